@@ -1,0 +1,47 @@
+"""Turn what users pass into arrays, and say clearly why when that is not possible."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+AnyArray: TypeAlias = Array | np.ndarray
+
+
+def numeric(name: str, value: Any) -> AnyArray:
+    """A real array. Anything that is not already a JAX array stays on the host, uncast."""
+    if hasattr(value, "toarray") or hasattr(value, "todense"):
+        raise TypeError(f"{name} is a sparse matrix, which is not supported: pass a dense array")
+    if isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
+    ):
+        value = jnp.asarray(value)
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    if not isinstance(value, jax.Array):
+        try:
+            value = np.asarray(value)
+            if value.dtype == object:
+                value = value.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if not (value.dtype.kind in "biuf" or jnp.issubdtype(value.dtype, jnp.floating)):
+        raise TypeError(f"{name} must hold real numbers, but its type is {value.dtype}")
+    return value
+
+
+def working_dtype(*arrays: AnyArray) -> np.dtype:
+    """The widest floating type among the arrays that JAX allows, and at least float32."""
+    widths = [a.dtype.itemsize for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+
+
+def prediction_rows(X: AnyArray, p: int) -> AnyArray:
+    """X as a matrix of p columns. A vector is one column if p is 1, and otherwise one row."""
+    if X.ndim == 1:
+        X = X[:, None] if p == 1 else X[None]
+    if X.ndim != 2 or X.shape[1] != p:
+        raise ValueError(f"X must have {p} columns, as in the fit, but has shape {X.shape}")
+    return X

@@ -1,0 +1,5 @@
+"""Derivatives of solutions, from their optimality conditions. Nothing here knows a solver."""
+
+from .derivative import differentiable
+
+__all__ = ["differentiable"]

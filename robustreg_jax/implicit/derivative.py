@@ -1,0 +1,86 @@
+"""Attach implicit derivatives, of any order and in both modes, to a solver's result."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg.sorting import centre_and_spread
+from ..problem import Iterate, Problem
+from .conditions import Face, Unknowns, find_face, lagrangian, residual_near, solve_hessian
+
+Sharpen: TypeAlias = Callable[[Problem, Iterate], Iterate]
+"""Takes a solution on to machine precision, so that its ties can be read."""
+
+
+@eqx.filter_custom_jvp
+def _saddle_point(problem: Problem, point: Unknowns, face: Face) -> Unknowns:
+    del problem, face
+    return point
+
+
+@_saddle_point.def_jvp
+def _saddle_point_jvp(
+    primals: tuple[Problem, Unknowns, Face], tangents: tuple[Any, Any, Any]
+) -> tuple[Unknowns, Unknowns]:
+    problem, _, face = primals
+    point = _saddle_point(*primals)  # The call to itself is what gives higher derivatives.
+
+    def conditions(problem: Problem, point: Unknowns) -> Unknowns:
+        return jax.grad(lagrangian, argnums=1)(problem, point, face)
+
+    drift = eqx.filter_jvp(lambda moved: conditions(moved, point), (problem,), (tangents[0],))[1]
+    if not jax.tree.leaves(drift):
+        return point, jax.tree.map(jnp.zeros_like, point)
+    drift = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else -d, point, drift)
+    fixed = lax.stop_gradient(problem)
+    tangent = lax.custom_linear_solve(
+        lambda move: jax.jvp(lambda x: conditions(problem, x), (point,), (move,))[1],
+        drift,
+        lambda _, rhs: solve_hessian(fixed, face, rhs),
+        symmetric=True,
+    )
+    return point, tangent
+
+
+def _following(problem: Problem, best: Iterate, exact: Iterate, face: Face) -> Iterate:
+    """The values of `best`, with the derivatives of the saddle point."""
+    point = _saddle_point(problem, Unknowns(exact.coef, exact.score), face)
+    coef = jnp.where(face.support, point.coef, 0)
+
+    def moving(value: jax.Array, guide: jax.Array) -> jax.Array:
+        return value + (guide - lax.stop_gradient(guide))
+
+    return best._replace(
+        coef=moving(best.coef, coef),
+        offset=moving(best.offset, -jnp.sum(face.origin * coef)),
+        residual=moving(best.residual, residual_near(problem, coef, face)),
+        objective=moving(best.objective, lagrangian(problem, point, face)),
+    )
+
+
+@eqx.filter_custom_jvp
+def _attach(problem: Problem, best: Iterate, *, sharpen: Sharpen) -> Iterate:
+    del problem, sharpen
+    return best
+
+
+@_attach.def_jvp
+def _attach_jvp(
+    primals: tuple[Problem, Iterate], tangents: tuple[Any, Any], *, sharpen: Sharpen
+) -> tuple[Iterate, Any]:
+    fixed, best = lax.stop_gradient(primals)
+    exact = sharpen(fixed, best)
+    spread = centre_and_spread(fixed.y, fixed.weights)[1]
+    face = find_face(fixed, exact, jnp.where(spread > 0, spread, 1))
+    return eqx.filter_jvp(
+        lambda problem: _following(problem, best, exact, face), (primals[0],), (tangents[0],)
+    )
+
+
+def differentiable(problem: Problem, best: Iterate, sharpen: Sharpen) -> Iterate:
+    """`best`, as a differentiable function of `problem`. `sharpen` runs only for a derivative."""
+    return _attach(problem, best, sharpen=sharpen)

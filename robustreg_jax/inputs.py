@@ -1,0 +1,154 @@
+"""Check the arguments of a solve.
+
+Shapes and types are known while tracing, so mistakes in them always raise. Values are described by
+`Requirement`s, which raise outside a trace and become the status `invalid_input` inside one.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array
+
+from .arrays import AnyArray, numeric, working_dtype
+from .linalg.types import Flag
+from .losses import Loss
+from .penalties import Penalty
+from .terms import Requirement, nonnegative
+
+T = TypeVar("T")
+
+
+class Data(NamedTuple):
+    """X of shape (n, p), and y and the weights of shape (n,)."""
+
+    X: AnyArray
+    y: AnyArray
+    weights: AnyArray
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.int32(0)
+
+
+def in_trace(*arguments: Any) -> bool:
+    """Whether a JAX transformation is watching, even if only closed-over constants were passed."""
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+    return traced or isinstance(_probe(), Tracer)
+
+
+def _one_per_row(name: str, value: Any, n: int) -> AnyArray:
+    array = numeric(name, value)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        hint = " (use jax.vmap for several)" if array.ndim == 2 else ""
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}{hint}")
+    if len(array) != n:
+        raise ValueError(f"{name} has {len(array)} entries, but X has {n} rows")
+    return array
+
+
+def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
+    """X and the weights in their proper shapes, not yet cast."""
+    if X is None:
+        raise TypeError("X is None, the identity design, which the rank loss does not take")
+    X = numeric("X", X)
+    if X.ndim == 1:
+        X = X[:, None]
+    if X.ndim != 2:
+        raise ValueError(f"X must be a matrix, but has shape {X.shape}")
+    if 0 in X.shape:
+        raise ValueError(f"X has no {'rows' if len(X) == 0 else 'columns'}: its shape is {X.shape}")
+    return X, np.ones(len(X)) if weights is None else _one_per_row("weights", weights, len(X))
+
+
+def shaped_data(X: Any, y: Any, weights: Any) -> Data:
+    """The data in their proper shapes, not yet cast."""
+    X, weights = shaped_design(X, weights)
+    return Data(X, _one_per_row("y", y, len(X)), weights)
+
+
+def check_terms(loss: Any, penalty: Any, p: int) -> None:
+    """Raise unless these are a loss and a penalty whose numbers have the right shapes."""
+    for name, term, kind, example in (
+        ("loss", loss, Loss, "Rank()"),
+        ("penalty", penalty, Penalty, "L1(0.1)"),
+    ):
+        if not isinstance(term, kind):
+            raise TypeError(f"{name} must be an instance such as {example}, but got {term!r}")
+        for path, leaf in jax.tree.leaves_with_path(term):
+            field, shape = jax.tree_util.keystr(path), np.shape(leaf)
+            if field == ".factor" and shape not in ((), (p,)):
+                raise ValueError(f"penalty.factor has shape {shape}, but X has {p} columns")
+            if field != ".factor" and shape != ():
+                raise ValueError(
+                    f"{name}{field} must be a scalar, but has shape {shape} "
+                    "(use jax.vmap for several)"
+                )
+
+
+def finite(name: str, values: AnyArray) -> Requirement:
+    """No NaN and no infinity."""
+    return Requirement(name, values, abs(values) < np.inf, "finite")
+
+
+def weight_requirements(weights: AnyArray) -> list[Requirement]:
+    """Frequencies that stand for at least two rows, since ranks compare pairs."""
+    count, total = (weights > 0).sum(), weights.sum()
+    enough = (count >= 2) | (total >= 2)
+    return [
+        nonnegative("weights", weights),
+        Requirement("the number of rows with positive weight", count, enough, "at least 2"),
+    ]
+
+
+def all_hold(requirements: list[Requirement]) -> Flag:
+    """Whether every requirement holds, as a traced value."""
+    return jnp.all(jnp.stack([jnp.all(requirement.holds) for requirement in requirements]))
+
+
+def raise_unless(requirements: list[Requirement]) -> None:
+    """Raise for the first requirement that fails, naming its first bad position."""
+    for name, values, holds, rule in requirements:
+        if not np.all(holds):
+            position = tuple(int(i) for i in np.unravel_index(np.argmin(holds), np.shape(holds)))
+            entry = f"{name}[{', '.join(map(str, position))}]" if position else "it"
+            raise ValueError(f"{name} must be {rule}, but {entry} is {np.asarray(values)[position]}")
+
+
+def on_host(tree: T) -> T:
+    """NumPy copies of the leaves, on which checks compile nothing."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def cast(tree: T, dtype: np.dtype) -> T:
+    """Every leaf in one floating type, with no weak types, so that equal shapes compile once."""
+
+    def cast_leaf(leaf: AnyArray) -> AnyArray:
+        if isinstance(leaf, jax.Array):
+            exact = leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+            return leaf if exact else jax.lax.convert_element_type(leaf, dtype)
+        with np.errstate(over="ignore"):  # An overflow becomes an infinity, which is reported.
+            return np.asarray(leaf, dtype)
+
+    return jax.tree.map(cast_leaf, tree)
+
+
+def cast_data(data: Data) -> Data:
+    """The data in the working precision. Rows of weight zero may hold values that do not fit it."""
+    X, y, weights = data
+    dtype = working_dtype(X, y)
+
+    def emptied(values: AnyArray) -> AnyArray:
+        if isinstance(values, jax.Array) or values.dtype.itemsize <= dtype.itemsize:
+            return values
+        if isinstance(weights, Tracer) or np.all(weights):
+            return values
+        absent = (np.asarray(weights) == 0).reshape(-1, *[1] * (values.ndim - 1))
+        return np.where(absent & np.isfinite(values), 0, values)
+
+    return cast(Data(emptied(X), emptied(y), weights), dtype)

@@ -1,0 +1,73 @@
+"""Matrix-free preconditioned conjugate gradients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
+
+from .products import divide
+from .types import Count, Flag, LinearMap, Scalar, Vector
+
+
+class CGResult(NamedTuple):
+    """`converged` says whether the residual of the recurrence met the tolerance."""
+
+    solution: Vector
+    steps: Count
+    converged: Flag
+
+
+class _State(NamedTuple):
+    solution: Vector
+    residual: Vector
+    direction: Vector
+    energy: Scalar
+    steps: Count
+    definite: Flag
+
+
+def conjugate_gradients(
+    operator: LinearMap,
+    rhs: Vector,
+    preconditioner: LinearMap,
+    *,
+    rtol: ArrayLike,
+    max_steps: ArrayLike,
+) -> CGResult:
+    """Solve `operator(x) = rhs` from x = 0, for a symmetric positive semidefinite operator.
+
+    Coordinates that `preconditioner` maps to zero stay zero, which restricts the system to the
+    others. The residual is measured in the preconditioner's norm, relative to the first one. A
+    zero `rhs` takes no step, and a direction without positive curvature ends the iteration.
+    """
+    # The iteration squares its vectors, so bring them near 1 first.
+    size = jnp.sqrt(jnp.max(jnp.abs(rhs * preconditioner(rhs))))
+    rhs = divide(rhs, size)
+    direction = preconditioner(rhs)
+    energy = jnp.sum(rhs * direction)
+    goal = rtol * rtol * energy
+
+    def unfinished(state: _State) -> Flag:
+        return (state.energy > goal) & state.definite & (state.steps < max_steps)
+
+    def step(state: _State) -> _State:
+        image = operator(state.direction)
+        curvature = jnp.sum(state.direction * image)
+        definite = curvature > 0
+        length = jnp.where(definite, divide(state.energy, curvature), 0)
+        residual = state.residual - length * image
+        descent = preconditioner(residual)
+        energy = jnp.sum(residual * descent)
+        return _State(
+            solution=state.solution + length * state.direction,
+            residual=residual,
+            direction=descent + energy / state.energy * state.direction,
+            energy=energy,
+            steps=state.steps + 1,
+            definite=definite,
+        )
+
+    start = _State(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
+    end = lax.while_loop(unfinished, step, start)
+    return CGResult(size * end.solution, end.steps, end.energy <= goal)

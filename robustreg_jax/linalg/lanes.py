@@ -1,0 +1,76 @@
+"""Control flow that stays cheap under `vmap`.
+
+A lane is one problem of a batch. With a batched predicate `lax.cond` and `lax.switch` run every
+branch. The helpers here reduce the predicate over the lanes first, so a branch that no lane needs
+is skipped.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .types import Flag
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@custom_vmap
+def largest_over_lanes(value: Array) -> Array:
+    """The largest of an integer or boolean scalar over all enclosing `vmap` axes."""
+    return value
+
+
+@largest_over_lanes.def_vmap
+def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    del size
+    return largest_over_lanes(jnp.max(value, axis=0) if batched[0] else value), False
+
+
+def select(flag: Flag, chosen: T, otherwise: T) -> T:
+    """One of two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(flag, a, b), chosen, otherwise)
+
+
+def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` in the lanes where `flag` holds. It does not run if there are none."""
+    return lax.cond(
+        largest_over_lanes(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+    )
+
+
+def lane_by_lane_on_cpu(function: Callable[[T], R]) -> Callable[[T], R]:
+    """Make `vmap(function)` a loop over the lanes on a CPU, and leave it batched elsewhere.
+
+    A batch costs as much as its slowest lane times the number of lanes. An accelerator has the
+    idle units to absorb that and a CPU does not. `function` must not close over traced values,
+    and its result cannot be differentiated.
+    """
+
+    @custom_vmap
+    def call(argument: T) -> R:
+        return function(argument)
+
+    @call.def_vmap
+    def batched_call(size: int, batched: list[Any], argument: T) -> tuple[R, Any]:
+        del size
+        own, shared = eqx.partition(argument, batched[0])
+
+        def lane(own: T) -> R:
+            return call(eqx.combine(own, shared))
+
+        def whole(own: T) -> R:
+            return function(eqx.combine(own, shared))
+
+        result = lax.platform_dependent(
+            own, cpu=lambda own: lax.map(lane, own), default=jax.vmap(whole)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call

@@ -1,0 +1,87 @@
+"""Sorting and weighted order statistics."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .products import epsilon
+from .types import RowIndex, Rows, Scalar
+
+MAD_TO_SIGMA = 1.482602218505602
+"""1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
+
+_MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.
+
+
+def ordered_bits(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Integers of the same width that sort as the floats do."""
+    width = jnp.finfo(values.dtype).bits
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{width}"))
+    return bits ^ ((bits >> (width - 1)) & jnp.iinfo(bits.dtype).max)
+
+
+def _comparison_argsort(values: Rows) -> RowIndex:
+    return lax.sort_key_val(values, lax.iota(jnp.int32, values.size))[1]
+
+
+def _radix_argsort(values: Rows) -> RowIndex:
+    """Sort digit by digit, with each row's position packed below the digit.
+
+    XLA's CPU backend sorts one integer array about ten times faster than keys with a payload.
+    """
+    keys = ordered_bits(values)
+    width = jnp.iinfo(keys.dtype).bits
+    position_bits = max(1, (values.size - 1).bit_length())
+    digit_bits = width - position_bits
+    digits = -(-width // digit_bits)
+    if digits > _MOST_DIGITS:
+        return _comparison_argsort(values)
+    position, low = lax.iota(keys.dtype, values.size), (1 << position_bits) - 1
+
+    def by_digit(order: RowIndex, shift: Array) -> tuple[RowIndex, None]:
+        digit = (keys[order] << shift) & ~low
+        # The top digit carries the sign. The others are unsigned, so their top bit is flipped.
+        digit = jnp.where(shift == 0, digit, digit ^ jnp.iinfo(keys.dtype).min)
+        moved = lax.sort(digit | position, is_stable=False) & low
+        return order[moved.astype(jnp.int32)], None
+
+    shifts = digit_bits * jnp.arange(digits - 1, -1, -1, dtype=keys.dtype)
+    return lax.scan(by_digit, lax.iota(jnp.int32, values.size), shifts)[0]
+
+
+@jax.jit
+def argsort(values: Rows) -> RowIndex:
+    """The stable ascending order."""
+    values = lax.stop_gradient(values)
+    return lax.platform_dependent(values, cpu=_radix_argsort, default=_comparison_argsort)
+
+
+def median_of_sorted(values: Rows, weights: Rows) -> Scalar:
+    """The median of ascending values, each repeated by its weight."""
+    running = jnp.cumsum(weights)
+    half = running[-1] / 2
+    # Weights that split the rows evenly must do so after rounding too.
+    margin = jnp.minimum(4 * epsilon(weights) * half, 0.25)
+    lower = lax.argmax(running >= half - margin, 0, jnp.int32)
+    upper = lax.argmax(running > half + margin, 0, jnp.int32)
+    return values[lower] / 2 + values[upper] / 2
+
+
+@jax.jit
+def median(values: Rows, weights: Rows) -> Scalar:
+    """The median of the values, each repeated by its weight."""
+    order = _comparison_argsort(lax.stop_gradient(values))
+    return median_of_sorted(values[order], weights[order])
+
+
+def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
+    """The median and the scaled median absolute deviation.
+
+    Rows at the median are left out of the deviations, so the spread is zero only if all values
+    are equal, and no single wild value can set it while two others differ.
+    """
+    centre = median(values, weights)
+    deviation = jnp.abs(values - centre)
+    differs = jnp.where(deviation > 0, weights, 0)
+    return centre, jnp.where(jnp.any(differs > 0), MAD_TO_SIGMA * median(deviation, differs), 0)

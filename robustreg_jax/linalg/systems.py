@@ -1,0 +1,73 @@
+"""The systems AᵀM(I − U)A·stiffness + diag on chosen columns, factored or matrix-free."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .cg import conjugate_gradients
+from .columns import Block, Whole
+from .products import divide, dot, epsilon
+from .ties import TiedRows, Ties
+from .types import Rows, Scalar, Vector
+
+
+def jitter(like: Vector) -> float:
+    """The fraction to add to the diagonal of a Gram matrix so that rounding leaves it definite."""
+    return 4 * math.sqrt(like.size) * epsilon(like)
+
+
+class DenseSystem(NamedTuple):
+    """The matrix itself, built from the tied rows alone."""
+
+    matrix: Float[Array, "k k"]
+
+    @staticmethod
+    def build(view: Block, tied: TiedRows, stiffness: Scalar, diagonal: Vector) -> "DenseSystem":
+        gram = stiffness * tied.gram(view.rows, view.columns.shape[0], diagonal.size)
+        on_diagonal = jnp.eye(diagonal.size, dtype=bool)
+        return DenseSystem(jnp.where(on_diagonal, gram * (1 + jitter(diagonal)) + diagonal, gram))
+
+    def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
+        return dot(vectors, self.matrix)
+
+    def restricted(self, mask: Bool[Array, " k"]) -> Float[Array, "k k"]:
+        """The matrix on the masked coordinates, and the identity on the others."""
+        identity = jnp.eye(mask.size, dtype=self.matrix.dtype)
+        return jnp.where(mask[:, None] & mask, self.matrix, identity)
+
+    def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
+        """NaN if the matrix is not positive definite. `rhs` is zero outside the mask."""
+        # The matrix is symmetric, and its transpose has the layout that LAPACK wants.
+        factor = lax.linalg.cholesky(self.restricted(mask).T, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), rhs)
+
+
+class ImplicitSystem(NamedTuple):
+    """The same map as two products with the columns, solved by conjugate gradients."""
+
+    view: Block | Whole
+    ties: Ties
+    share: Rows
+    stiffness: Scalar
+    diagonal: Vector
+    approximate_diagonal: Vector
+    """Of the whole matrix, for the preconditioner."""
+    rtol: float
+    max_steps: int
+
+    def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
+        def curve(fitted: Rows) -> Rows:
+            return self.stiffness * self.share * self.ties.contrast(fitted, self.share)
+
+        rows = jnp.vectorize(curve, signature="(n)->(n)")(self.view.times(vectors))
+        return self.view.correlate(rows) + self.diagonal * vectors
+
+    def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
+        inverse = jnp.where(mask, divide(1, self.approximate_diagonal), 0)
+        return conjugate_gradients(
+            self.times, rhs, lambda v: inverse * v, rtol=self.rtol, max_steps=self.max_steps
+        ).solution

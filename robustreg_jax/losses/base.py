@@ -1,0 +1,90 @@
+"""What a solver may ask of a loss.
+
+Every loss is a weighted mean, and so is every inner product here: ⟨a, b⟩ = Σ wᵢaᵢbᵢ / Σ wᵢ. A
+gradient in that inner product is called a *score* (ψ). Scores are of order 1 whatever n is, and
+the gradient of the loss in the coefficients is −⟨X, ψ⟩.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from ..linalg.products import divide
+from ..linalg.ties import Ties
+from ..linalg.types import Flag, Rows, Scalar
+from ..terms import Term
+
+_FULL_WEIGHT_WITHIN = 1.345  # Huber's constant, in residual scales.
+
+
+class Fit(NamedTuple):
+    """How well a score suits a residual. The capped pair ignores the size of gross outliers."""
+
+    value: Scalar
+    slack: Scalar
+    """Zero exactly if the score is a subgradient of the loss at the residual."""
+    capped_value: Scalar
+    capped_slack: Scalar
+
+
+class Loss(Term):
+    """A nonnegative function of the residuals with a proximal operator."""
+
+    shift_invariant: ClassVar[bool] = False
+    """Whether the loss is blind to the intercept."""
+
+    @abc.abstractmethod
+    def value(self, residual: Rows, weights: Rows) -> Scalar:
+        """The loss."""
+
+    @abc.abstractmethod
+    def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
+        """Minimize `step * value(z) + ⟨z − point, z − point⟩ / 2`."""
+
+    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
+        """Measure the slack by the fixed point of the prox. `spread` is the scale of y."""
+        moved = self.prox(residual + spread * score, spread, weights) - residual
+        mean = weights / jnp.sum(weights)
+        slack = jnp.sqrt(jnp.sum(mean * moved**2) * jnp.sum(mean * score**2))
+        value = self.value(residual, weights)
+        return Fit(value, slack, value, slack)
+
+    def row_weights(self, residual: Rows, scale: Scalar) -> Rows:
+        """From 0 to 1, low for an outlier. The residuals are centred."""
+        edge = _FULL_WEIGHT_WITHIN * scale
+        return divide(edge, jnp.maximum(jnp.abs(residual), edge), 1.0)
+
+
+class Envelope(NamedTuple):
+    """The score of a Moreau envelope at a point, and the ties that give its Hessian."""
+
+    score: Rows
+    ties: Ties
+
+
+class PolyhedralLoss(Loss):
+    """max ⟨ψ, r⟩ − smoothing·⟨ψ, ψ⟩/2 over a polytope of scores that contains zero.
+
+    The slack in its `fit` is the Fenchel–Young gap, from which a duality gap follows.
+    """
+
+    @property
+    @abc.abstractmethod
+    def dual_curvature(self) -> Scalar:
+        """The smoothing parameter; zero for a piecewise linear loss."""
+
+    @abc.abstractmethod
+    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope:
+        """Linearize the loss, smoothed by `step` more.
+
+        The Hessian is `ties.contrast / (step + dual_curvature)`.
+        """
+
+    @abc.abstractmethod
+    def face_centre(self, ties: Ties, weights: Rows) -> Rows:
+        """The score that is constant on each group, on the face of the polytope for these ties."""
+
+    @abc.abstractmethod
+    def feasible_fraction(self, score: Rows, weights: Rows) -> Scalar:
+        """The largest factor up to 1 that brings a score into the polytope."""

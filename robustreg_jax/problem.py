@@ -1,0 +1,60 @@
+"""The records that pass between `solve`, the solvers and the derivative rules."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .linalg.types import Coefs, Count, Design, Rows, Scalar
+from .losses import Loss
+from .penalties import Penalty
+
+
+class Problem(eqx.Module):
+    """Minimize loss(y − intercept − X·coef) + penalty(coef). All leaves have one floating type."""
+
+    X: Design
+    y: Rows
+    weights: Rows
+    """Frequencies."""
+    loss: Loss
+    penalty: Penalty
+    intercept: bool = eqx.field(static=True)
+
+    @property
+    def share(self) -> Rows:
+        """The weights, scaled to sum to 1."""
+        return self.weights / jnp.sum(self.weights)
+
+    @property
+    def centred(self) -> bool:
+        """Whether constants may be taken out of y and the columns without changing `coef`."""
+        return self.intercept or self.loss.shift_invariant
+
+
+class Start(NamedTuple):
+    """A warm start. Zero scores stand for none."""
+
+    coef: Coefs
+    score: Rows
+
+
+class Iterate(NamedTuple):
+    """A candidate solution with its certificate."""
+
+    coef: Coefs
+    offset: Scalar
+    """The intercept, or any constant if the loss is blind to it."""
+    residual: Rows
+    """y − offset − X·coef, and zero in rows of weight zero."""
+    score: Rows
+    objective: Scalar
+    error: Scalar
+
+
+class Outcome(NamedTuple):
+    """The best iterate, and how the solver ended."""
+
+    best: Iterate
+    status: Count
+    steps: Count

@@ -1,0 +1,174 @@
+"""ADMM for any loss and penalty with a prox (Tang, Wang and Jiang 2021, Algorithms 4 and 5).
+
+The problem is split as loss(r) + penalty(z) with r = y − Aβ and z = β, where A is X with centred
+columns of unit size. Each iteration solves one fixed linear system and applies the two proxes.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..linalg.columns import column_norms
+from ..linalg.products import divide, dot
+from ..linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
+from ..losses import Loss
+from ..penalties import Penalty
+from ..problem import Iterate, Problem, Start
+from ..terms import Requirement, above, number
+from .certificate import Centred, Evidence, centre, certify
+from .loop import Limits, Report, Solver
+
+_ROUND_STEPS = 50  # A certificate costs about as much as two iterations.
+_CONVEX_DUAL_STEP = 1.618  # Just below the golden ratio, the limit for convergence.
+_IMBALANCE = 10.0  # σ doubles or halves when one residual is this many times the other.
+_ADAPTIVE_ROUNDS = 100  # Then σ is fixed, which the convergence proof needs.
+
+
+class _Setup(NamedTuple):
+    data: Centred
+    A: Design
+    mean: Coefs
+    """Of the columns of X about their origin."""
+    norm: Coefs
+    """A = (X − origin − mean) / norm."""
+    inverse: Float[Array, "m m"]
+    """Of I + AᵀMA, or of I + M^½AAᵀM^½ if that is smaller."""
+
+
+class _State(NamedTuple):
+    """r and z, with their multipliers. z is in the units of A."""
+
+    residual: Rows
+    coef: Coefs
+    score: Rows
+    subgradient: Coefs
+    level: Scalar
+    """The intercept of the centred problem."""
+    prox_score: Rows
+    """A subgradient of the loss at `residual`."""
+    sigma: Scalar
+    primal_residual: Scalar
+    dual_residual: Scalar
+    rounds: Count
+
+
+class ADMM(Solver[_Setup, _State]):
+    """The alternating direction method of multipliers, the paper's baseline.
+
+    It needs only the two proximal operators, but far more steps than `PPMM`, and for SCAD and MCP
+    it need not converge. `sigma` is the augmented Lagrangian's parameter, for columns and a y of
+    unit scale. With `None` it adapts to balance the primal and dual residuals.
+    """
+
+    sigma: Scalar | None
+
+    default_max_steps: ClassVar[int] = 100_000
+    patience: ClassVar[int] = 400
+    accepts: ClassVar[str] = "any loss and penalty with a prox"
+
+    def __init__(self, sigma: ArrayLike | None = None) -> None:
+        self.sigma = number(sigma)
+
+    def requirements(self) -> list[Requirement]:
+        return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
+
+    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+        return True
+
+    def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
+        data, share, (n, p) = centre(problem), problem.share, problem.X.shape
+        A = jnp.where(share[:, None] > 0, problem.X - data.design.origin, 0)
+        mean = dot(share, A) * problem.centred
+        norm = column_norms(A, mean, share)
+        A = jnp.where(share[:, None] > 0, divide(A - mean, norm), 0)
+        root = jnp.sqrt(share)[:, None] * A
+        gram = dot(root.T, root) if p <= n else dot(root, root.T)
+        identity = jnp.eye(min(n, p), dtype=A.dtype)
+        inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(identity + gram), identity)
+
+        zero = jnp.zeros_like(data.spread)
+        coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start
+        sigma = (1 if self.sigma is None else self.sigma) / data.spread
+        state = _State(
+            residual=data.y - dot(A, coef * norm),
+            coef=coef * norm,
+            score=score,
+            subgradient=dot(share * score, A),
+            level=zero,
+            prox_score=score,
+            sigma=sigma,
+            primal_residual=zero,
+            dual_residual=zero,
+            rounds=jnp.int32(0),
+        )
+        return _Setup(data, A, mean, norm, inverse), state
+
+    def _iterate(self, problem: Problem, setup: _Setup, state: _State) -> _State:
+        (data, A, _, norm, inverse), share, sigma = setup, problem.share, state.sigma
+        # The step is solved for as a change from z, so that its rounding error shrinks with it.
+        target = data.y - state.residual + state.score / sigma
+        level = jnp.sum(share * target) * problem.centred
+        fitted = level + dot(A, state.coef)
+        rhs = dot(share * (target - fitted), A) - state.subgradient / sigma
+        if A.shape[1] <= A.shape[0]:
+            change = dot(inverse, rhs)
+        else:
+            root = jnp.sqrt(share)
+            change = rhs - dot(root * dot(inverse, root * dot(A, rhs)), A)
+        free, raw = state.coef + change, data.y - fitted - dot(A, change)
+        raw = jnp.where(share > 0, raw, 0)
+
+        point = raw + state.score / sigma
+        residual = problem.loss.prox(point, 1 / sigma, problem.weights)
+        unit = jnp.where(norm > 0, norm, 1)
+        shifted = (free + state.subgradient / sigma) / unit
+        coef = norm * problem.penalty.prox(shifted, 1 / (sigma * unit * unit))
+
+        def size(rows: Rows, coefs: Coefs) -> Scalar:
+            return jnp.sqrt(jnp.sum(share * rows * rows) + jnp.sum(coefs * coefs))
+
+        step = sigma * (_CONVEX_DUAL_STEP if problem.penalty.convex else 1)
+        return state._replace(
+            residual=residual,
+            coef=coef,
+            score=state.score + step * (raw - residual),
+            subgradient=state.subgradient + step * (free - coef),
+            level=level,
+            prox_score=state.score + sigma * (raw - residual),
+            primal_residual=size(raw - residual, free - coef) / data.spread,
+            dual_residual=sigma * size(residual - state.residual, coef - state.coef),
+        )
+
+    def advance(
+        self, problem: Problem, setup: _Setup, state: _State, limits: Limits
+    ) -> tuple[_State, Report]:
+        data, A, mean, norm, _ = setup
+        steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
+        state = lax.fori_loop(
+            jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
+        )
+        coef, score, penalty = divide(state.coef, norm), state.prox_score, problem.penalty
+        residual = jnp.where(problem.share > 0, data.y - state.level - dot(A, state.coef), 0)
+        fit = problem.loss.fit(residual, score, problem.weights, data.spread)
+        correlation = norm * dot(problem.share * score, A)
+        evidence = Evidence(coef, score, fit, correlation, norm, penalty.thresholds(coef))
+        error, score = certify(problem, data, residual, evidence, limits.tol, limits.live)
+        if problem.intercept and not problem.loss.shift_invariant:
+            error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
+        offset = data.offset(coef) + state.level - jnp.sum(mean * coef)
+        iterate = Iterate(coef, offset, residual, score, fit.value + penalty.value(coef), error)
+
+        sigma = state.sigma
+        if self.sigma is None:
+            sigma = jnp.where(state.rounds < _ADAPTIVE_ROUNDS, _balanced(state), sigma)
+        state = state._replace(sigma=sigma, rounds=state.rounds + 1)
+        return state, Report(iterate, steps, jnp.bool_(False))
+
+
+def _balanced(state: _State) -> Scalar:
+    raise_it: Flag = state.primal_residual > _IMBALANCE * state.dual_residual
+    lower_it: Flag = state.dual_residual > _IMBALANCE * state.primal_residual
+    return state.sigma * jnp.where(raise_it, 2, jnp.where(lower_it, 0.5, 1))

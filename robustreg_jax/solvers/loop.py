@@ -1,0 +1,138 @@
+"""The one loop that drives every solver: it keeps the best iterate and decides the status."""
+
+import abc
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg.lanes import lane_by_lane_on_cpu, select, when
+from ..linalg.products import epsilon
+from ..linalg.types import Count, Flag, Scalar
+from ..losses import Loss
+from ..penalties import Penalty
+from ..problem import Iterate, Outcome, Problem, Start
+from ..solution import Status
+from ..terms import Term
+
+Setup = TypeVar("Setup")
+State = TypeVar("State")
+
+_RUNNING = -1
+_ROUNDING = 8  # Objectives within this many units in the last place count as equal.
+_PROGRESS = 0.9  # An error must fall by a tenth to count as progress.
+
+
+class Limits(NamedTuple):
+    """When to stop. A lane that is not `live` must take no step, in any inner loop."""
+
+    tol: Scalar
+    steps: Count
+    live: Flag
+
+
+class Report(NamedTuple):
+    """The result of one round."""
+
+    iterate: Iterate
+    steps: Count
+    preparing: Flag
+    """The round worked on an easier problem, so a lack of progress is no stall."""
+
+
+class Solver(Term, Generic[Setup, State]):
+    """A method, given as its state and a round of steps that ends in a certificate."""
+
+    default_max_steps: ClassVar[int]
+    patience: ClassVar[int]
+    """The rounds without progress after which the solver has stalled."""
+    accepts: ClassVar[str]
+    """The pairs that `handles` admits, in words."""
+
+    @abc.abstractmethod
+    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+        """Whether this solver can minimize the pair."""
+
+    @abc.abstractmethod
+    def begin(self, problem: Problem, start: Start | None) -> tuple[Setup, State]:
+        """What stays fixed during the solve, and the first state."""
+
+    @abc.abstractmethod
+    def advance(
+        self, problem: Problem, setup: Setup, state: State, limits: Limits
+    ) -> tuple[State, Report]:
+        """Run one round, of at most `limits.steps` steps."""
+
+
+class _Loop(NamedTuple):
+    state: Any
+    outcome: Outcome
+    idle_rounds: Count
+    record_error: Scalar
+
+
+class _Task(NamedTuple):
+    solver: Solver[Any, Any]
+    problem: Problem
+    start: Start | None
+    limits: Limits
+
+
+def _blank(problem: Problem, fill: float) -> Iterate:
+    rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
+    return Iterate(jnp.full(problem.X.shape[1], scalar), scalar, rows, rows, scalar, scalar)
+
+
+@jax.jit
+def _run(task: _Task) -> Outcome:
+    solver, problem, start, limits = task
+    setup, state = solver.begin(problem, start)
+
+    def one_round(loop: _Loop) -> _Loop:
+        best, status, steps = loop.outcome
+        left = Limits(limits.tol, limits.steps - steps, status == _RUNNING)
+        state, (new, taken, preparing) = solver.advance(problem, setup, loop.state, left)
+        steps += taken
+        noise = _ROUNDING * epsilon(new.objective) * jnp.abs(new.objective)
+        lower = new.objective < best.objective - noise
+        level = new.objective <= best.objective + noise
+        broken = ~jnp.isfinite(new.objective + new.error)
+        converged = ~broken & (new.error <= limits.tol)
+        keep = ~broken & (converged | lower | (level & (new.error < best.error)))
+        record = new.error < _PROGRESS * loop.record_error
+        idle_rounds = jnp.where(lower | record | preparing, 0, loop.idle_rounds + 1)
+        status = jnp.int32(_RUNNING)
+        for reason, applies in (  # A later reason overrules an earlier one.
+            (Status.stalled, broken | (idle_rounds >= solver.patience)),
+            (Status.max_steps, steps >= limits.steps),
+            (Status.overflow, broken & jnp.isinf(best.objective)),
+            (Status.converged, converged),
+        ):
+            status = jnp.where(applies, reason.value, status)
+        outcome = Outcome(select(keep, new, best), status, steps)
+        return _Loop(state, outcome, idle_rounds, jnp.where(record, new.error, loop.record_error))
+
+    nothing, zero = _blank(problem, jnp.inf), jnp.int32(0)
+    status = jnp.where(limits.live, jnp.int32(_RUNNING), Status.invalid_input.value)
+    loop = _Loop(state, Outcome(nothing, status, zero), zero, nothing.error)
+    loop = lax.while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
+    best, status, steps = loop.outcome
+
+    # The first product with X exposes any NaN or infinity, so X is scanned only after a failure.
+    bad_X = when(
+        status == Status.overflow.value, lambda: ~jnp.all(jnp.isfinite(problem.X)), jnp.bool_(False)
+    )
+    status = jnp.where(bad_X, Status.invalid_input.value, status)
+    failed = (status == Status.invalid_input.value) | (status == Status.overflow.value)
+    return Outcome(select(failed, _blank(problem, jnp.nan), best), status, steps)
+
+
+_run_lanes = lane_by_lane_on_cpu(_run)
+
+
+def minimize(
+    solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
+) -> Outcome:
+    """Run a solver. `limits.live` says whether the input is valid. Nothing is differentiated."""
+    return _run_lanes(lax.stop_gradient(_Task(solver, problem, start, limits)))

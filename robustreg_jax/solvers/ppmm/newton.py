@@ -1,0 +1,205 @@
+"""Newton steps on a fixed working set.
+
+The proximal point method on the dual replaces the loss by its Moreau envelope at r + step·anchor,
+where `anchor` is the last score. Semismooth Newton steps minimize that plus the majorized penalty,
+each with a proximal term on the coefficients (`damping`). Once a subproblem is solved well enough,
+its score becomes the anchor. Majorization, anchor updates and Newton steps share one flat loop, so
+the lanes of a batch do not wait for each other's subproblems.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ...linalg.columns import Columns
+from ...linalg.lanes import select, when
+from ...linalg.products import epsilon
+from ...linalg.ties import Ties
+from ...linalg.types import Coefs, Count, Flag, Rows, Scalar
+from ...losses import Envelope, Fit, PolyhedralLoss
+from ...problem import Problem
+from ..certificate import Error, Evidence, relative_error
+from .direction import Curvature, newton_direction
+from .line_search import Line, line_search
+from .quadratic import Model
+
+FIRST_STEP = 1.0
+"""In units of the loss. It ties about a third of the rows, which gives a well-determined Hessian."""
+_FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at that step.
+_DAMPING_RATE = 4.0  # It falls by this after a full step, and rises by at most this otherwise.
+_STEP_RATE = 3.0  # A smaller step converges in fewer subproblems, but makes each of them harder.
+_SLACK_RATE = 0.3  # So it shrinks only if a subproblem left more than this of the slack ...
+_EASY = 3  # ... and took no more Newton steps than this.
+_HARD = 12  # After this many steps on one subproblem it grows again.
+_SOLVED = 0.03  # A subproblem is solved when a step gains this little, relative to the dual move.
+_SLACK_SHARE = 0.5  # The anchor rests while the slack is below this part of the target.
+
+
+class Schedule(NamedTuple):
+    """The proximal terms, which adapt as the solve goes."""
+
+    anchor: Rows
+    step: Scalar
+    """The dual proximal step; σ⁻¹ in the paper's Algorithm 2."""
+    damping: Scalar
+    """The primal proximal weight; τ in the paper."""
+    age: Count
+    """Newton steps since the anchor moved."""
+    slack: Scalar
+    """The slack when it did."""
+
+    @staticmethod
+    def fresh(anchor: Rows, scale: Scalar) -> "Schedule":
+        """For residuals whose loss is about `scale`."""
+        slack = jnp.full_like(scale, jnp.inf)
+        return Schedule(anchor, FIRST_STEP * scale, _FIRST_DAMPING / scale, jnp.int32(0), slack)
+
+
+class Goal(NamedTuple):
+    """When to hand back to the outer round."""
+
+    error: Scalar
+    steps: Count
+    live: Flag
+
+
+class Progress(NamedTuple):
+    """The state of the Newton loop. When it ends, `evidence` and `error` are up to date."""
+
+    evidence: Evidence
+    error: Error
+    residual: Rows
+    envelope: Envelope
+    schedule: Schedule
+    stale: Flag
+    """The schedule changed after `envelope` was computed."""
+    settled: Flag
+    """The last step was a full one that gained almost nothing."""
+    clean: Flag
+    """The last step reached every zero that it aimed for."""
+    steps: Count
+    running: Flag
+
+
+def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Coefs:
+    """The ℓ₁ weights that majorize the penalty: at zero in stage 1, and at `coef` in stage 2."""
+    return problem.penalty.thresholds(jnp.where(relaxed, 0, coef))
+
+
+def _reanchored(state: Progress, goal: Scalar, spread: Scalar) -> tuple[Schedule, Flag]:
+    """Move the anchor if the subproblem is solved, and say whether the schedule changed."""
+    old, (total, slack) = state.schedule, state.error
+    solved = (old.age > 0) & (state.settled | (total < 2 * slack)) & (slack > _SLACK_SHARE * goal)
+    slow = solved & (slack > _SLACK_RATE * old.slack) & (old.age <= _EASY)
+    hard = ~solved & (old.age >= _HARD)
+    # Scores are residuals over the step, so too small a step turns rounding into noise.
+    scale = state.evidence.fit.capped_value
+    least = epsilon(spread) ** 0.5 * jnp.maximum(scale, epsilon(spread) ** 0.5 * spread)
+    step = jnp.where(slow, jnp.maximum(old.step / _STEP_RATE, least), old.step)
+    step = jnp.where(hard & (step * _STEP_RATE < scale), step * _STEP_RATE, step)
+    moved = solved | hard
+    return Schedule(
+        anchor=jnp.where(moved, state.envelope.score, old.anchor),
+        step=step,
+        damping=old.damping,
+        age=jnp.where(moved, 0, old.age),
+        slack=jnp.where(solved, slack, old.slack),
+    ), moved
+
+
+def _newton_step(
+    problem: Problem, loss: PolyhedralLoss, columns: Columns, state: Progress, factorize: bool
+) -> Progress:
+    coef, _, _, correlation, _, thresholds = state.evidence
+    schedule, live = state.schedule, state.running & ~state.stale
+    ridge = jnp.broadcast_to(problem.penalty.ridge, coef.shape)
+    total = schedule.step + loss.dual_curvature
+    gradient = ridge * coef - correlation
+    curvature = Curvature(state.envelope.ties, 1 / total, schedule.damping, ridge)
+    move, fitted = newton_direction(
+        columns, Model(coef, gradient, thresholds), curvature, factorize, live
+    )
+    aim = coef + move
+    # |aim| − |coef| without cancellation. Its chord bounds the ℓ₁ part along the line.
+    growth = jnp.where(aim * coef > 0, jnp.sign(coef) * move, jnp.abs(aim) - jnp.abs(coef))
+    slope = jnp.sum(gradient * move + thresholds * growth)
+    point = state.residual + schedule.step * schedule.anchor
+    line = Line(point, fitted, schedule.step, state.envelope, slope, jnp.sum(ridge * move * move))
+    length, envelope = line_search(loss, problem.weights, line, live)
+
+    full = (length == 1) & jnp.any(move != 0)
+    rate = jnp.where(full, 1 / _DAMPING_RATE, jnp.minimum(_DAMPING_RATE, 1 / length))
+    rate = jnp.where(jnp.any(move != 0), rate, _DAMPING_RATE)
+    floor = jnp.where(full, epsilon(total), 1e-7) / total
+    damping = jnp.clip(schedule.damping * rate, floor, 1 / total)
+    dual_move = schedule.step * jnp.sum(problem.share * (envelope.score - schedule.anchor) ** 2)
+    return state._replace(
+        evidence=state.evidence._replace(coef=coef + length * move),
+        residual=state.residual - length * fitted,
+        envelope=envelope,
+        schedule=schedule._replace(damping=damping, age=schedule.age + 1),
+        settled=(length == 1) & (-slope <= _SOLVED * dual_move),
+        clean=(length == 1) | ~jnp.any((aim == 0) & (coef != 0)),
+        steps=state.steps + 1,
+    )
+
+
+class Point(NamedTuple):
+    """What one round hands to the next."""
+
+    coef: Coefs
+    residual: Rows
+    schedule: Schedule
+    relaxed: Flag
+    """In stage 1 of a nonconvex problem."""
+
+
+def newton_steps(
+    problem: Problem, spread: Scalar, columns: Columns, point: Point, goal: Goal, factorize: bool
+) -> Progress:
+    """Step until the error on the working set meets the goal, or the set is full."""
+    loss, weights = problem.loss, problem.weights
+    assert isinstance(loss, PolyhedralLoss)
+    capacity = jnp.where(jnp.all(columns.member), -1, jnp.sum(columns.member, dtype=jnp.int32))
+
+    def iterate(state: Progress) -> Progress:
+        coef, schedule, stale = state.evidence.coef, state.schedule, state.stale & state.running
+        shifted = state.residual + schedule.step * schedule.anchor
+        envelope = when(
+            stale, lambda: loss.envelope(shifted, schedule.step, weights, stale), state.envelope
+        )
+        evidence = Evidence(
+            coef=coef,
+            score=envelope.score,
+            fit=loss.fit(state.residual, envelope.score, weights, spread),
+            correlation=columns.correlate(problem.share * envelope.score),
+            norm=columns.norm,
+            thresholds=thresholds_at(problem, coef, point.relaxed),
+        )
+        error = relative_error(problem, spread, evidence)
+        full = (jnp.sum(coef != 0, dtype=jnp.int32) == capacity) & (state.steps > 0)
+        wanting = (error.total > goal.error) | ~state.clean
+        running = state.running & wanting & ~full & (state.steps < goal.steps)
+        state = state._replace(evidence=evidence, error=error, envelope=envelope, running=running)
+        moved, stale = _reanchored(state, goal.error, spread)
+        state = state._replace(schedule=select(running, moved, schedule), stale=stale)
+        return when(
+            running & ~stale, lambda: _newton_step(problem, loss, columns, state, factorize), state
+        )
+
+    zero, coef, rows = jnp.zeros_like(spread), point.coef, jnp.zeros_like(point.residual)
+    unordered = jnp.zeros(rows.size, jnp.int32)
+    start = Progress(
+        evidence=Evidence(coef, rows, Fit(zero, zero, zero, zero), coef, coef, coef),
+        error=Error(zero, zero),
+        residual=point.residual,
+        envelope=Envelope(rows, Ties(unordered, unordered)),
+        schedule=point.schedule,
+        stale=jnp.bool_(True),
+        settled=jnp.bool_(False),
+        clean=jnp.bool_(True),
+        steps=jnp.int32(0),
+        running=goal.live,
+    )
+    return lax.while_loop(lambda state: state.running, iterate, start)

@@ -1,0 +1,142 @@
+"""PPMM's outer round: choose a working set, take Newton steps on it, and read X once to check."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...linalg.columns import choose_columns, ladder
+from ...linalg.lanes import select
+from ...linalg.products import divide
+from ...linalg.types import CoefMask, Coefs, Count, Scalar
+from ...losses import Loss, PolyhedralLoss
+from ...penalties import Penalty
+from ...problem import Iterate, Problem, Start
+from ..certificate import Centred, centre, certify, relative_error
+from ..loop import Limits, Report, Solver
+from .newton import Goal, Point, Schedule, newton_steps, thresholds_at
+
+_RUNGS = (32, 80, 192, 448, 1024)
+"""Each rung adds compile time, and each gap between two wastes work on padding."""
+_ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
+_ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
+_UPHEAVAL = 0.05  # A larger violation will move the fit so far that the old ties are useless.
+_STAGE_ONE_ERROR = 1e-4  # As in the paper.
+_STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
+_LEAST_SCALE = 1e-3  # Of the spread of y. An exact fit has no scale of its own.
+
+
+class _State(NamedTuple):
+    point: Point
+    correlation: Coefs
+    constant: CoefMask
+    """Columns found to be constant. Their products are rounding errors."""
+    goal: Scalar
+    rounds: Count
+
+
+def _priority(coef: Coefs, correlation: Coefs, thresholds: Coefs) -> tuple[Coefs, Count]:
+    """The columns' claims to the working set, and how many it should hold."""
+    needed = (coef != 0) | (thresholds == 0)
+    pull = divide(jnp.abs(correlation), thresholds)
+    kept = jnp.sum(needed, dtype=jnp.int32)
+    violators = jnp.sum(~needed & (pull > 1), dtype=jnp.int32)
+    # Grow by half while there are violators to take in, and always keep a few candidates.
+    wanted = kept + jnp.maximum(kept // 8 + 1, jnp.minimum(violators, kept // 2))
+    return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
+
+
+class PPMM(Solver[Centred, _State]):
+    """Proximal-proximal majorization-minimization (Tang, Wang and Jiang 2021).
+
+    Stage 1 solves the lasso with the penalty's slope at zero. For SCAD and MCP, stage 2 goes on
+    from there to a d-stationary point; with `init` it starts there instead. Both are a proximal
+    point method with semismooth Newton steps on a growing working set of columns.
+
+    `linear_solver` says how Newton systems are solved. `"cg"` is matrix-free. `"cholesky"` factors
+    them at any size. `"auto"` factors them up to min(1024, 1.5·n) columns and uses CG above that.
+    """
+
+    linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
+
+    default_max_steps: ClassVar[int] = 2000
+    patience: ClassVar[int] = 4
+    accepts: ClassVar[str] = "Rank with L1, SCAD, MCP or no penalty"
+
+    def __check_init__(self) -> None:
+        if self.linear_solver not in ("auto", "cholesky", "cg"):
+            raise ValueError(
+                f"linear_solver must be 'auto', 'cholesky' or 'cg', not {self.linear_solver!r}"
+            )
+
+    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+        return isinstance(loss, PolyhedralLoss) and loss.shift_invariant
+
+    def _sizes(self, n: int, p: int) -> tuple[int, ...]:
+        sizes = ladder(n, p, _RUNGS)
+        return (*sizes, p) if self.linear_solver == "cholesky" and sizes[-1] < p else sizes
+
+    def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
+        data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
+        coef, anchor = (nothing, jnp.zeros_like(data.y)) if start is None else start
+        point = Point(
+            coef=coef,
+            residual=data.y if start is None else data.y - data.design.times(coef),
+            schedule=Schedule.fresh(anchor, data.spread / 2),
+            relaxed=jnp.bool_(start is None and not problem.penalty.convex),
+        )
+        # With no goal the first round takes no step. It only looks at the start.
+        goal = jnp.full_like(data.spread, jnp.inf)
+        return data, _State(point, nothing, nothing != 0, goal, jnp.int32(0))
+
+    def advance(
+        self, problem: Problem, setup: Centred, state: _State, limits: Limits
+    ) -> tuple[_State, Report]:
+        data, point, penalty = setup, state.point, problem.penalty
+        claims = _priority(
+            point.coef, state.correlation, thresholds_at(problem, point.coef, point.relaxed)
+        )
+        columns = choose_columns(data.design, *claims, self._sizes(*problem.X.shape), limits.live)
+        constant = state.constant | (columns.member & (columns.norm == 0))
+        point = point._replace(coef=jnp.where(constant, 0, point.coef))
+        goal = Goal(state.goal, jnp.minimum(limits.steps, _ROUND_STEPS), limits.live)
+        inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
+
+        # The Newton steps update the residual. The certificate computes it anew.
+        coef, score, _, own, _, thresholds = inner.evidence
+        residual = data.y - columns.times(coef)
+        correlation = data.design.correlate(problem.share * score)
+        known = (columns.member | constant) & jnp.isfinite(correlation)
+        correlation = jnp.where(known, own, correlation)
+        evidence = inner.evidence._replace(
+            fit=problem.loss.fit(residual, score, problem.weights, data.spread),
+            correlation=correlation,
+        )
+        true = evidence._replace(thresholds=penalty.thresholds(coef))
+        error, score = certify(problem, data, residual, true, limits.tol, limits.live)
+        objective = evidence.fit.value + penalty.value(coef)
+        iterate = Iterate(coef, data.offset(coef), residual, score, objective, error)
+
+        first, relaxed = state.rounds == 0, point.relaxed
+        stage_tol = jnp.maximum(limits.tol, _STAGE_ONE_ERROR)
+        if not penalty.convex:
+            unfinished = relative_error(problem, data.spread, evidence).total > stage_tol
+            relaxed &= unfinished & (first | (inner.steps > 0)) & (state.rounds < _STAGE_ONE_ROUNDS)
+        pull = jnp.where(columns.member, 0, divide(jnp.abs(correlation), thresholds))
+        outside = jnp.clip(jnp.max(pull) - 1, 0, 1)
+        upheaval = (outside > _UPHEAVAL) | (relaxed != point.relaxed)
+        scale = jnp.maximum(evidence.fit.capped_value, _LEAST_SCALE * data.spread)
+        fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
+        schedule = select(upheaval | first, fresh, inner.schedule)
+        # If the working set passed and the certificate did not, aim lower by their ratio.
+        misled = (outside == 0) & (inner.error.total <= limits.tol) & ~point.relaxed
+        goal = jnp.where(relaxed, stage_tol, limits.tol) / 2
+        goal *= jnp.where(misled, divide(inner.error.total, error), 1)
+        state = _State(
+            point=Point(coef, residual, schedule, relaxed),
+            correlation=correlation,
+            constant=constant,
+            goal=jnp.maximum(goal, _ROUGHNESS * outside),
+            rounds=state.rounds + 1,
+        )
+        return state, Report(iterate, inner.steps, point.relaxed)

@@ -1,0 +1,55 @@
+"""What losses, penalties and solvers share: numbers held as array leaves, and the rules they must obey."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+
+def number(value: ArrayLike | None) -> Array:
+    """Field converter that makes a hyperparameter a float array, so a new value is no retrace.
+
+    Plain numbers become NumPy arrays, which starts no JAX backend. `None` stays, for `fit` to fill.
+    """
+    if value is None:
+        return value  # pyright: ignore[reportReturnType]
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    try:
+        return np.asarray(value, np.float64)  # pyright: ignore[reportReturnType]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"expected a number or an array of numbers, but got {value!r}") from error
+
+
+class Requirement(NamedTuple):
+    """A condition on one argument: an error message outside a trace, a status inside one."""
+
+    name: str
+    values: Array
+    holds: Array
+    """Elementwise, in the shape of `values`."""
+    rule: str
+    """Completes the sentence "`name` must be ..."."""
+
+
+def nonnegative(name: str, values: Array) -> Requirement:
+    """The values are finite and not negative."""
+    return Requirement(name, values, (values >= 0) & (values < np.inf), "finite and nonnegative")
+
+
+def above(name: str, values: Array, bound: float) -> Requirement:
+    """The values are finite and greater than `bound`."""
+    holds = (values > bound) & (values < np.inf)
+    return Requirement(name, values, holds, f"finite and greater than {bound:g}")
+
+
+class Term(eqx.Module):
+    """A loss, a penalty or a solver."""
+
+    def requirements(self) -> list[Requirement]:
+        """The conditions on this term's numbers. They must work on NumPy and JAX arrays."""
+        return []
