@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import PRNGKeyArray
 
-from .arrays import AnyArray, numeric, working_dtype
+from .arrays import AnyArray, numeric
 from .linalg.types import Flag
 from .losses import Loss
 from .penalties import Penalty
@@ -27,17 +27,6 @@ class Data(NamedTuple):
     X: AnyArray
     y: AnyArray
     weights: AnyArray
-
-
-@jax.jit
-def _probe() -> Array:
-    return jnp.int32(0)
-
-
-def in_trace(*arguments: Any) -> bool:
-    """Whether a JAX transformation is watching, even if only closed-over constants were passed."""
-    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
-    return traced or isinstance(_probe(), Tracer)
 
 
 def _one_per_row(name: str, value: Any, n: int) -> AnyArray:
@@ -117,7 +106,21 @@ def raise_unless(requirements: list[Requirement]) -> None:
         if not np.all(holds):
             position = tuple(int(i) for i in np.unravel_index(np.argmin(holds), np.shape(holds)))
             entry = f"{name}[{', '.join(map(str, position))}]" if position else "it"
-            raise ValueError(f"{name} must be {rule}, but {entry} is {np.asarray(values)[position]}")
+            raise ValueError(
+                f"{name} must be {rule}, but {entry} is {np.asarray(values)[position]}"
+            )
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    """A typed JAX key. `None` is a fixed one."""
+    if key is None:
+        return jax.random.key(0)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            return key
+    elif getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but got {key!r}")
 
 
 def on_host(tree: T) -> T:
@@ -138,10 +141,9 @@ def cast(tree: T, dtype: np.dtype) -> T:
     return jax.tree.map(cast_leaf, tree)
 
 
-def cast_data(data: Data) -> Data:
+def cast_data(data: Data, dtype: np.dtype) -> Data:
     """The data in the working precision. Rows of weight zero may hold values that do not fit it."""
     X, y, weights = data
-    dtype = working_dtype(X, y)
 
     def emptied(values: AnyArray) -> AnyArray:
         if isinstance(values, jax.Array) or values.dtype.itemsize <= dtype.itemsize:

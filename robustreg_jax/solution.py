@@ -25,8 +25,6 @@ class Status(enum.IntEnum):
     """Neither objective nor certificate improved any more. The result is the best iterate."""
     invalid_input = 3
     """Inside a trace, an argument that would have raised outside one. The result is NaN."""
-    overflow = 4
-    """The input is finite, but too large for its precision. The result is NaN."""
 
 
 class Solution(eqx.Module):

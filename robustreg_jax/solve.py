@@ -4,13 +4,13 @@ import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .arrays import AnyArray, numeric
+from .arrays import AnyArray, numeric, working_dtype
+from .compilation import EntryPoint, in_trace
 from .implicit import differentiable
 from .inputs import (
     Data,
@@ -19,7 +19,6 @@ from .inputs import (
     cast_data,
     check_terms,
     finite,
-    in_trace,
     on_host,
     raise_unless,
     shaped_data,
@@ -137,7 +136,7 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     )
 
 
-@jax.jit
+@EntryPoint
 def _solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
     valid: Flag = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
@@ -149,7 +148,7 @@ def _solve(problem: Problem, settings: Settings, start: Start | None) -> Solutio
 def report(solution: Solution, X: AnyArray, settings: Settings) -> None:
     """Outside a trace, turn a status into an error or a warning for the caller's caller."""
     status = Status(int(solution.status))
-    if status in (Status.invalid_input, Status.overflow):
+    if status == Status.invalid_input:
         raise_unless([finite("X", np.asarray(X))])
         raise ValueError(
             f"X, y or a parameter is too large for {solution.coef.dtype}: rescale the data, use "
@@ -214,8 +213,8 @@ def solve(
     check_terms(loss, penalty, given.X.shape[1])
     if penalty.lam is None:
         raise ValueError("penalty.lam is None: give solve a number, or let fit choose it")
-    data = cast_data(given)
-    dtype = data.y.dtype
+    dtype = working_dtype(given.X, given.y)
+    data = cast_data(given, dtype)
     settings = make_settings(solver, loss, penalty, tol, max_steps, dtype)
     start = _warm_start(init, data)
     traced = in_trace(data, loss, penalty, settings, start)

@@ -133,7 +133,9 @@ def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
             multiplier = state.multiplier - stiffness * rows_left(coef)
             return _Refinement(coef, multiplier, change, state.count + 1)
 
-        start = _Refinement(jnp.zeros_like(push), jnp.zeros_like(pull), stiffness * 0 + 1, jnp.int32(0))
+        start = _Refinement(
+            jnp.zeros_like(push), jnp.zeros_like(pull), stiffness * 0 + 1, jnp.int32(0)
+        )
         end = lax.while_loop(
             lambda state: (state.change > eps**0.75) & (state.count < _MOST_REFINEMENTS),
             refine,

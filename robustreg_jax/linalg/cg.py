@@ -41,9 +41,6 @@ def conjugate_gradients(
     others. The residual is measured in the preconditioner's norm, relative to the first one. A
     zero `rhs` takes no step, and a direction without positive curvature ends the iteration.
     """
-    # The iteration squares its vectors, so bring them near 1 first.
-    size = jnp.sqrt(jnp.max(jnp.abs(rhs * preconditioner(rhs))))
-    rhs = divide(rhs, size)
     direction = preconditioner(rhs)
     energy = jnp.sum(rhs * direction)
     goal = rtol * rtol * energy
@@ -70,4 +67,4 @@ def conjugate_gradients(
 
     start = _State(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
     end = lax.while_loop(unfinished, step, start)
-    return CGResult(size * end.solution, end.steps, end.energy <= goal)
+    return CGResult(end.solution, end.steps, end.energy <= goal)

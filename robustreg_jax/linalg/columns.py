@@ -1,7 +1,7 @@
 """A chosen subset of the columns of X, of a size that is known only at run time.
 
 Shapes in a compiled program are fixed, so the subset is padded to the next rung of a ladder of
-sizes, and work on it is a `switch` over the rungs. The columns are copied once into a compact
+sizes, and dense algebra is a `switch` over the rungs. The columns are copied once into a compact
 block. Above the last rung the subset is a mask on X itself.
 """
 
@@ -12,20 +12,24 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, UInt32
 
 from .lanes import largest_over_lanes
 from .products import dot
+from .reductions import anywhere, together, total
+from .segments import running_count
 from .types import CoefMask, Coefs, Count, Design, Flag, Rows, Vector
 
 T = TypeVar("T")
+
+_TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
 
 
 def ladder(n: int, p: int, rungs: Sequence[int]) -> tuple[int, ...]:
     """The sizes of the compact block for an n × p matrix, ascending. The last is at most p."""
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = min(p, rungs[-1], max(rungs[0], 3 * n // 2))
-    return (*(size for size in rungs if 2 * size <= top), top)
+    return (*(size for size in rungs if 3 * size <= 2 * top), top)
 
 
 def robust_origin(X: Design, share: Rows) -> Coefs:
@@ -33,43 +37,22 @@ def robust_origin(X: Design, share: Rows) -> Coefs:
 
     Unlike the mean it needs no pass over X, survives a wild row, and is exact for a constant.
     """
-    running = jnp.cumsum(share > 0, dtype=jnp.int32)
-    marks = running[-1] * jnp.arange(1, 4, dtype=jnp.int32) // 4
-    a, b, c = X[jnp.sum(running <= marks[:, None], axis=1, dtype=jnp.int32)]
+    running = running_count(share > 0)
+    rows = together(*(total(4 * running <= quarter * running[-1]) for quarter in (1, 2, 3)))
+    a, b, c = (X[row.astype(jnp.uint32)] for row in rows)
     return jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c))
 
 
 def column_norms(X: Float[Array, "n k"], origin: Vector, share: Rows) -> Vector:
     """The root mean square of each column about `origin`."""
-    centred = jnp.where(share[:, None] > 0, X - origin, 0)
-    return jnp.sqrt(jnp.sum(share[:, None] * centred * centred, axis=0))
-
-
-class Block(NamedTuple):
-    """The first k chosen columns, centred, as one rung sees them."""
-
-    columns: Float[Array, "n K"]
-    index: Int[Array, " k"]
-    p: int
-
-    def take(self, values: Coefs) -> Vector:
-        return values[self.index]
-
-    def put(self, values: Vector) -> Coefs:
-        return jnp.zeros(self.p, values.dtype).at[self.index].set(values)
-
-    def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
-        return dot(self.columns[:, : self.index.size], coef.T).T
-
-    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
-        return dot(rows, self.columns[:, : self.index.size])
-
-    def rows(self, which: Int[Array, " c"]) -> Float[Array, "c k"]:
-        return self.columns[which, : self.index.size]
+    centred = jnp.where(share[:, None] > 0, X - origin, 0).T
+    # As one fused reduction, which unlike a product or a plain sum makes no copy of X.
+    squares, varies = together(total(share * centred * centred), anywhere(centred != 0))
+    return jnp.where(varies, jnp.sqrt(squares), 0)
 
 
 class Whole(NamedTuple):
-    """All of X behind the interface of a `Block`. It is centred in each product, not copied."""
+    """All of X. It is centred in each product, not copied."""
 
     X: Design
     origin: Coefs
@@ -89,62 +72,135 @@ class Whole(NamedTuple):
         return dot(rows, self.X) - jnp.sum(rows, axis=-1, keepdims=True) * self.origin
 
 
+class Block(NamedTuple):
+    """The first k chosen columns, centred, behind the interface of `Whole`."""
+
+    columns: Float[Array, "n K"]
+    index: UInt32[Array, " K"]
+    slot: UInt32[Array, " p"]
+    """The inverse of `index`, and K for the columns that are not in it."""
+    k: int
+
+    def take(self, values: Float[Array, "*b p"]) -> Float[Array, "*b k"]:
+        return values[..., self.index[: self.k]]
+
+    def put(self, values: Vector) -> Coefs:
+        return values.at[self.slot].get(mode="fill", fill_value=0)
+
+    def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
+        return dot(self.columns[:, : self.k], coef.T).T
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
+        return dot(rows, self.columns[:, : self.k])
+
+    def rows(self, which: UInt32[Array, " c"]) -> Float[Array, "c k"]:
+        return self.columns[which, : self.k]
+
+
+def _over_tiles(count: Count, top: int, update: Callable[[Count, int, T], T], start: T) -> T:
+    """Fold `update(first, width, ·)` over tiles that cover `count` of `top` columns.
+
+    A tile that would pass the end is to be moved back, as `dynamic_slice` does.
+    """
+    width = min(_TILE, top)
+
+    def tile(state: tuple[Count, T]) -> tuple[Count, T]:
+        first, carried = state
+        return first + width, update(first, width, carried)
+
+    return lax.while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
+
+
 class Columns(eqx.Module):
     """The chosen columns. Vectors outside a rung have length p."""
 
     whole: Whole
     block: Float[Array, "n K"]
-    index: Int[Array, " K"]
+    index: UInt32[Array, " K"]
+    slot: UInt32[Array, " p"]
     member: CoefMask
     norm: Coefs
     """Root mean squares of the members about the origin, and zero for the other columns."""
-    rung: Count
-    """The same in all lanes of a batch."""
+    size: Count
+    """The rung, which is the same in all lanes of a batch."""
     sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def _view(self, k: int) -> Block:
+        return Block(self.block, self.index, self.slot, k)
 
     def on_rung(self, work: Callable[[Block | Whole], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
-        p = self.member.size
+        views = [self._view(k) for k in self.sizes] + [self.whole] * (
+            self.sizes[-1] < self.slot.size
+        )
+        rung = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
+        return lax.switch(rung, [partial(work, view) for view in views])
 
-        def on_block(size: int) -> T:
-            return work(Block(self.block, self.index[:size], p))
-
-        branches = [partial(on_block, size) for size in self.sizes]
-        if self.sizes[-1] < p:
-            branches.append(partial(work, self.whole))
-        return lax.switch(self.rung, branches)
+    def _tiled(self, compact: Callable[[Block], T], whole: Callable[[], T]) -> T:
+        top = self.sizes[-1]
+        return _if_compact(self.size, top, self.slot.size, lambda: compact(self._view(top)), whole)
 
     def times(self, coef: Coefs) -> Rows:
         """The fitted values of coefficients that are zero outside the members."""
-        return self.on_rung(lambda view: view.times(view.take(coef)))
+
+        def compact(view: Block) -> Rows:
+            def add(first: Count, width: int, fitted: Rows) -> Rows:
+                position = lax.dynamic_slice_in_dim(lax.iota(jnp.uint32, view.k), first, width)
+                own = jnp.where(position >= first, coef[self.index[position]], 0)
+                return fitted + dot(lax.dynamic_slice_in_dim(self.block, first, width, 1), own)
+
+            return _over_tiles(self.size, view.k, add, jnp.zeros_like(self.whole.share))
+
+        return self._tiled(compact, lambda: self.whole.times(coef))
 
     def correlate(self, rows: Rows) -> Coefs:
         """The members' products with `rows`, and zero elsewhere."""
-        products = self.on_rung(lambda view: view.put(view.correlate(rows)))
-        return jnp.where(self.norm > 0, products, 0)
+
+        def compact(view: Block) -> Coefs:
+            def fill(first: Count, width: int, products: Vector) -> Vector:
+                own = dot(rows, lax.dynamic_slice_in_dim(self.block, first, width, 1))
+                return lax.dynamic_update_slice_in_dim(products, own, first, 0)
+
+            return view.put(_over_tiles(self.size, view.k, fill, jnp.zeros(view.k, rows.dtype)))
+
+        return jnp.where(self.norm > 0, self._tiled(compact, lambda: self.whole.correlate(rows)), 0)
+
+
+def _if_compact(
+    size: Count, top: int, p: int, compact: Callable[[], T], whole: Callable[[], T]
+) -> T:
+    return compact() if top == p else lax.cond(size <= top, compact, whole)
+
+
+class _Loaded(NamedTuple):
+    block: Float[Array, "n K"]
+    norm: Vector
 
 
 def choose_columns(
     whole: Whole, priority: Coefs, wanted: Count, sizes: tuple[int, ...], live: Flag
 ) -> Columns:
     """At least the `wanted` columns of highest priority: as many as fill a rung."""
-    (n, p), top, present = whole.X.shape, sizes[-1], whole.share[:, None] > 0
-    own_rung = jnp.sum(jnp.minimum(wanted, p) > jnp.array(sizes, jnp.int32), dtype=jnp.int32)
-    size = jnp.array((*sizes, p), jnp.int32)[own_rung]
-    rung = largest_over_lanes(jnp.where(live, own_rung, 0))
+    (X, origin, share), (n, p), top = whole, whole.X.shape, sizes[-1]
+    own_size = jnp.uint32(p)
+    for k in reversed(sizes):
+        own_size = jnp.where(wanted <= k, k, own_size)
+    size = largest_over_lanes(jnp.where(live, own_size, 0))
     index = lax.top_k(priority.astype(jnp.float32), top)[1]  # It is slow in other types.
-    member = jnp.full(p, size == p).at[index].set(lax.iota(jnp.int32, top) < size)
+    index = index.astype(jnp.uint32)
+    slot = jnp.full(p, top, jnp.uint32).at[index].set(lax.iota(jnp.uint32, top))
 
-    def load(size: int) -> tuple[Float[Array, "n K"], Coefs]:
-        own = index[:size]
-        block = jnp.where(present, whole.X[:, own] - whole.origin[own], 0)
-        block = jnp.pad(block, ((0, 0), (0, top - size)))
-        norm = column_norms(block[:, :size], jnp.zeros(size, block.dtype), whole.share)
-        return block, jnp.zeros(p, block.dtype).at[own].set(norm)
+    def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
+        own = lax.dynamic_slice_in_dim(index, first, width)
+        tile = jnp.where(share[:, None] > 0, X[:, own] - origin[own], 0)
+        norm = jnp.sqrt(dot(share, tile * tile))
+        return _Loaded(
+            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
+            lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
+        )
 
-    def load_nothing() -> tuple[Float[Array, "n K"], Coefs]:
-        return jnp.zeros((n, top), whole.X.dtype), column_norms(*whole)
-
-    branches = [partial(load, size) for size in sizes] + [load_nothing] * (top < p)
-    block, norm = lax.switch(rung, branches)
-    return Columns(whole, block, index, member, jnp.where(member, norm, 0), rung, sizes)
+    empty = _Loaded(jnp.zeros((n, top), X.dtype), jnp.zeros(top, X.dtype))
+    block, norm = _over_tiles(jnp.where(size <= top, size, 0), top, load, empty)
+    norm = _if_compact(size, top, p, lambda: norm[slot], lambda: column_norms(*whole))
+    member = slot < own_size
+    return Columns(whole, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)

@@ -38,10 +38,26 @@ def select(flag: Flag, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(flag, a, b), chosen, otherwise)
 
 
+@custom_vmap
+def _merge_lanes(flag: Flag, chosen: T, otherwise: T) -> T:
+    """`select`, given that the flag holds in some lane: without lanes there is nothing to do."""
+    del flag, otherwise
+    return chosen
+
+
+@_merge_lanes.def_vmap
+def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
+    result = jax.vmap(select, in_axes=axes, axis_size=size)(*arguments)
+    return result, jax.tree.map(lambda _: True, result)
+
+
 def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` in the lanes where `flag` holds. It does not run if there are none."""
     return lax.cond(
-        largest_over_lanes(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+        largest_over_lanes(flag),
+        lambda: _merge_lanes(flag, compute(), otherwise),
+        lambda: otherwise,
     )
 
 
@@ -74,3 +90,15 @@ def lane_by_lane_on_cpu(function: Callable[[T], R]) -> Callable[[T], R]:
         return result, jax.tree.map(lambda _: True, result)
 
     return call
+
+
+def map_in_batches(function: Callable[[Array], R], count: int, batch_size: int) -> R:
+    """`function` of 0, ..., count − 1, at most `batch_size` lanes at a time.
+
+    Unlike `lax.map` it compiles no second copy for a last, short batch: that one repeats an index.
+    """
+    batches = -(-count // batch_size)
+    size = -(-count // batches)
+    index = jnp.minimum(lax.iota(jnp.uint32, batches * size), count - 1).reshape(batches, size)
+    results = lax.map(jax.vmap(function), index)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .products import epsilon
+from .reductions import together, total
 from .types import RowIndex, Rows, Scalar
 
 MAD_TO_SIGMA = 1.482602218505602
@@ -22,7 +23,7 @@ def ordered_bits(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 
 def _comparison_argsort(values: Rows) -> RowIndex:
-    return lax.sort_key_val(values, lax.iota(jnp.int32, values.size))[1]
+    return lax.sort_key_val(values, lax.iota(jnp.uint32, values.size))[1]
 
 
 def _radix_argsort(values: Rows) -> RowIndex:
@@ -44,10 +45,10 @@ def _radix_argsort(values: Rows) -> RowIndex:
         # The top digit carries the sign. The others are unsigned, so their top bit is flipped.
         digit = jnp.where(shift == 0, digit, digit ^ jnp.iinfo(keys.dtype).min)
         moved = lax.sort(digit | position, is_stable=False) & low
-        return order[moved.astype(jnp.int32)], None
+        return order[moved.astype(jnp.uint32)], None
 
     shifts = digit_bits * jnp.arange(digits - 1, -1, -1, dtype=keys.dtype)
-    return lax.scan(by_digit, lax.iota(jnp.int32, values.size), shifts)[0]
+    return lax.scan(by_digit, lax.iota(jnp.uint32, values.size), shifts)[0]
 
 
 @jax.jit
@@ -57,22 +58,22 @@ def argsort(values: Rows) -> RowIndex:
     return lax.platform_dependent(values, cpu=_radix_argsort, default=_comparison_argsort)
 
 
-def median_of_sorted(values: Rows, weights: Rows) -> Scalar:
-    """The median of ascending values, each repeated by its weight."""
-    running = jnp.cumsum(weights)
-    half = running[-1] / 2
-    # Weights that split the rows evenly must do so after rounding too.
-    margin = jnp.minimum(4 * epsilon(weights) * half, 0.25)
-    lower = lax.argmax(running >= half - margin, 0, jnp.int32)
-    upper = lax.argmax(running > half + margin, 0, jnp.int32)
-    return values[lower] / 2 + values[upper] / 2
+def unsort(values: Rows, order: RowIndex) -> Rows:
+    """Undo `x[order]`."""
+    return jnp.zeros_like(values).at[order].set(values, unique_indices=True)
 
 
 @jax.jit
 def median(values: Rows, weights: Rows) -> Scalar:
     """The median of the values, each repeated by its weight."""
-    order = _comparison_argsort(lax.stop_gradient(values))
-    return median_of_sorted(values[order], weights[order])
+    order = argsort(values)
+    running = jnp.cumsum(lax.stop_gradient(weights)[order])
+    half = running[-1] / 2
+    # Weights that split the rows evenly must do so after rounding too.
+    margin = jnp.minimum(4 * epsilon(weights) * half, 0.25)
+    middle = together(total(running < half - margin), total(running <= half + margin))
+    lower, upper = (values[order[position.astype(jnp.uint32)]] for position in middle)
+    return lower / 2 + upper / 2
 
 
 def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
@@ -84,4 +85,4 @@ def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
     centre = median(values, weights)
     deviation = jnp.abs(values - centre)
     differs = jnp.where(deviation > 0, weights, 0)
-    return centre, jnp.where(jnp.any(differs > 0), MAD_TO_SIGMA * median(deviation, differs), 0)
+    return centre, MAD_TO_SIGMA * median(jnp.where(weights > 0, deviation, 0), differs)

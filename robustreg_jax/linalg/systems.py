@@ -23,21 +23,23 @@ def jitter(like: Vector) -> float:
 class DenseSystem(NamedTuple):
     """The matrix itself, built from the tied rows alone."""
 
-    matrix: Float[Array, "k k"]
+    gram: Float[Array, "k k"]
+    diagonal: Vector
 
     @staticmethod
     def build(view: Block, tied: TiedRows, stiffness: Scalar, diagonal: Vector) -> "DenseSystem":
-        gram = stiffness * tied.gram(view.rows, view.columns.shape[0], diagonal.size)
-        on_diagonal = jnp.eye(diagonal.size, dtype=bool)
-        return DenseSystem(jnp.where(on_diagonal, gram * (1 + jitter(diagonal)) + diagonal, gram))
+        gram = stiffness * tied.gram(view.rows, diagonal.size)
+        return DenseSystem(gram, diagonal + jitter(diagonal) * jnp.diagonal(gram))
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
-        return dot(vectors, self.matrix)
+        return dot(vectors, self.gram) + self.diagonal * vectors
 
     def restricted(self, mask: Bool[Array, " k"]) -> Float[Array, "k k"]:
         """The matrix on the masked coordinates, and the identity on the others."""
-        identity = jnp.eye(mask.size, dtype=self.matrix.dtype)
-        return jnp.where(mask[:, None] & mask, self.matrix, identity)
+        matrix = jnp.where(mask[:, None] & mask, self.gram, 0)
+        # Indices that depend on the mask keep XLA from storing an identity matrix for the loop.
+        index = jnp.where(mask, 0, mask.size) + lax.iota(jnp.int32, mask.size)
+        return matrix + jnp.where(index[:, None] == index, jnp.where(mask, self.diagonal, 1), 0)
 
     def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
         """NaN if the matrix is not positive definite. `rhs` is zero outside the mask."""

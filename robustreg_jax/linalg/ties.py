@@ -7,57 +7,41 @@ the weight and U averages within each group. Only rows that share a group enter 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, UInt32
 
 from .lanes import largest_over_lanes
 from .products import divide, dot
+from .segments import deviations, running_count
+from .sorting import unsort
 from .types import Count, Flag, RowIndex, Rows, Vector
 
-_CHUNK = 256  # Rows per Gram update: enough for a fast product, few enough to skip the rest.
-_MOST_CHUNKS = 16  # Bounds the steps in sequence when nearly all rows are tied.
+_CHUNK = 128  # Rows per Gram update: enough for a fast product, few enough to skip the rest.
 
 
 class Ties(NamedTuple):
-    """A partition of the rows. `leader[i]` is a row of positive weight in the group of row i."""
+    """A partition of the rows."""
 
     order: RowIndex
-    """The rows, listed group by group."""
-    leader: RowIndex
-
-    def mean(self, values: Rows, share: Rows) -> Rows:
-        """The weighted mean of each row's group."""
-        terms = jnp.stack([share * jnp.where(share > 0, values, 0), share], axis=1)
-        sums = jax.ops.segment_sum(terms, self.leader, share.size)
-        return divide(sums[:, 0], sums[:, 1])[self.leader]
+    """The rows, listed group by group, with those of weight zero last."""
+    group: RowIndex
+    """The ascending group numbers of that list."""
 
     def contrast(self, values: Rows, share: Rows) -> Rows:
-        """(I − U) values. It is exactly zero for a row that is alone or has no weight."""
-        offset = jnp.where(share > 0, values - values[self.leader], 0)
-        return jnp.where(share > 0, offset - self.mean(offset, share), 0)
+        """(I − U) values: the deviations from the group means, and zero in weightless rows."""
+        return unsort(deviations(values[self.order], share[self.order], self.group), self.order)
 
     def tied_rows(self, share: Rows, live: Flag) -> "TiedRows":
         """The rows that share a group, moved to the front of a padded list."""
-        n, leader = share.size, self.leader[self.order]
-        present = share[self.order] > 0
-        # Weightless rows are listed last, so a weighted row's group mates are its neighbours.
-        follows = present & (leader != self.order)
+        n, position = share.size, lax.iota(jnp.uint32, share.size)
+        share = share[self.order]
+        follows = (share > 0) & (position > 0) & (self.group == jnp.roll(self.group, 1))
         tied = live & (follows | jnp.roll(follows, -1))
-        totals = jnp.cumsum(jnp.stack([tied, tied & ~follows], axis=1), axis=0, dtype=jnp.int32)
-        chunk = _chunk_size(n)
-        length = -(-n // chunk) * chunk
-        slot = jnp.where(tied, totals[:, 0] - 1, length)
-        entries = jnp.stack([self.order, totals[:, 1]], axis=1)
-        packed = jnp.zeros((length, 2), jnp.int32).at[slot].set(entries, mode="drop")
-        count = totals[-1, 0]
-        own = jnp.where(lax.iota(jnp.int32, length) < count, share[packed[:, 0]], 0)
-        return TiedRows(packed[:, 0], packed[:, 1], own, count)
-
-
-def _chunk_size(n: int) -> int:
-    return min(n, max(_CHUNK, -(-n // _MOST_CHUNKS)))
+        rank = running_count(tied)
+        padded = -(-n // _CHUNK) * _CHUNK
+        source = jnp.full(padded, n, jnp.uint32).at[jnp.where(tied, rank - 1, padded)]
+        return TiedRows(self, share, source.set(position, mode="drop"), rank[-1].astype(jnp.int32))
 
 
 class _Partial(NamedTuple):
@@ -66,48 +50,41 @@ class _Partial(NamedTuple):
     gram: Float[Array, "k k"]
     mean: Vector
     share: Float[Array, ""]
-    group: Count
+    group: UInt32[Array, ""]
 
 
 class TiedRows(NamedTuple):
-    """Row numbers, ascending group numbers and shares of the first `count` entries."""
+    """The first `count` entries of `position` point into the list of `ties`, the rest beyond it."""
 
-    row: Int[Array, " m"]
-    group: Int[Array, " m"]
-    share: Float[Array, " m"]
+    ties: Ties
+    share: Rows
+    """In the order of `ties`."""
+    position: UInt32[Array, " m"]
     count: Count
 
     def gram(
-        self, read: Callable[[Int[Array, " c"]], Float[Array, "c k"]], n: int, k: int
+        self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
-        chunk, dtype = _chunk_size(n), self.share.dtype
-        if chunk == n:
-            return _scatter_matrix(read(self.row), self.share, self.group - 1)[0]
+        dtype = self.share.dtype
 
         def add_chunk(i: Count, done: _Partial) -> _Partial:
-            row, group, share = (lax.dynamic_slice_in_dim(a, i * chunk, chunk) for a in self[:3])
+            position = lax.dynamic_slice_in_dim(self.position, i * _CHUNK, _CHUNK)
             # The part of a group that is already summed joins as one row: its mean and share.
-            local = jnp.concatenate([done.group[None], group]) - done.group
-            gram, means, shares = _scatter_matrix(
-                jnp.concatenate([done.mean[None], read(row)]),
-                jnp.concatenate([done.share[None], share]),
-                local,
-            )
-            return _Partial(done.gram + gram, means[local[-1]], shares[local[-1]], group[-1])
+            share = self.share.at[position].get(mode="fill", fill_value=0)
+            share = jnp.concatenate([done.share[None], share])
+            group = jnp.concatenate([done.group[None], self.ties.group[position]])
+            rows = jnp.concatenate([done.mean[None], read(self.ties.order[position])])
+            mates = jnp.where(group[:, None] == group, share, 0)
+            mass = dot(mates, jnp.ones_like(share))
+            averaging = divide(mates, mass[:, None])
+            centring = jnp.sqrt(share)[:, None] * (jnp.eye(_CHUNK + 1, dtype=dtype) - averaging)
+            product = dot(jnp.concatenate([centring, averaging[-1:]]), rows)
+            root, mean = product[:-1], product[-1]
+            return _Partial(done.gram + dot(root.T, root), mean, mass[-1], group[-1])
 
-        zero = jnp.zeros((), dtype)
-        start = _Partial(jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), zero, jnp.int32(0))
-        chunks = largest_over_lanes((self.count + chunk - 1) // chunk)
+        start = _Partial(
+            jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
+        )
+        chunks = largest_over_lanes(lax.div(self.count + (_CHUNK - 1), jnp.int32(_CHUNK)))
         return lax.fori_loop(jnp.int32(0), chunks, add_chunk, start).gram
-
-
-def _scatter_matrix(
-    rows: Float[Array, "c k"], share: Float[Array, " c"], group: Int[Array, " c"]
-) -> tuple[Float[Array, "k k"], Float[Array, "c k"], Float[Array, " c"]]:
-    """The within-group scatter matrix, and the groups' means and shares."""
-    group = jnp.maximum(group, 0)
-    shares = jax.ops.segment_sum(share, group, share.size)
-    means = jax.ops.segment_sum(divide(share, shares[group])[:, None] * rows, group, share.size)
-    root = jnp.sqrt(share)[:, None] * (rows - means[group])
-    return dot(root.T, root), means, shares

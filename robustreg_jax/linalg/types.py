@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 Rows: TypeAlias = Float[Array, " n"]
-RowIndex: TypeAlias = Int[Array, " n"]
+RowIndex: TypeAlias = UInt32[Array, " n"]
+"""Unsigned, so that indexing needs no test for negative positions."""
 Coefs: TypeAlias = Float[Array, " p"]
 CoefMask: TypeAlias = Bool[Array, " p"]
 Design: TypeAlias = Float[Array, "n p"]

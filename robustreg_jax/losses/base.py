@@ -84,7 +84,3 @@ class PolyhedralLoss(Loss):
     @abc.abstractmethod
     def face_centre(self, ties: Ties, weights: Rows) -> Rows:
         """The score that is constant on each group, on the face of the polytope for these ties."""
-
-    @abc.abstractmethod
-    def feasible_fraction(self, score: Rows, weights: Rows) -> Scalar:
-        """The largest factor up to 1 that brings a score into the polytope."""

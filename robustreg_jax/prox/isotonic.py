@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ..linalg.lanes import when
 from ..linalg.products import divide
+from ..linalg.segments import deviations, running_count, segment_means
 from ..linalg.types import Count, Flag, RowIndex, Rows
 from .arguments import vector_and_weights
 
@@ -26,72 +27,70 @@ _MERGE_ROUNDS = 24  # They cost about as much as one run of the splitting method
 
 class _Search(NamedTuple):
     starts: Starts
+    block: RowIndex
     rounds: Count
     changed: Flag
 
 
-def block_numbers(starts: Starts) -> RowIndex:
-    """Each row's block, counted from zero."""
-    return jnp.maximum(jnp.cumsum(starts, dtype=jnp.int32) - 1, 0)
-
-
-def _means(values: Rows, weights: Rows, block: RowIndex) -> Rows:
-    # Each block is summed by itself: one running sum would lose small values after a huge one.
-    terms = jnp.stack([weights * values, weights], axis=1)
-    sums = jax.ops.segment_sum(terms, block, values.size)
-    return divide(sums[:, 0], sums[:, 1])
+def _block_numbers(starts: Starts) -> RowIndex:
+    return jnp.maximum(running_count(starts), 1) - 1
 
 
 def block_means(values: Rows, weights: Rows, block: RowIndex) -> Rows:
     """The weighted mean of each row's block."""
-    return _means(jnp.where(weights > 0, values, 0), weights, block)[block]
+    return segment_means(values, weights, block)[block]
 
 
 def _split(values: Rows, weights: Rows, live: Flag) -> Starts:
-    n, present = values.size, weights > 0
+    present = weights > 0
 
     def split_each_block(search: _Search) -> _Search:
-        block = block_numbers(search.starts)
-        centred = weights * (values - _means(values, weights, block)[block])
-        # Scaled to 1 in every block, so that none passes a large rounding error to the next.
-        centred = divide(centred, jax.ops.segment_max(jnp.abs(centred), block, n)[block])
-        before = jnp.cumsum(centred) - centred
-        before -= jax.ops.segment_sum(jnp.where(search.starts, before, 0), block, n)[block]
-        before = jnp.where(present & ~search.starts, before, 0)
-        cuts = (before < 0) & (before == jax.ops.segment_min(before, block, n)[block])
-        return _Search(search.starts | cuts, search.rounds + 1, jnp.any(cuts))
+        block = _block_numbers(search.starts)
 
-    first = lax.iota(jnp.int32, n) == lax.argmax(present, 0, jnp.int32)
-    start = _Search(first, jnp.int32(0), live)
+        def block_max(terms: Rows) -> Rows:
+            return jnp.zeros_like(terms).at[block].max(terms)[block]
+
+        centred = weights * deviations(values, weights, block)
+        # Scaled to 1 in every block, so that none passes a large rounding error to the next.
+        centred = divide(centred, block_max(jnp.abs(centred)))
+        depth = centred - jnp.cumsum(centred)
+        depth -= block_means(depth, search.starts.astype(depth.dtype), block)
+        depth = jnp.where(present, depth, 0)
+        cuts = (depth > 0) & (depth == block_max(depth)) & ~search.starts
+        return _Search(search.starts | cuts, block, search.rounds + 1, jnp.any(cuts))
+
+    count = running_count(present)
+    start = _Search(present & (count == 1), count, jnp.int32(0), live)
     return lax.while_loop(lambda search: search.changed, split_each_block, start).starts
 
 
 @jax.jit
-def pool(values: Rows, weights: Rows, live: Flag | bool = True) -> Starts:
-    """The blocks of the nondecreasing fit. A lane that is not `live` takes no round."""
-    values = lax.stop_gradient(jnp.where(weights > 0, values, 0))
-    weights = lax.stop_gradient(weights)
+def pool(values: Rows, weights: Rows, live: Flag | bool = True) -> RowIndex:
+    """Each row's block in the nondecreasing fit. A lane that is not `live` takes no round."""
+    values, weights = lax.stop_gradient((values, weights))
 
     def merge_violators(search: _Search) -> _Search:
         slow = search.changed & (search.rounds == _MERGE_ROUNDS)
         starts = when(slow, lambda: _split(values, weights, slow), search.starts)
-        block = block_numbers(starts)
-        means = _means(values, weights, block)
-        violates = starts & (means[jnp.maximum(block - 1, 0)] > means[block])
-        return _Search(starts & ~violates, search.rounds + 1, jnp.any(violates))
+        block = _block_numbers(starts)
+        means = segment_means(values, weights, block)
+        violates = starts & (block > 0) & (means[block - 1] > means[block])
+        return _Search(starts & ~violates, block, search.rounds + 1, jnp.any(violates))
 
-    start = _Search(weights > 0, jnp.int32(0), jnp.asarray(live))
-    return lax.while_loop(lambda search: search.changed, merge_violators, start).starts
+    start = _Search(
+        weights > 0, jnp.zeros(values.size, jnp.uint32), jnp.int32(0), jnp.asarray(live)
+    )
+    return lax.while_loop(lambda search: search.changed, merge_violators, start).block
 
 
 @jax.custom_jvp
 def _isotonic(x: Rows, weights: Rows) -> Rows:
-    return block_means(x, weights, block_numbers(pool(x, weights)))
+    return block_means(x, weights, pool(x, weights))
 
 
 @_isotonic.defjvp
 def _isotonic_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
-    block = block_numbers(pool(*primals))
+    block = pool(*primals)
     return jax.jvp(lambda x, weights: block_means(x, weights, block), primals, tangents)
 
 

@@ -4,24 +4,16 @@ With weights w that sum to W, the loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ
 weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1).
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..linalg.products import divide
-from ..linalg.sorting import argsort
-from ..linalg.types import Flag, RowIndex, Rows, Scalar
+from ..linalg.sorting import argsort, unsort
+from ..linalg.ties import Ties
+from ..linalg.types import Flag, Rows, Scalar
 from .arguments import parameter, vector_and_weights
-from .isotonic import Starts, block_means, block_numbers, pool
-
-
-class RankBlocks(NamedTuple):
-    """The ascending order of the rows, and the runs in it that the prox pools."""
-
-    order: RowIndex
-    starts: Starts
+from .isotonic import block_means, pool
 
 
 def frequencies(weights: Rows) -> Rows:
@@ -36,32 +28,31 @@ def sorted_scores(weights: Rows) -> Rows:
     return divide(2 * running - weights - running[-1], running[-1] - 1)
 
 
-def rank_blocks(x: Rows, step: Scalar, weights: Rows, live: Flag | bool = True) -> RankBlocks:
-    """The piece of the prox on which x lies. Rows of weight zero come last."""
+def rank_ties(x: Rows, step: Scalar, weights: Rows, live: Flag | bool = True) -> Ties:
+    """The rows in ascending order, and the groups of them that the prox makes equal."""
     order = argsort(jnp.where(weights > 0, x, jnp.inf))
     weights = weights[order]
-    return RankBlocks(order, pool(x[order] - step * sorted_scores(weights), weights, live))
+    return Ties(order, pool(x[order] - step * sorted_scores(weights), weights, live))
 
 
-def _on_blocks(x: Rows, step: Scalar, weights: Rows, blocks: RankBlocks) -> Rows:
-    own = weights[blocks.order]
-    shifted = x[blocks.order] - step * sorted_scores(own)
-    fit = block_means(shifted, own, block_numbers(blocks.starts))
-    return jnp.where(weights == 0, x, jnp.zeros_like(x).at[blocks.order].set(fit))
+def _with_ties(x: Rows, step: Scalar, weights: Rows, ties: Ties) -> Rows:
+    own = weights[ties.order]
+    fit = block_means(x[ties.order] - step * sorted_scores(own), own, ties.group)
+    return jnp.where(weights == 0, x, unsort(fit, ties.order))
 
 
 @jax.custom_jvp
 def rank_prox(x: Rows, step: Scalar, weights: Rows) -> Rows:
     """Minimize `step * h(z)` plus half the weighted *mean* of `(z - x)²`."""
-    return _on_blocks(x, step, weights, rank_blocks(x, step, weights))
+    return _with_ties(x, step, weights, rank_ties(x, step, weights))
 
 
 @rank_prox.defjvp
 def _rank_prox_jvp(
     primals: tuple[Rows, Scalar, Rows], tangents: tuple[Rows, Scalar, Rows]
 ) -> tuple[Rows, Rows]:
-    blocks = rank_blocks(*primals)
-    return jax.jvp(lambda *arguments: _on_blocks(*arguments, blocks), primals, tangents)
+    ties = rank_ties(*primals)
+    return jax.jvp(lambda *arguments: _with_ties(*arguments, ties), primals, tangents)
 
 
 def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) -> Rows:

@@ -18,7 +18,7 @@ from ..losses import Loss
 from ..penalties import Penalty
 from ..problem import Iterate, Problem, Start
 from ..terms import Requirement, above, number
-from .certificate import Centred, Evidence, centre, certify
+from .certificate import Centred, Evidence, centre, relative_error
 from .loop import Limits, Report, Solver
 
 _ROUND_STEPS = 50  # A certificate costs about as much as two iterations.
@@ -155,7 +155,7 @@ class ADMM(Solver[_Setup, _State]):
         fit = problem.loss.fit(residual, score, problem.weights, data.spread)
         correlation = norm * dot(problem.share * score, A)
         evidence = Evidence(coef, score, fit, correlation, norm, penalty.thresholds(coef))
-        error, score = certify(problem, data, residual, evidence, limits.tol, limits.live)
+        error = relative_error(problem, data.spread, evidence).total
         if problem.intercept and not problem.loss.shift_invariant:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
         offset = data.offset(coef) + state.level - jnp.sum(mean * coef)

@@ -5,9 +5,10 @@ Write g = ⟨X, ψ⟩ for a feasible score ψ, t for the ℓ₁ thresholds and P
 
     (1 − s)·P + s·(slack of the loss + Σ tⱼ|βⱼ| − gⱼβⱼ + ridge terms).
 
-Each term is small by itself, so nothing cancels. Scaling cannot help a column with t = 0: ψ is
-made orthogonal to those first. A nonconvex problem has no such bound, and its error is the
-residual of d-stationarity instead. Differences at the level of rounding do not count.
+Each term is small by itself, so nothing cancels. Scaling cannot help a column with t = 0: ψ has to
+be orthogonal to it, so any remainder is magnified until the solver has all but removed it. A
+nonconvex problem has no such bound, and its error is the residual of d-stationarity instead.
+Differences at the level of rounding do not count.
 """
 
 from typing import NamedTuple
@@ -15,18 +16,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..linalg.cg import conjugate_gradients
 from ..linalg.columns import Whole, robust_origin
-from ..linalg.lanes import when
 from ..linalg.products import divide, epsilon
+from ..linalg.reductions import anywhere, largest, together, total
 from ..linalg.sorting import centre_and_spread
-from ..linalg.types import Coefs, Flag, Rows, Scalar
+from ..linalg.types import Coefs, Rows, Scalar
 from ..losses import Fit, PolyhedralLoss
 from ..problem import Problem
 
 _GRADIENT_ROUNDING = 2  # The error of ⟨x, ψ⟩, in units of ε·‖x‖.
 _RESIDUAL_ROUNDING = 1  # The error that rounded residuals cause in the loss, in units of ε·‖fit‖.
-_PROJECTION_STEPS = 200  # What CG leaves after these stays in the error.
+_REACH = -1 / 3
+"""A remainder g on an unpenalized column is charged as if the optimum lay ε^_REACH objectives away
+along it. That covers all but columns collinear to two thirds of their digits, and leaves the
+solver a goal above its own rounding."""
 
 
 class Centred(NamedTuple):
@@ -81,80 +84,41 @@ def has_gap(problem: Problem) -> bool:
 
 @jax.jit
 def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Error:
-    """The duality gap or stationarity residual, with first-order terms for unpenalized columns."""
+    """The relative duality gap or stationarity residual. NaN if X or its norms are not finite."""
     coef, _, fit, correlation, norm, thresholds = evidence
     eps, ridge = epsilon(coef), problem.penalty.ridge
     size, strength, allowance = jnp.abs(coef), jnp.abs(correlation), _GRADIENT_ROUNDING * eps * norm
     excess = jnp.maximum(strength - thresholds - allowance, 0)
-    unscalable = (thresholds == 0) & (norm > 0)
-    violation = divide(excess, jnp.where(unscalable, norm, strength))
     mismatch = jnp.abs(correlation - ridge * coef - thresholds * jnp.sign(coef))
-    convex_part = thresholds * size + ridge * coef * coef / 2
+    penalty = problem.penalty.value(coef)
+    unscalable = (thresholds == 0) & (norm > 0)
 
     if has_gap(problem):
-        penalty = jnp.sum(convex_part)
+        violation = divide(excess, jnp.where(unscalable, norm / eps**_REACH, strength))
         # With a ridge part any g is feasible, at a price. Pay it where that is less than scaling.
-        price = divide(excess * excess, 2 * ridge, jnp.inf)
+        price = divide(jnp.maximum(strength - thresholds, 0) ** 2, 2 * ridge, jnp.inf)
         paid = price < violation * (fit.capped_value + penalty)
         violation = jnp.where(paid, 0, violation)
-        price = divide(jnp.maximum(strength - thresholds, 0) ** 2, 2 * ridge)
-        terms = convex_part - correlation * coef + jnp.where(paid, price, 0)
-        gap = jnp.sum(jnp.where(mismatch > allowance, terms, 0))
+        gaps = thresholds * size + (ridge * coef / 2 - correlation) * coef
+        gaps = jnp.where(mismatch > allowance, gaps + jnp.where(paid, price, 0), 0)
     else:
-        penalty, gap = problem.penalty.value(coef), 0
-        stationarity = divide(jnp.maximum(mismatch - allowance, 0), norm)
-        violation = jnp.where(coef == 0, violation, stationarity)
+        violation = divide(excess, jnp.where(unscalable, norm, strength))
+        violation = jnp.where(coef == 0, violation, divide(mismatch - allowance, norm))
+        gaps = jnp.zeros_like(coef)
+    worst, gap, fitted, broken = together(
+        largest(jnp.minimum(violation, 1)),
+        total(gaps),
+        total(size * norm),
+        anywhere(~jnp.isfinite(strength + norm)),
+    )
+    noise = _RESIDUAL_ROUNDING * eps * (spread + fitted)
+
+    def error(value: Scalar, slack: Scalar) -> Error:
+        objective = value + penalty
+        whole = worst + (1 - worst) * divide(jnp.maximum(slack + gap - noise, 0), objective)
+        whole = jnp.where(objective <= noise, 0, whole)  # No objective is below zero.
+        return Error(jnp.where(broken, jnp.nan, whole), divide(slack - noise, objective))
 
     # Measured twice: a gross outlier inflates the true objective and must not loosen the test.
-    objective = jnp.stack([fit.value, fit.capped_value]) + penalty
-    slack = jnp.stack([fit.slack, fit.capped_slack])
-    noise = _RESIDUAL_ROUNDING * eps * (spread + jnp.sum(size * norm))
-    worst = jnp.minimum(jnp.max(violation), 1)
-    total = worst + (1 - worst) * divide(jnp.maximum(slack + gap - noise, 0), objective)
-    total = jnp.where(objective <= noise, 0, total)  # No objective is below zero.
-    broken = ~jnp.isfinite(jnp.sum(strength + norm))
-    return Error(
-        jnp.where(broken, jnp.nan, jnp.max(total)),
-        jnp.max(divide(jnp.maximum(slack - noise, 0), objective)),
-    )
-
-
-def certify(
-    problem: Problem, data: Centred, residual: Rows, evidence: Evidence, tol: Scalar, live: Flag
-) -> tuple[Scalar, Rows]:
-    """The error that a `Solution` reports, and the score that proves it.
-
-    A small gradient along nearly collinear unpenalized columns can hide a large gap. So before an
-    error within `tol` is believed, the score is projected off those columns and measured again.
-    """
-    error, loss = relative_error(problem, data.spread, evidence).total, problem.loss
-    if not (has_gap(problem) and isinstance(loss, PolyhedralLoss)):
-        return error, evidence.score
-    design, norm, eps = data.design, evidence.norm, epsilon(residual)
-    free = (evidence.thresholds == 0) & (problem.penalty.ridge == 0) & (norm > 0)
-    leftover = jnp.max(jnp.where(free, divide(jnp.abs(evidence.correlation), norm), 0))
-    needed = live & (error <= tol) & (leftover > _GRADIENT_ROUNDING * eps)
-
-    def fitted(coef: Coefs) -> Rows:
-        values = design.times(coef)
-        return values - jnp.sum(design.share * values)
-
-    def project() -> tuple[Scalar, Rows]:
-        shift = conjugate_gradients(
-            lambda coef: design.correlate(design.share * fitted(coef)),
-            jnp.where(needed & free, evidence.correlation, 0),
-            lambda values: jnp.where(free, divide(values, norm * norm), 0),
-            rtol=eps / leftover,
-            max_steps=_PROJECTION_STEPS,
-        ).solution
-        change = fitted(shift)
-        fraction = loss.feasible_fraction(evidence.score - change, problem.weights)
-        score = fraction * (evidence.score - change)
-        correlation = evidence.correlation - design.correlate(design.share * change)
-        projected = evidence._replace(
-            fit=loss.fit(residual, score, problem.weights, data.spread),
-            correlation=fraction * jnp.where(evidence.correlation == 0, 0, correlation),
-        )
-        return relative_error(problem, data.spread, projected).total, score
-
-    return when(needed, project, (error, evidence.score))
+    true, capped = error(fit.value, fit.slack), error(fit.capped_value, fit.capped_slack)
+    return Error(*map(jnp.maximum, true, capped))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.lanes import lane_by_lane_on_cpu, select, when
+from ..linalg.lanes import lane_by_lane_on_cpu, select
 from ..linalg.products import epsilon
 from ..linalg.types import Count, Flag, Scalar
 from ..losses import Loss
@@ -106,7 +106,8 @@ def _run(task: _Task) -> Outcome:
         for reason, applies in (  # A later reason overrules an earlier one.
             (Status.stalled, broken | (idle_rounds >= solver.patience)),
             (Status.max_steps, steps >= limits.steps),
-            (Status.overflow, broken & jnp.isinf(best.objective)),
+            # The first product with X exposes any NaN or infinity, which saves scanning it.
+            (Status.invalid_input, broken & jnp.isinf(best.objective)),
             (Status.converged, converged),
         ):
             status = jnp.where(applies, reason.value, status)
@@ -118,13 +119,7 @@ def _run(task: _Task) -> Outcome:
     loop = _Loop(state, Outcome(nothing, status, zero), zero, nothing.error)
     loop = lax.while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
     best, status, steps = loop.outcome
-
-    # The first product with X exposes any NaN or infinity, so X is scanned only after a failure.
-    bad_X = when(
-        status == Status.overflow.value, lambda: ~jnp.all(jnp.isfinite(problem.X)), jnp.bool_(False)
-    )
-    status = jnp.where(bad_X, Status.invalid_input.value, status)
-    failed = (status == Status.invalid_input.value) | (status == Status.overflow.value)
+    failed = status == Status.invalid_input.value
     return Outcome(select(failed, _blank(problem, jnp.nan), best), status, steps)
 
 

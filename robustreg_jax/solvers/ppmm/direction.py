@@ -35,20 +35,19 @@ def newton_direction(
     model = model._replace(thresholds=jnp.where(squares > 0, model.thresholds, jnp.inf))
     diagonal = curvature.damping * squares + curvature.ridge
     tied = ties.tied_rows(share, live)
-    typical = diagonal + stiffness * squares * jnp.sum(tied.share) / 2
+    typical = diagonal + stiffness * squares * (tied.count / (2 * share.size)).astype(share.dtype)
+    vectors = jnp.stack([*model, diagonal])
 
-    def on_rung(view: Block | Whole) -> tuple[Coefs, Rows]:
-        own = view.take(diagonal)
+    def on_rung(view: Block | Whole) -> Coefs:
+        *small, own = view.take(vectors)
         if factorize and isinstance(view, Block):
             system = DenseSystem.build(view, tied, stiffness, own)
         else:
             system = ImplicitSystem(
                 view, ties, share, stiffness, own, view.take(typical), _CG_RTOL, _CG_STEPS
             )
-        small = Model(*(view.take(part) for part in model))
-        move = minimize_model(small, system.times, system.solve_on, live)
-        return view.put(move), view.times(move)
+        return view.put(minimize_model(Model(*small), system.times, system.solve_on, live))
 
-    move, fitted = columns.on_rung(on_rung)
-    sound = jnp.all(jnp.isfinite(fitted))
-    return jnp.where(sound, move, 0), jnp.where(sound, fitted, 0)
+    move = columns.on_rung(on_rung)
+    move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
+    return move, columns.times(move)

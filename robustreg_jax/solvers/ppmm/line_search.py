@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...linalg.products import epsilon
+from ...linalg.reductions import together, total
 from ...linalg.types import Count, Flag, Rows, Scalar
 from ...losses import Envelope, PolyhedralLoss
 
@@ -53,7 +54,7 @@ def line_search(
 ) -> tuple[Scalar, Envelope]:
     """A length in (0, 1], and the envelope there."""
     share, before = weights / jnp.sum(weights), line.envelope.score
-    total, scale = line.step + loss.dual_curvature, -line.slope
+    softness, scale = line.step + loss.dual_curvature, -line.slope
 
     def trial(state: _State) -> _State:
         low, low_slope, high, high_slope = state.bracket
@@ -63,9 +64,11 @@ def line_search(
         envelope = loss.envelope(point, line.step, weights, state.searching)
         change = share * (envelope.score - before)
         # The curvature's share of the slope and of the value, and the rounding error of the latter.
-        terms = [-change * line.fitted, change * (point - total * (envelope.score + before) / 2)]
-        terms.append(jnp.where(change != 0, share * jnp.abs(point), 0))
-        bend, bulge, magnitude = jnp.sum(jnp.stack(terms), axis=1)
+        bend, bulge, magnitude = together(
+            total(-change * line.fitted),
+            total(change * (point - softness * (envelope.score + before) / 2)),
+            total(jnp.where(change != 0, share * jnp.abs(point), 0)),
+        )
         slope = line.slope + bend + length * line.ridge_curvature
         rise = length * (line.slope + length * line.ridge_curvature / 2) + bulge
         too_far = (slope > _STEEPEST_UP * scale) | (

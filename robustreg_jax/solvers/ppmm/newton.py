@@ -15,6 +15,7 @@ from jax import lax
 from ...linalg.columns import Columns
 from ...linalg.lanes import select, when
 from ...linalg.products import epsilon
+from ...linalg.reductions import anywhere, together, total
 from ...linalg.ties import Ties
 from ...linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ...losses import Envelope, Fit, PolyhedralLoss
@@ -89,8 +90,8 @@ def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Coefs:
 
 def _reanchored(state: Progress, goal: Scalar, spread: Scalar) -> tuple[Schedule, Flag]:
     """Move the anchor if the subproblem is solved, and say whether the schedule changed."""
-    old, (total, slack) = state.schedule, state.error
-    solved = (old.age > 0) & (state.settled | (total < 2 * slack)) & (slack > _SLACK_SHARE * goal)
+    old, (error, slack) = state.schedule, state.error
+    solved = (old.age > 0) & (state.settled | (error < 2 * slack)) & (slack > _SLACK_SHARE * goal)
     slow = solved & (slack > _SLACK_RATE * old.slack) & (old.age <= _EASY)
     hard = ~solved & (old.age >= _HARD)
     # Scores are residuals over the step, so too small a step turns rounding into noise.
@@ -114,25 +115,30 @@ def _newton_step(
     coef, _, _, correlation, _, thresholds = state.evidence
     schedule, live = state.schedule, state.running & ~state.stale
     ridge = jnp.broadcast_to(problem.penalty.ridge, coef.shape)
-    total = schedule.step + loss.dual_curvature
+    stiffness = 1 / (schedule.step + loss.dual_curvature)
     gradient = ridge * coef - correlation
-    curvature = Curvature(state.envelope.ties, 1 / total, schedule.damping, ridge)
+    curvature = Curvature(state.envelope.ties, stiffness, schedule.damping, ridge)
     move, fitted = newton_direction(
         columns, Model(coef, gradient, thresholds), curvature, factorize, live
     )
     aim = coef + move
     # |aim| − |coef| without cancellation. Its chord bounds the ℓ₁ part along the line.
     growth = jnp.where(aim * coef > 0, jnp.sign(coef) * move, jnp.abs(aim) - jnp.abs(coef))
-    slope = jnp.sum(gradient * move + thresholds * growth)
+    slope, bend, moves, aims_at_zero = together(
+        total(gradient * move + thresholds * growth),
+        total(ridge * move * move),
+        anywhere(move != 0),
+        anywhere((aim == 0) & (coef != 0)),
+    )
     point = state.residual + schedule.step * schedule.anchor
-    line = Line(point, fitted, schedule.step, state.envelope, slope, jnp.sum(ridge * move * move))
+    line = Line(point, fitted, schedule.step, state.envelope, slope, bend)
     length, envelope = line_search(loss, problem.weights, line, live)
 
-    full = (length == 1) & jnp.any(move != 0)
+    full = (length == 1) & moves
     rate = jnp.where(full, 1 / _DAMPING_RATE, jnp.minimum(_DAMPING_RATE, 1 / length))
-    rate = jnp.where(jnp.any(move != 0), rate, _DAMPING_RATE)
-    floor = jnp.where(full, epsilon(total), 1e-7) / total
-    damping = jnp.clip(schedule.damping * rate, floor, 1 / total)
+    rate = jnp.where(moves, rate, _DAMPING_RATE)
+    floor = jnp.where(full, epsilon(stiffness), 1e-7) * stiffness
+    damping = jnp.clip(schedule.damping * rate, floor, stiffness)
     dual_move = schedule.step * jnp.sum(problem.share * (envelope.score - schedule.anchor) ** 2)
     return state._replace(
         evidence=state.evidence._replace(coef=coef + length * move),
@@ -140,7 +146,7 @@ def _newton_step(
         envelope=envelope,
         schedule=schedule._replace(damping=damping, age=schedule.age + 1),
         settled=(length == 1) & (-slope <= _SOLVED * dual_move),
-        clean=(length == 1) | ~jnp.any((aim == 0) & (coef != 0)),
+        clean=(length == 1) | ~aims_at_zero,
         steps=state.steps + 1,
     )
 
@@ -161,7 +167,6 @@ def newton_steps(
     """Step until the error on the working set meets the goal, or the set is full."""
     loss, weights = problem.loss, problem.weights
     assert isinstance(loss, PolyhedralLoss)
-    capacity = jnp.where(jnp.all(columns.member), -1, jnp.sum(columns.member, dtype=jnp.int32))
 
     def iterate(state: Progress) -> Progress:
         coef, schedule, stale = state.evidence.coef, state.schedule, state.stale & state.running
@@ -178,7 +183,8 @@ def newton_steps(
             thresholds=thresholds_at(problem, coef, point.relaxed),
         )
         error = relative_error(problem, spread, evidence)
-        full = (jnp.sum(coef != 0, dtype=jnp.int32) == capacity) & (state.steps > 0)
+        room, others = together(anywhere(columns.member & (coef == 0)), anywhere(~columns.member))
+        full = ~room & others & (state.steps > 0)
         wanting = (error.total > goal.error) | ~state.clean
         running = state.running & wanting & ~full & (state.steps < goal.steps)
         state = state._replace(evidence=evidence, error=error, envelope=envelope, running=running)
@@ -189,7 +195,7 @@ def newton_steps(
         )
 
     zero, coef, rows = jnp.zeros_like(spread), point.coef, jnp.zeros_like(point.residual)
-    unordered = jnp.zeros(rows.size, jnp.int32)
+    unordered = jnp.zeros(rows.size, jnp.uint32)
     start = Progress(
         evidence=Evidence(coef, rows, Fit(zero, zero, zero, zero), coef, coef, coef),
         error=Error(zero, zero),

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ...linalg.products import epsilon
+from ...linalg.reductions import anywhere, smallest, together, total
 from ...linalg.types import Count, Flag, LinearMap, Vector
 
 _MOST_SOLVES = 20  # Each solve lowers the model, so stopping early still gives a descent direction.
@@ -23,10 +24,9 @@ class Model(NamedTuple):
 
 
 class _State(NamedTuple):
-    move: Vector
-    gradient: Vector
-    sign: Vector
-    """The orthant being searched; zero for coordinates held at zero."""
+    vectors: Float[Array, "3 k"]
+    """The move, the gradient there, and the signs of the orthant being searched, which are zero
+    for coordinates held at zero. Stacked, they compile to one kernel for each rung."""
     solves: Count
     unfinished: Flag
 
@@ -50,28 +50,31 @@ def minimize_model(
         return jnp.where((sign == 0) & (jnp.abs(gradient) > entry), -jnp.sign(gradient), sign)
 
     def one_pass(state: _State) -> _State:
-        free = state.sign != 0
-        slope = jnp.where(free & live, state.gradient + thresholds * state.sign, 0)
-        newton = solve_on(free, -slope)
-        crosses = (newton * state.sign < 0) & (thresholds > 0)
-        reach = jnp.where(crosses, -(coef + state.move) / newton, jnp.inf)
-        # From the full step down to the first crossing, which is sure to lower the model.
-        first = jnp.min(jnp.where(reach > 0, reach, 1), initial=1)
-        powers = lax.iota(coef.dtype, _TRIAL_LENGTHS)
-        lengths = jnp.where(powers < _TRIAL_LENGTHS - 2, first ** (powers / 6), first)
-        lengths = jnp.where(powers < _TRIAL_LENGTHS - 1, lengths, jnp.min(reach, initial=1))
-        stopped = reach <= lengths[:, None]
-        trials = jnp.where(stopped, -(coef + state.move), lengths[:, None] * newton)
+        move, gradient, sign = state.vectors
+        slope = jnp.where((sign != 0) & state.unfinished, gradient + thresholds * sign, 0)
+        newton = solve_on(sign != 0, -slope)
+        crosses = (newton * sign < 0) & (thresholds > 0)
+        reach = jnp.where(crosses, -(coef + move) / newton, jnp.inf)
+        nearest, first = together(smallest(reach, 2), smallest(jnp.where(reach > 0, reach, 1), 1))
+        # From the full step down to the first crossing. The last is sure to lower the model.
+        rung = lax.iota(coef.dtype, _TRIAL_LENGTHS)
+        lengths = jnp.where(
+            rung < _TRIAL_LENGTHS - 2, first ** (rung / (_TRIAL_LENGTHS - 2)), first
+        )
+        lengths = jnp.where(rung < _TRIAL_LENGTHS - 1, lengths, jnp.minimum(nearest, 1))[:, None]
+        trials = jnp.where(reach <= lengths, -(coef + move), lengths * newton)
         images = hessian(trials)
-        best = lax.argmin(jnp.sum(trials * (slope + images / 2), axis=1), 0, jnp.int32)
-        move = jnp.where(stopped[best], -coef, state.move + trials[best])
-        gradient = state.gradient + images[best]
-        blocked = jnp.any(stopped[0])
-        held = jnp.where(stopped[best], 0, state.sign)
-        sign = jnp.where(blocked, held, released(held, gradient))
-        unfinished = (blocked | jnp.any(sign != held)) & (state.solves + 1 < _MOST_SOLVES)
-        return _State(move, gradient, sign, state.solves + 1, unfinished)
+        linear, quadratic = together(total(trials * slope), total(trials * images))
+        best = lax.argmin(linear + quadratic / 2, 0, jnp.uint32)
+        stopped, blocked = reach <= lengths[best], nearest <= 1
+        move = jnp.where(stopped, -coef, move + trials[best])
+        gradient += images[best]
+        held = jnp.where(stopped, 0, sign)
+        vectors = jnp.stack([move, gradient, jnp.where(blocked, held, released(held, gradient))])
+        changed, broken = together(anywhere(vectors[2] != sign), anywhere(jnp.isnan(vectors[0])))
+        unfinished = (blocked | changed) & ~broken & (state.solves + 1 < _MOST_SOLVES)
+        return _State(vectors, state.solves + 1, unfinished)
 
     sign = released(jnp.sign(coef), model.gradient)
-    start = _State(jnp.zeros_like(coef), model.gradient, sign, jnp.int32(0), live)
-    return lax.while_loop(lambda state: state.unfinished, one_pass, start).move
+    start = _State(jnp.stack([jnp.zeros_like(coef), model.gradient, sign]), jnp.int32(0), live)
+    return lax.while_loop(lambda state: state.unfinished, one_pass, start).vectors[0]

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from ...linalg.columns import choose_columns, ladder
 from ...linalg.lanes import select
 from ...linalg.products import divide
+from ...linalg.reductions import together, total
 from ...linalg.types import CoefMask, Coefs, Count, Scalar
 from ...losses import Loss, PolyhedralLoss
 from ...penalties import Penalty
 from ...problem import Iterate, Problem, Start
-from ..certificate import Centred, centre, certify, relative_error
+from ..certificate import Centred, centre, relative_error
 from ..loop import Limits, Report, Solver
 from .newton import Goal, Point, Schedule, newton_steps, thresholds_at
 
@@ -39,10 +40,9 @@ def _priority(coef: Coefs, correlation: Coefs, thresholds: Coefs) -> tuple[Coefs
     """The columns' claims to the working set, and how many it should hold."""
     needed = (coef != 0) | (thresholds == 0)
     pull = divide(jnp.abs(correlation), thresholds)
-    kept = jnp.sum(needed, dtype=jnp.int32)
-    violators = jnp.sum(~needed & (pull > 1), dtype=jnp.int32)
+    kept, violators = together(total(needed), total(~needed & (pull > 1)))
     # Grow by half while there are violators to take in, and always keep a few candidates.
-    wanted = kept + jnp.maximum(kept // 8 + 1, jnp.minimum(violators, kept // 2))
+    wanted = kept + jnp.maximum((kept >> 3) + 1, jnp.minimum(violators, kept >> 1))
     return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
 
 
@@ -113,7 +113,7 @@ class PPMM(Solver[Centred, _State]):
             correlation=correlation,
         )
         true = evidence._replace(thresholds=penalty.thresholds(coef))
-        error, score = certify(problem, data, residual, true, limits.tol, limits.live)
+        error = relative_error(problem, data.spread, true).total
         objective = evidence.fit.value + penalty.value(coef)
         iterate = Iterate(coef, data.offset(coef), residual, score, objective, error)
 
@@ -128,10 +128,7 @@ class PPMM(Solver[Centred, _State]):
         scale = jnp.maximum(evidence.fit.capped_value, _LEAST_SCALE * data.spread)
         fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
         schedule = select(upheaval | first, fresh, inner.schedule)
-        # If the working set passed and the certificate did not, aim lower by their ratio.
-        misled = (outside == 0) & (inner.error.total <= limits.tol) & ~point.relaxed
         goal = jnp.where(relaxed, stage_tol, limits.tol) / 2
-        goal *= jnp.where(misled, divide(inner.error.total, error), 1)
         state = _State(
             point=Point(coef, residual, schedule, relaxed),
             correlation=correlation,

@@ -1,0 +1,59 @@
+"""Compile the library's entry points, quickly where the library controls the compiler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import Array
+
+R = TypeVar("R")
+
+_CPU_OPTIONS = {
+    # It clones the whole nest of loops for each value that it moves, and the solvers move their own.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    # The time goes into library calls and small kernels, which these passes do not speed up.
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
+
+
+def _zero() -> Array:
+    return jnp.int32(0)
+
+
+_probe = jax.jit(_zero)
+
+
+def in_trace(*arguments: Any) -> bool:
+    """Whether a JAX transformation is watching, even if only closed-over constants were passed."""
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+    return traced or isinstance(_probe(), Tracer)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(_zero, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's option names are not a stable interface.
+        return {}
+    return _CPU_OPTIONS
+
+
+class EntryPoint(Generic[R]):
+    """`jax.jit`, with compiler options when it is the outermost transformation."""
+
+    def __init__(self, function: Callable[..., R]) -> None:
+        self._function = function
+        self._nested = jax.jit(function)
+
+    @functools.cached_property
+    def _outermost(self) -> Callable[..., R]:
+        return jax.jit(self._function, compiler_options=_compiler_options())
+
+    def __call__(self, *arguments: Any) -> R:
+        return (self._nested if in_trace(arguments) else self._outermost)(*arguments)

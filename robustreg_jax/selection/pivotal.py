@@ -1,0 +1,151 @@
+"""The pivotal λ of the rank lasso (Wang, Peng, Bradic, Li and Wu 2020).
+
+At the true coefficients the residuals' ranks are a random permutation, whatever the noise. So the
+size of the loss's gradient there can be simulated from X alone, and λ set just above it.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..arrays import numeric, working_dtype
+from ..compilation import in_trace
+from ..inputs import (
+    Data,
+    all_hold,
+    cast,
+    cast_data,
+    finite,
+    on_host,
+    random_key,
+    raise_unless,
+    shaped_design,
+    weight_requirements,
+)
+from ..linalg.columns import robust_origin
+from ..linalg.lanes import map_in_batches
+from ..linalg.products import divide, dot, epsilon
+from ..linalg.segments import running_count
+from ..linalg.sorting import argsort, unsort
+from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
+from ..prox.rank import frequencies
+from ..terms import Requirement, above, nonnegative
+
+LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
+_MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
+_BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
+_SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are repeats.
+
+
+def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
+    """Number the distinct rows of a centred X in an order that depends on their values alone.
+
+    Each then gets the same random numbers however the rows are arranged, repeated or weighted.
+    """
+    length = jnp.sum(X * X, axis=1)
+    # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
+    side = jnp.sum(X * jax.random.uniform(key, X.shape[1:], X.dtype, -1, 1), axis=1)
+    order = argsort(side)
+    order = order[argsort(jnp.where(present, length, jnp.inf)[order])]
+    length, side = length[order], side[order]
+    close = _SAME_ROW * epsilon(X)
+    repeats = (length - jnp.roll(length, 1) <= close * length) & (
+        jnp.abs(side - jnp.roll(side, 1)) <= close * jnp.sqrt(length)
+    )
+    return unsort(running_count(~repeats.at[0].set(False)) - 1, order)
+
+
+def simulate_lambda(
+    X: Design, weights: Rows, factor: Coefs, key: PRNGKeyArray, level: Scalar | float, draws: int
+) -> Scalar:
+    """The `level` quantile of maxⱼ |gradientⱼ| / factorⱼ over the penalized columns."""
+    (n, p), total, dtype = X.shape, jnp.sum(weights), X.dtype
+    share, present = weights / total, weights > 0
+    X = jnp.where(present[:, None], X - robust_origin(X, share), 0)
+    X = jnp.where(present[:, None], X - dot(share, X), 0)
+    order_key, draw_key = jax.random.split(key)
+    row = _distinct_rows(X, present, order_key)
+    mass = jnp.zeros_like(weights).at[row].add(weights)
+    distinct = jnp.sum(mass > 0, dtype=dtype)
+    row_keys = jax.vmap(partial(jax.random.fold_in, draw_key))(lax.iota(jnp.uint32, n))
+    # A row's scores have this variance, and the sum for a repeated row has `mass` times as much.
+    deviation = jnp.sqrt((total + 1) / (3 * (total - 1)))
+
+    def gradient_size(draw: Array) -> Scalar:
+        keys = jax.vmap(lambda key: jax.random.fold_in(key, draw))(row_keys)
+        uniform = jax.vmap(lambda key: jax.random.uniform(key, (), dtype, epsilon(X)))(keys)
+        single = (2 * uniform - 1) * 3**0.5
+        if n <= _MOST_RANKED:
+            rank = unsort(lax.iota(dtype, n), argsort(jnp.where(mass > 0, uniform, 2)))
+            single = divide(2 * rank + 1 - distinct, jnp.sqrt((distinct * distinct - 1) / 3))
+        standard = jnp.where(mass < 2, single, jax.scipy.special.ndtri(uniform))
+        score = deviation * divide(standard, jnp.sqrt(mass))[row]
+        return jnp.max(divide(jnp.abs(dot(share * score, X)), factor))
+
+    sizes = map_in_batches(gradient_size, draws, max(8, _BATCH_ENTRIES // max(n, p)))
+    position = level * (draws - 1)
+    weight = jnp.maximum(1 - jnp.abs(lax.iota(dtype, draws) - position), 0)
+    return jnp.sum(weight * sizes[argsort(sizes)])
+
+
+def _requirements(numbers: tuple[Array, Array, Array], weights: Array) -> list[Requirement]:
+    factor, level, margin = numbers
+    return [
+        *weight_requirements(weights),
+        nonnegative("factor", factor),
+        Requirement("level", level, (level > 0) & (level < 1), "between 0 and 1"),
+        above("margin", margin, 0),
+    ]
+
+
+@partial(jax.jit, static_argnames="draws")
+def _pivotal_lambda(
+    X: Design, weights: Rows, numbers: tuple[Array, Array, Array], key: PRNGKeyArray, draws: int
+) -> Scalar:
+    valid = all_hold([finite("X", X), *_requirements(numbers, weights)])
+    X, weights, (factor, level, margin) = lax.stop_gradient((X, weights, numbers))
+    lam = margin * simulate_lambda(X, frequencies(weights), factor, key, level, draws)
+    return jnp.where(valid, lam, jnp.nan)
+
+
+def pivotal_lambda(
+    X: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    factor: ArrayLike = 1.0,
+    level: ArrayLike = LEVEL,
+    margin: ArrayLike = MARGIN,
+    draws: int = DRAWS,
+    key: PRNGKeyArray | None = None,
+) -> Float[Array, ""]:
+    """The λ for `Rank()` with `L1` that needs no tuning and no knowledge of the noise.
+
+    It is `margin` times the `level` quantile of ‖Xᵀ(2π − (n + 1))‖∞ / (n(n − 1)) over `draws`
+    random permutations π. It is treated as a constant by `grad`, and is NaN for bad input inside a
+    trace.
+
+    Args:
+        X: The design, as it will be passed to `solve`.
+        weights: Frequencies, as in `solve`.
+        factor: The penalty's factors. Each column's term is divided by its own.
+        level: The probability that the truth satisfies the optimality conditions.
+        margin: A safety factor.
+        draws: The number of permutations.
+        key: `None` is a fixed key.
+    """
+    X, weights = shaped_design(X, weights)
+    given = {"factor": factor, "level": level, "margin": margin}
+    numbers = tuple(numeric(name, value) for name, value in given.items())
+    for name, value in zip(given, numbers, strict=True):
+        if value.shape not in ((), X.shape[1:] if name == "factor" else ()):
+            raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {X.shape}")
+    if not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(f"draws must be a positive integer, but it is {draws!r}")
+    if not in_trace(X, weights, numbers, key):
+        raise_unless([finite("X", np.asarray(X)), *_requirements(*on_host((numbers, weights)))])  # pyright: ignore[reportArgumentType]
+    X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), working_dtype(X))
+    return _pivotal_lambda(X, weights, cast(numbers, X.dtype), random_key(key), int(draws))

@@ -1,0 +1,77 @@
+"""Robust centring and scaling, which makes a fit independent of units and origins."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+from ..arrays import AnyArray
+from ..linalg.lanes import map_in_batches
+from ..linalg.products import divide
+from ..linalg.sorting import centre_and_spread
+from ..linalg.types import Coefs, Design, Rows, Scalar
+
+_CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
+_SAMPLE_ROWS = 101  # Enough for a median within the bulk, which is all that the shift needs.
+_COLUMN_BATCH = 64  # Bounds the memory of the sorts.
+
+
+class Shift(NamedTuple):
+    """An origin as the sum of two floats, which together hold a float64 in float32."""
+
+    high: Float[Array, "*shape"]
+    low: Float[Array, "*shape"]
+
+    def remove(self, values: AnyArray) -> AnyArray:
+        """`values` less the origin: on the host, before any cast, if both are there to be read."""
+        if isinstance(values, np.ndarray) and not isinstance(self.high, Tracer):
+            return values - (np.asarray(self.high, np.float64) + np.asarray(self.low, np.float64))
+        return jnp.asarray(values, self.high.dtype) - self.high - self.low
+
+
+def shifted_on_host(values: AnyArray, weights: AnyArray, dtype: np.dtype) -> tuple[AnyArray, Shift]:
+    """Take out a rough origin if casting to `dtype` would lose digits to it, as with timestamps."""
+    zero = np.zeros(values.shape[1:], dtype)
+    if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
+        return values, Shift(zero, zero)  # pyright: ignore[reportArgumentType]
+    rows = np.arange(len(values))
+    if not isinstance(weights, Tracer) and np.any(weights):
+        rows = np.flatnonzero(weights)
+    with np.errstate(all="ignore"):  # What is not finite is reported later, by position.
+        origin = np.median(values[rows[:: -(-len(rows) // _SAMPLE_ROWS)]], axis=0)
+        high = origin.astype(dtype)
+        shift = Shift(high, (origin - high).astype(dtype))
+        return shift.remove(values), shift
+
+
+class Standardized(NamedTuple):
+    """X = centre + scale·`X`. Constant columns and rows of weight zero become zero."""
+
+    X: Design
+    centre: Coefs
+    scale: Coefs
+    edge: Coefs
+    """The standardized value beyond which an entry counts as wild."""
+
+
+def standardize(X: Design, weights: Rows) -> Standardized:
+    """Centre at the median, and scale by the standard deviation with wild entries clipped.
+
+    That scale resists as many outliers as the median absolute deviation, and unlike it is right
+    for dummies and other columns that are mostly constant.
+    """
+    share = weights / jnp.sum(weights)
+
+    def describe(column: Rows) -> tuple[Scalar, Scalar, Scalar]:
+        centre, spread = centre_and_spread(column, weights)
+        clipped = jnp.clip(divide(jnp.where(share > 0, column - centre, 0), spread), -_CLIP, _CLIP)
+        variance = jnp.sum(share * (clipped - jnp.sum(share * clipped)) ** 2)
+        varies = variance > 0
+        deviation = jnp.sqrt(jnp.where(varies, variance, 1))
+        return centre, jnp.where(varies, spread * deviation, 1), _CLIP / deviation
+
+    centre, scale, edge = map_in_batches(lambda j: describe(X[:, j]), X.shape[1], _COLUMN_BATCH)
+    # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
+    return Standardized((share[:, None] > 0) * (X - centre) / scale, centre, scale, edge)
