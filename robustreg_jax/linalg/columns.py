@@ -22,13 +22,14 @@ from .types import CoefMask, Coefs, Count, Design, Flag, Rows, Vector
 
 T = TypeVar("T")
 
+_ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
 
 
 def ladder(n: int, p: int, rungs: Sequence[int]) -> tuple[int, ...]:
     """The sizes of the compact block for an n × p matrix, ascending. The last is at most p."""
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
-    top = min(p, rungs[-1], max(rungs[0], 3 * n // 2))
+    top = min(p, rungs[-1], max(_ALWAYS_COMPACT, 3 * n // 2))
     return (*(size for size in rungs if 3 * size <= 2 * top), top)
 
 
@@ -43,16 +44,23 @@ def robust_origin(X: Design, share: Rows) -> Coefs:
     return jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c))
 
 
-def column_norms(X: Float[Array, "n k"], origin: Vector, share: Rows) -> Vector:
+def _fused_sums(terms: Design, axis: int) -> Float[Array, " m"]:
+    """Sums of a function of X that, unlike a product or a plain sum, never store it."""
+    return together(total(terms), anywhere(terms != 0), axis=axis)[0]
+
+
+def _inseparable(origin: Coefs, varying: Array) -> Coefs:
+    """`origin`, made to depend on a loop's state so that XLA does not store X − origin for it."""
+    return origin + 0 * varying[0].astype(origin.dtype)
+
+
+def column_norms(X: Design, origin: Coefs, share: Rows) -> Coefs:
     """The root mean square of each column about `origin`."""
-    centred = jnp.where(share[:, None] > 0, X - origin, 0).T
-    # As one fused reduction, which unlike a product or a plain sum makes no copy of X.
-    squares, varies = together(total(share * centred * centred), anywhere(centred != 0))
-    return jnp.where(varies, jnp.sqrt(squares), 0)
+    return jnp.sqrt(_fused_sums(jnp.square(jnp.sqrt(share)[:, None] * (X - origin)), 0))
 
 
 class Whole(NamedTuple):
-    """All of X. It is centred in each product, not copied."""
+    """All of X. It is centred after each product, not copied."""
 
     X: Design
     origin: Coefs
@@ -112,7 +120,10 @@ def _over_tiles(count: Count, top: int, update: Callable[[Count, int, T], T], st
 
 
 class Columns(eqx.Module):
-    """The chosen columns. Vectors outside a rung have length p."""
+    """The chosen columns. Vectors outside a rung have length p.
+
+    Its products centre the columns before they round, so that a large origin costs no digits.
+    """
 
     whole: Whole
     block: Float[Array, "n K"]
@@ -151,7 +162,11 @@ class Columns(eqx.Module):
 
             return _over_tiles(self.size, view.k, add, jnp.zeros_like(self.whole.share))
 
-        return self._tiled(compact, lambda: self.whole.times(coef))
+        X, share = self.whole.X, self.whole.share
+        origin = _inseparable(self.whole.origin, coef)
+        return self._tiled(
+            compact, lambda: jnp.where(share > 0, _fused_sums((X - origin) * coef, 1), 0)
+        )
 
     def correlate(self, rows: Rows) -> Coefs:
         """The members' products with `rows`, and zero elsewhere."""
@@ -163,7 +178,9 @@ class Columns(eqx.Module):
 
             return view.put(_over_tiles(self.size, view.k, fill, jnp.zeros(view.k, rows.dtype)))
 
-        return jnp.where(self.norm > 0, self._tiled(compact, lambda: self.whole.correlate(rows)), 0)
+        X, origin = self.whole.X, _inseparable(self.whole.origin, rows)
+        products = self._tiled(compact, lambda: _fused_sums((X - origin) * rows[:, None], 0))
+        return jnp.where(self.norm > 0, products, 0)
 
 
 def _if_compact(
@@ -201,6 +218,12 @@ def choose_columns(
 
     empty = _Loaded(jnp.zeros((n, top), X.dtype), jnp.zeros(top, X.dtype))
     block, norm = _over_tiles(jnp.where(size <= top, size, 0), top, load, empty)
-    norm = _if_compact(size, top, p, lambda: norm[slot], lambda: column_norms(*whole))
+    norm = _if_compact(
+        size,
+        top,
+        p,
+        lambda: norm[slot],
+        lambda: column_norms(X, _inseparable(origin, index), share),
+    )
     member = slot < own_size
     return Columns(whole, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)

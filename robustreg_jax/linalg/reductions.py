@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 
 class Reduction(NamedTuple):
-    """A reduction over the last axis, yet to be carried out."""
+    """A reduction, yet to be carried out."""
 
     values: Array
     combine: Callable[[Array, Array], Array]
@@ -38,7 +38,7 @@ def anywhere(flags: Array) -> Reduction:
     return Reduction(flags, lax.bitwise_or, False)
 
 
-def together(*reductions: Reduction) -> tuple[Array, ...]:
+def together(*reductions: Reduction, axis: int = -1) -> tuple[Array, ...]:
     """Carry out reductions of arrays of one shape. They cannot be differentiated."""
 
     def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -46,4 +46,4 @@ def together(*reductions: Reduction) -> tuple[Array, ...]:
 
     values = tuple(r.values for r in reductions)
     neutral = tuple(np.asarray(r.neutral, r.values.dtype) for r in reductions)
-    return tuple(lax.reduce(values, neutral, combine, (values[0].ndim - 1,)))
+    return tuple(lax.reduce(values, neutral, combine, (axis % values[0].ndim,)))

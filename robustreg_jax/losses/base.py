@@ -26,6 +26,8 @@ class Fit(NamedTuple):
     """Zero exactly if the score is a subgradient of the loss at the residual."""
     capped_value: Scalar
     capped_slack: Scalar
+    centre: Scalar
+    """A constant that can be taken out of the residual without changing any of this."""
 
 
 class Loss(Term):
@@ -48,7 +50,7 @@ class Loss(Term):
         mean = weights / jnp.sum(weights)
         slack = jnp.sqrt(jnp.sum(mean * moved**2) * jnp.sum(mean * score**2))
         value = self.value(residual, weights)
-        return Fit(value, slack, value, slack)
+        return Fit(value, slack, value, slack, jnp.zeros_like(value))
 
     def row_weights(self, residual: Rows, scale: Scalar) -> Rows:
         """From 0 to 1, low for an outlier. The residuals are centred."""

@@ -75,9 +75,11 @@ class Rank(PolyhedralLoss):
         order = argsort(point)
         point, score, weights = point[order], score[order], weights[order]
         exact, share = sorted_scores(weights), weights / jnp.sum(weights)
-        point -= point[lax.argmax(exact >= 0, 0, jnp.int32)]
+        centre = point[lax.argmax(exact >= 0, 0, jnp.uint32)]
+        point -= centre
         capped = jnp.clip(point, -_CAP * spread, _CAP * spread)
         rounded = self.smoothing * score**2 / 2
         terms = [exact * point + rounded, (exact - score) * point]
         terms += [exact * capped + rounded, (exact - score) * capped]
-        return Fit(*jnp.sum(share * jnp.stack(terms), axis=1))
+        value, slack, capped_value, capped_slack = jnp.sum(share * jnp.stack(terms), axis=1)
+        return Fit(value, slack, capped_value, capped_slack, centre)

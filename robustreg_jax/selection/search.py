@@ -18,10 +18,11 @@ from ..solve import Settings
 from ..solvers import Limits, minimize
 from .criteria import hbic, hbic_price
 
-SWEEP = tuple(2 ** (1 - i / 3) for i in range(16))
-"""The candidates for λ, in units of the pivotal one: from 2 down to 1/16."""
+SWEEP = tuple(2 ** (1 - i / 3) for i in range(13))
+"""The candidates for λ, in units of the pivotal one: from 2 down to 1/8."""
 _FAR = 2.0**20  # Multiplying λ by this and dividing the factors by it turns SCAD or MCP into L1.
-_HOPELESS = 6  # The sweep ends once a larger model trails by the price of this many variables.
+_HOPELESS = 20  # In variables: how far a model may trail the best, in its price or in its size.
+_RUNAWAY = 100  # A solve is dropped at this many variables over twice the best model's.
 _EDGE = (
     1e-3  # A smaller gain, as a part of one variable's price, is a tie that rounding would decide.
 )
@@ -38,10 +39,12 @@ class Choice(NamedTuple):
 
 class _Sweep(NamedTuple):
     best: Choice
-    unit: Scalar
-    """The residual scale of `best`."""
+    best_scale: Scalar
+    last: Choice
+    last_scale: Scalar
     position: Count
     """In the candidates; −1 for the lasso."""
+    descending: Flag
     steps: Count
     running: Flag
 
@@ -73,43 +76,59 @@ def search(
     """The best of the descending `lams`, for standardized data.
 
     The knots of SCAD and MCP are in the units of y, and belong at the scale of the noise. So each
-    candidate has y divided by the residual scale of the best fit so far, and starts from that fit.
-    The first such fit is the lasso at the `pivotal` λ. All share one loop, to be compiled once.
-    A converged candidate always beats one that is not.
+    candidate has y divided by the residual scale of the fit before it, and starts from that fit.
+    The first is the lasso at the `pivotal` λ. The sweep goes down until the model is clearly too
+    large and then back up, which prunes the variables that got in while the scale was still
+    inflated. All solves share one loop, to be compiled once. One that converged beats any other.
     """
     (n, p), dtype = problem.X.shape, problem.y.dtype
-    price = hbic_price(jnp.sum(problem.weights), p)
+    total = jnp.sum(problem.weights)
+    price = hbic_price(total, p)
 
-    def try_next(sweep: _Sweep) -> _Sweep:
-        old, unit, lasso = sweep.best, sweep.unit, sweep.position < 0
+    def solve_next(sweep: _Sweep) -> Choice:
+        last, unit, lasso = sweep.last, sweep.last_scale, sweep.position < 0
         far = jnp.where(lasso, _FAR, jnp.ones_like(unit))
         lam = jnp.where(lasso, pivotal, lams[jnp.maximum(sweep.position, 0)])
         posed = with_choice(problem, lam * far, unit)
         posed = eqx.tree_at(lambda p: p.penalty.factor, posed, posed.penalty.factor / far)
-        start = Start(old.outcome.best.coef * (old.unit / unit), old.outcome.best.score)
-        limits = Limits(settings.tol, settings.max_steps, valid & sweep.running)
-        new = Choice(minimize(settings.solver, posed, start, limits), lam, unit)
+        start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
+        support = 2 * jnp.sum(sweep.best.outcome.best.coef != 0, dtype=jnp.int32) + _RUNAWAY
+        support = jnp.where(sweep.descending & (sweep.position <= 0), p, support)
+        limits = Limits(settings.tol, settings.max_steps, valid & sweep.running, support)
+        return Choice(minimize(settings.solver, posed, start, limits), lam, unit)
 
-        new_unit = _residual_scale(problem, new)
-        both = jax.tree.map(lambda *pair: jnp.stack(pair), new, old)
-        (value, old_value), (size, old_size) = lax.map(
-            lambda choice: _criterion(problem, choice, jnp.minimum(unit, new_unit)), both
+    def try_next(sweep: _Sweep) -> _Sweep:
+        new, position = solve_next(sweep), sweep.position
+        scale = _residual_scale(problem, new)
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), new, sweep.best)
+        (value, record), (size, best_size) = lax.map(
+            lambda choice: _criterion(problem, choice, jnp.minimum(scale, sweep.best_scale)), both
         )
-        sound, old_sound = both.outcome.status == Status.converged.value
-        better = jnp.where(sound == old_sound, value < old_value - _EDGE * price, sound)
-        better |= sweep.position <= 0
-        hopeless = ~better & (size > old_size) & (value > old_value + _HOPELESS * price)
-        usable = new.outcome.status != Status.invalid_input.value
+        sound, best_sound = both.outcome.status == Status.converged.value
+        better = jnp.where(sound == best_sound, value < record - _EDGE * price, sound)
+        better |= sweep.descending & (position <= 0)
+        trails = value > record + _HOPELESS * price
+        bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
+        dropped = ~sound & ~better
+        too_large = dropped | bloated | (trails & (size > best_size)) | (2 * size > total)
+        descending = sweep.descending & (
+            (position < 0) | (~too_large & (size < p) & (position + 1 < lams.size))
+        )
+        finished = ~descending & ((position == 0) | (trails & (size < best_size)))
         return _Sweep(
-            best=select(better, new, old),
-            unit=jnp.where(better, new_unit, unit),
-            position=sweep.position + 1,
+            best=select(better, new, sweep.best),
+            best_scale=jnp.where(better, scale, sweep.best_scale),
+            last=new,
+            last_scale=scale,
+            position=jnp.where(descending, position + 1, position - 1),
+            descending=descending,
             steps=sweep.steps + new.outcome.steps,
-            running=usable & ~hopeless & (sweep.position + 1 < lams.size),
+            running=~finished & (new.outcome.status != Status.invalid_input.value),
         )
 
-    one, rows, zero = jnp.ones((), dtype), jnp.zeros(n, dtype), jnp.int32(0)
-    nothing = Outcome(Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one), zero, zero)
-    start = _Sweep(Choice(nothing, one, one), one, jnp.int32(-1), zero, jnp.bool_(True))
+    one, rows, zero, yes = jnp.ones((), dtype), jnp.zeros(n, dtype), jnp.int32(0), jnp.bool_(True)
+    origin = Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one)
+    nothing = Choice(Outcome(origin, zero, zero), one, one)
+    start = _Sweep(nothing, one, nothing, one, jnp.int32(-1), yes, zero, yes)
     end = lax.while_loop(lambda sweep: sweep.running, try_next, start)
     return end.best._replace(outcome=end.best.outcome._replace(steps=end.steps))

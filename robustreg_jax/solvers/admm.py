@@ -66,7 +66,7 @@ class ADMM(Solver[_Setup, _State]):
     sigma: Scalar | None
 
     default_max_steps: ClassVar[int] = 100_000
-    patience: ClassVar[int] = 400
+    patience: ClassVar[int] = 20_000
     accepts: ClassVar[str] = "any loss and penalty with a prox"
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:

@@ -24,8 +24,10 @@ from ..linalg.types import Coefs, Rows, Scalar
 from ..losses import Fit, PolyhedralLoss
 from ..problem import Problem
 
-_GRADIENT_ROUNDING = 2  # The error of ⟨x, ψ⟩, in units of ε·‖x‖.
-_RESIDUAL_ROUNDING = 1  # The error that rounded residuals cause in the loss, in units of ε·‖fit‖.
+_GRADIENT_ROUNDING = 1  # The error of ⟨x, ψ⟩, in units of ε·‖x‖.
+_RESIDUAL_ROUNDING = (
+    0.25  # The error that rounded residuals cause in the loss, in units of ε·‖fit‖.
+)
 _REACH = -1 / 3
 """A remainder g on an unpenalized column is charged as if the optimum lay ε^_REACH objectives away
 along it. That covers all but columns collinear to two thirds of their digits, and leaves the
@@ -75,6 +77,8 @@ class Error(NamedTuple):
 
     total: Scalar
     slack: Scalar
+    size: Scalar
+    """A bound on the typical size of y and of the fitted values."""
 
 
 def has_gap(problem: Problem) -> bool:
@@ -96,11 +100,14 @@ def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Erro
     if has_gap(problem):
         violation = divide(excess, jnp.where(unscalable, norm / eps**_REACH, strength))
         # With a ridge part any g is feasible, at a price. Pay it where that is less than scaling.
-        price = divide(jnp.maximum(strength - thresholds, 0) ** 2, 2 * ridge, jnp.inf)
-        paid = price < violation * (fit.capped_value + penalty)
+        plain = thresholds * size + (ridge * coef / 2 - correlation) * coef
+        within = jnp.clip(correlation, -thresholds, thresholds)
+        priced = divide((correlation - within - ridge * coef) ** 2, 2 * ridge, jnp.inf)
+        priced += thresholds * size - within * coef
+        cheaper = priced - plain < violation * (fit.capped_value + penalty)
+        paid = (ridge > 0) & (unscalable | cheaper)
         violation = jnp.where(paid, 0, violation)
-        gaps = thresholds * size + (ridge * coef / 2 - correlation) * coef
-        gaps = jnp.where(mismatch > allowance, gaps + jnp.where(paid, price, 0), 0)
+        gaps = jnp.where(mismatch > allowance, jnp.where(paid, priced, plain), 0)
     else:
         violation = divide(excess, jnp.where(unscalable, norm, strength))
         violation = jnp.where(coef == 0, violation, divide(mismatch - allowance, norm))
@@ -111,13 +118,16 @@ def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Erro
         total(size * norm),
         anywhere(~jnp.isfinite(strength + norm)),
     )
-    noise = _RESIDUAL_ROUNDING * eps * (spread + fitted)
+    smoothing = problem.loss.dual_curvature if isinstance(problem.loss, PolyhedralLoss) else 0
+    noise = _RESIDUAL_ROUNDING * eps * (spread + fitted + smoothing)
 
     def error(value: Scalar, slack: Scalar) -> Error:
         objective = value + penalty
         whole = worst + (1 - worst) * divide(jnp.maximum(slack + gap - noise, 0), objective)
         whole = jnp.where(objective <= noise, 0, whole)  # No objective is below zero.
-        return Error(jnp.where(broken, jnp.nan, whole), divide(slack - noise, objective))
+        return Error(
+            jnp.where(broken, jnp.nan, whole), divide(slack - noise, objective), spread + fitted
+        )
 
     # Measured twice: a gross outlier inflates the true objective and must not loosen the test.
     true, capped = error(fit.value, fit.slack), error(fit.capped_value, fit.capped_slack)

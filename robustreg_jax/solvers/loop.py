@@ -21,6 +21,8 @@ State = TypeVar("State")
 
 _RUNNING = -1
 _ROUNDING = 8  # Objectives within this many units in the last place count as equal.
+_LEAST_ROUND = 30  # A round counts for this many idle steps, so that empty ones end too.
+_TRANSIENT = 80  # In its first steps a solve may hold many more nonzeros than it will keep.
 _PROGRESS = 0.9  # An error must fall by a tenth to count as progress.
 
 
@@ -30,6 +32,8 @@ class Limits(NamedTuple):
     tol: Scalar
     steps: Count
     live: Flag
+    support: Count | None = None
+    """Give up, as stalled, on an iterate with more nonzeros than this."""
 
 
 class Report(NamedTuple):
@@ -46,7 +50,7 @@ class Solver(Term, Generic[Setup, State]):
 
     default_max_steps: ClassVar[int]
     patience: ClassVar[int]
-    """The rounds without progress after which the solver has stalled."""
+    """The steps without progress after which the solver has stalled."""
     accepts: ClassVar[str]
     """The pairs that `handles` admits, in words."""
 
@@ -68,7 +72,7 @@ class Solver(Term, Generic[Setup, State]):
 class _Loop(NamedTuple):
     state: Any
     outcome: Outcome
-    idle_rounds: Count
+    idle: Count
     record_error: Scalar
 
 
@@ -101,10 +105,15 @@ def _run(task: _Task) -> Outcome:
         converged = ~broken & (new.error <= limits.tol)
         keep = ~broken & (converged | lower | (level & (new.error < best.error)))
         record = new.error < _PROGRESS * loop.record_error
-        idle_rounds = jnp.where(lower | record | preparing, 0, loop.idle_rounds + 1)
+        idle = jnp.where(
+            lower | record | preparing, 0, loop.idle + jnp.maximum(taken, _LEAST_ROUND)
+        )
+        dense = limits.support is not None and (jnp.sum(new.coef != 0) > limits.support) & (
+            steps > _TRANSIENT
+        )
         status = jnp.int32(_RUNNING)
         for reason, applies in (  # A later reason overrules an earlier one.
-            (Status.stalled, broken | (idle_rounds >= solver.patience)),
+            (Status.stalled, broken | dense | (idle >= solver.patience)),
             (Status.max_steps, steps >= limits.steps),
             # The first product with X exposes any NaN or infinity, which saves scanning it.
             (Status.invalid_input, broken & jnp.isinf(best.objective)),
@@ -112,7 +121,7 @@ def _run(task: _Task) -> Outcome:
         ):
             status = jnp.where(applies, reason.value, status)
         outcome = Outcome(select(keep, new, best), status, steps)
-        return _Loop(state, outcome, idle_rounds, jnp.where(record, new.error, loop.record_error))
+        return _Loop(state, outcome, idle, jnp.where(record, new.error, loop.record_error))
 
     nothing, zero = _blank(problem, jnp.inf), jnp.int32(0)
     status = jnp.where(limits.live, jnp.int32(_RUNNING), Status.invalid_input.value)

@@ -31,9 +31,10 @@ _FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at that step.
 _DAMPING_RATE = 4.0  # It falls by this after a full step, and rises by at most this otherwise.
 _STEP_RATE = 3.0  # A smaller step converges in fewer subproblems, but makes each of them harder.
 _SLACK_RATE = 0.3  # So it shrinks only if a subproblem left more than this of the slack ...
-_EASY = 3  # ... and took no more Newton steps than this.
-_HARD = 12  # After this many steps on one subproblem it grows again.
+_EASY = 2  # ... and had at most this many steps cut short, or the one before it lagged too.
+_HARD = 12  # After this many steps cut short in one subproblem it grows again.
 _SOLVED = 0.03  # A subproblem is solved when a step gains this little, relative to the dual move.
+_LEAST_SCALE = 1e-3  # Of the size of y and the fit. An exact fit has no scale of its own.
 _SLACK_SHARE = 0.5  # The anchor rests while the slack is below this part of the target.
 
 
@@ -45,16 +46,20 @@ class Schedule(NamedTuple):
     """The dual proximal step; σ⁻¹ in the paper's Algorithm 2."""
     damping: Scalar
     """The primal proximal weight; τ in the paper."""
-    age: Count
-    """Newton steps since the anchor moved."""
+    cuts: Count
+    """Steps that the line search cut short since the anchor moved."""
     slack: Scalar
-    """The slack when it did."""
+    """The slack when it moved."""
+    lagging: Flag
+    """Whether that slack was hardly below the one before."""
 
     @staticmethod
     def fresh(anchor: Rows, scale: Scalar) -> "Schedule":
         """For residuals whose loss is about `scale`."""
         slack = jnp.full_like(scale, jnp.inf)
-        return Schedule(anchor, FIRST_STEP * scale, _FIRST_DAMPING / scale, jnp.int32(0), slack)
+        return Schedule(
+            anchor, FIRST_STEP * scale, _FIRST_DAMPING / scale, jnp.int32(0), slack, slack < 0
+        )
 
 
 class Goal(NamedTuple):
@@ -75,6 +80,8 @@ class Progress(NamedTuple):
     schedule: Schedule
     stale: Flag
     """The schedule changed after `envelope` was computed."""
+    full: Flag
+    """The last step was not cut short."""
     settled: Flag
     """The last step was a full one that gained almost nothing."""
     clean: Flag
@@ -83,36 +90,47 @@ class Progress(NamedTuple):
     running: Flag
 
 
+def typical_scale(fit: Fit, size: Scalar) -> Scalar:
+    """The size of the residuals, for choosing steps."""
+    return jnp.maximum(fit.capped_value, _LEAST_SCALE * size)
+
+
 def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Coefs:
     """The ℓ₁ weights that majorize the penalty: at zero in stage 1, and at `coef` in stage 2."""
     return problem.penalty.thresholds(jnp.where(relaxed, 0, coef))
 
 
-def _reanchored(state: Progress, goal: Scalar, spread: Scalar) -> tuple[Schedule, Flag]:
+def _reanchored(state: Progress, goal: Scalar) -> tuple[Schedule, Flag]:
     """Move the anchor if the subproblem is solved, and say whether the schedule changed."""
-    old, (error, slack) = state.schedule, state.error
-    solved = (old.age > 0) & (state.settled | (error < 2 * slack)) & (slack > _SLACK_SHARE * goal)
-    slow = solved & (slack > _SLACK_RATE * old.slack) & (old.age <= _EASY)
-    hard = ~solved & (old.age >= _HARD)
+    old, (error, slack, size) = state.schedule, state.error
+    solved = ~state.stale & (state.settled | (error < 2 * slack)) & (slack > _SLACK_SHARE * goal)
+    lagging = solved & (slack > _SLACK_RATE * old.slack)
+    # With a concave penalty the anchor can circle for ever until the step is small enough.
+    shrink = lagging & ((old.cuts <= _EASY) | old.lagging)
+    hard = ~solved & (old.cuts >= _HARD)
     # Scores are residuals over the step, so too small a step turns rounding into noise.
-    scale = state.evidence.fit.capped_value
-    least = epsilon(spread) ** 0.5 * jnp.maximum(scale, epsilon(spread) ** 0.5 * spread)
-    step = jnp.where(slow, jnp.maximum(old.step / _STEP_RATE, least), old.step)
-    step = jnp.where(hard & (step * _STEP_RATE < scale), step * _STEP_RATE, step)
-    moved = solved | hard
-    return Schedule(
-        anchor=jnp.where(moved, state.envelope.score, old.anchor),
+    scale, root = state.evidence.fit.capped_value, epsilon(size) ** 0.5
+    least = root * jnp.maximum(scale, root * size)
+    step = jnp.where(shrink, jnp.maximum(old.step / _STEP_RATE, least), old.step)
+    step = jnp.where(
+        hard & (step < typical_scale(state.evidence.fit, size) / 2), step * _STEP_RATE, step
+    )
+    moved = Schedule(
+        anchor=state.envelope.score,
         step=step,
         damping=old.damping,
-        age=jnp.where(moved, 0, old.age),
+        cuts=jnp.int32(0),
         slack=jnp.where(solved, slack, old.slack),
-    ), moved
+        lagging=lagging & ~shrink,
+    )
+    changed = state.running & (solved | hard)
+    return select(changed, moved, old), changed
 
 
 def _newton_step(
     problem: Problem, loss: PolyhedralLoss, columns: Columns, state: Progress, factorize: bool
 ) -> Progress:
-    coef, _, _, correlation, _, thresholds = state.evidence
+    coef, _, fit, correlation, _, thresholds = state.evidence
     schedule, live = state.schedule, state.running & ~state.stale
     ridge = jnp.broadcast_to(problem.penalty.ridge, coef.shape)
     stiffness = 1 / (schedule.step + loss.dual_curvature)
@@ -130,21 +148,28 @@ def _newton_step(
         anywhere(move != 0),
         anywhere((aim == 0) & (coef != 0)),
     )
-    point = state.residual + schedule.step * schedule.anchor
+    # Near zero the residuals keep the digits that the scores are made from.
+    residual = state.residual - fit.centre
+    point = residual + schedule.step * schedule.anchor
     line = Line(point, fitted, schedule.step, state.envelope, slope, bend)
     length, envelope = line_search(loss, problem.weights, line, live)
 
     full = (length == 1) & moves
-    rate = jnp.where(full, 1 / _DAMPING_RATE, jnp.minimum(_DAMPING_RATE, 1 / length))
+    rate = jnp.where(
+        full,
+        jnp.where(state.full, _DAMPING_RATE**-2, 1 / _DAMPING_RATE),
+        jnp.minimum(_DAMPING_RATE, 1 / length),
+    )
     rate = jnp.where(moves, rate, _DAMPING_RATE)
     floor = jnp.where(full, epsilon(stiffness), 1e-7) * stiffness
     damping = jnp.clip(schedule.damping * rate, floor, stiffness)
     dual_move = schedule.step * jnp.sum(problem.share * (envelope.score - schedule.anchor) ** 2)
     return state._replace(
         evidence=state.evidence._replace(coef=coef + length * move),
-        residual=state.residual - length * fitted,
+        residual=residual - length * fitted,
         envelope=envelope,
-        schedule=schedule._replace(damping=damping, age=schedule.age + 1),
+        schedule=schedule._replace(damping=damping, cuts=schedule.cuts + (length < 1)),
+        full=full,
         settled=(length == 1) & (-slope <= _SOLVED * dual_move),
         clean=(length == 1) | ~aims_at_zero,
         steps=state.steps + 1,
@@ -156,6 +181,8 @@ class Point(NamedTuple):
 
     coef: Coefs
     residual: Rows
+    size: Scalar
+    """Of y and the fitted values. Residuals far beyond it are gross outliers."""
     schedule: Schedule
     relaxed: Flag
     """In stage 1 of a nonconvex problem."""
@@ -177,19 +204,19 @@ def newton_steps(
         evidence = Evidence(
             coef=coef,
             score=envelope.score,
-            fit=loss.fit(state.residual, envelope.score, weights, spread),
+            fit=loss.fit(state.residual, envelope.score, weights, state.error.size),
             correlation=columns.correlate(problem.share * envelope.score),
             norm=columns.norm,
             thresholds=thresholds_at(problem, coef, point.relaxed),
         )
         error = relative_error(problem, spread, evidence)
         room, others = together(anywhere(columns.member & (coef == 0)), anywhere(~columns.member))
-        full = ~room & others & (state.steps > 0)
+        crowded = ~room & others & (state.steps > 0)
         wanting = (error.total > goal.error) | ~state.clean
-        running = state.running & wanting & ~full & (state.steps < goal.steps)
+        running = state.running & wanting & ~crowded & (state.steps < goal.steps)
         state = state._replace(evidence=evidence, error=error, envelope=envelope, running=running)
-        moved, stale = _reanchored(state, goal.error, spread)
-        state = state._replace(schedule=select(running, moved, schedule), stale=stale)
+        schedule, stale = _reanchored(state, goal.error)
+        state = state._replace(schedule=schedule, stale=stale)
         return when(
             running & ~stale, lambda: _newton_step(problem, loss, columns, state, factorize), state
         )
@@ -197,12 +224,13 @@ def newton_steps(
     zero, coef, rows = jnp.zeros_like(spread), point.coef, jnp.zeros_like(point.residual)
     unordered = jnp.zeros(rows.size, jnp.uint32)
     start = Progress(
-        evidence=Evidence(coef, rows, Fit(zero, zero, zero, zero), coef, coef, coef),
-        error=Error(zero, zero),
+        evidence=Evidence(coef, rows, Fit(zero, zero, zero, zero, zero), coef, coef, coef),
+        error=Error(zero, zero, point.size),
         residual=point.residual,
         envelope=Envelope(rows, Ties(unordered, unordered)),
         schedule=point.schedule,
         stale=jnp.bool_(True),
+        full=jnp.bool_(False),
         settled=jnp.bool_(False),
         clean=jnp.bool_(True),
         steps=jnp.int32(0),

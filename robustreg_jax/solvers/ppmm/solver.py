@@ -15,16 +15,16 @@ from ...penalties import Penalty
 from ...problem import Iterate, Problem, Start
 from ..certificate import Centred, centre, relative_error
 from ..loop import Limits, Report, Solver
-from .newton import Goal, Point, Schedule, newton_steps, thresholds_at
+from .newton import Goal, Point, Schedule, newton_steps, thresholds_at, typical_scale
 
 _RUNGS = (32, 80, 192, 448, 1024)
 """Each rung adds compile time, and each gap between two wastes work on padding."""
 _ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
 _ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
-_UPHEAVAL = 0.05  # A larger violation will move the fit so far that the old ties are useless.
+_UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
+_CIRCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
 _STAGE_ONE_ERROR = 1e-4  # As in the paper.
 _STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
-_LEAST_SCALE = 1e-3  # Of the spread of y. An exact fit has no scale of its own.
 
 
 class _State(NamedTuple):
@@ -33,16 +33,22 @@ class _State(NamedTuple):
     constant: CoefMask
     """Columns found to be constant. Their products are rounding errors."""
     goal: Scalar
+    violation: Scalar
+    """The largest relative violation outside the last working set."""
+    least_size: Count
     rounds: Count
 
 
-def _priority(coef: Coefs, correlation: Coefs, thresholds: Coefs) -> tuple[Coefs, Count]:
+def _priority(coef: Coefs, correlation: Coefs, thresholds: Coefs, top: int) -> tuple[Coefs, Count]:
     """The columns' claims to the working set, and how many it should hold."""
     needed = (coef != 0) | (thresholds == 0)
     pull = divide(jnp.abs(correlation), thresholds)
     kept, violators = together(total(needed), total(~needed & (pull > 1)))
     # Grow by half while there are violators to take in, and always keep a few candidates.
-    wanted = kept + jnp.maximum((kept >> 3) + 1, jnp.minimum(violators, kept >> 1))
+    least = kept + (kept >> 3) + 1
+    wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
+    # Past the `top` rung every step works on all of X, so go there only when it is full.
+    wanted = jnp.where(least <= top, jnp.minimum(wanted, top), wanted)
     return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
 
 
@@ -60,7 +66,7 @@ class PPMM(Solver[Centred, _State]):
     linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
 
     default_max_steps: ClassVar[int] = 2000
-    patience: ClassVar[int] = 4
+    patience: ClassVar[int] = 240
     accepts: ClassVar[str] = "Rank with L1, SCAD, MCP or no penalty"
 
     def __check_init__(self) -> None:
@@ -82,21 +88,23 @@ class PPMM(Solver[Centred, _State]):
         point = Point(
             coef=coef,
             residual=data.y if start is None else data.y - data.design.times(coef),
+            size=data.spread,
             schedule=Schedule.fresh(anchor, data.spread / 2),
             relaxed=jnp.bool_(start is None and not problem.penalty.convex),
         )
         # With no goal the first round takes no step. It only looks at the start.
         goal = jnp.full_like(data.spread, jnp.inf)
-        return data, _State(point, nothing, nothing != 0, goal, jnp.int32(0))
+        return data, _State(point, nothing, nothing != 0, goal, goal, jnp.int32(0), jnp.int32(0))
 
     def advance(
         self, problem: Problem, setup: Centred, state: _State, limits: Limits
     ) -> tuple[_State, Report]:
         data, point, penalty = setup, state.point, problem.penalty
-        claims = _priority(
-            point.coef, state.correlation, thresholds_at(problem, point.coef, point.relaxed)
-        )
-        columns = choose_columns(data.design, *claims, self._sizes(*problem.X.shape), limits.live)
+        thresholds = thresholds_at(problem, point.coef, point.relaxed)
+        sizes = self._sizes(*problem.X.shape)
+        priority, wanted = _priority(point.coef, state.correlation, thresholds, sizes[-1])
+        wanted = jnp.maximum(wanted, state.least_size)
+        columns = choose_columns(data.design, priority, wanted, sizes, limits.live)
         constant = state.constant | (columns.member & (columns.norm == 0))
         point = point._replace(coef=jnp.where(constant, 0, point.coef))
         goal = Goal(state.goal, jnp.minimum(limits.steps, _ROUND_STEPS), limits.live)
@@ -104,12 +112,13 @@ class PPMM(Solver[Centred, _State]):
 
         # The Newton steps update the residual. The certificate computes it anew.
         coef, score, _, own, _, thresholds = inner.evidence
+        size = inner.error.size
         residual = data.y - columns.times(coef)
         correlation = data.design.correlate(problem.share * score)
         known = (columns.member | constant) & jnp.isfinite(correlation)
         correlation = jnp.where(known, own, correlation)
         evidence = inner.evidence._replace(
-            fit=problem.loss.fit(residual, score, problem.weights, data.spread),
+            fit=problem.loss.fit(residual, score, problem.weights, size),
             correlation=correlation,
         )
         true = evidence._replace(thresholds=penalty.thresholds(coef))
@@ -124,16 +133,27 @@ class PPMM(Solver[Centred, _State]):
             relaxed &= unfinished & (first | (inner.steps > 0)) & (state.rounds < _STAGE_ONE_ROUNDS)
         pull = jnp.where(columns.member, 0, divide(jnp.abs(correlation), thresholds))
         outside = jnp.clip(jnp.max(pull) - 1, 0, 1)
-        upheaval = (outside > _UPHEAVAL) | (relaxed != point.relaxed)
-        scale = jnp.maximum(evidence.fit.capped_value, _LEAST_SCALE * data.spread)
+        # Degenerate problems need columns with zero coefficients too, or the rounds go in circles.
+        circling = (outside > 0) & (outside > _CIRCLING * state.violation) & (state.rounds > 1)
+        members = jnp.sum(columns.member, dtype=jnp.int32)
+        # Past the last rung a step is far dearer, so that takes more evidence.
+        circling &= (members < sizes[-1]) | (inner.error.total <= state.goal)
+        upheaval = (
+            (jnp.minimum(outside, state.violation) > _UPHEAVAL)
+            | (relaxed != point.relaxed)
+            | (size > 10 * point.size)
+        )
+        scale = typical_scale(evidence.fit, size)
         fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
         schedule = select(upheaval | first, fresh, inner.schedule)
         goal = jnp.where(relaxed, stage_tol, limits.tol) / 2
         state = _State(
-            point=Point(coef, residual, schedule, relaxed),
+            point=Point(coef, residual - evidence.fit.centre, size, schedule, relaxed),
             correlation=correlation,
             constant=constant,
             goal=jnp.maximum(goal, _ROUGHNESS * outside),
+            violation=outside,
+            least_size=jnp.where(circling, members + 1, state.least_size),
             rounds=state.rounds + 1,
         )
-        return state, Report(iterate, inner.steps, point.relaxed)
+        return state, Report(iterate, inner.steps, point.relaxed | circling)
