@@ -19,7 +19,7 @@ def numeric(name: str, value: Any) -> AnyArray:
     ):
         value = jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, jax.Array):
         try:
             value = np.asarray(value)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 R = TypeVar("R")
 
 _CPU_OPTIONS = {
-    # It clones the whole nest of loops for each value that it moves, and the solvers move their own.
+    # It clones the whole nest of loops for each value that it moves, and gains nothing here.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     # The time goes into library calls and small kernels, which these passes do not speed up.
     "xla_llvm_disable_expensive_passes": True,

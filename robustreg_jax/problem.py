@@ -37,6 +37,8 @@ class Start(NamedTuple):
 
     coef: Coefs
     score: Rows
+    step: Scalar | None = None
+    """`Iterate.step`, to resume a solve of the same problem."""
 
 
 class Iterate(NamedTuple):
@@ -50,6 +52,8 @@ class Iterate(NamedTuple):
     score: Rows
     objective: Scalar
     error: Scalar
+    step: Scalar
+    """The step of the loss's prox that the solver had settled on."""
 
 
 class Outcome(NamedTuple):

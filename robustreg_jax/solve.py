@@ -25,7 +25,7 @@ from .inputs import (
     weight_requirements,
 )
 from .linalg.products import epsilon
-from .linalg.sorting import MAD_TO_SIGMA, median
+from .linalg.sorting import MAD_TO_SIGMA, centre_and_spread, median
 from .linalg.types import Count, Flag, Scalar
 from .losses import Loss
 from .penalties import L1, Penalty
@@ -103,7 +103,7 @@ def _sharpen(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
     limits = Limits(tol, jnp.int32(_SHARPENING_STEPS), jnp.isfinite(best.objective))
     solver = _pick_solver(None, problem.loss, problem.penalty)
-    return minimize(solver, problem, Start(best.coef, best.score), limits).best
+    return minimize(solver, problem, Start(best.coef, best.score, best.step), limits).best
 
 
 def summarize(problem: Problem, outcome: Outcome) -> Solution:
@@ -120,8 +120,10 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     if problem.loss.shift_invariant and not problem.intercept:
         residual = best.residual - median(best.residual, weights)
     scale = MAD_TO_SIGMA * median(jnp.abs(residual), weights)
+    # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
     noise = _ROUNDING * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
+    noise += epsilon(scale) ** 0.5 * lax.stop_gradient(centre_and_spread(problem.y, weights)[1])
     trust = problem.loss.row_weights(residual, jnp.maximum(scale, noise))
     return Solution(
         coef=best.coef,

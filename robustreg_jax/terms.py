@@ -1,4 +1,4 @@
-"""What losses, penalties and solvers share: numbers held as array leaves, and the rules they must obey."""
+"""What losses, penalties and solvers share: numbers as array leaves, and rules for them."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
+
+from .arrays import AnyArray
 
 
 def number(value: ArrayLike | None) -> Array:
@@ -29,19 +31,19 @@ class Requirement(NamedTuple):
     """A condition on one argument: an error message outside a trace, a status inside one."""
 
     name: str
-    values: Array
-    holds: Array
+    values: AnyArray
+    holds: AnyArray
     """Elementwise, in the shape of `values`."""
     rule: str
     """Completes the sentence "`name` must be ..."."""
 
 
-def nonnegative(name: str, values: Array) -> Requirement:
+def nonnegative(name: str, values: AnyArray) -> Requirement:
     """The values are finite and not negative."""
     return Requirement(name, values, (values >= 0) & (values < np.inf), "finite and nonnegative")
 
 
-def above(name: str, values: Array, bound: float) -> Requirement:
+def above(name: str, values: AnyArray, bound: float) -> Requirement:
     """The values are finite and greater than `bound`."""
     holds = (values > bound) & (values < np.inf)
     return Requirement(name, values, holds, f"finite and greater than {bound:g}")

@@ -85,7 +85,7 @@ class _Refinement(NamedTuple):
     coef: Vector
     multiplier: Rows
     change: Scalar
-    count: Count
+    rounds: Count
 
 
 def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
@@ -101,7 +101,7 @@ def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
         Whole(problem.X, face.origin, share),
         face.support.astype(coef.dtype),
         jnp.sum(face.support, dtype=jnp.int32),
-        ladder(*problem.X.shape, _RUNGS),
+        ladder(share.size, coef.size, _RUNGS),
         jnp.isfinite(face.scale),
     )
     squares = columns.norm * columns.norm
@@ -131,13 +131,13 @@ def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
             coef = state.coef + move
             change = divide(jnp.max(jnp.abs(move) * norm), jnp.max(jnp.abs(coef) * norm))
             multiplier = state.multiplier - stiffness * rows_left(coef)
-            return _Refinement(coef, multiplier, change, state.count + 1)
+            return _Refinement(coef, multiplier, change, state.rounds + 1)
 
         start = _Refinement(
             jnp.zeros_like(push), jnp.zeros_like(pull), stiffness * 0 + 1, jnp.int32(0)
         )
         end = lax.while_loop(
-            lambda state: (state.change > eps**0.75) & (state.count < _MOST_REFINEMENTS),
+            lambda state: (state.change > eps**0.75) & (state.rounds < _MOST_REFINEMENTS),
             refine,
             start,
         )

@@ -7,8 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 
 from ..linalg.sorting import centre_and_spread
+from ..linalg.types import LinearMap
 from ..problem import Iterate, Problem
 from .conditions import Face, Unknowns, find_face, lagrangian, residual_near, solve_hessian
 
@@ -35,15 +38,21 @@ def _saddle_point_jvp(
     drift = eqx.filter_jvp(lambda moved: conditions(moved, point), (problem,), (tangents[0],))[1]
     if not jax.tree.leaves(drift):
         return point, jax.tree.map(jnp.zeros_like, point)
-    drift = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else -d, point, drift)
-    fixed = lax.stop_gradient(problem)
-    tangent = lax.custom_linear_solve(
-        lambda move: jax.jvp(lambda x: conditions(problem, x), (point,), (move,))[1],
-        drift,
-        lambda _, rhs: solve_hessian(fixed, face, rhs),
-        symmetric=True,
+    drift = Unknowns(
+        *(jnp.zeros_like(x) if d is None else -d for x, d in zip(point, drift, strict=True))
     )
-    return point, tangent
+    # As one vector, since the solve cannot be transposed if a part of its input is constant.
+    flat, unflatten = ravel_pytree(drift)
+    fixed = lax.stop_gradient(problem)
+
+    def hessian(move: Array) -> Array:
+        image = jax.jvp(lambda x: conditions(problem, x), (point,), (unflatten(move),))[1]
+        return ravel_pytree(image)[0]
+
+    def solve(_: LinearMap, rhs: Array) -> Array:
+        return ravel_pytree(solve_hessian(fixed, face, unflatten(rhs)))[0]
+
+    return point, unflatten(lax.custom_linear_solve(hessian, flat, solve, symmetric=True))
 
 
 def _following(problem: Problem, best: Iterate, exact: Iterate, face: Face) -> Iterate:
@@ -51,7 +60,7 @@ def _following(problem: Problem, best: Iterate, exact: Iterate, face: Face) -> I
     point = _saddle_point(problem, Unknowns(exact.coef, exact.score), face)
     coef = jnp.where(face.support, point.coef, 0)
 
-    def moving(value: jax.Array, guide: jax.Array) -> jax.Array:
+    def moving(value: Array, guide: Array) -> Array:
         return value + (guide - lax.stop_gradient(guide))
 
     return best._replace(

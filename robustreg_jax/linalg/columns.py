@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from .lanes import largest_over_lanes
-from .products import dot
+from .products import dot, epsilon
 from .reductions import anywhere, together, total
 from .segments import running_count
 from .types import CoefMask, Coefs, Count, Design, Flag, Rows, Vector
@@ -54,9 +54,15 @@ def _inseparable(origin: Coefs, varying: Array) -> Coefs:
     return origin + 0 * varying[0].astype(origin.dtype)
 
 
+def _deviation(mean: Vector, mean_square: Vector) -> Vector:
+    """The standard deviation. With the origin in the bulk, little cancels."""
+    return jnp.sqrt(jnp.maximum(mean_square - mean * mean, epsilon(mean) * mean_square))
+
+
 def column_norms(X: Design, origin: Coefs, share: Rows) -> Coefs:
-    """The root mean square of each column about `origin`."""
-    return jnp.sqrt(_fused_sums(jnp.square(jnp.sqrt(share)[:, None] * (X - origin)), 0))
+    """The standard deviation of each column. It is exactly zero for a constant one."""
+    weighted = share[:, None] * (X - origin)
+    return _deviation(*together(total(weighted), total(weighted * (X - origin)), axis=0))
 
 
 class Whole(NamedTuple):
@@ -84,13 +90,13 @@ class Block(NamedTuple):
     """The first k chosen columns, centred, behind the interface of `Whole`."""
 
     columns: Float[Array, "n K"]
-    index: UInt32[Array, " K"]
+    chosen: UInt32[Array, " K"]
     slot: UInt32[Array, " p"]
-    """The inverse of `index`, and K for the columns that are not in it."""
+    """The inverse of `chosen`, and K for the columns that are not in it."""
     k: int
 
     def take(self, values: Float[Array, "*b p"]) -> Float[Array, "*b k"]:
-        return values[..., self.index[: self.k]]
+        return values[..., self.chosen[: self.k]]
 
     def put(self, values: Vector) -> Coefs:
         return values.at[self.slot].get(mode="fill", fill_value=0)
@@ -131,7 +137,7 @@ class Columns(eqx.Module):
     slot: UInt32[Array, " p"]
     member: CoefMask
     norm: Coefs
-    """Root mean squares of the members about the origin, and zero for the other columns."""
+    """The standard deviations of the members, and zero for the other columns."""
     size: Count
     """The rung, which is the same in all lanes of a batch."""
     sizes: tuple[int, ...] = eqx.field(static=True)
@@ -210,7 +216,7 @@ def choose_columns(
     def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
         own = lax.dynamic_slice_in_dim(index, first, width)
         tile = jnp.where(share[:, None] > 0, X[:, own] - origin[own], 0)
-        norm = jnp.sqrt(dot(share, tile * tile))
+        norm = _deviation(dot(share, tile), dot(share, tile * tile))
         return _Loaded(
             lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
             lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),

@@ -54,13 +54,13 @@ class _Partial(NamedTuple):
 
 
 class TiedRows(NamedTuple):
-    """The first `count` entries of `position` point into the list of `ties`, the rest beyond it."""
+    """The first `size` entries of `position` point into the list of `ties`, the rest beyond it."""
 
     ties: Ties
     share: Rows
     """In the order of `ties`."""
     position: UInt32[Array, " m"]
-    count: Count
+    size: Count
 
     def gram(
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
@@ -86,5 +86,5 @@ class TiedRows(NamedTuple):
         start = _Partial(
             jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
         )
-        chunks = largest_over_lanes(lax.div(self.count + (_CHUNK - 1), jnp.int32(_CHUNK)))
+        chunks = largest_over_lanes(lax.div(self.size + (_CHUNK - 1), jnp.int32(_CHUNK)))
         return lax.fori_loop(jnp.int32(0), chunks, add_chunk, start).gram

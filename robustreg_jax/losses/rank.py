@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
@@ -52,7 +51,6 @@ class Rank(PolyhedralLoss):
         total = step + self.smoothing
         return point + divide(step, total) * (rank_prox(point, total, weights) - point)
 
-    @jax.jit
     def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope:
         total = step + self.smoothing
         ties = rank_ties(point, total, weights, live)
@@ -68,7 +66,6 @@ class Rank(PolyhedralLoss):
         centre = exact - deviations(exact, weights, ties.group)
         return unsort(jnp.where(weights > 0, centre, 0), ties.order)
 
-    @jax.jit
     def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
         # The envelope is at most h(z) + s⟨ψ, ψ⟩/2 at z = r − sψ, with equality at zero slack.
         point = jnp.where(weights > 0, residual - self.smoothing * score, 0)

@@ -36,4 +36,4 @@ def vector_and_weights(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, R
     weights = jnp.ones_like(x) if weights is None else parameter("weights", weights, x)
     if weights.shape != x.shape:
         raise ValueError(f"weights has shape {weights.shape}, but x has shape {x.shape}")
-    return x, weights
+    return x + 0 * jnp.sum(weights), weights  # One bad weight spoils every entry.

@@ -4,6 +4,8 @@ With weights w that sum to W, the loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ
 weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1).
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -52,7 +54,7 @@ def _rank_prox_jvp(
     primals: tuple[Rows, Scalar, Rows], tangents: tuple[Rows, Scalar, Rows]
 ) -> tuple[Rows, Rows]:
     ties = rank_ties(*primals)
-    return jax.jvp(lambda *arguments: _with_ties(*arguments, ties), primals, tangents)
+    return jax.jvp(partial(_with_ties, ties=ties), primals, tangents)
 
 
 def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) -> Rows:

@@ -61,7 +61,10 @@ class FitResult(Solution):
     def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
         """`intercept + X @ coef`, computed about the centre of the training data."""
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
-        rows = Shift(*(part[..., None, :] for part in self._origin)).remove(rows)
+        origin = self._origin
+        if origin.high.ndim > 1:
+            origin = Shift(*(part[..., None, :] for part in origin))
+        rows = origin.remove(rows)
         fitted = dot(jnp.asarray(rows, self.coef.dtype), self.coef[..., None])[..., 0]
         return self._level[..., None] + fitted
 

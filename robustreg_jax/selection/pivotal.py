@@ -21,8 +21,8 @@ from ..inputs import (
     cast_data,
     finite,
     on_host,
-    random_key,
     raise_unless,
+    random_key,
     shaped_design,
     weight_requirements,
 )
@@ -41,6 +41,16 @@ _BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
 _SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are repeats.
 
 
+def _keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Unlike those of `split`, the first keys do not depend on `count`."""
+    return jax.vmap(partial(jax.random.fold_in, key))(lax.iota(jnp.uint32, count))
+
+
+def _uniform(keys: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " m"]:
+    """One draw in (0, 1) from each key: the same in both precisions, and with no 64-bit counter."""
+    return ((jax.random.key_data(keys)[:, 0] >> 9).astype(dtype) + 0.5) / 2**23
+
+
 def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
     """Number the distinct rows of a centred X in an order that depends on their values alone.
 
@@ -48,7 +58,7 @@ def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
     """
     length = jnp.sum(X * X, axis=1)
     # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
-    side = jnp.sum(X * jax.random.uniform(key, X.shape[1:], X.dtype, -1, 1), axis=1)
+    side = jnp.sum(X * (2 * _uniform(_keys(key, X.shape[1]), X.dtype) - 1), axis=1)
     order = argsort(side)
     order = order[argsort(jnp.where(present, length, jnp.inf)[order])]
     length, side = length[order], side[order]
@@ -67,17 +77,16 @@ def simulate_lambda(
     share, present = weights / total, weights > 0
     X = jnp.where(present[:, None], X - robust_origin(X, share), 0)
     X = jnp.where(present[:, None], X - dot(share, X), 0)
-    order_key, draw_key = jax.random.split(key)
+    order_key, draw_key = _keys(key, 2)
     row = _distinct_rows(X, present, order_key)
     mass = jnp.zeros_like(weights).at[row].add(weights)
     distinct = jnp.sum(mass > 0, dtype=dtype)
-    row_keys = jax.vmap(partial(jax.random.fold_in, draw_key))(lax.iota(jnp.uint32, n))
+    row_keys = _keys(draw_key, n)
     # A row's scores have this variance, and the sum for a repeated row has `mass` times as much.
     deviation = jnp.sqrt((total + 1) / (3 * (total - 1)))
 
     def gradient_size(draw: Array) -> Scalar:
-        keys = jax.vmap(lambda key: jax.random.fold_in(key, draw))(row_keys)
-        uniform = jax.vmap(lambda key: jax.random.uniform(key, (), dtype, epsilon(X)))(keys)
+        uniform = _uniform(jax.vmap(lambda key: jax.random.fold_in(key, draw))(row_keys), dtype)
         single = (2 * uniform - 1) * 3**0.5
         if n <= _MOST_RANKED:
             rank = unsort(lax.iota(dtype, n), argsort(jnp.where(mass > 0, uniform, 2)))

@@ -61,13 +61,18 @@ def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
     return jnp.maximum(spread * jnp.sqrt(n / jnp.maximum(n - variables, 1)), _LEAST_UNIT)
 
 
-def _criterion(problem: Problem, choice: Choice, scale: Scalar) -> tuple[Scalar, Scalar]:
-    """HBIC and the number of variables. Residuals are capped, or one outlier would flatten it."""
-    best: Iterate = choice.outcome.best
+def _judge(problem: Problem, choice: Choice, scale: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """HBIC, the number of variables, and how hard the penalty still pulls on them.
+
+    Residuals are capped, or one outlier would flatten the criterion.
+    """
+    best = choice.outcome.best
     fit = problem.loss.fit(best.residual, best.score, problem.weights, scale / choice.unit)
     loss = jnp.maximum(fit.capped_value * choice.unit, epsilon(scale) ** 0.5)
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
-    return hbic(loss, variables, jnp.sum(problem.weights), best.coef.size), variables
+    slopes = with_choice(problem, choice.lam, choice.unit).penalty.thresholds(best.coef)
+    pull = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
+    return hbic(loss, variables, jnp.sum(problem.weights), best.coef.size), variables, pull
 
 
 def search(
@@ -101,11 +106,14 @@ def search(
         new, position = solve_next(sweep), sweep.position
         scale = _residual_scale(problem, new)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), new, sweep.best)
-        (value, record), (size, best_size) = lax.map(
-            lambda choice: _criterion(problem, choice, jnp.minimum(scale, sweep.best_scale)), both
+        (value, record), (size, best_size), (pull, best_pull) = lax.map(
+            lambda choice: _judge(problem, choice, jnp.minimum(scale, sweep.best_scale)), both
         )
         sound, best_sound = both.outcome.status == Status.converged.value
-        better = jnp.where(sound == best_sound, value < record - _EDGE * price, sound)
+        # HBIC chooses the variables. Between fits of the same ones, the less biased wins.
+        same = jnp.all(jnp.equal(*(both.outcome.best.coef != 0)))
+        better = jnp.where(same, pull < best_pull, value < record - _EDGE * price)
+        better = jnp.where(sound == best_sound, better, sound)
         better |= sweep.descending & (position <= 0)
         trails = value > record + _HOPELESS * price
         bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
@@ -127,7 +135,7 @@ def search(
         )
 
     one, rows, zero, yes = jnp.ones((), dtype), jnp.zeros(n, dtype), jnp.int32(0), jnp.bool_(True)
-    origin = Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one)
+    origin = Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one, one)
     nothing = Choice(Outcome(origin, zero, zero), one, one)
     start = _Sweep(nothing, one, nothing, one, jnp.int32(-1), yes, zero, yes)
     end = lax.while_loop(lambda sweep: sweep.running, try_next, start)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..arrays import AnyArray
 from ..linalg.lanes import map_in_batches
@@ -21,12 +21,12 @@ _COLUMN_BATCH = 64  # Bounds the memory of the sorts.
 class Shift(NamedTuple):
     """An origin as the sum of two floats, which together hold a float64 in float32."""
 
-    high: Float[Array, "*shape"]
-    low: Float[Array, "*shape"]
+    high: Float[AnyArray, "*shape"]
+    low: Float[AnyArray, "*shape"]
 
     def remove(self, values: AnyArray) -> AnyArray:
         """`values` less the origin: on the host, before any cast, if both are there to be read."""
-        if isinstance(values, np.ndarray) and not isinstance(self.high, Tracer):
+        if isinstance(values, np.ndarray) and not any(isinstance(x, Tracer) for x in self):
             return values - (np.asarray(self.high, np.float64) + np.asarray(self.low, np.float64))
         return jnp.asarray(values, self.high.dtype) - self.high - self.low
 
@@ -35,7 +35,7 @@ def shifted_on_host(values: AnyArray, weights: AnyArray, dtype: np.dtype) -> tup
     """Take out a rough origin if casting to `dtype` would lose digits to it, as with timestamps."""
     zero = np.zeros(values.shape[1:], dtype)
     if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
-        return values, Shift(zero, zero)  # pyright: ignore[reportArgumentType]
+        return values, Shift(zero, zero)
     rows = np.arange(len(values))
     if not isinstance(weights, Tracer) and np.any(weights):
         rows = np.flatnonzero(weights)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.columns import column_norms
 from ..linalg.products import divide, dot
 from ..linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
 from ..losses import Loss
@@ -23,6 +22,7 @@ from .loop import Limits, Report, Solver
 
 _ROUND_STEPS = 50  # A certificate costs about as much as two iterations.
 _CONVEX_DUAL_STEP = 1.618  # Just below the golden ratio, the limit for convergence.
+_FIRST_SIGMA = 2.0  # It makes the prox move a residual by about its own size.
 _IMBALANCE = 10.0  # σ doubles or halves when one residual is this many times the other.
 _ADAPTIVE_ROUNDS = 100  # Then σ is fixed, which the convergence proof needs.
 
@@ -82,7 +82,7 @@ class ADMM(Solver[_Setup, _State]):
         data, share, (n, p) = centre(problem), problem.share, problem.X.shape
         A = jnp.where(share[:, None] > 0, problem.X - data.design.origin, 0)
         mean = dot(share, A) * problem.centred
-        norm = column_norms(A, mean, share)
+        norm = jnp.sqrt(dot(share, jnp.where(share[:, None] > 0, A - mean, 0) ** 2))
         A = jnp.where(share[:, None] > 0, divide(A - mean, norm), 0)
         root = jnp.sqrt(share)[:, None] * A
         gram = dot(root.T, root) if p <= n else dot(root, root.T)
@@ -90,8 +90,8 @@ class ADMM(Solver[_Setup, _State]):
         inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(identity + gram), identity)
 
         zero = jnp.zeros_like(data.spread)
-        coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start
-        sigma = (1 if self.sigma is None else self.sigma) / data.spread
+        coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start[:2]
+        sigma = (_FIRST_SIGMA if self.sigma is None else self.sigma) / data.spread
         state = _State(
             residual=data.y - dot(A, coef * norm),
             coef=coef * norm,
@@ -159,7 +159,9 @@ class ADMM(Solver[_Setup, _State]):
         if problem.intercept and not problem.loss.shift_invariant:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
         offset = data.offset(coef) + state.level - jnp.sum(mean * coef)
-        iterate = Iterate(coef, offset, residual, score, fit.value + penalty.value(coef), error)
+        iterate = Iterate(
+            coef, offset, residual, score, fit.value + penalty.value(coef), error, 1 / state.sigma
+        )
 
         sigma = state.sigma
         if self.sigma is None:

@@ -68,7 +68,7 @@ class Evidence(NamedTuple):
     correlation: Coefs
     """g = ⟨X, ψ⟩, the negative gradient of the loss."""
     norm: Coefs
-    """The columns' root mean squares, or zero where they are not known."""
+    """The columns' standard deviations, or zero where they are not known."""
     thresholds: Coefs
 
 

@@ -85,7 +85,7 @@ class _Task(NamedTuple):
 
 def _blank(problem: Problem, fill: float) -> Iterate:
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
-    return Iterate(jnp.full(problem.X.shape[1], scalar), scalar, rows, rows, scalar, scalar)
+    return Iterate(jnp.full(problem.X.shape[1], scalar), scalar, rows, rows, scalar, scalar, scalar)
 
 
 @jax.jit

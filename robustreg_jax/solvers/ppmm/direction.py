@@ -35,7 +35,7 @@ def newton_direction(
     model = model._replace(thresholds=jnp.where(squares > 0, model.thresholds, jnp.inf))
     diagonal = curvature.damping * squares + curvature.ridge
     tied = ties.tied_rows(share, live)
-    typical = diagonal + stiffness * squares * (tied.count / (2 * share.size)).astype(share.dtype)
+    typical = diagonal + stiffness * squares * (tied.size / (2 * share.size)).astype(share.dtype)
     vectors = jnp.stack([*model, diagonal])
 
     def on_rung(view: Block | Whole) -> Coefs:

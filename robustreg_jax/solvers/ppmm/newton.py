@@ -25,9 +25,7 @@ from .direction import Curvature, newton_direction
 from .line_search import Line, line_search
 from .quadratic import Model
 
-FIRST_STEP = 1.0
-"""In units of the loss. It ties about a third of the rows, which gives a well-determined Hessian."""
-_FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at that step.
+_FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at the first step.
 _DAMPING_RATE = 4.0  # It falls by this after a full step, and rises by at most this otherwise.
 _STEP_RATE = 3.0  # A smaller step converges in fewer subproblems, but makes each of them harder.
 _SLACK_RATE = 0.3  # So it shrinks only if a subproblem left more than this of the slack ...
@@ -55,11 +53,9 @@ class Schedule(NamedTuple):
 
     @staticmethod
     def fresh(anchor: Rows, scale: Scalar) -> "Schedule":
-        """For residuals whose loss is about `scale`."""
+        """A step the size of the loss ties about a third of the rows: a well-determined Hessian."""
         slack = jnp.full_like(scale, jnp.inf)
-        return Schedule(
-            anchor, FIRST_STEP * scale, _FIRST_DAMPING / scale, jnp.int32(0), slack, slack < 0
-        )
+        return Schedule(anchor, scale, _FIRST_DAMPING / scale, jnp.int32(0), slack, slack < 0)
 
 
 class Goal(NamedTuple):

@@ -23,6 +23,7 @@ _ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds
 _ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
 _UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
 _CIRCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
+_CAUTIOUS_STEP = 0.01  # The smallest first step, in units of the usual one.
 _STAGE_ONE_ERROR = 1e-4  # As in the paper.
 _STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
 
@@ -84,12 +85,13 @@ class PPMM(Solver[Centred, _State]):
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
         data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
-        coef, anchor = (nothing, jnp.zeros_like(data.y)) if start is None else start
+        coef, anchor = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
+        resumed = None if start is None else start.step
         point = Point(
             coef=coef,
             residual=data.y if start is None else data.y - data.design.times(coef),
             size=data.spread,
-            schedule=Schedule.fresh(anchor, data.spread / 2),
+            schedule=Schedule.fresh(anchor, data.spread / 2 if resumed is None else resumed),
             relaxed=jnp.bool_(start is None and not problem.penalty.convex),
         )
         # With no goal the first round takes no step. It only looks at the start.
@@ -124,7 +126,9 @@ class PPMM(Solver[Centred, _State]):
         true = evidence._replace(thresholds=penalty.thresholds(coef))
         error = relative_error(problem, data.spread, true).total
         objective = evidence.fit.value + penalty.value(coef)
-        iterate = Iterate(coef, data.offset(coef), residual, score, objective, error)
+        iterate = Iterate(
+            coef, data.offset(coef), residual, score, objective, error, inner.schedule.step
+        )
 
         first, relaxed = state.rounds == 0, point.relaxed
         stage_tol = jnp.maximum(limits.tol, _STAGE_ONE_ERROR)
@@ -144,6 +148,9 @@ class PPMM(Solver[Centred, _State]):
             | (size > 10 * point.size)
         )
         scale = typical_scale(evidence.fit, size)
+        if not penalty.convex:  # A large step could carry a good start to another local minimum.
+            scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _CAUTIOUS_STEP, 1), 1)
+        scale = jnp.where(first & ~upheaval, jnp.minimum(scale, point.schedule.step), scale)
         fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
         schedule = select(upheaval | first, fresh, inner.schedule)
         goal = jnp.where(relaxed, stage_tol, limits.tol) / 2

@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from robustreg_jax.linalg.cg import conjugate_gradients
+from robustreg_jax.linalg.lanes import map_in_batches, when
+from robustreg_jax.linalg.sorting import argsort, median
+from robustreg_jax.linalg.ties import Ties
+
+
+@pytest.mark.parametrize("n", [1, 2, 257, 70_000])
+def test_argsort_is_stable_and_exact(n, dtype):
+    rng = np.random.default_rng(n)
+    base = rng.choice([-np.inf, -1e20, -3.0, 1e-20, 1.0, 7.0, np.inf], n).astype(dtype)
+    values = base * (1 + rng.integers(0, 50, n).astype(dtype) * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(argsort(values), np.argsort(values, kind="stable"))
+
+
+def test_weighted_median_is_that_of_the_repeated_rows():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        values, counts = rng.standard_normal(9), rng.integers(0, 3, 9) + (np.arange(9) == 4)
+        expected = np.median(np.repeat(values, counts))
+        assert median(values, counts * 1.0) == pytest.approx(expected)
+        assert median(values, counts * 1.1) == pytest.approx(expected)
+
+
+def test_cg_solves_a_masked_badly_scaled_system(dtype):
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((80, 20)) * 10.0 ** rng.uniform(-3, 3, 20)
+    matrix, mask = (root.T @ root).astype(dtype), rng.random(20) < 0.7
+    truth = (mask * rng.standard_normal(20) / np.sqrt(matrix.diagonal())).astype(dtype)
+    tol = np.finfo(dtype).eps ** 0.75
+
+    def run(rhs, max_steps):
+        return conjugate_gradients(
+            lambda v: matrix @ v,
+            jnp.asarray(rhs),
+            lambda v: mask * v / matrix.diagonal(),
+            rtol=tol,
+            max_steps=max_steps,
+        )
+
+    result = run(matrix @ truth, 100)
+    assert result.converged and 2 < result.steps <= 20
+    assert np.max(np.abs(result.solution - truth) * np.sqrt(matrix.diagonal())) < 20 * tol
+    assert not run(matrix @ truth, 2).converged
+    assert run(0 * truth, 100).steps == 0
+
+
+def test_cg_reports_an_indefinite_operator():
+    result = conjugate_gradients(lambda v: -v, jnp.ones(3), lambda v: v, rtol=1e-8, max_steps=50)
+    assert not result.converged and np.isfinite(result.solution).all()
+
+
+@pytest.mark.parametrize("chance_of_a_new_group", [0.003, 0.3, 0.9])
+def test_gram_of_tied_rows_matches_the_dense_formula(chance_of_a_new_group):
+    rng, n = np.random.default_rng(0), 700
+    order, group = rng.permutation(n), np.cumsum(rng.random(n) < chance_of_a_new_group)
+    share, A = rng.uniform(0.1, 1, n), jnp.asarray(rng.standard_normal((n, 5)))
+    share[order[-20:]], group[-20:] = 0, group[-21]
+    ties = Ties(jnp.uint32(order), jnp.uint32(group - group[0]))
+    mates = np.equal.outer(*[group[np.argsort(order)]] * 2) * share
+    contrast = A - mates / mates.sum(axis=1, keepdims=True) @ A
+    gram = ties.tied_rows(jnp.asarray(share), jnp.bool_(True)).gram(lambda rows: A[rows], 5)
+    np.testing.assert_allclose(gram, contrast.T @ (share[:, None] * contrast), atol=1e-10)
+
+
+def test_when_stays_a_branch_under_nested_vmap():
+    batched = jax.vmap(jax.vmap(lambda x: when(x > 0, lambda: jnp.sqrt(x), x)))
+    x = jnp.array([[4.0, -1.0], [-2.0, -3.0]])
+    np.testing.assert_array_equal(batched(x), [[2, -1], [-2, -3]])
+    assert "stablehlo.case" in jax.jit(batched).lower(x).as_text()
+
+
+def test_map_in_batches_handles_a_short_last_batch():
+    np.testing.assert_array_equal(map_in_batches(lambda i: 2 * i, 11, 4), 2 * np.arange(11))

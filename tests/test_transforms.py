@@ -1,0 +1,154 @@
+"""jit, vmap and export."""
+
+import logging
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import export
+from oracles import regression
+
+import robustreg_jax as rr
+from robustreg_jax.solvers import loop
+
+
+def lasso(X, y, weights, lam):
+    return rr.solve(X, y, rr.Rank(), rr.L1(lam), weights=weights)
+
+
+def lanes(count=4):
+    X, y = map(np.stack, zip(*(regression(seed) for seed in range(count)), strict=True))
+    weights = np.random.default_rng(0).integers(0, 3, y.shape).astype(float)
+    return X, y, weights, np.geomspace(1, 0.01, count)
+
+
+def assert_lane_equals(batch, lane, plain):
+    assert batch.converged[lane]
+    assert batch.objective[lane] == pytest.approx(float(plain.objective), rel=2e-8)
+    np.testing.assert_allclose(batch.coef[lane], plain.coef, atol=1e-5)
+    np.testing.assert_allclose(batch.intercept[lane], plain.intercept, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis", range(4), ids=["X", "y", "weights", "lam"])
+def test_vmap_over_each_argument_agrees_with_plain_calls(axis):
+    arguments = [a if i == axis else a[1] for i, a in enumerate(lanes())]
+    batch = jax.jit(jax.vmap(lasso, [0 if i == axis else None for i in range(4)]))(*arguments)
+    for lane in range(4):
+        plain = lasso(*(a[lane] if i == axis else a for i, a in enumerate(arguments)))
+        assert_lane_equals(batch, lane, plain)
+    assert batch.predict(np.ones((5, 8))).shape == (4, 5)
+
+
+@pytest.fixture(params=["lane by lane", "as on an accelerator"])
+def batching(request, monkeypatch):
+    """On a CPU the lanes may run in turn, so the batched program is run here too."""
+    if request.param == "as on an accelerator":
+        monkeypatch.setattr(loop, "_run_lanes", loop._run)
+        jax.clear_caches()
+    yield
+    if request.param == "as on an accelerator":
+        jax.clear_caches()
+
+
+@pytest.mark.usefixtures("batching")
+def test_bad_and_slow_lanes_leave_the_others_alone():
+    X, y = regression(0, (40, 230))
+    X, y, weights = np.stack([X] * 8), np.stack([y] * 8), np.ones((8, 40))
+    lam, ratio = np.array([0.3, 0.01, 0.1, -1, 0.1, 0.1, 0.1, 0.01]), np.ones(8)
+    max_steps = np.array([500] * 7 + [3])
+    ratio[2], X[4, 3, 200], y[5, 0], weights[6, 1] = 0.002, np.nan, np.inf, -1
+
+    def run(X, y, weights, lam, ratio, max_steps):
+        penalty = rr.L1(lam, l1_ratio=ratio)
+        return rr.solve(X, y, rr.Rank(), penalty, weights=weights, max_steps=max_steps)
+
+    arguments = X, y, weights, lam, ratio, max_steps
+    batch = jax.jit(jax.vmap(run))(*arguments)
+    invalid = [rr.Status.invalid_input] * 4
+    assert batch.status.tolist() == [rr.Status.converged] * 3 + invalid + [rr.Status.max_steps]
+    assert np.isnan(batch.coef[3:7]).all() and not batch.steps[3:7].any()
+    for lane in range(3):
+        plain = run(*(a[lane] for a in arguments))
+        assert batch.objective[lane] == pytest.approx(float(plain.objective), rel=2e-8)
+
+
+def test_grad_of_nested_vmap_agrees_with_the_envelope_theorem():
+    X, y, weights, lams = lanes()
+
+    def total(lams):
+        inner = jax.vmap(lasso, (None, None, None, 0))
+        batch = jax.vmap(inner, (None, 0, 0, None))(X[0], y, weights, lams)
+        return batch.objective.sum(), batch
+
+    slopes, batch = jax.jit(jax.grad(total, has_aux=True))(lams)
+    np.testing.assert_allclose(slopes, np.abs(batch.coef).sum(axis=(0, 2)), atol=1e-4)
+    assert_lane_equals(
+        jax.tree.map(lambda a: a[3], batch), 2, lasso(X[0], y[3], weights[3], lams[2])
+    )
+
+
+def test_nothing_raises_in_a_trace_even_for_constants():
+    X, y = regression(0)
+    status = jax.jit(lambda: rr.solve(X, y, rr.Rank(), rr.SCAD(0.1, a=2)).status)()
+    assert status == rr.Status.invalid_input
+
+
+def test_new_numbers_compile_nothing(caplog):
+    X, y = regression(0)
+    rr.solve(X, y, rr.Rank(), rr.L1(0.1))
+    as_array = jnp.asarray(0.3)
+    rr.solve(X, y, rr.Rank(), rr.L1(as_array))  # This compiles the cast of a weakly typed scalar.
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for lam in (1, 0.2, np.float32(0.05), as_array):
+            penalty = rr.L1(lam, l1_ratio=0.9)
+            rr.solve(X, y + 1, rr.Rank(0.1), penalty, weights=[2] * 40, tol=1e-5, max_steps=99)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text
+
+
+def exported_text(function, platform, *shapes):
+    with jax.enable_x64(False):
+        specs = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+        return export.export(jax.jit(function), platforms=[platform])(*specs).mlir_module()
+
+
+def solve_and_gradient(X, y, lam):
+    def size(X, y, lam):
+        solution = rr.solve(X, y, rr.Rank(lam), rr.SCAD(lam))
+        return jnp.sum(solution.predict(X) ** 2) + solution.objective
+
+    return jax.value_and_grad(size, (0, 1, 2))(X, y, lam)
+
+
+PROGRAMS = {
+    "gradient": solve_and_gradient,
+    "admm": lambda X, y, lam: rr.solve(X, y, rr.Rank(), rr.L1(lam), solver=rr.ADMM()).coef,
+    "fit": lambda X, y, lam: rr.fit(X, y).predict(X),
+}
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_export_is_float32_at_full_precision_with_no_callback(program, platform):
+    text = exported_text(PROGRAMS[program], platform, (200, 1000), (200,), ())
+    assert not re.search(r"custom_call @\S*callback|\.(send|recv|outfeed) ", text)
+    # Attributes such as dimension lists are 64-bit by definition. Values must not be.
+    values = re.sub(r"\w+ = dense<[^>]*> : tensor<[^>]*>(?=[,}])", "", text)
+    assert not re.search(r"tensor<(\d+x)*(f64|i64|ui64)>", values)
+    products = [line for line in text.splitlines() if "dot_general " in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_vmap_lowers_to_batched_operations_on_an_accelerator():
+    def path(X, y, lams):
+        return jax.vmap(lambda lam: rr.solve(X, y, rr.Rank(), rr.L1(lam)).coef)(lams)
+
+    text = exported_text(path, "cuda", (200, 1000), (200,), (16,))
+    passes = [
+        line for line in text.splitlines() if re.search(r"dot_general .*<200x1000xf32>", line)
+    ]
+    assert passes and all("16" in line.split("->")[-1] for line in passes)
+    assert "16x200x1000x" not in "".join(passes)
