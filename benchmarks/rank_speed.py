@@ -1,6 +1,6 @@
 """Speed and memory of the rank lasso beside its peers, in float64 to a gap of 1e-6.
 
-    python benchmarks/rank_speed.py [large] [small] [first] [batch] [memory]
+    python benchmarks/rank_speed.py [large] [admm] [tfre] [first] [batch] [memory]
 
 Run it with nothing else running. A peer that is not installed is reported as not measured.
 """
@@ -54,32 +54,36 @@ def large() -> None:
     print_table("2,000 × 8,000, warm", header, rows)
 
 
-def tfre_row(X: np.ndarray, y: np.ndarray) -> tuple[object, ...]:
+def small_table(other: str, *figures: object) -> None:
+    header = ("λ", f"{other}, s", "PPMM, s", "speed-up", f"{other}'s excess objective")
+    print_table(f"200 × 1,000, example 2, warm, beside {other}", header, [figures])
+
+
+def admm() -> None:
+    X, y, _ = rr.datasets.rank_example(2, 200, 1000)
+    ours = partial(rank_lasso, jnp.asarray(X), jnp.asarray(y), PAPER_LAMBDA[2, 200])
+    baseline = partial(ours, solver=rr.ADMM())
+    assert ours().converged and baseline().converged
+    time, slow = warm_seconds(ours, baseline)
+    excess = float(baseline().objective / ours().objective - 1)
+    small_table("ADMM", PAPER_LAMBDA[2, 200], slow, time, round(slow / time), excess)
+
+
+def tfre() -> None:
     """tfre picks its own λ, on a loss twice ours. We solve the same problem."""
     if not installed("TFRE"):
-        return ("tfre", *[ABSENT] * 5)
+        return small_table("tfre", *[ABSENT] * 5)
     from TFRE import TFRE
 
+    X, y, _ = rr.datasets.rank_example(2, 200, 1000)
     np.random.seed(0)
     peer = TFRE()
-    theirs = seconds(lambda: peer.fit(X, y, second_stage="none").TFRE_Lasso.beta_TFRE_Lasso)
-    lam, coef = float(peer.TFRE_Lasso.tfre_lambda) / 2, peer.TFRE_Lasso.beta_TFRE_Lasso[1:]
+    slow = seconds(lambda: peer.fit(X, y, second_stage="none").TFRE_Lasso.beta_TFRE_Lasso)
+    lam, coef = peer.TFRE_Lasso.tfre_lambda.item() / 2, peer.TFRE_Lasso.beta_TFRE_Lasso[1:]
     ours = partial(rank_lasso, jnp.asarray(X), jnp.asarray(y), lam)
     value = rr.Rank().value(jnp.asarray(y - X @ coef), jnp.ones(len(y))) + lam * np.abs(coef).sum()
     (time,) = warm_seconds(ours)
-    return "tfre", lam, theirs, time, round(theirs / time), float(value / ours().objective - 1)
-
-
-def small() -> None:
-    X, y, _ = rr.datasets.rank_example(2, 200, 1000)
-    ours = partial(rank_lasso, jnp.asarray(X), jnp.asarray(y), PAPER_LAMBDA[2, 200])
-    admm = partial(ours, solver=rr.ADMM())
-    assert ours().converged and admm().converged
-    time, slow = warm_seconds(ours, admm)
-    excess = float(admm().objective / ours().objective - 1)
-    rows = [("our ADMM", PAPER_LAMBDA[2, 200], slow, time, round(slow / time), excess)]
-    header = ("other", "λ", "other, s", "PPMM, s", "speed-up", "other's excess objective")
-    print_table("200 × 1,000, example 2, warm", header, [*rows, tfre_row(X, y)])
+    small_table("tfre", lam, slow, time, round(slow / time), float(value / ours().objective - 1))
 
 
 def first_call(who: str, n: int, p: int) -> None:
@@ -138,6 +142,6 @@ if __name__ == "__main__":
         first_call(sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))
     else:
         print_machine()
-        for part in (large, small, first, batch, memory):
+        for part in (large, admm, tfre, first, batch, memory):
             if part.__name__ in (sys.argv[1:] or [part.__name__]):
                 part()

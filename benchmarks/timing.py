@@ -19,17 +19,16 @@ def seconds(call: Callable[[], object]) -> float:
 
 
 def warm_seconds(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
-    """The median time of each call after a first, untimed one.
+    """The median time of each call, each time right after an untimed one.
 
     The calls take turns, so that a slow spell of the machine hits them alike.
     """
-    for call in calls:
-        seconds(call)
     rounds = []
     for _ in range(repeats):
         rounds.append([])
         for call in calls:
-            time.sleep(0.2)  # BLAS threads spin for a while after the last call.
+            time.sleep(0.2)  # BLAS threads spin for a while after the other side's call.
+            seconds(call)
             rounds[-1].append(seconds(call))
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 

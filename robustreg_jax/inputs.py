@@ -13,9 +13,10 @@ from jax.core import Tracer
 from jaxtyping import PRNGKeyArray
 
 from .arrays import AnyArray, numeric
-from .linalg.types import Flag
+from .linalg.types import Flag, Rows
 from .losses import Loss
 from .penalties import Penalty
+from .prox.rank import frequencies
 from .terms import Requirement, nonnegative
 
 T = TypeVar("T")
@@ -93,6 +94,14 @@ def weight_requirements(weights: AnyArray) -> list[Requirement]:
         nonnegative("weights", weights),
         Requirement("the number of rows with positive weight", count, enough, "at least 2"),
     ]
+
+
+def solver_weights(weights: Rows) -> Rows:
+    """The weights as frequencies, hidden from XLA's constant folding.
+
+    Under a user's `jit` the default weights are constants, and folding their sums takes seconds.
+    """
+    return frequencies(jax.lax.optimization_barrier(weights))
 
 
 def all_hold(requirements: list[Requirement]) -> Flag:

@@ -22,6 +22,7 @@ from .inputs import (
     on_host,
     raise_unless,
     shaped_data,
+    solver_weights,
     weight_requirements,
 )
 from .linalg.products import epsilon
@@ -30,7 +31,6 @@ from .linalg.types import Count, Flag, Scalar
 from .losses import Loss
 from .penalties import L1, Penalty
 from .problem import Iterate, Outcome, Problem, Start
-from .prox.rank import frequencies
 from .solution import ConvergenceWarning, Solution, Status
 from .solvers import ADMM, PPMM, Limits, Solver, minimize
 from .terms import Requirement, nonnegative
@@ -142,7 +142,7 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
 def _solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
     valid: Flag = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
-    problem = eqx.tree_at(lambda p: p.weights, problem, frequencies(problem.weights))
+    problem = eqx.tree_at(lambda p: p.weights, problem, solver_weights(problem.weights))
     limits = Limits(settings.tol, settings.max_steps, valid)
     return summarize(problem, minimize(settings.solver, problem, start, limits))
 

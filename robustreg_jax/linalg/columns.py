@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
+_TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
 
 
 def ladder(n: int, p: int, rungs: Sequence[int]) -> tuple[int, ...]:
@@ -111,12 +112,15 @@ class Block(NamedTuple):
         return self.columns[which, : self.k]
 
 
-def _over_tiles(count: Count, top: int, update: Callable[[Count, int, T], T], start: T) -> T:
-    """Fold `update(first, width, ·)` over tiles that cover `count` of `top` columns.
+def _over_tiles(
+    count: Count, shape: tuple[int, ...], update: Callable[[Count, int, T], T], start: T
+) -> T:
+    """Fold `update(first, width, ·)` over tiles that cover `count` columns of a block.
 
     A tile that would pass the end is to be moved back, as `dynamic_slice` does.
     """
-    width = min(_TILE, top)
+    n, top = shape
+    width = min(_TILE, top if n < _TALL else -(-top // 8))
 
     def tile(state: tuple[Count, T]) -> tuple[Count, T]:
         first, carried = state
@@ -166,7 +170,7 @@ class Columns(eqx.Module):
                 own = jnp.where(position >= first, coef[self.index[position]], 0)
                 return fitted + dot(lax.dynamic_slice_in_dim(self.block, first, width, 1), own)
 
-            return _over_tiles(self.size, view.k, add, jnp.zeros_like(self.whole.share))
+            return _over_tiles(self.size, self.block.shape, add, jnp.zeros_like(self.whole.share))
 
         X, share = self.whole.X, self.whole.share
         origin = _inseparable(self.whole.origin, coef)
@@ -182,7 +186,9 @@ class Columns(eqx.Module):
                 own = dot(rows, lax.dynamic_slice_in_dim(self.block, first, width, 1))
                 return lax.dynamic_update_slice_in_dim(products, own, first, 0)
 
-            return view.put(_over_tiles(self.size, view.k, fill, jnp.zeros(view.k, rows.dtype)))
+            return view.put(
+                _over_tiles(self.size, self.block.shape, fill, jnp.zeros(view.k, rows.dtype))
+            )
 
         X, origin = self.whole.X, _inseparable(self.whole.origin, rows)
         products = self._tiled(compact, lambda: _fused_sums((X - origin) * rows[:, None], 0))
@@ -223,7 +229,7 @@ def choose_columns(
         )
 
     empty = _Loaded(jnp.zeros((n, top), X.dtype), jnp.zeros(top, X.dtype))
-    block, norm = _over_tiles(jnp.where(size <= top, size, 0), top, load, empty)
+    block, norm = _over_tiles(jnp.where(size <= top, size, 0), (n, top), load, empty)
     norm = _if_compact(
         size,
         top,

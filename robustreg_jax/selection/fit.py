@@ -20,13 +20,13 @@ from ..inputs import (
     raise_unless,
     random_key,
     shaped_data,
+    solver_weights,
 )
 from ..linalg.products import dot
 from ..linalg.sorting import centre_and_spread
 from ..losses import Loss, Rank
 from ..penalties import L1, SCAD, Penalty
 from ..problem import Problem
-from ..prox.rank import frequencies
 from ..solution import Solution
 from ..solve import Settings, make_settings, report, requirements, summarize
 from ..solvers import Solver
@@ -79,7 +79,7 @@ def _filled(penalty: Penalty, lam: Any) -> Penalty:
 def _fit(raw: Problem, shifts: tuple[Shift, Shift], settings: Settings, key: Array) -> FitResult:
     loss, penalty = raw.loss, _filled(raw.penalty, jnp.ones((), raw.y.dtype))
     valid = all_hold(requirements(raw.y, raw.weights, loss, penalty, settings))
-    weights = frequencies(raw.weights)
+    weights = solver_weights(raw.weights)
     X, x_centre, x_scale, edge = standardize(raw.X, weights)
     y_centre, y_scale = centre_and_spread(raw.y, weights)
     y_scale = jnp.where(y_scale > 0, y_scale, 1)
@@ -101,7 +101,7 @@ def _fit(raw: Problem, shifts: tuple[Shift, Shift], settings: Settings, key: Arr
 
     y_scale, (x_shift, y_shift) = y_scale * unit, shifts
     coef = solution.coef * (y_scale / x_scale)
-    level = y_shift.high + (y_shift.low + y_centre + y_scale * solution.intercept)
+    level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
     origin = Shift(x_shift.high, x_shift.low + x_centre)
     intercept = level - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
     if not raw.intercept:

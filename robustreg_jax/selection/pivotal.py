@@ -24,6 +24,7 @@ from ..inputs import (
     raise_unless,
     random_key,
     shaped_design,
+    solver_weights,
     weight_requirements,
 )
 from ..linalg.columns import robust_origin
@@ -32,7 +33,6 @@ from ..linalg.products import divide, dot, epsilon
 from ..linalg.segments import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
-from ..prox.rank import frequencies
 from ..terms import Requirement, above, nonnegative
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
@@ -117,7 +117,7 @@ def _pivotal_lambda(
 ) -> Scalar:
     valid = all_hold([finite("X", X), *_requirements(numbers, weights)])
     X, weights, (factor, level, margin) = lax.stop_gradient((X, weights, numbers))
-    lam = margin * simulate_lambda(X, frequencies(weights), factor, key, level, draws)
+    lam = margin * simulate_lambda(X, solver_weights(weights), factor, key, level, draws)
     return jnp.where(valid, lam, jnp.nan)
 
 

@@ -1,0 +1,51 @@
+"""The code in the README, the manual, the notebook and the demo runs, in JAX's default float32."""
+
+import json
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def code_of(path):
+    if path.suffix == ".md":
+        return re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+    cells = json.loads(path.read_text())["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("notebooks/*.ipynb")]
+
+
+@pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
+def test_page(path):
+    """Each page asserts its own claims, and a solve that does not converge is an error here."""
+    source = "\n".join(code_of(path))
+    assert "assert " in source
+    with jax.enable_x64(False):
+        exec(compile(source, path.name, "exec"), {})
+
+
+def test_the_demo_finds_the_typos(capsys):
+    with jax.enable_x64(False):
+        runpy.run_path(ROOT / "examples" / "diabetes.py", run_name="__main__")
+    text = capsys.readouterr().out
+    assert "in 13 responses" in text and "flagged: 13, of which typos: 13" in text
+    ours, lasso = map(float, re.findall(r"error: ([\d.]+) \(LassoCV: ([\d.]+)", text)[1])
+    assert ours < 0.7 * lasso
+
+
+def test_import_starts_no_backend_and_changes_no_setting():
+    script = (
+        "import jax; before = dict(jax.config.values); import robustreg_jax as rr; rr.SCAD(0.1);"
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
+    # Starting a backend would fail, since there is none of this name.
+    environment = {"JAX_PLATFORMS": "none"}
+    assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
