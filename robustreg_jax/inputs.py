@@ -157,9 +157,11 @@ def cast_data(data: Data, dtype: np.dtype) -> Data:
     def emptied(values: AnyArray) -> AnyArray:
         if isinstance(values, jax.Array) or values.dtype.itemsize <= dtype.itemsize:
             return values
-        if isinstance(weights, Tracer) or np.all(weights):
+        if isinstance(weights, Tracer) or np.asarray(weights).all():
             return values
         absent = (np.asarray(weights) == 0).reshape(-1, *[1] * (values.ndim - 1))
         return np.where(absent & np.isfinite(values), 0, values)
 
+    if isinstance(weights, np.ndarray) and 0 < weights.sum() < np.count_nonzero(weights):
+        weights = weights / weights.sum()  # Tiny weights would not survive the cast.
     return cast(Data(emptied(X), emptied(y), weights), dtype)

@@ -38,6 +38,7 @@ from .terms import Requirement, nonnegative
 _SOLVERS: tuple[Solver[Any, Any], ...] = (PPMM(), ADMM())  # The best comes first.
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
 _SHARPENING_STEPS = 500
+_GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
 _ROUNDING = 16  # A residual within this many units in the last place of y is no outlier.
 
 
@@ -109,21 +110,17 @@ def _sharpen(problem: Problem, best: Iterate) -> Iterate:
 def summarize(problem: Problem, outcome: Outcome) -> Solution:
     """Attach derivatives to a solver's outcome, and add what follows from the residuals."""
     best = differentiable(problem, outcome.best, _sharpen)
-    weights, zero = problem.weights, jnp.zeros_like(best.offset)
-    if not problem.intercept:
-        intercept, residual = zero * lax.stop_gradient(best.offset), best.residual + best.offset
-    elif problem.loss.shift_invariant:
-        middle = median(best.residual, weights)
-        intercept, residual = best.offset + middle, best.residual - middle
-    else:
-        intercept, residual = best.offset, best.residual
-    if problem.loss.shift_invariant and not problem.intercept:
-        residual = best.residual - median(best.residual, weights)
+    weights = problem.weights
+    middle = median(best.residual, weights) if problem.loss.shift_invariant else 0
+    residual = best.residual - middle
+    # Without an intercept it is zero, or NaN like the rest.
+    intercept = best.offset + middle if problem.intercept else lax.stop_gradient(0 * best.error)
     scale = MAD_TO_SIGMA * median(jnp.abs(residual), weights)
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
     noise = _ROUNDING * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
-    noise += epsilon(scale) ** 0.5 * lax.stop_gradient(centre_and_spread(problem.y, weights)[1])
+    spread = centre_and_spread(problem.y, weights)[1]
+    noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(best.objective, spread))
     trust = problem.loss.row_weights(residual, jnp.maximum(scale, noise))
     return Solution(
         coef=best.coef,
@@ -153,10 +150,13 @@ def report(solution: Solution, X: AnyArray, settings: Settings) -> None:
     if status == Status.invalid_input:
         raise_unless([finite("X", np.asarray(X))])
         raise ValueError(
-            f"X, y or a parameter is too large for {solution.coef.dtype}: rescale the data, use "
-            "fit, which does, or set jax_enable_x64"
+            f"X, y or a parameter is too large or small for {solution.coef.dtype}: rescale the "
+            "data, use fit, which does, or set jax_enable_x64"
         )
-    if status != Status.converged:
+    if status == Status.max_steps and solution.error <= settings.tol:
+        message = "A candidate in the search reached max_steps, so a better model may be missed."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    elif status != Status.converged:
         cause = {
             Status.max_steps: "reached max_steps. Raise it",
             Status.stalled: "stopped making progress. Raise tol or use more precision",

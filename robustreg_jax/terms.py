@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike
 from .arrays import AnyArray
 
 
-def number(value: ArrayLike | None) -> Array:
+def number(value: ArrayLike) -> Array:
     """Field converter that makes a hyperparameter a float array, so a new value is no retrace.
 
-    Plain numbers become NumPy arrays, which starts no JAX backend. `None` stays, for `fit` to fill.
+    Plain numbers become NumPy arrays, which starts no JAX backend.
     """
     if value is None:
-        return value  # pyright: ignore[reportReturnType]
+        raise TypeError("expected a number, but got None: only lam and sigma can be left open")
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

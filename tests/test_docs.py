@@ -34,7 +34,7 @@ def test_page(path):
 
 def test_the_demo_finds_the_typos(capsys):
     with jax.enable_x64(False):
-        runpy.run_path(ROOT / "examples" / "diabetes.py", run_name="__main__")
+        runpy.run_path(str(ROOT / "examples" / "diabetes.py"), run_name="__main__")
     text = capsys.readouterr().out
     assert "in 13 responses" in text and "flagged: 13, of which typos: 13" in text
     ours, lasso = map(float, re.findall(r"error: ([\d.]+) \(LassoCV: ([\d.]+)", text)[1])

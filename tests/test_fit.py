@@ -109,6 +109,23 @@ def test_fit_works_under_vmap_and_grad():
         assert gradient @ direction == pytest.approx(expected, rel=1e-4)
 
 
+def test_the_pivotal_lambda_allows_for_the_ridge_share():
+    X, y = regression(0, SHAPE)
+    lasso, mixed = (rr.fit(X, y, penalty=rr.L1(l1_ratio=ratio)) for ratio in (1, 0.25))
+    assert mixed.lam == pytest.approx(4 * float(lasso.lam))
+
+
+def test_a_search_cut_short_says_so():
+    with pytest.warns(rr.ConvergenceWarning, match="max_steps"):
+        assert not rr.fit(*regression(0, SHAPE), max_steps=5).converged
+
+
+def test_fit_does_not_interpolate_when_there_are_too_few_rows():
+    for seed in range(4):
+        model = rr.fit(*rr.datasets.rank_example(8, 60, 200, seed)[:2])
+        assert np.count_nonzero(model.coef) <= 30 and model.scale > 0.1
+
+
 def test_fit_names_bad_input():
     X, y = regression(0, SHAPE)
     with pytest.raises(TypeError, match="key must be one JAX random key"):
@@ -135,6 +152,9 @@ def test_pivotal_lambda_at_the_size_of_the_paper():
     assert np.mean(lams) == pytest.approx(0.270 / 2, rel=0.1)  # Table 1's λ is about twice ours.
     X, default = designs[0], lams[0]
     assert default == rr.pivotal_lambda(X) != rr.pivotal_lambda(X, key=jax.random.PRNGKey(1))
+    with jax.enable_x64(False):
+        stamped = float(rr.pivotal_lambda(1.7e12 + 1e4 * X))
+    assert stamped == pytest.approx(1e4 * float(default), rel=0.02)
     with pytest.raises(ValueError, match="level must be between 0 and 1"):
         rr.pivotal_lambda(X, level=1.5)
 

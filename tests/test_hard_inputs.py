@@ -31,6 +31,12 @@ def test_an_exact_line_with_one_wild_y(dtype):
     assert solution.row_weights[7] < 1e-3 and np.delete(solution.row_weights, 7).min() > 0.5
 
 
+def test_a_small_outlier_is_marked_beside_a_large_signal(dtype):
+    X, noise = regression(0)[0], np.random.default_rng(0).normal(0, 0.01, 40)
+    noise[0] = 0.4
+    assert solve(X, 1000 * X[:, 0] + noise, dtype, None).row_weights[0] < 0.1
+
+
 def test_constant_y(dtype):
     solution = solve(regression(0)[0], np.full(40, 2.5), dtype)
     assert not solution.coef.any() and solution.intercept == 2.5 and solution.scale == 0
@@ -64,11 +70,12 @@ def test_units_do_not_matter(x_unit, y_unit, dtype):
 
 
 @pytest.mark.parametrize("rows", [[4], [4, 9, 11]], ids=["one", "several"])
-def test_a_huge_outlier_is_like_a_mild_one(rows, dtype):
+@pytest.mark.parametrize("solver", [rr.PPMM(), rr.ADMM()], ids=["ppmm", "admm"])
+def test_a_huge_outlier_is_like_a_mild_one(solver, rows, dtype):
     X, y = regression(4)
     mild, huge = y.copy(), y.copy()
     mild[rows], huge[rows] = 100 * np.arange(1, len(rows) + 1), 1e12 * np.arange(1, len(rows) + 1)
-    expected, solution = solve(X, mild, np.float64), solve(X, huge, dtype)
+    expected, solution = solve(X, mild, np.float64), solve(X, huge, dtype, solver=solver)
     np.testing.assert_allclose(solution.coef, expected.coef, **close(dtype))
     np.testing.assert_allclose(solution.intercept, expected.intercept, **close(dtype))
 
@@ -89,6 +96,7 @@ def test_more_columns_than_rows_without_a_penalty_interpolates(dtype):
 
 def test_two_rows_and_one_column_given_as_lists():
     solution = rr.solve([0, 2], [[1], [7]], RANK)
+    assert solution.error >= 0
     np.testing.assert_allclose(solution.predict([1, 10]), [4, 31])
 
 
@@ -105,8 +113,10 @@ def test_weights_are_repeats_and_weightless_rows_may_hold_anything(dtype):
 
 def test_weights_that_sum_to_one_are_scaled_up():
     X, y = regression(6)
-    shares = rr.solve(X, y, RANK, LASSO, weights=np.full(40, 1 / 40))
-    assert shares.objective == pytest.approx(float(rr.solve(X, y, RANK, LASSO).objective))
+    expected = float(rr.solve(X, y, RANK, LASSO).objective)
+    for weight in (1 / 40, 1e-60):
+        shares = solve(X, y, np.float32, weights=np.full(40, weight))
+        assert shares.objective == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("container", [np.ndarray.tolist, pd.DataFrame, pl.DataFrame, np.int16])
@@ -141,10 +151,19 @@ def changed(array, index, value):
 
 
 X0, Y0 = regression(0)
+
+
+def test_only_lam_may_be_left_open():
+    with pytest.raises(TypeError, match="got None"):
+        rr.SCAD(0.1, None)
+
+
 BAD = [
     ({"X": changed(X0, (3, 2), np.nan)}, r"X must be finite, but X\[3, 2\] is nan"),
     ({"X": changed(X0, (0, 7), np.inf), "weights": np.arange(40)}, r"X\[0, 7\] is inf"),
-    ({"X": X0 * 1e200}, "too large for float64"),
+    ({"X": X0 * 1e200}, "too large or small for float64"),
+    ({"X": X0 * 1e-170}, "too large or small"),
+    ({"X": changed(X0, 0, np.nan), "weights": np.arange(40), "solver": rr.ADMM()}, "is nan"),
     ({"y": changed(Y0, 5, -np.inf)}, r"y must be finite, but y\[5\] is -inf"),
     ({"y": Y0[:-1]}, "y has 39 entries, but X has 40 rows"),
     ({"y": X0}, "y must be a vector"),

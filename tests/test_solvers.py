@@ -126,6 +126,13 @@ def test_stage_two_converges_with_coefficients_on_the_concave_part(kind):
         assert solution.objective <= objective(X, y / 4, penalty, lasso.coef) * (1 + 1e-4)
 
 
+def test_stage_two_descends_where_the_concavity_cancels_the_curvature_of_the_loss():
+    for seed in range(12):
+        X, y, _ = rr.datasets.rank_example(3, 200, 8, seed)
+        for lam in (0.2, 0.25, 0.3):
+            assert rr.solve(X, y / 2.2, RANK, rr.SCAD(lam)).steps < 200
+
+
 def test_a_warm_start_saves_steps():
     X, y = regression(0)
     cold = rr.solve(X, y, RANK, rr.L1(0.1))

@@ -134,7 +134,7 @@ def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
             return _Refinement(coef, multiplier, change, state.rounds + 1)
 
         start = _Refinement(
-            jnp.zeros_like(push), jnp.zeros_like(pull), stiffness * 0 + 1, jnp.int32(0)
+            jnp.zeros_like(push), jnp.zeros_like(pull), jnp.ones_like(stiffness), jnp.int32(0)
         )
         end = lax.while_loop(
             lambda state: (state.change > eps**0.75) & (state.rounds < _MOST_REFINEMENTS),

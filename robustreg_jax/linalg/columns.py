@@ -55,15 +55,19 @@ def _inseparable(origin: Coefs, varying: Array) -> Coefs:
     return origin + 0 * varying[0].astype(origin.dtype)
 
 
-def _deviation(mean: Vector, mean_square: Vector) -> Vector:
-    """The standard deviation. With the origin in the bulk, little cancels."""
-    return jnp.sqrt(jnp.maximum(mean_square - mean * mean, epsilon(mean) * mean_square))
+def deviation(mean: Vector, mean_square: Vector) -> Vector:
+    """The standard deviation of columns whose origin is in their bulk, so that little cancels.
+
+    It is NaN if the squares underflowed, or the column would pass for a constant one.
+    """
+    variance = jnp.maximum(mean_square - mean * mean, epsilon(mean) * mean_square)
+    return jnp.where((variance == 0) & (mean != 0), jnp.nan, jnp.sqrt(variance))
 
 
 def column_norms(X: Design, origin: Coefs, share: Rows) -> Coefs:
     """The standard deviation of each column. It is exactly zero for a constant one."""
     weighted = share[:, None] * (X - origin)
-    return _deviation(*together(total(weighted), total(weighted * (X - origin)), axis=0))
+    return deviation(*together(total(weighted), total(weighted * (X - origin)), axis=0))
 
 
 class Whole(NamedTuple):
@@ -222,7 +226,7 @@ def choose_columns(
     def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
         own = lax.dynamic_slice_in_dim(index, first, width)
         tile = jnp.where(share[:, None] > 0, X[:, own] - origin[own], 0)
-        norm = _deviation(dot(share, tile), dot(share, tile * tile))
+        norm = deviation(dot(share, tile), dot(share, tile * tile))
         return _Loaded(
             lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
             lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),

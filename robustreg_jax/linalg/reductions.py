@@ -8,6 +8,7 @@ Its sums run in sequence, so it suits counts, extremes and sums that need only a
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -27,11 +28,11 @@ def total(values: Array) -> Reduction:
 
 
 def largest(values: Array, at_least: float = 0) -> Reduction:
-    return Reduction(values, lax.max, at_least)
+    return Reduction(jnp.maximum(values, at_least), lax.max, -np.inf)
 
 
 def smallest(values: Array, at_most: float) -> Reduction:
-    return Reduction(values, lax.min, at_most)
+    return Reduction(jnp.minimum(values, at_most), lax.min, np.inf)
 
 
 def anywhere(flags: Array) -> Reduction:

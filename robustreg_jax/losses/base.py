@@ -44,6 +44,10 @@ class Loss(Term):
     def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
         """Minimize `step * value(z) + ⟨z − point, z − point⟩ / 2`."""
 
+    def smoothed_score(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
+        """(point − prox) / step, a subgradient at the prox."""
+        return (point - self.prox(point, step, weights)) / step
+
     def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
         """Measure the slack by the fixed point of the prox. `spread` is the scale of y."""
         moved = self.prox(residual + spread * score, spread, weights) - residual
@@ -82,6 +86,9 @@ class PolyhedralLoss(Loss):
 
         The Hessian is `ties.contrast / (step + dual_curvature)`.
         """
+
+    def smoothed_score(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
+        return self.envelope(point, step, weights, jnp.bool_(True)).score
 
     @abc.abstractmethod
     def face_centre(self, ties: Ties, weights: Rows) -> Rows:

@@ -23,7 +23,8 @@ class Penalty(Term):
     convex: ClassVar[bool] = False
 
     def __init__(self, lam: ArrayLike | None, l1_ratio: ArrayLike, factor: ArrayLike) -> None:
-        self.lam, self.l1_ratio, self.factor = number(lam), number(l1_ratio), number(factor)
+        self.lam = None if lam is None else number(lam)  # pyright: ignore[reportAttributeAccessIssue]
+        self.l1_ratio, self.factor = number(l1_ratio), number(factor)
 
     @abc.abstractmethod
     def profile(self, size: Coefs) -> Coefs:

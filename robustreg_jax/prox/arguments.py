@@ -19,12 +19,12 @@ def parameter(name: str, value: ArrayLike, like: Array, *, above: float | None =
     A value out of range raises outside a trace and turns into NaN inside one.
     """
     value = jnp.asarray(value, like.dtype)
-    valid = value >= 0 if above is None else value > above
+    valid = (value >= 0 if above is None else value > above) & (value < jnp.inf)
     if isinstance(valid, Tracer):
         return jnp.where(valid, value, jnp.nan)
     if not valid.all():
         rule = "nonnegative" if above is None else f"greater than {above:g}"
-        raise ValueError(f"{name} must be {rule}")
+        raise ValueError(f"{name} must be {rule} and finite")
     return value
 
 

@@ -89,7 +89,8 @@ def _fit(raw: Problem, shifts: tuple[Shift, Shift], settings: Settings, key: Arr
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed, edge = lax.stop_gradient((problem, edge))
     clipped = jnp.clip(fixed.X, -edge, edge)  # Or one wild entry would raise λ for every column.
-    factor = fixed.penalty.factor
+    ratio = fixed.penalty.l1_ratio
+    factor = fixed.penalty.factor * jnp.where(ratio > 0, ratio, 1)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, factor, key, LEVEL, DRAWS)
     if raw.penalty.lam is None:
         lams = pivotal * jnp.array((1,) if penalty.convex else SWEEP, y.dtype)

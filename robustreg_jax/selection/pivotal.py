@@ -34,6 +34,7 @@ from ..linalg.segments import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
 from ..terms import Requirement, above, nonnegative
+from .standardize import shifted_on_host
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
@@ -156,5 +157,7 @@ def pivotal_lambda(
         raise ValueError(f"draws must be a positive integer, but it is {draws!r}")
     if not in_trace(X, weights, numbers, key):
         raise_unless([finite("X", np.asarray(X)), *_requirements(*on_host((numbers, weights)))])  # pyright: ignore[reportArgumentType]
-    X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), working_dtype(X))
+    dtype = working_dtype(X)
+    X = shifted_on_host(X, weights, dtype)[0]
+    X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), dtype)
     return _pivotal_lambda(X, weights, cast(numbers, X.dtype), random_key(key), int(draws))

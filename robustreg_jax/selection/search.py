@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..linalg.lanes import select
 from ..linalg.products import epsilon
-from ..linalg.sorting import centre_and_spread
+from ..linalg.sorting import MAD_TO_SIGMA, median
 from ..linalg.types import Count, Flag, Scalar
 from ..problem import Iterate, Outcome, Problem, Start
 from ..solution import Status
@@ -18,8 +18,9 @@ from ..solve import Settings
 from ..solvers import Limits, minimize
 from .criteria import hbic, hbic_price
 
-SWEEP = tuple(2 ** (1 - i / 3) for i in range(13))
-"""The candidates for λ, in units of the pivotal one: from 2 down to 1/8."""
+SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
+"""The candidates for λ, in units of the pivotal one: from 8 down to 1/8."""
+_ENTRY = SWEEP.index(2)  # Larger ones are tried only if the best model is still too large.
 _FAR = 2.0**20  # Multiplying λ by this and dividing the factors by it turns SCAD or MCP into L1.
 _HOPELESS = 20  # In variables: how far a model may trail the best, in its price or in its size.
 _RUNAWAY = 100  # A solve is dropped at this many variables over twice the best model's.
@@ -43,9 +44,11 @@ class _Sweep(NamedTuple):
     last: Choice
     last_scale: Scalar
     position: Count
-    """In the candidates; −1 for the lasso."""
+    """In the candidates; the lasso comes just before the entry."""
     descending: Flag
     steps: Count
+    cut_short: Flag
+    """Some solve reached the step limit."""
     running: Flag
 
 
@@ -55,10 +58,13 @@ def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
 
 
 def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
-    best = choice.outcome.best
-    n, variables = jnp.sum(problem.weights), jnp.sum(best.coef != 0, dtype=best.coef.dtype)
-    spread = centre_and_spread(best.residual, problem.weights)[1] * choice.unit
-    return jnp.maximum(spread * jnp.sqrt(n / jnp.maximum(n - variables, 1)), _LEAST_UNIT)
+    """The median absolute residual, leaving out the smallest ones, one for each variable."""
+    best, weights = choice.outcome.best, problem.weights
+    deviation = jnp.where(weights > 0, jnp.abs(best.residual - median(best.residual, weights)), 0)
+    variables = jnp.minimum(jnp.sum(best.coef != 0, dtype=weights.dtype), 0.8 * jnp.sum(weights))
+    # Extra weight at the top moves the median just as dropping that much at the bottom does.
+    weights = weights.at[jnp.argmax(deviation)].add(variables)
+    return jnp.maximum(MAD_TO_SIGMA * median(deviation, weights) * choice.unit, _LEAST_UNIT)
 
 
 def _judge(problem: Problem, choice: Choice, scale: Scalar) -> tuple[Scalar, Scalar, Scalar]:
@@ -84,21 +90,26 @@ def search(
     candidate has y divided by the residual scale of the fit before it, and starts from that fit.
     The first is the lasso at the `pivotal` λ. The sweep goes down until the model is clearly too
     large and then back up, which prunes the variables that got in while the scale was still
-    inflated. All solves share one loop, to be compiled once. One that converged beats any other.
+    inflated. All solves share one loop, to be compiled once. One that converged beats any other,
+    and one that reached the step limit sets the status.
     """
     (n, p), dtype = problem.X.shape, problem.y.dtype
-    total = jnp.sum(problem.weights)
+    total, entry = jnp.sum(problem.weights), min(_ENTRY, lams.size - 1)
     price = hbic_price(total, p)
 
     def solve_next(sweep: _Sweep) -> Choice:
-        last, unit, lasso = sweep.last, sweep.last_scale, sweep.position < 0
+        last, unit, lasso = (
+            sweep.last,
+            sweep.last_scale,
+            sweep.descending & (sweep.position < entry),
+        )
         far = jnp.where(lasso, _FAR, jnp.ones_like(unit))
         lam = jnp.where(lasso, pivotal, lams[jnp.maximum(sweep.position, 0)])
         posed = with_choice(problem, lam * far, unit)
         posed = eqx.tree_at(lambda p: p.penalty.factor, posed, posed.penalty.factor / far)
         start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
         support = 2 * jnp.sum(sweep.best.outcome.best.coef != 0, dtype=jnp.int32) + _RUNAWAY
-        support = jnp.where(sweep.descending & (sweep.position <= 0), p, support)
+        support = jnp.where(sweep.descending & (sweep.position <= entry), p, support)
         limits = Limits(settings.tol, settings.max_steps, valid & sweep.running, support)
         return Choice(minimize(settings.solver, posed, start, limits), lam, unit)
 
@@ -114,15 +125,16 @@ def search(
         same = jnp.all(jnp.equal(*(both.outcome.best.coef != 0)))
         better = jnp.where(same, pull < best_pull, value < record - _EDGE * price)
         better = jnp.where(sound == best_sound, better, sound)
-        better |= sweep.descending & (position <= 0)
+        better |= sweep.descending & (position <= entry)
         trails = value > record + _HOPELESS * price
         bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
-        dropped = ~sound & ~better
-        too_large = dropped | bloated | (trails & (size > best_size)) | (2 * size > total)
+        too_large = bloated | (trails & (size > best_size)) | (2 * size > total)
         descending = sweep.descending & (
-            (position < 0) | (~too_large & (size < p) & (position + 1 < lams.size))
+            (position < entry) | (~too_large & (size < p) & (position + 1 < lams.size))
         )
-        finished = ~descending & ((position == 0) | (trails & (size < best_size)))
+        crowded = 2 * jnp.where(better, size, best_size) > total
+        at_top = (position == 0) | ((position <= entry) & ~crowded)
+        finished = ~descending & (at_top | (trails & (size < best_size) & ~crowded))
         return _Sweep(
             best=select(better, new, sweep.best),
             best_scale=jnp.where(better, scale, sweep.best_scale),
@@ -131,12 +143,15 @@ def search(
             position=jnp.where(descending, position + 1, position - 1),
             descending=descending,
             steps=sweep.steps + new.outcome.steps,
+            cut_short=sweep.cut_short | (new.outcome.status == Status.max_steps.value),
             running=~finished & (new.outcome.status != Status.invalid_input.value),
         )
 
     one, rows, zero, yes = jnp.ones((), dtype), jnp.zeros(n, dtype), jnp.int32(0), jnp.bool_(True)
     origin = Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one, one)
     nothing = Choice(Outcome(origin, zero, zero), one, one)
-    start = _Sweep(nothing, one, nothing, one, jnp.int32(-1), yes, zero, yes)
+    start = _Sweep(nothing, one, nothing, one, jnp.int32(entry - 1), yes, zero, ~yes, yes)
     end = lax.while_loop(lambda sweep: sweep.running, try_next, start)
-    return end.best._replace(outcome=end.best.outcome._replace(steps=end.steps))
+    best, status, _ = end.best.outcome
+    status = jnp.where(end.cut_short, Status.max_steps.value, status)
+    return end.best._replace(outcome=Outcome(best, status, end.steps))

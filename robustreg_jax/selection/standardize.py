@@ -37,8 +37,8 @@ def shifted_on_host(values: AnyArray, weights: AnyArray, dtype: np.dtype) -> tup
     if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
         return values, Shift(zero, zero)
     rows = np.arange(len(values))
-    if not isinstance(weights, Tracer) and np.any(weights):
-        rows = np.flatnonzero(weights)
+    if not isinstance(weights, Tracer) and np.asarray(weights).any():
+        rows = np.flatnonzero(np.asarray(weights))
     with np.errstate(all="ignore"):  # What is not finite is reported later, by position.
         origin = np.median(values[rows[:: -(-len(rows) // _SAMPLE_ROWS)]], axis=0)
         high = origin.astype(dtype)
@@ -74,4 +74,4 @@ def standardize(X: Design, weights: Rows) -> Standardized:
 
     centre, scale, edge = map_in_batches(lambda j: describe(X[:, j]), X.shape[1], _COLUMN_BATCH)
     # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
-    return Standardized((share[:, None] > 0) * (X - centre) / scale, centre, scale, edge)
+    return Standardized(jnp.sign(share)[:, None] * (X - centre) / scale, centre, scale, edge)

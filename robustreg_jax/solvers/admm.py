@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from ..linalg.columns import deviation
 from ..linalg.products import divide, dot
 from ..linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
 from ..losses import Loss
@@ -39,16 +40,17 @@ class _Setup(NamedTuple):
 
 
 class _State(NamedTuple):
-    """r and z, with their multipliers. z is in the units of A."""
+    """y − r and z, with their multipliers. z is in the units of A."""
 
-    residual: Rows
+    explained: Rows
+    """y − r, which unlike r keeps its digits in a row with a huge y."""
     coef: Coefs
     score: Rows
     subgradient: Coefs
     level: Scalar
     """The intercept of the centred problem."""
     prox_score: Rows
-    """A subgradient of the loss at `residual`."""
+    """A subgradient of the loss at r."""
     sigma: Scalar
     primal_residual: Scalar
     dual_residual: Scalar
@@ -70,7 +72,7 @@ class ADMM(Solver[_Setup, _State]):
     accepts: ClassVar[str] = "any loss and penalty with a prox"
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
-        self.sigma = number(sigma)
+        self.sigma = None if sigma is None else number(sigma)
 
     def requirements(self) -> list[Requirement]:
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
@@ -80,10 +82,11 @@ class ADMM(Solver[_Setup, _State]):
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
         data, share, (n, p) = centre(problem), problem.share, problem.X.shape
-        A = jnp.where(share[:, None] > 0, problem.X - data.design.origin, 0)
+        # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
+        A = jnp.sign(share)[:, None] * (problem.X - data.design.origin)
         mean = dot(share, A) * problem.centred
-        norm = jnp.sqrt(dot(share, jnp.where(share[:, None] > 0, A - mean, 0) ** 2))
-        A = jnp.where(share[:, None] > 0, divide(A - mean, norm), 0)
+        norm = deviation(mean, dot(share, A * A))
+        A = jnp.sign(share)[:, None] * divide(A - mean, norm)
         root = jnp.sqrt(share)[:, None] * A
         gram = dot(root.T, root) if p <= n else dot(root, root.T)
         identity = jnp.eye(min(n, p), dtype=A.dtype)
@@ -93,7 +96,7 @@ class ADMM(Solver[_Setup, _State]):
         coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start[:2]
         sigma = (_FIRST_SIGMA if self.sigma is None else self.sigma) / data.spread
         state = _State(
-            residual=data.y - dot(A, coef * norm),
+            explained=dot(A, coef * norm),
             coef=coef * norm,
             score=score,
             subgradient=dot(share * score, A),
@@ -109,7 +112,7 @@ class ADMM(Solver[_Setup, _State]):
     def _iterate(self, problem: Problem, setup: _Setup, state: _State) -> _State:
         (data, A, _, norm, inverse), share, sigma = setup, problem.share, state.sigma
         # The step is solved for as a change from z, so that its rounding error shrinks with it.
-        target = data.y - state.residual + state.score / sigma
+        target = state.explained + state.score / sigma
         level = jnp.sum(share * target) * problem.centred
         fitted = level + dot(A, state.coef)
         rhs = dot(share * (target - fitted), A) - state.subgradient / sigma
@@ -118,11 +121,11 @@ class ADMM(Solver[_Setup, _State]):
         else:
             root = jnp.sqrt(share)
             change = rhs - dot(root * dot(inverse, root * dot(A, rhs)), A)
-        free, raw = state.coef + change, data.y - fitted - dot(A, change)
-        raw = jnp.where(share > 0, raw, 0)
+        free, fitted = state.coef + change, fitted + dot(A, change)
 
-        point = raw + state.score / sigma
-        residual = problem.loss.prox(point, 1 / sigma, problem.weights)
+        point = data.y - fitted + state.score / sigma
+        prox_score = problem.loss.smoothed_score(point, 1 / sigma, problem.weights)
+        misfit = jnp.where(share > 0, prox_score - state.score, 0) / sigma
         unit = jnp.where(norm > 0, norm, 1)
         shifted = (free + state.subgradient / sigma) / unit
         coef = norm * problem.penalty.prox(shifted, 1 / (sigma * unit * unit))
@@ -132,14 +135,14 @@ class ADMM(Solver[_Setup, _State]):
 
         step = sigma * (_CONVEX_DUAL_STEP if problem.penalty.convex else 1)
         return state._replace(
-            residual=residual,
+            explained=fitted + misfit,
             coef=coef,
-            score=state.score + step * (raw - residual),
+            score=state.score + step * misfit,
             subgradient=state.subgradient + step * (free - coef),
             level=level,
-            prox_score=state.score + sigma * (raw - residual),
-            primal_residual=size(raw - residual, free - coef) / data.spread,
-            dual_residual=sigma * size(residual - state.residual, coef - state.coef),
+            prox_score=prox_score,
+            primal_residual=size(misfit, free - coef) / data.spread,
+            dual_residual=sigma * size(fitted + misfit - state.explained, coef - state.coef),
         )
 
     def advance(

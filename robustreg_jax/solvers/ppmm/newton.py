@@ -71,6 +71,8 @@ class Progress(NamedTuple):
 
     evidence: Evidence
     error: Error
+    touching: Scalar
+    """The objective where the penalty was last majorized."""
     residual: Rows
     envelope: Envelope
     schedule: Schedule
@@ -96,12 +98,29 @@ def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Coefs:
     return problem.penalty.thresholds(jnp.where(relaxed, 0, coef))
 
 
+def _majorized(
+    problem: Problem, state: Progress, fit: Fit, relaxed: Flag, goal: Scalar
+) -> tuple[Coefs, Scalar, Flag]:
+    """The thresholds to use, the objective where they touch, and whether that is here.
+
+    They are renewed only once the objective has fallen, or the convex problem is solved. Renewed
+    at every step, they let the iterates wander uphill along the concave part of the penalty.
+    """
+    coef = state.evidence.coef
+    here = thresholds_at(problem, coef, relaxed)
+    if problem.penalty.convex:
+        return here, state.touching, jnp.bool_(True)
+    objective = fit.capped_value + problem.penalty.value(coef)
+    fallen = objective <= state.touching * (1 + 4 * epsilon(objective))
+    renew = fallen | relaxed | (state.error.total <= goal)
+    return *select(renew, (here, objective), (state.evidence.thresholds, state.touching)), renew
+
+
 def _reanchored(state: Progress, goal: Scalar) -> tuple[Schedule, Flag]:
     """Move the anchor if the subproblem is solved, and say whether the schedule changed."""
     old, (error, slack, size) = state.schedule, state.error
     solved = ~state.stale & (state.settled | (error < 2 * slack)) & (slack > _SLACK_SHARE * goal)
     lagging = solved & (slack > _SLACK_RATE * old.slack)
-    # With a concave penalty the anchor can circle for ever until the step is small enough.
     shrink = lagging & ((old.cuts <= _EASY) | old.lagging)
     hard = ~solved & (old.cuts >= _HARD)
     # Scores are residuals over the step, so too small a step turns rounding into noise.
@@ -197,20 +216,20 @@ def newton_steps(
         envelope = when(
             stale, lambda: loss.envelope(shifted, schedule.step, weights, stale), state.envelope
         )
-        evidence = Evidence(
-            coef=coef,
-            score=envelope.score,
-            fit=loss.fit(state.residual, envelope.score, weights, state.error.size),
-            correlation=columns.correlate(problem.share * envelope.score),
-            norm=columns.norm,
-            thresholds=thresholds_at(problem, coef, point.relaxed),
-        )
+        # Majorizing compares objectives, so for that the cap on the residuals has to stay put.
+        size = state.error.size if problem.penalty.convex else point.size
+        fit = loss.fit(state.residual, envelope.score, weights, size)
+        thresholds, touching, renewed = _majorized(problem, state, fit, point.relaxed, goal.error)
+        correlation = columns.correlate(problem.share * envelope.score)
+        evidence = Evidence(coef, envelope.score, fit, correlation, columns.norm, thresholds)
         error = relative_error(problem, spread, evidence)
         room, others = together(anywhere(columns.member & (coef == 0)), anywhere(~columns.member))
         crowded = ~room & others & (state.steps > 0)
-        wanting = (error.total > goal.error) | ~state.clean
+        wanting = (error.total > goal.error) | ~state.clean | ~renewed
         running = state.running & wanting & ~crowded & (state.steps < goal.steps)
-        state = state._replace(evidence=evidence, error=error, envelope=envelope, running=running)
+        state = state._replace(
+            evidence=evidence, error=error, touching=touching, envelope=envelope, running=running
+        )
         schedule, stale = _reanchored(state, goal.error)
         state = state._replace(schedule=schedule, stale=stale)
         return when(
@@ -222,6 +241,7 @@ def newton_steps(
     start = Progress(
         evidence=Evidence(coef, rows, Fit(zero, zero, zero, zero, zero), coef, coef, coef),
         error=Error(zero, zero, point.size),
+        touching=zero + jnp.inf,
         residual=point.residual,
         envelope=Envelope(rows, Ties(unordered, unordered)),
         schedule=point.schedule,

@@ -5,23 +5,24 @@ from typing import ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...linalg.columns import choose_columns, ladder
+from ...linalg.columns import Columns, choose_columns, ladder
 from ...linalg.lanes import select
 from ...linalg.products import divide
 from ...linalg.reductions import together, total
-from ...linalg.types import CoefMask, Coefs, Count, Scalar
+from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, PolyhedralLoss
 from ...penalties import Penalty
 from ...problem import Iterate, Problem, Start
-from ..certificate import Centred, centre, relative_error
+from ..certificate import Centred, Evidence, centre, relative_error
 from ..loop import Limits, Report, Solver
-from .newton import Goal, Point, Schedule, newton_steps, thresholds_at, typical_scale
+from .newton import Goal, Point, Progress, Schedule, newton_steps, thresholds_at, typical_scale
 
 _RUNGS = (32, 80, 192, 448, 1024)
 """Each rung adds compile time, and each gap between two wastes work on padding."""
 _ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
 _ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
 _UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
+_GROWTH = 10.0  # So it does when the fitted values grow this much, as when outliers are fitted.
 _CIRCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
 _CAUTIOUS_STEP = 0.01  # The smallest first step, in units of the usual one.
 _STAGE_ONE_ERROR = 1e-4  # As in the paper.
@@ -53,6 +54,35 @@ def _priority(coef: Coefs, correlation: Coefs, thresholds: Coefs, top: int) -> t
     return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
 
 
+def _look_at_all_columns(
+    problem: Problem, data: Centred, columns: Columns, constant: CoefMask, inner: Progress
+) -> tuple[Rows, Evidence]:
+    """The round's one pass over X. The residual is computed anew, free of the steps' rounding."""
+    coef, score, _, own, _, _ = inner.evidence
+    residual = data.y - columns.times(coef)
+    correlation = data.design.correlate(problem.share * score)
+    # The members' own products are the more exact, but must not hide a NaN in X.
+    known = (columns.member | constant) & jnp.isfinite(correlation)
+    return residual, inner.evidence._replace(
+        fit=problem.loss.fit(residual, score, problem.weights, inner.error.size),
+        correlation=jnp.where(known, own, correlation),
+    )
+
+
+def _next_schedule(
+    problem: Problem, state: _State, inner: Progress, error: Scalar, upheaval: Flag
+) -> Schedule:
+    """Go on with the proximal terms, or set them anew after the first round or an upheaval."""
+    first, size = state.rounds == 0, inner.error.size
+    upheaval |= ~first & (size > _GROWTH * state.point.size)
+    scale = typical_scale(inner.evidence.fit, size)
+    if not problem.penalty.convex:  # A large step could carry a good start to another minimum.
+        scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _CAUTIOUS_STEP, 1), 1)
+    scale = jnp.where(first & ~upheaval, jnp.minimum(scale, inner.schedule.step), scale)
+    fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
+    return select(upheaval | first, fresh, inner.schedule)
+
+
 class PPMM(Solver[Centred, _State]):
     """Proximal-proximal majorization-minimization (Tang, Wang and Jiang 2021).
 
@@ -61,7 +91,8 @@ class PPMM(Solver[Centred, _State]):
     point method with semismooth Newton steps on a growing working set of columns.
 
     `linear_solver` says how Newton systems are solved. `"cg"` is matrix-free. `"cholesky"` factors
-    them at any size. `"auto"` factors them up to min(1024, 1.5·n) columns and uses CG above that.
+    them at any size. `"auto"` factors them for up to 1,024 columns, or fewer if n is small, and
+    uses CG above that.
     """
 
     linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
@@ -112,54 +143,41 @@ class PPMM(Solver[Centred, _State]):
         goal = Goal(state.goal, jnp.minimum(limits.steps, _ROUND_STEPS), limits.live)
         inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
 
-        # The Newton steps update the residual. The certificate computes it anew.
-        coef, score, _, own, _, thresholds = inner.evidence
-        size = inner.error.size
-        residual = data.y - columns.times(coef)
-        correlation = data.design.correlate(problem.share * score)
-        known = (columns.member | constant) & jnp.isfinite(correlation)
-        correlation = jnp.where(known, own, correlation)
-        evidence = inner.evidence._replace(
-            fit=problem.loss.fit(residual, score, problem.weights, size),
-            correlation=correlation,
-        )
-        true = evidence._replace(thresholds=penalty.thresholds(coef))
-        error = relative_error(problem, data.spread, true).total
-        objective = evidence.fit.value + penalty.value(coef)
+        residual, evidence = _look_at_all_columns(problem, data, columns, constant, inner)
+        coef, true = evidence.coef, evidence._replace(thresholds=penalty.thresholds(evidence.coef))
         iterate = Iterate(
-            coef, data.offset(coef), residual, score, objective, error, inner.schedule.step
+            coef=coef,
+            offset=data.offset(coef),
+            residual=residual,
+            score=evidence.score,
+            objective=evidence.fit.value + penalty.value(coef),
+            error=relative_error(problem, data.spread, true).total,
+            step=inner.schedule.step,
         )
 
-        first, relaxed = state.rounds == 0, point.relaxed
-        stage_tol = jnp.maximum(limits.tol, _STAGE_ONE_ERROR)
+        relaxed, stage_tol = point.relaxed, jnp.maximum(limits.tol, _STAGE_ONE_ERROR)
         if not penalty.convex:
-            unfinished = relative_error(problem, data.spread, evidence).total > stage_tol
-            relaxed &= unfinished & (first | (inner.steps > 0)) & (state.rounds < _STAGE_ONE_ROUNDS)
-        pull = jnp.where(columns.member, 0, divide(jnp.abs(correlation), thresholds))
-        outside = jnp.clip(jnp.max(pull) - 1, 0, 1)
+            relaxed &= relative_error(problem, data.spread, evidence).total > stage_tol
+            relaxed &= (state.rounds == 0) | (inner.steps > 0)
+            relaxed &= state.rounds < _STAGE_ONE_ROUNDS
+        pull = divide(jnp.abs(evidence.correlation), evidence.thresholds)
+        violation = jnp.clip(jnp.max(jnp.where(columns.member, 0, pull)) - 1, 0, 1)
+        upheaval = jnp.minimum(violation, state.violation) > _UPHEAVAL
+        upheaval |= relaxed != point.relaxed
+        schedule = _next_schedule(problem, state, inner, iterate.error, upheaval)
+
         # Degenerate problems need columns with zero coefficients too, or the rounds go in circles.
-        circling = (outside > 0) & (outside > _CIRCLING * state.violation) & (state.rounds > 1)
+        circling = (violation > _CIRCLING * state.violation) & (state.rounds > 1)
         members = jnp.sum(columns.member, dtype=jnp.int32)
         # Past the last rung a step is far dearer, so that takes more evidence.
         circling &= (members < sizes[-1]) | (inner.error.total <= state.goal)
-        upheaval = (
-            (jnp.minimum(outside, state.violation) > _UPHEAVAL)
-            | (relaxed != point.relaxed)
-            | (size > 10 * point.size)
-        )
-        scale = typical_scale(evidence.fit, size)
-        if not penalty.convex:  # A large step could carry a good start to another local minimum.
-            scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _CAUTIOUS_STEP, 1), 1)
-        scale = jnp.where(first & ~upheaval, jnp.minimum(scale, point.schedule.step), scale)
-        fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
-        schedule = select(upheaval | first, fresh, inner.schedule)
-        goal = jnp.where(relaxed, stage_tol, limits.tol) / 2
+        tol = jnp.where(relaxed, stage_tol, limits.tol)
         state = _State(
-            point=Point(coef, residual - evidence.fit.centre, size, schedule, relaxed),
-            correlation=correlation,
+            point=Point(coef, residual - evidence.fit.centre, inner.error.size, schedule, relaxed),
+            correlation=evidence.correlation,
             constant=constant,
-            goal=jnp.maximum(goal, _ROUGHNESS * outside),
-            violation=outside,
+            goal=jnp.maximum(tol / 2, _ROUGHNESS * violation),
+            violation=violation,
             least_size=jnp.where(circling, members + 1, state.least_size),
             rounds=state.rounds + 1,
         )
