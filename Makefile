@@ -7,9 +7,14 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
 
-# The tests spend their time compiling, so they run in two processes with one BLAS thread each.
+# The tests spend their time compiling. So they run in two processes that share a compilation
+# cache, and programs under their own jit get the compiler options that a direct call has.
+test: export OPENBLAS_NUM_THREADS = 1
+test: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
+test: export XLA_FLAGS = --xla_disable_hlo_passes=while-loop-invariant-code-motion \
+	--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

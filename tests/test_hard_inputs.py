@@ -138,7 +138,8 @@ def test_the_step_limit_warns_and_returns_the_best_iterate():
 
 def test_a_hundred_thousand_rows_need_memory_in_proportion():
     X, y, truth = rr.datasets.rank_example(6, 100_000, 100)
-    program = jax.jit(lambda X, y: rr.solve(X, y, RANK, rr.L1(0.005))).lower(X, y).compile()
+    program = jax.jit(lambda X, y: rr.solve(X, y, RANK, rr.L1(0.005))).lower(X, y)
+    program = program.compile({"xla_disable_hlo_passes": ""})  # As under a user's jit.
     assert program.memory_analysis().temp_size_in_bytes < 2 * X.nbytes
     solution = program(X, y)
     assert solution.converged and np.abs(solution.coef - truth).max() < 0.1
