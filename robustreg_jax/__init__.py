@@ -3,7 +3,18 @@
 from . import datasets, prox
 from .losses import Rank
 from .penalties import L1, MCP, SCAD
-from .selection import FitResult, fit, pivotal_lambda
+from .selection import (
+    CrossValidation,
+    FitResult,
+    Path,
+    Tuning,
+    cross_validate,
+    fit,
+    lambda_max,
+    path,
+    pivotal_lambda,
+    tune,
+)
 from .solution import ConvergenceWarning, Solution, Status
 from .solve import solve
 from .solvers import ADMM, PPMM
@@ -15,13 +26,20 @@ __all__ = [
     "PPMM",
     "SCAD",
     "ConvergenceWarning",
+    "CrossValidation",
     "FitResult",
+    "Path",
     "Rank",
     "Solution",
     "Status",
+    "Tuning",
+    "cross_validate",
     "datasets",
     "fit",
+    "lambda_max",
+    "path",
     "pivotal_lambda",
     "prox",
     "solve",
+    "tune",
 ]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array
 
+from .linalg.devices import partitioned
+
 R = TypeVar("R")
 
 _CPU_OPTIONS = {
@@ -45,15 +47,26 @@ def _compiler_options() -> dict[str, Any]:
 
 
 class EntryPoint(Generic[R]):
-    """`jax.jit`, with compiler options when it is the outermost transformation."""
+    """`jax.jit`, with compiler options when it is the outermost transformation.
+
+    The arguments may be sharded in any way. The results are replicated.
+    """
 
     def __init__(self, function: Callable[..., R]) -> None:
-        self._function = function
-        self._nested = jax.jit(function)
+        @functools.wraps(function)
+        def on_any_mesh(*arguments: Any) -> R:
+            return partitioned(function, *arguments)
+
+        self._function = on_any_mesh
+        self._nested = jax.jit(on_any_mesh)
 
     @functools.cached_property
-    def _outermost(self) -> Callable[..., R]:
+    def _outermost(self) -> jax.stages.Wrapped:
         return jax.jit(self._function, compiler_options=_compiler_options())
 
     def __call__(self, *arguments: Any) -> R:
         return (self._nested if in_trace(arguments) else self._outermost)(*arguments)
+
+    def compiled(self, *arguments: Any) -> Callable[..., R]:
+        """The program for arguments like these, which any thread can then launch."""
+        return self._outermost.lower(*arguments).compile()

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import PRNGKeyArray
+from jax.experimental import multihost_utils
+from jaxtyping import Array, PRNGKeyArray
 
 from .arrays import AnyArray, numeric
-from .linalg.types import Flag, Rows
+from .compilation import EntryPoint
+from .linalg.types import Design, Flag, Rows
 from .losses import Loss
-from .penalties import Penalty
+from .penalties import L1, Penalty
 from .prox.rank import frequencies
 from .terms import Requirement, nonnegative
 
@@ -62,8 +64,9 @@ def shaped_data(X: Any, y: Any, weights: Any) -> Data:
     return Data(X, _one_per_row("y", y, len(X)), weights)
 
 
-def check_terms(loss: Any, penalty: Any, p: int) -> None:
-    """Raise unless these are a loss and a penalty whose numbers have the right shapes."""
+def checked_penalty(loss: Any, penalty: Any, p: int) -> Penalty:
+    """The penalty, `None` being none. Raise unless the terms' types and shapes are right."""
+    penalty = L1(0.0) if penalty is None else penalty
     for name, term, kind, example in (
         ("loss", loss, Loss, "Rank()"),
         ("penalty", penalty, Penalty, "L1(0.1)"),
@@ -79,6 +82,15 @@ def check_terms(loss: Any, penalty: Any, p: int) -> None:
                     f"{name}{field} must be a scalar, but has shape {shape} "
                     "(use jax.vmap for several)"
                 )
+    return penalty
+
+
+def positive_integer(name: str, value: Any, least: int = 1) -> int:
+    """A count that sets a shape, and so cannot be traced."""
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        kind = "positive" if least else "nonnegative"
+        raise ValueError(f"{name} must be a {kind} integer, but it is {value!r}")
+    return int(value)
 
 
 def finite(name: str, values: AnyArray) -> Requirement:
@@ -111,7 +123,7 @@ def all_hold(requirements: list[Requirement]) -> Flag:
 
 def raise_unless(requirements: list[Requirement]) -> None:
     """Raise for the first requirement that fails, naming its first bad position."""
-    for name, values, holds, rule in requirements:
+    for name, values, holds, rule, _ in requirements:
         if not np.all(holds):
             position = tuple(int(i) for i in np.unravel_index(np.argmin(holds), np.shape(holds)))
             entry = f"{name}[{', '.join(map(str, position))}]" if position else "it"
@@ -134,7 +146,31 @@ def random_key(key: Any) -> PRNGKeyArray:
 
 def on_host(tree: T) -> T:
     """NumPy copies of the leaves, on which checks compile nothing."""
-    return jax.tree.map(np.asarray, tree)
+
+    def fetch(leaf: AnyArray) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+@EntryPoint
+def _first_fault(X: Design) -> tuple[Array, Array, Array]:
+    row = jnp.argmin(jnp.all(jnp.isfinite(X), axis=1))
+    column = jnp.argmin(jnp.isfinite(X[row]))
+    return row, column, X[row, column]
+
+
+def raise_unless_finite(X: AnyArray) -> None:
+    """Name the first NaN or infinity in X, without fetching it whole from its devices."""
+    if isinstance(X, np.ndarray):
+        return raise_unless([finite("X", X)])
+    row, column, value = on_host(_first_fault(X))
+    if not np.isfinite(value):
+        raise ValueError(f"X must be finite, but X[{row}, {column}] is {value}")
 
 
 def cast(tree: T, dtype: np.dtype) -> T:

@@ -1,10 +1,12 @@
 """The records that pass between `solve`, the solvers and the derivative rules."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
+from .linalg.columns import BATCH_SHARE
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
 from .losses import Loss
 from .penalties import Penalty
@@ -20,6 +22,12 @@ class Problem(eqx.Module):
     loss: Loss
     penalty: Penalty
     intercept: bool = eqx.field(static=True)
+    copy_share: float = eqx.field(default=1.0, static=True)
+    """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
+
+    def in_batch(self) -> "Problem":
+        """The problem as one of many lanes that are held at once."""
+        return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
 
     @property
     def share(self) -> Rows:

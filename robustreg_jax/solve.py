@@ -1,109 +1,56 @@
 """`solve`: check the input, pick a solver, run it and attach derivatives."""
 
-import warnings
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .arrays import AnyArray, numeric, working_dtype
-from .compilation import EntryPoint, in_trace
+from .arrays import numeric
+from .compilation import EntryPoint
 from .implicit import differentiable
 from .inputs import (
-    Data,
     all_hold,
     cast,
-    cast_data,
-    check_terms,
+    checked_penalty,
     finite,
     on_host,
     raise_unless,
     shaped_data,
     solver_weights,
-    weight_requirements,
 )
 from .linalg.products import epsilon
 from .linalg.sorting import MAD_TO_SIGMA, centre_and_spread, median
-from .linalg.types import Count, Flag, Scalar
 from .losses import Loss
-from .penalties import L1, Penalty
+from .penalties import Penalty
+from .posing import Options, Settings, pick_solver, pose, requirements
 from .problem import Iterate, Outcome, Problem, Start
-from .solution import ConvergenceWarning, Solution, Status
-from .solvers import ADMM, PPMM, Limits, Solver, minimize
-from .terms import Requirement, nonnegative
+from .reporting import report
+from .solution import Solution
+from .solvers import Limits, Solver, minimize
 
-_SOLVERS: tuple[Solver[Any, Any], ...] = (PPMM(), ADMM())  # The best comes first.
-_DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
 _SHARPENING_STEPS = 500
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
 _ROUNDING = 16  # A residual within this many units in the last place of y is no outlier.
 
 
-class Settings(NamedTuple):
-    """How to solve."""
-
-    solver: Solver[Any, Any]
-    tol: Scalar
-    max_steps: Count
-
-    def requirements(self) -> list[Requirement]:
-        own = [nonnegative("tol", self.tol), nonnegative("max_steps", self.max_steps)]
-        return own + self.solver.requirements()
-
-
-def _pick_solver(solver: Any, loss: Loss, penalty: Penalty) -> Solver[Any, Any]:
-    if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as PPMM(), but got {solver!r}")
-    for candidate in _SOLVERS if solver is None else (solver,):
-        if candidate.handles(loss, penalty):
-            return candidate
-    who = "no solver handles" if solver is None else f"{type(solver).__name__} does not handle"
-    options = "; ".join(f"{type(known).__name__} takes {known.accepts}" for known in _SOLVERS)
-    raise ValueError(f"{who} {type(loss).__name__} with {type(penalty).__name__}. {options}")
-
-
-def make_settings(
-    solver: Any, loss: Loss, penalty: Penalty, tol: Any, max_steps: Any, dtype: np.dtype
-) -> Settings:
-    """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
-    solver = _pick_solver(solver, loss, penalty)
-    tol = numeric("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
-    steps = numeric("max_steps", solver.default_max_steps if max_steps is None else max_steps)
-    if tol.ndim:
-        raise ValueError(f"tol must be a scalar, but has shape {tol.shape}")
-    if steps.ndim or steps.dtype.kind not in "iu":
-        raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
-    if isinstance(steps, np.ndarray):
-        steps = np.clip(steps, None, np.iinfo(np.int32).max)
-    return Settings(cast(solver, dtype), cast(tol, dtype), cast(steps, np.dtype(np.int32)))  # pyright: ignore[reportArgumentType]
-
-
-def _warm_start(init: Any, data: Data) -> Start | None:
+def _warm_start(init: Any, problem: Problem) -> Start | None:
     if init is None:
         return None
-    n, p = data.X.shape
+    n, p = problem.X.shape
     coef = init.coef if isinstance(init, Solution) else numeric("init", init)
     if coef.shape != (p,):
         raise ValueError(f"init has coefficients of shape {coef.shape}, but X has {p} columns")
     same_rows = isinstance(init, Solution) and init.dual.shape == (n,)
-    return cast(Start(coef, init.dual if same_rows else np.zeros(n)), data.y.dtype)  # pyright: ignore[reportArgumentType]
-
-
-def requirements(
-    y: AnyArray, weights: AnyArray, loss: Loss, penalty: Penalty, settings: Settings
-) -> list[Requirement]:
-    """All conditions on values except that X is finite, which the solvers find out for free."""
-    terms = loss.requirements() + penalty.requirements() + settings.requirements()
-    return [finite("y", y), *weight_requirements(weights), *terms]
+    return cast(Start(coef, init.dual if same_rows else np.zeros(n)), problem.y.dtype)  # pyright: ignore[reportArgumentType]
 
 
 def _sharpen(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
     limits = Limits(tol, jnp.int32(_SHARPENING_STEPS), jnp.isfinite(best.objective))
-    solver = _pick_solver(None, problem.loss, problem.penalty)
+    solver = pick_solver(None, problem.loss, problem.penalty)
     return minimize(solver, problem, Start(best.coef, best.score, best.step), limits).best
 
 
@@ -135,39 +82,16 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     )
 
 
-@EntryPoint
-def _solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
+def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> Solution:
+    """Solve in a trace, with the weights as the user gave them."""
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
-    valid: Flag = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
-    problem = eqx.tree_at(lambda p: p.weights, problem, solver_weights(problem.weights))
-    limits = Limits(settings.tol, settings.max_steps, valid)
+    live = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
+    problem = replace(problem, weights=solver_weights(problem.weights))
+    limits = Limits(settings.tol, settings.max_steps, live)
     return summarize(problem, minimize(settings.solver, problem, start, limits))
 
 
-def report(solution: Solution, X: AnyArray, settings: Settings) -> None:
-    """Outside a trace, turn a status into an error or a warning for the caller's caller."""
-    status = Status(int(solution.status))
-    if status == Status.invalid_input:
-        raise_unless([finite("X", np.asarray(X))])
-        raise ValueError(
-            f"X, y or a parameter is too large or small for {solution.coef.dtype}: rescale the "
-            "data, use fit, which does, or set jax_enable_x64"
-        )
-    if status == Status.max_steps and solution.error <= settings.tol:
-        message = "A candidate in the search reached max_steps, so a better model may be missed."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    elif status != Status.converged:
-        cause = {
-            Status.max_steps: "reached max_steps. Raise it",
-            Status.stalled: "stopped making progress. Raise tol or use more precision",
-        }[status]
-        warnings.warn(
-            f"{type(settings.solver).__name__} did not converge: its error is "
-            f"{float(solution.error):.1e} against tol {float(settings.tol):.1e} after "
-            f"{int(solution.steps)} steps, when it {cause}. The result is its best iterate.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+compiled_solve = EntryPoint(solve_problem)
 
 
 def solve(
@@ -211,20 +135,11 @@ def solve(
     """
     del key
     given = shaped_data(X, y, weights)
-    penalty = L1(0.0) if penalty is None else penalty
-    check_terms(loss, penalty, given.X.shape[1])
-    if penalty.lam is None:
-        raise ValueError("penalty.lam is None: give solve a number, or let fit choose it")
-    dtype = working_dtype(given.X, given.y)
-    data = cast_data(given, dtype)
-    settings = make_settings(solver, loss, penalty, tol, max_steps, dtype)
-    start = _warm_start(init, data)
-    traced = in_trace(data, loss, penalty, settings, start)
-    if not traced:
-        rules = requirements(*on_host((given.y, given.weights, loss, penalty, settings)))
-        raise_unless(rules + ([] if start is None else [finite("init", np.asarray(start.coef))]))
-    problem = Problem(*data, *cast((loss, penalty), dtype), intercept=bool(intercept))  # pyright: ignore[reportArgumentType]
-    solution = _solve(problem, settings, start)
-    if not traced:
-        report(solution, given.X, settings)
+    penalty = checked_penalty(loss, penalty, given.X.shape[1])
+    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps), init)
+    start = _warm_start(init, posed.problem)
+    if start is not None and not posed.traced:
+        raise_unless([finite("init", on_host(start.coef))])
+    solution = compiled_solve(posed.problem, posed.settings, start)
+    report(solution, posed)
     return solution

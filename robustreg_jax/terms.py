@@ -36,6 +36,8 @@ class Requirement(NamedTuple):
     """Elementwise, in the shape of `values`."""
     rule: str
     """Completes the sentence "`name` must be ..."."""
+    bounds: tuple[float, float] = (0, np.inf)
+    """The ends of the range, for `tune` to stay between."""
 
 
 def nonnegative(name: str, values: AnyArray) -> Requirement:
@@ -46,7 +48,7 @@ def nonnegative(name: str, values: AnyArray) -> Requirement:
 def above(name: str, values: AnyArray, bound: float) -> Requirement:
     """The values are finite and greater than `bound`."""
     holds = (values > bound) & (values < np.inf)
-    return Requirement(name, values, holds, f"finite and greater than {bound:g}")
+    return Requirement(name, values, holds, f"finite and greater than {bound:g}", (bound, np.inf))
 
 
 class Term(eqx.Module):

@@ -45,7 +45,7 @@ def test_vmap_over_each_argument_agrees_with_plain_calls(axis):
 def batching(request, monkeypatch):
     """On a CPU the lanes may run in turn, so the batched program is run here too."""
     if request.param == "as on an accelerator":
-        monkeypatch.setattr(loop, "_run_lanes", loop._run)
+        monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
         jax.clear_caches()
     yield
     if request.param == "as on an accelerator":

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..linalg.columns import Block, Whole, choose_columns, ladder, robust_origin
+from ..linalg.devices import while_loop
 from ..linalg.products import divide, epsilon
 from ..linalg.systems import DenseSystem, ImplicitSystem
 from ..linalg.ties import Ties
@@ -101,7 +102,7 @@ def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
         Whole(problem.X, face.origin, share),
         face.support.astype(coef.dtype),
         jnp.sum(face.support, dtype=jnp.int32),
-        ladder(share.size, coef.size, _RUNGS),
+        ladder(share.size, coef.size, _RUNGS, problem.in_batch().copy_share),
         jnp.isfinite(face.scale),
     )
     squares = columns.norm * columns.norm
@@ -136,7 +137,7 @@ def solve_hessian(problem: Problem, face: Face, rhs: Unknowns) -> Unknowns:
         start = _Refinement(
             jnp.zeros_like(push), jnp.zeros_like(pull), jnp.ones_like(stiffness), jnp.int32(0)
         )
-        end = lax.while_loop(
+        end = while_loop(
             lambda state: (state.change > eps**0.75) & (state.rounds < _MOST_REFINEMENTS),
             refine,
             start,

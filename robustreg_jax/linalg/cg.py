@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import ArrayLike
 
+from .devices import while_loop
 from .products import divide
 from .types import Count, Flag, LinearMap, Scalar, Vector
 
@@ -66,5 +66,5 @@ def conjugate_gradients(
         )
 
     start = _State(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
-    end = lax.while_loop(unfinished, step, start)
+    end = while_loop(unfinished, step, start)
     return CGResult(end.solution, end.steps, end.energy <= goal)

@@ -2,11 +2,11 @@
 
 Shapes in a compiled program are fixed, so the subset is padded to the next rung of a ladder of
 sizes, and dense algebra is a `switch` over the rungs. The columns are copied once into a compact
-block. Above the last rung the subset is a mask on X itself.
+block, unless that would be too much of X: then they are read in place. Above the last rung the
+subset is a mask on X itself.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from .devices import cond, replicated, varying, while_loop
 from .lanes import largest_over_lanes
 from .products import dot, epsilon
 from .reductions import anywhere, together, total
@@ -25,13 +26,22 @@ T = TypeVar("T")
 _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
 _TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
+BATCH_SHARE = 0.25
+"""In a batch, the most of X that one lane may copy. Reading in place costs at most 4 times more."""
 
 
-def ladder(n: int, p: int, rungs: Sequence[int]) -> tuple[int, ...]:
-    """The sizes of the compact block for an n × p matrix, ascending. The last is at most p."""
+class Ladder(NamedTuple):
+    """The ascending sizes that a subset is padded to, and whether its columns are copied."""
+
+    sizes: tuple[int, ...]
+    copies: bool
+
+
+def ladder(n: int, p: int, rungs: Sequence[int], copy_share: float = 1) -> Ladder:
+    """The ladder for an n × p matrix of which `copy_share` may be copied. It ends by p."""
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = min(p, rungs[-1], max(_ALWAYS_COMPACT, 3 * n // 2))
-    return (*(size for size in rungs if 3 * size <= 2 * top), top)
+    return Ladder((*(size for size in rungs if 3 * size <= 2 * top), top), top <= copy_share * p)
 
 
 def robust_origin(X: Design, share: Rows) -> Coefs:
@@ -41,13 +51,13 @@ def robust_origin(X: Design, share: Rows) -> Coefs:
     """
     running = running_count(share > 0)
     rows = together(*(total(4 * running <= quarter * running[-1]) for quarter in (1, 2, 3)))
-    a, b, c = (X[row.astype(jnp.uint32)] for row in rows)
+    a, b, c = (replicated(X[row.astype(jnp.uint32)]) for row in rows)
     return jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c))
 
 
 def _fused_sums(terms: Design, axis: int) -> Float[Array, " m"]:
     """Sums of a function of X that, unlike a product or a plain sum, never store it."""
-    return together(total(terms), anywhere(terms != 0), axis=axis)[0]
+    return replicated(together(total(terms), anywhere(terms != 0), axis=axis)[0])
 
 
 def _inseparable(origin: Coefs, varying: Array) -> Coefs:
@@ -67,7 +77,8 @@ def deviation(mean: Vector, mean_square: Vector) -> Vector:
 def column_norms(X: Design, origin: Coefs, share: Rows) -> Coefs:
     """The standard deviation of each column. It is exactly zero for a constant one."""
     weighted = share[:, None] * (X - origin)
-    return deviation(*together(total(weighted), total(weighted * (X - origin)), axis=0))
+    moments = together(total(weighted), total(weighted * (X - origin)), axis=0)
+    return deviation(*replicated(moments))
 
 
 class Whole(NamedTuple):
@@ -84,17 +95,20 @@ class Whole(NamedTuple):
         return values
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
-        fitted = dot(self.X, coef.T).T - jnp.sum(coef * self.origin, axis=-1, keepdims=True)
+        fitted = replicated(dot(self.X, coef.T).T)
+        fitted -= jnp.sum(coef * self.origin, axis=-1, keepdims=True)
         return jnp.where(self.share > 0, fitted, 0)
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
-        return dot(rows, self.X) - jnp.sum(rows, axis=-1, keepdims=True) * self.origin
+        return replicated(dot(rows, self.X)) - jnp.sum(rows, axis=-1, keepdims=True) * self.origin
 
 
 class Block(NamedTuple):
     """The first k chosen columns, centred, behind the interface of `Whole`."""
 
-    columns: Float[Array, "n K"]
+    whole: Whole
+    columns: Float[Array, "n K"] | None
+    """The copy, if there is one."""
     chosen: UInt32[Array, " K"]
     slot: UInt32[Array, " p"]
     """The inverse of `chosen`, and K for the columns that are not in it."""
@@ -103,17 +117,25 @@ class Block(NamedTuple):
     def take(self, values: Float[Array, "*b p"]) -> Float[Array, "*b k"]:
         return values[..., self.chosen[: self.k]]
 
-    def put(self, values: Vector) -> Coefs:
-        return values.at[self.slot].get(mode="fill", fill_value=0)
+    def put(self, values: Float[Array, "*b k"]) -> Float[Array, "*b p"]:
+        return values.at[..., self.slot].get(mode="fill", fill_value=0)
 
     def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
+        if self.columns is None:
+            return self.whole.times(self.put(coef))
         return dot(self.columns[:, : self.k], coef.T).T
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
+        if self.columns is None:
+            return self.take(self.whole.correlate(rows))
         return dot(rows, self.columns[:, : self.k])
 
     def rows(self, which: UInt32[Array, " c"]) -> Float[Array, "c k"]:
-        return self.columns[which, : self.k]
+        if self.columns is not None:
+            return self.columns[which, : self.k]
+        (X, origin, share), chosen = self.whole, self.chosen[: self.k]
+        entries = replicated(X[which[:, None], chosen]) - origin[chosen]
+        return jnp.where(share[which, None] > 0, entries, 0)
 
 
 def _over_tiles(
@@ -130,7 +152,7 @@ def _over_tiles(
         first, carried = state
         return first + width, update(first, width, carried)
 
-    return lax.while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
+    return while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
 
 
 class Columns(eqx.Module):
@@ -140,7 +162,7 @@ class Columns(eqx.Module):
     """
 
     whole: Whole
-    block: Float[Array, "n K"]
+    block: Float[Array, "n K"] | None
     index: UInt32[Array, " K"]
     slot: UInt32[Array, " p"]
     member: CoefMask
@@ -151,7 +173,7 @@ class Columns(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def _view(self, k: int) -> Block:
-        return Block(self.block, self.index, self.slot, k)
+        return Block(self.whole, self.block, self.index, self.slot, k)
 
     def on_rung(self, work: Callable[[Block | Whole], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
@@ -159,22 +181,25 @@ class Columns(eqx.Module):
             self.sizes[-1] < self.slot.size
         )
         rung = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
-        return lax.switch(rung, [partial(work, view) for view in views])
+        return lax.switch(rung, [lambda view=view: varying(work(view)) for view in views])
 
-    def _tiled(self, compact: Callable[[Block], T], whole: Callable[[], T]) -> T:
-        top = self.sizes[-1]
-        return _if_compact(self.size, top, self.slot.size, lambda: compact(self._view(top)), whole)
+    def _tiled(self, compact: Callable[[Block, Array], T], whole: Callable[[], T]) -> T:
+        top, block = self.sizes[-1], self.block
+        if block is None:
+            return whole()
+        view = self._view(top)
+        return _if_compact(self.size, top, self.slot.size, lambda: compact(view, block), whole)
 
     def times(self, coef: Coefs) -> Rows:
         """The fitted values of coefficients that are zero outside the members."""
 
-        def compact(view: Block) -> Rows:
+        def compact(view: Block, block: Array) -> Rows:
             def add(first: Count, width: int, fitted: Rows) -> Rows:
                 position = lax.dynamic_slice_in_dim(lax.iota(jnp.uint32, view.k), first, width)
                 own = jnp.where(position >= first, coef[self.index[position]], 0)
-                return fitted + dot(lax.dynamic_slice_in_dim(self.block, first, width, 1), own)
+                return fitted + dot(lax.dynamic_slice_in_dim(block, first, width, 1), own)
 
-            return _over_tiles(self.size, self.block.shape, add, jnp.zeros_like(self.whole.share))
+            return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.whole.share))
 
         X, share = self.whole.X, self.whole.share
         origin = _inseparable(self.whole.origin, coef)
@@ -185,13 +210,13 @@ class Columns(eqx.Module):
     def correlate(self, rows: Rows) -> Coefs:
         """The members' products with `rows`, and zero elsewhere."""
 
-        def compact(view: Block) -> Coefs:
+        def compact(view: Block, block: Array) -> Coefs:
             def fill(first: Count, width: int, products: Vector) -> Vector:
-                own = dot(rows, lax.dynamic_slice_in_dim(self.block, first, width, 1))
+                own = dot(rows, lax.dynamic_slice_in_dim(block, first, width, 1))
                 return lax.dynamic_update_slice_in_dim(products, own, first, 0)
 
             return view.put(
-                _over_tiles(self.size, self.block.shape, fill, jnp.zeros(view.k, rows.dtype))
+                _over_tiles(self.size, block.shape, fill, jnp.zeros(view.k, rows.dtype))
             )
 
         X, origin = self.whole.X, _inseparable(self.whole.origin, rows)
@@ -202,7 +227,7 @@ class Columns(eqx.Module):
 def _if_compact(
     size: Count, top: int, p: int, compact: Callable[[], T], whole: Callable[[], T]
 ) -> T:
-    return compact() if top == p else lax.cond(size <= top, compact, whole)
+    return compact() if top == p else cond(size <= top, compact, whole)
 
 
 class _Loaded(NamedTuple):
@@ -210,11 +235,29 @@ class _Loaded(NamedTuple):
     norm: Vector
 
 
+def _copied(whole: Whole, index: UInt32[Array, " K"], count: Count) -> _Loaded:
+    """The first `count` of the indexed columns, centred, and their standard deviations."""
+    (X, origin, share), shape = whole, (len(whole.X), index.size)
+
+    def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
+        own = lax.dynamic_slice_in_dim(index, first, width)
+        tile = jnp.where(share[:, None] > 0, replicated(X[:, own]) - origin[own], 0)
+        norm = deviation(dot(share, tile), dot(share, tile * tile))
+        return _Loaded(
+            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
+            lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
+        )
+
+    empty = _Loaded(jnp.zeros(shape, X.dtype), jnp.zeros(index.size, X.dtype))
+    return _over_tiles(count, shape, load, empty)
+
+
 def choose_columns(
-    whole: Whole, priority: Coefs, wanted: Count, sizes: tuple[int, ...], live: Flag
+    whole: Whole, priority: Coefs, wanted: Count, rungs: Ladder, live: Flag
 ) -> Columns:
     """At least the `wanted` columns of highest priority: as many as fill a rung."""
-    (X, origin, share), (n, p), top = whole, whole.X.shape, sizes[-1]
+    (X, origin, share), sizes = whole, rungs.sizes
+    p, top = X.shape[1], sizes[-1]
     own_size = jnp.uint32(p)
     for k in reversed(sizes):
         own_size = jnp.where(wanted <= k, k, own_size)
@@ -223,23 +266,13 @@ def choose_columns(
     index = index.astype(jnp.uint32)
     slot = jnp.full(p, top, jnp.uint32).at[index].set(lax.iota(jnp.uint32, top))
 
-    def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
-        own = lax.dynamic_slice_in_dim(index, first, width)
-        tile = jnp.where(share[:, None] > 0, X[:, own] - origin[own], 0)
-        norm = deviation(dot(share, tile), dot(share, tile * tile))
-        return _Loaded(
-            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
-            lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
-        )
+    def in_place() -> Coefs:
+        return column_norms(X, _inseparable(origin, index), share)
 
-    empty = _Loaded(jnp.zeros((n, top), X.dtype), jnp.zeros(top, X.dtype))
-    block, norm = _over_tiles(jnp.where(size <= top, size, 0), (n, top), load, empty)
-    norm = _if_compact(
-        size,
-        top,
-        p,
-        lambda: norm[slot],
-        lambda: column_norms(X, _inseparable(origin, index), share),
-    )
+    if rungs.copies:
+        block, own = _copied(whole, index, jnp.where(size <= top, size, 0))
+        norm = _if_compact(size, top, p, lambda: own[slot], in_place)
+    else:
+        block, norm = None, in_place()
     member = slot < own_size
     return Columns(whole, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)

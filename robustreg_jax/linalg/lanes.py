@@ -15,6 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .devices import cond, shared_mesh
 from .types import Flag
 
 T = TypeVar("T")
@@ -54,19 +55,19 @@ def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, 
 
 def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` in the lanes where `flag` holds. It does not run if there are none."""
-    return lax.cond(
+    return cond(
         largest_over_lanes(flag),
         lambda: _merge_lanes(flag, compute(), otherwise),
         lambda: otherwise,
     )
 
 
-def lane_by_lane_on_cpu(function: Callable[[T], R]) -> Callable[[T], R]:
-    """Make `vmap(function)` a loop over the lanes on a CPU, and leave it batched elsewhere.
+def lane_by_lane_on_cpu(function: Callable[[T], R], in_batch: Callable[[T], R]) -> Callable[[T], R]:
+    """Make `vmap(function)` a loop over the lanes on one CPU, and `vmap(in_batch)` elsewhere.
 
     A batch costs as much as its slowest lane times the number of lanes. An accelerator has the
-    idle units to absorb that and a CPU does not. `function` must not close over traced values,
-    and its result cannot be differentiated.
+    idle units to absorb that and a CPU does not. On a mesh only a batch lets the compiler spread
+    the lanes. The functions must not close over traced values, and cannot be differentiated.
     """
 
     @custom_vmap
@@ -78,15 +79,14 @@ def lane_by_lane_on_cpu(function: Callable[[T], R]) -> Callable[[T], R]:
         del size
         own, shared = eqx.partition(argument, batched[0])
 
-        def lane(own: T) -> R:
-            return call(eqx.combine(own, shared))
+        def in_turn(own: T) -> R:
+            return lax.map(lambda lane: call(eqx.combine(lane, shared)), own)
 
-        def whole(own: T) -> R:
-            return function(eqx.combine(own, shared))
-
-        result = lax.platform_dependent(
-            own, cpu=lambda own: lax.map(lane, own), default=jax.vmap(whole)
-        )
+        at_once = jax.vmap(lambda lane: in_batch(eqx.combine(lane, shared)))
+        if shared_mesh(argument) is None:
+            result = lax.platform_dependent(own, cpu=in_turn, default=at_once)
+        else:
+            result = at_once(own)
         return result, jax.tree.map(lambda _: True, result)
 
     return call

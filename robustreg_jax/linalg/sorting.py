@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .devices import varying
 from .products import epsilon
 from .reductions import together, total
 from .types import RowIndex, Rows, Scalar
@@ -48,13 +49,13 @@ def _radix_argsort(values: Rows) -> RowIndex:
         return order[moved.astype(jnp.uint32)], None
 
     shifts = digit_bits * jnp.arange(digits - 1, -1, -1, dtype=keys.dtype)
-    return lax.scan(by_digit, lax.iota(jnp.uint32, values.size), shifts)[0]
+    return lax.scan(by_digit, varying(lax.iota(jnp.uint32, values.size)), shifts)[0]
 
 
 @jax.jit
 def argsort(values: Rows) -> RowIndex:
     """The stable ascending order."""
-    values = lax.stop_gradient(values)
+    values = varying(lax.stop_gradient(values))
     return lax.platform_dependent(values, cpu=_radix_argsort, default=_comparison_argsort)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from .devices import varying
 from .lanes import largest_over_lanes
 from .products import divide, dot
 from .segments import deviations, running_count
@@ -87,4 +88,4 @@ class TiedRows(NamedTuple):
             jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
         )
         chunks = largest_over_lanes(lax.div(self.size + (_CHUNK - 1), jnp.int32(_CHUNK)))
-        return lax.fori_loop(jnp.int32(0), chunks, add_chunk, start).gram
+        return lax.fori_loop(jnp.int32(0), chunks, add_chunk, varying(start)).gram

@@ -8,14 +8,17 @@ the gradient of the loss in the coefficients is −⟨X, ψ⟩.
 import abc
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ..linalg.products import divide
+from ..linalg.sorting import MAD_TO_SIGMA, median
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
 from ..terms import Term
 
 _FULL_WEIGHT_WITHIN = 1.345  # Huber's constant, in residual scales.
+_HELD_OUT_CAP = 3.0  # In scales of the errors. Normal errors almost never reach it.
 
 
 class Fit(NamedTuple):
@@ -44,6 +47,10 @@ class Loss(Term):
     def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
         """Minimize `step * value(z) + ⟨z − point, z − point⟩ / 2`."""
 
+    def score(self, residual: Rows, weights: Rows) -> Rows:
+        """A subgradient that gives equal residuals equal scores."""
+        return divide(jax.grad(self.value)(residual, weights), weights / jnp.sum(weights))
+
     def smoothed_score(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
         """(point − prox) / step, a subgradient at the prox."""
         return (point - self.prox(point, step, weights)) / step
@@ -60,6 +67,16 @@ class Loss(Term):
         """From 0 to 1, low for an outlier. The residuals are centred."""
         edge = _FULL_WEIGHT_WITHIN * scale
         return divide(edge, jnp.maximum(jnp.abs(residual), edge), 1.0)
+
+    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
+        """How badly held-out rows are predicted: their mean absolute error, with outliers capped.
+
+        The cap is a multiple of the median error, so that outliers neither choose the model nor
+        swell the differences between folds.
+        """
+        size = jnp.abs(jnp.where(weights > 0, y - prediction, 0))
+        cap = _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, weights)
+        return jnp.sum(weights * jnp.minimum(size, cap)) / jnp.sum(weights)
 
 
 class Envelope(NamedTuple):

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from ..linalg.products import divide
-from ..linalg.segments import deviations
+from ..linalg.segments import deviations, running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
@@ -50,6 +50,15 @@ class Rank(PolyhedralLoss):
     def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
         total = step + self.smoothing
         return point + divide(step, total) * (rank_prox(point, total, weights) - point)
+
+    def score(self, residual: Rows, weights: Rows) -> Rows:
+        ties = rank_ties(residual, self.smoothing, weights)
+        ordered, own = residual[ties.order], weights[ties.order]
+        # Without smoothing the prox pools nothing, and equal residuals share their mean rank.
+        equal = running_count((ordered != jnp.roll(ordered, 1)).at[0].set(False))
+        ties = Ties(ties.order, jnp.where(self.smoothing > 0, ties.group, equal))
+        spread = unsort(deviations(ordered, own, ties.group), ties.order)
+        return self.face_centre(ties, weights) + divide(spread, self.smoothing)
 
     def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope:
         total = step + self.smoothing

@@ -39,7 +39,7 @@ class Penalty(Term):
         return [
             nonnegative("lam", self.lam),
             nonnegative("factor", self.factor),
-            Requirement("l1_ratio", ratio, (ratio >= 0) & (ratio <= 1), "between 0 and 1"),
+            Requirement("l1_ratio", ratio, (ratio >= 0) & (ratio <= 1), "between 0 and 1", (0, 1)),
         ]
 
     @property

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
+from ..linalg.devices import while_loop
 from ..linalg.lanes import when
 from ..linalg.products import divide
 from ..linalg.segments import deviations, running_count, segment_means
@@ -61,7 +62,7 @@ def _split(values: Rows, weights: Rows, live: Flag) -> Starts:
 
     count = running_count(present)
     start = _Search(present & (count == 1), count, jnp.int32(0), live)
-    return lax.while_loop(lambda search: search.changed, split_each_block, start).starts
+    return while_loop(lambda search: search.changed, split_each_block, start).starts
 
 
 @jax.jit
@@ -80,7 +81,7 @@ def pool(values: Rows, weights: Rows, live: Flag | bool = True) -> RowIndex:
     start = _Search(
         weights > 0, jnp.zeros(values.size, jnp.uint32), jnp.int32(0), jnp.asarray(live)
     )
-    return lax.while_loop(lambda search: search.changed, merge_violators, start).block
+    return while_loop(lambda search: search.changed, merge_violators, start).block
 
 
 @jax.custom_jvp

@@ -1,6 +1,21 @@
-"""Choosing what the user left open: standardizing, λ and the model."""
+"""Choosing what the user left open: standardizing, paths, cross-validation and tuning."""
 
+from .cross_validation import CrossValidation, cross_validate
 from .fit import FitResult, fit
+from .lambda_max import lambda_max
+from .path import Path, path
 from .pivotal import pivotal_lambda
+from .tune import Tuning, tune
 
-__all__ = ["FitResult", "fit", "pivotal_lambda"]
+__all__ = [
+    "CrossValidation",
+    "FitResult",
+    "Path",
+    "Tuning",
+    "cross_validate",
+    "fit",
+    "lambda_max",
+    "path",
+    "pivotal_lambda",
+    "tune",
+]

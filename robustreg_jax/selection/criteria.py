@@ -1,26 +1,88 @@
-"""Information criteria."""
+"""Information criteria: the log of the loss, plus a price for each variable."""
 
 import math
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
 
-from ..linalg.types import Scalar
+from ..inputs import solver_weights
+from ..linalg.products import epsilon
+from ..linalg.sorting import MAD_TO_SIGMA, median
+from ..linalg.types import Coefs, Rows, Scalar
+from ..problem import Problem
+from ..solution import Solution
+from ..solvers.certificate import centre
 
+Criterion: TypeAlias = Literal["bic", "hbic"]
+
+LEAST_SCALE = 1e-3  # Of the spread of y. An exact fit has no residual scale.
 _CONSTANT = 0.7
 """The best of p useless columns takes about log p / n off the log of the loss. With this constant
 the price passes that at n = 65 and then pulls away, so selection is consistent but not timid."""
 
 
-def hbic_price(n: Scalar, p: int) -> Scalar:
-    """What one more variable must take off the log of the rank loss.
+def checked_criterion(name: Any, *known: str) -> Any:
+    """The name, if it is one of those known."""
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"criterion must be one of {', '.join(map(repr, known))}, not {name!r}")
+    return name
 
-    It is a multiple of log log n · log p / n (Wang, Peng, Bradic, Li and Wu 2020), and at least the
-    BIC's price, which that falls below when there are very few columns.
+
+def price(criterion: Criterion, n: Scalar, p: int) -> Scalar:
+    """What one more variable must take off the log of the loss.
+
+    For HBIC it is a multiple of log log n · log p / n (Wang, Peng, Bradic, Li and Wu 2020), and at
+    least the BIC's price, which that falls below when there are very few columns.
     """
-    return jnp.maximum(_CONSTANT * jnp.log(jnp.log(n)) * math.log(p), jnp.log(n) / 2) / n
+    bic, hbic = jnp.log(n) / 2, _CONSTANT * jnp.log(jnp.log(n)) * math.log(p)
+    return (bic if criterion == "bic" else jnp.maximum(hbic, bic)) / n
 
 
-def hbic(loss: Scalar, variables: Scalar, n: Scalar, p: int) -> Scalar:
-    """log(loss) plus the price of the variables, which grows without bound as they near n."""
+def information(loss: Array, variables: Array, n: Scalar, each: Scalar) -> Array:
+    """log(loss) plus the price of the variables, which grows without bound as they near n.
+
+    The loss is in units of the spread of y.
+    """
     crowding = n / jnp.maximum(n - variables, 0)
-    return jnp.log(loss) + hbic_price(n, p) * variables * crowding
+    return jnp.log(jnp.maximum(loss, epsilon(loss) ** 0.5)) + each * variables * crowding
+
+
+def residual_scale(residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
+    """The median absolute residual, leaving out the smallest ones, one for each variable."""
+    deviation = jnp.where(weights > 0, jnp.abs(residual - median(residual, weights)), 0)
+    variables = jnp.minimum(jnp.sum(coef != 0, dtype=weights.dtype), 0.8 * jnp.sum(weights))
+    # Extra weight at the top moves the median just as dropping that much at the bottom does.
+    weights = weights.at[lax.argmax(deviation, 0, jnp.uint32)].add(variables)
+    return MAD_TO_SIGMA * median(deviation, weights)
+
+
+def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"], ...]:
+    """BIC and HBIC of each solution, and infinity for one that did not converge.
+
+    Residuals are capped, or one outlier would flatten the criteria. The cap is the same for all:
+    it follows the least residual scale among the models with at most n/2 variables.
+    """
+    problem = replace(problem, weights=solver_weights(problem.weights))
+    data, weights, n = centre(problem), problem.weights, jnp.sum(problem.weights)
+    residuals = data.y - data.design.times(solutions.coef)
+    if not problem.loss.shift_invariant:
+        level = (
+            solutions.intercept - data.y_origin + jnp.sum(solutions.coef * data.design.origin, 1)
+        )
+        residuals -= level[:, None]
+    variables = jnp.sum(solutions.coef != 0, axis=1, dtype=n.dtype)
+    scales = lax.map(
+        lambda own: residual_scale(own[0], weights, own[1]), (residuals, solutions.coef)
+    )
+    scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, data.spread))
+    scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
+    losses = lax.map(
+        lambda own: problem.loss.fit(*own, weights, scale).capped_value,
+        (residuals, solutions.dual),
+    )
+    prices = (price(name, n, problem.X.shape[1]) for name in ("bic", "hbic"))
+    values = (information(losses / data.spread, variables, n, each) for each in prices)
+    return tuple(jnp.where(solutions.converged, value, jnp.inf) for value in values)

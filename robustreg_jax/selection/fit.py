@@ -1,6 +1,7 @@
 """`fit`: standardize robustly, choose what was left open, solve, and return in the data's units."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,30 +10,29 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..arrays import numeric, prediction_rows, working_dtype
-from ..compilation import EntryPoint, in_trace
-from ..inputs import (
-    Data,
-    all_hold,
-    cast,
-    cast_data,
-    check_terms,
-    on_host,
-    raise_unless,
-    random_key,
-    shaped_data,
-    solver_weights,
-)
+from ..compilation import EntryPoint
+from ..inputs import Data, all_hold, checked_penalty, random_key, shaped_data, solver_weights
 from ..linalg.products import dot
 from ..linalg.sorting import centre_and_spread
+from ..linalg.types import Coefs, Scalar
 from ..losses import Loss, Rank
-from ..penalties import L1, SCAD, Penalty
+from ..penalties import SCAD, Penalty
+from ..posing import Options, Posed, Settings, pose, requirements
 from ..problem import Problem
+from ..reporting import report
 from ..solution import Solution
-from ..solve import Settings, make_settings, report, requirements, summarize
+from ..solve import summarize
 from ..solvers import Solver
+from .criteria import Criterion, checked_criterion, price
+from .cross_validation import validate
+from .folds import FoldOptions
+from .grid import Grid
+from .numbers import LAM, problem_with, terms_with
+from .path import solve_path
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
-from .search import SWEEP, search, with_choice
+from .search import SWEEP, Candidates, search, with_choice
 from .standardize import Shift, shifted_on_host, standardize
+from .sweep import RunOptions
 
 _RANK, _SCAD = Rank(), SCAD()
 
@@ -69,43 +69,71 @@ class FitResult(Solution):
         return self._level[..., None] + fitted
 
 
-def _filled(penalty: Penalty, lam: Any) -> Penalty:
-    if penalty.lam is not None:
-        return penalty
-    return eqx.tree_at(lambda p: p.lam, penalty, lam, is_leaf=lambda node: node is None)
+class _Task(eqx.Module):
+    raw: Problem
+    """In the units of the data, with some λ."""
+    settings: Settings
+    key: PRNGKeyArray
+    open_lam: bool = eqx.field(static=True)
+    criterion: Criterion = eqx.field(static=True)
+
+
+class _Units(NamedTuple):
+    """How the standardized problem arose."""
+
+    x_centre: Coefs
+    x_scale: Coefs
+    y_centre: Scalar
+    y_scale: Scalar
+
+
+class _Searched(NamedTuple):
+    problem: Problem
+    """Standardized, with the λ that was chosen."""
+    solution: Solution
+    units: _Units
+    lams: Float[Array, " m"]
+    """The grid for a cross-validation."""
 
 
 @EntryPoint
-def _fit(raw: Problem, shifts: tuple[Shift, Shift], settings: Settings, key: Array) -> FitResult:
-    loss, penalty = raw.loss, _filled(raw.penalty, jnp.ones((), raw.y.dtype))
-    valid = all_hold(requirements(raw.y, raw.weights, loss, penalty, settings))
+def _search(task: _Task) -> _Searched:
+    raw, settings = task.raw, task.settings
+    valid = all_hold(requirements(raw.y, raw.weights, raw.loss, raw.penalty, settings))
     weights = solver_weights(raw.weights)
     X, x_centre, x_scale, edge = standardize(raw.X, weights)
     y_centre, y_scale = centre_and_spread(raw.y, weights)
     y_scale = jnp.where(y_scale > 0, y_scale, 1)
     y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
-    problem = Problem(X, y, weights, loss, penalty, raw.intercept)
+    problem = replace(raw, X=X, y=y, weights=weights)
 
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed, edge = lax.stop_gradient((problem, edge))
     clipped = jnp.clip(fixed.X, -edge, edge)  # Or one wild entry would raise λ for every column.
     ratio = fixed.penalty.l1_ratio
     factor = fixed.penalty.factor * jnp.where(ratio > 0, ratio, 1)
-    pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, factor, key, LEVEL, DRAWS)
-    if raw.penalty.lam is None:
-        lams = pivotal * jnp.array((1,) if penalty.convex else SWEEP, y.dtype)
-    else:
-        lams = fixed.penalty.lam[None]
-    outcome, lam, unit = search(fixed, pivotal, lams, lax.stop_gradient(settings), valid)
-    problem = with_choice(problem, lam if raw.penalty.lam is None else penalty.lam, unit)
-    solution = summarize(problem, outcome)
+    pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, factor, task.key, LEVEL, DRAWS)
+    grid = pivotal * jnp.array(SWEEP, y.dtype)
+    lams = fixed.penalty.lam[None]
+    if task.open_lam:
+        lams = pivotal[None] if raw.penalty.convex else grid
+    each = price(task.criterion, jnp.sum(fixed.weights), X.shape[1])
+    candidates = Candidates(pivotal, lams, each)
+    outcome, lam, unit = search(fixed, candidates, lax.stop_gradient(settings), valid)
+    problem = with_choice(problem, lam if task.open_lam else raw.penalty.lam, unit)
+    units = _Units(x_centre, x_scale, y_centre, y_scale * unit)
+    return _Searched(problem, summarize(problem, outcome), units, grid)
 
-    y_scale, (x_shift, y_shift) = y_scale * unit, shifts
+
+@EntryPoint
+def _in_data_units(searched: _Searched, shifts: tuple[Shift, Shift]) -> FitResult:
+    problem, solution, (x_centre, x_scale, y_centre, y_scale), _ = searched
+    x_shift, y_shift = shifts
     coef = solution.coef * (y_scale / x_scale)
     level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
     origin = Shift(x_shift.high, x_shift.low + x_centre)
     intercept = level - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
-    if not raw.intercept:
+    if not problem.intercept:
         intercept = level = solution.intercept
         origin = Shift(jnp.zeros_like(coef), jnp.zeros_like(coef))
     return FitResult(
@@ -118,7 +146,7 @@ def _fit(raw: Problem, shifts: tuple[Shift, Shift], settings: Settings, key: Arr
         dual=solution.dual,
         status=solution.status,
         steps=solution.steps,
-        loss=loss,
+        loss=problem.loss,
         penalty=problem.penalty,
         x_scale=x_scale,
         y_scale=y_scale,
@@ -127,12 +155,33 @@ def _fit(raw: Problem, shifts: tuple[Shift, Shift], settings: Settings, key: Arr
     )
 
 
+def _on_grid(posed: Posed, searched: _Searched, criterion: str, folds: FoldOptions) -> _Searched:
+    """Choose λ again, on a path or by cross-validation, with y in the unit found so far."""
+    posed, grid = posed._replace(problem=searched.problem), Grid(searched.lams, LAM)
+    run = RunOptions(warm_start=None, batch_size=None, mesh=None, progress=False)
+    if criterion == "cv":
+        chosen = validate(posed, grid, folds, run)
+        solution, lam, steps = (
+            chosen.solution,
+            chosen.lam_min,
+            chosen.steps.sum() + chosen.solution.steps,
+        )
+    else:
+        solutions = solve_path(posed, grid, run)
+        solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
+        lam, steps = solution.lam, solutions.steps.sum()
+    solution = replace(solution, steps=(searched.solution.steps + steps).astype(np.int32))
+    return searched._replace(problem=problem_with(searched.problem, {LAM: lam}), solution=solution)
+
+
 def fit(
     X: ArrayLike,
     y: ArrayLike,
     loss: Loss = _RANK,
     penalty: Penalty | None = _SCAD,
     *,
+    criterion: Literal["hbic", "bic", "cv"] | None = None,
+    folds: int | ArrayLike = 5,
     intercept: bool = True,
     weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
@@ -152,29 +201,37 @@ def fit(
         y: The n responses.
         loss: `Rank`, with or without smoothing.
         penalty: `None` is no penalty.
+        criterion: Choose λ by this instead, for any penalty.
+        folds: For "cv", as in `cross_validate`.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
-        key: For the simulation of the pivotal λ. `None` is a fixed key.
+        key: For the simulation of the pivotal λ, and for random folds. `None` is a fixed key.
         solver: As in `solve`, like `tol` and `max_steps`, which apply to each candidate.
 
     Raises:
         ValueError, TypeError: As `solve` does.
     """
     given = shaped_data(X, y, weights)
-    penalty = L1(0.0) if penalty is None else penalty
-    check_terms(loss, penalty, given.X.shape[1])
+    penalty = checked_penalty(loss, penalty, given.X.shape[1])
     if not isinstance(loss, Rank):
         raise TypeError(f"fit can tune Rank, but not {type(loss).__name__}: use solve")
-    dtype = working_dtype(given.X, given.y)
-    settings = make_settings(solver, loss, penalty, tol, max_steps, dtype)
-    traced = in_trace(given, loss, penalty, settings, key)
-    if not traced:
-        checked = given.y, given.weights, loss, _filled(penalty, np.ones(())), settings
-        raise_unless(requirements(*on_host(checked)))
+    if criterion is not None:
+        checked_criterion(criterion, "bic", "hbic", "cv")
+        if penalty.lam is not None:
+            raise ValueError("criterion chooses lam, so leave penalty.lam None")
+    dtype, open_lam = working_dtype(given.X, given.y), penalty.lam is None
     (X, x_shift), (y, y_shift) = (shifted_on_host(v, given.weights, dtype) for v in given[:2])
-    data = cast_data(Data(X, y, given.weights), dtype)
-    problem = Problem(*data, *cast((loss, penalty), dtype), intercept=bool(intercept))  # pyright: ignore[reportArgumentType]
-    result = _fit(problem, (x_shift, y_shift), settings, random_key(key))
-    if not traced:
-        report(result, given.X, settings)
+    terms = terms_with(loss, penalty, {LAM: np.ones(())} if open_lam else {})
+    options, splitting = (
+        Options(intercept, solver, tol, max_steps),
+        FoldOptions(folds, None, None, key),
+    )
+    posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
+
+    first = "bic" if criterion == "bic" else "hbic"
+    searched = _search(_Task(posed.problem, posed.settings, random_key(key), open_lam, first))
+    if criterion == "cv" or (criterion and penalty.convex):
+        searched = _on_grid(posed, searched, criterion, splitting)
+    result = _in_data_units(searched, (x_shift, y_shift))
+    report(result, posed)
     return result

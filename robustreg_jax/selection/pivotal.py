@@ -21,6 +21,7 @@ from ..inputs import (
     cast_data,
     finite,
     on_host,
+    positive_integer,
     raise_unless,
     random_key,
     shaped_design,
@@ -30,6 +31,7 @@ from ..inputs import (
 from ..linalg.columns import robust_origin
 from ..linalg.lanes import map_in_batches
 from ..linalg.products import divide, dot, epsilon
+from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.segments import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
@@ -42,16 +44,6 @@ _BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
 _SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are repeats.
 
 
-def _keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """Unlike those of `split`, the first keys do not depend on `count`."""
-    return jax.vmap(partial(jax.random.fold_in, key))(lax.iota(jnp.uint32, count))
-
-
-def _uniform(keys: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " m"]:
-    """One draw in (0, 1) from each key: the same in both precisions, and with no 64-bit counter."""
-    return ((jax.random.key_data(keys)[:, 0] >> 9).astype(dtype) + 0.5) / 2**23
-
-
 def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
     """Number the distinct rows of a centred X in an order that depends on their values alone.
 
@@ -59,7 +51,7 @@ def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
     """
     length = jnp.sum(X * X, axis=1)
     # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
-    side = jnp.sum(X * (2 * _uniform(_keys(key, X.shape[1]), X.dtype) - 1), axis=1)
+    side = jnp.sum(X * (2 * stable_uniform(stable_keys(key, X.shape[1]), X.dtype) - 1), axis=1)
     order = argsort(side)
     order = order[argsort(jnp.where(present, length, jnp.inf)[order])]
     length, side = length[order], side[order]
@@ -78,16 +70,18 @@ def simulate_lambda(
     share, present = weights / total, weights > 0
     X = jnp.where(present[:, None], X - robust_origin(X, share), 0)
     X = jnp.where(present[:, None], X - dot(share, X), 0)
-    order_key, draw_key = _keys(key, 2)
+    order_key, draw_key = stable_keys(key, 2)
     row = _distinct_rows(X, present, order_key)
     mass = jnp.zeros_like(weights).at[row].add(weights)
     distinct = jnp.sum(mass > 0, dtype=dtype)
-    row_keys = _keys(draw_key, n)
+    row_keys = stable_keys(draw_key, n)
     # A row's scores have this variance, and the sum for a repeated row has `mass` times as much.
     deviation = jnp.sqrt((total + 1) / (3 * (total - 1)))
 
     def gradient_size(draw: Array) -> Scalar:
-        uniform = _uniform(jax.vmap(lambda key: jax.random.fold_in(key, draw))(row_keys), dtype)
+        uniform = stable_uniform(
+            jax.vmap(lambda key: jax.random.fold_in(key, draw))(row_keys), dtype
+        )
         single = (2 * uniform - 1) * 3**0.5
         if n <= _MOST_RANKED:
             rank = unsort(lax.iota(dtype, n), argsort(jnp.where(mass > 0, uniform, 2)))
@@ -153,11 +147,10 @@ def pivotal_lambda(
     for name, value in zip(given, numbers, strict=True):
         if value.shape not in ((), X.shape[1:] if name == "factor" else ()):
             raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {X.shape}")
-    if not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"draws must be a positive integer, but it is {draws!r}")
+    draws = positive_integer("draws", draws)
     if not in_trace(X, weights, numbers, key):
         raise_unless([finite("X", np.asarray(X)), *_requirements(*on_host((numbers, weights)))])  # pyright: ignore[reportArgumentType]
     dtype = working_dtype(X)
     X = shifted_on_host(X, weights, dtype)[0]
     X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), dtype)
-    return _pivotal_lambda(X, weights, cast(numbers, X.dtype), random_key(key), int(draws))
+    return _pivotal_lambda(X, weights, cast(numbers, X.dtype), random_key(key), draws)

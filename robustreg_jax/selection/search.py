@@ -1,4 +1,4 @@
-"""The search behind `fit`: the pivotal rank lasso, then a sweep of λ judged by HBIC."""
+"""The search behind `fit`: the pivotal rank lasso, then a sweep of λ judged by HBIC or BIC."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..linalg.devices import while_loop
 from ..linalg.lanes import select
-from ..linalg.products import epsilon
-from ..linalg.sorting import MAD_TO_SIGMA, median
 from ..linalg.types import Count, Flag, Scalar
+from ..posing import Settings
 from ..problem import Iterate, Outcome, Problem, Start
 from ..solution import Status
-from ..solve import Settings
 from ..solvers import Limits, minimize
-from .criteria import hbic, hbic_price
+from .criteria import LEAST_SCALE, information, residual_scale
 
 SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
 """The candidates for λ, in units of the pivotal one: from 8 down to 1/8."""
@@ -27,7 +26,15 @@ _RUNAWAY = 100  # A solve is dropped at this many variables over twice the best 
 _EDGE = (
     1e-3  # A smaller gain, as a part of one variable's price, is a tie that rounding would decide.
 )
-_LEAST_UNIT = 1e-3  # Of the spread of y. An exact fit has no residual scale.
+
+
+class Candidates(NamedTuple):
+    """What to try, and what a variable costs."""
+
+    pivotal: Scalar
+    lams: Float[Array, " m"]
+    """Descending."""
+    price: Scalar
 
 
 class Choice(NamedTuple):
@@ -58,44 +65,39 @@ def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
 
 
 def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
-    """The median absolute residual, leaving out the smallest ones, one for each variable."""
-    best, weights = choice.outcome.best, problem.weights
-    deviation = jnp.where(weights > 0, jnp.abs(best.residual - median(best.residual, weights)), 0)
-    variables = jnp.minimum(jnp.sum(best.coef != 0, dtype=weights.dtype), 0.8 * jnp.sum(weights))
-    # Extra weight at the top moves the median just as dropping that much at the bottom does.
-    weights = weights.at[jnp.argmax(deviation)].add(variables)
-    return jnp.maximum(MAD_TO_SIGMA * median(deviation, weights) * choice.unit, _LEAST_UNIT)
+    best = choice.outcome.best
+    scale = residual_scale(best.residual, problem.weights, best.coef)
+    return jnp.maximum(scale * choice.unit, LEAST_SCALE)
 
 
-def _judge(problem: Problem, choice: Choice, scale: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """HBIC, the number of variables, and how hard the penalty still pulls on them.
+def _judge(
+    problem: Problem, choice: Choice, scale: Scalar, price: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The criterion, the number of variables, and how hard the penalty still pulls on them.
 
     Residuals are capped, or one outlier would flatten the criterion.
     """
     best = choice.outcome.best
     fit = problem.loss.fit(best.residual, best.score, problem.weights, scale / choice.unit)
-    loss = jnp.maximum(fit.capped_value * choice.unit, epsilon(scale) ** 0.5)
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
     slopes = with_choice(problem, choice.lam, choice.unit).penalty.thresholds(best.coef)
     pull = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
-    return hbic(loss, variables, jnp.sum(problem.weights), best.coef.size), variables, pull
+    value = information(fit.capped_value * choice.unit, variables, jnp.sum(problem.weights), price)
+    return value, variables, pull
 
 
-def search(
-    problem: Problem, pivotal: Scalar, lams: Float[Array, " m"], settings: Settings, valid: Flag
-) -> Choice:
-    """The best of the descending `lams`, for standardized data.
+def search(problem: Problem, candidates: Candidates, settings: Settings, valid: Flag) -> Choice:
+    """The best of the candidates, for standardized data.
 
     The knots of SCAD and MCP are in the units of y, and belong at the scale of the noise. So each
     candidate has y divided by the residual scale of the fit before it, and starts from that fit.
-    The first is the lasso at the `pivotal` λ. The sweep goes down until the model is clearly too
+    The first is the lasso at the pivotal λ. The sweep goes down until the model is clearly too
     large and then back up, which prunes the variables that got in while the scale was still
     inflated. All solves share one loop, to be compiled once. One that converged beats any other,
     and one that reached the step limit sets the status.
     """
-    (n, p), dtype = problem.X.shape, problem.y.dtype
+    (n, p), dtype, (pivotal, lams, price) = problem.X.shape, problem.y.dtype, candidates
     total, entry = jnp.sum(problem.weights), min(_ENTRY, lams.size - 1)
-    price = hbic_price(total, p)
 
     def solve_next(sweep: _Sweep) -> Choice:
         last, unit, lasso = (
@@ -118,10 +120,11 @@ def search(
         scale = _residual_scale(problem, new)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), new, sweep.best)
         (value, record), (size, best_size), (pull, best_pull) = lax.map(
-            lambda choice: _judge(problem, choice, jnp.minimum(scale, sweep.best_scale)), both
+            lambda choice: _judge(problem, choice, jnp.minimum(scale, sweep.best_scale), price),
+            both,
         )
         sound, best_sound = both.outcome.status == Status.converged.value
-        # HBIC chooses the variables. Between fits of the same ones, the less biased wins.
+        # The criterion chooses the variables. Between fits of the same ones, the less biased wins.
         same = jnp.all(jnp.equal(*(both.outcome.best.coef != 0)))
         better = jnp.where(same, pull < best_pull, value < record - _EDGE * price)
         better = jnp.where(sound == best_sound, better, sound)
@@ -151,7 +154,7 @@ def search(
     origin = Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one, one)
     nothing = Choice(Outcome(origin, zero, zero), one, one)
     start = _Sweep(nothing, one, nothing, one, jnp.int32(entry - 1), yes, zero, ~yes, yes)
-    end = lax.while_loop(lambda sweep: sweep.running, try_next, start)
+    end = while_loop(lambda sweep: sweep.running, try_next, start)
     best, status, _ = end.best.outcome
     status = jnp.where(end.cut_short, Status.max_steps.value, status)
     return end.best._replace(outcome=Outcome(best, status, end.steps))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..linalg.devices import while_loop
 from ..linalg.lanes import lane_by_lane_on_cpu, select
 from ..linalg.products import epsilon
 from ..linalg.types import Count, Flag, Scalar
@@ -126,13 +127,17 @@ def _run(task: _Task) -> Outcome:
     nothing, zero = _blank(problem, jnp.inf), jnp.int32(0)
     status = jnp.where(limits.live, jnp.int32(_RUNNING), Status.invalid_input.value)
     loop = _Loop(state, Outcome(nothing, status, zero), zero, nothing.error)
-    loop = lax.while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
+    loop = while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
     best, status, steps = loop.outcome
     failed = status == Status.invalid_input.value
     return Outcome(select(failed, _blank(problem, jnp.nan), best), status, steps)
 
 
-_run_lanes = lane_by_lane_on_cpu(_run)
+def _run_in_batch(task: _Task) -> Outcome:
+    return _run(task._replace(problem=task.problem.in_batch()))
+
+
+_run_lanes = lane_by_lane_on_cpu(_run, _run_in_batch)
 
 
 def minimize(

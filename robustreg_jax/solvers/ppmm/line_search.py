@@ -7,8 +7,8 @@ solution, in float32 and beside huge outliers.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
+from ...linalg.devices import while_loop
 from ...linalg.products import epsilon
 from ...linalg.reductions import together, total
 from ...linalg.types import Count, Flag, Rows, Scalar
@@ -86,5 +86,5 @@ def line_search(
 
     zero, one = jnp.zeros_like(scale), jnp.ones_like(scale)
     start = _State(zero, line.envelope, _Bracket(zero, line.slope, one, one), jnp.int32(0), live)
-    end = lax.while_loop(lambda state: state.searching, trial, start)
+    end = while_loop(lambda state: state.searching, trial, start)
     return end.length, end.envelope

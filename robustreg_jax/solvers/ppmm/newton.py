@@ -10,9 +10,9 @@ the lanes of a batch do not wait for each other's subproblems.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from ...linalg.columns import Columns
+from ...linalg.devices import while_loop
 from ...linalg.lanes import select, when
 from ...linalg.products import epsilon
 from ...linalg.reductions import anywhere, together, total
@@ -252,4 +252,4 @@ def newton_steps(
         steps=jnp.int32(0),
         running=goal.live,
     )
-    return lax.while_loop(lambda state: state.running, iterate, start)
+    return while_loop(lambda state: state.running, iterate, start)

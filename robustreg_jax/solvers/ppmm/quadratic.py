@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...linalg.devices import while_loop
 from ...linalg.products import epsilon
 from ...linalg.reductions import anywhere, smallest, together, total
 from ...linalg.types import Count, Flag, LinearMap, Vector
@@ -77,4 +78,4 @@ def minimize_model(
 
     sign = released(jnp.sign(coef), model.gradient)
     start = _State(jnp.stack([jnp.zeros_like(coef), model.gradient, sign]), jnp.int32(0), live)
-    return lax.while_loop(lambda state: state.unfinished, one_pass, start).vectors[0]
+    return while_loop(lambda state: state.unfinished, one_pass, start).vectors[0]

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...linalg.columns import Columns, choose_columns, ladder
+from ...linalg.columns import Columns, Ladder, choose_columns, ladder
 from ...linalg.lanes import select
 from ...linalg.products import divide
 from ...linalg.reductions import together, total
@@ -110,13 +110,19 @@ class PPMM(Solver[Centred, _State]):
     def handles(self, loss: Loss, penalty: Penalty) -> bool:
         return isinstance(loss, PolyhedralLoss) and loss.shift_invariant
 
-    def _sizes(self, n: int, p: int) -> tuple[int, ...]:
-        sizes = ladder(n, p, _RUNGS)
-        return (*sizes, p) if self.linear_solver == "cholesky" and sizes[-1] < p else sizes
+    def _ladder(self, problem: Problem) -> Ladder:
+        n, p = problem.X.shape
+        rungs = ladder(n, p, _RUNGS, problem.copy_share)
+        if self.linear_solver == "cholesky" and rungs.sizes[-1] < p:
+            return Ladder((*rungs.sizes, p), problem.copy_share == 1)
+        return rungs
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
         data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
         coef, anchor = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
+        # The exact score of the null model certifies it at once, if λ is large enough for that.
+        blank = jnp.all(coef == 0) & jnp.all(anchor == 0)
+        anchor = jnp.where(blank, problem.loss.score(data.y, problem.weights), anchor)
         resumed = None if start is None else start.step
         point = Point(
             coef=coef,
@@ -134,10 +140,10 @@ class PPMM(Solver[Centred, _State]):
     ) -> tuple[_State, Report]:
         data, point, penalty = setup, state.point, problem.penalty
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
-        sizes = self._sizes(*problem.X.shape)
-        priority, wanted = _priority(point.coef, state.correlation, thresholds, sizes[-1])
+        rungs = self._ladder(problem)
+        priority, wanted = _priority(point.coef, state.correlation, thresholds, rungs.sizes[-1])
         wanted = jnp.maximum(wanted, state.least_size)
-        columns = choose_columns(data.design, priority, wanted, sizes, limits.live)
+        columns = choose_columns(data.design, priority, wanted, rungs, limits.live)
         constant = state.constant | (columns.member & (columns.norm == 0))
         point = point._replace(coef=jnp.where(constant, 0, point.coef))
         goal = Goal(state.goal, jnp.minimum(limits.steps, _ROUND_STEPS), limits.live)
@@ -163,14 +169,14 @@ class PPMM(Solver[Centred, _State]):
         pull = divide(jnp.abs(evidence.correlation), evidence.thresholds)
         violation = jnp.clip(jnp.max(jnp.where(columns.member, 0, pull)) - 1, 0, 1)
         upheaval = jnp.minimum(violation, state.violation) > _UPHEAVAL
-        upheaval |= relaxed != point.relaxed
+        upheaval |= (relaxed != point.relaxed) | ((state.rounds == 0) & jnp.all(coef == 0))
         schedule = _next_schedule(problem, state, inner, iterate.error, upheaval)
 
         # Degenerate problems need columns with zero coefficients too, or the rounds go in circles.
         circling = (violation > _CIRCLING * state.violation) & (state.rounds > 1)
         members = jnp.sum(columns.member, dtype=jnp.int32)
         # Past the last rung a step is far dearer, so that takes more evidence.
-        circling &= (members < sizes[-1]) | (inner.error.total <= state.goal)
+        circling &= (members < rungs.sizes[-1]) | (inner.error.total <= state.goal)
         tol = jnp.where(relaxed, stage_tol, limits.tol)
         state = _State(
             point=Point(coef, residual - evidence.fit.centre, inner.error.size, schedule, relaxed),

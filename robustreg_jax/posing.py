@@ -1,0 +1,108 @@
+"""Turn the arguments of a call into a `Problem` and the `Settings` to solve it with."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import AnyArray, numeric, working_dtype
+from .compilation import in_trace
+from .inputs import Data, cast, cast_data, finite, on_host, raise_unless, weight_requirements
+from .linalg.devices import shard_count
+from .linalg.types import Count, Scalar
+from .losses import Loss
+from .penalties import Penalty
+from .problem import Problem
+from .solvers import ADMM, PPMM, Solver
+from .terms import Requirement, nonnegative
+
+_SOLVERS: tuple[Solver[Any, Any], ...] = (PPMM(), ADMM())  # The best comes first.
+_DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
+
+
+class Options(NamedTuple):
+    """The keywords that every entry point shares with `solve`, as the user gave them."""
+
+    intercept: Any
+    solver: Any
+    tol: Any
+    max_steps: Any
+
+
+class Settings(NamedTuple):
+    """How to solve."""
+
+    solver: Solver[Any, Any]
+    tol: Scalar
+    max_steps: Count
+
+    def requirements(self) -> list[Requirement]:
+        own = [nonnegative("tol", self.tol), nonnegative("max_steps", self.max_steps)]
+        return own + self.solver.requirements()
+
+
+class Posed(NamedTuple):
+    """A call's arguments, cast, and checked as far as they are known."""
+
+    problem: Problem
+    settings: Settings
+    given_X: AnyArray
+    traced: bool
+
+
+def pick_solver(solver: Any, loss: Loss, penalty: Penalty) -> Solver[Any, Any]:
+    """The given solver or, for `None`, the best one. Raise if it does not handle the pair."""
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as PPMM(), but got {solver!r}")
+    for candidate in _SOLVERS if solver is None else (solver,):
+        if candidate.handles(loss, penalty):
+            return candidate
+    who = "no solver handles" if solver is None else f"{type(solver).__name__} does not handle"
+    options = "; ".join(f"{type(known).__name__} takes {known.accepts}" for known in _SOLVERS)
+    raise ValueError(f"{who} {type(loss).__name__} with {type(penalty).__name__}. {options}")
+
+
+def _settings(options: Options, loss: Loss, penalty: Penalty, dtype: np.dtype) -> Settings:
+    """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
+    _, solver, tol, max_steps = options
+    solver = pick_solver(solver, loss, penalty)
+    tol = numeric("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
+    steps = numeric("max_steps", solver.default_max_steps if max_steps is None else max_steps)
+    if tol.ndim:
+        raise ValueError(f"tol must be a scalar, but has shape {tol.shape}")
+    if steps.ndim or steps.dtype.kind not in "iu":
+        raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
+    if isinstance(steps, np.ndarray):
+        steps = np.clip(steps, None, np.iinfo(np.int32).max)
+    return Settings(cast(solver, dtype), cast(tol, dtype), cast(steps, np.dtype(np.int32)))  # pyright: ignore[reportArgumentType]
+
+
+def requirements(
+    y: AnyArray, weights: AnyArray, loss: Loss, penalty: Penalty, settings: Settings
+) -> list[Requirement]:
+    """All conditions on values except that X is finite, which the solvers find out for free."""
+    terms = loss.requirements() + penalty.requirements() + settings.requirements()
+    return [finite("y", y), *weight_requirements(weights), *terms]
+
+
+def pose(
+    given: Data,
+    loss: Loss,
+    penalty: Penalty,
+    options: Options,
+    *others: Any,
+    shifted: Data | None = None,
+) -> Posed:
+    """Raise for bad values, unless some argument, the `others` included, is traced.
+
+    `shifted` is the data to pose, if they are not the given ones as they stand.
+    """
+    if penalty.lam is None:
+        raise ValueError("penalty.lam is None: give it a number, or let fit choose it")
+    dtype = working_dtype(given.X, given.y)
+    settings = _settings(options, loss, penalty, dtype)
+    traced = in_trace(given, loss, penalty, settings, others)
+    if not traced:
+        raise_unless(requirements(*on_host((given.y, given.weights, loss, penalty, settings))))
+    terms = *cast_data(shifted or given, dtype), *cast((loss, penalty), dtype)
+    problem = Problem(*terms, bool(options.intercept), 1 / shard_count(given.X))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return Posed(problem, settings, given.X, traced)

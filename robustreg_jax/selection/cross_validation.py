@@ -1,0 +1,161 @@
+"""`cross_validate`: choose a number of the loss or penalty by its error on held-out rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from ..compilation import EntryPoint
+from ..inputs import on_host, shaped_data
+from ..linalg.types import Count
+from ..losses import Loss
+from ..penalties import Penalty
+from ..posing import Options, Posed
+from ..reporting import report, report_cells
+from ..solution import Solution, Status
+from ..solve import compiled_solve
+from ..solvers import Solver
+from .folds import FoldOptions, Folds, Score, Scorer, make_folds, mean_over_folds
+from .grid import COUNT, Grid, GridOptions, pose_grid
+from .numbers import problem_with
+from .sweep import RunOptions, sweep
+
+
+class CrossValidation(eqx.Module):
+    """The result of `cross_validate`. With `over`, the `lam` fields hold that number."""
+
+    lams: Float[Array, "*batch m"]
+    scores: Float[Array, "*batch folds m"]
+    """The held-out errors. Lower is better. A degenerate fold has NaN, and is left out below."""
+    status: Int[Array, "*batch folds m"]
+    steps: Int[Array, "*batch folds m"]
+    mean_score: Float[Array, "*batch m"]
+    standard_error: Float[Array, "*batch m"]
+    """Of `mean_score`. It is zero for a single fold."""
+    lam_min: Float[Array, "*batch"]
+    """The one with the lowest `mean_score`, among those that converged in every fold."""
+    lam_1se: Float[Array, "*batch"]
+    """The largest of those within one standard error of it."""
+    solution: Solution
+    """For all rows at `lam_min`. If no λ converged in every fold, its status is a fold's."""
+
+    @property
+    def converged(self) -> Bool[Array, "*batch folds m"]:
+        """Whether each cell's certificate holds."""
+        return self.status == Status.converged.value
+
+
+def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m"]:
+    """The worst status over the usable folds. A score that is not finite counts as invalid."""
+    status = jnp.where(jnp.isfinite(cells.value), cells.status, Status.invalid_input.value)
+    return jnp.max(jnp.where(usable[:, None] | ~jnp.any(usable), status, 0), axis=0)
+
+
+@EntryPoint
+def _choose(lams: Array, cells: Score, usable: Array) -> tuple[tuple[Array, ...], Count]:
+    mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
+    variance = mean_over_folds((cells.value - mean) ** 2, usable)
+    variance /= jnp.maximum(jnp.sum(usable, dtype=mean.dtype) - 1, 1)
+    error = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    sound = status == Status.converged.value
+    fixed = jnp.where((sound | ~jnp.any(sound)) & ~jnp.isnan(mean), mean, jnp.inf)
+
+    def largest(within: Array) -> Count:
+        return lax.argmax(jnp.where(within & ~jnp.isnan(lams), lams, -jnp.inf), 0, jnp.uint32)
+
+    best = largest(fixed == jnp.min(fixed))
+    sparser = largest((fixed == fixed[best]) | (fixed <= fixed[best] + error[best]))
+    failed = status[best] == Status.invalid_input.value
+    lam_min, lam_1se = (jnp.where(failed, jnp.nan, lams[i]) for i in (best, sparser))
+    return (lams, *cells, mean, error, lam_min, lam_1se), status[best]
+
+
+@EntryPoint
+def _worse(own: Count, other: Count) -> Count:
+    return jnp.maximum(own, other)
+
+
+def solve_as_chosen(posed: Posed, chosen: dict[str, Array], status: Count) -> Solution:
+    """Solve on all rows. The result has not converged if the solves behind the choice have not."""
+    solution = compiled_solve(problem_with(posed.problem, chosen), posed.settings, None)
+    return replace(solution, status=_worse(solution.status, status))
+
+
+def report_scores(cells: Score, folds: Folds, posed: Posed, consequence: str) -> None:
+    """Outside a trace, raise or warn for solves that failed and for scores that are all NaN."""
+    if posed.traced:
+        return
+    cells, usable = on_host((cells, folds.usable))
+    report_cells(cells.status, posed, consequence)
+    if not (abs(cells.value[usable]) < float("inf")).all(axis=0).any():
+        raise ValueError("score gave NaN or infinity in some fold for every candidate")
+
+
+def validate(posed: Posed, grid: Grid, options: FoldOptions, run: RunOptions) -> CrossValidation:
+    """`cross_validate` for a posed problem. The caller reports the final solve."""
+    folds = make_folds(posed, options)
+    cells = sweep(posed, grid, folds, run)
+    report_scores(cells, folds, posed, "A λ with such a fold is chosen only if all have one.")
+    fields, status = _choose(grid.values, cells, folds.usable)
+    return CrossValidation(*fields, solve_as_chosen(posed, {grid.name: fields[-2]}, status))  # pyright: ignore[reportCallIssue]
+
+
+def cross_validate(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Penalty | None,
+    lams: ArrayLike | None = None,
+    *,
+    folds: int | ArrayLike = 5,
+    key: PRNGKeyArray | None = None,
+    validation: tuple[ArrayLike, ...] | ArrayLike | None = None,
+    score: Scorer | None = None,
+    over: str = "lam",
+    n_lams: int = COUNT,
+    lam_ratio: ArrayLike | None = None,
+    warm_start: bool | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    solver: Solver[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> CrossValidation:
+    """Solve for every fold and λ, score on the held-out rows, and solve on all rows at the best λ.
+
+    A fold is a weight mask, so all solves share one X. The scores are differentiable.
+
+    Args:
+        folds: A count of random folds; or one fold number for each row, a negative one being never
+            held out; or boolean masks of the held-out rows, of shape (folds, n).
+        key: For random folds. `None` is a fixed key.
+        validation: In place of `folds`, one held-out set: `(X, y)`, `(X, y, weights)`, or a boolean
+            mask of the rows to hold out.
+        score: `score(y, prediction, weights)` gives the error to minimize, as one number or as one
+            for each row. Rows that are not held out are zero in all three. The default is the
+            loss's own robust measure.
+
+    The other arguments are those of `path` and `solve`.
+
+    Warns:
+        ConvergenceWarning: Outside a transformation, if any cell did not converge.
+    """
+    splitting = FoldOptions(folds, validation, score, key)
+    posed, grid = pose_grid(
+        shaped_data(X, y, weights),
+        loss,
+        penalty,
+        GridOptions(lams, over, n_lams, lam_ratio),
+        Options(intercept, solver, tol, max_steps),
+        splitting,
+    )
+    result = validate(posed, grid, splitting, RunOptions(warm_start, batch_size, mesh, progress))
+    report(result.solution, posed)
+    return result

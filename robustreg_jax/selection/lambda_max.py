@@ -1,0 +1,172 @@
+"""The least λ at which every penalized coefficient is zero.
+
+It is the largest gradient of the loss at the null model, relative to the penalty's slope. If that
+model has to be fitted, or the loss has a kink there, solves are needed to find it.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float
+
+from ..compilation import EntryPoint
+from ..inputs import all_hold, checked_penalty, on_host, shaped_data, solver_weights
+from ..linalg.devices import while_loop
+from ..linalg.products import divide
+from ..linalg.sorting import argsort
+from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
+from ..losses import Loss, PolyhedralLoss
+from ..penalties import L1, Penalty
+from ..posing import Options, Settings, pose, requirements
+from ..problem import Problem
+from ..reporting import report_cells
+from ..solution import Status
+from ..solvers import Limits, Solver, minimize
+from ..solvers.certificate import centre
+from .numbers import LAM, problem_with, terms_with
+
+_RESOLUTION = 1e-3  # Of the search at a kink, relative to the first upper bound.
+_STRIDE = 3  # Each step down is this many times the way so far: the answer is usually near the top.
+_LASSO = L1()
+
+
+class Largest(NamedTuple):
+    """λ_max for `l1_ratio=1`, and the status of the null model's solve."""
+
+    lam: Scalar
+    status: Count
+
+
+class _Task(eqx.Module):
+    problem: Problem
+    settings: Settings
+    may_solve: bool = eqx.field(static=True)
+    """False if it is known that no solve is needed, which saves compiling the solver."""
+
+
+class _Bracket(NamedTuple):
+    low: Scalar
+    high: Scalar
+    top: Scalar
+    """The first upper bound. It is infinite until the null model is fitted."""
+    status: Count
+    running: Flag
+
+
+def _has_ties(y: Rows, weights: Rows) -> Flag:
+    ordered = jnp.where(weights > 0, y, jnp.inf)
+    ordered = ordered[argsort(ordered)]
+    return jnp.any((ordered[1:] == ordered[:-1]) & jnp.isfinite(ordered[1:]))
+
+
+def _bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
+    """The λ at which this score certifies zeros. NaN if X is not finite."""
+    pull = jnp.abs(centre(problem).design.correlate(problem.share * score))
+    return jnp.where(jnp.all(jnp.isfinite(pull)), jnp.max(divide(pull, slopes)), jnp.nan)
+
+
+def _searched(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest:
+    """Fit the null model if it has parameters. Then, at a kink, bisect below the bound."""
+    problem, settings = task.problem, task.settings
+    fitted = jnp.any(slopes == 0) | (problem.intercept and not problem.loss.shift_invariant)
+    kinked = jnp.bool_(False)
+    if isinstance(problem.loss, PolyhedralLoss):
+        kinked = fitted | _has_ties(problem.y, problem.weights)
+        kinked &= problem.loss.dual_curvature == 0
+    endless = jnp.finfo(bound.dtype).max ** 0.5
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        low, high, top, status, running = bracket
+        null = jnp.isinf(top)
+        lam = jnp.maximum((low + high) / 2, high - _RESOLUTION * top - _STRIDE * (top - high))
+        penalty = L1(jnp.where(null, endless, lam), l1_ratio=jnp.ones_like(lam), factor=slopes)
+        limits = Limits(settings.tol, settings.max_steps, running)
+        outcome = minimize(settings.solver, replace(problem, penalty=penalty), None, limits)
+        empty = ~jnp.any((outcome.best.coef != 0) & (slopes > 0))
+        # The margin covers the error of the null model's scores.
+        margin = 1 + jnp.minimum(jnp.sqrt(outcome.best.error), _RESOLUTION)
+        top = jnp.where(null, margin * _bound(problem, slopes, outcome.best.score), top)
+        high = jnp.where(null, top, jnp.where(empty, lam, high))
+        low = jnp.where(null | empty, low, lam)
+        status = jnp.where(null, outcome.status, status)
+        return _Bracket(low, high, top, status, kinked & (high - low > 1.5 * _RESOLUTION * top))
+
+    top = jnp.where(fitted, jnp.inf, bound)
+    running = valid & (fitted | kinked) & (bound > 0)
+    start = _Bracket(jnp.zeros_like(top), bound, top, jnp.int32(Status.converged), running)
+    end = while_loop(lambda bracket: bracket.running, narrow, start)
+    return Largest(end.high, end.status)
+
+
+@EntryPoint
+def _largest(task: _Task) -> Largest:
+    task = lax.stop_gradient(task)
+    problem, one = task.problem, jnp.ones((), task.problem.y.dtype)
+    rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, task.settings)
+    valid = all_hold(rules)
+    problem = replace(problem, weights=solver_weights(problem.weights))
+    sparse = problem_with(problem, {LAM: one, "penalty.l1_ratio": one}).penalty
+    slopes = sparse.thresholds(jnp.zeros(problem.X.shape[1], one.dtype))
+    bound = _bound(problem, slopes, problem.loss.score(centre(problem).y, problem.weights))
+    lam, status = bound, jnp.int32(Status.converged)
+    if task.may_solve:
+        lam, status = _searched(replace(task, problem=problem), slopes, bound, valid)
+    valid &= ~jnp.isnan(lam)
+    return Largest(jnp.where(valid, lam, jnp.nan), jnp.where(valid, status, Status.invalid_input))
+
+
+def _may_solve(problem: Problem) -> bool:
+    """Whether a solve could be needed, as far as the values that are not traced tell."""
+    kinked = isinstance(problem.loss, PolyhedralLoss)
+    known = problem.penalty.factor, (problem.y, problem.weights) if kinked else ()
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(known)):
+        return True
+    factor, rows = on_host(known)
+    if not np.all(factor > 0) or (problem.intercept and not problem.loss.shift_invariant):
+        return True
+    present = rows[0][rows[1] > 0] if rows else np.zeros(0)
+    return np.unique(present).size < present.size
+
+
+def largest_lambda(problem: Problem, settings: Settings) -> Largest:
+    """For a posed problem, whatever its own λ."""
+    return _largest(_Task(problem, settings, _may_solve(problem)))
+
+
+@EntryPoint
+def _for_mix(lam: Scalar, l1_ratio: Scalar) -> Scalar:
+    return jnp.where(lam == 0, 0, lam / lax.stop_gradient(l1_ratio))
+
+
+def lambda_max(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Penalty = _LASSO,
+    *,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    solver: Solver[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> Float[Array, ""]:
+    """The least λ at which `solve` sets every penalized coefficient to zero.
+
+    The penalty's `factor` and `l1_ratio` count, and its own `lam` does not. For pure ridge the
+    answer is infinite. With ties in y or unpenalized columns it is found by solves, and can be
+    too large by a part in a thousand. It is treated as a constant by `grad`, and is NaN for bad
+    input inside a trace. The other arguments are those of `solve`.
+    """
+    given = shaped_data(X, y, weights)
+    penalty = checked_penalty(loss, penalty, given.X.shape[1])
+    loss, penalty = terms_with(loss, penalty, {LAM: np.ones(())})
+    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps))
+    lam, status = largest_lambda(posed.problem, posed.settings)
+    report_cells(status, posed, "It fits the null model, so lambda_max is not exact.")
+    return _for_mix(lam, posed.problem.penalty.l1_ratio)

@@ -1,0 +1,103 @@
+"""Decide which solves of a folds × values table run together, and which start from which.
+
+A *chain* is one fold with every k-th value, solved in order. Chains do not depend on each other, so
+they are what is spread over devices, cores and lanes. One *step* of a chain solves a block of
+neighbouring values at once, each from the last solution of the step before.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Int
+
+from ..problem import Problem
+
+_WORKING_COLUMNS = 1024  # A solver's working set holds at most this many.
+_ACCELERATOR_ENTRIES = 2**28  # The default batch's working sets: 1 GB in float32.
+_ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slowest lane.
+_THREAD_ENTRIES = 2**24  # The threads' working sets together stay below this or the size of X.
+_THREADS_PER_CORE = 3  # Up to here all chains run at once, so that no core is left idle at the end.
+_LEAST_USE = 0.8  # Folds are cut into more chains until the devices are this busy.
+
+
+class Slots(NamedTuple):
+    """For each solve, its fold and the position of its value in the order of solving.
+
+    Spare slots repeat a cell.
+    """
+
+    fold: Int[np.ndarray, "groups steps lanes block"]
+    position: Int[np.ndarray, "groups steps lanes block"]
+
+    def first_of_each_cell(self) -> Int[np.ndarray, "folds values"]:
+        """Indices into the flattened slots."""
+        count = self.position.max() + 1
+        first = np.unique(self.fold * count + self.position, return_index=True)[1]
+        return first.reshape(-1, count).astype(np.int32)
+
+
+class Layout(NamedTuple):
+    """The slots, and how many of their groups a CPU may run at once."""
+
+    slots: Slots
+    threads: int
+
+
+def _platform(mesh: Mesh | None) -> str:
+    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _parts(total: int, size: int) -> int:
+    return -(-total // size)
+
+
+def _even_size(total: int, most: int) -> int:
+    """The least size that cuts `total` into as few parts as `most` does."""
+    return _parts(total, _parts(total, max(most, 1)))
+
+
+def _slots(shape: tuple[int, int], pieces: int, groups: int, lanes: int, block: int) -> Slots:
+    folds, count = shape
+    steps = _parts(_parts(count, pieces), block)
+    group, step, lane, within = np.indices((groups, steps, lanes, block), np.int32)
+    fold, piece = np.divmod(np.minimum(group * lanes + lane, folds * pieces - 1), pieces)
+    position = piece + pieces * (step * block + within)
+    return Slots(
+        fold, np.where(position < count, position, count - 1 - (count - 1 - piece) % pieces)
+    )
+
+
+def lay_out(
+    problem: Problem, shape: tuple[int, int], warm: bool, batch_size: int | None, mesh: Mesh | None
+) -> Layout:
+    """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
+    (folds, count), (n, p) = shape, problem.X.shape
+    devices, on_cpu = 1 if mesh is None else mesh.size, _platform(mesh) == "cpu"
+    working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
+    # The start decides which local minimum is found, so it must not depend on the machine.
+    in_order = warm and not problem.penalty.convex
+
+    pieces, threads = 1, 1
+    if on_cpu and mesh is None and problem.copy_share == 1 and _cores() > 1:
+        pieces = 1 if warm else min(count, _parts(_cores(), folds))
+        threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * _cores() else _cores()
+        threads = min(threads, batch_size or max(n * p, _THREAD_ENTRIES) // working_set or 1)
+    while pieces < count and not in_order:
+        if folds * pieces >= _LEAST_USE * devices * _parts(folds * pieces, devices):
+            break
+        pieces += 1
+    chains = _parts(folds * pieces, devices)
+
+    if batch_size is None:
+        room = 1 if on_cpu else min(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES // working_set)
+        batch_size = min(room, chains) if in_order else room
+    lanes = 1 if on_cpu else _even_size(chains, batch_size)
+    block = _even_size(_parts(count, pieces), batch_size // chains)
+    return Layout(_slots(shape, pieces, devices * _parts(chains, lanes), lanes, block), threads)

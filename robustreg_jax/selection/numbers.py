@@ -1,0 +1,60 @@
+"""The numbers of a loss and a penalty, addressed by names such as "lam" or "loss.smoothing"."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from ..losses import Loss
+from ..penalties import Penalty
+from ..problem import Problem
+
+LAM = "penalty.lam"
+
+
+def _is_open(node: Any) -> bool:
+    return node is None
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def numbers(loss: Loss, penalty: Penalty) -> dict[str, Array]:
+    """Every number by its full name. One that was left open is `None`."""
+    leaves = jax.tree.leaves_with_path({"loss": loss, "penalty": penalty}, _is_open)
+    return {_name(path): leaf for path, leaf in leaves}
+
+
+def full_name(name: Any, loss: Loss, penalty: Penalty) -> str:
+    """The one full name that ends in `name`."""
+    known = list(numbers(loss, penalty))
+    found = [full for full in known if isinstance(name, str) and f".{full}".endswith(f".{name}")]
+    if len(found) != 1:
+        raise ValueError(f"over must name one of {', '.join(found or known)}, but got {name!r}")
+    return found[0]
+
+
+def terms_with(loss: Loss, penalty: Penalty, new: Mapping[str, Any]) -> tuple[Loss, Penalty]:
+    """The terms with these numbers replaced."""
+    terms = jax.tree.map_with_path(
+        lambda path, leaf: new.get(_name(path), leaf),
+        {"loss": loss, "penalty": penalty},
+        is_leaf=_is_open,
+    )
+    return terms["loss"], terms["penalty"]
+
+
+def problem_with(problem: Problem, new: Mapping[str, Any]) -> Problem:
+    """The problem with these numbers replaced."""
+    loss, penalty = terms_with(problem.loss, problem.penalty, new)
+    return replace(problem, loss=loss, penalty=penalty)
+
+
+def bounds(name: str, problem: Problem) -> tuple[float, float]:
+    """The range that a number's term requires. Without a requirement it is the positive numbers."""
+    term = problem.loss if name.startswith("loss.") else problem.penalty
+    own = (rule.bounds for rule in term.requirements() if name.endswith(f".{rule.name}"))
+    return next(own, (0, float("inf")))

@@ -1,0 +1,118 @@
+"""`path`: the solutions along a grid of λ, or of any other number of the loss or penalty."""
+
+from dataclasses import fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float
+
+from ..compilation import EntryPoint
+from ..inputs import shaped_data
+from ..losses import Loss
+from ..penalties import Penalty
+from ..posing import Options, Posed
+from ..problem import Problem
+from ..reporting import report_cells
+from ..solution import Solution
+from ..solvers import Solver
+from .criteria import Criterion, along_path, checked_criterion
+from .grid import COUNT, Grid, GridOptions, pose_grid
+from .sweep import RunOptions, sweep
+
+
+class Path(Solution):
+    """A `Solution` with a leading axis for the grid."""
+
+    lam: Float[Array, "*batch m"]
+    """The grid, in the order given. With `over`, it holds that number."""
+    bic: Float[Array, "*batch m"]
+    hbic: Float[Array, "*batch m"]
+    """Lower is better. Both are infinite where the solve did not converge."""
+
+    def best(self, criterion: Criterion = "hbic") -> "Path":
+        """The entry with the lowest criterion, without the grid's axis.
+
+        It has converged unless no entry has. Of equal ones, the first wins.
+        """
+        return _entry(self, getattr(self, checked_criterion(criterion, "bic", "hbic")))
+
+
+@EntryPoint
+def _entry(path: Path, criterion: Float[Array, "*batch m"]) -> Path:
+    if criterion.ndim > 1:
+        return jax.vmap(_entry)(path, criterion)
+    most = jnp.finfo(criterion.dtype).max
+    index = lax.argmin(
+        jnp.where(path.converged, jnp.minimum(criterion, most), jnp.inf), 0, jnp.uint32
+    )
+    return jax.tree.map(lambda leaf: leaf[index], path)
+
+
+@EntryPoint
+def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> Path:
+    solutions = jax.tree.map(lambda leaf: leaf[0], cells)
+    bic, hbic = along_path(*lax.stop_gradient((problem, solutions)))
+    shared = {field.name: getattr(solutions, field.name) for field in fields(Solution)}
+    return Path(**shared, lam=values, bic=bic, hbic=hbic)
+
+
+def solve_path(posed: Posed, grid: Grid, run: RunOptions) -> Path:
+    """`path` for a posed problem."""
+    result = _as_path(posed.problem, grid.values, sweep(posed, grid, None, run))
+    report_cells(result.status, posed, "Those entries are best iterates: see `status`.")
+    return result
+
+
+def path(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Penalty | None,
+    lams: ArrayLike | None = None,
+    *,
+    over: str = "lam",
+    n_lams: int = COUNT,
+    lam_ratio: ArrayLike | None = None,
+    warm_start: bool | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    key: Array | None = None,
+    solver: Solver[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> Path:
+    """`solve` for each λ. The result is differentiable, with a default grid held fixed.
+
+    Args:
+        penalty: Its own `lam` is not used, unless `over` names another number.
+        lams: The values, in any order. The default is `n_lams` of them, falling geometrically from
+            `lambda_max` to `lam_ratio` times that: 0.001 if n > p, and otherwise 0.05.
+        over: The number to vary, such as "l1_ratio", "a" or "loss.smoothing".
+        warm_start: Whether a solve starts from the one before. By default it does if the problem
+            is convex. If it is not, a warm start can end in another local minimum than `solve`.
+        batch_size: The most solves that a device holds at once. 1 is plain continuation, the
+            length of the grid is all at once, and between them blocks of λ start from the block
+            before. The default is continuation on a CPU, and blocks of up to 64 elsewhere.
+        mesh: Spread the solves over all devices of this mesh. Each holds the whole X.
+        progress: Show a bar, outside a transformation. It needs tqdm.
+
+    The other arguments are those of `solve`.
+
+    Warns:
+        ConvergenceWarning: Outside a transformation, if any solve did not converge.
+    """
+    del key
+    posed, grid = pose_grid(
+        shaped_data(X, y, weights),
+        loss,
+        penalty,
+        GridOptions(lams, over, n_lams, lam_ratio),
+        Options(intercept, solver, tol, max_steps),
+    )
+    return solve_path(posed, grid, RunOptions(warm_start, batch_size, mesh, progress))

@@ -1,0 +1,163 @@
+"""Solve a folds × values table in one compiled program, for any loss, penalty and solver."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from ..compilation import EntryPoint
+from ..inputs import on_host, positive_integer
+from ..linalg.devices import spread, varying
+from ..linalg.types import Count
+from ..posing import Posed, Settings
+from ..problem import Problem, Start
+from ..solve import solve_problem
+from .folds import Folds
+from .grid import Grid
+from .launching import in_threads, progress_bar
+from .layout import Layout, Slots, lay_out
+from .numbers import LAM, problem_with
+
+T = TypeVar("T")
+
+
+class RunOptions(NamedTuple):
+    """How to run a table, as the user gave it."""
+
+    warm_start: Any
+    batch_size: Any
+    mesh: Any
+    progress: Any
+
+
+class Table(eqx.Module):
+    """A cell is a `Solution` for all rows or, with `folds`, a `Score` for one fold."""
+
+    problem: Problem
+    settings: Settings
+    grid: Grid
+    folds: Folds | None
+    warm: bool = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def order(self) -> Int[Array, " m"]:
+        """The order of solving: λ from the sparse end, and any other number as given."""
+        values = lax.stop_gradient(self.grid.values)
+        return jnp.argsort(-values) if self.grid.name == LAM else jnp.arange(values.size)
+
+
+def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tuple[Table, Layout]:
+    """Check the options, and fill in those that were left open."""
+    problem, mesh = posed.problem, run.mesh
+    size = None if run.batch_size is None else positive_integer("batch_size", run.batch_size)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, but got {mesh!r}")
+    if mesh is not None and problem.copy_share < 1 and not posed.traced:
+        raise ValueError("X is sharded, and mesh would gather it on every device: pass only one")
+    warm = problem.penalty.convex if run.warm_start is None else bool(run.warm_start)
+    shape = 1 if folds is None else len(folds.training), grid.values.size
+    table = Table(problem, posed.settings, grid, folds, warm, mesh)
+    return table, lay_out(problem, shape, warm, size, mesh)
+
+
+def first_starts(table: Table, slots: Slots) -> Start | None:
+    """Zeros for each chain, or nothing if every solve starts anew."""
+    (groups, _, lanes, _), (n, p) = slots.fold.shape, table.problem.X.shape
+    coef, score = (np.zeros((groups, lanes, size), table.problem.y.dtype) for size in (p, n))
+    return Start(coef, score) if table.warm else None  # pyright: ignore[reportArgumentType]
+
+
+def _cell(table: Table, fold: Count, value: Array, start: Start | None) -> tuple[Start | None, Any]:
+    problem, folds = problem_with(table.problem, {table.grid.name: value}), table.folds
+    if folds is not None:
+        problem = replace(problem, weights=folds.training[fold])
+    solution = solve_problem(problem, table.settings, start)
+    if start is not None:  # A cell with bad input must not spoil the next.
+        new = Start(*lax.stop_gradient((solution.coef, solution.dual)))
+        start = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(solution.error), b, a), new, start)
+    return start, solution if folds is None else folds.judge(problem, solution, fold)
+
+
+def _at_once(function: Callable[..., T], *lanes: Any) -> T:
+    """`vmap`, except that one lane is traced as a plain call."""
+    if len(jax.tree.leaves(lanes)[0]) > 1:
+        return jax.vmap(function)(*lanes)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], lanes))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def _run_groups(table: Table, groups: tuple[Slots, Start | None]) -> tuple[Start | None, Any]:
+    values: Float[Array, " m"] = table.grid.values[table.order()]
+
+    def step(starts: Start | None, slots: Slots) -> tuple[Start | None, Any]:
+        block = slots.fold.shape[1]
+        ends, cells = _at_once(
+            lambda fold, position, start: _cell(table, fold, values[position], start),
+            slots.fold.ravel(),
+            slots.position.ravel(),
+            jax.tree.map(lambda leaf: jnp.repeat(leaf, block, axis=0), starts),
+        )
+        return jax.tree.map(lambda leaf: leaf[block - 1 :: block], ends), cells
+
+    return lax.map(lambda group: lax.scan(step, varying(group[1]), group[0]), groups)
+
+
+@EntryPoint
+def advance(table: Table, slots: Slots, starts: Start | None) -> tuple[Start | None, Any]:
+    """Solve the slots. Return where the chains ended, and the cells by group, step and lane."""
+    if table.mesh is None:
+        return _run_groups(table, (slots, starts))
+    return spread(_run_groups, table, (slots, starts), table.mesh)
+
+
+@EntryPoint
+def arrange(table: Table, parts: list[Any], index: Int[Array, "folds m"]) -> Any:
+    """The cells by fold and value, from consecutive parts of what `advance` returns."""
+    index = index[:, jnp.argsort(table.order())]
+
+    def pick(*leaves: Array) -> Array:
+        return jnp.concatenate([leaf.reshape(-1, *leaf.shape[3:]) for leaf in leaves])[index]
+
+    return jax.tree.map(pick, *parts)
+
+
+def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
+    """Launch `advance` for each group in its own thread, and for each step if that is shown."""
+    slots, threads = layout
+    groups, steps = slots.fold.shape[:2]
+    width, length = 1 if threads > 1 else groups, 1 if progress else steps
+    own = Slots(*(part[:width, :length] for part in slots))
+    table = jax.tree.map(jnp.asarray, table)  # So that X is sent to the device only once.
+    launch = advance.compiled(table, own, first_starts(table, own))
+
+    with progress_bar(progress, slots.fold.size, "solve") as count:
+
+        def run(first: int) -> Any:
+            starts, parts = first_starts(table, own), []
+            for step in range(0, steps, length):
+                now = Slots(*(part[first : first + width, step : step + length] for part in slots))
+                starts, cells = on_host(launch(table, now, starts))
+                parts.append(cells)
+                count(now.fold.size)
+            return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+
+        return in_threads(run, range(0, groups, width), threads)
+
+
+def sweep(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> Any:
+    """Every cell, with leading axes for the folds and the values."""
+    table, layout = plan(posed, grid, folds, run)
+    if posed.traced or not (run.progress or layout.threads > 1):
+        parts = [advance(table, layout.slots, first_starts(table, layout.slots))[1]]
+        if table.mesh is not None and not posed.traced:
+            parts = on_host(parts)  # What follows needs only one device.
+    else:
+        parts = _in_parts(table, layout, bool(run.progress))
+    return arrange(table, parts, layout.slots.first_of_each_cell())
