@@ -147,7 +147,9 @@ def random_key(key: Any) -> PRNGKeyArray:
 def on_host(tree: T) -> T:
     """NumPy copies of the leaves, on which checks compile nothing."""
 
-    def fetch(leaf: AnyArray) -> np.ndarray:
+    def fetch(leaf: AnyArray) -> AnyArray:
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
         if isinstance(leaf, jax.Array) and not (
             leaf.is_fully_addressable or leaf.is_fully_replicated
         ):

@@ -21,6 +21,7 @@ from .inputs import (
     shaped_data,
     solver_weights,
 )
+from .linalg.devices import replicated
 from .linalg.products import epsilon
 from .linalg.sorting import MAD_TO_SIGMA, centre_and_spread, median
 from .losses import Loss
@@ -88,7 +89,7 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
     live = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
     problem = replace(problem, weights=solver_weights(problem.weights))
     limits = Limits(settings.tol, settings.max_steps, live)
-    return summarize(problem, minimize(settings.solver, problem, start, limits))
+    return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
 
 compiled_solve = EntryPoint(solve_problem)

@@ -4,11 +4,22 @@ Compiling dominates the test time, so most tests share the two shapes TALL and W
 """
 
 import cvxpy as cp
+import equinox as eqx
 import numpy as np
 
 import robustreg_jax as rr
 
 TALL, WIDE = (40, 8), (40, 60)
+
+FAMILIES = {
+    "rank-lasso": (rr.Rank(), rr.L1()),
+    "rank-scad": (rr.Rank(), rr.SCAD()),
+}
+"""The losses and penalties that the path and cross-validation tests run on."""
+
+
+def at(penalty, lam):
+    return eqx.tree_at(lambda p: p.lam, penalty, np.float64(lam), is_leaf=lambda x: x is None)
 
 
 def regression(seed, shape=TALL):
@@ -63,8 +74,8 @@ def objective(X, y, penalty, coef, weights=None):
     return rank_loss(y - X @ coef, weights) + np.sum(penalty.factor * terms)
 
 
-def minimum(expression):
-    problem = cp.Problem(cp.Minimize(expression))
+def minimum(expression, *constraints):
+    problem = cp.Problem(cp.Minimize(expression), list(constraints))
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.value

@@ -166,3 +166,21 @@ def test_simulations_follow_the_paper():
     assert np.count_nonzero(truth) == 25 and truth.sum() == 29
     with pytest.raises(ValueError, match="from 1 to 12"):
         rr.datasets.rank_example(13)
+
+
+@pytest.mark.parametrize("criterion", ["cv", "bic"])
+def test_a_lasso_can_be_chosen_by_another_criterion(criterion):
+    X, y = regression(0, SHAPE)
+    model, pivotal = (rr.fit(X, y, penalty=rr.L1(), criterion=name) for name in (criterion, None))
+    assert model.converged and model.lam < pivotal.lam and model.coef[:3].all()
+    assert model.y_scale == pivotal.y_scale
+    alone = rr.solve(X / model.x_scale, y / model.y_scale, model.loss, model.penalty)
+    np.testing.assert_allclose(model.coef * model.x_scale / model.y_scale, alone.coef, atol=1e-5)
+    rescaled = rr.fit(1e3 * X + 5, 1e-4 * y, penalty=rr.L1(), criterion=criterion)
+    np.testing.assert_allclose(1e7 * rescaled.coef, model.coef, atol=1e-5)
+
+
+def test_a_criterion_needs_an_open_lambda_and_a_known_name():
+    for penalty, criterion, message in ((rr.L1(0.1), "cv", "leave"), (rr.L1(), "aic", "'hbic'")):
+        with pytest.raises(ValueError, match=message):
+            rr.fit(*regression(0, SHAPE), penalty=penalty, criterion=criterion)

@@ -1,5 +1,7 @@
 """Untidy data and bad arguments, through `solve`."""
 
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -199,3 +201,12 @@ BAD = [
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rr.solve(**{"X": X0, "y": Y0, "loss": RANK, "penalty": LASSO, **arguments})
+
+
+def test_zeros_are_exact_where_y_is_discrete(dtype):
+    for seed in range(8):
+        X, y = regression(seed)
+        for discrete, lam in itertools.product((np.round(y / 3), 1.0 * (y > 1)), (0.15, 0.2, 0.25)):
+            solution = rr.solve(X.astype(dtype), discrete.astype(dtype), RANK, rr.L1(lam))
+            size = np.abs(solution.coef) / solution.objective
+            assert not np.any((size > 0) & (size < 1e-4))

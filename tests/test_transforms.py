@@ -11,6 +11,7 @@ from jax import export
 from oracles import regression
 
 import robustreg_jax as rr
+from robustreg_jax.selection import layout
 from robustreg_jax.solvers import loop
 
 
@@ -126,13 +127,16 @@ def solve_and_gradient(X, y, lam):
 PROGRAMS = {
     "gradient": solve_and_gradient,
     "admm": lambda X, y, lam: rr.solve(X, y, rr.Rank(), rr.L1(lam), solver=rr.ADMM()).coef,
-    "fit": lambda X, y, lam: rr.fit(X, y).predict(X),
+    "fit": lambda X, y, lam: rr.fit(X, y, criterion="cv").predict(X),
+    "path": lambda X, y, lam: rr.path(X, y, rr.Rank(), rr.L1()).best().coef,
+    "tune": lambda X, y, lam: rr.tune(X, y, rr.Rank(lam), rr.L1(lam), over="factor").score,
 }
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("program", PROGRAMS)
-def test_export_is_float32_at_full_precision_with_no_callback(program, platform):
+def test_export_is_float32_at_full_precision_with_no_callback(program, platform, monkeypatch):
+    monkeypatch.setattr(layout, "_platform", lambda *_: platform)
     text = exported_text(PROGRAMS[program], platform, (200, 1000), (200,), ())
     assert not re.search(r"custom_call @\S*callback|\.(send|recv|outfeed) ", text)
     # Attributes such as dimension lists are 64-bit by definition. Values must not be.
@@ -152,3 +156,15 @@ def test_vmap_lowers_to_batched_operations_on_an_accelerator():
     ]
     assert passes and all("16" in line.split("->")[-1] for line in passes)
     assert "16x200x1000x" not in "".join(passes)
+
+
+def test_a_batch_holds_no_copy_of_x_for_each_lane(monkeypatch):
+    monkeypatch.setattr(layout, "_platform", lambda *_: "gpu")
+    monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
+
+    def scores(X, y):
+        return rr.cross_validate(X, y, rr.Rank(), rr.L1(), [0.2, 0.1], folds=8).scores
+
+    X, y = (jax.ShapeDtypeStruct(shape, np.float64) for shape in ((20_000, 400), (20_000,)))
+    buffers = jax.jit(scores).lower(X, y).compile().memory_analysis()
+    assert buffers.temp_size_in_bytes < 3 * 20_000 * 400 * 8  # The 16 lanes' vectors take 1.5.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from .devices import cond, replicated, varying, while_loop
+from .devices import cond, gather_columns, replicated, shared_mesh, varying, while_loop
 from .lanes import largest_over_lanes
 from .products import dot, epsilon
 from .reductions import anywhere, together, total
@@ -60,9 +60,9 @@ def _fused_sums(terms: Design, axis: int) -> Float[Array, " m"]:
     return replicated(together(total(terms), anywhere(terms != 0), axis=axis)[0])
 
 
-def _inseparable(origin: Coefs, varying: Array) -> Coefs:
+def _inseparable(origin: Coefs, state: Array) -> Coefs:
     """`origin`, made to depend on a loop's state so that XLA does not store X − origin for it."""
-    return origin + 0 * varying[0].astype(origin.dtype)
+    return replicated(origin + 0 * state[0].astype(origin.dtype))
 
 
 def deviation(mean: Vector, mean_square: Vector) -> Vector:
@@ -81,6 +81,10 @@ def column_norms(X: Design, origin: Coefs, share: Rows) -> Coefs:
     return deviation(*replicated(moments))
 
 
+def _entries(X: Design, rows: Array, columns: Array) -> Float[Array, "c k"]:
+    return X[rows[:, None], columns] if shared_mesh(X) is None else gather_columns(X[rows], columns)
+
+
 class Whole(NamedTuple):
     """All of X. It is centred after each product, not copied."""
 
@@ -95,7 +99,7 @@ class Whole(NamedTuple):
         return values
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
-        fitted = replicated(dot(self.X, coef.T).T)
+        fitted = replicated(dot(self.X, replicated(coef).T).T)
         fitted -= jnp.sum(coef * self.origin, axis=-1, keepdims=True)
         return jnp.where(self.share > 0, fitted, 0)
 
@@ -134,7 +138,7 @@ class Block(NamedTuple):
         if self.columns is not None:
             return self.columns[which, : self.k]
         (X, origin, share), chosen = self.whole, self.chosen[: self.k]
-        entries = replicated(X[which[:, None], chosen]) - origin[chosen]
+        entries = _entries(X, which, chosen) - origin[chosen]
         return jnp.where(share[which, None] > 0, entries, 0)
 
 
@@ -204,7 +208,8 @@ class Columns(eqx.Module):
         X, share = self.whole.X, self.whole.share
         origin = _inseparable(self.whole.origin, coef)
         return self._tiled(
-            compact, lambda: jnp.where(share > 0, _fused_sums((X - origin) * coef, 1), 0)
+            compact,
+            lambda: jnp.where(share > 0, _fused_sums((X - origin) * replicated(coef), 1), 0),
         )
 
     def correlate(self, rows: Rows) -> Coefs:
@@ -241,7 +246,7 @@ def _copied(whole: Whole, index: UInt32[Array, " K"], count: Count) -> _Loaded:
 
     def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
         own = lax.dynamic_slice_in_dim(index, first, width)
-        tile = jnp.where(share[:, None] > 0, replicated(X[:, own]) - origin[own], 0)
+        tile = jnp.where(share[:, None] > 0, gather_columns(X, own) - origin[own], 0)
         norm = deviation(dot(share, tile), dot(share, tile * tile))
         return _Loaded(
             lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import Tracer
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Float, UInt32
 
-from .types import Flag
+from .types import Design, Flag
 
 T = TypeVar("T")
 
@@ -34,8 +34,8 @@ def shard_count(X: Any) -> int:
     if not isinstance(X, Tracer):
         return X.size // math.prod(X.sharding.shard_shape(X.shape))
     sharding = jax.typeof(X).sharding
-    hidden = math.prod(sharding.mesh.shape[axis] for axis in sharding.mesh.auto_axes)
-    return hidden * X.size // math.prod(sharding.shard_shape(X.shape))
+    named = jax.tree.leaves(tuple(sharding.spec))
+    return math.prod(sharding.mesh.shape[axis] for axis in (*sharding.mesh.auto_axes, *named))
 
 
 def replicated(tree: T, mesh: AbstractMesh | None = None) -> T:
@@ -43,7 +43,24 @@ def replicated(tree: T, mesh: AbstractMesh | None = None) -> T:
     mesh = mesh or shared_mesh(tree)
     if mesh is None or mesh.explicit_axes:
         return tree
-    return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    # Next to a product with X, the constraint alone would make the compiler gather X instead of the
+    # product. The second barrier is the first one of the transposed program.
+    whole = NamedSharding(mesh, PartitionSpec())
+    return lax.optimization_barrier(
+        lax.with_sharding_constraint(lax.optimization_barrier(tree), whole)
+    )
+
+
+def gather_columns(X: Design, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:
+    """`X[:, index]`, in a form that keeps the compiler from gathering a sharded X whole."""
+    mesh, (n, p) = shared_mesh(X), X.shape
+    if mesh is None:
+        return X[:, index]
+    shards = math.gcd(p, mesh.size)
+    shard, within = jnp.divmod(replicated(index, mesh), p // shards)
+    own = X.reshape(n, shards, -1)[:, :, within]
+    owner = lax.iota(jnp.uint32, shards)[:, None] == shard
+    return replicated(jnp.sum(jnp.where(owner, own, 0), axis=1), mesh)
 
 
 def partitioned(function: Callable[..., T], *arguments: Any) -> T:

@@ -24,7 +24,7 @@ def ordered_bits(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 
 def _comparison_argsort(values: Rows) -> RowIndex:
-    return lax.sort_key_val(values, lax.iota(jnp.uint32, values.size))[1]
+    return lax.sort_key_val(values, varying(lax.iota(jnp.uint32, values.size)))[1]
 
 
 def _radix_argsort(values: Rows) -> RowIndex:

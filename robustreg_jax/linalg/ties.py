@@ -18,7 +18,12 @@ from .segments import deviations, running_count
 from .sorting import unsort
 from .types import Count, Flag, RowIndex, Rows, Vector
 
-_CHUNK = 128  # Rows per Gram update: enough for a fast product, few enough to skip the rest.
+_CHUNKS = (32, 64, 128)
+
+
+def _chunk(n: int) -> int:
+    """Rows per Gram update: enough for a fast product, and few enough to skip the rest."""
+    return next((size for size in _CHUNKS if n <= 4 * size), _CHUNKS[-1])
 
 
 class Ties(NamedTuple):
@@ -40,7 +45,7 @@ class Ties(NamedTuple):
         follows = (share > 0) & (position > 0) & (self.group == jnp.roll(self.group, 1))
         tied = live & (follows | jnp.roll(follows, -1))
         rank = running_count(tied)
-        padded = -(-n // _CHUNK) * _CHUNK
+        padded = -(-n // _chunk(n)) * _chunk(n)
         source = jnp.full(padded, n, jnp.uint32).at[jnp.where(tied, rank - 1, padded)]
         return TiedRows(self, share, source.set(position, mode="drop"), rank[-1].astype(jnp.int32))
 
@@ -67,10 +72,10 @@ class TiedRows(NamedTuple):
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
-        dtype = self.share.dtype
+        dtype, chunk = self.share.dtype, _chunk(self.share.size)
 
         def add_chunk(i: Count, done: _Partial) -> _Partial:
-            position = lax.dynamic_slice_in_dim(self.position, i * _CHUNK, _CHUNK)
+            position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)
             # The part of a group that is already summed joins as one row: its mean and share.
             share = self.share.at[position].get(mode="fill", fill_value=0)
             share = jnp.concatenate([done.share[None], share])
@@ -79,7 +84,7 @@ class TiedRows(NamedTuple):
             mates = jnp.where(group[:, None] == group, share, 0)
             mass = dot(mates, jnp.ones_like(share))
             averaging = divide(mates, mass[:, None])
-            centring = jnp.sqrt(share)[:, None] * (jnp.eye(_CHUNK + 1, dtype=dtype) - averaging)
+            centring = jnp.sqrt(share)[:, None] * (jnp.eye(chunk + 1, dtype=dtype) - averaging)
             product = dot(jnp.concatenate([centring, averaging[-1:]]), rows)
             root, mean = product[:-1], product[-1]
             return _Partial(done.gram + dot(root.T, root), mean, mass[-1], group[-1])
@@ -87,5 +92,5 @@ class TiedRows(NamedTuple):
         start = _Partial(
             jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
         )
-        chunks = largest_over_lanes(lax.div(self.size + (_CHUNK - 1), jnp.int32(_CHUNK)))
+        chunks = largest_over_lanes(lax.div(self.size + (chunk - 1), jnp.int32(chunk)))
         return lax.fori_loop(jnp.int32(0), chunks, add_chunk, varying(start)).gram

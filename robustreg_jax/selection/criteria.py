@@ -80,7 +80,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, data.spread))
     scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
     losses = lax.map(
-        lambda own: problem.loss.fit(*own, weights, scale).capped_value,
+        lambda own: problem.loss.fit(own[0], own[1], weights, scale).capped_value,
         (residuals, solutions.dual),
     )
     prices = (price(name, n, problem.X.shape[1]) for name in ("bic", "hbic"))

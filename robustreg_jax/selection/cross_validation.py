@@ -31,6 +31,8 @@ class CrossValidation(eqx.Module):
     lams: Float[Array, "*batch m"]
     scores: Float[Array, "*batch folds m"]
     """The held-out errors. Lower is better. A degenerate fold has NaN, and is left out below."""
+    objectives: Float[Array, "*batch folds m"]
+    """On the training rows."""
     status: Int[Array, "*batch folds m"]
     steps: Int[Array, "*batch folds m"]
     mean_score: Float[Array, "*batch m"]

@@ -53,6 +53,7 @@ class Score(NamedTuple):
     """One cell of a cross-validation."""
 
     value: Scalar
+    objective: Scalar
     status: Count
     steps: Count
 
@@ -80,7 +81,10 @@ class Folds(eqx.Module):
             value = jnp.sum(jnp.where(weights > 0, weights * value, 0)) / jnp.sum(weights)
         usable = self.usable[fold]
         status = jnp.where(usable, solution.status, Status.invalid_input.value)
-        return Score(jnp.where(usable, value.astype(y.dtype), jnp.nan), status, solution.steps)
+        value, objective = (
+            jnp.where(usable, v.astype(y.dtype), jnp.nan) for v in (value, solution.objective)
+        )
+        return Score(value, objective, status, solution.steps)
 
 
 @EntryPoint
@@ -121,7 +125,9 @@ def _masks(posed: Posed, folds: Any, key: Any) -> Masks:
 def _validation_set(posed: Posed, validation: tuple[Any, ...]) -> Data:
     p, dtype = posed.problem.X.shape[1], posed.problem.y.dtype
     try:
-        given = shaped_data(*validation[:2], validation[2] if len(validation) == 3 else None)
+        given = shaped_data(
+            validation[0], validation[1], validation[2] if len(validation) == 3 else None
+        )
         if given.X.shape[1] != p:
             raise ValueError(f"X has {given.X.shape[1]} columns, but the training data have {p}")
         data = cast_data(given, dtype)
@@ -145,13 +151,17 @@ def _weighted(weights: Rows, masks: Masks, other: Data | None) -> tuple[Array, A
     return jnp.where(own, training, weights), jnp.where(usable[:, None], held_out, spare), usable
 
 
+def _scorer(score: Any) -> Any:
+    """The user's function as a pytree."""
+    if score is not None and not callable(score):
+        raise TypeError(f"score must be a function of y, prediction and weights, not {score!r}")
+    plain = score is not None and jax.tree_util.all_leaves([score])
+    return jax.tree_util.Partial(score) if plain else score
+
+
 def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     """Check the options and build the folds."""
-    validation, scorer, n = options.validation, options.score, len(posed.problem.y)
-    if scorer is not None and not callable(scorer):
-        raise TypeError(f"score must be a function of y, prediction and weights, not {scorer!r}")
-    if scorer is not None and jax.tree_util.all_leaves([scorer]):
-        scorer = jax.tree_util.Partial(scorer)
+    validation, n = options.validation, len(posed.problem.y)
     other = None
     if validation is None:
         masks = _masks(posed, options.folds, options.key)
@@ -170,7 +180,7 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     training, held_out, usable = _weighted(posed.problem.weights, masks, other)
     if not posed.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
-    return Folds(training, held_out, usable, other, scorer)
+    return Folds(training, held_out, usable, other, _scorer(options.score))
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

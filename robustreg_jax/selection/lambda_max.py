@@ -98,7 +98,7 @@ def _searched(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest
         return _Bracket(low, high, top, status, kinked & (high - low > 1.5 * _RESOLUTION * top))
 
     top = jnp.where(fitted, jnp.inf, bound)
-    running = valid & (fitted | kinked) & (bound > 0)
+    running = valid & ~jnp.isnan(bound) & jnp.any(slopes > 0) & (fitted | (kinked & (bound > 0)))
     start = _Bracket(jnp.zeros_like(top), bound, top, jnp.int32(Status.converged), running)
     end = while_loop(lambda bracket: bracket.running, narrow, start)
     return Largest(end.high, end.status)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jax.sharding import Mesh
 from jaxtyping import Int
 
+from ..linalg.devices import shared_mesh
 from ..problem import Problem
 
 _WORKING_COLUMNS = 1024  # A solver's working set holds at most this many.
@@ -46,8 +48,12 @@ class Layout(NamedTuple):
     threads: int
 
 
-def _platform(mesh: Mesh | None) -> str:
-    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+def _platform(problem: Problem, mesh: Mesh | None) -> str:
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    if isinstance(problem.X, jax.Array) and not isinstance(problem.X, Tracer):
+        return next(iter(problem.X.devices())).platform
+    return jax.default_backend()
 
 
 def _cores() -> int:
@@ -79,13 +85,13 @@ def lay_out(
 ) -> Layout:
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
-    devices, on_cpu = 1 if mesh is None else mesh.size, _platform(mesh) == "cpu"
+    devices, on_cpu = 1 if mesh is None else mesh.size, _platform(problem, mesh) == "cpu"
     working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
     # The start decides which local minimum is found, so it must not depend on the machine.
     in_order = warm and not problem.penalty.convex
 
     pieces, threads = 1, 1
-    if on_cpu and mesh is None and problem.copy_share == 1 and _cores() > 1:
+    if on_cpu and mesh is None and shared_mesh(problem) is None:
         pieces = 1 if warm else min(count, _parts(_cores(), folds))
         threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * _cores() else _cores()
         threads = min(threads, batch_size or max(n * p, _THREAD_ENTRIES) // working_set or 1)

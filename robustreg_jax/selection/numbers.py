@@ -53,8 +53,8 @@ def problem_with(problem: Problem, new: Mapping[str, Any]) -> Problem:
     return replace(problem, loss=loss, penalty=penalty)
 
 
-def bounds(name: str, problem: Problem) -> tuple[float, float]:
+def bounds(name: str, loss: Loss, penalty: Penalty) -> tuple[float, float]:
     """The range that a number's term requires. Without a requirement it is the positive numbers."""
-    term = problem.loss if name.startswith("loss.") else problem.penalty
+    term = loss if name.startswith("loss.") else penalty
     own = (rule.bounds for rule in term.requirements() if name.endswith(f".{rule.name}"))
     return next(own, (0, float("inf")))

@@ -61,6 +61,8 @@ def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tupl
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but got {mesh!r}")
     if mesh is not None and problem.copy_share < 1 and not posed.traced:
         raise ValueError("X is sharded, and mesh would gather it on every device: pass only one")
+    if mesh is not None:
+        problem = replace(problem, copy_share=1.0)
     warm = problem.penalty.convex if run.warm_start is None else bool(run.warm_start)
     shape = 1 if folds is None else len(folds.training), grid.values.size
     table = Table(problem, posed.settings, grid, folds, warm, mesh)

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...linalg.columns import Columns, Ladder, choose_columns, ladder
-from ...linalg.lanes import select
-from ...linalg.products import divide
+from ...linalg.lanes import select, when
+from ...linalg.products import divide, epsilon
 from ...linalg.reductions import together, total
 from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, PolyhedralLoss
@@ -22,9 +22,11 @@ _RUNGS = (32, 80, 192, 448, 1024)
 _ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
 _ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
 _UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
+_NEAR = 1e-3  # From a start with a larger error, steps are fewer without its scores.
 _GROWTH = 10.0  # So it does when the fitted values grow this much, as when outliers are fitted.
 _CIRCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
 _CAUTIOUS_STEP = 0.01  # The smallest first step, in units of the usual one.
+_DUST = 1e3  # A coefficient that should be zero can be left this many tolerances away.
 _STAGE_ONE_ERROR = 1e-4  # As in the paper.
 _STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
 
@@ -67,6 +69,29 @@ def _look_at_all_columns(
         fit=problem.loss.fit(residual, score, problem.weights, inner.error.size),
         correlation=jnp.where(known, own, correlation),
     )
+
+
+def _without_dust(
+    problem: Problem, data: Centred, columns: Columns, inner: Progress, tol: Scalar
+) -> Progress:
+    """Zero the coefficients at the level of the tolerance, unless that raises the objective.
+
+    Where more rows tie than a vertex needs, as with a discrete y, zeros are reached only in the
+    limit. The score is kept, so a lower objective means a smaller gap.
+    """
+    coef, score, fit, _, norm, thresholds = inner.evidence
+    before = fit.capped_value + problem.penalty.value(coef)
+    level = jnp.minimum(_DUST * tol, 1 / _DUST) * before
+    dust = jnp.where((jnp.abs(coef) * norm < level) & (thresholds > 0), coef, 0)
+
+    def swept() -> Coefs:
+        residual = inner.residual + columns.times(dust)
+        after = problem.loss.fit(residual, score, problem.weights, inner.error.size).capped_value
+        after += problem.penalty.value(coef - dust)
+        return jnp.where(after <= before * (1 + 4 * epsilon(before)), coef - dust, coef)
+
+    coef = when((inner.error.total <= tol) & jnp.any(dust != 0), swept, coef)
+    return inner._replace(evidence=inner.evidence._replace(coef=coef))
 
 
 def _next_schedule(
@@ -148,6 +173,7 @@ class PPMM(Solver[Centred, _State]):
         point = point._replace(coef=jnp.where(constant, 0, point.coef))
         goal = Goal(state.goal, jnp.minimum(limits.steps, _ROUND_STEPS), limits.live)
         inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
+        inner = _without_dust(problem, data, columns, inner, limits.tol)
 
         residual, evidence = _look_at_all_columns(problem, data, columns, constant, inner)
         coef, true = evidence.coef, evidence._replace(thresholds=penalty.thresholds(evidence.coef))
@@ -169,7 +195,9 @@ class PPMM(Solver[Centred, _State]):
         pull = divide(jnp.abs(evidence.correlation), evidence.thresholds)
         violation = jnp.clip(jnp.max(jnp.where(columns.member, 0, pull)) - 1, 0, 1)
         upheaval = jnp.minimum(violation, state.violation) > _UPHEAVAL
-        upheaval |= (relaxed != point.relaxed) | ((state.rounds == 0) & jnp.all(coef == 0))
+        upheaval |= relaxed != point.relaxed
+        remote = (state.rounds == 0) & (iterate.error > _NEAR)
+        upheaval |= remote & (penalty.convex | jnp.all(coef == 0))
         schedule = _next_schedule(problem, state, inner, iterate.error, upheaval)
 
         # Degenerate problems need columns with zero coefficients too, or the rounds go in circles.

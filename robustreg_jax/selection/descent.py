@@ -1,0 +1,172 @@
+"""Descend on the held-out error with an Optax optimizer, by implicit gradients.
+
+Each number moves on the log of its distance from its lower bound, or on its log odds if it has two
+bounds, so it stays in range. The error is taken relative to the first one. So neither the units of
+the data nor those of a number change the steps.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..arrays import AnyArray
+from ..compilation import EntryPoint
+from ..inputs import on_host
+from ..linalg.devices import varying
+from ..linalg.lanes import select
+from ..linalg.types import Count, Flag, Scalar
+from ..problem import Start
+from ..solution import Status
+from .cross_validation import column_status
+from .folds import Score, mean_over_folds
+from .grid import Grid
+from .launching import progress_bar
+from .layout import Slots
+from .numbers import LAM, bounds, problem_with
+from .sweep import Table, advance, arrange, first_starts
+
+Numbers: TypeAlias = dict[str, Array]
+
+_FARTHEST = 30.0  # In logs. Beyond it a number could overflow in float32.
+
+
+class Objective(eqx.Module):
+    """The mean held-out error as a function of the tuned numbers, which start at `origin`."""
+
+    table: Table
+    slots: Slots
+    index: Int[AnyArray, "folds 1"]
+    origin: Numbers
+
+    def numbers_at(self, position: Numbers) -> Numbers:
+        """The numbers, from their logs relative to the origin. One at a bound stays there."""
+        problem = self.table.problem
+
+        def moved(name: str) -> Array:
+            (low, high), origin = bounds(name, problem.loss, problem.penalty), self.origin[name]
+            grown = (origin - low) * jnp.exp(jnp.clip(position[name], -_FARTHEST, _FARTHEST))
+            return low + (
+                grown if high == np.inf else (high - low) * grown / (grown + high - origin)
+            )
+
+        return {name: moved(name) for name in position}
+
+    def __call__(self, chosen: Numbers, starts: Start | None) -> tuple[Scalar, tuple[Any, Score]]:
+        problem = problem_with(self.table.problem, chosen)
+        table = replace(self.table, problem=problem, grid=Grid(problem.penalty.lam[None], LAM))
+        starts, cells = advance(table, self.slots, starts)
+        cells = arrange(table, [cells], self.index)
+        assert table.folds is not None
+        return mean_over_folds(cells.value, table.folds.usable)[0], (starts, cells)
+
+
+class Point(NamedTuple):
+    """Some numbers, their error and its gradient, and the worst status over the folds."""
+
+    chosen: Numbers
+    score: Scalar
+    gradient: Numbers
+    status: Count
+
+
+class Record(NamedTuple):
+    """What is kept of each point."""
+
+    score: Scalar
+    status: Count
+    cells: Score
+    flat: Flag
+    """The gradient is exactly zero."""
+
+
+class _State(NamedTuple):
+    position: Numbers
+    memory: Any
+    """The optimizer's state."""
+    starts: Start | None
+    unit: Scalar
+    """The size of the first score, and zero before it is known."""
+    best: Point
+
+
+@EntryPoint
+def _evaluate(
+    objective: Objective, position: Numbers, starts: Start | None
+) -> tuple[Point, Start | None, Record]:
+    chosen, folds = objective.numbers_at(position), objective.table.folds
+    (score, (starts, cells)), gradient = jax.value_and_grad(objective, has_aux=True)(chosen, starts)
+    assert folds is not None
+    status = column_status(cells, folds.usable)[0]
+    flat = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in gradient.values()]))
+    return Point(chosen, score, gradient, status), starts, Record(score, status, cells, flat)
+
+
+@partial(jax.jit, static_argnums=0)
+def _move(optimizer: Any, objective: Objective, state: _State, point: Point) -> _State:
+    """Keep the point if it is the best, and take the optimizer's step from it."""
+    best, position = state.best, state.position
+    sound, best_sound = (own.status == Status.converged.value for own in (point, best))
+    lower = (point.score < best.score) | jnp.isnan(best.score)
+    best = select(jnp.where(sound == best_sound, lower, sound), point, best)
+    unit = jnp.where(state.unit > 0, state.unit, jnp.abs(point.score))
+    scale = jnp.where(unit > 0, unit, 1)
+
+    def relative_score(position: Numbers) -> Scalar:
+        return objective(objective.numbers_at(position), state.starts)[0] / scale
+
+    (slope,) = jax.vjp(objective.numbers_at, position)[1](point.gradient)
+    slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf / scale, 0), slope)
+    steps, memory = optax.with_extra_args_support(optimizer).update(
+        slope,
+        state.memory,
+        position,
+        value=point.score / scale,
+        grad=slope,
+        value_fn=relative_score,
+    )
+    return _State(optax.apply_updates(position, steps), memory, state.starts, unit, best)  # pyright: ignore[reportArgumentType]
+
+
+@partial(jax.jit, static_argnums=0)
+def _first_state(optimizer: Any, objective: Objective, starts: Start | None) -> _State:
+    zeros, zero = (
+        jax.tree.map(jnp.zeros_like, objective.origin),
+        jnp.zeros((), objective.table.problem.y.dtype),
+    )
+    nothing = Point(objective.origin, zero + jnp.nan, zeros, jnp.int32(Status.invalid_input))
+    state = _State(zeros, optimizer.init(zeros), starts, zero, nothing)
+    # An optimizer may start with other types than it goes on with, and a loop needs them equal.
+    later = jax.eval_shape(_move, optimizer, objective, state, nothing)
+    return jax.tree.map(lambda leaf, like: lax.convert_element_type(leaf, like.dtype), state, later)
+
+
+def descend(
+    optimizer: Any, objective: Objective, steps: int, traced: bool, progress: bool
+) -> tuple[Point, Record]:
+    """The best point, and a record of the start and of each step."""
+
+    def step(state: _State, _: None = None) -> tuple[_State, Record]:
+        point, starts, record = _evaluate(objective, state.position, state.starts)
+        state = _move(optimizer, objective, state._replace(starts=starts), point)
+        return state, record
+
+    state = _first_state(optimizer, objective, first_starts(objective.table, objective.slots))
+    if traced:
+        state, history = lax.scan(step, varying(state), length=steps + 1)
+        return state.best, history
+    records = []
+    with progress_bar(progress, steps + 1, "step") as count:
+        for _ in range(steps + 1):
+            state, record = step(on_host(state))
+            records.append(on_host(record))
+            count(1)
+    history = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *records)
+    return jax.tree.map(jnp.asarray, on_host(state.best)), history
