@@ -32,7 +32,9 @@ def validation() -> None:
     X, y, lams, folds = table()
 
     def separate() -> list[rr.Solution]:
-        return [rr.solve(X, y, RANK, rr.L1(lam), weights=folds != k) for k in range(5) for lam in lams]
+        return [
+            rr.solve(X, y, RANK, rr.L1(lam), weights=folds != k) for k in range(5) for lam in lams
+        ]
 
     def run(X: Array, y: Array) -> rr.CrossValidation:
         return rr.cross_validate(X, y, RANK, LASSO, lams, folds=folds)
@@ -42,21 +44,21 @@ def validation() -> None:
             return jax.block_until_ready(separate())
 
     calls = {
-        "cross_validate": partial(run, X, y),
-        "cross_validate inside jit": partial(jax.jit(run), X, y),
         "150 solves": separate,
         "150 solves, one BLAS thread": one_blas_thread,
+        "cross_validate": partial(run, X, y),
+        "cross_validate inside jit": partial(jax.jit(run), X, y),
     }
     first = [seconds(call) for call in calls.values()]
     times = warm_seconds(*calls.values(), repeats=5)
     result, alone = run(X, y), separate()
     assert result.converged.all()
-    steps = [result.steps.sum()] * 2 + [sum(solution.steps for solution in alone)] * 2
+    steps = [sum(solution.steps for solution in alone)] * 2 + [result.steps.sum()] * 2
     rows = [
-        (name, count, cold, time, time / times[0])
+        (name, count, cold, time, times[0] / time)
         for name, count, cold, time in zip(calls, steps, first, times, strict=True)
     ]
-    header = ("", "Newton steps", "first call, s", "warm, s", "ratio")
+    header = ("", "Newton steps", "first call, s", "warm, s", "speed-up")
     print_table("5 folds × 30 λ at 200 × 1,000", header, rows)
     worst = np.abs(result.objectives.ravel() / np.array([s.objective for s in alone]) - 1).max()
     print(f"\nThe largest relative difference between the objectives is {worst:.0e}.")
@@ -89,10 +91,12 @@ def responses() -> None:
 
 def peak(n: int, p: int, batch_size: int) -> None:
     X, y, lams, folds = table(n, p)
-    lams = lams[:30 if n <= 200 else 4]
+    lams = lams[: 30 if n <= 200 else 4]
 
     def run(X: Array, y: Array) -> rr.CrossValidation:
-        return rr.cross_validate(X, y, RANK, LASSO, lams, folds=folds, batch_size=batch_size or None)
+        return rr.cross_validate(
+            X, y, RANK, LASSO, lams, folds=folds, batch_size=batch_size or None
+        )
 
     jax.block_until_ready(run(X, y))
     whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
@@ -102,7 +106,11 @@ def peak(n: int, p: int, batch_size: int) -> None:
 
 def memory() -> None:
     rows = [
-        (f"{n:,} × {p:,}", size or "default", *in_fresh_process(__file__, "--peak", *map(str, (n, p, size))))
+        (
+            f"{n:,} × {p:,}",
+            size or "default",
+            *in_fresh_process(__file__, "--peak", *map(str, (n, p, size))),
+        )
         for n, p, size in ((200, 1000, 0), (2000, 8000, 0), (2000, 8000, 1))
     ]
     header = ("size", "batch_size", "X, MB", "buffers of one launch, MB", "peak of the process, MB")

@@ -1,6 +1,7 @@
 """Compile the library's entry points, quickly where the library controls the compiler."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -39,11 +40,13 @@ def in_trace(*arguments: Any) -> bool:
 def _compiler_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
+    flags = os.environ.get("XLA_FLAGS", "")  # What the user set there stands.
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
     try:
-        jax.jit(_zero, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(_zero, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's option names are not a stable interface.
         return {}
-    return _CPU_OPTIONS
+    return options
 
 
 class EntryPoint(Generic[R]):

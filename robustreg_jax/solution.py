@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .arrays import numeric, prediction_rows
-from .linalg.products import dot
 
 
 class ConvergenceWarning(UserWarning):
@@ -57,4 +56,8 @@ class Solution(eqx.Module):
     def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
         """`intercept + X @ coef` for the m rows of X."""
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
-        return self.intercept[..., None] + dot(self.coef, jnp.asarray(rows, self.coef.dtype).T)
+        # With X on the left, XLA stores no transposed copy of it.
+        fitted = jnp.tensordot(
+            jnp.asarray(rows, self.coef.dtype), self.coef, (1, -1), precision="highest"
+        )
+        return self.intercept[..., None] + jnp.moveaxis(fitted, 0, -1)

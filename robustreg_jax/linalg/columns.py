@@ -57,7 +57,8 @@ def robust_origin(X: Design, share: Rows) -> Coefs:
 
 def _fused_sums(terms: Design, axis: int) -> Float[Array, " m"]:
     """Sums of a function of X that, unlike a product or a plain sum, never store it."""
-    return replicated(together(total(terms), anywhere(terms != 0), axis=axis)[0])
+    sums, nonzero = together(total(terms), anywhere(terms != 0), axis=axis)
+    return replicated(jnp.where(nonzero, sums, 0))  # With one result unused it is a plain sum.
 
 
 def _inseparable(origin: Coefs, state: Array) -> Coefs:

@@ -89,9 +89,7 @@ def _searched(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest
         limits = Limits(settings.tol, settings.max_steps, running)
         outcome = minimize(settings.solver, replace(problem, penalty=penalty), None, limits)
         empty = ~jnp.any((outcome.best.coef != 0) & (slopes > 0))
-        # The margin covers the error of the null model's scores.
-        margin = 1 + jnp.minimum(jnp.sqrt(outcome.best.error), _RESOLUTION)
-        top = jnp.where(null, margin * _bound(problem, slopes, outcome.best.score), top)
+        top = jnp.where(null, _bound(problem, slopes, outcome.best.score), top)
         high = jnp.where(null, top, jnp.where(empty, lam, high))
         low = jnp.where(null | empty, low, lam)
         status = jnp.where(null, outcome.status, status)
@@ -101,7 +99,9 @@ def _searched(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest
     running = valid & ~jnp.isnan(bound) & jnp.any(slopes > 0) & (fitted | (kinked & (bound > 0)))
     start = _Bracket(jnp.zeros_like(top), bound, top, jnp.int32(Status.converged), running)
     end = while_loop(lambda bracket: bracket.running, narrow, start)
-    return Largest(end.high, end.status)
+    # A solve cannot tell zero from nonzero right at a bound that is itself the result of a solve.
+    margin = jnp.where(kinked, 1 + _RESOLUTION, 1 + jnp.sqrt(settings.tol))
+    return Largest(jnp.where(fitted | (end.high < top), margin, 1) * end.high, end.status)
 
 
 @EntryPoint
@@ -160,7 +160,7 @@ def lambda_max(
 
     The penalty's `factor` and `l1_ratio` count, and its own `lam` does not. For pure ridge the
     answer is infinite. With ties in y or unpenalized columns it is found by solves, and can be
-    too large by a part in a thousand. It is treated as a constant by `grad`, and is NaN for bad
+    too large by two parts in a thousand. It is treated as a constant by `grad`, and is NaN for bad
     input inside a trace. The other arguments are those of `solve`.
     """
     given = shaped_data(X, y, weights)

@@ -74,10 +74,10 @@ def _look_at_all_columns(
 def _without_dust(
     problem: Problem, data: Centred, columns: Columns, inner: Progress, tol: Scalar
 ) -> Progress:
-    """Zero the coefficients at the level of the tolerance, unless that raises the objective.
+    """Zero the coefficients at the level of the tolerance, if objective and certificate allow.
 
     Where more rows tie than a vertex needs, as with a discrete y, zeros are reached only in the
-    limit. The score is kept, so a lower objective means a smaller gap.
+    limit.
     """
     coef, score, fit, _, norm, thresholds = inner.evidence
     before = fit.capped_value + problem.penalty.value(coef)
@@ -86,9 +86,13 @@ def _without_dust(
 
     def swept() -> Coefs:
         residual = inner.residual + columns.times(dust)
-        after = problem.loss.fit(residual, score, problem.weights, inner.error.size).capped_value
-        after += problem.penalty.value(coef - dust)
-        return jnp.where(after <= before * (1 + 4 * epsilon(before)), coef - dust, coef)
+        fit = problem.loss.fit(residual, score, problem.weights, inner.error.size)
+        evidence = inner.evidence._replace(coef=coef - dust, fit=fit)
+        after = fit.capped_value + problem.penalty.value(evidence.coef)
+        certified = relative_error(problem, data.spread, evidence).total <= tol
+        return jnp.where(
+            certified & (after <= before * (1 + 4 * epsilon(before))), evidence.coef, coef
+        )
 
     coef = when((inner.error.total <= tol) & jnp.any(dust != 0), swept, coef)
     return inner._replace(evidence=inner.evidence._replace(coef=coef))
