@@ -62,7 +62,9 @@ def test_the_hypergradient_matches_finite_differences():
 def test_the_optimizer_steps_on_the_logs_and_may_use_the_value(capsys):
     penalty = rr.L1(0.05, factor=np.arange(100) > 0)
     start = tuned(penalty, steps=0)
-    optimizer = optax.chain(optax.sgd(0.01), optax.contrib.reduce_on_plateau())
+    optimizer = optax.chain(
+        optax.sgd(0.01), optax.contrib.reduce_on_plateau(), optax.add_noise(0.0, 1.0, key=0)
+    )
     result = tuned(penalty, steps=1, optimizer=optimizer, progress=True)
     step = -0.01 * 0.05 * start.gradient["penalty.lam"] / start.score
     assert np.log(result.penalty.lam / 0.05) == pytest.approx(float(step))

@@ -137,15 +137,13 @@ def _move(optimizer: Any, objective: Objective, state: _State, point: Point) -> 
 
 @partial(jax.jit, static_argnums=0)
 def _first_state(optimizer: Any, objective: Objective, starts: Start | None) -> _State:
-    zeros, zero = (
-        jax.tree.map(jnp.zeros_like, objective.origin),
-        jnp.zeros((), objective.table.problem.y.dtype),
-    )
+    zeros = jax.tree.map(jnp.zeros_like, objective.origin)
+    zero = jnp.zeros((), objective.table.problem.y.dtype)
     nothing = Point(objective.origin, zero + jnp.nan, zeros, jnp.int32(Status.invalid_input))
     state = _State(zeros, optimizer.init(zeros), starts, zero, nothing)
     # An optimizer may start with other types than it goes on with, and a loop needs them equal.
     later = jax.eval_shape(_move, optimizer, objective, state, nothing)
-    return jax.tree.map(lambda leaf, like: lax.convert_element_type(leaf, like.dtype), state, later)
+    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, later)
 
 
 def descend(

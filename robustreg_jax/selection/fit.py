@@ -31,7 +31,7 @@ from .numbers import LAM, problem_with, terms_with
 from .path import solve_path
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .search import SWEEP, Candidates, search, with_choice
-from .standardize import Shift, shifted_on_host, standardize
+from .standardize import Shift, rescaled, shifted_on_host, standardize
 from .sweep import RunOptions
 
 _RANK, _SCAD = Rank(), SCAD()
@@ -89,7 +89,7 @@ class _Units(NamedTuple):
 
 class _Searched(NamedTuple):
     problem: Problem
-    """Standardized, with the λ that was chosen."""
+    """Standardized, with the λ that was chosen. Its X is left out, as results are replicated."""
     solution: Solution
     units: _Units
     lams: Float[Array, " m"]
@@ -122,7 +122,7 @@ def _search(task: _Task) -> _Searched:
     outcome, lam, unit = search(fixed, candidates, lax.stop_gradient(settings), valid)
     problem = with_choice(problem, lam if task.open_lam else raw.penalty.lam, unit)
     units = _Units(x_centre, x_scale, y_centre, y_scale * unit)
-    return _Searched(problem, summarize(problem, outcome), units, grid)
+    return _Searched(replace(problem, X=None), summarize(problem, outcome), units, grid)
 
 
 @EntryPoint
@@ -157,15 +157,14 @@ def _in_data_units(searched: _Searched, shifts: tuple[Shift, Shift]) -> FitResul
 
 def _on_grid(posed: Posed, searched: _Searched, criterion: str, folds: FoldOptions) -> _Searched:
     """Choose λ again, on a path or by cross-validation, with y in the unit found so far."""
-    posed, grid = posed._replace(problem=searched.problem), Grid(searched.lams, LAM)
+    units = searched.units
+    X = rescaled(posed.problem.X, searched.problem.weights, units.x_centre, units.x_scale)
+    posed, grid = posed._replace(problem=replace(searched.problem, X=X)), Grid(searched.lams, LAM)
     run = RunOptions(warm_start=None, batch_size=None, mesh=None, progress=False)
     if criterion == "cv":
         chosen = validate(posed, grid, folds, run)
-        solution, lam, steps = (
-            chosen.solution,
-            chosen.lam_min,
-            chosen.steps.sum() + chosen.solution.steps,
-        )
+        solution, lam = chosen.solution, chosen.lam_min
+        steps = chosen.steps.sum() + solution.steps
     else:
         solutions = solve_path(posed, grid, run)
         solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
@@ -222,10 +221,8 @@ def fit(
     dtype, open_lam = working_dtype(given.X, given.y), penalty.lam is None
     (X, x_shift), (y, y_shift) = (shifted_on_host(v, given.weights, dtype) for v in given[:2])
     terms = terms_with(loss, penalty, {LAM: np.ones(())} if open_lam else {})
-    options, splitting = (
-        Options(intercept, solver, tol, max_steps),
-        FoldOptions(folds, None, None, key),
-    )
+    options = Options(intercept, solver, tol, max_steps)
+    splitting = FoldOptions(folds, None, None, key)
     posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
 
     first = "bic" if criterion == "bic" else "hbic"

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -73,5 +74,11 @@ def standardize(X: Design, weights: Rows) -> Standardized:
         return centre, jnp.where(varies, spread * deviation, 1), _CLIP / deviation
 
     centre, scale, edge = map_in_batches(lambda j: describe(X[:, j]), X.shape[1], _COLUMN_BATCH)
+    return Standardized(rescaled(X, weights, centre, scale), centre, scale, edge)
+
+
+@jax.jit
+def rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
+    """The standardized X, sharded as X is."""
     # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
-    return Standardized(jnp.sign(share)[:, None] * (X - centre) / scale, centre, scale, edge)
+    return (weights > 0)[:, None].astype(X.dtype) * (X - centre) / scale
