@@ -8,11 +8,9 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
 
 # The tests spend their time compiling. So they run in two processes that share a compilation
-# cache, and with LLVM's optimizations off, which halves that time.
+# cache. tests/conftest.py sets the compiler to its quickest.
 test: export OPENBLAS_NUM_THREADS = 1
 test: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
-test: export XLA_FLAGS = --xla_disable_hlo_passes=while-loop-invariant-code-motion \
-	--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=0
 test: lint
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 

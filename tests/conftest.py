@@ -1,7 +1,17 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 
+# These cut the compile time to about a third. The two-process test runs without them.
+FLAGS = [
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_backend_optimization_level=0",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # Only the sharding tests use more than the first.
 

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import sys
 
 import jax
@@ -12,6 +13,7 @@ from oracles import regression
 
 import robustreg_jax as rr
 
+os.environ.pop("XLA_FLAGS", None)  # Compile as a user does.
 # JAX has no setting for the address of its CPU collectives, which is otherwise the host name's.
 _jax.make_gloo_tcp_collectives = functools.partial(
     _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
