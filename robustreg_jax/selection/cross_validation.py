@@ -97,9 +97,8 @@ def report_scores(cells: Score, folds: Folds, posed: Posed, consequence: str) ->
         raise ValueError("score gave NaN or infinity in some fold for every candidate")
 
 
-def validate(posed: Posed, grid: Grid, options: FoldOptions, run: RunOptions) -> CrossValidation:
+def validate(posed: Posed, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
     """`cross_validate` for a posed problem. The caller reports the final solve."""
-    folds = make_folds(posed, options)
     cells = sweep(posed, grid, folds, run)
     report_scores(cells, folds, posed, "A λ with such a fold is chosen only if all have one.")
     fields, status = _choose(grid.values, cells, folds.usable)
@@ -158,6 +157,7 @@ def cross_validate(
         Options(intercept, solver, tol, max_steps),
         splitting,
     )
-    result = validate(posed, grid, splitting, RunOptions(warm_start, batch_size, mesh, progress))
+    run = RunOptions(warm_start, batch_size, mesh, progress)
+    result = validate(posed, grid, make_folds(posed, splitting), run)
     report(result.solution, posed)
     return result

@@ -25,7 +25,7 @@ from ..solve import summarize
 from ..solvers import Solver
 from .criteria import Criterion, checked_criterion, price
 from .cross_validation import validate
-from .folds import FoldOptions
+from .folds import FoldOptions, make_folds
 from .grid import Grid
 from .numbers import LAM, problem_with, terms_with
 from .path import solve_path
@@ -162,7 +162,7 @@ def _on_grid(posed: Posed, searched: _Searched, criterion: str, folds: FoldOptio
     posed, grid = posed._replace(problem=replace(searched.problem, X=X)), Grid(searched.lams, LAM)
     run = RunOptions(warm_start=None, batch_size=None, mesh=None, progress=False)
     if criterion == "cv":
-        chosen = validate(posed, grid, folds, run)
+        chosen = validate(posed, grid, make_folds(posed, folds), run)
         solution, lam = chosen.solution, chosen.lam_min
         steps = chosen.steps.sum() + solution.steps
     else:

@@ -20,6 +20,7 @@ from ..inputs import (
     finite,
     on_host,
     raise_unless,
+    raise_unless_finite,
     random_key,
     shaped_data,
     weight_requirements,
@@ -132,8 +133,9 @@ def _validation_set(posed: Posed, validation: tuple[Any, ...]) -> Data:
             raise ValueError(f"X has {given.X.shape[1]} columns, but the training data have {p}")
         data = cast_data(given, dtype)
         if not posed.traced:
-            X, y, weights = on_host(data)
-            raise_unless([finite("X", X), finite("y", y), nonnegative("weights", weights)])
+            raise_unless_finite(data.X)
+            y, weights = on_host((data.y, data.weights))
+            raise_unless([finite("y", y), nonnegative("weights", weights)])
     except (TypeError, ValueError) as error:
         raise type(error)(f"in validation, {error}") from error
     return data

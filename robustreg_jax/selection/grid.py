@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from ..arrays import numeric
 from ..compilation import EntryPoint
 from ..inputs import Data, cast, checked_penalty, on_host, positive_integer, raise_unless
-from ..linalg.types import Rows, Scalar
+from ..linalg.types import Scalar
 from ..losses import Loss
 from ..posing import Options, Posed, pose
+from ..problem import Problem
 from ..prox.rank import frequencies
 from ..terms import Requirement
 from .lambda_max import largest_lambda
@@ -42,9 +43,9 @@ class Grid(eqx.Module):
 
 @EntryPoint
 def _descending(
-    top: Scalar, l1_ratio: Scalar, weights: Rows, ends: tuple[Scalar | None, Scalar], where: Array
+    problem: Problem, top: Scalar, ratio: Scalar | None, where: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    ratio, p = ends
+    weights, p, l1_ratio = problem.weights, problem.X.shape[1], problem.penalty.l1_ratio
     if ratio is None:
         ratio = jnp.where(jnp.sum(frequencies(weights)) > p, _TALL_RATIO, _WIDE_RATIO)
     ratio = jnp.where((ratio > 0) & (ratio <= 1), ratio, jnp.nan).astype(top.dtype)
@@ -64,9 +65,7 @@ def _default_values(posed: Posed, options: GridOptions) -> Float[Array, " m"]:
             holds = (value > 0) & (value <= 1)
             raise_unless([Requirement("lam_ratio", value, holds, "above 0 and at most 1")])
     top = largest_lambda(problem, posed.settings).lam
-    ends = ratio, np.asarray(problem.X.shape[1])
-    rest = cast((ends, np.linspace(0, 1, count)), problem.y.dtype)
-    return _descending(top, problem.penalty.l1_ratio, problem.weights, *rest)
+    return _descending(problem, top, *cast((ratio, np.linspace(0, 1, count)), problem.y.dtype))
 
 
 def pose_grid(

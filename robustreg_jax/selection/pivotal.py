@@ -23,6 +23,7 @@ from ..inputs import (
     on_host,
     positive_integer,
     raise_unless,
+    raise_unless_finite,
     random_key,
     shaped_design,
     solver_weights,
@@ -149,7 +150,8 @@ def pivotal_lambda(
             raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {X.shape}")
     draws = positive_integer("draws", draws)
     if not in_trace(X, weights, numbers, key):
-        raise_unless([finite("X", np.asarray(X)), *_requirements(*on_host((numbers, weights)))])  # pyright: ignore[reportArgumentType]
+        raise_unless_finite(X)
+        raise_unless(_requirements(*on_host((numbers, weights))))  # pyright: ignore[reportArgumentType]
     dtype = working_dtype(X)
     X = shifted_on_host(X, weights, dtype)[0]
     X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), dtype)

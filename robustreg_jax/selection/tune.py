@@ -173,11 +173,11 @@ def tune(
         posed, grid = pose(given, loss, penalty, options, splitting), None
     if not posed.traced:
         _raise_unless_tunable(names, *on_host((posed.problem.loss, posed.problem.penalty)))
+    splits = make_folds(posed, splitting)
     if grid is not None:
-        start = {LAM: validate(posed, grid, splitting, run).lam_min}
+        start = {LAM: validate(posed, grid, splits, run).lam_min}
         posed = posed._replace(problem=problem_with(posed.problem, start))
 
-    splits = make_folds(posed, splitting)
     objective = _objective(posed, names, splits, run)
     best, history = descend(optimizer, objective, steps, posed.traced, bool(progress))
     if not posed.traced:
