@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -19,3 +20,11 @@ jax.config.update("jax_num_cpu_devices", 4)  # Only the sharding tests use more 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled kernel holds memory mappings, and a process crashes at the system's limit."""
+    yield
+    jax.clear_caches()
+    gc.collect()
