@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -26,5 +27,8 @@ def dtype(request):
 def release_programs():
     """Each compiled kernel holds memory mappings, and a process crashes at the system's limit."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    # Linux allows 65,530 by default, and one file of tests adds up to 19,000.
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
