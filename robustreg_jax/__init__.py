@@ -1,8 +1,21 @@
 """Robust, sparse regression in JAX: certified solvers that work under jit, vmap and grad."""
 
 from . import datasets, prox
-from .losses import Rank
-from .penalties import L1, MCP, SCAD
+from .losses import (
+    Absolute,
+    Closs,
+    ClossR,
+    Gloss,
+    Huber,
+    Logistic,
+    Qloss,
+    Quantile,
+    Rank,
+    SmoothLoss,
+    Squared,
+    Tukey,
+)
+from .penalties import L1, MCP, SCAD, Geman, HardThreshold, LogSum, Penalty
 from .selection import (
     CrossValidation,
     FitResult,
@@ -17,21 +30,38 @@ from .selection import (
 )
 from .solution import ConvergenceWarning, Solution, Status
 from .solve import solve
-from .solvers import ADMM, PPMM
+from .solvers import ADMM, MM, PPMM, ProximalNewton
 
 __all__ = [
     "ADMM",
     "L1",
     "MCP",
+    "MM",
     "PPMM",
     "SCAD",
+    "Absolute",
+    "Closs",
+    "ClossR",
     "ConvergenceWarning",
     "CrossValidation",
     "FitResult",
+    "Geman",
+    "Gloss",
+    "HardThreshold",
+    "Huber",
+    "LogSum",
+    "Logistic",
     "Path",
+    "Penalty",
+    "ProximalNewton",
+    "Qloss",
+    "Quantile",
     "Rank",
+    "SmoothLoss",
     "Solution",
+    "Squared",
     "Status",
+    "Tukey",
     "Tuning",
     "cross_validate",
     "datasets",

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-__all__ = ["Simulation", "rank_example"]
+__all__ = ["Simulation", "bounded_example", "rank_example"]
 
 
 class Simulation(NamedTuple):
-    """Data from y = X·coef + noise."""
+    """Data, and the coefficients that they came from."""
 
     X: Float[np.ndarray, "n p"]
     y: Float[np.ndarray, " n"]
@@ -50,3 +50,64 @@ def rank_example(example: int, n: int = 200, p: int = 1000, seed: int | None = N
     coef = np.zeros(p)
     coef[: len(signal)] = signal
     return Simulation(X, X @ coef + _NOISE[(example - 1) % 6](rng, n), coef)
+
+
+_BOUNDED_SHAPES = {1: (200, 8), 2: (200, 20), 3: (1000, 40)}
+
+
+def _autoregressive(rng: np.random.Generator, n: int, p: int) -> Float[np.ndarray, "n p"]:
+    """Standard normal columns, of which i and j have the correlation 0.5^|i − j|."""
+    X = rng.standard_normal((n, p))
+    for j in range(1, p):
+        X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
+    return X
+
+
+def _some_rows(rng: np.random.Generator, n: int, share: float) -> Int[np.ndarray, " m"]:
+    if not 0 <= share <= 1:
+        raise ValueError(f"outliers must be a share between 0 and 1, but it is {share!r}")
+    return rng.permutation(n)[: round(share * n)]
+
+
+def bounded_example(
+    example: int,
+    n: int | None = None,
+    p: int | None = None,
+    seed: int | None = None,
+    *,
+    outliers: float = 0.0,
+) -> Simulation:
+    """One of the three simulations of Wang (2021), by default at the size of its training set.
+
+    1. Regression, 200 × 8: y = 1 + 3x₁ + 1.5x₂ + 2x₅ + normal noise of variance 3, with normal
+       columns of correlation 0.5^|i − j|. A share `outliers` of y is multiplied by 1,000.
+    2. Classification, 200 × 20: (x₁, x₂) is uniform on the unit disk, the other columns are uniform
+       on [−1, 1], and y is the sign of x₁ − x₂. A share `outliers` of the labels is switched.
+    3. The same at 1,000 × 40, with y the sign of x₂² − x₁². The second half of the columns holds
+       the squares of the first.
+
+    In 2 and 3, `coef` gives the Bayes classifier. `seed` defaults to the example's number.
+    """
+    if not isinstance(example, int | np.integer) or example not in _BOUNDED_SHAPES:
+        raise ValueError(f"example must be 1, 2 or 3, but it is {example!r}")
+    n, p = (
+        own if given is None else given
+        for given, own in zip((n, p), _BOUNDED_SHAPES[example], strict=True)
+    )
+    if n < 1 or p < (5, 2, 4)[example - 1] or (example == 3 and p % 2):
+        rule = ("p ≥ 5", "p ≥ 2", "an even p ≥ 4")[example - 1]
+        raise ValueError(f"example {example} needs n ≥ 1 and {rule}, not {n} and {p}")
+    rng, coef = np.random.default_rng(example if seed is None else seed), np.zeros(p)
+    if example == 1:
+        X, coef[[0, 1, 4]] = _autoregressive(rng, n, p), (3, 1.5, 2)
+        y = 1 + X @ coef + 3**0.5 * rng.standard_normal(n)
+    else:
+        X = rng.uniform(-1, 1, (n, p // (example - 1)))
+        radius, angle = np.sqrt(rng.random(n)), rng.uniform(0, 2 * np.pi, n)
+        X[:, 0], X[:, 1] = radius * np.cos(angle), radius * np.sin(angle)
+        if example == 3:
+            X = np.hstack([X, X * X])
+        coef[[0, 1] if example == 2 else [p // 2 + 1, p // 2]] = 1, -1
+        y = np.where(X @ coef >= 0, 1.0, -1.0)
+    y[_some_rows(rng, n, outliers)] *= 1000 if example == 1 else -1
+    return Simulation(X, y, coef)

@@ -47,7 +47,7 @@ def _one_per_row(name: str, value: Any, n: int) -> AnyArray:
 def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
     """X and the weights in their proper shapes, not yet cast."""
     if X is None:
-        raise TypeError("X is None, the identity design, which the rank loss does not take")
+        raise TypeError("X is None, the identity design, which no loss takes yet")
     X = numeric("X", X)
     if X.ndim == 1:
         X = X[:, None]

@@ -12,10 +12,11 @@ from .linalg.types import Count, Scalar
 from .losses import Loss
 from .penalties import Penalty
 from .problem import Problem
-from .solvers import ADMM, PPMM, Solver
+from .solvers import ADMM, MM, PPMM, ProximalNewton, Solver
 from .terms import Requirement, nonnegative
 
-_SOLVERS: tuple[Solver[Any, Any], ...] = (PPMM(), ADMM())  # The best comes first.
+_SOLVERS: tuple[Solver[Any, Any], ...] = (PPMM(), ADMM(), ProximalNewton(), MM())
+"""For each loss the best comes first."""
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
 
 
@@ -81,7 +82,12 @@ def requirements(
 ) -> list[Requirement]:
     """All conditions on values except that X is finite, which the solvers find out for free."""
     terms = loss.requirements() + penalty.requirements() + settings.requirements()
-    return [finite("y", y), *weight_requirements(weights), *terms]
+    return [
+        finite("y", y),
+        *loss.response_requirements(y, weights),
+        *weight_requirements(weights),
+        *terms,
+    ]
 
 
 def pose(

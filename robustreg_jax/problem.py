@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
 from .linalg.columns import BATCH_SHARE
+from .linalg.sorting import centre_and_spread
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
-from .losses import Loss
+from .losses import Loss, ResidualLoss
 from .penalties import Penalty
 
 
@@ -24,10 +26,20 @@ class Problem(eqx.Module):
     intercept: bool = eqx.field(static=True)
     copy_share: float = eqx.field(default=1.0, static=True)
     """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
+    known_location: tuple[Scalar, Scalar] | None = None
+    """`location()`, where several solves share it. It takes two sorts."""
 
     def in_batch(self) -> "Problem":
         """The problem as one of many lanes that are held at once."""
         return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
+
+    def location(self) -> tuple[Scalar, Scalar]:
+        """The robust centre and spread of y. Labels have 0 and 1."""
+        if self.known_location is not None:
+            return self.known_location
+        if self.loss.classifies:
+            return jnp.zeros((), self.y.dtype), jnp.ones((), self.y.dtype)
+        return centre_and_spread(*lax.stop_gradient((self.y, self.weights)))
 
     @property
     def share(self) -> Rows:
@@ -35,9 +47,24 @@ class Problem(eqx.Module):
         return self.weights / jnp.sum(self.weights)
 
     @property
+    def residual_loss(self) -> ResidualLoss:
+        """The loss as a function of the residuals."""
+        return self.loss.of_residuals(self.y, self.intercept)
+
+    @property
+    def convex(self) -> bool:
+        """Whether every local minimum is a global one."""
+        return self.loss.convex and self.penalty.convex
+
+    @property
+    def needs_level(self) -> bool:
+        """Whether the solver has to find the intercept along with the coefficients."""
+        return self.intercept and not self.residual_loss.shift_invariant
+
+    @property
     def centred(self) -> bool:
         """Whether constants may be taken out of y and the columns without changing `coef`."""
-        return self.intercept or self.loss.shift_invariant
+        return self.intercept or self.residual_loss.shift_invariant
 
 
 class Start(NamedTuple):
@@ -45,6 +72,8 @@ class Start(NamedTuple):
 
     coef: Coefs
     score: Rows
+    offset: Scalar | None = None
+    """The intercept, if it is known."""
     step: Scalar | None = None
     """`Iterate.step`, to resume a solve of the same problem."""
 

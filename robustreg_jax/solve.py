@@ -23,7 +23,7 @@ from .inputs import (
 )
 from .linalg.devices import replicated
 from .linalg.products import epsilon
-from .linalg.sorting import MAD_TO_SIGMA, centre_and_spread, median
+from .linalg.sorting import MAD_TO_SIGMA, median
 from .losses import Loss
 from .penalties import Penalty
 from .posing import Options, Settings, pick_solver, pose, requirements
@@ -44,32 +44,40 @@ def _warm_start(init: Any, problem: Problem) -> Start | None:
     coef = init.coef if isinstance(init, Solution) else numeric("init", init)
     if coef.shape != (p,):
         raise ValueError(f"init has coefficients of shape {coef.shape}, but X has {p} columns")
-    same_rows = isinstance(init, Solution) and init.dual.shape == (n,)
-    return cast(Start(coef, init.dual if same_rows else np.zeros(n)), problem.y.dtype)  # pyright: ignore[reportArgumentType]
+    score, offset = np.zeros(n), None
+    if isinstance(init, Solution) and init.dual.shape == (n,):
+        score, offset = init.dual, init.intercept if problem.needs_level else None
+    start = Start(coef, score, offset)  # pyright: ignore[reportArgumentType]
+    return cast(start, problem.y.dtype)
 
 
 def _sharpen(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
     limits = Limits(tol, jnp.int32(_SHARPENING_STEPS), jnp.isfinite(best.objective))
     solver = pick_solver(None, problem.loss, problem.penalty)
-    return minimize(solver, problem, Start(best.coef, best.score, best.step), limits).best
+    return minimize(solver, problem, Start(best.coef, best.score, step=best.step), limits).best
 
 
 def summarize(problem: Problem, outcome: Outcome) -> Solution:
     """Attach derivatives to a solver's outcome, and add what follows from the residuals."""
     best = differentiable(problem, outcome.best, _sharpen)
-    weights = problem.weights
-    middle = median(best.residual, weights) if problem.loss.shift_invariant else 0
-    residual = best.residual - middle
+    loss, weights = problem.residual_loss, problem.weights
+    level = loss.centre(best.residual, weights)
     # Without an intercept it is zero, or NaN like the rest.
-    intercept = best.offset + middle if problem.intercept else lax.stop_gradient(0 * best.error)
-    scale = MAD_TO_SIGMA * median(jnp.abs(residual), weights)
+    nothing = lax.stop_gradient(0 * best.error)
+    intercept = best.offset + level if problem.intercept else nothing
+    residual = best.residual - (median(best.residual, weights) if loss.off_centre else level)
+    scale = (
+        1 + nothing
+        if problem.loss.classifies
+        else MAD_TO_SIGMA * median(jnp.abs(residual), weights)
+    )
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
     noise = _ROUNDING * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
-    spread = centre_and_spread(problem.y, weights)[1]
+    spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(best.objective, spread))
-    trust = problem.loss.row_weights(residual, jnp.maximum(scale, noise))
+    trust = loss.row_weights(residual, jnp.maximum(scale, noise))
     return Solution(
         coef=best.coef,
         intercept=intercept,
@@ -88,6 +96,7 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
     live = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
     problem = replace(problem, weights=solver_weights(problem.weights))
+    problem = replace(problem, known_location=problem.location())
     limits = Limits(settings.tol, settings.max_steps, live)
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
@@ -123,7 +132,7 @@ def solve(
         weights: Frequencies: 0 deletes a row and 2 repeats it. If they sum to less than the number
             of positive ones they are scaled up to it.
         init: An earlier `Solution`, or coefficients, to start from.
-        key: For solvers with random starts. `PPMM` and `ADMM` draw nothing.
+        key: For solvers with random starts. None of the present ones draws anything.
         tol: The `error` to reach. The default is 1e-8 in float64 and 2e-5 in float32.
         max_steps: The limit on the solver's steps.
 

@@ -11,7 +11,7 @@ from oracles import FAMILIES, at, majorized_optimum, minimum, pairs, rank_loss, 
 from sklearn.linear_model import lasso_path
 
 import robustreg_jax as rr
-from robustreg_jax.losses import Loss
+from robustreg_jax.losses import ResidualLoss
 from robustreg_jax.problem import Problem
 from robustreg_jax.selection import layout
 
@@ -87,7 +87,7 @@ def test_a_path_over_another_number():
     np.testing.assert_allclose(path.objective, expected, rtol=1e-7)
 
 
-class Squares(Loss):
+class Squares(ResidualLoss):
     def value(self, residual, weights):
         return jnp.sum(weights * residual**2) / (2 * jnp.sum(weights))
 

@@ -17,7 +17,7 @@ from oracles import (
 )
 
 import robustreg_jax as rr
-from robustreg_jax.losses import Loss
+from robustreg_jax.losses import ResidualLoss
 
 RANK = rr.Rank()
 
@@ -148,7 +148,7 @@ def test_admm_finds_a_stationary_point_of_scad():
     assert objective(X, y, rr.SCAD(0.2), solution.coef) == pytest.approx(best, rel=1e-5)
 
 
-class Deviation(Loss):
+class Deviation(ResidualLoss):
     """Mean |r|, known to the solvers only by its value and prox."""
 
     shift_invariant: ClassVar[bool] = False

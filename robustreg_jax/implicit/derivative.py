@@ -10,10 +10,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..linalg.sorting import centre_and_spread
 from ..linalg.types import LinearMap
+from ..losses import PolyhedralLoss, SmoothLoss
 from ..problem import Iterate, Problem
-from .conditions import Face, Unknowns, find_face, lagrangian, residual_near, solve_hessian
+from .face import Face, Unknowns
+from .polyhedral import PolyhedralFace
+from .smooth import SmoothFace
 
 Sharpen: TypeAlias = Callable[[Problem, Iterate], Iterate]
 """Takes a solution on to machine precision, so that its ties can be read."""
@@ -33,7 +35,7 @@ def _saddle_point_jvp(
     point = _saddle_point(*primals)  # The call to itself is what gives higher derivatives.
 
     def conditions(problem: Problem, point: Unknowns) -> Unknowns:
-        return jax.grad(lagrangian, argnums=1)(problem, point, face)
+        return jax.grad(lambda x: face.lagrangian(problem, x))(point)
 
     drift = eqx.filter_jvp(lambda moved: conditions(moved, point), (problem,), (tangents[0],))[1]
     if not jax.tree.leaves(drift):
@@ -50,14 +52,14 @@ def _saddle_point_jvp(
         return ravel_pytree(image)[0]
 
     def solve(_: LinearMap, rhs: Array) -> Array:
-        return ravel_pytree(solve_hessian(fixed, face, unflatten(rhs)))[0]
+        return ravel_pytree(face.solve_hessian(fixed, unflatten(rhs)))[0]
 
     return point, unflatten(lax.custom_linear_solve(hessian, flat, solve, symmetric=True))
 
 
-def _following(problem: Problem, best: Iterate, exact: Iterate, face: Face) -> Iterate:
+def _following(problem: Problem, best: Iterate, face: Face) -> Iterate:
     """The values of `best`, with the derivatives of the saddle point."""
-    point = _saddle_point(problem, Unknowns(exact.coef, exact.score), face)
+    point = _saddle_point(problem, face.unknowns(), face)
     coef = jnp.where(face.support, point.coef, 0)
 
     def moving(value: Array, guide: Array) -> Array:
@@ -65,9 +67,9 @@ def _following(problem: Problem, best: Iterate, exact: Iterate, face: Face) -> I
 
     return best._replace(
         coef=moving(best.coef, coef),
-        offset=moving(best.offset, -jnp.sum(face.origin * coef)),
-        residual=moving(best.residual, residual_near(problem, coef, face)),
-        objective=moving(best.objective, lagrangian(problem, point, face)),
+        offset=moving(best.offset, face.level(point) - jnp.sum(face.origin * coef)),
+        residual=moving(best.residual, face.residual_near(problem, point)),
+        objective=moving(best.objective, face.lagrangian(problem, point)),
     )
 
 
@@ -82,11 +84,14 @@ def _attach_jvp(
     primals: tuple[Problem, Iterate], tangents: tuple[Any, Any], *, sharpen: Sharpen
 ) -> tuple[Iterate, Any]:
     fixed, best = lax.stop_gradient(primals)
-    exact = sharpen(fixed, best)
-    spread = centre_and_spread(fixed.y, fixed.weights)[1]
-    face = find_face(fixed, exact, jnp.where(spread > 0, spread, 1))
+    if isinstance(fixed.loss, SmoothLoss):
+        face = SmoothFace.at(fixed, best)
+    elif isinstance(fixed.loss, PolyhedralLoss):
+        face = PolyhedralFace.at(fixed, sharpen(fixed, best))
+    else:
+        raise TypeError(f"solutions with {type(fixed.loss).__name__} cannot be differentiated")
     return eqx.filter_jvp(
-        lambda problem: _following(problem, best, exact, face), (primals[0],), (tangents[0],)
+        lambda problem: _following(problem, best, face), (primals[0],), (tangents[0],)
     )
 
 

@@ -37,8 +37,9 @@ class Ladder(NamedTuple):
     copies: bool
 
 
-def ladder(n: int, p: int, rungs: Sequence[int], copy_share: float = 1) -> Ladder:
+def ladder(shape: tuple[int, ...], rungs: Sequence[int], copy_share: float = 1) -> Ladder:
     """The ladder for an n × p matrix of which `copy_share` may be copied. It ends by p."""
+    n, p = shape
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = min(p, rungs[-1], max(_ALWAYS_COMPACT, 3 * n // 2))
     return Ladder((*(size for size in rungs if 3 * size <= 2 * top), top), top <= copy_share * p)
@@ -66,20 +67,21 @@ def _inseparable(origin: Coefs, state: Array) -> Coefs:
     return replicated(origin + 0 * state[0].astype(origin.dtype))
 
 
-def deviation(mean: Vector, mean_square: Vector) -> Vector:
+def deviation(mean: Vector, mean_square: Vector, centred: bool) -> Vector:
     """The standard deviation of columns whose origin is in their bulk, so that little cancels.
 
-    It is NaN if the squares underflowed, or the column would pass for a constant one.
+    If the model has no level to take out, it is the root mean square. It is NaN if the squares
+    underflowed, or the column would pass for a constant one.
     """
-    variance = jnp.maximum(mean_square - mean * mean, epsilon(mean) * mean_square)
+    variance = jnp.maximum(mean_square - centred * mean * mean, epsilon(mean) * mean_square)
     return jnp.where((variance == 0) & (mean != 0), jnp.nan, jnp.sqrt(variance))
 
 
-def column_norms(X: Design, origin: Coefs, share: Rows) -> Coefs:
-    """The standard deviation of each column. It is exactly zero for a constant one."""
+def column_norms(X: Design, origin: Coefs, share: Rows, centred: bool) -> Coefs:
+    """The `deviation` of each column. If `centred`, it is exactly zero for a constant one."""
     weighted = share[:, None] * (X - origin)
     moments = together(total(weighted), total(weighted * (X - origin)), axis=0)
-    return deviation(*replicated(moments))
+    return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
 
 
 def _entries(X: Design, rows: Array, columns: Array) -> Float[Array, "c k"]:
@@ -241,14 +243,14 @@ class _Loaded(NamedTuple):
     norm: Vector
 
 
-def _copied(whole: Whole, index: UInt32[Array, " K"], count: Count) -> _Loaded:
+def _copied(whole: Whole, index: UInt32[Array, " K"], count: Count, centred: bool) -> _Loaded:
     """The first `count` of the indexed columns, centred, and their standard deviations."""
     (X, origin, share), shape = whole, (len(whole.X), index.size)
 
     def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
         own = lax.dynamic_slice_in_dim(index, first, width)
         tile = jnp.where(share[:, None] > 0, gather_columns(X, own) - origin[own], 0)
-        norm = deviation(dot(share, tile), dot(share, tile * tile))
+        norm = deviation(dot(share, tile), dot(share, tile * tile), centred)
         return _Loaded(
             lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
             lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
@@ -259,7 +261,7 @@ def _copied(whole: Whole, index: UInt32[Array, " K"], count: Count) -> _Loaded:
 
 
 def choose_columns(
-    whole: Whole, priority: Coefs, wanted: Count, rungs: Ladder, live: Flag
+    whole: Whole, priority: Coefs, wanted: Count, rungs: Ladder, centred: bool, live: Flag
 ) -> Columns:
     """At least the `wanted` columns of highest priority: as many as fill a rung."""
     (X, origin, share), sizes = whole, rungs.sizes
@@ -273,10 +275,10 @@ def choose_columns(
     slot = jnp.full(p, top, jnp.uint32).at[index].set(lax.iota(jnp.uint32, top))
 
     def in_place() -> Coefs:
-        return column_norms(X, _inseparable(origin, index), share)
+        return column_norms(X, _inseparable(origin, index), share, centred)
 
     if rungs.copies:
-        block, own = _copied(whole, index, jnp.where(size <= top, size, 0))
+        block, own = _copied(whole, index, jnp.where(size <= top, size, 0), centred)
         norm = _if_compact(size, top, p, lambda: own[slot], in_place)
     else:
         block, norm = None, in_place()

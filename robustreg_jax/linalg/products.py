@@ -1,5 +1,9 @@
-"""Products at full precision, and the small arithmetic guards that every module needs."""
+"""Products at full precision, and the small arithmetic that every module needs."""
 
+import math
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -19,3 +23,20 @@ def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
 def epsilon(like: Array) -> float:
     """The spacing of floats near 1 in the array's precision."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def jitter(like: Float[Array, " k"]) -> float:
+    """The fraction to add to the diagonal of a Gram matrix so that rounding leaves it definite."""
+    return 4 * math.sqrt(like.size) * epsilon(like)
+
+
+def slope(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivative of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def taylor(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """An elementwise function and its first two derivatives."""
+    ones = jnp.ones_like(x)
+    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
+    return value, first, second

@@ -65,16 +65,24 @@ def unsort(values: Rows, order: RowIndex) -> Rows:
 
 
 @jax.jit
-def median(values: Rows, weights: Rows) -> Scalar:
-    """The median of the values, each repeated by its weight."""
+def quantile(values: Rows, weights: Rows, level: Scalar | float) -> Scalar:
+    """The quantile of the values, each repeated by its weight. Between two it is the midpoint."""
     order = argsort(values)
     running = jnp.cumsum(lax.stop_gradient(weights)[order])
-    half = running[-1] / 2
+    below = running[-1] * level
     # Weights that split the rows evenly must do so after rounding too.
-    margin = jnp.minimum(4 * epsilon(weights) * half, 0.25)
-    middle = together(total(running < half - margin), total(running <= half + margin))
+    margin = jnp.minimum(4 * epsilon(weights) * below, 0.25)
+    middle = together(
+        total(running < below - margin),
+        total((running <= below + margin) & (running < running[-1])),
+    )
     lower, upper = (values[order[position.astype(jnp.uint32)]] for position in middle)
     return lower / 2 + upper / 2
+
+
+def median(values: Rows, weights: Rows) -> Scalar:
+    """The median of the values, each repeated by its weight."""
+    return quantile(values, weights, 0.5)
 
 
 def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:

@@ -1,6 +1,5 @@
-"""The systems AᵀM(I − U)A·stiffness + diag on chosen columns, factored or matrix-free."""
+"""The systems stiffness·AᵀM·contrast(A) + diag on chosen columns, factored or matrix-free."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,25 +9,23 @@ from jaxtyping import Array, Bool, Float
 
 from .cg import conjugate_gradients
 from .columns import Block, Whole
-from .products import divide, dot, epsilon
+from .products import divide, dot, jitter
 from .ties import TiedRows, Ties
 from .types import Rows, Scalar, Vector
-
-
-def jitter(like: Vector) -> float:
-    """The fraction to add to the diagonal of a Gram matrix so that rounding leaves it definite."""
-    return 4 * math.sqrt(like.size) * epsilon(like)
+from .weighting import WeightedRows, Weighting
 
 
 class DenseSystem(NamedTuple):
-    """The matrix itself, built from the tied rows alone."""
+    """The matrix itself, built from the active rows alone."""
 
     gram: Float[Array, "k k"]
     diagonal: Vector
 
     @staticmethod
-    def build(view: Block, tied: TiedRows, stiffness: Scalar, diagonal: Vector) -> "DenseSystem":
-        gram = stiffness * tied.gram(view.rows, diagonal.size)
+    def build(
+        view: Block, active: TiedRows | WeightedRows, stiffness: Scalar, diagonal: Vector
+    ) -> "DenseSystem":
+        gram = stiffness * active.gram(view.rows, diagonal.size)
         return DenseSystem(gram, diagonal + jitter(diagonal) * jnp.diagonal(gram))
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
@@ -52,7 +49,7 @@ class ImplicitSystem(NamedTuple):
     """The same map as two products with the columns, solved by conjugate gradients."""
 
     view: Block | Whole
-    ties: Ties
+    ties: Ties | Weighting
     share: Rows
     stiffness: Scalar
     diagonal: Vector

@@ -9,21 +9,29 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .devices import varying
 from .lanes import largest_over_lanes
 from .products import divide, dot
 from .segments import deviations, running_count
 from .sorting import unsort
-from .types import Count, Flag, RowIndex, Rows, Vector
+from .types import Count, Flag, RowIndex, Rows, Scalar, Vector
 
 _CHUNKS = (32, 64, 128)
 
 
-def _chunk(n: int) -> int:
+def chunk_rows(n: int) -> int:
     """Rows per Gram update: enough for a fast product, and few enough to skip the rest."""
     return next((size for size in _CHUNKS if n <= 4 * size), _CHUNKS[-1])
+
+
+def listed(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Array, " m"], Count]:
+    """The positions of the flags that are set, padded with n to whole chunks, and their count."""
+    n, rank = flags.size, running_count(flags)
+    padded = -(-n // chunk) * chunk
+    slots = jnp.full(padded, n, jnp.uint32).at[jnp.where(flags, rank - 1, padded)]
+    return slots.set(lax.iota(jnp.uint32, n), mode="drop"), rank[-1].astype(jnp.int32)
 
 
 class Ties(NamedTuple):
@@ -38,16 +46,13 @@ class Ties(NamedTuple):
         """(I − U) values: the deviations from the group means, and zero in weightless rows."""
         return unsort(deviations(values[self.order], share[self.order], self.group), self.order)
 
-    def tied_rows(self, share: Rows, live: Flag) -> "TiedRows":
+    def active_rows(self, share: Rows, live: Flag) -> "TiedRows":
         """The rows that share a group, moved to the front of a padded list."""
         n, position = share.size, lax.iota(jnp.uint32, share.size)
         share = share[self.order]
         follows = (share > 0) & (position > 0) & (self.group == jnp.roll(self.group, 1))
         tied = live & (follows | jnp.roll(follows, -1))
-        rank = running_count(tied)
-        padded = -(-n // _chunk(n)) * _chunk(n)
-        source = jnp.full(padded, n, jnp.uint32).at[jnp.where(tied, rank - 1, padded)]
-        return TiedRows(self, share, source.set(position, mode="drop"), rank[-1].astype(jnp.int32))
+        return TiedRows(self, share, *listed(tied, chunk_rows(n)))
 
 
 class _Partial(NamedTuple):
@@ -68,11 +73,16 @@ class TiedRows(NamedTuple):
     position: UInt32[Array, " m"]
     size: Count
 
+    @property
+    def fraction(self) -> Scalar:
+        """About the diagonal of the Gram matrix of columns of unit size."""
+        return (self.size / (2 * self.share.size)).astype(self.share.dtype)
+
     def gram(
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
-        dtype, chunk = self.share.dtype, _chunk(self.share.size)
+        dtype, chunk = self.share.dtype, chunk_rows(self.share.size)
 
         def add_chunk(i: Count, done: _Partial) -> _Partial:
             position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)

@@ -1,6 +1,30 @@
-"""The losses: values, proximal operators and duals, with no iteration."""
+"""The losses: values, derivatives, proximal operators and duals."""
 
-from .base import Envelope, Fit, Loss, PolyhedralLoss
+from .base import Envelope, Fit, Loss, PolyhedralLoss, ResidualLoss
+from .classification import Closs, Gloss, Logistic, Qloss
+from .quantile import Absolute, Quantile
 from .rank import Rank
+from .regression import ClossR, Huber, Squared, Tukey
+from .smooth import Expansion, Rowwise, SmoothLoss
 
-__all__ = ["Envelope", "Fit", "Loss", "PolyhedralLoss", "Rank"]
+__all__ = [
+    "Absolute",
+    "Closs",
+    "ClossR",
+    "Envelope",
+    "Expansion",
+    "Fit",
+    "Gloss",
+    "Huber",
+    "Logistic",
+    "Loss",
+    "PolyhedralLoss",
+    "Qloss",
+    "Quantile",
+    "Rank",
+    "ResidualLoss",
+    "Rowwise",
+    "SmoothLoss",
+    "Squared",
+    "Tukey",
+]

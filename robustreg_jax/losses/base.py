@@ -6,17 +6,23 @@ the gradient of the loss in the coefficients is −⟨X, ψ⟩.
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
+from ..arrays import AnyArray
 from ..linalg.products import divide
 from ..linalg.sorting import MAD_TO_SIGMA, median
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
-from ..terms import Term
+from ..linalg.weighting import Weighting
+from ..terms import Requirement, Term
 
+T = TypeVar("T", bound=Ties | Weighting)
+
+CAP = 5.0  # In spreads of y. A residual beyond it says nothing about the size of the problem.
 _FULL_WEIGHT_WITHIN = 1.345  # Huber's constant, in residual scales.
 _HELD_OUT_CAP = 3.0  # In scales of the errors. Normal errors almost never reach it.
 
@@ -34,18 +40,58 @@ class Fit(NamedTuple):
 
 
 class Loss(Term):
-    """A nonnegative function of the residuals with a proximal operator."""
+    """A nonnegative function of the responses and the fitted values."""
+
+    convex: ClassVar[bool] = False
+    classifies: ClassVar[bool] = False
+    """Whether y holds the labels ±1, and so has neither units nor an origin."""
+
+    @abc.abstractmethod
+    def of_residuals(self, y: Rows, intercept: bool) -> "ResidualLoss":
+        """The loss as the solvers see it."""
+
+    @property
+    def normal_curvature(self) -> ArrayLike:
+        """The curvature, at noise of scale 1, to which `fit` matches a penalty's concavity."""
+        return 1.0
+
+    def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
+        """The conditions on y, other than that it is finite."""
+        return []
+
+    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
+        """How badly held-out rows are predicted: their mean absolute error, with outliers capped.
+
+        The cap is a multiple of the median error, so that outliers neither choose the model nor
+        swell the differences between folds.
+        """
+        size = jnp.abs(jnp.where(weights > 0, y - prediction, 0))
+        cap = _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, weights)
+        return jnp.sum(weights * jnp.minimum(size, cap)) / jnp.sum(weights)
+
+
+class ResidualLoss(Loss):
+    """A nonnegative function of the residuals alone."""
 
     shift_invariant: ClassVar[bool] = False
     """Whether the loss is blind to the intercept."""
+    off_centre: ClassVar[bool] = False
+    """Whether the fit may lie far from the middle of the residuals."""
 
     @abc.abstractmethod
     def value(self, residual: Rows, weights: Rows) -> Scalar:
         """The loss."""
 
-    @abc.abstractmethod
+    def of_residuals(self, y: Rows, intercept: bool) -> "ResidualLoss":
+        return self
+
+    def centre(self, residual: Rows, weights: Rows) -> Scalar:
+        """What to add to the intercept: zero, unless the loss is blind to it."""
+        return median(residual, weights) if self.shift_invariant else jnp.zeros((), residual.dtype)
+
     def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
         """Minimize `step * value(z) + ⟨z − point, z − point⟩ / 2`."""
+        raise NotImplementedError(f"{type(self).__name__} has no prox")
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
         """A subgradient that gives equal residuals equal scores."""
@@ -63,42 +109,38 @@ class Loss(Term):
         value = self.value(residual, weights)
         return Fit(value, slack, value, slack, jnp.zeros_like(value))
 
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
+        """A number whose log stands for the mean negative log-likelihood, with outliers capped."""
+        return self.fit(residual, score, weights, scale).capped_value
+
     def row_weights(self, residual: Rows, scale: Scalar) -> Rows:
         """From 0 to 1, low for an outlier. The residuals are centred."""
         edge = _FULL_WEIGHT_WITHIN * scale
         return divide(edge, jnp.maximum(jnp.abs(residual), edge), 1.0)
 
-    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
-        """How badly held-out rows are predicted: their mean absolute error, with outliers capped.
 
-        The cap is a multiple of the median error, so that outliers neither choose the model nor
-        swell the differences between folds.
-        """
-        size = jnp.abs(jnp.where(weights > 0, y - prediction, 0))
-        cap = _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, weights)
-        return jnp.sum(weights * jnp.minimum(size, cap)) / jnp.sum(weights)
-
-
-class Envelope(NamedTuple):
+class Envelope(NamedTuple, Generic[T]):
     """The score of a Moreau envelope at a point, and the ties that give its Hessian."""
 
     score: Rows
-    ties: Ties
+    ties: T
 
 
-class PolyhedralLoss(Loss):
+class PolyhedralLoss(ResidualLoss, Generic[T]):
     """max ⟨ψ, r⟩ − smoothing·⟨ψ, ψ⟩/2 over a polytope of scores that contains zero.
 
     The slack in its `fit` is the Fenchel–Young gap, from which a duality gap follows.
     """
 
+    convex: ClassVar[bool] = True
+
     @property
     @abc.abstractmethod
-    def dual_curvature(self) -> Scalar:
+    def dual_curvature(self) -> Scalar | float:
         """The smoothing parameter; zero for a piecewise linear loss."""
 
     @abc.abstractmethod
-    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope:
+    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[T]:
         """Linearize the loss, smoothed by `step` more.
 
         The Hessian is `ties.contrast / (step + dual_curvature)`.
@@ -108,5 +150,9 @@ class PolyhedralLoss(Loss):
         return self.envelope(point, step, weights, jnp.bool_(True)).score
 
     @abc.abstractmethod
-    def face_centre(self, ties: Ties, weights: Rows) -> Rows:
+    def no_ties(self, like: Rows) -> T:
+        """A placeholder, for a loop to start from."""
+
+    @abc.abstractmethod
+    def face_centre(self, ties: T, weights: Rows) -> Rows:
         """The score that is constant on each group, on the face of the polytope for these ties."""

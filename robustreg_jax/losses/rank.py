@@ -13,12 +13,10 @@ from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
 from ..prox.rank import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
-from .base import Envelope, Fit, PolyhedralLoss
-
-_CAP = 5.0  # In spreads of y. A residual beyond it says nothing about the size of the problem.
+from .base import CAP, Envelope, Fit, PolyhedralLoss
 
 
-class Rank(PolyhedralLoss):
+class Rank(PolyhedralLoss[Ties]):
     """h(r) = Σ_{i<j} |rᵢ − rⱼ| / (n(n − 1)). It is blind to the intercept.
 
     With `smoothing` = s > 0 the loss is the Moreau envelope min_z h(z) + mean((z − r)²) / (2s).
@@ -60,7 +58,7 @@ class Rank(PolyhedralLoss):
         spread = unsort(deviations(ordered, own, ties.group), ties.order)
         return self.face_centre(ties, weights) + divide(spread, self.smoothing)
 
-    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope:
+    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[Ties]:
         total = step + self.smoothing
         ties = rank_ties(point, total, weights, live)
         point, weights = point[ties.order], weights[ties.order]
@@ -68,6 +66,9 @@ class Rank(PolyhedralLoss):
         # Not (point − prox) / total, which would lose the score of a large residual.
         score = exact + deviations(point - total * exact, weights, ties.group) / total
         return Envelope(unsort(jnp.where(weights > 0, score, 0), ties.order), ties)
+
+    def no_ties(self, like: Rows) -> Ties:
+        return Ties(*[jnp.zeros(like.shape, jnp.uint32)] * 2)
 
     def face_centre(self, ties: Ties, weights: Rows) -> Rows:
         weights = weights[ties.order]
@@ -83,7 +84,7 @@ class Rank(PolyhedralLoss):
         exact, share = sorted_scores(weights), weights / jnp.sum(weights)
         centre = point[lax.argmax(exact >= 0, 0, jnp.uint32)]
         point -= centre
-        capped = jnp.clip(point, -_CAP * spread, _CAP * spread)
+        capped = jnp.clip(point, -CAP * spread, CAP * spread)
         rounded = self.smoothing * score**2 / 2
         terms = [exact * point + rounded, (exact - score) * point]
         terms += [exact * capped + rounded, (exact - score) * capped]

@@ -1,6 +1,6 @@
-"""The penalties: values, slopes and proximal operators, with no iteration."""
+"""The penalties: values, slopes and proximal operators."""
 
 from .base import Penalty
-from .separable import L1, MCP, SCAD
+from .separable import L1, MCP, SCAD, Geman, HardThreshold, LogSum
 
-__all__ = ["L1", "MCP", "SCAD", "Penalty"]
+__all__ = ["L1", "MCP", "SCAD", "Geman", "HardThreshold", "LogSum", "Penalty"]

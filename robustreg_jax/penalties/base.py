@@ -3,36 +3,42 @@
 import abc
 from typing import ClassVar
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..linalg.products import slope
 from ..linalg.types import Coefs, Scalar
+from ..prox.concave import concave_threshold
 from ..terms import Requirement, Term, nonnegative, number
 
 
-class Penalty(Term):
-    """Σ factorⱼ·(l1_ratio·p(|βⱼ|) + (1 − l1_ratio)·lam·βⱼ²/2), p concave and nondecreasing.
+def _number_or_open(value: ArrayLike | None) -> Array:
+    return None if value is None else number(value)  # pyright: ignore[reportReturnType]
 
-    A subclass gives p as `profile` and its proximal operator as `shrink`.
+
+class Penalty(Term):
+    """Σ factorⱼ·(l1_ratio·p(|βⱼ|) + (1 − l1_ratio)·lam·βⱼ²/2).
+
+    A subclass gives p as `profile`, and any further numbers as fields. p must be concave and
+    nondecreasing from p(0) = 0, with a continuous slope that at zero is in proportion to `lam`.
+
+    `factor` is a number or one per coefficient, and 0 leaves a coefficient unpenalized. `lam=None`
+    is for `fit`, `path` and `cross_validate` to fill.
     """
 
-    lam: Array
-    l1_ratio: Array
-    factor: Array
+    lam: Array = eqx.field(default=None, converter=_number_or_open)
+    l1_ratio: Array = eqx.field(default=1.0, converter=number, kw_only=True)
+    factor: Array = eqx.field(default=1.0, converter=number, kw_only=True)
     convex: ClassVar[bool] = False
-
-    def __init__(self, lam: ArrayLike | None, l1_ratio: ArrayLike, factor: ArrayLike) -> None:
-        self.lam = None if lam is None else number(lam)  # pyright: ignore[reportAttributeAccessIssue]
-        self.l1_ratio, self.factor = number(l1_ratio), number(factor)
 
     @abc.abstractmethod
     def profile(self, size: Coefs) -> Coefs:
         """p, elementwise. Its automatic derivative at 0 must be the one from the right."""
 
-    @abc.abstractmethod
     def shrink(self, point: Coefs, step: Coefs) -> Coefs:
-        """Minimize `(z − point)² / 2 + step * p(|z|)`, elementwise."""
+        """Minimize `(z − point)² / 2 + step * p(|z|)`, elementwise. By default, numerically."""
+        return concave_threshold(self.profile, point, step)
 
     def requirements(self) -> list[Requirement]:
         ratio = self.l1_ratio
@@ -47,15 +53,17 @@ class Penalty(Term):
         """The curvature of the quadratic part: a scalar, or one for each coefficient."""
         return self.factor * (1 - self.l1_ratio) * self.lam
 
+    def sparse_part(self, size: Coefs) -> Coefs:
+        """All but the quadratic part, for each |βⱼ|."""
+        return self.factor * self.l1_ratio * self.profile(size)
+
     def value(self, coef: Coefs) -> Scalar:
         """The penalty."""
-        sparse = self.factor * self.l1_ratio * self.profile(jnp.abs(coef))
-        return jnp.sum(sparse + self.ridge * coef * coef / 2)
+        return jnp.sum(self.sparse_part(jnp.abs(coef)) + self.ridge * coef * coef / 2)
 
     def thresholds(self, coef: Coefs) -> Coefs:
         """The weights of the ℓ₁ norm that majorizes the sparse part and touches it at `coef`."""
-        slope = jax.jvp(self.profile, (jnp.abs(coef),), (jnp.ones_like(coef),))[1]
-        return self.factor * self.l1_ratio * slope
+        return slope(self.sparse_part, jnp.abs(coef))
 
     def prox(self, point: Coefs, step: Coefs) -> Coefs:
         """Minimize `(z − point)² / 2 + step * value(z)`, with one step for each coefficient."""

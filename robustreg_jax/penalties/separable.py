@@ -1,13 +1,10 @@
-"""The lasso and the folded concave penalties.
-
-All take `l1_ratio`, which mixes in a ridge part, and `factor`, a number or one per coefficient.
-A factor of 0 leaves its coefficient unpenalized. `lam=None` is for `fit` to fill.
-"""
+"""The lasso and the concave penalties."""
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..linalg.types import Coefs
 from ..prox import mcp_threshold, scad_threshold, soft_threshold
@@ -20,11 +17,6 @@ class L1(Penalty):
 
     convex: ClassVar[bool] = True
 
-    def __init__(
-        self, lam: ArrayLike | None = None, *, l1_ratio: ArrayLike = 1.0, factor: ArrayLike = 1.0
-    ) -> None:
-        super().__init__(lam, l1_ratio, factor)
-
     def profile(self, size: Coefs) -> Coefs:
         return self.lam * size
 
@@ -35,18 +27,7 @@ class L1(Penalty):
 class SCAD(Penalty):
     """The slope is lam up to t = lam and falls linearly to 0 at a·lam (Fan and Li 2001)."""
 
-    a: Array
-
-    def __init__(
-        self,
-        lam: ArrayLike | None = None,
-        a: ArrayLike = 3.7,
-        *,
-        l1_ratio: ArrayLike = 1.0,
-        factor: ArrayLike = 1.0,
-    ) -> None:
-        super().__init__(lam, l1_ratio, factor)
-        self.a = number(a)
+    a: Array = eqx.field(default=3.7, converter=number)
 
     def requirements(self) -> list[Requirement]:
         return [*super().requirements(), above("a", self.a, 2)]
@@ -63,18 +44,7 @@ class SCAD(Penalty):
 class MCP(Penalty):
     """The slope falls linearly from lam at t = 0 to 0 at a·lam (Zhang 2010)."""
 
-    a: Array
-
-    def __init__(
-        self,
-        lam: ArrayLike | None = None,
-        a: ArrayLike = 3.0,
-        *,
-        l1_ratio: ArrayLike = 1.0,
-        factor: ArrayLike = 1.0,
-    ) -> None:
-        super().__init__(lam, l1_ratio, factor)
-        self.a = number(a)
+    a: Array = eqx.field(default=3.0, converter=number)
 
     def requirements(self) -> list[Requirement]:
         return [*super().requirements(), above("a", self.a, 0)]
@@ -85,3 +55,37 @@ class MCP(Penalty):
 
     def shrink(self, point: Coefs, step: Coefs) -> Coefs:
         return mcp_threshold(point, self.lam, self.a, step)
+
+
+class HardThreshold(Penalty):
+    """p(t) = lam² − (lam − t)² up to t = lam, and lam² beyond. Its slope at zero is 2·lam."""
+
+    def profile(self, size: Coefs) -> Coefs:
+        size = jnp.where(size < self.lam, size, self.lam)
+        return size * (2 * self.lam - size)
+
+    def shrink(self, point: Coefs, step: Coefs) -> Coefs:
+        return mcp_threshold(point, 2 * self.lam, 0.5, step)
+
+
+class _Saturating(Penalty):
+    delta: Array = eqx.field(default=1.0, converter=number)
+
+    def requirements(self) -> list[Requirement]:
+        return [*super().requirements(), above("delta", self.delta, 0)]
+
+
+class Geman(_Saturating):
+    """p(t) = lam·delta·t / (1 + delta·t) (Geman and Reynolds 1992)."""
+
+    def profile(self, size: Coefs) -> Coefs:
+        scaled = self.delta * size
+        # The second form keeps the digits of the slope where the first would cancel them.
+        return self.lam * jnp.where(scaled < 1, scaled / (1 + scaled), 1 - 1 / (1 + scaled))
+
+
+class LogSum(_Saturating):
+    """p(t) = lam·ln(1 + delta·t)."""
+
+    def profile(self, size: Coefs) -> Coefs:
+        return self.lam * jnp.log1p(self.delta * size)

@@ -67,21 +67,20 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     """
     problem = replace(problem, weights=solver_weights(problem.weights))
     data, weights, n = centre(problem), problem.weights, jnp.sum(problem.weights)
-    residuals = data.y - data.design.times(solutions.coef)
-    if not problem.loss.shift_invariant:
-        level = (
-            solutions.intercept - data.y_origin + jnp.sum(solutions.coef * data.design.origin, 1)
-        )
-        residuals -= level[:, None]
+    loss, residuals = problem.residual_loss, data.y - data.design.times(solutions.coef)
+    if not loss.shift_invariant:
+        origins = jnp.sum(solutions.coef * data.design.origin, 1)
+        residuals -= (solutions.intercept - data.y_origin + origins)[:, None]
     variables = jnp.sum(solutions.coef != 0, axis=1, dtype=n.dtype)
-    scales = lax.map(
-        lambda own: residual_scale(own[0], weights, own[1]), (residuals, solutions.coef)
-    )
-    scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, data.spread))
-    scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
+    scale = data.spread
+    if not problem.loss.classifies:
+        scales = lax.map(
+            lambda own: residual_scale(own[0], weights, own[1]), (residuals, solutions.coef)
+        )
+        scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, scale))
+        scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
     losses = lax.map(
-        lambda own: problem.loss.fit(own[0], own[1], weights, scale).capped_value,
-        (residuals, solutions.dual),
+        lambda own: loss.dispersion(own[0], own[1], weights, scale), (residuals, solutions.dual)
     )
     prices = (price(name, n, problem.X.shape[1]) for name in ("bic", "hbic"))
     values = (information(losses / data.spread, variables, n, each) for each in prices)

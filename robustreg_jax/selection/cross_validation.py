@@ -22,7 +22,7 @@ from ..solvers import Solver
 from .folds import FoldOptions, Folds, Score, Scorer, make_folds, mean_over_folds
 from .grid import COUNT, Grid, GridOptions, pose_grid
 from .numbers import problem_with
-from .sweep import RunOptions, sweep
+from .sweep import RunOptions, WarmStart, sweep
 
 
 class CrossValidation(eqx.Module):
@@ -119,7 +119,7 @@ def cross_validate(
     over: str = "lam",
     n_lams: int = COUNT,
     lam_ratio: ArrayLike | None = None,
-    warm_start: bool | None = None,
+    warm_start: WarmStart = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,

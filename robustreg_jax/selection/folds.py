@@ -135,7 +135,8 @@ def _validation_set(posed: Posed, validation: tuple[Any, ...]) -> Data:
         if not posed.traced:
             raise_unless_finite(data.X)
             y, weights = on_host((data.y, data.weights))
-            raise_unless([finite("y", y), nonnegative("weights", weights)])
+            labels = posed.problem.loss.response_requirements(y, weights)
+            raise_unless([finite("y", y), *labels, nonnegative("weights", weights)])
     except (TypeError, ValueError) as error:
         raise type(error)(f"in validation, {error}") from error
     return data

@@ -1,7 +1,8 @@
 """The least λ at which every penalized coefficient is zero.
 
 It is the largest gradient of the loss at the null model, relative to the penalty's slope. If that
-model has to be fitted, or the loss has a kink there, solves are needed to find it.
+model has to be fitted, or the loss has a kink there, solves are needed to find it. With a loss that
+is not convex, `solve` may find a better model while the null one is stationary.
 """
 
 from dataclasses import replace
@@ -18,21 +19,23 @@ from jaxtyping import Array, ArrayLike, Float
 from ..compilation import EntryPoint
 from ..inputs import all_hold, checked_penalty, on_host, shaped_data, solver_weights
 from ..linalg.devices import while_loop
-from ..linalg.products import divide
+from ..linalg.products import divide, epsilon
 from ..linalg.sorting import argsort
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
-from ..losses import Loss, PolyhedralLoss
+from ..losses import Loss, PolyhedralLoss, SmoothLoss
 from ..penalties import L1, Penalty
 from ..posing import Options, Settings, pose, requirements
-from ..problem import Problem
+from ..problem import Outcome, Problem
 from ..reporting import report_cells
 from ..solution import Status
 from ..solvers import Limits, Solver, minimize
 from ..solvers.certificate import centre
-from .numbers import LAM, problem_with, terms_with
+from .numbers import LAM, problem_with, terms_with, unit_slopes
 
 _RESOLUTION = 1e-3  # Of the search at a kink, relative to the first upper bound.
 _STRIDE = 3  # Each step down is this many times the way so far: the answer is usually near the top.
+_CLOSE = 1.02  # Of the bracket for a bounded loss, where each try is a search of its own.
+_MARGIN = 4  # In tolerances.
 _LASSO = L1()
 
 
@@ -54,13 +57,17 @@ class _Bracket(NamedTuple):
     low: Scalar
     high: Scalar
     top: Scalar
-    """The first upper bound. It is infinite until the null model is fitted."""
+    """The first upper bound, or on the way up the next try. It is infinite until the null model is fitted."""
     status: Count
     running: Flag
 
 
-def _has_ties(y: Rows, weights: Rows) -> Flag:
-    ordered = jnp.where(weights > 0, y, jnp.inf)
+def _at_kink(problem: Problem) -> Flag:
+    """Whether a polyhedral loss has several subgradients where all coefficients are zero."""
+    y, present = problem.y, problem.weights > 0
+    if not problem.residual_loss.shift_invariant:
+        return jnp.any(present & (y == 0))
+    ordered = jnp.where(present, y, jnp.inf)
     ordered = ordered[argsort(ordered)]
     return jnp.any((ordered[1:] == ordered[:-1]) & jnp.isfinite(ordered[1:]))
 
@@ -71,24 +78,67 @@ def _bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
     return jnp.where(jnp.all(jnp.isfinite(pull)), jnp.max(divide(pull, slopes)), jnp.nan)
 
 
-def _searched(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest:
+def _solve_with(task: _Task, penalty: Penalty, slopes: Coefs, live: Flag) -> tuple[Outcome, Flag]:
+    """The outcome, and whether it is a null model."""
+    solver, tol, steps = task.settings
+    outcome = minimize(
+        solver, replace(task.problem, penalty=penalty), None, Limits(tol, steps, live)
+    )
+    return outcome, ~jnp.any((outcome.best.coef != 0) & (slopes > 0))
+
+
+def _endless(like: Scalar) -> float:
+    return float(jnp.finfo(like.dtype).max) ** 0.5
+
+
+def _searched_upwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest:
+    """Fit the null model. If `solve` leaves it where it is stationary, bracket a larger λ.
+
+    The null model's gradient can be almost zero, as when it gives up on the smaller class. So the
+    search jumps to `bound`, the gradient before the intercept is fitted.
+    """
+    problem, one = task.problem, jnp.ones_like(bound)
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        low, high, trial, status, running = bracket
+        null = jnp.isinf(trial)
+        factor = problem.penalty.factor * jnp.where(null, _endless(one), one)
+        numbers = {
+            LAM: jnp.where(null, 1, trial),
+            "penalty.l1_ratio": one,
+            "penalty.factor": factor,
+        }
+        outcome, empty = _solve_with(task, problem_with(problem, numbers).penalty, slopes, running)
+        # The error of the null model's solve must not let a variable in.
+        gradient = _bound(problem, slopes, outcome.best.score) * (1 + _MARGIN * task.settings.tol)
+        gradient = jnp.maximum(gradient, epsilon(one) * bound * (not problem.loss.convex))
+        low = jnp.where(null, gradient, jnp.where(empty, low, trial))
+        high = jnp.where(null | ~empty, high, trial)
+        trial = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, bound), low**0.5 * high**0.5)
+        running = (high > _CLOSE * low) & (low > 0) & (not problem.loss.convex)
+        status = jnp.where(null, outcome.status, status)
+        return _Bracket(low, high, jnp.where(null, low, trial), status, running)
+
+    running = valid & ~jnp.isnan(bound) & jnp.any(slopes > 0)
+    start = _Bracket(bound, jnp.inf * one, jnp.inf * one, jnp.int32(Status.converged), running)
+    end = while_loop(lambda bracket: bracket.running, narrow, start)
+    return Largest(jnp.where(jnp.isinf(end.high), end.low, end.high), end.status)
+
+
+def _searched_downwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest:
     """Fit the null model if it has parameters. Then, at a kink, bisect below the bound."""
     problem, settings = task.problem, task.settings
-    fitted = jnp.any(slopes == 0) | (problem.intercept and not problem.loss.shift_invariant)
-    kinked = jnp.bool_(False)
+    fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, jnp.bool_(False)
     if isinstance(problem.loss, PolyhedralLoss):
-        kinked = fitted | _has_ties(problem.y, problem.weights)
-        kinked &= problem.loss.dual_curvature == 0
-    endless = jnp.finfo(bound.dtype).max ** 0.5
+        kinked = (fitted | _at_kink(problem)) & (problem.loss.dual_curvature == 0)
+    endless = _endless(bound)
 
     def narrow(bracket: _Bracket) -> _Bracket:
         low, high, top, status, running = bracket
         null = jnp.isinf(top)
         lam = jnp.maximum((low + high) / 2, high - _RESOLUTION * top - _STRIDE * (top - high))
         penalty = L1(jnp.where(null, endless, lam), l1_ratio=jnp.ones_like(lam), factor=slopes)
-        limits = Limits(settings.tol, settings.max_steps, running)
-        outcome = minimize(settings.solver, replace(problem, penalty=penalty), None, limits)
-        empty = ~jnp.any((outcome.best.coef != 0) & (slopes > 0))
+        outcome, empty = _solve_with(task, penalty, slopes, running)
         top = jnp.where(null, _bound(problem, slopes, outcome.best.score), top)
         high = jnp.where(null, top, jnp.where(empty, lam, high))
         low = jnp.where(null | empty, low, lam)
@@ -107,16 +157,16 @@ def _searched(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest
 @EntryPoint
 def _largest(task: _Task) -> Largest:
     task = lax.stop_gradient(task)
-    problem, one = task.problem, jnp.ones((), task.problem.y.dtype)
+    problem = task.problem
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, task.settings)
     valid = all_hold(rules)
     problem = replace(problem, weights=solver_weights(problem.weights))
-    sparse = problem_with(problem, {LAM: one, "penalty.l1_ratio": one}).penalty
-    slopes = sparse.thresholds(jnp.zeros(problem.X.shape[1], one.dtype))
-    bound = _bound(problem, slopes, problem.loss.score(centre(problem).y, problem.weights))
+    problem, slopes = replace(problem, known_location=problem.location()), unit_slopes(problem)
+    bound = _bound(problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights))
     lam, status = bound, jnp.int32(Status.converged)
     if task.may_solve:
-        lam, status = _searched(replace(task, problem=problem), slopes, bound, valid)
+        search = _searched_upwards if isinstance(problem.loss, SmoothLoss) else _searched_downwards
+        lam, status = search(replace(task, problem=problem), slopes, bound, valid)
     valid &= ~jnp.isnan(lam)
     return Largest(jnp.where(valid, lam, jnp.nan), jnp.where(valid, status, Status.invalid_input))
 
@@ -128,9 +178,11 @@ def _may_solve(problem: Problem) -> bool:
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(known)):
         return True
     factor, rows = on_host(known)
-    if not np.all(factor > 0) or (problem.intercept and not problem.loss.shift_invariant):
+    if not np.all(factor > 0) or problem.needs_level or not problem.loss.convex:
         return True
     present = rows[0][rows[1] > 0] if rows else np.zeros(0)
+    if not problem.residual_loss.shift_invariant:
+        return not present.all()
     return np.unique(present).size < present.size
 
 
@@ -160,8 +212,10 @@ def lambda_max(
 
     The penalty's `factor` and `l1_ratio` count, and its own `lam` does not. For pure ridge the
     answer is infinite. With ties in y or unpenalized columns it is found by solves, and can be
-    too large by two parts in a thousand. It is treated as a constant by `grad`, and is NaN for bad
-    input inside a trace. The other arguments are those of `solve`.
+    too large by two parts in a thousand. For a bounded loss it is the λ at which the null model
+    becomes stationary, or to within 2% a larger one if `solve` finds a better model there. It is
+    treated as a constant by `grad`, and is NaN for bad input inside a trace. The other arguments
+    are those of `solve`.
     """
     given = shaped_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])

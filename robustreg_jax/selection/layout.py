@@ -88,7 +88,7 @@ def lay_out(
     devices, on_cpu = 1 if mesh is None else mesh.size, _platform(problem, mesh) == "cpu"
     working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
     # The start decides which local minimum is found, so it must not depend on the machine.
-    in_order = warm and not problem.penalty.convex
+    in_order = warm and not problem.convex
 
     pieces, threads = 1, 1
     if on_cpu and mesh is None and shared_mesh(problem) is None:

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..linalg.types import Coefs
 from ..losses import Loss
 from ..penalties import Penalty
 from ..problem import Problem
@@ -51,6 +53,13 @@ def problem_with(problem: Problem, new: Mapping[str, Any]) -> Problem:
     """The problem with these numbers replaced."""
     loss, penalty = terms_with(problem.loss, problem.penalty, new)
     return replace(problem, loss=loss, penalty=penalty)
+
+
+def unit_slopes(problem: Problem) -> Coefs:
+    """Each coefficient's ℓ₁ threshold at zero, for `lam=1` and `l1_ratio=1`."""
+    one = jnp.ones((), problem.y.dtype)
+    penalty = problem_with(problem, {LAM: one, "penalty.l1_ratio": one}).penalty
+    return penalty.thresholds(jnp.zeros(problem.X.shape[1], one.dtype))
 
 
 def bounds(name: str, loss: Loss, penalty: Penalty) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from ..solution import Solution
 from ..solvers import Solver
 from .criteria import Criterion, along_path, checked_criterion
 from .grid import COUNT, Grid, GridOptions, pose_grid
-from .sweep import RunOptions, sweep
+from .sweep import RunOptions, WarmStart, sweep
 
 
 class Path(Solution):
@@ -76,7 +76,7 @@ def path(
     over: str = "lam",
     n_lams: int = COUNT,
     lam_ratio: ArrayLike | None = None,
-    warm_start: bool | None = None,
+    warm_start: WarmStart = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,

@@ -78,11 +78,12 @@ def _judge(
     Residuals are capped, or one outlier would flatten the criterion.
     """
     best = choice.outcome.best
-    fit = problem.loss.fit(best.residual, best.score, problem.weights, scale / choice.unit)
+    loss, unit = problem.residual_loss, choice.unit
+    dispersion = unit * loss.dispersion(best.residual, best.score, problem.weights, scale / unit)
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
     slopes = with_choice(problem, choice.lam, choice.unit).penalty.thresholds(best.coef)
     pull = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
-    value = information(fit.capped_value * choice.unit, variables, jnp.sum(problem.weights), price)
+    value = information(dispersion, variables, jnp.sum(problem.weights), price)
     return value, variables, pull
 
 

@@ -32,10 +32,12 @@ class Shift(NamedTuple):
         return jnp.asarray(values, self.high.dtype) - self.high - self.low
 
 
-def shifted_on_host(values: AnyArray, weights: AnyArray, dtype: np.dtype) -> tuple[AnyArray, Shift]:
+def shifted_on_host(
+    values: AnyArray, weights: AnyArray, dtype: np.dtype, allowed: bool = True
+) -> tuple[AnyArray, Shift]:
     """Take out a rough origin if casting to `dtype` would lose digits to it, as with timestamps."""
     zero = np.zeros(values.shape[1:], dtype)
-    if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
+    if not allowed or not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
         return values, Shift(zero, zero)
     rows = np.arange(len(values))
     if not isinstance(weights, Tracer) and np.asarray(weights).any():
@@ -71,7 +73,8 @@ def standardize(X: Design, weights: Rows) -> Standardized:
         variance = jnp.sum(share * (clipped - jnp.sum(share * clipped)) ** 2)
         varies = variance > 0
         deviation = jnp.sqrt(jnp.where(varies, variance, 1))
-        return centre, jnp.where(varies, spread * deviation, 1), _CLIP / deviation
+        constant = jnp.where(centre == 0, 1, jnp.abs(centre))  # It matters without an intercept.
+        return centre, jnp.where(varies, spread * deviation, constant), _CLIP / deviation
 
     centre, scale, edge = map_in_batches(lambda j: describe(X[:, j]), X.shape[1], _COLUMN_BATCH)
     return Standardized(rescaled(X, weights, centre, scale), centre, scale, edge)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..compilation import EntryPoint
-from ..inputs import on_host, positive_integer
+from ..inputs import on_host, positive_integer, solver_weights
 from ..linalg.devices import spread, varying
-from ..linalg.types import Count
+from ..linalg.types import Count, Scalar
 from ..posing import Posed, Settings
 from ..problem import Problem, Start
 from ..solve import solve_problem
@@ -26,6 +26,7 @@ from .layout import Layout, Slots, lay_out
 from .numbers import LAM, problem_with
 
 T = TypeVar("T")
+WarmStart: TypeAlias = bool | Literal["forward", "backward"] | None
 
 
 class RunOptions(NamedTuple):
@@ -45,12 +46,33 @@ class Table(eqx.Module):
     grid: Grid
     folds: Folds | None
     warm: bool = eqx.field(static=True)
+    backward: bool = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
     def order(self) -> Int[Array, " m"]:
-        """The order of solving: λ from the sparse end, and any other number as given."""
+        """The order of solving. Forward is λ from the sparse end, and any other number as given."""
         values = lax.stop_gradient(self.grid.values)
-        return jnp.argsort(-values) if self.grid.name == LAM else jnp.arange(values.size)
+        order = jnp.argsort(-values) if self.grid.name == LAM else jnp.arange(values.size)
+        return order[::-1] if self.backward else order
+
+    def training(self, fold: Count) -> Problem:
+        """The problem on one fold's training rows."""
+        if self.folds is None:
+            return self.problem
+        return replace(self.problem, weights=self.folds.training[fold])
+
+
+def _warm_and_backward(choice: Any, problem: Problem) -> tuple[bool, bool]:
+    if choice is None:
+        return problem.penalty.convex, False
+    if not isinstance(choice, bool | np.bool_ | str) or choice not in (
+        True,
+        False,
+        "forward",
+        "backward",
+    ):
+        raise ValueError(f"warm_start must be a boolean, 'forward' or 'backward', not {choice!r}")
+    return bool(choice), choice == "backward"
 
 
 def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tuple[Table, Layout]:
@@ -63,26 +85,33 @@ def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tupl
         raise ValueError("X is sharded, and mesh would gather it on every device: pass only one")
     if mesh is not None:
         problem = replace(problem, copy_share=1.0)
-    warm = problem.penalty.convex if run.warm_start is None else bool(run.warm_start)
+    warm, backward = _warm_and_backward(run.warm_start, problem)
     shape = 1 if folds is None else len(folds.training), grid.values.size
-    table = Table(problem, posed.settings, grid, folds, warm, mesh)
+    table = Table(problem, posed.settings, grid, folds, warm, backward, mesh)
     return table, lay_out(problem, shape, warm, size, mesh)
 
 
 def first_starts(table: Table, slots: Slots) -> Start | None:
     """Zeros for each chain, or nothing if every solve starts anew."""
     (groups, _, lanes, _), (n, p) = slots.fold.shape, table.problem.X.shape
-    coef, score = (np.zeros((groups, lanes, size), table.problem.y.dtype) for size in (p, n))
-    return Start(coef, score) if table.warm else None  # pyright: ignore[reportArgumentType]
+    shapes = (p,), (n,), *[()] * table.problem.needs_level
+    zeros = (np.zeros((groups, lanes, *shape), table.problem.y.dtype) for shape in shapes)
+    return Start(*zeros) if table.warm else None  # pyright: ignore[reportArgumentType]
 
 
-def _cell(table: Table, fold: Count, value: Array, start: Start | None) -> tuple[Start | None, Any]:
-    problem, folds = problem_with(table.problem, {table.grid.name: value}), table.folds
-    if folds is not None:
-        problem = replace(problem, weights=folds.training[fold])
-    solution = solve_problem(problem, table.settings, start)
+def _location(table: Table, fold: Count) -> tuple[Scalar, Scalar]:
+    problem = table.training(fold)
+    return replace(problem, weights=solver_weights(problem.weights)).location()
+
+
+def _cell(
+    table: Table, fold: Count, value: Array, start: Start | None, location: tuple[Scalar, Scalar]
+) -> tuple[Start | None, Any]:
+    problem, folds = problem_with(table.training(fold), {table.grid.name: value}), table.folds
+    solution = solve_problem(replace(problem, known_location=location), table.settings, start)
     if start is not None:  # A cell with bad input must not spoil the next.
-        new = Start(*lax.stop_gradient((solution.coef, solution.dual)))
+        offset = solution.intercept if problem.needs_level else None
+        new = Start(*lax.stop_gradient((solution.coef, solution.dual, offset)))
         start = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(solution.error), b, a), new, start)
     return start, solution if folds is None else folds.judge(problem, solution, fold)
 
@@ -98,17 +127,23 @@ def _at_once(function: Callable[..., T], *lanes: Any) -> T:
 def _run_groups(table: Table, groups: tuple[Slots, Start | None]) -> tuple[Start | None, Any]:
     values: Float[Array, " m"] = table.grid.values[table.order()]
 
-    def step(starts: Start | None, slots: Slots) -> tuple[Start | None, Any]:
-        block = slots.fold.shape[1]
-        ends, cells = _at_once(
-            lambda fold, position, start: _cell(table, fold, values[position], start),
-            slots.fold.ravel(),
-            slots.position.ravel(),
-            jax.tree.map(lambda leaf: jnp.repeat(leaf, block, axis=0), starts),
-        )
-        return jax.tree.map(lambda leaf: leaf[block - 1 :: block], ends), cells
+    def run_chains(group: tuple[Slots, Start | None]) -> tuple[Start | None, Any]:
+        steps, first = group
+        block = steps.fold.shape[-1]
+        locations = _at_once(lambda fold: _location(table, fold), steps.fold[0, :, 0])
 
-    return lax.map(lambda group: lax.scan(step, varying(group[1]), group[0]), groups)
+        def step(starts: Start | None, slots: Slots) -> tuple[Start | None, Any]:
+            ends, cells = _at_once(
+                lambda fold, position, shared: _cell(table, fold, values[position], *shared),
+                slots.fold.ravel(),
+                slots.position.ravel(),
+                jax.tree.map(lambda leaf: jnp.repeat(leaf, block, axis=0), (starts, locations)),
+            )
+            return jax.tree.map(lambda leaf: leaf[block - 1 :: block], ends), cells
+
+        return lax.scan(step, varying(first), steps)
+
+    return lax.map(run_chains, groups)
 
 
 @EntryPoint

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from ..compilation import EntryPoint
 from ..inputs import checked_penalty, on_host, positive_integer, shaped_data
 from ..linalg.types import Flag
-from ..losses import Loss, PolyhedralLoss
+from ..losses import Loss, PolyhedralLoss, Rank
 from ..penalties import Penalty
 from ..posing import Options, Posed, pose
 from ..reporting import report, warn
@@ -26,7 +26,7 @@ from .descent import Numbers, Objective, Record, descend
 from .folds import FoldOptions, Folds, Score, Scorer, make_folds
 from .grid import COUNT, Grid, GridOptions, pose_grid
 from .numbers import LAM, bounds, full_name, numbers, problem_with
-from .sweep import RunOptions, plan
+from .sweep import RunOptions, WarmStart, plan
 
 _ADAM = optax.adam(0.1)  # A step then changes a number by about a tenth.
 
@@ -67,10 +67,11 @@ def _can_move(name: str, loss: Loss, penalty: Penalty) -> Flag:
 
 def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Penalty) -> None:
     if not _has_slope(loss, penalty):
+        smooth = "Rank(smoothing=1.0)" if isinstance(loss, Rank) else "Huber()"
         raise ValueError(
             f"the hypergradient is zero: with {type(loss).__name__}() the solution is a vertex, "
-            "which does not move with the penalty. Give the loss some smoothing, as in "
-            "Rank(smoothing=1.0), set l1_ratio below 1, or use cross_validate"
+            "which does not move with the penalty. Use a loss with some smoothing, such as "
+            f"{smooth}, set l1_ratio below 1, or use cross_validate"
         )
     for name in names:
         if not _can_move(name, loss, penalty):
@@ -126,7 +127,7 @@ def tune(
     key: PRNGKeyArray | None = None,
     validation: tuple[ArrayLike, ...] | ArrayLike | None = None,
     score: Scorer | None = None,
-    warm_start: bool | None = None,
+    warm_start: WarmStart = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,

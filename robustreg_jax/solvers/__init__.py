@@ -3,5 +3,6 @@
 from .admm import ADMM
 from .loop import Limits, Solver, minimize
 from .ppmm import PPMM
+from .smooth import MM, ProximalNewton
 
-__all__ = ["ADMM", "PPMM", "Limits", "Solver", "minimize"]
+__all__ = ["ADMM", "MM", "PPMM", "Limits", "ProximalNewton", "Solver", "minimize"]

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..linalg.columns import deviation
 from ..linalg.products import divide, dot
 from ..linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
-from ..losses import Loss
+from ..losses import Loss, ResidualLoss
 from ..penalties import Penalty
 from ..problem import Iterate, Problem, Start
 from ..terms import Requirement, above, number
@@ -69,7 +69,7 @@ class ADMM(Solver[_Setup, _State]):
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
-    accepts: ClassVar[str] = "any loss and penalty with a prox"
+    accepts: ClassVar[str] = "the same, by their proximal operators"
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self.sigma = None if sigma is None else number(sigma)
@@ -78,14 +78,14 @@ class ADMM(Solver[_Setup, _State]):
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
 
     def handles(self, loss: Loss, penalty: Penalty) -> bool:
-        return True
+        return isinstance(loss, ResidualLoss)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
         data, share, (n, p) = centre(problem), problem.share, problem.X.shape
         # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
         A = jnp.sign(share)[:, None] * (problem.X - data.design.origin)
         mean = dot(share, A) * problem.centred
-        norm = deviation(mean, dot(share, A * A))
+        norm = deviation(mean, dot(share, A * A), problem.centred)
         A = jnp.sign(share)[:, None] * divide(A - mean, norm)
         root = jnp.sqrt(share)[:, None] * A
         gram = dot(root.T, root) if p <= n else dot(root, root.T)
@@ -124,7 +124,7 @@ class ADMM(Solver[_Setup, _State]):
         free, fitted = state.coef + change, fitted + dot(A, change)
 
         point = data.y - fitted + state.score / sigma
-        prox_score = problem.loss.smoothed_score(point, 1 / sigma, problem.weights)
+        prox_score = problem.residual_loss.smoothed_score(point, 1 / sigma, problem.weights)
         misfit = jnp.where(share > 0, prox_score - state.score, 0) / sigma
         unit = jnp.where(norm > 0, norm, 1)
         shifted = (free + state.subgradient / sigma) / unit
@@ -155,11 +155,11 @@ class ADMM(Solver[_Setup, _State]):
         )
         coef, score, penalty = divide(state.coef, norm), state.prox_score, problem.penalty
         residual = jnp.where(problem.share > 0, data.y - state.level - dot(A, state.coef), 0)
-        fit = problem.loss.fit(residual, score, problem.weights, data.spread)
+        fit = problem.residual_loss.fit(residual, score, problem.weights, data.spread)
         correlation = norm * dot(problem.share * score, A)
         evidence = Evidence(coef, score, fit, correlation, norm, penalty.thresholds(coef))
         error = relative_error(problem, data.spread, evidence).total
-        if problem.intercept and not problem.loss.shift_invariant:
+        if problem.needs_level:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
         offset = data.offset(coef) + state.level - jnp.sum(mean * coef)
         iterate = Iterate(

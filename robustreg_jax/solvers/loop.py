@@ -44,6 +44,8 @@ class Report(NamedTuple):
     steps: Count
     preparing: Flag
     """The round worked on an easier problem, so a lack of progress is no stall."""
+    conclusive: Flag | bool = True
+    """False while another start is yet to be tried."""
 
 
 class Solver(Term, Generic[Setup, State]):
@@ -84,7 +86,8 @@ class _Task(NamedTuple):
     limits: Limits
 
 
-def _blank(problem: Problem, fill: float) -> Iterate:
+def blank_iterate(problem: Problem, fill: float) -> Iterate:
+    """An iterate with one value everywhere."""
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
     return Iterate(jnp.full(problem.X.shape[1], scalar), scalar, rows, rows, scalar, scalar, scalar)
 
@@ -97,13 +100,14 @@ def _run(task: _Task) -> Outcome:
     def one_round(loop: _Loop) -> _Loop:
         best, status, steps = loop.outcome
         left = Limits(limits.tol, limits.steps - steps, status == _RUNNING)
-        state, (new, taken, preparing) = solver.advance(problem, setup, loop.state, left)
+        state, report = solver.advance(problem, setup, loop.state, left)
+        new, taken, preparing, conclusive = report
         steps += taken
         noise = _ROUNDING * epsilon(new.objective) * jnp.abs(new.objective)
         lower = new.objective < best.objective - noise
         level = new.objective <= best.objective + noise
         broken = ~jnp.isfinite(new.objective + new.error)
-        converged = ~broken & (new.error <= limits.tol)
+        converged = ~broken & (new.error <= limits.tol) & conclusive
         keep = ~broken & (converged | lower | (level & (new.error < best.error)))
         record = new.error < _PROGRESS * loop.record_error
         idle = jnp.where(
@@ -124,13 +128,13 @@ def _run(task: _Task) -> Outcome:
         outcome = Outcome(select(keep, new, best), status, steps)
         return _Loop(state, outcome, idle, jnp.where(record, new.error, loop.record_error))
 
-    nothing, zero = _blank(problem, jnp.inf), jnp.int32(0)
+    nothing, zero = blank_iterate(problem, jnp.inf), jnp.int32(0)
     status = jnp.where(limits.live, jnp.int32(_RUNNING), Status.invalid_input.value)
     loop = _Loop(state, Outcome(nothing, status, zero), zero, nothing.error)
     loop = while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
     best, status, steps = loop.outcome
     failed = status == Status.invalid_input.value
-    return Outcome(select(failed, _blank(problem, jnp.nan), best), status, steps)
+    return Outcome(select(failed, blank_iterate(problem, jnp.nan), best), status, steps)
 
 
 def _run_in_batch(task: _Task) -> Outcome:

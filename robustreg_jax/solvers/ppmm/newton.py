@@ -16,14 +16,14 @@ from ...linalg.devices import while_loop
 from ...linalg.lanes import select, when
 from ...linalg.products import epsilon
 from ...linalg.reductions import anywhere, together, total
-from ...linalg.ties import Ties
 from ...linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ...losses import Envelope, Fit, PolyhedralLoss
 from ...problem import Problem
 from ..certificate import Error, Evidence, relative_error
-from .direction import Curvature, newton_direction
+from ..direction import Curvature, newton_direction
+from ..quadratic import Model, growth
+from ..working_set import Goal, is_full
 from .line_search import Line, line_search
-from .quadratic import Model
 
 _FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at the first step.
 _DAMPING_RATE = 4.0  # It falls by this after a full step, and rises by at most this otherwise.
@@ -56,14 +56,6 @@ class Schedule(NamedTuple):
         """A step the size of the loss ties about a third of the rows: a well-determined Hessian."""
         slack = jnp.full_like(scale, jnp.inf)
         return Schedule(anchor, scale, _FIRST_DAMPING / scale, jnp.int32(0), slack, slack < 0)
-
-
-class Goal(NamedTuple):
-    """When to hand back to the outer round."""
-
-    error: Scalar
-    steps: Count
-    live: Flag
 
 
 class Progress(NamedTuple):
@@ -145,7 +137,7 @@ def _reanchored(state: Progress, goal: Scalar) -> tuple[Schedule, Flag]:
 def _newton_step(
     problem: Problem, loss: PolyhedralLoss, columns: Columns, state: Progress, factorize: bool
 ) -> Progress:
-    coef, _, fit, correlation, _, thresholds = state.evidence
+    coef, _, fit, correlation, _, thresholds, _ = state.evidence
     schedule, live = state.schedule, state.running & ~state.stale
     ridge = jnp.broadcast_to(problem.penalty.ridge, coef.shape)
     stiffness = 1 / (schedule.step + loss.dual_curvature)
@@ -154,14 +146,11 @@ def _newton_step(
     move, fitted = newton_direction(
         columns, Model(coef, gradient, thresholds), curvature, factorize, live
     )
-    aim = coef + move
-    # |aim| − |coef| without cancellation. Its chord bounds the ℓ₁ part along the line.
-    growth = jnp.where(aim * coef > 0, jnp.sign(coef) * move, jnp.abs(aim) - jnp.abs(coef))
     slope, bend, moves, aims_at_zero = together(
-        total(gradient * move + thresholds * growth),
+        total(gradient * move + thresholds * growth(coef, move)),
         total(ridge * move * move),
         anywhere(move != 0),
-        anywhere((aim == 0) & (coef != 0)),
+        anywhere((coef + move == 0) & (coef != 0)),
     )
     # Near zero the residuals keep the digits that the scores are made from.
     residual = state.residual - fit.centre
@@ -207,7 +196,7 @@ def newton_steps(
     problem: Problem, spread: Scalar, columns: Columns, point: Point, goal: Goal, factorize: bool
 ) -> Progress:
     """Step until the error on the working set meets the goal, or the set is full."""
-    loss, weights = problem.loss, problem.weights
+    loss, weights = problem.residual_loss, problem.weights
     assert isinstance(loss, PolyhedralLoss)
 
     def iterate(state: Progress) -> Progress:
@@ -223,8 +212,7 @@ def newton_steps(
         correlation = columns.correlate(problem.share * envelope.score)
         evidence = Evidence(coef, envelope.score, fit, correlation, columns.norm, thresholds)
         error = relative_error(problem, spread, evidence)
-        room, others = together(anywhere(columns.member & (coef == 0)), anywhere(~columns.member))
-        crowded = ~room & others & (state.steps > 0)
+        crowded = is_full(columns, coef) & (state.steps > 0)
         wanting = (error.total > goal.error) | ~state.clean | ~renewed
         running = state.running & wanting & ~crowded & (state.steps < goal.steps)
         state = state._replace(
@@ -237,13 +225,12 @@ def newton_steps(
         )
 
     zero, coef, rows = jnp.zeros_like(spread), point.coef, jnp.zeros_like(point.residual)
-    unordered = jnp.zeros(rows.size, jnp.uint32)
     start = Progress(
         evidence=Evidence(coef, rows, Fit(zero, zero, zero, zero, zero), coef, coef, coef),
         error=Error(zero, zero, point.size),
         touching=zero + jnp.inf,
         residual=point.residual,
-        envelope=Envelope(rows, Ties(unordered, unordered)),
+        envelope=Envelope(rows, loss.no_ties(rows)),
         schedule=point.schedule,
         stale=jnp.bool_(True),
         full=jnp.bool_(False),

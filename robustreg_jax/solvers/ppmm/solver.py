@@ -7,20 +7,24 @@ import jax.numpy as jnp
 
 from ...linalg.columns import Columns, Ladder, choose_columns, ladder
 from ...linalg.lanes import select, when
-from ...linalg.products import divide, epsilon
-from ...linalg.reductions import together, total
+from ...linalg.products import epsilon
 from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, PolyhedralLoss
 from ...penalties import Penalty
 from ...problem import Iterate, Problem, Start
 from ..certificate import Centred, Evidence, centre, relative_error
 from ..loop import Limits, Report, Solver
-from .newton import Goal, Point, Progress, Schedule, newton_steps, thresholds_at, typical_scale
+from ..working_set import (
+    ROUGHNESS,
+    ROUND_STEPS,
+    RUNGS,
+    Goal,
+    all_correlations,
+    claims,
+    outside_violation,
+)
+from .newton import Point, Progress, Schedule, newton_steps, thresholds_at, typical_scale
 
-_RUNGS = (32, 80, 192, 448, 1024)
-"""Each rung adds compile time, and each gap between two wastes work on padding."""
-_ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
-_ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
 _UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
 _GROWTH = 10.0  # So it does when the fitted values grow this much, as when outliers are fitted.
 _NEAR = 1e-3  # From a start with a larger error, steps are fewer without its scores.
@@ -43,31 +47,15 @@ class _State(NamedTuple):
     rounds: Count
 
 
-def _priority(coef: Coefs, correlation: Coefs, thresholds: Coefs, top: int) -> tuple[Coefs, Count]:
-    """The columns' claims to the working set, and how many it should hold."""
-    needed = (coef != 0) | (thresholds == 0)
-    pull = divide(jnp.abs(correlation), thresholds)
-    kept, violators = together(total(needed), total(~needed & (pull > 1)))
-    # Grow by half while there are violators to take in, and always keep a few candidates.
-    least = kept + (kept >> 3) + 1
-    wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
-    # Past the `top` rung every step works on all of X, so go there only when it is full.
-    wanted = jnp.where(least <= top, jnp.minimum(wanted, top), wanted)
-    return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
-
-
 def _look_at_all_columns(
     problem: Problem, data: Centred, columns: Columns, constant: CoefMask, inner: Progress
 ) -> tuple[Rows, Evidence]:
     """The round's one pass over X. The residual is computed anew, free of the steps' rounding."""
-    coef, score, _, own, _, _ = inner.evidence
+    coef, score, _, own, *_ = inner.evidence
     residual = data.y - columns.times(coef)
-    correlation = data.design.correlate(problem.share * score)
-    # The members' own products are the more exact, but must not hide a NaN in X.
-    known = (columns.member | constant) & jnp.isfinite(correlation)
     return residual, inner.evidence._replace(
-        fit=problem.loss.fit(residual, score, problem.weights, inner.error.size),
-        correlation=jnp.where(known, own, correlation),
+        fit=problem.residual_loss.fit(residual, score, problem.weights, inner.error.size),
+        correlation=all_correlations(columns, constant, score, own),
     )
 
 
@@ -79,14 +67,14 @@ def _without_dust(
     Where more rows tie than a vertex needs, as with a discrete y, zeros are reached only in the
     limit.
     """
-    coef, score, fit, _, norm, thresholds = inner.evidence
+    coef, score, fit, _, norm, thresholds, _ = inner.evidence
     before = fit.capped_value + problem.penalty.value(coef)
     level = jnp.minimum(_DUST * tol, 1 / _DUST) * before
     dust = jnp.where((jnp.abs(coef) * norm < level) & (thresholds > 0), coef, 0)
 
     def swept() -> Coefs:
         residual = inner.residual + columns.times(dust)
-        fit = problem.loss.fit(residual, score, problem.weights, inner.error.size)
+        fit = problem.residual_loss.fit(residual, score, problem.weights, inner.error.size)
         evidence = inner.evidence._replace(coef=coef - dust, fit=fit)
         after = fit.capped_value + problem.penalty.value(evidence.coef)
         certified = relative_error(problem, data.spread, evidence).total <= tol
@@ -128,7 +116,7 @@ class PPMM(Solver[Centred, _State]):
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
-    accepts: ClassVar[str] = "Rank with L1, SCAD, MCP or no penalty"
+    accepts: ClassVar[str] = "Rank, Absolute and Quantile"
 
     def __check_init__(self) -> None:
         if self.linear_solver not in ("auto", "cholesky", "cg"):
@@ -137,11 +125,11 @@ class PPMM(Solver[Centred, _State]):
             )
 
     def handles(self, loss: Loss, penalty: Penalty) -> bool:
-        return isinstance(loss, PolyhedralLoss) and loss.shift_invariant
+        return isinstance(loss, PolyhedralLoss)
 
     def _ladder(self, problem: Problem) -> Ladder:
-        n, p = problem.X.shape
-        rungs = ladder(n, p, _RUNGS, problem.copy_share)
+        p = problem.X.shape[1]
+        rungs = ladder(problem.X.shape, RUNGS, problem.copy_share)
         if self.linear_solver == "cholesky" and rungs.sizes[-1] < p:
             return Ladder((*rungs.sizes, p), problem.copy_share == 1)
         return rungs
@@ -151,7 +139,7 @@ class PPMM(Solver[Centred, _State]):
         coef, anchor = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
         # The exact score of the null model certifies it at once, if λ is large enough for that.
         blank = jnp.all(coef == 0) & jnp.all(anchor == 0)
-        anchor = jnp.where(blank, problem.loss.score(data.y, problem.weights), anchor)
+        anchor = jnp.where(blank, problem.residual_loss.score(data.y, problem.weights), anchor)
         resumed = None if start is None else start.step
         point = Point(
             coef=coef,
@@ -170,12 +158,12 @@ class PPMM(Solver[Centred, _State]):
         data, point, penalty = setup, state.point, problem.penalty
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
         rungs = self._ladder(problem)
-        priority, wanted = _priority(point.coef, state.correlation, thresholds, rungs.sizes[-1])
+        priority, wanted = claims(point.coef, state.correlation, thresholds, rungs.sizes[-1])
         wanted = jnp.maximum(wanted, state.least_size)
-        columns = choose_columns(data.design, priority, wanted, rungs, limits.live)
+        columns = choose_columns(data.design, priority, wanted, rungs, problem.centred, limits.live)
         constant = state.constant | (columns.member & (columns.norm == 0))
         point = point._replace(coef=jnp.where(constant, 0, point.coef))
-        goal = Goal(state.goal, jnp.minimum(limits.steps, _ROUND_STEPS), limits.live)
+        goal = Goal(state.goal, jnp.minimum(limits.steps, ROUND_STEPS), limits.live)
         inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
         inner = _without_dust(problem, data, columns, inner, limits.tol)
 
@@ -196,8 +184,7 @@ class PPMM(Solver[Centred, _State]):
             relaxed &= relative_error(problem, data.spread, evidence).total > stage_tol
             relaxed &= (state.rounds == 0) | (inner.steps > 0)
             relaxed &= state.rounds < _STAGE_ONE_ROUNDS
-        pull = divide(jnp.abs(evidence.correlation), evidence.thresholds)
-        violation = jnp.clip(jnp.max(jnp.where(columns.member, 0, pull)) - 1, 0, 1)
+        violation = outside_violation(columns, evidence.correlation, evidence.thresholds)
         upheaval = jnp.minimum(violation, state.violation) > _UPHEAVAL
         upheaval |= relaxed != point.relaxed
         remote = (state.rounds == 0) & (iterate.error > _NEAR)
@@ -214,7 +201,7 @@ class PPMM(Solver[Centred, _State]):
             point=Point(coef, residual - evidence.fit.centre, inner.error.size, schedule, relaxed),
             correlation=evidence.correlation,
             constant=constant,
-            goal=jnp.maximum(tol / 2, _ROUGHNESS * violation),
+            goal=jnp.maximum(tol / 2, ROUGHNESS * violation),
             violation=violation,
             least_size=jnp.where(circling, members + 1, state.least_size),
             rounds=state.rounds + 1,

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg.devices import while_loop
-from ...linalg.products import epsilon
-from ...linalg.reductions import anywhere, smallest, together, total
-from ...linalg.types import Count, Flag, LinearMap, Vector
+from ..linalg.devices import while_loop
+from ..linalg.products import epsilon
+from ..linalg.reductions import anywhere, smallest, together, total
+from ..linalg.types import Count, Flag, LinearMap, Vector
 
 _MOST_SOLVES = 20  # Each solve lowers the model, so stopping early still gives a descent direction.
 _TRIAL_LENGTHS = 8  # They are compared in one matrix product.
@@ -22,6 +22,13 @@ class Model(NamedTuple):
     coef: Vector
     gradient: Vector
     thresholds: Vector
+
+
+def growth(coef: Vector, move: Vector) -> Vector:
+    """|coef + move| − |coef| without cancellation. Its chord bounds the ℓ₁ part along the line."""
+    aim = coef + move
+    same_sign = jnp.sign(aim) * jnp.sign(coef) > 0
+    return jnp.where(same_sign, jnp.sign(coef) * move, jnp.abs(aim) - jnp.abs(coef))
 
 
 class _State(NamedTuple):

@@ -1,13 +1,14 @@
-"""The semismooth Newton direction on the working set."""
+"""The minimizer of a quadratic model of the loss plus a weighted ℓ₁ norm, on the working set."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.columns import Block, Columns, Whole
-from ...linalg.systems import DenseSystem, ImplicitSystem
-from ...linalg.ties import Ties
-from ...linalg.types import Coefs, Flag, Rows, Scalar
+from ..linalg.columns import Block, Columns, Whole
+from ..linalg.systems import DenseSystem, ImplicitSystem
+from ..linalg.ties import Ties
+from ..linalg.types import Coefs, Flag, Rows, Scalar
+from ..linalg.weighting import Weighting
 from .quadratic import Model, minimize_model
 
 _CG_RTOL = 1e-2  # The Hessian changes from step to step, so more digits save no step.
@@ -17,7 +18,7 @@ _CG_STEPS = 500  # A truncated solve is still a descent direction.
 class Curvature(NamedTuple):
     """The Hessian: stiffness·⟨X, contrast(X)⟩ + damping·diag(‖xⱼ‖²) + diag(ridge)."""
 
-    ties: Ties
+    ties: Ties | Weighting
     stiffness: Scalar
     damping: Scalar
     ridge: Coefs
@@ -34,14 +35,14 @@ def newton_direction(
     squares = columns.norm * columns.norm
     model = model._replace(thresholds=jnp.where(squares > 0, model.thresholds, jnp.inf))
     diagonal = curvature.damping * squares + curvature.ridge
-    tied = ties.tied_rows(share, live)
-    typical = diagonal + stiffness * squares * (tied.size / (2 * share.size)).astype(share.dtype)
+    active = ties.active_rows(share, live)
+    typical = diagonal + stiffness * squares * active.fraction
     vectors = jnp.stack([*model, diagonal])
 
     def on_rung(view: Block | Whole) -> Coefs:
         *small, own = view.take(vectors)
         if factorize and isinstance(view, Block):
-            system = DenseSystem.build(view, tied, stiffness, own)
+            system = DenseSystem.build(view, active, stiffness, own)
         else:
             system = ImplicitSystem(
                 view, ties, share, stiffness, own, view.take(typical), _CG_RTOL, _CG_STEPS

@@ -1,0 +1,107 @@
+"""Losses of the margin u = y·f for labels y = ±1.
+
+The bounded ones are those of Table 1 in Wang (2021), and their bounds those of Table 2. A `sigma`
+of `None` is the value in that paper's simulations.
+"""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..linalg.types import Scalar
+from ..terms import Requirement, above, number
+from .regression import bell
+from .smooth import SmoothLoss
+
+
+class _MarginLoss(SmoothLoss):
+    classifies: ClassVar[bool] = True
+
+
+class Logistic(_MarginLoss):
+    """Γ(u) = ln(1 + exp(−u)). It is not robust to wrong labels."""
+
+    convex: ClassVar[bool] = True
+
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.logaddexp(0, -u)
+
+    @property
+    def bound(self) -> float:
+        return 0.25
+
+
+class Closs(_MarginLoss):
+    """Γ(u) = c·(1 − exp(−(1 − u)²/(2·sigma²))), with c such that Γ(0) = 1. `None` is 0.9."""
+
+    sigma: Scalar
+
+    def __init__(self, sigma: ArrayLike | None = None) -> None:
+        self.sigma = number(0.9 if sigma is None else sigma)
+
+    def requirements(self) -> list[Requirement]:
+        return [above("sigma", self.sigma, 0)]
+
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return bell((1 - u) / self.sigma) / bell(1 / self.sigma)
+
+    @property
+    def bound(self) -> Scalar:
+        return 1 / (bell(1 / self.sigma) * self.sigma**2)
+
+    @property
+    def convex_range(self) -> tuple[Scalar, Scalar]:
+        return 1 - self.sigma, 1 + self.sigma
+
+
+class Gloss(_MarginLoss):
+    """Γ(u) = (2/(1 + exp(u)))^sigma, for sigma ≥ 1. `None` is 1.1."""
+
+    sigma: Scalar
+
+    def __init__(self, sigma: ArrayLike | None = None) -> None:
+        self.sigma = number(1.1 if sigma is None else sigma)
+
+    def requirements(self) -> list[Requirement]:
+        holds = (self.sigma >= 1) & (self.sigma < math.inf)
+        return [Requirement("sigma", self.sigma, holds, "finite and at least 1", (1, math.inf))]
+
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.exp(self.sigma * (math.log(2) - jnp.logaddexp(0, u)))
+
+    @property
+    def bound(self) -> Scalar:
+        # With t = 1/(1 + exp(−u)), Γ″ = σ·t·((σ + 1)·t − 1)·Γ. Its slope in t vanishes here.
+        s = self.sigma
+        t = (3 * (s + 1) + jnp.sqrt((5 * s + 1) * (s + 1))) / (2 * (s + 1) * (s + 2))
+        return s * t * ((s + 1) * t - 1) * (2 - 2 * t) ** s
+
+    @property
+    def convex_range(self) -> tuple[Scalar, float]:
+        return -jnp.log(self.sigma), math.inf
+
+
+class Qloss(_MarginLoss):
+    """Γ(u) = 2·(1 − Φ(u/sigma)), Φ being the normal distribution function. `None` is 0.2."""
+
+    sigma: Scalar
+
+    def __init__(self, sigma: ArrayLike | None = None) -> None:
+        self.sigma = number(0.2 if sigma is None else sigma)
+
+    def requirements(self) -> list[Requirement]:
+        return [above("sigma", self.sigma, 0)]
+
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return lax.erfc(u / (self.sigma * 2**0.5))
+
+    @property
+    def bound(self) -> Scalar:
+        return math.sqrt(2 / (math.pi * math.e)) / self.sigma**2
+
+    @property
+    def convex_range(self) -> tuple[float, float]:
+        return 0.0, math.inf

@@ -1,0 +1,187 @@
+"""The absolute and quantile losses.
+
+With an intercept the solvers see the loss already minimized over it. That is blind to shifts and
+polyhedral, like the rank loss, with scores in a box and of mean zero.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.stats import norm
+from jaxtyping import Array, ArrayLike, Bool
+
+from ..linalg.devices import while_loop
+from ..linalg.products import divide, epsilon
+from ..linalg.sorting import centre_and_spread, quantile
+from ..linalg.types import Count, Flag, Rows, Scalar
+from ..linalg.weighting import Weighting
+from ..terms import Requirement, number
+from .base import CAP, Envelope, Fit, PolyhedralLoss, ResidualLoss
+
+_MOST_BALANCING_STEPS = 60  # Bisection alone reaches every digit in as many.
+
+
+class Kinks(Weighting):
+    """The rows at the kink have curvature 1, and each of the others lies above or below it."""
+
+    above: Bool[Array, " n"]
+
+
+class _Balance(NamedTuple):
+    shift: Scalar
+    low: Scalar
+    high: Scalar
+    steps: Count
+    running: Flag
+
+
+def _balanced(point: Rows, low: Scalar, high: Scalar, share: Rows, live: Flag) -> Rows:
+    """`point` less the constant after which its clipped values have mean zero.
+
+    With the quantile of `point` at zero, that constant lies between −high and −low.
+    """
+
+    def narrow(state: _Balance) -> _Balance:
+        moved = point - state.shift
+        mean = jnp.sum(share * jnp.clip(moved, low, high))
+        slope = jnp.sum(jnp.where((moved > low) & (moved < high), share, 0))
+        least = jnp.where(mean > 0, state.shift, state.low)
+        most = jnp.where(mean > 0, state.high, state.shift)
+        newton = state.shift + divide(mean, slope, jnp.inf)
+        shift = jnp.where((newton > least) & (newton < most), newton, (least + most) / 2)
+        running = (jnp.abs(mean) > epsilon(mean) * -low * high / (high - low)) & (
+            jnp.abs(newton - state.shift) > epsilon(mean) * jnp.abs(state.shift)
+        )
+        running &= (shift != state.shift) & (state.steps < _MOST_BALANCING_STEPS)
+        return _Balance(
+            jnp.where(running, shift, state.shift), least, most, state.steps + 1, running
+        )
+
+    start = _Balance(jnp.zeros_like(low), -2 * high, -2 * low, jnp.int32(0), live)
+    return point - while_loop(lambda state: state.running, narrow, start).shift
+
+
+class Pinball(PolyhedralLoss[Kinks]):
+    """The mean of a function with one slope below zero and another above."""
+
+    off_centre: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def slopes(self) -> tuple[Scalar | float, Scalar | float]:
+        """The negative one and the positive one."""
+
+    @property
+    def dual_curvature(self) -> float:
+        return 0.0
+
+    @property
+    def normal_curvature(self) -> Scalar:
+        low, high = self.slopes
+        return (high - low) * norm.pdf(norm.ppf(high / (high - low)))
+
+    def of_residuals(self, y: Rows, intercept: bool) -> ResidualLoss:
+        return _BestIntercept(self) if intercept else self
+
+    def centre(self, residual: Rows, weights: Rows) -> Scalar:
+        if not self.shift_invariant:
+            return jnp.zeros((), residual.dtype)
+        low, high = self.slopes
+        return quantile(residual, weights, lax.stop_gradient(high / (high - low)))
+
+    def _from_centre(self, residual: Rows, weights: Rows) -> tuple[Rows, Scalar]:
+        centre = self.centre(residual, weights)
+        return jnp.where(weights > 0, residual - centre, 0), centre
+
+    def _sloped(self, point: Rows) -> Rows:
+        low, high = self.slopes
+        return jnp.where(point > 0, high, low).astype(point.dtype)
+
+    def _kinks(self, at: Bool[Array, " n"], point: Rows) -> Kinks:
+        return Kinks(at.astype(point.dtype), self.shift_invariant, True, point > 0)
+
+    def no_ties(self, like: Rows) -> Kinks:
+        return self._kinks(jnp.zeros(like.shape, bool), jnp.zeros_like(like))
+
+    def value(self, residual: Rows, weights: Rows) -> Scalar:
+        point = self._from_centre(residual, weights)[0]
+        return jnp.sum(weights * self._sloped(point) * point) / jnp.sum(weights)
+
+    def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
+        return point - step * self.smoothed_score(point, step, weights)
+
+    def score(self, residual: Rows, weights: Rows) -> Rows:
+        point = self._from_centre(residual, weights)[0]
+        return self.face_centre(self._kinks(point == 0, point), weights)
+
+    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[Kinks]:
+        low, high = (jnp.asarray(slope, point.dtype) for slope in self.slopes)
+        point = self._from_centre(point, weights)[0] / step
+        if self.shift_invariant:
+            point = _balanced(point, low, high, weights / jnp.sum(weights), live)
+        score = jnp.where(weights > 0, jnp.clip(point, low, high), 0)
+        return Envelope(score, self._kinks((point > low) & (point < high), point))
+
+    def face_centre(self, ties: Kinks, weights: Rows) -> Rows:
+        low, high = self.slopes
+        at = ties.curvature > 0
+        score = jnp.where(at, 0, jnp.where(ties.above, high, low)).astype(weights.dtype)
+        if self.shift_invariant:
+            rest = divide(-jnp.sum(weights * score), jnp.sum(weights * ties.curvature))
+            score = jnp.where(at, rest, score)
+        return jnp.where(weights > 0, score, 0)
+
+    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
+        point, centre = self._from_centre(residual, weights)
+        exact, capped = self._sloped(point), jnp.clip(point, -CAP * spread, CAP * spread)
+        terms = [exact * point, (exact - score) * point, exact * capped, (exact - score) * capped]
+        value, slack, *capped = jnp.sum(weights / jnp.sum(weights) * jnp.stack(terms), axis=1)
+        return Fit(value, slack, *capped, centre)  # pyright: ignore[reportCallIssue]
+
+
+class _BestIntercept(Pinball):
+    loss: Pinball
+    shift_invariant: ClassVar[bool] = True
+
+    @property
+    def slopes(self) -> tuple[Scalar | float, Scalar | float]:
+        return self.loss.slopes
+
+
+class Absolute(Pinball):
+    """The mean of |r|."""
+
+    @property
+    def slopes(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+
+class Quantile(Pinball):
+    """The mean of r·(q − [r < 0]). A share q of the rows ends up below the fit."""
+
+    q: Scalar
+
+    def __init__(self, q: ArrayLike = 0.5) -> None:
+        self.q = number(q)
+
+    def requirements(self) -> list[Requirement]:
+        holds = (self.q > 0) & (self.q < 1)
+        return [Requirement("q", self.q, holds, "strictly between 0 and 1", (0, 1))]
+
+    @property
+    def slopes(self) -> tuple[Scalar, Scalar]:
+        return self.q - 1, self.q
+
+    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
+        """The loss, less the part of an outlier's loss that no prediction could change.
+
+        Capping the errors instead would favour a prediction of the median.
+        """
+        centre, spread = centre_and_spread(y, weights)
+        near = jnp.clip(y, centre - CAP * spread, centre + CAP * spread)
+        reached = jnp.clip(prediction, jnp.minimum(y, near), jnp.maximum(y, near))
+        left, gained = reached - prediction, reached - near
+        errors = self._sloped(left) * left - self._sloped(gained) * gained
+        return jnp.sum(weights * errors) / jnp.sum(weights)

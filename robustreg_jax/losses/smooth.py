@@ -1,0 +1,138 @@
+"""Losses that are the mean of one differentiable function of each row."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..arrays import AnyArray
+from ..linalg.products import divide, taylor
+from ..linalg.types import Flag, Rows, Scalar
+from ..terms import Requirement
+from .base import CAP, Loss, ResidualLoss
+
+_PROBES = np.outer([-1, 1], 2 ** np.arange(-40, 40, 1 / 16)).ravel()
+"""Where a profile is examined if its class says nothing about it. Neighbours differ by 4%."""
+
+
+class SmoothLoss(Loss):
+    """The mean of Γ(r) over the rows or, if `classifies`, of Γ(y·f) for labels y = ±1.
+
+    A subclass gives Γ as `profile`, and its numbers as fields. Γ must be nonnegative and have a
+    continuous slope. As a function of r it must be least at zero. Set `convex` if it is, to get a
+    duality gap and a quicker solve.
+    """
+
+    @abc.abstractmethod
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Γ, elementwise."""
+
+    @property
+    def bound(self) -> ArrayLike:
+        """The largest second derivative of Γ; B in Wang (2021). By default, a numerical one."""
+        return jnp.max(taylor(self.profile, self._probes())[2])
+
+    @property
+    def convex_range(self) -> tuple[ArrayLike, ArrayLike]:
+        """The points of least and greatest slope. By default they are found numerically."""
+        probes = self._probes()
+        slope = taylor(self.profile, probes)[1]
+        low, high = (probes[pick(slope, 0, jnp.uint32)] for pick in (lax.argmin, lax.argmax))
+        return low, jnp.where(high > low, high, jnp.inf)
+
+    def _probes(self) -> Float[Array, " m"]:
+        return jnp.asarray(_PROBES, float_type(self))
+
+    @property
+    def normal_curvature(self) -> ArrayLike:
+        return self.bound
+
+    def of_residuals(self, y: Rows, intercept: bool) -> "Rowwise":
+        return Rowwise(self, jnp.sign(y) if self.classifies else None)
+
+    def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
+        if not self.classifies:
+            return []
+        rule = f"the labels −1 and +1 for {type(self).__name__} (for 0 and 1, pass 2·y − 1)"
+        return [Requirement("y", y, (abs(y) == 1) | (weights == 0), rule)]
+
+    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
+        if not self.classifies:
+            return super().held_out_error(y, prediction, weights)
+        return jnp.sum(weights * self.profile(y * prediction)) / jnp.sum(weights)
+
+
+def float_type(loss: SmoothLoss) -> np.dtype:
+    """The precision of the loss's numbers, and float32 if it has none."""
+    return jnp.result_type(np.float32, *jax.tree.leaves(loss))
+
+
+class Expansion(NamedTuple):
+    """Each row's loss and its derivatives in the residual."""
+
+    value: Rows
+    score: Rows
+    curvature: Rows
+    safe_curvature: Rows
+    """Nonnegative, at least `curvature`, and about that of a quadratic that majorizes the loss."""
+
+
+class Rowwise(ResidualLoss):
+    """A smooth loss as a function of the residuals. The margin y·f is 1 − y·r."""
+
+    loss: SmoothLoss
+    labels: Rows | None
+    shift_invariant: ClassVar[bool] = False
+
+    def _argument(self, residual: Rows) -> Rows:
+        return residual if self.labels is None else 1 - self.labels * residual
+
+    def _at_zero(self, like: Rows) -> tuple[Scalar, Scalar, Scalar]:
+        return taylor(self.loss.profile, jnp.zeros((), like.dtype))
+
+    def least_score(self, like: Rows) -> Scalar:
+        """The scale for scores if they all vanish, as they do when classes are separated."""
+        return jnp.abs(self._at_zero(like)[1])
+
+    def expand(self, residual: Rows, relaxed: Flag | None = None) -> Expansion:
+        """If `relaxed`, of the convex loss that goes on straight beyond the convex range."""
+        u = within = self._argument(residual)
+        if relaxed is not None and not self.loss.convex:
+            low, high = (jnp.asarray(end, u.dtype) for end in self.loss.convex_range)
+            within = jnp.where(relaxed, jnp.clip(u, low, high), u)
+        value, slope, curvature = taylor(self.loss.profile, within)
+        if within is not u:
+            value, curvature = value + slope * (u - within), jnp.where(u == within, curvature, 0)
+        if self.labels is None:
+            secant = divide(slope, u)
+        else:  # The bound, lowered as the slope is, so that steps stay long in a flat tail.
+            bound = jnp.asarray(self.loss.bound, u.dtype)
+            secant = bound * jnp.minimum(divide(jnp.abs(slope), self.least_score(u), 1.0), 1)
+            slope = -self.labels * slope
+        return Expansion(value, slope, curvature, jnp.maximum(jnp.abs(secant), curvature))
+
+    def value(self, residual: Rows, weights: Rows) -> Scalar:
+        values = self.loss.profile(self._argument(jnp.where(weights > 0, residual, 0)))
+        return jnp.sum(weights * values) / jnp.sum(weights)
+
+    def score(self, residual: Rows, weights: Rows) -> Rows:
+        return jnp.where(weights > 0, self.expand(jnp.where(weights > 0, residual, 0)).score, 0)
+
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
+        if self.labels is None:
+            return jnp.sum(weights * jnp.minimum(jnp.abs(residual), CAP * scale)) / jnp.sum(weights)
+        # Scaled so that a margin of zero costs what it does in a log-likelihood.
+        return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
+
+    def row_weights(self, residual: Rows, scale: Scalar) -> Rows:
+        """How hard a row pulls, relative to least squares or to the convex relaxation."""
+        score = self.expand(residual).score
+        if self.labels is None:
+            full = self._at_zero(residual)[2] * residual
+        else:
+            full = self.expand(residual, jnp.bool_(True)).score
+        return jnp.clip(divide(score, full, 1.0), 0, 1)

@@ -1,0 +1,76 @@
+"""What `fit` returns: a solution of the standardized problem, put back in the data's units."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..arrays import numeric, prediction_rows
+from ..compilation import EntryPoint
+from ..linalg.products import dot
+from ..losses import Loss
+from ..penalties import Penalty
+from ..solution import Solution
+from .scaling import Scaled
+from .standardize import Shift
+
+
+class FitResult(Solution):
+    """A `Solution` in the units of the data, with what `fit` chose.
+
+    `coef * x_scale / y_scale` solves `loss` with `penalty` for `X / x_scale` and `y / y_scale`.
+    `objective` is `y_scale` times that problem's, and `steps` counts the whole search.
+    """
+
+    loss: Loss
+    penalty: Penalty
+    """With `lam` filled in."""
+    x_scale: Float[Array, "*batch p"]
+    y_scale: Float[Array, "*batch"]
+    _origin: Shift
+    _level: Float[Array, "*batch"]
+    """The prediction at `_origin`. Measured from there, predictions keep their digits."""
+
+    @property
+    def lam(self) -> Float[Array, "*batch"]:
+        """The λ that was chosen or given."""
+        return self.penalty.lam
+
+    def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
+        """`intercept + X @ coef`, computed about the centre of the training data."""
+        rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
+        origin = self._origin
+        if origin.high.ndim > 1:
+            origin = Shift(*(part[..., None, :] for part in origin))
+        rows = origin.remove(rows)
+        fitted = dot(jnp.asarray(rows, self.coef.dtype), self.coef[..., None])[..., 0]
+        return self._level[..., None] + fitted
+
+
+@EntryPoint
+def in_data_units(scaled: Scaled, shifts: tuple[Shift, Shift]) -> FitResult:
+    problem, solution, (x_centre, x_scale, y_centre, y_scale) = scaled[:3]
+    assert solution is not None
+    x_shift, y_shift = shifts
+    coef = solution.coef * (y_scale / x_scale)
+    level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
+    origin = Shift(x_shift.high, x_shift.low + x_centre)
+    intercept = level - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
+    if not problem.intercept:
+        intercept = level = solution.intercept
+        origin = Shift(jnp.zeros_like(coef), jnp.zeros_like(coef))
+    return FitResult(
+        coef=coef,
+        intercept=intercept,
+        scale=solution.scale * y_scale,
+        row_weights=solution.row_weights,
+        objective=solution.objective * y_scale,
+        error=solution.error,
+        dual=solution.dual,
+        status=solution.status,
+        steps=solution.steps,
+        loss=problem.loss,
+        penalty=problem.penalty,
+        x_scale=x_scale,
+        y_scale=y_scale,
+        _origin=origin,
+        _level=level,
+    )

@@ -1,0 +1,186 @@
+"""Put a problem on the scales that `fit` works on, and find the range of λ that suits it.
+
+The rank search needs no scale of the noise and yields one, so it is the pilot for the other losses.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..compilation import EntryPoint
+from ..inputs import all_hold, cast, solver_weights
+from ..linalg.devices import replicated
+from ..linalg.sorting import centre_and_spread
+from ..linalg.types import Coefs, Design, Rows, Scalar
+from ..losses import Rank
+from ..penalties import SCAD
+from ..posing import Settings, requirements
+from ..problem import Problem
+from ..solution import Solution
+from ..solve import summarize
+from ..solvers import PPMM
+from .criteria import LEAST_SCALE, Criterion, price, residual_scale
+from .numbers import problem_with, unit_slopes
+from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
+from .search import SWEEP, Candidates, search, with_choice
+from .standardize import rescaled, standardize
+
+_COUNT = 20  # Of the grid for a loss other than the rank loss.
+_TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
+_WIDE_END = 1 / 6  # Below this a wide regression is close to interpolation, and slow.
+_END = 1 / 40
+_RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
+_NORMAL_POINTS = 200
+
+
+class Task(eqx.Module):
+    """A problem in the units of the data, with some λ."""
+
+    raw: Problem
+    settings: Settings
+    key: PRNGKeyArray
+    open_lam: bool = eqx.field(static=True)
+    criterion: Criterion = eqx.field(static=True)
+
+
+class Units(NamedTuple):
+    """How the standardized problem arose."""
+
+    x_centre: Coefs
+    x_scale: Coefs
+    y_centre: Scalar
+    y_scale: Scalar
+
+
+class Scaled(NamedTuple):
+    """A standardized problem. Its X is left out, as results are replicated."""
+
+    problem: Problem
+    solution: Solution | None
+    """The last one so far."""
+    units: Units
+    pivotal: Scalar
+    lams: Float[Array, " m"]
+    """The grid to choose from."""
+
+    def with_design(self, X: Design) -> Problem:
+        """The problem with the standardized form of this X."""
+        centre, scale, _, _ = self.units
+        return replace(self.problem, X=rescaled(X, self.problem.weights, centre, scale))
+
+
+def _standardized(task: Task) -> Scaled:
+    """The result has its X, and y in units of its own spread."""
+    raw = task.raw
+    weights = solver_weights(raw.weights)
+    X, x_centre, x_scale, edge = standardize(raw.X, weights)
+    y_centre, y_scale = jnp.zeros((), X.dtype), jnp.ones((), X.dtype)
+    if not raw.loss.classifies:
+        y_centre, y_scale = centre_and_spread(raw.y, weights)
+        y_scale = jnp.where(y_scale > 0, y_scale, 1)
+    y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
+    problem = replace(raw, X=X, y=y, weights=weights)
+
+    fixed, edge = lax.stop_gradient((problem, edge))
+    clipped = jnp.clip(fixed.X, -edge, edge)  # Or one wild entry would raise λ for every column.
+    ratio = fixed.penalty.l1_ratio
+    slopes = unit_slopes(fixed) * jnp.where(ratio > 0, ratio, 1)
+    pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
+    units = Units(x_centre, x_scale, y_centre, y_scale)
+    return Scaled(problem, None, units, pivotal, pivotal * jnp.array(SWEEP, y.dtype))
+
+
+@EntryPoint
+def rank_search(task: Task) -> Scaled:
+    """For the rank loss: the result has the λ that was chosen, and its solution."""
+    raw, settings = task.raw, task.settings
+    valid = all_hold(requirements(raw.y, raw.weights, raw.loss, raw.penalty, settings))
+    problem, _, units, pivotal, grid = _standardized(task)
+    # The choices are discrete or simulated, so derivatives hold them fixed.
+    fixed = lax.stop_gradient(problem)
+    lams = fixed.penalty.lam[None]
+    if task.open_lam:
+        lams = pivotal[None] if raw.penalty.convex else grid
+    each = price(task.criterion, jnp.sum(fixed.weights), raw.X.shape[1])
+    outcome, lam, unit = search(
+        fixed, Candidates(pivotal, lams, each), lax.stop_gradient(settings), valid
+    )
+    problem = with_choice(problem, lam if task.open_lam else raw.penalty.lam, unit)
+    units = units._replace(y_scale=units.y_scale * unit)
+    return Scaled(replace(problem, X=None), summarize(problem, outcome), units, pivotal, grid)
+
+
+@EntryPoint
+def _without_pilot(task: Task) -> Scaled:
+    scaled = _standardized(task)
+    return scaled._replace(problem=replace(scaled.problem, X=None))
+
+
+@EntryPoint
+def _pilot_factor(problem: Problem) -> Array:
+    """Factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
+    penalty = problem.penalty
+    slopes = unit_slopes(problem) * jnp.where(penalty.l1_ratio > 0, penalty.l1_ratio, 1)
+    slopes = slopes if penalty.factor.ndim else slopes[0]
+    return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
+
+
+def _score_size(problem: Problem, residual: Rows) -> Scalar:
+    """The root mean square score of these residuals, or of normal ones if that is more."""
+    loss = problem.residual_loss
+
+    def size(residual: Rows, weights: Rows) -> Scalar:
+        squares = jnp.where(weights > 0, loss.score(residual, weights), 0) ** 2
+        return jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights))
+
+    if problem.loss.classifies:
+        return size(residual, problem.weights)
+    normal = ndtri((lax.iota(residual.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
+    return jnp.maximum(size(residual, problem.weights), size(normal, jnp.ones_like(normal)))
+
+
+@EntryPoint
+def _matched(task: Task, pilot: Scaled) -> Scaled:
+    """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
+    raw, (_, start, units, pivotal, _), weights = task.raw, pilot, pilot.problem.weights
+    residual = pilot.problem.y
+    if start is not None:
+        X = rescaled(raw.X, weights, units.x_centre, units.x_scale)
+        residual = lax.stop_gradient(residual - replicated(start.predict(X)))
+        least = LEAST_SCALE * pilot.problem.location()[1]
+        unit = residual_scale(residual, lax.stop_gradient(weights), start.coef)
+        unit = jnp.maximum(unit, jnp.where(least > 0, least, 1))
+        residual, units = residual / unit, units._replace(y_scale=units.y_scale * unit)
+    if not raw.centred:
+        units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
+    y = jnp.where(weights > 0, raw.y - units.y_centre, 0 * raw.y) / units.y_scale
+    valid = all_hold(requirements(raw.y, raw.weights, raw.loss, raw.penalty, task.settings))
+    problem = replace(raw, y=jnp.where(valid, y, jnp.nan), weights=weights)
+
+    fixed = lax.stop_gradient(problem)
+    pivotal *= _score_size(fixed, residual) / _RANK_SCORE
+    if task.open_lam and not raw.penalty.convex:
+        curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
+        problem = problem_with(problem, {"penalty.factor": raw.penalty.factor * curvature})
+        pivotal /= curvature
+    wide = (jnp.sum(fixed.weights) <= raw.X.shape[1]) & (not raw.loss.classifies)
+    end = jnp.where(wide, _WIDE_END, _END).astype(y.dtype)
+    lams = pivotal * _TOP * (end / _TOP) ** (lax.iota(y.dtype, _COUNT) / (_COUNT - 1))
+    return Scaled(replace(problem, X=None), start, units, pivotal, lams)
+
+
+def scaled_by_pilot(task: Task) -> Scaled:
+    """For any other loss: the result has a grid, and the pilot's solution if there is one."""
+    raw = task.raw
+    if raw.loss.classifies:
+        return _matched(task, _without_pilot(task))
+    loss, penalty = cast((Rank(), SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
+    settings = Settings(PPMM(), task.settings.tol, np.int32(PPMM.default_max_steps))  # pyright: ignore[reportArgumentType]
+    pilot = Task(replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic")
+    return _matched(task, rank_search(pilot))

@@ -1,0 +1,147 @@
+"""Quadratic majorization with a fixed bound (Wang 2021, Algorithms 3 and 4)."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ...linalg.columns import Columns, column_norms
+from ...linalg.devices import while_loop
+from ...linalg.lanes import select
+from ...linalg.products import divide
+from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ...losses import Loss, SmoothLoss
+from ...penalties import Penalty
+from ...problem import Problem, Start
+from ..certificate import Centred, centre
+from ..loop import Limits, Report, Solver
+from ..working_set import Goal, is_full
+from .rounds import Position, first_position, is_given, one_round, rowwise, true_objective
+from .steps import Point, Progress, descend, weighted_squares
+
+_ROUND_STEPS = 200  # Then X is read again, to renew the active set.
+_INNER_STEPS = 50
+_INNER_ERROR = 1e-3  # Of a surrogate's minimum, as a part of the error before the step.
+_LEARNING_RATE = 0.1  # Of the boosting; ν in the paper.
+
+
+class _State(NamedTuple):
+    position: Position
+    constant: CoefMask
+
+
+def _bound(problem: Problem) -> Scalar:
+    return jnp.asarray(rowwise(problem).loss.bound, problem.y.dtype)
+
+
+class _Boosting(NamedTuple):
+    coef: Coefs
+    level: Scalar
+    residual: Rows
+    steps: Count
+
+
+def _boosted(problem: Problem, data: Centred, cold: Position, steps: int, live: Flag) -> Position:
+    """Add a little of the best single column at a time.
+
+    The columns are fitted to the scores over the bound, so that no step can raise the loss and the
+    units of y do not matter.
+    """
+    (X, origin, share), loss, bound = data.design, rowwise(problem), _bound(problem)
+    norm = column_norms(X, origin, share, problem.centred)
+    mean = data.design.correlate(share) * problem.intercept
+
+    def step(state: _Boosting) -> _Boosting:
+        target = loss.score(state.residual, problem.weights) / bound
+        lift = jnp.sum(share * target) * problem.intercept
+        pull = divide(data.design.correlate(share * (target - lift)), norm)
+        best = lax.iota(jnp.uint32, norm.size) == lax.argmax(jnp.abs(pull), 0, jnp.uint32)
+        move = _LEARNING_RATE * jnp.where(best, divide(pull, norm), 0)
+        lift = _LEARNING_RATE * lift - jnp.sum(mean * move)
+        residual = state.residual - lift - data.design.times(move)
+        return _Boosting(state.coef + move, state.level + lift, residual, state.steps + 1)
+
+    start = _Boosting(cold.coef, cold.level, data.y, jnp.int32(0))
+    coef, level, residual, _ = while_loop(lambda state: live & (state.steps < steps), step, start)
+    correlation = data.design.correlate(share * loss.score(residual, problem.weights))
+    return cold._replace(coef=coef, level=level, correlation=correlation)
+
+
+class MM(Solver[Centred, _State]):
+    """Majorization-minimization by a quadratic with the loss's `bound` as its curvature.
+
+    It is the method of Wang (2021). It needs far more steps than `ProximalNewton`.
+
+    With `penalty="exact"` a step minimizes that quadratic plus the penalty itself. With `"linear"`
+    the penalty is replaced by its local linear approximation. Without `init`, the start is that of
+    `boosting_steps` steps of componentwise boosting.
+    """
+
+    penalty: Literal["exact", "linear"] = eqx.field(default="exact", static=True)
+    boosting_steps: int = eqx.field(default=100, static=True)
+
+    default_max_steps: ClassVar[int] = 100_000
+    patience: ClassVar[int] = 2000
+    accepts: ClassVar[str] = "the same, by a fixed quadratic bound"
+
+    def __check_init__(self) -> None:
+        if self.penalty not in ("exact", "linear"):
+            raise ValueError(f"penalty must be 'exact' or 'linear', not {self.penalty!r}")
+        if type(self.boosting_steps) is not int or self.boosting_steps < 0:
+            raise ValueError(
+                f"boosting_steps must be a nonnegative integer, not {self.boosting_steps!r}"
+            )
+
+    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+        return isinstance(loss, SmoothLoss)
+
+    def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
+        data = centre(problem)
+        position = first_position(problem, data, start, jnp.zeros_like(data.spread))
+        given = jnp.bool_(False) if start is None else is_given(start) | (start.offset is None)
+        position = select(
+            given, position, _boosted(problem, data, position, self.boosting_steps, ~given)
+        )
+        return data, _State(position, jnp.zeros(position.coef.shape, bool))
+
+    def _on_active_set(
+        self, problem: Problem, data: Centred, columns: Columns, point: Point, goal: Goal
+    ) -> Progress:
+        true, bound = true_objective(problem), _bound(problem)
+
+        def examined(point: Point, before: Progress | None, travel: Scalar) -> Progress:
+            new = descend(problem, data, columns, true, point, goal._replace(steps=jnp.int32(0)))
+            steps = new.steps if before is None else before.steps + 1
+            halted = (steps > 0) & (is_full(columns, point.coef) | (travel == 0))
+            running = goal.live & (new.error.total > goal.error) & (steps < goal.steps) & ~halted
+            travel += 0 if before is None else before.travel
+            return new._replace(steps=steps, travel=travel, running=running)
+
+        def step(state: Progress) -> Progress:
+            point = state.point
+            surrogate = true._replace(
+                expand=weighted_squares(point.residual, state.expansion.score, bound),
+                tangent=state.evidence.thresholds,
+                linearized=true.linearized or self.penalty == "linear",
+            )
+            inner = Goal(_INNER_ERROR * state.error.total, jnp.int32(_INNER_STEPS), state.running)
+            end = descend(problem, data, columns, surrogate, point, inner, least_steps=1)
+            return examined(end.point, state, end.travel)
+
+        start = examined(point, None, jnp.zeros_like(point.level))
+        return while_loop(lambda state: state.running, step, start)
+
+    def advance(
+        self, problem: Problem, setup: Centred, state: _State, limits: Limits
+    ) -> tuple[_State, Report]:
+        end = one_round(
+            problem,
+            setup,
+            *state,
+            true_objective(problem).tangent,
+            limits._replace(steps=jnp.minimum(limits.steps, _ROUND_STEPS)),
+            lambda columns, point, goal: self._on_active_set(problem, setup, columns, point, goal),
+        )
+        report = Report(end.iterate, end.inner.steps, jnp.bool_(False))
+        return _State(end.position, end.constant), report

@@ -1,0 +1,146 @@
+"""The default solver for smooth losses: which points it descends from."""
+
+import enum
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.lanes import select
+from ...linalg.types import CoefMask, Count, Flag, Scalar
+from ...losses import Loss, SmoothLoss
+from ...penalties import Penalty
+from ...problem import Iterate, Problem, Start
+from ..certificate import Centred, centre
+from ..loop import Limits, Report, Solver, blank_iterate
+from ..working_set import ROUND_STEPS
+from .rounds import Position, Round, first_position, is_given, one_round, rowwise, true_objective
+from .steps import Objective, descend
+
+_COLD, _WARM = 0.25, 1e-3  # The caution of a first step.
+_RELAXED_ERROR = 1e-2  # The relaxation only gives a start.
+_ROUGH_ERROR = 1e-4  # The objective then has about twice as many digits: enough to compare starts.
+_STAGE_ROUNDS = 12  # A stage before the last is cut short after this many.
+_CLEAR_GAIN = 0.01  # A stationary null model is kept unless another start gains this part of it.
+
+
+class _Stage(enum.IntEnum):
+    null = 0
+    """Fit what is not penalized."""
+    from_null = 1
+    relaxed = 2
+    """Minimize the convex relaxation of the loss, with the lasso."""
+    from_relaxed = 3
+    final = 4
+    """Finish the better of the two. A convex problem or a warm start needs nothing else."""
+
+
+class _Candidate(NamedTuple):
+    position: Position
+    iterate: Iterate
+    """With the true objective and error."""
+
+
+class _State(NamedTuple):
+    position: Position
+    constant: CoefMask
+    stage: Count
+    rounds: Count
+    """In this stage."""
+    null: Position
+    first: _Candidate
+    """Where the descent from the null model ended."""
+
+
+def _objective(problem: Problem, stage: Count) -> Objective:
+    true, null, relaxed = true_objective(problem), stage == _Stage.null, stage == _Stage.relaxed
+    endless = jnp.finfo(true.tangent.dtype).max ** 0.5
+    return true._replace(
+        expand=lambda residual: rowwise(problem).expand(residual, relaxed),
+        tangent=jnp.where(null & (true.tangent > 0), endless, true.tangent),
+        linearized=problem.penalty.convex or null | relaxed,
+    )
+
+
+def _is_null(problem: Problem, position: Position) -> Flag:
+    return ~jnp.any((position.coef != 0) & (true_objective(problem).tangent > 0))
+
+
+def _next_start(problem: Problem, state: _State, end: Round, tol: Scalar) -> tuple[_State, Iterate]:
+    """Move on after a stage of a nonconvex problem, and give an iterate that is no worse."""
+    stage, own, first = state.stage, _Candidate(end.position, end.iterate), state.first
+    stationary_null = _is_null(problem, first.position) & (first.iterate.error <= tol)
+    bar = first.iterate.objective * jnp.where(stationary_null, 1 - _CLEAR_GAIN, 1)
+    behind = (stage == _Stage.from_relaxed) & ~(own.iterate.objective < bar)
+    leader = select(behind | (stage == _Stage.relaxed), first, own)
+    position = select(stage == _Stage.from_null, state.null, end.position)
+    position = select(behind, first.position, position)
+    moved = state._replace(
+        position=position._replace(
+            caution=jnp.where(stage < _Stage.from_relaxed, _COLD, position.caution)
+        ),
+        stage=stage + 1,
+        null=select(stage == _Stage.null, end.position, state.null),
+        first=select(stage == _Stage.from_null, own, first),
+    )
+    return moved, leader.iterate
+
+
+class ProximalNewton(Solver[Centred, _State]):
+    """Majorization-minimization that turns into Newton's method near the solution.
+
+    Each step is a weighted least-squares lasso on a working set of columns, and lowers the
+    objective. A nonconvex problem is descended from the null model and from its convex relaxation,
+    and the better end is kept. With `init` there is one descent, from there.
+    """
+
+    default_max_steps: ClassVar[int] = 2000
+    patience: ClassVar[int] = 240
+    accepts: ClassVar[str] = "every smooth loss"
+
+    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+        return isinstance(loss, SmoothLoss)
+
+    def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
+        data = centre(problem)
+        position = first_position(problem, data, start, jnp.full_like(data.spread, _COLD))
+        stage = jnp.int32(_Stage.null)
+        if start is not None:
+            stage = jnp.where(_is_null(problem, position), stage, _Stage.final)
+            near = is_given(start) & (start.offset is not None)
+            position = position._replace(caution=jnp.where(near, _WARM, position.caution))
+        first = _Candidate(position, blank_iterate(problem, jnp.inf))
+        constant = jnp.zeros(position.coef.shape, bool)
+        return data, _State(position, constant, stage, jnp.int32(0), position, first)
+
+    def advance(
+        self, problem: Problem, setup: Centred, state: _State, limits: Limits
+    ) -> tuple[_State, Report]:
+        data, stage, objective = setup, state.stage, _objective(problem, state.stage)
+        null, final = stage == _Stage.null, stage == _Stage.final
+        rough = jnp.where(stage == _Stage.relaxed, _RELAXED_ERROR, _ROUGH_ERROR)
+        tol = jnp.where(null | final, limits.tol, jnp.maximum(limits.tol, rough))
+        end = one_round(
+            problem,
+            data,
+            state.position,
+            state.constant,
+            objective.tangent,
+            Limits(tol, jnp.minimum(limits.steps, ROUND_STEPS), limits.live),
+            lambda columns, point, goal: descend(problem, data, columns, objective, point, goal),
+        )
+        done = (end.iterate.error <= tol) | end.inner.stuck | (state.rounds >= _STAGE_ROUNDS)
+        # The error of the null model says nothing about the columns that were held at zero.
+        end = end._replace(iterate=end.iterate._replace(error=jnp.maximum(end.iterate.error, null)))
+        state = state._replace(position=end.position, constant=end.constant)
+        if problem.convex:
+            position = end.position._replace(caution=jnp.full_like(tol, _COLD))
+            moved = state._replace(position=position, stage=jnp.int32(_Stage.final))
+            iterate = end.iterate
+        else:
+            moved, iterate = _next_start(problem, state, end, limits.tol)
+        state = select(
+            done & ~final,
+            moved._replace(rounds=jnp.int32(0)),
+            state._replace(rounds=state.rounds + 1),
+        )
+        return state, Report(iterate, end.inner.steps, ~final, final)

@@ -1,0 +1,55 @@
+"""Which columns a round works on, and the one pass over X that checks the others."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..linalg.columns import Columns
+from ..linalg.products import divide
+from ..linalg.reductions import anywhere, together, total
+from ..linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+
+RUNGS = (32, 80, 192, 448, 1024)
+"""Each rung adds compile time, and each gap between two wastes work on padding."""
+ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
+ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
+
+
+class Goal(NamedTuple):
+    """When the steps on a working set hand back to the round."""
+
+    error: Scalar
+    steps: Count
+    live: Flag
+
+
+def claims(coef: Coefs, correlation: Coefs, thresholds: Coefs, top: int) -> tuple[Coefs, Count]:
+    """The columns' claims to the working set, and how many it should hold."""
+    needed = (coef != 0) | (thresholds == 0)
+    pull = divide(jnp.abs(correlation), thresholds)
+    kept, violators = together(total(needed), total(~needed & (pull > 1)))
+    # Grow by half while there are violators to take in, and always keep a few candidates.
+    least = kept + (kept >> 3) + 1
+    wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
+    # Past the `top` rung every step works on all of X, so go there only when it is full.
+    wanted = jnp.where(least <= top, jnp.minimum(wanted, top), wanted)
+    return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
+
+
+def is_full(columns: Columns, coef: Coefs) -> Flag:
+    """Whether every member is in use while there are other columns."""
+    room, others = together(anywhere(columns.member & (coef == 0)), anywhere(~columns.member))
+    return ~room & others
+
+
+def all_correlations(columns: Columns, constant: CoefMask, score: Rows, own: Coefs) -> Coefs:
+    """⟨X, ψ⟩, given the members' `own`. The products of constant columns are rounding errors."""
+    correlation = columns.whole.correlate(columns.whole.share * score)
+    # The members' own products are the more exact, but must not hide a NaN in X.
+    return jnp.where((columns.member | constant) & jnp.isfinite(correlation), own, correlation)
+
+
+def outside_violation(columns: Columns, correlation: Coefs, thresholds: Coefs) -> Scalar:
+    """By how much a column outside the working set exceeds its threshold, from 0 to 1."""
+    pull = divide(jnp.abs(correlation), thresholds)
+    return jnp.clip(jnp.max(jnp.where(columns.member, 0, pull)) - 1, 0, 1)
