@@ -1,7 +1,7 @@
 """The records that pass between `solve`, the solvers and the derivative rules."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import lax
 
 from .linalg.columns import BATCH_SHARE
 from .linalg.sorting import centre_and_spread
-from .linalg.types import Coefs, Count, Design, Rows, Scalar
+from .linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
 from .losses import Loss, ResidualLoss
 from .penalties import Penalty
 
@@ -76,6 +76,8 @@ class Start(NamedTuple):
     """The intercept, if it is known."""
     step: Scalar | None = None
     """`Iterate.step`, to resume a solve of the same problem."""
+    tentative: Flag | Literal[True] | None = None
+    """If it is set, the solver may try its own start too, if this one looks poor."""
 
 
 class Iterate(NamedTuple):

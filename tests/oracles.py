@@ -1,4 +1,4 @@
-"""Independent references: the objectives over all pairs, and conic solves of them.
+"""Independent references: the objectives in NumPy, over all pairs, and conic solves of them.
 
 Compiling dominates the test time, so most tests share the two shapes TALL and WIDE.
 """
@@ -6,6 +6,7 @@ Compiling dominates the test time, so most tests share the two shapes TALL and W
 import cvxpy as cp
 import equinox as eqx
 import numpy as np
+from scipy.stats import norm
 
 import robustreg_jax as rr
 
@@ -14,8 +15,18 @@ TALL, WIDE = (40, 8), (40, 60)
 FAMILIES = {
     "rank-lasso": (rr.Rank(), rr.L1()),
     "rank-scad": (rr.Rank(), rr.SCAD()),
+    "squared-mcp": (rr.Squared(), rr.MCP()),
+    "huber-lasso": (rr.Huber(), rr.L1()),
+    "tukey-lasso": (rr.Tukey(), rr.L1()),
+    "clossr-scad": (rr.ClossR(), rr.SCAD(factor=0.25)),
+    "absolute-lasso": (rr.Absolute(), rr.L1()),
+    "quantile-geman": (rr.Quantile(0.31), rr.Geman()),
+    "logistic-lasso": (rr.Logistic(), rr.L1()),
+    "closs-hard": (rr.Closs(), rr.HardThreshold()),
+    "gloss-logsum": (rr.Gloss(), rr.LogSum()),
+    "qloss-lasso": (rr.Qloss(1.0), rr.L1()),
 }
-"""The losses and penalties that the path and cross-validation tests run on."""
+"""Every loss and every penalty, for the tests of paths, cross-validation, derivatives and export."""
 
 
 def at(penalty, lam):
@@ -26,6 +37,24 @@ def regression(seed, shape=TALL):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal(shape) + 0.5 * rng.standard_normal((shape[0], 1))
     return X, 1 + X[:, :3] @ [2.0, -1.5, 1.0] + 0.5 * rng.standard_t(3, shape[0])
+
+
+def data_for(loss, seed, shape=TALL):
+    """With labels, a tenth of them wrong, if the loss needs labels."""
+    X, y = regression(seed, shape)
+    if loss.classifies:
+        y = np.where((y > 1) ^ (np.arange(len(y)) % 10 == 3), 1.0, -1.0)
+    return X, y
+
+
+def random_problem(seed, shape, loss=None):
+    """Data, weights and the numbers of a penalty, varied so that one program serves all."""
+    rng = np.random.default_rng(seed)
+    X, y = data_for(loss or rr.Rank(), seed, shape)
+    weights = [np.ones(40), rng.integers(0, 3, 40) * 1.0, rng.dirichlet(np.ones(40))][seed % 3]
+    factor = rng.uniform(0.5, 2, shape[1]) * (np.arange(shape[1]) >= 2 * (seed % 2))
+    numbers = {"lam": rng.choice([0.02, 0.1, 0.25]), "l1_ratio": [1, 1, 0.6, 1, 0][seed % 5]}
+    return X, y.round() if seed % 4 == 3 else y, weights, {**numbers, "factor": factor}
 
 
 def slack(dtype):
@@ -46,32 +75,104 @@ def rank_loss(residual, weights=None):
     return mass @ np.abs(residual[i] - residual[j])
 
 
+def row_losses(loss, y, fitted):
+    """Γ for each row, as the papers print it."""
+    r, u, s = y - fitted, y * fitted, float(getattr(loss, "sigma", 0))
+    match loss:
+        case rr.Squared():
+            return r**2 / 2
+        case rr.Absolute():
+            return np.abs(r)
+        case rr.Quantile(q=q):
+            return np.maximum(q * r, (q - 1) * r)
+        case rr.Huber(delta=d):
+            return np.where(np.abs(r) <= d, r**2 / 2, d * np.abs(r) - d**2 / 2)
+        case rr.Tukey(c=c):
+            return (1 - np.maximum(1 - (r / c) ** 2, 0) ** 3) * c**2 / 6
+        case rr.ClossR():
+            return 1 - np.exp(-(r**2) / (2 * s**2))
+        case rr.Logistic():
+            return np.logaddexp(0, -u)
+        case rr.Closs():
+            return (1 - np.exp(-((1 - u) ** 2) / (2 * s**2))) / (1 - np.exp(-1 / (2 * s**2)))
+        case rr.Gloss():
+            return 2**s / (1 + np.exp(np.minimum(u, 500))) ** s
+        case rr.Qloss():
+            return 2 * norm.sf(u / s)
+    raise TypeError(loss)
+
+
+def loss_value(loss, y, fitted, weights=None):
+    fitted = np.asarray(fitted, float)
+    if isinstance(loss, rr.Rank):
+        return rank_loss(y - fitted, weights)
+    return np.average(row_losses(loss, y, fitted), weights=weights)
+
+
+def loss_expression(loss, y, fitted, weights):
+    """A convex loss, for CVXPY."""
+    r, share = y - fitted, weights / weights.sum()
+    match loss:
+        case rr.Rank():
+            return rank_expression(r, weights)
+        case rr.Squared():
+            return share @ cp.square(r) / 2
+        case rr.Absolute():
+            return share @ cp.abs(r)
+        case rr.Quantile(q=q):
+            return share @ cp.maximum(q * r, (q - 1) * r)
+        case rr.Huber(delta=d):
+            return share @ cp.huber(r, float(d)) / 2
+    assert isinstance(loss, rr.Logistic)
+    return share @ cp.logistic(-cp.multiply(y, fitted))
+
+
 def rank_expression(residual, weights):
     i, j, mass = pairs(weights)
     return mass @ cp.abs(residual[i] - residual[j])
 
 
 def slope(penalty, size):
-    """p′, from the definitions of the three penalties."""
+    """p′, from the definitions of the penalties."""
     lam = float(penalty.lam)
     if isinstance(penalty, rr.SCAD):
         return np.clip((penalty.a * lam - size) / (penalty.a - 1), 0, lam)
     if isinstance(penalty, rr.MCP):
         return np.maximum(lam - size / penalty.a, 0)
+    if isinstance(penalty, rr.HardThreshold):
+        return 2 * np.maximum(lam - size, 0)
+    if isinstance(penalty, rr.Geman | rr.LogSum):
+        return (
+            lam * penalty.delta / (1 + penalty.delta * size) ** (1 + isinstance(penalty, rr.Geman))
+        )
     return np.full_like(size, lam)
 
 
 def profile(penalty, size):
-    """p, as the integral of its piecewise linear slope, which the trapezoid rule gets exactly."""
+    """p. The trapezoid rule gets the integral of a piecewise linear slope exactly."""
+    if isinstance(penalty, rr.Geman):
+        return penalty.lam * penalty.delta * size / (1 + penalty.delta * size)
+    if isinstance(penalty, rr.LogSum):
+        return penalty.lam * np.log(1 + penalty.delta * size)
     knots = np.sort([0, 1, float(getattr(penalty, "a", 1)), np.inf]) * max(penalty.lam, 1e-300)
     points = np.minimum(size[..., None], knots)
     return np.trapezoid(slope(penalty, points), points)
 
 
-def objective(X, y, penalty, coef, weights=None):
+def penalty_value(penalty, coef):
     coef, ratio = np.asarray(coef, float), penalty.l1_ratio
     terms = ratio * profile(penalty, np.abs(coef)) + (1 - ratio) * penalty.lam * coef**2 / 2
-    return rank_loss(y - X @ coef, weights) + np.sum(penalty.factor * terms)
+    return np.sum(penalty.factor * terms)
+
+
+def objective(X, y, penalty, coef, weights=None):
+    """With the rank loss."""
+    return rank_loss(y - X @ np.asarray(coef, float), weights) + penalty_value(penalty, coef)
+
+
+def objective_of(solution, X, y, loss, penalty, weights=None):
+    fitted = float(solution.intercept) + X @ np.asarray(solution.coef, float)
+    return loss_value(loss, y, fitted, weights) + penalty_value(penalty, solution.coef)
 
 
 def minimum(expression, *constraints):
@@ -81,7 +182,7 @@ def minimum(expression, *constraints):
     return problem.value
 
 
-def majorized_optimum(X, y, penalty, at, weights=None, smoothing=0.0):
+def majorized_optimum(X, y, penalty, at, weights=None, smoothing=0.0, loss=None, intercept=True):
     """The least value of the convex majorizer that touches the objective at `at`.
 
     For L1 it is the optimum. For SCAD and MCP it equals the objective exactly if `at` is
@@ -93,6 +194,9 @@ def majorized_optimum(X, y, penalty, at, weights=None, smoothing=0.0):
     sparse, ridge = factor * penalty.l1_ratio, factor * (1 - penalty.l1_ratio) * penalty.lam
     offset = sparse @ (profile(penalty, size) - slope(penalty, size) * size)
     terms = (sparse * slope(penalty, size)) @ cp.abs(coef) + ridge @ cp.square(coef) / 2
+    if loss is not None:
+        fitted = X @ coef + cp.Variable() * intercept
+        return minimum(loss_expression(loss, y, fitted, weights) + terms) + offset
     residual = cp.Variable(len(y))
     if smoothing:
         terms += weights @ cp.square(residual - y + X @ coef) / (2 * smoothing * weights.sum())
@@ -109,6 +213,30 @@ def assert_stationary(solution, X, y, penalty, weights=None):
     np.testing.assert_allclose(solution.objective, value, rtol=rel)
     best = majorized_optimum(X, y, penalty, solution.coef, weights)
     np.testing.assert_allclose(value, best, rtol=rel)
+
+
+def assert_solves(solution, X, y, loss, penalty, weights=None, intercept=True):
+    """The same for any loss. A bounded one is judged by its gradient, from finite differences."""
+    weights, rel = np.ones(len(y)) if weights is None else weights, slack(solution.coef.dtype)
+    coef, value = (
+        np.asarray(solution.coef, float),
+        objective_of(solution, X, y, loss, penalty, weights),
+    )
+    assert solution.converged and (intercept or solution.intercept == 0)
+    np.testing.assert_allclose(solution.objective, value, rtol=rel, atol=rel / 100)
+    if loss.convex:
+        best = majorized_optimum(X, y, penalty, coef, weights, loss=loss, intercept=intercept)
+        return np.testing.assert_allclose(value, best, rtol=rel, atol=rel / 100)
+    fitted = float(solution.intercept) + X @ coef
+    slopes = (
+        central_difference(lambda f: row_losses(loss, y, f), fitted, 1) * weights / weights.sum()
+    )
+    gradient = X.T @ slopes + penalty.factor * (1 - penalty.l1_ratio) * penalty.lam * coef
+    pull = penalty.factor * penalty.l1_ratio * slope(penalty, np.abs(coef))
+    violation = np.where(
+        coef == 0, np.abs(gradient) - pull, np.abs(gradient + np.sign(coef) * pull)
+    )
+    assert max(violation.max(), abs(slopes.sum()) * intercept) < rel * max(1, float(loss.bound))
 
 
 def central_difference(function, point, direction, step=1e-6):

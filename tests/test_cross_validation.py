@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import FAMILIES, at, objective, regression
+from oracles import FAMILIES, at, data_for, objective_of, regression, row_losses
 
 import robustreg_jax as rr
 from robustreg_jax.selection import layout
@@ -19,25 +19,37 @@ def capped_error(errors):
     return np.minimum(size, 3 * 1.482602218505602 * np.median(size)).mean()
 
 
-def separate_scores(X, y, loss, penalty, folds=FOLDS, lams=LAMS):
-    """By solves that never see the held-out rows."""
+def default_score(loss, y, fitted):
+    fitted = np.asarray(fitted)
+    if isinstance(loss, rr.Quantile):  # Its score differs from this only beside gross outliers.
+        return row_losses(loss, y, fitted).mean()
+    return row_losses(loss, y, fitted).mean() if loss.classifies else capped_error(y - fitted)
 
+
+def separate_solve(X, y, loss, penalty, held):
+    """It never sees the held-out rows. Blank ones in their place save compiling another shape."""
+    blank = np.where(held[:, None], 0, X), np.where(held, 0, y)
+    return rr.solve(*blank, loss, penalty, weights=~held)
+
+
+def separate_scores(X, y, loss, penalty, folds=FOLDS, lams=LAMS):
     def cell(held, lam):
-        solution = rr.solve(X[~held], y[~held], loss, at(penalty, lam))
-        return capped_error(y[held] - solution.predict(X[held]))
+        solution = separate_solve(X, y, loss, at(penalty, lam), held)
+        return default_score(loss, y[held], solution.predict(X)[held])
 
     return np.array([[cell(folds == k, lam) for lam in lams] for k in range(folds.max() + 1)])
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_cell_equals_a_solve_on_its_rows(family):
-    (X, y), (loss, penalty) = regression(0), FAMILIES[family]
+    loss, penalty = FAMILIES[family]
+    X, y = data_for(loss, 0)
     result = rr.cross_validate(X, y, loss, penalty, LAMS, folds=FOLDS)
     assert result.converged.shape == (5, 6) and result.converged.all()
     np.testing.assert_allclose(result.scores, separate_scores(X, y, loss, penalty), rtol=1e-5)
     for k, j in np.ndindex(5, 6):
         rows, own = k != FOLDS, at(penalty, LAMS[j])
-        best = objective(X[rows], y[rows], own, rr.solve(X[rows], y[rows], loss, own).coef)
+        best = objective_of(separate_solve(X, y, loss, own, ~rows), X[rows], y[rows], loss, own)
         assert result.objectives[k, j] == pytest.approx(best, rel=1e-7)
 
     mean, error = result.scores.mean(0), np.std(result.scores, 0, ddof=1) / 5**0.5

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from oracles import WIDE, central_difference, regression
+from oracles import FAMILIES, WIDE, at, central_difference, data_for, regression
 
 import robustreg_jax as rr
 
@@ -40,25 +40,49 @@ def inputs_for(regime):
     return jax.tree.map(jnp.asarray, (*regression(2, WIDE), WEIGHTS, *REGIMES[regime]))
 
 
-@pytest.mark.parametrize("regime", REGIMES)
-def test_both_modes_match_finite_differences_in_every_argument(regime):
-    inputs, rng = inputs_for(regime), np.random.default_rng(1)
-    flat, unravel = ravel_pytree(inputs)
-    cotangent = rng.standard_normal(63)
-    pulled_back = ravel_pytree(reverse(inputs, cotangent))[0]
+@jax.jit
+def both_modes(inputs, tangents, cotangent):
+    """In one program, which holds the solver once."""
+    value, linear = jax.linearize(outputs, inputs)
+    return value, linear(tangents), jax.linear_transpose(linear, inputs)(cotangent)[0]
+
+
+def assert_matches_finite_differences(inputs, differentiate):
+    rng, (flat, unravel), plain = np.random.default_rng(1), ravel_pytree(inputs), outputs(inputs)
+    cotangent = rng.standard_normal(plain.size)
     ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(inputs)])
-    for where in np.split(np.arange(flat.size), ends[:-1]):
-        if where.size == 1 and flat[where[0]] in (0, 1):
-            continue  # Smoothing 0 and l1_ratio 1 are the ends of their ranges.
+    for leaf, where in enumerate(np.split(np.arange(flat.size), ends[:-1])):
+        if (where.size == 1 and flat[where[0]] in (0, 1)) or (leaf == 1 and inputs[3].classifies):
+            continue  # Smoothing 0 and l1_ratio 1 are the ends of their ranges. Labels cannot move.
         direction = np.zeros(flat.size)
         direction[where] = rng.standard_normal(where.size)
-        value, tangent = forward(inputs, unravel(direction))
+        value, tangent, pulled_back = differentiate(inputs, unravel(direction), cotangent)
         expected = central_difference(lambda v: outputs(unravel(v), 1e-13), flat, direction)
-        np.testing.assert_allclose(value, outputs(inputs), atol=1e-10)
+        np.testing.assert_allclose(value, plain, atol=1e-10)
         np.testing.assert_allclose(tangent, expected, atol=2e-5)
-        assert float(pulled_back @ direction) == pytest.approx(
+        assert float(ravel_pytree(pulled_back)[0] @ direction) == pytest.approx(
             float(cotangent @ tangent), rel=1e-6, abs=1e-7
         )
+
+
+@pytest.mark.parametrize("regime", REGIMES)
+def test_both_modes_match_finite_differences_in_every_argument(regime):
+    assert_matches_finite_differences(
+        inputs_for(regime), lambda x, dx, dy: (*forward(x, dx), reverse(x, dy))
+    )
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if "rank" not in name])
+def test_so_they_do_for_every_other_loss(family):
+    loss, penalty = FAMILIES[family]
+    loss = jax.tree.map(lambda number: 1.01 * number, loss)
+    inputs = jax.tree.map(jnp.asarray, (*data_for(loss, 2), WEIGHTS, loss, at(penalty, 0.07)))
+    assert 0 < np.count_nonzero(outputs(inputs)[:8]) < 8
+    assert_matches_finite_differences(inputs, both_modes)
+    X, y, *rest = inputs
+    for degenerate in (X / 1000, y), (X.at[:, 3].set(X[:, 0]).at[:, 4].set(1), y), (X, y * 0 + 1):
+        gradient = both_modes((*degenerate, *rest), inputs, np.ones(11))[2]
+        assert np.isfinite(ravel_pytree(gradient)[0]).all()
 
 
 def test_at_a_vertex_lambda_moves_the_objective_and_not_the_coefficients():

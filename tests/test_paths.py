@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import FAMILIES, at, majorized_optimum, minimum, pairs, rank_loss, regression
+from oracles import (
+    FAMILIES,
+    assert_solves,
+    at,
+    data_for,
+    majorized_optimum,
+    minimum,
+    pairs,
+    rank_loss,
+    regression,
+)
 from sklearn.linear_model import lasso_path
 
 import robustreg_jax as rr
@@ -62,17 +72,22 @@ def assert_equals_separate_solves(path, X, y, loss, penalty, **options):
     for k, lam in enumerate(path.lam):
         alone = rr.solve(X, y, loss, at(penalty, lam), **options)
         assert path.objective[k] == pytest.approx(float(alone.objective), rel=1e-7)
-        np.testing.assert_allclose(path.predict(X)[k], alone.predict(X), atol=1e-3)
+        # With a median the optimum can be a whole segment.
+        if not isinstance(loss, rr.Absolute):
+            np.testing.assert_allclose(path.predict(X)[k], alone.predict(X), atol=1e-3)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_path_equals_separate_solves_in_any_order(family):
-    (X, y), terms = regression(0), FAMILIES[family]
+    terms = FAMILIES[family]
+    X, y = data_for(terms[0], 0)
     path = rr.path(X, y, *terms, n_lams=6, weights=WEIGHTS)
     top = float(rr.lambda_max(X, y, *terms, weights=WEIGHTS))
     np.testing.assert_allclose(path.lam, np.geomspace(top, top / 1000, 6))
     assert not path.coef[0].any() and path.coef[1].any()
     assert_equals_separate_solves(path, X, y, *terms, weights=WEIGHTS)
+    entry = jax.tree.map(lambda leaf: np.asarray(leaf)[2], path)
+    assert_solves(entry, X, y, terms[0], at(terms[1], entry.lam), WEIGHTS)
     lams = [0.1, 0.0, 9.0, 0.3, 0.1, 0.02]
     path = rr.path(X, y, *terms, lams)
     assert path.lam.tolist() == lams
@@ -173,6 +188,7 @@ def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypat
         ({"n_lams": 0}, "n_lams must be a positive integer"),
         ({"lam_ratio": 2.0}, "lam_ratio must be above 0 and at most 1"),
         ({"batch_size": 0}, "batch_size must be a positive integer"),
+        ({"warm_start": "up"}, "warm_start must be a boolean, 'forward' or 'backward'"),
         ({"mesh": 4}, "mesh must be a jax.sharding.Mesh"),
     ],
 )

@@ -11,6 +11,7 @@ from oracles import (
     majorized_optimum,
     minimum,
     objective,
+    random_problem,
     rank_loss,
     regression,
     slack,
@@ -20,16 +21,6 @@ import robustreg_jax as rr
 from robustreg_jax.losses import ResidualLoss
 
 RANK = rr.Rank()
-
-
-def random_problem(seed, shape):
-    """Data, weights and the numbers of a penalty, varied so that one program serves all."""
-    rng = np.random.default_rng(seed)
-    X, y = regression(seed, shape)
-    weights = [np.ones(40), rng.integers(0, 3, 40) * 1.0, rng.dirichlet(np.ones(40))][seed % 3]
-    factor = rng.uniform(0.5, 2, shape[1]) * (np.arange(shape[1]) >= 2 * (seed % 2))
-    numbers = {"lam": rng.choice([0.02, 0.1, 0.25]), "l1_ratio": [1, 1, 0.6, 1, 0][seed % 5]}
-    return X, y.round() if seed % 4 == 3 else y, weights, {**numbers, "factor": factor}
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -131,6 +122,14 @@ def test_stage_two_descends_where_the_concavity_cancels_the_curvature_of_the_los
         X, y, _ = rr.datasets.rank_example(3, 200, 8, seed)
         for lam in (0.2, 0.25, 0.3):
             assert rr.solve(X, y / 2.2, RANK, rr.SCAD(lam)).steps < 200
+
+
+@pytest.mark.parametrize("kind", [rr.HardThreshold, rr.Geman, rr.LogSum])
+def test_the_other_penalties_work_with_the_rank_loss(kind):
+    for seed in range(5):
+        X, y, weights, numbers = random_problem(seed, TALL)
+        solution = rr.solve(X, y, RANK, kind(**numbers), weights=weights)
+        assert_stationary(solution, X, y, kind(**numbers), weights)
 
 
 def test_a_warm_start_saves_steps():

@@ -1,14 +1,16 @@
 """jit, vmap and export."""
 
+import functools
 import logging
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
-from oracles import regression
+from oracles import FAMILIES, at, regression
 
 import robustreg_jax as rr
 from robustreg_jax.selection import layout
@@ -110,22 +112,24 @@ def test_new_numbers_compile_nothing(caplog):
         assert "Compiling" in caplog.text
 
 
-def exported_text(function, platform, *shapes):
+def exported_text(function, platforms, *shapes):
     with jax.enable_x64(False):
         specs = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-        return export.export(jax.jit(function), platforms=[platform])(*specs).mlir_module()
+        return export.export(jax.jit(function), platforms=platforms)(*specs).mlir_module()
 
 
-def solve_and_gradient(X, y, lam):
+def solve_and_gradient(terms, X, y, lam):
     def size(X, y, lam):
-        solution = rr.solve(X, y, rr.Rank(lam), rr.SCAD(lam))
+        solution = rr.solve(X, y, terms[0], eqx.tree_at(lambda p: p.lam, at(terms[1], 1), lam))
         return jnp.sum(solution.predict(X) ** 2) + solution.objective
 
     return jax.value_and_grad(size, (0, 1, 2))(X, y, lam)
 
 
 PROGRAMS = {
-    "gradient": solve_and_gradient,
+    **{name: functools.partial(solve_and_gradient, terms) for name, terms in FAMILIES.items()},
+    "mm": lambda X, y, lam: rr.solve(X, y, rr.Gloss(), rr.SCAD(lam), solver=rr.MM()).coef,
+    "bounded fit": lambda X, y, lam: rr.fit(X, y, rr.Tukey()).coef,
     "admm": lambda X, y, lam: rr.solve(X, y, rr.Rank(), rr.L1(lam), solver=rr.ADMM()).coef,
     "fit": lambda X, y, lam: rr.fit(X, y, criterion="cv").predict(X),
     "path": lambda X, y, lam: rr.path(X, y, rr.Rank(), rr.L1()).best().coef,
@@ -133,11 +137,10 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("program", PROGRAMS)
-def test_export_is_float32_at_full_precision_with_no_callback(program, platform, monkeypatch):
-    monkeypatch.setattr(layout, "_platform", lambda *_: platform)
-    text = exported_text(PROGRAMS[program], platform, (200, 1000), (200,), ())
+def test_export_is_float32_at_full_precision_with_no_callback(program, monkeypatch):
+    monkeypatch.setattr(layout, "_platform", lambda *_: "gpu")
+    text = exported_text(PROGRAMS[program], ["cuda", "tpu"], (200, 1000), (200,), ())
     assert not re.search(r"custom_call @\S*callback|\.(send|recv|outfeed) ", text)
     # Attributes such as dimension lists are 64-bit by definition. Values must not be.
     values = re.sub(r"\w+ = dense<[^>]*> : tensor<[^>]*>(?=[,}])", "", text)
@@ -150,7 +153,7 @@ def test_vmap_lowers_to_batched_operations_on_an_accelerator():
     def path(X, y, lams):
         return jax.vmap(lambda lam: rr.solve(X, y, rr.Rank(), rr.L1(lam)).coef)(lams)
 
-    text = exported_text(path, "cuda", (200, 1000), (200,), (16,))
+    text = exported_text(path, ["cuda"], (200, 1000), (200,), (16,))
     passes = [
         line for line in text.splitlines() if re.search(r"dot_general .*<200x1000xf32>", line)
     ]

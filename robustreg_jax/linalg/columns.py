@@ -153,7 +153,8 @@ def _over_tiles(
     A tile that would pass the end is to be moved back, as `dynamic_slice` does.
     """
     n, top = shape
-    width = min(_TILE, top if n < _TALL else -(-top // 8))
+    width = top if top < 2 * _TILE else _TILE
+    width = width if n < _TALL else min(_TILE, -(-top // 8))
 
     def tile(state: tuple[Count, T]) -> tuple[Count, T]:
         first, carried = state

@@ -1,14 +1,16 @@
 """Sorting and weighted order statistics."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .devices import varying
+from .devices import varying, while_loop
 from .products import epsilon
-from .reductions import together, total
-from .types import RowIndex, Rows, Scalar
+from .reductions import anywhere, together, total
+from .types import Count, Flag, RowIndex, Rows, Scalar
 
 MAD_TO_SIGMA = 1.482602218505602
 """1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
@@ -27,7 +29,7 @@ def _comparison_argsort(values: Rows) -> RowIndex:
     return lax.sort_key_val(values, varying(lax.iota(jnp.uint32, values.size)))[1]
 
 
-def _radix_argsort(values: Rows) -> RowIndex:
+def _radix_argsort(values: Rows, apart: bool) -> RowIndex:
     """Sort digit by digit, with each row's position packed below the digit.
 
     XLA's CPU backend sorts one integer array about ten times faster than keys with a payload.
@@ -41,22 +43,40 @@ def _radix_argsort(values: Rows) -> RowIndex:
         return _comparison_argsort(values)
     position, low = lax.iota(keys.dtype, values.size), (1 << position_bits) - 1
 
-    def by_digit(order: RowIndex, shift: Array) -> tuple[RowIndex, None]:
+    def by_digit(order: RowIndex, shift: Array) -> RowIndex:
         digit = (keys[order] << shift) & ~low
         # The top digit carries the sign. The others are unsigned, so their top bit is flipped.
         digit = jnp.where(shift == 0, digit, digit ^ jnp.iinfo(keys.dtype).min)
         moved = lax.sort(digit | position, is_stable=False) & low
-        return order[moved.astype(jnp.uint32)], None
+        return order[moved.astype(jnp.uint32)]
 
     shifts = digit_bits * jnp.arange(digits - 1, -1, -1, dtype=keys.dtype)
-    return lax.scan(by_digit, varying(lax.iota(jnp.uint32, values.size)), shifts)[0]
+    start = varying(lax.iota(jnp.uint32, values.size))
+    if not apart or width < 64:
+        return lax.scan(lambda order, shift: (by_digit(order, shift), None), start, shifts)[0]
+
+    def next_pass(state: tuple[RowIndex, Count, Flag]) -> tuple[RowIndex, Count, Flag]:
+        order, done, _ = state
+        order = by_digit(order, shifts[jnp.where(done == 0, digits, done) - 1])
+        ordered = keys[order]
+        return (
+            order,
+            done + 1,
+            (done < digits)
+            & together(anywhere(ordered < jnp.roll(ordered, 1).at[0].set(ordered[0])))[0],
+        )
+
+    return while_loop(lambda state: state[2], next_pass, (start, jnp.uint32(0), jnp.bool_(True)))[0]
 
 
-@jax.jit
-def argsort(values: Rows) -> RowIndex:
-    """The stable ascending order."""
-    values = varying(lax.stop_gradient(values))
-    return lax.platform_dependent(values, cpu=_radix_argsort, default=_comparison_argsort)
+@partial(jax.jit, static_argnames="apart")
+def argsort(values: Rows, apart: bool = False) -> RowIndex:
+    """The stable ascending order.
+
+    `apart` is a hint that few values nearly agree. Then their leading digits are tried first.
+    """
+    values, radix = varying(lax.stop_gradient(values)), partial(_radix_argsort, apart=apart)
+    return lax.platform_dependent(values, cpu=radix, default=_comparison_argsort)
 
 
 def unsort(values: Rows, order: RowIndex) -> Rows:
@@ -67,7 +87,7 @@ def unsort(values: Rows, order: RowIndex) -> Rows:
 @jax.jit
 def quantile(values: Rows, weights: Rows, level: Scalar | float) -> Scalar:
     """The quantile of the values, each repeated by its weight. Between two it is the midpoint."""
-    order = argsort(values)
+    order = argsort(values, apart=True)
     running = jnp.cumsum(lax.stop_gradient(weights)[order])
     below = running[-1] * level
     # Weights that split the rows evenly must do so after rounding too.

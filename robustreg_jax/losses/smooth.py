@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..arrays import AnyArray
 from ..linalg.products import divide, taylor
@@ -98,12 +98,18 @@ class Rowwise(ResidualLoss):
         """The scale for scores if they all vanish, as they do when classes are separated."""
         return jnp.abs(self._at_zero(like)[1])
 
+    def _within_convex_range(self, u: Rows) -> Rows:
+        return jnp.clip(u, *(jnp.asarray(end, u.dtype) for end in self.loss.convex_range))
+
+    def beyond_convex_range(self, residual: Rows) -> Bool[Array, " n"]:
+        """The rows whose pull has begun to fade."""
+        return self._within_convex_range(u := self._argument(residual)) != u
+
     def expand(self, residual: Rows, relaxed: Flag | None = None) -> Expansion:
         """If `relaxed`, of the convex loss that goes on straight beyond the convex range."""
         u = within = self._argument(residual)
         if relaxed is not None and not self.loss.convex:
-            low, high = (jnp.asarray(end, u.dtype) for end in self.loss.convex_range)
-            within = jnp.where(relaxed, jnp.clip(u, low, high), u)
+            within = jnp.where(relaxed, self._within_convex_range(u), u)
         value, slope, curvature = taylor(self.loss.profile, within)
         if within is not u:
             value, curvature = value + slope * (u - within), jnp.where(u == within, curvature, 0)

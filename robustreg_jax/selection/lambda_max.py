@@ -57,7 +57,7 @@ class _Bracket(NamedTuple):
     low: Scalar
     high: Scalar
     top: Scalar
-    """The first upper bound, or on the way up the next try. It is infinite until the null model is fitted."""
+    """The first upper bound or, going up, the next try. Infinite until the null model is fitted."""
     status: Count
     running: Flag
 

@@ -27,6 +27,7 @@ from .numbers import LAM, problem_with
 
 T = TypeVar("T")
 WarmStart: TypeAlias = bool | Literal["forward", "backward"] | None
+_Starts: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 
 
 class RunOptions(NamedTuple):
@@ -45,15 +46,14 @@ class Table(eqx.Module):
     settings: Settings
     grid: Grid
     folds: Folds | None
-    warm: bool = eqx.field(static=True)
-    backward: bool = eqx.field(static=True)
+    starts: _Starts = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
     def order(self) -> Int[Array, " m"]:
         """The order of solving. Forward is λ from the sparse end, and any other number as given."""
         values = lax.stop_gradient(self.grid.values)
         order = jnp.argsort(-values) if self.grid.name == LAM else jnp.arange(values.size)
-        return order[::-1] if self.backward else order
+        return order[::-1] if self.starts == "backward" else order
 
     def training(self, fold: Count) -> Problem:
         """The problem on one fold's training rows."""
@@ -62,17 +62,15 @@ class Table(eqx.Module):
         return replace(self.problem, weights=self.folds.training[fold])
 
 
-def _warm_and_backward(choice: Any, problem: Problem) -> tuple[bool, bool]:
+def _starts(choice: Any, problem: Problem) -> _Starts:
+    """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
     if choice is None:
-        return problem.penalty.convex, False
-    if not isinstance(choice, bool | np.bool_ | str) or choice not in (
-        True,
-        False,
-        "forward",
-        "backward",
-    ):
+        return "tentative" if problem.penalty.convex else "cold"
+    if isinstance(choice, bool | np.bool_):
+        return "forward" if choice else "cold"
+    if not isinstance(choice, str) or choice not in ("forward", "backward"):
         raise ValueError(f"warm_start must be a boolean, 'forward' or 'backward', not {choice!r}")
-    return bool(choice), choice == "backward"
+    return choice
 
 
 def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tuple[Table, Layout]:
@@ -85,10 +83,9 @@ def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tupl
         raise ValueError("X is sharded, and mesh would gather it on every device: pass only one")
     if mesh is not None:
         problem = replace(problem, copy_share=1.0)
-    warm, backward = _warm_and_backward(run.warm_start, problem)
     shape = 1 if folds is None else len(folds.training), grid.values.size
-    table = Table(problem, posed.settings, grid, folds, warm, backward, mesh)
-    return table, lay_out(problem, shape, warm, size, mesh)
+    table = Table(problem, posed.settings, grid, folds, _starts(run.warm_start, problem), mesh)
+    return table, lay_out(problem, shape, table.starts != "cold", size, mesh)
 
 
 def first_starts(table: Table, slots: Slots) -> Start | None:
@@ -96,7 +93,7 @@ def first_starts(table: Table, slots: Slots) -> Start | None:
     (groups, _, lanes, _), (n, p) = slots.fold.shape, table.problem.X.shape
     shapes = (p,), (n,), *[()] * table.problem.needs_level
     zeros = (np.zeros((groups, lanes, *shape), table.problem.y.dtype) for shape in shapes)
-    return Start(*zeros) if table.warm else None  # pyright: ignore[reportArgumentType]
+    return None if table.starts == "cold" else Start(*zeros)  # pyright: ignore[reportArgumentType]
 
 
 def _location(table: Table, fold: Count) -> tuple[Scalar, Scalar]:
@@ -108,7 +105,8 @@ def _cell(
     table: Table, fold: Count, value: Array, start: Start | None, location: tuple[Scalar, Scalar]
 ) -> tuple[Start | None, Any]:
     problem, folds = problem_with(table.training(fold), {table.grid.name: value}), table.folds
-    solution = solve_problem(replace(problem, known_location=location), table.settings, start)
+    offered = start and start._replace(tentative=table.starts == "tentative" or None)
+    solution = solve_problem(replace(problem, known_location=location), table.settings, offered)
     if start is not None:  # A cell with bad input must not spoil the next.
         offset = solution.intercept if problem.needs_level else None
         new = Start(*lax.stop_gradient((solution.coef, solution.dual, offset)))

@@ -20,6 +20,7 @@ _COLD, _WARM = 0.25, 1e-3  # The caution of a first step.
 _RELAXED_ERROR = 1e-2  # The relaxation only gives a start.
 _ROUGH_ERROR = 1e-4  # The objective then has about twice as many digits: enough to compare starts.
 _STAGE_ROUNDS = 12  # A stage before the last is cut short after this many.
+_DOUBTFUL = 1 / 3  # Of the rows. A fit that is right leaves only the outliers out there.
 _CLEAR_GAIN = 0.01  # A stationary null model is kept unless another start gains this part of it.
 
 
@@ -27,6 +28,7 @@ class _Stage(enum.IntEnum):
     null = 0
     """Fit what is not penalized."""
     from_null = 1
+    """Descend from there, or from a doubtful warm start."""
     relaxed = 2
     """Minimize the convex relaxation of the loss, with the lasso."""
     from_relaxed = 3
@@ -63,6 +65,12 @@ def _objective(problem: Problem, stage: Count) -> Objective:
 
 def _is_null(problem: Problem, position: Position) -> Flag:
     return ~jnp.any((position.coef != 0) & (true_objective(problem).tangent > 0))
+
+
+def _is_doubtful(problem: Problem, data: Centred, position: Position) -> Flag:
+    """Whether the loss has let go of so many rows that another fit may well suit more of them."""
+    residual = data.y - position.level - data.design.times(position.coef)
+    return jnp.sum(problem.share * rowwise(problem).beyond_convex_range(residual)) > _DOUBTFUL
 
 
 def _next_start(problem: Problem, state: _State, end: Round, tol: Scalar) -> tuple[_State, Iterate]:
@@ -105,7 +113,10 @@ class ProximalNewton(Solver[Centred, _State]):
         position = first_position(problem, data, start, jnp.full_like(data.spread, _COLD))
         stage = jnp.int32(_Stage.null)
         if start is not None:
-            stage = jnp.where(_is_null(problem, position), stage, _Stage.final)
+            warm = jnp.int32(_Stage.final)
+            if start.tentative is not None and not problem.loss.convex:
+                warm = jnp.where(_is_doubtful(problem, data, position), _Stage.from_null, warm)
+            stage = jnp.where(_is_null(problem, position), stage, warm)
             near = is_given(start) & (start.offset is not None)
             position = position._replace(caution=jnp.where(near, _WARM, position.caution))
         first = _Candidate(position, blank_iterate(problem, jnp.inf))
