@@ -34,7 +34,7 @@ class Solution(eqx.Module):
     intercept: Float[Array, "*batch"]
     """For the rank loss, the median residual. Zero with `intercept=False`."""
     scale: Float[Array, "*batch"]
-    """The median absolute deviation of the residuals, scaled to estimate a normal σ."""
+    """The median absolute deviation of the residuals, scaled to a normal σ. 1 for labels."""
     row_weights: Float[Array, "*batch n"]
     """From 0 to 1. A low one marks an outlier, and a row of weight zero has zero."""
     objective: Float[Array, "*batch"]
@@ -46,7 +46,7 @@ class Solution(eqx.Module):
     status: Int[Array, "*batch"]
     """A `Status`."""
     steps: Int[Array, "*batch"]
-    """Newton steps for `PPMM`, iterations for `ADMM`."""
+    """The solver's own steps, such as Newton steps for `PPMM` and iterations for `ADMM`."""
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

@@ -124,7 +124,7 @@ def solve(
 
     Args:
         X: The n × p design. A vector is one column.
-        y: The n responses.
+        y: The n responses, or the labels ±1 for a loss that classifies.
         loss: For example `Rank()`.
         penalty: For example `L1(0.1)`. `None` is no penalty.
         solver: `None` picks the best one for the loss and penalty.

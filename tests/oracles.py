@@ -26,7 +26,7 @@ FAMILIES = {
     "gloss-logsum": (rr.Gloss(), rr.LogSum()),
     "qloss-lasso": (rr.Qloss(1.0), rr.L1()),
 }
-"""Every loss and every penalty, for the tests of paths, cross-validation, derivatives and export."""
+"""Every loss and penalty, for the tests of paths, cross-validation, derivatives and export."""
 
 
 def at(penalty, lam):

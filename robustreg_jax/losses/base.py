@@ -45,6 +45,8 @@ class Loss(Term):
     convex: ClassVar[bool] = False
     classifies: ClassVar[bool] = False
     """Whether y holds the labels ±1, and so has neither units nor an origin."""
+    rugged: ClassVar[bool] = False
+    """Whether local minima lie so close together that a path should not follow one."""
 
     @abc.abstractmethod
     def of_residuals(self, y: Rows, intercept: bool) -> "ResidualLoss":

@@ -61,6 +61,7 @@ class Gloss(_MarginLoss):
     """Γ(u) = (2/(1 + exp(u)))^sigma, for sigma ≥ 1. `None` is 1.1."""
 
     sigma: Scalar
+    rugged: ClassVar[bool] = True
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self.sigma = number(1.1 if sigma is None else sigma)
@@ -88,6 +89,7 @@ class Qloss(_MarginLoss):
     """Γ(u) = 2·(1 − Φ(u/sigma)), Φ being the normal distribution function. `None` is 0.2."""
 
     sigma: Scalar
+    rugged: ClassVar[bool] = True
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self.sigma = number(0.2 if sigma is None else sigma)

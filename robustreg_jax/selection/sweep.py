@@ -65,7 +65,7 @@ class Table(eqx.Module):
 def _starts(choice: Any, problem: Problem) -> _Starts:
     """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
     if choice is None:
-        return "tentative" if problem.penalty.convex else "cold"
+        return "tentative" if problem.penalty.convex and not problem.loss.rugged else "cold"
     if isinstance(choice, bool | np.bool_):
         return "forward" if choice else "cold"
     if not isinstance(choice, str) or choice not in ("forward", "backward"):
