@@ -114,8 +114,8 @@ class Block(NamedTuple):
     """The first k chosen columns, centred, behind the interface of `Whole`."""
 
     whole: Whole
-    columns: Float[Array, "n K"] | None
-    """The copy, if there is one."""
+    columns: Float[Array, "K n"] | None
+    """The copy, if there is one. It is transposed, so that a tile is one stretch of memory."""
     chosen: UInt32[Array, " K"]
     slot: UInt32[Array, " p"]
     """The inverse of `chosen`, and K for the columns that are not in it."""
@@ -130,16 +130,16 @@ class Block(NamedTuple):
     def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
         if self.columns is None:
             return self.whole.times(self.put(coef))
-        return dot(self.columns[:, : self.k], coef.T).T
+        return dot(coef, self.columns[: self.k])
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
         if self.columns is None:
             return self.take(self.whole.correlate(rows))
-        return dot(rows, self.columns[:, : self.k])
+        return dot(self.columns[: self.k], rows.T).T
 
     def rows(self, which: UInt32[Array, " c"]) -> Float[Array, "c k"]:
         if self.columns is not None:
-            return self.columns[which, : self.k]
+            return self.columns[: self.k, which].T
         (X, origin, share), chosen = self.whole, self.chosen[: self.k]
         entries = _entries(X, which, chosen) - origin[chosen]
         return jnp.where(share[which, None] > 0, entries, 0)
@@ -152,7 +152,7 @@ def _over_tiles(
 
     A tile that would pass the end is to be moved back, as `dynamic_slice` does.
     """
-    n, top = shape
+    top, n = shape
     width = top if top < 2 * _TILE else _TILE
     width = width if n < _TALL else min(_TILE, -(-top // 8))
 
@@ -170,7 +170,7 @@ class Columns(eqx.Module):
     """
 
     whole: Whole
-    block: Float[Array, "n K"] | None
+    block: Float[Array, "K n"] | None
     index: UInt32[Array, " K"]
     slot: UInt32[Array, " p"]
     member: CoefMask
@@ -205,7 +205,7 @@ class Columns(eqx.Module):
             def add(first: Count, width: int, fitted: Rows) -> Rows:
                 position = lax.dynamic_slice_in_dim(lax.iota(jnp.uint32, view.k), first, width)
                 own = jnp.where(position >= first, coef[self.index[position]], 0)
-                return fitted + dot(lax.dynamic_slice_in_dim(block, first, width, 1), own)
+                return fitted + dot(own, lax.dynamic_slice_in_dim(block, first, width))
 
             return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.whole.share))
 
@@ -221,7 +221,7 @@ class Columns(eqx.Module):
 
         def compact(view: Block, block: Array) -> Coefs:
             def fill(first: Count, width: int, products: Vector) -> Vector:
-                own = dot(rows, lax.dynamic_slice_in_dim(block, first, width, 1))
+                own = dot(lax.dynamic_slice_in_dim(block, first, width), rows)
                 return lax.dynamic_update_slice_in_dim(products, own, first, 0)
 
             return view.put(
@@ -240,20 +240,20 @@ def _if_compact(
 
 
 class _Loaded(NamedTuple):
-    block: Float[Array, "n K"]
+    block: Float[Array, "K n"]
     norm: Vector
 
 
 def _copied(whole: Whole, index: UInt32[Array, " K"], count: Count, centred: bool) -> _Loaded:
     """The first `count` of the indexed columns, centred, and their standard deviations."""
-    (X, origin, share), shape = whole, (len(whole.X), index.size)
+    (X, origin, share), shape = whole, (index.size, len(whole.X))
 
     def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
         own = lax.dynamic_slice_in_dim(index, first, width)
-        tile = jnp.where(share[:, None] > 0, gather_columns(X, own) - origin[own], 0)
-        norm = deviation(dot(share, tile), dot(share, tile * tile), centred)
+        tile = jnp.where(share > 0, gather_columns(X, own).T - origin[own, None], 0)
+        norm = deviation(dot(tile, share), dot(tile * tile, share), centred)
         return _Loaded(
-            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 1),
+            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 0),
             lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
         )
 
