@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from robustreg_jax.linalg.cg import conjugate_gradients
+from robustreg_jax.linalg.columns import Block, Whole
 from robustreg_jax.linalg.lanes import map_in_batches, when
 from robustreg_jax.linalg.sorting import argsort, median
 from robustreg_jax.linalg.ties import Ties
+from robustreg_jax.linalg.weighting import Weighting
 
 
 @pytest.mark.parametrize("n", [1, 2, 257, 70_000])
@@ -63,7 +65,7 @@ def test_gram_of_tied_rows_matches_the_dense_formula(chance_of_a_new_group):
     ties = Ties(jnp.uint32(order), jnp.uint32(group - group[0]))
     mates = np.equal.outer(*[group[np.argsort(order)]] * 2) * share
     contrast = A - mates / mates.sum(axis=1, keepdims=True) @ A
-    gram = ties.tied_rows(jnp.asarray(share), jnp.bool_(True)).gram(lambda rows: A[rows], 5)
+    gram = ties.active_rows(jnp.asarray(share), jnp.bool_(True)).gram(lambda rows: A[rows], 5)
     np.testing.assert_allclose(gram, contrast.T @ (share[:, None] * contrast), atol=1e-10)
 
 
@@ -76,3 +78,16 @@ def test_when_stays_a_branch_under_nested_vmap():
 
 def test_map_in_batches_handles_a_short_last_batch():
     np.testing.assert_array_equal(map_in_batches(lambda i: 2 * i, 11, 4), 2 * np.arange(11))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("copied", [False, True])
+def test_weighted_gram_counts_each_row_once_across_chunks(sparse, copied):
+    rng, n = np.random.default_rng(0), 2051
+    A, share = jnp.asarray(rng.standard_normal((n, 5))), jnp.full(n, 1 / n)
+    curvature = jnp.asarray(rng.random(n) * (rng.random(n) < 0.5))
+    index = jnp.arange(5, dtype=jnp.uint32)
+    view = Block(Whole(A, jnp.zeros(5), share), A.T if copied else None, index, index, 5)
+    active = Weighting(curvature, True, sparse).active_rows(share, jnp.bool_(True))
+    expected = np.cov(A.T, aweights=curvature, bias=True) * curvature.mean()
+    np.testing.assert_allclose(active.gram(view.rows, 5), expected, atol=1e-12)

@@ -163,7 +163,7 @@ def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypat
     problem = Problem(*regression(0), WEIGHTS, RANK, rr.L1(1.0), True)
     meshes = None, jax.make_mesh((4,), ("cells",))
     for folds, count, warm, size, mesh in itertools.product(
-        (1, 2, 5, 13), (1, 3, 30), (False, True), (None, 1, 4, 7, 1000), meshes
+        (1, 2, 5, 13), (1, 3, 30), ("cold", "tentative"), (None, 1, 4, 7, 1000), meshes
     ):
         slots, threads = layout.lay_out(problem, (folds, count), warm, size, mesh)
         index = slots.first_of_each_cell()

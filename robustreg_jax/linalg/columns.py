@@ -6,6 +6,7 @@ block, unless that would be too much of X: then they are read in place. Above th
 subset is a mask on X itself.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ from .products import dot, epsilon
 from .reductions import anywhere, together, total
 from .segments import running_count
 from .types import CoefMask, Coefs, Count, Design, Flag, Rows, Vector
+from .weighting import Stretch
 
 T = TypeVar("T")
 
@@ -42,7 +44,10 @@ def ladder(shape: tuple[int, ...], rungs: Sequence[int], copy_share: float = 1) 
     n, p = shape
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = min(p, rungs[-1], max(_ALWAYS_COMPACT, 3 * n // 2))
-    return Ladder((*(size for size in rungs if 3 * size <= 2 * top), top), top <= copy_share * p)
+    sizes = [size for size in rungs if 3 * size <= 2 * top]
+    if sizes and sizes[-1] >= _ALWAYS_COMPACT and 2 * top > 5 * sizes[-1]:
+        sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
+    return Ladder((*sizes, top), top <= copy_share * p)
 
 
 def robust_origin(X: Design, share: Rows) -> Coefs:
@@ -137,7 +142,11 @@ class Block(NamedTuple):
             return self.take(self.whole.correlate(rows))
         return dot(self.columns[: self.k], rows.T).T
 
-    def rows(self, which: UInt32[Array, " c"]) -> Float[Array, "c k"]:
+    def rows(self, which: UInt32[Array, " c"] | Stretch) -> Float[Array, "c k"]:
+        if isinstance(which, Stretch) and self.columns is not None:
+            return lax.dynamic_slice_in_dim(self.columns[: self.k], *which, axis=1).T
+        if isinstance(which, Stretch):
+            which = which.positions()
         if self.columns is not None:
             return self.columns[: self.k, which].T
         (X, origin, share), chosen = self.whole, self.chosen[: self.k]
@@ -161,6 +170,11 @@ def _over_tiles(
         return first + width, update(first, width, carried)
 
     return while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
+
+
+def _tiles_if_few(count: Count, top: int, in_tiles: Callable[[], T], at_once: Callable[[], T]) -> T:
+    """A tile is copied before it is multiplied, which costs about three times the product."""
+    return at_once() if top <= 3 * _TILE else cond(3 * count < top, in_tiles, at_once)
 
 
 class Columns(eqx.Module):
@@ -207,7 +221,10 @@ class Columns(eqx.Module):
                 own = jnp.where(position >= first, coef[self.index[position]], 0)
                 return fitted + dot(own, lax.dynamic_slice_in_dim(block, first, width))
 
-            return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.whole.share))
+            def in_tiles() -> Rows:
+                return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.whole.share))
+
+            return _tiles_if_few(self.size, view.k, in_tiles, lambda: view.times(view.take(coef)))
 
         X, share = self.whole.X, self.whole.share
         origin = _inseparable(self.whole.origin, coef)
@@ -224,8 +241,11 @@ class Columns(eqx.Module):
                 own = dot(lax.dynamic_slice_in_dim(block, first, width), rows)
                 return lax.dynamic_update_slice_in_dim(products, own, first, 0)
 
+            def in_tiles() -> Vector:
+                return _over_tiles(self.size, block.shape, fill, jnp.zeros(view.k, rows.dtype))
+
             return view.put(
-                _over_tiles(self.size, block.shape, fill, jnp.zeros(view.k, rows.dtype))
+                _tiles_if_few(self.size, view.k, in_tiles, lambda: view.correlate(rows))
             )
 
         X, origin = self.whole.X, _inseparable(self.whole.origin, rows)

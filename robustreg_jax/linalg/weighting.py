@@ -21,6 +21,16 @@ from .types import Count, Flag, Rows, Scalar, Vector
 _DENSE_CHUNK = 1024  # Rows per Gram update. Their weighted copy then stays in the cache.
 
 
+class Stretch(NamedTuple):
+    """Consecutive rows, which are read faster than listed ones."""
+
+    first: Count
+    length: int
+
+    def positions(self) -> UInt32[Array, " c"]:
+        return self.first.astype(jnp.uint32) + lax.iota(jnp.uint32, self.length)
+
+
 class Weighting(eqx.Module):
     """One curvature for each row. Some may be negative."""
 
@@ -51,15 +61,18 @@ class Weighting(eqx.Module):
         else:
             chunks = -(-n // _DENSE_CHUNK)
             chunk, size = -(-n // chunks), jnp.where(live, jnp.int32(n), 0)
-            position = lax.iota(jnp.uint32, chunks * chunk)
+            position = None
         return WeightedRows(mass, position, size, chunk, self.centred)
 
 
 class WeightedRows(NamedTuple):
-    """The first `size` entries of `position` are rows, and the rest point beyond them."""
+    """The first `size` entries of `position` are rows, and the rest point beyond them.
+
+    Without a list, all rows are taken.
+    """
 
     mass: Rows
-    position: UInt32[Array, " m"]
+    position: UInt32[Array, " m"] | None
     size: Count
     chunk: int
     centred: bool
@@ -70,20 +83,27 @@ class WeightedRows(NamedTuple):
         return jnp.sum(jnp.abs(self.mass))
 
     def gram(
-        self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
+        self, read: Callable[[UInt32[Array, " c"] | Stretch], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """AᵀM·contrast(A) for the n × k matrix A whose rows `read` returns."""
 
         def chunk_sums(i: Count | int) -> tuple[Float[Array, "k k"], Vector]:
-            position = lax.dynamic_slice_in_dim(self.position, i * self.chunk, self.chunk)
-            mass, rows = self.mass.at[position].get(mode="fill", fill_value=0), read(position)
+            first = jnp.int32(i * self.chunk)
+            if self.position is None:  # The last stretch is moved back to end with the rows.
+                which = Stretch(jnp.minimum(first, self.mass.size - self.chunk), self.chunk)
+                mass = lax.dynamic_slice_in_dim(self.mass, *which)
+                mass = jnp.where(which.positions() >= first.astype(jnp.uint32), mass, 0)
+            else:
+                which = lax.dynamic_slice_in_dim(self.position, first, self.chunk)
+                mass = self.mass.at[which].get(mode="fill", fill_value=0)
+            rows = read(which)
             return dot(rows.T * mass, rows), dot(mass, rows)
 
         def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
             gram, sums = chunk_sums(i)
             return done[0] + gram, done[1] + sums
 
-        if self.position.size == self.chunk:
+        if self.mass.size <= self.chunk:
             gram, sums = chunk_sums(0)
         else:
             start = jnp.zeros((k, k), self.mass.dtype), jnp.zeros(k, self.mass.dtype)

@@ -6,7 +6,7 @@ neighbouring values at once, each from the last solution of the step before.
 """
 
 import os
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -17,6 +17,10 @@ from jaxtyping import Int
 from ..linalg.devices import shared_mesh
 from ..problem import Problem
 
+Starts: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
+"""A tentative start is a forward one that the solver may overrule."""
+
+_LEAST_CHAIN = 10  # In values. A shorter chain gains too little from its warm starts.
 _WORKING_COLUMNS = 1024  # A solver's working set holds at most this many.
 _ACCELERATOR_ENTRIES = 2**28  # The default batch's working sets: 1 GB in float32.
 _ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slowest lane.
@@ -81,18 +85,24 @@ def _slots(shape: tuple[int, int], pieces: int, groups: int, lanes: int, block: 
 
 
 def lay_out(
-    problem: Problem, shape: tuple[int, int], warm: bool, batch_size: int | None, mesh: Mesh | None
+    problem: Problem,
+    shape: tuple[int, int],
+    starts: Starts,
+    batch_size: int | None,
+    mesh: Mesh | None,
 ) -> Layout:
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
     devices, on_cpu = 1 if mesh is None else mesh.size, _platform(problem, mesh) == "cpu"
     working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
     # The start decides which local minimum is found, so it must not depend on the machine.
-    in_order = warm and not problem.convex
+    in_order = starts != "cold" and not problem.convex
+    most = max(count // _LEAST_CHAIN, 1) if starts == "tentative" and batch_size is None else 1
 
-    pieces, threads = 1, 1
+    pieces, threads = min(most, _parts(2, folds)) if in_order else 1, 1
     if on_cpu and mesh is None and shared_mesh(problem) is None:
-        pieces = 1 if warm else min(count, _parts(_cores(), folds))
+        if not in_order:
+            pieces = min(count if starts == "cold" else most, _parts(_cores(), folds))
         threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * _cores() else _cores()
         threads = min(threads, batch_size or max(n * p, _THREAD_ENTRIES) // working_set or 1)
     while pieces < count and not in_order:

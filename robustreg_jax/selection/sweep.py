@@ -22,12 +22,11 @@ from ..solve import solve_problem
 from .folds import Folds
 from .grid import Grid
 from .launching import in_threads, progress_bar
-from .layout import Layout, Slots, lay_out
+from .layout import Layout, Slots, Starts, lay_out
 from .numbers import LAM, problem_with
 
 T = TypeVar("T")
 WarmStart: TypeAlias = bool | Literal["forward", "backward"] | None
-_Starts: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 
 
 class RunOptions(NamedTuple):
@@ -46,7 +45,7 @@ class Table(eqx.Module):
     settings: Settings
     grid: Grid
     folds: Folds | None
-    starts: _Starts = eqx.field(static=True)
+    starts: Starts = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
     def order(self) -> Int[Array, " m"]:
@@ -62,7 +61,7 @@ class Table(eqx.Module):
         return replace(self.problem, weights=self.folds.training[fold])
 
 
-def _starts(choice: Any, problem: Problem) -> _Starts:
+def _starts(choice: Any, problem: Problem) -> Starts:
     """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
     if choice is None:
         return "tentative" if problem.penalty.convex and not problem.loss.rugged else "cold"
@@ -85,7 +84,7 @@ def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tupl
         problem = replace(problem, copy_share=1.0)
     shape = 1 if folds is None else len(folds.training), grid.values.size
     table = Table(problem, posed.settings, grid, folds, _starts(run.warm_start, problem), mesh)
-    return table, lay_out(problem, shape, table.starts != "cold", size, mesh)
+    return table, lay_out(problem, shape, table.starts, size, mesh)
 
 
 def first_starts(table: Table, slots: Slots) -> Start | None:
