@@ -9,7 +9,7 @@ from jax import lax
 
 from .linalg.columns import BATCH_SHARE
 from .linalg.sorting import centre_and_spread
-from .linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
+from .linalg.types import Coefs, Count, Design, Rows, Scalar
 from .losses import Loss, ResidualLoss
 from .penalties import Penalty
 
@@ -76,7 +76,7 @@ class Start(NamedTuple):
     """The intercept, if it is known."""
     step: Scalar | None = None
     """`Iterate.step`, to resume a solve of the same problem."""
-    tentative: Flag | Literal[True] | None = None
+    tentative: Literal[True] | None = None
     """If it is set, the solver may try its own start too, if this one looks poor."""
 
 

@@ -40,6 +40,19 @@ def separate_scores(X, y, loss, penalty, folds=FOLDS, lams=LAMS):
     return np.array([[cell(folds == k, lam) for lam in lams] for k in range(folds.max() + 1)])
 
 
+@pytest.mark.parametrize("family", ["rank-lasso", "rank-scad", "clossr-scad"])
+def test_a_fold_is_the_same_as_deleting_its_rows(family):
+    (X, y), (loss, penalty) = regression(0), FAMILIES[family]
+    result = rr.cross_validate(X, y, loss, penalty, LAMS, folds=FOLDS)
+    for k, j in np.ndindex(5, 6):
+        rows, own = k != FOLDS, at(penalty, LAMS[j])
+        solution = rr.solve(X[rows], y[rows], loss, own)
+        best = objective_of(solution, X[rows], y[rows], loss, own)
+        assert result.objectives[k, j] == pytest.approx(best, rel=1e-7)
+        score = capped_error(y[~rows] - solution.predict(X[~rows]))
+        assert result.scores[k, j] == pytest.approx(score, rel=1e-5)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_cell_equals_a_solve_on_its_rows(family):
     loss, penalty = FAMILIES[family]

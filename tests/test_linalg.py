@@ -17,6 +17,8 @@ def test_argsort_is_stable_and_exact(n, dtype):
     base = rng.choice([-np.inf, -1e20, -3.0, 1e-20, 1.0, 7.0, np.inf], n).astype(dtype)
     values = base * (1 + rng.integers(0, 50, n).astype(dtype) * np.finfo(dtype).eps)
     np.testing.assert_array_equal(argsort(values), np.argsort(values, kind="stable"))
+    for own in values, rng.standard_normal(n).astype(dtype):  # The hint may be wrong or right.
+        np.testing.assert_array_equal(argsort(own, apart=True), np.argsort(own, kind="stable"))
 
 
 def test_weighted_median_is_that_of_the_repeated_rows():

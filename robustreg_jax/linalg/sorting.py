@@ -56,15 +56,11 @@ def _radix_argsort(values: Rows, apart: bool) -> RowIndex:
         return lax.scan(lambda order, shift: (by_digit(order, shift), None), start, shifts)[0]
 
     def next_pass(state: tuple[RowIndex, Count, Flag]) -> tuple[RowIndex, Count, Flag]:
+        """The top digit alone and then, until the keys are in order, each digit from the last."""
         order, done, _ = state
         order = by_digit(order, shifts[jnp.where(done == 0, digits, done) - 1])
-        ordered = keys[order]
-        return (
-            order,
-            done + 1,
-            (done < digits)
-            & together(anywhere(ordered < jnp.roll(ordered, 1).at[0].set(ordered[0])))[0],
-        )
+        (unsorted,) = together(anywhere(keys[order[1:]] < keys[order[:-1]]))
+        return order, done + 1, unsorted & (done < digits)
 
     return while_loop(lambda state: state[2], next_pass, (start, jnp.uint32(0), jnp.bool_(True)))[0]
 
