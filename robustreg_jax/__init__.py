@@ -13,6 +13,7 @@ from .losses import (
     Rank,
     SmoothLoss,
     Squared,
+    Trimmed,
     Tukey,
 )
 from .penalties import L1, MCP, SCAD, Geman, HardThreshold, LogSum, Penalty
@@ -30,7 +31,15 @@ from .selection import (
 )
 from .solution import ConvergenceWarning, Solution, Status
 from .solve import solve
-from .solvers import ADMM, MM, PPMM, ProximalNewton
+from .solvers import (
+    ADMM,
+    MM,
+    PPMM,
+    ConcentrationSteps,
+    MultiStart,
+    ProximalGradient,
+    ProximalNewton,
+)
 
 __all__ = [
     "ADMM",
@@ -42,6 +51,7 @@ __all__ = [
     "Absolute",
     "Closs",
     "ClossR",
+    "ConcentrationSteps",
     "ConvergenceWarning",
     "CrossValidation",
     "FitResult",
@@ -51,8 +61,10 @@ __all__ = [
     "Huber",
     "LogSum",
     "Logistic",
+    "MultiStart",
     "Path",
     "Penalty",
+    "ProximalGradient",
     "ProximalNewton",
     "Qloss",
     "Quantile",
@@ -61,6 +73,7 @@ __all__ = [
     "Solution",
     "Squared",
     "Status",
+    "Trimmed",
     "Tukey",
     "Tuning",
     "cross_validate",

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-__all__ = ["Simulation", "bounded_example", "rank_example"]
+from .linalg.sorting import MAD_TO_SIGMA
+
+__all__ = ["Simulation", "bounded_example", "rank_example", "trimmed_example"]
 
 
 class Simulation(NamedTuple):
@@ -63,10 +66,10 @@ def _autoregressive(rng: np.random.Generator, n: int, p: int) -> Float[np.ndarra
     return X
 
 
-def _some_rows(rng: np.random.Generator, n: int, share: float) -> Int[np.ndarray, " m"]:
+def _outlier_count(n: int, share: float) -> int:
     if not 0 <= share <= 1:
         raise ValueError(f"outliers must be a share between 0 and 1, but it is {share!r}")
-    return rng.permutation(n)[: round(share * n)]
+    return round(share * n)
 
 
 def bounded_example(
@@ -109,5 +112,41 @@ def bounded_example(
             X = np.hstack([X, X * X])
         coef[[0, 1] if example == 2 else [p // 2 + 1, p // 2]] = 1, -1
         y = np.where(X @ coef >= 0, 1.0, -1.0)
-    y[_some_rows(rng, n, outliers)] *= 1000 if example == 1 else -1
+    y[rng.permutation(n)[: _outlier_count(n, outliers)]] *= 1000 if example == 1 else -1
     return Simulation(X, y, coef)
+
+
+def trimmed_example(
+    n: int = 100,
+    p: int = 200,
+    seed: int = 0,
+    *,
+    outliers: float = 0.1,
+    leverage: float = 0.0,
+    coef: ArrayLike | None = None,
+) -> Simulation:
+    """The simulation of Yagishita (2024), whose outliers are the first rows.
+
+    The columns are normal with correlations 0.5^|i − j|. The intercept and the coefficients are
+    standard normal, and each coefficient is zero with probability 0.1. The noise is standard
+    normal, but has mean 20 and variance 2 in a share `outliers` of the rows. Then y is centred at
+    its median, and the columns are standardized by their medians and median absolute deviations.
+    The result's `coef` is in those units.
+
+    Two options are not from the paper. `leverage` is added to every entry of X in the outlying rows
+    once y is drawn, which makes them bad leverage points. `coef` gives the first coefficients, and
+    makes the others zero.
+    """
+    head = np.ravel([] if coef is None else coef).astype(float)
+    if n < 2 or p < max(head.size, 1):
+        raise ValueError(f"the example needs n ≥ 2 and p ≥ {max(head.size, 1)}, not {n} and {p}")
+    rng, bad = np.random.default_rng(seed), np.arange(n) < _outlier_count(n, outliers)
+    X, intercept = _autoregressive(rng, n, p), rng.standard_normal()
+    truth = rng.standard_normal(p) * (rng.random(p) >= 0.1)
+    if coef is not None:
+        truth = np.pad(head, (0, p - head.size))
+    y = intercept + X @ truth + 20 * bad + np.where(bad, 2**0.5, 1) * rng.standard_normal(n)
+    X[bad] += leverage
+    X -= np.median(X, axis=0)
+    scale = MAD_TO_SIGMA * np.median(np.abs(X), axis=0)
+    return Simulation(X / scale, y - np.median(y), truth * scale)

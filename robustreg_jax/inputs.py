@@ -85,14 +85,6 @@ def checked_penalty(loss: Any, penalty: Any, p: int) -> Penalty:
     return penalty
 
 
-def positive_integer(name: str, value: Any, least: int = 1) -> int:
-    """A count that sets a shape, and so cannot be traced."""
-    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
-        kind = "positive" if least else "nonnegative"
-        raise ValueError(f"{name} must be a {kind} integer, but it is {value!r}")
-    return int(value)
-
-
 def finite(name: str, values: AnyArray) -> Requirement:
     """No NaN and no infinity."""
     return Requirement(name, values, abs(values) < np.inf, "finite")

@@ -2,20 +2,47 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .arrays import AnyArray, numeric, working_dtype
 from .compilation import in_trace
-from .inputs import Data, cast, cast_data, finite, on_host, raise_unless, weight_requirements
+from .inputs import (
+    Data,
+    cast,
+    cast_data,
+    finite,
+    on_host,
+    raise_unless,
+    random_key,
+    weight_requirements,
+)
 from .linalg.devices import shard_count
 from .linalg.types import Count, Scalar
 from .losses import Loss
 from .penalties import Penalty
 from .problem import Problem
-from .solvers import ADMM, MM, PPMM, ProximalNewton, Solver
+from .solvers import (
+    ADMM,
+    MM,
+    PPMM,
+    ConcentrationSteps,
+    MultiStart,
+    ProximalGradient,
+    ProximalNewton,
+    Solver,
+)
 from .terms import Requirement, nonnegative
 
-_SOLVERS: tuple[Solver[Any, Any], ...] = (PPMM(), ADMM(), ProximalNewton(), MM())
+_SOLVERS: tuple[Solver[Any, Any], ...] = (
+    PPMM(),
+    ADMM(),
+    ProximalNewton(),
+    MM(),
+    MultiStart(),
+    ConcentrationSteps(),
+    ProximalGradient(),
+)
 """For each loss the best comes first."""
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
 
@@ -27,6 +54,7 @@ class Options(NamedTuple):
     solver: Any
     tol: Any
     max_steps: Any
+    key: Any
 
 
 class Settings(NamedTuple):
@@ -64,7 +92,7 @@ def pick_solver(solver: Any, loss: Loss, penalty: Penalty) -> Solver[Any, Any]:
 
 def _settings(options: Options, loss: Loss, penalty: Penalty, dtype: np.dtype) -> Settings:
     """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
-    _, solver, tol, max_steps = options
+    _, solver, tol, max_steps, key = options
     solver = pick_solver(solver, loss, penalty)
     tol = numeric("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
     steps = numeric("max_steps", solver.default_max_steps if max_steps is None else max_steps)
@@ -74,7 +102,9 @@ def _settings(options: Options, loss: Loss, penalty: Penalty, dtype: np.dtype) -
         raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
     if isinstance(steps, np.ndarray):
         steps = np.clip(steps, None, np.iinfo(np.int32).max)
-    return Settings(cast(solver, dtype), cast(tol, dtype), cast(steps, np.dtype(np.int32)))  # pyright: ignore[reportArgumentType]
+    words = np.zeros(2, np.uint32) if key is None else jax.random.key_data(random_key(key))
+    solver = cast(solver, dtype).seeded(words)  # pyright: ignore[reportArgumentType]
+    return Settings(solver, cast(tol, dtype), cast(steps, np.dtype(np.int32)))  # pyright: ignore[reportArgumentType]
 
 
 def requirements(

@@ -10,7 +10,7 @@ from jax import lax
 from .linalg.columns import BATCH_SHARE
 from .linalg.sorting import centre_and_spread
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
-from .losses import Loss, ResidualLoss
+from .losses import Loss, ResidualLoss, Squared
 from .penalties import Penalty
 
 
@@ -33,6 +33,10 @@ class Problem(eqx.Module):
         """The problem as one of many lanes that are held at once."""
         return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
 
+    def on_rows(self, weights: Rows) -> "Problem":
+        """Least squares with these weights, which is what a trimmed loss is near a solution."""
+        return replace(self, loss=Squared(), weights=weights)
+
     def location(self) -> tuple[Scalar, Scalar]:
         """The robust centre and spread of y. Labels have 0 and 1."""
         if self.known_location is not None:
@@ -40,6 +44,11 @@ class Problem(eqx.Module):
         if self.loss.classifies:
             return jnp.zeros((), self.y.dtype), jnp.ones((), self.y.dtype)
         return centre_and_spread(*lax.stop_gradient((self.y, self.weights)))
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.X.shape[1]
 
     @property
     def share(self) -> Rows:

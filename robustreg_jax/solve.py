@@ -23,7 +23,7 @@ from .inputs import (
 )
 from .linalg.devices import replicated
 from .linalg.products import epsilon
-from .linalg.sorting import MAD_TO_SIGMA, median
+from .linalg.sorting import median
 from .losses import Loss
 from .penalties import Penalty
 from .posing import Options, Settings, pick_solver, pose, requirements
@@ -67,17 +67,13 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     nothing = lax.stop_gradient(0 * best.error)
     intercept = best.offset + level if problem.intercept else nothing
     residual = best.residual - (median(best.residual, weights) if loss.off_centre else level)
-    scale = (
-        1 + nothing
-        if problem.loss.classifies
-        else MAD_TO_SIGMA * median(jnp.abs(residual), weights)
-    )
+    scale = 1 + nothing if problem.loss.classifies else loss.scale(residual, weights)
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
     noise = _ROUNDING * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(best.objective, spread))
-    trust = loss.row_weights(residual, jnp.maximum(scale, noise))
+    trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
     return Solution(
         coef=best.coef,
         intercept=intercept,
@@ -132,7 +128,7 @@ def solve(
         weights: Frequencies: 0 deletes a row and 2 repeats it. If they sum to less than the number
             of positive ones they are scaled up to it.
         init: An earlier `Solution`, or coefficients, to start from.
-        key: For solvers with random starts. None of the present ones draws anything.
+        key: For solvers with random starts. `None` is a fixed key, so results repeat.
         tol: The `error` to reach. The default is 1e-8 in float64 and 2e-5 in float32.
         max_steps: The limit on the solver's steps.
 
@@ -143,10 +139,9 @@ def solve(
     Warns:
         ConvergenceWarning: Outside a transformation, if the certificate does not hold.
     """
-    del key
     given = shaped_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps), init)
+    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
     start = _warm_start(init, posed.problem)
     if start is not None and not posed.traced:
         raise_unless([finite("init", on_host(start.coef))])

@@ -1,6 +1,6 @@
 """What losses, penalties and solvers share: numbers as array leaves, and rules for them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,6 +49,14 @@ def above(name: str, values: AnyArray, bound: float) -> Requirement:
     """The values are finite and greater than `bound`."""
     holds = (values > bound) & (values < np.inf)
     return Requirement(name, values, holds, f"finite and greater than {bound:g}", (bound, np.inf))
+
+
+def positive_integer(name: str, value: Any, least: int = 1) -> int:
+    """A count that sets a shape, and so cannot be traced."""
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        kind = "positive" if least else "nonnegative"
+        raise ValueError(f"{name} must be a {kind} integer, but it is {value!r}")
+    return int(value)
 
 
 class Term(eqx.Module):

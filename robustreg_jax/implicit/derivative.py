@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..linalg.types import LinearMap
-from ..losses import PolyhedralLoss, SmoothLoss
+from ..losses import PolyhedralLoss, SmoothLoss, Trimmed
 from ..problem import Iterate, Problem
 from .face import Face, Unknowns
 from .polyhedral import PolyhedralFace
@@ -57,8 +57,8 @@ def _saddle_point_jvp(
     return point, unflatten(lax.custom_linear_solve(hessian, flat, solve, symmetric=True))
 
 
-def _following(problem: Problem, best: Iterate, face: Face) -> Iterate:
-    """The values of `best`, with the derivatives of the saddle point."""
+def _following(problem: Problem, best: Iterate, face: Face, rows: Problem) -> Iterate:
+    """The values of `best`, with the derivatives of the saddle point. `rows` get residuals."""
     point = _saddle_point(problem, face.unknowns(), face)
     coef = jnp.where(face.support, point.coef, 0)
 
@@ -68,9 +68,24 @@ def _following(problem: Problem, best: Iterate, face: Face) -> Iterate:
     return best._replace(
         coef=moving(best.coef, coef),
         offset=moving(best.offset, face.level(point) - jnp.sum(face.origin * coef)),
-        residual=moving(best.residual, face.residual_near(problem, point)),
+        residual=moving(best.residual, face.residual_near(rows, point)),
         objective=moving(best.objective, face.lagrangian(problem, point)),
     )
+
+
+def _trimmed_jvp(problem: Problem, tangent: Any, best: Iterate) -> tuple[Iterate, Any]:
+    """Least squares on the kept rows, of which the last takes up any change in the weights."""
+
+    def on_kept_rows(problem: Problem) -> Problem:
+        assert isinstance(problem.loss, Trimmed)
+        return problem.on_rows(problem.loss.kept(best.residual, problem.weights))
+
+    def following(problem: Problem) -> Iterate:
+        squares = on_kept_rows(problem)
+        face = SmoothFace.at(lax.stop_gradient(squares), best)
+        return _following(squares, best, face, problem)
+
+    return eqx.filter_jvp(following, (problem,), (tangent,))
 
 
 @eqx.filter_custom_jvp
@@ -84,6 +99,8 @@ def _attach_jvp(
     primals: tuple[Problem, Iterate], tangents: tuple[Any, Any], *, sharpen: Sharpen
 ) -> tuple[Iterate, Any]:
     fixed, best = lax.stop_gradient(primals)
+    if isinstance(fixed.loss, Trimmed):
+        return _trimmed_jvp(primals[0], tangents[0], best)
     if isinstance(fixed.loss, SmoothLoss):
         face = SmoothFace.at(fixed, best)
     elif isinstance(fixed.loss, PolyhedralLoss):
@@ -91,7 +108,7 @@ def _attach_jvp(
     else:
         raise TypeError(f"solutions with {type(fixed.loss).__name__} cannot be differentiated")
     return eqx.filter_jvp(
-        lambda problem: _following(problem, best, face), (primals[0],), (tangents[0],)
+        lambda problem: _following(problem, best, face, problem), (primals[0],), (tangents[0],)
     )
 
 

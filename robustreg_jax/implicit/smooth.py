@@ -36,7 +36,7 @@ class SmoothFace(Face):
         """Eliminate the intercept. A singular Hessian gives a finite answer, by a tiny ridge."""
         loss, share = problem.residual_loss, problem.share
         assert isinstance(loss, Rowwise)
-        at = loss.expand(self.residual)
+        at = loss.expand(jnp.where(share > 0, self.residual, 0))
         weighting, mass = Weighting(at.curvature, self.intercept, False), share * at.curvature
         columns = support_columns(problem, self.origin, self.support, jnp.isfinite(mass[0]))
         size = columns.norm**2 * jnp.sum(share * at.safe_curvature)

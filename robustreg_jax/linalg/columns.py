@@ -61,7 +61,7 @@ def robust_origin(X: Design, share: Rows) -> Coefs:
     return jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c))
 
 
-def _fused_sums(terms: Design, axis: int) -> Float[Array, " m"]:
+def fused_sums(terms: Design, axis: int) -> Float[Array, " m"]:
     """Sums of a function of X that, unlike a product or a plain sum, never store it."""
     sums, nonzero = together(total(terms), anywhere(terms != 0), axis=axis)
     return replicated(jnp.where(nonzero, sums, 0))  # With one result unused it is a plain sum.
@@ -230,7 +230,7 @@ class Columns(eqx.Module):
         origin = _inseparable(self.whole.origin, coef)
         return self._tiled(
             compact,
-            lambda: jnp.where(share > 0, _fused_sums((X - origin) * replicated(coef), 1), 0),
+            lambda: jnp.where(share > 0, fused_sums((X - origin) * replicated(coef), 1), 0),
         )
 
     def correlate(self, rows: Rows) -> Coefs:
@@ -249,7 +249,7 @@ class Columns(eqx.Module):
             )
 
         X, origin = self.whole.X, _inseparable(self.whole.origin, rows)
-        products = self._tiled(compact, lambda: _fused_sums((X - origin) * rows[:, None], 0))
+        products = self._tiled(compact, lambda: fused_sums((X - origin) * rows[:, None], 0))
         return jnp.where(self.norm > 0, products, 0)
 
 

@@ -20,6 +20,11 @@ def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
 
 
+def root(square: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def epsilon(like: Array) -> float:
     """The spacing of floats near 1 in the array's precision."""
     return float(jnp.finfo(like.dtype).eps)

@@ -1,12 +1,15 @@
 """Random numbers that depend neither on the precision nor on how many are drawn."""
 
-from functools import partial
+from functools import partial, reduce
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+Seed: TypeAlias = UInt32[Array, "..."]
 
 
 def stable_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
@@ -17,3 +20,25 @@ def stable_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
 def stable_uniform(keys: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " m"]:
     """One draw in (0, 1) from each key: the same in both precisions, and with no 64-bit counter."""
     return ((jax.random.key_data(keys)[:, 0] >> 9).astype(dtype) + 0.5) / 2**23
+
+
+def _mixed(bits: Seed) -> Seed:
+    """A bijection in which each bit of the input flips about half of the output."""
+    for shift, odd in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # The constants of MurmurHash3.
+        bits = (bits ^ (bits >> shift)) * np.uint32(odd)
+    return bits ^ (bits >> 16)
+
+
+def branch(seed: Seed, label: ArrayLike) -> Seed:
+    """A new seed for each label: far quicker to compile than `fold_in`, and enough for starts."""
+    return _mixed(seed + np.uint32(0x9E3779B9) * (jnp.asarray(label, jnp.uint32) + 1))
+
+
+def uniform(seed: Seed) -> Float[Array, "..."]:
+    """The float32 in (0, 1) that a seed stands for."""
+    return ((seed >> 9).astype(jnp.float32) + 0.5) / 2**23
+
+
+def seed_of(words: UInt32[Array, " k"]) -> Seed:
+    """One word that depends on all of a key's data."""
+    return reduce(branch, words, jnp.uint32(0))

@@ -6,6 +6,7 @@ from .quantile import Absolute, Quantile
 from .rank import Rank
 from .regression import ClossR, Huber, Squared, Tukey
 from .smooth import Expansion, Rowwise, SmoothLoss
+from .trimmed import Trimmed
 
 __all__ = [
     "Absolute",
@@ -26,5 +27,6 @@ __all__ = [
     "Rowwise",
     "SmoothLoss",
     "Squared",
+    "Trimmed",
     "Tukey",
 ]

@@ -115,7 +115,11 @@ class ResidualLoss(Loss):
         """A number whose log stands for the mean negative log-likelihood, with outliers capped."""
         return self.fit(residual, score, weights, scale).capped_value
 
-    def row_weights(self, residual: Rows, scale: Scalar) -> Rows:
+    def scale(self, residual: Rows, weights: Rows) -> Scalar:
+        """A robust estimate of σ for normal noise. The residuals are centred."""
+        return MAD_TO_SIGMA * median(jnp.abs(residual), weights)
+
+    def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         """From 0 to 1, low for an outlier. The residuals are centred."""
         edge = _FULL_WEIGHT_WITHIN * scale
         return divide(edge, jnp.maximum(jnp.abs(residual), edge), 1.0)

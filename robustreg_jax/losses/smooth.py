@@ -134,7 +134,7 @@ class Rowwise(ResidualLoss):
         # Scaled so that a margin of zero costs what it does in a log-likelihood.
         return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
 
-    def row_weights(self, residual: Rows, scale: Scalar) -> Rows:
+    def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         """How hard a row pulls, relative to least squares or to the convex relaxation."""
         score = self.expand(residual).score
         if self.labels is None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..compilation import EntryPoint
 from ..inputs import on_host, shaped_data
+from ..linalg.products import root
 from ..linalg.types import Count
 from ..losses import Loss
 from ..penalties import Penalty
@@ -62,7 +63,7 @@ def _choose(lams: Array, cells: Score, usable: Array) -> tuple[tuple[Array, ...]
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
     variance = mean_over_folds((cells.value - mean) ** 2, usable)
     variance /= jnp.maximum(jnp.sum(usable, dtype=mean.dtype) - 1, 1)
-    error = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    error = root(variance)
     sound = status == Status.converged.value
     fixed = jnp.where((sound | ~jnp.any(sound)) & ~jnp.isnan(mean), mean, jnp.inf)
 
@@ -154,7 +155,7 @@ def cross_validate(
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),
-        Options(intercept, solver, tol, max_steps),
+        Options(intercept, solver, tol, max_steps, key),
         splitting,
     )
     run = RunOptions(warm_start, batch_size, mesh, progress)

@@ -99,7 +99,7 @@ def fit(
     X, x_shift = shifted_on_host(given.X, given.weights, dtype, centred)
     y, y_shift = shifted_on_host(given.y, given.weights, dtype, centred and not loss.classifies)
     terms = terms_with(loss, penalty, {LAM: np.ones(())} if open_lam else {})
-    options = Options(intercept, solver, tol, max_steps)
+    options = Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, None, None, key)
     posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from ..arrays import numeric
 from ..compilation import EntryPoint
-from ..inputs import Data, cast, checked_penalty, on_host, positive_integer, raise_unless
+from ..inputs import Data, cast, checked_penalty, on_host, raise_unless
 from ..linalg.types import Scalar
 from ..losses import Loss
 from ..posing import Options, Posed, pose
 from ..problem import Problem
 from ..prox.rank import frequencies
-from ..terms import Requirement
+from ..terms import Requirement, positive_integer
 from .lambda_max import largest_lambda
 from .numbers import LAM, full_name, numbers, terms_with
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..compilation import EntryPoint
 from ..inputs import all_hold, checked_penalty, on_host, shaped_data, solver_weights
@@ -22,7 +22,7 @@ from ..linalg.devices import while_loop
 from ..linalg.products import divide, epsilon
 from ..linalg.sorting import argsort
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
-from ..losses import Loss, PolyhedralLoss, SmoothLoss
+from ..losses import Loss, PolyhedralLoss, SmoothLoss, Trimmed
 from ..penalties import L1, Penalty
 from ..posing import Options, Settings, pose, requirements
 from ..problem import Outcome, Problem
@@ -165,7 +165,8 @@ def _largest(task: _Task) -> Largest:
     bound = _bound(problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights))
     lam, status = bound, jnp.int32(Status.converged)
     if task.may_solve:
-        search = _searched_upwards if isinstance(problem.loss, SmoothLoss) else _searched_downwards
+        upwards = isinstance(problem.loss, SmoothLoss | Trimmed)
+        search = _searched_upwards if upwards else _searched_downwards
         lam, status = search(replace(task, problem=problem), slopes, bound, valid)
     valid &= ~jnp.isnan(lam)
     return Largest(jnp.where(valid, lam, jnp.nan), jnp.where(valid, status, Status.invalid_input))
@@ -204,6 +205,7 @@ def lambda_max(
     *,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -220,7 +222,7 @@ def lambda_max(
     given = shaped_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     loss, penalty = terms_with(loss, penalty, {LAM: np.ones(())})
-    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps))
+    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key))
     lam, status = largest_lambda(posed.problem, posed.settings)
     report_cells(status, posed, "It fits the null model, so lambda_max is not exact.")
     return _for_mix(lam, posed.problem.penalty.l1_ratio)

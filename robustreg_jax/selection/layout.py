@@ -90,11 +90,13 @@ def lay_out(
     starts: Starts,
     batch_size: int | None,
     mesh: Mesh | None,
+    copies_x: bool = False,
 ) -> Layout:
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
     devices, on_cpu = 1 if mesh is None else mesh.size, _platform(problem, mesh) == "cpu"
     working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
+    working_set += copies_x * n * p
     # The start decides which local minimum is found, so it must not depend on the machine.
     in_order = starts != "cold" and not problem.convex
     most = max(count // _LEAST_CHAIN, 1) if starts == "tentative" and batch_size is None else 1
@@ -114,6 +116,7 @@ def lay_out(
     if batch_size is None:
         room = 1 if on_cpu else min(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES // working_set)
         batch_size = min(room, chains) if in_order else room
+        batch_size = max(batch_size, 1)
     lanes = 1 if on_cpu else _even_size(chains, batch_size)
     block = _even_size(_parts(count, pieces), batch_size // chains)
     return Layout(_slots(shape, pieces, devices * _parts(chains, lanes), lanes, block), threads)

@@ -109,12 +109,11 @@ def path(
     Warns:
         ConvergenceWarning: Outside a transformation, if any solve did not converge.
     """
-    del key
     posed, grid = pose_grid(
         shaped_data(X, y, weights),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),
-        Options(intercept, solver, tol, max_steps),
+        Options(intercept, solver, tol, max_steps, key),
     )
     return solve_path(posed, grid, RunOptions(warm_start, batch_size, mesh, progress))

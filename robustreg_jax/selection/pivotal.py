@@ -21,7 +21,6 @@ from ..inputs import (
     cast_data,
     finite,
     on_host,
-    positive_integer,
     raise_unless,
     raise_unless_finite,
     random_key,
@@ -36,7 +35,7 @@ from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.segments import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
-from ..terms import Requirement, above, nonnegative
+from ..terms import Requirement, above, nonnegative, positive_integer
 from .standardize import shifted_on_host
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500

@@ -13,12 +13,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..compilation import EntryPoint
-from ..inputs import on_host, positive_integer, solver_weights
+from ..inputs import on_host, solver_weights
 from ..linalg.devices import spread, varying
 from ..linalg.types import Count, Scalar
 from ..posing import Posed, Settings
 from ..problem import Problem, Start
 from ..solve import solve_problem
+from ..solvers import Solver
+from ..terms import positive_integer
 from .folds import Folds
 from .grid import Grid
 from .launching import in_threads, progress_bar
@@ -61,10 +63,11 @@ class Table(eqx.Module):
         return replace(self.problem, weights=self.folds.training[fold])
 
 
-def _starts(choice: Any, problem: Problem) -> Starts:
+def _starts(choice: Any, problem: Problem, solver: Solver[Any, Any]) -> Starts:
     """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
     if choice is None:
-        return "tentative" if problem.penalty.convex and not problem.loss.rugged else "cold"
+        follows = problem.penalty.convex and not problem.loss.rugged
+        return "tentative" if follows or solver.searches else "cold"
     if isinstance(choice, bool | np.bool_):
         return "forward" if choice else "cold"
     if not isinstance(choice, str) or choice not in ("forward", "backward"):
@@ -83,8 +86,11 @@ def plan(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> tupl
     if mesh is not None:
         problem = replace(problem, copy_share=1.0)
     shape = 1 if folds is None else len(folds.training), grid.values.size
-    table = Table(problem, posed.settings, grid, folds, _starts(run.warm_start, problem), mesh)
-    return table, lay_out(problem, shape, table.starts, size, mesh)
+    solver = posed.settings.solver
+    table = Table(
+        problem, posed.settings, grid, folds, _starts(run.warm_start, problem, solver), mesh
+    )
+    return table, lay_out(problem, shape, table.starts, size, mesh, solver.copies_x)
 
 
 def first_starts(table: Table, slots: Slots) -> Start | None:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..compilation import EntryPoint
-from ..inputs import checked_penalty, on_host, positive_integer, shaped_data
+from ..inputs import checked_penalty, on_host, shaped_data
 from ..linalg.types import Flag
 from ..losses import Loss, PolyhedralLoss, Rank
 from ..penalties import Penalty
@@ -21,6 +21,7 @@ from ..posing import Options, Posed, pose
 from ..reporting import report, warn
 from ..solution import Solution, Status
 from ..solvers import Solver
+from ..terms import positive_integer
 from .cross_validation import report_scores, solve_as_chosen, validate
 from .descent import Numbers, Objective, Record, descend
 from .folds import FoldOptions, Folds, Score, Scorer, make_folds
@@ -155,7 +156,7 @@ def tune(
         ValueError: Also if the hypergradient is zero by nature, as for `Rank()` with no smoothing
             and no ridge part. Inside a transformation that gives the status `invalid_input`.
     """
-    given, options = shaped_data(X, y, weights), Options(intercept, solver, tol, max_steps)
+    given, options = shaped_data(X, y, weights), Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, validation, score, key)
     run = RunOptions(warm_start, batch_size, mesh, progress)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])

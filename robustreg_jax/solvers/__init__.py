@@ -4,5 +4,17 @@ from .admm import ADMM
 from .loop import Limits, Solver, minimize
 from .ppmm import PPMM
 from .smooth import MM, ProximalNewton
+from .starts import ConcentrationSteps, MultiStart, ProximalGradient
 
-__all__ = ["ADMM", "MM", "PPMM", "Limits", "ProximalNewton", "Solver", "minimize"]
+__all__ = [
+    "ADMM",
+    "MM",
+    "PPMM",
+    "ConcentrationSteps",
+    "Limits",
+    "MultiStart",
+    "ProximalGradient",
+    "ProximalNewton",
+    "Solver",
+    "minimize",
+]

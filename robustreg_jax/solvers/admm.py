@@ -70,6 +70,7 @@ class ADMM(Solver[_Setup, _State]):
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
     accepts: ClassVar[str] = "the same, by their proximal operators"
+    copies_x: ClassVar[bool] = True
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self.sigma = None if sigma is None else number(sigma)
@@ -78,7 +79,7 @@ class ADMM(Solver[_Setup, _State]):
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
 
     def handles(self, loss: Loss, penalty: Penalty) -> bool:
-        return isinstance(loss, ResidualLoss)
+        return isinstance(loss, ResidualLoss) and not loss.rugged
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
         data, share, (n, p) = centre(problem), problem.share, problem.X.shape

@@ -1,11 +1,12 @@
 """The one loop that drives every solver: it keeps the best iterate and decides the status."""
 
 import abc
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, UInt32
 
 from ..linalg.devices import while_loop
 from ..linalg.lanes import lane_by_lane_on_cpu, select
@@ -56,6 +57,14 @@ class Solver(Term, Generic[Setup, State]):
     """The steps without progress after which the solver has stalled."""
     accepts: ClassVar[str]
     """The pairs that `handles` admits, in words."""
+    copies_x: ClassVar[bool] = False
+    """Whether each solve of a batch holds a copy of X."""
+    searches: ClassVar[bool] = False
+    """Whether a warm start is only one of many, so that it cannot lead the solver astray."""
+
+    def seeded(self, key: UInt32[Array, " k"]) -> Self:
+        """The solver with this data of a random key, if it draws anything."""
+        return self
 
     @abc.abstractmethod
     def handles(self, loss: Loss, penalty: Penalty) -> bool:
@@ -89,7 +98,7 @@ class _Task(NamedTuple):
 def blank_iterate(problem: Problem, fill: float) -> Iterate:
     """An iterate with one value everywhere."""
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
-    return Iterate(jnp.full(problem.X.shape[1], scalar), scalar, rows, rows, scalar, scalar, scalar)
+    return Iterate(jnp.full(problem.width, scalar), scalar, rows, rows, scalar, scalar, scalar)
 
 
 @jax.jit
@@ -135,6 +144,13 @@ def _run(task: _Task) -> Outcome:
     best, status, steps = loop.outcome
     failed = status == Status.invalid_input.value
     return Outcome(select(failed, blank_iterate(problem, jnp.nan), best), status, steps)
+
+
+def minimize_within(
+    solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
+) -> Outcome:
+    """`minimize`, for a round of another solver."""
+    return _run(_Task(solver, problem, start, limits))
 
 
 def _run_in_batch(task: _Task) -> Outcome:

@@ -47,7 +47,7 @@ def rowwise(problem: Problem) -> Rowwise:
 
 def true_objective(problem: Problem) -> Objective:
     """The problem's own loss and penalty."""
-    loss, zeros = rowwise(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
+    loss, zeros = rowwise(problem), jnp.zeros(problem.width, problem.y.dtype)
     tangent = problem.penalty.thresholds(zeros)
     return Objective(loss.expand, loss.least_score(zeros), tangent, problem.penalty.convex)
 
@@ -61,7 +61,7 @@ def first_position(
     problem: Problem, data: Centred, start: Start | None, caution: Scalar
 ) -> Position:
     """The start, or else no variables and the median of y."""
-    zeros, level = jnp.zeros(problem.X.shape[1], problem.y.dtype), jnp.zeros_like(data.spread)
+    zeros, level = jnp.zeros(problem.width, problem.y.dtype), jnp.zeros_like(data.spread)
     if start is None:
         return Position(zeros, level, caution, zeros)
     score = start.score

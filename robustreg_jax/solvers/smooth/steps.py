@@ -87,28 +87,31 @@ def _increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noi
     return jnp.where(jnp.abs(direct - trapezoid) <= noise, trapezoid, direct)
 
 
-def _examine(
+def examine(
     problem: Problem,
-    data: Centred,
-    columns: Columns,
+    spread: Scalar,
     objective: Objective,
-    point: Point,
+    coef: Coefs,
+    residual: Rows,
     at: Expansion,
+    correlate: Callable[[Rows], Coefs],
+    norm: Coefs,
 ) -> Evidence:
-    share, residual = problem.share, point.residual
+    """The evidence at a point, given the products with the columns and their sizes."""
+    share = problem.share
     score = jnp.where(share > 0, at.score, 0)
     # A gross outlier's loss is scaled down as if it lay at the cap.
-    capped = at.value * jnp.minimum(1, divide(CAP * data.spread, jnp.abs(residual), 1.0))
+    capped = at.value * jnp.minimum(1, divide(CAP * spread, jnp.abs(residual), 1.0))
     terms = [at.value, capped, score * score, jnp.abs(at.curvature), score]
     value, capped, square, curvature, mean = jnp.sum(share * jnp.stack(terms), axis=1)
     zero = jnp.zeros_like(value)
     return Evidence(
-        coef=point.coef,
+        coef=coef,
         score=score,
         fit=Fit(value, zero, capped, zero, zero),
-        correlation=columns.correlate(share * score),
-        norm=columns.norm,
-        thresholds=_sparse_part(problem, objective, point.coef)[1],
+        correlation=correlate(share * score),
+        norm=norm,
+        thresholds=_sparse_part(problem, objective, coef)[1],
         scores=Scores(jnp.sqrt(square), objective.least_score, curvature, mean * problem.intercept),
     )
 
@@ -238,7 +241,10 @@ def descend(
     """Step until the error on the working set meets the goal, or the set is full."""
 
     def iterate(state: Progress) -> Progress:
-        evidence = _examine(problem, data, columns, objective, state.point, state.expansion)
+        (coef, _, residual, _), at = state.point, state.expansion
+        evidence = examine(
+            problem, data.spread, objective, coef, residual, at, columns.correlate, columns.norm
+        )
         error = relative_error(problem, data.spread, evidence)
         wanting = (error.total > goal.error) | ~state.clean | (state.steps < least_steps)
         crowded = is_full(columns, state.point.coef) & (state.steps > 0)

@@ -1,0 +1,77 @@
+"""Trimmed squares: which rows they keep, and their proximal operator (Yagishita 2024)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
+
+from ..linalg.products import divide, epsilon
+from ..linalg.sorting import argsort, unsort
+from ..linalg.types import RowIndex, Rows, Scalar
+from .arguments import parameter, vector_and_weights
+from .rank import frequencies
+
+
+def kept_count(keep: Scalar, total: Scalar) -> Scalar:
+    """h = ⌊keep·n⌋, where a product that rounding left just below a whole number counts as it."""
+    exact = lax.stop_gradient(keep * total)
+    return jnp.floor(exact + jnp.maximum(2 * epsilon(exact) * exact, 1e-9))
+
+
+def _by_size(x: Rows, weights: Rows) -> RowIndex:
+    return argsort(jnp.where(weights > 0, jnp.abs(x), jnp.inf), apart=True)
+
+
+def _filled(order: RowIndex, weights: Rows, count: Scalar) -> Rows:
+    own = weights[order]
+    room = count - (jnp.cumsum(own) - own)
+    # What rounding leaves over must not go to the next row, which may be an outlier of any size.
+    room = jnp.where(room > jnp.minimum(4 * epsilon(own) * count, 0.25), room, 0)
+    return unsort(jnp.where(room > own, own, room), order)
+
+
+def kept_weights(x: Rows, weights: Rows, count: Scalar) -> Rows:
+    """The part of each weight that is among the `count` smallest |x|. Of ties, the first wins."""
+    return _filled(_by_size(x, weights), weights, count)
+
+
+def _shrunk(x: Rows, step: Scalar, weights: Rows, count: Scalar, order: RowIndex) -> Rows:
+    return x * (1 - divide(_filled(order, weights, count), weights) * (step / (count + step)))
+
+
+@jax.custom_jvp
+def trimmed_prox(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
+    """`trimmed`, for h = `count`."""
+    return _shrunk(x, step, weights, count, _by_size(x, weights))
+
+
+@trimmed_prox.defjvp
+def _trimmed_prox_jvp(
+    primals: tuple[Rows, Scalar, Rows, Scalar], tangents: tuple[Rows, Scalar, Rows, Scalar]
+) -> tuple[Rows, Rows]:
+    order = _by_size(primals[0], primals[2])
+    return jax.jvp(partial(_shrunk, order=order), primals, tangents)
+
+
+def trimmed(
+    x: ArrayLike, keep: ArrayLike = 0.75, step: ArrayLike = 1.0, weights: ArrayLike | None = None
+) -> Rows:
+    """A z that minimizes `step * T(z) + sum(weights * (z - x)²) / 2`, T being the trimmed loss.
+
+    The h = ⌊keep·n⌋ entries of least size are multiplied by h / (h + step). Of equal ones, the
+    first are taken. Weights are frequencies: an entry of which only some repeats are among the h
+    gets the mean over its repeats, and one of weight zero is returned unchanged.
+    """
+    x, weights = vector_and_weights(x, weights)
+    keep, step, weights = (
+        parameter("keep", keep, x),
+        parameter("step", step, x),
+        frequencies(weights),
+    )
+    if keep.ndim or step.ndim:
+        raise ValueError(f"keep and step must be scalars, not of shapes {keep.shape}, {step.shape}")
+    count = kept_count(keep, jnp.sum(weights))
+    count = parameter("keep·n, with keep at most 1,", jnp.where(keep > 1, 0, count), x, above=0)
+    return trimmed_prox(x, step, weights, count)

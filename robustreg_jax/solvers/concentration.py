@@ -1,0 +1,134 @@
+"""Concentration steps from one start: fit the kept rows exactly, then keep the best fitted ones.
+
+While the rows are fixed the problem is least squares in which the others have weight zero. So
+nothing in a trimmed row, however wild, can cost digits or loosen the certificate.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from ..linalg.columns import Whole
+from ..linalg.products import divide, epsilon
+from ..linalg.reductions import largest, smallest, together
+from ..linalg.types import Coefs, Rows, Scalar
+from ..losses import Loss, Trimmed
+from ..penalties import Penalty
+from ..problem import Iterate, Problem, Start
+from .certificate import Centred, centre
+from .loop import Limits, Report, Solver
+from .smooth.rounds import Position, one_round, true_objective
+from .smooth.steps import descend
+from .working_set import ROUND_STEPS
+
+_CAUTION = 1e-3  # Least squares is its own model, so only a concave penalty needs any.
+_ROUNDING = 16  # Residuals within this many units in the last place of the fit are tied.
+
+
+def trimmed(problem: Problem) -> Trimmed:
+    """The problem's loss, which is trimmed."""
+    assert isinstance(problem.loss, Trimmed)
+    return problem.loss
+
+
+def trimmed_iterate(
+    problem: Problem, kept: Rows, fit: Iterate, size: Scalar
+) -> tuple[Iterate, Rows]:
+    """The iterate for a least-squares `fit` of the `kept` rows, and the rows to keep next.
+
+    The fit has all residuals, and `size` is that of its fitted values. The error grows by how far
+    a kept residual exceeds a trimmed one, relative to their root mean square.
+    """
+    weights, distance, count = problem.weights, jnp.abs(fit.residual), jnp.sum(kept)
+    worst, nearest = together(
+        largest(jnp.where(kept > 0, distance, 0)),
+        smallest(jnp.where(kept < weights, distance, jnp.inf), jnp.inf),
+    )
+    best = trimmed(problem).kept(fit.residual, weights)
+    within = jnp.where(best > 0, fit.residual, 0)
+    square = jnp.sum(best * within * within) / count
+    overlap = jnp.maximum(worst - nearest - _ROUNDING * epsilon(size) * size, 0)
+    iterate = fit._replace(
+        residual=jnp.where(weights > 0, fit.residual, 0),
+        score=divide(kept, count * problem.share) * jnp.where(kept > 0, fit.residual, 0),
+        objective=square / 2 + problem.penalty.value(fit.coef),
+        error=jnp.maximum(
+            fit.error, jnp.minimum(divide(overlap, jnp.sqrt(square), overlap > 0), 1)
+        ),
+    )
+    return iterate, best
+
+
+class Subset(NamedTuple):
+    """A fit, with its level about the origins that it was found for, and the rows to keep."""
+
+    coef: Coefs
+    level: Scalar
+    origin: Coefs
+    y_origin: Scalar
+    kept: Rows
+
+    def level_about(self, data: Centred) -> Scalar:
+        """The level for other origins."""
+        shift = jnp.sum((data.design.origin - self.origin) * self.coef)
+        return self.level + shift + (self.y_origin - data.y_origin)
+
+
+def first_subset(problem: Problem, start: Start | None) -> tuple[Subset, Rows]:
+    """For a start that has its intercept. It also returns the residuals."""
+    assert start is not None and start.offset is not None
+    y_origin, zeros = start.offset * problem.intercept, jnp.zeros_like(start.coef)
+    fitted = Whole(problem.X, zeros, problem.share).times(start.coef)
+    residual = problem.y - y_origin - fitted
+    kept = trimmed(problem).kept(residual, problem.weights)
+    return Subset(start.coef, jnp.zeros_like(y_origin), zeros, y_origin, kept), residual
+
+
+class _State(NamedTuple):
+    subset: Subset
+    caution: Scalar
+    correlation: Coefs
+
+
+class Concentration(Solver[None, _State]):
+    """One descent from a start that has its intercept, which other solvers provide."""
+
+    default_max_steps: ClassVar[int] = 2000
+    patience: ClassVar[int] = 240
+    accepts: ClassVar[str] = "Trimmed"
+
+    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+        return isinstance(loss, Trimmed)
+
+    def begin(self, problem: Problem, start: Start | None) -> tuple[None, _State]:
+        subset, residual = first_subset(problem, start)
+        design = centre(problem.on_rows(subset.kept)).design
+        correlation = design.correlate(design.share * jnp.where(subset.kept > 0, residual, 0))
+        return None, _State(subset, jnp.full_like(subset.level, _CAUTION), correlation)
+
+    def advance(
+        self, problem: Problem, setup: None, state: _State, limits: Limits
+    ) -> tuple[_State, Report]:
+        subset, squares = state.subset, problem.on_rows(state.subset.kept)
+        data, objective = centre(squares), true_objective(squares)
+        end = one_round(
+            squares,
+            data,
+            Position(subset.coef, subset.level_about(data), state.caution, state.correlation),
+            jnp.zeros(subset.coef.shape, bool),
+            objective.tangent,
+            limits._replace(steps=jnp.minimum(limits.steps, ROUND_STEPS)),
+            lambda columns, point, goal: descend(squares, data, columns, objective, point, goal),
+        )
+        (coef, level, caution, correlation), origin = end.position, data.design.origin
+        # The residuals of the kept rows are those of the certificate, with all their digits.
+        others = (
+            problem.y - data.y_origin - level - Whole(problem.X, origin, problem.share).times(coef)
+        )
+        fit = end.iterate._replace(
+            residual=jnp.where(subset.kept > 0, end.iterate.residual, others)
+        )
+        iterate, best = trimmed_iterate(problem, subset.kept, fit, end.inner.error.size)
+        kept = jnp.where((fit.error <= limits.tol) | end.inner.stuck, best, subset.kept)
+        state = _State(Subset(coef, level, origin, data.y_origin, kept), caution, correlation)
+        return state, Report(iterate, end.inner.steps, jnp.bool_(False))

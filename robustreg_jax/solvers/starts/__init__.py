@@ -1,0 +1,11 @@
+"""Solvers that descend from many starts, from the outside in.
+
+`multi_start` and `baselines` find starts, which a `tournament` finishes. They search a `sample` of
+the data with a `population` of fits, which `steps` lowers on `subsets` of the rows, over the
+generations of an `evolution`.
+"""
+
+from .baselines import ConcentrationSteps, ProximalGradient
+from .multi_start import MultiStart
+
+__all__ = ["ConcentrationSteps", "MultiStart", "ProximalGradient"]

@@ -1,0 +1,115 @@
+"""The data that a search for starts works on: standardized, in float32, and not too many rows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...linalg.columns import Whole, column_norms, fused_sums, robust_origin
+from ...linalg.devices import replicated
+from ...linalg.products import divide
+from ...linalg.random import Seed, branch, uniform
+from ...linalg.segments import running_count
+from ...linalg.types import Coefs, Rows, Scalar
+from ...losses import Trimmed
+from ...problem import Problem
+
+_ROWS, _ROWS_PER_COLUMN = 1500, 10  # Enough to tell the basins of a loss apart.
+_FEW = 31  # The median of this many rows lies in the bulk of a column that is a quarter wild.
+_FRACTION = 0.75  # For a loss that does not say how many rows it suits.
+_WILD = 1e8  # In scales. Clipped there, an entry is still an outlier and its square still fits.
+
+
+class Sample(NamedTuple):
+    """X = x_origin + x_scale·`design`, and so for y."""
+
+    problem: Problem
+    """With the y and weights of these rows, in the units of the data, and no X."""
+    design: Whole
+    squares: Whole
+    y: Rows
+    distance: Rows
+    """The root mean square of each row of the design."""
+    seeds: Seed
+    """One for each row. Rows of weight zero change nothing for the others."""
+    x_origin: Coefs
+    x_scale: Coefs
+    y_origin: Scalar
+    y_scale: Scalar
+    fraction: Scalar
+    """The share of the rows that a fit is expected to suit."""
+
+    @property
+    def share(self) -> Rows:
+        return self.design.share
+
+    @property
+    def trimmed(self) -> bool:
+        return isinstance(self.problem.loss, Trimmed)
+
+
+def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
+    """A priority sample (Duffield, Lund and Thorup 2007), weighted to stand for all the rows.
+
+    Half of a row's importance is its leverage, so that a rare dummy keeps its rows.
+    """
+    X, share = problem.X, problem.share
+    origin = robust_origin(X, share)
+    leverage = fused_sums(divide(X - origin, column_norms(X, origin, share, False)) ** 2, 1)
+    leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
+    importance = (share + divide(leverage, jnp.sum(leverage))).astype(draws.dtype)
+    priority, rows = lax.top_k(importance / draws, count + 1)
+    rows = rows[:count].astype(jnp.uint32)
+    weights = problem.weights[rows] * jnp.maximum(1, divide(priority[count], importance[rows]))
+    return replace(problem, X=replicated(X[rows]), y=problem.y[rows], weights=weights)
+
+
+def _low_median(values: Float[Array, "k p"], counts: Array) -> Coefs:
+    """Of the entries of each column that count. Infinite if none does."""
+    below = jnp.sum((values[:, None] <= values) & counts[:, None], axis=0, dtype=jnp.int32)
+    enough = counts & (2 * below >= jnp.sum(counts, axis=0, dtype=jnp.int32))
+    return jnp.min(jnp.where(enough, values, jnp.inf), axis=0)
+
+
+def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
+    X, present = problem.X, problem.weights > 0
+    rows = lax.top_k(jnp.where(present, draws, 0), min(_FEW, len(X)))[1].astype(jnp.uint32)
+    few, counts = replicated(X[rows]), present[rows, None]
+    origin = _low_median(few, counts) if problem.centred else jnp.zeros_like(few[0])
+    scale = _low_median(jnp.abs(few - origin), counts & (few != origin))
+    widest = replicated(jnp.max(jnp.where(present[:, None], jnp.abs(X - origin), 0), axis=0))
+    return origin, jnp.where(scale < jnp.inf, scale, jnp.where(widest > 0, widest, 1))
+
+
+def take_sample(problem: Problem, seed: Seed) -> Sample:
+    """All rows if they are few enough. Values that are not finite are left for the solver."""
+    (n, p), (y_origin, y_scale) = problem.X.shape, problem.location()
+    y_origin, y_scale = y_origin * problem.centred, jnp.where(y_scale > 0, y_scale, 1)
+    loss, total = problem.loss, jnp.sum(problem.weights)
+    fraction = loss.count(problem.weights) / total if isinstance(loss, Trimmed) else _FRACTION
+    seeds = branch(seed, running_count(problem.weights > 0))
+    if n > (count := max(_ROWS, _ROWS_PER_COLUMN * p)):
+        problem = _some_rows(problem, uniform(seeds), count)
+        seeds = branch(seeds[0], lax.iota(jnp.uint32, count))
+    origin, scale = _origin_and_scale(problem, uniform(seeds))
+    present, share = problem.weights > 0, problem.share.astype(jnp.float32)
+
+    def tamed(values: Array, counts: Array) -> Array:
+        return jnp.where(counts, jnp.clip(values, -_WILD, _WILD), 0).astype(jnp.float32)
+
+    X, zeros = tamed((problem.X - origin) / scale, present[:, None]), jnp.zeros(p, jnp.float32)
+    return Sample(
+        problem=replace(problem, X=None),
+        design=Whole(X, zeros, share),
+        squares=Whole(X * X, zeros, share),
+        y=tamed((problem.y - y_origin) / y_scale, present),
+        distance=jnp.sqrt(replicated(jnp.mean(X * X, axis=1))),
+        seeds=seeds,
+        x_origin=origin,
+        x_scale=scale,
+        y_origin=y_origin,
+        y_scale=y_scale,
+        fraction=jnp.asarray(fraction, jnp.float32),
+    )

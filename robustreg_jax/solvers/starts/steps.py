@@ -1,0 +1,173 @@
+"""Lower many penalized least-squares problems at once, by steps that are matrix products.
+
+A step is a proximal gradient step with a Barzilai–Borwein length, in a metric of each fit's own:
+a diagonal plus one direction. That direction takes out the large eigenvalue that a cluster of
+leverage points or a common factor causes, which would otherwise set the length of every step.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...linalg.devices import cond, varying, while_loop
+from ...linalg.products import divide, dot
+from ...linalg.types import Count, Flag
+from .population import (
+    FLAT,
+    Each,
+    EachCoefs,
+    EachRows,
+    Parabolas,
+    Population,
+    Touching,
+    each_sum,
+    majorize,
+    residuals,
+    thresholds,
+    variances,
+)
+from .sample import Sample
+
+_NEWTON_COLUMNS = 24  # Up to here a Gram matrix for each fit costs less than the steps it saves.
+_OVERSHOOT = 1.9  # Of the best length. Below 2 a step still descends, and long ones save steps.
+_LENGTHS = 1e-4, 1e3
+_LEAST_DIAGONAL = 1e-3  # Of a column's variance, once the direction is taken out.
+
+
+class _Metric(NamedTuple):
+    diagonal: EachCoefs
+    inverse: EachCoefs
+    direction: EachCoefs
+
+
+class _Descent(NamedTuple):
+    fits: Population
+    score: EachRows
+    length: Each
+    steps: Count
+
+
+def _centred(sample: Sample, mass: EachRows, fitted: EachRows) -> tuple[EachRows, Each]:
+    """The fitted values less their level, and that level."""
+    level = divide(each_sum(mass * fitted), each_sum(mass)) * sample.problem.intercept
+    return fitted - level, level
+
+
+def _metric(sample: Sample, mass: EachRows, variance: EachCoefs, ridge: Array) -> _Metric:
+    """The direction is one step of the power method, from the farthest row that has weight."""
+    far = lax.argmax(jnp.where(mass > 0, sample.distance, -1), 1, jnp.uint32)
+    fitted = _centred(sample, mass, sample.design.times(sample.design.X[far] / variance))[0]
+    fitted = divide(fitted, jnp.sqrt(each_sum(mass * fitted * fitted)))
+    direction = sample.design.correlate(mass * fitted)
+    diagonal = jnp.maximum(variance - direction * direction, _LEAST_DIAGONAL * variance) + ridge
+    return _Metric(diagonal, 1 / diagonal, direction)
+
+
+def _proximal_move(
+    metric: _Metric, slopes: EachCoefs, coef: EachCoefs, pull: EachCoefs, length: Each
+) -> EachCoefs:
+    """The prox in a diagonal plus rank-one metric (Becker and Fadili 2012).
+
+    It is soft thresholding, given the move along the direction. Two Newton steps find that, the
+    first of them on the present support.
+    """
+    reach, direction = length * metric.inverse, metric.direction
+
+    def corrected(along: Each | float, move: EachCoefs, support: Array) -> Each:
+        stiffness = 1 + each_sum(jnp.where(support, reach * direction * direction, 0))
+        return along + (each_sum(direction * move) - along) / stiffness
+
+    def thresholded(along: Each) -> EachCoefs:
+        aim, edge = coef + reach * (pull - along * direction), reach * slopes
+        return aim - jnp.clip(aim, -edge, edge)
+
+    on_support = jnp.where(coef != 0, reach * (pull - slopes * jnp.sign(coef)), 0)
+    along = corrected(0.0, on_support, coef != 0)
+    trial = thresholded(along)
+    return thresholded(corrected(along, trial - coef, trial != 0)) - coef
+
+
+def _grams(sample: Sample, mass: EachRows) -> Float[Array, "m p p"]:
+    X, mean = sample.design.X, sample.design.correlate(mass)
+    products = dot(mass, (X[:, :, None] * X[:, None]).reshape(len(X), -1))
+    outer = mean[:, :, None] * divide(mean, each_sum(mass))[:, None] * sample.problem.intercept
+    return products.reshape(outer.shape) - outer
+
+
+def _newton_move(
+    grams: Float[Array, "m p p"],
+    ridge: EachCoefs,
+    slopes: EachCoefs,
+    coef: EachCoefs,
+    pull: EachCoefs,
+) -> EachCoefs:
+    """On the support, with each |βⱼ| majorized by a parabola. Zero if the matrix is singular."""
+    free = (coef != 0) | (slopes == 0)
+    diagonal = ridge + divide(slopes, jnp.abs(coef))
+    matrix = jnp.where(free[:, :, None] & free[:, None], grams, 0)
+    index = lax.iota(jnp.uint32, coef.shape[1])
+    matrix += jnp.where(index[:, None] == index, diagonal[:, None], 0)
+    rhs = jnp.where(free, pull - slopes * jnp.sign(coef), 0)[..., None]
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    move = jax.scipy.linalg.cho_solve((factor, True), rhs)[..., 0]
+    return jnp.where(jnp.isfinite(move), move, 0)
+
+
+def _lower(
+    sample: Sample, fits: Population, parabolas: Parabolas, steps: int, live: Flag
+) -> Population:
+    """Steps on the parabolas plus the majorized penalty, none of which raises their sum.
+
+    The level is minimized out. With few columns, every other step is Newton's.
+    """
+    (mass, score), design = parabolas, sample.design
+    slopes, variance = thresholds(sample, fits.coef), variances(sample, mass)
+    ridge = (sample.problem.penalty.ridge / sample.x_scale / sample.x_scale).astype(mass.dtype)
+    metric = _metric(sample, mass, variance, ridge)
+    grams = _grams(sample, mass) if slopes.shape[1] <= _NEWTON_COLUMNS else None
+
+    def next_move(state: _Descent, pull: EachCoefs) -> EachCoefs:
+        def proximal() -> EachCoefs:
+            return _proximal_move(metric, slopes, state.fits.coef, pull, state.length)
+
+        if grams is None:
+            return proximal()
+        newton = partial(
+            _newton_move, grams, ridge + FLAT * variance, slopes, state.fits.coef, pull
+        )
+        return cond(state.steps % 2 == 1, newton, proximal)
+
+    def step(state: _Descent) -> _Descent:
+        (coef, level), score, _, done = state
+        pull = design.correlate(score) - ridge * coef
+        move = next_move(state, pull)
+        fitted, lift = _centred(sample, mass, design.times(move))
+        curvature = each_sum(mass * fitted * fitted) + each_sum(ridge * move * move)
+        gain = each_sum(pull * move - slopes * (jnp.abs(coef + move) - jnp.abs(coef)))
+        part = jnp.clip(_OVERSHOOT * divide(gain, curvature, gain > 0), 0, 1)
+        rest = jnp.maximum(curvature - each_sum(metric.direction * move) ** 2, 0)
+        length = jnp.clip(divide(each_sum(metric.diagonal * move * move), rest, 1.0), *_LENGTHS)
+        moved = Population(coef + part * move, level - part * lift)
+        return _Descent(moved, score - part * mass * fitted, length, done + 1)
+
+    lift = divide(each_sum(score), each_sum(mass)) * sample.problem.intercept
+    fits = Population(fits.coef, fits.level + lift)
+    start = _Descent(fits, score - mass * lift, jnp.ones_like(lift), jnp.int32(0))
+    return while_loop(lambda state: live & (state.steps < steps), step, start).fits
+
+
+def concentrate(
+    sample: Sample, fits: Population, first: Parabolas, phases: int, steps: int, live: Flag
+) -> tuple[Population, Touching]:
+    """Lower the fits on the `first` parabolas, and in each later phase on those of the loss."""
+
+    def phase(_: Count, state: tuple[Population, Touching]) -> tuple[Population, Touching]:
+        fits = _lower(sample, state[0], state[1].parabolas, steps, live)
+        return varying((fits, majorize(sample, residuals(sample, fits))))
+
+    start = varying((fits, Touching(fits.level, first, first.mass)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(phases), phase, start)
