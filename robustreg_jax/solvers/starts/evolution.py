@@ -21,11 +21,12 @@ from .population import (
     objectives,
     on_subsets,
     residuals,
+    variables_per_row,
 )
 from .sample import Sample
 from .steps import concentrate
 
-_STEPS = 5  # On one set of rows. Choosing them again gains more than further steps would.
+_STEPS = 4, 14  # On one set of rows: for a fit with no variables, and for one that interpolates.
 _PHASES = 2  # On the subset that a fit was given, and then on the loss itself.
 _OPENING = 2  # In these first generations, all fits but the best are new.
 _NICHE = 0.015  # A fit that shares all but this part of the rows with a better one is its twin.
@@ -90,7 +91,9 @@ def _generation(sample: Sample, seed: Seed, state: _State, given: Flag, live: Fl
     if not sample.trimmed:  # A subset would undo what the loss itself has gained.
         own = majorize(sample, residual).parabolas
         parabolas = jax.tree.map(lambda a, b: jnp.where(stays[:, None], a, b), own, parabolas)
-    fits, touching = concentrate(sample, fits, parabolas, _PHASES, _STEPS, live)
+    used = jnp.minimum(variables_per_row(state.ranked.fits.coef[:1] != 0, state.part[:1]), 1)
+    steps = (_STEPS[0] + (_STEPS[1] - _STEPS[0]) * used[0, 0] + 0.5).astype(jnp.int32)
+    fits, touching = concentrate(sample, fits, parabolas, _PHASES, steps, live)
     ranked, part = _rank(sample, fits, objectives(sample, fits, touching.loss), touching.part)
     gains = ranked.objective[0] < (1 - _GAIN) * state.record
     idle, record = (

@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...linalg.products import divide, dot
 from ...linalg.sorting import least_rows
@@ -110,6 +110,11 @@ def thresholds(sample: Sample, coef: EachCoefs) -> EachCoefs:
     """Of the ℓ₁ norms that majorize the penalty."""
     slopes = jax.vmap(sample.problem.penalty.thresholds)(_coef_in_data_units(sample, coef))
     return jnp.minimum(slopes / (sample.y_scale * sample.x_scale), 1e30).astype(coef.dtype)
+
+
+def variables_per_row(active: Bool[Array, "m p"], part: EachRows) -> Each:
+    """How near each fit is to interpolating its rows, which it does at 1."""
+    return each_sum(active.astype(part.dtype)) / each_sum((part > 0).astype(part.dtype))
 
 
 def variances(sample: Sample, mass: EachRows) -> EachCoefs:

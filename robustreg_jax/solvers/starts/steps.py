@@ -118,7 +118,7 @@ def _newton_move(
 
 
 def _lower(
-    sample: Sample, fits: Population, parabolas: Parabolas, steps: int, live: Flag
+    sample: Sample, fits: Population, parabolas: Parabolas, steps: Count | int, live: Flag
 ) -> Population:
     """Steps on the parabolas plus the majorized penalty, none of which raises their sum.
 
@@ -161,7 +161,7 @@ def _lower(
 
 
 def concentrate(
-    sample: Sample, fits: Population, first: Parabolas, phases: int, steps: int, live: Flag
+    sample: Sample, fits: Population, first: Parabolas, phases: int, steps: Count | int, live: Flag
 ) -> tuple[Population, Touching]:
     """Lower the fits on the `first` parabolas, and in each later phase on those of the loss."""
 

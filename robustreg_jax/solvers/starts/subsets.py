@@ -9,10 +9,19 @@ from jaxtyping import Array, Float
 
 from ...linalg.products import divide
 from ...linalg.random import Seed, branch, uniform
-from .population import Each, EachRows, Population, each_sum, empty, thresholds, variances
+from .population import (
+    Each,
+    EachRows,
+    Population,
+    each_sum,
+    empty,
+    thresholds,
+    variables_per_row,
+    variances,
+)
 from .sample import Sample
 
-_HEAT = 0.03, 0.35  # The spread of the noise on the log of a size, from a swap or two to a tenth.
+_HEAT = 0.015, 0.3  # The spread of the noise on the log of a size, from a swap or two to a tenth.
 _LEAST_FREEDOM = 0.05
 
 
@@ -88,7 +97,7 @@ def nearby(
     draws, (power, heat, coin, _) = _draws(sample, seed, len(part))
     active, inside = (fits.coef != 0) | (thresholds(sample, fits.coef) == 0), part > 0
     mass, rows = part * sample.share / sample.fraction, each_sum(inside.astype(part.dtype))
-    used = each_sum(active.astype(part.dtype)) / rows
+    used = variables_per_row(active, part)
     leverage = sample.squares.times(jnp.where(active, 1 / variances(sample, mass), 0)) / rows
     outer = jnp.where(coin < 0.5, jnp.sqrt((1 + used) / (1 + leverage)), 1)
     inner = jnp.maximum(1 - used, _LEAST_FREEDOM) ** -(0.25 + power)
