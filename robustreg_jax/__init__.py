@@ -16,6 +16,7 @@ from .losses import (
     Trimmed,
     Tukey,
 )
+from .model import ModelSolution, solve_model
 from .penalties import L1, MCP, SCAD, Geman, HardThreshold, LogSum, Penalty
 from .selection import (
     CrossValidation,
@@ -61,6 +62,7 @@ __all__ = [
     "Huber",
     "LogSum",
     "Logistic",
+    "ModelSolution",
     "MultiStart",
     "Path",
     "Penalty",
@@ -84,5 +86,6 @@ __all__ = [
     "pivotal_lambda",
     "prox",
     "solve",
+    "solve_model",
     "tune",
 ]

@@ -32,7 +32,7 @@ class Data(NamedTuple):
     weights: AnyArray
 
 
-def _one_per_row(name: str, value: Any, n: int) -> AnyArray:
+def one_per_row(name: str, value: Any, n: int) -> AnyArray:
     array = numeric(name, value)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -55,13 +55,13 @@ def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
         raise ValueError(f"X must be a matrix, but has shape {X.shape}")
     if 0 in X.shape:
         raise ValueError(f"X has no {'rows' if len(X) == 0 else 'columns'}: its shape is {X.shape}")
-    return X, np.ones(len(X)) if weights is None else _one_per_row("weights", weights, len(X))
+    return X, np.ones(len(X)) if weights is None else one_per_row("weights", weights, len(X))
 
 
 def shaped_data(X: Any, y: Any, weights: Any) -> Data:
     """The data in their proper shapes, not yet cast."""
     X, weights = shaped_design(X, weights)
-    return Data(X, _one_per_row("y", y, len(X)), weights)
+    return Data(X, one_per_row("y", y, len(X)), weights)
 
 
 def checked_penalty(loss: Any, penalty: Any, p: int) -> Penalty:

@@ -1,17 +1,23 @@
 """The records that pass between `solve`, the solvers and the derivative rules."""
 
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .linalg.columns import BATCH_SHARE
+from .linalg.devices import varying
+from .linalg.products import dot
 from .linalg.sorting import centre_and_spread
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
 from .losses import Loss, ResidualLoss, Squared
+from .parameters import Parameters
 from .penalties import Penalty
+
+_JACOBIAN_ENTRIES = 2**20  # The most that are held at once.
 
 
 class Problem(eqx.Module):
@@ -33,7 +39,7 @@ class Problem(eqx.Module):
         """The problem as one of many lanes that are held at once."""
         return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
 
-    def on_rows(self, weights: Rows) -> "Problem":
+    def on_rows(self, weights: Rows) -> Self:
         """Least squares with these weights, which is what a trimmed loss is near a solution."""
         return replace(self, loss=Squared(), weights=weights)
 
@@ -74,6 +80,39 @@ class Problem(eqx.Module):
     def centred(self) -> bool:
         """Whether constants may be taken out of y and the columns without changing `coef`."""
         return self.intercept or self.residual_loss.shift_invariant
+
+
+class ModelProblem(Problem):
+    """The same with a model of the rows in place of intercept + X·coef. Rows have any shape."""
+
+    parameters: Parameters = eqx.field(kw_only=True)
+
+    @property
+    def width(self) -> int:
+        return sum(self.parameters.sizes)
+
+    @property
+    def convex(self) -> bool:
+        return False
+
+    def fitted(self, coef: Coefs) -> Rows:
+        """The model's values."""
+        return jax.vmap(self.parameters.function(coef))(self.X).astype(self.y.dtype)
+
+    def sensitivities(self, coef: Coefs) -> Coefs:
+        """The root mean square derivative of the fitted values in each coefficient."""
+        n, share = self.y.size, self.share
+        size = max(1, min(n, _JACOBIAN_ENTRIES // self.width))
+        gradient = jax.grad(lambda coef, row: self.parameters.function(coef)(row))
+
+        def add_rows(chunk: Count, squares: Coefs) -> Coefs:
+            rows = chunk * size + lax.iota(jnp.uint32, size)
+            own = share.at[rows].get(mode="fill", fill_value=0)
+            jacobian = jax.vmap(gradient, (None, 0))(coef, self.X[jnp.minimum(rows, n - 1)])
+            return squares + dot(own, jnp.where(own[:, None] > 0, jacobian, 0) ** 2)
+
+        chunks = jnp.uint32(-(-n // size))
+        return jnp.sqrt(lax.fori_loop(jnp.uint32(0), chunks, add_rows, varying(0 * coef)))
 
 
 class Start(NamedTuple):

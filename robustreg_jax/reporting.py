@@ -2,20 +2,31 @@
 
 import inspect
 import warnings
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 import numpy as np
 from jaxtyping import Array, Int
 
 from .inputs import on_host, raise_unless_finite
 from .posing import Posed
-from .solution import ConvergenceWarning, Solution, Status
+from .solution import ConvergenceWarning, Status
 
 _CAUSES = {
     Status.max_steps: "reached max_steps. Raise it",
     Status.stalled: "stopped making progress. Raise tol or use more precision",
     Status.invalid_input: "had too few rows, or numbers out of the range of the precision",
 }
+
+
+class Ending(Protocol):
+    """How a solve ended."""
+
+    @property
+    def status(self) -> Array: ...
+    @property
+    def error(self) -> Array: ...
+    @property
+    def steps(self) -> Array: ...
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
@@ -34,8 +45,8 @@ def _raise_for_data(posed: Posed) -> NoReturn:
     )
 
 
-def report(solution: Solution, posed: Posed) -> None:
-    """Raise or warn unless the solve converged."""
+def report(solution: Ending, posed: Posed, name: str | None = None) -> None:
+    """Raise or warn unless the solve converged. `name` is by default the solver's."""
     if posed.traced:
         return
     status, settings = Status(int(solution.status)), posed.settings
@@ -45,7 +56,7 @@ def report(solution: Solution, posed: Posed) -> None:
         warn(f"A better model may be missed: a solve in the search {_CAUSES[status]}.")
     elif status != Status.converged:
         warn(
-            f"{type(settings.solver).__name__} did not converge: its error is "
+            f"{name or type(settings.solver).__name__} did not converge: its error is "
             f"{float(solution.error):.1e} against tol {float(settings.tol):.1e} after "
             f"{int(solution.steps)} steps, when it {_CAUSES[status]}. The result is its best "
             "iterate."

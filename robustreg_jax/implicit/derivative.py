@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from ..linalg.types import LinearMap
 from ..losses import PolyhedralLoss, SmoothLoss, Trimmed
-from ..problem import Iterate, Problem
+from ..problem import Iterate, ModelProblem, Problem
 from .face import Face, Unknowns
+from .model import ModelFace
 from .polyhedral import PolyhedralFace
 from .smooth import SmoothFace
 
@@ -73,16 +74,17 @@ def _following(problem: Problem, best: Iterate, face: Face, rows: Problem) -> It
     )
 
 
+def _smooth_face(problem: Problem, best: Iterate) -> Face:
+    return (ModelFace if isinstance(problem, ModelProblem) else SmoothFace).at(problem, best)
+
+
 def _trimmed_jvp(problem: Problem, tangent: Any, best: Iterate) -> tuple[Iterate, Any]:
     """Least squares on the kept rows, of which the last takes up any change in the weights."""
 
-    def on_kept_rows(problem: Problem) -> Problem:
-        assert isinstance(problem.loss, Trimmed)
-        return problem.on_rows(problem.loss.kept(best.residual, problem.weights))
-
     def following(problem: Problem) -> Iterate:
-        squares = on_kept_rows(problem)
-        face = SmoothFace.at(lax.stop_gradient(squares), best)
+        assert isinstance(problem.loss, Trimmed)
+        squares = problem.on_rows(problem.loss.kept(best.residual, problem.weights))
+        face = _smooth_face(lax.stop_gradient(squares), best)
         return _following(squares, best, face, problem)
 
     return eqx.filter_jvp(following, (problem,), (tangent,))
@@ -102,7 +104,7 @@ def _attach_jvp(
     if isinstance(fixed.loss, Trimmed):
         return _trimmed_jvp(primals[0], tangents[0], best)
     if isinstance(fixed.loss, SmoothLoss):
-        face = SmoothFace.at(fixed, best)
+        face = _smooth_face(fixed, best)
     elif isinstance(fixed.loss, PolyhedralLoss):
         face = PolyhedralFace.at(fixed, sharpen(fixed, best))
     else:

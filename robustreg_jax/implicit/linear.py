@@ -12,7 +12,7 @@ from ..linalg.weighting import Weighting
 from ..problem import Problem
 
 _RUNGS = (64, 256, 1024)  # One solve for each derivative, so padding costs little.
-_CG_STEPS = 2000
+CG_STEPS = 2000
 
 
 def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Flag) -> Columns:
@@ -46,7 +46,7 @@ class Hessian:
         if isinstance(view, Whole):
             rtol = epsilon(size) ** 0.5
             system = ImplicitSystem(
-                view, self._ties, self._share, self._stiffness, diagonal, size, rtol, _CG_STEPS
+                view, self._ties, self._share, self._stiffness, diagonal, size, rtol, CG_STEPS
             )
             return lambda values: system.solve_on(mask, values)
         # LU, because a concave term can make the matrix indefinite. Its pivots depend on scaling.

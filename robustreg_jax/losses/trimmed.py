@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import ArrayLike
@@ -14,6 +15,11 @@ from ..prox.rank import frequencies
 from ..prox.trimmed import kept_count, kept_weights, trimmed_prox
 from ..terms import Requirement, number
 from .base import ResidualLoss
+
+_GROSS = 4.0  # In scales. Normal noise almost never gets there.
+_OUTLIER_PRICE = 2.0  # In logs, over an ordinary row. Much more, and bending the fit to them pays.
+_WIDENINGS = 6
+_EXACT = 1e-3  # Of the given scale.
 
 
 def normal_part(share: Scalar) -> Scalar:
@@ -64,11 +70,23 @@ class Trimmed(ResidualLoss):
         return root(2 * self.value(residual, weights) / part)
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
-        # A useless column takes 1/efficiency times as much off the log of this scale as it does
-        # with least squares, and the efficiency at normal noise is the normal part times its share.
-        share = self.count(weights) / jnp.sum(weights)
-        ratio = self.scale(residual, weights) / scale
-        return scale * jnp.maximum(ratio, 1e-3) ** (share * normal_part(share))
+        """The root mean square of all rows but the gross outliers, with a price for each of those.
+
+        The kept rows alone would not do: a fit with many variables can pick rows that it suits by
+        chance. Its other residuals are then no outliers, and they draw this scale up.
+        """
+        size, share = jnp.where(weights > 0, jnp.abs(residual), 0), weights / jnp.sum(weights)
+
+        def widened(spread: Scalar, _: None) -> tuple[Scalar, Scalar]:
+            within = jnp.where(size <= _GROSS * spread, share, 0)
+            square = jnp.sum(within * jnp.where(within > 0, size, 0) ** 2)
+            return jnp.maximum(jnp.sqrt(divide(square, jnp.sum(within))), _EXACT * scale), jnp.sum(
+                within
+            )
+
+        first = jnp.maximum(self.scale(residual, weights), _EXACT * scale)
+        spread, shares = lax.scan(widened, first, length=_WIDENINGS)
+        return scale * (spread / scale) ** shares[-1] * jnp.exp(_OUTLIER_PRICE * (1 - shares[-1]))
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         return divide(self.kept(residual, weights), weights)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..arrays import working_dtype
 from ..inputs import Data, checked_penalty, random_key, shaped_data
-from ..losses import Loss, Rank
+from ..losses import Loss, Rank, Trimmed
 from ..penalties import SCAD, Penalty
 from ..posing import Options, Posed, pose
 from ..reporting import report
@@ -21,7 +21,8 @@ from .folds import FoldOptions, make_folds
 from .grid import Grid
 from .numbers import LAM, problem_with, terms_with
 from .path import solve_path
-from .scaling import Scaled, Task, rank_search, scaled_by_pilot
+from .reweighting import reweighted_solution
+from .scaling import Scaled, Task, scaled_by_pilot, searched
 from .standardize import shifted_on_host
 from .sweep import RunOptions
 
@@ -57,6 +58,7 @@ def fit(
     *,
     criterion: Literal["hbic", "bic", "cv"] | None = None,
     folds: int | ArrayLike = 5,
+    reweight: bool = True,
     intercept: bool = True,
     weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
@@ -69,8 +71,9 @@ def fit(
     The result does not depend on the units or origin of y or of any column. The columns are scaled
     robustly, and y by the scale of the residuals. The numbers in `loss` and `penalty` refer to
     those scales. If `penalty.lam` is `None` and the loss is `Rank`, `L1` gets the pivotal λ, and a
-    concave penalty starts from that lasso and gets the λ with the lowest HBIC. Any other loss takes
-    its scale from such a fit, and its λ from cross-validation. Derivatives hold the choices fixed.
+    concave penalty starts from that lasso and gets the λ with the lowest HBIC. With `Trimmed` every
+    penalty does. Any other loss takes its scale from such a fit, and its λ from cross-validation.
+    Derivatives hold the choices fixed.
 
     Args:
         X: The n × p design. A vector is one column.
@@ -79,9 +82,11 @@ def fit(
         penalty: `None` is no penalty.
         criterion: Choose λ by this instead, for any penalty.
         folds: For "cv", as in `cross_validate`.
+        reweight: For `Trimmed`: whether to flag the outliers and then fit all other rows by least
+            squares, with the same penalty. That is far more efficient than the raw fit.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
-        key: For the simulation of the pivotal λ, and for random folds. `None` is a fixed key.
+        key: For the pivotal λ, random folds and random starts. `None` is a fixed key.
         solver: As in `solve`, like `tol` and `max_steps`, which apply to each candidate.
 
     Raises:
@@ -104,12 +109,22 @@ def fit(
     posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
 
     first = "bic" if criterion == "bic" else "hbic"
-    task = Task(posed.problem, posed.settings, random_key(key), open_lam, first)
-    if not ranks:
-        criterion = criterion or ("cv" if open_lam else None)
-    scaled = rank_search(task) if ranks else scaled_by_pilot(task)
-    if not ranks or criterion == "cv" or (criterion and penalty.convex):
-        scaled = _solved(posed, scaled, criterion, splitting)
-    result = in_data_units(scaled, (x_shift, y_shift))
+    trims = isinstance(loss, Trimmed)
+    task = Task(
+        posed.problem, posed.settings, random_key(key), open_lam, first, trims and bool(reweight)
+    )
+    if not (ranks or trims):
+        scaled = scaled_by_pilot(task)
+        scaled = _solved(posed, scaled, criterion or ("cv" if open_lam else None), splitting)
+    elif criterion == "cv" or (criterion and ranks and penalty.convex):
+        scaled = _solved(posed, searched(task), criterion, splitting)
+        if task.reweights:
+            problem = scaled.with_design(posed.problem.X)
+            scaled = scaled._replace(
+                solution=reweighted_solution(problem, posed.settings, scaled.solution),
+            )
+    else:
+        scaled = searched(task)
+    result = in_data_units(scaled, posed.problem.X, (x_shift, y_shift))
     report(result, posed)
     return result

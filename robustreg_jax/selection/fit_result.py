@@ -1,14 +1,19 @@
 """What `fit` returns: a solution of the standardized problem, put back in the data's units."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..arrays import numeric, prediction_rows
 from ..compilation import EntryPoint
 from ..linalg.products import dot
+from ..linalg.sorting import median
+from ..linalg.types import Design
 from ..losses import Loss
 from ..penalties import Penalty
+from ..problem import Problem
 from ..solution import Solution
+from .reweighting import is_outlying, residuals
 from .scaling import Scaled
 from .standardize import Shift
 
@@ -25,6 +30,8 @@ class FitResult(Solution):
     """With `lam` filled in."""
     x_scale: Float[Array, "*batch p"]
     y_scale: Float[Array, "*batch"]
+    outliers: Bool[Array, "*batch n"]
+    """The rows with a residual beyond 2.24 scales or, for labels, a row weight below a half."""
     _origin: Shift
     _level: Float[Array, "*batch"]
     """The prediction at `_origin`. Measured from there, predictions keep their digits."""
@@ -45,8 +52,17 @@ class FitResult(Solution):
         return self._level[..., None] + fitted
 
 
+def _outliers(problem: Problem, solution: Solution) -> Bool[Array, " n"]:
+    if problem.loss.classifies:
+        return (problem.weights > 0) & (solution.row_weights < 0.5)
+    residual = residuals(problem, solution.coef, solution.intercept)
+    if problem.residual_loss.off_centre or (not problem.intercept and problem.centred):
+        residual -= median(residual, problem.weights)
+    return is_outlying(problem, residual, solution.scale)
+
+
 @EntryPoint
-def in_data_units(scaled: Scaled, shifts: tuple[Shift, Shift]) -> FitResult:
+def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> FitResult:
     problem, solution, (x_centre, x_scale, y_centre, y_scale) = scaled[:3]
     assert solution is not None
     x_shift, y_shift = shifts
@@ -71,6 +87,7 @@ def in_data_units(scaled: Scaled, shifts: tuple[Shift, Shift]) -> FitResult:
         penalty=problem.penalty,
         x_scale=x_scale,
         y_scale=y_scale,
+        outliers=_outliers(*lax.stop_gradient((scaled.with_design(X), solution))),
         _origin=origin,
         _level=level,
     )

@@ -1,6 +1,7 @@
 """Put a problem on the scales that `fit` works on, and find the range of λ that suits it.
 
-The rank search needs no scale of the noise and yields one, so it is the pilot for the other losses.
+The searches with the rank and the trimmed loss need no scale of the noise and yield one, so they
+are the pilots for the other losses: the second if the solver is one that withstands leverage.
 """
 
 from dataclasses import replace
@@ -18,7 +19,7 @@ from ..inputs import all_hold, cast, solver_weights
 from ..linalg.devices import replicated
 from ..linalg.sorting import centre_and_spread
 from ..linalg.types import Coefs, Design, Rows, Scalar
-from ..losses import Rank
+from ..losses import Rank, Trimmed
 from ..penalties import SCAD
 from ..posing import Settings, requirements
 from ..problem import Problem
@@ -26,8 +27,10 @@ from ..solution import Solution
 from ..solve import summarize
 from ..solvers import PPMM
 from .criteria import LEAST_SCALE, Criterion, price, residual_scale
+from .leverage import guarded_search
 from .numbers import problem_with, unit_slopes
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
+from .reweighting import summarize_reweighted
 from .search import SWEEP, Candidates, search, with_choice
 from .standardize import rescaled, standardize
 
@@ -47,6 +50,7 @@ class Task(eqx.Module):
     key: PRNGKeyArray
     open_lam: bool = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
+    reweights: bool = eqx.field(static=True)
 
 
 class Units(NamedTuple):
@@ -97,23 +101,30 @@ def _standardized(task: Task) -> Scaled:
 
 
 @EntryPoint
-def rank_search(task: Task) -> Scaled:
-    """For the rank loss: the result has the λ that was chosen, and its solution."""
+def searched(task: Task) -> Scaled:
+    """For the rank or the trimmed loss: the result has the λ that was chosen, and its solution."""
     raw, settings = task.raw, task.settings
     valid = all_hold(requirements(raw.y, raw.weights, raw.loss, raw.penalty, settings))
     problem, _, units, pivotal, grid = _standardized(task)
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
-    lams = fixed.penalty.lam[None]
+    lams, first = fixed.penalty.lam[None], pivotal
+    if isinstance(raw.loss, Trimmed):  # Its scores are the residuals, and it has no pivotal λ.
+        first, grid = pivotal / _RANK_SCORE, grid / _RANK_SCORE
     if task.open_lam:
-        lams = pivotal[None] if raw.penalty.convex else grid
+        lams = first[None] if raw.penalty.convex and isinstance(raw.loss, Rank) else grid
     each = price(task.criterion, jnp.sum(fixed.weights), raw.X.shape[1])
-    outcome, lam, unit = search(
-        fixed, Candidates(pivotal, lams, each), lax.stop_gradient(settings), valid
+    outcome, lam, unit, weights = (guarded_search if task.reweights else search)(
+        fixed, Candidates(first, lams, each), lax.stop_gradient(settings), valid
     )
     problem = with_choice(problem, lam if task.open_lam else raw.penalty.lam, unit)
     units = units._replace(y_scale=units.y_scale * unit)
-    return Scaled(replace(problem, X=None), summarize(problem, outcome), units, pivotal, grid)
+    solution = (
+        summarize_reweighted(problem, outcome, weights)
+        if task.reweights
+        else summarize(problem, outcome)
+    )
+    return Scaled(replace(problem, X=None), solution, units, pivotal, grid)
 
 
 @EntryPoint
@@ -180,7 +191,10 @@ def scaled_by_pilot(task: Task) -> Scaled:
     raw = task.raw
     if raw.loss.classifies:
         return _matched(task, _without_pilot(task))
-    loss, penalty = cast((Rank(), SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
-    settings = Settings(PPMM(), task.settings.tol, np.int32(PPMM.default_max_steps))  # pyright: ignore[reportArgumentType]
-    pilot = Task(replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic")
-    return _matched(task, rank_search(pilot))
+    loss, solver, trims = Rank(), PPMM(), task.settings.solver.searches
+    if trims:
+        loss, solver = Trimmed(), task.settings.solver
+    loss, penalty = cast((loss, SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
+    settings = Settings(solver, task.settings.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
+    pilot = Task(replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic", trims)
+    return _matched(task, searched(pilot))

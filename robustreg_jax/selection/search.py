@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 
 from ..linalg.devices import while_loop
 from ..linalg.lanes import select
-from ..linalg.types import Count, Flag, Scalar
+from ..linalg.types import Count, Flag, Rows, Scalar
 from ..posing import Settings
-from ..problem import Iterate, Outcome, Problem, Start
+from ..problem import Outcome, Problem, Start
 from ..solution import Status
 from ..solvers import Limits, minimize
+from ..solvers.loop import blank_iterate
 from .criteria import LEAST_SCALE, information, residual_scale
+from .reweighting import reweight
 
 SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
 """The candidates for λ, in units of the pivotal one: from 8 down to 1/8."""
@@ -43,6 +45,8 @@ class Choice(NamedTuple):
     outcome: Outcome
     lam: Scalar
     unit: Scalar
+    weights: Rows
+    """The problem's, less the outliers if the solve was reweighted."""
 
 
 class _Sweep(NamedTuple):
@@ -62,6 +66,12 @@ class _Sweep(NamedTuple):
 def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
     """The problem with y in that unit and the penalty at that λ."""
     return eqx.tree_at(lambda p: (p.y, p.penalty.lam), problem, (problem.y / unit, lam))
+
+
+def no_choice(problem: Problem) -> Choice:
+    """No variables, for a loop to start from."""
+    one, zero = jnp.ones((), problem.y.dtype), jnp.int32(0)
+    return Choice(Outcome(blank_iterate(problem, 0), zero, zero), one, one, problem.weights)
 
 
 def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
@@ -87,7 +97,13 @@ def _judge(
     return value, variables, pull
 
 
-def search(problem: Problem, candidates: Candidates, settings: Settings, valid: Flag) -> Choice:
+def search(
+    problem: Problem,
+    candidates: Candidates,
+    settings: Settings,
+    valid: Flag,
+    reweights: bool = False,
+) -> Choice:
     """The best of the candidates, for standardized data.
 
     The knots of SCAD and MCP are in the units of y, and belong at the scale of the noise. So each
@@ -95,9 +111,10 @@ def search(problem: Problem, candidates: Candidates, settings: Settings, valid: 
     The first is the lasso at the pivotal λ. The sweep goes down until the model is clearly too
     large and then back up, which prunes the variables that got in while the scale was still
     inflated. All solves share one loop, to be compiled once. One that converged beats any other,
-    and one that reached the step limit sets the status.
+    and one that reached the step limit sets the status. If it `reweights`, each trimmed fit is
+    judged after that step.
     """
-    (n, p), dtype, (pivotal, lams, price) = problem.X.shape, problem.y.dtype, candidates
+    p, (pivotal, lams, price) = problem.width, candidates
     total, entry = jnp.sum(problem.weights), min(_ENTRY, lams.size - 1)
 
     def solve_next(sweep: _Sweep) -> Choice:
@@ -111,10 +128,14 @@ def search(problem: Problem, candidates: Candidates, settings: Settings, valid: 
         posed = with_choice(problem, lam * far, unit)
         posed = eqx.tree_at(lambda p: p.penalty.factor, posed, posed.penalty.factor / far)
         start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
+        start = start._replace(tentative=settings.solver.searches or None)
         support = 2 * jnp.sum(sweep.best.outcome.best.coef != 0, dtype=jnp.int32) + _RUNAWAY
         support = jnp.where(sweep.descending & (sweep.position <= entry), p, support)
         limits = Limits(settings.tol, settings.max_steps, valid & sweep.running, support)
-        return Choice(minimize(settings.solver, posed, start, limits), lam, unit)
+        outcome, weights = minimize(settings.solver, posed, start, limits), problem.weights
+        if reweights:
+            outcome, weights = reweight(posed, outcome, limits)
+        return Choice(outcome, lam, unit, weights)
 
     def try_next(sweep: _Sweep) -> _Sweep:
         new, position = solve_next(sweep), sweep.position
@@ -151,9 +172,8 @@ def search(problem: Problem, candidates: Candidates, settings: Settings, valid: 
             running=~finished & (new.outcome.status != Status.invalid_input.value),
         )
 
-    one, rows, zero, yes = jnp.ones((), dtype), jnp.zeros(n, dtype), jnp.int32(0), jnp.bool_(True)
-    origin = Iterate(jnp.zeros(p, dtype), one, rows, rows, one, one, one)
-    nothing = Choice(Outcome(origin, zero, zero), one, one)
+    nothing, zero, yes = no_choice(problem), jnp.int32(0), jnp.bool_(True)
+    one = nothing.unit
     start = _Sweep(nothing, one, nothing, one, jnp.int32(entry - 1), yes, zero, ~yes, yes)
     end = while_loop(lambda sweep: sweep.running, try_next, start)
     best, status, _ = end.best.outcome

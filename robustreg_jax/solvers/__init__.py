@@ -1,6 +1,7 @@
 """The solvers, and the loop and certificates that they share."""
 
 from .admm import ADMM
+from .gradient import ModelDescent
 from .loop import Limits, Solver, minimize
 from .ppmm import PPMM
 from .smooth import MM, ProximalNewton
@@ -12,6 +13,7 @@ __all__ = [
     "PPMM",
     "ConcentrationSteps",
     "Limits",
+    "ModelDescent",
     "MultiStart",
     "ProximalGradient",
     "ProximalNewton",

@@ -1,0 +1,182 @@
+"""`solve_model`: a loss and a penalty on any Equinox model."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .arrays import AnyArray, numeric
+from .compilation import EntryPoint
+from .inputs import Data, cast, checked_penalty, finite, on_host, one_per_row, raise_unless
+from .losses import Loss
+from .parameters import Parameters, Skeleton, as_scalar_function
+from .penalties import Penalty
+from .posing import Options, Settings, pose
+from .problem import ModelProblem, Problem, Start
+from .reporting import report
+from .solution import Status
+from .solve import solve_problem
+from .solvers import ModelDescent
+
+_DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a million rows.
+
+
+class ModelSolution(eqx.Module):
+    """The result of `solve_model`, as a pytree of arrays. The fields are those of a `Solution`."""
+
+    scale: Float[Array, "*batch"]
+    row_weights: Float[Array, "*batch n"]
+    objective: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    _arrays: PyTree
+    _skeleton: Skeleton = eqx.field(static=True)
+
+    @property
+    def model(self) -> Any:
+        """The fitted model, with exact zeros where the penalty made them."""
+        return self._skeleton.around(self._arrays)
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the certificate holds."""
+        return self.status == Status.converged.value
+
+    def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
+        """The model's value for each row of X."""
+        if self.status.ndim:
+            return jax.vmap(lambda own: own.predict(X))(self)
+        rows = _rows(numeric("X", X), self.objective.dtype)
+        return jax.vmap(as_scalar_function(self.model))(jnp.asarray(rows))
+
+
+def _rows(X: AnyArray, dtype: np.dtype) -> AnyArray:
+    """In the working precision. Integers stay, as a model may look them up."""
+    return X if X.dtype.kind in "iu" else cast(X, dtype)
+
+
+def _shaped(X: Any, y: Any, weights: Any) -> Data:
+    X = numeric("X", X)
+    if X.ndim == 0 or X.size == 0:
+        raise ValueError(f"X must hold a row for each response, but has shape {X.shape}")
+    weights = np.ones(len(X)) if weights is None else one_per_row("weights", weights, len(X))
+    return Data(X, one_per_row("y", y, len(X)), weights)
+
+
+def _picked(model: Any, penalized: Any) -> list[bool]:
+    """For each floating leaf, whether it is penalized."""
+    floats = [eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(model)]
+    if penalized is None:
+        marks = [
+            np.ndim(leaf) >= 2 if own else False
+            for leaf, own in zip(jax.tree.leaves(model), floats, strict=True)
+        ]
+    elif not callable(penalized):
+        raise TypeError(
+            f"penalized must be a function such as lambda m: m.weight, not {penalized!r}"
+        )
+    else:
+        nothing = jax.tree.map(lambda _: False, model)
+        marks = jax.tree.leaves(eqx.tree_at(penalized, nothing, replace_fn=_all_marked))
+    return [mark for mark, own in zip(marks, floats, strict=True) if own]
+
+
+def _all_marked(node: Any) -> Any:
+    return jax.tree.map(lambda _: True, node)
+
+
+def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -> Penalty:
+    """The penalty with one factor for each coefficient."""
+    if not any(picked):
+        raise ValueError(
+            "the penalty applies to no array of the model: pick some with penalized=lambda m: ..."
+        )
+    factor, factors = penalty.factor, []
+    arrays = jnp if isinstance(factor, jax.Array) else np
+    for shape, size, own in zip(parameters.shapes, parameters.sizes, picked, strict=True):
+        try:
+            factors.append(arrays.broadcast_to(factor, shape).ravel() if own else np.zeros(size))
+        except ValueError as error:
+            raise ValueError(
+                f"penalty.factor has shape {factor.shape}, but a penalized array has {shape}"
+            ) from error
+    return eqx.tree_at(lambda own: own.factor, penalty, arrays.concatenate(factors))
+
+
+@EntryPoint
+def _solve(
+    plain: Problem, parameters: Parameters, leaves: list[Array], settings: Settings
+) -> ModelSolution:
+    X, present = plain.X, plain.weights > 0
+    y = jnp.where(jnp.all(jnp.isfinite(X)), plain.y, jnp.nan)
+    # A row of weight zero could overflow in the model, so another one stands in for it.
+    X = jnp.where(
+        present.reshape(-1, *[1] * (X.ndim - 1)), X, X[lax.argmax(present, 0, jnp.uint32)]
+    )
+    problem = ModelProblem(
+        X, y, plain.weights, plain.loss, plain.penalty, False, parameters=parameters
+    )
+    start = Start(jnp.concatenate([leaf.ravel() for leaf in leaves]), jnp.zeros_like(y))
+    end = solve_problem(problem, settings, start)
+    shared = {f.name: getattr(end, f.name) for f in fields(ModelSolution) if f.name[0] != "_"}
+    return ModelSolution(
+        **shared, _arrays=parameters.arrays(end.coef), _skeleton=parameters.skeleton
+    )
+
+
+def solve_model(
+    model: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Penalty | None = None,
+    *,
+    penalized: Callable[[Any], Any] | None = None,
+    weights: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> ModelSolution:
+    """Minimize loss(y − model(X)) + penalty over the model's floating arrays, from their values.
+
+    It is Algorithm 2 of Yagishita (2024), and ends in a stationary point.
+
+    Args:
+        model: An Equinox module that maps one row of X to one number, the same at every call.
+        X: One row for each response. A row may have any shape.
+        loss: `Trimmed`, or any smooth loss.
+        penalty: Its `factor` must broadcast to each penalized array.
+        penalized: Picks the arrays or submodules to penalize, as in `equinox.tree_at`: for example
+            `lambda m: m.layers[0].weight`. The default is every array with two or more axes.
+        tol: The `error` to reach, by default 0.001.
+        max_steps: The limit on the gradients to evaluate, by default 100,000.
+
+    `y`, `weights`, errors and warnings are as in `solve`.
+    """
+    given, (parameters, leaves) = _shaped(X, y, weights), Parameters.of(model)
+    if not callable(model) or not sum(parameters.sizes):
+        raise TypeError(f"model must be a callable module with floating arrays, not {model!r:.80}")
+    if isinstance(penalty, Penalty):
+        penalty = _spread_over(penalty, parameters, _picked(model, penalized))
+    penalty = checked_penalty(loss, penalty, sum(parameters.sizes))
+    if not ModelDescent().handles(loss, penalty):
+        raise ValueError(f"solve_model takes {ModelDescent.accepts}, not {type(loss).__name__}")
+    options = Options(False, ModelDescent(), _DEFAULT_TOL if tol is None else tol, max_steps, None)
+    posed = pose(given, loss, penalty, options, leaves, parameters)
+    dtype = posed.problem.y.dtype
+    if not posed.traced:
+        named = jax.tree.leaves_with_path(on_host(eqx.filter(model, eqx.is_inexact_array)))
+        arrays = [finite(f"model{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
+        raise_unless([finite("X", on_host(given.X)), *arrays])
+    problem = posed.problem if given.X.dtype.kind not in "iu" else replace(posed.problem, X=given.X)
+    solution = _solve(problem, parameters, cast(leaves, dtype), posed.settings)
+    if not posed.traced and int(solution.status) == Status.invalid_input:
+        raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")
+    report(solution, posed, "solve_model")
+    return solution

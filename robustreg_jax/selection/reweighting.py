@@ -1,0 +1,119 @@
+"""After a trimmed fit: flag the outliers, and refit all other rows by least squares.
+
+The trimmed fit is inefficient, as it leaves out good rows too (Alfons, Croux and Gelper 2013).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..compilation import EntryPoint
+from ..linalg.columns import Whole
+from ..linalg.devices import while_loop
+from ..linalg.products import epsilon, root
+from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
+from ..losses.trimmed import normal_part
+from ..posing import Settings
+from ..problem import Outcome, Problem, Start
+from ..solution import Solution, Status
+from ..solve import summarize
+from ..solvers import Limits, ProximalNewton, minimize
+from ..solvers.concentration import trimmed
+from ..solvers.loop import blank_iterate
+
+_WITHIN, _CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
+_PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
+
+
+class Reweighted(NamedTuple):
+    """A solve of least squares with these weights. Its residuals are those of all rows."""
+
+    outcome: Outcome
+    weights: Rows
+
+
+def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
+    """Of standardized data."""
+    fitted = Whole(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
+    return jnp.where(problem.share > 0, problem.y - intercept - fitted, 0)
+
+
+def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
+    """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
+    least = epsilon(scale) ** 0.5 * problem.location()[1]
+    return (problem.weights > 0) & ~(jnp.abs(residual) <= _CUTOFF * jnp.maximum(scale, least))
+
+
+def _for_freedom(problem: Problem, scale: Scalar, rows: Scalar, coef: Coefs) -> Scalar:
+    """The scale, enlarged for the variables that these many rows were fitted with."""
+    used = jnp.sum(coef != 0, dtype=rows.dtype) + problem.intercept
+    return scale * jnp.sqrt(rows / jnp.maximum(rows - used, rows / 5))
+
+
+def _inlier_scale(problem: Problem, residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
+    rows = jnp.sum(weights)
+    square = jnp.sum(weights * jnp.where(weights > 0, residual, 0) ** 2) / rows
+    part = normal_part(jnp.maximum(rows / jnp.sum(problem.weights), _WITHIN))
+    return _for_freedom(problem, root(square / part), rows, coef)
+
+
+class _Pass(NamedTuple):
+    done: Reweighted
+    next_weights: Rows
+    number: Count
+    running: Flag
+
+
+def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
+    """The result has converged only if the `raw` trimmed solve has. Nothing is differentiated."""
+    loss, weights = trimmed(problem), problem.weights
+
+    def inliers(residual: Rows, scale: Scalar) -> Rows:
+        return jnp.where(is_outlying(problem, residual, scale), 0, weights)
+
+    def refit(state: _Pass) -> _Pass:
+        (last, status, steps), own = state.done.outcome, state.next_weights
+        start = Start(last.coef, jnp.where(own > 0, last.residual, 0), last.offset)
+        new = minimize(
+            ProximalNewton(), problem.on_rows(own), start, limits._replace(live=state.running)
+        )
+        best = new.best._replace(residual=residuals(problem, new.best.coef, new.best.offset))
+        outcome = Outcome(best, jnp.maximum(status, new.status), steps + new.steps)
+        following = inliers(best.residual, _inlier_scale(problem, best.residual, own, best.coef))
+        changed = jnp.any(following != own) & (outcome.status == Status.converged.value)
+        return _Pass(
+            Reweighted(outcome, own),
+            following,
+            state.number + 1,
+            changed & (state.number + 1 < _PASSES),
+        )
+
+    residual = raw.best.residual
+    scale = _for_freedom(problem, loss.scale(residual, weights), loss.count(weights), raw.best.coef)
+    live = limits.live & (raw.status != Status.invalid_input.value)
+    start = _Pass(Reweighted(raw, weights), inliers(residual, scale), jnp.int32(0), live)
+    return while_loop(lambda state: state.running, refit, start).done
+
+
+def summarize_reweighted(problem: Problem, outcome: Outcome, inliers: Rows) -> Solution:
+    """With derivatives for these flags, and the scale of the rows that they leave."""
+    weights = jnp.where(inliers > 0, problem.weights, 0)
+    solution = summarize(problem.on_rows(weights), outcome)
+    residual = residuals(problem, solution.coef, solution.intercept)
+    return replace(solution, scale=_inlier_scale(problem, residual, weights, solution.coef))
+
+
+@EntryPoint
+def reweighted_solution(problem: Problem, settings: Settings, raw: Solution) -> Solution:
+    """The step for a trimmed solution of standardized data."""
+    fixed, settings, raw = lax.stop_gradient((problem, settings, raw))
+    residual = residuals(fixed, raw.coef, raw.intercept)
+    best = blank_iterate(fixed, jnp.nan)._replace(
+        coef=raw.coef, offset=raw.intercept, residual=residual
+    )
+    limits = Limits(settings.tol, settings.max_steps, jnp.bool_(True))
+    return summarize_reweighted(
+        problem, *reweight(fixed, Outcome(best, raw.status, raw.steps), limits)
+    )
