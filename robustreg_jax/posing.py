@@ -21,7 +21,7 @@ from .linalg.devices import shard_count
 from .linalg.types import Count, Scalar
 from .losses import Loss
 from .penalties import Penalty
-from .problem import Problem
+from .problem import Problem, Start
 from .solvers import (
     ADMM,
     MM,
@@ -63,6 +63,8 @@ class Settings(NamedTuple):
     solver: Solver[Any, Any]
     tol: Scalar
     max_steps: Count
+    anchor: Start | None = None
+    """Where a solve starts if it is given no start."""
 
     def requirements(self) -> list[Requirement]:
         own = [nonnegative("tol", self.tol), nonnegative("max_steps", self.max_steps)]

@@ -90,6 +90,7 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
 def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     """Solve in a trace, with the weights as the user gave them."""
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
+    start = start or settings.anchor
     live = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
     problem = replace(problem, weights=solver_weights(problem.weights))
     problem = replace(problem, known_location=problem.location())

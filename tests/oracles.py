@@ -25,6 +25,7 @@ FAMILIES = {
     "closs-hard": (rr.Closs(), rr.HardThreshold()),
     "gloss-logsum": (rr.Gloss(), rr.LogSum()),
     "qloss-lasso": (rr.Qloss(1.0), rr.L1()),
+    "trimmed-lasso": (rr.Trimmed(0.81), rr.L1()),
 }
 """Every loss and penalty, for the tests of paths, cross-validation, derivatives and export."""
 
@@ -102,10 +103,23 @@ def row_losses(loss, y, fitted):
     raise TypeError(loss)
 
 
+def kept_weights(loss, residual, weights=None):
+    """The part of each weight that a trimmed loss counts."""
+    weights = np.ones(len(residual)) if weights is None else weights
+    weights = weights * max(1, np.count_nonzero(weights) / weights.sum())
+    room, kept = np.floor(loss.keep * weights.sum() + 1e-9), np.zeros(len(residual))
+    for row in np.argsort(np.abs(residual), kind="stable"):
+        kept[row] = np.clip(room - kept.sum(), 0, weights[row])
+    return kept * (kept > 1e-9)
+
+
 def loss_value(loss, y, fitted, weights=None):
     fitted = np.asarray(fitted, float)
     if isinstance(loss, rr.Rank):
         return rank_loss(y - fitted, weights)
+    if isinstance(loss, rr.Trimmed):
+        kept = kept_weights(loss, y - fitted, weights)
+        return np.average((y - fitted)[kept > 0] ** 2, weights=kept[kept > 0]) / 2
     return np.average(row_losses(loss, y, fitted), weights=weights)
 
 
@@ -224,6 +238,9 @@ def assert_solves(solution, X, y, loss, penalty, weights=None, intercept=True):
     )
     assert solution.converged and (intercept or solution.intercept == 0)
     np.testing.assert_allclose(solution.objective, value, rtol=rel, atol=rel / 100)
+    if isinstance(loss, rr.Trimmed):
+        weights = kept_weights(loss, y - float(solution.intercept) - X @ coef, weights)
+        X, y, weights, loss = X[weights > 0], y[weights > 0], weights[weights > 0], rr.Squared()
     if loss.convex:
         best = majorized_optimum(X, y, penalty, coef, weights, loss=loss, intercept=intercept)
         return np.testing.assert_allclose(value, best, rtol=rel, atol=rel / 100)

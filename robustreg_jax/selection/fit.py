@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..arrays import working_dtype
@@ -11,6 +12,7 @@ from ..inputs import Data, checked_penalty, random_key, shaped_data
 from ..losses import Loss, Rank, Trimmed
 from ..penalties import SCAD, Penalty
 from ..posing import Options, Posed, pose
+from ..problem import Start
 from ..reporting import report
 from ..solve import compiled_solve
 from ..solvers import Solver
@@ -29,11 +31,21 @@ from .sweep import RunOptions
 _RANK, _SCAD = Rank(), SCAD()
 
 
+def _anchored(posed: Posed, pilot: Scaled) -> Posed:
+    """Make each solve start from the pilot's solution."""
+    assert pilot.solution is not None
+    coef, score = pilot.solution.coef, pilot.solution.dual
+    return posed._replace(
+        settings=posed.settings._replace(anchor=lax.stop_gradient(Start(coef, score)))
+    )
+
+
 def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOptions) -> Scaled:
     """Solve on the scales found so far, at the problem's λ or at the best one of the grid."""
     posed = posed._replace(problem=scaled.with_design(posed.problem.X))
     grid = Grid(scaled.lams, LAM)
-    run = RunOptions(warm_start=None, batch_size=None, mesh=None, progress=False)
+    warm_start = None if posed.settings.anchor is None else False
+    run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
     if criterion is None:
         solution = compiled_solve(posed.problem, posed.settings, None)
         lam, steps = posed.problem.penalty.lam, solution.steps
@@ -59,6 +71,7 @@ def fit(
     criterion: Literal["hbic", "bic", "cv"] | None = None,
     folds: int | ArrayLike = 5,
     reweight: bool = True,
+    pilot: Literal["rank", "trimmed"] | None = None,
     intercept: bool = True,
     weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
@@ -84,6 +97,9 @@ def fit(
         folds: For "cv", as in `cross_validate`.
         reweight: For `Trimmed`: whether to flag the outliers and then fit all other rows by least
             squares, with the same penalty. That is far more efficient than the raw fit.
+        pilot: For the other regression losses: the fit that gives the scale, by default "rank".
+            With "trimmed" each solve also starts from it, which lets a bounded loss withstand bad
+            leverage points.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
         key: For the pivotal λ, random folds and random starts. `None` is a fixed key.
@@ -99,7 +115,11 @@ def fit(
         if penalty.lam is not None:
             raise ValueError("criterion chooses lam, so leave penalty.lam None")
     dtype, open_lam = working_dtype(given.X, given.y), penalty.lam is None
-    ranks = isinstance(loss, Rank)
+    ranks, trims = isinstance(loss, Rank), isinstance(loss, Trimmed)
+    if pilot is not None and not (isinstance(pilot, str) and pilot in ("rank", "trimmed")):
+        raise ValueError(f"pilot must be 'rank' or 'trimmed', not {pilot!r}")
+    if pilot is not None and (ranks or trims or loss.classifies):
+        raise ValueError(f"{type(loss).__name__} has no pilot, so leave pilot None")
     centred = ranks or bool(intercept)
     X, x_shift = shifted_on_host(given.X, given.weights, dtype, centred)
     y, y_shift = shifted_on_host(given.y, given.weights, dtype, centred and not loss.classifies)
@@ -109,12 +129,13 @@ def fit(
     posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
 
     first = "bic" if criterion == "bic" else "hbic"
-    trims = isinstance(loss, Trimmed)
     task = Task(
         posed.problem, posed.settings, random_key(key), open_lam, first, trims and bool(reweight)
     )
     if not (ranks or trims):
-        scaled = scaled_by_pilot(task)
+        scaled = scaled_by_pilot(task, pilot == "trimmed")
+        if pilot == "trimmed":
+            posed = _anchored(posed, scaled)
         scaled = _solved(posed, scaled, criterion or ("cv" if open_lam else None), splitting)
     elif criterion == "cv" or (criterion and ranks and penalty.convex):
         scaled = _solved(posed, searched(task), criterion, splitting)

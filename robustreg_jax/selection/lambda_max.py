@@ -80,7 +80,7 @@ def _bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
 
 def _solve_with(task: _Task, penalty: Penalty, slopes: Coefs, live: Flag) -> tuple[Outcome, Flag]:
     """The outcome, and whether it is a null model."""
-    solver, tol, steps = task.settings
+    solver, tol, steps, _ = task.settings
     outcome = minimize(
         solver, replace(task.problem, penalty=penalty), None, Limits(tol, steps, live)
     )

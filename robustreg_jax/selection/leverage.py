@@ -19,7 +19,7 @@ from ..posing import Settings
 from ..problem import Problem
 from ..solvers.concentration import trimmed
 from .criteria import LEAST_SCALE, information
-from .reweighting import is_outlying, residuals
+from .reweighting import residuals
 from .search import Candidates, Choice, no_choice, search, with_choice
 
 _FAR = 5.0  # In scaled median absolute deviations of the rows' distances from the centre.
@@ -37,7 +37,7 @@ def _without_far_rows(problem: Problem) -> Problem:
 
 
 def _judge(problem: Problem, near: Problem, choice: Choice, price: Scalar) -> Scalar:
-    """The criterion on the near rows, plus one unit of log-likelihood for each far outlier.
+    """The criterion on the near rows, plus one unit of log-likelihood for each far row left out.
 
     That is enough for good leverage points to be fitted, and too little to bend the fit to others.
     """
@@ -46,7 +46,7 @@ def _judge(problem: Problem, near: Problem, choice: Choice, price: Scalar) -> Sc
     residual = residuals(own, best.coef, best.offset)
     scale = jnp.maximum(trimmed(near).scale(residual, near.weights), LEAST_SCALE / choice.unit)
     fit = choice.unit * trimmed(near).dispersion(residual, best.score, near.weights, scale)
-    missed = jnp.where(is_outlying(own, residual, fit / choice.unit), own.weights - near.weights, 0)
+    missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
     return information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, price) + missed.sum() / n
 
 

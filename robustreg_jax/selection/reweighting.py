@@ -16,7 +16,7 @@ from ..linalg.products import epsilon, root
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ..losses.trimmed import normal_part
 from ..posing import Settings
-from ..problem import Outcome, Problem, Start
+from ..problem import Iterate, Outcome, Problem, Start
 from ..solution import Solution, Status
 from ..solve import summarize
 from ..solvers import Limits, ProximalNewton, minimize
@@ -25,6 +25,8 @@ from ..solvers.loop import blank_iterate
 
 _WITHIN, _CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
+_LEAST_FREEDOM = 0.2
+_MOST_CORRECTION = 3.0  # Beyond it the first refit would take in plain outliers.
 
 
 class Reweighted(NamedTuple):
@@ -46,17 +48,29 @@ def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
     return (problem.weights > 0) & ~(jnp.abs(residual) <= _CUTOFF * jnp.maximum(scale, least))
 
 
-def _for_freedom(problem: Problem, scale: Scalar, rows: Scalar, coef: Coefs) -> Scalar:
-    """The scale, enlarged for the variables that these many rows were fitted with."""
+def _freedom(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
+    """1 − k/h, for k variables on h rows."""
     used = jnp.sum(coef != 0, dtype=rows.dtype) + problem.intercept
-    return scale * jnp.sqrt(rows / jnp.maximum(rows - used, rows / 5))
+    return jnp.maximum(1 - used / rows, _LEAST_FREEDOM)
+
+
+def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
+    """The consistent scale, corrected for a small sample, in which the fit also picks its rows.
+
+    On normal data it is too small by a power of the freedom: 1/2 if all rows are kept, and in
+    simulations with 30 to 200 rows about 0.85, 1.35 and 2.6 if 90%, 75% and 50% are.
+    """
+    loss, weights = trimmed(problem), problem.weights
+    power = 0.5 + 4 * (1 - loss.count(weights) / jnp.sum(weights))
+    correction = _freedom(problem, loss.count(weights), raw.coef) ** -power
+    return loss.scale(raw.residual, weights) * jnp.minimum(correction, _MOST_CORRECTION)
 
 
 def _inlier_scale(problem: Problem, residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
     rows = jnp.sum(weights)
     square = jnp.sum(weights * jnp.where(weights > 0, residual, 0) ** 2) / rows
     part = normal_part(jnp.maximum(rows / jnp.sum(problem.weights), _WITHIN))
-    return _for_freedom(problem, root(square / part), rows, coef)
+    return root(square / (part * _freedom(problem, rows, coef)))
 
 
 class _Pass(NamedTuple):
@@ -68,7 +82,7 @@ class _Pass(NamedTuple):
 
 def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
     """The result has converged only if the `raw` trimmed solve has. Nothing is differentiated."""
-    loss, weights = trimmed(problem), problem.weights
+    weights = problem.weights
 
     def inliers(residual: Rows, scale: Scalar) -> Rows:
         return jnp.where(is_outlying(problem, residual, scale), 0, weights)
@@ -81,7 +95,10 @@ def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
         )
         best = new.best._replace(residual=residuals(problem, new.best.coef, new.best.offset))
         outcome = Outcome(best, jnp.maximum(status, new.status), steps + new.steps)
-        following = inliers(best.residual, _inlier_scale(problem, best.residual, own, best.coef))
+        scale = _inlier_scale(problem, best.residual, own, best.coef)
+        # A row that was left out is predicted, and so has the error of the fit on top of its own.
+        scale *= jnp.where(own > 0, 1, _freedom(problem, jnp.sum(own), best.coef) ** -0.5)
+        following = inliers(best.residual, scale)
         changed = jnp.any(following != own) & (outcome.status == Status.converged.value)
         return _Pass(
             Reweighted(outcome, own),
@@ -90,10 +107,9 @@ def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
             changed & (state.number + 1 < _PASSES),
         )
 
-    residual = raw.best.residual
-    scale = _for_freedom(problem, loss.scale(residual, weights), loss.count(weights), raw.best.coef)
+    first = inliers(raw.best.residual, _raw_scale(problem, raw.best))
     live = limits.live & (raw.status != Status.invalid_input.value)
-    start = _Pass(Reweighted(raw, weights), inliers(residual, scale), jnp.int32(0), live)
+    start = _Pass(Reweighted(raw, weights), first, jnp.int32(0), live)
     return while_loop(lambda state: state.running, refit, start).done
 
 

@@ -1,13 +1,14 @@
 """Put a problem on the scales that `fit` works on, and find the range of λ that suits it.
 
 The searches with the rank and the trimmed loss need no scale of the noise and yield one, so they
-are the pilots for the other losses: the second if the solver is one that withstands leverage.
+are the pilots for the other losses.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,7 +26,7 @@ from ..posing import Settings, requirements
 from ..problem import Problem
 from ..solution import Solution
 from ..solve import summarize
-from ..solvers import PPMM
+from ..solvers import PPMM, MultiStart
 from .criteria import LEAST_SCALE, Criterion, price, residual_scale
 from .leverage import guarded_search
 from .numbers import problem_with, unit_slopes
@@ -97,6 +98,10 @@ def _standardized(task: Task) -> Scaled:
     slopes = unit_slopes(fixed) * jnp.where(ratio > 0, ratio, 1)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
     units = Units(x_centre, x_scale, y_centre, y_scale)
+    if not raw.centred:
+        units = units._replace(x_centre=0 * x_centre, y_centre=0 * y_centre)
+        X = rescaled(raw.X, weights, units.x_centre, x_scale)
+        problem = replace(problem, X=X, y=jnp.where(weights > 0, raw.y, 0) / y_scale)
     return Scaled(problem, None, units, pivotal, pivotal * jnp.array(SWEEP, y.dtype))
 
 
@@ -167,6 +172,7 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
         least = LEAST_SCALE * pilot.problem.location()[1]
         unit = residual_scale(residual, lax.stop_gradient(weights), start.coef)
         unit = jnp.maximum(unit, jnp.where(least > 0, least, 1))
+        start = replace(start, coef=start.coef / unit)
         residual, units = residual / unit, units._replace(y_scale=units.y_scale * unit)
     if not raw.centred:
         units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
@@ -186,14 +192,14 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
     return Scaled(replace(problem, X=None), start, units, pivotal, lams)
 
 
-def scaled_by_pilot(task: Task) -> Scaled:
+def scaled_by_pilot(task: Task, trims: bool) -> Scaled:
     """For any other loss: the result has a grid, and the pilot's solution if there is one."""
     raw = task.raw
     if raw.loss.classifies:
         return _matched(task, _without_pilot(task))
-    loss, solver, trims = Rank(), PPMM(), task.settings.solver.searches
+    loss, solver = Rank(), PPMM()
     if trims:
-        loss, solver = Trimmed(), task.settings.solver
+        loss, solver = Trimmed(), MultiStart().seeded(jax.random.key_data(task.key))
     loss, penalty = cast((loss, SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
     settings = Settings(solver, task.settings.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
     pilot = Task(replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic", trims)

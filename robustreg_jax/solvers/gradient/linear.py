@@ -41,8 +41,10 @@ class LinearDescent(Solver[None, Subset]):
         data = centre(squares)
         origin, share = data.design.origin, squares.share
         norm = column_norms(problem.X, origin, share, problem.centred)
-        mean = data.design.correlate(share) * problem.intercept
-        design = Whole(problem.X, origin + mean, problem.share)
+        # A copy, or a column far from zero would cost the steps more digits than they have.
+        X = problem.X - origin
+        mean = Whole(X, 0 * origin, share).correlate(share) * problem.intercept
+        design = Whole(X, mean, problem.share)
         y: Rows = jnp.where(problem.share > 0, problem.y - data.y_origin, 0)
         surface = Surface(design.times, y, norm, data.spread)
 
@@ -51,7 +53,8 @@ class LinearDescent(Solver[None, Subset]):
         steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
         coef, level = descend(problem, surface, coef, level, steps, limits.live)
         fit, error = judge(squares, surface, coef, level)
-        fit = fit._replace(offset=data.y_origin + level - jnp.sum(design.origin * coef))
+        level -= jnp.sum(mean * coef)
+        fit = fit._replace(offset=data.offset(coef) + level)
         iterate, kept = trimmed_iterate(problem, state.kept, fit, error.size)
-        state = Subset(coef, level, design.origin, data.y_origin, kept)
+        state = Subset(coef, level, origin, data.y_origin, kept)
         return state, Report(iterate, steps, jnp.bool_(False))
