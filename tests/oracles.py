@@ -30,6 +30,16 @@ FAMILIES = {
 """Every loss and penalty, for the tests of paths, cross-validation, derivatives and export."""
 
 
+class Line(eqx.Module):
+    """A linear model, for `solve_model` to be compared with `solve`."""
+
+    coef: np.ndarray
+    level: np.ndarray
+
+    def __call__(self, row):
+        return self.level + row @ self.coef
+
+
 def at(penalty, lam):
     return eqx.tree_at(lambda p: p.lam, penalty, np.float64(lam), is_leaf=lambda x: x is None)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import FAMILIES, at, data_for, objective_of, regression, row_losses
+from oracles import FAMILIES, at, data_for, loss_value, objective_of, regression, row_losses
 
 import robustreg_jax as rr
 from robustreg_jax.selection import layout
@@ -21,6 +21,8 @@ def capped_error(errors):
 
 def default_score(loss, y, fitted):
     fitted = np.asarray(fitted)
+    if isinstance(loss, rr.Trimmed):
+        return np.sqrt(2 * loss_value(loss, y, fitted))
     if isinstance(loss, rr.Quantile):  # Its score differs from this only beside gross outliers.
         return row_losses(loss, y, fitted).mean()
     return row_losses(loss, y, fitted).mean() if loss.classifies else capped_error(y - fitted)

@@ -147,7 +147,9 @@ def test_lambda_max_of_a_bounded_loss():
     assert [rr.solve(X, labels, loss, rr.L1(k * top)).coef.any() for k in (1, 0.9)] == [False, True]
 
 
-@pytest.mark.parametrize("family", ["huber-lasso", "tukey-lasso", "quantile-geman"])
+@pytest.mark.parametrize(
+    "family", ["huber-lasso", "tukey-lasso", "quantile-geman", "trimmed-lasso"]
+)
 def test_a_huge_outlier_is_like_a_mild_one_and_is_marked(family):
     (X, y), (loss, penalty), wild = regression(0), FAMILIES[family], np.arange(40) == 5
     mild, huge = (rr.solve(X, y + far * wild, loss, at(penalty, 0.02)) for far in (1e3, 1e12))

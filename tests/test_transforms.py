@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
-from oracles import FAMILIES, at, regression
+from oracles import FAMILIES, Line, at, regression
 
 import robustreg_jax as rr
 from robustreg_jax.selection import layout
@@ -129,6 +129,17 @@ def solve_and_gradient(terms, X, y, lam):
 PROGRAMS = {
     **{name: functools.partial(solve_and_gradient, terms) for name, terms in FAMILIES.items()},
     "mm": lambda X, y, lam: rr.solve(X, y, rr.Gloss(), rr.SCAD(lam), solver=rr.MM()).coef,
+    "trimmed fit": lambda X, y, lam: rr.fit(X, y, rr.Trimmed()).coef,
+    "proximal gradient": lambda X, y, lam: (
+        rr.solve(X[:, :9], y, rr.Trimmed(), rr.MCP(lam), solver=rr.ProximalGradient()).coef
+    ),
+    "model": lambda X, y, lam: jax.grad(
+        lambda lam: (
+            rr.solve_model(
+                Line(X[0], y[0]), X, y, rr.Trimmed(), rr.L1(lam), penalized=lambda m: m.coef
+            ).model.level
+        )
+    )(lam),
     "bounded fit": lambda X, y, lam: rr.fit(X, y, rr.Tukey()).coef,
     "admm": lambda X, y, lam: rr.solve(X, y, rr.Rank(), rr.L1(lam), solver=rr.ADMM()).coef,
     "fit": lambda X, y, lam: rr.fit(X, y, criterion="cv").predict(X),

@@ -16,7 +16,7 @@ from ..prox.trimmed import kept_count, kept_weights, trimmed_prox
 from ..terms import Requirement, number
 from .base import ResidualLoss
 
-_GROSS = 4.0  # In scales. Normal noise almost never gets there.
+_GROSS = 6.0  # In scales. At 4, a fit that is good by chance can pass its misses off as outliers.
 _OUTLIER_PRICE = 2.0  # In logs, over an ordinary row. Much more, and bending the fit to them pays.
 _WIDENINGS = 6
 _EXACT = 1e-3  # Of the given scale.

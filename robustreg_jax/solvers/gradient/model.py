@@ -4,7 +4,8 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.types import Coefs, Rows
+from ...linalg.products import divide
+from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Loss, SmoothLoss, Trimmed
 from ...penalties import Penalty
 from ...problem import ModelProblem, Problem, Start
@@ -13,7 +14,8 @@ from ..loop import Limits, Report, Solver
 from .steps import Surface, descend, judge
 
 _ROUND_STEPS = 100  # The sensitivities cost about as much as ten.
-_FLOOR = 0.03  # Of the sensitivities in its array, so that a dead unit takes no endless step.
+_MEMORY = 0.9  # Of the line search. With none, small networks took up to twice the steps.
+_OF_ARRAY, _OF_SPREAD = 0.03, 0.01  # Floors that a live coefficient is far above.
 
 
 class _State(NamedTuple):
@@ -26,11 +28,23 @@ def _counted(problem: ModelProblem, kept: Rows) -> ModelProblem:
     return problem.on_rows(kept) if isinstance(problem.loss, Trimmed) else problem
 
 
-def _floored(problem: ModelProblem, norm: Coefs) -> Coefs:
-    parts = problem.parameters.split(norm * norm)
-    typical = jnp.concatenate([jnp.full_like(part, jnp.mean(part)) for part in parts])
-    typical = jnp.where(typical > 0, typical, jnp.mean(typical))
-    return jnp.maximum(norm, _FLOOR * jnp.sqrt(jnp.where(typical > 0, typical, 1)))
+def _floored(problem: ModelProblem, coef: Coefs, norm: Coefs, spread: Scalar) -> Coefs:
+    """Sensitivities under which a unit that is almost dead takes no endless step.
+
+    Such a coefficient has little effect both beside the others in its array and, if it were to move
+    by their size, beside the spread of y.
+    """
+
+    def typical(values: Coefs) -> Coefs:
+        parts = problem.parameters.split(values * values)
+        return jnp.sqrt(jnp.concatenate([jnp.full_like(part, jnp.mean(part)) for part in parts]))
+
+    by_array, by_spread = (
+        _OF_ARRAY * typical(norm),
+        divide(_OF_SPREAD * spread, typical(coef), jnp.inf),
+    )
+    floor = jnp.minimum(jnp.where(by_array > 0, by_array, jnp.inf), by_spread)
+    return jnp.maximum(norm, jnp.where(floor < jnp.inf, floor, 0))
 
 
 class ModelDescent(Solver[None, _State]):
@@ -55,18 +69,18 @@ class ModelDescent(Solver[None, _State]):
     ) -> tuple[_State, Report]:
         assert isinstance(problem, ModelProblem)
         spread, counted = problem.location()[1], _counted(problem, state.kept)
+        spread = jnp.where(spread > 0, spread, 1)
         surface = Surface(
-            problem.fitted,
-            problem.y,
-            _floored(problem, state.norm),
-            jnp.where(spread > 0, spread, 1),
+            problem.fitted, problem.y, _floored(problem, state.coef, state.norm, spread), spread
         )
         steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
         coef, level = descend(
-            problem, surface, state.coef, jnp.zeros_like(spread), steps, limits.live
+            problem, surface, state.coef, jnp.zeros_like(spread), steps, limits.live, _MEMORY
         )
         norm, kept = counted.sensitivities(coef), state.kept
-        surface = surface._replace(norm=jnp.where(norm > 0, norm, _floored(problem, norm)))
+        surface = surface._replace(
+            norm=jnp.where(norm > 0, norm, _floored(problem, coef, norm, spread))
+        )
         iterate, error = judge(counted, surface, coef, level)
         if isinstance(problem.loss, Trimmed):
             iterate, kept = trimmed_iterate(problem, kept, iterate, error.size)

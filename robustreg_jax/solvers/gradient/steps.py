@@ -56,6 +56,8 @@ class _State(NamedTuple):
     point: _Point
     stiffness: Float[Array, " 3"]
     """η for each block."""
+    bar: Scalar
+    """The value that a trial has to beat."""
     trials: Count
 
 
@@ -99,9 +101,19 @@ def _metric(problem: Problem, surface: Surface) -> _Blocks:
 
 
 def descend(
-    problem: Problem, surface: Surface, coef: Coefs, level: Scalar, trials: Count, live: Flag
+    problem: Problem,
+    surface: Surface,
+    coef: Coefs,
+    level: Scalar,
+    trials: Count,
+    live: Flag,
+    memory: float = 0.0,
 ) -> tuple[Coefs, Scalar]:
-    """Take this many trial steps, from the target that is best for these coefficients."""
+    """Take this many trial steps, from the target that is best for these coefficients.
+
+    With `memory` above 0, a step need only beat a moving average of the values, which keeps that
+    part of itself (Zhang and Hager 2004). The end is still no higher than the start.
+    """
     metric, one = _metric(problem, surface), jnp.ones_like(level)
 
     def trial(state: _State) -> _State:
@@ -120,15 +132,16 @@ def descend(
         rise, distance = new.value - old.value, jnp.sum(stiffness * size)
         # Where rounding hides the decrease, the gradients still show whether there is one.
         hidden = (rise <= old.noise) & (jnp.sum(bend) <= (1 - _SUFFICIENT) * distance)
-        accepted = (rise <= -_SUFFICIENT / 2 * distance - old.noise) | hidden
+        accepted = (new.value <= state.bar - _SUFFICIENT / 2 * distance - old.noise) | hidden
         # A block that stood still, or met no curvature, keeps its length.
         quotient = jnp.where((size > 0) & (bend > 0), divide(bend, size), stiffness)
         stiffness = jnp.clip(jnp.where(accepted, quotient, _GROWTH * stiffness), *_STIFFNESS)
-        return _State(select(accepted, new, old), stiffness, state.trials + 1)
+        bar = jnp.where(accepted, new.value + memory * (state.bar - new.value), state.bar)
+        return _State(select(accepted, new, old), stiffness, bar, state.trials + 1)
 
     target, trimming = _pulled_target(problem, surface.y, surface.predict(coef) + level, one)
     point = _evaluate(problem, surface, _Blocks(coef, level, target), trimming)
-    start = _State(point, jnp.ones(3, level.dtype), jnp.int32(0))
+    start = _State(point, jnp.ones(3, level.dtype), point.value, jnp.int32(0))
     end = while_loop(lambda state: live & (state.trials < trials), trial, start)
     return end.point.blocks[:2]
 

@@ -26,7 +26,10 @@ from .population import (
 from .sample import Sample
 from .steps import concentrate
 
-_STEPS = 4, 14  # On one set of rows: for a fit with no variables, and for one that interpolates.
+_STEPS = 4, 60
+"""On one set of rows: for a fit with no variables, and for one that interpolates. In between they
+follow the condition number, to a power that was found by trial."""
+_POWER = 0.8
 _PHASES = 2  # On the subset that a fit was given, and then on the loss itself.
 _OPENING = 2  # In these first generations, all fits but the best are new.
 _NICHE = 0.015  # A fit that shares all but this part of the rows with a better one is its twin.
@@ -91,8 +94,9 @@ def _generation(sample: Sample, seed: Seed, state: _State, given: Flag, live: Fl
     if not sample.trimmed:  # A subset would undo what the loss itself has gained.
         own = majorize(sample, residual).parabolas
         parabolas = jax.tree.map(lambda a, b: jnp.where(stays[:, None], a, b), own, parabolas)
-    used = jnp.minimum(variables_per_row(state.ranked.fits.coef[:1] != 0, state.part[:1]), 1)
-    steps = (_STEPS[0] + (_STEPS[1] - _STEPS[0]) * used[0, 0] + 0.5).astype(jnp.int32)
+    used = variables_per_row(state.ranked.fits.coef[:1] != 0, state.part[:1])[0, 0]
+    steps = jnp.minimum(_STEPS[0] / jnp.maximum(1 - used, 0) ** _POWER, _STEPS[1])
+    steps = jnp.round(steps).astype(jnp.int32)
     fits, touching = concentrate(sample, fits, parabolas, _PHASES, steps, live)
     ranked, part = _rank(sample, fits, objectives(sample, fits, touching.loss), touching.part)
     gains = ranked.objective[0] < (1 - _GAIN) * state.record

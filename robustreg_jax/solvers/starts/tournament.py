@@ -86,7 +86,9 @@ class Tournament(Solver[Offer, None]):
     def advance(
         self, problem: Problem, setup: Offer, state: None, limits: Limits
     ) -> tuple[None, Report]:
-        starts, wanted = self.entrants(problem, setup, seed_of(self._key), limits.live)
+        # A row with a NaN would simply be trimmed, and so has to be looked for.
+        live = limits.live & jnp.all(jnp.isfinite(centre(problem).design.correlate(problem.share)))
+        starts, wanted = self.entrants(problem, setup, seed_of(self._key), live)
 
         def finish_next(now: _Round) -> _Round:
             index = jax.lax.argmax(now.waiting, 0, jnp.uint32)
@@ -102,6 +104,6 @@ class Tournament(Solver[Offer, None]):
             waiting = now.waiting.at[index].set(False) & (steps < left.steps)
             return _Round(best, waiting, now.steps + steps)
 
-        start = _Round(blank_iterate(problem, jnp.nan), wanted & limits.live, jnp.int32(0))
+        start = _Round(blank_iterate(problem, jnp.nan), wanted & live, jnp.int32(0))
         end = while_loop(lambda now: jnp.any(now.waiting), finish_next, start)
         return None, Report(end.best, end.steps, jnp.bool_(False))
