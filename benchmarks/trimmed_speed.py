@@ -96,9 +96,7 @@ def beside_robusthd() -> None:
         "worst",
     ]
     print_table("Beside sparseLTS", header, rows)
-    print(
-        f"\nGeometric mean of the speed-ups: {statistics.geometric_mean(row[7] for row in rows):.1f}"
-    )
+    print(f"\nSpeed-up, geometric mean: {statistics.geometric_mean(row[7] for row in rows):.1f}")
     print(f"Mean of ours / the peer's objective − 1: {statistics.mean(row[8] for row in rows):.4f}")
 
 

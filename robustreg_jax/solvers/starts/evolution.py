@@ -24,7 +24,7 @@ from .population import (
     variables_per_row,
 )
 from .sample import Sample
-from .steps import concentrate
+from .screening import concentrate_screened
 
 _STEPS = 4, 60
 """On one set of rows: for a fit with no variables, and for one that interpolates. In between they
@@ -97,7 +97,7 @@ def _generation(sample: Sample, seed: Seed, state: _State, given: Flag, live: Fl
     used = variables_per_row(state.ranked.fits.coef[:1] != 0, state.part[:1])[0, 0]
     steps = jnp.minimum(_STEPS[0] / jnp.maximum(1 - used, 0) ** _POWER, _STEPS[1])
     steps = jnp.round(steps).astype(jnp.int32)
-    fits, touching = concentrate(sample, fits, parabolas, _PHASES, steps, live)
+    fits, touching = concentrate_screened(sample, fits, parabolas, _PHASES, steps, live)
     ranked, part = _rank(sample, fits, objectives(sample, fits, touching.loss), touching.part)
     gains = ranked.objective[0] < (1 - _GAIN) * state.record
     idle, record = (
