@@ -8,11 +8,12 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
 
 # The tests spend their time compiling. So they run in two processes that share a compilation
-# cache. tests/conftest.py sets the compiler to its quickest.
+# cache, and in the order of the files, which ends more evenly than that of their sizes.
+# tests/conftest.py sets the compiler to its quickest.
 test: export OPENBLAS_NUM_THREADS = 1
 test: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

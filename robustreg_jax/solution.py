@@ -34,7 +34,7 @@ class Solution(eqx.Module):
     intercept: Float[Array, "*batch"]
     """For the rank loss, the median residual. Zero with `intercept=False`."""
     scale: Float[Array, "*batch"]
-    """The median absolute deviation of the residuals, scaled to a normal σ. 1 for labels."""
+    """A robust σ of the residuals, as a rule by their median absolute deviation. 1 for labels."""
     row_weights: Float[Array, "*batch n"]
     """From 0 to 1. A low one marks an outlier, and a row of weight zero has zero."""
     objective: Float[Array, "*batch"]

@@ -16,6 +16,7 @@ FLAGS = [
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # Only the sharding tests use more than the first.
+gc.set_threshold(100_000, 20, 50)  # Tracing makes many objects, and few of them are garbage.
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])

@@ -52,7 +52,7 @@ def test_a_linear_model_ends_where_a_conic_solver_does(loss):
 
 
 def test_a_curve_and_its_derivatives_under_vmap():
-    (time, y), loss = growth_data(), rr.Trimmed(0.8)
+    (time, y), loss = growth_data(), rr.Trimmed(34 / 40)
 
     def numbers(y):
         end = rr.solve_model(Growth(np.array([30, 0.012])), time, y, loss, tol=1e-11)

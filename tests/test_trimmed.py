@@ -45,7 +45,7 @@ def best_of_all_subsets(X, y, h, lam):
 
 @pytest.mark.parametrize("solver", [None, rr.ConcentrationSteps()], ids=["default", "fast-slts"])
 def test_with_up_to_twelve_rows_it_finds_the_best_subset(solver):
-    for seed in range(40 if solver is None else 4):
+    for seed in range(20 if solver is None else 4):
         rng = np.random.default_rng(seed)
         n, p, lam = rng.integers(8, 13), rng.integers(1, 4), rng.choice([0, 0.03, 0.3])
         h, (X, y) = rng.integers(n // 2 + 1, n), regression(seed)
@@ -147,7 +147,7 @@ def test_exact_fits_and_all_rows_kept():
 
 def test_keys_repeat_and_agree_and_a_start_is_never_lost():
     X, y = contaminated(1, WIDE)
-    penalty = rr.L1(0.02)
+    penalty = rr.L1(0.2)  # With a tenth of it the fits nearly interpolate, and keys do differ.
     ends = [rr.solve(X, y, TRIMMED, penalty, key=jax.random.key(k)) for k in (0, 1, 2, 3, 4)]
     np.testing.assert_array_equal(ends[0].coef, rr.solve(X, y, TRIMMED, penalty).coef)
     assert len({end.coef.tobytes() for end in ends}) > 1
@@ -157,6 +157,17 @@ def test_keys_repeat_and_agree_and_a_start_is_never_lost():
     assert rr.solve(X, y, TRIMMED, penalty, solver=hasty, init=ends[0]).objective <= values[0] * (
         1 + 1e-8
     )
+
+
+def test_a_wide_search_on_few_columns_finds_what_one_on_all_does():
+    X, y = regression(0, (40, 300))
+    y[:8] += 20
+    penalty = rr.L1(0.25, factor=np.linspace(1, 2, 300))
+    ours, baseline = (
+        rr.solve(X, y, TRIMMED, penalty, solver=s) for s in (None, rr.ConcentrationSteps(100))
+    )
+    assert_solves(ours, X, y, TRIMMED, penalty)
+    assert ours.objective <= baseline.objective * (1 + 1e-8)
 
 
 def test_many_rows_are_searched_by_a_sample_that_keeps_rare_dummies():

@@ -96,8 +96,8 @@ def path(
         over: The number to vary, such as "l1_ratio", "a" or "loss.smoothing".
         warm_start: Whether a solve starts from the one before: `True` or "forward" from the largest
             λ down, and "backward" from the smallest up. By default it does with `L1`, except for
-            `Gloss` and `Qloss`. In a nonconvex problem it can then end in another local minimum
-            than `solve`.
+            `Gloss` and `Qloss`, and always with `MultiStart`. In a nonconvex problem it can then
+            end in another local minimum than `solve`.
         batch_size: The most solves that a device holds at once. 1 is plain continuation, the
             length of the grid is all at once, and between them blocks of λ start from the block
             before. The default is continuation on a CPU, and blocks of up to 64 elsewhere.
