@@ -22,7 +22,7 @@ from .steps import concentrate
 from .subsets import elemental
 from .tournament import Entrants, Offer, Tournament
 
-_STEPS = 100  # For one penalized least squares, which then has about four digits.
+_STEPS = 100  # For one penalized least squares. Its result only ranks the starts.
 
 
 class _FromElementalFits(Tournament):
