@@ -1,7 +1,9 @@
 """Robust, sparse regression in JAX: certified solvers that work under jit, vmap and grad."""
 
 from . import datasets, prox
+from .linalg.differences import Difference
 from .losses import (
+    L2E,
     Absolute,
     Closs,
     ClossR,
@@ -17,7 +19,22 @@ from .losses import (
     Tukey,
 )
 from .model import ModelSolution, solve_model
-from .penalties import L1, MCP, SCAD, Geman, HardThreshold, LogSum, Penalty
+from .penalties import (
+    L1,
+    MCP,
+    SCAD,
+    Convex,
+    Distance,
+    Geman,
+    HardThreshold,
+    Isotonic,
+    L1Ball,
+    LogSum,
+    NonNegative,
+    Penalty,
+    Sparse,
+    TrendFilter,
+)
 from .selection import (
     CrossValidation,
     FitResult,
@@ -36,6 +53,7 @@ from .solvers import (
     ADMM,
     MM,
     PPMM,
+    BlockDescent,
     ConcentrationSteps,
     MultiStart,
     ProximalGradient,
@@ -45,25 +63,33 @@ from .solvers import (
 __all__ = [
     "ADMM",
     "L1",
+    "L2E",
     "MCP",
     "MM",
     "PPMM",
     "SCAD",
     "Absolute",
+    "BlockDescent",
     "Closs",
     "ClossR",
     "ConcentrationSteps",
     "ConvergenceWarning",
+    "Convex",
     "CrossValidation",
+    "Difference",
+    "Distance",
     "FitResult",
     "Geman",
     "Gloss",
     "HardThreshold",
     "Huber",
+    "Isotonic",
+    "L1Ball",
     "LogSum",
     "Logistic",
     "ModelSolution",
     "MultiStart",
+    "NonNegative",
     "Path",
     "Penalty",
     "ProximalGradient",
@@ -73,8 +99,10 @@ __all__ = [
     "Rank",
     "SmoothLoss",
     "Solution",
+    "Sparse",
     "Squared",
     "Status",
+    "TrendFilter",
     "Trimmed",
     "Tukey",
     "Tuning",

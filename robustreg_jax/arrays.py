@@ -34,7 +34,9 @@ def numeric(name: str, value: Any) -> AnyArray:
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """The widest floating type among the arrays that JAX allows, and at least float32."""
-    widths = [a.dtype.itemsize for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    widths = [
+        a.dtype.itemsize for a in jax.tree.leaves(arrays) if jnp.issubdtype(a.dtype, jnp.floating)
+    ]
     return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
 
 

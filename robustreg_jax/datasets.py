@@ -1,7 +1,7 @@
 """The simulations of the papers, as NumPy float64 arrays that are the same on every platform."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 
 from .linalg.sorting import MAD_TO_SIGMA
 
-__all__ = ["Simulation", "bounded_example", "rank_example", "trimmed_example"]
+__all__ = [
+    "Curve",
+    "Simulation",
+    "bounded_example",
+    "l2e_curve",
+    "l2e_example",
+    "rank_example",
+    "trimmed_example",
+]
 
 
 class Simulation(NamedTuple):
@@ -150,3 +158,61 @@ def trimmed_example(
     X -= np.median(X, axis=0)
     scale = MAD_TO_SIGMA * np.median(np.abs(X), axis=0)
     return Simulation(X / scale, y - np.median(y), truth * scale)
+
+
+class Curve(NamedTuple):
+    """A noisy sequence for the identity design, and the one that it came from."""
+
+    points: Float[np.ndarray, " n"]
+    y: Float[np.ndarray, " n"]
+    coef: Float[np.ndarray, " n"]
+
+
+_CURVES: dict[str, tuple[float, Callable[[np.ndarray], np.ndarray]]] = {
+    "isotonic": (2.5, lambda x: x**3),
+    "convex": (2.0, lambda x: x**4 + x),
+    "trend": (2.5, lambda x: np.interp(x, [-2.5, -1.5, -0.25, 1, 2.5], [0, 6, 1, 9, 4])),
+}
+
+
+def l2e_curve(
+    shape: Literal["isotonic", "convex", "trend"] = "isotonic",
+    n: int = 1000,
+    seed: int = 0,
+    *,
+    outliers: float = 0.1,
+    shift: float = 14.0,
+) -> Curve:
+    """The isotonic simulation of Liu, Chi and Lange (2023), and two more after its pattern.
+
+    The points are evenly spaced and the noise is standard normal. A share `outliers` of the rows,
+    all in one run that begins after the first quarter, is raised by `shift`. "isotonic" is x³ on
+    [−2.5, 2.5], "convex" is x⁴ + x on [−2, 2], and "trend" is piecewise linear with three knots.
+    """
+    if not isinstance(shape, str) or shape not in _CURVES:
+        raise ValueError(f"shape must be one of {', '.join(map(repr, _CURVES))}, not {shape!r}")
+    if n < 1:
+        raise ValueError(f"the example needs n ≥ 1, not {n}")
+    end, curve = _CURVES[shape]
+    points, bad = (
+        np.linspace(-end, end, n),
+        (np.arange(n) - n // 4) % n < _outlier_count(n, outliers),
+    )
+    y = curve(points) + shift * bad + np.random.default_rng(seed).standard_normal(n)
+    return Curve(points, y, curve(points))
+
+
+def l2e_example(
+    n: int = 200, p: int = 50, seed: int = 0, *, outliers: float = 0.1, precision: float = 1.0
+) -> Simulation:
+    """The sparse simulation of Liu, Chi and Lange (2023), whose outliers are the first rows.
+
+    X is standard normal, five coefficients are 1, and the noise is normal with the standard
+    deviation 1/`precision`. Then 5 is added to y and to all of X in a share `outliers` of the rows.
+    """
+    if n < 1 or p < 5 or not precision > 0:
+        raise ValueError(f"the example needs n ≥ 1, p ≥ 5 and precision > 0, not {n, p, precision}")
+    rng, bad = np.random.default_rng(seed), np.arange(n) < _outlier_count(n, outliers)
+    X, coef = rng.standard_normal((n, p)), 1.0 * (np.arange(p) < 5)
+    y = X @ coef + rng.standard_normal(n) / precision
+    return Simulation(X + 5 * bad[:, None], y + 5 * bad, coef)

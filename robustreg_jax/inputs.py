@@ -15,17 +15,20 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .arrays import AnyArray, numeric
 from .compilation import EntryPoint
+from .linalg.columns import Identity
 from .linalg.types import Design, Flag, Rows
 from .losses import Loss
-from .penalties import L1, Penalty
+from .penalties import L1, Regularizer
 from .prox.rank import frequencies
 from .terms import Requirement, nonnegative
 
 T = TypeVar("T")
 
+_ARRAYS = ".factor", ".gaps", ".operator"  # The fields of a term that need not be scalars.
+
 
 class Data(NamedTuple):
-    """X of shape (n, p), and y and the weights of shape (n,)."""
+    """X of shape (n, p) or an `Identity`, and y and the weights of shape (n,)."""
 
     X: AnyArray
     y: AnyArray
@@ -47,7 +50,7 @@ def one_per_row(name: str, value: Any, n: int) -> AnyArray:
 def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
     """X and the weights in their proper shapes, not yet cast."""
     if X is None:
-        raise TypeError("X is None, the identity design, which no loss takes yet")
+        raise TypeError("X must be a matrix here, not the identity design None")
     X = numeric("X", X)
     if X.ndim == 1:
         X = X[:, None]
@@ -60,28 +63,34 @@ def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
 
 def shaped_data(X: Any, y: Any, weights: Any) -> Data:
     """The data in their proper shapes, not yet cast."""
+    if X is None:
+        y = numeric("y", y)
+        if not y.size:
+            raise ValueError(f"y has no entries: its shape is {y.shape}")
+        y = one_per_row("y", y, y.size)
+        weights = np.ones(len(y)) if weights is None else one_per_row("weights", weights, len(y))
+        return Data(Identity(len(y)), y, weights)  # pyright: ignore[reportArgumentType]
     X, weights = shaped_design(X, weights)
     return Data(X, one_per_row("y", y, len(X)), weights)
 
 
-def checked_penalty(loss: Any, penalty: Any, p: int) -> Penalty:
+def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
     """The penalty, `None` being none. Raise unless the terms' types and shapes are right."""
     penalty = L1(0.0) if penalty is None else penalty
     for name, term, kind, example in (
         ("loss", loss, Loss, "Rank()"),
-        ("penalty", penalty, Penalty, "L1(0.1)"),
+        ("penalty", penalty, Regularizer, "L1(0.1)"),
     ):
         if not isinstance(term, kind):
             raise TypeError(f"{name} must be an instance such as {example}, but got {term!r}")
         for path, leaf in jax.tree.leaves_with_path(term):
             field, shape = jax.tree_util.keystr(path), np.shape(leaf)
-            if field == ".factor" and shape not in ((), (p,)):
-                raise ValueError(f"penalty.factor has shape {shape}, but X has {p} columns")
-            if field != ".factor" and shape != ():
+            if shape != () and not field.endswith(_ARRAYS):
                 raise ValueError(
                     f"{name}{field} must be a scalar, but has shape {shape} "
                     "(use jax.vmap for several)"
                 )
+    penalty.check_width(p)
     return penalty
 
 
@@ -160,6 +169,8 @@ def _first_fault(X: Design) -> tuple[Array, Array, Array]:
 
 def raise_unless_finite(X: AnyArray) -> None:
     """Name the first NaN or infinity in X, without fetching it whole from its devices."""
+    if isinstance(X, Identity):
+        return None
     if isinstance(X, np.ndarray):
         return raise_unless([finite("X", X)])
     row, column, value = on_host(_first_fault(X))
@@ -185,7 +196,7 @@ def cast_data(data: Data, dtype: np.dtype) -> Data:
     X, y, weights = data
 
     def emptied(values: AnyArray) -> AnyArray:
-        if isinstance(values, jax.Array) or values.dtype.itemsize <= dtype.itemsize:
+        if not isinstance(values, np.ndarray) or values.dtype.itemsize <= dtype.itemsize:
             return values
         if isinstance(weights, Tracer) or np.asarray(weights).all():
             return values

@@ -164,11 +164,13 @@ def solve_model(
         raise TypeError(f"model must be a callable module with floating arrays, not {model!r:.80}")
     if isinstance(penalty, Penalty):
         penalty = _spread_over(penalty, parameters, _picked(model, penalized))
-    penalty = checked_penalty(loss, penalty, sum(parameters.sizes))
-    if not ModelDescent().handles(loss, penalty):
+    checked = checked_penalty(loss, penalty, sum(parameters.sizes))
+    if not isinstance(checked, Penalty):
+        raise ValueError(f"solve_model takes separable penalties, not {type(checked).__name__}")
+    if not ModelDescent().handles(loss, checked):
         raise ValueError(f"solve_model takes {ModelDescent.accepts}, not {type(loss).__name__}")
     options = Options(False, ModelDescent(), _DEFAULT_TOL if tol is None else tol, max_steps, None)
-    posed = pose(given, loss, penalty, options, leaves, parameters)
+    posed = pose(given, loss, checked, options, leaves, parameters)
     dtype = posed.problem.y.dtype
     if not posed.traced:
         named = jax.tree.leaves_with_path(on_host(eqx.filter(model, eqx.is_inexact_array)))

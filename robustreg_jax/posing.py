@@ -17,15 +17,17 @@ from .inputs import (
     random_key,
     weight_requirements,
 )
+from .linalg.columns import Identity
 from .linalg.devices import shard_count
 from .linalg.types import Count, Scalar
 from .losses import Loss
-from .penalties import Penalty
+from .penalties import Penalty, Regularizer
 from .problem import Problem, Start
 from .solvers import (
     ADMM,
     MM,
     PPMM,
+    BlockDescent,
     ConcentrationSteps,
     MultiStart,
     ProximalGradient,
@@ -42,6 +44,7 @@ _SOLVERS: tuple[Solver[Any, Any], ...] = (
     MultiStart(),
     ConcentrationSteps(),
     ProximalGradient(),
+    BlockDescent(),
 )
 """For each loss the best comes first."""
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
@@ -80,22 +83,24 @@ class Posed(NamedTuple):
     traced: bool
 
 
-def pick_solver(solver: Any, loss: Loss, penalty: Penalty) -> Solver[Any, Any]:
+def pick_solver(solver: Any, X: Any, loss: Loss, penalty: Regularizer) -> Solver[Any, Any]:
     """The given solver or, for `None`, the best one. Raise if it does not handle the pair."""
     if solver is not None and not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as PPMM(), but got {solver!r}")
+    identity = isinstance(X, Identity)
+    plain = isinstance(penalty, Penalty) and not identity
     for candidate in _SOLVERS if solver is None else (solver,):
-        if candidate.handles(loss, penalty):
+        if (plain or candidate.structured) and candidate.handles(loss, penalty):
             return candidate
     who = "no solver handles" if solver is None else f"{type(solver).__name__} does not handle"
     options = "; ".join(f"{type(known).__name__} takes {known.accepts}" for known in _SOLVERS)
-    raise ValueError(f"{who} {type(loss).__name__} with {type(penalty).__name__}. {options}")
+    pair = f"{type(loss).__name__} with {type(penalty).__name__}{' and X=None' * identity}"
+    raise ValueError(f"{who} {pair}. {options}")
 
 
-def _settings(options: Options, loss: Loss, penalty: Penalty, dtype: np.dtype) -> Settings:
+def _settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Settings:
     """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
-    _, solver, tol, max_steps, key = options
-    solver = pick_solver(solver, loss, penalty)
+    _, _, tol, max_steps, key = options
     tol = numeric("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
     steps = numeric("max_steps", solver.default_max_steps if max_steps is None else max_steps)
     if tol.ndim:
@@ -110,7 +115,7 @@ def _settings(options: Options, loss: Loss, penalty: Penalty, dtype: np.dtype) -
 
 
 def requirements(
-    y: AnyArray, weights: AnyArray, loss: Loss, penalty: Penalty, settings: Settings
+    y: AnyArray, weights: AnyArray, loss: Loss, penalty: Regularizer, settings: Settings
 ) -> list[Requirement]:
     """All conditions on values except that X is finite, which the solvers find out for free."""
     terms = loss.requirements() + penalty.requirements() + settings.requirements()
@@ -125,7 +130,7 @@ def requirements(
 def pose(
     given: Data,
     loss: Loss,
-    penalty: Penalty,
+    penalty: Regularizer,
     options: Options,
     *others: Any,
     shifted: Data | None = None,
@@ -134,13 +139,15 @@ def pose(
 
     `shifted` is the data to pose, if they are not the given ones as they stand.
     """
-    if penalty.lam is None:
-        raise ValueError("penalty.lam is None: give it a number, or let fit choose it")
+    if penalty.is_open:
+        raise ValueError(f"penalty.{penalty.main} is None: give it a number, or let fit choose it")
     dtype = working_dtype(given.X, given.y)
-    settings = _settings(options, loss, penalty, dtype)
+    settings = _settings(options, pick_solver(options.solver, given.X, loss, penalty), dtype)
     traced = in_trace(given, loss, penalty, settings, others)
     if not traced:
         raise_unless(requirements(*on_host((given.y, given.weights, loss, penalty, settings))))
     terms = *cast_data(shifted or given, dtype), *cast((loss, penalty), dtype)
-    problem = Problem(*terms, bool(options.intercept), 1 / shard_count(given.X))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    # A sequence that is free to shift needs no intercept beside it.
+    intercept = bool(options.intercept) and not (isinstance(given.X, Identity) and penalty.ordered)
+    problem = Problem(*terms, intercept, 1 / shard_count(given.X))  # pyright: ignore[reportArgumentType, reportCallIssue]
     return Posed(problem, settings, given.X, traced)

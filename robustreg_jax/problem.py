@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .linalg.columns import BATCH_SHARE
+from .linalg.columns import BATCH_SHARE, Identity
 from .linalg.devices import varying
 from .linalg.products import dot
 from .linalg.sorting import centre_and_spread
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
 from .losses import Loss, ResidualLoss, Squared
 from .parameters import Parameters
-from .penalties import Penalty
+from .penalties import Penalty, Regularizer
 
 _JACOBIAN_ENTRIES = 2**20  # The most that are held at once.
 
@@ -24,11 +24,12 @@ class Problem(eqx.Module):
     """Minimize loss(y − intercept − X·coef) + penalty(coef). All leaves have one floating type."""
 
     X: Design
+    """Or an `Identity`, which only a solver for structures is given."""
     y: Rows
     weights: Rows
     """Frequencies."""
     loss: Loss
-    penalty: Penalty
+    penalty: Regularizer
     intercept: bool = eqx.field(static=True)
     copy_share: float = eqx.field(default=1.0, static=True)
     """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
@@ -55,6 +56,17 @@ class Problem(eqx.Module):
     def width(self) -> int:
         """The number of coefficients."""
         return self.X.shape[1]
+
+    @property
+    def separable(self) -> Penalty:
+        """The penalty, where it is known to be no structure."""
+        assert isinstance(self.penalty, Penalty)
+        return self.penalty
+
+    @property
+    def structured(self) -> bool:
+        """Whether it has a structure, or the identity design."""
+        return isinstance(self.X, Identity) or not isinstance(self.penalty, Penalty)
 
     @property
     def share(self) -> Rows:
@@ -123,9 +135,11 @@ class Start(NamedTuple):
     offset: Scalar | None = None
     """The intercept, if it is known."""
     step: Scalar | None = None
-    """`Iterate.step`, to resume a solve of the same problem."""
+    """`Iterate.step`, to resume a solve."""
     tentative: Literal[True] | None = None
     """If it is set, the solver may try its own start too, if this one looks poor."""
+    explicit: Literal[True] | None = None
+    """It is the user's `init`, and so counts even if it is all zeros."""
 
 
 class Iterate(NamedTuple):
@@ -140,7 +154,7 @@ class Iterate(NamedTuple):
     objective: Scalar
     error: Scalar
     step: Scalar
-    """The step of the loss's prox that the solver had settled on."""
+    """The step of the loss's prox that the solver had settled on. For L2E, the scale."""
 
 
 class Outcome(NamedTuple):

@@ -14,6 +14,10 @@ from .solution import ConvergenceWarning, Status
 _CAUSES = {
     Status.max_steps: "reached max_steps. Raise it",
     Status.stalled: "stopped making progress. Raise tol or use more precision",
+    Status.collapsed: (
+        "fitted over 35% of the rows exactly, so that the scale of L2E collapsed. Unless they are "
+        "exact, use a stronger penalty or a loss with a fixed scale, such as ClossR"
+    ),
     Status.invalid_input: "had too few rows, or numbers out of the range of the precision",
 }
 

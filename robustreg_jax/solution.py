@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     """Neither objective nor certificate improved any more. The result is the best iterate."""
     invalid_input = 3
     """Inside a trace, an argument that would have raised outside one. The result is NaN."""
+    collapsed = 4
+    """The scale of `L2E` fell to zero, on rows that the result fits exactly."""
 
 
 class Solution(eqx.Module):
@@ -34,7 +36,7 @@ class Solution(eqx.Module):
     intercept: Float[Array, "*batch"]
     """For the rank loss, the median residual. Zero with `intercept=False`."""
     scale: Float[Array, "*batch"]
-    """A robust σ of the residuals, as a rule by their median absolute deviation. 1 for labels."""
+    """A robust σ of the residuals, as a rule by their median absolute deviation; 1/τ for L2E."""
     row_weights: Float[Array, "*batch n"]
     """From 0 to 1. A low one marks an outlier, and a row of weight zero has zero."""
     objective: Float[Array, "*batch"]
@@ -53,8 +55,10 @@ class Solution(eqx.Module):
         """Whether the certificate holds."""
         return self.status == Status.converged.value
 
-    def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
-        """`intercept + X @ coef` for the m rows of X."""
+    def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
+        """`intercept + X @ coef` for the m rows of X. `None` is the identity design."""
+        if X is None:
+            return self.intercept[..., None] + self.coef
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
         # With X on the left, XLA stores no transposed copy of it.
         fitted = jnp.tensordot(

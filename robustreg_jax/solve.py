@@ -21,11 +21,12 @@ from .inputs import (
     shaped_data,
     solver_weights,
 )
+from .linalg.columns import Identity
 from .linalg.devices import replicated
 from .linalg.products import epsilon
 from .linalg.sorting import median
-from .losses import Loss
-from .penalties import Penalty
+from .losses import L2E, Loss
+from .penalties import Regularizer
 from .posing import Options, Settings, pick_solver, pose, requirements
 from .problem import Iterate, Outcome, Problem, Start
 from .reporting import report
@@ -47,14 +48,15 @@ def _warm_start(init: Any, problem: Problem) -> Start | None:
     score, offset = np.zeros(n), None
     if isinstance(init, Solution) and init.dual.shape == (n,):
         score, offset = init.dual, init.intercept if problem.needs_level else None
-    start = Start(coef, score, offset)  # pyright: ignore[reportArgumentType]
-    return cast(start, problem.y.dtype)
+    scale = init.scale if isinstance(init, Solution) and isinstance(problem.loss, L2E) else None
+    start = Start(coef, score, offset, scale)  # pyright: ignore[reportArgumentType]
+    return cast(start, problem.y.dtype)._replace(explicit=True)
 
 
 def _sharpen(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
     limits = Limits(tol, jnp.int32(_SHARPENING_STEPS), jnp.isfinite(best.objective))
-    solver = pick_solver(None, problem.loss, problem.penalty)
+    solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
     return minimize(solver, problem, Start(best.coef, best.score, step=best.step), limits).best
 
 
@@ -67,15 +69,20 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     nothing = lax.stop_gradient(0 * best.error)
     intercept = best.offset + level if problem.intercept else nothing
     residual = best.residual - (median(best.residual, weights) if loss.off_centre else level)
-    scale = 1 + nothing if problem.loss.classifies else loss.scale(residual, weights)
+    if isinstance(loss, L2E):
+        scale, objective = best.step, best.step
+    else:
+        scale = 1 + nothing if problem.loss.classifies else loss.scale(residual, weights)
+        objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
     noise = _ROUNDING * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
     spread = problem.location()[1]
-    noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(best.objective, spread))
+    noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))
     trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
+    identity = isinstance(problem.X, Identity)
     return Solution(
-        coef=best.coef,
+        coef=problem.penalty.filled(best.coef, weights > 0) if identity else best.coef,
         intercept=intercept,
         scale=scale,
         row_weights=jnp.where(weights > 0, trust, 0),
@@ -102,10 +109,10 @@ compiled_solve = EntryPoint(solve_problem)
 
 
 def solve(
-    X: ArrayLike,
+    X: ArrayLike | None,
     y: ArrayLike,
     loss: Loss,
-    penalty: Penalty | None = None,
+    penalty: Regularizer | None = None,
     *,
     solver: Solver[Any, Any] | None = None,
     intercept: bool = True,
@@ -120,10 +127,11 @@ def solve(
     The result is differentiable in X, y, the weights and the numbers in `loss` and `penalty`.
 
     Args:
-        X: The n × p design. A vector is one column.
+        X: The n × p design. A vector is one column. `None` is the identity, which makes `coef` the
+            fitted sequence.
         y: The n responses, or the labels ±1 for a loss that classifies.
         loss: For example `Rank()`.
-        penalty: For example `L1(0.1)`. `None` is no penalty.
+        penalty: For example `L1(0.1)` or `Isotonic()`. `None` is no penalty.
         solver: `None` picks the best one for the loss and penalty.
         intercept: Whether to estimate one. It is never penalized.
         weights: Frequencies: 0 deletes a row and 2 repeats it. If they sum to less than the number

@@ -17,7 +17,7 @@ def number(value: ArrayLike) -> Array:
     Plain numbers become NumPy arrays, which starts no JAX backend.
     """
     if value is None:
-        raise TypeError("expected a number, but got None: only lam and sigma can be left open")
+        raise TypeError("expected a number, but got None: only lam, k and sigma can be left open")
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -25,6 +25,11 @@ def number(value: ArrayLike) -> Array:
         return np.asarray(value, np.float64)  # pyright: ignore[reportReturnType]
     except (TypeError, ValueError) as error:
         raise TypeError(f"expected a number or an array of numbers, but got {value!r}") from error
+
+
+def number_or_open(value: ArrayLike | None) -> Array:
+    """`number`, or `None` for one that is yet to be chosen."""
+    return None if value is None else number(value)  # pyright: ignore[reportReturnType]
 
 
 class Requirement(NamedTuple):

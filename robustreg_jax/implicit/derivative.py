@@ -11,12 +11,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..linalg.types import LinearMap
-from ..losses import PolyhedralLoss, SmoothLoss, Trimmed
+from ..losses import L2E, PolyhedralLoss, SmoothLoss, Trimmed
 from ..problem import Iterate, ModelProblem, Problem
-from .face import Face, Unknowns
+from .face import Face, Unknowns, moving
 from .model import ModelFace
 from .polyhedral import PolyhedralFace
 from .smooth import SmoothFace
+from .structured import following
 
 Sharpen: TypeAlias = Callable[[Problem, Iterate], Iterate]
 """Takes a solution on to machine precision, so that its ties can be read."""
@@ -63,9 +64,6 @@ def _following(problem: Problem, best: Iterate, face: Face, rows: Problem) -> It
     point = _saddle_point(problem, face.unknowns(), face)
     coef = jnp.where(face.support, point.coef, 0)
 
-    def moving(value: Array, guide: Array) -> Array:
-        return value + (guide - lax.stop_gradient(guide))
-
     return best._replace(
         coef=moving(best.coef, coef),
         offset=moving(best.offset, face.level(point) - jnp.sum(face.origin * coef)),
@@ -81,13 +79,13 @@ def _smooth_face(problem: Problem, best: Iterate) -> Face:
 def _trimmed_jvp(problem: Problem, tangent: Any, best: Iterate) -> tuple[Iterate, Any]:
     """Least squares on the kept rows, of which the last takes up any change in the weights."""
 
-    def following(problem: Problem) -> Iterate:
+    def on_kept_rows(problem: Problem) -> Iterate:
         assert isinstance(problem.loss, Trimmed)
         squares = problem.on_rows(problem.loss.kept(best.residual, problem.weights))
         face = _smooth_face(lax.stop_gradient(squares), best)
         return _following(squares, best, face, problem)
 
-    return eqx.filter_jvp(following, (problem,), (tangent,))
+    return eqx.filter_jvp(on_kept_rows, (problem,), (tangent,))
 
 
 @eqx.filter_custom_jvp
@@ -101,6 +99,8 @@ def _attach_jvp(
     primals: tuple[Problem, Iterate], tangents: tuple[Any, Any], *, sharpen: Sharpen
 ) -> tuple[Iterate, Any]:
     fixed, best = lax.stop_gradient(primals)
+    if fixed.structured or isinstance(fixed.loss, L2E):
+        return eqx.filter_jvp(following(fixed, best), (primals[0],), (tangents[0],))
     if isinstance(fixed.loss, Trimmed):
         return _trimmed_jvp(primals[0], tangents[0], best)
     if isinstance(fixed.loss, SmoothLoss):

@@ -20,6 +20,11 @@ class Unknowns(NamedTuple):
     other: Float[Array, "..."]
 
 
+def moving(value: Array, guide: Array) -> Array:
+    """The value, with the derivatives of the guide."""
+    return value + (guide - lax.stop_gradient(guide))
+
+
 class Face(eqx.Module):
     """What is held fixed near a solution, and the point from which changes are measured."""
 

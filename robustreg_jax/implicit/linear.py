@@ -29,7 +29,7 @@ def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Fl
 
 def penalty_curvature(problem: Problem, coef: Coefs) -> Coefs:
     """The second derivatives of the penalty in the nonzero coefficients."""
-    return jax.jvp(jax.grad(problem.penalty.value), (coef,), (jnp.ones_like(coef),))[1]
+    return jax.jvp(jax.grad(problem.separable.value), (coef,), (jnp.ones_like(coef),))[1]
 
 
 class Hessian:

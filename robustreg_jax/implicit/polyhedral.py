@@ -67,7 +67,7 @@ class PolyhedralFace(Face):
         score += self.ties.contrast(unknowns.other, share)
         residual = self.residual_near(problem, unknowns)
         saddle = jnp.sum(share * score * (residual - loss.dual_curvature * score / 2))
-        return saddle + problem.penalty.value(jnp.where(self.support, unknowns.coef, 0))
+        return saddle + problem.separable.value(jnp.where(self.support, unknowns.coef, 0))
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Solve ∇²L·x = rhs, that is [[D, −XᵀMC], [−MCX, −smoothing·MC]] with C the contrast.

@@ -30,7 +30,7 @@ class SmoothFace(Face):
 
     def lagrangian(self, problem: Problem, unknowns: Unknowns) -> Scalar:
         loss = problem.residual_loss.value(self.residual_near(problem, unknowns), problem.weights)
-        return loss + problem.penalty.value(jnp.where(self.support, unknowns.coef, 0))
+        return loss + problem.separable.value(jnp.where(self.support, unknowns.coef, 0))
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Eliminate the intercept. A singular Hessian gives a finite answer, by a tiny ridge."""

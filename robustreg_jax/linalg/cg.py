@@ -1,5 +1,6 @@
 """Matrix-free preconditioned conjugate gradients."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -68,3 +69,31 @@ def conjugate_gradients(
     start = _State(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
     end = while_loop(unfinished, step, start)
     return CGResult(end.solution, end.steps, end.energy <= goal)
+
+
+def split_conjugate_gradients(
+    remainder: LinearMap,
+    precondition: Callable[[Vector], tuple[Vector, Vector]],
+    rhs: Vector,
+    rtol: ArrayLike,
+    max_steps: ArrayLike,
+) -> CGResult:
+    """Solve (P + remainder)·x = rhs, given only solves with P (Eisenstat 1981).
+
+    `precondition(r)` is the z with P·z = r, and that product. The search directions carry theirs
+    along, so P may be too stiff to multiply by, or confine x to a subspace.
+    """
+    zeros = jnp.zeros_like(rhs)
+
+    def operator(pair: Vector) -> Vector:
+        move, image = jnp.split(pair, 2)
+        return jnp.append(image + remainder(move), zeros)
+
+    solution, steps, converged = conjugate_gradients(
+        operator,
+        jnp.append(rhs, zeros),
+        lambda pair: jnp.concatenate(precondition(pair[: rhs.size])),
+        rtol=rtol,
+        max_steps=max_steps,
+    )
+    return CGResult(solution[: rhs.size], steps, converged)

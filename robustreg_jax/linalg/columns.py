@@ -32,6 +32,19 @@ BATCH_SHARE = 0.25
 """In a batch, the most of X that one lane may copy. Reading in place costs at most 4 times more."""
 
 
+class Identity(eqx.Module):
+    """The n × n identity, in the place of X."""
+
+    n: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    def __len__(self) -> int:
+        return self.n
+
+
 class Ladder(NamedTuple):
     """The ascending sizes that a subset is padded to, and whether its columns are copied."""
 
@@ -55,6 +68,8 @@ def robust_origin(X: Design, share: Rows) -> Coefs:
 
     Unlike the mean it needs no pass over X, survives a wild row, and is exact for a constant.
     """
+    if isinstance(X, Identity):
+        return jnp.zeros_like(share)
     running = running_count(share > 0)
     rows = together(*(total(4 * running <= quarter * running[-1]) for quarter in (1, 2, 3)))
     a, b, c = (replicated(X[row.astype(jnp.uint32)]) for row in rows)
@@ -107,11 +122,15 @@ class Whole(NamedTuple):
         return values
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        if isinstance(self.X, Identity):
+            return jnp.where(self.share > 0, coef, 0)
         fitted = replicated(dot(self.X, replicated(coef).T).T)
         fitted -= jnp.sum(coef * self.origin, axis=-1, keepdims=True)
         return jnp.where(self.share > 0, fitted, 0)
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        if isinstance(self.X, Identity):
+            return rows
         return replicated(dot(rows, self.X)) - jnp.sum(rows, axis=-1, keepdims=True) * self.origin
 
 

@@ -2,6 +2,7 @@
 
 from .base import Envelope, Fit, Loss, PolyhedralLoss, ResidualLoss
 from .classification import Closs, Gloss, Logistic, Qloss
+from .l2e import L2E
 from .quantile import Absolute, Quantile
 from .rank import Rank
 from .regression import ClossR, Huber, Squared, Tukey
@@ -9,6 +10,7 @@ from .smooth import Expansion, Rowwise, SmoothLoss
 from .trimmed import Trimmed
 
 __all__ = [
+    "L2E",
     "Absolute",
     "Closs",
     "ClossR",

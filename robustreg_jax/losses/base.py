@@ -27,6 +27,11 @@ _FULL_WEIGHT_WITHIN = 1.345  # Huber's constant, in residual scales.
 _HELD_OUT_CAP = 3.0  # In scales of the errors. Normal errors almost never reach it.
 
 
+def capped_mean(residual: Rows, weights: Rows, scale: Scalar) -> Scalar:
+    """The mean absolute residual, with outliers capped."""
+    return jnp.sum(weights * jnp.minimum(jnp.abs(residual), CAP * scale)) / jnp.sum(weights)
+
+
 class Fit(NamedTuple):
     """How well a score suits a residual. The capped pair ignores the size of gross outliers."""
 
@@ -40,7 +45,7 @@ class Fit(NamedTuple):
 
 
 class Loss(Term):
-    """A nonnegative function of the responses and the fitted values."""
+    """A function of the responses and the fitted values."""
 
     convex: ClassVar[bool] = False
     classifies: ClassVar[bool] = False
@@ -73,7 +78,7 @@ class Loss(Term):
 
 
 class ResidualLoss(Loss):
-    """A nonnegative function of the residuals alone."""
+    """A function of the residuals alone. All but L2E are nonnegative."""
 
     shift_invariant: ClassVar[bool] = False
     """Whether the loss is blind to the intercept."""

@@ -13,7 +13,7 @@ from ..arrays import AnyArray
 from ..linalg.products import divide, taylor
 from ..linalg.types import Flag, Rows, Scalar
 from ..terms import Requirement
-from .base import CAP, Loss, ResidualLoss
+from .base import Loss, ResidualLoss, capped_mean
 
 _PROBES = np.outer([-1, 1], 2 ** np.arange(-40, 40, 1 / 16)).ravel()
 """Where a profile is examined if its class says nothing about it. Neighbours differ by 4%."""
@@ -130,7 +130,7 @@ class Rowwise(ResidualLoss):
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
         if self.labels is None:
-            return jnp.sum(weights * jnp.minimum(jnp.abs(residual), CAP * scale)) / jnp.sum(weights)
+            return capped_mean(residual, weights, scale)
         # Scaled so that a margin of zero costs what it does in a log-likelihood.
         return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
 

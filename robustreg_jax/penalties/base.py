@@ -1,23 +1,80 @@
 """What a solver may ask of a penalty."""
 
 import abc
+import operator
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..linalg.products import slope
-from ..linalg.types import Coefs, Scalar
+from ..linalg.types import CoefMask, Coefs, Flag, Scalar
 from ..prox.concave import concave_threshold
-from ..terms import Requirement, Term, nonnegative, number
+from ..prox.faces import Face, Projector, guessed
+from ..terms import Requirement, Term, nonnegative, number, number_or_open
 
 
-def _number_or_open(value: ArrayLike | None) -> Array:
-    return None if value is None else number(value)  # pyright: ignore[reportReturnType]
+class Regularizer(Term):
+    """Any term of the coefficients: a `Penalty`, or a structure."""
+
+    convex: ClassVar[bool] = False
+    polyhedral: ClassVar[bool] = False
+    """Whether it has no curvature within a face."""
+    selects: ClassVar[bool] = False
+    """Whether its purpose is to set coefficients to zero."""
+    ordered: ClassVar[bool] = False
+    """Whether it ties each coefficient to its neighbours, and is blind to their common level."""
+    iterative: ClassVar[bool] = False
+    """Whether its prox takes conjugate gradients."""
+    main: ClassVar[str | None] = None
+    """The name of the number that sets its strength."""
+
+    @abc.abstractmethod
+    def projector(self) -> Projector:
+        """Its proximal operator."""
+
+    @property
+    def strength(self) -> Array | None:
+        """The `main` number, unless there is none or it was left open."""
+        return operator.attrgetter(self.main)(self) if self.main else None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether that number is yet to be chosen."""
+        return self.main is not None and self.strength is None
+
+    def check_width(self, p: int) -> None:
+        """Raise unless it suits p coefficients."""
+
+    def freedom(self, coef: Coefs) -> Scalar:
+        """How many numbers the fit has chosen."""
+        return jnp.sum(coef != 0, dtype=coef.dtype)
+
+    def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
+        """With the identity design: the solution that interpolates the rows of weight zero."""
+        return coef
+
+    def resisted(self, force: Coefs, move: Coefs, metric: Coefs) -> Coefs:
+        """The part of a force that lies along the face, given how far it moves the prox."""
+        return metric * move if self.polyhedral else jnp.where(move != 0, force, 0)
 
 
-class Penalty(Term):
+class _Thresholding(eqx.Module):
+    penalty: "Penalty"
+
+    def first_face(self, coef: Coefs) -> Face:
+        return guessed(coef, None)
+
+    def project(self, point: Coefs, metric: Coefs, guess: Face, live: Flag) -> Face:
+        return Face(*self.follow(guess, point, metric), None, jnp.bool_(True))
+
+    def follow(self, face: Face, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
+        coef = self.penalty.prox(point, 1 / metric)
+        return coef, self.penalty.value(coef)
+
+
+class Penalty(Regularizer):
     """Σ factorⱼ·(l1_ratio·p(|βⱼ|) + (1 − l1_ratio)·lam·βⱼ²/2).
 
     A subclass gives p as `profile`, and any further numbers as fields. p must be concave and
@@ -27,10 +84,11 @@ class Penalty(Term):
     is for `fit`, `path` and `cross_validate` to fill.
     """
 
-    lam: Array = eqx.field(default=None, converter=_number_or_open)
+    lam: Array = eqx.field(default=None, converter=number_or_open)
     l1_ratio: Array = eqx.field(default=1.0, converter=number, kw_only=True)
     factor: Array = eqx.field(default=1.0, converter=number, kw_only=True)
-    convex: ClassVar[bool] = False
+    selects: ClassVar[bool] = True
+    main: ClassVar[str | None] = "lam"
 
     @abc.abstractmethod
     def profile(self, size: Coefs) -> Coefs:
@@ -39,6 +97,13 @@ class Penalty(Term):
     def shrink(self, point: Coefs, step: Coefs) -> Coefs:
         """Minimize `(z − point)² / 2 + step * p(|z|)`, elementwise. By default, numerically."""
         return concave_threshold(self.profile, point, step)
+
+    def projector(self) -> Projector:
+        return _Thresholding(self)
+
+    def check_width(self, p: int) -> None:
+        if self.factor.shape not in ((), (p,)):
+            raise ValueError(f"penalty.factor has shape {self.factor.shape}, but X has {p} columns")
 
     def requirements(self) -> list[Requirement]:
         ratio = self.l1_ratio

@@ -1,8 +1,22 @@
 """Proximal operators, each differentiable in its input and in its parameters."""
 
 from .isotonic import isotonic
+from .projections import l1_ball, nonnegative, sparse
 from .rank import rank
+from .splines import convex, trend_filter
 from .thresholding import mcp_threshold, scad_threshold, soft_threshold
 from .trimmed import trimmed
 
-__all__ = ["isotonic", "mcp_threshold", "rank", "scad_threshold", "soft_threshold", "trimmed"]
+__all__ = [
+    "convex",
+    "isotonic",
+    "l1_ball",
+    "mcp_threshold",
+    "nonnegative",
+    "rank",
+    "scad_threshold",
+    "soft_threshold",
+    "sparse",
+    "trend_filter",
+    "trimmed",
+]

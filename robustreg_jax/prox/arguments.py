@@ -37,3 +37,17 @@ def vector_and_weights(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, R
     if weights.shape != x.shape:
         raise ValueError(f"weights has shape {weights.shape}, but x has shape {x.shape}")
     return x + 0 * jnp.sum(weights), weights  # One bad weight spoils every entry.
+
+
+def vector_and_metric(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, Rows]:
+    """The same, with weights that must be positive."""
+    x, metric = vector_and_weights(x, weights)
+    return x, metric if weights is None else parameter("weights", metric, x, above=0)
+
+
+def scalar_parameter(name: str, value: ArrayLike, like: Array) -> Array:
+    """A nonnegative `parameter` that is one number."""
+    value = parameter(name, value, like)
+    if value.ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
+    return value

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..inputs import solver_weights
 from ..linalg.products import epsilon
 from ..linalg.sorting import MAD_TO_SIGMA, median
-from ..linalg.types import Coefs, Rows, Scalar
+from ..linalg.types import Rows, Scalar
 from ..problem import Problem
 from ..solution import Solution
 from ..solvers.certificate import centre
@@ -50,10 +50,10 @@ def information(loss: Array, variables: Array, n: Scalar, each: Scalar) -> Array
     return jnp.log(jnp.maximum(loss, epsilon(loss) ** 0.5)) + each * variables * crowding
 
 
-def residual_scale(residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
+def residual_scale(residual: Rows, weights: Rows, variables: Scalar) -> Scalar:
     """The median absolute residual, leaving out the smallest ones, one for each variable."""
     deviation = jnp.where(weights > 0, jnp.abs(residual - median(residual, weights)), 0)
-    variables = jnp.minimum(jnp.sum(coef != 0, dtype=weights.dtype), 0.8 * jnp.sum(weights))
+    variables = jnp.minimum(variables, 0.8 * jnp.sum(weights))
     # Extra weight at the top moves the median just as dropping that much at the bottom does.
     weights = weights.at[lax.argmax(deviation, 0, jnp.uint32)].add(variables)
     return MAD_TO_SIGMA * median(deviation, weights)
@@ -71,11 +71,11 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     if not loss.shift_invariant:
         origins = jnp.sum(solutions.coef * data.design.origin, 1)
         residuals -= (solutions.intercept - data.y_origin + origins)[:, None]
-    variables = jnp.sum(solutions.coef != 0, axis=1, dtype=n.dtype)
+    variables = lax.map(problem.penalty.freedom, solutions.coef)
     scale = data.spread
     if not problem.loss.classifies:
         scales = lax.map(
-            lambda own: residual_scale(own[0], weights, own[1]), (residuals, solutions.coef)
+            lambda own: residual_scale(own[0], weights, own[1]), (residuals, variables)
         )
         scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, scale))
         scale = jnp.maximum(scale, LEAST_SCALE * data.spread)

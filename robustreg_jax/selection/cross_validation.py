@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
@@ -14,7 +15,7 @@ from ..inputs import on_host, shaped_data
 from ..linalg.products import root
 from ..linalg.types import Count
 from ..losses import Loss
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..reporting import report, report_cells
 from ..solution import Solution, Status
@@ -42,7 +43,7 @@ class CrossValidation(eqx.Module):
     lam_min: Float[Array, "*batch"]
     """The one with the lowest `mean_score`, among those that converged in every fold."""
     lam_1se: Float[Array, "*batch"]
-    """The largest of those within one standard error of it."""
+    """The largest of those within one standard error of it, or the least k or radius."""
     solution: Solution
     """For all rows at `lam_min`. If no λ converged in every fold, its status is a fold's."""
 
@@ -59,7 +60,8 @@ def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m
 
 
 @EntryPoint
-def _choose(lams: Array, cells: Score, usable: Array) -> tuple[tuple[Array, ...], Count]:
+def _choose(grid: Grid, cells: Score, usable: Array) -> tuple[tuple[Array, ...], Count]:
+    lams = grid.values
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
     variance = mean_over_folds((cells.value - mean) ** 2, usable)
     variance /= jnp.maximum(jnp.sum(usable, dtype=mean.dtype) - 1, 1)
@@ -67,11 +69,13 @@ def _choose(lams: Array, cells: Score, usable: Array) -> tuple[tuple[Array, ...]
     sound = status == Status.converged.value
     fixed = jnp.where((sound | ~jnp.any(sound)) & ~jnp.isnan(mean), mean, jnp.inf)
 
-    def largest(within: Array) -> Count:
-        return lax.argmax(jnp.where(within & ~jnp.isnan(lams), lams, -jnp.inf), 0, jnp.uint32)
+    def simplest(within: Array) -> Count:
+        return lax.argmax(
+            jnp.where(within & ~jnp.isnan(lams), grid.simplicity, -jnp.inf), 0, jnp.uint32
+        )
 
-    best = largest(fixed == jnp.min(fixed))
-    sparser = largest((fixed == fixed[best]) | (fixed <= fixed[best] + error[best]))
+    best = simplest(fixed == jnp.min(fixed))
+    sparser = simplest((fixed == fixed[best]) | (fixed <= fixed[best] + error[best]))
     failed = status[best] == Status.invalid_input.value
     lam_min, lam_1se = (jnp.where(failed, jnp.nan, lams[i]) for i in (best, sparser))
     return (lams, *cells, mean, error, lam_min, lam_1se), status[best]
@@ -93,7 +97,9 @@ def report_scores(cells: Score, folds: Folds, posed: Posed, consequence: str) ->
     if posed.traced:
         return
     cells, usable = on_host((cells, folds.usable))
-    report_cells(cells.status, posed, consequence)
+    # A grid may well run on until the scale collapses. If all of it does, the result says so.
+    status = np.where(cells.status == Status.collapsed, Status.converged, cells.status)
+    report_cells(status, posed, consequence)  # pyright: ignore[reportArgumentType]
     if not (abs(cells.value[usable]) < float("inf")).all(axis=0).any():
         raise ValueError("score gave NaN or infinity in some fold for every candidate")
 
@@ -102,15 +108,15 @@ def validate(posed: Posed, grid: Grid, folds: Folds, run: RunOptions) -> CrossVa
     """`cross_validate` for a posed problem. The caller reports the final solve."""
     cells = sweep(posed, grid, folds, run)
     report_scores(cells, folds, posed, "A λ with such a fold is chosen only if all have one.")
-    fields, status = _choose(grid.values, cells, folds.usable)
+    fields, status = _choose(grid, cells, folds.usable)
     return CrossValidation(*fields, solve_as_chosen(posed, {grid.name: fields[-2]}, status))  # pyright: ignore[reportCallIssue]
 
 
 def cross_validate(
-    X: ArrayLike,
+    X: ArrayLike | None,
     y: ArrayLike,
     loss: Loss,
-    penalty: Penalty | None,
+    penalty: Regularizer | None,
     lams: ArrayLike | None = None,
     *,
     folds: int | ArrayLike = 5,
@@ -132,7 +138,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Solve for every fold and λ, score on the held-out rows, and solve on all rows at the best λ.
 
-    A fold is a weight mask, so all solves share one X. The scores are differentiable.
+    A fold is a weight mask, so all solves share one X. With `X=None` the held-out entries are
+    interpolated. The scores are differentiable.
 
     Args:
         folds: A count of random folds; or one fold number for each row, a negative one being never
@@ -147,7 +154,8 @@ def cross_validate(
     The other arguments are those of `path` and `solve`.
 
     Warns:
-        ConvergenceWarning: Outside a transformation, if any cell did not converge.
+        ConvergenceWarning: Outside a transformation, if any cell did not converge. A collapse of
+            L2E's scale only rules its λ out.
     """
     splitting = FoldOptions(folds, validation, score, key)
     posed, grid = pose_grid(

@@ -30,7 +30,7 @@ from .folds import Score, mean_over_folds
 from .grid import Grid
 from .launching import progress_bar
 from .layout import Slots
-from .numbers import LAM, bounds, problem_with
+from .numbers import bounds, main, problem_with
 from .sweep import Table, advance, arrange, first_starts
 
 Numbers: TypeAlias = dict[str, Array]
@@ -61,7 +61,11 @@ class Objective(eqx.Module):
 
     def __call__(self, chosen: Numbers, starts: Start | None) -> tuple[Scalar, tuple[Any, Score]]:
         problem = problem_with(self.table.problem, chosen)
-        table = replace(self.table, problem=problem, grid=Grid(problem.penalty.lam[None], LAM))
+        own = problem.penalty.strength  # The grid repeats it, or else sets no number.
+        grid = Grid(
+            jnp.ones(1, problem.y.dtype) if own is None else own[None], main(problem.penalty)
+        )
+        table = replace(self.table, problem=problem, grid=grid)
         starts, cells = advance(table, self.slots, starts)
         cells = arrange(table, [cells], self.index)
         assert table.folds is not None

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..arrays import working_dtype
 from ..inputs import Data, checked_penalty, random_key, shaped_data
-from ..losses import Loss, Rank, Trimmed
-from ..penalties import SCAD, Penalty
+from ..losses import L2E, Loss, Rank, Trimmed
+from ..penalties import SCAD, Regularizer
 from ..posing import Options, Posed, pose
 from ..problem import Start
 from ..reporting import report
@@ -20,15 +20,17 @@ from .criteria import checked_criterion
 from .cross_validation import validate
 from .fit_result import FitResult, in_data_units
 from .folds import FoldOptions, make_folds
-from .grid import Grid
-from .numbers import LAM, problem_with, terms_with
+from .grid import Grid, GridOptions, default_values
+from .numbers import main, problem_with, terms_with
 from .path import solve_path
 from .reweighting import reweighted_solution
 from .scaling import Scaled, Task, scaled_by_pilot, searched
 from .standardize import shifted_on_host
+from .structured import scaled_for_structure
 from .sweep import RunOptions
 
 _RANK, _SCAD = Rank(), SCAD()
+_COUNT = 25  # Of a structure's grid.
 
 
 def _anchored(posed: Posed, pilot: Scaled) -> Posed:
@@ -43,12 +45,15 @@ def _anchored(posed: Posed, pilot: Scaled) -> Posed:
 def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOptions) -> Scaled:
     """Solve on the scales found so far, at the problem's λ or at the best one of the grid."""
     posed = posed._replace(problem=scaled.with_design(posed.problem.X))
-    grid = Grid(scaled.lams, LAM)
+    name, lams = main(posed.problem.penalty), scaled.lams
+    if criterion is not None and posed.problem.structured:
+        lams = default_values(posed, GridOptions(None, name, _COUNT, None))
+    grid = Grid(lams, name)
     warm_start = None if posed.settings.anchor is None else False
     run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
     if criterion is None:
         solution = compiled_solve(posed.problem, posed.settings, None)
-        lam, steps = posed.problem.penalty.lam, solution.steps
+        lam, steps = posed.problem.penalty.strength, solution.steps
     elif criterion == "cv":
         chosen = validate(posed, grid, make_folds(posed, folds), run)
         solution, lam = chosen.solution, chosen.lam_min
@@ -59,14 +64,14 @@ def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOpti
         lam, steps = solution.lam, solutions.steps.sum()
     steps += 0 if scaled.solution is None else scaled.solution.steps
     solution = replace(solution, steps=steps.astype(np.int32))
-    return scaled._replace(problem=problem_with(scaled.problem, {LAM: lam}), solution=solution)
+    return scaled._replace(problem=problem_with(scaled.problem, {name: lam}), solution=solution)
 
 
 def fit(
-    X: ArrayLike,
+    X: ArrayLike | None,
     y: ArrayLike,
     loss: Loss = _RANK,
-    penalty: Penalty | None = _SCAD,
+    penalty: Regularizer | None = _SCAD,
     *,
     criterion: Literal["hbic", "bic", "cv"] | None = None,
     folds: int | ArrayLike = 5,
@@ -89,17 +94,17 @@ def fit(
     Derivatives hold the choices fixed.
 
     Args:
-        X: The n × p design. A vector is one column.
+        X: The n × p design. A vector is one column. `None` is the identity.
         y: The n responses, or the labels ±1. The sign of `predict` is then the class.
         loss: Any loss.
-        penalty: `None` is no penalty.
+        penalty: `None` is no penalty. A structure gets its λ or k by cross-validation.
         criterion: Choose λ by this instead, for any penalty.
         folds: For "cv", as in `cross_validate`.
         reweight: For `Trimmed`: whether to flag the outliers and then fit all other rows by least
             squares, with the same penalty. That is far more efficient than the raw fit.
-        pilot: For the other regression losses: the fit that gives the scale, by default "rank".
-            With "trimmed" each solve also starts from it, which lets a bounded loss withstand bad
-            leverage points.
+        pilot: For the other regression losses: the fit that gives the scale, by default "rank",
+            and "trimmed" for `L2E`. If you pass "trimmed" each solve also starts from it, which
+            lets a bounded loss withstand bad leverage points.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
         key: For the pivotal λ, random folds and random starts. `None` is a fixed key.
@@ -112,18 +117,20 @@ def fit(
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     if criterion is not None:
         checked_criterion(criterion, "bic", "hbic", "cv")
-        if penalty.lam is not None:
-            raise ValueError("criterion chooses lam, so leave penalty.lam None")
-    dtype, open_lam = working_dtype(given.X, given.y), penalty.lam is None
+        if not penalty.is_open:
+            name = "k" if str(penalty.main).endswith("k") else "lam"
+            raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
+    dtype, open_lam = working_dtype(given.X, given.y), penalty.is_open
     ranks, trims = isinstance(loss, Rank), isinstance(loss, Trimmed)
     if pilot is not None and not (isinstance(pilot, str) and pilot in ("rank", "trimmed")):
         raise ValueError(f"pilot must be 'rank' or 'trimmed', not {pilot!r}")
-    if pilot is not None and (ranks or trims or loss.classifies):
-        raise ValueError(f"{type(loss).__name__} has no pilot, so leave pilot None")
-    centred = ranks or bool(intercept)
+    if pilot is not None and (ranks or trims or loss.classifies or X is None):
+        who = "X=None" if X is None else type(loss).__name__
+        raise ValueError(f"{who} has no pilot, so leave pilot None")
+    centred = (ranks or bool(intercept)) and X is not None
     X, x_shift = shifted_on_host(given.X, given.weights, dtype, centred)
     y, y_shift = shifted_on_host(given.y, given.weights, dtype, centred and not loss.classifies)
-    terms = terms_with(loss, penalty, {LAM: np.ones(())} if open_lam else {})
+    terms = terms_with(loss, penalty, {main(penalty): np.ones(())} if open_lam else {})
     options = Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, None, None, key)
     posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
@@ -133,7 +140,8 @@ def fit(
         posed.problem, posed.settings, random_key(key), open_lam, first, trims and bool(reweight)
     )
     if not (ranks or trims):
-        scaled = scaled_by_pilot(task, pilot == "trimmed")
+        scale = scaled_for_structure if posed.problem.structured else scaled_by_pilot
+        scaled = scale(task, pilot == "trimmed" or (pilot is None and isinstance(loss, L2E)))
         if pilot == "trimmed":
             posed = _anchored(posed, scaled)
         scaled = _solved(posed, scaled, criterion or ("cv" if open_lam else None), splitting)

@@ -10,7 +10,7 @@ from ..linalg.products import dot
 from ..linalg.sorting import median
 from ..linalg.types import Design
 from ..losses import Loss
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..problem import Problem
 from ..solution import Solution
 from .reweighting import is_outlying, residuals
@@ -26,8 +26,8 @@ class FitResult(Solution):
     """
 
     loss: Loss
-    penalty: Penalty
-    """With `lam` filled in."""
+    penalty: Regularizer
+    """With `lam` or `k` filled in."""
     x_scale: Float[Array, "*batch p"]
     y_scale: Float[Array, "*batch"]
     outliers: Bool[Array, "*batch n"]
@@ -37,12 +37,14 @@ class FitResult(Solution):
     """The prediction at `_origin`. Measured from there, predictions keep their digits."""
 
     @property
-    def lam(self) -> Float[Array, "*batch"]:
-        """The λ that was chosen or given."""
-        return self.penalty.lam
+    def lam(self) -> Float[Array, "*batch"] | None:
+        """The λ that was chosen or given, or a structure's k, radius or rho if it has one."""
+        return self.penalty.strength
 
-    def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
+    def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
         """`intercept + X @ coef`, computed about the centre of the training data."""
+        if X is None:
+            return super().predict(X)
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
         origin = self._origin
         if origin.high.ndim > 1:

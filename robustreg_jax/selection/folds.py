@@ -25,6 +25,7 @@ from ..inputs import (
     shaped_data,
     weight_requirements,
 )
+from ..linalg.columns import Identity
 from ..linalg.devices import replicated
 from ..linalg.products import divide
 from ..linalg.random import stable_keys, stable_uniform
@@ -73,7 +74,7 @@ class Folds(eqx.Module):
     def judge(self, problem: Problem, solution: Solution, fold: Count) -> Score:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
-        weights = self.held_out[fold]
+        X, weights = None if isinstance(X, Identity) else X, self.held_out[fold]
         y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, replicated(solution.predict(X))))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))
         if value.shape not in ((), y.shape):
@@ -180,6 +181,15 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
             raise ValueError(
                 f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
             )
+    if (
+        other is None
+        and isinstance(posed.problem.X, Identity)
+        and not posed.problem.penalty.ordered
+    ):
+        raise ValueError(
+            f"with X=None, {type(posed.problem.penalty).__name__} says nothing about a held-out "
+            "row: give its number, or use a structure that ties neighbours together"
+        )
     training, held_out, usable = _weighted(posed.problem.weights, masks, other)
     if not posed.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")

@@ -11,17 +11,26 @@ from jaxtyping import Array, Float
 from ..arrays import numeric
 from ..compilation import EntryPoint
 from ..inputs import Data, cast, checked_penalty, on_host, raise_unless
+from ..linalg.columns import Identity
+from ..linalg.differences import Difference
+from ..linalg.products import epsilon
 from ..linalg.types import Scalar
-from ..losses import Loss
+from ..losses import L2E, Loss
+from ..penalties import Distance, Penalty, TrendFilter
 from ..posing import Options, Posed, pose
 from ..problem import Problem
 from ..prox.rank import frequencies
+from ..solvers.blocks.sequences import noise_scale
 from ..terms import Requirement, positive_integer
 from .lambda_max import largest_lambda
 from .numbers import LAM, full_name, numbers, terms_with
+from .scaling import normal_score
 
 COUNT = 50
 _WIDE_RATIO, _TALL_RATIO = 0.05, 1e-3  # Below the first, a wide problem is close to interpolation.
+_L2E_ROWS = 10  # For each column. With fewer, a weak penalty lets the scale dwindle.
+_STRETCH = 4  # At the last λ of a trend filter, noise makes a knot about every so many entries.
+_ROWS_PER_VARIABLE, _ROWS_PER_KNOT = 4, 12  # At the last k. A knot's place is fitted too.
 _LEAST_L1_RATIO = 1e-3  # Pure ridge has no λ_max, so its grid is that of this mix.
 
 
@@ -40,22 +49,56 @@ class Grid(eqx.Module):
     values: Float[Array, " m"]
     name: str = eqx.field(static=True)
 
+    @property
+    def simplicity(self) -> Float[Array, " m"]:
+        """Greater for a simpler model."""
+        return -self.values if self.name.endswith((".k", ".radius")) else self.values
+
+
+def _default_ratio(problem: Problem, top: Scalar) -> Scalar:
+    """Of the last λ to the first."""
+    rows, p, penalty = jnp.sum(frequencies(problem.weights)), problem.width, problem.penalty
+    if not isinstance(penalty, TrendFilter):
+        tall = rows > (_L2E_ROWS if isinstance(problem.loss, L2E) else 1) * p
+        return jnp.where(tall, _TALL_RATIO, _WIDE_RATIO)
+    order = penalty.operator.order
+    if not isinstance(problem.X, Identity) or problem.loss.classifies:
+        return jnp.asarray(_WIDE_RATIO * min(_STRETCH / p, 1) ** order)
+    noise = normal_score(problem, noise_scale(problem.y, problem.weights))
+    least = noise * _STRETCH ** (order - 0.5) / (2 * rows * penalty.operator.unit(problem.y))
+    return jnp.clip(least / top, epsilon(top) * _TALL_RATIO, _WIDE_RATIO)
+
 
 @EntryPoint
 def _descending(
     problem: Problem, top: Scalar, ratio: Scalar | None, where: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    weights, p, l1_ratio = problem.weights, problem.X.shape[1], problem.penalty.l1_ratio
-    if ratio is None:
-        ratio = jnp.where(jnp.sum(frequencies(weights)) > p, _TALL_RATIO, _WIDE_RATIO)
+    problem, top = lax.stop_gradient((problem, jnp.where(top == 0, 1, top)))
+    ratio = _default_ratio(problem, top) if ratio is None else ratio
     ratio = jnp.where((ratio > 0) & (ratio <= 1), ratio, jnp.nan).astype(top.dtype)
-    top = jnp.where(top == 0, 1, top) / jnp.maximum(l1_ratio, _LEAST_L1_RATIO)
+    if isinstance(problem.penalty, Penalty):
+        top /= jnp.maximum(problem.penalty.l1_ratio, _LEAST_L1_RATIO)
     return lax.stop_gradient(top * ratio**where + 0 * ratio)
 
 
-def _default_values(posed: Posed, options: GridOptions) -> Float[Array, " m"]:
+def _counts(problem: Problem, count: int) -> Float[np.ndarray, " m"]:
+    """Values of k from 0 on. Each is up to a fifth above the last."""
+    (n, p), counts = problem.X.shape, [0]
+    operator = problem.penalty.operator if isinstance(problem.penalty, Distance) else None
+    if operator is not None:
+        p = operator.rows(p) if isinstance(operator, Difference) else len(operator)
+    most = min(p, max(n // (_ROWS_PER_VARIABLE if operator is None else _ROWS_PER_KNOT), 1))
+    while len(counts) < count and counts[-1] < most:
+        counts.append(min(counts[-1] + max(counts[-1] // 5, 1), most))
+    return np.asarray(counts, problem.y.dtype)
+
+
+def default_values(posed: Posed, options: GridOptions) -> Float[Array, " m"]:
+    """The grid for the penalty's λ or k."""
     problem, ratio = posed.problem, options.lam_ratio
     count = positive_integer("n_lams", options.n_lams)
+    if problem.penalty.main != "lam":
+        return _counts(problem, count)  # pyright: ignore[reportReturnType]
     if ratio is not None:
         ratio = numeric("lam_ratio", ratio)
         if ratio.ndim:
@@ -77,8 +120,8 @@ def pose_grid(
     own = numbers(loss, penalty)[name]
     if np.ndim(own):
         raise ValueError(f"over must name a single number, but {name} has shape {own.shape}")
-    if grid.lams is None and name != LAM:
-        raise ValueError(f"only lam has a default grid: pass the values of {name} as lams")
+    if grid.lams is None and name != LAM and not name.endswith(".k"):
+        raise ValueError(f"only lam and k have a default grid: pass the values of {name} as lams")
     values = None if grid.lams is None else numeric("lams", grid.lams)
     if values is not None and (values.ndim != 1 or not values.size):
         raise ValueError(f"lams must be a nonempty vector, but has shape {values.shape}")
@@ -86,7 +129,7 @@ def pose_grid(
         loss, penalty = terms_with(loss, penalty, {name: np.ones(())})
     posed = pose(given, loss, penalty, options, values, grid.lam_ratio, others)
     if values is None:
-        return posed, Grid(_default_values(posed, grid), name)
+        return posed, Grid(default_values(posed, grid), name)
     if not posed.traced:
         for term in on_host(terms_with(loss, penalty, {name: values})):
             raise_unless(term.requirements())

@@ -19,11 +19,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..compilation import EntryPoint
 from ..inputs import all_hold, checked_penalty, on_host, shaped_data, solver_weights
 from ..linalg.devices import while_loop
+from ..linalg.differences import Chain
 from ..linalg.products import divide, epsilon
 from ..linalg.sorting import argsort
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
-from ..losses import Loss, PolyhedralLoss, SmoothLoss, Trimmed
-from ..penalties import L1, Penalty
+from ..losses import L2E, Loss, PolyhedralLoss, SmoothLoss, Trimmed
+from ..penalties import L1, Penalty, Regularizer, TrendFilter
 from ..posing import Options, Settings, pose, requirements
 from ..problem import Outcome, Problem
 from ..reporting import report_cells
@@ -35,6 +36,7 @@ from .numbers import LAM, problem_with, terms_with, unit_slopes
 _RESOLUTION = 1e-3  # Of the search at a kink, relative to the first upper bound.
 _STRIDE = 3  # Each step down is this many times the way so far: the answer is usually near the top.
 _CLOSE = 1.02  # Of the bracket for a bounded loss, where each try is a search of its own.
+_STIFF = 1e6  # Times the first bound, it leaves a trend filter no knot, and overflows nothing.
 _MARGIN = 4  # In tolerances.
 _LASSO = L1()
 
@@ -51,6 +53,13 @@ class _Task(eqx.Module):
     settings: Settings
     may_solve: bool = eqx.field(static=True)
     """False if it is known that no solve is needed, which saves compiling the solver."""
+
+
+def _strengths(problem: Problem) -> Coefs:
+    """How hard a λ of 1 holds each coefficient, or each difference of a trend filter, at zero."""
+    if isinstance(problem.penalty, TrendFilter):
+        return jnp.ones(problem.penalty.operator.rows(problem.width), problem.y.dtype)
+    return unit_slopes(problem)
 
 
 class _Bracket(NamedTuple):
@@ -74,17 +83,26 @@ def _at_kink(problem: Problem) -> Flag:
 
 def _bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
     """The λ at which this score certifies zeros. NaN if X is not finite."""
-    pull = jnp.abs(centre(problem).design.correlate(problem.share * score))
+    pull = centre(problem).design.correlate(problem.share * score)
+    if isinstance(problem.penalty, TrendFilter):
+        chain = Chain.factor(problem.penalty.operator, jnp.ones_like(pull), slopes == 0, 0.0)
+        pull = chain.solve(pull, 0 * slopes, 0 * slopes).multipliers
+    pull = jnp.abs(pull)
     return jnp.where(jnp.all(jnp.isfinite(pull)), jnp.max(divide(pull, slopes)), jnp.nan)
 
 
-def _solve_with(task: _Task, penalty: Penalty, slopes: Coefs, live: Flag) -> tuple[Outcome, Flag]:
+def _solve_with(
+    task: _Task, penalty: Regularizer, slopes: Coefs, live: Flag
+) -> tuple[Outcome, Flag]:
     """The outcome, and whether it is a null model."""
     solver, tol, steps, _ = task.settings
     outcome = minimize(
         solver, replace(task.problem, penalty=penalty), None, Limits(tol, steps, live)
     )
-    return outcome, ~jnp.any((outcome.best.coef != 0) & (slopes > 0))
+    held = outcome.best.coef
+    if isinstance(penalty, TrendFilter):
+        held = penalty.operator.evident_signs(held)
+    return outcome, ~jnp.any((held != 0) & (slopes > 0))
 
 
 def _endless(like: Scalar) -> float:
@@ -102,12 +120,12 @@ def _searched_upwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) ->
     def narrow(bracket: _Bracket) -> _Bracket:
         low, high, trial, status, running = bracket
         null = jnp.isinf(trial)
-        factor = problem.penalty.factor * jnp.where(null, _endless(one), one)
-        numbers = {
-            LAM: jnp.where(null, 1, trial),
-            "penalty.l1_ratio": one,
-            "penalty.factor": factor,
-        }
+        if isinstance(problem.penalty, TrendFilter):
+            numbers = {LAM: jnp.where(null, _STIFF * bound, trial)}
+        else:
+            factor = problem.separable.factor * jnp.where(null, _endless(one), one)
+            numbers = {LAM: jnp.where(null, 1, trial), "penalty.factor": factor}
+            numbers["penalty.l1_ratio"] = one
         outcome, empty = _solve_with(task, problem_with(problem, numbers).penalty, slopes, running)
         # The error of the null model's solve must not let a variable in.
         gradient = _bound(problem, slopes, outcome.best.score) * (1 + _MARGIN * task.settings.tol)
@@ -161,11 +179,11 @@ def _largest(task: _Task) -> Largest:
     rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, task.settings)
     valid = all_hold(rules)
     problem = replace(problem, weights=solver_weights(problem.weights))
-    problem, slopes = replace(problem, known_location=problem.location()), unit_slopes(problem)
+    problem, slopes = replace(problem, known_location=problem.location()), _strengths(problem)
     bound = _bound(problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights))
     lam, status = bound, jnp.int32(Status.converged)
     if task.may_solve:
-        upwards = isinstance(problem.loss, SmoothLoss | Trimmed)
+        upwards = isinstance(problem.loss, SmoothLoss | Trimmed | L2E)
         search = _searched_upwards if upwards else _searched_downwards
         lam, status = search(replace(task, problem=problem), slopes, bound, valid)
     valid &= ~jnp.isnan(lam)
@@ -174,8 +192,10 @@ def _largest(task: _Task) -> Largest:
 
 def _may_solve(problem: Problem) -> bool:
     """Whether a solve could be needed, as far as the values that are not traced tell."""
+    if problem.structured:
+        return True
     kinked = isinstance(problem.loss, PolyhedralLoss)
-    known = problem.penalty.factor, (problem.y, problem.weights) if kinked else ()
+    known = problem.separable.factor, (problem.y, problem.weights) if kinked else ()
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(known)):
         return True
     factor, rows = on_host(known)
@@ -198,10 +218,10 @@ def _for_mix(lam: Scalar, l1_ratio: Scalar) -> Scalar:
 
 
 def lambda_max(
-    X: ArrayLike,
+    X: ArrayLike | None,
     y: ArrayLike,
     loss: Loss,
-    penalty: Penalty = _LASSO,
+    penalty: Penalty | TrendFilter = _LASSO,
     *,
     intercept: bool = True,
     weights: ArrayLike | None = None,
@@ -212,6 +232,8 @@ def lambda_max(
 ) -> Float[Array, ""]:
     """The least λ at which `solve` sets every penalized coefficient to zero.
 
+    For `TrendFilter` those are the differences.
+
     The penalty's `factor` and `l1_ratio` count, and its own `lam` does not. For pure ridge the
     answer is infinite. With ties in y or unpenalized columns it is found by solves, and can be
     too large by two parts in a thousand. For a bounded loss it is the λ at which the null model
@@ -220,9 +242,11 @@ def lambda_max(
     are those of `solve`.
     """
     given = shaped_data(X, y, weights)
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    loss, penalty = terms_with(loss, penalty, {LAM: np.ones(())})
-    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key))
+    checked = checked_penalty(loss, penalty, given.X.shape[1])
+    if checked.main != "lam":
+        raise ValueError(f"{type(penalty).__name__} has no lam, and so no largest one")
+    terms = terms_with(loss, checked, {LAM: np.ones(())})
+    posed = pose(given, *terms, Options(intercept, solver, tol, max_steps, key))
     lam, status = largest_lambda(posed.problem, posed.settings)
     report_cells(status, posed, "It fits the null model, so lambda_max is not exact.")
-    return _for_mix(lam, posed.problem.penalty.l1_ratio)
+    return _for_mix(lam, posed.problem.separable.l1_ratio) if isinstance(checked, Penalty) else lam

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..linalg.types import Coefs
 from ..losses import Loss
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..problem import Problem
 
 LAM = "penalty.lam"
@@ -24,22 +24,35 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def numbers(loss: Loss, penalty: Penalty) -> dict[str, Array]:
+def numbers(loss: Loss, penalty: Regularizer) -> dict[str, Array]:
     """Every number by its full name. One that was left open is `None`."""
     leaves = jax.tree.leaves_with_path({"loss": loss, "penalty": penalty}, _is_open)
-    return {_name(path): leaf for path, leaf in leaves}
+    named = {_name(path): leaf for path, leaf in leaves}
+    return {name: named[name] for name in named if named[name] is not None or name == main(penalty)}
 
 
-def full_name(name: Any, loss: Loss, penalty: Penalty) -> str:
-    """The one full name that ends in `name`."""
+def main(penalty: Regularizer) -> str:
+    """The full name of the number that sets the penalty's strength."""
+    return f"penalty.{penalty.main}"
+
+
+def full_name(name: Any, loss: Loss, penalty: Regularizer) -> str:
+    """The one full name that ends in `name`. "lam" stands for a structure's main number too."""
+    if isinstance(name, str) and name == "lam" and penalty.main:
+        return main(penalty)
     known = list(numbers(loss, penalty))
+    if not known:
+        pair = f"{type(loss).__name__} with {type(penalty).__name__}"
+        raise ValueError(f"{pair} has no number to vary: use solve or fit")
     found = [full for full in known if isinstance(name, str) and f".{full}".endswith(f".{name}")]
     if len(found) != 1:
         raise ValueError(f"over must name one of {', '.join(found or known)}, but got {name!r}")
     return found[0]
 
 
-def terms_with(loss: Loss, penalty: Penalty, new: Mapping[str, Any]) -> tuple[Loss, Penalty]:
+def terms_with(
+    loss: Loss, penalty: Regularizer, new: Mapping[str, Any]
+) -> tuple[Loss, Regularizer]:
     """The terms with these numbers replaced."""
     terms = jax.tree.map_with_path(
         lambda path, leaf: new.get(_name(path), leaf),
@@ -58,11 +71,11 @@ def problem_with(problem: Problem, new: Mapping[str, Any]) -> Problem:
 def unit_slopes(problem: Problem) -> Coefs:
     """Each coefficient's ℓ₁ threshold at zero, for `lam=1` and `l1_ratio=1`."""
     one = jnp.ones((), problem.y.dtype)
-    penalty = problem_with(problem, {LAM: one, "penalty.l1_ratio": one}).penalty
+    penalty = problem_with(problem, {LAM: one, "penalty.l1_ratio": one}).separable
     return penalty.thresholds(jnp.zeros(problem.X.shape[1], one.dtype))
 
 
-def bounds(name: str, loss: Loss, penalty: Penalty) -> tuple[float, float]:
+def bounds(name: str, loss: Loss, penalty: Regularizer) -> tuple[float, float]:
     """The range that a number's term requires. Without a requirement it is the positive numbers."""
     term = loss if name.startswith("loss.") else penalty
     own = (rule.bounds for rule in term.requirements() if name.endswith(f".{rule.name}"))

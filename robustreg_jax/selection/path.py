@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..compilation import EntryPoint
 from ..inputs import shaped_data
 from ..losses import Loss
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..problem import Problem
 from ..reporting import report_cells
@@ -67,10 +67,10 @@ def solve_path(posed: Posed, grid: Grid, run: RunOptions) -> Path:
 
 
 def path(
-    X: ArrayLike,
+    X: ArrayLike | None,
     y: ArrayLike,
     loss: Loss,
-    penalty: Penalty | None,
+    penalty: Regularizer | None,
     lams: ArrayLike | None = None,
     *,
     over: str = "lam",
@@ -92,7 +92,8 @@ def path(
     Args:
         penalty: Its own `lam` is not used, unless `over` names another number.
         lams: The values, in any order. The default is `n_lams` of them, falling geometrically from
-            `lambda_max` to `lam_ratio` times that: 0.001 if n > p, and otherwise 0.05.
+            `lambda_max` to `lam_ratio` times that: 0.001 if n > p, and otherwise 0.05. With
+            `Sparse` they are values of k, by default from 0 up.
         over: The number to vary, such as "l1_ratio", "a" or "loss.smoothing".
         warm_start: Whether a solve starts from the one before: `True` or "forward" from the largest
             λ down, and "backward" from the smallest up. By default it does with `L1`, except for

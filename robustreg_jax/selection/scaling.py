@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compilation import EntryPoint
 from ..inputs import all_hold, cast, solver_weights
+from ..linalg.columns import Identity
 from ..linalg.devices import replicated
 from ..linalg.sorting import centre_and_spread
 from ..linalg.types import Coefs, Design, Rows, Scalar
@@ -77,6 +78,8 @@ class Scaled(NamedTuple):
     def with_design(self, X: Design) -> Problem:
         """The problem with the standardized form of this X."""
         centre, scale, _, _ = self.units
+        if isinstance(X, Identity):
+            return self.problem
         return replace(self.problem, X=rescaled(X, self.problem.weights, centre, scale))
 
 
@@ -94,7 +97,7 @@ def _standardized(task: Task) -> Scaled:
 
     fixed, edge = lax.stop_gradient((problem, edge))
     clipped = jnp.clip(fixed.X, -edge, edge)  # Or one wild entry would raise λ for every column.
-    ratio = fixed.penalty.l1_ratio
+    ratio = fixed.separable.l1_ratio
     slopes = unit_slopes(fixed) * jnp.where(ratio > 0, ratio, 1)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
     units = Units(x_centre, x_scale, y_centre, y_scale)
@@ -113,7 +116,7 @@ def searched(task: Task) -> Scaled:
     problem, _, units, pivotal, grid = _standardized(task)
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
-    lams, first = fixed.penalty.lam[None], pivotal
+    lams, first = fixed.separable.lam[None], pivotal
     if isinstance(raw.loss, Trimmed):  # Its scores are the residuals, and it has no pivotal λ.
         first, grid = pivotal / _RANK_SCORE, grid / _RANK_SCORE
     if task.open_lam:
@@ -122,7 +125,7 @@ def searched(task: Task) -> Scaled:
     outcome, lam, unit, weights = (guarded_search if task.reweights else search)(
         fixed, Candidates(first, lams, each), lax.stop_gradient(settings), valid
     )
-    problem = with_choice(problem, lam if task.open_lam else raw.penalty.lam, unit)
+    problem = with_choice(problem, lam if task.open_lam else raw.separable.lam, unit)
     units = units._replace(y_scale=units.y_scale * unit)
     solution = (
         summarize_reweighted(problem, outcome, weights)
@@ -141,24 +144,27 @@ def _without_pilot(task: Task) -> Scaled:
 @EntryPoint
 def _pilot_factor(problem: Problem) -> Array:
     """Factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
-    penalty = problem.penalty
+    penalty = problem.separable
     slopes = unit_slopes(problem) * jnp.where(penalty.l1_ratio > 0, penalty.l1_ratio, 1)
     slopes = slopes if penalty.factor.ndim else slopes[0]
     return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
 
 
+def _root_mean_square_score(problem: Problem, residual: Rows, weights: Rows) -> Scalar:
+    squares = jnp.where(weights > 0, problem.residual_loss.score(residual, weights), 0) ** 2
+    return jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights))
+
+
+def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
+    """The root mean square score of normal residuals."""
+    normal = ndtri((lax.iota(problem.y.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
+    return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
+
+
 def _score_size(problem: Problem, residual: Rows) -> Scalar:
     """The root mean square score of these residuals, or of normal ones if that is more."""
-    loss = problem.residual_loss
-
-    def size(residual: Rows, weights: Rows) -> Scalar:
-        squares = jnp.where(weights > 0, loss.score(residual, weights), 0) ** 2
-        return jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights))
-
-    if problem.loss.classifies:
-        return size(residual, problem.weights)
-    normal = ndtri((lax.iota(residual.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
-    return jnp.maximum(size(residual, problem.weights), size(normal, jnp.ones_like(normal)))
+    own = _root_mean_square_score(problem, residual, problem.weights)
+    return own if problem.loss.classifies else jnp.maximum(own, normal_score(problem, 1.0))
 
 
 @EntryPoint
@@ -170,7 +176,7 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
         X = rescaled(raw.X, weights, units.x_centre, units.x_scale)
         residual = lax.stop_gradient(residual - replicated(start.predict(X)))
         least = LEAST_SCALE * pilot.problem.location()[1]
-        unit = residual_scale(residual, lax.stop_gradient(weights), start.coef)
+        unit = residual_scale(residual, lax.stop_gradient(weights), raw.penalty.freedom(start.coef))
         unit = jnp.maximum(unit, jnp.where(least > 0, least, 1))
         start = replace(start, coef=start.coef / unit)
         residual, units = residual / unit, units._replace(y_scale=units.y_scale * unit)
@@ -184,7 +190,7 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
     pivotal *= _score_size(fixed, residual) / _RANK_SCORE
     if task.open_lam and not raw.penalty.convex:
         curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
-        problem = problem_with(problem, {"penalty.factor": raw.penalty.factor * curvature})
+        problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
         pivotal /= curvature
     wide = (jnp.sum(fixed.weights) <= raw.X.shape[1]) & (not raw.loss.classifies)
     end = jnp.where(wide, _WIDE_END, _END).astype(y.dtype)

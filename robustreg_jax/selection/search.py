@@ -76,7 +76,7 @@ def no_choice(problem: Problem) -> Choice:
 
 def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
     best = choice.outcome.best
-    scale = residual_scale(best.residual, problem.weights, best.coef)
+    scale = residual_scale(best.residual, problem.weights, problem.penalty.freedom(best.coef))
     return jnp.maximum(scale * choice.unit, LEAST_SCALE)
 
 
@@ -91,7 +91,7 @@ def _judge(
     loss, unit = problem.residual_loss, choice.unit
     dispersion = unit * loss.dispersion(best.residual, best.score, problem.weights, scale / unit)
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
-    slopes = with_choice(problem, choice.lam, choice.unit).penalty.thresholds(best.coef)
+    slopes = with_choice(problem, choice.lam, choice.unit).separable.thresholds(best.coef)
     pull = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
     value = information(dispersion, variables, jnp.sum(problem.weights), price)
     return value, variables, pull
@@ -126,7 +126,7 @@ def search(
         far = jnp.where(lasso, _FAR, jnp.ones_like(unit))
         lam = jnp.where(lasso, pivotal, lams[jnp.maximum(sweep.position, 0)])
         posed = with_choice(problem, lam * far, unit)
-        posed = eqx.tree_at(lambda p: p.penalty.factor, posed, posed.penalty.factor / far)
+        posed = eqx.tree_at(lambda p: p.penalty.factor, posed, posed.separable.factor / far)
         start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
         start = start._replace(tentative=settings.solver.searches or None)
         support = 2 * jnp.sum(sweep.best.outcome.best.coef != 0, dtype=jnp.int32) + _RUNAWAY

@@ -16,7 +16,7 @@ from ..compilation import EntryPoint
 from ..inputs import checked_penalty, on_host, shaped_data
 from ..linalg.types import Flag
 from ..losses import Loss, PolyhedralLoss, Rank
-from ..penalties import Penalty
+from ..penalties import Penalty, Regularizer
 from ..posing import Options, Posed, pose
 from ..reporting import report, warn
 from ..solution import Solution, Status
@@ -36,7 +36,7 @@ class Tuning(eqx.Module):
     """The result of `tune`: the best point that it visited."""
 
     loss: Loss
-    penalty: Penalty
+    penalty: Regularizer
     score: Float[Array, "*batch"]
     """The mean held-out error."""
     gradient: Numbers
@@ -54,19 +54,19 @@ class Tuning(eqx.Module):
         return self.status == Status.converged.value
 
 
-def _has_slope(loss: Loss, penalty: Penalty) -> Flag | bool:
+def _has_slope(loss: Loss, penalty: Regularizer) -> Flag | bool:
     """A piecewise linear loss with no ridge part has its solution at a vertex, which stays put."""
-    if not isinstance(loss, PolyhedralLoss):
+    if not (isinstance(loss, PolyhedralLoss) and isinstance(penalty, Penalty)):
         return True
     return (loss.dual_curvature > 0) | (penalty.l1_ratio < 1)
 
 
-def _can_move(name: str, loss: Loss, penalty: Penalty) -> Flag:
+def _can_move(name: str, loss: Loss, penalty: Regularizer) -> Flag:
     value, (low, high) = numbers(loss, penalty)[name], bounds(name, loss, penalty)
     return ((value > low) & (value < high)).any()
 
 
-def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Penalty) -> None:
+def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) -> None:
     if not _has_slope(loss, penalty):
         smooth = "Rank(smoothing=1.0)" if isinstance(loss, Rank) else "Huber()"
         raise ValueError(
@@ -84,7 +84,7 @@ def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Penalty) -> Non
 
 
 @EntryPoint
-def _origin(loss: Loss, penalty: Penalty, zeros: Numbers) -> Numbers:
+def _origin(loss: Loss, penalty: Regularizer, zeros: Numbers) -> Numbers:
     """The numbers in the shapes of `zeros`. One that cannot be tuned is NaN: invalid input."""
     own, slope = numbers(loss, penalty), _has_slope(loss, penalty)
     return {
@@ -116,10 +116,10 @@ def _report_history(history: Record, folds: Folds, posed: Posed) -> None:
 
 
 def tune(
-    X: ArrayLike,
+    X: ArrayLike | None,
     y: ArrayLike,
     loss: Loss,
-    penalty: Penalty | None,
+    penalty: Regularizer | None,
     *,
     over: str | Sequence[str] = "lam",
     optimizer: optax.GradientTransformation | None = None,
@@ -164,12 +164,14 @@ def tune(
         over if isinstance(over, Sequence) and len(over) and not isinstance(over, str) else [over]
     )
     names = [full_name(name, loss, penalty) for name in listed]
+    if any(name.endswith((".k", ".gaps", ".operator")) for name in names):
+        raise ValueError("k, points and operators cannot be tuned: use cross_validate for k")
     steps, optimizer = positive_integer("steps", steps, 0), optimizer or _ADAM
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but got {optimizer!r}")
 
-    if penalty.lam is None:
-        default = GridOptions(None, LAM, COUNT, None)
+    if penalty.is_open:
+        default = GridOptions(None, "lam", COUNT, None)
         posed, grid = pose_grid(given, loss, penalty, default, options, splitting)
     else:
         posed, grid = pose(given, loss, penalty, options, splitting), None
@@ -177,7 +179,7 @@ def tune(
         _raise_unless_tunable(names, *on_host((posed.problem.loss, posed.problem.penalty)))
     splits = make_folds(posed, splitting)
     if grid is not None:
-        start = {LAM: validate(posed, grid, splits, run).lam_min}
+        start = {grid.name: validate(posed, grid, splits, run).lam_min}
         posed = posed._replace(problem=problem_with(posed.problem, start))
 
     objective = _objective(posed, names, splits, run)

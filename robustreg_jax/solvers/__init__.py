@@ -1,6 +1,7 @@
 """The solvers, and the loop and certificates that they share."""
 
 from .admm import ADMM
+from .blocks import BlockDescent
 from .gradient import ModelDescent
 from .loop import Limits, Solver, minimize
 from .ppmm import PPMM
@@ -11,6 +12,7 @@ __all__ = [
     "ADMM",
     "MM",
     "PPMM",
+    "BlockDescent",
     "ConcentrationSteps",
     "Limits",
     "ModelDescent",

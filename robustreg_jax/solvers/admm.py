@@ -15,7 +15,7 @@ from ..linalg.columns import deviation
 from ..linalg.products import divide, dot
 from ..linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
 from ..losses import Loss, ResidualLoss
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..problem import Iterate, Problem, Start
 from ..terms import Requirement, above, number
 from .certificate import Centred, Evidence, centre, relative_error
@@ -78,7 +78,7 @@ class ADMM(Solver[_Setup, _State]):
     def requirements(self) -> list[Requirement]:
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, ResidualLoss) and not loss.rugged
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
@@ -129,7 +129,7 @@ class ADMM(Solver[_Setup, _State]):
         misfit = jnp.where(share > 0, prox_score - state.score, 0) / sigma
         unit = jnp.where(norm > 0, norm, 1)
         shifted = (free + state.subgradient / sigma) / unit
-        coef = norm * problem.penalty.prox(shifted, 1 / (sigma * unit * unit))
+        coef = norm * problem.separable.prox(shifted, 1 / (sigma * unit * unit))
 
         def size(rows: Rows, coefs: Coefs) -> Scalar:
             return jnp.sqrt(jnp.sum(share * rows * rows) + jnp.sum(coefs * coefs))
@@ -154,7 +154,7 @@ class ADMM(Solver[_Setup, _State]):
         state = lax.fori_loop(
             jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
         )
-        coef, score, penalty = divide(state.coef, norm), state.prox_score, problem.penalty
+        coef, score, penalty = divide(state.coef, norm), state.prox_score, problem.separable
         residual = jnp.where(problem.share > 0, data.y - state.level - dot(A, state.coef), 0)
         fit = problem.residual_loss.fit(residual, score, problem.weights, data.spread)
         correlation = norm * dot(problem.share * score, A)

@@ -104,7 +104,7 @@ def has_gap(problem: Problem) -> bool:
 def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Error:
     """The relative duality gap or stationarity residual. NaN if X or its norms are not finite."""
     coef, _, fit, correlation, norm, thresholds, scores = evidence
-    eps, ridge = epsilon(coef), problem.penalty.ridge
+    eps, ridge = epsilon(coef), problem.separable.ridge
     size, strength = jnp.abs(coef), jnp.abs(correlation)
     fitted, broken = together(total(size * norm), anywhere(~jnp.isfinite(strength + norm)))
     if scores is None:
@@ -120,7 +120,7 @@ def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Erro
     allowance = blur * norm
     excess = jnp.maximum(strength - thresholds - allowance, 0)
     mismatch = jnp.abs(correlation - ridge * coef - thresholds * jnp.sign(coef))
-    penalty = problem.penalty.value(coef)
+    penalty = problem.separable.value(coef)
     unscalable = (thresholds == 0) & (norm > 0)
 
     if has_gap(problem):

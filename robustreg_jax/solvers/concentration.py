@@ -13,7 +13,7 @@ from ..linalg.products import divide, epsilon
 from ..linalg.reductions import largest, smallest, together
 from ..linalg.types import Coefs, Rows, Scalar
 from ..losses import Loss, Trimmed
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..problem import Iterate, Problem, Start
 from .certificate import Centred, centre
 from .loop import Limits, Report, Solver
@@ -51,7 +51,7 @@ def trimmed_iterate(
     iterate = fit._replace(
         residual=jnp.where(weights > 0, fit.residual, 0),
         score=divide(kept, count * problem.share) * jnp.where(kept > 0, fit.residual, 0),
-        objective=square / 2 + problem.penalty.value(fit.coef),
+        objective=square / 2 + problem.separable.value(fit.coef),
         error=jnp.maximum(
             fit.error, jnp.minimum(divide(overlap, jnp.sqrt(square), overlap > 0), 1)
         ),
@@ -97,7 +97,7 @@ class Concentration(Solver[None, _State]):
     patience: ClassVar[int] = 240
     accepts: ClassVar[str] = "Trimmed"
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, Trimmed)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[None, _State]:

@@ -1,10 +1,13 @@
 """The one loop that drives every solver: it keeps the best iterate and decides the status."""
 
 import abc
+import functools
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
@@ -13,7 +16,7 @@ from ..linalg.lanes import lane_by_lane_on_cpu, select
 from ..linalg.products import epsilon
 from ..linalg.types import Count, Flag, Scalar
 from ..losses import Loss
-from ..penalties import Penalty
+from ..penalties import Regularizer
 from ..problem import Iterate, Outcome, Problem, Start
 from ..solution import Status
 from ..terms import Term
@@ -47,6 +50,7 @@ class Report(NamedTuple):
     """The round worked on an easier problem, so a lack of progress is no stall."""
     conclusive: Flag | bool = True
     """False while another start is yet to be tried."""
+    collapsed: Flag | bool = False
 
 
 class Solver(Term, Generic[Setup, State]):
@@ -61,13 +65,15 @@ class Solver(Term, Generic[Setup, State]):
     """Whether each solve of a batch holds a copy of X."""
     searches: ClassVar[bool] = False
     """Whether a warm start is only one of many, so that it cannot lead the solver astray."""
+    structured: ClassVar[bool] = False
+    """Whether it takes structures and the identity design."""
 
     def seeded(self, key: UInt32[Array, " k"]) -> Self:
         """The solver with this data of a random key, if it draws anything."""
         return self
 
     @abc.abstractmethod
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         """Whether this solver can minimize the pair."""
 
     @abc.abstractmethod
@@ -79,6 +85,17 @@ class Solver(Term, Generic[Setup, State]):
         self, problem: Problem, setup: Setup, state: State, limits: Limits
     ) -> tuple[State, Report]:
         """Run one round, of at most `limits.steps` steps."""
+
+
+class Seeded(Solver[Setup, State]):
+    """A solver that draws random numbers."""
+
+    _key: UInt32[Array, " k"] = eqx.field(
+        default_factory=functools.partial(np.zeros, 2, np.uint32), kw_only=True, repr=False
+    )
+
+    def seeded(self, key: UInt32[Array, " k"]) -> Self:
+        return eqx.tree_at(lambda solver: solver._key, self, key)
 
 
 class _Loop(NamedTuple):
@@ -110,7 +127,7 @@ def _run(task: _Task) -> Outcome:
         best, status, steps = loop.outcome
         left = Limits(limits.tol, limits.steps - steps, status == _RUNNING)
         state, report = solver.advance(problem, setup, loop.state, left)
-        new, taken, preparing, conclusive = report
+        new, taken, preparing, conclusive, collapsed = report
         steps += taken
         noise = _ROUNDING * epsilon(new.objective) * jnp.abs(new.objective)
         lower = new.objective < best.objective - noise
@@ -129,6 +146,7 @@ def _run(task: _Task) -> Outcome:
         for reason, applies in (  # A later reason overrules an earlier one.
             (Status.stalled, broken | dense | (idle >= solver.patience)),
             (Status.max_steps, steps >= limits.steps),
+            (Status.collapsed, collapsed),
             # The first product with X exposes any NaN or infinity, which saves scanning it.
             (Status.invalid_input, broken & jnp.isinf(best.objective)),
             (Status.converged, converged),

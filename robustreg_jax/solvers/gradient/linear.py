@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ...linalg.columns import Whole, column_norms
 from ...linalg.types import Coefs, Rows
 from ...losses import Loss, Trimmed
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import Problem, Start
 from ..certificate import centre
 from ..concentration import Subset, first_subset, trimmed_iterate
@@ -28,7 +28,7 @@ class LinearDescent(Solver[None, Subset]):
     patience: ClassVar[int] = 2000
     accepts: ClassVar[str] = "Trimmed"
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, Trimmed)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[None, Subset]:

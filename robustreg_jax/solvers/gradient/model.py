@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ...linalg.products import divide
 from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Loss, SmoothLoss, Trimmed
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import ModelProblem, Problem, Start
 from ..concentration import trimmed_iterate
 from ..loop import Limits, Report, Solver
@@ -54,7 +54,7 @@ class ModelDescent(Solver[None, _State]):
     patience: ClassVar[int] = 2000
     accepts: ClassVar[str] = "Trimmed and every smooth loss"
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, Trimmed | SmoothLoss)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[None, _State]:

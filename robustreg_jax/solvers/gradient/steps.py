@@ -83,7 +83,7 @@ def _evaluate(problem: Problem, surface: Surface, blocks: _Blocks, trimming: Sca
     else:
         at = rowwise(problem).expand(jnp.where(weights > 0, surface.y - fitted, 0))
         value, slope = jnp.sum(problem.share * at.value), -problem.share * at.score
-    value += trimming + problem.penalty.value(blocks.coef)
+    value += trimming + problem.separable.value(blocks.coef)
     level, target = jnp.sum(slope) * problem.intercept, -slope * isinstance(loss, Trimmed)
     noise = value + jnp.sum(jnp.abs(slope) * (jnp.abs(fitted) + surface.spread))
     gradient = _Blocks(pull_back(slope)[0], level, target)
@@ -123,7 +123,7 @@ def descend(
             x - t * g for x, t, g in zip(old.blocks, lengths, old.gradient, strict=True)
         )
         target, trimming = _pulled_target(problem, surface.y, free, stiffness[2])
-        blocks = _Blocks(problem.penalty.prox(coef, lengths[0]), level, target)
+        blocks = _Blocks(problem.separable.prox(coef, lengths[0]), level, target)
         new = _evaluate(problem, surface, blocks, trimming)
 
         move, turn = jax.tree.map(jnp.subtract, new[:2], old[:2])
@@ -166,5 +166,5 @@ def judge(problem: Problem, surface: Surface, coef: Coefs, level: Scalar) -> tup
         surface.norm,
     )
     error = relative_error(problem, surface.spread, evidence)
-    value = evidence.fit.value + problem.penalty.value(coef)
+    value = evidence.fit.value + problem.separable.value(coef)
     return Iterate(coef, level, residual, evidence.score, value, error.total, surface.spread), error

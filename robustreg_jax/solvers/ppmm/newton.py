@@ -87,7 +87,7 @@ def typical_scale(fit: Fit, size: Scalar) -> Scalar:
 
 def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Coefs:
     """The ℓ₁ weights that majorize the penalty: at zero in stage 1, and at `coef` in stage 2."""
-    return problem.penalty.thresholds(jnp.where(relaxed, 0, coef))
+    return problem.separable.thresholds(jnp.where(relaxed, 0, coef))
 
 
 def _majorized(
@@ -102,7 +102,7 @@ def _majorized(
     here = thresholds_at(problem, coef, relaxed)
     if problem.penalty.convex:
         return here, state.touching, jnp.bool_(True)
-    objective = fit.capped_value + problem.penalty.value(coef)
+    objective = fit.capped_value + problem.separable.value(coef)
     fallen = objective <= state.touching * (1 + 4 * epsilon(objective))
     renew = fallen | relaxed | (state.error.total <= goal)
     return *select(renew, (here, objective), (state.evidence.thresholds, state.touching)), renew
@@ -139,7 +139,7 @@ def _newton_step(
 ) -> Progress:
     coef, _, fit, correlation, _, thresholds, _ = state.evidence
     schedule, live = state.schedule, state.running & ~state.stale
-    ridge = jnp.broadcast_to(problem.penalty.ridge, coef.shape)
+    ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
     stiffness = 1 / (schedule.step + loss.dual_curvature)
     gradient = ridge * coef - correlation
     curvature = Curvature(state.envelope.ties, stiffness, schedule.damping, ridge)

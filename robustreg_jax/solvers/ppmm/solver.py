@@ -10,7 +10,7 @@ from ...linalg.lanes import select, when
 from ...linalg.products import epsilon
 from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, PolyhedralLoss
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import Iterate, Problem, Start
 from ..certificate import Centred, Evidence, centre, relative_error
 from ..loop import Limits, Report, Solver
@@ -68,7 +68,7 @@ def _without_dust(
     limit.
     """
     coef, score, fit, _, norm, thresholds, _ = inner.evidence
-    before = fit.capped_value + problem.penalty.value(coef)
+    before = fit.capped_value + problem.separable.value(coef)
     level = jnp.minimum(_DUST * tol, 1 / _DUST) * before
     dust = jnp.where((jnp.abs(coef) * norm < level) & (thresholds > 0), coef, 0)
 
@@ -76,7 +76,7 @@ def _without_dust(
         residual = inner.residual + columns.times(dust)
         fit = problem.residual_loss.fit(residual, score, problem.weights, inner.error.size)
         evidence = inner.evidence._replace(coef=coef - dust, fit=fit)
-        after = fit.capped_value + problem.penalty.value(evidence.coef)
+        after = fit.capped_value + problem.separable.value(evidence.coef)
         certified = relative_error(problem, data.spread, evidence).total <= tol
         return jnp.where(
             certified & (after <= before * (1 + 4 * epsilon(before))), evidence.coef, coef
@@ -124,7 +124,7 @@ class PPMM(Solver[Centred, _State]):
                 f"linear_solver must be 'auto', 'cholesky' or 'cg', not {self.linear_solver!r}"
             )
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, PolyhedralLoss)
 
     def _ladder(self, problem: Problem) -> Ladder:
@@ -155,7 +155,7 @@ class PPMM(Solver[Centred, _State]):
     def advance(
         self, problem: Problem, setup: Centred, state: _State, limits: Limits
     ) -> tuple[_State, Report]:
-        data, point, penalty = setup, state.point, problem.penalty
+        data, point, penalty = setup, state.point, problem.separable
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
         rungs = self._ladder(problem)
         priority, wanted = claims(point.coef, state.correlation, thresholds, rungs.sizes[-1])

@@ -12,7 +12,7 @@ from ...linalg.lanes import select
 from ...linalg.products import divide
 from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, SmoothLoss
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import Problem, Start
 from ..certificate import Centred, centre
 from ..loop import Limits, Report, Solver
@@ -93,7 +93,7 @@ class MM(Solver[Centred, _State]):
                 f"boosting_steps must be a nonnegative integer, not {self.boosting_steps!r}"
             )
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, SmoothLoss)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:

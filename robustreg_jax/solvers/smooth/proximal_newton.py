@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ...linalg.lanes import select
 from ...linalg.types import CoefMask, Count, Flag, Scalar
 from ...losses import Loss, SmoothLoss
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import Iterate, Problem, Start
 from ..certificate import Centred, centre
 from ..loop import Limits, Report, Solver, blank_iterate
@@ -105,7 +105,7 @@ class ProximalNewton(Solver[Centred, _State]):
     patience: ClassVar[int] = 240
     accepts: ClassVar[str] = "every smooth loss"
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, SmoothLoss)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:

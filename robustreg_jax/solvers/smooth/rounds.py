@@ -48,7 +48,7 @@ def rowwise(problem: Problem) -> Rowwise:
 def true_objective(problem: Problem) -> Objective:
     """The problem's own loss and penalty."""
     loss, zeros = rowwise(problem), jnp.zeros(problem.width, problem.y.dtype)
-    tangent = problem.penalty.thresholds(zeros)
+    tangent = problem.separable.thresholds(zeros)
     return Objective(loss.expand, loss.least_score(zeros), tangent, problem.penalty.convex)
 
 
@@ -106,7 +106,7 @@ def one_round(
         offset=data.offset(coef) + level,
         residual=residual,
         score=evidence.score,
-        objective=evidence.fit.value + problem.penalty.value(coef),
+        objective=evidence.fit.value + problem.separable.value(coef),
         error=jnp.maximum(error.total, drifted),
         step=data.spread,
     )

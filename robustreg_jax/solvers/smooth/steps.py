@@ -76,11 +76,11 @@ def _sparse_part(problem: Problem, objective: Objective, coef: Coefs) -> tuple[C
     if objective.linearized is True:
         return linear
     return select(
-        jnp.bool_(objective.linearized), linear, taylor(problem.penalty.sparse_part, size)
+        jnp.bool_(objective.linearized), linear, taylor(problem.separable.sparse_part, size)
     )
 
 
-def _increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noise: Rows) -> Rows:
+def increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noise: Rows) -> Rows:
     """The change in values, given with their slopes, that keeps its digits however small it is."""
     direct, trapezoid = after[0] - before[0], (after[1] + before[1]) / 2 * move
     noise = _ROUNDING * epsilon(move) * (jnp.abs(before[0]) + noise)
@@ -133,7 +133,7 @@ def _direction(
     weights = at.curvature + caution * (at.safe_curvature - at.curvature)
     weighting = Weighting(weights, problem.intercept, False)
     mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
-    ridge = jnp.broadcast_to(problem.penalty.ridge, coef.shape)
+    ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
     gradient = reduced = ridge * coef - correlation
     lift = divide(scores.mean, mass)
     if problem.intercept:
@@ -172,12 +172,12 @@ def _backtrack(
         length = jnp.where(search.trials == 0, 1, cut * search.length)
         move, change = length * direction.coef, -length * direction.fitted
         after = objective.expand(residual + change)
-        rise = jnp.sum(problem.share * _increase(before, after, change, noise))
+        rise = jnp.sum(problem.share * increase(before, after, change, noise))
         sparse = objective.tangent * growth(coef, move)
         if objective.linearized is not True:
             moved = _sparse_part(problem, objective, coef + move)
-            sparse = _increase(penalty, moved, growth(coef, move), penalty[1] * jnp.abs(coef))
-        rise += jnp.sum(sparse + problem.penalty.ridge * move * (coef + move / 2))
+            sparse = increase(penalty, moved, growth(coef, move), penalty[1] * jnp.abs(coef))
+        rise += jnp.sum(sparse + problem.separable.ridge * move * (coef + move / 2))
         gain = rise / (length * direction.slope)
         searching = ~(gain >= _SUFFICIENT) & (search.trials + 1 < _MOST_TRIALS)
         return _Search(length, after, gain, search.trials + 1, searching)

@@ -10,7 +10,7 @@ from jax import lax
 from ...linalg.random import Seed, branch
 from ...linalg.types import Flag
 from ...losses import Loss, Trimmed
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import Problem
 from ...terms import positive_integer
 from ..concentration import Concentration
@@ -26,7 +26,7 @@ _STEPS = 100  # For one penalized least squares. Its result only ranks the start
 
 
 class _FromElementalFits(Tournament):
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, Trimmed)
 
     def _best(

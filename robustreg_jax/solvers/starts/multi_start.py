@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ...linalg.random import Seed, branch
 from ...linalg.types import Flag
 from ...losses import Loss, SmoothLoss, Trimmed
-from ...penalties import Penalty
+from ...penalties import Regularizer
 from ...problem import Problem
 from ...terms import positive_integer
 from ..concentration import Concentration
@@ -48,7 +48,7 @@ class MultiStart(Tournament):
         positive_integer("generations", self.generations)
         positive_integer("finalists", self.finalists)
 
-    def handles(self, loss: Loss, penalty: Penalty) -> bool:
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, Trimmed | SmoothLoss)
 
     def finisher(self, problem: Problem) -> Solver[Any, Any]:

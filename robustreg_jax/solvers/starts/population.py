@@ -101,14 +101,14 @@ def majorize(sample: Sample, residual: EachRows) -> Touching:
 
 def objectives(sample: Sample, fits: Population, losses: Each) -> Float[Array, " m"]:
     """The losses plus the penalties, and the largest float where that is not finite."""
-    penalties = jax.vmap(sample.problem.penalty.value)(_coef_in_data_units(sample, fits.coef))
+    penalties = jax.vmap(sample.problem.separable.value)(_coef_in_data_units(sample, fits.coef))
     values = losses[:, 0] + (penalties / sample.y_scale / sample.y_scale).astype(losses.dtype)
     return jnp.where(jnp.isfinite(values), values, jnp.finfo(values.dtype).max)
 
 
 def thresholds(sample: Sample, coef: EachCoefs) -> EachCoefs:
     """Of the ℓ₁ norms that majorize the penalty."""
-    slopes = jax.vmap(sample.problem.penalty.thresholds)(_coef_in_data_units(sample, coef))
+    slopes = jax.vmap(sample.problem.separable.thresholds)(_coef_in_data_units(sample, coef))
     return jnp.minimum(slopes / (sample.y_scale * sample.x_scale), 1e30).astype(coef.dtype)
 
 

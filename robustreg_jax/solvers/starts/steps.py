@@ -126,7 +126,7 @@ def _lower(
     """
     (mass, score), design = parabolas, sample.design
     slopes, variance = thresholds(sample, fits.coef), variances(sample, mass)
-    ridge = (sample.problem.penalty.ridge / sample.x_scale / sample.x_scale).astype(mass.dtype)
+    ridge = (sample.problem.separable.ridge / sample.x_scale / sample.x_scale).astype(mass.dtype)
     metric = _metric(sample, mass, variance, ridge)
     grams = _grams(sample, mass) if slopes.shape[1] <= _NEWTON_COLUMNS else None
 

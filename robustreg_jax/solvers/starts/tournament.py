@@ -1,14 +1,11 @@
 """What the solvers with random starts share: each start is finished, and the lowest end wins."""
 
 import abc
-import functools
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, UInt32
+from jaxtyping import Array, Bool
 
 from ...linalg.devices import while_loop
 from ...linalg.lanes import select
@@ -17,7 +14,7 @@ from ...linalg.sorting import median
 from ...linalg.types import Count, Flag
 from ...problem import Iterate, Problem, Start
 from ..certificate import centre
-from ..loop import Limits, Report, Solver, blank_iterate, minimize_within
+from ..loop import Limits, Report, Seeded, Solver, blank_iterate, minimize_within
 from ..smooth.rounds import is_given
 
 
@@ -40,15 +37,15 @@ class Offer(NamedTuple):
     given: Flag
 
 
-def _offer(problem: Problem, start: Start | None) -> Offer:
+def offered(problem: Problem, start: Start | None) -> Offer:
+    """The offer for a start, which may lack its intercept or hold nothing."""
     data, coef = centre(problem), jnp.zeros(problem.width, problem.y.dtype)
     if start is None:
         return Offer(Start(coef, jnp.zeros_like(data.y), data.y_origin), jnp.bool_(False))
-    given, offset = is_given(start), start.offset
+    given, offset = is_given(start) | (start.explicit is not None), start.offset
     if offset is None:
         level = median(data.y - data.design.times(start.coef), problem.weights)
         offset = (data.offset(start.coef) + level) * (not problem.loss.classifies)
-        given |= problem.intercept  # A path's empty start has an offset then, so this is `init`.
     else:
         offset = jnp.where(given, offset, data.y_origin)
     return Offer(start._replace(offset=offset * problem.intercept), given)
@@ -60,12 +57,9 @@ class _Round(NamedTuple):
     steps: Count
 
 
-class Tournament(Solver[Offer, None]):
+class Tournament(Seeded[Offer, None]):
     """Its one round finds the starts and finishes them."""
 
-    _key: UInt32[Array, " k"] = eqx.field(
-        default_factory=functools.partial(np.zeros, 2, np.uint32), kw_only=True, repr=False
-    )
     patience: ClassVar[int] = 0
     copies_x: ClassVar[bool] = True
 
@@ -77,11 +71,8 @@ class Tournament(Solver[Offer, None]):
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
         """The solver for one start."""
 
-    def seeded(self, key: UInt32[Array, " k"]) -> Self:
-        return eqx.tree_at(lambda solver: solver._key, self, key)
-
     def begin(self, problem: Problem, start: Start | None) -> tuple[Offer, None]:
-        return _offer(problem, start), None
+        return offered(problem, start), None
 
     def advance(
         self, problem: Problem, setup: Offer, state: None, limits: Limits

@@ -1,0 +1,86 @@
+"""The integrated squared error of a normal model (Scott 2001; Liu, Chi and Lange 2023)."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg.products import divide, epsilon
+from ..linalg.types import Flag, Rows, Scalar
+from .base import ResidualLoss, capped_mean
+from .regression import ClossR, bell
+from .smooth import Expansion, Rowwise
+
+_SQUARE = 1 / (2 * math.sqrt(math.pi))  # The integral of the squared standard normal density.
+_PEAK = math.sqrt(2 / math.pi)  # Twice that density at zero.
+COLLAPSE = _SQUARE / _PEAK
+"""With more than this share of the rows fitted exactly, the loss falls without end as τ grows."""
+_FLAT = 40.0
+_SCALE_STEPS = 40
+
+
+class PrecisionSlopes(NamedTuple):
+    """Derivatives of the loss in η = log τ."""
+
+    first: Scalar
+    second: Scalar
+    safe_second: Scalar
+    """Without the negative terms; d in the paper."""
+    score_growth: Rows
+    """The derivative of each row's score, relative to that score."""
+
+
+class L2E(ResidualLoss):
+    """τ/(2√π) − τ·√(2/π)·mean exp(−τ²r²/2), minimized over the precision τ too.
+
+    It needs no scale, and finds one: `Solution.scale` is 1/τ. It is negative at a solution.
+    """
+
+    rugged: ClassVar[bool] = True
+
+    @property
+    def normal_curvature(self) -> float:
+        return _PEAK
+
+    def expand(self, residual: Rows, scale: Scalar, relaxed: Flag | None = None) -> Expansion:
+        """At τ = 1/scale. The safe curvatures are those of the paper's sharp majorization."""
+        value, *slopes = Rowwise(ClossR(scale), None).expand(residual, relaxed)
+        height = _PEAK / scale
+        return Expansion(height * (value - 1 + COLLAPSE), *(height * own for own in slopes))
+
+    def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
+        square = jnp.clip(residual / scale, -_FLAT, _FLAT) ** 2
+        mass = _PEAK * share * jnp.exp(-square / 2)
+        zeroth, second, fourth = jnp.sum(mass * jnp.stack([square**0, square, square**2]), axis=1)
+        safe = _SQUARE + 4 * second
+        slopes = _SQUARE - zeroth + second, safe - zeroth - fourth, safe
+        return PrecisionSlopes(*(own / scale for own in slopes), 3 - square)  # pyright: ignore[reportCallIssue]
+
+    def at_scale(self, residual: Rows, share: Rows, scale: Scalar) -> Scalar:
+        """The loss at τ = 1/scale."""
+        return _PEAK / scale * (jnp.sum(share * bell(residual / scale)) - 1 + COLLAPSE)
+
+    def scale(self, residual: Rows, weights: Rows) -> Scalar:
+        """About the best 1/τ near the median absolute residual. A solver refines it."""
+        residual, share = jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights)
+        first = super().scale(residual, weights * (residual != 0))
+        first = jnp.where(first > 0, first, 1)
+
+        def step(scale: Scalar, _: None) -> tuple[Scalar, None]:
+            slopes = self.precision_slopes(residual, share, scale)
+            scale *= jnp.exp(slopes.first / slopes.safe_second)
+            return jnp.where(scale > epsilon(scale) ** 0.5 * first, scale, first), None
+
+        return lax.scan(step, first, length=_SCALE_STEPS)[0]
+
+    def value(self, residual: Rows, weights: Rows) -> Scalar:
+        scale = lax.stop_gradient(self.scale(residual, weights))
+        return self.at_scale(jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights), scale)
+
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
+        return capped_mean(residual, weights, scale)
+
+    def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
+        """exp(−τ²r²/2)."""
+        return jnp.exp(-(jnp.clip(divide(residual, scale), -_FLAT, _FLAT) ** 2) / 2)

@@ -1,0 +1,255 @@
+"""Constraints, and penalties that tie the coefficients together."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..arrays import numeric
+from ..linalg.differences import Difference
+from ..linalg.interpolation import interpolated
+from ..linalg.products import divide, dot
+from ..linalg.types import CoefMask, Coefs, Scalar
+from ..prox.distance import Fused, Near
+from ..prox.faces import Projector, proximal_point
+from ..prox.projections import Ball, Monotone, Orthant, Supports
+from ..prox.splines import Splines
+from ..terms import Requirement, above, nonnegative, number, number_or_open
+from .base import Regularizer
+
+
+class Structure(Regularizer):
+    """A term that is not a sum over the coefficients."""
+
+    convex: ClassVar[bool] = True
+    polyhedral: ClassVar[bool] = True
+
+    def eased(self, ease: Scalar, curvature: Scalar) -> Self:
+        """A looser term, from which a search can return to a better minimum of this one.
+
+        `ease` falls from 1 to 0, where it is this term. `curvature` is the loss's, per coefficient.
+        """
+        return self
+
+
+class Constraint(Structure):
+    """A set that the coefficients must lie in. The result does, up to rounding."""
+
+
+class NonNegative(Constraint):
+    """No coefficient is negative."""
+
+    def projector(self) -> Projector:
+        return Orthant()
+
+
+class Sparse(Constraint):
+    """At most k coefficients are not zero. `None` is for `fit`, `path` and `cross_validate`."""
+
+    k: Array = eqx.field(default=None, converter=number_or_open)
+    convex: ClassVar[bool] = False
+    selects: ClassVar[bool] = True
+    main: ClassVar[str | None] = "k"
+
+    def requirements(self) -> list[Requirement]:
+        holds = (self.k >= 0) & (self.k == self.k.round()) & (self.k < float("inf"))
+        return [Requirement("k", self.k, holds, "a whole number, and not negative")]
+
+    def projector(self) -> Projector:
+        return Supports(self.k)
+
+    def eased(self, ease: Scalar, curvature: Scalar) -> Self:
+        return replace(self, k=self.k + jnp.ceil(ease * (self.k + 2)))
+
+
+class L1Ball(Constraint):
+    """‖β‖₁ ≤ radius."""
+
+    radius: Array = eqx.field(converter=number)
+    selects: ClassVar[bool] = True
+    main: ClassVar[str | None] = "radius"
+
+    def requirements(self) -> list[Requirement]:
+        return [nonnegative("radius", self.radius)]
+
+    def projector(self) -> Projector:
+        return Ball(self.radius)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if numeric(name, value).dtype != bool or numeric(name, value).ndim:
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+class Isotonic(Constraint):
+    """The coefficients never fall or, with `increasing=False`, never rise."""
+
+    increasing: bool = eqx.field(static=True)
+    ordered: ClassVar[bool] = True
+
+    def __init__(self, increasing: bool = True) -> None:
+        self.increasing = _flag("increasing", increasing)
+
+    def projector(self) -> Projector:
+        return Monotone(self.increasing)
+
+    def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
+        return interpolated(coef, known, None, extend=False)
+
+    def freedom(self, coef: Coefs) -> Scalar:
+        return 1 + jnp.sum(coef[1:] != coef[:-1], dtype=coef.dtype)
+
+
+class _Spline(Structure):
+    operator: eqx.AbstractVar[Difference]
+    ordered: ClassVar[bool] = True
+
+    def requirements(self) -> list[Requirement]:
+        return self.operator.requirements()
+
+    def check_width(self, p: int) -> None:
+        self.operator.rows(p)
+
+    def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
+        order, gaps = self.operator.order, self.operator.gaps
+        return coef if order > 2 else interpolated(coef, known, gaps, extend=order == 2)
+
+    def freedom(self, coef: Coefs) -> Scalar:
+        return self.operator.order + jnp.sum(jnp.abs(self.operator.evident_signs(coef)))
+
+
+class Convex(_Spline, Constraint):
+    """The coefficients are a convex, or else a concave, function of their position.
+
+    `points` are those positions. They must increase, and by default are evenly spaced.
+    """
+
+    operator: Difference
+    concave: bool = eqx.field(static=True)
+
+    def __init__(self, points: ArrayLike | None = None, *, concave: bool = False) -> None:
+        self.operator, self.concave = Difference(2, points), _flag("concave", concave)
+
+    def projector(self) -> Projector:
+        return Splines(self.operator, 0.0, -1 if self.concave else 1)
+
+
+class TrendFilter(_Spline):
+    """lam·‖Dβ‖₁ for D = `Difference(order, points)` (Kim, Koh, Boyd and Gorinevsky 2009).
+
+    Order 1 gives a piecewise constant sequence, 2 a piecewise linear one, and so on.
+    """
+
+    lam: Array
+    operator: Difference
+    main: ClassVar[str | None] = "lam"
+
+    def __init__(
+        self, lam: ArrayLike | None = None, order: int = 2, points: ArrayLike | None = None
+    ) -> None:
+        self.lam, self.operator = number_or_open(lam), Difference(order, points)
+
+    def requirements(self) -> list[Requirement]:
+        return [nonnegative("lam", self.lam), *super().requirements()]
+
+    def projector(self) -> Projector:
+        return Splines(self.operator, self.lam, 0)
+
+
+class Distance(Structure):
+    """(rho/2)·dist(Dβ, constraint)², which nears the constraint as rho grows.
+
+    The `operator` D is a `Difference`, a matrix with one column for each coefficient, or `None`
+    for the identity. Unlike the constraint itself it leaves no exact zeros.
+    """
+
+    constraint: Constraint
+    rho: Array
+    operator: Difference | Float[Array, "m p"] | None
+    polyhedral: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        constraint: Constraint,
+        rho: ArrayLike,
+        operator: Difference | ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(constraint, Constraint):
+            raise TypeError(f"constraint must be one such as Sparse(5), but got {constraint!r}")
+        if operator is not None and not isinstance(operator, Difference):
+            operator = number(numeric("operator", operator))
+            if operator.ndim != 2 or not operator.size:
+                raise ValueError(f"operator must be a matrix, but has shape {operator.shape}")
+        self.constraint, self.rho, self.operator = constraint, number(rho), operator
+
+    @property
+    def convex(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.constraint.convex
+
+    @property
+    def selects(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.operator is None and self.constraint.selects
+
+    @property
+    def ordered(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        if self.operator is None:
+            return self.constraint.ordered
+        return isinstance(self.operator, Difference)
+
+    @property
+    def main(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return "rho" if self.constraint.main is None else f"constraint.{self.constraint.main}"
+
+    @property
+    def iterative(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        banded = isinstance(self.constraint, Sparse | NonNegative) and self.ordered
+        return self.operator is not None and not banded
+
+    def requirements(self) -> list[Requirement]:
+        own, operator = [above("rho", self.rho, 0), *self.constraint.requirements()], self.operator
+        if isinstance(operator, Difference):
+            return own + operator.requirements()
+        if operator is not None:
+            own.append(Requirement("operator", operator, abs(operator) < float("inf"), "finite"))
+        return own
+
+    def check_width(self, p: int) -> None:
+        if isinstance(self.operator, Difference):
+            p = self.operator.rows(p)
+        elif self.operator is not None:
+            if self.operator.shape[1] != p:
+                raise ValueError(
+                    f"operator has shape {self.operator.shape}, but there are {p} coefficients"
+                )
+            p = len(self.operator)
+        self.constraint.check_width(p)
+
+    def projector(self) -> Projector:
+        if self.operator is None:
+            return Near(self.constraint.projector(), self.rho)
+        if isinstance(self.operator, Difference) and isinstance(self.constraint, NonNegative):
+            return Splines(self.operator, 0.0, 1, 1 / self.rho)
+        return Fused(self.constraint.projector(), self.rho, self.operator)
+
+    def eased(self, ease: Scalar, curvature: Scalar) -> Self:
+        """With a matrix ρ is lowered. Otherwise the prox is exact, and a larger k does more."""
+        if not self.iterative:
+            return replace(self, constraint=self.constraint.eased(ease, curvature))
+        assert isinstance(self.operator, Array | Difference)
+        squares = 1 if isinstance(self.operator, Difference) else jnp.sum(self.operator**2, 0)
+        soft = jnp.minimum(divide(curvature, jnp.mean(squares), jnp.inf), self.rho)
+        return replace(self, rho=self.rho * (soft / self.rho) ** ease)
+
+    def freedom(self, coef: Coefs) -> Scalar:
+        """That of the constraint, as if ρ were infinite. A matrix is taken to have full rank."""
+        own = self.operator
+        jumps = (
+            coef if own is None else own(coef) if isinstance(own, Difference) else dot(own, coef)
+        )
+        nearest = proximal_point(self.constraint.projector(), jumps, jnp.ones_like(jumps))
+        if isinstance(own, Difference) and isinstance(self.constraint, NonNegative):
+            nearest = jnp.maximum(own.evident_signs(coef), 0)
+        return self.constraint.freedom(nearest) + max(coef.size - jumps.size, 0)

@@ -1,0 +1,99 @@
+"""Projections on the nonnegative orthant, the k-sparse vectors, the ℓ₁ ball and monotone ones."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
+
+from ..linalg.devices import while_loop
+from ..linalg.products import divide
+from ..linalg.sorting import argsort, unsort
+from ..linalg.types import CoefMask, Coefs, Flag, RowIndex, Scalar
+from .arguments import scalar_parameter, vector_and_metric
+from .faces import Simple, proximal_point
+from .isotonic import block_means, pool
+
+
+class Masking(Simple):
+    """A set whose projection keeps some entries and sets the others to zero."""
+
+    def on(self, pattern: CoefMask, point: Coefs, metric: Coefs) -> Coefs:
+        return jnp.where(pattern, point, 0)
+
+
+class Orthant(Masking):
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> CoefMask:
+        return point > 0
+
+
+class Supports(Masking):
+    k: Scalar
+
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> CoefMask:
+        order = argsort(-jnp.sqrt(metric) * jnp.abs(point), apart=True)
+        return unsort(lax.iota(point.dtype, point.size) + 1 <= self.k, order)
+
+
+class _Facet(NamedTuple):
+    signs: Coefs
+    tight: Flag
+
+
+class Ball(Simple):
+    radius: Scalar
+
+    def _threshold(self, signs: Coefs, point: Coefs, metric: Coefs) -> Scalar:
+        return divide(jnp.sum(signs * point) - self.radius, jnp.sum(jnp.abs(signs) / metric))
+
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> _Facet:
+        """Drop the entries below the threshold until there are none (Michelot 1986)."""
+
+        def drop(state: tuple[Coefs, Flag]) -> tuple[Coefs, Flag]:
+            signs, size = state[0], metric * jnp.abs(point)
+            below = (size <= self._threshold(signs, point, metric)) & (signs != 0)
+            below &= (size < jnp.max(size)) | (self.radius == 0)
+            return jnp.where(below, 0, signs), jnp.any(below)
+
+        tight = jnp.sum(jnp.abs(point)) > self.radius
+        signs, _ = while_loop(lambda state: state[1], drop, (jnp.sign(point), live & tight))
+        return _Facet(signs, tight)
+
+    def on(self, pattern: _Facet, point: Coefs, metric: Coefs) -> Coefs:
+        signs, shrunk = pattern.signs, jnp.where(pattern.signs != 0, point, 0)
+        for _ in range(2):  # The second pass removes an error that is relative to the point.
+            shrunk -= signs * self._threshold(signs, shrunk, metric) / metric
+        return jnp.where(pattern.tight, shrunk, point)
+
+
+class Monotone(Simple):
+    increasing: bool = eqx.field(static=True)
+
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> RowIndex:
+        return pool(point if self.increasing else -point, metric, live)
+
+    def on(self, pattern: RowIndex, point: Coefs, metric: Coefs) -> Coefs:
+        return block_means(point, metric, pattern)
+
+
+def nonnegative(x: ArrayLike) -> Coefs:
+    """The nearest vector with no negative entry."""
+    return proximal_point(Orthant(), *vector_and_metric(x, None))
+
+
+def sparse(x: ArrayLike, k: ArrayLike, weights: ArrayLike | None = None) -> Coefs:
+    """A z with at most k nonzeros that minimizes `sum(weights * (z - x)²)`.
+
+    Of tied entries the first are kept. The weights are positive, and k may be traced.
+    """
+    x, weights = vector_and_metric(x, weights)
+    k = scalar_parameter("k", k, x)
+    return proximal_point(Supports(k), x + 0 * k, weights)
+
+
+def l1_ball(x: ArrayLike, radius: ArrayLike, weights: ArrayLike | None = None) -> Coefs:
+    """The z with ‖z‖₁ ≤ radius that minimizes `sum(weights * (z - x)²)`, for positive weights."""
+    x, weights = vector_and_metric(x, weights)
+    radius = scalar_parameter("radius", radius, x)
+    return proximal_point(Ball(radius), x + 0 * radius, weights)

@@ -1,0 +1,175 @@
+"""Convex regression and trend filtering, by an active-set method on the knots.
+
+A pass fits a spline with the present knots, each of which has a sign. If all signs are borne out,
+every stretch between two knots gains the one that is wanted most. If not, all wrong knots are
+dropped at once. Should that end no lower than before, the passes are repeated with care: they go
+only as far as the first knot that turns wrong (Lawson and Hanson 1974), which cannot cycle.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.devices import while_loop
+from ..linalg.differences import Chain, Difference, Jumps
+from ..linalg.lanes import select
+from ..linalg.products import divide, epsilon
+from ..linalg.segments import running_count
+from ..linalg.types import Coefs, Count, Flag, Scalar
+from .arguments import parameter, scalar_parameter, vector_and_metric
+from .faces import Face, guessed, proximal_point
+
+_MOST_PASSES = 1000  # A search from nothing takes some tens.
+_ROUNDING = 8
+
+
+class _Spline(NamedTuple):
+    coef: Coefs
+    jumps: Jumps
+    """At the knots."""
+    slack: Jumps
+    """The other differences, over the root of the compliance."""
+
+
+class _Search(NamedTuple):
+    held: _Spline
+    """The best feasible one so far."""
+    wanted: Jumps
+    """The signs that followed it."""
+    last: Coefs
+    signs: Jumps
+    found: Flag
+    careful: Flag
+    passes: Count
+    running: Flag
+
+
+def _is_rounding(move: Coefs, size: Coefs) -> Flag:
+    """A geometric mean stands in near a zero of the sequence, as no wild entry can set it."""
+    typical = jnp.exp(jnp.mean(jnp.log(jnp.maximum(size, jnp.finfo(size.dtype).tiny))))
+    return jnp.all(jnp.abs(move) <= epsilon(size) * jnp.maximum(size, typical))
+
+
+class Splines(eqx.Module):
+    """lam·‖Dz‖₁, with the differences confined to the sign `side` unless that is 0.
+
+    With a compliance, the distance d of Dz from such differences costs d²/(2·compliance).
+    """
+
+    operator: Difference
+    lam: Scalar | float
+    side: int = eqx.field(static=True)
+    compliance: Scalar | None = None
+
+    def _solve(
+        self, signs: Jumps, base: Coefs, point: Coefs, metric: Coefs
+    ) -> tuple[_Spline, Jumps]:
+        """The spline with these knots, as a move from `base`, and the multipliers."""
+        compliance = 0.0 if self.compliance is None else self.compliance
+        move, jumps, multipliers = Chain.factor(
+            self.operator, metric, signs != 0, compliance
+        ).solve(metric * (point - base), self.operator(base), self.lam * signs)
+        jumps, slack = jnp.where(signs != 0, jumps, 0), jnp.where(signs != 0, 0, multipliers)
+        return _Spline(base + move, jumps, slack * compliance**0.5), multipliers
+
+    def _value(self, spline: _Spline, signs: Jumps) -> Scalar:
+        return jnp.sum(self.lam * signs * spline.jumps + spline.slack**2 / 2)
+
+    def _with_new_knots(self, signs: Jumps, multipliers: Jumps) -> Jumps:
+        pull = self.side * multipliers if self.side else jnp.abs(multipliers)
+        excess = pull - self.lam - _ROUNDING * epsilon(pull) * self.lam
+        excess, stretch = jnp.where(signs == 0, excess, 0), running_count(signs != 0)
+        most = jnp.zeros(signs.size + 1, pull.dtype).at[stretch].max(excess)[stretch]
+        return jnp.where((excess > 0) & (excess == most), jnp.sign(multipliers), signs)
+
+    def first_face(self, coef: Coefs) -> Face:
+        signs = self.operator.evident_signs(coef)
+        return guessed(coef, jnp.where(signs * self.side < 0, 0, signs))
+
+    def follow(self, face: Face, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
+        spline, _ = self._solve(face.pattern, face.coef, point, metric)
+        return spline.coef, self._value(spline, face.pattern)
+
+    def project(self, point: Coefs, metric: Coefs, guess: Face, live: Flag) -> Face:
+        def one_pass(search: _Search) -> _Search:
+            held, wanted, last, signs, found, careful, passes, _ = search
+            new, multipliers = self._solve(signs, last, point, metric)
+            jumps, wrong = new.jumps, (signs != 0) & (signs * new.jumps <= 0)
+            change, feasible = new.coef - held.coef, ~jnp.any(wrong)
+            rise = jnp.sum(metric * change * (held.coef - point + change / 2))
+            growth = self.lam * (jnp.abs(jumps) - jnp.abs(held.jumps))
+            rise += jnp.sum(growth + (new.slack**2 - held.slack**2) / 2)
+            taken = feasible & (~found | careful | (rise < 0))
+
+            reach = jnp.where(wrong, divide(held.jumps, held.jumps - jumps), jnp.inf)
+            length = jnp.where(careful & ~feasible, jnp.min(reach), 0)
+            dropped = jnp.where(careful, reach <= length, wrong)
+            partway = jax.tree.map(lambda a, b: a + length * (b - a), held, new)
+            partway = partway._replace(jumps=jnp.where(dropped & careful, 0, partway.jumps))
+            grown = self._with_new_knots(signs, multipliers)
+            size = jnp.maximum(jnp.abs(new.coef), jnp.abs(point))
+            idle = found & (jnp.all(grown == wanted) | _is_rounding(change, size))
+            done = (taken & (idle | jnp.all(grown == signs))) | jnp.isnan(rise)
+            wanted = jnp.where(taken, grown, wanted)
+            return _Search(
+                held=select(taken, new, partway),
+                wanted=wanted,
+                last=new.coef,
+                signs=jnp.where(feasible, wanted, jnp.where(dropped, 0, signs)),
+                found=found | taken,
+                careful=~taken & (careful | feasible),
+                passes=passes + 1,
+                running=~done & (passes + 1 < _MOST_PASSES),
+            )
+
+        signs, no = guess.pattern, jnp.bool_(False)
+        nothing = _Spline(guess.coef, 0 * signs, 0 * signs)
+        start = _Search(nothing, signs, guess.coef, signs, no, no, jnp.int32(0), live)
+        end = while_loop(lambda search: search.running, one_pass, start)
+        signs, exact = jnp.sign(end.held.jumps), end.found & (end.passes < _MOST_PASSES)
+        return Face(end.held.coef, self._value(end.held, signs), signs, exact)
+
+
+def _checked(order: int, points: ArrayLike | None, x: Coefs) -> Difference:
+    operator = Difference(order, points)
+    operator.rows(x.size)
+    if operator.gaps is None:
+        return operator
+    gaps = parameter("diff(points)", operator.gaps, x, above=0)
+    return eqx.tree_at(lambda own: own.gaps, operator, gaps)
+
+
+def convex(
+    x: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    points: ArrayLike | None = None,
+    concave: bool = False,
+) -> Coefs:
+    """The convex sequence z that minimizes `sum(weights * (z - x)²)`, for positive weights.
+
+    `points` are the increasing positions of the entries, which by default are evenly spaced.
+    """
+    x, weights = vector_and_metric(x, weights)
+    splines = Splines(_checked(2, points, x), jnp.zeros((), x.dtype), -1 if concave else 1)
+    return proximal_point(splines, x, weights)
+
+
+def trend_filter(
+    x: ArrayLike,
+    lam: ArrayLike,
+    order: int = 2,
+    weights: ArrayLike | None = None,
+    *,
+    points: ArrayLike | None = None,
+) -> Coefs:
+    """The z that minimizes `lam * ‖Dz‖₁ + sum(weights * (z - x)²) / 2`, for positive weights.
+
+    D is `Difference(order, points)`.
+    """
+    x, weights = vector_and_metric(x, weights)
+    lam = scalar_parameter("lam", lam, x)
+    return proximal_point(Splines(_checked(order, points, x), lam, 0), x + 0 * lam, weights)

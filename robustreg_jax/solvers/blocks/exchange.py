@@ -1,0 +1,53 @@
+"""The best exchange of one variable for another, under a limit on their number."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...linalg.devices import gather_columns
+from ...linalg.products import dot, epsilon, jitter
+from ...linalg.types import Coefs, Scalar
+from ...prox.faces import Face
+from .point import Point, Task
+
+_MOST = 32  # Of the variables, the weakest so many may go or adjust. The others are held.
+
+
+def exchanged(task: Task, here: Point) -> tuple[Coefs, Scalar]:
+    """The coefficients and the level after the exchange that the majorizer finds least bad.
+
+    Each pair is judged after a refit, by the update formulas of least squares (Miller 2002).
+    """
+    (at, metric, _, _), design, coef = here.slopes, task.design, here.face.coef
+    if isinstance(here.face.pattern, Face):  # A distance, whose nearest point has the zeros.
+        coef = here.face.pattern.coef
+    mass, norm = design.share * at.safe_curvature, jnp.sqrt(metric.diagonal)
+    size = (jnp.abs(coef) * norm / jnp.max(jnp.abs(coef) * norm)).astype(jnp.float32)
+    index = lax.top_k(jnp.where(coef != 0, -size, -2), min(_MOST, coef.size))[1].astype(jnp.uint32)
+    member = coef[index] != 0
+    columns = (gather_columns(design.X, index) - metric.mean[index]) * member / norm[index]
+    products = design.correlate(columns.T * mass) / norm
+    unit = (index[:, None] == index).astype(coef.dtype)
+    gram = jnp.where(member, products[:, index], 0) + unit * (jitter(mass) + ~member)
+    inverse = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram), True), unit)
+    loadings, variances = dot(inverse, products), jnp.diagonal(inverse)[:, None]
+
+    own = (coef * norm)[index, None]
+    pull = (here.slopes.pull + here.push) / norm + own * loadings / variances
+    rest = 1 - jnp.sum(products * loadings, axis=0) + loadings * loadings / variances
+    rest = jnp.maximum(rest, epsilon(rest) ** 0.5)
+    gain = jnp.where(
+        member[:, None] & (coef == 0), pull * pull / rest - own * own / variances, -jnp.inf
+    )
+    entering = lax.argmax(jnp.max(gain, axis=0), 0, jnp.uint32)
+    leaving = lax.argmax(gain[:, entering], 0, jnp.uint32)
+
+    new, column = (pull / rest)[leaving, entering], loadings[:, entering]
+    others = (
+        -new * column
+        - inverse[leaving] * (own[leaving] - new * column[leaving]) / variances[leaving]
+    )
+    move = jnp.zeros_like(coef).at[index].add(others * member).at[entering].add(new) / norm
+    moved = (coef + move).at[index[leaving]].set(0)
+    moved = jnp.where(jnp.isfinite(gain[leaving, entering]), moved, coef)
+    return moved, here.level - jnp.sum(metric.mean * (moved - coef))

@@ -1,0 +1,34 @@
+"""First looks at a noisy sequence, which need no fit."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from ...linalg.interpolation import previous
+from ...linalg.products import divide
+from ...linalg.sorting import MAD_TO_SIGMA, argsort, median
+from ...linalg.types import Rows, Scalar
+
+_WINDOWS = 17
+_REACH = 0.2  # Of the rows, to each side. A shorter run of outliers does not carry the median away.
+
+
+def noise_scale(y: Rows, weights: Rows) -> Scalar:
+    """σ, from the differences of neighbouring rows. Zero if they are all alike."""
+    before = jnp.pad(previous(weights > 0)[:-1], (1, 0), constant_values=-1)
+    steps, weights = y - y[before], jnp.where(before >= 0, weights, 0)
+    size = jnp.abs(steps - median(steps, weights))
+    return MAD_TO_SIGMA * median(jnp.where(weights > 0, size, 0), weights * (size > 0)) / 2**0.5
+
+
+def running_median(y: Rows, weights: Rows) -> Rows:
+    """The medians of a few wide windows, joined by lines. The windows narrow towards the ends."""
+    order, running = argsort(y, apart=True), jnp.cumsum(weights)
+    where = (running - weights / 2) / running[-1]
+    centres = lax.iota(y.dtype, _WINDOWS)[:, None] / (_WINDOWS - 1)
+    distance = jnp.where(weights > 0, jnp.abs(where - centres), jnp.inf)[:, order]
+    reach = jnp.clip(jnp.minimum(centres, 1 - centres), _REACH / 4, _REACH)
+    inside = distance <= jnp.maximum(reach, jnp.min(distance, axis=1, keepdims=True))
+    below = jnp.cumsum(inside * weights[order], axis=1)
+    medians = y[order[lax.argmax(2 * below >= below[:, -1:], 1, jnp.uint32)]]
+    hats = jnp.maximum(1 - (_WINDOWS - 1) * jnp.abs(where - centres), 0)
+    return divide(jnp.sum(hats * medians[:, None], axis=0), jnp.sum(hats, axis=0))
