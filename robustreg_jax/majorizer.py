@@ -55,6 +55,9 @@ def metric_of(problem: Problem, design: Whole, mass: Rows) -> Metric:
     if isinstance(design.X, Identity):
         mean, own = divide(mass, whole) * problem.intercept, mass
         floor = (_LEAST_IF_ITERATIVE if problem.penalty.iterative else least) * jnp.mean(mass)
+        if problem.loss.convex and not problem.penalty.iterative:
+            # Such a loss pulls however far away a row is, and the step has to cover that way.
+            floor = jnp.where(mass > 0, jnp.minimum(floor, mass), floor)
     else:
         weighted = mass[:, None] * design.X
         sums, squares = replicated(together(total(weighted), total(weighted * design.X), axis=0))

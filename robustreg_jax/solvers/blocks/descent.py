@@ -19,9 +19,8 @@ from ...linalg.types import Count, Flag, Rows, Scalar
 from ...losses import L2E
 from ...prox.faces import Face
 from ..loop import Limits
-from ..smooth.steps import increase
 from .newton import Move, newton_move
-from .point import Point, Task, examined, precision_slopes, slopes
+from .point import Point, Task, examined, precision_slopes, rise, slopes, total_error
 
 Method: TypeAlias = Literal["newton", "mm", "gradient"]
 
@@ -64,8 +63,8 @@ def _better_scale(
         if method == "gradient":
             bound = _STEEPEST * jnp.sum(share * jnp.abs(residual))
             new = scale / jnp.clip(1 - divide(first * scale * scale, bound, -1.0), 0.5, 2)
-        rise = loss.at_scale(residual, share, new) - loss.at_scale(residual, share, scale)
-        taken = (rise <= _SUFFICIENT * move * first + 4 * eps / scale) | (method == "gradient")
+        change = loss.at_scale(residual, share, new) - loss.at_scale(residual, share, scale)
+        taken = (change <= _SUFFICIENT * move * first + 4 * eps / scale) | (method == "gradient")
         steps += taken
         running = (steps < limits.steps) & (jnp.abs(move) > limits.tol / 4)
         running &= new > eps * task.magnitude
@@ -93,11 +92,6 @@ class Progress(NamedTuple):
     idle: Count
     record: Scalar
     running: Flag
-
-
-def total_error(point: Point) -> Scalar:
-    """The certificate."""
-    return jnp.where(point.collapsed, 1, jnp.maximum(point.error, point.scale_error))
 
 
 def _prox_step(
@@ -133,15 +127,6 @@ def _prox_step(
     return examined(task, face, level, scale, after, used * (point - face.coef), used), needed, turn
 
 
-def _rise(task: Task, old: Point, new: Point) -> Scalar:
-    before, change = old.slopes.at, new.residual - old.residual
-    if isinstance(task.problem.loss, L2E):
-        return new.objective - old.objective
-    noise = jnp.abs(before.score) * (jnp.abs(old.residual) + task.magnitude)
-    rows = increase(before, new.slopes.at, change, noise)
-    return jnp.sum(task.design.share * rows) + (new.face.value - old.face.value)
-
-
 def descend(task: Task, method: Method, start: Position, limits: Limits) -> Progress:
     """Step until the error meets the tolerance, the scale collapses or nothing is gained."""
     identity, width = isinstance(task.design.X, Identity), start.face.coef.size
@@ -156,9 +141,9 @@ def descend(task: Task, method: Method, start: Position, limits: Limits) -> Prog
             move = newton_move(task, here, caution, moving & running)
             move = move._replace(log_precision=move.log_precision * (method == "newton"))
         new, needed, turn = _prox_step(task, method, state, move, limits)
-        rise, error, noise = _rise(task, here, new), total_error(new), new.noise + here.noise
-        lower = rise < -noise
-        level = (rise <= noise) & (~moving | (error < total_error(here)) | (method == "mm"))
+        change, error, noise = rise(task, here, new), total_error(new), new.noise + here.noise
+        lower = change < -noise
+        level = (change <= noise) & (~moving | (error < total_error(here)) | (method == "mm"))
         taken = (steps < 0) | ((lower | level) & ~jnp.isnan(error))
         stiffness = jnp.where(taken | moving, jnp.maximum(stiffness / 2, 1), 2 * stiffness)
         stiffness = jnp.maximum(stiffness, jnp.minimum(jnp.nan_to_num(needed), width))

@@ -1,10 +1,12 @@
 """A feasible point of a structured problem, with everything that is known about it."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ...linalg.columns import Identity, Whole
+from ...linalg.devices import replicated
 from ...linalg.products import divide, epsilon
 from ...linalg.reductions import together, total
 from ...linalg.types import Coefs, Flag, Rows, Scalar
@@ -13,8 +15,12 @@ from ...losses.l2e import PrecisionSlopes
 from ...majorizer import Metric, expand, metric_of
 from ...problem import Problem
 from ...prox.faces import Face
+from ..smooth.steps import increase
 
 _ROUNDING = 2  # Of a coefficient and of a fitted value, in units in the last place.
+_EXCUSED = 0.4  # A power of the precision.
+_EXACT = 16  # Residuals of this many roundings of the fit are an exact one.
+_ORDINARY = 3.0  # Normal entries have 1.9 times their geometric mean as their root mean square.
 _COLLAPSED = 32  # A scale of this many roundings of the fit is none.
 
 
@@ -27,6 +33,8 @@ class Task(NamedTuple):
     spread: Scalar
     magnitude: Scalar
     """Of a typical entry of `y`."""
+    ordinary: Coefs
+    """`ordinary_sizes`."""
     relaxed: Flag
     """Minimize the convex relaxation of the loss instead."""
     free_scale: Flag
@@ -87,41 +95,63 @@ class Point(NamedTuple):
     collapsed: Flag
 
 
+class _Sizes(NamedTuple):
+    """Scores are measured as residuals, to keep their squares in range."""
+
+    fitted: Scalar
+    """A fitted value in an ordinary row."""
+    score: Scalar
+    residual: Scalar
+
+
+def _error(task: Task, own: Slopes, face: Face, used: Coefs, sizes: _Sizes) -> Scalar:
+    """The length of the gradient relative to the scores, less what rounding accounts for.
+
+    Each entry is measured by its column's ordinary rows, or a leverage point would hide the rest.
+    """
+    (_, metric, pull, lift), size, eps = own, jnp.abs(face.coef), epsilon(used)
+    norm = jnp.sqrt(metric.diagonal / metric.mass)
+    if isinstance(task.design.X, Identity):
+        blur, norm = metric.diagonal * sizes.fitted, jnp.maximum(norm, size.size**-0.5)
+    else:
+        blur = metric.mass * norm * (sizes.fitted + sizes.score + jnp.sum(size * norm))
+        norm = jnp.minimum(norm, task.ordinary)
+    pull = jnp.append(jnp.abs(pull) / metric.mass / norm, jnp.abs(lift) / metric.mass)
+    blur = jnp.append((blur + used * size) / metric.mass / norm, sizes.fitted + sizes.score)
+    excess = jnp.maximum(pull - _ROUNDING * eps * blur, 0)
+    excess, pull = map(jnp.sqrt, together(total(excess * excess), total(pull * pull)))
+    # Rounding excuses no more than a small part of the scores, unless it is all that they are.
+    most = jnp.maximum(eps**_EXCUSED, divide(_EXACT * eps * sizes.fitted, sizes.residual, 1.0))
+    error = divide(jnp.maximum(excess, pull - most * sizes.score), sizes.score, excess > 0)
+    return jnp.maximum(jnp.minimum(error, 1), ~face.exact)
+
+
 def examined(
     task: Task, face: Face, level: Scalar, scale: Scalar, residual: Rows, push: Coefs, used: Coefs
 ) -> Point:
     """`push` is the subgradient of the penalty that a prox in the metric `used` has shown."""
     problem, share, eps = task.problem, task.design.share, epsilon(scale)
     own, precision = slopes(task, residual, scale), precision_slopes(task, residual, scale)
-    own, (at, metric, _, lift) = own._replace(pull=own.pull - push), own
-    # Scores are measured as residuals, so that their squares stay in range.
-    reach = at.score / metric.mass
-    loss, absolute, square = jnp.sum(share * jnp.stack([at.value, jnp.abs(reach), reach**2]), 1)
-    unit = jnp.sqrt(square)
+    own, mass = own._replace(pull=own.pull - push), own.metric.mass
+    reach, capped = own.at.score / mass, jnp.minimum(jnp.abs(residual), task.spread)
+    terms = jnp.stack([own.at.value, jnp.abs(reach), reach * reach, capped])
+    loss, absolute, square, capped = jnp.sum(share * terms, axis=1)
+    unit, fitted = jnp.sqrt(square), task.magnitude + jnp.abs(level)
     if isinstance(rowwise := problem.residual_loss, Rowwise):
-        unit = jnp.maximum(unit, rowwise.least_score(unit) / metric.mass)
-    norm, size = jnp.sqrt(metric.diagonal / metric.mass), jnp.abs(face.coef)
-    fitted = task.magnitude + jnp.abs(level)
-    if isinstance(task.design.X, Identity):
-        norm = jnp.sqrt(jnp.maximum(norm * norm, 1 / size.size))
-        blur = metric.diagonal * fitted + used * size
-    else:
-        fitted += jnp.sum(size * norm)
-        blur = metric.mass * norm * (fitted + unit) + used * size
-    excess = jnp.maximum(jnp.abs(own.pull) - _ROUNDING * eps * blur, 0) / metric.mass / norm
-    (square,) = together(total(excess * excess))
-    in_level = jnp.abs(lift) / metric.mass - _ROUNDING * eps * (fitted + unit)
-    error = jnp.minimum(divide(jnp.maximum(jnp.sqrt(square), in_level), unit, square > 0), 1)
-    blurred = eps * fitted / scale
-    scale_error = jnp.abs(precision.first) / precision.safe_second - blurred
+        unit = jnp.maximum(unit, rowwise.least_score(unit) / mass)
+    if not isinstance(task.design.X, Identity):
+        norm = jnp.minimum(jnp.sqrt(own.metric.diagonal / mass), task.ordinary)
+        fitted += jnp.sum(jnp.abs(face.coef) * norm)
+    error = _error(
+        task, own, face, used, _Sizes(fitted, unit, capped if problem.loss.convex else unit)
+    )
+    blurred, noise = eps * fitted / scale, eps * (8 * face.value + mass * absolute * fitted)
     collapsed = (_COLLAPSED * blurred > 1) & task.free_scale
-    noise = eps * (8 * face.value + metric.mass * absolute * fitted)
     if isinstance(problem.loss, L2E):
         noise += 4 * eps / scale
         # The curvatures are of order τ³, and say nothing if that is out of range.
-        error += jnp.where(
-            collapsed | (jnp.abs(jnp.log(scale)) * 3 < -jnp.log(_tiny(scale))), 0, jnp.nan
-        )
+        in_range = 3 * jnp.abs(jnp.log(scale)) < math.log(eps / float(jnp.finfo(scale).tiny))
+        error = jnp.where(collapsed | in_range, error, jnp.nan)
     return Point(
         face=face,
         level=level,
@@ -132,11 +162,33 @@ def examined(
         precision=precision,
         objective=loss + face.value,
         noise=noise,
-        error=jnp.maximum(error, ~face.exact),
-        scale_error=scale_error,
+        error=error,
+        scale_error=jnp.abs(precision.first) / precision.safe_second - blurred,
         collapsed=collapsed,
     )
 
 
-def _tiny(like: Scalar) -> float:
-    return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
+def total_error(point: Point) -> Scalar:
+    """The certificate."""
+    return jnp.where(point.collapsed, 1, jnp.maximum(point.error, point.scale_error))
+
+
+def rise(task: Task, old: Point, new: Point) -> Scalar:
+    """The change in the objective, with the digits that a gross outlier would take from it."""
+    if isinstance(task.problem.loss, L2E):
+        return new.objective - old.objective
+    change = task.design.times(old.face.coef - new.face.coef) + (old.level - new.level)
+    before = old.slopes.at
+    noise = jnp.abs(before.score) * (jnp.abs(old.residual) + task.magnitude)
+    rows = increase(before, new.slopes.at, change, noise)
+    return jnp.sum(task.design.share * rows) + (new.face.value - old.face.value)
+
+
+def ordinary_sizes(design: Whole) -> Coefs:
+    """A bound on each column's size in ordinary rows, from a geometric mean of its nonzeros."""
+    if isinstance(design.X, Identity):
+        return jnp.ones_like(design.share)
+    share = jnp.where(design.X != 0, design.share[:, None], 0)
+    logs = share * jnp.log(jnp.where(design.X != 0, jnp.abs(design.X), 1))
+    logs, share = replicated(together(total(logs), total(share), axis=0))
+    return _ORDINARY * jnp.exp(divide(logs, share))

@@ -14,8 +14,8 @@ from ...problem import Iterate, Problem, Start
 from ..certificate import centre
 from ..loop import Limits, Report, Seeded
 from ..starts.tournament import Offer, offered
-from .descent import Method, total_error
-from .point import Task
+from .descent import Method
+from .point import Task, ordinary_sizes, total_error
 from .sequences import noise_scale
 from .starts import gather_starts
 from .tour import Setting, run_route
@@ -56,7 +56,9 @@ class BlockDescent(Seeded[Offer, None]):
         data, scaled, no = centre(problem), isinstance(problem.loss, L2E), jnp.bool_(False)
         magnitude = data.spread + jnp.abs(problem.location()[0] - data.y_origin)
         design = about(problem, data.design.origin)
-        task = Task(problem, design, data.y, data.spread, magnitude, no, no | scaled)
+        task = Task(
+            problem, design, data.y, data.spread, magnitude, ordinary_sizes(design), no, no | scaled
+        )
         doubted = setup.start.tentative is not None and not problem.convex
         searching, noise = limits.live & (~setup.given | doubted), data.spread
         if scaled and isinstance(problem.X, Identity):

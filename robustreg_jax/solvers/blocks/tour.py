@@ -15,13 +15,14 @@ from ...losses.l2e import COLLAPSE
 from ...penalties import Structure
 from ..certificate import Centred
 from ..loop import Limits
-from .descent import Method, Position, blank_point, descend, total_error
+from .descent import Method, Position, blank_point, descend
 from .exchange import exchanged
-from .point import Point, Task
+from .point import Point, Task, rise, total_error
 from .routes import Source, has_exchanges, route
 from .starts import Starts
 
 _ROUGH_ERROR, _ROUGH_STEPS = 3e-3, 30  # For a leg that only leads to another.
+_LEG_STEPS = 1000  # One that crawls must leave the others their turn.
 
 
 class Tour(NamedTuple):
@@ -87,7 +88,9 @@ def _position(setting: Setting, tour: Tour, source: Count) -> Position:
 def run_route(setting: Setting, method: Method, limits: Limits) -> Tour:
     """The objective of the best end is NaN if no leg had a finite one."""
     true, problem = setting.task, setting.task.problem
-    legs = route(problem)
+    legs, most = route(problem), limits.steps
+    if method == "newton" and not problem.convex:
+        most = jnp.where(setting.searching, _LEG_STEPS, most)
 
     def next_leg(tour: Tour) -> Tour:
         source, relaxed, width, ease = (column[tour.leg] for column in legs)
@@ -107,10 +110,10 @@ def run_route(setting: Setting, method: Method, limits: Limits) -> Tour:
         )
         live &= limits.live & ((left > 0) | (tour.standing < 0))
         tol = jnp.where(counts, limits.tol, _ROUGH_ERROR)
-        own = Limits(tol, jnp.where(counts, left, jnp.minimum(left, _ROUGH_STEPS)), live)
+        own = Limits(tol, jnp.minimum(left, jnp.where(counts, most, _ROUGH_STEPS)), live)
         progress = descend(task, method, start, own)
         end, standing = progress.here, _standing(true, progress.here, limits.tol)
-        lower = end.objective < tour.best.objective - end.noise
+        lower = rise(true, tour.best, end) < -end.noise
         wins = (standing > tour.standing) | ((standing == tour.standing) & lower)
         wins &= live & counts & jnp.isfinite(end.objective + end.error)
         best, standing = select(wins, (end, standing), (tour.best, tour.standing))
