@@ -25,6 +25,7 @@ from .linalg.columns import Identity
 from .linalg.devices import replicated
 from .linalg.products import epsilon
 from .linalg.sorting import median
+from .linalg.types import Coefs, Rows, Scalar
 from .losses import L2E, Loss
 from .penalties import Regularizer
 from .posing import Options, Settings, pick_solver, pose, requirements
@@ -60,6 +61,24 @@ def _sharpen(problem: Problem, best: Iterate) -> Iterate:
     return minimize(solver, problem, Start(best.coef, best.score, step=best.step), limits).best
 
 
+def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -> Coefs:
+    """With the identity design, fill in the entries that the objective leaves open.
+
+    Those are the rows of weight zero, and the ones that the loss has let go of for good.
+    """
+    if not isinstance(problem.X, Identity):
+        return best.coef
+    present, least = problem.weights > 0, epsilon(trust)
+    coef = problem.penalty.filled(best.coef, present)
+    if problem.loss.convex or problem.loss.classifies:
+        return coef
+    held = present & (trust > least)
+    other = problem.penalty.filled(best.coef, held)
+    trust = problem.residual_loss.row_weights(best.residual + coef - other, scale, problem.weights)
+    alike = jnp.all(held | ~present | (trust <= least)) & (jnp.sum(held, dtype=jnp.int32) > 1)
+    return jnp.where(alike, other, coef)
+
+
 def summarize(problem: Problem, outcome: Outcome) -> Solution:
     """Attach derivatives to a solver's outcome, and add what follows from the residuals."""
     best = differentiable(problem, outcome.best, _sharpen)
@@ -80,9 +99,8 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))
     trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
-    identity = isinstance(problem.X, Identity)
     return Solution(
-        coef=problem.penalty.filled(best.coef, weights > 0) if identity else best.coef,
+        coef=_interpolated(problem, best, scale, trust),
         intercept=intercept,
         scale=scale,
         row_weights=jnp.where(weights > 0, trust, 0),

@@ -3,6 +3,8 @@
 Compiling dominates the test time, so most tests share the two shapes TALL and WIDE.
 """
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import equinox as eqx
 import numpy as np
@@ -26,8 +28,23 @@ FAMILIES = {
     "gloss-logsum": (rr.Gloss(), rr.LogSum()),
     "qloss-lasso": (rr.Qloss(1.0), rr.L1()),
     "trimmed-lasso": (rr.Trimmed(0.81), rr.L1()),
+    "l2e-lasso": (rr.L2E(), rr.L1()),
 }
 """Every loss and penalty, for the tests of paths, cross-validation, derivatives and export."""
+
+
+POINTS = np.cumsum(np.random.default_rng(0).uniform(0.3, 1.7, 40))
+
+
+class AtScale(NamedTuple):
+    """L2E with its scale given."""
+
+    scale: float
+    convex = False
+
+    @property
+    def bound(self):
+        return self.scale**-3
 
 
 class Line(eqx.Module):
@@ -55,6 +72,8 @@ def data_for(loss, seed, shape=TALL):
     X, y = regression(seed, shape)
     if loss.classifies:
         y = np.where((y > 1) ^ (np.arange(len(y)) % 10 == 3), 1.0, -1.0)
+    if isinstance(loss, rr.L2E):  # With more columns than this, so few rows let the scale collapse.
+        X[:, 3:] = 0
     return X, y
 
 
@@ -102,6 +121,8 @@ def row_losses(loss, y, fitted):
             return (1 - np.maximum(1 - (r / c) ** 2, 0) ** 3) * c**2 / 6
         case rr.ClossR():
             return 1 - np.exp(-(r**2) / (2 * s**2))
+        case AtScale(scale=s):
+            return 1 / (2 * np.pi**0.5 * s) - 2 * norm.pdf(r, scale=s)
         case rr.Logistic():
             return np.logaddexp(0, -u)
         case rr.Closs():
@@ -194,7 +215,12 @@ def objective(X, y, penalty, coef, weights=None):
     return rank_loss(y - X @ np.asarray(coef, float), weights) + penalty_value(penalty, coef)
 
 
+def with_scale(loss, solution):
+    return AtScale(float(solution.scale)) if isinstance(loss, rr.L2E) else loss
+
+
 def objective_of(solution, X, y, loss, penalty, weights=None):
+    loss = with_scale(loss, solution)
     fitted = float(solution.intercept) + X @ np.asarray(solution.coef, float)
     return loss_value(loss, y, fitted, weights) + penalty_value(penalty, solution.coef)
 
@@ -239,6 +265,13 @@ def assert_stationary(solution, X, y, penalty, weights=None):
     np.testing.assert_allclose(value, best, rtol=rel)
 
 
+def assert_best_scale(scale, y, fitted, weights, rel):
+    def value(log):
+        return scale * loss_value(AtScale(scale * np.exp(log)), y, fitted, weights)
+
+    assert abs(central_difference(value, 0.0, 1, 1e-5)) < rel
+
+
 def assert_solves(solution, X, y, loss, penalty, weights=None, intercept=True):
     """The same for any loss. A bounded one is judged by its gradient, from finite differences."""
     weights, rel = np.ones(len(y)) if weights is None else weights, slack(solution.coef.dtype)
@@ -255,6 +288,9 @@ def assert_solves(solution, X, y, loss, penalty, weights=None, intercept=True):
         best = majorized_optimum(X, y, penalty, coef, weights, loss=loss, intercept=intercept)
         return np.testing.assert_allclose(value, best, rtol=rel, atol=rel / 100)
     fitted = float(solution.intercept) + X @ coef
+    if isinstance(loss, rr.L2E):
+        loss = with_scale(loss, solution)
+        assert_best_scale(loss.scale, y, fitted, weights, rel)
     slopes = (
         central_difference(lambda f: row_losses(loss, y, f), fitted, 1) * weights / weights.sum()
     )

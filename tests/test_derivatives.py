@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from oracles import FAMILIES, WIDE, at, central_difference, data_for, regression
+from oracles import FAMILIES, POINTS, WIDE, at, central_difference, data_for, regression
 
 import robustreg_jax as rr
 
@@ -83,6 +83,22 @@ def test_so_they_do_for_every_other_loss(family):
     for degenerate in (X / 1000, y), (X.at[:, 3].set(X[:, 0]).at[:, 4].set(1), y), (X, y * 0 + 1):
         gradient = both_modes((*degenerate, *rest), inputs, np.ones(11))[2]
         assert np.isfinite(ravel_pytree(gradient)[0]).all()
+
+
+CURVE = rr.datasets.l2e_curve("convex", 40, 3, outliers=0.05).y
+OPERATOR = np.random.default_rng(0).standard_normal((5, 8))
+STRUCTURED = {
+    "l2e-trend": (None, CURVE, rr.L2E(), rr.TrendFilter(0.05, 2, POINTS)),
+    "huber-isotonic": (None, CURVE, rr.Huber(), rr.Distance(rr.Isotonic(), 0.5)),
+    "tukey-matrix": (*regression(2), rr.Tukey(), rr.Distance(rr.L1Ball(1.5), 0.3, OPERATOR)),
+}
+
+
+@pytest.mark.parametrize("family", STRUCTURED)
+def test_so_they_do_for_structures(family):
+    X, y, *terms = STRUCTURED[family]
+    inputs = jax.tree.map(jnp.asarray, (X, y, WEIGHTS, *terms))
+    assert_matches_finite_differences(inputs, both_modes)
 
 
 def test_at_a_vertex_lambda_moves_the_objective_and_not_the_coefficients():

@@ -176,7 +176,7 @@ BAD = [
     ({"X": scipy.sparse.csr_array(X0)}, "X is a sparse matrix"),
     ({"X": X0.astype(str)}, "X must hold real numbers"),
     ({"X": X0 * 1j}, "X must hold real numbers"),
-    ({"X": None}, "identity design"),
+    ({"X": None}, "no solver handles Rank with .* and X=None"),
     ({"weights": changed(np.ones(40), 6, -1)}, r"weights\[6\] is -1"),
     ({"weights": np.zeros(40)}, "positive weight"),
     ({"penalty": rr.L1(-0.1)}, "lam must be finite and nonnegative"),

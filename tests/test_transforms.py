@@ -13,6 +13,7 @@ from jax import export
 from oracles import FAMILIES, Line, at, regression
 
 import robustreg_jax as rr
+from robustreg_jax.linalg.products import dot
 from robustreg_jax.selection import layout
 from robustreg_jax.solvers import loop
 
@@ -128,6 +129,17 @@ def solve_and_gradient(terms, X, y, lam):
 
 PROGRAMS = {
     **{name: functools.partial(solve_and_gradient, terms) for name, terms in FAMILIES.items()},
+    "trend filter": lambda X, y, lam: (
+        jax.grad(lambda y: rr.solve(None, y, rr.L2E(), rr.TrendFilter(lam, 2, X[:, 0])).coef[0])(y)
+        + dot(X, X[0])
+    ),
+    "sparse": lambda X, y, lam: rr.solve(X, y, rr.Huber(), rr.Sparse(lam)).coef,
+    "distance": lambda X, y, lam: (
+        rr.solve(None, y, rr.Huber(), rr.Distance(rr.L1Ball(lam), 10.0, X.T)).coef
+    ),
+    "knots": lambda X, y, lam: (
+        rr.solve(X, y, rr.Huber(), rr.Distance(rr.Sparse(lam), 1e8, rr.Difference(2))).coef
+    ),
     "mm": lambda X, y, lam: rr.solve(X, y, rr.Gloss(), rr.SCAD(lam), solver=rr.MM()).coef,
     "trimmed fit": lambda X, y, lam: rr.fit(X, y, rr.Trimmed()).coef,
     "proximal gradient": lambda X, y, lam: (

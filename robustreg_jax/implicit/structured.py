@@ -38,7 +38,7 @@ def following(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
     curvatures = jnp.append(diagonal, others)
     # What the loss does not determine stays where it is.
     unused = jnp.array([not fixed.intercept, not scaled])
-    ridge = jnp.append(metric.raised + eps**0.75 * metric.diagonal, unused * others)
+    ridge = jnp.append(eps**0.25 * metric.raised + eps**0.75 * metric.diagonal, unused * others)
 
     def level(x: Vector) -> Scalar:
         return (x[-2] - jnp.sum(metric.mean * (x[:-2] - best.coef))) * fixed.intercept
