@@ -56,10 +56,11 @@ def test_isotonic_fits_are_fixed_points_and_ignore_a_run_of_outliers(dtype):
         assert (
             np.mean((coef - truth) ** 2)
             < 0.2
-            < 5
+            < 3
             < np.mean((isotonic_regression(y).x - truth) ** 2)
         )
         assert solution.row_weights[250:350].max() < 1e-10
+        np.testing.assert_allclose(coef[249:351], np.linspace(coef[249], coef[350], 102), atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["newton", "mm", "gradient"])
