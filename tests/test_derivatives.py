@@ -90,7 +90,7 @@ OPERATOR = np.random.default_rng(0).standard_normal((5, 8))
 STRUCTURED = {
     "l2e-trend": (None, CURVE, rr.L2E(), rr.TrendFilter(0.05, 2, POINTS)),
     "huber-isotonic": (None, CURVE, rr.Huber(), rr.Distance(rr.Isotonic(), 0.5)),
-    "tukey-matrix": (*regression(2), rr.Tukey(), rr.Distance(rr.L1Ball(1.5), 0.3, OPERATOR)),
+    "huber-matrix": (*regression(2), rr.Huber(), rr.Distance(rr.L1Ball(1.5), 0.3, OPERATOR)),
 }
 
 

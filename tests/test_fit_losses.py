@@ -77,3 +77,12 @@ def test_the_rank_fit_allows_for_a_penalty_with_another_slope():
     X, y = regression(0, SHAPE)
     model = rr.fit(X, y, penalty=rr.LogSum(delta=20.0))
     assert np.flatnonzero(model.coef).tolist() == [0, 1, 2]
+
+
+def test_an_ordered_structure_holds_in_the_units_of_the_data():
+    X, y = regression(0, SHAPE)
+    X = X * np.logspace(0, 1, 20)
+    model = rr.fit(X, y, rr.Huber(), rr.Isotonic(False))
+    plain = rr.solve(X, y, rr.Huber(1.345 * model.y_scale), rr.Isotonic(False))
+    np.testing.assert_allclose(model.coef, plain.coef, atol=1e-6)
+    assert model.lam is None and np.diff(model.coef).max() <= 0 < np.ptp(model.coef)

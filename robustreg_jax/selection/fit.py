@@ -119,6 +119,10 @@ def fit(
         checked_criterion(criterion, "bic", "hbic", "cv")
         if not penalty.is_open:
             name = "k" if str(penalty.main).endswith("k") else "lam"
+            if penalty.main != "lam" and name != "k":
+                raise ValueError(
+                    f"{type(penalty).__name__} has no lam or k for criterion to choose"
+                )
             raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
     dtype, open_lam = working_dtype(given.X, given.y), penalty.is_open
     ranks, trims = isinstance(loss, Rank), isinstance(loss, Trimmed)

@@ -9,7 +9,7 @@ from ..compilation import EntryPoint
 from ..linalg.products import dot
 from ..linalg.sorting import median
 from ..linalg.types import Design
-from ..losses import Loss
+from ..losses import L2E, Loss
 from ..penalties import Regularizer
 from ..problem import Problem
 from ..solution import Solution
@@ -22,7 +22,8 @@ class FitResult(Solution):
     """A `Solution` in the units of the data, with what `fit` chose.
 
     `coef * x_scale / y_scale` solves `loss` with `penalty` for `X / x_scale` and `y / y_scale`.
-    `objective` is `y_scale` times that problem's, and `steps` counts the whole search.
+    `objective` is `y_scale` times that problem's or, as L2E is a density, that over `y_scale`.
+    `steps` counts the whole search.
     """
 
     loss: Loss
@@ -80,7 +81,7 @@ def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> Fit
         intercept=intercept,
         scale=solution.scale * y_scale,
         row_weights=solution.row_weights,
-        objective=solution.objective * y_scale,
+        objective=solution.objective * y_scale ** (-1 if isinstance(problem.loss, L2E) else 1),
         error=solution.error,
         dual=solution.dual,
         status=solution.status,

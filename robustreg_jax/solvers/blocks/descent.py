@@ -108,7 +108,9 @@ def _prox_step(
         used = jnp.full_like(used, state.stiffness * jnp.max(metric.diagonal))
     point = coef + pull / used
     face = task.problem.penalty.projector().project(point, used, here.face, state.running)
-    change, shift = face.coef - coef, lift / metric.mass
+    # Beyond the trace, a stiffness means that the curvatures are too low for the level too.
+    excess = jnp.maximum(state.stiffness / (1 if identity else coef.size), 1)
+    change, shift = face.coef - coef, lift / (excess * metric.mass)
     level += shift - jnp.sum(metric.mean * change)
     after = task.residual(face.coef, level)
     needed = jnp.ones_like(shift)

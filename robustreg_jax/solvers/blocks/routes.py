@@ -13,7 +13,7 @@ from ...penalties import Structure
 from ...problem import Problem
 from ..starts import pilot
 
-_RHO_STEPS = 10
+_RHO_STEPS, _K_STEPS = 10, 2  # Back from an eased structure. ρ may have ten decades to go.
 
 
 class Source(enum.IntEnum):
@@ -67,16 +67,12 @@ def route(problem: Problem) -> list[Array]:
         legs += [Leg(Source.null)]
     else:
         legs += [Leg(Source.null, relaxed=True), Leg(Source.last)]
-        legs += [Leg(Source.pilot)] * (
-            isinstance(problem.X, Identity) and not problem.loss.classifies
-        )
+        if isinstance(problem.X, Identity) and not problem.loss.classifies:
+            legs += [Leg(Source.pilot)]
     if isinstance(penalty, Structure) and not penalty.convex:
-        eases = (
-            np.linspace(1, 0, _RHO_STEPS, endpoint=False).tolist()
-            if penalty.iterative
-            else (1.0, 0.5)
-        )
-        legs += [Leg(Source.best, ease=1.0), *(Leg(Source.last, ease=e) for e in (*eases[1:], 0.0))]
+        count = _RHO_STEPS if penalty.iterative else _K_STEPS
+        legs += [Leg(Source.best, ease=1.0)]
+        legs += [Leg(Source.last, ease=left / count) for left in reversed(range(count))]
     if has_exchanges(problem):
         legs += [Leg(Source.exchange)]
     dtypes = np.int32, bool, problem.y.dtype, problem.y.dtype
