@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
@@ -10,10 +10,11 @@ demo: $(VENV)/.demo
 # The tests spend their time compiling. So they run in two processes that share a compilation
 # cache, and in the order of the files, which ends more evenly than that of their sizes.
 # tests/conftest.py sets the compiler to its quickest.
-test: export OPENBLAS_NUM_THREADS = 1
-test: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
-test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+test test-all: export OPENBLAS_NUM_THREADS = 1
+test test-all: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
+test: CHOICE = not slow
+test test-all: lint
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "$(CHOICE)"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -11,12 +11,9 @@ FLAGS = [
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_backend_optimization_level=0",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
-if jax.__version_info__ < (0, 11):
-    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_opt_preset=FAST_COMPILE"]
-    FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
-jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # Only the sharding tests use more than the first.
 gc.set_threshold(100_000, 20, 50)  # Tracing makes many objects, and few of them are garbage.

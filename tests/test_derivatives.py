@@ -94,7 +94,9 @@ STRUCTURED = {
 }
 
 
-@pytest.mark.parametrize("family", STRUCTURED)
+@pytest.mark.parametrize(
+    "family", ["l2e-trend", "huber-isotonic", pytest.param("huber-matrix", marks=pytest.mark.slow)]
+)
 def test_so_they_do_for_structures(family):
     X, y, *terms = STRUCTURED[family]
     inputs = jax.tree.map(jnp.asarray, (X, y, WEIGHTS, *terms))
@@ -137,6 +139,7 @@ def test_float32_gradients_agree_with_float64(regime):
             assert np.linalg.norm(np.asarray(a) - np.asarray(b)) < 1e-3 * np.linalg.norm(a)
 
 
+@pytest.mark.slow
 def test_second_derivatives_compose_with_vmap():
     X, y = regression(0)
 
@@ -158,6 +161,7 @@ def test_second_derivatives_compose_with_vmap():
     np.testing.assert_allclose(run(points)[1][0], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_support_too_large_to_factor_is_differentiated_by_cg():
     X, y = regression(0, (40, 230))
 

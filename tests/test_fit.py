@@ -95,6 +95,7 @@ def test_untidy_data(x64):
     assert float(good_leverage.coef[0]) == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_fit_works_under_vmap_and_grad():
     X, y = regression(4, SHAPE)
     responses, direction = np.stack([y, y + X[:, 5]]), np.random.default_rng(0).standard_normal(60)
@@ -120,6 +121,7 @@ def test_a_search_cut_short_says_so():
         assert not rr.fit(*regression(0, SHAPE), max_steps=5).converged
 
 
+@pytest.mark.slow
 def test_fit_does_not_interpolate_when_there_are_too_few_rows():
     for seed in range(4):
         model = rr.fit(*rr.datasets.rank_example(8, 60, 200, seed)[:2])
@@ -169,6 +171,7 @@ def test_simulations_follow_the_paper():
 
 
 @pytest.mark.parametrize("criterion", ["cv", "bic"])
+@pytest.mark.slow
 def test_a_lasso_can_be_chosen_by_another_criterion(criterion):
     X, y = regression(0, SHAPE)
     model, pivotal = (rr.fit(X, y, penalty=rr.L1(), criterion=name) for name in (criterion, None))

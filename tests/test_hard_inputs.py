@@ -138,6 +138,7 @@ def test_the_step_limit_warns_and_returns_the_best_iterate():
     assert later.objective < early.objective
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_rows_need_memory_in_proportion():
     X, y, truth = rr.datasets.rank_example(6, 100_000, 100)
     program = jax.jit(lambda X, y: rr.solve(X, y, RANK, rr.L1(0.005))).lower(X, y)

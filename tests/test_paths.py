@@ -184,7 +184,7 @@ def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypat
         ({"lams": []}, "lams must be a nonempty vector"),
         ({"lams": 0.1}, "lams must be a nonempty vector"),
         ({"over": "sigma"}, "over must name one of loss.smoothing, penalty.lam"),
-        ({"over": "smoothing"}, "only lam has a default grid"),
+        ({"over": "smoothing"}, "only lam and k have a default grid"),
         ({"over": "smoothing", "lams": [1.0]}, "penalty.lam is None"),
         ({"n_lams": 0}, "n_lams must be a positive integer"),
         ({"lam_ratio": 2.0}, "lam_ratio must be above 0 and at most 1"),

@@ -93,6 +93,7 @@ def test_data_sets_spread_over_a_mesh(how):
     np.testing.assert_allclose(program(*arguments).objective, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -78,6 +78,7 @@ def test_bad_and_slow_lanes_leave_the_others_alone():
         assert batch.objective[lane] == pytest.approx(float(plain.objective), rel=2e-8)
 
 
+@pytest.mark.slow
 def test_grad_of_nested_vmap_agrees_with_the_envelope_theorem():
     X, y, weights, lams = lanes()
 

@@ -159,6 +159,7 @@ def test_keys_repeat_and_agree_and_a_start_is_never_lost():
     )
 
 
+@pytest.mark.slow
 def test_a_wide_search_on_few_columns_finds_what_one_on_all_does():
     X, y = regression(0, (40, 300))
     y[:8] += 20

@@ -77,6 +77,7 @@ def test_the_raw_fit_without_an_intercept_solves_the_trimmed_problem():
     assert_solves(own, X / own.x_scale, y / own.y_scale, TRIMMED, own.penalty, None, False)
 
 
+@pytest.mark.slow
 def test_trimmed_cross_validation_is_reweighted_too():
     X, y, truth = example(0)
     model = rr.fit(X, y, TRIMMED, criterion="cv", folds=2)
@@ -94,6 +95,7 @@ def test_a_bounded_loss_can_start_from_the_trimmed_fit():
             rr.fit(X, y, loss, pilot=pilot)
 
 
+@pytest.mark.slow
 def test_l2e_chooses_k_under_leverage_whatever_the_units():
     (X, y, truth), units = example(0), np.logspace(-2, 2, 40)
     model, other = (rr.fit(*data, rr.L2E(), rr.Sparse()) for data in ((X, y), (X * units, 9 * y)))

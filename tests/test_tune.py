@@ -32,6 +32,7 @@ def errors(solution, data):
     return np.abs(data[1] - np.asarray(solution.predict(data[0])))
 
 
+@pytest.mark.slow
 def test_a_factor_for_each_feature_beats_the_best_single_lambda():
     lams = np.geomspace(0.2, 0.005, 25)
     ones = np.ones(100)
@@ -99,6 +100,7 @@ def test_bad_arguments_are_named(loss, options, message):
         rr.tune(*TRAIN, loss, rr.L1(0.1), **options)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_over_folds_a_lane_with_no_hypergradient_is_invalid():
     X, y = TRAIN[0][:40, :8], TRAIN[1][:40]
 

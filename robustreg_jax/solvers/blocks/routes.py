@@ -55,8 +55,11 @@ def has_exchanges(problem: Problem) -> bool:
     return limited and not isinstance(problem.X, Identity)
 
 
-def route(problem: Problem) -> list[Array]:
-    """The fields of the legs, each as an array. The first is from the caller's start."""
+def route(problem: Problem, alone: bool) -> list[Array]:
+    """The fields of the legs, each as an array. The first is from the caller's start.
+
+    If that is known to be `alone`, the others are not even compiled.
+    """
     legs, penalty = [Leg(Source.given)], problem.penalty
     if isinstance(problem.X, Identity) and isinstance(problem.loss, L2E):
         legs += [Leg(Source.null, relaxed=True, width=1.0), Leg(Source.last)]
@@ -75,6 +78,7 @@ def route(problem: Problem) -> list[Array]:
         legs += [Leg(Source.last, ease=left / count) for left in reversed(range(count))]
     if has_exchanges(problem):
         legs += [Leg(Source.exchange)]
+    legs = legs[:1] if alone else legs
     dtypes = np.int32, bool, problem.y.dtype, problem.y.dtype
     columns = zip(zip(*legs, strict=True), dtypes, strict=True)
     return [jnp.array(column, dtype) for column, dtype in columns]

@@ -66,7 +66,8 @@ class BlockDescent(Seeded[Offer, None]):
             noise = jnp.where(noise > 0, noise, data.spread)
         starts = gather_starts(problem, setup, seed_of(self._key), searching)
         scale = 0 * noise if setup.start.step is None else setup.start.step
-        tour = run_route(Setting(task, data, starts, scale, noise, searching), self.method, limits)
+        setting = Setting(task, data, starts, scale, noise, searching)
+        tour = run_route(setting, self.method, setup.start.explicit is not None, limits)
         best = tour.best
         iterate = Iterate(
             coef=best.face.coef,

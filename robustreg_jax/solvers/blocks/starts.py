@@ -43,7 +43,7 @@ def gather_starts(problem: Problem, offer: Offer, seed: Seed, live: Flag) -> Sta
         coefs.append(running_median(data, problem.weights))
     coef, wanted = jnp.stack(coefs), jnp.stack([offer.given, *[live] * (len(coefs) - 1)])
     offset = jnp.pad(jnp.array(levels), (0, len(coefs) - 2))
-    if has_pilot(problem):
+    if has_pilot(problem) and offer.start.explicit is None:
         pilots, distinct = trimmed_starts(problem, _sparse(problem), seed, live)
         assert pilots.offset is not None
         coef, offset = jnp.concatenate([coef, pilots.coef]), jnp.append(offset, pilots.offset)

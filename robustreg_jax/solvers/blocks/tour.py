@@ -85,10 +85,10 @@ def _position(setting: Setting, tour: Tour, source: Count) -> Position:
     return select((source < 0) & ~swaps, earlier, own)
 
 
-def run_route(setting: Setting, method: Method, limits: Limits) -> Tour:
+def run_route(setting: Setting, method: Method, alone: bool, limits: Limits) -> Tour:
     """The objective of the best end is NaN if no leg had a finite one."""
     true, problem = setting.task, setting.task.problem
-    legs, most = route(problem), limits.steps
+    legs, most = route(problem, alone), limits.steps
     if method == "newton" and not problem.convex:
         most = jnp.where(setting.searching, _LEG_STEPS, most)
 
