@@ -47,7 +47,7 @@ from .selection import (
     pivotal_lambda,
     tune,
 )
-from .solution import ConvergenceWarning, Solution, Status
+from .solution import ConvergenceWarning, Solution, Status, SubgroupSolution
 from .solve import solve
 from .solvers import (
     ADMM,
@@ -56,9 +56,12 @@ from .solvers import (
     BlockDescent,
     ConcentrationSteps,
     MultiStart,
+    PairwiseADMM,
     ProximalGradient,
     ProximalNewton,
+    SortedFusion,
 )
+from .subgroups import solve_subgroups
 
 __all__ = [
     "ADMM",
@@ -90,6 +93,7 @@ __all__ = [
     "ModelSolution",
     "MultiStart",
     "NonNegative",
+    "PairwiseADMM",
     "Path",
     "Penalty",
     "ProximalGradient",
@@ -99,9 +103,11 @@ __all__ = [
     "Rank",
     "SmoothLoss",
     "Solution",
+    "SortedFusion",
     "Sparse",
     "Squared",
     "Status",
+    "SubgroupSolution",
     "TrendFilter",
     "Trimmed",
     "Tukey",
@@ -115,5 +121,6 @@ __all__ = [
     "prox",
     "solve",
     "solve_model",
+    "solve_subgroups",
     "tune",
 ]

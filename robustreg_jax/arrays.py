@@ -32,6 +32,19 @@ def numeric(name: str, value: Any) -> AnyArray:
     return value
 
 
+def one_per_row(name: str, value: Any, n: int) -> AnyArray:
+    """A vector of n numbers. A column is taken as one."""
+    array = numeric(name, value)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        hint = " (use jax.vmap for several)" if array.ndim == 2 else ""
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}{hint}")
+    if len(array) != n:
+        raise ValueError(f"{name} has {len(array)} entries, but X has {n} rows")
+    return array
+
+
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """The widest floating type among the arrays that JAX allows, and at least float32."""
     widths = [

@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jax.experimental import multihost_utils
 from jaxtyping import Array, PRNGKeyArray
 
-from .arrays import AnyArray, numeric
+from .arrays import AnyArray, numeric, one_per_row
 from .compilation import EntryPoint
 from .linalg.columns import Identity
 from .linalg.types import Design, Flag, Rows
@@ -33,18 +33,6 @@ class Data(NamedTuple):
     X: AnyArray
     y: AnyArray
     weights: AnyArray
-
-
-def one_per_row(name: str, value: Any, n: int) -> AnyArray:
-    array = numeric(name, value)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        hint = " (use jax.vmap for several)" if array.ndim == 2 else ""
-        raise ValueError(f"{name} must be a vector, but has shape {array.shape}{hint}")
-    if len(array) != n:
-        raise ValueError(f"{name} has {len(array)} entries, but X has {n} rows")
-    return array
 
 
 def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
@@ -74,6 +62,16 @@ def shaped_data(X: Any, y: Any, weights: Any) -> Data:
     return Data(X, one_per_row("y", y, len(X)), weights)
 
 
+def check_scalars(name: str, term: Any, arrays: tuple[str, ...] = _ARRAYS) -> None:
+    """Raise unless all of a term's numbers are scalars, but for those with these names."""
+    for path, leaf in jax.tree.leaves_with_path(term):
+        field, shape = jax.tree_util.keystr(path), np.shape(leaf)
+        if shape != () and not field.endswith(arrays):
+            raise ValueError(
+                f"{name}{field} must be a scalar, but has shape {shape} (use jax.vmap for several)"
+            )
+
+
 def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
     """The penalty, `None` being none. Raise unless the terms' types and shapes are right."""
     penalty = L1(0.0) if penalty is None else penalty
@@ -83,13 +81,7 @@ def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
     ):
         if not isinstance(term, kind):
             raise TypeError(f"{name} must be an instance such as {example}, but got {term!r}")
-        for path, leaf in jax.tree.leaves_with_path(term):
-            field, shape = jax.tree_util.keystr(path), np.shape(leaf)
-            if shape != () and not field.endswith(_ARRAYS):
-                raise ValueError(
-                    f"{name}{field} must be a scalar, but has shape {shape} "
-                    "(use jax.vmap for several)"
-                )
+        check_scalars(name, term)
     penalty.check_width(p)
     return penalty
 

@@ -1,5 +1,6 @@
 """Turn the arguments of a call into a `Problem` and the `Settings` to solve it with."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -83,17 +84,29 @@ class Posed(NamedTuple):
     traced: bool
 
 
-def pick_solver(solver: Any, X: Any, loss: Loss, penalty: Regularizer) -> Solver[Any, Any]:
+def pick_solver(
+    solver: Any,
+    X: Any,
+    loss: Loss,
+    penalty: Regularizer,
+    solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
+) -> Solver[Any, Any]:
     """The given solver or, for `None`, the best one. Raise if it does not handle the pair."""
     if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as PPMM(), but got {solver!r}")
+        raise TypeError(
+            f"solver must be an instance such as {type(solvers[0]).__name__}(), but got {solver!r}"
+        )
+    if solver is not None and solver.fuses != solvers[0].fuses:
+        others = " or ".join(type(known).__name__ for known in solvers)
+        place = "only for subgroups" if solver.fuses else "not for subgroups"
+        raise ValueError(f"{type(solver).__name__} is {place}: use {others}")
     identity = isinstance(X, Identity)
     plain = isinstance(penalty, Penalty) and not identity
-    for candidate in _SOLVERS if solver is None else (solver,):
+    for candidate in solvers if solver is None else (solver,):
         if (plain or candidate.structured) and candidate.handles(loss, penalty):
             return candidate
     who = "no solver handles" if solver is None else f"{type(solver).__name__} does not handle"
-    options = "; ".join(f"{type(known).__name__} takes {known.accepts}" for known in _SOLVERS)
+    options = "; ".join(f"{type(known).__name__} takes {known.accepts}" for known in solvers)
     pair = f"{type(loss).__name__} with {type(penalty).__name__}{' and X=None' * identity}"
     raise ValueError(f"{who} {pair}. {options}")
 
@@ -134,6 +147,7 @@ def pose(
     options: Options,
     *others: Any,
     shifted: Data | None = None,
+    solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
 ) -> Posed:
     """Raise for bad values, unless some argument, the `others` included, is traced.
 
@@ -142,7 +156,9 @@ def pose(
     if penalty.is_open:
         raise ValueError(f"penalty.{penalty.main} is None: give it a number, or let fit choose it")
     dtype = working_dtype(given.X, given.y)
-    settings = _settings(options, pick_solver(options.solver, given.X, loss, penalty), dtype)
+    settings = _settings(
+        options, pick_solver(options.solver, given.X, loss, penalty, solvers), dtype
+    )
     traced = in_trace(given, loss, penalty, settings, others)
     if not traced:
         raise_unless(requirements(*on_host((given.y, given.weights, loss, penalty, settings))))

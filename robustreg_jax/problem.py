@@ -13,9 +13,10 @@ from .linalg.devices import varying
 from .linalg.products import dot
 from .linalg.sorting import centre_and_spread
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
-from .losses import Loss, ResidualLoss, Squared
+from .losses import Absolute, Huber, Loss, ResidualLoss, Squared
 from .parameters import Parameters
 from .penalties import Penalty, Regularizer
+from .penalties.fusion import Fusion
 
 _JACOBIAN_ENTRIES = 2**20  # The most that are held at once.
 
@@ -56,6 +57,11 @@ class Problem(eqx.Module):
     def width(self) -> int:
         """The number of coefficients."""
         return self.X.shape[1]
+
+    @property
+    def offset_shape(self) -> tuple[int, ...]:
+        """Of the intercept."""
+        return ()
 
     @property
     def separable(self) -> Penalty:
@@ -127,13 +133,50 @@ class ModelProblem(Problem):
         return jnp.sqrt(lax.fori_loop(jnp.uint32(0), chunks, add_rows, varying(0 * coef)))
 
 
+class FusedProblem(Problem):
+    """The same with one intercept for each row, and a penalty on their differences.
+
+    The loss is max ψ·r − smoothing·ψ²/2 over |ψ| ≤ bound: absolute, Huber's or squared.
+    """
+
+    fusion: Fusion = eqx.field(kw_only=True)
+
+    @property
+    def offset_shape(self) -> tuple[int, ...]:
+        return self.y.shape
+
+    @property
+    def convex(self) -> bool:
+        return self.fusion.convex and self.penalty.convex
+
+    @property
+    def residual_loss(self) -> ResidualLoss:
+        return self.loss.of_residuals(self.y, intercept=False)
+
+    @property
+    def smoothing(self) -> float:
+        return 0.0 if isinstance(self.loss, Absolute) else 1.0
+
+    @property
+    def bound(self) -> Scalar:
+        if isinstance(self.loss, Huber):
+            return self.loss.delta
+        return jnp.full((), 1 if isinstance(self.loss, Absolute) else jnp.inf, self.y.dtype)
+
+    def slopes_only(self, loss: Loss, unit: Scalar) -> Problem:
+        """The problem in the slopes for a loss that stands for the rest, both divided by `unit`."""
+        penalty = eqx.tree_at(lambda p: p.factor, self.separable, self.separable.factor / unit)
+        rest = self.copy_share, self.known_location
+        return Problem(self.X, self.y, self.weights, loss, penalty, True, *rest)
+
+
 class Start(NamedTuple):
     """A warm start. Zero scores stand for none."""
 
     coef: Coefs
     score: Rows
     offset: Scalar | None = None
-    """The intercept, if it is known."""
+    """The intercept, if it is known. A `FusedProblem` has one for each row."""
     step: Scalar | None = None
     """`Iterate.step`, to resume a solve."""
     tentative: Literal[True] | None = None

@@ -4,9 +4,12 @@ import enum
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .arrays import numeric, prediction_rows
+from .arrays import AnyArray, numeric, one_per_row, prediction_rows
+from .linalg.groups import nearest
 
 
 class ConvergenceWarning(UserWarning):
@@ -59,9 +62,69 @@ class Solution(eqx.Module):
         """`intercept + X @ coef` for the m rows of X. `None` is the identity design."""
         if X is None:
             return self.intercept[..., None] + self.coef
+        return self.intercept[..., None] + self._times(X)
+
+    def _times(self, X: ArrayLike) -> Float[Array, "*batch m"]:
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
         # With X on the left, XLA stores no transposed copy of it.
         fitted = jnp.tensordot(
             jnp.asarray(rows, self.coef.dtype), self.coef, (1, -1), precision="highest"
         )
-        return self.intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
+        return jnp.moveaxis(fitted, 0, -1)
+
+
+class SubgroupSolution(Solution):
+    """A `Solution` with one intercept for each row. `intercept` is their mean, wild ones capped."""
+
+    mu: Float[Array, "*batch n"]
+    """The rows' intercepts, exactly equal within a group."""
+    labels: Int[Array, "*batch n"]
+    """Each row's group, counted from 0 in ascending order of `mu`.
+
+    A row of weight zero forms no group, and gets the one that `assign` would give it.
+    """
+    n_groups: Int[Array, "*batch"]
+    _centres: Float[Array, "*batch n"]
+    """The last one is repeated to fill the array."""
+
+    @property
+    def centres(self) -> Float[Array, "*batch k"]:
+        """The groups' intercepts. In a trace or a batch there are n, and NaN past `n_groups`."""
+        if self.n_groups.ndim or isinstance(self.n_groups, Tracer):
+            position = lax.iota(jnp.int32, self._centres.shape[-1])
+            return jnp.where(position < self.n_groups[..., None], self._centres, jnp.nan)
+        return self._centres[: int(self.n_groups)]
+
+    def _remainder(self, X: ArrayLike, y: AnyArray) -> Float[Array, "*batch m"]:
+        return jnp.asarray(y, self.coef.dtype) - self._times(X)
+
+    def assign(self, X: ArrayLike, y: ArrayLike) -> Int[Array, "*batch m"]:
+        """The groups of new rows: for each, the one whose centre is nearest to y − X·coef.
+
+        A row with a NaN or an infinity gets −1.
+        """
+        rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
+        remainder = self._remainder(rows, one_per_row("y", y, len(rows)))
+        each = jnp.vectorize(nearest, signature="(n),(),(m)->(m)")
+        labels = each(self._centres, self.n_groups, remainder).astype(jnp.int32)
+        return jnp.where(jnp.isfinite(remainder), labels, -1)
+
+    def predict(
+        self, X: ArrayLike | None, labels: ArrayLike | None = None
+    ) -> Float[Array, "*batch m"]:
+        """`X @ coef` plus the centres of these groups or, if they are not given, `intercept`.
+
+        A label that names no group gives NaN.
+        """
+        if X is None:
+            raise TypeError("X must be a matrix here, not the identity design None")
+        fitted = self._times(X)
+        if labels is None:
+            return self.intercept[..., None] + fitted
+        labels = numeric("labels", labels)
+        if labels.dtype.kind not in "iu" or labels.shape[-1:] not in ((), fitted.shape[-1:]):
+            got = f"{labels.dtype} of shape {labels.shape}"
+            raise ValueError(f"labels must be one integer for each row of X, but got {got}")
+        labels = jnp.broadcast_to(jnp.asarray(labels, jnp.int32), fitted.shape)
+        known = (labels >= 0) & (labels < self.n_groups[..., None])
+        return jnp.where(known, jnp.take_along_axis(self._centres, labels, -1), jnp.nan) + fitted

@@ -39,7 +39,8 @@ _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several t
 _ROUNDING = 16  # A residual within this many units in the last place of y is no outlier.
 
 
-def _warm_start(init: Any, problem: Problem) -> Start | None:
+def warm_start(init: Any, problem: Problem) -> Start | None:
+    """The start that `init` stands for."""
     if init is None:
         return None
     n, p = problem.X.shape
@@ -169,7 +170,7 @@ def solve(
     given = shaped_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
-    start = _warm_start(init, posed.problem)
+    start = warm_start(init, posed.problem)
     if start is not None and not posed.traced:
         raise_unless([finite("init", on_host(start.coef))])
     solution = compiled_solve(posed.problem, posed.settings, start)

@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from ..linalg.types import LinearMap
 from ..losses import L2E, PolyhedralLoss, SmoothLoss, Trimmed
-from ..problem import Iterate, ModelProblem, Problem
+from ..problem import FusedProblem, Iterate, ModelProblem, Problem
 from .face import Face, Unknowns, moving
+from .fused import FusedFace
 from .model import ModelFace
 from .polyhedral import PolyhedralFace
 from .smooth import SmoothFace
@@ -103,7 +104,9 @@ def _attach_jvp(
         return eqx.filter_jvp(following(fixed, best), (primals[0],), (tangents[0],))
     if isinstance(fixed.loss, Trimmed):
         return _trimmed_jvp(primals[0], tangents[0], best)
-    if isinstance(fixed.loss, SmoothLoss):
+    if isinstance(fixed, FusedProblem):
+        face = FusedFace.at(fixed, best)
+    elif isinstance(fixed.loss, SmoothLoss):
         face = _smooth_face(fixed, best)
     elif isinstance(fixed.loss, PolyhedralLoss):
         face = PolyhedralFace.at(fixed, sharpen(fixed, best))

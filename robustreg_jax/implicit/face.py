@@ -53,7 +53,7 @@ class Face(eqx.Module):
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Solve with the Hessian of that function."""
 
-    def level(self, unknowns: Unknowns) -> Scalar | float:
+    def level(self, unknowns: Unknowns) -> Scalar | Rows | float:
         """The change in the intercept of the centred columns."""
         return 0.0
 

@@ -133,6 +133,15 @@ class Whole(NamedTuple):
             return rows
         return replicated(dot(rows, self.X)) - jnp.sum(rows, axis=-1, keepdims=True) * self.origin
 
+    def centred_times(self, coef: Coefs) -> Rows:
+        """`times`, centring the columns before they round. It is slower, and keeps more digits."""
+        centred = self.X - _inseparable(self.origin, coef)
+        return jnp.where(self.share > 0, fused_sums(centred * replicated(coef), 1), 0)
+
+    def centred_correlate(self, rows: Rows) -> Coefs:
+        """`correlate`, likewise."""
+        return fused_sums((self.X - _inseparable(self.origin, rows)) * rows[:, None], 0)
+
 
 class Block(NamedTuple):
     """The first k chosen columns, centred, behind the interface of `Whole`."""
@@ -245,12 +254,7 @@ class Columns(eqx.Module):
 
             return _tiles_if_few(self.size, view.k, in_tiles, lambda: view.times(view.take(coef)))
 
-        X, share = self.whole.X, self.whole.share
-        origin = _inseparable(self.whole.origin, coef)
-        return self._tiled(
-            compact,
-            lambda: jnp.where(share > 0, fused_sums((X - origin) * replicated(coef), 1), 0),
-        )
+        return self._tiled(compact, lambda: self.whole.centred_times(coef))
 
     def correlate(self, rows: Rows) -> Coefs:
         """The members' products with `rows`, and zero elsewhere."""
@@ -267,8 +271,7 @@ class Columns(eqx.Module):
                 _tiles_if_few(self.size, view.k, in_tiles, lambda: view.correlate(rows))
             )
 
-        X, origin = self.whole.X, _inseparable(self.whole.origin, rows)
-        products = self._tiled(compact, lambda: fused_sums((X - origin) * rows[:, None], 0))
+        products = self._tiled(compact, lambda: self.whole.centred_correlate(rows))
         return jnp.where(self.norm > 0, products, 0)
 
 

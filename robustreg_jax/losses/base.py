@@ -164,6 +164,6 @@ class PolyhedralLoss(ResidualLoss, Generic[T]):
     def no_ties(self, like: Rows) -> T:
         """A placeholder, for a loop to start from."""
 
-    @abc.abstractmethod
     def face_centre(self, ties: T, weights: Rows) -> Rows:
         """The score that is constant on each group, on the face of the polytope for these ties."""
+        raise NotImplementedError(f"solutions with {type(self).__name__} have no derivatives")

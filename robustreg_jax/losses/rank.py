@@ -1,5 +1,6 @@
 """The rank loss: Jaeckel's dispersion with Wilcoxon scores."""
 
+import abc
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,21 +11,63 @@ from ..linalg.products import divide
 from ..linalg.segments import deviations, running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
-from ..linalg.types import Flag, Rows, Scalar
+from ..linalg.types import Flag, RowIndex, Rows, Scalar
 from ..prox.rank import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
 from .base import CAP, Envelope, Fit, PolyhedralLoss
 
 
-class Rank(PolyhedralLoss[Ties]):
+class SortedLoss(PolyhedralLoss[Ties]):
+    """The weighted mean of score × residual, with scores that follow the ranks, and smoothed."""
+
+    smoothing: Scalar
+    shift_invariant: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
+        """The rows in ascending order, and their scores in that order."""
+
+    @abc.abstractmethod
+    def pooled(self, point: Rows, total: Scalar, weights: Rows, live: Flag) -> tuple[Ties, Rows]:
+        """The rows that the prox with this step ties, and the scores in their order."""
+
+    @property
+    def dual_curvature(self) -> Scalar:
+        return self.smoothing
+
+    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[Ties]:
+        total = step + self.smoothing
+        ties, exact = self.pooled(point, total, weights, live)
+        point, weights = point[ties.order], weights[ties.order]
+        # Not (point − prox) / total, which would lose the score of a large residual.
+        score = exact + deviations(point - total * exact, weights, ties.group) / total
+        return Envelope(unsort(jnp.where(weights > 0, score, 0), ties.order), ties)
+
+    def no_ties(self, like: Rows) -> Ties:
+        return Ties(*[jnp.zeros(like.shape, jnp.uint32)] * 2)
+
+    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
+        # The envelope is at most h(z) + s⟨ψ, ψ⟩/2 at z = r − sψ, with equality at zero slack.
+        point = jnp.where(weights > 0, residual - self.smoothing * score, 0)
+        order, exact = self.ranked(point, weights)
+        point, score, weights = point[order], score[order], weights[order]
+        share = weights / jnp.sum(weights)
+        centre = point[lax.argmax(sorted_scores(weights) >= 0, 0, jnp.uint32)]
+        point -= centre
+        capped = jnp.clip(point, -CAP * spread, CAP * spread)
+        rounded = self.smoothing * score**2 / 2
+        terms = [exact * point + rounded, (exact - score) * point]
+        terms += [exact * capped + rounded, (exact - score) * capped]
+        value, slack, capped_value, capped_slack = jnp.sum(share * jnp.stack(terms), axis=1)
+        return Fit(value, slack, capped_value, capped_slack, centre)
+
+
+class Rank(SortedLoss):
     """h(r) = Σ_{i<j} |rᵢ − rⱼ| / (n(n − 1)). It is blind to the intercept.
 
     With `smoothing` = s > 0 the loss is the Moreau envelope min_z h(z) + mean((z − r)²) / (2s).
     s is in the units of y. The envelope is differentiable and lies at most s/2 below h.
     """
-
-    smoothing: Scalar
-    shift_invariant: ClassVar[bool] = True
 
     def __init__(self, smoothing: ArrayLike = 0.0) -> None:
         self.smoothing = number(smoothing)
@@ -32,9 +75,13 @@ class Rank(PolyhedralLoss[Ties]):
     def requirements(self) -> list[Requirement]:
         return [nonnegative("smoothing", self.smoothing)]
 
-    @property
-    def dual_curvature(self) -> Scalar:
-        return self.smoothing
+    def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
+        order = argsort(point)
+        return order, sorted_scores(weights[order])
+
+    def pooled(self, point: Rows, total: Scalar, weights: Rows, live: Flag) -> tuple[Ties, Rows]:
+        ties = rank_ties(point, total, weights, live)
+        return ties, sorted_scores(weights[ties.order])
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
         residual = jnp.where(weights > 0, residual, 0)
@@ -58,35 +105,8 @@ class Rank(PolyhedralLoss[Ties]):
         spread = unsort(deviations(ordered, own, ties.group), ties.order)
         return self.face_centre(ties, weights) + divide(spread, self.smoothing)
 
-    def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[Ties]:
-        total = step + self.smoothing
-        ties = rank_ties(point, total, weights, live)
-        point, weights = point[ties.order], weights[ties.order]
-        exact = sorted_scores(weights)
-        # Not (point − prox) / total, which would lose the score of a large residual.
-        score = exact + deviations(point - total * exact, weights, ties.group) / total
-        return Envelope(unsort(jnp.where(weights > 0, score, 0), ties.order), ties)
-
-    def no_ties(self, like: Rows) -> Ties:
-        return Ties(*[jnp.zeros(like.shape, jnp.uint32)] * 2)
-
     def face_centre(self, ties: Ties, weights: Rows) -> Rows:
         weights = weights[ties.order]
         exact = sorted_scores(weights)
         centre = exact - deviations(exact, weights, ties.group)
         return unsort(jnp.where(weights > 0, centre, 0), ties.order)
-
-    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
-        # The envelope is at most h(z) + s⟨ψ, ψ⟩/2 at z = r − sψ, with equality at zero slack.
-        point = jnp.where(weights > 0, residual - self.smoothing * score, 0)
-        order = argsort(point)
-        point, score, weights = point[order], score[order], weights[order]
-        exact, share = sorted_scores(weights), weights / jnp.sum(weights)
-        centre = point[lax.argmax(exact >= 0, 0, jnp.uint32)]
-        point -= centre
-        capped = jnp.clip(point, -CAP * spread, CAP * spread)
-        rounded = self.smoothing * score**2 / 2
-        terms = [exact * point + rounded, (exact - score) * point]
-        terms += [exact * capped + rounded, (exact - score) * capped]
-        value, slack, capped_value, capped_slack = jnp.sum(share * jnp.stack(terms), axis=1)
-        return Fit(value, slack, capped_value, capped_slack, centre)

@@ -32,6 +32,11 @@ class SCAD(Penalty):
     def requirements(self) -> list[Requirement]:
         return [*super().requirements(), above("a", self.a, 2)]
 
+    @property
+    def concavity(self) -> Array:
+        """How fast the slope falls."""
+        return 1 / (self.a - 1)
+
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.a * self.lam, size, self.a * self.lam)
         bent = jnp.where(size > self.lam, size - self.lam, 0)
@@ -48,6 +53,11 @@ class MCP(Penalty):
 
     def requirements(self) -> list[Requirement]:
         return [*super().requirements(), above("a", self.a, 0)]
+
+    @property
+    def concavity(self) -> Array:
+        """How fast the slope falls."""
+        return 1 / self.a
 
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.a * self.lam, size, self.a * self.lam)

@@ -2,6 +2,7 @@
 
 from .admm import ADMM
 from .blocks import BlockDescent
+from .fusion import PairwiseADMM, SortedFusion
 from .gradient import ModelDescent
 from .loop import Limits, Solver, minimize
 from .ppmm import PPMM
@@ -17,8 +18,10 @@ __all__ = [
     "Limits",
     "ModelDescent",
     "MultiStart",
+    "PairwiseADMM",
     "ProximalGradient",
     "ProximalNewton",
     "Solver",
+    "SortedFusion",
     "minimize",
 ]

@@ -6,14 +6,13 @@ columns of unit size. Each iteration solves one fixed linear system and applies 
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from ..linalg.columns import deviation
 from ..linalg.products import divide, dot
-from ..linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
+from ..linalg.ridge import Ridge
+from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ..losses import Loss, ResidualLoss
 from ..penalties import Regularizer
 from ..problem import Iterate, Problem, Start
@@ -30,13 +29,7 @@ _ADAPTIVE_ROUNDS = 100  # Then σ is fixed, which the convergence proof needs.
 
 class _Setup(NamedTuple):
     data: Centred
-    A: Design
-    mean: Coefs
-    """Of the columns of X about their origin."""
-    norm: Coefs
-    """A = (X − origin − mean) / norm."""
-    inverse: Float[Array, "m m"]
-    """Of I + AᵀMA, or of I + M^½AAᵀM^½ if that is smaller."""
+    ridge: Ridge
 
 
 class _State(NamedTuple):
@@ -82,17 +75,9 @@ class ADMM(Solver[_Setup, _State]):
         return isinstance(loss, ResidualLoss) and not loss.rugged
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
-        data, share, (n, p) = centre(problem), problem.share, problem.X.shape
-        # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
-        A = jnp.sign(share)[:, None] * (problem.X - data.design.origin)
-        mean = dot(share, A) * problem.centred
-        norm = deviation(mean, dot(share, A * A), problem.centred)
-        A = jnp.sign(share)[:, None] * divide(A - mean, norm)
-        root = jnp.sqrt(share)[:, None] * A
-        gram = dot(root.T, root) if p <= n else dot(root, root.T)
-        identity = jnp.eye(min(n, p), dtype=A.dtype)
-        inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(identity + gram), identity)
-
+        data, share = centre(problem), problem.share
+        ridge = Ridge.of(data.design, problem.centred)
+        A, norm = ridge.A, ridge.norm
         zero = jnp.zeros_like(data.spread)
         coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start[:2]
         sigma = (_FIRST_SIGMA if self.sigma is None else self.sigma) / data.spread
@@ -108,20 +93,16 @@ class ADMM(Solver[_Setup, _State]):
             dual_residual=zero,
             rounds=jnp.int32(0),
         )
-        return _Setup(data, A, mean, norm, inverse), state
+        return _Setup(data, ridge), state
 
     def _iterate(self, problem: Problem, setup: _Setup, state: _State) -> _State:
-        (data, A, _, norm, inverse), share, sigma = setup, problem.share, state.sigma
+        (data, ridge), share, sigma = setup, problem.share, state.sigma
+        A, norm = ridge.A, ridge.norm
         # The step is solved for as a change from z, so that its rounding error shrinks with it.
         target = state.explained + state.score / sigma
         level = jnp.sum(share * target) * problem.centred
         fitted = level + dot(A, state.coef)
-        rhs = dot(share * (target - fitted), A) - state.subgradient / sigma
-        if A.shape[1] <= A.shape[0]:
-            change = dot(inverse, rhs)
-        else:
-            root = jnp.sqrt(share)
-            change = rhs - dot(root * dot(inverse, root * dot(A, rhs)), A)
+        change = ridge.solve(dot(share * (target - fitted), A) - state.subgradient / sigma)
         free, fitted = state.coef + change, fitted + dot(A, change)
 
         point = data.y - fitted + state.score / sigma
@@ -149,7 +130,7 @@ class ADMM(Solver[_Setup, _State]):
     def advance(
         self, problem: Problem, setup: _Setup, state: _State, limits: Limits
     ) -> tuple[_State, Report]:
-        data, A, mean, norm, _ = setup
+        data, (A, mean, norm, _, _) = setup
         steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
         state = lax.fori_loop(
             jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state

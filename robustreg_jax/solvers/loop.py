@@ -67,6 +67,8 @@ class Solver(Term, Generic[Setup, State]):
     """Whether a warm start is only one of many, so that it cannot lead the solver astray."""
     structured: ClassVar[bool] = False
     """Whether it takes structures and the identity design."""
+    fuses: ClassVar[bool] = False
+    """Whether it is for a `FusedProblem`, and for no other."""
 
     def seeded(self, key: UInt32[Array, " k"]) -> Self:
         """The solver with this data of a random key, if it draws anything."""
@@ -115,7 +117,8 @@ class _Task(NamedTuple):
 def blank_iterate(problem: Problem, fill: float) -> Iterate:
     """An iterate with one value everywhere."""
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
-    return Iterate(jnp.full(problem.width, scalar), scalar, rows, rows, scalar, scalar, scalar)
+    coef, offset = (jnp.full(shape, scalar) for shape in (problem.width, problem.offset_shape))
+    return Iterate(coef, offset, rows, rows, scalar, scalar, scalar)
 
 
 @jax.jit

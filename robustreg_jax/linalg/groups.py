@@ -1,0 +1,107 @@
+"""Rows that share a value, and sums over the values in a window, both without forming pairs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from .devices import while_loop
+from .products import divide
+from .segments import running_count
+from .sorting import argsort, unsort
+from .types import RowIndex, Rows, Scalar
+
+
+def count_below(
+    ascending: Rows,
+    count: UInt32[Array, ""],
+    queries: Float[Array, "*shape"],
+    or_equal: Bool[Array, "*#shape"] | bool = False,
+) -> UInt32[Array, "*shape"]:
+    """How many of the first `count` values lie below each query, in log₂(count) steps."""
+    ascending, queries = lax.stop_gradient((ascending, queries))
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, stride = state
+        value = ascending[found + (stride - 1)]
+        below = (found + stride <= count) & ((value < queries) | (or_equal & (value == queries)))
+        return jnp.where(below, found + stride, found), stride >> 1
+
+    start = jnp.zeros(queries.shape, jnp.uint32), jnp.uint32(1 << 31) >> lax.clz(count)
+    return while_loop(lambda state: state[1] > 0, halve, start)[0]
+
+
+def nearest(
+    centres: Rows, count: Int[Array, ""], values: Float[Array, " m"]
+) -> UInt32[Array, " m"]:
+    """For each value, the closest of the first `count` centres, which ascend."""
+    return count_below(
+        centres / 2 + jnp.roll(centres, -1) / 2, count.astype(jnp.uint32) - 1, values
+    )
+
+
+class Groups(NamedTuple):
+    """The distinct values in ascending order. The slots beyond `count` have no mass."""
+
+    centre: Rows
+    mass: Rows
+    """The total weight of each group."""
+    count: UInt32[Array, ""]
+    label: RowIndex
+    """The group of each row. For a row of weight zero it is the last."""
+
+    @property
+    def gaps(self) -> Rows:
+        """From each centre to the next."""
+        following = lax.iota(jnp.uint32, self.mass.size) + 1
+        return jnp.where(following < self.count, jnp.roll(self.centre, -1) - self.centre, 0)
+
+    def totals(self, values: Rows) -> Rows:
+        """The sum over the rows of each group."""
+        return jnp.zeros_like(values).at[self.label].add(values)
+
+    def moments(
+        self, edges: UInt32[Array, "e m"], about: Float[Array, " m"], width: Scalar
+    ) -> Float[Array, "3 w m"]:
+        """Σ mass·(centre − about)ᵏ for k = 0, 1, 2, over the groups between each edge and the next.
+
+        No window may be wider than `width`. Running sums of the centres themselves would lose the
+        digits of a narrow window, so each centre is measured within a tile of twice that width.
+        """
+        position = lax.iota(jnp.uint32, self.mass.size)
+        fixed = lax.stop_gradient(self.centre)
+        tile = jnp.trunc(divide(fixed, 2 * lax.stop_gradient(width)))
+        first = lax.cummax(jnp.where(tile != jnp.roll(tile, 1), position, 0))
+        anchor = jnp.where(tile == 0, 0, fixed[first])
+        local = self.centre - anchor
+        terms = self.mass[:, None] * jnp.stack([jnp.ones_like(local), local, local * local], 1)
+        running = jnp.concatenate([jnp.zeros_like(terms[:1]), jnp.cumsum(terms, 0)])
+
+        low, high = edges[:-1], edges[1:]
+        split = jnp.clip(first[jnp.maximum(high, 1) - 1], low, high)
+        low, high = jnp.stack([low, split]), jnp.stack([split, high])
+        mass, mean, square = jnp.moveaxis(running[high] - running[low], -1, 0)
+        shift = jnp.where(high > low, anchor[low] - about, 0)
+        moved = mean + shift * mass
+        return jnp.stack([mass, moved, square + shift * (mean + moved)]).sum(axis=1)
+
+
+@jax.jit
+def grouped(values: Rows, weights: Rows) -> Groups:
+    """The rows of positive weight by their values. A centre has the derivative of its first row."""
+    order = argsort(jnp.where(weights > 0, values, jnp.inf))
+    ordered, position = values[order], lax.iota(jnp.uint32, values.size)
+    starts = (position == 0) | ((weights[order] > 0) & (ordered != jnp.roll(ordered, 1)))
+    label = running_count(starts) - 1
+    first = jnp.zeros_like(position).at[jnp.where(starts, label, values.size)]
+    centre = ordered[first.set(position, mode="drop")[jnp.minimum(position, label[-1])]]
+    mass = jnp.zeros_like(weights).at[label].add(weights[order])
+    return Groups(centre, mass, label[-1] + 1, unsort(label, order))
+
+
+def one_group(weights: Rows) -> Groups:
+    """All rows at zero."""
+    mass = jnp.zeros_like(weights).at[0].set(jnp.sum(weights))
+    return Groups(jnp.zeros_like(mass), mass, jnp.uint32(1), jnp.zeros(mass.size, jnp.uint32))

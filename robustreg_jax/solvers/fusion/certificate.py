@@ -1,0 +1,122 @@
+"""The duality gap of a fused problem's convex majorizer at a point, in O(n log n).
+
+A score ψ is feasible if, with the rows sorted by group and then by ψ, its running sum stays above
+that of the fusion's sorted subgradient. The surplus must vanish between groups, where it is charged
+by the distance that it would move them. For a convex fusion that is the duality gap itself. For a
+concave one it is zero exactly at a d-stationary point.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ...linalg.columns import column_norms
+from ...linalg.groups import Groups
+from ...linalg.products import divide, epsilon
+from ...linalg.types import Coefs, Rows, Scalar
+from ...losses import Fit, Rank
+from ...losses.base import CAP
+from ...penalties.fusion import total_of
+from ...problem import FusedProblem, Iterate
+from ..certificate import Centred, Evidence, centre, relative_error
+
+_ROUNDING = 8  # The error of a score or a force, in units of ε times the greatest score.
+
+
+class Setup(NamedTuple):
+    """The centred data, and the columns' standard deviations."""
+
+    data: Centred
+    norm: Coefs
+
+    @staticmethod
+    def of(problem: FusedProblem) -> "Setup":
+        data = centre(problem)
+        return Setup(data, column_norms(problem.X, data.design.origin, problem.share, True))
+
+
+class Point(NamedTuple):
+    """A candidate for the centred problem."""
+
+    coef: Coefs
+    groups: Groups
+    remainder: Rows
+    """y − X·coef."""
+    score: Rows
+
+
+def score_unit(problem: FusedProblem, spread: Scalar, score: Rows) -> Scalar:
+    """The greatest score that the loss and the fusion allow, as far as the data can reach it."""
+    most = jnp.minimum(problem.bound, problem.fusion.grip(problem.weights) * problem.weights.sum())
+    if problem.smoothing:
+        most = jnp.minimum(most, jnp.maximum(spread, jnp.max(jnp.abs(score))))
+    return jnp.where(most > 0, most, 1)
+
+
+def _imbalance(
+    problem: FusedProblem, groups: Groups, force: Rows, score: Rows, unit: Scalar, cap: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """By how much the score is infeasible, and the fusion's slack without and with the cap."""
+    label, score, weights = lax.sort((groups.label, score, problem.weights), num_keys=2)
+    below, above = jnp.cumsum(weights), jnp.cumsum(weights[::-1])[::-1] - weights
+    total, last = below[-1], (label != jnp.roll(label, -1)).at[-1].set(True)
+    excess = weights * (score - force[label])
+    mean = jnp.sum(excess) / total
+    excess -= weights * mean
+    # Each half is summed from its own end, where the tolerance is least.
+    surplus = jnp.where(below < above, jnp.cumsum(excess), excess - jnp.cumsum(excess[::-1])[::-1])
+    end = jnp.zeros_like(below).at[label].max(below)
+    start = jnp.concatenate([jnp.zeros_like(end[:1]), end[:-1]])
+    surplus += problem.fusion.grip(weights) * (below - start[label]) * (end[label] - below)
+    size = unit * below * above / total
+    noise = _ROUNDING * epsilon(unit)
+    infeasible = jnp.max(divide(-surplus, size)) + jnp.abs(mean) / unit - noise
+    loose = jnp.where(last, jnp.maximum(jnp.abs(surplus) - noise * size, 0), 0) / total
+    gaps = groups.gaps[label]
+    return (
+        jnp.clip(infeasible, 0, 1),
+        jnp.sum(loose * gaps),
+        jnp.sum(loose * jnp.minimum(gaps, cap)),
+    )
+
+
+def certified(problem: FusedProblem, setup: Setup, point: Point, step: Scalar) -> Iterate:
+    """The point with its objective and its error."""
+    (data, norm), (coef, groups, remainder, score) = setup, point
+    share, bound, smoothing = problem.share, problem.bound, problem.smoothing
+    mu = groups.centre[groups.label]
+    residual = jnp.where(share > 0, remainder - mu, 0)
+    score = jnp.where(share > 0, jnp.clip(score, -bound, bound), 0)
+    unit, cap = score_unit(problem, data.spread, score), CAP * data.spread
+    field = problem.fusion.field(groups, groups.centre)
+    infeasible, *loose = _imbalance(problem, groups, field.force, score, unit, cap)
+
+    exact = jnp.clip(residual, -bound, bound) if smoothing else jnp.sign(residual)
+    both = jnp.stack(
+        [residual, jnp.clip(residual, -cap - unit * smoothing, cap + unit * smoothing)]
+    )
+    values = jnp.sum(share * exact * (both - smoothing * exact / 2), axis=1)
+    slacks = jnp.sum(share * jnp.abs((exact - score) * (both - smoothing * (exact + score) / 2)), 1)
+    # The tangent's constant is left out, or a large factor would loosen the test.
+    tension = jnp.abs(jnp.cumsum(groups.mass * field.force)) / jnp.sum(groups.mass)
+    capped = values[1] + jnp.sum(tension * jnp.minimum(groups.gaps, cap))
+    objective = values[0] + total_of(groups, field)
+    terms = [objective, slacks[0] + loose[0], capped, slacks[1] + loose[1]]
+    if not problem.fusion.convex:
+        terms[:2] = terms[2:]
+    fit = Fit(*(term / unit for term in terms), centre=0 * unit)
+
+    slopes = problem.slopes_only(Rank(smoothing * unit), unit)
+    correlation = data.design.centred_correlate(share * score / unit)
+    thresholds = slopes.separable.thresholds(coef)
+    evidence = Evidence(coef, score / unit, fit, correlation, norm, thresholds)
+    return Iterate(
+        coef=coef,
+        offset=mu + data.offset(coef),
+        residual=residual,
+        score=score,
+        objective=objective + problem.separable.value(coef),
+        error=relative_error(slopes, data.spread, evidence).total + infeasible,
+        step=step,
+    )
