@@ -305,3 +305,36 @@ def assert_solves(solution, X, y, loss, penalty, weights=None, intercept=True):
 def central_difference(function, point, direction, step=1e-6):
     ahead, behind = function(point + step * direction), function(point - step * direction)
     return (np.asarray(ahead) - np.asarray(behind)) / (2 * step)
+
+
+def grouped_regression(seed, shape=TALL, groups=2):
+    """`regression` with less noise, and intercepts 4 apart."""
+    rng = np.random.default_rng(seed)
+    X, labels = rng.standard_normal(shape), np.arange(shape[0]) % groups
+    return X, 4 * labels + X[:, :3] @ [2.0, -1.5, 1.0] + 0.3 * rng.standard_t(5, shape[0])
+
+
+def fusion_value(fusion, mu, weights):
+    i, j = np.triu_indices(len(mu), 1)
+    return fusion.factor * (weights[i] * weights[j]) @ profile(fusion, np.abs(mu[i] - mu[j]))
+
+
+def fused_objective(solution, X, y, loss, fusion, penalty, weights):
+    """The objective over all pairs, and the least value of its convex majorizer there."""
+    coef, mu = np.asarray(solution.coef, float), np.asarray(solution.mu, float)
+    value = loss_value(loss, y, mu + X @ coef, weights) + penalty_value(penalty, coef)
+    value += fusion_value(fusion, mu, weights)
+    i, j = np.triu_indices(len(y), 1)
+    free, levels = cp.Variable(len(coef)), cp.Variable(len(y))
+
+    def majorizer(term, mass, variable, at):
+        """The concave part, p(|t|) − λ|t|, is replaced by its tangent."""
+        lam, size = float(term.lam), np.abs(at)
+        tilt = (slope(term, size) - lam) * np.sign(at)
+        constant = mass @ (profile(term, size) - lam * size - tilt * at)
+        return lam * mass @ cp.abs(variable) + (mass * tilt) @ variable + constant
+
+    mass = fusion.factor * weights[i] * weights[j]
+    terms = majorizer(fusion, mass, levels[i] - levels[j], mu[i] - mu[j])
+    terms += majorizer(penalty, np.broadcast_to(penalty.factor, coef.shape), free, coef)
+    return value, minimum(loss_expression(loss, y, levels + X @ free, weights) + terms)

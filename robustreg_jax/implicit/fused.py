@@ -47,6 +47,17 @@ def _nearest_on_each_side(groups: Groups, residual: Rows, present: Array) -> Boo
     return present & (size == jnp.full(2 * size.size, jnp.inf, size.dtype).at[side].min(size)[side])
 
 
+def _joined(problem: FusedProblem, groups: Groups, score: Rows, spread: Scalar) -> Groups:
+    """Join neighbours that only the tolerance keeps apart, as the scores show."""
+    force = problem.fusion.field(groups, groups.centre).force
+    surplus = jnp.cumsum(groups.totals(problem.weights * score) - groups.mass * force)
+    evidence = jnp.minimum(divide(jnp.abs(surplus), problem.fusion.grip(problem.weights)), 1)
+    apart = groups.gaps > evidence * epsilon(spread) ** (1 / 3) * spread
+    position = lax.iota(jnp.uint32, score.size)
+    first = lax.cummax(jnp.where(jnp.roll(apart, 1), position, 0))
+    return grouped(groups.centre[first[groups.label]], problem.weights)
+
+
 class FusedFace(Face):
     """The other unknowns are ν, c and m, stacked."""
 
@@ -67,6 +78,7 @@ class FusedFace(Face):
         if problem.smoothing:
             active = present & (jnp.abs(residual) < problem.bound)
         else:
+            groups = _joined(problem, groups, best.score, spread)
             active = present & (jnp.abs(residual / scale + best.score) < 1 - eps**0.5)
         adrift = groups.totals(active * weights)[groups.label] == 0
         holding = active | (adrift & _nearest_on_each_side(groups, residual, present))

@@ -22,6 +22,7 @@ from ...problem import FusedProblem, Iterate
 from ..certificate import Centred, Evidence, centre, relative_error
 
 _ROUNDING = 8  # The error of a score or a force, in units of ε times the greatest score.
+_RESIDUAL_ROUNDING = 2
 
 
 class Setup(NamedTuple):
@@ -52,6 +53,12 @@ def score_unit(problem: FusedProblem, spread: Scalar, score: Rows) -> Scalar:
     if problem.smoothing:
         most = jnp.minimum(most, jnp.maximum(spread, jnp.max(jnp.abs(score))))
     return jnp.where(most > 0, most, 1)
+
+
+def rounding(setup: Setup, coef: Coefs, remainder: Rows) -> Rows:
+    """What rounding can leave of a residual that is zero."""
+    size = setup.data.spread + jnp.sum(jnp.abs(coef) * setup.norm) + jnp.abs(remainder)
+    return _RESIDUAL_ROUNDING * epsilon(size) * size
 
 
 def _imbalance(
@@ -97,6 +104,8 @@ def certified(problem: FusedProblem, setup: Setup, point: Point, step: Scalar) -
         [residual, jnp.clip(residual, -cap - unit * smoothing, cap + unit * smoothing)]
     )
     values = jnp.sum(share * exact * (both - smoothing * exact / 2), axis=1)
+    if not smoothing:
+        both = jnp.maximum(jnp.abs(both) - rounding(setup, coef, remainder), 0)
     slacks = jnp.sum(share * jnp.abs((exact - score) * (both - smoothing * (exact + score) / 2)), 1)
     # The tangent's constant is left out, or a large factor would loosen the test.
     tension = jnp.abs(jnp.cumsum(groups.mass * field.force)) / jnp.sum(groups.mass)

@@ -40,8 +40,8 @@ def taut_string(
     return TautString.over(groups, force, problem.fusion.grip(problem.weights), bound)
 
 
-def _reassigned(problem: FusedProblem, groups: Groups, remainder: Rows) -> tuple[Rows, Flag]:
-    """Each row where it pays least, and whether any has moved."""
+def _reassigned(problem: FusedProblem, groups: Groups, remainder: Rows, blur: Rows) -> tuple[Rows, Flag]:
+    """Each row where it pays least, and whether any has moved. None moves by less than `blur`."""
     n, bound, smoothing = remainder.size, problem.bound, problem.smoothing
     heaviest = lax.top_k(groups.mass.astype(jnp.float32), min(_HEAVIEST, n))[1].astype(jnp.uint32)
     potential = problem.fusion.field(groups, jnp.append(groups.centre, remainder)).potential
@@ -57,6 +57,7 @@ def _reassigned(problem: FusedProblem, groups: Groups, remainder: Rows) -> tuple
     best = jnp.where(alone < joined, remainder, places[lax.argmin(costs, 0, jnp.uint32)])
     now = cost(mu, potential[groups.label])
     moves = (problem.weights > 0) & (jnp.minimum(alone, joined) < now * (1 - epsilon(now) ** 0.5))
+    moves &= jnp.abs(best - mu) > blur
     return jnp.where(moves, best, mu), jnp.any(moves)
 
 
@@ -81,6 +82,7 @@ def descend(
     """Step until no intercept moves by more than `goal` spreads, and no row would cross a gap."""
     weights, present = problem.weights, problem.weights > 0
     smoothing = jnp.full_like(spread, problem.smoothing)
+    blur = epsilon(spread) ** 0.5 * spread + 4 * epsilon(spread) * jnp.abs(remainder)
 
     def step(state: Descent) -> Descent:
         groups = grouped(state.mu, weights)
@@ -91,7 +93,7 @@ def descend(
         shift = jnp.max(jnp.abs(jnp.where(present, mu - state.mu, 0))) / spread
         # Each row is tried elsewhere when the intercepts come to rest, and again at the end.
         rests = state.running & (shift <= _AT_REST) & ((state.shift > _AT_REST) | (shift <= goal))
-        moved, crosses = when(rests, lambda: _reassigned(problem, groups, remainder), (mu, ~live))
+        moved, crosses = when(rests, lambda: _reassigned(problem, groups, remainder, blur), (mu, ~live))
         crosses &= rests
         running = ((shift > goal) | crosses) & (state.steps + 1 < _MOST_STEPS)
         mu = select(crosses & running, moved, mu)

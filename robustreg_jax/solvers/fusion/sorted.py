@@ -3,22 +3,26 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from ...linalg.groups import grouped, one_group
 from ...linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss
+from ...losses.base import capped_mean
 from ...losses.profiled import Profiled
 from ...penalties import Penalty, Regularizer
-from ...problem import Problem, Start
+from ...problem import FusedProblem, Iterate, Problem, Start
+from ...solution import Status
 from ..loop import Limits, Report, Solver, minimize_within
 from ..ppmm import PPMM
 from .base import first_point, fused
-from .certificate import Point, Setup, certified, score_unit
+from .certificate import Point, Setup, certified, rounding, score_unit
 from .intercepts import descend, taut_string
 
 _FIRST_GOAL = 1e-3
 _ROUGHNESS = 0.01  # A round solves to this part of the last error.
-_ROUND_STEPS = 150  # A concave fusion is majorized anew after this many Newton steps at most.
+_ROUND_STEPS = 60  # A concave fusion is majorized anew after this many Newton steps at most.
+_LEAST_CAUTION = 1e-3
 
 
 class _State(NamedTuple):
@@ -28,9 +32,35 @@ class _State(NamedTuple):
     score: Rows
     step: Scalar
     error: Scalar
+    """The least so far."""
     caution: Scalar
     """The part of the tolerance that PPMM is asked for."""
     rounds: Count
+
+
+def _intercepts(
+    problem: FusedProblem, setup: Setup, loss: Profiled, best: Iterate, limits: Limits
+) -> tuple[Rows, Flag]:
+    """The intercepts for PPMM's slopes, and whether all that the solution ties are equal.
+
+    At r + step·ψ the prox ties exactly what the solution ties to within its tolerance. That moves
+    them a little, and the absolute loss may charge far more for it than the fusion would for the
+    split. Then the best intercepts for r itself are taken.
+    """
+
+    def at(step: Scalar) -> Rows:
+        point = best.residual + step * best.score
+        return loss.intercepts(point, step, problem.weights, limits.live)[0]
+
+    if problem.smoothing:
+        return at(best.step), jnp.bool_(True)
+    tied, exact = lax.map(at, jnp.stack([best.step, 0 * best.step]))
+    spread = setup.data.spread
+    size = capped_mean(best.residual - exact, problem.weights, spread)
+    size += problem.separable.value(best.coef)
+    moved = jnp.maximum(jnp.abs(tied - exact) - rounding(setup, best.coef, best.residual), 0)
+    cheap = jnp.sum(problem.share * moved) <= limits.tol * size / 2
+    return jnp.where(cheap, tied, exact), cheap
 
 
 class SortedFusion(Solver[Setup, _State]):
@@ -80,22 +110,23 @@ class SortedFusion(Solver[Setup, _State]):
         loss = Profiled(problem.smoothing * unit, string.divided(unit), tilt)
         start = Start(state.coef, score / unit, step=state.step)
         inner = Limits(goal, steps, limits.live)
-        best, _, steps = minimize_within(PPMM(), problem.slopes_only(loss, unit), start, inner)
-        # At r + step·ψ the prox ties exactly what the solution ties to within its tolerance.
-        moved = best.residual + best.step * best.score
-        mu = loss.intercepts(moved, best.step, weights, limits.live)[0]
+        best, status, steps = minimize_within(PPMM(), problem.slopes_only(loss, unit), start, inner)
+        mu, exact_ties = _intercepts(problem, setup, loss, best, limits)
         point = Point(best.coef, grouped(mu, weights), best.residual, unit * best.score)
         iterate = certified(problem, setup, point, best.step)
 
-        idle = (steps == 0) & (iterate.error > limits.tol) & (goal < limits.tol)
-        caution = jnp.where(idle, state.caution / 4, state.caution)
+        refine = ~exact_ties & (state.caution > _LEAST_CAUTION)
+        idle = (steps == 0) & (iterate.error > limits.tol)
+        caution = jnp.where((idle | refine) & (goal < limits.tol), state.caution / 4, state.caution)
+        final &= ~refine
         state = _State(
             best.coef,
             best.residual,
             mu,
             point.score,
-            best.step,
-            iterate.error,
+            # A step that has become too small drowns the scores in rounding.
+            jnp.where(status == Status.converged.value, best.step, spread / 2),
+            jnp.minimum(state.error, iterate.error),
             caution,
             state.rounds + 1,
         )
