@@ -4,18 +4,20 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .linalg.sorting import MAD_TO_SIGMA
 
 __all__ = [
     "Curve",
+    "GroupedSimulation",
     "Simulation",
     "bounded_example",
     "l2e_curve",
     "l2e_example",
     "rank_example",
+    "subgroup_example",
     "trimmed_example",
 ]
 
@@ -216,3 +218,34 @@ def l2e_example(
     X, coef = rng.standard_normal((n, p)), 1.0 * (np.arange(p) < 5)
     y = X @ coef + rng.standard_normal(n) / precision
     return Simulation(X + 5 * bad[:, None], y + 5 * bad, coef)
+
+
+class GroupedSimulation(NamedTuple):
+    """Data, the slopes that they came from, and each row's intercept and group."""
+
+    X: Float[np.ndarray, "n p"]
+    y: Float[np.ndarray, " n"]
+    coef: Float[np.ndarray, " p"]
+    mu: Float[np.ndarray, " n"]
+    labels: Int[np.ndarray, " n"]
+
+
+def subgroup_example(
+    n: int = 200,
+    p: int = 50,
+    seed: int = 0,
+    *,
+    groups: int = 2,
+    gap: float = 4.0,
+    noise: float = 0.3,
+) -> GroupedSimulation:
+    """Rows in equally likely groups, whose intercepts lie `gap` apart around zero.
+
+    X is standard normal, the first five slopes are 1, and the noise is `noise` times Student's t₅.
+    """
+    if n < 1 or p < 5 or groups < 1:
+        raise ValueError(f"the example needs n ≥ 1, p ≥ 5 and groups ≥ 1, not {n, p, groups}")
+    rng, coef = np.random.default_rng(seed), 1.0 * (np.arange(p) < 5)
+    X, labels = rng.standard_normal((n, p)), rng.integers(0, groups, n)
+    mu = gap * (labels - (groups - 1) / 2)
+    return GroupedSimulation(X, mu + X @ coef + noise * rng.standard_t(5, n), coef, mu, labels)

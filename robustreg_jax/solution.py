@@ -1,6 +1,8 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .arrays import AnyArray, numeric, one_per_row, prediction_rows
+from .arrays import numeric, one_per_row, prediction_rows
 from .linalg.groups import nearest
 
 
@@ -29,6 +31,11 @@ class Status(enum.IntEnum):
     """Inside a trace, an argument that would have raised outside one. The result is NaN."""
     collapsed = 4
     """The scale of `L2E` fell to zero, on rows that the result fits exactly."""
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """The fields of a module by their names, to make a subclass from."""
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
 class Solution(eqx.Module):
@@ -62,15 +69,12 @@ class Solution(eqx.Module):
         """`intercept + X @ coef` for the m rows of X. `None` is the identity design."""
         if X is None:
             return self.intercept[..., None] + self.coef
-        return self.intercept[..., None] + self._times(X)
-
-    def _times(self, X: ArrayLike) -> Float[Array, "*batch m"]:
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
         # With X on the left, XLA stores no transposed copy of it.
         fitted = jnp.tensordot(
             jnp.asarray(rows, self.coef.dtype), self.coef, (1, -1), precision="highest"
         )
-        return jnp.moveaxis(fitted, 0, -1)
+        return self.intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
 
 
 class SubgroupSolution(Solution):
@@ -86,6 +90,8 @@ class SubgroupSolution(Solution):
     n_groups: Int[Array, "*batch"]
     _centres: Float[Array, "*batch n"]
     """The last one is repeated to fill the array."""
+    _offsets: Float[Array, "*batch n"]
+    """The same less `intercept`."""
 
     @property
     def centres(self) -> Float[Array, "*batch k"]:
@@ -95,18 +101,15 @@ class SubgroupSolution(Solution):
             return jnp.where(position < self.n_groups[..., None], self._centres, jnp.nan)
         return self._centres[: int(self.n_groups)]
 
-    def _remainder(self, X: ArrayLike, y: AnyArray) -> Float[Array, "*batch m"]:
-        return jnp.asarray(y, self.coef.dtype) - self._times(X)
-
     def assign(self, X: ArrayLike, y: ArrayLike) -> Int[Array, "*batch m"]:
         """The groups of new rows: for each, the one whose centre is nearest to y − X·coef.
 
         A row with a NaN or an infinity gets −1.
         """
-        rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
-        remainder = self._remainder(rows, one_per_row("y", y, len(rows)))
+        fitted = self.predict(X)
+        remainder = jnp.asarray(one_per_row("y", y, fitted.shape[-1]), fitted.dtype) - fitted
         each = jnp.vectorize(nearest, signature="(n),(),(m)->(m)")
-        labels = each(self._centres, self.n_groups, remainder).astype(jnp.int32)
+        labels = each(self._offsets, self.n_groups, remainder).astype(jnp.int32)
         return jnp.where(jnp.isfinite(remainder), labels, -1)
 
     def predict(
@@ -118,13 +121,13 @@ class SubgroupSolution(Solution):
         """
         if X is None:
             raise TypeError("X must be a matrix here, not the identity design None")
-        fitted = self._times(X)
+        fitted = super().predict(X)
         if labels is None:
-            return self.intercept[..., None] + fitted
+            return fitted
         labels = numeric("labels", labels)
         if labels.dtype.kind not in "iu" or labels.shape[-1:] not in ((), fitted.shape[-1:]):
             got = f"{labels.dtype} of shape {labels.shape}"
             raise ValueError(f"labels must be one integer for each row of X, but got {got}")
         labels = jnp.broadcast_to(jnp.asarray(labels, jnp.int32), fitted.shape)
         known = (labels >= 0) & (labels < self.n_groups[..., None])
-        return jnp.where(known, jnp.take_along_axis(self._centres, labels, -1), jnp.nan) + fitted
+        return jnp.where(known, jnp.take_along_axis(self._offsets, labels, -1), jnp.nan) + fitted

@@ -1,6 +1,5 @@
 """`solve_subgroups`: one intercept for each row, fused into groups, beside sparse slopes."""
 
-import dataclasses
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +33,7 @@ from .penalties.fusion import Fusion
 from .posing import Options, Posed, Settings, pose, requirements
 from .problem import FusedProblem, Problem, Start
 from .reporting import report
-from .solution import Solution, Status, SubgroupSolution
+from .solution import Solution, Status, SubgroupSolution, fields_of
 from .solve import summarize, warm_start
 from .solvers import Limits, PairwiseADMM, SortedFusion, minimize
 from .solvers.fusion.pilot import pilot
@@ -67,9 +66,8 @@ def pose_fused(
         solver.check_rows(len(problem.y), problem.y.dtype)
     if not posed.traced:
         raise_unless(Fusion(on_host(fusion)).requirements())
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
     return posed._replace(
-        problem=FusedProblem(**fields, fusion=Fusion(cast(fusion, problem.y.dtype)))
+        problem=FusedProblem(**fields_of(problem), fusion=Fusion(cast(fusion, problem.y.dtype)))
     )
 
 
@@ -104,18 +102,18 @@ def with_groups(problem: Problem, solution: Solution, mu: Rows) -> SubgroupSolut
     """The solution with these intercepts. Rows of weight zero join the nearest group."""
     weights, groups = problem.weights, grouped(mu, problem.weights)
     remainder = problem.y - replicated(dot(problem.X, solution.coef))
-    labels = jnp.where(weights > 0, groups.label, nearest(groups.centre, groups.count, remainder))
+    labels = jnp.where(weights > 0, groups.label, nearest(groups.centre, groups.number, remainder))
     mu, middle = groups.centre[labels], median(mu, weights)
     reach = CAP * problem.location()[1]
     level = middle + jnp.sum(problem.share * jnp.clip(mu - middle, -reach, reach))
-    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     valid = solution.status != Status.invalid_input.value
     return SubgroupSolution(
-        **{**fields, "intercept": level},
+        **fields_of(solution) | {"intercept": level},
         mu=mu,
         labels=jnp.where(valid, labels.astype(jnp.int32), -1),
-        n_groups=jnp.where(valid, groups.count.astype(jnp.int32), 0),
+        n_groups=jnp.where(valid, groups.number.astype(jnp.int32), 0),
         _centres=groups.centre,
+        _offsets=groups.centre - level,
     )
 
 

@@ -153,7 +153,7 @@ def test_under_jit_and_vmap_over_data_sets_as_on_an_accelerator(monkeypatch, cap
     X, y = map(np.stack, zip(*(regression(seed) for seed in range(3)), strict=True))
     expected = [separate_scores(X[i], y[i], RANK, LASSO) for i in range(2)]
     y[2, 0], lams = np.nan, np.array([*LAMS[:3], -1, *LAMS[3:]])
-    monkeypatch.setattr(layout, "_platform", lambda *_: "gpu")
+    monkeypatch.setattr(layout, "platform", lambda *_: "gpu")
     monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
 
     def run(X, y):

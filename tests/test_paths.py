@@ -160,7 +160,7 @@ def test_float32():
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypatch):
-    monkeypatch.setattr(layout, "_platform", lambda *_: platform)
+    monkeypatch.setattr(layout, "platform", lambda *_: platform)
     problem = Problem(*regression(0), WEIGHTS, RANK, rr.L1(1.0), True)
     meshes = None, jax.make_mesh((4,), ("cells",))
     for folds, count, warm, size, mesh in itertools.product(

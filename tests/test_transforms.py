@@ -163,7 +163,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_export_is_float32_at_full_precision_with_no_callback(program, monkeypatch):
-    monkeypatch.setattr(layout, "_platform", lambda *_: "gpu")
+    monkeypatch.setattr(layout, "platform", lambda *_: "gpu")
     text = exported_text(PROGRAMS[program], ["cuda", "tpu"], (200, 1000), (200,), ())
     assert not re.search(r"custom_call @\S*callback|\.(send|recv|outfeed) ", text)
     # Attributes such as dimension lists are 64-bit by definition. Values must not be.
@@ -186,7 +186,7 @@ def test_vmap_lowers_to_batched_operations_on_an_accelerator():
 
 
 def test_a_batch_holds_no_copy_of_x_for_each_lane(monkeypatch):
-    monkeypatch.setattr(layout, "_platform", lambda *_: "gpu")
+    monkeypatch.setattr(layout, "platform", lambda *_: "gpu")
     monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
 
     def scores(X, y):

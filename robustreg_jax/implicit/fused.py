@@ -82,7 +82,7 @@ class FusedFace(Face):
             active = present & (jnp.abs(residual / scale + best.score) < 1 - eps**0.5)
         adrift = groups.totals(active * weights)[groups.label] == 0
         holding = active | (adrift & _nearest_on_each_side(groups, residual, present))
-        own = groups.count + lax.iota(jnp.uint32, weights.size)
+        own = groups.number + lax.iota(jnp.uint32, weights.size)
         ties = grouped(jnp.where(active, groups.label, own).astype(weights.dtype), weights)
         order = argsort(jnp.where(present, ties.label.astype(weights.dtype), jnp.inf))
         score = residual if problem.smoothing else best.score

@@ -43,12 +43,12 @@ def nearest(
 
 
 class Groups(NamedTuple):
-    """The distinct values in ascending order. The slots beyond `count` have no mass."""
+    """The distinct values in ascending order. The slots beyond `number` have no mass."""
 
     centre: Rows
     mass: Rows
     """The total weight of each group."""
-    count: UInt32[Array, ""]
+    number: UInt32[Array, ""]
     label: RowIndex
     """The group of each row. For a row of weight zero it is the last."""
 
@@ -56,7 +56,7 @@ class Groups(NamedTuple):
     def gaps(self) -> Rows:
         """From each centre to the next."""
         following = lax.iota(jnp.uint32, self.mass.size) + 1
-        return jnp.where(following < self.count, jnp.roll(self.centre, -1) - self.centre, 0)
+        return jnp.where(following < self.number, jnp.roll(self.centre, -1) - self.centre, 0)
 
     def totals(self, values: Rows) -> Rows:
         """The sum over the rows of each group."""

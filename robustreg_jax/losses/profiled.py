@@ -67,10 +67,12 @@ class Profiled(SortedLoss):
         return mu, score, lift
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
-        return self.fit(residual, self.score(residual, weights), weights, jnp.inf).value
+        return self.fit(residual, self.score(residual, weights), weights, jnp.array(jnp.inf)).value
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
-        return lax.stop_gradient(self.intercepts(residual, 0 * self.smoothing, weights, True)[1])
+        return lax.stop_gradient(
+            self.intercepts(residual, 0 * self.smoothing, weights, jnp.bool_(True))[1]
+        )
 
     def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
         order, reading = self._ordered(point, 0 * self.smoothing, weights)

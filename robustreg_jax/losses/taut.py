@@ -84,7 +84,7 @@ class TautString(NamedTuple):
 
     cells: Float[Array, "n 11"]
     ends: Rows
-    count: UInt32[Array, ""]
+    number: UInt32[Array, ""]
     grip: Scalar
     """Half the slope of c."""
     bound: Scalar
@@ -128,7 +128,7 @@ class TautString(NamedTuple):
         lift = _before(jnp.cumsum(drops))
         lift -= lift[-1] / 2
         cell = _Cell(_before(ends), mass, force, low, high, first, last, held[1], lift, mass, mass)
-        string = TautString(mass, ends, groups.count, grip, bound)
+        string = TautString(mass, ends, groups.number, grip, bound)
         whole = jnp.stack([string._integral(cell, 0 * mass, mass), lift * mass])
         below, lift_below = _before(jnp.cumsum(whole, axis=1))
         return string._replace(
@@ -147,7 +147,7 @@ class TautString(NamedTuple):
         running = jnp.cumsum(weights)
         # The same weights in another order must fill the same cells, despite rounding.
         margin = jnp.minimum(4 * epsilon(running) * running[-1], 0.25)
-        index = count_below(self.ends, self.count - 1, running - margin)
+        index = count_below(self.ends, self.number - 1, running - margin)
         cell = _Cell(*self.cells[index].T)
         end = running - cell.start
         end = jnp.where(end < cell.mass - margin, end, cell.mass)

@@ -57,7 +57,7 @@ class Fusion(eqx.Module):
         """The effect of all rows on one at each of these values."""
         term, (near, far) = self.term, self._knots(groups.centre, queries)
         reach = jnp.stack([-far, -near, 0 * near, 0 * near, near, far])[:, None]
-        edges = count_below(groups.centre, groups.count, queries + reach, jnp.asarray(_CLOSED))
+        edges = count_below(groups.centre, groups.number, queries + reach, jnp.asarray(_CLOSED))
         # The windows are: bent below, linear below, equal, linear above, bent above.
         mass, first, second = groups.moments(edges, queries, far)
         force = term.lam * (mass[1] - mass[3])

@@ -14,7 +14,7 @@ from ..penalties import Regularizer
 from ..problem import Problem
 from ..solution import Solution
 from .reweighting import is_outlying, residuals
-from .scaling import Scaled
+from .scaling import Scaled, Units
 from .standardize import Shift
 
 
@@ -64,10 +64,15 @@ def _outliers(problem: Problem, solution: Solution) -> Bool[Array, " n"]:
     return is_outlying(problem, residual, solution.scale)
 
 
-@EntryPoint
-def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> FitResult:
-    problem, solution, (x_centre, x_scale, y_centre, y_scale) = scaled[:3]
-    assert solution is not None
+def unscaled(
+    problem: Problem,
+    solution: Solution,
+    units: Units,
+    shifts: tuple[Shift, Shift],
+    outliers: Bool[Array, " n"],
+) -> FitResult:
+    """The solution of a standardized problem, in the units of the data."""
+    x_centre, x_scale, y_centre, y_scale = units
     x_shift, y_shift = shifts
     coef = solution.coef * (y_scale / x_scale)
     level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
@@ -90,7 +95,16 @@ def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> Fit
         penalty=problem.penalty,
         x_scale=x_scale,
         y_scale=y_scale,
-        outliers=_outliers(*lax.stop_gradient((scaled.with_design(X), solution))),
+        outliers=outliers,
         _origin=origin,
         _level=level,
     )
+
+
+@EntryPoint
+def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> FitResult:
+    """The result of `fit`, for the X that it was given."""
+    problem, solution, units = scaled[:3]
+    assert solution is not None
+    outliers = _outliers(*lax.stop_gradient((scaled.with_design(X), solution)))
+    return unscaled(problem, solution, units, shifts, outliers)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import numeric
+from ..arrays import AnyArray, numeric
 from ..compilation import EntryPoint
 from ..inputs import Data, cast, checked_penalty, on_host, raise_unless
 from ..linalg.columns import Identity
@@ -111,6 +111,14 @@ def default_values(posed: Posed, options: GridOptions) -> Float[Array, " m"]:
     return _descending(problem, top, *cast((ratio, np.linspace(0, 1, count)), problem.y.dtype))
 
 
+def checked_values(name: str, given: Any) -> AnyArray | None:
+    """A grid from the user, if there is one."""
+    values = None if given is None else numeric(name, given)
+    if values is not None and (values.ndim != 1 or not values.size):
+        raise ValueError(f"{name} must be a nonempty vector, but has shape {values.shape}")
+    return values
+
+
 def pose_grid(
     given: Data, loss: Loss, penalty: Any, grid: GridOptions, options: Options, *others: Any
 ) -> tuple[Posed, Grid]:
@@ -122,9 +130,7 @@ def pose_grid(
         raise ValueError(f"over must name a single number, but {name} has shape {own.shape}")
     if grid.lams is None and name != LAM and not name.endswith(".k"):
         raise ValueError(f"only lam and k have a default grid: pass the values of {name} as lams")
-    values = None if grid.lams is None else numeric("lams", grid.lams)
-    if values is not None and (values.ndim != 1 or not values.size):
-        raise ValueError(f"lams must be a nonempty vector, but has shape {values.shape}")
+    values = checked_values("lams", grid.lams)
     if own is None or name == LAM:
         loss, penalty = terms_with(loss, penalty, {name: np.ones(())})
     posed = pose(given, loss, penalty, options, values, grid.lam_ratio, others)

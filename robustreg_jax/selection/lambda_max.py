@@ -81,7 +81,7 @@ def _at_kink(problem: Problem) -> Flag:
     return jnp.any((ordered[1:] == ordered[:-1]) & jnp.isfinite(ordered[1:]))
 
 
-def _bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
+def gradient_bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
     """The λ at which this score certifies zeros. NaN if X is not finite."""
     pull = centre(problem).design.correlate(problem.share * score)
     if isinstance(problem.penalty, TrendFilter):
@@ -105,7 +105,8 @@ def _solve_with(
     return outcome, ~jnp.any((held != 0) & (slopes > 0))
 
 
-def _endless(like: Scalar) -> float:
+def endless(like: Scalar) -> float:
+    """A λ that keeps every penalized coefficient at zero, and overflows nothing."""
     return float(jnp.finfo(like.dtype).max) ** 0.5
 
 
@@ -123,12 +124,14 @@ def _searched_upwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) ->
         if isinstance(problem.penalty, TrendFilter):
             numbers = {LAM: jnp.where(null, _STIFF * bound, trial)}
         else:
-            factor = problem.separable.factor * jnp.where(null, _endless(one), one)
+            factor = problem.separable.factor * jnp.where(null, endless(one), one)
             numbers = {LAM: jnp.where(null, 1, trial), "penalty.factor": factor}
             numbers["penalty.l1_ratio"] = one
         outcome, empty = _solve_with(task, problem_with(problem, numbers).penalty, slopes, running)
         # The error of the null model's solve must not let a variable in.
-        gradient = _bound(problem, slopes, outcome.best.score) * (1 + _MARGIN * task.settings.tol)
+        gradient = gradient_bound(problem, slopes, outcome.best.score) * (
+            1 + _MARGIN * task.settings.tol
+        )
         gradient = jnp.maximum(gradient, epsilon(one) * bound * (not problem.loss.convex))
         low = jnp.where(null, gradient, jnp.where(empty, low, trial))
         high = jnp.where(null | ~empty, high, trial)
@@ -149,15 +152,16 @@ def _searched_downwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) 
     fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, jnp.bool_(False)
     if isinstance(problem.loss, PolyhedralLoss):
         kinked = (fitted | _at_kink(problem)) & (problem.loss.dual_curvature == 0)
-    endless = _endless(bound)
 
     def narrow(bracket: _Bracket) -> _Bracket:
         low, high, top, status, running = bracket
         null = jnp.isinf(top)
         lam = jnp.maximum((low + high) / 2, high - _RESOLUTION * top - _STRIDE * (top - high))
-        penalty = L1(jnp.where(null, endless, lam), l1_ratio=jnp.ones_like(lam), factor=slopes)
+        penalty = L1(
+            jnp.where(null, endless(bound), lam), l1_ratio=jnp.ones_like(lam), factor=slopes
+        )
         outcome, empty = _solve_with(task, penalty, slopes, running)
-        top = jnp.where(null, _bound(problem, slopes, outcome.best.score), top)
+        top = jnp.where(null, gradient_bound(problem, slopes, outcome.best.score), top)
         high = jnp.where(null, top, jnp.where(empty, lam, high))
         low = jnp.where(null | empty, low, lam)
         status = jnp.where(null, outcome.status, status)
@@ -180,7 +184,9 @@ def _largest(task: _Task) -> Largest:
     valid = all_hold(rules)
     problem = replace(problem, weights=solver_weights(problem.weights))
     problem, slopes = replace(problem, known_location=problem.location()), _strengths(problem)
-    bound = _bound(problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights))
+    bound = gradient_bound(
+        problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights)
+    )
     lam, status = bound, jnp.int32(Status.converged)
     if task.may_solve:
         upwards = isinstance(problem.loss, SmoothLoss | Trimmed | L2E)

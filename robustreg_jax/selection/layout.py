@@ -52,7 +52,8 @@ class Layout(NamedTuple):
     threads: int
 
 
-def _platform(problem: Problem, mesh: Mesh | None) -> str:
+def platform(problem: Problem, mesh: Mesh | None) -> str:
+    """Where the solves will run."""
     if mesh is not None:
         return mesh.devices.flat[0].platform
     if isinstance(problem.X, jax.Array) and not isinstance(problem.X, Tracer):
@@ -94,7 +95,7 @@ def lay_out(
 ) -> Layout:
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
-    devices, on_cpu = 1 if mesh is None else mesh.size, _platform(problem, mesh) == "cpu"
+    devices, on_cpu = 1 if mesh is None else mesh.size, platform(problem, mesh) == "cpu"
     working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
     working_set += copies_x * n * p
     # The start decides which local minimum is found, so it must not depend on the machine.

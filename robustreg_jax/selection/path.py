@@ -1,7 +1,6 @@
 """`path`: the solutions along a grid of λ, or of any other number of the loss or penalty."""
 
-from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,13 @@ from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..problem import Problem
 from ..reporting import report_cells
-from ..solution import Solution
+from ..solution import Solution, fields_of
 from ..solvers import Solver
 from .criteria import Criterion, along_path, checked_criterion
 from .grid import COUNT, Grid, GridOptions, pose_grid
 from .sweep import RunOptions, WarmStart, sweep
+
+S = TypeVar("S", bound=Solution)
 
 
 class Path(Solution):
@@ -37,13 +38,14 @@ class Path(Solution):
 
         It has converged unless no entry has. Of equal ones, the first wins.
         """
-        return _entry(self, getattr(self, checked_criterion(criterion, "bic", "hbic")))
+        return best_entry(self, getattr(self, checked_criterion(criterion, "bic", "hbic")))
 
 
 @EntryPoint
-def _entry(path: Path, criterion: Float[Array, "*batch m"]) -> Path:
+def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
+    """The converged solution with the lowest criterion."""
     if criterion.ndim > 1:
-        return jax.vmap(_entry)(path, criterion)
+        return jax.vmap(best_entry)(path, criterion)
     most = jnp.finfo(criterion.dtype).max
     index = lax.argmin(
         jnp.where(path.converged, jnp.minimum(criterion, most), jnp.inf), 0, jnp.uint32
@@ -55,8 +57,7 @@ def _entry(path: Path, criterion: Float[Array, "*batch m"]) -> Path:
 def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> Path:
     solutions = jax.tree.map(lambda leaf: leaf[0], cells)
     bic, hbic = along_path(*lax.stop_gradient((problem, solutions)))
-    shared = {field.name: getattr(solutions, field.name) for field in fields(Solution)}
-    return Path(**shared, lam=values, bic=bic, hbic=hbic)
+    return Path(**fields_of(solutions), lam=values, bic=bic, hbic=hbic)
 
 
 def solve_path(posed: Posed, grid: Grid, run: RunOptions) -> Path:

@@ -40,7 +40,9 @@ def taut_string(
     return TautString.over(groups, force, problem.fusion.grip(problem.weights), bound)
 
 
-def _reassigned(problem: FusedProblem, groups: Groups, remainder: Rows, blur: Rows) -> tuple[Rows, Flag]:
+def _reassigned(
+    problem: FusedProblem, groups: Groups, remainder: Rows, blur: Rows
+) -> tuple[Rows, Flag]:
     """Each row where it pays least, and whether any has moved. None moves by less than `blur`."""
     n, bound, smoothing = remainder.size, problem.bound, problem.smoothing
     heaviest = lax.top_k(groups.mass.astype(jnp.float32), min(_HEAVIEST, n))[1].astype(jnp.uint32)
@@ -93,7 +95,9 @@ def descend(
         shift = jnp.max(jnp.abs(jnp.where(present, mu - state.mu, 0))) / spread
         # Each row is tried elsewhere when the intercepts come to rest, and again at the end.
         rests = state.running & (shift <= _AT_REST) & ((state.shift > _AT_REST) | (shift <= goal))
-        moved, crosses = when(rests, lambda: _reassigned(problem, groups, remainder, blur), (mu, ~live))
+        moved, crosses = when(
+            rests, lambda: _reassigned(problem, groups, remainder, blur), (mu, ~live)
+        )
         crosses &= rests
         running = ((shift > goal) | crosses) & (state.steps + 1 < _MOST_STEPS)
         mu = select(crosses & running, moved, mu)

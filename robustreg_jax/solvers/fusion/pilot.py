@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ...linalg.devices import while_loop
 from ...linalg.products import divide, dot, epsilon
 from ...linalg.types import Coefs, Count, Flag, Scalar
-from ...problem import Problem
+from ...problem import FusedProblem
 from .certificate import Setup
 
 _COMPONENTS = np.array([1, 2, 3, 4, 6])
@@ -30,10 +30,9 @@ _PLAIN_STEPS = 12  # With all components in one place, before they part.
 _MOST_STEPS = 150
 _SETTLED = 1e-3  # It ends once the best lane gains less log-likelihood than this for each row.
 _CHECK = 8
-_STRICTNESS = (
-    0.65  # Of the universal threshold. A false slope costs the start less than a lost one.
-)
+_STRICTNESS = 0.65  # Of the universal threshold: a false slope costs less than a lost one.
 _FARTHEST = 1e4  # In scales. The density beyond would underflow.
+_BACKGROUND = 1e-3  # A flat density, in spreads of y, that takes up the wild rows.
 
 
 class Pilot(NamedTuple):
@@ -60,7 +59,7 @@ class _Lanes(NamedTuple):
 
 
 @jax.jit
-def pilot(problem: Problem, live: Flag) -> Pilot:
+def pilot(problem: FusedProblem, live: Flag) -> Pilot:
     """It uses the penalty only to tell which slopes are free."""
     problem = lax.stop_gradient(problem)
     (data, norm), share, p = Setup.of(problem), problem.share, problem.width
@@ -74,12 +73,12 @@ def pilot(problem: Problem, live: Flag) -> Pilot:
         centre = lanes.centre + parts * scale * jnp.asarray(_PLACES, dtype)
         scale = jnp.where(parts, scale / counts[:, None] ** 0.5, scale)
         # Until then it is nearly least squares, which suits a flat-topped mixture better.
-        scale = jnp.where(lanes.steps < _PLAIN_STEPS, 2 * scale, scale)
+        scale = jnp.where(lanes.steps < _PLAIN_STEPS, 2 * jnp.minimum(scale, 1), scale)
         z = (lanes.remainder[:, None] - centre[..., None]) / scale[..., None]
         z = jnp.clip(z, -_FARTHEST, _FARTHEST)
         trust = _FREEDOM / (_FREEDOM + z * z)
         joint = lanes.part[..., None] * trust**3
-        density = jnp.sum(joint, axis=1)
+        density = jnp.sum(joint, axis=1) + _BACKGROUND * scale
         belief = joint * (share / density)[:, None]
         weight = belief * trust * ((_FREEDOM + 1) / _FREEDOM)
         mass, pull, squares = jnp.sum(jnp.stack([weight, weight * z, weight * z * z]), axis=-1)

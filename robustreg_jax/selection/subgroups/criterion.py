@@ -1,0 +1,101 @@
+"""The modified BIC of a solution with groups.
+
+A fusion leaves rows in the tails as small groups of their own, and more groups always fit better.
+So only the largest groups are kept, and each row joins the nearest. The criterion is then the mean
+negative log-likelihood of the rows *and their labels*, with Student's t₅ for the noise, plus a
+price for each group and slope. The labels' entropy makes it refuse to cut one group in two.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from ...linalg.devices import while_loop
+from ...linalg.groups import grouped
+from ...linalg.products import epsilon
+from ...linalg.types import Coefs, RowIndex, Rows, Scalar
+from ...problem import Problem
+from ...solvers.certificate import centre
+from ..criteria import price
+
+MOST_GROUPS = 10
+LEAST_ROWS = 5
+_FREEDOM = 5
+_CAP, _CAPPED_MEAN = 3.0, 0.9  # The mean of min(|t₅|, 3) is 0.9.
+_SCALE_STEPS = 8
+_FARTHEST = 1e3  # In scales. A row beyond it costs every model the same.
+_STRICTNESS = 0.75  # At n = 200 and p = 50 it lets in a useless column once in 100 samples.
+
+
+class SizeLimits(NamedTuple):
+    """On the groups that are kept. `most` sets shapes, and so is a Python number."""
+
+    most: int
+    least_rows: Scalar | float
+
+
+class Appraisal(NamedTuple):
+    """The criterion, and the number of groups that gives it."""
+
+    bic: Scalar
+    centres: Float[Array, " k"]
+    """From the largest group down, and infinite for those that are not kept."""
+
+
+def unit_price(n: Scalar, p: int) -> Scalar:
+    """Of a group or a slope: a multiple of log log(n + p) · log n / n, and at least HBIC's."""
+    own = _STRICTNESS * jnp.log(jnp.log(n + p + math.e)) * jnp.log(n) / n
+    return jnp.maximum(own, price("hbic", n, p))
+
+
+def nearest_centre(remainder: Rows, centres: Float[Array, " k"]) -> RowIndex:
+    """For a few centres in any order."""
+    return lax.argmin(jnp.abs(remainder - centres[:, None]), 0, jnp.uint32)
+
+
+def _misfit(size: Rows, share: Rows, spread: Scalar) -> Scalar:
+    def rescaled(_: Array, scale: Scalar) -> Scalar:
+        scale = jnp.sum(share * jnp.minimum(size, _CAP * scale)) / _CAPPED_MEAN
+        return jnp.maximum(scale, epsilon(scale) ** 0.5 * spread)
+
+    scale = lax.fori_loop(jnp.int32(0), jnp.int32(_SCALE_STEPS), rescaled, spread)
+    z = jnp.minimum(size / scale, _FARTHEST)
+    tails = (_FREEDOM + 1) / 2 * jnp.sum(share * jnp.log1p(z * z / _FREEDOM))
+    return jnp.log(scale / spread) + tails
+
+
+def appraised(problem: Problem, coef: Coefs, mu: Rows, limits: SizeLimits) -> Appraisal:
+    """The best of the models that keep the 1, 2, ... largest groups."""
+    data, share, n = centre(problem), problem.share, jnp.sum(problem.weights)
+    groups, most = grouped(mu, problem.weights), min(limits.most, mu.size)
+    largest = lax.top_k(groups.mass.astype(jnp.float32), most)[1].astype(jnp.uint32)
+    centres, position = groups.centre[largest], lax.iota(jnp.uint32, most)
+    remainder = data.y - data.design.centred_times(coef) + data.offset(coef)
+    variables, each = problem.penalty.freedom(coef), unit_price(n, problem.width)
+
+    def kept(last: UInt32[Array, ""]) -> Float[Array, " k"]:
+        return jnp.where(position <= last, centres, jnp.inf)
+
+    def criterion(last: UInt32[Array, ""]) -> Scalar:
+        labels = nearest_centre(remainder, kept(last))
+        parts = jnp.zeros_like(centres).at[labels].add(share)
+        entropy = -jnp.sum(parts * jnp.log(jnp.where(parts > 0, parts, 1)))
+        size = jnp.where(share > 0, jnp.abs(remainder - centres[labels]), 0)
+        used = variables + last.astype(n.dtype)
+        # The price grows without bound as the fit nears interpolation.
+        return (
+            _misfit(size, share, data.spread) + entropy + each * used * n / jnp.maximum(n - used, 0)
+        )
+
+    def keep_one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, last = state
+        return values.at[last].set(criterion(last)), last + 1
+
+    mass = groups.mass[largest]
+    count = jnp.maximum(jnp.sum((mass >= limits.least_rows) & (mass > 0), dtype=jnp.uint32), 1)
+    start = jnp.full_like(centres, jnp.inf), jnp.uint32(0)
+    values = while_loop(lambda state: state[1] < count, keep_one_more, start)[0]
+    return Appraisal(jnp.min(values), kept(lax.argmin(values, 0, jnp.uint32)))
