@@ -33,3 +33,16 @@ def release_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(params=["lane by lane", "as on an accelerator"])
+def batching(request, monkeypatch):
+    """On a CPU the lanes may run in turn, so the batched program is run here too."""
+    from robustreg_jax.solvers import loop
+
+    if request.param == "as on an accelerator":
+        monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
+        jax.clear_caches()
+    yield
+    if request.param == "as on an accelerator":
+        jax.clear_caches()

@@ -6,7 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from oracles import FAMILIES, POINTS, WIDE, at, central_difference, data_for, regression
+from oracles import (
+    FAMILIES,
+    POINTS,
+    WIDE,
+    at,
+    central_difference,
+    data_for,
+    grouped_regression,
+    regression,
+)
 
 import robustreg_jax as rr
 
@@ -17,13 +26,14 @@ REGIMES = {
     "elastic": (rr.Rank(0.0), rr.SCAD(0.3, l1_ratio=0.4, factor=np.linspace(0.5, 2, 60))),
     "smooth": (rr.Rank(0.5), rr.SCAD(0.6, l1_ratio=0.9, factor=np.full(60, 0.25))),
 }
-FIELDS = ("coef", "intercept", "scale", "objective")
+FIELDS = ("coef", "intercept", "scale", "objective", "mu")
 
 
 def outputs(inputs, tol=None):
-    X, y, weights, loss, penalty = inputs
-    solution = rr.solve(X, y, loss, penalty, weights=weights, tol=tol)
-    return jnp.concatenate([jnp.ravel(getattr(solution, name)) for name in FIELDS])
+    X, y, weights, loss, *penalties = inputs
+    solve = rr.solve if len(penalties) == 1 else rr.solve_subgroups
+    solution = solve(X, y, loss, *penalties, weights=weights, tol=tol)
+    return jnp.concatenate([jnp.ravel(getattr(solution, name, jnp.zeros(0))) for name in FIELDS])
 
 
 @jax.jit
@@ -101,6 +111,26 @@ def test_so_they_do_for_structures(family):
     X, y, *terms = STRUCTURED[family]
     inputs = jax.tree.map(jnp.asarray, (X, y, WEIGHTS, *terms))
     assert_matches_finite_differences(inputs, both_modes)
+
+
+FUSED = {
+    "huber-mcp": (rr.Huber(0.5), rr.MCP(0.2, 6.0, factor=0.002), rr.L1(0.05)),
+    "absolute-lasso": (rr.Absolute(), rr.L1(0.4, factor=0.001), rr.SCAD(0.07)),
+    "absolute-scad": (rr.Absolute(), rr.SCAD(1.3, factor=0.001), rr.L1(0.05)),
+    "squared-scad": (rr.Squared(), rr.SCAD(1.2, factor=0.0004), rr.MCP(0.1)),
+}
+
+
+@pytest.mark.parametrize(
+    "family", ["huber-mcp", *(pytest.param(f, marks=pytest.mark.slow) for f in list(FUSED)[1:])]
+)
+def test_so_they_do_for_subgroups(family):
+    inputs = jax.tree.map(jnp.asarray, (*grouped_regression(2), WEIGHTS, *FUSED[family]))
+    assert_matches_finite_differences(inputs, both_modes)
+    X, y, *rest = inputs
+    for degenerate in (X, y.round()), (X.at[:, 3].set(X[:, 0]).at[:, 4].set(1), y), (X, y * 0 + 1):
+        gradient = both_modes((*degenerate, *rest), inputs, np.ones(51))[2]
+        assert np.isfinite(ravel_pytree(gradient)[0]).all()
 
 
 def test_at_a_vertex_lambda_moves_the_objective_and_not_the_coefficients():

@@ -45,17 +45,6 @@ def test_vmap_over_each_argument_agrees_with_plain_calls(axis):
     assert batch.predict(np.ones((5, 8))).shape == (4, 5)
 
 
-@pytest.fixture(params=["lane by lane", "as on an accelerator"])
-def batching(request, monkeypatch):
-    """On a CPU the lanes may run in turn, so the batched program is run here too."""
-    if request.param == "as on an accelerator":
-        monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
-        jax.clear_caches()
-    yield
-    if request.param == "as on an accelerator":
-        jax.clear_caches()
-
-
 @pytest.mark.usefixtures("batching")
 def test_bad_and_slow_lanes_leave_the_others_alone():
     X, y = regression(0, (40, 230))
@@ -154,6 +143,13 @@ PROGRAMS = {
         )
     )(lam),
     "bounded fit": lambda X, y, lam: rr.fit(X, y, rr.Tukey()).coef,
+    "subgroups": lambda X, y, lam: jax.grad(
+        lambda y: rr.solve_subgroups(X, y, rr.Absolute(), rr.SCAD(lam), rr.MCP(lam)).mu[0]
+    )(y),
+    "pairs": lambda X, y, lam: (
+        rr.solve_subgroups(X, y, rr.Huber(), rr.L1(lam), solver=rr.PairwiseADMM()).mu
+    ),
+    "subgroup fit": lambda X, y, lam: rr.fit_subgroups(X, y).assign(X, y),
     "admm": lambda X, y, lam: rr.solve(X, y, rr.Rank(), rr.L1(lam), solver=rr.ADMM()).coef,
     "fit": lambda X, y, lam: rr.fit(X, y, criterion="cv").predict(X),
     "path": lambda X, y, lam: rr.path(X, y, rr.Rank(), rr.L1()).best().coef,

@@ -87,7 +87,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
         value += used * jnp.log(n) / (2 * jnp.maximum(n - used, 1))
 
         # One proximal gradient step on the slopes, under MCP, of the best length.
-        rows, total = jnp.sum(weight, axis=1), jnp.sum(mass, axis=1, keepdims=True)
+        rows, total = jnp.sum(weight, axis=1), jnp.sum(mass, axis=1, keepdims=True) + epsilon(mass)
         score = jnp.sum(weight * z, axis=1) * scale
         score -= rows * jnp.sum(score, axis=1, keepdims=True) / total
         gradient = divide(data.design.correlate(score), norm)
@@ -115,7 +115,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
             remainder=lanes.remainder - length * fitted,
             centre=centre + scale * shift,
             part=jnp.maximum(jnp.sum(belief, axis=-1), present * epsilon(share)),
-            scale=jnp.maximum(scale[:, 0] * jnp.sqrt(variance), epsilon(share) ** 0.5),
+            scale=jnp.maximum(scale[:, 0] * jnp.sqrt(jnp.abs(variance)), epsilon(share) ** 0.5),
             reach=divide(jnp.sum(move * move, axis=1), bend, 1.0),
             value=value,
             checked=jnp.where(checks, value, lanes.checked),
