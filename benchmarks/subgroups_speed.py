@@ -1,9 +1,10 @@
 """`solve_subgroups` beside the R package RSAVS, and on many rows."""
 
-import resource
+import re
 import statistics
 import sys
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,18 +15,22 @@ import robustreg_jax as rr
 
 ROWS, COLUMNS, LEVEL = 1000, 20, 1e-4
 CASES = {
-    "Huber, MCP, 2 groups": (2, rr.Huber(0.5), rr.MCP, 0.5, 10),
+    "Huber, MCP, 2 groups": (2, rr.Huber(0.5), rr.MCP, 0.6, 5),
     "Squared, SCAD, 3 groups": (3, rr.Squared(), rr.SCAD, 0.5, 10),
-    "Absolute, MCP, 2 groups": (2, rr.Absolute(), rr.MCP, 0.7, 20),
+    "Absolute, MCP, 2 groups": (2, rr.Absolute(), rr.MCP, 0.7, 6),
     "Huber, L1, 2 groups": (2, rr.Huber(0.5), rr.L1, 0.5, 1.5),
 }
-"""The groups, the loss, the kind of both penalties, the fusion's λ, and its factor times n²."""
+"""The groups, the loss, the kind of both penalties, the fusion's λ, and its factor times n².
+
+With these, one group for all rows is no better than the true groups.
+"""
 PEER = """
 n <- length(y)
+b <- {factor}  # The objective is divided by this, as the package insists on r2 >= 2.
 run <- function(solver, ...) solver(
   y, X, l_type = "{loss}", l_param = 0.5, p1_type = "{kind}", p1_param = c({lam}, {a}),
-  p2_type = "{kind}", p2_param = c(0.1, {a}), const_abc = c({rows}, {factor}, 1),
-  const_r123 = c({stiffness} / n, {stiffness} * {factor}, 1), cd_max_iter = 0, ...)
+  p2_type = "{kind}", p2_param = c(0.1, {a}), const_abc = c({rows} * b, 1, 1 / b),
+  const_r123 = c({stiffness} / (n * b), 2 * {stiffness}, 2 / b), cd_max_iter = 0, ...)
 setup <- suppressMessages(run(RSAVS_Path, lam1_vec = {lam}, lam2_vec = 0.1, dry_run = TRUE))
 mu <- drop(y - X %*% start)
 pairs <- as.vector(setup$additional$d_mat %*% mu)
@@ -35,7 +40,7 @@ trace <- list()
 for (steps in rounds) {{
   leg <- timed(function() run(
     RSAVS:::RSAVS_Solver, initial_values = setNames(state, paste0(parts, "_init")),
-    additional = setup$additional, tol = 0, max_iter = steps, diff_update = FALSE,
+    additional = setup$additional, tol = 0, max_iter = steps,
     omp_zsw = c(1, 2, 1)), 1)
   state <- leg$value[paste0(parts, "_vec")]
   trace <- c(trace, list(c(leg$seconds, state$w_vec, state$mu_vec)))
@@ -43,7 +48,7 @@ for (steps in rounds) {{
 list(trace = trace)
 """
 ROUNDS = np.repeat([25, 100, 500], [8, 8, 2])
-STIFFNESSES = 1, 3, 10
+STIFFNESSES = 1, 3
 
 
 def terms(name: str, n: int) -> tuple:
@@ -69,10 +74,12 @@ def objective(name: str, X: np.ndarray, y: np.ndarray, coef: np.ndarray, mu: np.
     return size.mean() + profile(fusion, np.abs(mu[:, None] - mu)) / 2 + profile(penalty, abs(coef))
 
 
-def peer(name: str, X: np.ndarray, y: np.ndarray, goal: float) -> tuple[float, int, float]:
-    """The time, steps and excess of its best setting: the first to reach the goal, or the lowest."""
+def peer(
+    name: str, X: np.ndarray, y: np.ndarray, start: np.ndarray, goal: float
+) -> tuple[float, int, float]:
+    """The time, steps and excess of its best setting: the first at the goal, or the nearest."""
     loss, fusion, _ = terms(name, len(y))
-    start, outcomes = np.linalg.lstsq(X - X.mean(0), y)[0], []
+    outcomes = []
     for stiffness in STIFFNESSES:
         code = PEER.format(
             loss={rr.Huber: "Huber", rr.Squared: "L2", rr.Absolute: "L1"}[type(loss)],
@@ -94,7 +101,7 @@ def peer(name: str, X: np.ndarray, y: np.ndarray, goal: float) -> tuple[float, i
 
 
 def row(name: str, with_peer: bool) -> list:
-    X, y, *_ = rr.datasets.subgroup_example(ROWS, COLUMNS, 1, groups=CASES[name][0])
+    X, y, truth, *_ = rr.datasets.subgroup_example(ROWS, COLUMNS, 1, groups=CASES[name][0])
     call = partial(rr.solve_subgroups, X, y, *terms(name, ROWS))
     first, (warm,), solution = seconds(call), warm_seconds(call), call()
     assert solution.converged
@@ -102,7 +109,7 @@ def row(name: str, with_peer: bool) -> list:
     if not with_peer:
         return [*own, "not measured", "", "", ""]
     goal = objective(name, X, y, np.asarray(solution.coef), np.asarray(solution.mu))
-    time, steps, excess = peer(name, X, y, goal)
+    time, steps, excess = peer(name, X, y, truth, goal)
     return [*own, time, steps, excess, time / warm]
 
 
@@ -111,7 +118,8 @@ def tall(n: int) -> None:
     call = partial(rr.solve_subgroups, X, y, *terms(next(iter(CASES)), n))
     solution, (warm,) = call(), warm_seconds(call, repeats=3)
     assert solution.converged
-    print(warm, solution.steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    print(warm, solution.steps, int(peak) / 1e3)
 
 
 def main() -> None:

@@ -1,6 +1,10 @@
 """Robust, sparse regression in JAX: certified solvers that work under jit, vmap and grad."""
 
-from . import datasets, prox
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import datasets, plot, prox
 from .linalg.differences import Difference
 from .losses import (
     L2E,
@@ -68,6 +72,9 @@ from .solvers import (
 )
 from .subgroups import solve_subgroups
 
+if TYPE_CHECKING:
+    from . import sklearn as sklearn
+
 __all__ = [
     "ADMM",
     "L1",
@@ -126,6 +133,7 @@ __all__ = [
     "lambda_max",
     "path",
     "pivotal_lambda",
+    "plot",
     "prox",
     "solve",
     "solve_model",
@@ -134,3 +142,10 @@ __all__ = [
     "subgroup_path",
     "tune",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`rr.sklearn` needs scikit-learn, and so is imported on its first use."""
+    if name != "sklearn":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(".sklearn", __name__)

@@ -20,14 +20,15 @@ from .penalties import Penalty
 from .posing import Options, Settings, pose
 from .problem import ModelProblem, Problem, Start
 from .reporting import report
-from .solution import Status
+from .solution import Status, ending
 from .solve import solve_problem
 from .solvers import ModelDescent
+from .summaries import Described, Facts, Names, low_weights
 
 _DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a million rows.
 
 
-class ModelSolution(eqx.Module):
+class ModelSolution(Described):
     """The result of `solve_model`, as a pytree of arrays. The fields are those of a `Solution`."""
 
     scale: Float[Array, "*batch"]
@@ -55,6 +56,26 @@ class ModelSolution(eqx.Module):
             return jax.vmap(lambda own: own.predict(X))(self)
         rows = _rows(numeric("X", X), self.objective.dtype)
         return jax.vmap(as_scalar_function(self.model))(jnp.asarray(rows))
+
+    def _headline(self) -> list[str]:
+        if self.status.ndim:
+            return [f"shape {self.status.shape}", ending(self.status)]
+        leaves = [leaf for leaf in jax.tree.leaves(self._arrays) if eqx.is_inexact_array(leaf)]
+        used, size = sum(map(np.count_nonzero, leaves)), sum(leaf.size for leaf in leaves)
+        model = f"{type(self.model).__name__} with {used} of {size} parameters nonzero"
+        return [model, ending(self.status, self.error)]
+
+    def _facts(self, names: Names) -> Facts:
+        model, certificate = self._headline()
+        if self.status.ndim:
+            return {"batch": model, "solves": certificate}
+        return {
+            "model": model,
+            "scale": f"{float(self.scale):.4g}",
+            **low_weights(self.row_weights),
+            "objective": f"{float(self.objective):.7g}",
+            "certificate": f"{certificate}, {int(self.steps)} steps",
+        }
 
 
 def _rows(X: AnyArray, dtype: np.dtype) -> AnyArray:

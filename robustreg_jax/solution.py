@@ -4,14 +4,15 @@ import dataclasses
 import enum
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .arrays import numeric, one_per_row, prediction_rows
 from .linalg.groups import nearest
+from .summaries import Described, Facts, Names, listed, low_weights, variables
 
 
 class ConvergenceWarning(UserWarning):
@@ -38,7 +39,17 @@ def fields_of(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-class Solution(eqx.Module):
+def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = None) -> str:
+    """How one solve or a batch of them ended, in words."""
+    codes = np.asarray(status)
+    if codes.ndim:
+        return f"{np.sum(codes == Status.converged)} of {codes.size} converged"
+    name = Status(codes).name
+    name = name if codes == Status.converged else f"NOT converged ({name})"
+    return name if error is None else f"{name}, error {float(error):.1e}"
+
+
+class Solution(Described):
     """The result of a solve, as a pytree. Under `vmap` every field gains a leading axis."""
 
     coef: Float[Array, "*batch p"]
@@ -72,9 +83,41 @@ class Solution(eqx.Module):
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
         # With X on the left, XLA stores no transposed copy of it.
         fitted = jnp.tensordot(
-            jnp.asarray(rows, self.coef.dtype), self.coef, (1, -1), precision="highest"
+            jnp.asarray(rows, jnp.result_type(self.coef)), self.coef, (1, -1), precision="highest"
         )
         return self.intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
+
+    def _terms(self) -> Facts:
+        """What was fitted and chosen, if the result knows."""
+        return {}
+
+    def _outlier_facts(self) -> Facts:
+        return low_weights(self.row_weights)
+
+    def _headline(self) -> list[str]:
+        used, p = np.count_nonzero(self.coef, axis=-1), self.coef.shape[-1]
+        if self.status.ndim:
+            sizes = f"{used.min(initial=p)} to {used.max(initial=0)} of {p} variables"
+            return [f"shape {self.status.shape}", sizes, ending(self.status)]
+        terms = self._terms().values()
+        return [*terms, f"{used} of {p} variables", ending(self.status, self.error)]
+
+    def _facts(self, names: Names) -> Facts:
+        data = {"data": f"{self.row_weights.shape[-1]} rows, {self.coef.shape[-1]} columns"}
+        if self.status.ndim:
+            return data | dict(
+                zip(("batch", "variables", "solves"), Solution._headline(self), strict=True)
+            )
+        return {
+            **data,
+            **self._terms(),
+            "intercept": f"{float(self.intercept):.5g}",
+            "variables": variables(self.coef, names),
+            "scale": f"{float(self.scale):.4g}",
+            **self._outlier_facts(),
+            "objective": f"{float(self.objective):.7g}",
+            "certificate": f"{ending(self.status, self.error)}, {int(self.steps)} steps",
+        }
 
 
 class SubgroupSolution(Solution):
@@ -100,6 +143,19 @@ class SubgroupSolution(Solution):
             position = lax.iota(jnp.int32, self._centres.shape[-1])
             return jnp.where(position < self.n_groups[..., None], self._centres, jnp.nan)
         return self._centres[: int(self.n_groups)]
+
+    def _terms(self) -> Facts:
+        count = int(self.n_groups)
+        return super()._terms() | {"groups": f"{count} group{'s' * (count != 1)}"}
+
+    def _facts(self, names: Names) -> Facts:
+        facts = super()._facts(names)
+        if not self.status.ndim and self.n_groups:
+            sizes = listed(np.bincount(np.asarray(self.labels)))
+            facts["groups"] = (
+                f"{int(self.n_groups)}\ncentres {listed(self.centres, '.4g')}\nrows {sizes}"
+            )
+        return facts
 
     def assign(self, X: ArrayLike, y: ArrayLike) -> Int[Array, "*batch m"]:
         """The groups of new rows: for each, the one whose centre is nearest to y − X·coef.

@@ -1,11 +1,13 @@
 """What losses, penalties and solvers share: numbers as array leaves, and rules for them."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .arrays import AnyArray
@@ -64,9 +66,26 @@ def positive_integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def _brief(value: Any) -> str:
+    if isinstance(value, float) or (
+        eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)
+    ):
+        return f"{float(value):.4g}"
+    return eqx.tree_pformat(value).removesuffix("(numpy)") if eqx.is_array(value) else repr(value)
+
+
 class Term(eqx.Module):
     """A loss, a penalty or a solver."""
 
     def requirements(self) -> list[Requirement]:
         """The conditions on this term's numbers. They must work on NumPy and JAX arrays."""
         return []
+
+    def __repr__(self) -> str:
+        """The call that makes this term, with numbers rounded and default keywords left out."""
+        shown = []
+        for field in dataclasses.fields(self):
+            text = _brief(getattr(self, field.name))
+            if field.repr and not (field.kw_only and text == _brief(field.default)):
+                shown.append(f"{field.name}={text}")
+        return f"{type(self).__name__}({', '.join(shown)})"

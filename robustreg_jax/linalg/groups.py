@@ -79,13 +79,15 @@ class Groups(NamedTuple):
         terms = self.mass[:, None] * jnp.stack([jnp.ones_like(local), local, local * local], 1)
         running = jnp.concatenate([jnp.zeros_like(terms[:1]), jnp.cumsum(terms, 0)])
 
+        def within_tile(low: Array, high: Array) -> Float[Array, "3 w m"]:
+            mass, mean, square = jnp.moveaxis(running[high] - running[low], -1, 0)
+            shift = jnp.where(high > low, anchor[low] - about, 0)
+            moved = mean + shift * mass
+            return jnp.stack([mass, moved, square + shift * (mean + moved)])
+
         low, high = edges[:-1], edges[1:]
         split = jnp.clip(first[jnp.maximum(high, 1) - 1], low, high)
-        low, high = jnp.stack([low, split]), jnp.stack([split, high])
-        mass, mean, square = jnp.moveaxis(running[high] - running[low], -1, 0)
-        shift = jnp.where(high > low, anchor[low] - about, 0)
-        moved = mean + shift * mass
-        return jnp.stack([mass, moved, square + shift * (mean + moved)]).sum(axis=1)
+        return within_tile(low, split) + within_tile(split, high)
 
 
 @jax.jit

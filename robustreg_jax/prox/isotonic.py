@@ -1,9 +1,9 @@
 """Exact weighted isotonic regression in whole-array steps.
 
 The fit is constant on blocks of neighbouring rows, so the work is to find the blocks. Merging all
-violating neighbours at once takes a few rounds on most inputs but up to n on some. Splitting each
-block at the minimum of its centred running sum takes about log n dearer rounds on all of them.
-`pool` merges, and splits if merging has not finished soon.
+violating neighbours at once takes a few rounds on most inputs. It takes up to n where one block
+swallows a long ascending run, one neighbour in each round. So later rounds also merge as much of
+such a run as a bound shows will be swallowed, which is a constant part of it or more.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -15,15 +15,15 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ..linalg.devices import while_loop
 from ..linalg.lanes import when
-from ..linalg.products import divide
-from ..linalg.segments import deviations, running_count, segment_means
+from ..linalg.products import epsilon
+from ..linalg.segments import running_count, segment_means
 from ..linalg.types import Count, Flag, RowIndex, Rows
 from .arguments import vector_and_weights
 
 Starts: TypeAlias = Bool[Array, " n"]
 """True at the first row of each block. Rows of weight zero never start one."""
 
-_MERGE_ROUNDS = 24  # They cost about as much as one run of the splitting method.
+_PLAIN_ROUNDS = 6  # The later ones cost about twice as much.
 
 
 class _Search(NamedTuple):
@@ -42,27 +42,22 @@ def block_means(values: Rows, weights: Rows, block: RowIndex) -> Rows:
     return segment_means(values, weights, block)[block]
 
 
-def _split(values: Rows, weights: Rows, live: Flag) -> Starts:
-    present = weights > 0
+def _swallowed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
+    """For each block, whether it is sure to be merged with the one before.
 
-    def split_each_block(search: _Search) -> _Search:
-        block = _block_numbers(search.starts)
-
-        def block_max(terms: Rows) -> Rows:
-            return jnp.zeros_like(terms).at[block].max(terms)[block]
-
-        centred = weights * deviations(values, weights, block)
-        # Scaled to 1 in every block, so that none passes a large rounding error to the next.
-        centred = divide(centred, block_max(jnp.abs(centred)))
-        depth = centred - jnp.cumsum(centred)
-        depth -= block_means(depth, search.starts.astype(depth.dtype), block)
-        depth = jnp.where(present, depth, 0)
-        cuts = (depth > 0) & (depth == block_max(depth)) & ~search.starts
-        return _Search(search.starts | cuts, block, search.rounds + 1, jnp.any(cuts))
-
-    count = running_count(present)
-    start = _Search(present & (count == 1), count, jnp.int32(0), live)
-    return while_loop(lambda search: search.changed, split_each_block, start).starts
+    It is if some stretch that ends before it has a greater mean than some stretch that begins with
+    it. Between a violation and the block the means ascend, so the nearest of them bounds the rest.
+    """
+    n, before, position = means.size, jnp.roll(means, 1), lax.iota(jnp.uint32, means.size)
+    violates, through = (position > 0) & (mass > 0) & (before > means), jnp.cumsum(mass)
+    rounding = 4 * epsilon(mass) * through[-1]
+    last = lax.cummax(jnp.where(violates, position, 0))
+    between = through - mass - through[last - 1] + rounding
+    rightwards = (means[last - 1] - means) * mass[last - 1] > (means - means[last]) * between
+    first = lax.cummin(jnp.where(violates, position, n), reverse=True)
+    between = through[first - 1] - through + mass + rounding
+    leftwards = (before - means[first]) * mass[first] > (means[first - 1] - before) * between
+    return violates | ((last > 0) & rightwards) | ((first < n) & leftwards)
 
 
 @jax.jit
@@ -71,11 +66,14 @@ def pool(values: Rows, weights: Rows, live: Flag | bool = True) -> RowIndex:
     values, weights = lax.stop_gradient((values, weights))
 
     def merge_violators(search: _Search) -> _Search:
-        slow = search.changed & (search.rounds == _MERGE_ROUNDS)
-        starts = when(slow, lambda: _split(values, weights, slow), search.starts)
-        block = _block_numbers(starts)
+        starts, block = search.starts, _block_numbers(search.starts)
         means = segment_means(values, weights, block)
-        violates = starts & (block > 0) & (means[block - 1] > means[block])
+        violates = when(
+            search.changed & (search.rounds >= _PLAIN_ROUNDS),
+            lambda: _swallowed(means, jnp.zeros_like(weights).at[block].add(weights))[block],
+            means[block - 1] > means[block],
+        )
+        violates &= starts & (block > 0)
         return _Search(starts & ~violates, block, search.rounds + 1, jnp.any(violates))
 
     start = _Search(

@@ -1,6 +1,5 @@
 """Information criteria: the log of the loss, plus a price for each variable."""
 
-import math
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..inputs import solver_weights
+from ..linalg.columns import Identity, column_norms, robust_origin
 from ..linalg.products import epsilon
 from ..linalg.sorting import MAD_TO_SIGMA, median
 from ..linalg.types import Rows, Scalar
@@ -31,13 +31,22 @@ def checked_criterion(name: Any, *known: str) -> Any:
     return name
 
 
-def price(criterion: Criterion, n: Scalar, p: int) -> Scalar:
+def breadth(problem: Problem) -> Scalar:
+    """The number of columns to choose from, which leaves out the constant ones. At least 1."""
+    X, share = lax.stop_gradient((problem.X, problem.share))
+    if isinstance(X, Identity):
+        return jnp.asarray(problem.width, share.dtype)
+    varies = column_norms(X, robust_origin(X, share), share, True) > 0
+    return jnp.maximum(jnp.sum(varies, dtype=share.dtype), 1)
+
+
+def price(criterion: Criterion, n: Scalar, p: Scalar) -> Scalar:
     """What one more variable must take off the log of the loss.
 
     For HBIC it is a multiple of log log n · log p / n (Wang, Peng, Bradic, Li and Wu 2020), and at
     least the BIC's price, which that falls below when there are very few columns.
     """
-    bic, hbic = jnp.log(n) / 2, _CONSTANT * jnp.log(jnp.log(n)) * math.log(p)
+    bic, hbic = jnp.log(n) / 2, _CONSTANT * jnp.log(jnp.log(n)) * jnp.log(p)
     return (bic if criterion == "bic" else jnp.maximum(hbic, bic)) / n
 
 
@@ -82,6 +91,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     losses = lax.map(
         lambda own: loss.dispersion(own[0], own[1], weights, scale), (residuals, solutions.dual)
     )
-    prices = (price(name, n, problem.X.shape[1]) for name in ("bic", "hbic"))
+    p = breadth(problem)
+    prices = (price(name, n, p) for name in ("bic", "hbic"))
     values = (information(losses / data.spread, variables, n, each) for each in prices)
     return tuple(jnp.where(solutions.converged, value, jnp.inf) for value in values)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,16 +17,17 @@ from ..losses import Loss
 from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..reporting import report, report_cells
-from ..solution import Solution, Status
+from ..solution import Solution, Status, ending
 from ..solve import compiled_solve
 from ..solvers import Solver
+from ..summaries import Described, Facts, Names
 from .folds import FoldOptions, Folds, Score, Scorer, make_folds, mean_over_folds
 from .grid import COUNT, Grid, GridOptions, pose_grid
 from .numbers import problem_with
 from .sweep import RunOptions, WarmStart, sweep
 
 
-class CrossValidation(eqx.Module):
+class CrossValidation(Described):
     """The result of `cross_validate`. With `over`, the `lam` fields hold that number."""
 
     lams: Float[Array, "*batch m"]
@@ -51,6 +51,22 @@ class CrossValidation(eqx.Module):
     def converged(self) -> Bool[Array, "*batch folds m"]:
         """Whether each cell's certificate holds."""
         return self.status == Status.converged.value
+
+    def _headline(self) -> list[str]:
+        folds, count = self.scores.shape[-2:]
+        table = [f"{folds} folds × {count} values", ending(self.status)]
+        if self.lam_min.ndim:
+            return [f"shape {self.lam_min.shape}", *table]
+        return [f"lam_min {float(self.lam_min):.4g}, lam_1se {float(self.lam_1se):.4g}", *table]
+
+    def _facts(self, names: Names) -> Facts:
+        chosen, *table = self._headline()
+        facts = {"table": ", ".join(table), "chosen": chosen}
+        if not self.lam_min.ndim:
+            best = np.argmax(np.asarray(self.lams) == np.asarray(self.lam_min))
+            score, error = (np.asarray(v)[best] for v in (self.mean_score, self.standard_error))
+            facts["held-out error"] = f"{score:.4g} ± {error:.2g}"
+        return facts | self.solution._facts(names)
 
 
 def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m"]:

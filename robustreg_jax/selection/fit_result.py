@@ -13,6 +13,7 @@ from ..losses import L2E, Loss
 from ..penalties import Regularizer
 from ..problem import Problem
 from ..solution import Solution
+from ..summaries import Facts, marked
 from .reweighting import is_outlying, residuals
 from .scaling import Scaled, Units
 from .standardize import Shift
@@ -42,6 +43,12 @@ class FitResult(Solution):
         """The λ that was chosen or given, or a structure's k, radius or rho if it has one."""
         return self.penalty.strength
 
+    def _terms(self) -> Facts:
+        return {"loss": repr(self.loss), "penalty": repr(self.penalty)}
+
+    def _outlier_facts(self) -> Facts:
+        return {"outliers": marked(self.outliers)}
+
     def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
         """`intercept + X @ coef`, computed about the centre of the training data."""
         if X is None:
@@ -51,7 +58,7 @@ class FitResult(Solution):
         if origin.high.ndim > 1:
             origin = Shift(*(part[..., None, :] for part in origin))
         rows = origin.remove(rows)
-        fitted = dot(jnp.asarray(rows, self.coef.dtype), self.coef[..., None])[..., 0]
+        fitted = dot(jnp.asarray(rows, jnp.result_type(self.coef)), self.coef[..., None])[..., 0]
         return self._level[..., None] + fitted
 
 

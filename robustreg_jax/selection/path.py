@@ -15,8 +15,9 @@ from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..problem import Problem
 from ..reporting import report_cells
-from ..solution import Solution, fields_of
+from ..solution import Solution, ending, fields_of
 from ..solvers import Solver
+from ..summaries import Facts, Names
 from .criteria import Criterion, along_path, checked_criterion
 from .grid import COUNT, Grid, GridOptions, pose_grid
 from .sweep import RunOptions, WarmStart, sweep
@@ -32,6 +33,17 @@ class Path(Solution):
     bic: Float[Array, "*batch m"]
     hbic: Float[Array, "*batch m"]
     """Lower is better. Both are infinite where the solve did not converge."""
+
+    def _terms(self) -> Facts:
+        return {"at": f"lam {float(self.lam):.4g}"}
+
+    def _facts(self, names: Names) -> Facts:
+        if self.status.ndim != 1:
+            return super()._facts(names)
+        grid = f"{len(self.lam)} from {float(self.lam[0]):.4g} to {float(self.lam[-1]):.4g}"
+        best = self.best()._facts(names)
+        head = {"data": best.pop("data"), "values": grid, "solves": ending(self.status)}
+        return head | {"best HBIC at": best.pop("at")} | best
 
     def best(self, criterion: Criterion = "hbic") -> "Path":
         """The entry with the lowest criterion, without the grid's axis.

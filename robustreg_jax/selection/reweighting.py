@@ -23,7 +23,7 @@ from ..solvers import Limits, ProximalNewton, minimize
 from ..solvers.concentration import trimmed
 from ..solvers.loop import blank_iterate
 
-_WITHIN, _CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
+_WITHIN, CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
 _LEAST_FREEDOM = 0.2
 _MOST_CORRECTION = 3.0  # Beyond it the first refit would take in plain outliers.
@@ -45,7 +45,7 @@ def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
 def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
     """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
     least = epsilon(scale) ** 0.5 * problem.location()[1]
-    return (problem.weights > 0) & ~(jnp.abs(residual) <= _CUTOFF * jnp.maximum(scale, least))
+    return (problem.weights > 0) & ~(jnp.abs(residual) <= CUTOFF * jnp.maximum(scale, least))
 
 
 def _freedom(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:

@@ -28,7 +28,7 @@ from ..problem import Problem
 from ..solution import Solution
 from ..solve import summarize
 from ..solvers import PPMM, MultiStart
-from .criteria import LEAST_SCALE, Criterion, price, residual_scale
+from .criteria import LEAST_SCALE, Criterion, breadth, price, residual_scale
 from .leverage import guarded_search
 from .numbers import problem_with, unit_slopes
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
@@ -121,9 +121,10 @@ def searched(task: Task) -> Scaled:
         first, grid = pivotal / _RANK_SCORE, grid / _RANK_SCORE
     if task.open_lam:
         lams = first[None] if raw.penalty.convex and isinstance(raw.loss, Rank) else grid
-    each = price(task.criterion, jnp.sum(fixed.weights), raw.X.shape[1])
+    columns = breadth(fixed)
+    each = price(task.criterion, jnp.sum(fixed.weights), columns)
     outcome, lam, unit, weights = (guarded_search if task.reweights else search)(
-        fixed, Candidates(first, lams, each), lax.stop_gradient(settings), valid
+        fixed, Candidates(first, lams, each, columns), lax.stop_gradient(settings), valid
     )
     problem = with_choice(problem, lam if task.open_lam else raw.separable.lam, unit)
     units = units._replace(y_scale=units.y_scale * unit)
@@ -192,7 +193,7 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
         curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
         problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
         pivotal /= curvature
-    wide = (jnp.sum(fixed.weights) <= raw.X.shape[1]) & (not raw.loss.classifies)
+    wide = (jnp.sum(fixed.weights) <= breadth(fixed)) & (not raw.loss.classifies)
     end = jnp.where(wide, _WIDE_END, _END).astype(y.dtype)
     lams = pivotal * _TOP * (end / _TOP) ** (lax.iota(y.dtype, _COUNT) / (_COUNT - 1))
     return Scaled(replace(problem, X=None), start, units, pivotal, lams)

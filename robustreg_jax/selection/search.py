@@ -37,6 +37,8 @@ class Candidates(NamedTuple):
     lams: Float[Array, " m"]
     """Descending."""
     price: Scalar
+    columns: Scalar
+    """How many there are to choose from."""
 
 
 class Choice(NamedTuple):
@@ -114,7 +116,7 @@ def search(
     and one that reached the step limit sets the status. If it `reweights`, each trimmed fit is
     judged after that step.
     """
-    p, (pivotal, lams, price) = problem.width, candidates
+    p, (pivotal, lams, price, columns) = problem.width, candidates
     total, entry = jnp.sum(problem.weights), min(_ENTRY, lams.size - 1)
 
     def solve_next(sweep: _Sweep) -> Choice:
@@ -155,7 +157,7 @@ def search(
         bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
         too_large = bloated | (trails & (size > best_size)) | (2 * size > total)
         descending = sweep.descending & (
-            (position < entry) | (~too_large & (size < p) & (position + 1 < lams.size))
+            (position < entry) | (~too_large & (size < columns) & (position + 1 < lams.size))
         )
         crowded = 2 * jnp.where(better, size, best_size) > total
         at_top = (position == 0) | ((position <= entry) & ~crowded)

@@ -29,7 +29,7 @@ class Shift(NamedTuple):
         """`values` less the origin: on the host, before any cast, if both are there to be read."""
         if isinstance(values, np.ndarray) and not any(isinstance(x, Tracer) for x in self):
             return values - (np.asarray(self.high, np.float64) + np.asarray(self.low, np.float64))
-        return jnp.asarray(values, self.high.dtype) - self.high - self.low
+        return jnp.asarray(values, jnp.result_type(self.high)) - self.high - self.low
 
 
 def shifted_on_host(

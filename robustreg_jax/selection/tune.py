@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +18,9 @@ from ..losses import Loss, PolyhedralLoss, Rank
 from ..penalties import Penalty, Regularizer
 from ..posing import Options, Posed, pose
 from ..reporting import report, warn
-from ..solution import Solution, Status
+from ..solution import Solution, Status, ending
 from ..solvers import Solver
+from ..summaries import Described, Facts, Names
 from ..terms import positive_integer
 from .cross_validation import report_scores, solve_as_chosen, validate
 from .descent import Numbers, Objective, Record, descend
@@ -32,7 +32,7 @@ from .sweep import RunOptions, WarmStart, plan
 _ADAM = optax.adam(0.1)  # A step then changes a number by about a tenth.
 
 
-class Tuning(eqx.Module):
+class Tuning(Described):
     """The result of `tune`: the best point that it visited."""
 
     loss: Loss
@@ -52,6 +52,16 @@ class Tuning(eqx.Module):
     def converged(self) -> Bool[Array, "*batch steps+1"]:
         """Whether the certificates of all folds hold at each point."""
         return self.status == Status.converged.value
+
+    def _headline(self) -> list[str]:
+        if self.score.ndim:
+            return [f"shape {self.score.shape}", ending(self.status)]
+        score = f"score {float(self.score):.4g} from {float(self.scores[0]):.4g}"
+        return [repr(self.loss), repr(self.penalty), score, ending(self.status)]
+
+    def _facts(self, names: Names) -> Facts:
+        titles = ("batch", "points") if self.score.ndim else ("loss", "penalty", "tuning", "points")
+        return dict(zip(titles, self._headline(), strict=True)) | self.solution._facts(names)
 
 
 def _has_slope(loss: Loss, penalty: Regularizer) -> Flag | bool:

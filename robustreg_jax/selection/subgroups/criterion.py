@@ -19,7 +19,7 @@ from ...linalg.products import epsilon
 from ...linalg.types import Coefs, RowIndex, Rows, Scalar
 from ...problem import Problem
 from ...solvers.certificate import centre
-from ..criteria import price
+from ..criteria import breadth, price
 
 MOST_GROUPS = 10
 LEAST_ROWS = 5
@@ -45,8 +45,9 @@ class Appraisal(NamedTuple):
     """From the largest group down, and infinite for those that are not kept."""
 
 
-def unit_price(n: Scalar, p: int) -> Scalar:
+def unit_price(problem: Problem) -> Scalar:
     """Of a group or a slope: a multiple of log log(n + p) · log n / n, and at least HBIC's."""
+    n, p = jnp.sum(problem.weights), breadth(problem)
     own = _STRICTNESS * jnp.log(jnp.log(n + p + math.e)) * jnp.log(n) / n
     return jnp.maximum(own, price("hbic", n, p))
 
@@ -67,14 +68,16 @@ def _misfit(size: Rows, share: Rows, spread: Scalar) -> Scalar:
     return jnp.log(scale / spread) + tails
 
 
-def appraised(problem: Problem, coef: Coefs, mu: Rows, limits: SizeLimits) -> Appraisal:
-    """The best of the models that keep the 1, 2, ... largest groups."""
+def appraised(
+    problem: Problem, coef: Coefs, mu: Rows, limits: SizeLimits, each: Scalar
+) -> Appraisal:
+    """The best of the models that keep the 1, 2, ... largest groups. `each` is `unit_price`."""
     data, share, n = centre(problem), problem.share, jnp.sum(problem.weights)
     groups, most = grouped(mu, problem.weights), min(limits.most, mu.size)
     largest = lax.top_k(groups.mass.astype(jnp.float32), most)[1].astype(jnp.uint32)
     centres, position = groups.centre[largest], lax.iota(jnp.uint32, most)
     remainder = data.y - data.design.centred_times(coef) + data.offset(coef)
-    variables, each = problem.penalty.freedom(coef), unit_price(n, problem.width)
+    variables = problem.penalty.freedom(coef)
 
     def kept(last: UInt32[Array, ""]) -> Float[Array, " k"]:
         return jnp.where(position <= last, centres, jnp.inf)

@@ -1,6 +1,5 @@
 """`fit_subgroups`: standardize, choose both λ by a modified BIC, and refit without penalties."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,8 +24,9 @@ from ...solution import Status, SubgroupSolution, fields_of
 from ...solvers import Limits, PairwiseADMM, SortedFusion, minimize
 from ...solvers.fusion.pilot import Pilot, pilot
 from ...subgroups import is_valid, matrix_data, pose_fused, prepared, with_groups
+from ...summaries import Facts, Names
 from ...terms import positive_integer
-from ..criteria import LEAST_SCALE
+from ..criteria import LEAST_SCALE, breadth
 from ..fit_result import FitResult, unscaled
 from ..numbers import unit_slopes
 from ..reweighting import is_outlying, residuals
@@ -52,6 +52,14 @@ class SubgroupFit(SubgroupSolution, FitResult):
     fusion: L1 | SCAD | MCP
     bic: Float[Array, "*batch"]
     """The modified BIC of the choice."""
+
+    def _facts(self, names: Names) -> Facts:
+        facts = super()._facts(names)
+        return (
+            facts
+            if self.status.ndim
+            else {"data": "", "loss": "", "fusion": repr(self.fusion)} | facts
+        )
 
 
 class _Task(eqx.Module):
@@ -98,7 +106,7 @@ def _standardized(task: _Task, valid: Flag) -> tuple[FusedProblem, Pilot, Units]
 def _penalty_grid(problem: FusedProblem) -> Float[Array, " m"]:
     slopes, ratio = unit_slopes(problem), problem.separable.l1_ratio
     typical = jnp.sum(slopes) / jnp.maximum(jnp.sum(slopes > 0, dtype=slopes.dtype), 1)
-    noise = normal_score(problem, 1.0) * (2 * math.log(2 * problem.width)) ** 0.5
+    noise = normal_score(problem, 1.0) * jnp.sqrt(2 * jnp.log(2 * breadth(problem)))
     noise /= jnp.sqrt(jnp.sum(problem.weights)) * jnp.where(typical * ratio > 0, typical * ratio, 1)
     return falling(_TOP * noise, _END * noise, _COUNT)
 
@@ -120,14 +128,15 @@ def _chosen(task: _Task, problem: FusedProblem, first: Pilot, limits: Limits) ->
         SizeLimits(task.most_groups, task.least_rows),
     )
 
+    each = unit_price(problem)
+
     def cell(fusion_lam: Scalar, lam: Scalar) -> _Cell:
         own = problem_at(problem, fusion_lam, lam)
         best, status, steps = minimize(task.settings.solver, own, start, limits)
-        appraisal = appraised(own, best.coef, best.offset, sizes)
+        appraisal = appraised(own, best.coef, best.offset, sizes, each)
         return _Cell(fusion_lam, lam, best.coef, appraisal, status, steps)
 
     cells = over_cells(problem, cell, fusion_lams, lams)
-    each = unit_price(jnp.sum(problem.weights), problem.width)
     bic = jnp.where(jnp.isnan(cells.appraisal.bic), jnp.inf, cells.appraisal.bic)
     index = lax.argmin(bic + each * (cells.status != Status.converged.value), 0, jnp.uint32)
     return jax.tree.map(lambda leaf: leaf[index], cells)._replace(

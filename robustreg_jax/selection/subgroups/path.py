@@ -20,10 +20,11 @@ from ...solution import SubgroupSolution, fields_of
 from ...solvers import PairwiseADMM, SortedFusion
 from ...solvers.fusion.pilot import pilot
 from ...subgroups import is_valid, prepared, solved
+from ...summaries import Facts
 from ...terms import nonnegative
 from ..grid import checked_values
 from ..path import best_entry
-from .criterion import LEAST_ROWS, MOST_GROUPS, SizeLimits, appraised
+from .criterion import LEAST_ROWS, MOST_GROUPS, SizeLimits, appraised, unit_price
 from .grid import falling, fusion_grid, largest_lambdas, over_cells, pose_open, problem_at
 
 _COUNT = 8
@@ -37,6 +38,10 @@ class SubgroupPath(SubgroupSolution):
     lam: Float[Array, "*batch a b"]
     bic: Float[Array, "*batch a b"]
     """The criterion of `fit_subgroups`. Lower is better, and it is infinite if not `converged`."""
+
+    def _terms(self) -> Facts:
+        chosen = f"fusion_lam {float(self.fusion_lam):.4g}, lam {float(self.lam):.4g}"
+        return {"at": chosen} | super()._terms()
 
     def best(self) -> "SubgroupPath":
         """The entry with the lowest `bic`, without the two axes. Stray rows are still apart."""
@@ -63,11 +68,13 @@ def _path(problem: FusedProblem, settings: Settings, grids: _Grids) -> SubgroupP
         lams = falling(top, _RATIO * top, _COUNT)
     start = Start(first.coef, jnp.zeros_like(problem.y))
 
+    each = unit_price(lax.stop_gradient(problem))
+
     def cell(fusion_lam: Scalar, lam: Scalar) -> SubgroupPath:
         live = valid & all_hold([nonnegative("lams", jnp.stack([fusion_lam, lam]))])
         solution = solved(problem_at(problem, fusion_lam, lam), settings, start, live)
         fixed = lax.stop_gradient((problem, solution.coef, solution.mu))
-        bic = appraised(*fixed, SizeLimits(MOST_GROUPS, LEAST_ROWS)).bic
+        bic = appraised(*fixed, SizeLimits(MOST_GROUPS, LEAST_ROWS), each).bic
         bic = jnp.where(solution.converged, bic, jnp.inf)
         return SubgroupPath(**fields_of(solution), fusion_lam=fusion_lam, lam=lam, bic=bic)
 

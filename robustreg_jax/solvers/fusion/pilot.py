@@ -5,7 +5,6 @@ pilot fits mixtures of Student's t₅ with common sparse slopes by EM, for sever
 components as one batch, and keeps the one with the lowest BIC. Only its slopes and scale are used.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -65,7 +64,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
     (data, norm), share, p = Setup.of(problem), problem.share, problem.width
     n, dtype = jnp.sum(problem.weights), share.dtype
     penalized = problem.separable.thresholds(jnp.zeros_like(norm)) > 0
-    level = _STRICTNESS * jnp.sqrt(2 * math.log(p + 1) / n)
+    level = _STRICTNESS * jnp.sqrt(2 * jnp.log(jnp.sum(norm > 0, dtype=dtype) + 1) / n)
     counts, present = jnp.asarray(_COMPONENTS, dtype), jnp.asarray(_PRESENT, dtype)
 
     def step(lanes: _Lanes) -> _Lanes:
@@ -81,7 +80,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
         density = jnp.sum(joint, axis=1) + _BACKGROUND * scale
         belief = joint * (share / density)[:, None]
         weight = belief * trust * ((_FREEDOM + 1) / _FREEDOM)
-        mass, pull, squares = jnp.sum(jnp.stack([weight, weight * z, weight * z * z]), axis=-1)
+        mass, pull, squares = (jnp.sum(v, axis=-1) for v in (weight, weight * z, weight * z * z))
         used = jnp.sum(lanes.coef != 0, axis=1, dtype=dtype) + 2 * counts
         value = jnp.log(scale[:, 0]) - dot(jnp.log(density), share)
         value += used * jnp.log(n) / (2 * jnp.maximum(n - used, 1))

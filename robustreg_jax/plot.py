@@ -1,0 +1,201 @@
+"""Figures of results. Each function takes Matplotlib axes, or makes them, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .arrays import numeric, one_per_row
+from .selection import CrossValidation, FitResult, Path
+from .selection.reweighting import CUTOFF
+from .solution import Solution, SubgroupSolution
+from .summaries import Names, column_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["cross_validation", "curve", "outliers", "path", "subgroups"]
+
+_NAMED = 8  # The most lines or points that get a label.
+_PLAIN, _FLAGGED, _FAINT = "C0", "C3", "0.7"
+_LINEAR_WITHIN = 5  # In scales. Residuals beyond are drawn on a log scale.
+_FENCE = 3  # Points beyond this many times the range of the bulk are drawn at the edge.
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("rr.plot needs Matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _check(result: Any, kind: type, field: str, ndim: int) -> None:
+    if not isinstance(result, kind):
+        raise TypeError(f"expected a {kind.__name__}, but got a {type(result).__name__}")
+    if np.ndim(getattr(result, field)) != ndim:
+        raise ValueError(
+            f"expected one {kind.__name__}, but `{field}` has the axes of a batch or of one entry"
+        )
+
+
+def _grid_axis(ax: "Axes", values: Float[np.ndarray, " m"]) -> None:
+    """A log scale, unless the values look like counts or hold a zero."""
+    logarithmic = values.min() > 0 and values.max() > 5 * values.min() and np.any(values % 1)
+    ax.set(xscale="log" if logarithmic else "linear", xlabel="λ")
+
+
+def _fenced(values: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    low, high = bulk.min(), bulk.max()
+    return (
+        np.clip(values, low - _FENCE * (high - low), high + _FENCE * (high - low))
+        if high > low
+        else values
+    )
+
+
+def _rows(ax: "Axes", x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour: Any) -> None:
+    """Outliers are crosses, or triangles at the edge if they lie too far out to draw."""
+    near = _fenced(y, y[~flagged]) if not flagged.all() else y
+    ax.scatter(x[~flagged], y[~flagged], s=12, color=colour, linewidths=0)
+    for own, marker, label in (
+        (flagged & (near == y), "x", "outlier"),
+        (near < y, "^", "above the range"),
+        (near > y, "v", "below the range"),
+    ):
+        if own.any():
+            ax.scatter(x[own], near[own], s=24, color=_FLAGGED, marker=marker, label=label)
+
+
+def _legend(ax: "Axes") -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+
+
+def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
+    """The coefficients against λ, with the largest named and the best HBIC marked."""
+    _check(path, Path, "lam", 1)
+    order, ax = np.argsort(-np.asarray(path.lam)), _axes(ax)
+    lam, coef = np.asarray(path.lam)[order], np.asarray(path.coef)[order]
+    labels, used = column_names(names, coef.shape[1]), np.flatnonzero(np.any(coef != 0, axis=0))
+    used = used[np.argsort(-np.abs(coef[:, used]).sum(axis=0))]
+    if len(used) > _NAMED:
+        ax.plot(lam, coef[:, used[_NAMED:]], color=_FAINT, linewidth=0.7)
+    for j in used[:_NAMED]:
+        ax.plot(lam, coef[:, j], label=labels[j])
+    hbic = np.asarray(path.hbic)[order]
+    if np.isfinite(hbic).any():
+        ax.axvline(lam[hbic.argmin()], color="k", linestyle=":", label="best HBIC")
+    failed = ~np.asarray(path.converged)[order]
+    if failed.any():
+        ax.plot(lam[failed], 0 * lam[failed], "kx", label="not converged")
+    _grid_axis(ax, lam)
+    ax.set_ylabel("coefficient")
+    _legend(ax)
+    return ax
+
+
+def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "Axes":
+    """The mean held-out error with one standard error, and `lam_min` and `lam_1se`."""
+    _check(result, CrossValidation, "lams", 1)
+    order, ax = np.argsort(np.asarray(result.lams)), _axes(ax)
+    lams, mean, error = (
+        np.asarray(part)[order] for part in (result.lams, result.mean_score, result.standard_error)
+    )
+    ax.fill_between(lams, mean - error, mean + error, color=_PLAIN, alpha=0.2, linewidth=0)
+    ax.plot(lams, mean, ".-", color=_PLAIN)
+    for name, style in ("lam_min", "--"), ("lam_1se", ":"):
+        value = float(getattr(result, name))
+        ax.axvline(value, color="k", linestyle=style, label=f"{name} = {value:.3g}")
+    failed = ~np.asarray(result.converged).all(axis=0)[order]
+    if failed.any():
+        ax.plot(lams[failed], mean[failed], "x", color=_FLAGGED, label="not converged")
+    _grid_axis(ax, lams)
+    ax.set_ylabel("held-out error")
+    _legend(ax)
+    return ax
+
+
+def _residuals(result: Solution, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fitted values, the residuals, and which rows are outliers."""
+    _check(result, Solution, "status", 0)
+    n = len(result.row_weights)
+    if X is not None and len(numeric("X", X)) != n:
+        raise ValueError(f"X must be the {n} rows that were fitted, but has {len(X)}")
+    grouped = isinstance(result, SubgroupSolution)
+    fitted = np.asarray(result.predict(X, result.labels) if grouped else result.predict(X), float)
+    residual = np.asarray(one_per_row("y", y, n), float) - fitted
+    if isinstance(result, FitResult):
+        return fitted, residual, np.asarray(result.outliers)
+    beyond = np.abs(residual) > CUTOFF * float(result.scale)
+    return fitted, residual, beyond & (np.asarray(result.row_weights) < 1)
+
+
+def outliers(
+    result: Solution, X: ArrayLike | None, y: ArrayLike, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The residuals in scales against the fitted values, with the worst rows numbered.
+
+    For a classifier's `fit` it shows the margins against the rows' numbers.
+    """
+    (fitted, residual, flagged), ax = _residuals(result, X, y), _axes(ax)
+    if isinstance(result, FitResult) and result.loss.classifies:
+        across, up = np.arange(len(fitted)), (fitted + residual) * fitted
+        ax.axhline(0, color="k", linestyle=":")
+        ax.set(xlabel="row", ylabel="margin")
+    else:
+        across, up = fitted, residual / (float(result.scale) or 1)
+        ax.axhspan(-CUTOFF, CUTOFF, color="0.92", zorder=0)
+        ax.set(xlabel="fitted value", ylabel="residual / scale")
+    if np.abs(up).max() > 4 * _LINEAR_WITHIN:
+        ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN, linscale=2)
+    ax.scatter(across[~flagged], up[~flagged], s=12, color=_PLAIN, linewidths=0)
+    if flagged.any():
+        ax.scatter(across[flagged], up[flagged], s=24, color=_FLAGGED, marker="x", label="outlier")
+    rows = np.flatnonzero(flagged)
+    for row in rows[np.argsort(-np.abs(up[rows]))[:_NAMED]]:
+        place = across[row], up[row]
+        ax.annotate(str(row), place, (4, 2), textcoords="offset points", fontsize="x-small")
+    _legend(ax)
+    return ax
+
+
+def curve(
+    result: Solution, y: ArrayLike, points: ArrayLike | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """A fit with `X=None`, such as an isotonic or convex one, over its data."""
+    _check(result, Solution, "status", 0)
+    if result.coef.shape != result.row_weights.shape:
+        raise ValueError("curve takes a fit with X=None, which has one coefficient for each row")
+    (fitted, residual, flagged), ax = _residuals(result, None, y), _axes(ax)
+    n = len(fitted)
+    x = np.arange(n) if points is None else np.asarray(one_per_row("points", points, n))
+    _rows(ax, x, fitted + residual, flagged, _FAINT)
+    ax.plot(x, fitted, color=_PLAIN, linewidth=2, label="fit")
+    ax.set(xlabel="row" if points is None else "point", ylabel="y")
+    _legend(ax)
+    return ax
+
+
+def subgroups(
+    result: SubgroupSolution, X: ArrayLike, y: ArrayLike, *, ax: "Axes | None" = None
+) -> "Axes":
+    """y less the slopes' part against that part, with the largest groups and their centres."""
+    _check(result, SubgroupSolution, "status", 0)
+    (fitted, residual, flagged), ax = _residuals(result, X, y), _axes(ax)
+    labels, mu = np.asarray(result.labels), np.asarray(result.mu, float)
+    across = fitted - mu if np.any(result.coef) else np.arange(len(mu))
+    sizes, colours = np.bincount(labels), np.full(len(mu), _FAINT, object)
+    largest = np.sort(np.argsort(-sizes, kind="stable")[:_NAMED])
+    shown = largest[sizes[largest] > 1]
+    palette = (f"C{k}" for k in range(10) if f"C{k}" != _FLAGGED)
+    for group, colour in zip(shown, palette, strict=False):
+        colours[labels == group], centre = colour, float(result.centres[group])
+        ax.axhline(centre, color=colour, label=f"group {group}: {sizes[group]} rows")
+    flagged = flagged | (~np.isin(labels, shown) & (len(sizes) <= 2 * _NAMED))
+    _rows(ax, across, mu + residual, flagged, list(colours[~flagged]))
+    ax.set(xlabel="X @ coef" if np.any(result.coef) else "row", ylabel="y − X @ coef")
+    _legend(ax)
+    return ax

@@ -1,0 +1,96 @@
+"""Readable `repr` and `summary` for results."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+
+Names: TypeAlias = Iterable[Any] | None
+Facts: TypeAlias = dict[str, str]
+
+_MOST_LISTED = 10  # Of rows or groups, on one line.
+_MOST_VARIABLES = 30
+_LOW_WEIGHT = 0.3  # For most losses, that of a residual of 3 to 4.5 scales.
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def listed(values: Any, form: str = "") -> str:
+    """The first few, with commas."""
+    values = np.asarray(values).tolist()
+    shown = [format(value, form) for value in values[:_MOST_LISTED]]
+    return ", ".join(shown + ["..."] * (len(values) > _MOST_LISTED))
+
+
+def marked(flags: Any) -> str:
+    """How many rows are flagged, and which."""
+    rows = np.flatnonzero(flags)
+    return f"{len(rows)} of {len(flags)}" + f": rows {listed(rows)}" * bool(len(rows))
+
+
+def low_weights(row_weights: Any) -> Facts:
+    """The rows that a fit has let go of."""
+    return {f"row weight < {_LOW_WEIGHT}": marked(np.asarray(row_weights) < _LOW_WEIGHT)}
+
+
+def column_names(names: Names, p: int) -> list[str]:
+    """One for each column, by default x0, x1 and so on."""
+    labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
+    if len(labels) != p:
+        raise ValueError(f"names has {len(labels)} entries, but there are {p} columns")
+    return labels
+
+
+def variables(coef: Any, names: Names) -> str:
+    """The count of the nonzero coefficients, and a table of them."""
+    coef, labels = np.asarray(coef), column_names(names, len(coef))
+    used = np.flatnonzero(coef)
+    shown = np.sort(used[np.argsort(-np.abs(coef[used]), kind="stable")[:_MOST_VARIABLES]])
+    width = max((len(labels[j]) for j in shown), default=0)
+    head = f"{len(used)} of {len(coef)}" + f", the largest {len(shown)}:" * (len(shown) < len(used))
+    return "\n".join([head, *(f"{labels[j]:<{width}}  {coef[j]: .5g}" for j in shown)])
+
+
+def _traced(tree: Any) -> bool:
+    """Or its leaves are no arrays at all, as after `jax.eval_shape` or `jax.tree.map`."""
+    leaves = jax.tree.leaves(tree)
+    return not leaves or any(isinstance(leaf, Tracer) or not eqx.is_array(leaf) for leaf in leaves)
+
+
+class Described(eqx.Module):
+    """A result that can say in words what it holds."""
+
+    def _headline(self) -> list[str]:
+        """A few words for each of the main facts."""
+        raise NotImplementedError
+
+    def _facts(self, names: Names) -> Facts:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        if _traced(self):
+            return eqx.tree_pformat(self)
+        return f"<{type(self).__name__}: {', '.join(self._headline())}>"
+
+    def summary(self, names: Names = None) -> str:
+        """What was fitted and chosen, the variables, the outliers and the certificate, as text.
+
+        `names` has one entry for each column, as `frame.columns` does.
+        """
+        if _traced(self):
+            raise TypeError("summary needs values: call it outside jit, vmap and grad")
+        facts = self._facts(names)
+        width = max(map(len, facts)) + 2
+        lines = (
+            f"  {title:<{width}}" + text.replace("\n", "\n" + " " * (width + 2))
+            for title, text in facts.items()
+        )
+        return Text("\n".join([type(self).__name__, *lines]))

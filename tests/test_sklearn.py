@@ -1,0 +1,112 @@
+"""The estimators."""
+
+import logging
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from oracles import data_for, grouped_regression, regression
+from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import robustreg_jax as rr
+from robustreg_jax.sklearn import RobustClassifier, RobustRegressor, SubgroupRegressor
+
+NAMES = list("abcdefgh")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        RobustRegressor,
+        pytest.param(RobustClassifier, marks=pytest.mark.slow),
+        pytest.param(SubgroupRegressor, marks=pytest.mark.slow),
+    ],
+)
+def test_scikit_learns_checks(kind):
+    with jax.enable_x64(False):
+        results = check_estimator(kind(), on_skip=None, on_fail=None)
+    failed = {own["check_name"]: own["exception"] for own in results if own["status"] == "failed"}
+    assert not failed and len(results) > 50
+
+
+def test_the_padding_changes_nothing():
+    X, y = regression(0)
+    weights = np.resize([0, 1, 2], 40)
+    model, plain = RobustRegressor().fit(X, y, weights), rr.fit(X, y, weights=weights)
+    np.testing.assert_allclose(model.coef_, plain.coef, atol=1e-6)
+    np.testing.assert_array_equal(model.outliers_, plain.outliers)
+    np.testing.assert_allclose(model.predict(X), plain.predict(X), atol=1e-6)
+    np.testing.assert_allclose(model.result_.predict(X), plain.predict(X), atol=1e-6)
+    assert model.lam_ == pytest.approx(float(plain.lam))
+
+
+def test_a_grid_search_in_a_pipeline_compiles_nothing(caplog):
+    X, y = regression(0, (103, 8))
+    pipeline = make_pipeline(StandardScaler(), RobustRegressor(lam=0.1)).fit(X[:50, :5], y[:50])
+    search = GridSearchCV(pipeline, {"robustregressor__lam": [0.05, 0.1, 30]}, error_score="raise")
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        search.fit(X, y, robustregressor__sample_weight=np.resize([1, 2], 103))
+    assert "Compiling" not in caplog.text
+    assert search.best_params_["robustregressor__lam"] < 1 and search.best_score_ > 0.8
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_names_timestamps_and_pickles(frame):
+    X, y = regression(1)
+    X[:, 0] += 1e12
+    table = frame(dict(zip(NAMES, X.T, strict=True)))
+    with jax.enable_x64(False):
+        model = pickle.loads(pickle.dumps(RobustRegressor().fit(table, y)))
+        assert model.feature_names_in_.tolist() == NAMES and model.score(table, y) > 0.8
+        assert model.coef_[0] == pytest.approx(2, abs=0.3) and " a " in model.summary()
+        np.testing.assert_allclose(model.result_.predict(X), model.predict(table), atol=1e-2)
+
+
+@pytest.mark.parametrize("labels", [(0, 1), (False, True), ("no", "yes")])
+def test_labels_of_any_kind(labels):
+    X, y = data_for(rr.Closs(), 0, (200, 8))
+    named = np.array(labels)[(y > 0).astype(int)]
+    model = RobustClassifier(lam=0.1).fit(X, named)
+    assert model.classes_.tolist() == list(labels) and model.score(X, named) > 0.8
+    assert model.outliers_[3::10].mean() > 0.6 and not hasattr(model, "predict_proba")
+
+
+@pytest.mark.slow
+def test_three_classes_with_probabilities_and_a_splitter():
+    X, _ = regression(0, (200, 8))
+    y = X[:, :3].argmax(axis=1)
+    model = RobustClassifier("logistic", "l1", cv=KFold(5)).fit(X, y)
+    chances = model.predict_proba(X)
+    assert model.coef_.shape == (3, 8) and model.score(X, y) > 0.9
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
+    np.testing.assert_array_equal(chances.argmax(axis=1), model.predict(X))
+
+
+@pytest.mark.slow
+def test_subgroups():
+    model = pickle.loads(pickle.dumps(SubgroupRegressor().fit(*grouped_regression(0, (100, 8)))))
+    np.testing.assert_array_equal(model.labels_, np.arange(100) % 2)
+    X, y = grouped_regression(1)
+    np.testing.assert_array_equal(model.assign(X, y), np.arange(40) % 2)
+    assert np.std(y - model.predict(X, model.assign(X, y))) < 0.6 < np.std(y - model.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (RobustRegressor("hubert"), "loss must be an instance or one of"),
+        (RobustRegressor(rr.Closs()), "use RobustClassifier"),
+        (RobustClassifier(rr.Huber()), "use RobustRegressor"),
+        (RobustRegressor(penalty=None, lam=1), "has no lam to set"),
+        (RobustRegressor("huber", cv=TimeSeriesSplit()), "cv must train on all the rows"),
+    ],
+)
+def test_bad_parameters_are_named(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(*data_for(rr.Closs(), 0))
