@@ -19,7 +19,7 @@ __all__ = ["cross_validation", "curve", "outliers", "path", "subgroups"]
 _NAMED = 8  # The most lines or points that get a label.
 _PLAIN, _FLAGGED, _FAINT = "C0", "C3", "0.7"
 _LINEAR_WITHIN = 5  # In scales. Residuals beyond are drawn on a log scale.
-_FENCE = 3  # Points beyond this many times the range of the bulk are drawn at the edge.
+_FENCE = 1  # Points beyond this many times the range of the bulk are drawn at the edge.
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -70,8 +70,8 @@ def _rows(ax: "Axes", x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour:
 
 
 def _legend(ax: "Axes") -> None:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+    if labels := ax.get_legend_handles_labels()[1]:
+        ax.legend(fontsize="small", ncols=1 + len(labels) // 6)
 
 
 def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
@@ -109,7 +109,7 @@ def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "A
     for name, style in ("lam_min", "--"), ("lam_1se", ":"):
         value = float(getattr(result, name))
         ax.axvline(value, color="k", linestyle=style, label=f"{name} = {value:.3g}")
-    failed = ~np.asarray(result.converged).all(axis=0)[order]
+    failed = ~np.asarray(result.converged)[:, order].all(axis=0)
     if failed.any():
         ax.plot(lams[failed], mean[failed], "x", color=_FLAGGED, label="not converged")
     _grid_axis(ax, lams)

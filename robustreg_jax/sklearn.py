@@ -105,7 +105,8 @@ class _Padded(NamedTuple):
 
     def cropped(self, result: Any) -> Any:
         """The result for the data as they were given, in NumPy arrays."""
-        sizes = dict.fromkeys(_ROW_FIELDS, self.n) | dict.fromkeys(_COLUMN_FIELDS, self.p)
+        sizes: dict[str, int] = dict.fromkeys(_ROW_FIELDS, self.n)
+        sizes.update(dict.fromkeys(_COLUMN_FIELDS, self.p))
         result = on_host(result)
         own = {
             name: jax.tree.map(lambda leaf, name=name: leaf[: sizes[name]].copy(), value)
@@ -167,8 +168,9 @@ class _Tuned(_Linear):
     def _folds(self, X: np.ndarray, y: np.ndarray, padded: _Padded) -> Any:
         if isinstance(self.cv, int | np.integer):
             return self.cv
-        masks = []
-        for training, held_out in check_cv(self.cv).split(X, y):
+        masks: list[np.ndarray] = []
+        splitter: Any = check_cv(self.cv)
+        for training, held_out in splitter.split(X, y):
             masks.append(np.isin(np.arange(len(X)), held_out))
             if not np.array_equal(np.unique(training), np.flatnonzero(~masks[-1])):
                 raise ValueError("cv must train on all the rows that it does not hold out")
@@ -379,7 +381,8 @@ class SubgroupRegressor(RegressorMixin, _Linear):
         X, y = self._training_data(X, y, y_numeric=True)
         padded, y = _Padded.of(X, sample_weight, terms[2]), _response(y, X)
         names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
-        options = {name: getattr(self, name) for name in names} | {"weights": padded.weights}
+        options: dict[str, Any] = {name: getattr(self, name) for name in names}
+        options["weights"] = padded.weights
         with jax.enable_x64(X.dtype == np.float64):
             result = padded.cropped(fit_subgroups(padded.X, padded.rows(y), *terms, **options))
         self._keep(result)

@@ -12,7 +12,7 @@ Names: TypeAlias = Iterable[Any] | None
 Facts: TypeAlias = dict[str, str]
 
 _MOST_LISTED = 10  # Of rows or groups, on one line.
-_MOST_VARIABLES = 30
+_MOST_VARIABLES = 20
 _LOW_WEIGHT = 0.3  # For most losses, that of a residual of 3 to 4.5 scales.
 
 

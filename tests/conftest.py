@@ -24,13 +24,13 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_programs():
     """Each compiled kernel holds memory mappings, and a process crashes at the system's limit."""
     yield
     maps = Path("/proc/self/maps")
-    # Linux allows 65,530 by default, and one file of tests adds up to 19,000.
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    # Linux allows 65,530 by default, and one test adds up to 15,000.
+    if maps.exists() and maps.read_bytes().count(b"\n") > 42_000:
         jax.clear_caches()
         gc.collect()
 

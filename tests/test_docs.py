@@ -1,4 +1,4 @@
-"""The code in the README, the manual, the notebook and the demo runs, in JAX's default float32."""
+"""The code in the README, the manual, the notebooks and the demo runs, in JAX's default float32."""
 
 import json
 import re
@@ -8,8 +8,12 @@ import sys
 from pathlib import Path
 
 import jax
+import matplotlib
 import pytest
 
+import robustreg_jax as rr
+
+matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 
 
@@ -24,12 +28,27 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("notebo
 
 
 @pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
-def test_page(path):
+def test_page(path, monkeypatch):
     """Each page asserts its own claims, and a solve that does not converge is an error here."""
+    monkeypatch.setenv("ROBUSTREG_SMALL", "1")
     source = "\n".join(code_of(path))
     assert "assert " in source
     with jax.enable_x64(False):
         exec(compile(source, path.name, "exec"), {})
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs" / "api.md").read_text()))
+    for module in rr, rr.prox, rr.datasets, rr.plot, rr.sklearn:
+        assert set(module.__all__) <= listed
+
+
+def test_links_lead_somewhere():
+    for page in (page for page in PAGES if page.suffix == ".md"):
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            titles = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert not anchor or anchor in anchors, f"{page.name}: {file}#{anchor}"
 
 
 def test_the_demo_finds_the_typos(capsys):
@@ -41,8 +60,9 @@ def test_the_demo_finds_the_typos(capsys):
     assert ours < 0.7 * lasso
 
 
-def test_import_starts_no_backend_and_changes_no_setting():
+def test_import_needs_no_extra_starts_no_backend_and_changes_no_setting():
     script = (
+        "import sys; sys.modules.update(sklearn=None, matplotlib=None, tqdm=None);"
         "import jax; before = dict(jax.config.values); import robustreg_jax as rr; rr.SCAD(0.1);"
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )

@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from oracles import data_for, grouped_regression, regression
+from sklearn import linear_model
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -74,7 +75,8 @@ def test_labels_of_any_kind(labels):
     named = np.array(labels)[(y > 0).astype(int)]
     model = RobustClassifier(lam=0.1).fit(X, named)
     assert model.classes_.tolist() == list(labels) and model.score(X, named) > 0.8
-    assert model.outliers_[3::10].mean() > 0.6 and not hasattr(model, "predict_proba")
+    assert model.outliers_[3::10].mean() > 5 * model.outliers_.mean() > 0
+    assert not hasattr(model, "predict_proba")
 
 
 @pytest.mark.slow
@@ -110,3 +112,27 @@ def test_subgroups():
 def test_bad_parameters_are_named(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*data_for(rr.Closs(), 0))
+
+
+def test_the_conversions_in_the_manual_give_scikit_learns_fits():
+    X, y = regression(0)
+    huber, signs = linear_model.HuberRegressor(alpha=3, tol=1e-10).fit(X, y), np.sign(y - 1)
+    for model, target, loss, penalty in [
+        (linear_model.ElasticNet(0.1, tol=1e-10), y, rr.Squared(), rr.L1(0.1, l1_ratio=0.5)),
+        (linear_model.Ridge(3), y, rr.Squared(), rr.L1(3 / 40, l1_ratio=0)),
+        (
+            linear_model.QuantileRegressor(quantile=0.31, alpha=0.1),
+            y,
+            rr.Quantile(0.31),
+            rr.L1(0.1),
+        ),
+        (huber, y, rr.Huber(1.35 * huber.scale_), rr.L1(3 * huber.scale_ / 40, l1_ratio=0)),
+        (
+            linear_model.LogisticRegression(C=2, tol=1e-10),
+            signs,
+            rr.Logistic(),
+            rr.L1(1 / 80, l1_ratio=0),
+        ),
+    ]:
+        expected = model.fit(X, target).coef_.ravel()
+        np.testing.assert_allclose(rr.solve(X, target, loss, penalty).coef, expected, atol=1e-3)

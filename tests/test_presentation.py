@@ -1,0 +1,92 @@
+"""Summaries and plots."""
+
+import jax
+import matplotlib
+import matplotlib.pyplot
+import numpy as np
+import pytest
+from oracles import grouped_regression, regression
+
+import robustreg_jax as rr
+
+matplotlib.use("Agg")
+NAMES = list("abcdefgh")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    matplotlib.pyplot.close("all")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_fit_tells_and_shows_its_terms_variables_and_outliers():
+    X, y = regression(0)
+    y[7] = 1e4
+    model = rr.fit(X, y)
+    assert repr(model).startswith(
+        f"<FitResult: Rank(smoothing=0), SCAD(lam={model.lam:.4g}, a=3.7)"
+    )
+    lines = [line.split() for line in model.summary(NAMES).splitlines()]
+    listed = {line[0]: float(line[1]) for line in lines if line[0] in NAMES}
+    assert listed == pytest.approx(
+        {NAMES[j]: model.coef[j] for j in np.flatnonzero(model.coef)}, 1e-4
+    )
+    assert f"{model.outliers.sum()} of 40: rows" in model.summary()
+    with pytest.raises(ValueError, match="names has 2 entries, but there are 8 columns"):
+        model.summary("ab")
+
+    own = matplotlib.pyplot.subplots()[1]
+    assert rr.plot.outliers(model, X, y, ax=own) is own and own.texts[0].get_text() == "7"
+    assert len(own.collections[1].get_offsets()) == model.outliers.sum()
+    with pytest.raises(ValueError, match="X must be the 40 rows that were fitted"):
+        rr.plot.outliers(model, X[:5], y[:5])
+
+
+def test_a_failure_a_batch_and_a_trace_are_told_as_such():
+    X, y = regression(0)
+    with pytest.warns(rr.ConvergenceWarning):
+        cut = rr.solve(X, y, rr.Rank(), rr.L1(0.1), max_steps=1)
+    assert "NOT converged (max_steps)" in repr(cut) and "NOT converged" in cut.summary()
+    assert "0 of 2 converged" in jax.tree.map(lambda leaf: np.stack([leaf] * 2), cut).summary()
+    assert "coef=" in repr(jax.tree.map(np.shape, cut))
+    with pytest.raises(TypeError, match="summary needs values"):
+        jax.jit(lambda own: own.summary())(cut)
+    assert repr(rr.L1(0.1, factor=np.ones(4))) == "L1(lam=0.1, factor=f64[4])"
+
+
+def test_a_path_and_a_cross_validation():
+    X, y = regression(0)
+    cv = rr.cross_validate(X, y, rr.Rank(), rr.L1(), n_lams=6)
+    ax = rr.plot.cross_validation(cv)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), cv.mean_score[::-1])
+    assert f"lam_min = {cv.lam_min:.3g}" in legend(ax) and ax.get_xscale() == "log"
+    assert "5 folds × 6 values, 30 of 30 converged" in cv.summary()
+
+    path = rr.path(X, y, rr.Rank(), rr.L1(), cv.lams)
+    ax = rr.plot.path(path, names=NAMES)
+    assert legend(ax)[:3] == ["a", "b", "c"] and f"lam {path.best().lam:.4g}" in path.summary()
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), path.coef[:, 0])
+    with pytest.raises(TypeError, match="expected a Path"):
+        rr.plot.path(cv)
+
+
+def test_a_curve_keeps_a_wild_point_from_setting_the_range():
+    points, y, _ = rr.datasets.l2e_curve("isotonic", 40)
+    y[5] = 1e9
+    solution = rr.solve(None, y, rr.Huber(), rr.Isotonic())
+    ax = rr.plot.curve(solution, y, points)
+    np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [points, solution.coef])
+    assert ax.get_ylim()[1] < 100 and "above the range" in legend(ax)
+
+
+def test_subgroups():
+    X, y = grouped_regression(0)
+    solution = rr.solve_subgroups(X, y, rr.Huber(0.5), rr.MCP(0.5, factor=10 / 1600), rr.L1(0.05))
+    ax = rr.plot.subgroups(solution, X, y)
+    assert legend(ax)[:2] == ["group 0: 20 rows", "group 1: 20 rows"]
+    np.testing.assert_array_equal([line.get_ydata()[0] for line in ax.lines], solution.centres)
+    assert "2 groups" in repr(solution) and "rows 20, 20" in solution.summary()
