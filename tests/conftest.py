@@ -8,9 +8,10 @@ import pytest
 
 # These cut the compile time to about a third. The two-process test runs without them.
 FLAGS = [
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))

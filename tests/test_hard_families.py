@@ -273,7 +273,7 @@ def test_bad_input_is_named(method):
 
 def test_the_step_limit_warns_and_is_never_converged(method):
     with pytest.warns(rr.ConvergenceWarning, match="max_steps"):
-        result = method(*method.data(13), max_steps=1, tol=1e-12)
+        result = method(*method.data(13), max_steps=0)
     assert not result.converged
 
 

@@ -26,6 +26,8 @@ from .grid import COUNT, Grid, GridOptions, pose_grid
 from .numbers import problem_with
 from .sweep import RunOptions, WarmStart, sweep
 
+_EXACT = 1e-3  # Of the best error among the solves that converged.
+
 
 class CrossValidation(Described):
     """The result of `cross_validate`. With `over`, the `lam` fields hold that number."""
@@ -83,6 +85,9 @@ def _choose(grid: Grid, cells: Score, usable: Array) -> tuple[tuple[Array, ...],
     variance /= jnp.maximum(jnp.sum(usable, dtype=mean.dtype) - 1, 1)
     error = root(variance)
     sound = status == Status.converged.value
+    # A collapse of the scale is the truth if it predicts the held-out rows all but exactly.
+    exact = mean < _EXACT * jnp.min(jnp.where(sound, mean, jnp.inf))
+    sound |= exact & (status == Status.collapsed.value) & jnp.any(sound)
     fixed = jnp.where((sound | ~jnp.any(sound)) & ~jnp.isnan(mean), mean, jnp.inf)
 
     def simplest(within: Array) -> Count:

@@ -14,6 +14,7 @@ from ..linalg.columns import Whole
 from ..linalg.devices import while_loop
 from ..linalg.products import epsilon, root
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
+from ..losses import Huber
 from ..losses.trimmed import normal_part
 from ..posing import Settings
 from ..problem import Iterate, Outcome, Problem, Start
@@ -24,6 +25,7 @@ from ..solvers.concentration import trimmed
 from ..solvers.loop import blank_iterate
 
 _WITHIN, CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
+_HUBER_PULL = 0.25  # In scales of the pilot, which an exact fit has at their floor.
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
 _LEAST_FREEDOM = 0.2
 _MOST_CORRECTION = 3.0  # Beyond it the first refit would take in plain outliers.
@@ -45,6 +47,8 @@ def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
 def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
     """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
     least = epsilon(scale) ** 0.5 * problem.location()[1]
+    if isinstance(problem.loss, Huber):  # Nor does the pull that it allows an outlier.
+        least = jnp.maximum(least, _HUBER_PULL)
     return (problem.weights > 0) & ~(jnp.abs(residual) <= CUTOFF * jnp.maximum(scale, least))
 
 

@@ -21,7 +21,7 @@ from ..linalg.columns import Identity
 from ..linalg.devices import replicated
 from ..linalg.sorting import centre_and_spread
 from ..linalg.types import Coefs, Design, Rows, Scalar
-from ..losses import Rank, Trimmed
+from ..losses import L2E, Rank, Trimmed
 from ..penalties import SCAD
 from ..posing import Settings, requirements
 from ..problem import Problem
@@ -164,6 +164,8 @@ def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
 
 def _score_size(problem: Problem, residual: Rows) -> Scalar:
     """The root mean square score of these residuals, or of normal ones if that is more."""
+    if isinstance(problem.loss, L2E):  # Its scores grow without bound as the residuals vanish.
+        return normal_score(problem, 1.0)
     own = _root_mean_square_score(problem, residual, problem.weights)
     return own if problem.loss.classifies else jnp.maximum(own, normal_score(problem, 1.0))
 
