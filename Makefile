@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The variable lets pyenv find the version, and means nothing elsewhere.
+NEWEST ?= PYENV_VERSION=3.13 python3.13
 
 .PHONY: demo test test-all lint bench
 
@@ -12,9 +14,16 @@ demo: $(VENV)/.demo
 # tests/conftest.py sets the compiler to its quickest.
 test test-all: export OPENBLAS_NUM_THREADS = 1
 test test-all: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
-test: CHOICE = not slow
+test: CHOICE = -m "not slow"
+test: NEWEST_CHOICE = -m "not slow" -k "README or rank-solve or (export and (l2e or subgroups))"
+PYTEST = python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 test test-all: lint
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "$(CHOICE)"
+	$(BIN)/$(PYTEST) $(CHOICE)
+	@if $(NEWEST) -c "" 2>/dev/null; then \
+		$(NEWEST) -m venv $(VENV)/newest && \
+		$(VENV)/newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib -e ".[test]" && \
+		$(VENV)/newest/bin/$(PYTEST) $(NEWEST_CHOICE); \
+	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -4,8 +4,7 @@ They compute in the precision of X, whatever `jax_enable_x64` says: float32 if X
 float64. X is padded to one of a few shapes, so that the folds of a search share one compilation.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -25,15 +24,15 @@ except ImportError as error:
 
 from . import losses, penalties
 from .arrays import one_per_row
-from .inputs import finite, on_host, raise_unless
+from .inputs import finite, raise_unless
 from .losses import Logistic, Loss
+from .padding import Padded, sample_weights
 from .penalties import Penalty, Regularizer
 from .selection import FitResult, fit, fit_subgroups
 from .selection.numbers import main, terms_with
 from .selection.subgroups.criterion import LEAST_ROWS, MOST_GROUPS
-from .solution import fields_of
 from .summaries import Text
-from .terms import nonnegative, number
+from .terms import number
 
 __all__ = ["RobustClassifier", "RobustRegressor", "SubgroupRegressor"]
 
@@ -50,10 +49,6 @@ _REGRESSION = (
 )
 _CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic"
 _SEPARABLE = "L1", "SCAD", "MCP", "HardThreshold", "Geman", "LogSum"
-_SMALL = 384, 32  # All problems within this shape share it. A solve there takes milliseconds.
-_ROW_BITS = 3  # Of a padded row count. That adds at most a quarter.
-_ROW_FIELDS = "row_weights", "dual", "outliers", "mu", "labels", "_centres", "_offsets"
-_COLUMN_FIELDS = "coef", "x_scale", "_origin"
 
 
 def _term(role: str, given: Any, module: Any, names: tuple[str, ...]) -> Any:
@@ -73,47 +68,6 @@ def _penalty(role: str, given: Any, lam: Any) -> Any:
     if not isinstance(term, Regularizer) or term.main is None:
         raise ValueError(f"{role} is {term!r}, which has no lam to set")
     return terms_with(Logistic(), term, {main(term): number(lam)})[1]
-
-
-class _Padded(NamedTuple):
-    """The data with weightless rows and zero columns added, which change no result."""
-
-    X: Float[np.ndarray, "rows columns"]
-    weights: Float[np.ndarray, " rows"]
-    n: int
-    p: int
-
-    @staticmethod
-    def of(X: Float[np.ndarray, "n p"], sample_weight: Any, penalty: Any) -> "_Padded":
-        n, p = X.shape
-        weights = np.ones(n)
-        if sample_weight is not None:
-            weights = np.asarray(one_per_row("sample_weight", sample_weight, n), float)
-            raise_unless([nonnegative("sample_weight", weights)])
-            if not weights.any():
-                raise ValueError("sample_weight must not be all zero")
-        step = 1 << max(n.bit_length() - _ROW_BITS, 0)
-        rows, columns = -(-n // step) * step, p
-        if n <= _SMALL[0] and p <= _SMALL[1]:
-            alike = penalty is None or (isinstance(penalty, Penalty) and not penalty.factor.ndim)
-            rows, columns = _SMALL[0], _SMALL[1] if alike else p
-        padded = np.pad(X, [(0, rows - n), (0, columns - p)])
-        return _Padded(padded, np.pad(weights, (0, rows - n)), n, p)
-
-    def rows(self, values: Shaped[np.ndarray, "*b n"]) -> Shaped[np.ndarray, "*b rows"]:
-        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(self.X) - self.n)], "edge")
-
-    def cropped(self, result: Any) -> Any:
-        """The result for the data as they were given, in NumPy arrays."""
-        sizes: dict[str, int] = dict.fromkeys(_ROW_FIELDS, self.n)
-        sizes.update(dict.fromkeys(_COLUMN_FIELDS, self.p))
-        result = on_host(result)
-        own = {
-            name: jax.tree.map(lambda leaf, name=name: leaf[: sizes[name]].copy(), value)
-            for name, value in fields_of(result).items()
-            if name in sizes
-        }
-        return replace(result, **own)
 
 
 class _Linear(BaseEstimator):
@@ -165,7 +119,7 @@ class _Tuned(_Linear):
     tol: Any
     max_steps: Any
 
-    def _folds(self, X: np.ndarray, y: np.ndarray, padded: _Padded) -> Any:
+    def _folds(self, X: np.ndarray, y: np.ndarray, padded: Padded) -> Any:
         if isinstance(self.cv, int | np.integer):
             return self.cv
         masks: list[np.ndarray] = []
@@ -180,7 +134,7 @@ class _Tuned(_Linear):
         self, X: np.ndarray, y: np.ndarray, targets: Any, weights: Any, loss: Loss, **options: Any
     ) -> list[FitResult]:
         penalty = _penalty("penalty", self.penalty, self.lam)
-        padded = _Padded.of(X, weights, penalty)
+        padded = Padded.of(X, weights, penalty)
         if self.random_state is not None:
             seed = check_random_state(self.random_state).randint(2**31 - 1)
             options["key"] = jax.random.key(seed)
@@ -298,7 +252,7 @@ class RobustClassifier(ClassifierMixin, _Tuned):
             raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")
         X, y = self._training_data(X, y)
         check_classification_targets(y)
-        present = _Padded.of(X[:, :1], sample_weight, None).weights[: len(y)] > 0
+        present = sample_weights(sample_weight, len(y)) > 0
         classes = np.unique(y[present])
         if len(classes) < 2:
             raise ValueError("y must hold at least two classes with weight, but it has one class")
@@ -379,7 +333,7 @@ class SubgroupRegressor(RegressorMixin, _Linear):
         fusion = _penalty("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, _penalty("penalty", self.penalty, self.lam)
         X, y = self._training_data(X, y, y_numeric=True)
-        padded, y = _Padded.of(X, sample_weight, terms[2]), _response(y, X)
+        padded, y = Padded.of(X, sample_weight, terms[2]), _response(y, X)
         names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
         options: dict[str, Any] = {name: getattr(self, name) for name in names}
         options["weights"] = padded.weights

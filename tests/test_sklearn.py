@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -136,3 +137,18 @@ def test_the_conversions_in_the_manual_give_scikit_learns_fits():
     ]:
         expected = model.fit(X, target).coef_.ravel()
         np.testing.assert_allclose(rr.solve(X, target, loss, penalty).coef, expected, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_stored_estimators_still_load():
+    """They were fitted to `grouped_regression(0)`, and stored with their predictions."""
+    X, _ = grouped_regression(0)
+    stored = pickle.loads((Path(__file__).parent / "estimators.pickle").read_bytes())
+    assert {type(model) for model, _ in stored} == {
+        RobustRegressor,
+        RobustClassifier,
+        SubgroupRegressor,
+    }
+    for model, expected in stored:
+        np.testing.assert_allclose(model.predict(X), expected)
+        assert "converged" in model.summary() and repr(model)
