@@ -44,7 +44,7 @@ def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = 
     codes = np.asarray(status)
     if codes.ndim:
         return f"{np.sum(codes == Status.converged)} of {codes.size} converged"
-    name = Status(codes).name
+    name = Status(int(codes)).name
     name = name if codes == Status.converged else f"NOT converged ({name})"
     return name if error is None else f"{name}, error {float(error):.1e}"
 

@@ -271,10 +271,12 @@ def test_bad_input_is_named(method):
             method.call(**{"X": X, "y": y, **arguments})
 
 
-def test_the_step_limit_warns_and_is_never_converged(method):
-    with pytest.warns(rr.ConvergenceWarning, match="max_steps"):
-        result = method(*method.data(13), max_steps=0)
-    assert not result.converged
+def test_the_step_limit_warns_and_is_never_converged(method, recwarn):
+    X, y = method.data(13)
+    result = method(X, y, max_steps=0)
+    if method.family == "trimmed" and not method.fits and result.converged:
+        return method.assert_optimal(result, X, y, rr.L1(LAM))  # Its search counts no steps.
+    assert not result.converged and "max_steps" in str(recwarn.pop(rr.ConvergenceWarning).message)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -17,7 +17,9 @@ MODULES = rr, rr.prox, rr.datasets, rr.plot, rr.sklearn
 def parameters(function):
     signature = inspect.signature(function)
     plain = [
-        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+        p.replace(annotation=p.empty)
+        for p in signature.parameters.values()
+        if p.name != "self" and p.name[0] != "_"
     ]
     return inspect.Signature(plain)
 

@@ -115,6 +115,7 @@ def test_bad_parameters_are_named(model, message):
         model.fit(*data_for(rr.Closs(), 0))
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_the_conversions_in_the_manual_give_scikit_learns_fits():
     X, y = regression(0)
     huber, signs = linear_model.HuberRegressor(alpha=3, tol=1e-10).fit(X, y), np.sign(y - 1)
