@@ -15,7 +15,7 @@ demo: $(VENV)/.demo
 test test-all: export OPENBLAS_NUM_THREADS = 1
 test test-all: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
 test: CHOICE = -m "not slow"
-test: NEWEST_CHOICE = -m "not slow" -k "README or rank-solve or (export and (l2e or subgroups))"
+test: NEWEST_CHOICE = -m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 PYTEST = python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 test test-all: lint
 	$(BIN)/$(PYTEST) $(CHOICE)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from sklearn.metrics import rand_score
-from timing import print_machine, print_table, seconds
+from timing import print_machine, print_table
 
 import robustreg_jax as rr
 
@@ -14,11 +14,11 @@ def row(groups: int, gap: float) -> list:
     samples = []
     for seed in SEEDS:
         X, y, coef, _, labels = rr.datasets.subgroup_example(seed=seed, groups=groups, gap=gap)
-        result, time = rr.fit_subgroups(X, y), seconds(lambda X=X, y=y: rr.fit_subgroups(X, y))
+        result = rr.fit_subgroups(X, y)
         right = result.n_groups == groups, np.array_equal(result.coef != 0, coef != 0)
-        samples.append([rand_score(labels, result.labels), time, *right, all(right)])
-    rand, time = np.median(samples, axis=0)[:2].tolist()
-    return [groups, gap, f"{rand:.3f}", *np.sum(samples, axis=0)[2:].astype(int), time]
+        samples.append([rand_score(labels, result.labels), *right, all(right)])
+    rand = np.median(samples, axis=0)[0]
+    return [groups, gap, f"{rand:.3f}", *np.sum(samples, axis=0)[1:].astype(int)]
 
 
 if __name__ == "__main__":
@@ -30,6 +30,5 @@ if __name__ == "__main__":
         "Right number",
         "Right support",
         "Both",
-        "Warm, s",
     ]
     print_table(f"Of {len(SEEDS)} samples", header, [row(*setting) for setting in SETTINGS])

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -18,6 +19,14 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # Only the sharding tests use more than the first.
 gc.set_threshold(100_000, 20, 50)  # Tracing makes many objects, and few of them are garbage.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = re.compile("|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]))
+    for item in items:
+        if slow.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
