@@ -62,10 +62,6 @@ def test_isotonic_fits_are_fixed_points_and_ignore_a_run_of_outliers(dtype):
         np.testing.assert_allclose(coef[249:351], np.linspace(coef[249], coef[350], 102), atol=1e-5)
 
 
-HIGHER = pytest.mark.xfail(reason="In one sample it ends in a minimum that is 0.3% higher.")
-
-
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=HIGHER)])
 def test_isotonic_fits_are_as_low_as_those_from_the_start_of_the_paper(dtype):
     for seed in range(4):
         y = rr.datasets.l2e_curve("isotonic", seed=seed).y

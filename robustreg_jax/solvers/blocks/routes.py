@@ -63,7 +63,7 @@ def route(problem: Problem, alone: bool) -> list[Array]:
     legs, penalty = [Leg(Source.given)], problem.penalty
     if isinstance(problem.X, Identity) and isinstance(problem.loss, L2E):
         legs += [Leg(Source.null, relaxed=True, width=1.0), Leg(Source.last)]
-        legs += [Leg(Source.data, width=3.0), Leg(Source.last), Leg(Source.pilot)]
+        legs += [Leg(Source.data, width=2.0), Leg(Source.last), Leg(Source.pilot)]
     elif has_pilot(problem):
         legs += [Leg(Source.null), *(Leg(Source.pilot + i) for i in range(pilot.COUNT))]
     elif problem.loss.convex:
