@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .arrays import AnyArray, numeric
+from .arrays import AnyArray, numeric, one_per_row
 from .compilation import EntryPoint
-from .inputs import Data, cast, checked_penalty, finite, on_host, one_per_row, raise_unless
+from .inputs import Data, cast, checked_penalty, finite, on_host, raise_unless
 from .losses import Loss
 from .parameters import Parameters, Skeleton, as_scalar_function
 from .penalties import Penalty

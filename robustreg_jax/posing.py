@@ -1,7 +1,8 @@
 """Turn the arguments of a call into a `Problem` and the `Settings` to solve it with."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,17 +11,19 @@ from .arrays import AnyArray, numeric, working_dtype
 from .compilation import in_trace
 from .inputs import (
     Data,
+    all_hold,
     cast,
     cast_data,
     finite,
     on_host,
     raise_unless,
     random_key,
+    solver_weights,
     weight_requirements,
 )
 from .linalg.columns import Identity
 from .linalg.devices import shard_count
-from .linalg.types import Count, Scalar
+from .linalg.types import Count, Flag, Scalar
 from .losses import Loss
 from .penalties import Penalty, Regularizer
 from .problem import Problem, Start
@@ -36,6 +39,8 @@ from .solvers import (
     Solver,
 )
 from .terms import Requirement, nonnegative
+
+P = TypeVar("P", bound=Problem)
 
 _SOLVERS: tuple[Solver[Any, Any], ...] = (
     PPMM(),
@@ -127,17 +132,26 @@ def _settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Se
     return Settings(solver, cast(tol, dtype), cast(steps, np.dtype(np.int32)))  # pyright: ignore[reportArgumentType]
 
 
-def requirements(
-    y: AnyArray, weights: AnyArray, loss: Loss, penalty: Regularizer, settings: Settings
-) -> list[Requirement]:
-    """All conditions on values except that X is finite, which the solvers find out for free."""
-    terms = loss.requirements() + penalty.requirements() + settings.requirements()
+def _requirements(problem: Problem, settings: Settings) -> list[Requirement]:
+    y, weights = problem.y, problem.weights
     return [
         finite("y", y),
-        *loss.response_requirements(y, weights),
+        *problem.loss.response_requirements(y, weights),
         *weight_requirements(weights),
-        *terms,
+        *problem.requirements(),
+        *settings.requirements(),
     ]
+
+
+def is_valid(problem: Problem, settings: Settings) -> Flag:
+    """Whether all values are allowed. That X is finite the solvers find out for free."""
+    return all_hold(_requirements(problem, settings))
+
+
+def prepared(problem: P) -> P:
+    """The problem as the solvers take it: with frequencies, and the location of y known."""
+    problem = replace(problem, weights=solver_weights(problem.weights))
+    return replace(problem, known_location=problem.location())
 
 
 def pose(
@@ -161,7 +175,8 @@ def pose(
     )
     traced = in_trace(given, loss, penalty, settings, others)
     if not traced:
-        raise_unless(requirements(*on_host((given.y, given.weights, loss, penalty, settings))))
+        unread = Problem(None, given.y, given.weights, loss, penalty, False)  # pyright: ignore[reportArgumentType]
+        raise_unless(_requirements(*on_host((unread, settings))))
     terms = *cast_data(shifted or given, dtype), *cast((loss, penalty), dtype)
     # A sequence that is free to shift needs no intercept beside it.
     intercept = bool(options.intercept) and not (isinstance(given.X, Identity) and penalty.ordered)

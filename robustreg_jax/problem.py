@@ -17,6 +17,7 @@ from .losses import Absolute, Huber, Loss, ResidualLoss, Squared
 from .parameters import Parameters
 from .penalties import Penalty, Regularizer
 from .penalties.fusion import Fusion
+from .terms import Requirement
 
 _JACOBIAN_ENTRIES = 2**20  # The most that are held at once.
 
@@ -36,6 +37,10 @@ class Problem(eqx.Module):
     """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
     known_location: tuple[Scalar, Scalar] | None = None
     """`location()`, where several solves share it. It takes two sorts."""
+
+    def requirements(self) -> list[Requirement]:
+        """Those of its terms."""
+        return self.loss.requirements() + self.penalty.requirements()
 
     def in_batch(self) -> "Problem":
         """The problem as one of many lanes that are held at once."""
@@ -73,6 +78,11 @@ class Problem(eqx.Module):
     def structured(self) -> bool:
         """Whether it has a structure, or the identity design."""
         return isinstance(self.X, Identity) or not isinstance(self.penalty, Penalty)
+
+    @property
+    def wants_sparse_pilot(self) -> bool:
+        """With a structure, whether a first fit has to choose among the columns."""
+        return self.penalty.selects or 2 * self.width > len(self.X)
 
     @property
     def share(self) -> Rows:
@@ -140,6 +150,9 @@ class FusedProblem(Problem):
     """
 
     fusion: Fusion = eqx.field(kw_only=True)
+
+    def requirements(self) -> list[Requirement]:
+        return super().requirements() + self.fusion.requirements()
 
     @property
     def offset_shape(self) -> tuple[int, ...]:

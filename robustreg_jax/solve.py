@@ -1,6 +1,5 @@
 """`solve`: check the input, pick a solver, run it and attach derivatives."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +18,6 @@ from .inputs import (
     on_host,
     raise_unless,
     shaped_data,
-    solver_weights,
 )
 from .linalg.columns import Identity
 from .linalg.devices import replicated
@@ -28,11 +26,12 @@ from .linalg.sorting import median
 from .linalg.types import Coefs, Rows, Scalar
 from .losses import L2E, Loss
 from .penalties import Regularizer
-from .posing import Options, Settings, pick_solver, pose, requirements
+from .posing import Options, Settings, is_valid, pick_solver, pose, prepared
 from .problem import Iterate, Outcome, Problem, Start
 from .reporting import report
 from .solution import Solution
 from .solvers import Limits, Solver, minimize
+from .terms import Requirement
 
 _SHARPENING_STEPS = 500
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
@@ -53,6 +52,12 @@ def warm_start(init: Any, problem: Problem) -> Start | None:
     scale = init.scale if isinstance(init, Solution) and isinstance(problem.loss, L2E) else None
     start = Start(coef, score, offset, scale)  # pyright: ignore[reportArgumentType]
     return cast(start, problem.y.dtype)._replace(explicit=True)
+
+
+def start_requirements(start: Start) -> list[Requirement]:
+    """Its coefficients, and the intercepts of subgroups, are finite."""
+    parts = start.coef, start.offset
+    return [finite("init", part) for part in parts if part is not None and part.ndim]
 
 
 def _sharpen(problem: Problem, best: Iterate) -> Iterate:
@@ -115,11 +120,10 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
 
 def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     """Solve in a trace, with the weights as the user gave them."""
-    rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
-    start = start or settings.anchor
-    live = all_hold(rules + ([] if start is None else [finite("init", start.coef)]))
-    problem = replace(problem, weights=solver_weights(problem.weights))
-    problem = replace(problem, known_location=problem.location())
+    start, live = start or settings.anchor, is_valid(problem, settings)
+    if start is not None:
+        live &= all_hold(start_requirements(start))
+    problem = prepared(problem)
     limits = Limits(settings.tol, settings.max_steps, live)
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
@@ -172,7 +176,7 @@ def solve(
     posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
     start = warm_start(init, posed.problem)
     if start is not None and not posed.traced:
-        raise_unless([finite("init", on_host(start.coef))])
+        raise_unless(start_requirements(on_host(start)))
     solution = compiled_solve(posed.problem, posed.settings, start)
     report(solution, posed)
     return solution

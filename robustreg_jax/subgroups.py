@@ -1,6 +1,5 @@
 """`solve_subgroups`: one intercept for each row, fused into groups, beside sparse slopes."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,11 +14,9 @@ from .inputs import (
     cast,
     check_scalars,
     checked_penalty,
-    finite,
     on_host,
     raise_unless,
     shaped_data,
-    solver_weights,
 )
 from .linalg.devices import replicated
 from .linalg.groups import grouped, nearest
@@ -30,14 +27,13 @@ from .losses import Absolute, Huber, Squared
 from .losses.base import CAP
 from .penalties import L1, MCP, SCAD, Penalty
 from .penalties.fusion import Fusion
-from .posing import Options, Posed, Settings, pose, requirements
+from .posing import Options, Posed, Settings, is_valid, pose, prepared
 from .problem import FusedProblem, Problem, Start
 from .reporting import report
 from .solution import Solution, Status, SubgroupSolution, fields_of
-from .solve import summarize, warm_start
+from .solve import start_requirements, summarize, warm_start
 from .solvers import Limits, PairwiseADMM, SortedFusion, minimize
 from .solvers.fusion.pilot import pilot
-from .terms import Requirement
 
 _SOLVERS = SortedFusion(), PairwiseADMM()
 
@@ -80,18 +76,6 @@ def matrix_data(X: Any, y: Any, weights: Any) -> Data:
     return shaped_data(X, y, weights)
 
 
-def is_valid(problem: FusedProblem, settings: Settings) -> Flag:
-    """Whether all values are allowed, as far as that is known before X is read."""
-    rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, settings)
-    return all_hold(rules + problem.fusion.requirements())
-
-
-def prepared(problem: FusedProblem) -> FusedProblem:
-    """The problem as the solvers take it."""
-    problem = replace(problem, weights=solver_weights(problem.weights))
-    return replace(problem, known_location=problem.location())
-
-
 def first_start(problem: FusedProblem, live: Flag) -> Start:
     """The pilot's slopes, where the start matters."""
     coef = jnp.zeros(problem.width, problem.y.dtype)
@@ -129,12 +113,8 @@ def _solve(problem: FusedProblem, settings: Settings, start: Start | None) -> Su
     live = is_valid(problem, settings)
     problem = prepared(problem)
     if start is not None:
-        live &= all_hold(_start_requirements(start))
+        live &= all_hold(start_requirements(start))
     return solved(problem, settings, start or first_start(problem, live), live)
-
-
-def _start_requirements(start: Start) -> list[Requirement]:
-    return [finite("init", part) for part in (start.coef, start.offset) if part is not None]
 
 
 def _warm_start(init: Any, problem: Problem) -> Start | None:
@@ -145,6 +125,7 @@ def _warm_start(init: Any, problem: Problem) -> Start | None:
         init, mu = init[0], numeric("init", init[1])
         if mu.shape not in ((), (n,)):
             raise ValueError(f"init has intercepts of shape {mu.shape}, but X has {n} rows")
+        mu = mu * np.ones(n, mu.dtype)
     start = warm_start(init, problem)
     if start is None:
         return None
@@ -190,7 +171,7 @@ def solve_subgroups(
     posed = pose_fused(matrix_data(X, y, weights), loss, fusion, penalty, options, init)
     start = _warm_start(init, posed.problem)
     if start is not None and not posed.traced:
-        raise_unless(_start_requirements(on_host(start)))
+        raise_unless(start_requirements(on_host(start)))
     solution = _solve(posed.problem, posed.settings, start)
     report(solution, posed)
     return solution

@@ -66,6 +66,14 @@ def positive_integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def one_of(name: str, value: Any, *known: str) -> Any:
+    """The value, if it is one of these words."""
+    if not isinstance(value, str) or value not in known:
+        listed = ", ".join(map(repr, known[:-1]))
+        raise ValueError(f"{name} must be {listed} or {known[-1]!r}, not {value!r}")
+    return value
+
+
 def _brief(value: Any) -> str:
     if isinstance(value, float) or (
         eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)

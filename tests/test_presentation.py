@@ -33,7 +33,7 @@ def test_a_fit_tells_and_shows_its_terms_variables_and_outliers():
     lines = [line.split() for line in model.summary(NAMES).splitlines()]
     listed = {line[0]: float(line[1]) for line in lines if line[0] in NAMES}
     assert listed == pytest.approx(
-        {NAMES[j]: model.coef[j] for j in np.flatnonzero(model.coef)}, 1e-4
+        {NAMES[j]: float(model.coef[j]) for j in np.flatnonzero(model.coef)}, 1e-4
     )
     assert f"{model.outliers.sum()} of 40: rows" in model.summary()
     with pytest.raises(ValueError, match="names has 2 entries, but there are 8 columns"):

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool
 from ..linalg.columns import Whole
 from ..linalg.devices import while_loop
 from ..linalg.groups import Groups, grouped
-from ..linalg.products import divide, epsilon
+from ..linalg.products import divide, epsilon, or_one
 from ..linalg.sorting import argsort
 from ..linalg.ties import Ties
 from ..linalg.types import Count, Rows, Scalar
@@ -73,7 +73,7 @@ class FusedFace(Face):
     def at(problem: FusedProblem, best: Iterate) -> "FusedFace":
         weights, residual, spread = problem.weights, best.residual, problem.location()[1]
         groups, present, eps = grouped(best.offset, weights), weights > 0, epsilon(spread)
-        spread = jnp.where(spread > 0, spread, 1)
+        spread = or_one(spread)
         scale = jnp.maximum(capped_mean(residual, weights, spread), eps**0.5 * spread)
         if problem.smoothing:
             active = present & (jnp.abs(residual) < problem.bound)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from ..linalg.columns import Block, Whole
 from ..linalg.devices import while_loop
-from ..linalg.products import divide, epsilon
+from ..linalg.products import divide, epsilon, or_one
 from ..linalg.ties import Ties
 from ..linalg.types import Count, Rows, Scalar, Vector
 from ..linalg.weighting import Weighting
@@ -50,7 +50,7 @@ class PolyhedralFace(Face):
     def at(problem: Problem, best: Iterate) -> "PolyhedralFace":
         """Read the ties off the prox at r + step·ψ. At a solution any step gives the same."""
         loss, weights, spread = _polyhedral(problem), problem.weights, problem.location()[1]
-        spread = jnp.where(spread > 0, spread, 1)
+        spread = or_one(spread)
         scale = loss.fit(best.residual, best.score, weights, spread).capped_value
         scale = jnp.maximum(scale, epsilon(spread) ** 0.5 * spread)
         point = best.residual + scale * best.score

@@ -20,6 +20,11 @@ def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
 
 
+def or_one(scale: Array) -> Array:
+    """A scale to divide by: 1 where it is not positive."""
+    return jnp.where(scale > 0, scale, 1)
+
+
 def root(square: Array) -> Array:
     """The square root, with a derivative of zero at zero."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -6,17 +6,16 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.products import divide, epsilon
+from ..linalg.products import divide, epsilon, or_one
 from ..linalg.types import Flag, Rows, Scalar
 from .base import ResidualLoss, capped_mean
-from .regression import ClossR, bell
+from .regression import FLAT, ClossR, bell
 from .smooth import Expansion, Rowwise
 
 _SQUARE = 1 / (2 * math.sqrt(math.pi))  # The integral of the squared standard normal density.
 _PEAK = math.sqrt(2 / math.pi)  # Twice that density at zero.
 COLLAPSE = _SQUARE / _PEAK
 """With more than this share of the rows fitted exactly, the loss falls without end as τ grows."""
-_FLAT = 40.0
 _SCALE_STEPS = 40
 
 
@@ -50,7 +49,7 @@ class L2E(ResidualLoss):
         return Expansion(height * (value - 1 + COLLAPSE), *(height * own for own in slopes))
 
     def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
-        square = jnp.clip(residual / scale, -_FLAT, _FLAT) ** 2
+        square = jnp.clip(residual / scale, -FLAT, FLAT) ** 2
         mass = _PEAK * share * jnp.exp(-square / 2)
         zeroth, second, fourth = jnp.sum(mass * jnp.stack([square**0, square, square**2]), axis=1)
         safe = _SQUARE + 4 * second
@@ -65,7 +64,7 @@ class L2E(ResidualLoss):
         """About the best 1/τ near the median absolute residual. A solver refines it."""
         residual, share = jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights)
         first = super().scale(residual, weights * (residual != 0))
-        first = jnp.where(first > 0, first, 1)
+        first = or_one(first)
 
         def step(scale: Scalar, _: None) -> tuple[Scalar, None]:
             slopes = self.precision_slopes(residual, share, scale)
@@ -83,4 +82,4 @@ class L2E(ResidualLoss):
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         """exp(−τ²r²/2)."""
-        return jnp.exp(-(jnp.clip(divide(residual, scale), -_FLAT, _FLAT) ** 2) / 2)
+        return jnp.exp(-(jnp.clip(divide(residual, scale), -FLAT, FLAT) ** 2) / 2)

@@ -7,11 +7,12 @@ a convex rank loss. What was added is convex too, and is taken off again as a ta
 import jax.numpy as jnp
 from jax import lax
 
+from ..linalg.products import or_one
 from ..linalg.segments import deviations, running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, RowIndex, Rows, Scalar
-from ..prox.isotonic import block_means, pool
+from ..prox.pooling import block_means, pool
 from .rank import SortedLoss
 from .taut import Reading, TautString
 
@@ -61,7 +62,7 @@ class Profiled(SortedLoss):
         shifted, weights = point[order] - total * reading.score, weights[order]
         block = pool(shifted, weights, live)
         mu = _bordering(reading, block_means(shifted, weights, block), weights, block)
-        score = reading.score + deviations(shifted, weights, block) / jnp.where(total > 0, total, 1)
+        score = reading.score + deviations(shifted, weights, block) / or_one(total)
         rows = jnp.where(weights[:, None] > 0, jnp.stack([mu, score, reading.lift], axis=1), 0)
         mu, score, lift = unsort(rows, order).T
         return mu, score, lift

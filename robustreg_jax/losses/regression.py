@@ -9,12 +9,12 @@ from ..linalg.types import Scalar
 from ..terms import Requirement, above, number
 from .smooth import SmoothLoss
 
-_FLAT = 40.0  # A Gaussian is zero from this many σ on, and a square could overflow further out.
+FLAT = 40.0  # A Gaussian is zero from this many σ on, and a square could overflow further out.
 
 
 def bell(z: Float[Array, "..."]) -> Float[Array, "..."]:
     """1 − exp(−z²/2)."""
-    z = jnp.clip(z, -_FLAT, _FLAT)
+    z = jnp.clip(z, -FLAT, FLAT)
     return -jnp.expm1(-z * z / 2)
 
 

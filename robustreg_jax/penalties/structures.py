@@ -216,16 +216,17 @@ class Distance(Structure):
             own.append(Requirement("operator", operator, abs(operator) < float("inf"), "finite"))
         return own
 
+    def rows(self, p: int) -> int:
+        """The length of Dβ for p coefficients. Raise if they do not suit the operator."""
+        own = self.operator
+        if own is None or isinstance(own, Difference):
+            return p if own is None else own.rows(p)
+        if own.shape[1] != p:
+            raise ValueError(f"operator has shape {own.shape}, but there are {p} coefficients")
+        return len(own)
+
     def check_width(self, p: int) -> None:
-        if isinstance(self.operator, Difference):
-            p = self.operator.rows(p)
-        elif self.operator is not None:
-            if self.operator.shape[1] != p:
-                raise ValueError(
-                    f"operator has shape {self.operator.shape}, but there are {p} coefficients"
-                )
-            p = len(self.operator)
-        self.constraint.check_width(p)
+        self.constraint.check_width(self.rows(p))
 
     def projector(self) -> Projector:
         if self.operator is None:

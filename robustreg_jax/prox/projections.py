@@ -13,7 +13,7 @@ from ..linalg.sorting import argsort, unsort
 from ..linalg.types import CoefMask, Coefs, Flag, RowIndex, Scalar
 from .arguments import scalar_parameter, vector_and_metric
 from .faces import Simple, proximal_point
-from .isotonic import block_means, pool
+from .pooling import block_means, monotone_blocks
 
 
 class Masking(Simple):
@@ -71,7 +71,7 @@ class Monotone(Simple):
     increasing: bool = eqx.field(static=True)
 
     def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> RowIndex:
-        return pool(point if self.increasing else -point, metric, live)
+        return monotone_blocks(point if self.increasing else -point, metric, live)
 
     def on(self, pattern: RowIndex, point: Coefs, metric: Coefs) -> Coefs:
         return block_means(point, metric, pattern)

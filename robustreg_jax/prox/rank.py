@@ -15,7 +15,7 @@ from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
 from .arguments import parameter, vector_and_weights
-from .isotonic import block_means, pool
+from .pooling import block_means, pool
 
 
 def frequencies(weights: Rows) -> Rows:

@@ -1,7 +1,7 @@
 """Information criteria: the log of the loss, plus a price for each variable."""
 
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -24,13 +24,6 @@ _CONSTANT = 0.7
 the price passes that at n = 65 and then pulls away, so selection is consistent but not timid."""
 
 
-def checked_criterion(name: Any, *known: str) -> Any:
-    """The name, if it is one of those known."""
-    if not isinstance(name, str) or name not in known:
-        raise ValueError(f"criterion must be one of {', '.join(map(repr, known))}, not {name!r}")
-    return name
-
-
 def breadth(problem: Problem) -> Scalar:
     """The number of columns to choose from, which leaves out the constant ones. At least 1."""
     X, share = lax.stop_gradient((problem.X, problem.share))
@@ -50,13 +43,14 @@ def price(criterion: Criterion, n: Scalar, p: Scalar) -> Scalar:
     return (bic if criterion == "bic" else jnp.maximum(hbic, bic)) / n
 
 
-def information(loss: Array, variables: Array, n: Scalar, each: Scalar) -> Array:
-    """log(loss) plus the price of the variables, which grows without bound as they near n.
+def variables_cost(variables: Array, n: Scalar, each: Scalar) -> Array:
+    """Their price, which grows without bound as they near n."""
+    return each * variables * n / jnp.maximum(n - variables, 0)
 
-    The loss is in units of the spread of y.
-    """
-    crowding = n / jnp.maximum(n - variables, 0)
-    return jnp.log(jnp.maximum(loss, epsilon(loss) ** 0.5)) + each * variables * crowding
+
+def information(loss: Array, variables: Array, n: Scalar, each: Scalar) -> Array:
+    """log(loss), in units of the spread of y, plus the cost of the variables."""
+    return jnp.log(jnp.maximum(loss, epsilon(loss) ** 0.5)) + variables_cost(variables, n, each)
 
 
 def residual_scale(residual: Rows, weights: Rows, variables: Scalar) -> Scalar:

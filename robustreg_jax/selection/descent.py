@@ -22,6 +22,7 @@ from ..compilation import EntryPoint
 from ..inputs import on_host
 from ..linalg.devices import varying
 from ..linalg.lanes import select
+from ..linalg.products import or_one
 from ..linalg.types import Count, Flag, Scalar
 from ..problem import Start
 from ..solution import Status
@@ -121,7 +122,7 @@ def _move(optimizer: Any, objective: Objective, state: _State, point: Point) -> 
     lower = (point.score < best.score) | jnp.isnan(best.score)
     best = select(jnp.where(sound == best_sound, lower, sound), point, best)
     unit = jnp.where(state.unit > 0, state.unit, jnp.abs(point.score))
-    scale = jnp.where(unit > 0, unit, 1)
+    scale = or_one(unit)
 
     def relative_score(position: Numbers) -> Scalar:
         return objective(objective.numbers_at(position), state.starts)[0] / scale

@@ -16,7 +16,7 @@ from ..problem import Start
 from ..reporting import report
 from ..solve import compiled_solve
 from ..solvers import Solver
-from .criteria import checked_criterion
+from ..terms import one_of
 from .cross_validation import validate
 from .fit_result import FitResult, in_data_units
 from .folds import FoldOptions, make_folds
@@ -116,7 +116,7 @@ def fit(
     given = shaped_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     if criterion is not None:
-        checked_criterion(criterion, "bic", "hbic", "cv")
+        one_of("criterion", criterion, "bic", "hbic", "cv")
         if not penalty.is_open:
             name = "k" if str(penalty.main).endswith("k") else "lam"
             if penalty.main != "lam" and name != "k":
@@ -126,8 +126,8 @@ def fit(
             raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
     dtype, open_lam = working_dtype(given.X, given.y), penalty.is_open
     ranks, trims = isinstance(loss, Rank), isinstance(loss, Trimmed)
-    if pilot is not None and not (isinstance(pilot, str) and pilot in ("rank", "trimmed")):
-        raise ValueError(f"pilot must be 'rank' or 'trimmed', not {pilot!r}")
+    if pilot is not None:
+        one_of("pilot", pilot, "rank", "trimmed")
     if pilot is not None and (ranks or trims or loss.classifies or X is None):
         who = "X=None" if X is None else type(loss).__name__
         raise ValueError(f"{who} has no pilot, so leave pilot None")

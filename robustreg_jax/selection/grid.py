@@ -12,7 +12,6 @@ from ..arrays import AnyArray, numeric
 from ..compilation import EntryPoint
 from ..inputs import Data, cast, checked_penalty, on_host, raise_unless
 from ..linalg.columns import Identity
-from ..linalg.differences import Difference
 from ..linalg.products import epsilon
 from ..linalg.types import Scalar
 from ..losses import L2E, Loss
@@ -84,10 +83,10 @@ def _descending(
 def _counts(problem: Problem, count: int) -> Float[np.ndarray, " m"]:
     """Values of k from 0 on. Each is up to a fifth above the last."""
     (n, p), counts = problem.X.shape, [0]
-    operator = problem.penalty.operator if isinstance(problem.penalty, Distance) else None
-    if operator is not None:
-        p = operator.rows(p) if isinstance(operator, Difference) else len(operator)
-    most = min(p, max(n // (_ROWS_PER_VARIABLE if operator is None else _ROWS_PER_KNOT), 1))
+    penalty, rows_each = problem.penalty, _ROWS_PER_VARIABLE
+    if isinstance(penalty, Distance) and penalty.operator is not None:
+        p, rows_each = penalty.rows(p), _ROWS_PER_KNOT
+    most = min(p, max(n // rows_each, 1))
     while len(counts) < count and counts[-1] < most:
         counts.append(min(counts[-1] + max(counts[-1] // 5, 1), most))
     return np.asarray(counts, problem.y.dtype)

@@ -17,7 +17,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..compilation import EntryPoint
-from ..inputs import all_hold, checked_penalty, on_host, shaped_data, solver_weights
+from ..inputs import checked_penalty, on_host, shaped_data
 from ..linalg.devices import while_loop
 from ..linalg.differences import Chain
 from ..linalg.products import divide, epsilon
@@ -25,7 +25,7 @@ from ..linalg.sorting import argsort
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ..losses import L2E, Loss, PolyhedralLoss, SmoothLoss, Trimmed
 from ..penalties import L1, Penalty, Regularizer, TrendFilter
-from ..posing import Options, Settings, pose, requirements
+from ..posing import Options, Settings, is_valid, pose, prepared
 from ..problem import Outcome, Problem
 from ..reporting import report_cells
 from ..solution import Status
@@ -179,11 +179,8 @@ def _searched_downwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) 
 @EntryPoint
 def _largest(task: _Task) -> Largest:
     task = lax.stop_gradient(task)
-    problem = task.problem
-    rules = requirements(problem.y, problem.weights, problem.loss, problem.penalty, task.settings)
-    valid = all_hold(rules)
-    problem = replace(problem, weights=solver_weights(problem.weights))
-    problem, slopes = replace(problem, known_location=problem.location()), _strengths(problem)
+    problem, valid = prepared(task.problem), is_valid(task.problem, task.settings)
+    slopes = _strengths(problem)
     bound = gradient_bound(
         problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights)
     )

@@ -16,12 +16,12 @@ from jaxtyping import Int
 
 from ..linalg.devices import shared_mesh
 from ..problem import Problem
+from ..solvers.working_set import RUNGS
 
 Starts: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 """A tentative start is a forward one that the solver may overrule."""
 
 _LEAST_CHAIN = 10  # In values. A shorter chain gains too little from its warm starts.
-_WORKING_COLUMNS = 1024  # A solver's working set holds at most this many.
 _ACCELERATOR_ENTRIES = 2**28  # The default batch's working sets: 1 GB in float32.
 _ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slowest lane.
 _THREAD_ENTRIES = 2**24  # The threads' working sets together stay below this or the size of X.
@@ -96,7 +96,7 @@ def lay_out(
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
     devices, on_cpu = 1 if mesh is None else mesh.size, platform(problem, mesh) == "cpu"
-    working_set = n * min(p, _WORKING_COLUMNS) + 4 * min(n, p, _WORKING_COLUMNS) ** 2
+    working_set = n * min(p, RUNGS[-1]) + 4 * min(n, p, RUNGS[-1]) ** 2
     working_set += copies_x * n * p
     # The start decides which local minimum is found, so it must not depend on the machine.
     in_order = starts != "cold" and not problem.convex

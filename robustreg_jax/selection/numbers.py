@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..linalg.products import or_one
 from ..linalg.types import Coefs
 from ..losses import Loss
 from ..penalties import Regularizer
@@ -73,6 +74,11 @@ def unit_slopes(problem: Problem) -> Coefs:
     one = jnp.ones((), problem.y.dtype)
     penalty = problem_with(problem, {LAM: one, "penalty.l1_ratio": one}).separable
     return penalty.thresholds(jnp.zeros(problem.X.shape[1], one.dtype))
+
+
+def mixed_slopes(problem: Problem) -> Coefs:
+    """The same for the penalty's own `l1_ratio`, unless that is zero."""
+    return unit_slopes(problem) * or_one(problem.separable.l1_ratio)
 
 
 def bounds(name: str, loss: Loss, penalty: Regularizer) -> tuple[float, float]:

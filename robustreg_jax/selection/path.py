@@ -18,7 +18,8 @@ from ..reporting import report_cells
 from ..solution import Solution, ending, fields_of
 from ..solvers import Solver
 from ..summaries import Facts, Names
-from .criteria import Criterion, along_path, checked_criterion
+from ..terms import one_of
+from .criteria import Criterion, along_path
 from .grid import COUNT, Grid, GridOptions, pose_grid
 from .sweep import RunOptions, WarmStart, sweep
 
@@ -50,7 +51,7 @@ class Path(Solution):
 
         It has converged unless no entry has. Of equal ones, the first wins.
         """
-        return best_entry(self, getattr(self, checked_criterion(criterion, "bic", "hbic")))
+        return best_entry(self, getattr(self, one_of("criterion", criterion, "bic", "hbic")))
 
 
 @EntryPoint

@@ -16,21 +16,22 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compilation import EntryPoint
-from ..inputs import all_hold, cast, solver_weights
+from ..inputs import cast, solver_weights
 from ..linalg.columns import Identity
 from ..linalg.devices import replicated
+from ..linalg.products import or_one
 from ..linalg.sorting import centre_and_spread
 from ..linalg.types import Coefs, Design, Rows, Scalar
 from ..losses import L2E, Rank, Trimmed
 from ..penalties import SCAD
-from ..posing import Settings, requirements
+from ..posing import Settings, is_valid
 from ..problem import Problem
 from ..solution import Solution
 from ..solve import summarize
 from ..solvers import PPMM, MultiStart
 from .criteria import LEAST_SCALE, Criterion, breadth, price, residual_scale
 from .leverage import guarded_search
-from .numbers import problem_with, unit_slopes
+from .numbers import mixed_slopes, problem_with
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .reweighting import summarize_reweighted
 from .search import SWEEP, Candidates, search, with_choice
@@ -91,14 +92,13 @@ def _standardized(task: Task) -> Scaled:
     y_centre, y_scale = jnp.zeros((), X.dtype), jnp.ones((), X.dtype)
     if not raw.loss.classifies:
         y_centre, y_scale = centre_and_spread(raw.y, weights)
-        y_scale = jnp.where(y_scale > 0, y_scale, 1)
+        y_scale = or_one(y_scale)
     y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
     problem = replace(raw, X=X, y=y, weights=weights)
 
     fixed, edge = lax.stop_gradient((problem, edge))
     clipped = jnp.clip(fixed.X, -edge, edge)  # Or one wild entry would raise λ for every column.
-    ratio = fixed.separable.l1_ratio
-    slopes = unit_slopes(fixed) * jnp.where(ratio > 0, ratio, 1)
+    slopes = mixed_slopes(fixed)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
     units = Units(x_centre, x_scale, y_centre, y_scale)
     if not raw.centred:
@@ -112,7 +112,7 @@ def _standardized(task: Task) -> Scaled:
 def searched(task: Task) -> Scaled:
     """For the rank or the trimmed loss: the result has the λ that was chosen, and its solution."""
     raw, settings = task.raw, task.settings
-    valid = all_hold(requirements(raw.y, raw.weights, raw.loss, raw.penalty, settings))
+    valid = is_valid(raw, settings)
     problem, _, units, pivotal, grid = _standardized(task)
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
@@ -146,8 +146,7 @@ def _without_pilot(task: Task) -> Scaled:
 def _pilot_factor(problem: Problem) -> Array:
     """Factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
     penalty = problem.separable
-    slopes = unit_slopes(problem) * jnp.where(penalty.l1_ratio > 0, penalty.l1_ratio, 1)
-    slopes = slopes if penalty.factor.ndim else slopes[0]
+    slopes = mixed_slopes(problem)[... if penalty.factor.ndim else 0]
     return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
 
 
@@ -180,13 +179,13 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
         residual = lax.stop_gradient(residual - replicated(start.predict(X)))
         least = LEAST_SCALE * pilot.problem.location()[1]
         unit = residual_scale(residual, lax.stop_gradient(weights), raw.penalty.freedom(start.coef))
-        unit = jnp.maximum(unit, jnp.where(least > 0, least, 1))
+        unit = jnp.maximum(unit, or_one(least))
         start = replace(start, coef=start.coef / unit)
         residual, units = residual / unit, units._replace(y_scale=units.y_scale * unit)
     if not raw.centred:
         units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
     y = jnp.where(weights > 0, raw.y - units.y_centre, 0 * raw.y) / units.y_scale
-    valid = all_hold(requirements(raw.y, raw.weights, raw.loss, raw.penalty, task.settings))
+    valid = is_valid(raw, task.settings)
     problem = replace(raw, y=jnp.where(valid, y, jnp.nan), weights=weights)
 
     fixed = lax.stop_gradient(problem)

@@ -9,6 +9,7 @@ from jax import lax
 from ..compilation import EntryPoint
 from ..inputs import cast, solver_weights
 from ..linalg.columns import Identity
+from ..linalg.products import or_one
 from ..linalg.sorting import centre_and_spread
 from ..penalties import L1, Distance, Regularizer
 from ..problem import Problem
@@ -22,10 +23,7 @@ def _sequence(raw: Problem) -> Scaled:
     weights, one = solver_weights(raw.weights), jnp.ones((), raw.y.dtype)
     y, scale = jnp.where(weights > 0, raw.y, 0 * raw.y), one
     if not raw.loss.classifies:
-        noise, spread = lax.stop_gradient(
-            (noise_scale(y, weights), centre_and_spread(y, weights)[1])
-        )
-        scale = jnp.where(noise > 0, noise, jnp.where(spread > 0, spread, 1))
+        scale = lax.stop_gradient(noise_scale(y, weights, or_one(centre_and_spread(y, weights)[1])))
     units = Units(jnp.zeros_like(y), jnp.ones_like(y), 0 * one, scale)
     return Scaled(replace(raw, y=y / scale), None, units, one, one[None])
 
@@ -47,7 +45,6 @@ def scaled_for_structure(task: Task, trims: bool) -> Scaled:
     raw = task.raw
     if isinstance(raw.X, Identity):
         return _sequence(raw)
-    n, p = raw.X.shape
-    lasso = cast(L1(np.float64(raw.penalty.selects or 2 * p > n)), raw.y.dtype)
+    lasso = cast(L1(np.float64(raw.wants_sparse_pilot)), raw.y.dtype)
     plain = replace(task, raw=replace(raw, penalty=lasso), open_lam=False)
     return _with_structure(scaled_by_pilot(plain, trims), raw.penalty)

@@ -13,10 +13,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..compilation import EntryPoint
-from ..inputs import on_host, solver_weights
+from ..inputs import on_host
 from ..linalg.devices import spread, varying
 from ..linalg.types import Count, Scalar
-from ..posing import Posed, Settings
+from ..posing import Posed, Settings, prepared
 from ..problem import Problem, Start
 from ..solve import solve_problem
 from ..solvers import Solver
@@ -101,11 +101,6 @@ def first_starts(table: Table, slots: Slots) -> Start | None:
     return None if table.starts == "cold" else Start(*zeros)  # pyright: ignore[reportArgumentType]
 
 
-def _location(table: Table, fold: Count) -> tuple[Scalar, Scalar]:
-    problem = table.training(fold)
-    return replace(problem, weights=solver_weights(problem.weights)).location()
-
-
 def _cell(
     table: Table, fold: Count, value: Array, start: Start | None, location: tuple[Scalar, Scalar]
 ) -> tuple[Start | None, Any]:
@@ -133,7 +128,9 @@ def _run_groups(table: Table, groups: tuple[Slots, Start | None]) -> tuple[Start
     def run_chains(group: tuple[Slots, Start | None]) -> tuple[Start | None, Any]:
         steps, first = group
         block = steps.fold.shape[-1]
-        locations = _at_once(lambda fold: _location(table, fold), steps.fold[0, :, 0])
+        locations = _at_once(
+            lambda fold: prepared(table.training(fold)).location(), steps.fold[0, :, 0]
+        )
 
         def step(starts: Start | None, slots: Slots) -> tuple[Start | None, Any]:
             ends, cells = _at_once(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..linalg.products import divide, dot
+from ..linalg.products import divide, dot, or_one
 from ..linalg.ridge import Ridge
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ..losses import Loss, ResidualLoss
@@ -108,7 +108,7 @@ class ADMM(Solver[_Setup, _State]):
         point = data.y - fitted + state.score / sigma
         prox_score = problem.residual_loss.smoothed_score(point, 1 / sigma, problem.weights)
         misfit = jnp.where(share > 0, prox_score - state.score, 0) / sigma
-        unit = jnp.where(norm > 0, norm, 1)
+        unit = or_one(norm)
         shifted = (free + state.subgradient / sigma) / unit
         coef = norm * problem.separable.prox(shifted, 1 / (sigma * unit * unit))
 
@@ -131,7 +131,7 @@ class ADMM(Solver[_Setup, _State]):
         self, problem: Problem, setup: _Setup, state: _State, limits: Limits
     ) -> tuple[_State, Report]:
         data, (A, mean, norm, _, _) = setup
-        steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
+        steps = limits.within(_ROUND_STEPS).steps
         state = lax.fori_loop(
             jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
         )

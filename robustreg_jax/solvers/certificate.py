@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.columns import Whole, robust_origin
-from ..linalg.products import divide, epsilon
+from ..linalg.products import divide, epsilon, or_one
 from ..linalg.reductions import anywhere, largest, together, total
 from ..linalg.types import Coefs, Rows, Scalar
 from ..losses import Fit, PolyhedralLoss, SmoothLoss
@@ -56,7 +56,7 @@ def centre(problem: Problem) -> Centred:
     if not problem.centred:
         y_origin, origin = jnp.zeros_like(y_origin), jnp.zeros_like(origin)
     y = jnp.where(share > 0, problem.y - y_origin, 0)
-    return Centred(Whole(problem.X, origin, share), y, y_origin, jnp.where(spread > 0, spread, 1))
+    return Centred(Whole(problem.X, origin, share), y, y_origin, or_one(spread))
 
 
 class Scores(NamedTuple):

@@ -117,7 +117,7 @@ class Concentration(Solver[None, _State]):
             Position(subset.coef, subset.level_about(data), state.caution, state.correlation),
             jnp.zeros(subset.coef.shape, bool),
             objective.tangent,
-            limits._replace(steps=jnp.minimum(limits.steps, ROUND_STEPS)),
+            limits.within(ROUND_STEPS),
             lambda columns, point, goal: descend(squares, data, columns, objective, point, goal),
         )
         (coef, level, caution, correlation), origin = end.position, data.design.origin

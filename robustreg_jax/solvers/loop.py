@@ -40,6 +40,10 @@ class Limits(NamedTuple):
     support: Count | None = None
     """Give up, as stalled, on an iterate with more nonzeros than this."""
 
+    def within(self, steps: int) -> "Limits":
+        """For a round of at most so many steps, and of none in a lane that is not live."""
+        return self._replace(steps=jnp.where(self.live, jnp.minimum(self.steps, steps), 0))
+
 
 class Report(NamedTuple):
     """The result of one round."""

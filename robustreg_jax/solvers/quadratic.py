@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..linalg.devices import while_loop
-from ..linalg.products import epsilon
+from ..linalg.products import epsilon, or_one
 from ..linalg.reductions import anywhere, smallest, together, total
 from ..linalg.types import Count, Flag, LinearMap, Vector
 
@@ -63,7 +63,7 @@ def minimize_model(
         newton = solve_on(sign != 0, -slope)
         crosses = (newton * sign < 0) & (thresholds > 0)
         reach = jnp.where(crosses, -(coef + move) / newton, jnp.inf)
-        nearest, first = together(smallest(reach, 2), smallest(jnp.where(reach > 0, reach, 1), 1))
+        nearest, first = together(smallest(reach, 2), smallest(or_one(reach), 1))
         # From the full step down to the first crossing. The last is sure to lower the model.
         rung = lax.iota(coef.dtype, _TRIAL_LENGTHS)
         lengths = jnp.where(

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, UInt32
 
 from ...linalg.devices import while_loop
 from ...linalg.groups import grouped
-from ...linalg.products import epsilon
+from ...linalg.products import epsilon, or_one
 from ...linalg.types import Coefs, RowIndex, Rows, Scalar
 from ...problem import Problem
 from ...solvers.certificate import centre
-from ..criteria import breadth, price
+from ..criteria import breadth, price, variables_cost
 
 MOST_GROUPS = 10
 LEAST_ROWS = 5
@@ -85,13 +85,10 @@ def appraised(
     def criterion(last: UInt32[Array, ""]) -> Scalar:
         labels = nearest_centre(remainder, kept(last))
         parts = jnp.zeros_like(centres).at[labels].add(share)
-        entropy = -jnp.sum(parts * jnp.log(jnp.where(parts > 0, parts, 1)))
+        entropy = -jnp.sum(parts * jnp.log(or_one(parts)))
         size = jnp.where(share > 0, jnp.abs(remainder - centres[labels]), 0)
         used = variables + last.astype(n.dtype)
-        # The price grows without bound as the fit nears interpolation.
-        return (
-            _misfit(size, share, data.spread) + entropy + each * used * n / jnp.maximum(n - used, 0)
-        )
+        return _misfit(size, share, data.spread) + entropy + variables_cost(used, n, each)
 
     def keep_one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
         values, last = state

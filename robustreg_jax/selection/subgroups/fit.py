@@ -13,17 +13,18 @@ from jaxtyping import Array, ArrayLike, Float
 from ...arrays import working_dtype
 from ...compilation import EntryPoint
 from ...inputs import Data
+from ...linalg.products import or_one
 from ...linalg.sorting import centre_and_spread
 from ...linalg.types import Coefs, Count, Flag, Scalar
 from ...losses import Absolute, Huber, Squared
 from ...penalties import L1, MCP, SCAD, Penalty
-from ...posing import Options, Settings
+from ...posing import Options, Settings, is_valid, prepared
 from ...problem import FusedProblem, Start
 from ...reporting import report
 from ...solution import Status, SubgroupSolution, fields_of
 from ...solvers import Limits, PairwiseADMM, SortedFusion, minimize
 from ...solvers.fusion.pilot import Pilot, pilot
-from ...subgroups import is_valid, matrix_data, pose_fused, prepared, with_groups
+from ...subgroups import matrix_data, pose_fused, with_groups
 from ...summaries import Facts, Names
 from ...terms import positive_integer
 from ..criteria import LEAST_SCALE, breadth
@@ -86,7 +87,7 @@ def _standardized(task: _Task, valid: Flag) -> tuple[FusedProblem, Pilot, Units]
     problem = prepared(task.raw)
     weights, (X, x_centre, x_scale, _) = problem.weights, standardize(problem.X, problem.weights)
     y_centre, spread = centre_and_spread(problem.y, weights)
-    spread = jnp.where(spread > 0, spread, 1)
+    spread = or_one(spread)
     y, one = jnp.where(weights > 0, problem.y - y_centre, 0) / spread, jnp.ones_like(spread)
     problem = replace(problem, X=X, y=y, known_location=(0 * one, one))
     first = pilot(problem, valid)
@@ -107,7 +108,7 @@ def _penalty_grid(problem: FusedProblem) -> Float[Array, " m"]:
     slopes, ratio = unit_slopes(problem), problem.separable.l1_ratio
     typical = jnp.sum(slopes) / jnp.maximum(jnp.sum(slopes > 0, dtype=slopes.dtype), 1)
     noise = normal_score(problem, 1.0) * jnp.sqrt(2 * jnp.log(2 * breadth(problem)))
-    noise /= jnp.sqrt(jnp.sum(problem.weights)) * jnp.where(typical * ratio > 0, typical * ratio, 1)
+    noise /= jnp.sqrt(jnp.sum(problem.weights)) * or_one(typical * ratio)
     return falling(_TOP * noise, _END * noise, _COUNT)
 
 

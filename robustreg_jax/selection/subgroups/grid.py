@@ -17,13 +17,13 @@ from ...linalg.sorting import argsort, centre_and_spread
 from ...linalg.types import Count, Flag, Scalar
 from ...losses import Absolute, Huber, Squared
 from ...penalties import L1, MCP, SCAD, Penalty
-from ...posing import Options, Posed, Settings, pick_solver
+from ...posing import Options, Posed, Settings, is_valid, pick_solver, prepared
 from ...problem import FusedProblem, Problem
 from ...reporting import report_cells
 from ...solution import Status
 from ...solvers import Limits, minimize
 from ...solvers.fusion.pilot import Pilot
-from ...subgroups import is_valid, matrix_data, pose_fused, prepared
+from ...subgroups import matrix_data, pose_fused
 from .. import layout
 from ..lambda_max import endless, gradient_bound
 from ..numbers import unit_slopes

@@ -13,13 +13,13 @@ from ...inputs import all_hold, cast, on_host, raise_unless
 from ...linalg.types import Scalar
 from ...losses import Absolute, Huber, Squared
 from ...penalties import L1, MCP, SCAD, Penalty
-from ...posing import Options, Posed, Settings
+from ...posing import Options, Posed, Settings, is_valid, prepared
 from ...problem import FusedProblem, Start
 from ...reporting import report_cells
 from ...solution import SubgroupSolution, fields_of
 from ...solvers import PairwiseADMM, SortedFusion
 from ...solvers.fusion.pilot import pilot
-from ...subgroups import is_valid, prepared, solved
+from ...subgroups import solved
 from ...summaries import Facts
 from ...terms import nonnegative
 from ..grid import checked_values

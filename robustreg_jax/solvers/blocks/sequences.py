@@ -12,12 +12,13 @@ _WINDOWS = 17
 _REACH = 0.2  # Of the rows, to each side. A shorter run of outliers does not carry the median away.
 
 
-def noise_scale(y: Rows, weights: Rows) -> Scalar:
-    """σ, from the differences of neighbouring rows. Zero if they are all alike."""
+def noise_scale(y: Rows, weights: Rows, otherwise: Scalar | float = 0.0) -> Scalar:
+    """σ, from the differences of neighbouring rows, unless those are all alike."""
     before = jnp.pad(previous(weights > 0)[:-1], (1, 0), constant_values=-1)
     steps, weights = y - y[before], jnp.where(before >= 0, weights, 0)
     size = jnp.abs(steps - median(steps, weights))
-    return MAD_TO_SIGMA * median(jnp.where(weights > 0, size, 0), weights * (size > 0)) / 2**0.5
+    scale = MAD_TO_SIGMA * median(jnp.where(weights > 0, size, 0), weights * (size > 0)) / 2**0.5
+    return jnp.where(scale > 0, scale, otherwise)
 
 
 def running_median(y: Rows, weights: Rows) -> Rows:

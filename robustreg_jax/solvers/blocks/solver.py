@@ -11,6 +11,7 @@ from ...losses import L2E, Loss, SmoothLoss
 from ...majorizer import about
 from ...penalties import Regularizer
 from ...problem import Iterate, Problem, Start
+from ...terms import one_of
 from ..certificate import centre
 from ..loop import Limits, Report, Seeded
 from ..starts.tournament import Offer, offered
@@ -41,8 +42,7 @@ class BlockDescent(Seeded[Offer, None]):
     structured: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        if self.method not in ("newton", "mm", "gradient"):
-            raise ValueError(f"method must be 'newton', 'mm' or 'gradient', not {self.method!r}")
+        one_of("method", self.method, "newton", "mm", "gradient")
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, L2E | SmoothLoss)
@@ -62,8 +62,7 @@ class BlockDescent(Seeded[Offer, None]):
         doubted = setup.start.tentative is not None and not problem.convex
         searching, noise = limits.live & (~setup.given | doubted), data.spread
         if scaled and isinstance(problem.X, Identity):
-            noise = noise_scale(data.y, problem.weights)
-            noise = jnp.where(noise > 0, noise, data.spread)
+            noise = noise_scale(data.y, problem.weights, data.spread)
         starts = gather_starts(problem, setup, seed_of(self._key), searching)
         scale = 0 * noise if setup.start.step is None else setup.start.step
         setting = Setting(task, data, starts, scale, noise, searching)

@@ -26,10 +26,10 @@ class Starts(NamedTuple):
 
 def _sparse(problem: Problem) -> CoefMask:
     """The columns that a pilot should choose among."""
-    (n, p), penalty = problem.X.shape, problem.penalty
+    p, penalty = problem.width, problem.penalty
     if isinstance(penalty, Penalty):
         return penalty.thresholds(jnp.zeros(p, problem.y.dtype)) > 0
-    return jnp.full(p, penalty.selects or 2 * p > n)
+    return jnp.full(p, problem.wants_sparse_pilot)
 
 
 def gather_starts(problem: Problem, offer: Offer, seed: Seed, live: Flag) -> Starts:

@@ -13,7 +13,7 @@ from jax import lax
 
 from ...linalg.columns import column_norms
 from ...linalg.groups import Groups
-from ...linalg.products import divide, epsilon
+from ...linalg.products import divide, epsilon, or_one
 from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Fit, Rank
 from ...losses.base import CAP
@@ -52,7 +52,7 @@ def score_unit(problem: FusedProblem, spread: Scalar, score: Rows) -> Scalar:
     most = jnp.minimum(problem.bound, problem.fusion.grip(problem.weights) * problem.weights.sum())
     if problem.smoothing:
         most = jnp.minimum(most, jnp.maximum(spread, jnp.max(jnp.abs(score))))
-    return jnp.where(most > 0, most, 1)
+    return or_one(most)
 
 
 def rounding(setup: Setup, coef: Coefs, remainder: Rows) -> Rows:

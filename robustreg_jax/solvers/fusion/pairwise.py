@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...linalg.groups import grouped
-from ...linalg.products import divide, dot
+from ...linalg.products import divide, dot, or_one
 from ...linalg.ridge import Ridge
 from ...linalg.segments import running_count
 from ...linalg.sorting import argsort, unsort
@@ -22,7 +22,8 @@ from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Loss, Squared
 from ...penalties import L1, MCP, SCAD, Penalty, Regularizer
 from ...problem import FusedProblem, Problem, Start
-from ...prox.isotonic import block_means
+from ...prox.pooling import block_means
+from ...terms import one_of
 from ..loop import Limits, Report, Solver
 from .base import first_point, fused
 from .certificate import Point, Setup, certified, score_unit
@@ -84,8 +85,7 @@ class PairwiseADMM(Solver[_Fixed, _State]):
     accepts: ClassVar[str] = "L1, SCAD and MCP"
 
     def __check_init__(self) -> None:
-        if self.update not in ("joint", "alternating"):
-            raise ValueError(f"update must be 'joint' or 'alternating', not {self.update!r}")
+        one_of("update", self.update, "joint", "alternating")
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(penalty, L1 | SCAD | MCP)
@@ -138,7 +138,7 @@ class PairwiseADMM(Solver[_Fixed, _State]):
         if not squared:
             score = (rows * score + state.score) / (1 + problem.smoothing * rows)
             score = jnp.clip(score, -problem.bound, problem.bound)
-        unit = jnp.where(ridge.norm > 0, ridge.norm, 1)
+        unit = or_one(ridge.norm)
         shifted = free + state.multiplier
         coef = ridge.norm * problem.separable.prox(shifted / unit, 1 / (slopes * unit * unit))
         return _State(
@@ -154,7 +154,7 @@ class PairwiseADMM(Solver[_Fixed, _State]):
         self, problem: Problem, setup: _Fixed, state: _State, limits: Limits
     ) -> tuple[_State, Report]:
         problem, ridge, weights = fused(problem), setup.ridge, problem.weights
-        steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
+        steps = limits.within(_ROUND_STEPS).steps
         state = lax.fori_loop(
             jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
         )

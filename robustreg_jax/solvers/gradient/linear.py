@@ -50,7 +50,7 @@ class LinearDescent(Solver[None, Subset]):
 
         coef: Coefs = jnp.where(norm == 0, 0, state.coef)
         level = state.level_about(data) + jnp.sum(mean * coef)
-        steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
+        steps = limits.within(_ROUND_STEPS).steps
         coef, level = descend(problem, surface, coef, level, steps, limits.live)
         fit, error = judge(squares, surface, coef, level)
         level -= jnp.sum(mean * coef)

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.products import divide
+from ...linalg.products import divide, or_one
 from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Loss, SmoothLoss, Trimmed
 from ...penalties import Regularizer
@@ -69,11 +69,11 @@ class ModelDescent(Solver[None, _State]):
     ) -> tuple[_State, Report]:
         assert isinstance(problem, ModelProblem)
         spread, counted = problem.location()[1], _counted(problem, state.kept)
-        spread = jnp.where(spread > 0, spread, 1)
+        spread = or_one(spread)
         surface = Surface(
             problem.fitted, problem.y, _floored(problem, state.coef, state.norm, spread), spread
         )
-        steps = jnp.where(limits.live, jnp.minimum(limits.steps, _ROUND_STEPS), 0)
+        steps = limits.within(_ROUND_STEPS).steps
         coef, level = descend(
             problem, surface, state.coef, jnp.zeros_like(spread), steps, limits.live, _MEMORY
         )

@@ -12,6 +12,7 @@ from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, PolyhedralLoss
 from ...penalties import Regularizer
 from ...problem import Iterate, Problem, Start
+from ...terms import one_of
 from ..certificate import Centred, Evidence, centre, relative_error
 from ..loop import Limits, Report, Solver
 from ..working_set import (
@@ -119,10 +120,7 @@ class PPMM(Solver[Centred, _State]):
     accepts: ClassVar[str] = "Rank, Absolute and Quantile"
 
     def __check_init__(self) -> None:
-        if self.linear_solver not in ("auto", "cholesky", "cg"):
-            raise ValueError(
-                f"linear_solver must be 'auto', 'cholesky' or 'cg', not {self.linear_solver!r}"
-            )
+        one_of("linear_solver", self.linear_solver, "auto", "cholesky", "cg")
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, PolyhedralLoss)
@@ -163,7 +161,7 @@ class PPMM(Solver[Centred, _State]):
         columns = choose_columns(data.design, priority, wanted, rungs, problem.centred, limits.live)
         constant = state.constant | (columns.member & (columns.norm == 0))
         point = point._replace(coef=jnp.where(constant, 0, point.coef))
-        goal = Goal(state.goal, jnp.minimum(limits.steps, ROUND_STEPS), limits.live)
+        goal = Goal(state.goal, limits.within(ROUND_STEPS).steps, limits.live)
         inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
         inner = _without_dust(problem, data, columns, inner, limits.tol)
 

@@ -14,6 +14,7 @@ from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...losses import Loss, SmoothLoss
 from ...penalties import Regularizer
 from ...problem import Problem, Start
+from ...terms import one_of, positive_integer
 from ..certificate import Centred, centre
 from ..loop import Limits, Report, Solver
 from ..working_set import Goal, is_full
@@ -86,12 +87,8 @@ class MM(Solver[Centred, _State]):
     accepts: ClassVar[str] = "the same, by a fixed quadratic bound"
 
     def __check_init__(self) -> None:
-        if self.penalty not in ("exact", "linear"):
-            raise ValueError(f"penalty must be 'exact' or 'linear', not {self.penalty!r}")
-        if type(self.boosting_steps) is not int or self.boosting_steps < 0:
-            raise ValueError(
-                f"boosting_steps must be a nonnegative integer, not {self.boosting_steps!r}"
-            )
+        one_of("penalty", self.penalty, "exact", "linear")
+        positive_integer("boosting_steps", self.boosting_steps, 0)
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, SmoothLoss)
@@ -140,7 +137,7 @@ class MM(Solver[Centred, _State]):
             setup,
             *state,
             true_objective(problem).tangent,
-            limits._replace(steps=jnp.minimum(limits.steps, _ROUND_STEPS)),
+            limits.within(_ROUND_STEPS),
             lambda columns, point, goal: self._on_active_set(problem, setup, columns, point, goal),
         )
         report = Report(end.iterate, end.inner.steps, jnp.bool_(False))

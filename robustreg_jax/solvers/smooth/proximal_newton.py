@@ -136,7 +136,7 @@ class ProximalNewton(Solver[Centred, _State]):
             state.position,
             state.constant,
             objective.tangent,
-            Limits(tol, jnp.minimum(limits.steps, ROUND_STEPS), limits.live),
+            limits._replace(tol=tol).within(ROUND_STEPS),
             lambda columns, point, goal: descend(problem, data, columns, objective, point, goal),
         )
         done = (end.iterate.error <= tol) | end.inner.stuck | (state.rounds >= _STAGE_ROUNDS)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ...linalg.columns import Whole, column_norms, fused_sums, robust_origin
 from ...linalg.devices import replicated
-from ...linalg.products import divide
+from ...linalg.products import divide, or_one
 from ...linalg.random import Seed, branch, uniform
 from ...linalg.segments import running_count
 from ...linalg.types import Coefs, Rows, Scalar
@@ -80,13 +80,13 @@ def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
     origin = _low_median(few, counts) if problem.centred else jnp.zeros_like(few[0])
     scale = _low_median(jnp.abs(few - origin), counts & (few != origin))
     widest = replicated(jnp.max(jnp.where(present[:, None], jnp.abs(X - origin), 0), axis=0))
-    return origin, jnp.where(scale < jnp.inf, scale, jnp.where(widest > 0, widest, 1))
+    return origin, jnp.where(scale < jnp.inf, scale, or_one(widest))
 
 
 def take_sample(problem: Problem, seed: Seed) -> Sample:
     """All rows if they are few enough. Values that are not finite are left for the solver."""
     (n, p), (y_origin, y_scale) = problem.X.shape, problem.location()
-    y_origin, y_scale = y_origin * problem.centred, jnp.where(y_scale > 0, y_scale, 1)
+    y_origin, y_scale = y_origin * problem.centred, or_one(y_scale)
     loss, total = problem.loss, jnp.sum(problem.weights)
     fraction = loss.count(problem.weights) / total if isinstance(loss, Trimmed) else _FRACTION
     seeds = branch(seed, running_count(problem.weights > 0))
