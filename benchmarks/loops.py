@@ -1,52 +1,89 @@
-"""Count the iterations of every loop in a solve, as an accelerator would run it.
+"""Count the iterations of every loop in the program that an accelerator gets.
 
-There they run one after another, and so bound the time from below whatever the size.
+There they run one after another, and so bound the time from below however wide the device is. The
+program is interpreted on the CPU, with a counter in each loop.
 """
 
 import collections
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
+import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from robustreg_jax.linalg import devices
 
-
-def _name(body: Callable[..., Any]) -> str:
-    """The function that a loop's body was defined in."""
-    if body.__module__ == devices.__name__:  # It wraps the body.
-        body = body.__closure__[0].cell_contents
-    owner = getattr(body, "__qualname__", "").partition(".<locals>")[0]
-    return f"{body.__module__.removeprefix('robustreg_jax.')}.{owner}"
+Counts = collections.Counter[str]
+_WRAPPERS = str(Path(jax.__file__).parent), devices.__file__
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
-@contextlib.contextmanager
-def counting(on_cpu: bool = False) -> Iterator[collections.Counter[str]]:
-    """The iterations by loop, of whatever is called within."""
-    counts = collections.Counter[str]()
+def _owner(equation: JaxprEqn) -> str:
+    """The library's function that the loop stands in."""
+    frames = equation.source_info.traceback.frames
+    frame = next((f for f in frames if not f.file_name.startswith(_WRAPPERS)), None)
+    if frame is None:  # A transformation has rebuilt the loop, but not its body.
+        body = equation.params.get("body_jaxpr") or equation.params.get("jaxpr")
+        return next(filter(None, map(_owner, body.eqns)), "") if body else ""
+    return f"{Path(frame.file_name).stem}.{frame.function_name.partition('.<locals>')[0]}"
 
-    def counted(loop: Callable[..., Any], position: int) -> Callable[..., Any]:
-        def run(*arguments: Any, **options: Any) -> Any:
-            body = arguments[position]
 
-            def step(*state: Any) -> Any:
-                jax.debug.callback(lambda: counts.update([_name(body)]))
-                return body(*state)
+def _apply(counts: Counts, equation: JaxprEqn, values: list[Any]) -> list[Any]:
+    name, own, run = equation.primitive.name, equation.params, partial(_run, counts)
 
-            return loop(*arguments[:position], step, *arguments[position + 1 :], **options)
+    def count() -> None:
+        jax.debug.callback(partial(counts.update, [_owner(equation)]))
 
-        return run
+    if name in _CALLS:
+        return run(own[_CALLS[name]], *values)
+    if name == "platform_index":
+        return [np.int32(own["platforms"].index(None))]
+    if name == "cond" and isinstance(values[0], np.integer):
+        return run(own["branches"][values[0]], *values[1:])
+    if name == "cond":
+        return lax.switch(values[0], [partial(run, b) for b in own["branches"]], *values[1:])
+    if name == "while":
+        a, b = own["cond_nconsts"], own["cond_nconsts"] + own["body_nconsts"]
+        return lax.while_loop(
+            lambda state: run(own["cond_jaxpr"], *values[:a], *state)[0],
+            lambda state: count() or run(own["body_jaxpr"], *values[a:b], *state),
+            values[b:],
+        )
+    if name == "scan":
+        a, carried = own["num_consts"], own["num_carry"]
 
-    def by_platform(*arguments: Any, default: Callable[..., Any], **others: Any) -> Any:
-        return (others["cpu"] if on_cpu else default)(*arguments)
+        def step(state: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
+            count()
+            results = run(own["jaxpr"], *values[:a], *state, *entries)
+            return results[:carried], results[carried:]
 
-    bodies = {"while_loop": 1, "fori_loop": 2, "scan": 0, "map": 0}
-    loops = {name: counted(getattr(lax, name), at) for name, at in bodies.items()}
-    jax.clear_caches()
-    with mock.patch.multiple(lax, platform_dependent=by_platform, **loops):
-        yield counts
-        jax.effects_barrier()
-    jax.clear_caches()
+        start, entries = values[a : a + carried], values[a + carried :]
+        end, results = lax.scan(step, start, entries, own["length"], own["reverse"])
+        return [*end, *results]
+    results = equation.primitive.bind(*values, **own)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def _run(counts: Counts, program: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
+
+    def read(variables: list[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        results = _apply(counts, equation, read(equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def iterations(function: Callable[..., Any], *arguments: Any) -> Counts:
+    """By the function that holds the loop. An unrolled loop counts in full."""
+    counts, program = Counts(), jax.make_jaxpr(function)(*arguments)
+    jax.block_until_ready(jax.jit(partial(_run, counts, program))(*jax.tree.leaves(arguments)))
+    jax.effects_barrier()
+    return counts

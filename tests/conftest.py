@@ -45,13 +45,11 @@ def release_programs():
         gc.collect()
 
 
-@pytest.fixture(params=["lane by lane", "as on an accelerator"])
-def batching(request, monkeypatch):
-    """On a CPU the lanes may run in turn, so the batched program is run here too."""
-    from robustreg_jax.solvers import loop
-
+@pytest.fixture(params=["as on a CPU", "as on an accelerator"])
+def platform(request, monkeypatch):
+    """Some steps have one form for a CPU and one for other devices. Both are run here."""
     if request.param == "as on an accelerator":
-        monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *own, default, cpu: default(*own))
         jax.clear_caches()
     yield
     if request.param == "as on an accelerator":

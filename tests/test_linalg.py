@@ -5,8 +5,9 @@ import pytest
 
 from robustreg_jax.linalg.cg import conjugate_gradients
 from robustreg_jax.linalg.columns import Block, Whole
-from robustreg_jax.linalg.lanes import map_in_batches, when
-from robustreg_jax.linalg.sorting import argsort, median
+from robustreg_jax.linalg.counting import centres_and_spreads, least_rows
+from robustreg_jax.linalg.lanes import over_batches, when
+from robustreg_jax.linalg.sorting import MAD_TO_SIGMA, argsort, median
 from robustreg_jax.linalg.ties import Ties
 from robustreg_jax.linalg.weighting import Weighting
 
@@ -28,6 +29,33 @@ def test_weighted_median_is_that_of_the_repeated_rows():
         expected = np.median(np.repeat(values, counts))
         assert median(values, counts * 1.0) == pytest.approx(expected)
         assert median(values, counts * 1.1) == pytest.approx(expected)
+
+
+@pytest.mark.usefixtures("platform")
+def test_medians_by_counting_are_those_of_the_repeated_rows(dtype):
+    rng, describe = np.random.default_rng(0), jax.jit(centres_and_spreads)
+    for _ in range(30):
+        normal, counts = rng.standard_normal(12), rng.integers(0, 4, 12) + (np.arange(12) == 4)
+        close = 1.7e9 * (1 + np.finfo(dtype).eps * rng.integers(0, 9, 12))
+        lists = [normal, normal * 1e-30, normal**21, normal.round(), normal > 1, 0 * normal, close]
+        lists = np.array([*lists, -close]).astype(dtype)
+        for weights in counts * 1.0, counts * 1.1:
+            for own, centre, spread in zip(lists, *describe(lists, weights), strict=True):
+                own = np.repeat(own, counts)
+                sizes = abs(own - np.median(own))
+                typical = np.median(sizes[sizes > 0]) if sizes.any() else 0
+                assert centre == np.median(own)
+                assert spread == pytest.approx(MAD_TO_SIGMA * typical, rel=1e-6, abs=0)
+
+
+@pytest.mark.usefixtures("platform")
+def test_least_rows_are_the_first_of_a_sort():
+    rng = np.random.default_rng(0)
+    sizes = np.array([rng.permutation(1.1 ** np.arange(-20, 20)) for _ in range(4)], "f4")
+    weights, amounts = rng.integers(0, 3, 40).astype("f4"), np.array([0.5, 7, 20.25, 99], "f4")
+    below = (sizes[:, None] < sizes[..., None]) @ weights
+    expected = np.clip(amounts[:, None] - below, 0, weights)
+    np.testing.assert_allclose(least_rows(sizes, weights, amounts) * weights, expected, atol=1e-5)
 
 
 def test_cg_solves_a_masked_badly_scaled_system(dtype):
@@ -78,8 +106,8 @@ def test_when_stays_a_branch_under_nested_vmap():
     assert "stablehlo.case" in jax.jit(batched).lower(x).as_text()
 
 
-def test_map_in_batches_handles_a_short_last_batch():
-    np.testing.assert_array_equal(map_in_batches(lambda i: 2 * i, 11, 4), 2 * np.arange(11))
+def test_over_batches_handles_a_short_last_batch():
+    np.testing.assert_array_equal(over_batches(lambda i: 2 * i, 11, 4), 2 * np.arange(11))
 
 
 @pytest.mark.parametrize("sparse", [False, True])

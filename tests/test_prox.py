@@ -83,6 +83,7 @@ def slow_to_merge(kind, n=3000):
     }[kind]
 
 
+@pytest.mark.usefixtures("platform")
 @pytest.mark.parametrize("kind", ["low last", "high first", "walk", "teeth", "outliers"])
 def test_isotonic_is_exact_where_merging_is_slow(kind, dtype):
     x = slow_to_merge(kind).astype(dtype)

@@ -152,7 +152,7 @@ def test_the_grid_holds_the_plain_solutions_and_its_best_has_the_groups():
     np.testing.assert_array_equal(grid.best().labels, np.arange(40) % 2)
 
 
-@pytest.mark.usefixtures("batching")
+@pytest.mark.usefixtures("platform")
 def test_lanes_are_the_plain_solves_and_bad_ones_stop():
     (X, y), lams = grouped_regression(0), np.array([0.2, 0.5, -1, 0.5, 3])
     ys = np.stack([y] * 5)

@@ -45,7 +45,7 @@ def test_vmap_over_each_argument_agrees_with_plain_calls(axis):
     assert batch.predict(np.ones((5, 8))).shape == (4, 5)
 
 
-@pytest.mark.usefixtures("batching")
+@pytest.mark.usefixtures("platform")
 def test_bad_and_slow_lanes_leave_the_others_alone():
     X, y = regression(0, (40, 230))
     X, y, weights = np.stack([X] * 8), np.stack([y] * 8), np.ones((8, 40))

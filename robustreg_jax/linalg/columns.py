@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from .devices import cond, gather_columns, replicated, shared_mesh, varying, while_loop
+from .devices import cond, gather_columns, on_cpu, replicated, shared_mesh, varying, while_loop
 from .lanes import largest_over_lanes
 from .products import dot, epsilon
 from .reductions import anywhere, together, total
@@ -26,6 +26,7 @@ from .weighting import Stretch
 T = TypeVar("T")
 
 _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
+_LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
 _TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
 BATCH_SHARE = 0.25
@@ -56,7 +57,7 @@ def ladder(shape: tuple[int, ...], rungs: Sequence[int], copy_share: float = 1) 
     """The ladder for an n × p matrix of which `copy_share` may be copied. It ends by p."""
     n, p = shape
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
-    top = min(p, rungs[-1], max(_ALWAYS_COMPACT, 3 * n // 2))
+    top = p if p <= _ALWAYS_COMPACT else min(p, rungs[-1], max(_LEAST_TOP, 3 * n // 2))
     sizes = [size for size in rungs if 3 * size <= 2 * top]
     if sizes and sizes[-1] >= _ALWAYS_COMPACT and 2 * top > 5 * sizes[-1]:
         sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
@@ -201,8 +202,10 @@ def _over_tiles(
 
 
 def _tiles_if_few(count: Count, top: int, in_tiles: Callable[[], T], at_once: Callable[[], T]) -> T:
-    """A tile is copied before it is multiplied, which costs about three times the product."""
-    return at_once() if top <= 3 * _TILE else cond(3 * count < top, in_tiles, at_once)
+    """On a CPU. A tile is copied before it is multiplied, which costs about three products."""
+    if top <= 3 * _TILE:
+        return at_once()
+    return cond((3 * count < top) & on_cpu(), in_tiles, at_once)
 
 
 class Columns(eqx.Module):

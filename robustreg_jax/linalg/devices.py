@@ -27,6 +27,11 @@ def shared_mesh(tree: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.auto_axes or mesh.explicit_axes), None)
 
 
+def on_cpu() -> Flag:
+    """A constant of the compiled program."""
+    return lax.platform_dependent(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
+
+
 def shard_count(X: Any) -> int:
     """Into how many parts X may be split. A trace does not show that for `Auto` axes."""
     if not isinstance(X, jax.Array):

@@ -19,6 +19,7 @@ from ..arrays import numeric
 from ..terms import Requirement, Term, number, positive_integer
 from .devices import varying
 from .products import divide, epsilon
+from .scans import affine_scan
 from .types import Coefs, Scalar
 
 Jumps: TypeAlias = Float[Array, " m"]
@@ -223,7 +224,9 @@ class Chain(NamedTuple):
 
         zeros = varying([jnp.zeros_like(self.size)] * len(self.first.pivots))
         offsets = steps.held * steps.pivot * before
-        q, pulls = lax.scan(earlier, zeros, (rhs / self.size, offsets, slopes, steps), reverse=True)
+        q, pulls = affine_scan(
+            earlier, zeros, (rhs / self.size, offsets, slopes, steps), reverse=True
+        )
 
         def later(x: _State, own: tuple[Array, Array, _Step]) -> tuple[_State, tuple[Array, Array]]:
             aim, before, step = own
@@ -232,7 +235,7 @@ class Chain(NamedTuple):
             return [step.held * top + step.loose * (aim - rest), *lower], (x[-1], top + rest)
 
         aims = divide(pulls - slopes, steps.pivot)
-        move, leads = lax.scan(later, self.first.solve(q), (aims, before, steps))[1]
+        move, leads = affine_scan(later, self.first.solve(q), (aims, before, steps))[1]
         multipliers = slopes + steps.held * steps.pivot * (aims - leads)
         after = steps.loose * (aims - leads)
         return Solved(move, after[:m] * self.unit, multipliers[:m] * self.size / self.unit)

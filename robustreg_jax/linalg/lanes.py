@@ -92,13 +92,13 @@ def lane_by_lane_on_cpu(function: Callable[[T], R], in_batch: Callable[[T], R]) 
     return call
 
 
-def map_in_batches(function: Callable[[Array], R], count: int, batch_size: int) -> R:
-    """`function` of 0, ..., count − 1, at most `batch_size` lanes at a time.
+def over_batches(function: Callable[[Array], R], count: int, batch_size: int) -> R:
+    """`function` of 0, ..., count − 1, which it takes as vectors of at most `batch_size`.
 
     Unlike `lax.map` it compiles no second copy for a last, short batch: that one repeats an index.
     """
     batches = -(-count // batch_size)
     size = -(-count // batches)
     index = jnp.minimum(lax.iota(jnp.uint32, batches * size), count - 1).reshape(batches, size)
-    results = lax.map(jax.vmap(function), index)
+    results = lax.map(function, index)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)

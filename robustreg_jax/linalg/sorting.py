@@ -8,14 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .devices import varying, while_loop
-from .products import divide, epsilon
+from .products import epsilon
 from .reductions import anywhere, together, total
 from .types import Count, Flag, RowIndex, Rows, Scalar
 
 MAD_TO_SIGMA = 1.482602218505602
 """1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
 
-_IGNORED_BITS = 13  # Of a float32, which leaves ten of its fraction.
 _MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.
 
 
@@ -112,26 +111,3 @@ def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
     deviation = jnp.abs(values - centre)
     differs = jnp.where(deviation > 0, weights, 0)
     return centre, MAD_TO_SIGMA * median(jnp.where(weights > 0, deviation, 0), differs)
-
-
-def least_rows(
-    sizes: Float[Array, "m n"], weights: Rows, amounts: Float[Array, " m"]
-) -> Float[Array, "m n"]:
-    """For each of m lists, the part of each row that is among its smallest `amounts` by weight.
-
-    It bisects on the bits of the sizes, which are not negative, and on a CPU takes a fraction of
-    the time of m sorts. Sizes that agree to three digits share what is left.
-    """
-    keys = ordered_bits(sizes.astype(jnp.float32)) >> _IGNORED_BITS
-
-    def within(flags: Array) -> Float[Array, " m"]:
-        return jnp.sum(jnp.where(flags, weights, 0), axis=1)
-
-    def next_bit(bit: Count, edge: Int[Array, " m"]) -> Int[Array, " m"]:
-        trial = edge | (jnp.int32(1 << (30 - _IGNORED_BITS)) >> bit)
-        return jnp.where(within(keys < trial[:, None]) < amounts, trial, edge)
-
-    start = varying(jnp.zeros(amounts.shape, jnp.int32))
-    edge = lax.fori_loop(jnp.int32(0), jnp.int32(31 - _IGNORED_BITS), next_bit, start)[:, None]
-    rest = jnp.minimum(divide(amounts - within(keys < edge), within(keys == edge)), 1)
-    return jnp.where(keys == edge, rest[:, None], keys < edge) * (weights > 0)

@@ -97,7 +97,8 @@ class WeightedRows(NamedTuple):
                 which = lax.dynamic_slice_in_dim(self.position, first, self.chunk)
                 mass = self.mass.at[which].get(mode="fill", fill_value=0)
             rows = read(which)
-            return dot(rows.T * mass, rows), dot(mass, rows)
+            weighted = rows.T * mass
+            return dot(weighted, rows), dot(weighted, jnp.ones_like(mass))
 
         def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
             gram, sums = chunk_sums(i)

@@ -39,7 +39,7 @@ class Profiled(SortedLoss):
     def _ordered(self, point: Rows, total: Scalar, weights: Rows) -> tuple[RowIndex, Reading]:
         """The order of the rows, and their scores in it."""
         key = point if self.tilt is None else point + total * self.tilt
-        order = argsort(jnp.where(weights > 0, key, jnp.inf))
+        order = argsort(jnp.where(weights > 0, key, jnp.inf), apart=True)
         reading = self.string.read(weights[order])
         if self.tilt is not None:
             reading = reading._replace(score=reading.score + (reading.lift - self.tilt[order]))

@@ -76,7 +76,7 @@ class Rank(SortedLoss):
         return [nonnegative("smoothing", self.smoothing)]
 
     def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
-        order = argsort(point)
+        order = argsort(point, apart=True)
         return order, sorted_scores(weights[order])
 
     def pooled(self, point: Rows, total: Scalar, weights: Rows, live: Flag) -> tuple[Ties, Rows]:

@@ -122,9 +122,13 @@ class Penalty(Regularizer):
         """All but the quadratic part, for each |βⱼ|."""
         return self.factor * self.l1_ratio * self.profile(size)
 
+    def parts(self, coef: Coefs) -> Coefs:
+        """Each coefficient's penalty."""
+        return self.sparse_part(jnp.abs(coef)) + self.ridge * coef * coef / 2
+
     def value(self, coef: Coefs) -> Scalar:
         """The penalty."""
-        return jnp.sum(self.sparse_part(jnp.abs(coef)) + self.ridge * coef * coef / 2)
+        return jnp.sum(self.parts(coef))
 
     def thresholds(self, coef: Coefs) -> Coefs:
         """The weights of the ℓ₁ norm that majorizes the sparse part and touches it at `coef`."""

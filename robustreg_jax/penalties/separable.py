@@ -40,7 +40,7 @@ class SCAD(Penalty):
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.a * self.lam, size, self.a * self.lam)
         bent = jnp.where(size > self.lam, size - self.lam, 0)
-        return self.lam * size - bent * bent / (2 * (self.a - 1))
+        return self.lam * size - bent * bent * (self.concavity / 2)
 
     def shrink(self, point: Coefs, step: Coefs) -> Coefs:
         return scad_threshold(point, self.lam, self.a, step)
@@ -61,7 +61,7 @@ class MCP(Penalty):
 
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.a * self.lam, size, self.a * self.lam)
-        return size * (self.lam - size / (2 * self.a))
+        return size * (self.lam - size * (self.concavity / 2))
 
     def shrink(self, point: Coefs, step: Coefs) -> Coefs:
         return mcp_threshold(point, self.lam, self.a, step)

@@ -32,7 +32,7 @@ def sorted_scores(weights: Rows) -> Rows:
 
 def rank_ties(x: Rows, step: Scalar, weights: Rows, live: Flag | bool = True) -> Ties:
     """The rows in ascending order, and the groups of them that the prox makes equal."""
-    order = argsort(jnp.where(weights > 0, x, jnp.inf))
+    order = argsort(jnp.where(weights > 0, x, jnp.inf), apart=True)
     weights = weights[order]
     return Ties(order, pool(x[order] - step * sorted_scores(weights), weights, live))
 

@@ -29,7 +29,7 @@ from ..inputs import (
     weight_requirements,
 )
 from ..linalg.columns import robust_origin
-from ..linalg.lanes import map_in_batches
+from ..linalg.lanes import over_batches
 from ..linalg.products import divide, dot, epsilon
 from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.segments import running_count
@@ -90,7 +90,7 @@ def simulate_lambda(
         score = deviation * divide(standard, jnp.sqrt(mass))[row]
         return jnp.max(divide(jnp.abs(dot(share * score, X)), factor))
 
-    sizes = map_in_batches(gradient_size, draws, max(8, _BATCH_ENTRIES // max(n, p)))
+    sizes = over_batches(jax.vmap(gradient_size), draws, max(8, _BATCH_ENTRIES // max(n, p)))
     position = level * (draws - 1)
     weight = jnp.maximum(1 - jnp.abs(lax.iota(dtype, draws) - position), 0)
     return jnp.sum(weight * sizes[argsort(sizes)])

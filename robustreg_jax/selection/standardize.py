@@ -5,18 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import Tracer
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..arrays import AnyArray
-from ..linalg.lanes import map_in_batches
-from ..linalg.products import divide
-from ..linalg.sorting import centre_and_spread
-from ..linalg.types import Coefs, Design, Rows, Scalar
+from ..linalg.counting import Each, Lists, centres_and_spreads
+from ..linalg.devices import gather_columns, shared_mesh
+from ..linalg.lanes import over_batches
+from ..linalg.products import divide, dot, or_one
+from ..linalg.types import Coefs, Design, Rows
 
 _CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
 _SAMPLE_ROWS = 101  # Enough for a median within the bulk, which is all that the shift needs.
-_COLUMN_BATCH = 64  # Bounds the memory of the sorts.
+_TILE_ENTRIES = 2**17  # On a CPU, so many are described at once, and stay in its cache.
 
 
 class Shift(NamedTuple):
@@ -67,16 +69,26 @@ def standardize(X: Design, weights: Rows) -> Standardized:
     """
     share = weights / jnp.sum(weights)
 
-    def describe(column: Rows) -> tuple[Scalar, Scalar, Scalar]:
-        centre, spread = centre_and_spread(column, weights)
-        clipped = jnp.clip(divide(jnp.where(share > 0, column - centre, 0), spread), -_CLIP, _CLIP)
-        variance = jnp.sum(share * (clipped - jnp.sum(share * clipped)) ** 2)
-        varies = variance > 0
-        deviation = jnp.sqrt(jnp.where(varies, variance, 1))
-        constant = jnp.where(centre == 0, 1, jnp.abs(centre))  # It matters without an intercept.
-        return centre, jnp.where(varies, spread * deviation, constant), _CLIP / deviation
+    def describe(columns: Lists) -> tuple[Each, Each, Each]:
+        centre, spread = centres_and_spreads(columns, weights)
+        clipped = divide(jnp.where(share > 0, columns - centre[:, None], 0), spread[:, None])
+        clipped = jnp.clip(clipped, -_CLIP, _CLIP)
+        variance = dot((clipped - dot(clipped, share)[:, None]) ** 2, share)
+        deviation = jnp.sqrt(or_one(variance))
+        constant = or_one(jnp.abs(centre))  # It matters without an intercept.
+        return centre, jnp.where(variance > 0, spread * deviation, constant), _CLIP / deviation
 
-    centre, scale, edge = map_in_batches(lambda j: describe(X[:, j]), X.shape[1], _COLUMN_BATCH)
+    def in_tiles() -> tuple[Each, Each, Each]:
+        def tile(index: Array) -> tuple[Each, Each, Each]:
+            return describe(gather_columns(X, index).T)
+
+        return over_batches(tile, X.shape[1], max(_TILE_ENTRIES // len(X), 1))
+
+    centre, scale, edge = (
+        lax.platform_dependent(cpu=in_tiles, default=lambda: describe(X.T))
+        if shared_mesh(X) is None
+        else in_tiles()
+    )
     return Standardized(rescaled(X, weights, centre, scale), centre, scale, edge)
 
 

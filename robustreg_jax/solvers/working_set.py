@@ -23,7 +23,9 @@ class Goal(NamedTuple):
     live: Flag
 
 
-def claims(coef: Coefs, correlation: Coefs, thresholds: Coefs, top: int) -> tuple[Coefs, Count]:
+def claims(
+    coef: Coefs, correlation: Coefs, thresholds: Coefs, sizes: tuple[int, ...]
+) -> tuple[Coefs, Count]:
     """The columns' claims to the working set, and how many it should hold."""
     needed = (coef != 0) | (thresholds == 0)
     pull = divide(jnp.abs(correlation), thresholds)
@@ -31,8 +33,10 @@ def claims(coef: Coefs, correlation: Coefs, thresholds: Coefs, top: int) -> tupl
     # Grow by half while there are violators to take in, and always keep a few candidates.
     least = kept + (kept >> 3) + 1
     wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
-    # Past the `top` rung every step works on all of X, so go there only when it is full.
-    wanted = jnp.where(least <= top, jnp.minimum(wanted, top), wanted)
+    for size in sizes[:-1]:  # A quarter more is enough, if that spares a rung.
+        wanted = jnp.where(least + (kept >> 3) <= size, jnp.minimum(wanted, size), wanted)
+    # Past the top rung every step works on all of X, so go there only when it is full.
+    wanted = jnp.where(least <= sizes[-1], jnp.minimum(wanted, sizes[-1]), wanted)
     return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
 
 

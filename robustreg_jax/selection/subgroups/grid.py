@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ...compilation import EntryPoint
-from ...linalg.lanes import map_in_batches
+from ...linalg.lanes import over_batches
 from ...linalg.products import divide, dot, epsilon
 from ...linalg.sorting import argsort, centre_and_spread
 from ...linalg.types import Count, Flag, Scalar
@@ -62,7 +63,7 @@ def over_cells(
 
     if layout.platform(problem, None) == "cpu":
         return lax.map(at, lax.iota(jnp.uint32, count))
-    return map_in_batches(at, count, max(_BATCH_ENTRIES // (n * p), 1))
+    return over_batches(jax.vmap(at), count, max(_BATCH_ENTRIES // (n * p), 1))
 
 
 def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Scalar, Scalar, Count]:

@@ -156,7 +156,7 @@ class PPMM(Solver[Centred, _State]):
         data, point, penalty = setup, state.point, problem.separable
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
         rungs = self._ladder(problem)
-        priority, wanted = claims(point.coef, state.correlation, thresholds, rungs.sizes[-1])
+        priority, wanted = claims(point.coef, state.correlation, thresholds, rungs.sizes)
         wanted = jnp.maximum(wanted, state.least_size)
         columns = choose_columns(data.design, priority, wanted, rungs, problem.centred, limits.live)
         constant = state.constant | (columns.member & (columns.norm == 0))

@@ -86,7 +86,7 @@ def one_round(
 ) -> Round:
     """Apply `lower` on the columns that have the best claim, given these ℓ₁ thresholds."""
     rungs = ladder(problem.X.shape, RUNGS, problem.copy_share)
-    priority, wanted = claims(position.coef, position.correlation, thresholds, rungs.sizes[-1])
+    priority, wanted = claims(position.coef, position.correlation, thresholds, rungs.sizes)
     columns = choose_columns(data.design, priority, wanted, rungs, problem.centred, limits.live)
     constant |= columns.member & (columns.norm == 0)
     coef = jnp.where(constant, 0, position.coef)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...linalg.counting import least_rows
 from ...linalg.products import divide, dot
-from ...linalg.sorting import least_rows
 from ...problem import Start
 from ..smooth.rounds import rowwise
 from .sample import Sample
@@ -43,7 +43,7 @@ class Touching(NamedTuple):
 
 
 def each_sum(values: Float[Array, "m k"]) -> Each:
-    return jnp.sum(values, axis=1, keepdims=True)
+    return dot(values, jnp.ones((values.shape[1], 1), values.dtype))  # Quicker than a sum.
 
 
 def empty(sample: Sample, count: int) -> Population:
@@ -101,8 +101,10 @@ def majorize(sample: Sample, residual: EachRows) -> Touching:
 
 def objectives(sample: Sample, fits: Population, losses: Each) -> Float[Array, " m"]:
     """The losses plus the penalties, and the largest float where that is not finite."""
-    penalties = jax.vmap(sample.problem.separable.value)(_coef_in_data_units(sample, fits.coef))
-    values = losses[:, 0] + (penalties / sample.y_scale / sample.y_scale).astype(losses.dtype)
+    penalties = jax.vmap(sample.problem.separable.parts)(_coef_in_data_units(sample, fits.coef))
+    values = (
+        losses + (each_sum(penalties) / sample.y_scale / sample.y_scale).astype(losses.dtype)
+    )[:, 0]
     return jnp.where(jnp.isfinite(values), values, jnp.finfo(values.dtype).max)
 
 

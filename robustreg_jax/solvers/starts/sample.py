@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...linalg.columns import Whole, column_norms, fused_sums, robust_origin
+from ...linalg.columns import column_norms, fused_sums, robust_origin
 from ...linalg.devices import replicated
-from ...linalg.products import divide, or_one
+from ...linalg.products import divide, dot, or_one
 from ...linalg.random import Seed, branch, uniform
 from ...linalg.segments import running_count
 from ...linalg.types import Coefs, Rows, Scalar
@@ -22,13 +22,32 @@ _FRACTION = 0.75  # For a loss that does not say how many rows it suits.
 _WILD = 1e8  # In scales. Clipped there, an entry is still an outlier and its square still fits.
 
 
+class Matrix(NamedTuple):
+    """A matrix that is multiplied from both sides. A CPU would transpose it for each product."""
+
+    X: Float[Array, "n p"]
+    transposed: Float[Array, "p n"]
+
+    @staticmethod
+    def of(X: Float[Array, "n p"]) -> "Matrix":
+        return Matrix(X, lax.optimization_barrier(X.T))
+
+    def times(self, coef: Float[Array, "m p"]) -> Float[Array, "m n"]:
+        return replicated(dot(replicated(coef), self.transposed))
+
+    def correlate(self, rows: Float[Array, "m n"]) -> Float[Array, "m p"]:
+        return replicated(dot(rows, self.X))
+
+
 class Sample(NamedTuple):
     """X = x_origin + x_scale·`design`, and so for y."""
 
     problem: Problem
     """With the y and weights of these rows, in the units of the data, and no X."""
-    design: Whole
-    squares: Whole
+    design: Matrix
+    """Zero in rows of weight zero."""
+    squares: Matrix
+    share: Rows
     y: Rows
     distance: Rows
     """The root mean square of each row of the design."""
@@ -40,10 +59,6 @@ class Sample(NamedTuple):
     y_scale: Scalar
     fraction: Scalar
     """The share of the rows that a fit is expected to suit."""
-
-    @property
-    def share(self) -> Rows:
-        return self.design.share
 
     @property
     def trimmed(self) -> bool:
@@ -99,11 +114,12 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
     def tamed(values: Array, counts: Array) -> Array:
         return jnp.where(counts, jnp.clip(values, -_WILD, _WILD), 0).astype(jnp.float32)
 
-    X, zeros = tamed((problem.X - origin) / scale, present[:, None]), jnp.zeros(p, jnp.float32)
+    X = tamed((problem.X - origin) / scale, present[:, None])
     return Sample(
         problem=replace(problem, X=None),
-        design=Whole(X, zeros, share),
-        squares=Whole(X * X, zeros, share),
+        design=Matrix.of(X),
+        squares=Matrix.of(X * X),
+        share=share,
         y=tamed((problem.y - y_origin) / y_scale, present),
         distance=jnp.sqrt(replicated(jnp.mean(X * X, axis=1))),
         seeds=seeds,

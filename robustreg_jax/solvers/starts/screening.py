@@ -11,20 +11,19 @@ from ...linalg.devices import cond, gather_columns
 from ...linalg.products import divide
 from ...linalg.types import Count, Flag
 from .population import Parabolas, Population, Touching, thresholds
-from .sample import Sample
+from .sample import Matrix, Sample
 from .steps import concentrate
 
 _PER_ROW, _LEAST, _MOST = 4, 128, 1024  # The columns to work on. The fits differ in theirs.
 
 
 def _narrowed(sample: Sample, index: UInt32[Array, " k"]) -> Sample:
-    X, origin, _ = sample.design
-    design = sample.design._replace(X=(X := gather_columns(X, index)), origin=origin[index])
+    X = gather_columns(sample.design.X, index)
     penalty = jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, sample.problem.penalty)
     return sample._replace(
         problem=replace(sample.problem, penalty=penalty),
-        design=design,
-        squares=design._replace(X=X * X),
+        design=Matrix.of(X),
+        squares=Matrix.of(X * X),
         x_origin=sample.x_origin[index],
         x_scale=sample.x_scale[index],
     )

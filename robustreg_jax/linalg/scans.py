@@ -1,0 +1,50 @@
+"""Recurrences whose next state is an affine function of the last."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+State: TypeAlias = list[Array]
+"""A few scalars."""
+Step: TypeAlias = Callable[[State, Any], tuple[State, Any]]
+_Maps: TypeAlias = Float[Array, "n d d+1"]
+
+
+def _composed(first: _Maps, second: _Maps) -> _Maps:
+    product = jnp.sum(second[:, :, :-1, None] * first[:, None], axis=2)
+    return product.at[:, :, -1].add(second[:, :, -1])
+
+
+def by_doubling(step: Step, start: State, entries: Any, reverse: bool) -> tuple[State, Any]:
+    """`lax.scan` in log₂ n rounds, which compose the steps' maps (Hillis and Steele 1986)."""
+    order = slice(None, None, -1 if reverse else 1)
+    entries, first = jax.tree.map(lambda leaf: leaf[order], entries), jnp.stack(start)
+
+    def as_map(own: Any) -> Float[Array, "d d+1"]:
+        def moved(state: Array) -> Array:
+            return jnp.stack(step(list(state), own)[0])
+
+        zero = jnp.zeros_like(first)
+        return jnp.concatenate([jax.jacfwd(moved)(zero), moved(zero)[:, None]], axis=1)
+
+    def double(level: Array, maps: _Maps) -> _Maps:
+        later = lax.iota(jnp.int32, len(maps))[:, None, None] >= 1 << level
+        return jnp.where(later, _composed(jnp.roll(maps, 1 << level, axis=0), maps), maps)
+
+    maps = jax.vmap(as_map)(entries)
+    maps = lax.fori_loop(jnp.int32(0), jnp.int32((len(maps) - 1).bit_length()), double, maps)
+    after = jnp.sum(maps[:, :, :-1] * first, axis=2) + maps[:, :, -1]
+    results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
+    return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
+
+
+def affine_scan(step: Step, start: State, entries: Any, reverse: bool = False) -> tuple[State, Any]:
+    """`lax.scan`. Only a CPU takes the steps in turn."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.scan(step, start, entries, reverse=reverse),
+        default=lambda: by_doubling(step, start, entries, reverse),
+    )
