@@ -1,5 +1,6 @@
 """Run an R package on the same data. It has to be installed by hand, with jsonlite."""
 
+import functools
 import json
 import shutil
 import subprocess
@@ -13,17 +14,21 @@ _FRAME = """
 suppressPackageStartupMessages(library({package}))
 {inputs}
 timed <- function(call, repeats = 3) {{
-  times <- c()
-  while (length(times) < repeats && sum(times) < 10) {{
-    times <- c(times, system.time(value <- call())[["elapsed"]])
+  wall <- cpu <- c()
+  while (length(wall) < repeats && sum(wall) < 10) {{
+    spent <- system.time(value <- call())
+    wall <- c(wall, spent[["elapsed"]])
+    cpu <- c(cpu, sum(spent[-3], na.rm = TRUE))
   }}
-  list(seconds = median(times), value = value)
+  peak <- gsub("[^0-9]", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))
+  list(cost = c(median(wall), median(cpu), as.numeric(peak) / 1e3), value = value)
 }}
 result <- local({{ {code} }})
 jsonlite::write_json(result, "result.json", digits = NA, auto_unbox = TRUE)
 """
 
 
+@functools.cache
 def has_r_package(package: str) -> bool:
     """Whether R can load it."""
     command = ["Rscript", "-e", f"library({package}); library(jsonlite)"]

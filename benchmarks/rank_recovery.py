@@ -6,7 +6,7 @@ python benchmarks/rank_recovery.py
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import print_machine, print_table, seconds
+from timing import print_machine, print_table
 
 import robustreg_jax as rr
 
@@ -29,7 +29,7 @@ def row(example: int) -> tuple[object, ...]:
     given = rr.SCAD(SCAD_LAMBDA[example - 1]), rr.MCP(MCP_LAMBDA[example - 1], 1.85)
     solutions = [rr.solve(X, y, rr.Rank(), penalty) for penalty in given]
     solutions += [rr.fit(X, y, penalty=penalty) for penalty in (rr.SCAD(), rr.MCP())]
-    return example, *(verdict(s, truth) for s in solutions), seconds(lambda: rr.fit(X, y))
+    return example, *(verdict(s, truth) for s in solutions)
 
 
 if __name__ == "__main__":
@@ -37,6 +37,6 @@ if __name__ == "__main__":
     print_machine()
     print_table(
         "2,000 × 8,000: false positives / false negatives / ℓ₂ error",
-        ("example", "SCAD, table's λ", "MCP, table's λ", "fit, SCAD", "fit, MCP", "fit, warm, s"),
+        ("example", "SCAD, table's λ", "MCP, table's λ", "fit, SCAD", "fit, MCP"),
         [row(example) for example in range(1, 7)],
     )

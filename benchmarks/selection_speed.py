@@ -1,13 +1,11 @@
-"""Speed and memory of cross-validation, batches and tuning, in float64 at the default tolerance.
+"""Speed and memory of cross-validation and tuning, in float64 at the default tolerance.
 
-    python benchmarks/selection_speed.py [validation] [responses] [memory] [tuning]
+    python benchmarks/selection_speed.py [validation] [memory] [tuning]
 
 Run it with nothing else running.
 """
 
-import resource
 import sys
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -15,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from threadpoolctl import threadpool_limits
-from timing import in_fresh_process, print_machine, print_table, seconds, warm_seconds
+from timing import (
+    in_fresh_process,
+    peak_megabytes,
+    print_machine,
+    print_table,
+    seconds,
+    warm_seconds,
+)
 
 import robustreg_jax as rr
 
@@ -64,32 +69,7 @@ def validation() -> None:
     print(f"\nThe largest relative difference between the objectives is {worst:.0e}.")
 
 
-def response_programs() -> dict[str, Callable[[], rr.Solution]]:
-    X, _, coef = rr.datasets.rank_example(2, 100, 50)
-    responses = jnp.asarray(X @ coef + np.random.default_rng(0).standard_normal((256, 100)))
-
-    def program(transform: Callable[..., Callable[..., rr.Solution]]) -> Callable[[], rr.Solution]:
-        def run(X: Array, responses: Array) -> rr.Solution:
-            return transform(lambda y: rr.solve(X, y, RANK, rr.L1(0.15)))(responses)
-
-        return partial(jax.jit(run), jnp.asarray(X), responses)
-
-    return {"vmap": program(jax.vmap), "lax.map": program(lambda f: partial(jax.lax.map, f))}
-
-
-def responses() -> None:
-    programs = response_programs()
-    assert programs["vmap"]().converged.all()
-    times = warm_seconds(*programs.values(), repeats=15)
-    sizes = []
-    for call in programs.values():
-        buffers = call.func.lower(*call.args).compile().memory_analysis()
-        sizes.append((buffers.temp_size_in_bytes + buffers.output_size_in_bytes) / 1e6)
-    rows = [(*row, row[1] / times[1]) for row in zip(programs, times, sizes, strict=True)]
-    print_table("256 responses at 100 × 50", ("", "warm, s", "buffers, MB", "time ratio"), rows)
-
-
-def peak(n: int, p: int, batch_size: int) -> None:
+def peak(n: int, p: int, batch_size: int) -> tuple[float, ...]:
     X, y, lams, folds = table(n, p)
     lams = lams[: 30 if n <= 200 else 4]
 
@@ -99,9 +79,9 @@ def peak(n: int, p: int, batch_size: int) -> None:
         )
 
     jax.block_until_ready(run(X, y))
-    whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    whole = peak_megabytes()
     buffers = jax.jit(run).lower(X, y).compile().memory_analysis()
-    print(X.nbytes / 1e6, (buffers.temp_size_in_bytes + buffers.output_size_in_bytes) / 1e6, whole)
+    return X.nbytes / 1e6, (buffers.temp_size_in_bytes + buffers.output_size_in_bytes) / 1e6, whole
 
 
 def memory() -> None:
@@ -109,7 +89,7 @@ def memory() -> None:
         (
             f"{n:,} × {p:,}",
             size or "default",
-            *in_fresh_process(__file__, "--peak", *map(str, (n, p, size))),
+            *in_fresh_process(peak, n, p, size),
         )
         for n, p, size in ((200, 1000, 0), (2000, 8000, 0), (2000, 8000, 1))
     ]
@@ -136,10 +116,7 @@ def tuning() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:2] == ["--peak"]:
-        peak(*map(int, sys.argv[2:]))
-    else:
-        print_machine()
-        for part in (validation, responses, memory, tuning):
-            if part.__name__ in (sys.argv[1:] or [part.__name__]):
-                part()
+    print_machine()
+    for part in (validation, memory, tuning):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from oracles import (
     FAMILIES,
     assert_solves,
@@ -23,7 +24,7 @@ from sklearn.linear_model import lasso_path
 import robustreg_jax as rr
 from robustreg_jax.losses import ResidualLoss
 from robustreg_jax.problem import Problem
-from robustreg_jax.selection import layout
+from robustreg_jax.selection import launching, layout
 
 RANK, LASSO = rr.Rank(), rr.L1()
 WEIGHTS = np.random.default_rng(0).integers(0, 3, 40)
@@ -204,3 +205,22 @@ def test_a_nan_in_x_is_located():
     for call in (rr.lambda_max, lambda *arguments: rr.path(*arguments, n_lams=6)):
         with pytest.raises(ValueError, match=r"X\[3, 2\] is nan"):
             call(jnp.asarray(X), y, RANK, LASSO)
+
+
+def test_blas_gets_its_threads_back_after_overlapping_sweeps():
+    def threads():
+        return {
+            own["num_threads"]
+            for own in threadpoolctl.threadpool_info()
+            if own["user_api"] == "blas"
+        }
+
+    launching._libraries.cache_clear()
+    launching._libraries()
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        with launching.one_blas_thread:
+            with launching.one_blas_thread:
+                assert threads() == {1}
+            assert threads() == {1}
+        assert threads() == before and 2 in before

@@ -31,12 +31,12 @@ def by_doubling(step: Step, start: State, entries: Any, reverse: bool) -> tuple[
         zero = jnp.zeros_like(first)
         return jnp.concatenate([jax.jacfwd(moved)(zero), moved(zero)[:, None]], axis=1)
 
-    def double(level: Array, maps: _Maps) -> _Maps:
-        later = lax.iota(jnp.int32, len(maps))[:, None, None] >= 1 << level
-        return jnp.where(later, _composed(jnp.roll(maps, 1 << level, axis=0), maps), maps)
+    def double(maps: _Maps, stride: Array) -> tuple[_Maps, None]:
+        later = lax.iota(jnp.int32, len(maps))[:, None, None] >= stride
+        return jnp.where(later, _composed(jnp.roll(maps, stride, axis=0), maps), maps), None
 
     maps = jax.vmap(as_map)(entries)
-    maps = lax.fori_loop(jnp.int32(0), jnp.int32((len(maps) - 1).bit_length()), double, maps)
+    maps = lax.scan(double, maps, 1 << lax.iota(jnp.int32, (len(maps) - 1).bit_length()))[0]
     after = jnp.sum(maps[:, :, :-1] * first, axis=2) + maps[:, :, -1]
     results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
     return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)

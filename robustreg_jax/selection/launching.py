@@ -12,8 +12,6 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
-_blas_in_use = threading.Lock()  # Two overlapping limits would restore each other's values.
-
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
@@ -22,11 +20,33 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> list[T]:
-    """`work` for each item. XLA runs a loop on one core, so using more takes several launches.
+class _OneBlasThread:
+    """Holds BLAS to one thread, from the first of any overlapping uses to the last.
 
-    BLAS is held to one thread meanwhile, as its own threads would wait for the busy cores.
+    Its own threads would spin on the cores that XLA's products need, for small factorizations.
     """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> list[T]:
+    """`work` for each item. XLA runs a loop on one core, so using more takes several launches."""
     if threads == 1:
         return [work(item) for item in items]
     double = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
@@ -35,12 +55,11 @@ def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> 
         with jax.enable_x64(double):
             return work(item)
 
-    with _blas_in_use, _libraries().limit(limits=1, user_api="blas"):
-        pool = ThreadPoolExecutor(threads)
-        try:
-            return list(pool.map(in_this_precision, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(in_this_precision, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager

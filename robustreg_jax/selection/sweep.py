@@ -23,8 +23,8 @@ from ..solvers import Solver
 from ..terms import positive_integer
 from .folds import Folds
 from .grid import Grid
-from .launching import in_threads, progress_bar
-from .layout import Layout, Slots, Starts, lay_out
+from .launching import in_threads, one_blas_thread, progress_bar
+from .layout import Layout, Slots, Starts, lay_out, platform
 from .numbers import LAM, problem_with
 
 T = TypeVar("T")
@@ -191,10 +191,17 @@ def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
 def sweep(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> Any:
     """Every cell, with leading axes for the folds and the values."""
     table, layout = plan(posed, grid, folds, run)
-    if posed.traced or not (run.progress or layout.threads > 1):
+
+    def launched() -> list[Any]:
+        if not posed.traced and (run.progress or layout.threads > 1):
+            return _in_parts(table, layout, bool(run.progress))
         parts = [advance(table, layout.slots, first_starts(table, layout.slots))[1]]
-        if table.mesh is not None and not posed.traced:
-            parts = on_host(parts)  # What follows needs only one device.
+        # What follows needs only one device.
+        return parts if table.mesh is None or posed.traced else on_host(parts)
+
+    if posed.traced or platform(table.problem, table.mesh) != "cpu":
+        parts = launched()
     else:
-        parts = _in_parts(table, layout, bool(run.progress))
+        with one_blas_thread:
+            parts = jax.block_until_ready(launched())
     return arrange(table, parts, layout.slots.first_of_each_cell())

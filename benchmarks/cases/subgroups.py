@@ -1,17 +1,14 @@
-"""`solve_subgroups` beside the R package RSAVS, and on many rows."""
+"""`solve_subgroups` beside the R package RSAVS."""
 
-import re
-import statistics
-import sys
 from functools import partial
-from pathlib import Path
 
-import jax
 import numpy as np
 from peers import has_r_package, run_r
-from timing import in_fresh_process, print_machine, print_table, seconds, warm_seconds
+from timing import Cost
 
 import robustreg_jax as rr
+
+from .case import Case, Data, Group, Peer, Point
 
 ROWS, COLUMNS, LEVEL = 1000, 20, 1e-4
 CASES = {
@@ -43,7 +40,7 @@ for (steps in rounds) {{
     additional = setup$additional, tol = 0, max_iter = steps,
     omp_zsw = c(1, 2, 1)), 1)
   state <- leg$value[paste0(parts, "_vec")]
-  trace <- c(trace, list(c(leg$seconds, state$w_vec, state$mu_vec)))
+  trace <- c(trace, list(c(leg$cost, state$w_vec, state$mu_vec)))
 }}
 list(trace = trace)
 """
@@ -65,7 +62,8 @@ def profile(term: rr.Penalty, size: np.ndarray) -> float:
     return term.factor * np.sum(lam * size - bend)
 
 
-def objective(name: str, X: np.ndarray, y: np.ndarray, coef: np.ndarray, mu: np.ndarray) -> float:
+def objective(name: str, data: Data, point: Point) -> float:
+    X, y, coef, mu = data.X, data.y, point.coef, point.mu
     loss, fusion, penalty = terms(name, len(y))
     size = np.abs(y - mu - X @ coef)
     if not isinstance(loss, rr.Absolute):
@@ -74,10 +72,9 @@ def objective(name: str, X: np.ndarray, y: np.ndarray, coef: np.ndarray, mu: np.
     return size.mean() + profile(fusion, np.abs(mu[:, None] - mu)) / 2 + profile(penalty, abs(coef))
 
 
-def peer(
-    name: str, X: np.ndarray, y: np.ndarray, start: np.ndarray, goal: float
-) -> tuple[float, int, float]:
-    """The time, steps and excess of its best setting: the first at the goal, or the nearest."""
+def peer(name: str, data: Data, goal: float) -> tuple[Cost, Point]:
+    """Its best setting, from the true slopes: the first at the goal, or the nearest."""
+    X, y, start = data.X, data.y, data.truth
     loss, fusion, _ = terms(name, len(y))
     outcomes = []
     for stiffness in STIFFNESSES:
@@ -91,52 +88,24 @@ def peer(
             stiffness=stiffness,
         )
         trace = run_r("RSAVS", code, X=X, y=y, start=start, rounds=ROUNDS)["trace"]
-        points = (np.split(row[1:], [X.shape[1]]) for row in trace)
-        excess = np.array([objective(name, X, y, *point) / goal - 1 for point in points])
+        points = [Point(coef=row[3 : 3 + COLUMNS], mu=row[3 + COLUMNS :]) for row in trace]
+        excess = np.array([objective(name, data, point) / goal - 1 for point in points])
         last = np.argmax(excess <= LEVEL) if excess.min() <= LEVEL else len(excess) - 1
-        reached = excess[: last + 1].min()
-        time, steps = trace[: last + 1, 0].sum(), ROUNDS[: last + 1].sum()
-        outcomes.append((max(reached, LEVEL), time, steps, reached))
-    return min(outcomes)[1:]
+        best, spent = np.argmin(excess[: last + 1]), trace[: last + 1, :2].sum(axis=0)
+        outcomes.append((max(excess[best], LEVEL), Cost(*spent, trace[last, 2]), points[best]))
+    return min(outcomes, key=lambda own: own[:2])[1:]
 
 
-def row(name: str, with_peer: bool) -> list:
-    X, y, truth, *_ = rr.datasets.subgroup_example(ROWS, COLUMNS, 1, groups=CASES[name][0])
-    call = partial(rr.solve_subgroups, X, y, *terms(name, ROWS))
-    first, (warm,), solution = seconds(call), warm_seconds(call), call()
-    assert solution.converged
-    own = [name, first, warm, int(solution.steps), int(solution.n_groups)]
-    if not with_peer:
-        return [*own, "not measured", "", "", ""]
-    goal = objective(name, X, y, np.asarray(solution.coef), np.asarray(solution.mu))
-    time, steps, excess = peer(name, X, y, truth, goal)
-    return [*own, time, steps, excess, time / warm]
+def case(name: str) -> Case:
+    def samples() -> list[Data]:
+        X, y, truth, *_ = rr.datasets.subgroup_example(ROWS, COLUMNS, 1, groups=CASES[name][0])
+        return [Data(X=X, y=y, truth=truth)]
+
+    def solve(data: Data) -> rr.Solution:
+        return rr.solve_subgroups(data.X, data.y, *terms(name, ROWS))
+
+    other = Peer("RSAVS", partial(has_r_package, "RSAVS"), partial(peer, name))
+    return Case(name, samples, solve, partial(objective, name), other)
 
 
-def tall(n: int) -> None:
-    X, y, *_ = rr.datasets.subgroup_example(n, COLUMNS, 1)
-    call = partial(rr.solve_subgroups, X, y, *terms(next(iter(CASES)), n))
-    solution, (warm,) = call(), warm_seconds(call, repeats=3)
-    assert solution.converged
-    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    print(warm, solution.steps, int(peak) / 1e3)
-
-
-def main() -> None:
-    print_machine()
-    with_peer = has_r_package("RSAVS")
-    rows = [row(name, with_peer) for name in CASES]
-    header = ["Problem", "First call, s", "Warm, s", "Steps", "Groups", "RSAVS, s", "Its steps"]
-    print_table("Beside RSAVS", [*header, "Its excess", "Ratio"], rows)
-    if with_peer:
-        print(f"\nGeometric mean: {statistics.geometric_mean(row[-1] for row in rows):.0f}")
-    rows = []
-    for n in 1000, 10_000, 100_000:
-        warm, steps, memory = in_fresh_process(__file__, str(n))
-        rows.append([n, warm, int(steps), 1e3 * warm / steps, round(memory)])
-    print_table("Many rows", ["n", "Warm, s", "Steps", "A step, ms", "Peak memory, MB"], rows)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    tall(int(sys.argv[1])) if sys.argv[1:] else main()
+GROUPS = [Group("Subgroups, RSAVS", [case(name) for name in CASES], 100)]
