@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The variable lets pyenv find the version, and means nothing elsewhere.
 NEWEST ?= PYENV_VERSION=3.13 python3.13
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint speed bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
@@ -30,16 +30,15 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/rank_speed.py
+speed: $(VENV)/.bench
+	$(BIN)/python benchmarks/speed.py
+
+bench: speed
 	$(BIN)/python benchmarks/rank_recovery.py
 	$(BIN)/python benchmarks/selection_speed.py
-	$(BIN)/python benchmarks/bounded_speed.py
 	$(BIN)/python benchmarks/bounded_tables.py
-	$(BIN)/python benchmarks/trimmed_speed.py
-	$(BIN)/python benchmarks/l2e_speed.py
+	$(BIN)/python benchmarks/trimmed_table.py
 	$(BIN)/python benchmarks/l2e_studies.py
-	$(BIN)/python benchmarks/subgroups_speed.py
 	$(BIN)/python benchmarks/subgroups_recovery.py
 	$(BIN)/python benchmarks/comparison.py
 

@@ -1,6 +1,6 @@
 """Time the library beside its peers, and write the tables and the figure of docs/speed.md.
 
-    python benchmarks/speed.py [peers] [ranks] [batches] [growth] [loops]
+    python benchmarks/speed.py [peers] [ranks] [batches] [growth] [rows] [loops]
 
 Run it with nothing else running. A peer that is not installed is reported as not measured.
 """
@@ -13,6 +13,7 @@ import beside_peers
 import jax
 from cases import GROUPS
 from families import batches, growth, loops
+from many_rows import rows
 from price_of_ranks import ranks
 from timing import machine
 
@@ -42,7 +43,7 @@ def peers() -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (peers, ranks, batches, growth, loops)}
+    parts = {part.__name__: part for part in (peers, ranks, batches, growth, rows, loops)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"there is no part {unknown.pop()!r}: choose from {', '.join(parts)}")
     for name in sys.argv[1:] or parts:

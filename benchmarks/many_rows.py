@@ -1,0 +1,44 @@
+"""The problems that other packages hold pairs or n × n matrices for, at up to 100,000 rows."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from cases.subgroups import COLUMNS, terms
+from timing import cost, in_fresh_process, table
+
+import robustreg_jax as rr
+
+
+def _rank(n: int) -> partial:
+    X, y, _ = map(jnp.asarray, rr.datasets.rank_example(2, n, 100))
+    return partial(rr.solve, X, y, rr.Rank(), rr.L1(1.6 / n**0.5))
+
+
+def _isotonic(n: int) -> partial:
+    return partial(
+        rr.solve, None, rr.datasets.l2e_curve("isotonic", n, 1).y, rr.L2E(), rr.Isotonic()
+    )
+
+
+def _subgroups(n: int) -> partial:
+    X, y, *_ = rr.datasets.subgroup_example(n, COLUMNS, 1)
+    return partial(rr.solve_subgroups, X, y, *terms("Huber, MCP, 2 groups", n))
+
+
+PROBLEMS = {
+    "Rank lasso, p = 100": _rank,
+    "L2E, isotonic": _isotonic,
+    "Subgroups, p = 20": _subgroups,
+}
+
+
+def _row(name: str, n: int) -> list:
+    own, solution = cost(PROBLEMS[name](n))
+    assert solution.converged
+    steps = int(solution.steps)
+    return [name, n, own.warm, steps, 1e3 * own.warm / steps, round(own.peak)]
+
+
+def rows() -> str:
+    figures = [in_fresh_process(_row, name, n) for name in PROBLEMS for n in (10_000, 100_000)]
+    return table(("", "n", "warm, s", "steps", "a step, ms", "peak, MB"), figures)
