@@ -15,13 +15,13 @@ def _rows() -> list[list]:
     rows = []
     for number in 2, 8:
         (data,) = example(number, 2000, 8000)
+        X, y = np.asfortranarray(data.X), data.y  # In float32 the peer may never reach its tol.
         data.X, data.y = jnp.asarray(data.X), jnp.asarray(data.y)
         calls = [partial(solve, data, kind) for kind in (rr.L1, rr.SCAD, rr.MCP)]
         calls.append(partial(rr.fit, data.X, data.y))
         assert all(call().converged for call in calls)
         calls.append(partial(jax.jit(jnp.matmul), data.y, data.X))
         if SKGLM.is_present():
-            X, y = np.asfortranarray(data.X), np.asarray(data.y)
             calls.append(lambda X=X, y=y, peer=plain_lasso(data): peer.fit(X, y).coef_)  # noqa: B008
         times = warm_seconds(*calls, repeats=5)
         (lasso, *others), one_pass = times[:4], times[4]

@@ -48,6 +48,15 @@ def test_medians_by_counting_are_those_of_the_repeated_rows(dtype):
                 assert spread == pytest.approx(MAD_TO_SIGMA * typical, rel=1e-6, abs=0)
 
 
+def test_medians_by_counting_take_weights_of_any_size():
+    rng = np.random.default_rng(0)
+    lists = np.stack([np.full(301, 2.0), rng.standard_normal(301)])
+    for size in 1e9, 1e60:
+        centre, spread = centres_and_spreads(lists, np.full(301, size / 3))
+        np.testing.assert_array_equal(centre, np.median(lists, axis=1))
+        assert spread[0] == 0 and 0.8 < spread[1] < 1.2
+
+
 @pytest.mark.usefixtures("platform")
 def test_least_rows_are_the_first_of_a_sort():
     rng = np.random.default_rng(0)

@@ -22,6 +22,7 @@ Keys: TypeAlias = Int[Array, "m n"]
 
 _IGNORED_BITS = 13  # Of a float32, which leaves ten of its fraction.
 _LEAST, _MOST = np.iinfo(np.int32).min, np.iinfo(np.int32).max
+_MOST_WEIGHT = 2**23  # Up to this sum, whole weights add exactly in float32.
 _ROUNDING = 16  # Of a sum of weights in float32, in units in the last place.
 
 
@@ -82,7 +83,7 @@ def _quantiles(values: Lists, weights: Rows, amounts: Each) -> Each:
         fixed = lax.stop_gradient(values)
         several = jnp.any((high == edge) & present & (fixed > least(reached, fixed)[:, None]))
         reached = cond(several, with_low_words, lambda: reached)
-    lower = least(reached)
+    lower = jnp.minimum(least(reached), -least(present, -values))  # Rounding may leave none.
     upper = least(values > lower[:, None])
     between = (_weight(values <= lower[:, None], weights) <= amounts + margin) & (upper < jnp.inf)
     return jnp.where(between, lower / 2 + upper / 2, lower)
@@ -90,7 +91,8 @@ def _quantiles(values: Lists, weights: Rows, amounts: Each) -> Each:
 
 def centres_and_spreads(values: Lists, weights: Rows) -> tuple[Each, Each]:
     """`sorting.centre_and_spread` of each list."""
-    weights = lax.stop_gradient(weights).astype(jnp.float32)
+    weights = lax.stop_gradient(weights / jnp.maximum(jnp.sum(weights) / _MOST_WEIGHT, 1))
+    weights = weights.astype(jnp.float32)
     half = jnp.full(len(values), jnp.sum(weights) / 2)
     centre = _quantiles(values, weights, half)
     size = jnp.where(weights > 0, jnp.abs(values - centre[:, None]), 0)

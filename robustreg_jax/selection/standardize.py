@@ -84,11 +84,8 @@ def standardize(X: Design, weights: Rows) -> Standardized:
 
         return over_batches(tile, X.shape[1], max(_TILE_ENTRIES // len(X), 1))
 
-    centre, scale, edge = (
-        lax.platform_dependent(cpu=in_tiles, default=lambda: describe(X.T))
-        if shared_mesh(X) is None
-        else in_tiles()
-    )
+    whole = (lambda: describe(X.T)) if shared_mesh(X) is None else in_tiles
+    centre, scale, edge = lax.platform_dependent(cpu=in_tiles, default=whole)
     return Standardized(rescaled(X, weights, centre, scale), centre, scale, edge)
 
 
