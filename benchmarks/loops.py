@@ -36,7 +36,7 @@ def _apply(counts: Counts, equation: JaxprEqn, values: list[Any]) -> list[Any]:
     name, own, run = equation.primitive.name, equation.params, partial(_run, counts)
 
     def count() -> None:
-        jax.debug.callback(partial(counts.update, [_owner(equation)]))
+        jax.debug.callback(partial(counts.update, [_owner(equation) or "JAX's own"]))
 
     if name in _CALLS:
         return run(own[_CALLS[name]], *values)

@@ -32,7 +32,7 @@ def seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def warm_seconds(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
+def warm_seconds(*calls: Callable[[], object], repeats: int = 7, rest: float = 0.2) -> list[float]:
     """The median time of each call, each time right after an untimed one.
 
     The calls take turns, so that a slow spell of the machine hits them alike.
@@ -41,7 +41,7 @@ def warm_seconds(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
     for _ in range(repeats):
         rounds.append([])
         for call in calls:
-            time.sleep(0.2)  # BLAS threads spin for a while after the other side's call.
+            time.sleep(rest)  # BLAS threads spin for a while after the other side's call.
             seconds(call)
             rounds[-1].append(seconds(call))
     return [statistics.median(times) for times in zip(*rounds, strict=True)]

@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 
 import robustreg_jax as rr
 from robustreg_jax import prox
+from robustreg_jax.prox import pooling
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
@@ -94,6 +95,25 @@ def test_isotonic_is_exact_where_merging_is_slow(kind, dtype):
     expected = isotonic_regression(x[kept].astype(float), weights=weights[kept].astype(float)).x
     np.testing.assert_allclose(fit[kept], expected, rtol=tol, atol=tol)
     assert np.all(np.diff(fit) >= 0)
+
+
+@pytest.mark.usefixtures("platform")
+def test_rounding_on_a_plateau_is_pooled_in_few_rounds(monkeypatch):
+    rounds, numbers = [], pooling._block_numbers
+
+    def counted(starts):
+        jax.debug.callback(lambda: rounds.append(1))
+        return numbers(starts)
+
+    monkeypatch.setattr(pooling, "_block_numbers", counted)
+    x = np.repeat([0.3, 0.7, 1.9], 1334)
+    for seed in range(5):
+        weights = np.random.default_rng(seed).uniform(0.1, 1, x.size)
+        fit = np.asarray(prox.isotonic(x, weights))
+        np.testing.assert_allclose(fit, x, rtol=1e-12)
+        assert np.all(np.diff(fit) >= 0)
+    jax.effects_barrier()
+    assert 5 <= len(rounds) <= 5 * 2 * np.log2(x.size)
 
 
 def test_isotonic_lanes_do_not_disturb_each_other():

@@ -57,17 +57,14 @@ def _swallowed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
     return violates | ((last > 0) & rightwards) | ((first < n) & leftwards)
 
 
-def _merged(values: Rows, weights: Rows, starts: Starts, live: Flag, leaps: bool) -> RowIndex:
+def _merged(values: Rows, weights: Rows, starts: Starts, live: Flag) -> RowIndex:
     """Merge blocks in rounds until their means ascend."""
 
     def merge_violators(search: _Search) -> _Search:
         block = _block_numbers(search.starts)
         means = segment_means(values, weights, block)
-        if leaps:
-            violates = _swallowed(means, jnp.zeros_like(weights).at[block].add(weights))[block]
-        else:
-            violates = means[block - 1] > means[block]
-        violates &= search.starts & (block > 0)
+        mass = jnp.zeros_like(weights).at[block].add(weights)
+        violates = _swallowed(means, mass)[block] & search.starts & (block > 0)
         return _Search(search.starts & ~violates, block, jnp.any(violates))
 
     start = _Search(starts, jnp.zeros(values.size, jnp.uint32), live)
@@ -75,7 +72,7 @@ def _merged(values: Rows, weights: Rows, starts: Starts, live: Flag, leaps: bool
 
 
 def _in_rounds(values: Rows, weights: Rows, live: Flag) -> RowIndex:
-    return _merged(values, weights, weights > 0, live, leaps=True)
+    return _merged(values, weights, weights > 0, live)
 
 
 class _Stack(NamedTuple):
@@ -139,4 +136,4 @@ def monotone_blocks(values: Rows, weights: Rows, live: Flag | bool = True) -> Ro
     values, weights = lax.stop_gradient((values, weights))
     block = pool(values, weights, live)
     starts = (block != jnp.roll(block, 1)).at[0].set(True)
-    return _merged(values, weights, starts, jnp.asarray(live), leaps=False)
+    return _merged(values, weights, starts, jnp.asarray(live))
