@@ -46,7 +46,9 @@ def test_the_api_page_lists_every_public_name():
 def test_links_lead_somewhere():
     for page in (page for page in PAGES if page.suffix == ".md"):
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-            titles = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
+            target = page.parent / (file or page.name)
+            assert target.exists(), f"{page.name}: {file}"
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
             anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
             assert not anchor or anchor in anchors, f"{page.name}: {file}#{anchor}"
 
