@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The variable lets pyenv find the version, and means nothing elsewhere.
 NEWEST ?= PYENV_VERSION=3.13 python3.13
 
-.PHONY: demo test test-all lint speed bench
+.PHONY: demo test test-all lint newest speed bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
@@ -17,13 +17,18 @@ test test-all: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
 test: CHOICE = -m "not slow"
 test: NEWEST_CHOICE = -m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 PYTEST = python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
-test test-all: lint
+test test-all:
+	$(MAKE) --no-print-directory -j 2 lint newest
 	$(BIN)/$(PYTEST) $(CHOICE)
+	@if [ -d $(VENV)/newest ]; then $(VENV)/newest/bin/$(PYTEST) $(NEWEST_CHOICE); \
+	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
+
+# It waits for the first install, as both write the package's metadata.
+newest: $(VENV)/.test
 	@if $(NEWEST) -c "" 2>/dev/null; then \
 		$(NEWEST) -m venv $(VENV)/newest && \
-		$(VENV)/newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib -e ".[test]" && \
-		$(VENV)/newest/bin/$(PYTEST) $(NEWEST_CHOICE); \
-	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
+		$(VENV)/newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib -e ".[test]"; \
+	fi
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
