@@ -23,8 +23,7 @@ test test-all:
 	@if [ -d $(VENV)/newest ]; then $(VENV)/newest/bin/$(PYTEST) $(NEWEST_CHOICE); \
 	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
 
-# It waits for the first install, as both write the package's metadata.
-newest: $(VENV)/.test
+newest: | $(BIN)/python
 	@if $(NEWEST) -c "" 2>/dev/null; then \
 		$(NEWEST) -m venv $(VENV)/newest && \
 		$(VENV)/newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib -e ".[test]"; \
