@@ -51,7 +51,7 @@ def _batch(name: str) -> list:
     programs = jax.vmap(solve), lambda *data: jax.lax.map(lambda own: solve(*own), data)
     calls = [partial(jax.jit(program), *data) for program in programs]
     assert all(call().converged.all() for call in calls)
-    batched, looped = warm_seconds(*calls, repeats=21, rest=0)
+    batched, looped = warm_seconds(*calls, repeats=11, rest=0)
     return [name, batched, looped, batched / looped]
 
 
