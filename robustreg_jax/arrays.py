@@ -32,11 +32,23 @@ def numeric(name: str, value: Any) -> AnyArray:
     return value
 
 
+def host_array(value: Any) -> np.ndarray:
+    """`np.asarray`, by an explicit transfer, which `jax.transfer_guard` allows."""
+    return np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value)
+
+
+def device_array(value: Any, dtype: Any = None) -> Array:
+    """`jnp.asarray`, by an explicit transfer."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, dtype)
+    return jax.device_put(np.asarray(value, dtype))
+
+
 def one_per_row(name: str, value: Any, n: int) -> AnyArray:
     """A vector of n numbers. A column is taken as one."""
     array = numeric(name, value)
     if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
+        array = array.squeeze(1)
     if array.ndim != 1:
         hint = " (use jax.vmap for several)" if array.ndim == 2 else ""
         raise ValueError(f"{name} must be a vector, but has shape {array.shape}{hint}")
@@ -56,7 +68,7 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
 def prediction_rows(X: AnyArray, p: int) -> AnyArray:
     """X as a matrix of p columns. A vector is one column if p is 1, and otherwise one row."""
     if X.ndim == 1:
-        X = X[:, None] if p == 1 else X[None]
+        X = X.reshape((-1, 1) if p == 1 else (1, -1))
     if X.ndim != 2 or X.shape[1] != p:
         raise ValueError(f"X must have {p} columns, as in the fit, but has shape {X.shape}")
     return X

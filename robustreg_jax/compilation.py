@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .linalg.devices import partitioned
@@ -34,6 +35,35 @@ def in_trace(*arguments: Any) -> bool:
     """Whether a JAX transformation is watching, even if only closed-over constants were passed."""
     traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
     return traced or isinstance(_probe(), Tracer)
+
+
+def _guarded() -> bool:
+    levels = (
+        jax.config.jax_transfer_guard_host_to_device,  # pyright: ignore[reportAttributeAccessIssue]
+        jax.config.jax_transfer_guard_device_to_device,  # pyright: ignore[reportAttributeAccessIssue]
+    )
+    return any(level not in (None, "allow") for level in levels)
+
+
+def sent(arguments: R) -> R:
+    """The arguments of a compiled program, moved explicitly to the devices that will run it.
+
+    Without a transfer guard that is left to the call itself, which does it faster.
+    """
+    if not _guarded() or isinstance(_probe(), Tracer):
+        return arguments
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    placed = [a.sharding for a in arrays if not isinstance(a, Tracer) and a.committed]
+    target = max(placed, key=lambda sharding: sharding.num_devices, default=None)
+    if isinstance(target, NamedSharding):
+        target = NamedSharding(target.mesh, PartitionSpec())
+
+    def send(leaf: Any) -> Any:
+        if isinstance(leaf, Tracer) or (isinstance(leaf, jax.Array) and leaf.committed):
+            return leaf
+        return jax.device_put(leaf, target)
+
+    return jax.tree.map(send, arguments)
 
 
 @functools.cache
@@ -68,8 +98,9 @@ class EntryPoint(Generic[R]):
         return jax.jit(self._function, compiler_options=_compiler_options())
 
     def __call__(self, *arguments: Any) -> R:
-        return (self._nested if in_trace(arguments) else self._outermost)(*arguments)
+        return (self._nested if in_trace(arguments) else self._outermost)(*sent(arguments))
 
     def compiled(self, *arguments: Any) -> Callable[..., R]:
         """The program for arguments like these, which any thread can then launch."""
-        return self._outermost.lower(*arguments).compile()
+        program = self._outermost.lower(*sent(arguments)).compile()
+        return lambda *arguments: program(*sent(arguments))

@@ -13,9 +13,10 @@ from jax.core import Tracer
 from jax.experimental import multihost_utils
 from jaxtyping import Array, PRNGKeyArray
 
-from .arrays import AnyArray, numeric, one_per_row
-from .compilation import EntryPoint
+from .arrays import AnyArray, host_array, numeric, one_per_row
+from .compilation import EntryPoint, sent
 from .linalg.columns import Identity
+from .linalg.random import as_threefry
 from .linalg.types import Design, Flag, Rows
 from .losses import Loss
 from .penalties import L1, Regularizer
@@ -41,7 +42,7 @@ def shaped_design(X: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
         raise TypeError("X must be a matrix here, not the identity design None")
     X = numeric("X", X)
     if X.ndim == 1:
-        X = X[:, None]
+        X = X.reshape(-1, 1)
     if X.ndim != 2:
         raise ValueError(f"X must be a matrix, but has shape {X.shape}")
     if 0 in X.shape:
@@ -126,14 +127,14 @@ def raise_unless(requirements: list[Requirement]) -> None:
 
 
 def random_key(key: Any) -> PRNGKeyArray:
-    """A typed JAX key. `None` is a fixed one."""
+    """A typed Threefry key, from a key of any generator. `None` is a fixed one."""
     if key is None:
-        return jax.random.key(0)
+        key = np.zeros(2, np.uint32)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape == ():
-            return key
-    elif getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
+            return as_threefry(jax.random.key_data(key))
+    elif getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,)):
+        return as_threefry(sent(key))
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but got {key!r}")
 
 
@@ -147,7 +148,7 @@ def on_host(tree: T) -> T:
             leaf.is_fully_addressable or leaf.is_fully_replicated
         ):
             return multihost_utils.process_allgather(leaf, tiled=True)
-        return np.asarray(leaf)
+        return host_array(leaf)
 
     return jax.tree.map(fetch, tree)
 
@@ -190,9 +191,9 @@ def cast_data(data: Data, dtype: np.dtype) -> Data:
     def emptied(values: AnyArray) -> AnyArray:
         if not isinstance(values, np.ndarray) or values.dtype.itemsize <= dtype.itemsize:
             return values
-        if isinstance(weights, Tracer) or np.asarray(weights).all():
+        if isinstance(weights, Tracer) or host_array(weights).all():
             return values
-        absent = (np.asarray(weights) == 0).reshape(-1, *[1] * (values.ndim - 1))
+        absent = (host_array(weights) == 0).reshape(-1, *[1] * (values.ndim - 1))
         return np.where(absent & np.isfinite(values), 0, values)
 
     if isinstance(weights, np.ndarray) and 0 < weights.sum() < np.count_nonzero(weights):

@@ -33,7 +33,7 @@ def about(problem: Problem, origin: Coefs) -> Whole:
     """A copy of X less the origin, with zeros in rows of weight zero."""
     X, share = problem.X, problem.share
     if not isinstance(X, Identity):
-        X = (share > 0)[:, None].astype(X.dtype) * (X - origin)  # A NaN stays, to be noticed.
+        X = (share > 0)[:, None].astype(X.dtype) * (X - origin[None])  # A NaN stays, to be noticed.
     return Whole(X, jnp.zeros_like(origin), share)
 
 
@@ -53,7 +53,7 @@ def metric_of(problem: Problem, design: Whole, mass: Rows) -> Metric:
     """For the rows' shares times their safe curvatures."""
     whole, least = jnp.sum(mass), epsilon(mass) ** 0.5
     if isinstance(design.X, Identity):
-        mean, own = divide(mass, whole) * problem.intercept, mass
+        mean, own = divide(mass, whole) * float(problem.intercept), mass
         floor = (_LEAST_IF_ITERATIVE if problem.penalty.iterative else least) * jnp.mean(mass)
         if problem.loss.convex and not problem.penalty.iterative:
             # Such a loss pulls however far away a row is, and the step has to cover that way.
@@ -61,7 +61,7 @@ def metric_of(problem: Problem, design: Whole, mass: Rows) -> Metric:
     else:
         weighted = mass[:, None] * design.X
         sums, squares = replicated(together(total(weighted), total(weighted * design.X), axis=0))
-        mean = divide(sums, whole) * problem.intercept
+        mean = divide(sums, whole) * float(problem.intercept)
         own = jnp.maximum(squares - mean * sums, 0)
         floor = jnp.where(squares > 0, least * squares, jnp.mean(squares))
     diagonal = jnp.maximum(own, jnp.where(floor == 0, 1, floor))

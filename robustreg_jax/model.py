@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .arrays import AnyArray, numeric, one_per_row
+from .arrays import AnyArray, device_array, numeric, one_per_row
 from .compilation import EntryPoint
 from .inputs import Data, cast, checked_penalty, finite, on_host, raise_unless
 from .losses import Loss
@@ -20,7 +20,7 @@ from .penalties import Penalty
 from .posing import Options, Settings, pose
 from .problem import ModelProblem, Problem, Start
 from .reporting import report
-from .solution import Status, ending
+from .solution import Status, ending, has_converged
 from .solve import solve_problem
 from .solvers import ModelDescent
 from .summaries import Described, Facts, Names, low_weights
@@ -48,14 +48,14 @@ class ModelSolution(Described):
     @property
     def converged(self) -> Bool[Array, "*batch"]:
         """Whether the certificate holds."""
-        return self.status == Status.converged.value
+        return has_converged(self.status)
 
     def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
         """The model's value for each row of X."""
         if self.status.ndim:
             return jax.vmap(lambda own: own.predict(X))(self)
         rows = _rows(numeric("X", X), self.objective.dtype)
-        return jax.vmap(as_scalar_function(self.model))(jnp.asarray(rows))
+        return jax.vmap(as_scalar_function(self.model))(device_array(rows))
 
     def _headline(self) -> list[str]:
         if self.status.ndim:
@@ -199,7 +199,7 @@ def solve_model(
         raise_unless([finite("X", on_host(given.X)), *arrays])
     problem = posed.problem if given.X.dtype.kind not in "iu" else replace(posed.problem, X=given.X)
     solution = _solve(problem, parameters, cast(leaves, dtype), posed.settings)
-    if not posed.traced and int(solution.status) == Status.invalid_input:
+    if not posed.traced and on_host(solution.status) == Status.invalid_input:
         raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")
     report(solution, posed, "solve_model")
     return solution

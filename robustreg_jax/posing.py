@@ -76,7 +76,10 @@ class Settings(NamedTuple):
     """Where a solve starts if it is given no start."""
 
     def requirements(self) -> list[Requirement]:
-        own = [nonnegative("tol", self.tol), nonnegative("max_steps", self.max_steps)]
+        own = [
+            nonnegative("tol", self.tol),
+            Requirement("max_steps", self.max_steps, self.max_steps >= 0, "finite and nonnegative"),
+        ]
         return own + self.solver.requirements()
 
 

@@ -53,16 +53,19 @@ def report(solution: Ending, posed: Posed, name: str | None = None) -> None:
     """Raise or warn unless the solve converged. `name` is by default the solver's."""
     if posed.traced:
         return
-    status, settings = Status(int(solution.status)), posed.settings
+    status = Status(int(on_host(solution.status)))
+    if status == Status.converged:
+        return
+    error, steps, tol = on_host((solution.error, solution.steps, posed.settings.tol))
     if status == Status.invalid_input:
         _raise_for_data(posed)
-    if status != Status.converged and float(solution.error) <= float(settings.tol):
+    if float(error) <= float(tol):
         warn(f"A better model may be missed: a solve in the search {_CAUSES[status]}.")
-    elif status != Status.converged:
+    else:
         warn(
-            f"{name or type(settings.solver).__name__} did not converge: its error is "
-            f"{float(solution.error):.1e} against tol {float(settings.tol):.1e} after "
-            f"{int(solution.steps)} steps, when it {_CAUSES[status]}. The result is its best "
+            f"{name or type(posed.settings.solver).__name__} did not converge: its error is "
+            f"{float(error):.1e} against tol {float(tol):.1e} after "
+            f"{int(steps)} steps, when it {_CAUSES[status]}. The result is its best "
             "iterate."
         )
 

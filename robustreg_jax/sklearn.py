@@ -137,7 +137,7 @@ class _Tuned(_Linear):
         padded = Padded.of(X, weights, penalty)
         if self.random_state is not None:
             seed = check_random_state(self.random_state).randint(2**31 - 1)
-            options["key"] = jax.random.key(seed)
+            options["key"] = np.array([0, seed], np.uint32)
         options |= {
             name: getattr(self, name) for name in ("criterion", "solver", "tol", "max_steps")
         }

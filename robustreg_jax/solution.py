@@ -4,13 +4,15 @@ import dataclasses
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .arrays import numeric, one_per_row, prediction_rows
+from .arrays import device_array, host_array, numeric, one_per_row, prediction_rows
+from .compilation import sent
 from .linalg.groups import nearest
 from .summaries import Described, Facts, Names, listed, low_weights, variables
 
@@ -37,6 +39,61 @@ class Status(enum.IntEnum):
 def fields_of(record: Any) -> dict[str, Any]:
     """The fields of a module by their names, to make a subclass from."""
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def has_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    """Whether each status is `converged`."""
+    if isinstance(status, jax.Array):
+        return _is_converged(status)
+    return status == Status.converged.value
+
+
+@jax.jit
+def _is_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    return status == Status.converged.value
+
+
+@jax.jit
+def _fitted(
+    intercept: Float[Array, "*batch"], coef: Float[Array, "*batch p"], X: Float[Array, "m p"] | None
+) -> Float[Array, "*batch m"]:
+    if X is None:
+        return intercept[..., None] + coef
+    # With X on the left, XLA stores no transposed copy of it.
+    fitted = jnp.tensordot(X, coef, (1, -1), precision="highest")
+    return intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
+
+
+@jax.jit
+def _padded_with_nan(
+    centres: Float[Array, "*batch n"], count: Int[Array, "*batch"]
+) -> Float[Array, "*batch n"]:
+    position = lax.broadcasted_iota(jnp.int32, centres.shape, centres.ndim - 1)
+    return jnp.where(position < count[..., None], centres, jnp.nan)
+
+
+@jax.jit
+def _nearest_groups(
+    offsets: Float[Array, "*batch n"],
+    count: Int[Array, "*batch"],
+    y: Float[Array, " m"],
+    fitted: Float[Array, "*batch m"],
+) -> Int[Array, "*batch m"]:
+    remainder = jnp.broadcast_to(y, fitted.shape) - fitted
+    labels = jnp.vectorize(nearest, signature="(n),(),(m)->(m)")(offsets, count, remainder)
+    return jnp.where(jnp.isfinite(remainder), labels.astype(jnp.int32), -1)
+
+
+@jax.jit
+def _with_offsets(
+    offsets: Float[Array, "*batch n"],
+    count: Int[Array, "*batch"],
+    labels: Int[Array, "..."],
+    fitted: Float[Array, "*batch m"],
+) -> Float[Array, "*batch m"]:
+    labels = jnp.broadcast_to(labels, fitted.shape)
+    known = (labels >= 0) & (labels < count[..., None])
+    return jnp.where(known, jnp.take_along_axis(offsets, labels, -1), jnp.nan) + fitted
 
 
 def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = None) -> str:
@@ -74,18 +131,14 @@ class Solution(Described):
     @property
     def converged(self) -> Bool[Array, "*batch"]:
         """Whether the certificate holds."""
-        return self.status == Status.converged.value
+        return has_converged(self.status)
 
     def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
         """`intercept + X @ coef` for the m rows of X. `None` is the identity design."""
-        if X is None:
-            return self.intercept[..., None] + self.coef
-        rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
-        # With X on the left, XLA stores no transposed copy of it.
-        fitted = jnp.tensordot(
-            jnp.asarray(rows, jnp.result_type(self.coef)), self.coef, (1, -1), precision="highest"
-        )
-        return self.intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
+        if X is not None:
+            rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
+            X = device_array(rows, jnp.result_type(self.coef))
+        return _fitted(*sent((self.intercept, self.coef, X)))
 
     def _terms(self) -> Facts:
         """What was fitted and chosen, if the result knows."""
@@ -140,9 +193,11 @@ class SubgroupSolution(Solution):
     def centres(self) -> Float[Array, "*batch k"]:
         """The groups' intercepts. In a trace or a batch there are n, and NaN past `n_groups`."""
         if self.n_groups.ndim or isinstance(self.n_groups, Tracer):
-            position = lax.iota(jnp.int32, self._centres.shape[-1])
-            return jnp.where(position < self.n_groups[..., None], self._centres, jnp.nan)
-        return self._centres[: int(self.n_groups)]
+            return _padded_with_nan(*sent((self._centres, self.n_groups)))
+        count = int(host_array(self.n_groups))
+        if isinstance(self._centres, np.ndarray):
+            return self._centres[:count]
+        return lax.slice_in_dim(self._centres, 0, count)
 
     def _terms(self) -> Facts:
         count = int(self.n_groups)
@@ -163,10 +218,8 @@ class SubgroupSolution(Solution):
         A row with a NaN or an infinity gets −1.
         """
         fitted = self.predict(X)
-        remainder = jnp.asarray(one_per_row("y", y, fitted.shape[-1]), fitted.dtype) - fitted
-        each = jnp.vectorize(nearest, signature="(n),(),(m)->(m)")
-        labels = each(self._offsets, self.n_groups, remainder).astype(jnp.int32)
-        return jnp.where(jnp.isfinite(remainder), labels, -1)
+        y = device_array(one_per_row("y", y, fitted.shape[-1]), fitted.dtype)
+        return _nearest_groups(*sent((self._offsets, self.n_groups, y, fitted)))
 
     def predict(
         self, X: ArrayLike | None, labels: ArrayLike | None = None
@@ -184,6 +237,5 @@ class SubgroupSolution(Solution):
         if labels.dtype.kind not in "iu" or labels.shape[-1:] not in ((), fitted.shape[-1:]):
             got = f"{labels.dtype} of shape {labels.shape}"
             raise ValueError(f"labels must be one integer for each row of X, but got {got}")
-        labels = jnp.broadcast_to(jnp.asarray(labels, jnp.int32), fitted.shape)
-        known = (labels >= 0) & (labels < self.n_groups[..., None])
-        return jnp.where(known, jnp.take_along_axis(self._offsets, labels, -1), jnp.nan) + fitted
+        labels = device_array(labels, np.int32)
+        return _with_offsets(*sent((self._offsets, self.n_groups, labels, fitted)))

@@ -78,7 +78,7 @@ class Described(eqx.Module):
     def __repr__(self) -> str:
         if _traced(self):
             return eqx.tree_pformat(self)
-        return f"<{type(self).__name__}: {', '.join(self._headline())}>"
+        return f"<{type(self).__name__}: {', '.join(jax.device_get(self)._headline())}>"
 
     def summary(self, names: Names = None) -> str:
         """What was fitted and chosen, the variables, the outliers and the certificate, as text.
@@ -87,7 +87,7 @@ class Described(eqx.Module):
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")
-        facts = self._facts(names)
+        facts = jax.device_get(self)._facts(names)
         width = max(map(len, facts)) + 2
         lines = (
             f"  {title:<{width}}" + text.replace("\n", "\n" + " " * (width + 2))

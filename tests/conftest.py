@@ -17,6 +17,8 @@ FLAGS = [
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)  # Only the sharding tests use more than the first.
 gc.set_threshold(100_000, 20, 50)  # Tracing makes many objects, and few of them are garbage.
 

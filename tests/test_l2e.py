@@ -66,7 +66,7 @@ def test_isotonic_fits_are_as_low_as_those_from_the_start_of_the_paper(dtype):
     for seed in range(4):
         y = rr.datasets.l2e_curve("isotonic", seed=seed).y
         solution = rr.solve(None, y.astype(dtype), L2E, rr.Isotonic())
-        assert solution.objective < isotonic_by_the_paper(y, y, 5.0, 30)[1] * (1 - 1e-3)
+        assert float(solution.objective) < isotonic_by_the_paper(y, y, 5.0, 30)[1] * (1 - 1e-3)
 
 
 @pytest.mark.parametrize("method", ["newton", "mm", "gradient"])

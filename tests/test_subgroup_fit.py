@@ -55,7 +55,7 @@ def test_units_origins_order_and_repeats_do_not_matter():
     rows, units = rng.permutation(np.arange(200).repeat(counts)), 10.0 ** rng.integers(-6, 7, 50)
     moved = (X[rows] + 3) * units, -1e4 * y[rows] + 5e4
     other = rr.fit_subgroups(*(part.astype(np.float32) for part in moved))
-    np.testing.assert_allclose(other.coef * units / -1e4, plain.coef, atol=2e-3)
+    np.testing.assert_allclose(np.asarray(other.coef) * units / -1e4, plain.coef, atol=2e-3)
     np.testing.assert_array_equal(1 - other.labels, plain.labels[rows])
 
 

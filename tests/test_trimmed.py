@@ -104,7 +104,7 @@ def test_weights_are_repeats_and_the_scale_is_consistent():
     assert weights.sum() <= 40
     np.testing.assert_allclose(weighted.coef, repeated.coef, atol=1e-6)
     kept = kept_weights(TRIMMED, y - np.asarray(weighted.predict(X)), weights)
-    np.testing.assert_allclose(weighted.row_weights * weights, kept)
+    np.testing.assert_allclose(np.asarray(weighted.row_weights) * weights, kept)
     noise = 3 * norm.ppf((np.arange(2000) + 0.5) / 2000)
     for keep in 0.5, 0.75, 1.0:
         assert rr.Trimmed(keep).scale(noise, np.ones(2000)) == pytest.approx(3, rel=1e-3)

@@ -66,7 +66,8 @@ def test_the_optimizer_steps_on_the_logs_and_may_use_the_value(capsys):
     optimizer = optax.chain(
         optax.sgd(0.01), optax.contrib.reduce_on_plateau(), optax.add_noise(0.0, 1.0, key=0)
     )
-    result = tuned(penalty, steps=1, optimizer=optimizer, progress=True)
+    with jax.numpy_dtype_promotion("standard"):  # These parts of Optax mix integers and floats.
+        result = tuned(penalty, steps=1, optimizer=optimizer, progress=True)
     step = -0.01 * 0.05 * start.gradient["penalty.lam"] / start.score
     assert np.log(result.penalty.lam / 0.05) == pytest.approx(float(step))
     assert result.penalty.factor[0] == 0

@@ -35,7 +35,7 @@ class Face(eqx.Module):
     @staticmethod
     def origin_for(problem: Problem) -> Coefs:
         """Where to centre the columns."""
-        return robust_origin(problem.X, problem.share) * problem.centred
+        return robust_origin(problem.X, problem.share) * float(problem.centred)
 
     @property
     def support(self) -> CoefMask:

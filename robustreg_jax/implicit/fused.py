@@ -42,7 +42,7 @@ class _Sweep(NamedTuple):
 
 
 def _nearest_on_each_side(groups: Groups, residual: Rows, present: Array) -> Bool[Array, " n"]:
-    side = 2 * groups.label + (residual > 0)
+    side = 2 * groups.label + (residual > 0).astype(jnp.uint32)
     size = jnp.where(present, jnp.abs(residual), jnp.inf)
     return present & (size == jnp.full(2 * size.size, jnp.inf, size.dtype).at[side].min(size)[side])
 
@@ -80,7 +80,7 @@ class FusedFace(Face):
         else:
             groups = _joined(problem, groups, best.score, spread)
             active = present & (jnp.abs(residual / scale + best.score) < 1 - eps**0.5)
-        adrift = groups.totals(active * weights)[groups.label] == 0
+        adrift = groups.totals(jnp.where(active, weights, 0))[groups.label] == 0
         holding = active | (adrift & _nearest_on_each_side(groups, residual, present))
         own = groups.number + lax.iota(jnp.uint32, weights.size)
         ties = grouped(jnp.where(active, groups.label, own).astype(weights.dtype), weights)
@@ -107,7 +107,8 @@ class FusedFace(Face):
         (within, moves, common), share = unknowns.other, problem.share
         bound = jnp.where(jnp.isinf(problem.bound), 0, problem.bound)
         score = jnp.where(self.active, self.score, jnp.sign(self.score) * bound)
-        score += self.ties.contrast(within, share) + self.holding * common[self.groups.label]
+        held = jnp.where(self.holding, common[self.groups.label], 0)
+        score += self.ties.contrast(within, share) + held
         residual = self.residual_near(problem, unknowns)
         saddle = jnp.sum(share * score * (residual - problem.smoothing * score / 2))
         penalty = problem.separable.value(jnp.where(self.support, unknowns.coef, 0))
@@ -116,7 +117,8 @@ class FusedFace(Face):
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Solve without the fusion's curvature, and feed that back. NaN if this does not settle."""
         assert isinstance(problem, FusedProblem)
-        groups, held, one = self.groups, self.holding * problem.share, jnp.ones_like(self.scale)
+        groups, one = self.groups, jnp.ones_like(self.scale)
+        held = jnp.where(self.holding, problem.share, 0)
         design, mass = Whole(problem.X, self.origin, problem.share), groups.totals(held)
         slopes = problem.slopes_only(Rank(problem.smoothing * one), one)
         face = PolyhedralFace(
@@ -127,7 +129,8 @@ class FusedFace(Face):
 
         def sweep(state: _Sweep) -> _Sweep:
             common = divide(state.reaction - rhs.other[1], mass)
-            push = rhs.coef + self.support * design.correlate(held * common[groups.label])
+            correlation = design.correlate(held * common[groups.label])
+            push = rhs.coef + jnp.where(self.support, correlation, 0)
             coef, within = face.solve_hessian(slopes, Unknowns(push, rhs.other[0]))
             moves = -divide(rhs.other[2] + groups.totals(held * design.times(coef)), mass)
             moves -= problem.smoothing * common

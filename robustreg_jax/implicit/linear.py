@@ -52,5 +52,5 @@ class Hessian:
         # LU, because a concave term can make the matrix indefinite. Its pivots depend on scaling.
         unit = jnp.where(mask, divide(1, jnp.sqrt(size)), 1)
         matrix = DenseSystem.build(view, self._active, self._stiffness, diagonal).restricted(mask)
-        factors = jax.scipy.linalg.lu_factor(unit[:, None] * matrix * unit)
+        factors = jax.scipy.linalg.lu_factor(unit[:, None] * matrix * unit[None])
         return lambda values: unit * jax.scipy.linalg.lu_solve(factors, unit * values)

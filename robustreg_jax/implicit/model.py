@@ -34,7 +34,9 @@ class ModelFace(SmoothFace):
             return jax.grad(self.lagrangian, 1)(problem, self.unknowns()._replace(coef=coef)).coef
 
         size = problem.sensitivities(self.coef) ** 2 * problem.loss.normal_curvature
-        inverse = divide(self.support, size + jnp.abs(penalty_curvature(problem, self.coef)))
+        inverse = divide(
+            self.support.astype(size.dtype), size + jnp.abs(penalty_curvature(problem, self.coef))
+        )
         move, _, converged = conjugate_gradients(
             jax.linearize(gradient, self.coef)[1],
             rhs.coef,

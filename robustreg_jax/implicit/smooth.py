@@ -26,7 +26,7 @@ class SmoothFace(Face):
         return Unknowns(self.coef, jnp.zeros((), self.coef.dtype))
 
     def level(self, unknowns: Unknowns) -> Scalar:
-        return unknowns.other * self.intercept
+        return unknowns.other * float(self.intercept)
 
     def lagrangian(self, problem: Problem, unknowns: Unknowns) -> Scalar:
         loss = problem.residual_loss.value(self.residual_near(problem, unknowns), problem.weights)
@@ -42,7 +42,7 @@ class SmoothFace(Face):
         size = columns.norm**2 * jnp.sum(share * at.safe_curvature)
         bend = jnp.where(self.support, penalty_curvature(problem, self.coef), 0)
         support = self.support & (size + jnp.abs(bend) > 0)
-        lift = divide(rhs.other * self.intercept, jnp.sum(mass))
+        lift = divide(rhs.other * float(self.intercept), jnp.sum(mass))
         push = jnp.where(support, rhs.coef - lift * columns.correlate(mass), 0)
         hessian = Hessian(weighting, share, jnp.ones_like(lift))
 

@@ -25,7 +25,7 @@ def following(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
     """
     share, eps, scaled = fixed.share, epsilon(best.coef), isinstance(fixed.loss, L2E)
     at, origin = expand(fixed, best.residual, best.step), robust_origin(fixed.X, share)
-    design = about(fixed, origin := origin * fixed.intercept)
+    design = about(fixed, origin := origin * float(fixed.intercept))
     metric = metric_of(fixed, design, share * at.safe_curvature)
     # A prox that can jump leaves the solution in place only if its step is short enough.
     width = 1 if isinstance(fixed.X, Identity) else fixed.width
@@ -37,11 +37,11 @@ def following(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
     others = jnp.stack([metric.mass, 1 / best.step])
     curvatures = jnp.append(diagonal, others)
     # What the loss does not determine stays where it is.
-    unused = jnp.array([not fixed.intercept, not scaled])
+    unused = jnp.array([not fixed.intercept, not scaled], others.dtype)
     ridge = jnp.append(eps**0.25 * metric.raised + eps**0.75 * metric.diagonal, unused * others)
 
     def level(x: Vector) -> Scalar:
-        return (x[-2] - jnp.sum(metric.mean * (x[:-2] - best.coef))) * fixed.intercept
+        return (x[-2] - jnp.sum(metric.mean * (x[:-2] - best.coef))) * float(fixed.intercept)
 
     def residual(problem: Problem, x: Vector) -> Rows:
         def raw(problem: Problem, x: Vector) -> Rows:
@@ -51,7 +51,7 @@ def following(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
         return best.residual + (raw(problem, x) - raw(fixed, solution))
 
     def scale(x: Vector) -> Scalar:
-        return best.step * jnp.exp(-x[-1] * scaled)
+        return best.step * jnp.exp(-x[-1] * float(scaled))
 
     def loss(problem: Problem, x: Vector) -> Scalar:
         return jnp.sum(problem.share * expand(problem, residual(problem, x), scale(x)).value)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .devices import cond, gather_columns, on_cpu, replicated, shared_mesh, varying, while_loop
 from .lanes import largest_over_lanes
-from .products import dot, epsilon
+from .products import dot, epsilon, plain_dot
 from .reductions import anywhere, together, total
 from .segments import running_count
 from .types import CoefMask, Coefs, Count, Design, Flag, Rows, Vector
@@ -94,14 +94,14 @@ def deviation(mean: Vector, mean_square: Vector, centred: bool) -> Vector:
     If the model has no level to take out, it is the root mean square. It is NaN if the squares
     underflowed, or the column would pass for a constant one.
     """
-    variance = jnp.maximum(mean_square - centred * mean * mean, epsilon(mean) * mean_square)
+    variance = jnp.maximum(mean_square - float(centred) * mean * mean, epsilon(mean) * mean_square)
     return jnp.where((variance == 0) & (mean != 0), jnp.nan, jnp.sqrt(variance))
 
 
 def column_norms(X: Design, origin: Coefs, share: Rows, centred: bool) -> Coefs:
     """The `deviation` of each column. If `centred`, it is exactly zero for a constant one."""
-    weighted = share[:, None] * (X - origin)
-    moments = together(total(weighted), total(weighted * (X - origin)), axis=0)
+    weighted = share[:, None] * (X - origin[None])
+    moments = together(total(weighted), total(weighted * (X - origin[None])), axis=0)
     return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
 
 
@@ -125,23 +125,25 @@ class Whole(NamedTuple):
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
         if isinstance(self.X, Identity):
             return jnp.where(self.share > 0, coef, 0)
-        fitted = replicated(dot(self.X, replicated(coef).T).T)
-        fitted -= jnp.sum(coef * self.origin, axis=-1, keepdims=True)
+        fitted = replicated(plain_dot(self.X, replicated(coef).T).T)
+        fitted -= jnp.sum(coef * jnp.broadcast_to(self.origin, coef.shape), axis=-1, keepdims=True)
         return jnp.where(self.share > 0, fitted, 0)
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         if isinstance(self.X, Identity):
             return rows
-        return replicated(dot(rows, self.X)) - jnp.sum(rows, axis=-1, keepdims=True) * self.origin
+        products = replicated(dot(rows, self.X))
+        origin = jnp.broadcast_to(self.origin, products.shape)
+        return products - jnp.sum(rows, axis=-1, keepdims=True) * origin
 
     def centred_times(self, coef: Coefs) -> Rows:
         """`times`, centring the columns before they round. It is slower, and keeps more digits."""
-        centred = self.X - _inseparable(self.origin, coef)
-        return jnp.where(self.share > 0, fused_sums(centred * replicated(coef), 1), 0)
+        centred = self.X - _inseparable(self.origin, coef)[None]
+        return jnp.where(self.share > 0, fused_sums(centred * replicated(coef)[None], 1), 0)
 
     def centred_correlate(self, rows: Rows) -> Coefs:
         """`correlate`, likewise."""
-        return fused_sums((self.X - _inseparable(self.origin, rows)) * rows[:, None], 0)
+        return fused_sums((self.X - _inseparable(self.origin, rows)[None]) * rows[:, None], 0)
 
 
 class Block(NamedTuple):
@@ -179,7 +181,7 @@ class Block(NamedTuple):
         if self.columns is not None:
             return self.columns[: self.k, which].T
         (X, origin, share), chosen = self.whole, self.chosen[: self.k]
-        entries = _entries(X, which, chosen) - origin[chosen]
+        entries = _entries(X, which, chosen) - origin[chosen][None]
         return jnp.where(share[which, None] > 0, entries, 0)
 
 

@@ -59,13 +59,14 @@ def least_rows(sizes: Lists, weights: Rows, amounts: Each) -> Lists:
     keys = ordered_bits(sizes.astype(jnp.float32)) >> _IGNORED_BITS
     edge = _edges(keys, weights, amounts, 31 - _IGNORED_BITS)
     rest = divide(amounts - _weight(keys < edge, weights), _weight(keys == edge, weights))
-    return jnp.clip(edge - keys + jnp.minimum(rest, 1)[:, None], 0, 1) * (weights > 0)
+    part = (edge - keys).astype(rest.dtype) + jnp.minimum(rest, 1)[:, None]
+    return jnp.where(weights[None] > 0, jnp.clip(part, 0, 1), 0)
 
 
 def _quantiles(values: Lists, weights: Rows, amounts: Each) -> Each:
     """The value at which the weight from below reaches the amount. Between two, the midpoint."""
     margin = jnp.minimum(_ROUNDING * epsilon(amounts) * amounts, 0.25)
-    bits, present = ordered_bits(lax.stop_gradient(values)), weights > 0
+    bits, present = ordered_bits(lax.stop_gradient(values)), weights[None] > 0
     wide = values.dtype.itemsize > 4
     high = (bits >> 32).astype(jnp.int32) if wide else bits
     edge = _edges(high, weights, amounts - margin, 32)

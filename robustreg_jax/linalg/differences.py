@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,7 +51,8 @@ class Difference(Term):
             points = number(numeric("points", points))
             if points.ndim != 1:
                 raise ValueError(f"points must be a vector, but has shape {points.shape}")
-            self.gaps = points[1:] - points[:-1]  # Before any cast, which could merge timestamps.
+            # Before any cast, which could merge timestamps.
+            self.gaps = (jnp.diff if isinstance(points, jax.Array) else np.diff)(points)
 
     def requirements(self) -> list[Requirement]:
         if self.gaps is None:
@@ -258,7 +260,7 @@ class Chain(NamedTuple):
             ]
             return moved, variance
 
-        units = ([zero + (a == b) for b in range(order)] for a in range(order))
+        units = ([zero + float(a == b) for b in range(order)] for a in range(order))
         variance = lax.scan(later, [self.first.solve(unit) for unit in units], self.steps)[1]
         _, pivot, _, held, loose = self.steps
         rest = jnp.maximum(1 - held * variance * pivot, 16 * epsilon(pivot))

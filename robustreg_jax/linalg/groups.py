@@ -11,6 +11,7 @@ from .devices import while_loop
 from .products import divide
 from .segments import running_count
 from .sorting import argsort, unsort
+from .sums import segment_sums
 from .types import RowIndex, Rows, Scalar
 
 
@@ -60,7 +61,7 @@ class Groups(NamedTuple):
 
     def totals(self, values: Rows) -> Rows:
         """The sum over the rows of each group."""
-        return jnp.zeros_like(values).at[self.label].add(values)
+        return segment_sums(values, self.label)
 
     def moments(
         self, edges: UInt32[Array, "e m"], about: Float[Array, " m"], width: Scalar
@@ -81,7 +82,7 @@ class Groups(NamedTuple):
 
         def within_tile(low: Array, high: Array) -> Float[Array, "3 w m"]:
             mass, mean, square = jnp.moveaxis(running[high] - running[low], -1, 0)
-            shift = jnp.where(high > low, anchor[low] - about, 0)
+            shift = jnp.where(high > low, anchor[low] - about[None], 0)
             moved = mean + shift * mass
             return jnp.stack([mass, moved, square + shift * (mean + moved)])
 
@@ -99,7 +100,7 @@ def grouped(values: Rows, weights: Rows) -> Groups:
     label = running_count(starts) - 1
     first = jnp.zeros_like(position).at[jnp.where(starts, label, values.size)]
     centre = ordered[first.set(position, mode="drop")[jnp.minimum(position, label[-1])]]
-    mass = jnp.zeros_like(weights).at[label].add(weights[order])
+    mass = segment_sums(weights[order], label)
     return Groups(centre, mass, label[-1] + 1, unsort(label, order))
 
 

@@ -8,10 +8,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .devices import shared_mesh
+from .sums import block_length, sum_of_blocks
+from .types import Count
 
-def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+
+def plain_dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` without the reduced precision that GPUs and TPUs use by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`plain_dot`, with a long sum taken in blocks on a CPU. Slices would gather a sharded X."""
+    block = block_length(a, -1)
+    if block is None or shared_mesh((a, b)) is not None:
+        return plain_dot(a, b)
+
+    def part(first: Count | int, length: int) -> Array:
+        return plain_dot(
+            lax.dynamic_slice_in_dim(a, first, length, a.ndim - 1),
+            lax.dynamic_slice_in_dim(b, first, length, max(b.ndim - 2, 0)),
+        )
+
+    return lax.platform_dependent(
+        cpu=lambda: sum_of_blocks(part, a.shape[-1], block), default=lambda: plain_dot(a, b)
+    )
 
 
 def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:

@@ -12,6 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 Seed: TypeAlias = UInt32[Array, "..."]
 
 
+@jax.jit
+def as_threefry(words: UInt32[Array, " k"]) -> PRNGKeyArray:
+    """The Threefry key with this data or, for the longer data of other generators, their hash.
+
+    Everything here needs Threefry, whose derived keys are random bits, the same under `vmap`.
+    """
+    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    return reduce(jax.random.fold_in, words[2:], key)
+
+
 def stable_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     """Unlike those of `split`, the first keys do not depend on `count`."""
     return jax.vmap(partial(jax.random.fold_in, key))(lax.iota(jnp.uint32, count))
@@ -31,7 +41,8 @@ def _mixed(bits: Seed) -> Seed:
 
 def branch(seed: Seed, label: ArrayLike) -> Seed:
     """A new seed for each label: far quicker to compile than `fold_in`, and enough for starts."""
-    return _mixed(seed + np.uint32(0x9E3779B9) * (jnp.asarray(label, jnp.uint32) + 1))
+    seed, label = jnp.broadcast_arrays(seed, jnp.asarray(label, jnp.uint32))
+    return _mixed(seed + np.uint32(0x9E3779B9) * (label + 1))
 
 
 def uniform(seed: Seed) -> Float[Array, "..."]:

@@ -2,7 +2,7 @@
 
 XLA's CPU backend compiles a plain reduction as three or four kernels, and compile time grows with
 the number of kernels. A reduction of several arrays at once stays one, fused with its operands.
-Its sums run in sequence, so it suits counts, extremes and sums that need only a few digits.
+Its sums run in sequence, or in blocks if they are long, and keep fewer digits than `jnp.sum`.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+
+from .devices import shared_mesh
+from .sums import block_length
 
 
 class Reduction(NamedTuple):
@@ -39,6 +42,13 @@ def anywhere(flags: Array) -> Reduction:
     return Reduction(flags, lax.bitwise_or, False)
 
 
+def _in_blocks(values: Array, neutral: np.ndarray, axis: int, block: int) -> Array:
+    """With the axis padded, and split into blocks."""
+    shape = values.shape
+    padding = [(0, -size % block * (own == axis), 0) for own, size in enumerate(shape)]
+    return lax.pad(values, neutral, padding).reshape(*shape[:axis], -1, block, *shape[axis + 1 :])
+
+
 def together(*reductions: Reduction, axis: int = -1) -> tuple[Array, ...]:
     """Carry out reductions of arrays of one shape. They cannot be differentiated."""
 
@@ -47,4 +57,13 @@ def together(*reductions: Reduction, axis: int = -1) -> tuple[Array, ...]:
 
     values = tuple(r.values for r in reductions)
     neutral = tuple(np.asarray(r.neutral, r.values.dtype) for r in reductions)
-    return tuple(lax.reduce(values, neutral, combine, (axis % values[0].ndim,)))
+    axis %= values[0].ndim
+    block = max(block_length(r.values, axis) or 0 for r in reductions)
+    sharded = values[0].ndim > 1 and shared_mesh(values) is not None  # Blocks would gather X.
+    if block and not sharded:
+        blocks = tuple(_in_blocks(*own, axis, block) for own in zip(values, neutral, strict=True))
+        values = tuple(lax.reduce(blocks, neutral, combine, (axis + 1,)))
+        # A reduction of one array runs as a tree.
+        parts = zip(values, neutral, reductions, strict=True)
+        return tuple(lax.reduce(part, start, r.combine, (axis,)) for part, start, r in parts)
+    return tuple(lax.reduce(values, neutral, combine, (axis,)))

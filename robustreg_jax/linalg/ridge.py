@@ -28,11 +28,11 @@ class Ridge(NamedTuple):
         """`norm` is the columns' standard deviation, or `least_norm` if that is more."""
         (X, origin, share), (n, p) = design, design.X.shape
         # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
-        A = jnp.sign(share)[:, None] * (X - origin)
-        mean = dot(share, A) * centred
+        A = jnp.sign(share)[:, None] * (X - origin[None])
+        mean = dot(share, A) * float(centred)
         norm = deviation(mean, dot(share, A * A), centred)
         norm = jnp.where(norm == 0, 0, jnp.maximum(norm, least_norm))
-        A = jnp.sign(share)[:, None] * divide(A - mean, norm)
+        A = jnp.sign(share)[:, None] * divide(A - mean[None], norm[None])
         root = jnp.sqrt(share)
         scaled = root[:, None] * A
         gram = dot(scaled.T, scaled) if p <= n else dot(scaled, scaled.T)

@@ -37,7 +37,7 @@ def by_doubling(step: Step, start: State, entries: Any, reverse: bool) -> tuple[
 
     maps = jax.vmap(as_map)(entries)
     maps = lax.scan(double, maps, 1 << lax.iota(jnp.int32, (len(maps) - 1).bit_length()))[0]
-    after = jnp.sum(maps[:, :, :-1] * first, axis=2) + maps[:, :, -1]
+    after = jnp.sum(maps[:, :, :-1] * first[None, None], axis=2) + maps[:, :, -1]
     results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
     return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
 

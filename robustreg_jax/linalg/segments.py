@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .products import divide
+from .sums import segment_sums
 from .types import RowIndex, Rows
 
 
@@ -19,7 +20,7 @@ def segment_means(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
     """Entry s is the mean of segment s. Rows of weight zero may hold anything."""
     # Each segment is summed by itself: one running sum would lose small values after a huge one.
     terms = jnp.stack([weights * jnp.where(weights > 0, values, 0), weights], axis=1)
-    sums = jnp.zeros_like(terms).at[segment].add(terms)
+    sums = segment_sums(terms, segment)
     return divide(sums[:, 0], sums[:, 1])
 
 

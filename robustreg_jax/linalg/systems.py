@@ -29,14 +29,16 @@ class DenseSystem(NamedTuple):
         return DenseSystem(gram, diagonal + jitter(diagonal) * jnp.diagonal(gram))
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
-        return dot(vectors, self.gram) + self.diagonal * vectors
+        return dot(vectors, self.gram) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
 
     def restricted(self, mask: Bool[Array, " k"]) -> Float[Array, "k k"]:
         """The matrix on the masked coordinates, and the identity on the others."""
-        matrix = jnp.where(mask[:, None] & mask, self.gram, 0)
+        matrix = jnp.where(mask[:, None] & mask[None], self.gram, 0)
         # Indices that depend on the mask keep XLA from storing an identity matrix for the loop.
         index = jnp.where(mask, 0, mask.size) + lax.iota(jnp.int32, mask.size)
-        return matrix + jnp.where(index[:, None] == index, jnp.where(mask, self.diagonal, 1), 0)
+        return matrix + jnp.where(
+            index[:, None] == index[None], jnp.where(mask, self.diagonal, 1), 0
+        )
 
     def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
         """NaN if the matrix is not positive definite. `rhs` is zero outside the mask."""
@@ -63,7 +65,7 @@ class ImplicitSystem(NamedTuple):
             return self.stiffness * self.share * self.ties.contrast(fitted, self.share)
 
         rows = jnp.vectorize(curve, signature="(n)->(n)")(self.view.times(vectors))
-        return self.view.correlate(rows) + self.diagonal * vectors
+        return self.view.correlate(rows) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
 
     def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
         inverse = jnp.where(mask, divide(1, self.approximate_diagonal), 0)

@@ -91,7 +91,7 @@ class TiedRows(NamedTuple):
             share = jnp.concatenate([done.share[None], share])
             group = jnp.concatenate([done.group[None], self.ties.group[position]])
             rows = jnp.concatenate([done.mean[None], read(self.ties.order[position])])
-            mates = jnp.where(group[:, None] == group, share, 0)
+            mates = jnp.where(group[:, None] == group[None], share, 0)
             mass = dot(mates, jnp.ones_like(share))
             averaging = divide(mates, mass[:, None])
             centring = jnp.sqrt(share)[:, None] * (jnp.eye(chunk + 1, dtype=dtype) - averaging)

@@ -97,7 +97,7 @@ class WeightedRows(NamedTuple):
                 which = lax.dynamic_slice_in_dim(self.position, first, self.chunk)
                 mass = self.mass.at[which].get(mode="fill", fill_value=0)
             rows = read(which)
-            weighted = rows.T * mass
+            weighted = rows.T * mass[None]
             return dot(weighted, rows), dot(weighted, jnp.ones_like(mass))
 
         def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
@@ -115,4 +115,4 @@ class WeightedRows(NamedTuple):
         if not self.centred:
             return gram
         # Shrunk a little, so that the cancellation leaves a semidefinite matrix semidefinite.
-        return gram - sums[:, None] * (sums * divide(1 - jitter(sums), jnp.sum(self.mass)))
+        return gram - sums[:, None] * (sums * divide(1 - jitter(sums), jnp.sum(self.mass)))[None]

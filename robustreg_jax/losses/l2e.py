@@ -51,7 +51,9 @@ class L2E(ResidualLoss):
     def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
         square = jnp.clip(residual / scale, -FLAT, FLAT) ** 2
         mass = _PEAK * share * jnp.exp(-square / 2)
-        zeroth, second, fourth = jnp.sum(mass * jnp.stack([square**0, square, square**2]), axis=1)
+        zeroth, second, fourth = jnp.sum(
+            mass[None] * jnp.stack([square**0, square, square**2]), axis=1
+        )
         safe = _SQUARE + 4 * second
         slopes = _SQUARE - zeroth + second, safe - zeroth - fourth, safe
         return PrecisionSlopes(*(own / scale for own in slopes), 3 - square)  # pyright: ignore[reportCallIssue]
@@ -63,7 +65,7 @@ class L2E(ResidualLoss):
     def scale(self, residual: Rows, weights: Rows) -> Scalar:
         """About the best 1/τ near the median absolute residual. A solver refines it."""
         residual, share = jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights)
-        first = super().scale(residual, weights * (residual != 0))
+        first = super().scale(residual, jnp.where(residual != 0, weights, 0))
         first = or_one(first)
 
         def step(scale: Scalar, _: None) -> tuple[Scalar, None]:

@@ -137,7 +137,9 @@ class Pinball(PolyhedralLoss[Kinks]):
         point, centre = self._from_centre(residual, weights)
         exact, capped = self._sloped(point), jnp.clip(point, -CAP * spread, CAP * spread)
         terms = [exact * point, (exact - score) * point, exact * capped, (exact - score) * capped]
-        value, slack, *capped = jnp.sum(weights / jnp.sum(weights) * jnp.stack(terms), axis=1)
+        value, slack, *capped = jnp.sum(
+            (weights / jnp.sum(weights))[None] * jnp.stack(terms), axis=1
+        )
         return Fit(value, slack, *capped, centre)  # pyright: ignore[reportCallIssue]
 
 

@@ -58,7 +58,7 @@ class SortedLoss(PolyhedralLoss[Ties]):
         rounded = self.smoothing * score**2 / 2
         terms = [exact * point + rounded, (exact - score) * point]
         terms += [exact * capped + rounded, (exact - score) * capped]
-        value, slack, capped_value, capped_slack = jnp.sum(share * jnp.stack(terms), axis=1)
+        value, slack, capped_value, capped_slack = jnp.sum(share[None] * jnp.stack(terms), axis=1)
         return Fit(value, slack, capped_value, capped_slack, centre)
 
 

@@ -89,7 +89,9 @@ class Rowwise(ResidualLoss):
     shift_invariant: ClassVar[bool] = False
 
     def _argument(self, residual: Rows) -> Rows:
-        return residual if self.labels is None else 1 - self.labels * residual
+        if self.labels is None:
+            return residual
+        return 1 - jnp.broadcast_to(self.labels, residual.shape) * residual
 
     def _at_zero(self, like: Rows) -> tuple[Scalar, Scalar, Scalar]:
         return taylor(self.loss.profile, jnp.zeros((), like.dtype))
@@ -118,7 +120,7 @@ class Rowwise(ResidualLoss):
         else:  # The bound, lowered as the slope is, so that steps stay long in a flat tail.
             bound = jnp.asarray(self.loss.bound, u.dtype)
             secant = bound * jnp.minimum(divide(jnp.abs(slope), self.least_score(u), 1.0), 1)
-            slope = -self.labels * slope
+            slope = -jnp.broadcast_to(self.labels, slope.shape) * slope
         return Expansion(value, slope, curvature, jnp.maximum(jnp.abs(secant), curvature))
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:

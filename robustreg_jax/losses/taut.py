@@ -110,11 +110,11 @@ class TautString(NamedTuple):
         mass, ends = groups.mass, jnp.cumsum(groups.mass)
         # Row 0 comes from below and row 1 from above.
         room = bound + jnp.stack([force, -force])
-        inflow = -mass * room
+        inflow = (-mass)[None] * room
         held = _before(_backlog(jnp.stack([inflow[0], inflow[1, ::-1]])))
         held = jnp.stack([held[0], held[1, ::-1]])
         # Where each straight piece meets the parabola C.
-        linear = room - grip * mass
+        linear = room - (grip * mass)[None]
         root = jnp.hypot(linear, 2 * jnp.sqrt(grip * held))
         meets = jnp.where(
             linear > 0, divide(2 * held, linear + root), divide(root - linear, 2 * grip)

@@ -45,7 +45,8 @@ class Trimmed(ResidualLoss):
         return [Requirement("keep", self.keep, holds, "above 0 and at most 1", (0, 1))]
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
-        holds = [self.keep * n >= 1 - 1e-9 for n in (weights.sum(), (weights > 0).sum())]
+        counts = weights.sum(), (weights > 0).sum().astype(self.keep.dtype)
+        holds = [self.keep * n >= 1 - 1e-9 for n in counts]
         holds = holds[0] | holds[1] | ~(self.keep > 0) | ~(weights > 0).any()  # Named elsewhere.
         return [Requirement("keep", self.keep, holds, "enough to keep one row")]
 

@@ -51,13 +51,15 @@ class Fusion(eqx.Module):
         if isinstance(term, L1):
             beyond = 2 * lax.stop_gradient(jnp.max(jnp.abs(centres)) + jnp.max(jnp.abs(queries)))
             return beyond, beyond
-        return term.lam * isinstance(term, SCAD), term.a * term.lam
+        return term.lam * float(isinstance(term, SCAD)), term.a * term.lam
 
     def field(self, groups: Groups, queries: Float[Array, " m"]) -> Field:
         """The effect of all rows on one at each of these values."""
         term, (near, far) = self.term, self._knots(groups.centre, queries)
         reach = jnp.stack([-far, -near, 0 * near, 0 * near, near, far])[:, None]
-        edges = count_below(groups.centre, groups.number, queries + reach, jnp.asarray(_CLOSED))
+        edges = count_below(
+            groups.centre, groups.number, queries[None] + reach, jnp.asarray(_CLOSED)
+        )
         # The windows are: bent below, linear below, equal, linear above, bent above.
         mass, first, second = groups.moments(edges, queries, far)
         force = term.lam * (mass[1] - mass[3])

@@ -1,16 +1,35 @@
 """Argument handling shared by the proximal operators."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.types import Rows
+from ..arrays import device_array, host_array
+from ..linalg.types import Flag, Rows
 
 
 def as_float(x: ArrayLike) -> Float[Array, "..."]:
     """`x` as an array of its own floating type, or of the default one."""
-    x = jnp.asarray(x)
+    x = device_array(x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+@partial(jax.jit, static_argnames="above")
+def _in_range(value: Array, above: float | None) -> tuple[Array, Flag]:
+    valid = (value >= 0 if above is None else value > above) & (value < jnp.inf)
+    return jnp.where(valid, value, jnp.nan), jnp.all(valid)
+
+
+@jax.jit
+def spoiled_by(x: Array, number: Array) -> Array:
+    """`x`, or NaN throughout if any of the numbers is NaN."""
+    return x + 0 * jnp.sum(number)
+
+
+_ones_like = jax.jit(jnp.ones_like)
 
 
 def parameter(name: str, value: ArrayLike, like: Array, *, above: float | None = None) -> Array:
@@ -18,14 +37,11 @@ def parameter(name: str, value: ArrayLike, like: Array, *, above: float | None =
 
     A value out of range raises outside a trace and turns into NaN inside one.
     """
-    value = jnp.asarray(value, like.dtype)
-    valid = (value >= 0 if above is None else value > above) & (value < jnp.inf)
-    if isinstance(valid, Tracer):
-        return jnp.where(valid, value, jnp.nan)
-    if not valid.all():
+    checked, valid = _in_range(device_array(value, like.dtype), above)
+    if not isinstance(valid, Tracer) and not host_array(valid):
         rule = "nonnegative" if above is None else f"greater than {above:g}"
         raise ValueError(f"{name} must be {rule} and finite")
-    return value
+    return checked
 
 
 def vector_and_weights(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, Rows]:
@@ -33,10 +49,12 @@ def vector_and_weights(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, R
     x = as_float(x)
     if x.ndim != 1 or x.size == 0:
         raise ValueError(f"x must be a nonempty vector, but has shape {x.shape}")
-    weights = jnp.ones_like(x) if weights is None else parameter("weights", weights, x)
+    if weights is None:
+        return x, _ones_like(x)
+    weights = parameter("weights", weights, x)
     if weights.shape != x.shape:
         raise ValueError(f"weights has shape {weights.shape}, but x has shape {x.shape}")
-    return x + 0 * jnp.sum(weights), weights  # One bad weight spoils every entry.
+    return spoiled_by(x, weights), weights
 
 
 def vector_and_metric(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, Rows]:

@@ -28,7 +28,7 @@ def concave_threshold(profile: Callable[[Values], Values], x: Values, step: Valu
 
     # A minimum lies in each cell where the objective turns from falling to rising.
     cells = lax.iota(size.dtype, _CELLS + 1) / _CELLS
-    edges = cells.reshape(-1, *[1] * size.ndim) * size
+    edges = cells.reshape(-1, *[1] * size.ndim) * size[None]
     rising = jax.vmap(rises)(edges)
     gains = jax.vmap(gain)(edges)
     gains = jnp.where(~rising[:-1] & rising[1:], jnp.maximum(gains[:-1], gains[1:]), -jnp.inf)

@@ -187,7 +187,9 @@ class Fused(eqx.Module):
 
             def halve(trial: _Trial) -> _Trial:
                 # If no length gains, rounding hides the gain, and the whole pass is taken.
-                length = jnp.asarray(0.5, point.dtype) ** (trial.halvings % _HALVINGS)
+                length = jnp.asarray(0.5, point.dtype) ** (trial.halvings % _HALVINGS).astype(
+                    point.dtype
+                )
                 fit = jax.tree.map(lambda a, b: length * b + (1 - length) * a, old, new)
                 face = self.constraint.project(fit.jumps, ones, trial.inner, trial.running)
                 change, way = fit.coef - old.coef, fit.jumps - face.coef

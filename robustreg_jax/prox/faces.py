@@ -77,12 +77,15 @@ def _on_face(face: Face, projector: Projector, point: Coefs, metric: Coefs) -> C
 
 
 @eqx.filter_custom_jvp
-def proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
+def _proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
     """The minimizer, with the derivatives of its face. NaN if the search failed."""
     return _on_face(_search(projector, point, metric), projector, point, metric)
 
 
-@proximal_point.def_jvp
+@_proximal_point.def_jvp
 def _proximal_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Coefs, Any]:
     face = _search(*primals)
     return eqx.filter_jvp(lambda *moved: _on_face(face, *moved), primals, tangents)
+
+
+proximal_point = eqx.filter_jit(_proximal_point)

@@ -1,5 +1,7 @@
 """Exact weighted isotonic regression."""
 
+from functools import partial
+
 import jax
 from jaxtyping import ArrayLike
 
@@ -19,11 +21,15 @@ def _isotonic_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tu
     return jax.jvp(lambda x, weights: block_means(x, weights, block), primals, tangents)
 
 
+@partial(jax.jit, static_argnames="increasing")
+def _monotone(x: Rows, weights: Rows, increasing: bool) -> Rows:
+    return _isotonic(x, weights) if increasing else -_isotonic(-x, weights)
+
+
 def isotonic(x: ArrayLike, weights: ArrayLike | None = None, *, increasing: bool = True) -> Rows:
     """The monotone z that minimizes `sum(weights * (z - x)²)`.
 
     An entry of weight zero takes the value of the nearest weighted entry before it, or of the
     first one. The Jacobian averages over the pooled blocks and is applied in O(n).
     """
-    x, weights = vector_and_weights(x, weights)
-    return _isotonic(x, weights) if increasing else -_isotonic(-x, weights)
+    return _monotone(*vector_and_weights(x, weights), bool(increasing))

@@ -18,6 +18,7 @@ from ..linalg.lanes import select
 from ..linalg.products import epsilon, or_one
 from ..linalg.scalars import by_entries_on_cpu, entry, with_entry
 from ..linalg.segments import running_count, segment_means
+from ..linalg.sums import segment_sums
 from ..linalg.types import Flag, RowIndex, Rows, Scalar
 
 Starts: TypeAlias = Bool[Array, " n"]
@@ -63,7 +64,7 @@ def _merged(values: Rows, weights: Rows, starts: Starts, live: Flag) -> RowIndex
     def merge_violators(search: _Search) -> _Search:
         block = _block_numbers(search.starts)
         means = segment_means(values, weights, block)
-        mass = jnp.zeros_like(weights).at[block].add(weights)
+        mass = segment_sums(weights, block)
         violates = _swallowed(means, mass)[block] & search.starts & (block > 0)
         return _Search(search.starts & ~violates, block, jnp.any(violates))
 
@@ -115,7 +116,8 @@ def _in_turn(values: Rows, weights: Rows, live: Flag) -> RowIndex:
     end = while_loop(lambda stack: live & (stack.row < n), merge_or_go_on, start)
 
     def number(block: UInt32[Array, ""], row: UInt32[Array, ""]) -> tuple[Array, Array]:
-        block += (block + 1 < end.depth) & (entry(end.firsts, block + 1) == row)
+        begins = (block + 1 < end.depth) & (entry(end.firsts, block + 1) == row)
+        block += begins.astype(block.dtype)
         return block, block
 
     return lax.scan(number, varying(zero), lax.iota(jnp.uint32, n))[1]

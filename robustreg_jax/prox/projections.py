@@ -11,7 +11,7 @@ from ..linalg.devices import while_loop
 from ..linalg.products import divide
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import CoefMask, Coefs, Flag, RowIndex, Scalar
-from .arguments import scalar_parameter, vector_and_metric
+from .arguments import scalar_parameter, spoiled_by, vector_and_metric
 from .faces import Simple, proximal_point
 from .pooling import block_means, monotone_blocks
 
@@ -89,11 +89,11 @@ def sparse(x: ArrayLike, k: ArrayLike, weights: ArrayLike | None = None) -> Coef
     """
     x, weights = vector_and_metric(x, weights)
     k = scalar_parameter("k", k, x)
-    return proximal_point(Supports(k), x + 0 * k, weights)
+    return proximal_point(Supports(k), spoiled_by(x, k), weights)
 
 
 def l1_ball(x: ArrayLike, radius: ArrayLike, weights: ArrayLike | None = None) -> Coefs:
     """The z with ‖z‖₁ ≤ radius that minimizes `sum(weights * (z - x)²)`, for positive weights."""
     x, weights = vector_and_metric(x, weights)
     radius = scalar_parameter("radius", radius, x)
-    return proximal_point(Ball(radius), x + 0 * radius, weights)
+    return proximal_point(Ball(radius), spoiled_by(x, radius), weights)

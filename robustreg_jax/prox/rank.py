@@ -14,7 +14,7 @@ from ..linalg.products import divide
 from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
-from .arguments import parameter, vector_and_weights
+from .arguments import scalar_parameter, vector_and_weights
 from .pooling import block_means, pool
 
 
@@ -57,6 +57,12 @@ def _rank_prox_jvp(
     return jax.jvp(partial(_with_ties, ties=ties), primals, tangents)
 
 
+@jax.jit
+def _rank(x: Rows, step: Scalar, weights: Rows) -> Rows:
+    weights = frequencies(weights)
+    return rank_prox(x, divide(step, jnp.sum(weights)), weights)
+
+
 def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) -> Rows:
     """The z that minimizes `step * h(z) + sum(weights * (z - x)²) / 2`, h being the rank loss.
 
@@ -64,7 +70,4 @@ def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) 
     averages over the entries that end up tied and is applied in O(n).
     """
     x, weights = vector_and_weights(x, weights)
-    step, weights = parameter("step", step, x), frequencies(weights)
-    if step.ndim:
-        raise ValueError(f"step must be a scalar, but has shape {step.shape}")
-    return rank_prox(x, divide(step, jnp.sum(weights)), weights)
+    return _rank(x, scalar_parameter("step", step, x), weights)

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..arrays import device_array
 from ..linalg.devices import while_loop
 from ..linalg.differences import Chain, Difference, Jumps
 from ..linalg.lanes import select
 from ..linalg.products import divide, epsilon
 from ..linalg.segments import running_count
 from ..linalg.types import Coefs, Count, Flag, Scalar
-from .arguments import parameter, scalar_parameter, vector_and_metric
+from .arguments import parameter, scalar_parameter, spoiled_by, vector_and_metric
 from .faces import Face, guessed, proximal_point
 
 _MOST_PASSES = 1000  # A search from nothing takes some tens.
@@ -154,7 +155,7 @@ def convex(
     `points` are the increasing positions of the entries, which by default are evenly spaced.
     """
     x, weights = vector_and_metric(x, weights)
-    splines = Splines(_checked(2, points, x), jnp.zeros((), x.dtype), -1 if concave else 1)
+    splines = Splines(_checked(2, points, x), device_array(0, x.dtype), -1 if concave else 1)
     return proximal_point(splines, x, weights)
 
 
@@ -172,4 +173,4 @@ def trend_filter(
     """
     x, weights = vector_and_metric(x, weights)
     lam = scalar_parameter("lam", lam, x)
-    return proximal_point(Splines(_checked(order, points, x), lam, 0), x + 0 * lam, weights)
+    return proximal_point(Splines(_checked(order, points, x), lam, 0), spoiled_by(x, lam), weights)

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..linalg.products import divide
@@ -20,8 +21,8 @@ _Pieces: TypeAlias = Callable[..., list[tuple[Array, Array]]]
 """Maps |x| and the parameters to (applies, magnitude) pairs. The first that applies wins."""
 
 
-def _soft_pieces(size: Values, threshold: Values) -> list[tuple[Array, Array]]:
-    return [(size > threshold, size - threshold)]
+def _soft_pieces(size: Values, lam: Values, step: Values) -> list[tuple[Array, Array]]:
+    return [(size > lam * step, size - lam * step)]
 
 
 def _mcp_pieces(size: Values, lam: Values, a: Values, step: Values) -> list[tuple[Array, Array]]:
@@ -76,10 +77,18 @@ def _threshold_jvp(
     return result, jnp.broadcast_to(tangent, result.shape)
 
 
+@partial(jax.jit, static_argnums=0)
+def _broadcast_threshold(pieces: _Pieces, x: Values, parameters: tuple[Values, ...]) -> Values:
+    rank = max(values.ndim for values in (x, *parameters))
+    x, *numbers = (lax.broadcast_to_rank(v, rank) if v.ndim else v for v in (x, *parameters))
+    return _threshold(pieces, x, tuple(numbers))
+
+
 def soft_threshold(x: ArrayLike, lam: ArrayLike, step: ArrayLike = 1.0) -> Values:
     """The prox of `step * lam * |z|`."""
     x = as_float(x)
-    return _threshold(_soft_pieces, x, (parameter("lam", lam, x) * parameter("step", step, x),))
+    numbers = parameter("lam", lam, x), parameter("step", step, x)
+    return _broadcast_threshold(_soft_pieces, x, numbers)
 
 
 def scad_threshold(
@@ -88,7 +97,7 @@ def scad_threshold(
     """The prox of `step` times the SCAD penalty. It jumps once `step >= a - 1`."""
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("a", a, x, above=2), parameter("step", step, x)
-    return _threshold(_scad_pieces, x, numbers)
+    return _broadcast_threshold(_scad_pieces, x, numbers)
 
 
 def mcp_threshold(
@@ -97,4 +106,4 @@ def mcp_threshold(
     """The prox of `step` times the minimax concave penalty. It jumps once `step >= a`."""
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("a", a, x, above=0), parameter("step", step, x)
-    return _threshold(_mcp_pieces, x, numbers)
+    return _broadcast_threshold(_mcp_pieces, x, numbers)

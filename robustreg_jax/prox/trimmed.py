@@ -55,6 +55,15 @@ def _trimmed_prox_jvp(
     return jax.jvp(partial(_shrunk, order=order), primals, tangents)
 
 
+@jax.jit
+def _frequencies_and_count(weights: Rows, keep: Scalar) -> tuple[Rows, Scalar]:
+    weights = frequencies(weights)
+    return weights, jnp.where(keep > 1, 0, kept_count(keep, jnp.sum(weights)))
+
+
+_trimmed = jax.jit(trimmed_prox)
+
+
 def trimmed(
     x: ArrayLike, keep: ArrayLike = 0.75, step: ArrayLike = 1.0, weights: ArrayLike | None = None
 ) -> Rows:
@@ -65,13 +74,9 @@ def trimmed(
     gets the mean over its repeats, and one of weight zero is returned unchanged.
     """
     x, weights = vector_and_weights(x, weights)
-    keep, step, weights = (
-        parameter("keep", keep, x),
-        parameter("step", step, x),
-        frequencies(weights),
-    )
+    keep, step = parameter("keep", keep, x), parameter("step", step, x)
     if keep.ndim or step.ndim:
         raise ValueError(f"keep and step must be scalars, not of shapes {keep.shape}, {step.shape}")
-    count = kept_count(keep, jnp.sum(weights))
-    count = parameter("keep·n, with keep at most 1,", jnp.where(keep > 1, 0, count), x, above=0)
-    return trimmed_prox(x, step, weights, count)
+    weights, count = _frequencies_and_count(weights, keep)
+    count = parameter("keep·n, with keep at most 1,", count, x, above=0)
+    return _trimmed(x, step, weights, count)

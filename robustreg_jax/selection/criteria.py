@@ -70,9 +70,9 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     """
     problem = replace(problem, weights=solver_weights(problem.weights))
     data, weights, n = centre(problem), problem.weights, jnp.sum(problem.weights)
-    loss, residuals = problem.residual_loss, data.y - data.design.times(solutions.coef)
+    loss, residuals = problem.residual_loss, data.y[None] - data.design.times(solutions.coef)
     if not loss.shift_invariant:
-        origins = jnp.sum(solutions.coef * data.design.origin, 1)
+        origins = jnp.sum(solutions.coef * data.design.origin[None], 1)
         residuals -= (solutions.intercept - data.y_origin + origins)[:, None]
     variables = lax.map(problem.penalty.freedom, solutions.coef)
     scale = data.spread

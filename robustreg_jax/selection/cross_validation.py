@@ -17,7 +17,7 @@ from ..losses import Loss
 from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..reporting import report, report_cells
-from ..solution import Solution, Status, ending
+from ..solution import Solution, Status, ending, has_converged
 from ..solve import compiled_solve
 from ..solvers import Solver
 from ..summaries import Described, Facts, Names
@@ -52,7 +52,7 @@ class CrossValidation(Described):
     @property
     def converged(self) -> Bool[Array, "*batch folds m"]:
         """Whether each cell's certificate holds."""
-        return self.status == Status.converged.value
+        return has_converged(self.status)
 
     def _headline(self) -> list[str]:
         folds, count = self.scores.shape[-2:]
@@ -81,7 +81,7 @@ def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m
 def _choose(grid: Grid, cells: Score, usable: Array) -> tuple[tuple[Array, ...], Count]:
     lams = grid.values
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
-    variance = mean_over_folds((cells.value - mean) ** 2, usable)
+    variance = mean_over_folds((cells.value - mean[None]) ** 2, usable)
     variance /= jnp.maximum(jnp.sum(usable, dtype=mean.dtype) - 1, 1)
     error = root(variance)
     sound = status == Status.converged.value

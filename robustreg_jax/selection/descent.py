@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..arrays import AnyArray
-from ..compilation import EntryPoint
+from ..compilation import EntryPoint, sent
 from ..inputs import on_host
 from ..linalg.devices import varying
 from ..linalg.lanes import select
@@ -140,12 +140,25 @@ def _move(optimizer: Any, objective: Objective, state: _State, point: Point) -> 
     return _State(optax.apply_updates(position, steps), memory, state.starts, unit, best)  # pyright: ignore[reportArgumentType]
 
 
+def _with_float_counts(memory: Any, dtype: np.dtype) -> Any:
+    """Adam raises a float to the power of its step count, which strict promotion refuses an int."""
+
+    def is_adam(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByAdamState)
+
+    def converted(node: Any) -> Any:
+        return node._replace(count=node.count.astype(dtype)) if is_adam(node) else node
+
+    return jax.tree.map(converted, memory, is_leaf=is_adam)
+
+
 @partial(jax.jit, static_argnums=0)
 def _first_state(optimizer: Any, objective: Objective, starts: Start | None) -> _State:
     zeros = jax.tree.map(jnp.zeros_like, objective.origin)
     zero = jnp.zeros((), objective.table.problem.y.dtype)
     nothing = Point(objective.origin, zero + jnp.nan, zeros, jnp.int32(Status.invalid_input))
-    state = _State(zeros, optimizer.init(zeros), starts, zero, nothing)
+    memory = _with_float_counts(optimizer.init(zeros), zero.dtype)
+    state = _State(zeros, memory, starts, zero, nothing)
     # An optimizer may start with other types than it goes on with, and a loop needs them equal.
     later = jax.eval_shape(_move, optimizer, objective, state, nothing)
     return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, later)
@@ -158,10 +171,11 @@ def descend(
 
     def step(state: _State, _: None = None) -> tuple[_State, Record]:
         point, starts, record = _evaluate(objective, state.position, state.starts)
-        state = _move(optimizer, objective, state._replace(starts=starts), point)
+        state = _move(optimizer, *sent((objective, state._replace(starts=starts), point)))
         return state, record
 
-    state = _first_state(optimizer, objective, first_starts(objective.table, objective.slots))
+    objective, starts = sent((objective, first_starts(objective.table, objective.slots)))
+    state = _first_state(optimizer, objective, starts)
     if traced:
         state, history = lax.scan(step, varying(state), length=steps + 1)
         return state.best, history
@@ -171,5 +185,5 @@ def descend(
             state, record = step(on_host(state))
             records.append(on_host(record))
             count(1)
-    history = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *records)
-    return jax.tree.map(jnp.asarray, on_host(state.best)), history
+    history = jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *records)
+    return jax.device_put(on_host(state.best)), history

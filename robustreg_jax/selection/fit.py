@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..arrays import working_dtype
+from ..compilation import EntryPoint
 from ..inputs import Data, checked_penalty, random_key, shaped_data
 from ..losses import L2E, Loss, Rank, Trimmed
 from ..penalties import SCAD, Regularizer
@@ -42,6 +44,11 @@ def _anchored(posed: Posed, pilot: Scaled) -> Posed:
     )
 
 
+@EntryPoint
+def _total(steps: list[Array]) -> Array:
+    return jnp.concatenate([part.ravel() for part in steps]).sum(dtype=jnp.int32)
+
+
 def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOptions) -> Scaled:
     """Solve on the scales found so far, at the problem's λ or at the best one of the grid."""
     posed = posed._replace(problem=scaled.with_design(posed.problem.X))
@@ -53,17 +60,17 @@ def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOpti
     run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
     if criterion is None:
         solution = compiled_solve(posed.problem, posed.settings, None)
-        lam, steps = posed.problem.penalty.strength, solution.steps
+        lam, steps = posed.problem.penalty.strength, [solution.steps]
     elif criterion == "cv":
         chosen = validate(posed, grid, make_folds(posed, folds), run)
         solution, lam = chosen.solution, chosen.lam_min
-        steps = chosen.steps.sum() + solution.steps
+        steps = [chosen.steps, solution.steps]
     else:
         solutions = solve_path(posed, grid, run)
         solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
-        lam, steps = solution.lam, solutions.steps.sum()
-    steps += 0 if scaled.solution is None else scaled.solution.steps
-    solution = replace(solution, steps=steps.astype(np.int32))
+        lam, steps = solution.lam, [solutions.steps]
+    steps += [] if scaled.solution is None else [scaled.solution.steps]
+    solution = replace(solution, steps=_total(steps))
     return scaled._replace(problem=problem_with(scaled.problem, {name: lam}), solution=solution)
 
 

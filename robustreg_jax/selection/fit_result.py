@@ -1,12 +1,13 @@
 """What `fit` returns: a solution of the standardized problem, put back in the data's units."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import numeric, prediction_rows
-from ..compilation import EntryPoint
-from ..linalg.products import dot
+from ..arrays import device_array, numeric, prediction_rows
+from ..compilation import EntryPoint, sent
+from ..linalg.products import plain_dot
 from ..linalg.sorting import median
 from ..linalg.types import Design
 from ..losses import L2E, Loss
@@ -56,10 +57,16 @@ class FitResult(Solution):
         rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
         origin = self._origin
         if origin.high.ndim > 1:
-            origin = Shift(*(part[..., None, :] for part in origin))
-        rows = origin.remove(rows)
-        fitted = dot(jnp.asarray(rows, jnp.result_type(self.coef)), self.coef[..., None])[..., 0]
-        return self._level[..., None] + fitted
+            origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))
+        rows = device_array(origin.remove(rows), jnp.result_type(self.coef))
+        return _fitted(*sent((self._level, self.coef, rows)))
+
+
+@jax.jit
+def _fitted(
+    level: Float[Array, "*batch"], coef: Float[Array, "*batch p"], rows: Float[Array, "*batch m p"]
+) -> Float[Array, "*batch m"]:
+    return level[..., None] + plain_dot(rows, coef[..., None])[..., 0]
 
 
 def _outliers(problem: Problem, solution: Solution) -> Bool[Array, " n"]:

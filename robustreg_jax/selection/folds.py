@@ -95,7 +95,7 @@ def _random_masks(weights: Rows, key: PRNGKeyArray, labels: Array) -> Masks:
     present, n = weights > 0, weights.size
     draws = stable_uniform(stable_keys(key, n + 1), weights.dtype)[running_count(present)]
     rank = unsort(lax.iota(jnp.int32, n), argsort(jnp.where(present, draws, 2)))
-    return rank % labels.size == labels[:, None]
+    return (rank % labels.size)[None] == labels[:, None]
 
 
 def _masks(posed: Posed, folds: Any, key: Any) -> Masks:

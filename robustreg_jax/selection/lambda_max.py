@@ -132,7 +132,7 @@ def _searched_upwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) ->
         gradient = gradient_bound(problem, slopes, outcome.best.score) * (
             1 + _MARGIN * task.settings.tol
         )
-        gradient = jnp.maximum(gradient, epsilon(one) * bound * (not problem.loss.convex))
+        gradient = jnp.maximum(gradient, epsilon(one) * bound * float(not problem.loss.convex))
         low = jnp.where(null, gradient, jnp.where(empty, low, trial))
         high = jnp.where(null | ~empty, high, trial)
         trial = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, bound), low**0.5 * high**0.5)

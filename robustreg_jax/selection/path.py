@@ -42,7 +42,7 @@ class Path(Solution):
         if self.status.ndim != 1:
             return super()._facts(names)
         grid = f"{len(self.lam)} from {float(self.lam[0]):.4g} to {float(self.lam[-1]):.4g}"
-        best = self.best()._facts(names)
+        best = jax.device_get(self.best())._facts(names)
         head = {"data": best.pop("data"), "values": grid, "solves": ending(self.status)}
         return head | {"best HBIC at": best.pop("at")} | best
 

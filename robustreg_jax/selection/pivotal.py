@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..arrays import numeric, working_dtype
-from ..compilation import in_trace
+from ..compilation import in_trace, sent
 from ..inputs import (
     Data,
     all_hold,
@@ -34,6 +34,7 @@ from ..linalg.products import divide, dot, epsilon
 from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.segments import running_count
 from ..linalg.sorting import argsort, unsort
+from ..linalg.sums import segment_sums
 from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
 from ..terms import Requirement, above, nonnegative, positive_integer
 from .standardize import shifted_on_host
@@ -51,7 +52,9 @@ def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
     """
     length = jnp.sum(X * X, axis=1)
     # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
-    side = jnp.sum(X * (2 * stable_uniform(stable_keys(key, X.shape[1]), X.dtype) - 1), axis=1)
+    side = jnp.sum(
+        X * (2 * stable_uniform(stable_keys(key, X.shape[1]), X.dtype) - 1)[None], axis=1
+    )
     order = argsort(side)
     order = order[argsort(jnp.where(present, length, jnp.inf)[order])]
     length, side = length[order], side[order]
@@ -68,11 +71,11 @@ def simulate_lambda(
     """The `level` quantile of maxⱼ |gradientⱼ| / factorⱼ over the penalized columns."""
     (n, p), total, dtype = X.shape, jnp.sum(weights), X.dtype
     share, present = weights / total, weights > 0
-    X = jnp.where(present[:, None], X - robust_origin(X, share), 0)
-    X = jnp.where(present[:, None], X - dot(share, X), 0)
+    X = jnp.where(present[:, None], X - robust_origin(X, share)[None], 0)
+    X = jnp.where(present[:, None], X - dot(share, X)[None], 0)
     order_key, draw_key = stable_keys(key, 2)
     row = _distinct_rows(X, present, order_key)
-    mass = jnp.zeros_like(weights).at[row].add(weights)
+    mass = segment_sums(weights, row)
     distinct = jnp.sum(mass > 0, dtype=dtype)
     row_keys = stable_keys(draw_key, n)
     # A row's scores have this variance, and the sum for a repeated row has `mass` times as much.
@@ -154,4 +157,4 @@ def pivotal_lambda(
     dtype = working_dtype(X)
     X = shifted_on_host(X, weights, dtype)[0]
     X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), dtype)
-    return _pivotal_lambda(X, weights, cast(numbers, X.dtype), random_key(key), draws)
+    return _pivotal_lambda(*sent((X, weights, cast(numbers, X.dtype), random_key(key))), draws)

@@ -54,7 +54,7 @@ def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
 
 def _freedom(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
     """1 − k/h, for k variables on h rows."""
-    used = jnp.sum(coef != 0, dtype=rows.dtype) + problem.intercept
+    used = jnp.sum(coef != 0, dtype=rows.dtype) + float(problem.intercept)
     return jnp.maximum(1 - used / rows, _LEAST_FREEDOM)
 
 

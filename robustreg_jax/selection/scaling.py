@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..compilation import EntryPoint
+from ..compilation import EntryPoint, sent
 from ..inputs import cast, solver_weights
 from ..linalg.columns import Identity
 from ..linalg.devices import replicated
@@ -81,7 +81,7 @@ class Scaled(NamedTuple):
         centre, scale, _, _ = self.units
         if isinstance(X, Identity):
             return self.problem
-        return replace(self.problem, X=rescaled(X, self.problem.weights, centre, scale))
+        return replace(self.problem, X=rescaled(*sent((X, self.problem.weights, centre, scale))))
 
 
 def _standardized(task: Task) -> Scaled:
@@ -97,7 +97,8 @@ def _standardized(task: Task) -> Scaled:
     problem = replace(raw, X=X, y=y, weights=weights)
 
     fixed, edge = lax.stop_gradient((problem, edge))
-    clipped = jnp.clip(fixed.X, -edge, edge)  # Or one wild entry would raise λ for every column.
+    # Or one wild entry would raise λ for every column.
+    clipped = jnp.clip(fixed.X, -edge[None], edge[None])
     slopes = mixed_slopes(fixed)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
     units = Units(x_centre, x_scale, y_centre, y_scale)

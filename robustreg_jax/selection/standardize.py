@@ -9,7 +9,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
-from ..arrays import AnyArray
+from ..arrays import AnyArray, device_array, host_array
 from ..linalg.counting import Each, Lists, centres_and_spreads
 from ..linalg.devices import gather_columns, shared_mesh
 from ..linalg.lanes import over_batches
@@ -30,8 +30,13 @@ class Shift(NamedTuple):
     def remove(self, values: AnyArray) -> AnyArray:
         """`values` less the origin: on the host, before any cast, if both are there to be read."""
         if isinstance(values, np.ndarray) and not any(isinstance(x, Tracer) for x in self):
-            return values - (np.asarray(self.high, np.float64) + np.asarray(self.low, np.float64))
-        return jnp.asarray(values, jnp.result_type(self.high)) - self.high - self.low
+            return values - (
+                host_array(self.high).astype(float) + host_array(self.low).astype(float)
+            )
+        values = device_array(values, jnp.result_type(self.high))
+        rank = max(values.ndim, self.high.ndim)
+        values, high, low = (lax.broadcast_to_rank(device_array(a), rank) for a in (values, *self))
+        return values - high - low
 
 
 def shifted_on_host(
@@ -42,8 +47,8 @@ def shifted_on_host(
     if not allowed or not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
         return values, Shift(zero, zero)
     rows = np.arange(len(values))
-    if not isinstance(weights, Tracer) and np.asarray(weights).any():
-        rows = np.flatnonzero(np.asarray(weights))
+    if not isinstance(weights, Tracer) and host_array(weights).any():
+        rows = np.flatnonzero(host_array(weights))
     with np.errstate(all="ignore"):  # What is not finite is reported later, by position.
         origin = np.median(values[rows[:: -(-len(rows) // _SAMPLE_ROWS)]], axis=0)
         high = origin.astype(dtype)
@@ -93,4 +98,4 @@ def standardize(X: Design, weights: Rows) -> Standardized:
 def rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
     """The standardized X, sharded as X is."""
     # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
-    return (weights > 0)[:, None].astype(X.dtype) * (X - centre) / scale
+    return (weights > 0)[:, None].astype(X.dtype) * (X - centre[None]) / scale[None]

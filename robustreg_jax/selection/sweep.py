@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
+from ..arrays import device_array
 from ..compilation import EntryPoint
 from ..inputs import on_host
 from ..linalg.devices import spread, varying
@@ -171,7 +172,7 @@ def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
     groups, steps = slots.fold.shape[:2]
     width, length = 1 if threads > 1 else groups, 1 if progress else steps
     own = Slots(*(part[:width, :length] for part in slots))
-    table = jax.tree.map(jnp.asarray, table)  # So that X is sent to the device only once.
+    table = jax.tree.map(device_array, table)  # So that X is sent to the device only once.
     launch = advance.compiled(table, own, first_starts(table, own))
 
     with progress_bar(progress, slots.fold.size, "solve") as count:

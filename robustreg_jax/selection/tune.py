@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from ..arrays import device_array
 from ..compilation import EntryPoint
 from ..inputs import checked_penalty, on_host, shaped_data
 from ..linalg.types import Flag
@@ -107,16 +108,16 @@ def _objective(posed: Posed, names: list[str], folds: Folds, run: RunOptions) ->
     problem = posed.problem
     p, dtype = problem.X.shape[1], problem.y.dtype
     zeros = {name: np.zeros(p if name == "penalty.factor" else (), dtype) for name in names}
-    table, (slots, _) = plan(posed, Grid(jnp.asarray(np.ones(1, dtype)), LAM), folds, run)
+    table, (slots, _) = plan(posed, Grid(device_array(np.ones(1, dtype)), LAM), folds, run)
     origin = _origin(problem.loss, problem.penalty, zeros)
     objective = Objective(table, slots, slots.first_of_each_cell(), origin)
-    return lax.stop_gradient(jax.tree.map(jnp.asarray, objective))
+    return lax.stop_gradient(jax.tree.map(device_array, objective))
 
 
 def _report_history(history: Record, folds: Folds, posed: Posed) -> None:
     by_fold = Score(*(leaf[:, :, 0].T for leaf in on_host(history.cells)))
     report_scores(by_fold, folds, posed, "A step with such a fold wins only if all have one.")
-    if len(history.flat) > 1 and np.all(history.flat):
+    if len(history.flat) > 1 and np.all(on_host(history.flat)):
         warn(
             "The hypergradient is zero, so nothing was tuned. That happens if every coefficient is "
             "zero or, with SCAD or MCP, none is shrunken. Start from another lam, or leave it None "

@@ -100,7 +100,7 @@ class ADMM(Solver[_Setup, _State]):
         A, norm = ridge.A, ridge.norm
         # The step is solved for as a change from z, so that its rounding error shrinks with it.
         target = state.explained + state.score / sigma
-        level = jnp.sum(share * target) * problem.centred
+        level = jnp.sum(share * target) * float(problem.centred)
         fitted = level + dot(A, state.coef)
         change = ridge.solve(dot(share * (target - fitted), A) - state.subgradient / sigma)
         free, fitted = state.coef + change, fitted + dot(A, change)

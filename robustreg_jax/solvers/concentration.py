@@ -53,7 +53,8 @@ def trimmed_iterate(
         score=divide(kept, count * problem.share) * jnp.where(kept > 0, fit.residual, 0),
         objective=square / 2 + problem.separable.value(fit.coef),
         error=jnp.maximum(
-            fit.error, jnp.minimum(divide(overlap, jnp.sqrt(square), overlap > 0), 1)
+            fit.error,
+            jnp.minimum(divide(overlap, jnp.sqrt(square), (overlap > 0).astype(overlap.dtype)), 1),
         ),
     )
     return iterate, best
@@ -77,7 +78,7 @@ class Subset(NamedTuple):
 def first_subset(problem: Problem, start: Start | None) -> tuple[Subset, Rows]:
     """For a start that has its intercept. It also returns the residuals."""
     assert start is not None and start.offset is not None
-    y_origin, zeros = start.offset * problem.intercept, jnp.zeros_like(start.coef)
+    y_origin, zeros = start.offset * float(problem.intercept), jnp.zeros_like(start.coef)
     fitted = Whole(problem.X, zeros, problem.share).times(start.coef)
     residual = problem.y - y_origin - fitted
     kept = trimmed(problem).kept(residual, problem.weights)

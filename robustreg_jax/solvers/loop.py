@@ -146,9 +146,9 @@ def _run(task: _Task) -> Outcome:
         idle = jnp.where(
             lower | record | preparing, 0, loop.idle + jnp.maximum(taken, _LEAST_ROUND)
         )
-        dense = limits.support is not None and (jnp.sum(new.coef != 0) > limits.support) & (
-            steps > _TRANSIENT
-        )
+        dense = limits.support is not None and (
+            jnp.sum(new.coef != 0, dtype=jnp.int32) > limits.support
+        ) & (steps > _TRANSIENT)
         status = jnp.int32(_RUNNING)
         for reason, applies in (  # A later reason overrules an earlier one.
             (Status.stalled, broken | dense | (idle >= solver.patience)),

@@ -70,9 +70,9 @@ def minimize_model(
             rung < _TRIAL_LENGTHS - 2, first ** (rung / (_TRIAL_LENGTHS - 2)), first
         )
         lengths = jnp.where(rung < _TRIAL_LENGTHS - 1, lengths, jnp.minimum(nearest, 1))[:, None]
-        trials = jnp.where(reach <= lengths, -(coef + move), lengths * newton)
+        trials = jnp.where(reach[None] <= lengths, -(coef + move), lengths * newton[None])
         images = hessian(trials)
-        linear, quadratic = together(total(trials * slope), total(trials * images))
+        linear, quadratic = together(total(trials * slope[None]), total(trials * images))
         best = lax.argmin(linear + quadratic / 2, 0, jnp.uint32)
         stopped, blocked = reach <= lengths[best], nearest <= 1
         move = jnp.where(stopped, -coef, move + trials[best])

@@ -54,7 +54,7 @@ def unit_price(problem: Problem) -> Scalar:
 
 def nearest_centre(remainder: Rows, centres: Float[Array, " k"]) -> RowIndex:
     """For a few centres in any order."""
-    return lax.argmin(jnp.abs(remainder - centres[:, None]), 0, jnp.uint32)
+    return lax.argmin(jnp.abs(remainder[None] - centres[:, None]), 0, jnp.uint32)
 
 
 def _misfit(size: Rows, share: Rows, spread: Scalar) -> Scalar:

@@ -139,7 +139,8 @@ def _chosen(task: _Task, problem: FusedProblem, first: Pilot, limits: Limits) ->
 
     cells = over_cells(problem, cell, fusion_lams, lams)
     bic = jnp.where(jnp.isnan(cells.appraisal.bic), jnp.inf, cells.appraisal.bic)
-    index = lax.argmin(bic + each * (cells.status != Status.converged.value), 0, jnp.uint32)
+    bic += jnp.where(cells.status == Status.converged.value, 0, each)
+    index = lax.argmin(bic, 0, jnp.uint32)
     return jax.tree.map(lambda leaf: leaf[index], cells)._replace(
         steps=jnp.sum(cells.steps, dtype=jnp.int32)
     )

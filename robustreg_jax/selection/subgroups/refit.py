@@ -35,8 +35,9 @@ def _with_dummies(
     problem: Problem, support: CoefMask, labels: RowIndex, kept: Bool[Array, " k"]
 ) -> Problem:
     """The first group is the intercept. Columns that are not in the model are zero."""
-    dummies = labels[:, None] == lax.iota(jnp.uint32, kept.size)[1:]
-    X = jnp.concatenate([problem.X * support, dummies.astype(problem.X.dtype)], axis=1)
+    dummies = labels[:, None] == lax.iota(jnp.uint32, kept.size)[1:][None]
+    selected = problem.X * support[None].astype(problem.X.dtype)
+    X = jnp.concatenate([selected, dummies.astype(selected.dtype)], axis=1)
     one, absent = jnp.ones((), X.dtype), ~jnp.concatenate([support, kept[1:]])
     penalty = L1(one, l1_ratio=one, factor=absent.astype(X.dtype))
     rest = problem.copy_share, problem.known_location

@@ -65,7 +65,7 @@ def _better_scale(
             new = scale / jnp.clip(1 - divide(first * scale * scale, bound, -1.0), 0.5, 2)
         change = loss.at_scale(residual, share, new) - loss.at_scale(residual, share, scale)
         taken = (change <= _SUFFICIENT * move * first + 4 * eps / scale) | (method == "gradient")
-        steps += taken
+        steps += taken.astype(steps.dtype)
         running = (steps < limits.steps) & (jnp.abs(move) > limits.tol / 4)
         running &= new > eps * task.magnitude
         return _ScaleSearch(
@@ -141,7 +141,7 @@ def descend(task: Task, method: Method, start: Position, limits: Limits) -> Prog
         move = Move(0 * here.face.coef, zero, zero)
         if moves:
             move = newton_move(task, here, caution, moving & running)
-            move = move._replace(log_precision=move.log_precision * (method == "newton"))
+            move = move._replace(log_precision=move.log_precision * float(method == "newton"))
         new, needed, turn = _prox_step(task, method, state, move, limits)
         change, error, noise = rise(task, here, new), total_error(new), new.noise + here.noise
         lower = change < -noise

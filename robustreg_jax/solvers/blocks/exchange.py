@@ -25,19 +25,21 @@ def exchanged(task: Task, here: Point) -> tuple[Coefs, Scalar]:
     size = (jnp.abs(coef) * norm / jnp.max(jnp.abs(coef) * norm)).astype(jnp.float32)
     index = lax.top_k(jnp.where(coef != 0, -size, -2), min(_MOST, coef.size))[1].astype(jnp.uint32)
     member = coef[index] != 0
-    columns = (gather_columns(design.X, index) - metric.mean[index]) * member / norm[index]
-    products = design.correlate(columns.T * mass) / norm
-    unit = (index[:, None] == index).astype(coef.dtype)
-    gram = jnp.where(member, products[:, index], 0) + unit * (jitter(mass) + ~member)
+    columns = gather_columns(design.X, index) - metric.mean[None, index]
+    columns = jnp.where(member[None], columns, 0) / norm[None, index]
+    products = design.correlate(columns.T * mass[None]) / norm[None]
+    unit = (index[:, None] == index[None]).astype(coef.dtype)
+    gram = jnp.where(member, products[:, index], 0)
+    gram += unit * (jitter(mass) + (~member[None]).astype(coef.dtype))
     inverse = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram), True), unit)
     loadings, variances = dot(inverse, products), jnp.diagonal(inverse)[:, None]
 
     own = (coef * norm)[index, None]
-    pull = (here.slopes.pull + here.push) / norm + own * loadings / variances
-    rest = 1 - jnp.sum(products * loadings, axis=0) + loadings * loadings / variances
+    pull = ((here.slopes.pull + here.push) / norm)[None] + own * loadings / variances
+    rest = 1 - jnp.sum(products * loadings, axis=0, keepdims=True) + loadings * loadings / variances
     rest = jnp.maximum(rest, epsilon(rest) ** 0.5)
     gain = jnp.where(
-        member[:, None] & (coef == 0), pull * pull / rest - own * own / variances, -jnp.inf
+        member[:, None] & (coef == 0)[None], pull * pull / rest - own * own / variances, -jnp.inf
     )
     entering = lax.argmax(jnp.max(gain, axis=0), 0, jnp.uint32)
     leaving = lax.argmax(gain[:, entering], 0, jnp.uint32)
@@ -47,7 +49,8 @@ def exchanged(task: Task, here: Point) -> tuple[Coefs, Scalar]:
         -new * column
         - inverse[leaving] * (own[leaving] - new * column[leaving]) / variances[leaving]
     )
-    move = jnp.zeros_like(coef).at[index].add(others * member).at[entering].add(new) / norm
+    move = jnp.zeros_like(coef).at[index].add(jnp.where(member, others, 0))
+    move = move.at[entering].add(new) / norm
     moved = (coef + move).at[index[leaving]].set(0)
     moved = jnp.where(jnp.isfinite(gain[leaving, entering]), moved, coef)
     return moved, here.level - jnp.sum(metric.mean * (moved - coef))

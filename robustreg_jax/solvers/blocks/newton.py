@@ -51,7 +51,7 @@ def newton_move(task: Task, here: Point, caution: Scalar, live: Flag) -> Move:
         fitted = design.times(coef) + level_of(move)
         rows = mass * fitted - coupling * eta
         in_level, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
-        in_level *= task.problem.intercept
+        in_level *= float(task.problem.intercept)
         in_coef = design.correlate(rows) - metric.mean * in_level
         in_coef += (metric.raised + (damping - 1) * diagonal) * coef
         in_eta += (second - precision.safe_second) * eta

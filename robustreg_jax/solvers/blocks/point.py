@@ -60,7 +60,7 @@ def slopes(task: Task, residual: Rows, scale: Scalar, metric: Metric | None = No
     """In the given metric, or in that of this point."""
     at, share = task.expand(residual, scale), task.design.share
     metric = metric or metric_of(task.problem, task.design, share * at.safe_curvature)
-    lift = jnp.sum(share * at.score) * task.problem.intercept
+    lift = jnp.sum(share * at.score) * float(task.problem.intercept)
     return Slopes(at, metric, task.design.correlate(share * at.score) - metric.mean * lift, lift)
 
 
@@ -73,7 +73,8 @@ def precision_slopes(task: Task, residual: Rows, scale: Scalar) -> PrecisionSlop
         residual, task.design.share, scale
     )
     free = task.free_scale
-    return PrecisionSlopes(first * free, jnp.where(free, second, safe), safe, growth * free)
+    first, growth = jnp.where(free, first, 0), jnp.where(free, growth, 0)
+    return PrecisionSlopes(first, jnp.where(free, second, safe), safe, growth)
 
 
 class Point(NamedTuple):
@@ -122,8 +123,8 @@ def _error(task: Task, own: Slopes, face: Face, used: Coefs, sizes: _Sizes) -> S
     excess, pull = map(jnp.sqrt, together(total(excess * excess), total(pull * pull)))
     # Rounding excuses no more than a small part of the scores, unless it is all that they are.
     most = jnp.maximum(eps**_EXCUSED, divide(_EXACT * eps * sizes.fitted, sizes.residual, 1.0))
-    error = divide(jnp.maximum(excess, pull - most * sizes.score), sizes.score, excess > 0)
-    return jnp.maximum(jnp.minimum(error, 1), ~face.exact)
+    error = divide(jnp.maximum(excess, pull - most * sizes.score), sizes.score, jnp.sign(excess))
+    return jnp.maximum(jnp.minimum(error, 1), (~face.exact).astype(error.dtype))
 
 
 def examined(
@@ -135,7 +136,7 @@ def examined(
     own, mass = own._replace(pull=own.pull - push), own.metric.mass
     reach, capped = own.at.score / mass, jnp.minimum(jnp.abs(residual), task.spread)
     terms = jnp.stack([own.at.value, jnp.abs(reach), reach * reach, capped])
-    loss, absolute, square, capped = jnp.sum(share * terms, axis=1)
+    loss, absolute, square, capped = jnp.sum(share[None] * terms, axis=1)
     unit, fitted = jnp.sqrt(square), task.magnitude + jnp.abs(level)
     if isinstance(rowwise := problem.residual_loss, Rowwise):
         unit = jnp.maximum(unit, rowwise.least_score(unit) / mass)

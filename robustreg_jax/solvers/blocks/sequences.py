@@ -17,7 +17,8 @@ def noise_scale(y: Rows, weights: Rows, otherwise: Scalar | float = 0.0) -> Scal
     before = jnp.pad(previous(weights > 0)[:-1], (1, 0), constant_values=-1)
     steps, weights = y - y[before], jnp.where(before >= 0, weights, 0)
     size = jnp.abs(steps - median(steps, weights))
-    scale = MAD_TO_SIGMA * median(jnp.where(weights > 0, size, 0), weights * (size > 0)) / 2**0.5
+    unequal = jnp.where(size > 0, weights, 0)
+    scale = MAD_TO_SIGMA * median(jnp.where(weights > 0, size, 0), unequal) / 2**0.5
     return jnp.where(scale > 0, scale, otherwise)
 
 
@@ -26,10 +27,10 @@ def running_median(y: Rows, weights: Rows) -> Rows:
     order, running = argsort(y, apart=True), jnp.cumsum(weights)
     where = (running - weights / 2) / running[-1]
     centres = lax.iota(y.dtype, _WINDOWS)[:, None] / (_WINDOWS - 1)
-    distance = jnp.where(weights > 0, jnp.abs(where - centres), jnp.inf)[:, order]
+    distance = jnp.where(weights > 0, jnp.abs(where[None] - centres), jnp.inf)[:, order]
     reach = jnp.clip(jnp.minimum(centres, 1 - centres), _REACH / 4, _REACH)
     inside = distance <= jnp.maximum(reach, jnp.min(distance, axis=1, keepdims=True))
-    below = jnp.cumsum(inside * weights[order], axis=1)
+    below = jnp.cumsum(jnp.where(inside, weights[None, order], 0), axis=1)
     medians = y[order[lax.argmax(2 * below >= below[:, -1:], 1, jnp.uint32)]]
-    hats = jnp.maximum(1 - (_WINDOWS - 1) * jnp.abs(where - centres), 0)
+    hats = jnp.maximum(1 - (_WINDOWS - 1) * jnp.abs(where[None] - centres), 0)
     return divide(jnp.sum(hats * medians[:, None], axis=0), jnp.sum(hats, axis=0))

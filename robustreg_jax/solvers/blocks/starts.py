@@ -36,9 +36,12 @@ def gather_starts(problem: Problem, offer: Offer, seed: Seed, live: Flag) -> Sta
     """The caller's start, and the solver's own if it is `live`."""
     zeros, level = jnp.zeros_like(offer.start.coef), problem.location()[0]
     identity = isinstance(problem.X, Identity)
-    null = zeros + level * (identity and problem.penalty.ordered)
+    null = zeros + level * float(identity and problem.penalty.ordered)
     data = jnp.where(problem.weights > 0, problem.y, level) if identity else zeros
-    coefs, levels = [offer.start.coef, null, data], [offer.start.offset, level * problem.intercept]
+    coefs, levels = (
+        [offer.start.coef, null, data],
+        [offer.start.offset, level * float(problem.intercept)],
+    )
     if identity:
         coefs.append(running_median(data, problem.weights))
     coef, wanted = jnp.stack(coefs), jnp.stack([offer.given, *[live] * (len(coefs) - 1)])

@@ -58,7 +58,7 @@ def _standing(task: Task, end: Point, tol: Scalar) -> Count:
     weights, used = task.problem.weights, task.problem.penalty.freedom(end.face.coef)
     exact = jnp.sum(jnp.where(jnp.abs(end.residual) <= end.scale, weights, 0))
     rows = jnp.sum(weights)
-    planar = exact - used - task.problem.intercept > COLLAPSE * rows
+    planar = exact - used - float(task.problem.intercept) > COLLAPSE * rows
     certified = (total_error(end) <= tol).astype(jnp.int32)
     return jnp.where(end.collapsed, 3 * planar.astype(jnp.int32), 1 + certified)
 
@@ -74,7 +74,9 @@ def _first_scale(task: Task, coef: Coefs, level: Scalar) -> Scalar:
 def _position(setting: Setting, tour: Tour, source: Count) -> Position:
     task, index, swaps = setting.task, jnp.maximum(source, 0), source == Source.exchange
     coef = jnp.nan_to_num(setting.starts.coef[index])
-    level = (setting.starts.offset[index] - setting.data.offset(coef)) * task.problem.intercept
+    level = (setting.starts.offset[index] - setting.data.offset(coef)) * float(
+        task.problem.intercept
+    )
     known = (source == Source.given) & (setting.given_scale > 0)
     scale = jnp.where(known, setting.given_scale, _first_scale(task, coef, level))
     earlier = select(source == Source.last, Position(*tour.last[:3]), Position(*tour.best[:3]))
@@ -118,8 +120,8 @@ def run_route(setting: Setting, method: Method, alone: bool, limits: Limits) -> 
         wins &= live & counts & jnp.isfinite(end.objective + end.error)
         best, standing = select(wins, (end, standing), (tour.best, tour.standing))
         again = wins & (source == Source.exchange)
-        steps = tour.steps + jnp.maximum(progress.steps, again)
-        return Tour(best, standing, end, tour.leg + ~again, steps)
+        steps = tour.steps + jnp.maximum(progress.steps, again.astype(jnp.int32))
+        return Tour(best, standing, end, jnp.where(again, tour.leg, tour.leg + 1), steps)
 
     face = problem.penalty.projector().first_face(setting.starts.coef[Source.null])
     blank, zero = blank_point(true, Position(face, 0 * true.spread, true.spread)), jnp.int32(0)

@@ -103,10 +103,11 @@ def certified(problem: FusedProblem, setup: Setup, point: Point, step: Scalar) -
     both = jnp.stack(
         [residual, jnp.clip(residual, -cap - unit * smoothing, cap + unit * smoothing)]
     )
-    values = jnp.sum(share * exact * (both - smoothing * exact / 2), axis=1)
+    values = jnp.sum((share * exact)[None] * (both - smoothing * exact[None] / 2), axis=1)
     if not smoothing:
-        both = jnp.maximum(jnp.abs(both) - rounding(setup, coef, remainder), 0)
-    slacks = jnp.sum(share * jnp.abs((exact - score) * (both - smoothing * (exact + score) / 2)), 1)
+        both = jnp.maximum(jnp.abs(both) - rounding(setup, coef, remainder)[None], 0)
+    gaps = (exact - score)[None] * (both - smoothing * (exact + score)[None] / 2)
+    slacks = jnp.sum(share[None] * jnp.abs(gaps), axis=1)
     # The tangent's constant is left out, or a large factor would loosen the test.
     tension = jnp.abs(jnp.cumsum(groups.mass * field.force)) / jnp.sum(groups.mass)
     capped = values[1] + jnp.sum(tension * jnp.minimum(groups.gaps, cap))

@@ -49,7 +49,7 @@ def _reassigned(
     potential = problem.fusion.field(groups, jnp.append(groups.centre, remainder)).potential
 
     def cost(place: Rows, potential: Rows) -> Rows:
-        size = jnp.abs(remainder - place)
+        size = jnp.abs(lax.broadcast_to_rank(remainder, place.ndim) - place)
         score = jnp.minimum(size, bound) if smoothing else bound
         return score * (size - smoothing * score / 2) + potential
 

@@ -118,7 +118,7 @@ class PairwiseADMM(Solver[_Fixed, _State]):
         coef *= ridge.norm
         target = mu + dot(ridge.A, coef) + start.score / rows
         multiplier = dot(problem.share * start.score, ridge.A) / slopes
-        state = _State(mu, target, start.score, mu[:, None] - mu, coef, multiplier)
+        state = _State(mu, target, start.score, mu[:, None] - mu[None], coef, multiplier)
         return _Fixed(setup, ridge, rows, pairs, slopes), state
 
     def _iterate(self, problem: FusedProblem, fixed: _Fixed, state: _State) -> _State:
@@ -145,7 +145,7 @@ class PairwiseADMM(Solver[_Fixed, _State]):
             mu=mu,
             target=mu + fitted + (2 * score - state.score) / rows,
             score=score,
-            differences=mu[:, None] - mu + (state.differences - fused_pairs),
+            differences=mu[:, None] - mu[None] + (state.differences - fused_pairs),
             coef=coef,
             multiplier=shifted - coef,
         )

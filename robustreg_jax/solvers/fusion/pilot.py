@@ -69,7 +69,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
 
     def step(lanes: _Lanes) -> _Lanes:
         scale, parts = lanes.scale[:, None], lanes.steps == _PLAIN_STEPS
-        centre = lanes.centre + parts * scale * jnp.asarray(_PLACES, dtype)
+        centre = lanes.centre + jnp.where(parts, scale * jnp.asarray(_PLACES, dtype), 0)
         scale = jnp.where(parts, scale / counts[:, None] ** 0.5, scale)
         # Until then it is nearly least squares, which suits a flat-topped mixture better.
         scale = jnp.where(lanes.steps < _PLAIN_STEPS, 2 * jnp.minimum(scale, 1), scale)
@@ -78,7 +78,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
         trust = _FREEDOM / (_FREEDOM + z * z)
         joint = lanes.part[..., None] * trust**3
         density = jnp.sum(joint, axis=1) + _BACKGROUND * scale
-        belief = joint * (share / density)[:, None]
+        belief = joint * (share[None] / density)[:, None]
         weight = belief * trust * ((_FREEDOM + 1) / _FREEDOM)
         mass, pull, squares = (jnp.sum(v, axis=-1) for v in (weight, weight * z, weight * z * z))
         used = jnp.sum(lanes.coef != 0, axis=1, dtype=dtype) + 2 * counts
@@ -89,16 +89,16 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
         rows, total = jnp.sum(weight, axis=1), jnp.sum(mass, axis=1, keepdims=True) + epsilon(mass)
         score = jnp.sum(weight * z, axis=1) * scale
         score -= rows * jnp.sum(score, axis=1, keepdims=True) / total
-        gradient = divide(data.design.correlate(score), norm)
-        size = jnp.sqrt(jnp.sum(divide(score * score, share), axis=1, keepdims=True))
-        threshold = penalized * jnp.maximum(
+        gradient = divide(data.design.correlate(score), norm[None])
+        size = jnp.sqrt(jnp.sum(divide(score * score, share[None]), axis=1, keepdims=True))
+        threshold = penalized[None].astype(dtype) * jnp.maximum(
             level * size - jnp.abs(lanes.coef) * size**2 / (3 * scale**2), 0
         )
         reach = lanes.reach[:, None]
         aim = lanes.coef + reach * gradient
         aim = jnp.sign(aim) * jnp.maximum(jnp.abs(aim) - reach * threshold, 0)
         move = aim - lanes.coef
-        fitted = data.design.times(divide(move, norm))
+        fitted = data.design.times(divide(move, norm[None]))
         fitted -= jnp.sum(rows * fitted, axis=1, keepdims=True) / total
         bend = jnp.sum(rows * fitted * fitted, axis=1)
         gain = jnp.sum(gradient * move - threshold * (jnp.abs(aim) - jnp.abs(lanes.coef)), axis=1)
@@ -125,7 +125,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
     ones = jnp.ones_like(counts)
     start = _Lanes(
         coef=jnp.zeros((len(counts), p), dtype),
-        remainder=ones[:, None] * data.y / data.spread,
+        remainder=ones[:, None] * data.y[None] / data.spread,
         centre=0 * present,
         part=present / counts[:, None],
         scale=ones,

@@ -42,8 +42,8 @@ class LinearDescent(Solver[None, Subset]):
         origin, share = data.design.origin, squares.share
         norm = column_norms(problem.X, origin, share, problem.centred)
         # A copy, or a column far from zero would cost the steps more digits than they have.
-        X = problem.X - origin
-        mean = Whole(X, 0 * origin, share).correlate(share) * problem.intercept
+        X = problem.X - origin[None]
+        mean = Whole(X, 0 * origin, share).correlate(share) * float(problem.intercept)
         design = Whole(X, mean, problem.share)
         y: Rows = jnp.where(problem.share > 0, problem.y - data.y_origin, 0)
         surface = Surface(design.times, y, norm, data.spread)

@@ -84,7 +84,10 @@ def _evaluate(problem: Problem, surface: Surface, blocks: _Blocks, trimming: Sca
         at = rowwise(problem).expand(jnp.where(weights > 0, surface.y - fitted, 0))
         value, slope = jnp.sum(problem.share * at.value), -problem.share * at.score
     value += trimming + problem.separable.value(blocks.coef)
-    level, target = jnp.sum(slope) * problem.intercept, -slope * isinstance(loss, Trimmed)
+    level, target = (
+        jnp.sum(slope) * float(problem.intercept),
+        -slope * float(isinstance(loss, Trimmed)),
+    )
     noise = value + jnp.sum(jnp.abs(slope) * (jnp.abs(fitted) + surface.spread))
     gradient = _Blocks(pull_back(slope)[0], level, target)
     return _Point(blocks, gradient, value, _ROUNDING * epsilon(value) * noise)
@@ -153,7 +156,7 @@ def judge(problem: Problem, surface: Surface, coef: Coefs, level: Scalar) -> tup
     counted = jnp.where(problem.share > 0, residual, 0)
 
     def correlate(rows: Rows) -> Coefs:
-        return pull_back(rows)[0] * (surface.norm != 0)  # A NaN in X stays one.
+        return pull_back(rows)[0] * (surface.norm != 0).astype(rows.dtype)  # A NaN in X stays one.
 
     evidence = examine(
         problem,

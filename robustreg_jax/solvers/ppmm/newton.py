@@ -172,7 +172,7 @@ def _newton_step(
         evidence=state.evidence._replace(coef=coef + length * move),
         residual=residual - length * fitted,
         envelope=envelope,
-        schedule=schedule._replace(damping=damping, cuts=schedule.cuts + (length < 1)),
+        schedule=schedule._replace(damping=damping, cuts=schedule.cuts + jnp.int32(length < 1)),
         full=full,
         settled=(length == 1) & (-slope <= _SOLVED * dual_move),
         clean=(length == 1) | ~aims_at_zero,

@@ -51,11 +51,11 @@ def _boosted(problem: Problem, data: Centred, cold: Position, steps: int, live: 
     """
     (X, origin, share), loss, bound = data.design, rowwise(problem), _bound(problem)
     norm = column_norms(X, origin, share, problem.centred)
-    mean = data.design.correlate(share) * problem.intercept
+    mean = data.design.correlate(share) * float(problem.intercept)
 
     def step(state: _Boosting) -> _Boosting:
         target = loss.score(state.residual, problem.weights) / bound
-        lift = jnp.sum(share * target) * problem.intercept
+        lift = jnp.sum(share * target) * float(problem.intercept)
         pull = divide(data.design.correlate(share * (target - lift)), norm)
         best = lax.iota(jnp.uint32, norm.size) == lax.argmax(jnp.abs(pull), 0, jnp.uint32)
         move = _LEARNING_RATE * jnp.where(best, divide(pull, norm), 0)

@@ -70,7 +70,10 @@ def _is_null(problem: Problem, position: Position) -> Flag:
 def _is_doubtful(problem: Problem, data: Centred, position: Position) -> Flag:
     """Whether the loss has let go of so many rows that another fit may well suit more of them."""
     residual = data.y - position.level - data.design.times(position.coef)
-    return jnp.sum(problem.share * rowwise(problem).beyond_convex_range(residual)) > _DOUBTFUL
+    return (
+        jnp.sum(jnp.where(rowwise(problem).beyond_convex_range(residual), problem.share, 0))
+        > _DOUBTFUL
+    )
 
 
 def _next_start(problem: Problem, state: _State, end: Round, tol: Scalar) -> tuple[_State, Iterate]:
@@ -141,7 +144,8 @@ class ProximalNewton(Solver[Centred, _State]):
         )
         done = (end.iterate.error <= tol) | end.inner.stuck | (state.rounds >= _STAGE_ROUNDS)
         # The error of the null model says nothing about the columns that were held at zero.
-        end = end._replace(iterate=end.iterate._replace(error=jnp.maximum(end.iterate.error, null)))
+        error = jnp.maximum(end.iterate.error, null.astype(end.iterate.error.dtype))
+        end = end._replace(iterate=end.iterate._replace(error=error))
         state = state._replace(position=end.position, constant=end.constant)
         if problem.convex:
             position = end.position._replace(caution=jnp.full_like(tol, _COLD))

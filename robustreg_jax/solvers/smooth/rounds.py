@@ -107,7 +107,7 @@ def one_round(
         residual=residual,
         score=evidence.score,
         objective=evidence.fit.value + problem.separable.value(coef),
-        error=jnp.maximum(error.total, drifted),
+        error=jnp.maximum(error.total, drifted.astype(error.total.dtype)),
         step=data.spread,
     )
     return Round(Position(coef, level, caution, evidence.correlation), constant, iterate, inner)

@@ -103,7 +103,7 @@ def examine(
     # A gross outlier's loss is scaled down as if it lay at the cap.
     capped = at.value * jnp.minimum(1, divide(CAP * spread, jnp.abs(residual), 1.0))
     terms = [at.value, capped, score * score, jnp.abs(at.curvature), score]
-    value, capped, square, curvature, mean = jnp.sum(share * jnp.stack(terms), axis=1)
+    value, capped, square, curvature, mean = jnp.sum(share[None] * jnp.stack(terms), axis=1)
     zero = jnp.zeros_like(value)
     return Evidence(
         coef=coef,
@@ -112,7 +112,9 @@ def examine(
         correlation=correlate(share * score),
         norm=norm,
         thresholds=_sparse_part(problem, objective, coef)[1],
-        scores=Scores(jnp.sqrt(square), objective.least_score, curvature, mean * problem.intercept),
+        scores=Scores(
+            jnp.sqrt(square), objective.least_score, curvature, mean * float(problem.intercept)
+        ),
     )
 
 

@@ -66,8 +66,10 @@ def _rank(
 ) -> tuple[Ranked, EachRows]:
     """Order fits by these objectives. `part` marks their rows, and is reordered too."""
     inside, lane = (part > 0).astype(part.dtype), lax.iota(jnp.uint32, len(part))
-    shared = dot(inside * sample.share, inside.T)
-    better = (values < values[:, None]) | ((values == values[:, None]) & (lane < lane[:, None]))
+    shared = dot(inside * sample.share[None], inside.T)
+    better = (values[None] < values[:, None]) | (
+        (values[None] == values[:, None]) & (lane[None] < lane[:, None])
+    )
     twin = jnp.any(better & (jnp.diagonal(shared)[:, None] - shared < _NICHE), axis=1)
     values = jnp.where(twin, jnp.inf, values)
     order = lax.top_k(-values, len(values))[1].astype(jnp.uint32)

@@ -47,7 +47,8 @@ def trimmed_starts(
         (first, scale), (keep, number) = last, stage
         lam = scale.astype(dtype) * sample.y_scale * jnp.sqrt(math.log(2 * p) / rows)
         own = replace(
-            sample.problem, penalty=MCP(lam, _KNOT * one, l1_ratio=one, factor=sparse * one)
+            sample.problem,
+            penalty=MCP(lam, _KNOT * one, l1_ratio=one, factor=sparse.astype(one.dtype)),
         )
         own = unitless._replace(problem=own, fraction=keep)
         ranked = evolve(own, branch(seed, number), plan, first, number > 1, live)

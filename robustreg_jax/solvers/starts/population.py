@@ -53,17 +53,18 @@ def empty(sample: Sample, count: int) -> Population:
 
 
 def residuals(sample: Sample, fits: Population) -> EachRows:
-    return sample.y - fits.level - sample.design.times(fits.coef)
+    return sample.y[None] - fits.level - sample.design.times(fits.coef)
 
 
 def _coef_in_data_units(sample: Sample, coef: EachCoefs) -> EachCoefs:
-    return coef.astype(sample.x_scale.dtype) * (sample.y_scale / sample.x_scale)
+    return coef.astype(sample.x_scale.dtype) * (sample.y_scale / sample.x_scale)[None]
 
 
 def as_starts(sample: Sample, fits: Population, like: Float[Array, " n"]) -> Start:
     """The fits in the units of the data, with a leading axis."""
     coef = _coef_in_data_units(sample, fits.coef)
-    offset = sample.y_origin + sample.y_scale * fits.level[:, 0] - dot(coef, sample.x_origin)
+    level = fits.level[:, 0].astype(coef.dtype)
+    offset = sample.y_origin + sample.y_scale * level - dot(coef, sample.x_origin)
     return Start(coef, jnp.zeros((len(coef), like.size), like.dtype), offset)
 
 
@@ -82,7 +83,7 @@ def least_part(sample: Sample, sizes: EachRows, fractions: Array) -> EachRows:
 
 def on_subsets(sample: Sample, part: EachRows, residual: EachRows) -> Parabolas:
     """Least squares on these rows, as curved as the loss."""
-    mass = part * sample.share
+    mass = part * sample.share[None]
     mass *= jnp.asarray(sample.problem.loss.normal_curvature, mass.dtype) / each_sum(mass)
     return Parabolas(mass, mass * residual)
 
@@ -93,9 +94,11 @@ def majorize(sample: Sample, residual: EachRows) -> Touching:
     if sample.trimmed:
         parabolas = on_subsets(sample, part, residual)
         return Touching(each_sum(parabolas.score * residual) / 2, parabolas, part)
-    at = rowwise(sample.problem).expand(residual * unit)
+    at = rowwise(sample.problem).expand(residual.astype(unit.dtype) * unit)
     terms = at.value / unit / unit, at.safe_curvature, at.score / unit
-    value, mass, score = (jnp.where(share > 0, share * v.astype(share.dtype), 0) for v in terms)
+    value, mass, score = (
+        jnp.where(share > 0, share[None] * v.astype(share.dtype), 0) for v in terms
+    )
     return Touching(each_sum(value), Parabolas(mass, score), part)
 
 
@@ -111,7 +114,7 @@ def objectives(sample: Sample, fits: Population, losses: Each) -> Float[Array, "
 def thresholds(sample: Sample, coef: EachCoefs) -> EachCoefs:
     """Of the ℓ₁ norms that majorize the penalty."""
     slopes = jax.vmap(sample.problem.separable.thresholds)(_coef_in_data_units(sample, coef))
-    return jnp.minimum(slopes / (sample.y_scale * sample.x_scale), 1e30).astype(coef.dtype)
+    return jnp.minimum(slopes / (sample.y_scale * sample.x_scale)[None], 1e30).astype(coef.dtype)
 
 
 def variables_per_row(active: Bool[Array, "m p"], part: EachRows) -> Each:
@@ -122,5 +125,7 @@ def variables_per_row(active: Bool[Array, "m p"], part: EachRows) -> Each:
 def variances(sample: Sample, mass: EachRows) -> EachCoefs:
     """Each column's curvature. Where the rows leave a column constant it is tiny, but not zero."""
     square = sample.squares.correlate(mass)
-    level = sample.problem.intercept * divide(sample.design.correlate(mass) ** 2, each_sum(mass))
+    level = float(sample.problem.intercept) * divide(
+        sample.design.correlate(mass) ** 2, each_sum(mass)
+    )
     return jnp.maximum(square - level, FLAT * jnp.where(square > 0, square, each_sum(mass)))

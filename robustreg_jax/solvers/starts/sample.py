@@ -72,19 +72,23 @@ def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
     """
     X, share = problem.X, problem.share
     origin = robust_origin(X, share)
-    leverage = fused_sums(divide(X - origin, column_norms(X, origin, share, False)) ** 2, 1)
+    leverage = fused_sums(
+        divide(X - origin[None], column_norms(X, origin, share, False)[None]) ** 2, 1
+    )
     leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
     importance = (share + divide(leverage, jnp.sum(leverage))).astype(draws.dtype)
     priority, rows = lax.top_k(importance / draws, count + 1)
     rows = rows[:count].astype(jnp.uint32)
-    weights = problem.weights[rows] * jnp.maximum(1, divide(priority[count], importance[rows]))
+    weights = problem.weights[rows] * jnp.maximum(
+        1, divide(priority[count], importance[rows])
+    ).astype(problem.weights.dtype)
     return replace(problem, X=replicated(X[rows]), y=problem.y[rows], weights=weights)
 
 
 def _low_median(values: Float[Array, "k p"], counts: Array) -> Coefs:
     """Of the entries of each column that count. Infinite if none does."""
-    below = jnp.sum((values[:, None] <= values) & counts[:, None], axis=0, dtype=jnp.int32)
-    enough = counts & (2 * below >= jnp.sum(counts, axis=0, dtype=jnp.int32))
+    below = jnp.sum((values[:, None] <= values[None]) & counts[:, None], axis=0, dtype=jnp.int32)
+    enough = counts & (2 * below >= jnp.sum(counts, axis=0, dtype=jnp.int32)[None])
     return jnp.min(jnp.where(enough, values, jnp.inf), axis=0)
 
 
@@ -93,15 +97,15 @@ def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
     rows = lax.top_k(jnp.where(present, draws, 0), min(_FEW, len(X)))[1].astype(jnp.uint32)
     few, counts = replicated(X[rows]), present[rows, None]
     origin = _low_median(few, counts) if problem.centred else jnp.zeros_like(few[0])
-    scale = _low_median(jnp.abs(few - origin), counts & (few != origin))
-    widest = replicated(jnp.max(jnp.where(present[:, None], jnp.abs(X - origin), 0), axis=0))
+    scale = _low_median(jnp.abs(few - origin[None]), counts & (few != origin[None]))
+    widest = replicated(jnp.max(jnp.where(present[:, None], jnp.abs(X - origin[None]), 0), axis=0))
     return origin, jnp.where(scale < jnp.inf, scale, or_one(widest))
 
 
 def take_sample(problem: Problem, seed: Seed) -> Sample:
     """All rows if they are few enough. Values that are not finite are left for the solver."""
     (n, p), (y_origin, y_scale) = problem.X.shape, problem.location()
-    y_origin, y_scale = y_origin * problem.centred, or_one(y_scale)
+    y_origin, y_scale = y_origin * float(problem.centred), or_one(y_scale)
     loss, total = problem.loss, jnp.sum(problem.weights)
     fraction = loss.count(problem.weights) / total if isinstance(loss, Trimmed) else _FRACTION
     seeds = branch(seed, running_count(problem.weights > 0))
@@ -114,7 +118,7 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
     def tamed(values: Array, counts: Array) -> Array:
         return jnp.where(counts, jnp.clip(values, -_WILD, _WILD), 0).astype(jnp.float32)
 
-    X = tamed((problem.X - origin) / scale, present[:, None])
+    X = tamed((problem.X - origin[None]) / scale[None], present[:, None])
     return Sample(
         problem=replace(problem, X=None),
         design=Matrix.of(X),

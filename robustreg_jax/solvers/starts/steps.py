@@ -53,7 +53,7 @@ class _Descent(NamedTuple):
 
 def _centred(sample: Sample, mass: EachRows, fitted: EachRows) -> tuple[EachRows, Each]:
     """The fitted values less their level, and that level."""
-    level = divide(each_sum(mass * fitted), each_sum(mass)) * sample.problem.intercept
+    level = divide(each_sum(mass * fitted), each_sum(mass)) * float(sample.problem.intercept)
     return fitted - level, level
 
 
@@ -94,7 +94,9 @@ def _proximal_move(
 def _grams(sample: Sample, mass: EachRows) -> Float[Array, "m p p"]:
     X, mean = sample.design.X, sample.design.correlate(mass)
     products = dot(mass, (X[:, :, None] * X[:, None]).reshape(len(X), -1))
-    outer = mean[:, :, None] * divide(mean, each_sum(mass))[:, None] * sample.problem.intercept
+    outer = (
+        mean[:, :, None] * divide(mean, each_sum(mass))[:, None] * float(sample.problem.intercept)
+    )
     return products.reshape(outer.shape) - outer
 
 
@@ -110,7 +112,7 @@ def _newton_move(
     diagonal = ridge + divide(slopes, jnp.abs(coef))
     matrix = jnp.where(free[:, :, None] & free[:, None], grams, 0)
     index = lax.iota(jnp.uint32, coef.shape[1])
-    matrix += jnp.where(index[:, None] == index, diagonal[:, None], 0)
+    matrix += jnp.where(index[:, None] == index[None], diagonal[:, None], 0)
     rhs = jnp.where(free, pull - slopes * jnp.sign(coef), 0)[..., None]
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     move = jax.scipy.linalg.cho_solve((factor, True), rhs)[..., 0]
@@ -127,6 +129,7 @@ def _lower(
     (mass, score), design = parabolas, sample.design
     slopes, variance = thresholds(sample, fits.coef), variances(sample, mass)
     ridge = (sample.problem.separable.ridge / sample.x_scale / sample.x_scale).astype(mass.dtype)
+    ridge = ridge[None]
     metric = _metric(sample, mass, variance, ridge)
     grams = _grams(sample, mass) if slopes.shape[1] <= _NEWTON_COLUMNS else None
 
@@ -148,13 +151,13 @@ def _lower(
         fitted, lift = _centred(sample, mass, design.times(move))
         curvature = each_sum(mass * fitted * fitted) + each_sum(ridge * move * move)
         gain = each_sum(pull * move - slopes * (jnp.abs(coef + move) - jnp.abs(coef)))
-        part = jnp.clip(_OVERSHOOT * divide(gain, curvature, gain > 0), 0, 1)
+        part = jnp.clip(_OVERSHOOT * divide(gain, curvature, (gain > 0).astype(gain.dtype)), 0, 1)
         rest = jnp.maximum(curvature - each_sum(metric.direction * move) ** 2, 0)
         length = jnp.clip(divide(each_sum(metric.diagonal * move * move), rest, 1.0), *_LENGTHS)
         moved = Population(coef + part * move, level - part * lift)
         return _Descent(moved, score - part * mass * fitted, length, done + 1)
 
-    lift = divide(each_sum(score), each_sum(mass)) * sample.problem.intercept
+    lift = divide(each_sum(score), each_sum(mass)) * float(sample.problem.intercept)
     fits = Population(fits.coef, fits.level + lift)
     start = _Descent(fits, score - mass * lift, jnp.ones_like(lift), jnp.int32(0))
     return while_loop(lambda state: live & (state.steps < steps), step, start).fits

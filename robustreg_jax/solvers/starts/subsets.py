@@ -70,9 +70,9 @@ def varied(sample: Sample, seed: Seed, count: int) -> Ranking:
     draws, (x_part, y_part, noise, cut) = _draws(sample, seed, count)
     kind = (lax.iota(jnp.uint32, count)[:, None] + (seed >> 8)) % len(_Kind)
     row = lax.argmax(jnp.where(sample.share > 0, draws, 0), 1, jnp.uint32)
-    in_y = jnp.abs(sample.y - jnp.where(kind == _Kind.similar_y, sample.y[row][:, None], 0))
+    in_y = jnp.abs(sample.y[None] - jnp.where(kind == _Kind.similar_y, sample.y[row][:, None], 0))
     direction = divide(sample.design.X[row], sample.distance[row][:, None] * sample.x_scale.size)
-    projected = jnp.abs(sample.design.times(direction)) + x_part * sample.distance
+    projected = jnp.abs(sample.design.times(direction)) + x_part * sample.distance[None]
     in_x = jnp.where(kind == _Kind.projected, projected, sample.distance)
     sizes = jnp.where(kind == _Kind.similar_y, in_y, in_x + y_part * y_part * in_y)
     at_random = (kind == _Kind.elemental) | (kind == _Kind.large)
@@ -96,7 +96,7 @@ def nearby(
     """
     draws, (power, heat, coin, _) = _draws(sample, seed, len(part))
     active, inside = (fits.coef != 0) | (thresholds(sample, fits.coef) == 0), part > 0
-    mass, rows = part * sample.share / sample.fraction, each_sum(inside.astype(part.dtype))
+    mass, rows = part * sample.share[None] / sample.fraction, each_sum(inside.astype(part.dtype))
     used = variables_per_row(active, part)
     leverage = sample.squares.times(jnp.where(active, 1 / variances(sample, mass), 0)) / rows
     outer = jnp.where(coin < 0.5, jnp.sqrt((1 + used) / (1 + leverage)), 1)

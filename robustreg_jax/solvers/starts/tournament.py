@@ -45,10 +45,10 @@ def offered(problem: Problem, start: Start | None) -> Offer:
     given, offset = is_given(start) | (start.explicit is not None), start.offset
     if offset is None:
         level = median(data.y - data.design.times(start.coef), problem.weights)
-        offset = (data.offset(start.coef) + level) * (not problem.loss.classifies)
+        offset = (data.offset(start.coef) + level) * float(not problem.loss.classifies)
     else:
         offset = jnp.where(given, offset, data.y_origin)
-    return Offer(start._replace(offset=offset * problem.intercept), given)
+    return Offer(start._replace(offset=offset * float(problem.intercept)), given)
 
 
 class _Round(NamedTuple):
