@@ -33,7 +33,9 @@ def test_page(path, monkeypatch):
     monkeypatch.setenv("ROBUSTREG_SMALL", "1")
     source = "\n".join(code_of(path))
     assert "assert " in source
-    with jax.enable_x64(False):
+    # Optax's Adam raises a float to an integer power, which strict promotion refuses.
+    promotion = "standard" if "optimizer.update" in source else "strict"
+    with jax.enable_x64(False), jax.numpy_dtype_promotion(promotion):
         exec(compile(source, path.name, "exec"), {})
 
 

@@ -182,7 +182,9 @@ def test_units_and_origins_do_not_matter(method, unit):
         y_unit, units = 1 if method.loss.classifies else unit, unit ** np.resize([-1, 0, 1], P)
     y = y if method.loss.classifies else (y + 5) * y_unit
     result = method((X + 3) * units, y, None if method.fits else rr.L1(LAM * unit))
-    np.testing.assert_allclose(result.coef * units / y_unit, expected.coef, **method.close)
+    np.testing.assert_allclose(
+        np.asarray(result.coef) * units / y_unit, expected.coef, **method.close
+    )
 
 
 def test_a_huge_outlier_is_like_a_mild_one(regressor):

@@ -64,7 +64,9 @@ def test_least_rows_are_the_first_of_a_sort():
     weights, amounts = rng.integers(0, 3, 40).astype("f4"), np.array([0.5, 7, 20.25, 99], "f4")
     below = (sizes[:, None] < sizes[..., None]) @ weights
     expected = np.clip(amounts[:, None] - below, 0, weights)
-    np.testing.assert_allclose(least_rows(sizes, weights, amounts) * weights, expected, atol=1e-5)
+    np.testing.assert_allclose(
+        least_rows(sizes, weights, amounts) * weights[None], expected, atol=1e-5
+    )
 
 
 def test_cg_solves_a_masked_badly_scaled_system(dtype):
@@ -78,7 +80,7 @@ def test_cg_solves_a_masked_badly_scaled_system(dtype):
         return conjugate_gradients(
             lambda v: matrix @ v,
             jnp.asarray(rhs),
-            lambda v: mask * v / matrix.diagonal(),
+            lambda v: jnp.where(mask, v, 0) / matrix.diagonal(),
             rtol=tol,
             max_steps=max_steps,
         )

@@ -34,9 +34,8 @@ class ModelFace(SmoothFace):
             return jax.grad(self.lagrangian, 1)(problem, self.unknowns()._replace(coef=coef)).coef
 
         size = problem.sensitivities(self.coef) ** 2 * problem.loss.normal_curvature
-        inverse = divide(
-            self.support.astype(size.dtype), size + jnp.abs(penalty_curvature(problem, self.coef))
-        )
+        diagonal = size + jnp.abs(penalty_curvature(problem, self.coef))
+        inverse = jnp.where(self.support, divide(1, diagonal), 0)
         move, _, converged = conjugate_gradients(
             jax.linearize(gradient, self.coef)[1],
             rhs.coef,

@@ -146,9 +146,8 @@ def _run(task: _Task) -> Outcome:
         idle = jnp.where(
             lower | record | preparing, 0, loop.idle + jnp.maximum(taken, _LEAST_ROUND)
         )
-        dense = limits.support is not None and (
-            jnp.sum(new.coef != 0, dtype=jnp.int32) > limits.support
-        ) & (steps > _TRANSIENT)
+        used = jnp.sum(new.coef != 0, dtype=jnp.int32)
+        dense = limits.support is not None and (used > limits.support) & (steps > _TRANSIENT)
         status = jnp.int32(_RUNNING)
         for reason, applies in (  # A later reason overrules an earlier one.
             (Status.stalled, broken | dense | (idle >= solver.patience)),

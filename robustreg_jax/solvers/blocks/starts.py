@@ -38,10 +38,8 @@ def gather_starts(problem: Problem, offer: Offer, seed: Seed, live: Flag) -> Sta
     identity = isinstance(problem.X, Identity)
     null = zeros + level * float(identity and problem.penalty.ordered)
     data = jnp.where(problem.weights > 0, problem.y, level) if identity else zeros
-    coefs, levels = (
-        [offer.start.coef, null, data],
-        [offer.start.offset, level * float(problem.intercept)],
-    )
+    coefs = [offer.start.coef, null, data]
+    levels = [offer.start.offset, level * float(problem.intercept)]
     if identity:
         coefs.append(running_median(data, problem.weights))
     coef, wanted = jnp.stack(coefs), jnp.stack([offer.given, *[live] * (len(coefs) - 1)])

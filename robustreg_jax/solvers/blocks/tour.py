@@ -74,9 +74,8 @@ def _first_scale(task: Task, coef: Coefs, level: Scalar) -> Scalar:
 def _position(setting: Setting, tour: Tour, source: Count) -> Position:
     task, index, swaps = setting.task, jnp.maximum(source, 0), source == Source.exchange
     coef = jnp.nan_to_num(setting.starts.coef[index])
-    level = (setting.starts.offset[index] - setting.data.offset(coef)) * float(
-        task.problem.intercept
-    )
+    level = setting.starts.offset[index] - setting.data.offset(coef)
+    level *= float(task.problem.intercept)
     known = (source == Source.given) & (setting.given_scale > 0)
     scale = jnp.where(known, setting.given_scale, _first_scale(task, coef, level))
     earlier = select(source == Source.last, Position(*tour.last[:3]), Position(*tour.best[:3]))

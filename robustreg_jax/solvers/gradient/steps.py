@@ -84,10 +84,8 @@ def _evaluate(problem: Problem, surface: Surface, blocks: _Blocks, trimming: Sca
         at = rowwise(problem).expand(jnp.where(weights > 0, surface.y - fitted, 0))
         value, slope = jnp.sum(problem.share * at.value), -problem.share * at.score
     value += trimming + problem.separable.value(blocks.coef)
-    level, target = (
-        jnp.sum(slope) * float(problem.intercept),
-        -slope * float(isinstance(loss, Trimmed)),
-    )
+    level = jnp.sum(slope) * float(problem.intercept)
+    target = -slope * float(isinstance(loss, Trimmed))
     noise = value + jnp.sum(jnp.abs(slope) * (jnp.abs(fitted) + surface.spread))
     gradient = _Blocks(pull_back(slope)[0], level, target)
     return _Point(blocks, gradient, value, _ROUNDING * epsilon(value) * noise)

@@ -70,10 +70,8 @@ def _is_null(problem: Problem, position: Position) -> Flag:
 def _is_doubtful(problem: Problem, data: Centred, position: Position) -> Flag:
     """Whether the loss has let go of so many rows that another fit may well suit more of them."""
     residual = data.y - position.level - data.design.times(position.coef)
-    return (
-        jnp.sum(jnp.where(rowwise(problem).beyond_convex_range(residual), problem.share, 0))
-        > _DOUBTFUL
-    )
+    beyond = rowwise(problem).beyond_convex_range(residual)
+    return jnp.sum(jnp.where(beyond, problem.share, 0)) > _DOUBTFUL
 
 
 def _next_start(problem: Problem, state: _State, end: Round, tol: Scalar) -> tuple[_State, Iterate]:

@@ -67,9 +67,8 @@ def _rank(
     """Order fits by these objectives. `part` marks their rows, and is reordered too."""
     inside, lane = (part > 0).astype(part.dtype), lax.iota(jnp.uint32, len(part))
     shared = dot(inside * sample.share[None], inside.T)
-    better = (values[None] < values[:, None]) | (
-        (values[None] == values[:, None]) & (lane[None] < lane[:, None])
-    )
+    own, other = values[:, None], values[None]
+    better = (other < own) | ((other == own) & (lane[None] < lane[:, None]))
     twin = jnp.any(better & (jnp.diagonal(shared)[:, None] - shared < _NICHE), axis=1)
     values = jnp.where(twin, jnp.inf, values)
     order = lax.top_k(-values, len(values))[1].astype(jnp.uint32)

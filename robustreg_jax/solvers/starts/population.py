@@ -125,7 +125,6 @@ def variables_per_row(active: Bool[Array, "m p"], part: EachRows) -> Each:
 def variances(sample: Sample, mass: EachRows) -> EachCoefs:
     """Each column's curvature. Where the rows leave a column constant it is tiny, but not zero."""
     square = sample.squares.correlate(mass)
-    level = float(sample.problem.intercept) * divide(
-        sample.design.correlate(mass) ** 2, each_sum(mass)
-    )
+    level = divide(sample.design.correlate(mass) ** 2, each_sum(mass))
+    level *= float(sample.problem.intercept)
     return jnp.maximum(square - level, FLAT * jnp.where(square > 0, square, each_sum(mass)))

@@ -72,16 +72,14 @@ def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
     """
     X, share = problem.X, problem.share
     origin = robust_origin(X, share)
-    leverage = fused_sums(
-        divide(X - origin[None], column_norms(X, origin, share, False)[None]) ** 2, 1
-    )
+    norm = column_norms(X, origin, share, False)
+    leverage = fused_sums(divide(X - origin[None], norm[None]) ** 2, 1)
     leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
     importance = (share + divide(leverage, jnp.sum(leverage))).astype(draws.dtype)
     priority, rows = lax.top_k(importance / draws, count + 1)
     rows = rows[:count].astype(jnp.uint32)
-    weights = problem.weights[rows] * jnp.maximum(
-        1, divide(priority[count], importance[rows])
-    ).astype(problem.weights.dtype)
+    inflation = jnp.maximum(1, divide(priority[count], importance[rows]))
+    weights = problem.weights[rows] * inflation.astype(problem.weights.dtype)
     return replace(problem, X=replicated(X[rows]), y=problem.y[rows], weights=weights)
 
 

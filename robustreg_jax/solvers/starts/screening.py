@@ -45,9 +45,8 @@ def concentrate_screened(
     needed = jnp.any((fits.coef != 0) | (slopes == 0), axis=0)
 
     def on_few() -> tuple[Population, Touching]:
-        mean = divide(jnp.sum(first.score, 1), jnp.sum(first.mass, 1)) * float(
-            sample.problem.intercept
-        )
+        mean = divide(jnp.sum(first.score, 1), jnp.sum(first.mass, 1))
+        mean *= float(sample.problem.intercept)
         score = first.score - mean[:, None] * first.mass
         pull = divide(jnp.abs(sample.design.correlate(score)), slopes)
         # Relative to each fit's strongest, so that a new fit does not crowd out the others.
