@@ -98,3 +98,14 @@ def centres_and_spreads(values: Lists, weights: Rows) -> tuple[Each, Each]:
     centre = _quantiles(values, weights, half)
     size = jnp.where(weights > 0, jnp.abs(values - centre[:, None]), 0)
     return centre, MAD_TO_SIGMA * _quantiles(size, weights, half + _weight(size == 0, weights) / 2)
+
+
+def quantiles_off_zero(
+    values: Lists, weights: Rows, levels: Float[Array, " k"]
+) -> tuple[Float[Array, "k m"], Each]:
+    """The quantiles of each list's entries that are not zero, and the weight of those."""
+    unit = jnp.maximum(jnp.sum(weights) / _MOST_WEIGHT, 1)
+    weights = (weights / unit).astype(jnp.float32)
+    count, moved = _weight(values != 0, weights), jnp.where(values == 0, jnp.inf, values)
+    found = lax.map(lambda level: _quantiles(moved, weights, level * count), levels.astype(count.dtype))
+    return found, count.astype(values.dtype) * unit

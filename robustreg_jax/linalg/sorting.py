@@ -9,12 +9,14 @@ from jaxtyping import Array, Float, Int
 
 from .devices import varying, while_loop
 from .products import epsilon
-from .reductions import anywhere, together, total
+from .reductions import anywhere, largest, smallest, together, total
 from .types import Count, Flag, RowIndex, Rows, Scalar
 
 MAD_TO_SIGMA = 1.482602218505602
 """1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
 
+_MOST_UNTIED = 0.65  # Of the rows. At a half, the median absolute deviation is zero.
+_FEW, _FEW_ROWS = 0.02, 3
 _MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.
 
 
@@ -111,3 +113,20 @@ def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
     deviation = jnp.abs(values - centre)
     differs = jnp.where(deviation > 0, weights, 0)
     return centre, MAD_TO_SIGMA * median(jnp.where(weights > 0, deviation, 0), differs)
+
+
+def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows:
+    """The weights to take a scale of residuals with: none for a value that much of y has.
+
+    A flat fit suits those rows exactly, as with counts that are mostly zero or a censored y, and
+    that says nothing about the noise. The value is the median, which may be given as `centre`, or
+    an end of the range. A few rows that differ from all the others are outliers, and do not count.
+    """
+    y, present, whole = lax.stop_gradient(y), weights > 0, jnp.sum(weights)
+    ends = together(smallest(jnp.where(present, y, jnp.inf), jnp.inf), largest(jnp.where(present, y, -jnp.inf), -jnp.inf))
+    values = jnp.stack([median(y, weights) if centre is None else centre, *ends])
+    others = jnp.where(y[None] != values[:, None], weights[None], 0)
+    others = others[lax.argmin(jnp.sum(others, axis=1), 0, jnp.uint32)]
+    differing = jnp.sum(others)
+    tied = (differing <= _MOST_UNTIED * whole) & (differing >= jnp.maximum(_FEW * whole, _FEW_ROWS))
+    return jnp.where(tied, others, weights)

@@ -1,7 +1,7 @@
 """The losses: values, derivatives, proximal operators and duals."""
 
 from .base import Envelope, Fit, Loss, PolyhedralLoss, ResidualLoss
-from .classification import Closs, Gloss, Logistic, Qloss
+from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
 from .l2e import L2E
 from .quantile import Absolute, Quantile
 from .rank import Rank
@@ -21,6 +21,7 @@ __all__ = [
     "Huber",
     "Logistic",
     "Loss",
+    "NoisyLogistic",
     "PolyhedralLoss",
     "Qloss",
     "Quantile",

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 
 from ..arrays import AnyArray
 from ..linalg.products import divide
-from ..linalg.sorting import MAD_TO_SIGMA, median
+from ..linalg.sorting import MAD_TO_SIGMA, median, untied_weights
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
 from ..linalg.weighting import Weighting
@@ -50,6 +50,8 @@ class Loss(Term):
     convex: ClassVar[bool] = False
     classifies: ClassVar[bool] = False
     """Whether y holds the labels ±1, and so has neither units nor an origin."""
+    robust: ClassVar[bool] = True
+    """Whether it is meant to resist outliers."""
     rugged: ClassVar[bool] = False
     """Whether local minima lie so close together that a path should not follow one."""
 
@@ -73,7 +75,7 @@ class Loss(Term):
         swell the differences between folds.
         """
         size = jnp.abs(jnp.where(weights > 0, y - prediction, 0))
-        cap = _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, weights)
+        cap = _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, untied_weights(y, weights))
         return jnp.sum(weights * jnp.minimum(size, cap)) / jnp.sum(weights)
 
 

@@ -7,14 +7,17 @@ of `None` is the value in that paper's simulations.
 import math
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..linalg.types import Scalar
-from ..terms import Requirement, above, number
-from .regression import bell
+from ..terms import Requirement, above, number, number_or_open
+from .regression import FLAT, bell
 from .smooth import SmoothLoss
+
+_LEAST_RATE = 1e-30  # It stands for zero, which has no logarithm.
 
 
 class _MarginLoss(SmoothLoss):
@@ -25,6 +28,7 @@ class Logistic(_MarginLoss):
     """Γ(u) = ln(1 + exp(−u)). It is not robust to wrong labels."""
 
     convex: ClassVar[bool] = True
+    robust: ClassVar[bool] = False
 
     def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.logaddexp(0, -u)
@@ -32,6 +36,37 @@ class Logistic(_MarginLoss):
     @property
     def bound(self) -> float:
         return 0.25
+
+
+class NoisyLogistic(_MarginLoss):
+    """Logistic regression in which a share `rate` of the labels was switched (Copas 1988).
+
+    A label has the chance rate + (1 − 2·rate)/(1 + exp(−u)), and Γ(u) is −ln of that over
+    1 − rate. It is bounded, so a wrong label far from the boundary loses its influence, and f is
+    still the log-odds of the true class. `None` is for `fit` to estimate.
+    """
+
+    rate: Scalar = eqx.field(default=None, converter=number_or_open)
+
+    def requirements(self) -> list[Requirement]:
+        holds = (self.rate >= 0) & (self.rate < 0.5)
+        return [Requirement("rate", self.rate, holds, "at least 0 and below 0.5", (0, 0.5))]
+
+    @property
+    def _log_odds(self) -> Scalar:
+        return jnp.log(jnp.maximum(self.rate, _LEAST_RATE)) - jnp.log1p(-self.rate)
+
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        u = jnp.maximum(u, self._log_odds - FLAT)  # Further out the two terms cancel their digits.
+        return jnp.logaddexp(0, -u) - jnp.logaddexp(0, self._log_odds - u)
+
+    @property
+    def bound(self) -> float:
+        return 0.25
+
+    @property
+    def convex_range(self) -> tuple[Scalar, float]:
+        return self._log_odds / 2, math.inf
 
 
 class Closs(_MarginLoss):

@@ -22,6 +22,7 @@ class Squared(SmoothLoss):
     """Γ(r) = r²/2. It is not robust."""
 
     convex: ClassVar[bool] = True
+    robust: ClassVar[bool] = False
 
     def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         return u * u / 2

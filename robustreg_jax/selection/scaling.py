@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..compilation import EntryPoint, sent
 from ..inputs import cast, solver_weights
@@ -35,7 +35,7 @@ from .numbers import mixed_slopes, problem_with
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .reweighting import summarize_reweighted
 from .search import SWEEP, Candidates, search, with_choice
-from .standardize import rescaled, standardize
+from .standardize import Standardized, rescaled, standardize
 
 _COUNT = 20  # Of the grid for a loss other than the rank loss.
 _TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
@@ -54,6 +54,7 @@ class Task(eqx.Module):
     open_lam: bool = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
     reweights: bool = eqx.field(static=True)
+    open_rate: bool = eqx.field(default=False, static=True)
 
 
 class Units(NamedTuple):
@@ -63,6 +64,15 @@ class Units(NamedTuple):
     x_scale: Coefs
     y_centre: Scalar
     y_scale: Scalar
+
+
+class Screening(NamedTuple):
+    """What it takes to tell which rows a problem has set aside, and why."""
+
+    weights: Rows
+    """With those rows."""
+    far: Bool[Array, " n"]
+    """The outliers in X."""
 
 
 class Scaled(NamedTuple):
@@ -75,6 +85,7 @@ class Scaled(NamedTuple):
     pivotal: Scalar
     lams: Float[Array, " m"]
     """The grid to choose from."""
+    screening: Screening | None = None
 
     def with_design(self, X: Design) -> Problem:
         """The problem with the standardized form of this X."""
@@ -84,29 +95,32 @@ class Scaled(NamedTuple):
         return replace(self.problem, X=rescaled(*sent((X, self.problem.weights, centre, scale))))
 
 
-def _standardized(task: Task) -> Scaled:
-    """The result has its X, and y in units of its own spread."""
-    raw = task.raw
+def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:
+    """With y in units of its own spread. The last result is centred even if the problem is not."""
     weights = solver_weights(raw.weights)
-    X, x_centre, x_scale, edge = standardize(raw.X, weights)
+    X, x_centre, x_scale, _ = columns = standardize(raw.X, weights)
     y_centre, y_scale = jnp.zeros((), X.dtype), jnp.ones((), X.dtype)
     if not raw.loss.classifies:
         y_centre, y_scale = centre_and_spread(raw.y, weights)
         y_scale = or_one(y_scale)
     y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
     problem = replace(raw, X=X, y=y, weights=weights)
-
-    fixed, edge = lax.stop_gradient((problem, edge))
-    # Or one wild entry would raise λ for every column.
-    clipped = jnp.clip(fixed.X, -edge[None], edge[None])
-    slopes = mixed_slopes(fixed)
-    pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
     units = Units(x_centre, x_scale, y_centre, y_scale)
     if not raw.centred:
         units = units._replace(x_centre=0 * x_centre, y_centre=0 * y_centre)
         X = rescaled(raw.X, weights, units.x_centre, x_scale)
         problem = replace(problem, X=X, y=jnp.where(weights > 0, raw.y, 0) / y_scale)
-    return Scaled(problem, None, units, pivotal, pivotal * jnp.array(SWEEP, y.dtype))
+    return problem, units, columns
+
+
+def _with_pivotal(task: Task) -> Scaled:
+    """The standardized problem with its X, and a grid about its pivotal λ."""
+    problem, units, columns = standardized(task.raw)
+    fixed, (X, _, _, edge) = lax.stop_gradient((problem, columns))
+    clipped = jnp.clip(X, -edge[None], edge[None])  # Or one wild entry would raise every λ.
+    slopes = mixed_slopes(fixed)
+    pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
+    return Scaled(problem, None, units, pivotal, pivotal * jnp.array(SWEEP, X.dtype))
 
 
 @EntryPoint
@@ -114,7 +128,7 @@ def searched(task: Task) -> Scaled:
     """For the rank or the trimmed loss: the result has the λ that was chosen, and its solution."""
     raw, settings = task.raw, task.settings
     valid = is_valid(raw, settings)
-    problem, _, units, pivotal, grid = _standardized(task)
+    problem, _, units, pivotal, grid, _ = _with_pivotal(task)
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
     lams, first = fixed.separable.lam[None], pivotal
@@ -139,7 +153,7 @@ def searched(task: Task) -> Scaled:
 
 @EntryPoint
 def _without_pilot(task: Task) -> Scaled:
-    scaled = _standardized(task)
+    scaled = _with_pivotal(task)
     return scaled._replace(problem=replace(scaled.problem, X=None))
 
 
@@ -162,7 +176,7 @@ def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
     return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
 
 
-def _score_size(problem: Problem, residual: Rows) -> Scalar:
+def score_size(problem: Problem, residual: Rows) -> Scalar:
     """The root mean square score of these residuals, or of normal ones if that is more."""
     if isinstance(problem.loss, L2E):  # Its scores grow without bound as the residuals vanish.
         return normal_score(problem, 1.0)
@@ -173,7 +187,7 @@ def _score_size(problem: Problem, residual: Rows) -> Scalar:
 @EntryPoint
 def _matched(task: Task, pilot: Scaled) -> Scaled:
     """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
-    raw, (_, start, units, pivotal, _), weights = task.raw, pilot, pilot.problem.weights
+    raw, (_, start, units, pivotal, *_), weights = task.raw, pilot, pilot.problem.weights
     residual = pilot.problem.y
     if start is not None:
         X = rescaled(raw.X, weights, units.x_centre, units.x_scale)
@@ -190,7 +204,7 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
     problem = replace(raw, y=jnp.where(valid, y, jnp.nan), weights=weights)
 
     fixed = lax.stop_gradient(problem)
-    pivotal *= _score_size(fixed, residual) / _RANK_SCORE
+    pivotal *= score_size(fixed, residual) / _RANK_SCORE
     if task.open_lam and not raw.penalty.convex:
         curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
         problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})

@@ -1,6 +1,7 @@
 """Robust centring and scaling, which makes a fit independent of units and origins."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from ..linalg.devices import gather_columns, shared_mesh
 from ..linalg.lanes import over_batches
 from ..linalg.products import divide, dot, or_one
 from ..linalg.types import Coefs, Design, Rows
+
+T = TypeVar("T")
 
 _CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
 _SAMPLE_ROWS = 101  # Enough for a median within the bulk, which is all that the shift needs.
@@ -65,6 +68,24 @@ class Standardized(NamedTuple):
     edge: Coefs
     """The standardized value beyond which an entry counts as wild."""
 
+    @property
+    def spread(self) -> Coefs:
+        """The scaled median absolute deviation of each standardized column."""
+        return self.edge / _CLIP
+
+
+def by_columns(describe: Callable[[Lists], T], X: Design) -> T:
+    """`describe(X.T)`, a few columns at a time on a CPU or a mesh."""
+
+    def in_tiles() -> T:
+        def tile(index: Array) -> T:
+            return describe(gather_columns(X, index).T)
+
+        return over_batches(tile, X.shape[1], max(_TILE_ENTRIES // len(X), 1))
+
+    whole = (lambda: describe(X.T)) if shared_mesh(X) is None else in_tiles
+    return lax.platform_dependent(cpu=in_tiles, default=whole)
+
 
 def standardize(X: Design, weights: Rows) -> Standardized:
     """Centre at the median, and scale by the standard deviation with wild entries clipped.
@@ -83,14 +104,7 @@ def standardize(X: Design, weights: Rows) -> Standardized:
         constant = or_one(jnp.abs(centre))  # It matters without an intercept.
         return centre, jnp.where(variance > 0, spread * deviation, constant), _CLIP / deviation
 
-    def in_tiles() -> tuple[Each, Each, Each]:
-        def tile(index: Array) -> tuple[Each, Each, Each]:
-            return describe(gather_columns(X, index).T)
-
-        return over_batches(tile, X.shape[1], max(_TILE_ENTRIES // len(X), 1))
-
-    whole = (lambda: describe(X.T)) if shared_mesh(X) is None else in_tiles
-    centre, scale, edge = lax.platform_dependent(cpu=in_tiles, default=whole)
+    centre, scale, edge = by_columns(describe, X)
     return Standardized(rescaled(X, weights, centre, scale), centre, scale, edge)
 
 

@@ -1,0 +1,57 @@
+"""A fit that takes part in the choice, and the one form of penalty that covers all of them."""
+
+import enum
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.types import Coefs, Count, Scalar
+from ...penalties import SCAD
+from ...problem import Problem
+from .noise import Noise
+
+_A = 3.7
+_LASSO_A = 2.0**40  # SCAD then never bends.
+
+
+class Family(enum.IntEnum):
+    """The kinds of penalty. As numbers of one `SCAD` they can be chosen inside a trace."""
+
+    lasso = 0
+    scad = 1
+    ridge = 2
+
+
+class Candidate(NamedTuple):
+    """A penalty, its fit, and what that is worth."""
+
+    family: Count
+    lam: Scalar
+    coef: Coefs
+    intercept: Scalar
+    freedom: Scalar
+    """The degrees of freedom of `coef`."""
+    error: Scalar
+    level: Scalar
+    """That of the noise, for the loss."""
+
+
+def penalty_of(family: Count, lam: Scalar) -> SCAD:
+    """The penalty of a `Family`."""
+    one = jnp.ones_like(lam)
+    a = jnp.where(family == Family.lasso.value, _LASSO_A, _A * one)
+    return SCAD(lam, a, l1_ratio=jnp.where(family == Family.ridge.value, 0, one), factor=one)
+
+
+def family_of(penalty: SCAD) -> Family:
+    """The inverse of `penalty_of`, outside a trace."""
+    if float(penalty.l1_ratio) == 0:
+        return Family.ridge
+    return Family.lasso if float(penalty.a) == _LASSO_A else Family.scad
+
+
+def problem_of(problem: Problem, noise: Noise, candidate: Candidate) -> Problem:
+    """The problem with the candidate's loss and penalty."""
+    penalty = penalty_of(candidate.family, candidate.lam)
+    return replace(problem, loss=noise.loss(candidate.level), penalty=penalty)

@@ -1,0 +1,110 @@
+"""From a problem in the units of the data to the search, and from its choice to any loss."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...compilation import EntryPoint
+from ...inputs import cast
+from ...linalg.devices import replicated
+from ...linalg.products import divide
+from ...linalg.types import Scalar
+from ...losses import Huber, Logistic, Loss, NoisyLogistic
+from ...penalties import SCAD
+from ...posing import Settings, is_valid
+from ...problem import Outcome, Problem
+from ...solve import summarize
+from ...solvers import ProximalNewton
+from ..criteria import breadth
+from ..scaling import Scaled, Screening, Task, score_size, standardized
+from .candidate import problem_of
+from .leverage import leverage
+from .noise import HeavyTails, KnownLabels, Noise, WrongLabels
+from .search import search
+
+_OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
+
+
+def is_searched(loss: Loss) -> bool:
+    """Whether it is a likelihood of labels, which the search minimizes itself."""
+    return isinstance(loss, Logistic | NoisyLogistic)
+
+
+def _noise(problem: Problem, open_rate: bool) -> Noise:
+    if not problem.loss.classifies:
+        return HeavyTails.of(problem)
+    unknown = jnp.full((), jnp.nan, problem.y.dtype)
+    return WrongLabels(unknown) if open_rate else KnownLabels(unknown, problem.loss)  # pyright: ignore[reportArgumentType]
+
+
+def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem, Outcome]:
+    """Huber's problem and its solve, for y in this unit. A ridge λ has none."""
+    assert isinstance(problem.loss, Huber)
+    best, penalty = outcome.best, problem.separable
+    linear = {name: getattr(best, name) / unit for name in ("coef", "offset", "residual", "score")}
+    problem = replace(
+        problem,
+        y=problem.y / unit,
+        loss=Huber(problem.loss.delta / unit),
+        penalty=replace(penalty, lam=penalty.lam / jnp.where(penalty.l1_ratio > 0, unit, 1)),
+        known_location=None,
+    )
+    return problem, outcome._replace(best=best._replace(**linear, objective=best.objective / unit**2))
+
+
+def _grid(penalty: SCAD) -> Scalar:
+    """A ridge fit changes half as fast with its λ."""
+    return penalty.lam * jnp.exp2(jnp.asarray(_OCTAVES, penalty.lam.dtype) * (2 - penalty.l1_ratio))
+
+
+@EntryPoint
+def chosen_fit(task: Task) -> Scaled:
+    """The default fit, with y in units of the noise and no weight on the rows set aside."""
+    valid = is_valid(task.raw, task.settings)
+    problem, units, columns = standardized(task.raw)
+    # The choices are discrete, so derivatives hold them fixed.
+    fixed, settings = lax.stop_gradient((problem, task.settings))
+    fixed = replace(fixed, known_location=fixed.location())
+    noise, rows = _noise(fixed, task.open_rate), leverage(columns.X, columns.spread, fixed.weights)
+    chosen, kept, outcome, noise = search(fixed, noise, rows, settings, breadth(fixed), valid)
+
+    screening = Screening(problem.weights, rows.far)
+    problem = replace(problem, weights=jnp.where(kept, problem.weights, 0))
+    problem = problem_of(problem, noise, chosen)
+    if not problem.loss.classifies:
+        unit = noise.unit(chosen.level)
+        problem, outcome = _in_unit(problem, outcome, unit)
+        units = units._replace(y_scale=units.y_scale * unit)
+    solution = summarize(problem, outcome)
+    return Scaled(replace(problem, X=None), solution, units, chosen.lam, _grid(problem.penalty), screening)  # pyright: ignore[reportArgumentType]
+
+
+@EntryPoint
+def _for_loss(task: Task, pilot: Scaled) -> Scaled:
+    raw, screening, huber = task.raw, pilot.screening, pilot.problem
+    assert screening is not None and pilot.solution is not None
+    residual = huber.y - replicated(pilot.solution.predict(pilot.with_design(raw.X).X))
+    # A bounded loss lets go of bad leverage points by itself, once it starts from the pilot.
+    dropped = screening.far & (huber.weights == 0) & (raw.loss.convex and raw.loss.robust)
+    y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
+    problem = replace(raw, X=None, y=y, weights=jnp.where(dropped, 0, screening.weights))
+
+    own, huber, residual = lax.stop_gradient((replace(problem, weights=huber.weights), huber, residual))
+    curvature = jnp.asarray(own.loss.normal_curvature, y.dtype)
+    ratio = divide(score_size(own, residual), score_size(huber, residual) * curvature)
+    penalty = replace(huber.separable, lam=huber.separable.lam * ratio, factor=curvature)
+    return pilot._replace(problem=replace(problem, penalty=penalty), lams=pilot.lams * ratio)
+
+
+def chosen_for_loss(task: Task) -> Scaled:
+    """The problem with the task's own loss and the default fit's penalty, which is its pilot.
+
+    λ keeps its ratio to the size of the scores, and so to what noise alone would reach.
+    """
+    raw, solver = task.raw, ProximalNewton()
+    loss, penalty = cast((Huber(), SCAD(1.0)), raw.y.dtype)
+    settings = Settings(solver, task.settings.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
+    huber = replace(raw, loss=loss, penalty=penalty, intercept=raw.centred)
+    return _for_loss(task, chosen_fit(replace(task, raw=huber, settings=settings)))

@@ -1,0 +1,124 @@
+"""Ridge fits for every λ, from one eigendecomposition of the smaller Gram matrix.
+
+They are weighted least-squares fits, with row weights from another fit, and so only stand for the
+fits under the loss itself. The one that wins is then solved exactly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...linalg.devices import replicated, varying
+from ...linalg.products import dot, epsilon
+from ...linalg.types import Coefs, Design, Rows, Scalar, Vector
+from ...losses import Rowwise
+from ...problem import Problem
+from ..reweighting import residuals
+from .candidate import Candidate, Family, problem_of
+from .noise import Noise, held_out_residuals
+
+_LAMS = 2.0 ** np.arange(10, -32, -1)
+"""For standardized columns: from hardly any slopes to hardly any penalty."""
+_MOST_FREEDOM = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
+
+
+class _Components(NamedTuple):
+    """The principal components of centred columns, for weights that sum to at most 1."""
+
+    scores: Float[Array, "n k"]
+    """Of every row, whatever its weight."""
+    variances: Vector
+    coef: Callable[[Vector], Coefs]
+    """From the coefficients of the components to those of the columns."""
+
+
+def _components(A: Design, mass: Rows) -> _Components:
+    """Components that rounding has made are given no scores."""
+    root, tall = jnp.sqrt(mass)[:, None], A.shape[1] <= A.shape[0]
+    weighted = jnp.where(root > 0, root * A, 0)
+    products = replicated(dot(weighted.T, weighted) if tall else dot(A, weighted.T))
+    gram = products if tall else jnp.where(root > 0, root * products, 0)
+    vectors, variances = lax.linalg.eigh(gram, sort_eigenvalues=False)
+    real = variances > epsilon(variances) * jnp.max(variances)
+    variances = jnp.where(real, variances, 1)
+    vectors *= jnp.where(real, 1 if tall else lax.rsqrt(variances), 0).astype(A.dtype)[None]
+
+    def coef(own: Vector) -> Coefs:
+        combined = dot(vectors, own)
+        return combined if tall else replicated(dot(combined, weighted))
+
+    scores = replicated(dot(A, vectors)) if tall else dot(products, vectors)
+    return _Components(scores, jnp.where(real, variances, 0), coef)
+
+
+def held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
+    """Of each row's prediction from the others, given its squared Mahalanobis distance."""
+    level = int(problem.intercept) / jnp.sum(problem.share * weight)
+    variance = (distance + level) / jnp.sum(problem.weights)
+    leverage = jnp.where(problem.weights > 0, weight * variance, 0)
+    return variance / jnp.maximum(1 - leverage, epsilon(variance))
+
+
+class Ridge(NamedTuple):
+    """The best ridge fit, and how uncertain its predictions are."""
+
+    best: Candidate
+    variance: Rows
+    """Of each row's prediction from the other rows, in units of that of the noise."""
+
+
+def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
+    problem, n = problem_of(problem, noise, last), jnp.sum(problem.weights)
+    loss, residual = problem.residual_loss, residuals(problem, last.coef, last.intercept)
+    assert isinstance(loss, Rowwise)
+    weight = noise.working_weights(problem, residual)
+    mass, score = problem.share * weight, problem.share * loss.score(residual, problem.weights)
+    fitted = jnp.where(mass > 0, dot(problem.X, last.coef) + last.intercept, 0)
+    # The weights times the working response, which no outlier makes large.
+    target, total = mass * fitted + score, jnp.sum(mass)
+    mean, level = jnp.zeros_like(last.coef), jnp.zeros_like(total)
+    if problem.intercept:
+        mean, level = replicated(dot(mass, problem.X)) / total, jnp.sum(target) / total
+    scores, variances, coef = _components(problem.X - mean[None], mass)
+    near = jnp.where(mass[:, None] > 0, scores, 0)
+    gradient = dot(target - mass * level, near)
+
+    def tried(lam: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        freedom = jnp.sum(variances / (variances + lam))
+        own = jnp.where(mass > 0, problem.y - level - dot(near, gradient / (variances + lam)), 0)
+        error, noise_level = noise.appraise(problem, held_out_residuals(problem, own, freedom))
+        sound = (freedom + 1 < _MOST_FREEDOM * n) & (lam > epsilon(lam) * jnp.max(variances))
+        return jnp.where(sound & (error < jnp.inf), error, jnp.inf), noise_level, freedom
+
+    lams = jnp.asarray(_LAMS, total.dtype)
+    errors, levels, freedoms = lax.map(tried, lams)
+    # Where the fit no longer changes, rounding must not choose.
+    index = lax.argmax(errors <= jnp.min(errors) + 1e-3 / n, 0, jnp.uint32)
+    inverse = 1 / (variances + lams[index])
+    best = coef(gradient * inverse)
+    return Ridge(
+        Candidate(
+            family=jnp.int32(Family.ridge),
+            lam=lams[index],
+            coef=best,
+            intercept=level - jnp.sum(mean * best),
+            freedom=freedoms[index],
+            error=errors[index],
+            level=levels[index],
+        ),
+        held_out_variance(problem, weight, dot(scores * scores, inverse)),
+    )
+
+
+def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> Ridge:
+    """Reweight from `start`, choosing λ anew each time (Gu 1992)."""
+    first = varying(Ridge(start, jnp.zeros_like(problem.y)))
+    return lax.scan(
+        lambda last, _: (varying(_reweighted(problem, noise, last.best)), None),
+        first,
+        length=noise.reweightings,
+    )[0]
