@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .frames import frame_values
+
 AnyArray: TypeAlias = Array | np.ndarray
 
 
@@ -18,6 +20,7 @@ def numeric(name: str, value: Any) -> AnyArray:
         isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
     ):
         value = jnp.asarray(value)
+    value = frame_values(name, value)
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, jax.Array):

@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .arrays import AnyArray, host_array, numeric, one_per_row
 from .compilation import EntryPoint, sent
+from .frames import CellError
 from .linalg.columns import Identity
 from .linalg.random import as_threefry
 from .linalg.types import Design, Flag, Rows
@@ -83,6 +84,8 @@ def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
         if not isinstance(term, kind):
             raise TypeError(f"{name} must be an instance such as {example}, but got {term!r}")
         check_scalars(name, term)
+    if loss.is_open:
+        raise ValueError(f"{loss!r} lacks a number: give it one, or let fit choose the penalty too")
     penalty.check_width(p)
     return penalty
 
@@ -165,10 +168,12 @@ def raise_unless_finite(X: AnyArray) -> None:
     if isinstance(X, Identity):
         return None
     if isinstance(X, np.ndarray):
-        return raise_unless([finite("X", X)])
-    row, column, value = on_host(_first_fault(X))
+        row, column = np.unravel_index(np.argmin(np.isfinite(X)), X.shape)
+        value = X[row, column]
+    else:
+        row, column, value = on_host(_first_fault(X))
     if not np.isfinite(value):
-        raise ValueError(f"X must be finite, but X[{row}, {column}] is {value}")
+        raise CellError(int(row), int(column), float(value))
 
 
 def cast(tree: T, dtype: np.dtype) -> T:

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .arrays import AnyArray, device_array, numeric, one_per_row
 from .compilation import EntryPoint
-from .inputs import Data, cast, checked_penalty, finite, on_host, raise_unless
+from .inputs import Data, cast, checked_penalty, finite, on_host, raise_unless, raise_unless_finite
+from .labelled import takes_frames
 from .losses import Loss
 from .parameters import Parameters, Skeleton, as_scalar_function
 from .penalties import Penalty
@@ -23,12 +24,12 @@ from .reporting import report
 from .solution import Status, ending, has_converged
 from .solve import solve_problem
 from .solvers import ModelDescent
-from .summaries import Described, Facts, Names, low_weights
+from .summaries import Facts, Named, Names, low_weights
 
 _DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a million rows.
 
 
-class ModelSolution(Described):
+class ModelSolution(Named):
     """The result of `solve_model`, as a pytree of arrays. The fields are those of a `Solution`."""
 
     scale: Float[Array, "*batch"]
@@ -54,7 +55,7 @@ class ModelSolution(Described):
         """The model's value for each row of X."""
         if self.status.ndim:
             return jax.vmap(lambda own: own.predict(X))(self)
-        rows = _rows(numeric("X", X), self.objective.dtype)
+        rows = _rows(numeric("X", self._matched(X)), self.objective.dtype)
         return jax.vmap(as_scalar_function(self.model))(device_array(rows))
 
     def _headline(self) -> list[str]:
@@ -152,6 +153,7 @@ def _solve(
     )
 
 
+@takes_frames
 def solve_model(
     model: Any,
     X: ArrayLike,
@@ -196,6 +198,8 @@ def solve_model(
     if not posed.traced:
         named = jax.tree.leaves_with_path(on_host(eqx.filter(model, eqx.is_inexact_array)))
         arrays = [finite(f"model{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
+        if given.X.ndim == 2:
+            raise_unless_finite(given.X)
         raise_unless([finite("X", on_host(given.X)), *arrays])
     problem = posed.problem if given.X.dtype.kind not in "iu" else replace(posed.problem, X=given.X)
     solution = _solve(problem, parameters, cast(leaves, dtype), posed.settings)

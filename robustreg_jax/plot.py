@@ -1,11 +1,13 @@
 """Figures of results. Each function takes Matplotlib axes, or makes them, and returns them."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .arrays import numeric, one_per_row
+from .frames import check_rows
 from .selection import CrossValidation, FitResult, Path
 from .selection.reweighting import CUTOFF
 from .solution import Solution, SubgroupSolution
@@ -69,22 +71,27 @@ def _rows(ax: "Axes", x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour:
             ax.scatter(x[own], near[own], s=24, color=_FLAGGED, marker=marker, label=label)
 
 
-def _legend(ax: "Axes") -> None:
-    if labels := ax.get_legend_handles_labels()[1]:
-        ax.legend(fontsize="small", ncols=1 + len(labels) // 6)
+def _legend(ax: "Axes", named: Sequence[Any] = ()) -> None:
+    """`named` come first, and their labels are plain text, even with a $ or a leading _."""
+    handles = [*named, *(own for own in ax.get_legend_handles_labels()[0] if own not in named)]
+    if not handles:
+        return
+    legend = ax.legend(handles, ["-"] * len(handles), fontsize="small", ncols=1 + len(handles) // 6)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False, usetex=False)
 
 
 def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
     """The coefficients against λ, with the largest named and the best HBIC marked."""
     _check(path, Path, "lam", 1)
+    names = path.feature_names if names is None else names
     order, ax = np.argsort(-np.asarray(path.lam)), _axes(ax)
     lam, coef = np.asarray(path.lam)[order], np.asarray(path.coef)[order]
     labels, used = column_names(names, coef.shape[1]), np.flatnonzero(np.any(coef != 0, axis=0))
     used = used[np.argsort(-np.abs(coef[:, used]).sum(axis=0))]
     if len(used) > _NAMED:
         ax.plot(lam, coef[:, used[_NAMED:]], color=_FAINT, linewidth=0.7)
-    for j in used[:_NAMED]:
-        ax.plot(lam, coef[:, j], label=labels[j])
+    lines = [ax.plot(lam, coef[:, j], label=labels[j])[0] for j in used[:_NAMED]]
     hbic = np.asarray(path.hbic)[order]
     if np.isfinite(hbic).any():
         ax.axvline(lam[hbic.argmin()], color="k", linestyle=":", label="best HBIC")
@@ -93,7 +100,7 @@ def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes"
         ax.plot(lam[failed], 0 * lam[failed], "kx", label="not converged")
     _grid_axis(ax, lam)
     ax.set_ylabel("coefficient")
-    _legend(ax)
+    _legend(ax, lines)
     return ax
 
 
@@ -121,6 +128,7 @@ def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "A
 def _residuals(result: Solution, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fitted values, the residuals, and which rows are outliers."""
     _check(result, Solution, "status", 0)
+    check_rows(X=X, y=y)
     n = len(result.row_weights)
     if X is not None and len(numeric("X", X)) != n:
         raise ValueError(f"X must be the {n} rows that were fitted, but has {len(X)}")

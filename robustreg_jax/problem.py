@@ -11,7 +11,7 @@ from jax import lax
 from .linalg.columns import BATCH_SHARE, Identity
 from .linalg.devices import varying
 from .linalg.products import dot
-from .linalg.sorting import centre_and_spread
+from .linalg.sorting import centre_and_spread, untied_weights
 from .linalg.types import Coefs, Count, Design, Rows, Scalar
 from .losses import Absolute, Huber, Loss, ResidualLoss, Squared
 from .parameters import Parameters
@@ -88,6 +88,13 @@ class Problem(eqx.Module):
     def share(self) -> Rows:
         """The weights, scaled to sum to 1."""
         return self.weights / jnp.sum(self.weights)
+
+    @property
+    def untied(self) -> Rows:
+        """The weights that a scale of the residuals is taken with."""
+        if self.loss.classifies:
+            return self.weights
+        return untied_weights(self.y, self.weights, self.location()[0])
 
     @property
     def residual_loss(self) -> ResidualLoss:

@@ -4,8 +4,11 @@ They compute in the precision of X, whatever `jax_enable_x64` says: float32 if X
 float64. X is padded to one of a few shapes, so that the folds of a search share one compilation.
 """
 
-from typing import Any, Self
+import dataclasses
+import inspect
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -23,16 +26,20 @@ except ImportError as error:
     ) from error
 
 from . import losses, penalties
-from .arrays import one_per_row
-from .inputs import finite, raise_unless
-from .losses import Logistic, Loss
+from .arrays import numeric, one_per_row
+from .calibration import Link, calibrate
+from .frames import CellError, Labels, are_positions, check_rows, column_labels, matched_columns
+from .inputs import finite, raise_unless, raise_unless_finite
+from .labelled import with_labels
+from .losses import Closs, Logistic, Loss, NoisyLogistic
 from .padding import Padded, sample_weights
 from .penalties import Penalty, Regularizer
 from .selection import FitResult, fit, fit_subgroups
 from .selection.numbers import main, terms_with
+from .selection.plan import is_auto
 from .selection.subgroups.criterion import LEAST_ROWS, MOST_GROUPS
 from .summaries import Text
-from .terms import number
+from .terms import Term, number
 
 __all__ = ["RobustClassifier", "RobustRegressor", "SubgroupRegressor"]
 
@@ -47,7 +54,10 @@ _REGRESSION = (
     "Trimmed",
     "L2E",
 )
-_CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic"
+_CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic", "NoisyLogistic"
+_BOUNDED_SLOPE = 2.0  # The log-odds of a margin of 1 under a bounded loss, as a first guess.
+_ROLES = "loss", "penalty", "fusion", "solver"
+_SUBGROUPS = "Huber", "Absolute", "Squared"
 _SEPARABLE = "L1", "SCAD", "MCP", "HardThreshold", "Geman", "LogSum"
 
 
@@ -55,6 +65,8 @@ def _term(role: str, given: Any, module: Any, names: tuple[str, ...]) -> Any:
     """The term that a name stands for, in any case. Anything else is left for `fit` to check."""
     if not isinstance(given, str):
         return given
+    if given.lower() == "auto" and role != "fusion" and names != _SUBGROUPS:
+        return "auto"
     known = {name.lower(): name for name in names}
     if given.lower() not in known:
         raise ValueError(f"{role} must be an instance or one of {list(known)}, not {given!r}")
@@ -65,9 +77,27 @@ def _penalty(role: str, given: Any, lam: Any) -> Any:
     term = _term(role, given, penalties, _SEPARABLE)
     if lam is None:
         return term
+    term = penalties.SCAD() if is_auto(term) else term
     if not isinstance(term, Regularizer) or term.main is None:
         raise ValueError(f"{role} is {term!r}, which has no lam to set")
     return terms_with(Logistic(), term, {main(term): number(lam)})[1]
+
+
+def _numbers(term: Any) -> list[str]:
+    """The fields of a term that a parameter can name."""
+    fields = dataclasses.fields(term) if isinstance(term, Term) else ()
+    return [field.name for field in fields if not field.name.startswith("_")]
+
+
+def _with_field(term: Any, name: str, value: Any) -> Any:
+    """The term made anew, so that it converts and checks the value."""
+    if name in inspect.signature(type(term)).parameters and set(_numbers(term)) <= set(
+        inspect.signature(type(term)).parameters
+    ):
+        return type(term)(**{own: getattr(term, own) for own in _numbers(term)} | {name: value})
+    return eqx.tree_at(
+        lambda own: getattr(own, name), term, number(value), is_leaf=lambda leaf: leaf is None
+    )
 
 
 class _Linear(BaseEstimator):
@@ -77,17 +107,74 @@ class _Linear(BaseEstimator):
     intercept_: Any
     result_: Any
 
-    def _training_data(self, X: Any, y: Any, **rules: Any) -> tuple[np.ndarray, np.ndarray]:
-        dtype = np.float64, np.float32
-        return validate_data(self, X, y, dtype=dtype, ensure_min_samples=2, **rules)  # pyright: ignore[reportReturnType]
+    _losses: ClassVar[tuple[str, ...]]
+    _labels: Labels | None = None
+
+    def _terms(self) -> dict[str, Any]:
+        """The parameters, with an instance for each term that is given by its name."""
+        own = {"loss": (losses, self._losses), "penalty": (penalties, _SEPARABLE)}
+        own["fusion"] = own["penalty"]
+        given = super().get_params(deep=False)
+        return given | {role: _term(role, given[role], *own[role]) for role in own if role in given}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also the numbers of each term that is an instance, such as `loss__delta`."""
+        params = super().get_params(deep)
+        terms = {role: term for role, term in params.items() if deep and isinstance(term, Term)}
+        return params | {
+            f"{role}__{name}": getattr(term, name)
+            for role, term in terms.items()
+            for name in _numbers(term)
+        }
+
+    def set_params(self, **params: Any) -> Self:
+        """A nested one such as `loss__delta` replaces the term, which is immutable."""
+        nested = {
+            name: params.pop(name)
+            for name in list(params)
+            if name.partition("__")[0] in _ROLES and "__" in name
+        }
+        super().set_params(**params)
+        for key, value in nested.items():
+            role, _, name = key.partition("__")
+            term = self._terms().get(role)
+            if name not in _numbers(term):
+                raise ValueError(
+                    f"Invalid parameter {key!r}: {role} is {term!r}, which has no {name!r}"
+                )
+            setattr(self, role, _with_field(term, name, value))
+        return self
+
+    def _checked(self, X: Any, *y: Any, labels: Labels | None, **rules: Any) -> Any:
+        """`validate_data`, whose errors then name the column at fault."""
+        try:
+            return validate_data(self, X, *y, dtype=(np.float64, np.float32), **rules)
+        except (TypeError, ValueError) as error:
+            if labels is None or are_positions(labels):
+                raise
+            try:
+                raise_unless_finite(numeric("X", X))
+            except CellError as cell:
+                raise ValueError(f"{cell.named(column_labels(X))}. {error}") from None
+            raise
+
+    def _training_data(
+        self, X: Any, y: Any, weights: Any, **rules: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        check_rows(X=X, y=y, sample_weight=weights)
+        self._labels = labels = column_labels(X)
+        return self._checked(X, y, labels=labels, ensure_min_samples=2, **rules)
 
     def _linear(self, X: Any) -> Float[np.ndarray, "m *classes"]:
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=(np.float64, np.float32), reset=False)
+        check_rows(X=X)
+        if not hasattr(self, "feature_names_in_"):  # scikit-learn checks only names that are text.
+            X = matched_columns(X, self._labels)
+        X = self._checked(X, labels=column_labels(X), reset=False)
         return X @ self.coef_.T + self.intercept_
 
     def _keep(self, result: FitResult) -> None:
-        self.result_, self.coef_ = result, np.asarray(result.coef)
+        self.result_, self.coef_ = with_labels(result, self._labels), np.asarray(result.coef)
         self.intercept_, self.scale_ = float(result.intercept), float(result.scale)
         self.outliers_, self.lam_ = result.outliers, _as_float(result.lam)
 
@@ -119,45 +206,47 @@ class _Tuned(_Linear):
     tol: Any
     max_steps: Any
 
-    def _folds(self, X: np.ndarray, y: np.ndarray, padded: Padded) -> Any:
-        if isinstance(self.cv, int | np.integer):
+    def _folds(self, X: np.ndarray, y: np.ndarray, groups: Any) -> Any:
+        """Splits list their rows, so padding leaves them as they are."""
+        if self.cv is None or isinstance(self.cv, int | np.integer):
+            if groups is not None:
+                raise ValueError("groups needs a cv that uses them, such as GroupKFold()")
             return self.cv
-        masks: list[np.ndarray] = []
         splitter: Any = check_cv(self.cv)
-        for training, held_out in splitter.split(X, y):
-            masks.append(np.isin(np.arange(len(X)), held_out))
-            if not np.array_equal(np.unique(training), np.flatnonzero(~masks[-1])):
-                raise ValueError("cv must train on all the rows that it does not hold out")
-        return padded.rows(np.array(masks))
+        rows = np.arange(len(X))
+        return [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
 
     def _fits(
-        self, X: np.ndarray, y: np.ndarray, targets: Any, weights: Any, loss: Loss, **options: Any
+        self, X: np.ndarray, targets: list[tuple[np.ndarray, Any]], loss: Any, **options: Any
     ) -> list[FitResult]:
+        """For each response with its weights."""
         penalty = _penalty("penalty", self.penalty, self.lam)
-        padded = Padded.of(X, weights, penalty)
         if self.random_state is not None:
             seed = check_random_state(self.random_state).randint(2**31 - 1)
             options["key"] = np.array([0, seed], np.uint32)
         options |= {
             name: getattr(self, name) for name in ("criterion", "solver", "tol", "max_steps")
         }
-        options |= {"folds": self._folds(X, y, padded), "intercept": self.fit_intercept}
+        options["intercept"] = self.fit_intercept
+
+        def fitted(y: np.ndarray, weights: Any) -> FitResult:
+            padded = Padded.of(X, weights, None if is_auto(penalty) else penalty)
+            result = fit(padded.X, padded.rows(y), loss, penalty, weights=padded.weights, **options)
+            return with_labels(padded.cropped(result), self._labels)
+
         with jax.enable_x64(X.dtype == np.float64):
-            results = (
-                fit(padded.X, padded.rows(own), loss, penalty, weights=padded.weights, **options)
-                for own in targets
-            )
-            return [padded.cropped(result) for result in results]
+            return [fitted(*target) for target in targets]
 
 
 class RobustRegressor(RegressorMixin, _Tuned):
-    """Robust sparse regression by `fit`.
+    """Robust regression by `fit`. By default it withstands outlying y and bad leverage points.
 
     Args:
-        loss: An instance, or a class's name such as "huber" or "trimmed".
-        penalty: An instance, a name such as "l1" or "mcp", or `None`.
-        lam: The penalty's λ, for a grid search. `None` leaves the penalty as it is.
-        cv: A number of folds, a splitter or a list of splits, where λ is cross-validated.
+        loss: "auto", an instance, or a class's name such as "huber" or "trimmed".
+        penalty: "auto", an instance, a name such as "l1" or "mcp", or `None`.
+        lam: The penalty's λ, for a grid search. `None` leaves the penalty as it is. With a number,
+            "auto" is SCAD.
+        cv: A number of folds, a splitter or a list of splits, as `folds` in `fit`.
         random_state: `None` is a fixed seed.
 
     The others are as in `fit`.
@@ -167,14 +256,16 @@ class RobustRegressor(RegressorMixin, _Tuned):
         result_: The `FitResult`, in NumPy arrays.
     """
 
+    _losses: ClassVar[tuple[str, ...]] = _REGRESSION
+
     def __init__(
         self,
-        loss: Loss | str = "rank",
-        penalty: Regularizer | str | None = "scad",
+        loss: Loss | str = "auto",
+        penalty: Regularizer | str | None = "auto",
         *,
         lam: float | None = None,
         criterion: str | None = None,
-        cv: Any = 5,
+        cv: Any = None,
         reweight: bool = True,
         pilot: str | None = None,
         fit_intercept: bool = True,
@@ -188,14 +279,19 @@ class RobustRegressor(RegressorMixin, _Tuned):
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` holds frequencies, as `weights` does."""
-        loss = _term("loss", self.loss, losses, _REGRESSION)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`sample_weight` holds frequencies, and `groups` is for a `cv` that splits by them."""
+        loss = self._terms()["loss"]
         if isinstance(loss, Loss) and loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for labels: use RobustClassifier")
-        X, y = self._training_data(X, y, y_numeric=True)
-        options = {"reweight": self.reweight, "pilot": self.pilot}
-        self._keep(*self._fits(X, y, [_response(y, X)], sample_weight, loss, **options))
+        check_rows(X=X, groups=groups)
+        X, y = self._training_data(X, y, sample_weight, y_numeric=True)
+        options = {
+            "reweight": self.reweight,
+            "pilot": self.pilot,
+            "folds": self._folds(X, y, groups),
+        }
+        self._keep(*self._fits(X, [(_response(y, X), sample_weight)], loss, **options))
         return self
 
     def predict(self, X: Any) -> Float[np.ndarray, " m"]:
@@ -203,67 +299,117 @@ class RobustRegressor(RegressorMixin, _Tuned):
         return self._linear(X)
 
 
-def _is_logistic(estimator: "RobustClassifier") -> bool:
-    loss = estimator.loss
-    return loss.lower() == "logistic" if isinstance(loss, str) else isinstance(loss, Logistic)
+def _has_probabilities(estimator: "RobustClassifier") -> bool:
+    """One that was stored without a link has them only for the logistic loss."""
+    results = getattr(estimator, "results_", None)
+    return results is None or estimator._link is not None or isinstance(results[0].loss, Logistic)
+
+
+def _balanced(signs: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " n"]:
+    """The same total for both classes. A bounded loss would write a rare one off as outliers."""
+    own = np.where(signs > 0, weights[signs > 0].sum(), weights[signs < 0].sum())
+    return weights * weights.sum() / (2 * own)
 
 
 class RobustClassifier(ClassifierMixin, _Tuned):
-    """Sparse classification that withstands wrong labels, by `fit`. The labels may be of any kind.
+    """Linear classification that withstands wrong labels, by `fit`. The labels may be of any kind.
 
-    With more than two classes each is fitted against the rest. `loss` is an instance or one of
-    "closs", "gloss", "qloss" and "logistic". The other arguments are as in `RobustRegressor`.
+    By default it is logistic regression that estimates the share of wrong labels, sets bad leverage
+    points aside and chooses among SCAD, the lasso and ridge. With more than two classes each is
+    fitted against the rest, and a multinomial regression on those scores gives the decisions.
+
+    Args:
+        loss: An instance, or one of "noisylogistic", "logistic", "closs", "gloss" and "qloss".
+            "auto" is the first, or "closs" beside a penalty, a `lam` or an information criterion.
+
+    The others are as in `RobustRegressor`.
 
     Attributes:
         classes_: The labels, sorted. With two, a positive decision stands for the second.
-        coef_, intercept_, lam_: With a leading axis for the fits.
+        coef_, intercept_: Of the decisions, with a leading axis for the fits.
+        lam_: For each fit.
         outliers_: The rows that some fit gave less than half of their weight.
         results_: The list of `FitResult`s.
     """
 
+    _losses: ClassVar[tuple[str, ...]] = _CLASSIFICATION
+    _link: Link | None = None
+
     def __init__(
         self,
-        loss: Loss | str = "closs",
-        penalty: Regularizer | str | None = "scad",
+        loss: Loss | str = "auto",
+        penalty: Regularizer | str | None = "auto",
         *,
         lam: float | None = None,
         criterion: str | None = None,
-        cv: Any = 5,
+        cv: Any = None,
         fit_intercept: bool = True,
         random_state: Any = None,
         solver: Any = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
-        self.loss, self.penalty, self.lam, self.criterion, self.cv = (
-            loss,
-            penalty,
-            lam,
-            criterion,
-            cv,
-        )
+        self.loss, self.penalty, self.lam = loss, penalty, lam
+        self.criterion, self.cv = criterion, cv
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` holds frequencies. A class that has no weight is left out."""
-        loss = _term("loss", self.loss, losses, _CLASSIFICATION)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`sample_weight` holds frequencies. A class that has no weight is left out.
+
+        `groups` is for a `cv` that splits by them.
+        """
+        loss, penalty = self._terms()["loss"], _penalty("penalty", self.penalty, self.lam)
+        if is_auto(loss):
+            loss = (
+                NoisyLogistic() if is_auto(penalty) and self.criterion in (None, "cv") else Closs()
+            )
         if isinstance(loss, Loss) and not loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")
-        X, y = self._training_data(X, y)
+        check_rows(X=X, groups=groups)
+        X, y = self._training_data(X, y, sample_weight)
         check_classification_targets(y)
-        present = sample_weights(sample_weight, len(y)) > 0
-        classes = np.unique(y[present])
+        weights = sample_weights(sample_weight, len(y))
+        classes = np.unique(y[weights > 0])
         if len(classes) < 2:
             raise ValueError("y must hold at least two classes with weight, but it has one class")
+
+        tuned = is_auto(penalty) or (isinstance(penalty, Regularizer) and penalty.is_open)
+        likelihood = isinstance(loss, Logistic | NoisyLogistic)
+        mixes = tuned and self.fit_intercept and (len(classes) > 2 or not likelihood)
         positive = classes[1:] if len(classes) == 2 else classes
-        targets = [np.where(y == label, 1, -1).astype(X.dtype) for label in positive]
-        self.results_ = results = self._fits(X, y, targets, sample_weight, loss)
+        signs = [np.where(y == label, 1, -1).astype(X.dtype) for label in positive]
+        targets = [
+            (own, _balanced(own, weights) if mixes and not likelihood else weights) for own in signs
+        ]
+        self.results_ = results = self._fits(X, targets, loss, folds=self._folds(X, y, groups))
         self.classes_, self.coef_ = classes, np.stack([result.coef for result in results])
         self.intercept_ = np.stack([result.intercept for result in results])
         self.lam_ = np.array([_as_float(result.lam) for result in results])
         self.outliers_ = np.any([result.outliers for result in results], axis=0)
+        if likelihood and len(classes) == 2:
+            self._link = Link(1.0, 2 * float(getattr(results[0].loss, "rate", 0)))
+        elif isinstance(loss, Logistic) and not mixes:
+            self._link = None
+        else:
+            self._calibrate(X, y, weights, 1.0 if likelihood else _BOUNDED_SLOPE, mixes)
         return self
+
+    def _calibrate(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, slope: float, mixes: bool
+    ) -> None:
+        """Fit the link and, if it `mixes` the scores, the decisions."""
+        aside = np.any([own.set_aside & own._screened for own in self.results_], axis=0)
+        rows, two = (weights > 0) & ~aside, len(self.classes_) == 2
+        linear = np.column_stack([self.coef_, self.intercept_]).astype(float)
+        linear = np.concatenate([-linear, linear]) / 2 if two else linear
+        scores = X[rows] @ linear[:, :-1].T + linear[:, -1]
+        labels = np.searchsorted(self.classes_, y[rows])
+        matrix, shift, self._link = calibrate(scores, labels, weights[rows], slope, mixes)
+        linear = matrix @ linear
+        linear[:, -1] += shift
+        linear = (np.diff(linear, axis=0) if two else linear).astype(self.coef_.dtype)
+        self.coef_, self.intercept_ = linear[:, :-1], linear[:, -1]
 
     def decision_function(self, X: Any) -> Float[np.ndarray, "m *classes"]:
         """One number for each row or, with more than two classes, one for each class."""
@@ -275,10 +421,13 @@ class RobustClassifier(ClassifierMixin, _Tuned):
         values = self.decision_function(X)
         return self.classes_[(values > 0).astype(int) if values.ndim == 1 else values.argmax(1)]
 
-    @available_if(_is_logistic)
+    @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> Float[np.ndarray, "m classes"]:
-        """Only for the logistic loss: the others estimate no probability."""
+        """The chance of each label in `classes_`, allowing for the share of wrong ones."""
         values = self.decision_function(X)
+        if self._link is not None:
+            values = np.stack([-values, values], axis=1) / 2 if values.ndim == 1 else values
+            return np.exp(self._link.log_chances(values))
         values = np.stack([-values, values], axis=1) if values.ndim == 1 else values
         logs = -np.logaddexp(0, -values)
         odds = np.exp(logs - logs.max(axis=1, keepdims=True))
@@ -308,6 +457,8 @@ class SubgroupRegressor(RegressorMixin, _Linear):
         result_: The `SubgroupFit`, in NumPy arrays.
     """
 
+    _losses: ClassVar[tuple[str, ...]] = _SUBGROUPS
+
     def __init__(
         self,
         loss: Loss | str = "huber",
@@ -329,10 +480,10 @@ class SubgroupRegressor(RegressorMixin, _Linear):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`sample_weight` holds frequencies, as `weights` does."""
-        loss = _term("loss", self.loss, losses, ("Huber", "Absolute", "Squared"))
+        loss = _term("loss", self.loss, losses, _SUBGROUPS)
         fusion = _penalty("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, _penalty("penalty", self.penalty, self.lam)
-        X, y = self._training_data(X, y, y_numeric=True)
+        X, y = self._training_data(X, y, sample_weight, y_numeric=True)
         padded, y = Padded.of(X, sample_weight, terms[2]), _response(y, X)
         names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
         options: dict[str, Any] = {name: getattr(self, name) for name in names}
@@ -360,6 +511,7 @@ class SubgroupRegressor(RegressorMixin, _Linear):
 
     def assign(self, X: Any, y: Any) -> Int[np.ndarray, " m"]:
         """The groups of new rows with a known y."""
+        check_rows(X=X, y=y)
         fitted = self._linear(X)
         y = np.asarray(one_per_row("y", y, len(fitted)))
         raise_unless([finite("y", y)])

@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .arrays import device_array, host_array, numeric, one_per_row, prediction_rows
 from .compilation import sent
+from .frames import check_rows
 from .linalg.groups import nearest
-from .summaries import Described, Facts, Names, listed, low_weights, variables
+from .summaries import Facts, Named, Names, listed, low_weights, variables
 
 
 class ConvergenceWarning(UserWarning):
@@ -106,7 +107,7 @@ def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = 
     return name if error is None else f"{name}, error {float(error):.1e}"
 
 
-class Solution(Described):
+class Solution(Named):
     """The result of a solve, as a pytree. Under `vmap` every field gains a leading axis."""
 
     coef: Float[Array, "*batch p"]
@@ -134,9 +135,12 @@ class Solution(Described):
         return has_converged(self.status)
 
     def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
-        """`intercept + X @ coef` for the m rows of X. `None` is the identity design."""
+        """`intercept + X @ coef` for the m rows of X. `None` is the identity design.
+
+        After a fit to a frame, the columns of a frame are matched by their names.
+        """
         if X is not None:
-            rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
+            rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
             X = device_array(rows, jnp.result_type(self.coef))
         return _fitted(*sent((self.intercept, self.coef, X)))
 
@@ -165,7 +169,7 @@ class Solution(Described):
             **data,
             **self._terms(),
             "intercept": f"{float(self.intercept):.5g}",
-            "variables": variables(self.coef, names),
+            "variables": variables(self.coef, self.feature_names if names is None else names),
             "scale": f"{float(self.scale):.4g}",
             **self._outlier_facts(),
             "objective": f"{float(self.objective):.7g}",
@@ -217,6 +221,7 @@ class SubgroupSolution(Solution):
 
         A row with a NaN or an infinity gets −1.
         """
+        check_rows(X=X, y=y)
         fitted = self.predict(X)
         y = device_array(one_per_row("y", y, fitted.shape[-1]), fitted.dtype)
         return _nearest_groups(*sent((self._offsets, self.n_groups, y, fitted)))
@@ -233,6 +238,7 @@ class SubgroupSolution(Solution):
         fitted = super().predict(X)
         if labels is None:
             return fitted
+        check_rows(X=X, labels=labels)
         labels = numeric("labels", labels)
         if labels.dtype.kind not in "iu" or labels.shape[-1:] not in ((), fitted.shape[-1:]):
             got = f"{labels.dtype} of shape {labels.shape}"

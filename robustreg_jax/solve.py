@@ -19,6 +19,7 @@ from .inputs import (
     raise_unless,
     shaped_data,
 )
+from .labelled import takes_frames
 from .linalg.columns import Identity
 from .linalg.devices import replicated
 from .linalg.products import epsilon
@@ -97,7 +98,7 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     if isinstance(loss, L2E):
         scale, objective = best.step, best.step
     else:
-        scale = 1 + nothing if problem.loss.classifies else loss.scale(residual, weights)
+        scale = 1 + nothing if problem.loss.classifies else loss.scale(residual, problem.untied)
         objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
@@ -131,6 +132,7 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
 compiled_solve = EntryPoint(solve_problem)
 
 
+@takes_frames
 def solve(
     X: ArrayLike | None,
     y: ArrayLike,

@@ -18,6 +18,7 @@ from .inputs import (
     raise_unless,
     shaped_data,
 )
+from .labelled import takes_frames
 from .linalg.devices import replicated
 from .linalg.groups import grouped, nearest
 from .linalg.products import dot
@@ -133,6 +134,7 @@ def _warm_start(init: Any, problem: Problem) -> Start | None:
     return cast(Start(start.coef, score, mu), problem.y.dtype)  # pyright: ignore[reportArgumentType]
 
 
+@takes_frames
 def solve_subgroups(
     X: ArrayLike,
     y: ArrayLike,

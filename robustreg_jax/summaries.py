@@ -1,5 +1,6 @@
 """Readable `repr` and `summary` for results."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -7,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
+
+from .frames import Labels, are_positions, matched_columns
 
 Names: TypeAlias = Iterable[Any] | None
 Facts: TypeAlias = dict[str, str]
@@ -83,7 +86,8 @@ class Described(eqx.Module):
     def summary(self, names: Names = None) -> str:
         """What was fitted and chosen, the variables, the outliers and the certificate, as text.
 
-        `names` has one entry for each column, as `frame.columns` does.
+        `names` has one entry for each column. By default they are those of the frame that was
+        fitted.
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")
@@ -94,3 +98,26 @@ class Described(eqx.Module):
             for title, text in facts.items()
         )
         return Text("\n".join([type(self).__name__, *lines]))
+
+
+class Named(Described):
+    """A result that knows the columns of the frame that it was fitted to."""
+
+    # Static, so the arrays of a result are the same with names and without.
+    _labels: Labels | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """The names of the columns, or `None` if X had none."""
+        if self._labels is None or are_positions(self._labels):
+            return None
+        return tuple(map(str, self._labels))
+
+    def _matched(self, X: Any) -> Any:
+        return matched_columns(X, self._labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may lack the fields that have defaults."""
+        fields = dataclasses.fields(self)
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        self.__dict__.update(defaults | state)

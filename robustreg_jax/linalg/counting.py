@@ -107,5 +107,7 @@ def quantiles_off_zero(
     unit = jnp.maximum(jnp.sum(weights) / _MOST_WEIGHT, 1)
     weights = (weights / unit).astype(jnp.float32)
     count, moved = _weight(values != 0, weights), jnp.where(values == 0, jnp.inf, values)
-    found = lax.map(lambda level: _quantiles(moved, weights, level * count), levels.astype(count.dtype))
+    found = lax.map(
+        lambda level: _quantiles(moved, weights, level * count), levels.astype(count.dtype)
+    )
     return found, count.astype(values.dtype) * unit

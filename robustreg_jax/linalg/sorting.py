@@ -123,7 +123,10 @@ def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows
     an end of the range. A few rows that differ from all the others are outliers, and do not count.
     """
     y, present, whole = lax.stop_gradient(y), weights > 0, jnp.sum(weights)
-    ends = together(smallest(jnp.where(present, y, jnp.inf), jnp.inf), largest(jnp.where(present, y, -jnp.inf), -jnp.inf))
+    ends = together(
+        smallest(jnp.where(present, y, jnp.inf), jnp.inf),
+        largest(jnp.where(present, y, -jnp.inf), -jnp.inf),
+    )
     values = jnp.stack([median(y, weights) if centre is None else centre, *ends])
     others = jnp.where(y[None] != values[:, None], weights[None], 0)
     others = others[lax.argmin(jnp.sum(others, axis=1), 0, jnp.uint32)]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..arrays import AnyArray
-from ..linalg.products import divide
+from ..linalg.products import divide, root
 from ..linalg.sorting import MAD_TO_SIGMA, median, untied_weights
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
@@ -60,6 +60,11 @@ class Loss(Term):
         """The loss as the solvers see it."""
 
     @property
+    def is_open(self) -> bool:
+        """Whether a number of it is left for `fit` to estimate."""
+        return False
+
+    @property
     def normal_curvature(self) -> ArrayLike:
         """The curvature, at noise of scale 1, to which `fit` matches a penalty's concavity."""
         return 1.0
@@ -72,11 +77,14 @@ class Loss(Term):
         """How badly held-out rows are predicted: their mean absolute error, with outliers capped.
 
         The cap is a multiple of the median error, so that outliers neither choose the model nor
-        swell the differences between folds.
+        swell the differences between folds. If much of y is one value, predicting just that has the
+        least absolute error, so the root mean square is taken.
         """
         size = jnp.abs(jnp.where(weights > 0, y - prediction, 0))
-        cap = _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, untied_weights(y, weights))
-        return jnp.sum(weights * jnp.minimum(size, cap)) / jnp.sum(weights)
+        untied, share = untied_weights(y, weights), weights / jnp.sum(weights)
+        size = jnp.minimum(size, _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, untied))
+        tied = jnp.any(untied != weights)
+        return jnp.where(tied, root(jnp.sum(share * size * size)), jnp.sum(share * size))
 
 
 class ResidualLoss(Loss):

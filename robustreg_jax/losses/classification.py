@@ -53,6 +53,10 @@ class NoisyLogistic(_MarginLoss):
         return [Requirement("rate", self.rate, holds, "at least 0 and below 0.5", (0, 0.5))]
 
     @property
+    def is_open(self) -> bool:
+        return self.rate is None
+
+    @property
     def _log_odds(self) -> Scalar:
         return jnp.log(jnp.maximum(self.rate, _LEAST_RATE)) - jnp.log1p(-self.rate)
 

@@ -85,7 +85,7 @@ class Trimmed(ResidualLoss):
                 within
             )
 
-        first = jnp.maximum(self.scale(residual, weights), _EXACT * scale)
+        first = jnp.maximum(self.scale(residual, weights), scale / 2)  # Ties in y make it zero.
         spread, shares = lax.scan(widened, first, length=_WIDENINGS)
         return scale * (spread / scale) ** shares[-1] * jnp.exp(_OUTLIER_PRICE * (1 - shares[-1]))
 

@@ -53,9 +53,10 @@ def information(loss: Array, variables: Array, n: Scalar, each: Scalar) -> Array
     return jnp.log(jnp.maximum(loss, epsilon(loss) ** 0.5)) + variables_cost(variables, n, each)
 
 
-def residual_scale(residual: Rows, weights: Rows, variables: Scalar) -> Scalar:
+def residual_scale(residual: Rows, problem: Problem, variables: Scalar) -> Scalar:
     """The median absolute residual, leaving out the smallest ones, one for each variable."""
-    deviation = jnp.where(weights > 0, jnp.abs(residual - median(residual, weights)), 0)
+    centre, weights = median(residual, problem.weights), problem.untied
+    deviation = jnp.where(weights > 0, jnp.abs(residual - centre), 0)
     variables = jnp.minimum(variables, 0.8 * jnp.sum(weights))
     # Extra weight at the top moves the median just as dropping that much at the bottom does.
     weights = weights.at[lax.argmax(deviation, 0, jnp.uint32)].add(variables)
@@ -69,6 +70,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     it follows the least residual scale among the models with at most n/2 variables.
     """
     problem = replace(problem, weights=solver_weights(problem.weights))
+    problem = replace(problem, known_location=problem.location())
     data, weights, n = centre(problem), problem.weights, jnp.sum(problem.weights)
     loss, residuals = problem.residual_loss, data.y[None] - data.design.times(solutions.coef)
     if not loss.shift_invariant:
@@ -78,7 +80,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     scale = data.spread
     if not problem.loss.classifies:
         scales = lax.map(
-            lambda own: residual_scale(own[0], weights, own[1]), (residuals, variables)
+            lambda own: residual_scale(own[0], problem, own[1]), (residuals, variables)
         )
         scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, scale))
         scale = jnp.maximum(scale, LEAST_SCALE * data.spread)

@@ -10,7 +10,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..compilation import EntryPoint
+from ..frames import column_labels
 from ..inputs import on_host, shaped_data
+from ..labelled import takes_frames
 from ..linalg.products import root
 from ..linalg.types import Count
 from ..losses import Loss
@@ -133,6 +135,7 @@ def validate(posed: Posed, grid: Grid, folds: Folds, run: RunOptions) -> CrossVa
     return CrossValidation(*fields, solve_as_chosen(posed, {grid.name: fields[-2]}, status))  # pyright: ignore[reportCallIssue]
 
 
+@takes_frames
 def cross_validate(
     X: ArrayLike | None,
     y: ArrayLike,
@@ -140,7 +143,7 @@ def cross_validate(
     penalty: Regularizer | None,
     lams: ArrayLike | None = None,
     *,
-    folds: int | ArrayLike = 5,
+    folds: Any = None,
     key: PRNGKeyArray | None = None,
     validation: tuple[ArrayLike, ...] | ArrayLike | None = None,
     score: Scorer | None = None,
@@ -163,8 +166,10 @@ def cross_validate(
     interpolated. The scores are differentiable.
 
     Args:
-        folds: A count of random folds; or one fold number for each row, a negative one being never
-            held out; or boolean masks of the held-out rows, of shape (folds, n).
+        folds: A count of random folds, which are stratified for labels. `None` is 5, or one for
+            each row if there are fewer. Or one fold number for each row, a negative one being never
+            held out; boolean masks of the held-out rows, of shape (folds, n); a scikit-learn
+            splitter; or pairs of training and held-out rows, as a splitter's `split` gives them.
         key: For random folds. `None` is a fixed key.
         validation: In place of `folds`, one held-out set: `(X, y)`, `(X, y, weights)`, or a boolean
             mask of the rows to hold out.
@@ -178,7 +183,7 @@ def cross_validate(
         ConvergenceWarning: Outside a transformation, if any cell did not converge. A collapse of
             L2E's scale only rules its λ out.
     """
-    splitting = FoldOptions(folds, validation, score, key)
+    splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     posed, grid = pose_grid(
         shaped_data(X, y, weights),
         loss,

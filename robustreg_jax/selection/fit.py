@@ -10,28 +10,29 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..arrays import working_dtype
 from ..compilation import EntryPoint
-from ..inputs import Data, checked_penalty, random_key, shaped_data
+from ..inputs import Data, random_key, shaped_data
+from ..labelled import takes_frames
 from ..losses import L2E, Loss, Rank, Trimmed
-from ..penalties import SCAD, Regularizer
+from ..penalties import Regularizer
 from ..posing import Options, Posed, pose
 from ..problem import Start
 from ..reporting import report
 from ..solve import compiled_solve
 from ..solvers import Solver
-from ..terms import one_of
+from .automatic import chosen_fit, chosen_for_loss
 from .cross_validation import validate
 from .fit_result import FitResult, in_data_units
 from .folds import FoldOptions, make_folds
 from .grid import Grid, GridOptions, default_values
 from .numbers import main, problem_with, terms_with
 from .path import solve_path
+from .plan import Plan, plan_fit
 from .reweighting import reweighted_solution
 from .scaling import Scaled, Task, scaled_by_pilot, searched
 from .standardize import shifted_on_host
 from .structured import scaled_for_structure
 from .sweep import RunOptions
 
-_RANK, _SCAD = Rank(), SCAD()
 _COUNT = 25  # Of a structure's grid.
 
 
@@ -39,6 +40,8 @@ def _anchored(posed: Posed, pilot: Scaled) -> Posed:
     """Make each solve start from the pilot's solution."""
     assert pilot.solution is not None
     coef, score = pilot.solution.coef, pilot.solution.dual
+    if pilot.screening is not None:  # Its scores are those of another loss.
+        score = np.zeros(score.shape, score.dtype)
     return posed._replace(
         settings=posed.settings._replace(anchor=lax.stop_gradient(Start(coef, score)))
     )
@@ -74,14 +77,43 @@ def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOpti
     return scaled._replace(problem=problem_with(scaled.problem, {name: lam}), solution=solution)
 
 
+def _by_default(posed: Posed, task: Task, plan: Plan, folds: FoldOptions) -> Scaled:
+    """With the penalty that the default fit chooses."""
+    scaled = (chosen_fit if plan.procedure == "default" else chosen_for_loss)(task)
+    if plan.procedure == "default" and plan.criterion is None:
+        return scaled
+    return _solved(_anchored(posed, scaled), scaled, plan.criterion, folds)
+
+
+def _as_published(posed: Posed, task: Task, plan: Plan, folds: FoldOptions) -> Scaled:
+    """With the given penalty."""
+    if plan.procedure == "pilot":
+        scale = scaled_for_structure if posed.problem.structured else scaled_by_pilot
+        scaled = scale(
+            task, plan.pilot == "trimmed" or (plan.pilot is None and isinstance(plan.loss, L2E))
+        )
+        if plan.pilot == "trimmed":
+            posed = _anchored(posed, scaled)
+        return _solved(posed, scaled, plan.criterion, folds)
+    scaled = searched(task)
+    if plan.criterion is None:
+        return scaled
+    scaled = _solved(posed, scaled, plan.criterion, folds)
+    if not task.reweights:
+        return scaled
+    problem = scaled.with_design(posed.problem.X)
+    return scaled._replace(solution=reweighted_solution(problem, posed.settings, scaled.solution))
+
+
+@takes_frames
 def fit(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss = _RANK,
-    penalty: Regularizer | None = _SCAD,
+    loss: Loss | Literal["auto"] = "auto",
+    penalty: Regularizer | Literal["auto"] | None = "auto",
     *,
     criterion: Literal["hbic", "bic", "cv"] | None = None,
-    folds: int | ArrayLike = 5,
+    folds: Any = None,
     reweight: bool = True,
     pilot: Literal["rank", "trimmed"] | None = None,
     intercept: bool = True,
@@ -91,54 +123,49 @@ def fit(
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
 ) -> FitResult:
-    """Robust sparse regression with nothing to tune.
+    """Robust regression with nothing to tune.
+
+    With only X and y it sets aside the rows that disagree with the rest, in y or as bad leverage
+    points, and fits Huber's loss to the others. The penalty is SCAD, the lasso or ridge, whichever
+    predicts left-out rows best. `summary()` of the result says what was chosen.
 
     The result does not depend on the units or origin of y or of any column. The columns are scaled
     robustly, and y by the scale of the residuals. The numbers in `loss` and `penalty` refer to
-    those scales. If `penalty.lam` is `None` and the loss is `Rank`, `L1` gets the pivotal λ, and a
-    concave penalty starts from that lasso and gets the λ with the lowest HBIC. With `Trimmed` every
-    penalty does. Any other loss takes its scale from such a fit, and its λ from cross-validation.
-    Derivatives hold the choices fixed.
+    those scales. Derivatives hold the choices fixed.
 
     Args:
-        X: The n × p design. A vector is one column. `None` is the identity.
+        X: The n × p design, or a data frame. A vector is one column. `None` is the identity.
         y: The n responses, or the labels ±1. The sign of `predict` is then the class.
-        loss: Any loss.
-        penalty: `None` is no penalty. A structure gets its λ or k by cross-validation.
-        criterion: Choose λ by this instead, for any penalty.
-        folds: For "cv", as in `cross_validate`.
+        loss: Any loss. "auto" is Huber's, unless a penalty, a solver or an information criterion
+            is given: then it is `Rank()`. For labels, `NoisyLogistic()` is the like of "auto".
+        penalty: "auto" lets the default fit choose it, also for another loss. That is `SCAD()` with
+            an information criterion, a `pilot`, `X=None`, `Trimmed`, `L2E`, `Closs`, `Gloss` or
+            `Qloss`. `None` is no penalty. A λ or k that is `None` is chosen: by the pivotal λ for
+            `Rank` with `L1`, by HBIC for `Rank` and `Trimmed`, and otherwise by cross-validation.
+        criterion: Choose λ by this instead. "hbic" alone gives the tuning-free rank regression of
+            Wang, Peng, Bradic, Li and Wu (2020).
+        folds: As in `cross_validate`. If they are given, the λ of "auto" is cross-validated too.
         reweight: For `Trimmed`: whether to flag the outliers and then fit all other rows by least
             squares, with the same penalty. That is far more efficient than the raw fit.
-        pilot: For the other regression losses: the fit that gives the scale, by default "rank",
-            and "trimmed" for `L2E`. If you pass "trimmed" each solve also starts from it, which
-            lets a bounded loss withstand bad leverage points.
+        pilot: For the other regression losses: the fit that gives the scale. Beside a given penalty
+            it is "rank" by default, and "trimmed" for `L2E`. If you pass "trimmed" each solve also
+            starts from it, which lets a bounded loss withstand bad leverage points.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
         key: For the pivotal λ, random folds and random starts. `None` is a fixed key.
         solver: As in `solve`, like `tol` and `max_steps`, which apply to each candidate.
 
+    Returns:
+        A `FitResult` in the units of the data.
+
     Raises:
         ValueError, TypeError: As `solve` does.
     """
     given = shaped_data(X, y, weights)
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    if criterion is not None:
-        one_of("criterion", criterion, "bic", "hbic", "cv")
-        if not penalty.is_open:
-            name = "k" if str(penalty.main).endswith("k") else "lam"
-            if penalty.main != "lam" and name != "k":
-                raise ValueError(
-                    f"{type(penalty).__name__} has no lam or k for criterion to choose"
-                )
-            raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
+    plan = plan_fit(given, loss, penalty, criterion, folds is not None, pilot, solver is not None)
+    loss, penalty = plan.loss, plan.penalty
     dtype, open_lam = working_dtype(given.X, given.y), penalty.is_open
-    ranks, trims = isinstance(loss, Rank), isinstance(loss, Trimmed)
-    if pilot is not None:
-        one_of("pilot", pilot, "rank", "trimmed")
-    if pilot is not None and (ranks or trims or loss.classifies or X is None):
-        who = "X=None" if X is None else type(loss).__name__
-        raise ValueError(f"{who} has no pilot, so leave pilot None")
-    centred = (ranks or bool(intercept)) and X is not None
+    centred = (isinstance(loss, Rank) or bool(intercept)) and X is not None
     X, x_shift = shifted_on_host(given.X, given.weights, dtype, centred)
     y, y_shift = shifted_on_host(given.y, given.weights, dtype, centred and not loss.classifies)
     terms = terms_with(loss, penalty, {main(penalty): np.ones(())} if open_lam else {})
@@ -146,25 +173,14 @@ def fit(
     splitting = FoldOptions(folds, None, None, key)
     posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
 
-    first = "bic" if criterion == "bic" else "hbic"
-    task = Task(
-        posed.problem, posed.settings, random_key(key), open_lam, first, trims and bool(reweight)
+    first, reweights = (
+        "bic" if criterion == "bic" else "hbic",
+        isinstance(loss, Trimmed) and bool(reweight),
     )
-    if not (ranks or trims):
-        scale = scaled_for_structure if posed.problem.structured else scaled_by_pilot
-        scaled = scale(task, pilot == "trimmed" or (pilot is None and isinstance(loss, L2E)))
-        if pilot == "trimmed":
-            posed = _anchored(posed, scaled)
-        scaled = _solved(posed, scaled, criterion or ("cv" if open_lam else None), splitting)
-    elif criterion == "cv" or (criterion and ranks and penalty.convex):
-        scaled = _solved(posed, searched(task), criterion, splitting)
-        if task.reweights:
-            problem = scaled.with_design(posed.problem.X)
-            scaled = scaled._replace(
-                solution=reweighted_solution(problem, posed.settings, scaled.solution),
-            )
-    else:
-        scaled = searched(task)
-    result = in_data_units(scaled, posed.problem.X, (x_shift, y_shift))
+    task = Task(
+        posed.problem, posed.settings, random_key(key), open_lam, first, reweights, plan.open_rate
+    )
+    run = _by_default if plan.procedure in ("default", "default pilot") else _as_published
+    result = in_data_units(run(posed, task, plan, splitting), posed.problem.X, (x_shift, y_shift))
     report(result, posed)
     return result

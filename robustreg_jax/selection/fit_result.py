@@ -1,7 +1,12 @@
 """What `fit` returns: a solution of the standardized problem, put back in the data's units."""
 
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -11,13 +16,16 @@ from ..linalg.products import plain_dot
 from ..linalg.sorting import median
 from ..linalg.types import Design
 from ..losses import L2E, Loss
-from ..penalties import Regularizer
+from ..penalties import SCAD, Regularizer
 from ..problem import Problem
 from ..solution import Solution
-from ..summaries import Facts, marked
+from ..summaries import Facts, Names, marked
+from .automatic import Family, family_of
 from .reweighting import is_outlying, residuals
 from .scaling import Scaled, Units
 from .standardize import Shift
+
+_NAMES = {Family.lasso: "lasso", Family.scad: "SCAD", Family.ridge: "ridge"}
 
 
 class FitResult(Solution):
@@ -38,28 +46,66 @@ class FitResult(Solution):
     _origin: Shift
     _level: Float[Array, "*batch"]
     """The prediction at `_origin`. Measured from there, predictions keep their digits."""
+    _screened: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    """Whether the default fit chose the penalty and the rows. Stored results fix the number of
+    arrays, so a row that it set aside as far out in X is marked by a `dual` of −0."""
 
     @property
     def lam(self) -> Float[Array, "*batch"] | None:
         """The λ that was chosen or given, or a structure's k, radius or rho if it has one."""
         return self.penalty.strength
 
+    @property
+    def set_aside(self) -> Bool[Array, "*batch n"]:
+        """The rows that were given weight but have no part in the fit."""
+        if isinstance(self.dual, np.ndarray):
+            return _set_aside(self, np)
+        return _set_aside_on_device(*sent((self,)))
+
     def _terms(self) -> Facts:
-        return {"loss": repr(self.loss), "penalty": repr(self.penalty)}
+        penalty = repr(self.penalty)
+        if self._screened:
+            assert isinstance(self.penalty, SCAD)
+            penalty = f"{_NAMES[family_of(self.penalty)]}, lam {float(self.penalty.lam):.4g}"
+        return {"loss": repr(self.loss), "penalty": penalty}
+
+    def _facts(self, names: Names) -> Facts:
+        facts = super()._facts(names)
+        if self._screened and not self.status.ndim:
+            facts["penalty"] += "\nit predicts left-out rows best among SCAD, lasso and ridge"
+        return facts
 
     def _outlier_facts(self) -> Facts:
-        return {"outliers": marked(self.outliers)}
+        facts, aside = {"outliers": marked(self.outliers)}, np.asarray(self.set_aside)
+        if not self._screened:
+            return facts
+        far, outlying = np.signbit(np.asarray(self.dual)), np.asarray(self.outliers)
+        reasons = {
+            "y is far from the fit": aside & ~far,
+            "bad leverage, X is far out and y does not follow": aside & far & outlying,
+            "X is so far out that y cannot be checked": aside & far & ~outlying,
+        }
+        lines = [f"{marked(rows)} ({why})" for why, rows in reasons.items() if rows.any()]
+        return facts | {"set aside": "\n".join(lines) or "no row"}
 
     def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
         """`intercept + X @ coef`, computed about the centre of the training data."""
         if X is None:
             return super().predict(X)
-        rows = prediction_rows(numeric("X", X), self.coef.shape[-1])
+        rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
         origin = self._origin
         if origin.high.ndim > 1:
             origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))
         rows = device_array(origin.remove(rows), jnp.result_type(self.coef))
         return _fitted(*sent((self._level, self.coef, rows)))
+
+
+def _set_aside(result: FitResult, arrays: Any = jnp) -> Bool[Array, "*batch n"]:
+    far = arrays.signbit(result.dual) & result._screened
+    return (result.row_weights == 0) & (result.outliers | far)
+
+
+_set_aside_on_device = jax.jit(_set_aside)
 
 
 @jax.jit
@@ -120,5 +166,15 @@ def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> Fit
     """The result of `fit`, for the X that it was given."""
     problem, solution, units = scaled[:3]
     assert solution is not None
-    outliers = _outliers(*lax.stop_gradient((scaled.with_design(X), solution)))
-    return unscaled(problem, solution, units, shifts, outliers)
+    screening = scaled.screening
+    weights = problem.weights if screening is None else screening.weights
+    whole = scaled._replace(problem=replace(problem, weights=weights)).with_design(X)
+    outliers = _outliers(*lax.stop_gradient((whole, solution)))
+    result = unscaled(problem, solution, units, shifts, outliers)
+    if screening is None:
+        return result
+    aside = (weights > 0) & ((problem.weights == 0) | (outliers & (solution.row_weights == 0)))
+    zero = jnp.zeros_like(result.dual)
+    far = aside & (screening.far | ~outliers)
+    dual = jnp.where(far, -zero, jnp.where(result.dual == 0, zero, result.dual))
+    return replace(result, dual=dual, _screened=True)

@@ -7,12 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.core import Tracer
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from ..arrays import AnyArray, numeric
+from ..arrays import numeric
 from ..compilation import EntryPoint
+from ..frames import CellError, Labels, check_rows, matched_columns
 from ..inputs import (
     Data,
     all_hold,
@@ -21,25 +20,21 @@ from ..inputs import (
     on_host,
     raise_unless,
     raise_unless_finite,
-    random_key,
     shaped_data,
     weight_requirements,
 )
 from ..linalg.columns import Identity
 from ..linalg.devices import replicated
 from ..linalg.products import divide
-from ..linalg.random import stable_keys, stable_uniform
-from ..linalg.segments import running_count
-from ..linalg.sorting import argsort, unsort
 from ..linalg.types import Count, Rows, Scalar
 from ..posing import Posed
 from ..problem import Problem
 from ..solution import Solution, Status
 from ..terms import nonnegative
+from .splits import Splits, splits_of
 
 Scorer: TypeAlias = Callable[[Rows, Rows, Rows], Array]
 """Maps y, the predictions and the held-out weights to an error: one number, or one for each row."""
-Masks: TypeAlias = Bool[AnyArray, "folds n"]
 
 
 class FoldOptions(NamedTuple):
@@ -49,6 +44,8 @@ class FoldOptions(NamedTuple):
     validation: Any
     score: Any
     key: Any
+    labels: Labels | None = None
+    """Of the columns of X, which those of a validation set are matched to."""
 
 
 class Score(NamedTuple):
@@ -89,63 +86,31 @@ class Folds(eqx.Module):
         return Score(value, objective, status, solution.steps)
 
 
-@EntryPoint
-def _random_masks(weights: Rows, key: PRNGKeyArray, labels: Array) -> Masks:
-    """Folds of equal counts. Rows of weight zero change nothing for the others."""
-    present, n = weights > 0, weights.size
-    draws = stable_uniform(stable_keys(key, n + 1), weights.dtype)[running_count(present)]
-    rank = unsort(lax.iota(jnp.int32, n), argsort(jnp.where(present, draws, 2)))
-    return (rank % labels.size)[None] == labels[:, None]
-
-
-def _masks(posed: Posed, folds: Any, key: Any) -> Masks:
-    weights, n = posed.problem.weights, len(posed.problem.y)
-    if isinstance(folds, Tracer) and (folds.ndim != 2 or folds.dtype != bool):
-        raise TypeError(
-            "folds is traced, so their number is not known: close over it, or pass the masks "
-            "fold_numbers == jnp.arange(count)[:, None]"
-        )
-    if np.ndim(folds) == 0:
-        rows = n if posed.traced else np.count_nonzero(on_host(weights))
-        if np.asarray(folds).dtype.kind not in "iu" or not 2 <= folds <= rows:
-            raise ValueError(f"folds must be an integer from 2 to the {rows} rows, not {folds!r}")
-        return _random_masks(weights, random_key(key), np.arange(int(folds), dtype=np.int32))
-    folds = numeric("folds", folds)
-    if folds.ndim == 2 and folds.dtype == bool and folds.shape[1] == n and len(folds):
-        return folds
-    if folds.shape != (n,):
-        raise ValueError(
-            f"folds must be a count, {n} fold numbers or boolean masks of shape (folds, {n}), "
-            f"but has shape {folds.shape} and type {folds.dtype}"
-        )
-    folds = np.asarray(on_host(folds))
-    if not np.all(folds % 1 == 0) or folds.max() < 0 or folds.min() == folds.max():
-        raise ValueError("folds must hold whole numbers that differ, and not only negative ones")
-    return folds == np.unique(folds[folds >= 0])[:, None]
-
-
-def _validation_set(posed: Posed, validation: tuple[Any, ...]) -> Data:
+def _validation_set(posed: Posed, validation: tuple[Any, ...], labels: Labels | None) -> Data:
     p, dtype = posed.problem.X.shape[1], posed.problem.y.dtype
     try:
-        given = shaped_data(
-            validation[0], validation[1], validation[2] if len(validation) == 3 else None
-        )
+        X, y, weights = (*validation, None)[:3]
+        check_rows(X=X, y=y, weights=weights)
+        given = shaped_data(matched_columns(X, labels), y, weights)
         if given.X.shape[1] != p:
             raise ValueError(f"X has {given.X.shape[1]} columns, but the training data have {p}")
         data = cast_data(given, dtype)
         if not posed.traced:
             raise_unless_finite(data.X)
             y, weights = on_host((data.y, data.weights))
-            labels = posed.problem.loss.response_requirements(y, weights)
-            raise_unless([finite("y", y), *labels, nonnegative("weights", weights)])
+            rules = posed.problem.loss.response_requirements(y, weights)
+            raise_unless([finite("y", y), *rules, nonnegative("weights", weights)])
     except (TypeError, ValueError) as error:
-        raise type(error)(f"in validation, {error}") from error
+        error = error.named(labels) if isinstance(error, CellError) else error
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"in validation, {error}") from None
     return data
 
 
 @EntryPoint
-def _weighted(weights: Rows, masks: Masks, other: Data | None) -> tuple[Array, Array, Array]:
-    training = jnp.where(masks, 0, weights)
+def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array, Array, Array]:
+    masks, counts = splits
+    training = (~masks if counts is None else counts).astype(weights.dtype) * weights[None]
     held_out = jnp.where(masks, weights, 0) if other is None else other.weights[None]
     trainable = jax.vmap(lambda own: all_hold(weight_requirements(own)))(training)
     usable = trainable & jnp.all(held_out >= 0, axis=1) & jnp.any(held_out > 0, axis=1)
@@ -168,19 +133,23 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     validation, n = options.validation, len(posed.problem.y)
     other = None
     if validation is None:
-        masks = _masks(posed, options.folds, options.key)
+        splits = splits_of(posed, options.folds, options.key)
     elif (
         isinstance(validation, tuple | list)
         and len(validation) in (2, 3)
         and np.ndim(validation[0])
     ):
-        other, masks = _validation_set(posed, tuple(validation)), np.zeros((1, n), bool)
+        other, splits = (
+            _validation_set(posed, tuple(validation), options.labels),
+            Splits(np.zeros((1, n), bool)),
+        )
     else:
         masks = numeric("validation", validation)[None]
         if masks.dtype != bool or masks.shape != (1, n):
             raise ValueError(
                 f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
             )
+        splits = Splits(masks)
     if (
         other is None
         and isinstance(posed.problem.X, Identity)
@@ -190,7 +159,7 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
             f"with X=None, {type(posed.problem.penalty).__name__} says nothing about a held-out "
             "row: give its number, or use a structure that ties neighbours together"
         )
-    training, held_out, usable = _weighted(posed.problem.weights, masks, other)
+    training, held_out, usable = _weighted(posed.problem.weights, splits, other)
     if not posed.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     return Folds(training, held_out, usable, other, _scorer(options.score))

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..compilation import EntryPoint
 from ..inputs import checked_penalty, on_host, shaped_data
+from ..labelled import takes_frames
 from ..linalg.devices import while_loop
 from ..linalg.differences import Chain
 from ..linalg.products import divide, epsilon
@@ -220,6 +221,7 @@ def _for_mix(lam: Scalar, l1_ratio: Scalar) -> Scalar:
     return jnp.where(lam == 0, 0, lam / lax.stop_gradient(l1_ratio))
 
 
+@takes_frames
 def lambda_max(
     X: ArrayLike | None,
     y: ArrayLike,

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..compilation import EntryPoint
 from ..inputs import shaped_data
+from ..labelled import takes_frames
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..posing import Options, Posed
@@ -80,6 +81,7 @@ def solve_path(posed: Posed, grid: Grid, run: RunOptions) -> Path:
     return result
 
 
+@takes_frames
 def path(
     X: ArrayLike | None,
     y: ArrayLike,

@@ -28,6 +28,7 @@ from ..inputs import (
     solver_weights,
     weight_requirements,
 )
+from ..labelled import takes_frames
 from ..linalg.columns import robust_origin
 from ..linalg.lanes import over_batches
 from ..linalg.products import divide, dot, epsilon
@@ -119,6 +120,7 @@ def _pivotal_lambda(
     return jnp.where(valid, lam, jnp.nan)
 
 
+@takes_frames
 def pivotal_lambda(
     X: ArrayLike,
     *,

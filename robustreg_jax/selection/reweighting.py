@@ -12,7 +12,7 @@ from jax import lax
 from ..compilation import EntryPoint
 from ..linalg.columns import Whole
 from ..linalg.devices import while_loop
-from ..linalg.products import epsilon, root
+from ..linalg.products import divide, epsilon, root
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ..losses import Huber
 from ..losses.trimmed import normal_part
@@ -67,12 +67,12 @@ def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
     loss, weights = trimmed(problem), problem.weights
     power = 0.5 + 4 * (1 - loss.count(weights) / jnp.sum(weights))
     correction = _freedom(problem, loss.count(weights), raw.coef) ** -power
-    return loss.scale(raw.residual, weights) * jnp.minimum(correction, _MOST_CORRECTION)
+    return loss.scale(raw.residual, problem.untied) * jnp.minimum(correction, _MOST_CORRECTION)
 
 
 def _inlier_scale(problem: Problem, residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
-    rows = jnp.sum(weights)
-    square = jnp.sum(weights * jnp.where(weights > 0, residual, 0) ** 2) / rows
+    rows, counted = jnp.sum(weights), jnp.where(problem.untied > 0, weights, 0)
+    square = divide(jnp.sum(counted * jnp.where(counted > 0, residual, 0) ** 2), jnp.sum(counted))
     part = normal_part(jnp.maximum(rows / jnp.sum(problem.weights), _WITHIN))
     return root(square / (part * _freedom(problem, rows, coef)))
 

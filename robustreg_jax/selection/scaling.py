@@ -193,7 +193,9 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
         X = rescaled(raw.X, weights, units.x_centre, units.x_scale)
         residual = lax.stop_gradient(residual - replicated(start.predict(X)))
         least = LEAST_SCALE * pilot.problem.location()[1]
-        unit = residual_scale(residual, lax.stop_gradient(weights), raw.penalty.freedom(start.coef))
+        unit = residual_scale(
+            residual, lax.stop_gradient(pilot.problem), raw.penalty.freedom(start.coef)
+        )
         unit = jnp.maximum(unit, or_one(least))
         start = replace(start, coef=start.coef / unit)
         residual, units = residual / unit, units._replace(y_scale=units.y_scale * unit)

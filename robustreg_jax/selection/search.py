@@ -78,7 +78,7 @@ def no_choice(problem: Problem) -> Choice:
 
 def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
     best = choice.outcome.best
-    scale = residual_scale(best.residual, problem.weights, problem.penalty.freedom(best.coef))
+    scale = residual_scale(best.residual, problem, problem.penalty.freedom(best.coef))
     return jnp.maximum(scale * choice.unit, LEAST_SCALE)
 
 

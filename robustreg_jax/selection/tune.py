@@ -13,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..arrays import device_array
 from ..compilation import EntryPoint
+from ..frames import column_labels
 from ..inputs import checked_penalty, on_host, shaped_data
+from ..labelled import takes_frames
 from ..linalg.types import Flag
 from ..losses import Loss, PolyhedralLoss, Rank
 from ..penalties import Penalty, Regularizer
@@ -126,6 +128,7 @@ def _report_history(history: Record, folds: Folds, posed: Posed) -> None:
         )
 
 
+@takes_frames
 def tune(
     X: ArrayLike | None,
     y: ArrayLike,
@@ -135,7 +138,7 @@ def tune(
     over: str | Sequence[str] = "lam",
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 50,
-    folds: int | ArrayLike = 5,
+    folds: Any = None,
     key: PRNGKeyArray | None = None,
     validation: tuple[ArrayLike, ...] | ArrayLike | None = None,
     score: Scorer | None = None,
@@ -168,7 +171,7 @@ def tune(
             and no ridge part. Inside a transformation that gives the status `invalid_input`.
     """
     given, options = shaped_data(X, y, weights), Options(intercept, solver, tol, max_steps, key)
-    splitting = FoldOptions(folds, validation, score, key)
+    splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     run = RunOptions(warm_start, batch_size, mesh, progress)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     listed = (

@@ -36,7 +36,10 @@ def _support(problem: Problem, noise: Noise, fit: Candidate) -> _Support:
     index = lax.top_k(weakness, min(problem.width, _MOST_TESTED))[1].astype(jnp.uint32)
     coef, residual = fit.coef[index], residuals(problem, fit.coef, fit.intercept)
     weight = noise.working_weights(problem, residual)
-    mass, A = problem.share * weight, jnp.where(coef[None] != 0, gather_columns(problem.X, index), 0)
+    mass, A = (
+        problem.share * weight,
+        jnp.where(coef[None] != 0, gather_columns(problem.X, index), 0),
+    )
     if problem.intercept:
         A -= dot(mass, A)[None] / jnp.sum(mass)
     gram, identity = dot(A.T * mass[None], A), jnp.eye(coef.size, dtype=n.dtype)
@@ -64,7 +67,9 @@ def choose(
     n, both = jnp.sum(problem.weights), jax.tree.map(lambda *pair: jnp.stack(pair), lasso, scad)
     z, variances = lax.map(lambda fit: _support(problem, noise, fit), both)
     scad = scad._replace(error=scad.error + (_search_freedom(z[1], n, columns) - _SPARSE_BONUS) / n)
-    sparse, variance = select(scad.error <= lasso.error, (scad, variances[1]), (lasso, variances[0]))
+    sparse, variance = select(
+        scad.error <= lasso.error, (scad, variances[1]), (lasso, variances[0])
+    )
     ridge, dense = best_ridge(problem, noise, sparse)
     wins = ridge.error < sparse.error
     untested = wins | (sparse.freedom > _MOST_TESTED) | jnp.isnan(variance)

@@ -69,4 +69,6 @@ def leverage(X: Design, spread: Coefs, weights: Rows) -> Leverage:
     distance *= 1 - 1e-4
     judged = (weights > 0) & (jnp.sum(weights) >= _LEAST_ROWS)
     far = judged & (distance > middle + _FAR * deviation)
-    return Leverage(far, far | (judged & (distance > quantile(distance / (1 - 1e-4), weights, _CENTRAL))))
+    return Leverage(
+        far, far | (judged & (distance > quantile(distance / (1 - 1e-4), weights, _CENTRAL)))
+    )

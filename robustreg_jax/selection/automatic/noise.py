@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...linalg.products import dot, epsilon
-from ...linalg.sorting import MAD_TO_SIGMA, median, untied_weights
+from ...linalg.sorting import MAD_TO_SIGMA, median
 from ...linalg.types import Rows, Scalar
 from ...losses import Expansion, Huber, NoisyLogistic, Rowwise, SmoothLoss
 from ...problem import Problem
@@ -161,7 +161,7 @@ class HeavyTails(Noise):
 
     @staticmethod
     def of(problem: Problem) -> "HeavyTails":
-        counted = untied_weights(problem.y, problem.weights, problem.location()[0]) > 0
+        counted = problem.untied > 0
         tied = jnp.sum(jnp.where(counted, 0, problem.share))
         return HeavyTails(jnp.full_like(tied, jnp.nan), counted, 1 - tied, jnp.ones_like(tied))
 
@@ -180,7 +180,9 @@ class HeavyTails(Noise):
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         return _expansion(problem, residual).safe_curvature
 
-    def _centre_and_scale(self, problem: Problem, residual: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
+    def _centre_and_scale(
+        self, problem: Problem, residual: Rows, weights: Rows
+    ) -> tuple[Scalar, Scalar]:
         """Outliers on one side move the median of the residuals less than they move the fit."""
         centre = median(residual, weights) if problem.intercept else jnp.zeros_like(self.known)
         counted = jnp.where(self.counted, weights, 0)
@@ -214,8 +216,12 @@ class HeavyTails(Noise):
         also has to be explained better by the fit than by the spread of all y.
         """
         kept, (variance, dense) = fit.kept, fit.variance
-        centre, scale = self._centre_and_scale(problem, fit.held_out, jnp.where(far, kept, problem.weights))
-        typical, typical_dense = (jnp.sum(kept * jnp.minimum(v, 1)) / jnp.sum(kept) for v in fit.variance)
+        centre, scale = self._centre_and_scale(
+            problem, fit.held_out, jnp.where(far, kept, problem.weights)
+        )
+        typical, typical_dense = (
+            jnp.sum(kept * jnp.minimum(v, 1)) / jnp.sum(kept) for v in fit.variance
+        )
         isolated = dense > jnp.maximum(_ISOLATED * typical_dense, 1)
         alone = isolated & (kept > 0) & (variance > typical)
         residual = jnp.where(alone, fit.residual * (1 + variance), fit.held_out) - centre

@@ -11,7 +11,7 @@ from ...inputs import cast
 from ...linalg.devices import replicated
 from ...linalg.products import divide
 from ...linalg.types import Scalar
-from ...losses import Huber, Logistic, Loss, NoisyLogistic
+from ...losses import Huber
 from ...penalties import SCAD
 from ...posing import Settings, is_valid
 from ...problem import Outcome, Problem
@@ -25,11 +25,6 @@ from .noise import HeavyTails, KnownLabels, Noise, WrongLabels
 from .search import search
 
 _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
-
-
-def is_searched(loss: Loss) -> bool:
-    """Whether it is a likelihood of labels, which the search minimizes itself."""
-    return isinstance(loss, Logistic | NoisyLogistic)
 
 
 def _noise(problem: Problem, open_rate: bool) -> Noise:
@@ -51,7 +46,9 @@ def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem,
         penalty=replace(penalty, lam=penalty.lam / jnp.where(penalty.l1_ratio > 0, unit, 1)),
         known_location=None,
     )
-    return problem, outcome._replace(best=best._replace(**linear, objective=best.objective / unit**2))
+    return problem, outcome._replace(
+        best=best._replace(**linear, objective=best.objective / unit**2)
+    )
 
 
 def _grid(penalty: SCAD) -> Scalar:
@@ -78,7 +75,9 @@ def chosen_fit(task: Task) -> Scaled:
         problem, outcome = _in_unit(problem, outcome, unit)
         units = units._replace(y_scale=units.y_scale * unit)
     solution = summarize(problem, outcome)
-    return Scaled(replace(problem, X=None), solution, units, chosen.lam, _grid(problem.penalty), screening)  # pyright: ignore[reportArgumentType]
+    return Scaled(
+        replace(problem, X=None), solution, units, chosen.lam, _grid(problem.penalty), screening
+    )  # pyright: ignore[reportArgumentType]
 
 
 @EntryPoint
@@ -91,7 +90,9 @@ def _for_loss(task: Task, pilot: Scaled) -> Scaled:
     y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
     problem = replace(raw, X=None, y=y, weights=jnp.where(dropped, 0, screening.weights))
 
-    own, huber, residual = lax.stop_gradient((replace(problem, weights=huber.weights), huber, residual))
+    own, huber, residual = lax.stop_gradient(
+        (replace(problem, weights=huber.weights), huber, residual)
+    )
     curvature = jnp.asarray(own.loss.normal_curvature, y.dtype)
     ratio = divide(score_size(own, residual), score_size(huber, residual) * curvature)
     penalty = replace(huber.separable, lam=huber.separable.lam * ratio, factor=curvature)

@@ -69,7 +69,9 @@ def search(
     """For a standardized problem with so many `columns` that vary. Nothing is differentiated."""
     nothing = blank_iterate(problem, 0)
     zero, none = nothing.error, jnp.int32(0)
-    null = Candidate(none, zero + jnp.finfo(zero.dtype).max ** 0.25, nothing.coef, zero, zero, zero, zero)
+    null = Candidate(
+        none, zero + jnp.finfo(zero.dtype).max ** 0.25, nothing.coef, zero, zero, zero, zero
+    )
 
     def advance(state: _State) -> _State:
         (chosen, kept, outcome, model), stage = state.found, state.stage
@@ -91,7 +93,9 @@ def search(
         def judged() -> tuple[Bool[Array, " n"], Noise]:
             residual = residuals(problem, best.coef, best.intercept)
             held_out = held_out_residuals(problem_of(own, model, chosen), residual, best.freedom)
-            fit = Prediction(own.weights, residual, held_out, state.variance, jnp.sum(own.weights) - best.freedom)
+            fit = Prediction(
+                own.weights, residual, held_out, state.variance, jnp.sum(own.weights) - best.freedom
+            )
             return model.screen(problem, leverage.far, fit)
 
         rows, model = when(sound & refits, judged, (kept, model))

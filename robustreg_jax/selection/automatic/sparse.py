@@ -70,7 +70,9 @@ def follow(
         """The first λ of the grid at which a variable enters the null model."""
         design = Whole(problem.X, jnp.zeros(p, n.dtype), problem.share)
         largest = jnp.max(jnp.abs(design.correlate(problem.share * outcome.best.score)))
-        return jnp.exp2(octaves * jnp.floor(jnp.log2(jnp.maximum(largest, epsilon(n) ** 2)) / octaves))
+        return jnp.exp2(
+            octaves * jnp.floor(jnp.log2(jnp.maximum(largest, epsilon(n) ** 2)) / octaves)
+        )
 
     def solve_next(trail: Trail) -> Trail:
         own, before = problem_of(problem, noise, trail.last), trail.outcome
@@ -81,7 +83,15 @@ def follow(
         freedom = jnp.where(trail.last.family == Family.ridge.value, trail.last.freedom, k)
         held_out = held_out_residuals(own, outcome.best.residual, freedom)
         error, level = noise.appraise(own, held_out)
-        new = Candidate(trail.last.family, trail.last.lam, coef, outcome.best.offset, freedom, error, trail.last.level)
+        new = Candidate(
+            trail.last.family,
+            trail.last.lam,
+            coef,
+            outcome.best.offset,
+            freedom,
+            error,
+            trail.last.level,
+        )
 
         lam = new.lam * jnp.exp2(-octaves)
         lam = jnp.minimum(lam, when(descends & (k == 0), lambda: below_entry(outcome), lam))
@@ -98,7 +108,9 @@ def follow(
         stopped = (before.status == Status.max_steps.value) | (
             before.status == Status.invalid_input.value
         )
-        status = jnp.where(stopped & (outcome.status < before.status), before.status, outcome.status)
+        status = jnp.where(
+            stopped & (outcome.status < before.status), before.status, outcome.status
+        )
         return Trail(
             last=new._replace(lam=lam, level=level),
             outcome=Outcome(outcome.best, status, before.steps + outcome.steps),

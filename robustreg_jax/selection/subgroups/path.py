@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...compilation import EntryPoint
 from ...inputs import all_hold, cast, on_host, raise_unless
+from ...labelled import takes_frames
 from ...linalg.types import Scalar
 from ...losses import Absolute, Huber, Squared
 from ...penalties import L1, MCP, SCAD, Penalty
@@ -89,6 +90,7 @@ def _checked(name: str, given: Any, posed: Posed) -> Any:
     return cast(values, posed.problem.y.dtype)
 
 
+@takes_frames
 def subgroup_path(
     X: ArrayLike,
     y: ArrayLike,
