@@ -57,7 +57,7 @@ def matched_columns(X: Any, fitted: Labels | None) -> Any:
     repeated = [label for label, k in Counter(fitted).items() if max(k, counts[label]) > 1]
     if repeated:
         raise ValueError(
-            f"X must have the columns of the fit in their order, as names repeat: {_listed(repeated)}"
+            f"X must have its columns in the fit's order, as names repeat: {_listed(repeated)}"
         )
     return X.select(list(fitted)) if hasattr(X, "num_rows") else X[list(fitted)]
 
@@ -101,7 +101,8 @@ def check_rows(**given: Any) -> None:
         if np.ma.is_masked(value):
             position = ", ".join(map(str, np.argwhere(np.ma.getmaskarray(value))[0]))
             raise ValueError(
-                f"{name} must have no masked entries, but {name}[{position}] is masked: drop or fill those rows"
+                f"{name} must have no masked entries, but {name}[{position}] is masked: "
+                "drop or fill those rows"
             )
     indexed = [(name, value.index) for name, value in given.items() if _is_indexed(value)]
     for name, index in indexed[1:]:

@@ -96,6 +96,10 @@ class Problem(eqx.Module):
             return self.weights
         return untied_weights(self.y, self.weights, self.location()[0])
 
+    def allowing_for_ties(self) -> Self:
+        """With the loss that `fit` uses for this y."""
+        return replace(self, loss=self.loss.for_ties(jnp.any(self.untied != self.weights)))
+
     @property
     def residual_loss(self) -> ResidualLoss:
         """The loss as a function of the residuals."""

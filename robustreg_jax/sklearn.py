@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -393,14 +393,20 @@ class RobustClassifier(ClassifierMixin, _Tuned):
             self._link = None
         else:
             self._calibrate(X, y, weights, 1.0 if likelihood else _BOUNDED_SLOPE, mixes)
+        if self._link is not None and not isinstance(loss, Logistic):
+            # Rows like those that were set aside will come again, and so may one that is unlike all.
+            surprises = (weights @ self._set_aside() + 1) / (weights.sum() + 1)
+            self._link = self._link._replace(noise=max(self._link.noise, surprises))
         return self
+
+    def _set_aside(self) -> Bool[np.ndarray, " n"]:
+        return np.any([own.set_aside & own._screened for own in self.results_], axis=0)
 
     def _calibrate(
         self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, slope: float, mixes: bool
     ) -> None:
         """Fit the link and, if it `mixes` the scores, the decisions."""
-        aside = np.any([own.set_aside & own._screened for own in self.results_], axis=0)
-        rows, two = (weights > 0) & ~aside, len(self.classes_) == 2
+        rows, two = (weights > 0) & ~self._set_aside(), len(self.classes_) == 2
         linear = np.column_stack([self.coef_, self.intercept_]).astype(float)
         linear = np.concatenate([-linear, linear]) / 2 if two else linear
         scores = X[rows] @ linear[:, :-1].T + linear[:, -1]

@@ -6,7 +6,7 @@ the gradient of the loss in the coefficients is −⟨X, ψ⟩.
 """
 
 import abc
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,10 @@ class Loss(Term):
     def normal_curvature(self) -> ArrayLike:
         """The curvature, at noise of scale 1, to which `fit` matches a penalty's concavity."""
         return 1.0
+
+    def for_ties(self, tied: Flag) -> Self:
+        """The loss that `fit` uses if much of y is `tied` at one value, for noise of scale 1."""
+        return self
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
         """The conditions on y, other than that it is finite."""

@@ -1,8 +1,9 @@
 """The rank loss: Jaeckel's dispersion with Wilcoxon scores."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
@@ -15,6 +16,8 @@ from ..linalg.types import Flag, RowIndex, Rows, Scalar
 from ..prox.rank import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
 from .base import CAP, Envelope, Fit, PolyhedralLoss
+
+_TIE_SMOOTHING = 0.5
 
 
 class SortedLoss(PolyhedralLoss[Ties]):
@@ -74,6 +77,11 @@ class Rank(SortedLoss):
 
     def requirements(self) -> list[Requirement]:
         return [nonnegative("smoothing", self.smoothing)]
+
+    def for_ties(self, tied: Flag) -> Self:
+        """Tied pairs make a kink that can hold the slopes at zero. Smoothing removes it."""
+        smoothing = jnp.where(tied, jnp.maximum(self.smoothing, _TIE_SMOOTHING), self.smoothing)
+        return eqx.tree_at(lambda loss: loss.smoothing, self, smoothing)
 
     def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
         order = argsort(point, apart=True)

@@ -120,7 +120,9 @@ def _with_pivotal(task: Task) -> Scaled:
     clipped = jnp.clip(X, -edge[None], edge[None])  # Or one wild entry would raise every λ.
     slopes = mixed_slopes(fixed)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
-    return Scaled(problem, None, units, pivotal, pivotal * jnp.array(SWEEP, X.dtype))
+    return Scaled(
+        problem.allowing_for_ties(), None, units, pivotal, pivotal * jnp.array(SWEEP, X.dtype)
+    )
 
 
 @EntryPoint

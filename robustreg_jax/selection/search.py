@@ -156,8 +156,9 @@ def search(
         trails = value > record + _HOPELESS * price
         bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
         too_large = bloated | (trails & (size > best_size)) | (2 * size > total)
+        complete = (size >= columns) & (pull == 0)  # No smaller λ can change such a fit.
         descending = sweep.descending & (
-            (position < entry) | (~too_large & (size < columns) & (position + 1 < lams.size))
+            (position < entry) | (~too_large & ~complete & (position + 1 < lams.size))
         )
         crowded = 2 * jnp.where(better, size, best_size) > total
         at_top = (position == 0) | ((position <= entry) & ~crowded)

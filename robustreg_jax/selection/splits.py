@@ -31,7 +31,7 @@ class Splits(NamedTuple):
 
 @EntryPoint
 def _random_masks(weights: Rows, labels: Rows | None, key: PRNGKeyArray, numbers: Array) -> Array:
-    """Folds of equal counts, in each class too. Rows of weight zero change nothing for the others."""
+    """Folds of equal counts, in each class too. Weightless rows change nothing for the others."""
     present, n = weights > 0, weights.size
     draws = stable_uniform(stable_keys(key, n + 1), weights.dtype)[running_count(present)]
     if labels is not None:
@@ -97,7 +97,7 @@ def splits_of(posed: Posed, folds: Any, key: Any) -> Splits:
     if folds.shape != (n,):
         raise ValueError(
             f"folds must be a count, {n} fold numbers, boolean masks of shape (folds, {n}) or "
-            f"pairs of training and held-out rows, but has shape {folds.shape} and type {folds.dtype}"
+            f"pairs of lists of rows, but has shape {folds.shape} and type {folds.dtype}"
         )
     folds = np.asarray(on_host(folds))
     if not np.all(folds % 1 == 0) or folds.max() < 0 or folds.min() == folds.max():

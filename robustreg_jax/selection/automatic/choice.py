@@ -66,7 +66,8 @@ def choose(
     """The one with the least held-out error. The lasso's comes with its price."""
     n, both = jnp.sum(problem.weights), jax.tree.map(lambda *pair: jnp.stack(pair), lasso, scad)
     z, variances = lax.map(lambda fit: _support(problem, noise, fit), both)
-    scad = scad._replace(error=scad.error + (_search_freedom(z[1], n, columns) - _SPARSE_BONUS) / n)
+    bonus = jnp.where(scad.freedom > 0, _SPARSE_BONUS, _SPARSE_BONUS / 2)
+    scad = scad._replace(error=scad.error + (_search_freedom(z[1], n, columns) - bonus) / n)
     sparse, variance = select(
         scad.error <= lasso.error, (scad, variances[1]), (lasso, variances[0])
     )

@@ -17,11 +17,15 @@ from ...linalg.types import Coefs, Design, Rows
 from ..standardize import by_columns
 
 _SKEW_ERROR = 4.0  # Over √n: about one standard error of the skewness that quartiles show.
-_TAIL = 3.3  # The normal score out to which a skewed column's tail is allowed for.
+_FEW = 50.0  # Over n. In a small sample a few outliers move the quartiles too.
+_TAIL = 4.0  # The normal score out to which a skewed column's tail is allowed for.
 _MOST_STRETCH = 15.0  # With more, a cell that is a hundred times too large would pass as the tail.
 _WILD = 1e8  # In spreads. Its fourth power still fits a float32.
 _FAR = 3.0  # In scaled median absolute deviations of the rows' distances.
 _CENTRAL = 0.75  # The share of the rows that a first fit rests on.
+_EQUAL = (
+    1.0001  # Rows that are equally far, as in a designed experiment, must not part by rounding.
+)
 _LEAST_ROWS = 10  # With fewer, none can be spared.
 
 
@@ -47,7 +51,8 @@ def _tail_stretch(X: Design, weights: Rows) -> Coefs:
         (low, middle, high), count = quantiles_off_zero(columns, weights, levels)
         spaced = (low < middle) & (middle < high) & (high < jnp.inf)
         skewness = MAD_TO_SIGMA * jnp.log(jnp.where(spaced, divide(high - middle, middle - low), 1))
-        growth = _TAIL * jnp.maximum(jnp.abs(skewness) - divide(_SKEW_ERROR, jnp.sqrt(count)), 0)
+        chance = divide(_SKEW_ERROR * jnp.sqrt(count) + _FEW, count)
+        growth = _TAIL * jnp.maximum(jnp.abs(skewness) - chance, 0)
         size = jnp.minimum(divide(jnp.expm1(growth), growth, 1.0), _MOST_STRETCH)
         return jnp.where(skewness < 0, -size, size)
 
@@ -65,10 +70,7 @@ def leverage(X: Design, spread: Coefs, weights: Rows) -> Leverage:
     cells = X / (spread[None] * jnp.where(X * stretch > 0, jnp.abs(stretch), 1))
     distance = fused_sums(jnp.clip(cells, -_WILD, _WILD) ** 4 / X.shape[1], 1) ** 0.25
     middle, deviation = centre_and_spread(distance, weights)
-    # Rows that are equally far, as in a designed experiment, must not part by rounding.
-    distance *= 1 - 1e-4
+    edges = jnp.stack([middle + _FAR * deviation, quantile(distance, weights, _CENTRAL)])
     judged = (weights > 0) & (jnp.sum(weights) >= _LEAST_ROWS)
-    far = judged & (distance > middle + _FAR * deviation)
-    return Leverage(
-        far, far | (judged & (distance > quantile(distance / (1 - 1e-4), weights, _CENTRAL)))
-    )
+    far, outer = judged[None] & (distance[None] > _EQUAL * edges[:, None])
+    return Leverage(far, far | outer)

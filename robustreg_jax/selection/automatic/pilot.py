@@ -20,8 +20,10 @@ from ...solvers import ProximalNewton
 from ..criteria import breadth
 from ..scaling import Scaled, Screening, Task, score_size, standardized
 from .candidate import problem_of
+from .labels import KnownLabels, WrongLabels
 from .leverage import leverage
-from .noise import HeavyTails, KnownLabels, Noise, WrongLabels
+from .noise import Noise
+from .responses import HeavyTails
 from .search import search
 
 _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
@@ -89,6 +91,7 @@ def _for_loss(task: Task, pilot: Scaled) -> Scaled:
     dropped = screening.far & (huber.weights == 0) & (raw.loss.convex and raw.loss.robust)
     y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
     problem = replace(raw, X=None, y=y, weights=jnp.where(dropped, 0, screening.weights))
+    problem = problem.allowing_for_ties()
 
     own, huber, residual = lax.stop_gradient(
         (replace(problem, weights=huber.weights), huber, residual)

@@ -90,7 +90,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
     def tried(lam: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         freedom = jnp.sum(variances / (variances + lam))
         own = jnp.where(mass > 0, problem.y - level - dot(near, gradient / (variances + lam)), 0)
-        error, noise_level = noise.appraise(problem, held_out_residuals(problem, own, freedom))
+        error, noise_level, _ = noise.appraise(problem, held_out_residuals(problem, own, freedom))
         sound = (freedom + 1 < _MOST_FREEDOM * n) & (lam > epsilon(lam) * jnp.max(variances))
         return jnp.where(sound & (error < jnp.inf), error, jnp.inf), noise_level, freedom
 

@@ -15,13 +15,14 @@ from ...solution import Status
 from ...solvers import Limits, minimize
 from ..criteria import price, variables_cost
 from .candidate import Candidate, Family, problem_of
-from .noise import Noise, exact_error, held_out_residuals
+from .noise import Noise, held_out_residuals
 
 _LASSO_STEP, _SCAD_STEP = 0.75, 0.4  # In octaves. SCAD has to hit the λ that parts off the noise.
 _ROUGH = 1e-3  # The tolerance of a candidate. Its held-out error then has twice as many digits.
 _FLOOR = 0.05  # Of the gradient that noise gives a column. The ridge fits cover what lies below.
 _HOPELESS = 12.0  # In log-likelihood, behind the best fit and with more variables than that.
 _TIE = 1e-2  # In log-likelihood. A smaller gain does not earn a weaker penalty.
+_SLACK = 0.5  # In log-likelihood.
 _MOST_SOLVES = 100
 
 
@@ -82,7 +83,7 @@ def follow(
         coef, k = outcome.best.coef, jnp.sum(outcome.best.coef != 0, dtype=n.dtype)
         freedom = jnp.where(trail.last.family == Family.ridge.value, trail.last.freedom, k)
         held_out = held_out_residuals(own, outcome.best.residual, freedom)
-        error, level = noise.appraise(own, held_out)
+        error, level, exact = noise.appraise(own, held_out)
         new = Candidate(
             trail.last.family,
             trail.last.lam,
@@ -98,12 +99,14 @@ def follow(
         new = new._replace(lam=jnp.where(descends, lam * jnp.exp2(octaves), new.lam))
 
         value, crowded = error + _price(new, n, columns), (2 * k > n) & (k > 1)
-        better = (trail.solves == 0) | (~crowded & (value < trail.record - _TIE / n))
+        # With the same variables, a loss that has caught up with the noise may cost a little.
+        sharper = (k == trail.best.freedom) & (new.level < trail.best.level)
+        gain = jnp.where(sharper, -_SLACK, _TIE) / n
+        better = (trail.solves == 0) | (~crowded & (value < trail.record - gain))
         best, record = select(better, (new, value), (trail.best, trail.record))
         hopeless = (value > record + _HOPELESS / n) & (k > 2 * best.freedom + 2)
         finished = hopeless | crowded | (lam < _FLOOR * noise.unit(level) / jnp.sqrt(n))
-        finished |= (k >= columns) & (new.family == Family.scad.value) & ~better
-        finished |= (error <= exact_error(n)) | ~(error < jnp.inf)
+        finished |= exact | ~(error < jnp.inf)
 
         stopped = (before.status == Status.max_steps.value) | (
             before.status == Status.invalid_input.value
