@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import minimize
+from scipy.optimize import minimize, root
 from scipy.special import log_softmax
 
 _SHARES = 0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5  # Of labels that were drawn at random.
 _SHARE_PRICE = 2.0  # In log-likelihood. It keeps the plain model for clean labels.
+_MOST_POLISHED = 420  # Parameters, as for 20 classes. That step forms their Hessian.
 _PRECISION = 1.0  # Of a normal prior on the parameters. The scores are those of the training rows.
 
 
@@ -52,7 +53,7 @@ def calibrate(
     count, rows = scores.shape[1], np.arange(len(labels))
     guess = np.hstack([np.eye(count), np.zeros((count, 1))])
     design = np.hstack([slope * scores, np.ones((len(scores), 1))])
-    prior = np.append(np.full(count, _PRECISION), 0)
+    prior = np.append(np.full(count, _PRECISION), _PRECISION / 100)
 
     def parameters(free: np.ndarray) -> np.ndarray:
         return guess + free.reshape(guess.shape) if mixes else np.exp(free) * guess
@@ -65,7 +66,7 @@ def calibrate(
         gradient = ((np.exp(plain) - np.eye(count)[labels]) * genuine[:, None]).T @ design
         gradient += prior * (own - guess)
         value = np.sum(prior * (own - guess) ** 2) / 2 - weights @ logs[rows, labels]
-        return value, gradient.ravel() if mixes else np.sum(gradient * own).reshape(1)
+        return float(value), gradient.ravel() if mixes else np.sum(gradient * own).reshape(1)
 
     ends, free = [], np.zeros(guess.size if mixes else 1)
     for share in _SHARES:
@@ -76,6 +77,11 @@ def calibrate(
         if ends[-1][0] > min(value for value, _, _ in ends) + 2 * _SHARE_PRICE:
             break
     _, share, free = min(ends, key=lambda end: end[0])
+    # Rounding in the objective stops L-BFGS at half the digits. The gradient alone gives the rest.
+    if free.size <= _MOST_POLISHED:
+        polished = root(lambda own: objective(own, share)[1], free, tol=1e-13)
+        nearer = np.abs(polished.fun).max() < np.abs(objective(free, share)[1]).max()
+        free = polished.x if nearer else free
     own = parameters(free)
     if not mixes:
         return Calibration(guess[:, :-1], guess[:, -1], Link(slope * own[0, 0], share))

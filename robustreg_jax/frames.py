@@ -122,7 +122,8 @@ class CellError(ValueError):
 
     def named(self, labels: Labels | None) -> "CellError":
         """The same, with the name of its column."""
-        return CellError(*self.args[:3], labels)
+        row, column, value, _ = self.args
+        return CellError(row, column, value, labels)
 
     def __str__(self) -> str:
         row, column, value, labels = self.args

@@ -394,7 +394,7 @@ class RobustClassifier(ClassifierMixin, _Tuned):
         else:
             self._calibrate(X, y, weights, 1.0 if likelihood else _BOUNDED_SLOPE, mixes)
         if self._link is not None and not isinstance(loss, Logistic):
-            # Rows like those that were set aside will come again, and so may one that is unlike all.
+            # Rows like those that were set aside will come again, and so may one unlike any.
             surprises = (weights @ self._set_aside() + 1) / (weights.sum() + 1)
             self._link = self._link._replace(noise=max(self._link.noise, surprises))
         return self

@@ -92,8 +92,9 @@ def with_groups(problem: Problem, solution: Solution, mu: Rows) -> SubgroupSolut
     reach = CAP * problem.location()[1]
     level = middle + jnp.sum(problem.share * jnp.clip(mu - middle, -reach, reach))
     valid = solution.status != Status.invalid_input.value
+    fields: dict[str, Any] = fields_of(solution) | {"intercept": level}
     return SubgroupSolution(
-        **fields_of(solution) | {"intercept": level},
+        **fields,
         mu=mu,
         labels=jnp.where(valid, labels.astype(jnp.int32), -1),
         n_groups=jnp.where(valid, groups.number.astype(jnp.int32), 0),

@@ -120,4 +120,5 @@ class Named(Described):
         """A pickle may lack the fields that have defaults."""
         fields = dataclasses.fields(self)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
-        self.__dict__.update(defaults | state)
+        for name, value in (defaults | state).items():
+            object.__setattr__(self, name, value)

@@ -5,9 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import FAMILIES, at, data_for, loss_value, objective_of, regression, row_losses
+from sklearn.model_selection import TimeSeriesSplit
 
 import robustreg_jax as rr
+from robustreg_jax.inputs import shaped_data
+from robustreg_jax.posing import Options, pose
 from robustreg_jax.selection import layout
+from robustreg_jax.selection.splits import splits_of
 from robustreg_jax.solvers import loop
 
 RANK, LASSO = rr.Rank(), rr.L1()
@@ -196,3 +200,27 @@ def test_traced_fold_numbers_are_refused_with_the_remedy():
         jax.jit(lambda f: rr.cross_validate(*regression(0), RANK, LASSO, folds=f))(
             jnp.asarray(FOLDS)
         )
+
+
+def test_a_split_trains_on_just_the_rows_that_it_lists():
+    (X, y), splitter = regression(0), TimeSeriesSplit(3, gap=2)
+    result = rr.cross_validate(X, y, RANK, LASSO, LAMS, folds=splitter)
+    for scores, (train, test) in zip(result.objectives, splitter.split(X), strict=True):
+        alone = rr.solve(X, y, RANK, rr.L1(LAMS[0]), weights=np.isin(np.arange(40), train))
+        assert scores[0] == pytest.approx(float(alone.objective)) and train.max() < test.min()
+    listed = rr.cross_validate(X, y, RANK, LASSO, LAMS, folds=splitter.split(X))
+    np.testing.assert_array_equal(listed.scores, result.scores)
+    with pytest.raises(ValueError, match="rows from 0 to 39"):
+        rr.cross_validate(X, y, RANK, LASSO, LAMS, folds=[([0, 1], [40])])
+
+
+def test_default_folds_shrink_to_the_rows_and_share_out_each_class():
+    X, y = regression(0)
+
+    def held_out(y, loss, weights):
+        posed = pose(shaped_data(X, y, weights), loss, rr.L1(0.1), Options(True, *[None] * 4))
+        return np.asarray(splits_of(posed, None, None).held_out) & (weights > 0)
+
+    assert held_out(y, RANK, 1.0 * (np.arange(40) < 4)).sum(axis=1).tolist() == [1] * 4
+    masks = held_out(np.where(np.arange(40) < 5, 1, -1), rr.Logistic(), np.ones(40))
+    assert masks[:, :5].sum(axis=1).tolist() == [1] * 5 and masks.sum(axis=1).tolist() == [8] * 5

@@ -124,7 +124,7 @@ def test_a_search_cut_short_says_so():
 @pytest.mark.slow
 def test_fit_does_not_interpolate_when_there_are_too_few_rows():
     for seed in range(4):
-        model = rr.fit(*rr.datasets.rank_example(8, 60, 200, seed)[:2])
+        model = rr.fit(*rr.datasets.rank_example(8, 60, 200, seed)[:2], criterion="hbic")
         assert np.count_nonzero(model.coef) <= 30 and model.scale > 0.1
 
 
@@ -177,7 +177,7 @@ def test_a_lasso_can_be_chosen_by_another_criterion(criterion):
     model, pivotal = (rr.fit(X, y, penalty=rr.L1(), criterion=name) for name in (criterion, None))
     assert model.converged and model.lam < pivotal.lam and model.coef[:3].all()
     assert model.y_scale == pivotal.y_scale
-    alone = rr.solve(X / model.x_scale, y / model.y_scale, model.loss, model.penalty)
+    alone = rr.solve(X / model.x_scale[None], y / model.y_scale, model.loss, model.penalty)
     np.testing.assert_allclose(model.coef * model.x_scale / model.y_scale, alone.coef, atol=1e-5)
     rescaled = rr.fit(1e3 * X + 5, 1e-4 * y, penalty=rr.L1(), criterion=criterion)
     np.testing.assert_allclose(1e7 * rescaled.coef, model.coef, atol=1e-5)

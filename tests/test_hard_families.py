@@ -26,6 +26,7 @@ LOSSES = {
     "l2e": rr.L2E(),
     "subgroups": rr.Huber(),
     "closs": rr.Closs(),
+    "default": rr.Huber(),
 }
 TRUTH = np.array([2.0, -1.5, 0, 0, 0, 0])
 
@@ -47,6 +48,8 @@ class Method(NamedTuple):
         return rr.MCP(2.0, factor=10 / (N if weights is None else weights.sum()) ** 2)
 
     def call(self, X, y, penalty=None, **options):
+        if self.family == "default":
+            return rr.fit(X, y, penalty=penalty or "auto", **options)
         if self.fits:
             fit = rr.fit_subgroups if self.family == "subgroups" else rr.fit
             return fit(X, y, self.loss, penalty=penalty or rr.SCAD(), **options)
@@ -84,12 +87,14 @@ class Method(NamedTuple):
 
 
 def methods(entries=(False, True), without=()):
-    """Each `fit` but the default one compiles for half a minute."""
+    """Each `fit` with a pilot compiles for half a minute."""
     cases = []
     for family in LOSSES:
         for fits in entries if family not in without else ():
+            if family == "default" and not fits:
+                continue
             for dtype in np.float64, np.float32:
-                quick = dtype == np.float32 and (family == "rank" or not fits)
+                quick = dtype == np.float32 and (family in ("rank", "default") or not fits)
                 name = f"{family}-{'fit' if fits else 'solve'}-{dtype.__name__}"
                 marks = [] if quick else [pytest.mark.slow]
                 cases.append(pytest.param(Method(family, fits, dtype), id=name, marks=marks))

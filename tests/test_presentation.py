@@ -28,7 +28,7 @@ def test_a_fit_tells_and_shows_its_terms_variables_and_outliers():
     y[7] = 1e4
     model = rr.fit(X, y)
     assert repr(model).startswith(
-        f"<FitResult: Rank(smoothing=0), SCAD(lam={model.lam:.4g}, a=3.7)"
+        f"<FitResult: Huber(delta={model.loss.delta:.4g}), SCAD(lam={model.lam:.4g}, a=3.7)"
     )
     lines = [line.split() for line in model.summary(NAMES).splitlines()]
     listed = {line[0]: float(line[1]) for line in lines if line[0] in NAMES}

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 from oracles import data_for, grouped_regression, regression
 from sklearn import linear_model
-from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -26,7 +26,7 @@ NAMES = list("abcdefgh")
     "kind",
     [
         RobustRegressor,
-        pytest.param(RobustClassifier, marks=pytest.mark.slow),
+        RobustClassifier,
         pytest.param(SubgroupRegressor, marks=pytest.mark.slow),
     ],
 )
@@ -77,7 +77,9 @@ def test_labels_of_any_kind(labels):
     model = RobustClassifier(lam=0.1).fit(X, named)
     assert model.classes_.tolist() == list(labels) and model.score(X, named) > 0.8
     assert model.outliers_[3::10].mean() > 5 * model.outliers_.mean() > 0
-    assert not hasattr(model, "predict_proba")
+    np.testing.assert_array_equal(
+        model.classes_[model.predict_proba(X).argmax(1)], model.predict(X)
+    )
 
 
 @pytest.mark.slow
@@ -107,7 +109,7 @@ def test_subgroups():
         (RobustRegressor(rr.Closs()), "use RobustClassifier"),
         (RobustClassifier(rr.Huber()), "use RobustRegressor"),
         (RobustRegressor(penalty=None, lam=1), "has no lam to set"),
-        (RobustRegressor("huber", cv=TimeSeriesSplit()), "cv must train on all the rows"),
+        (RobustRegressor("huber", cv=[([0, 1, 2], [3])], criterion="aic"), "criterion must be"),
     ],
 )
 def test_bad_parameters_are_named(model, message):
@@ -151,5 +153,35 @@ def test_stored_estimators_still_load():
         SubgroupRegressor,
     }
     for model, expected in stored:
+        assert model.get_params()["penalty"] == "scad"
         np.testing.assert_allclose(model.predict(X), expected)
         assert "converged" in model.summary() and repr(model)
+
+
+def test_a_splitter_chooses_lambda_from_just_the_rows_that_it_lists():
+    X, y = regression(0, (120, 8))
+    splits, groups = list(TimeSeriesSplit(3).split(X[:80])), np.arange(120) // 8
+    model = RobustRegressor("huber", cv=TimeSeriesSplit(3)).fit(X, y)
+    assert model.coef_[0] == pytest.approx(2, abs=0.3)
+    listed = RobustRegressor("huber", cv=list(GroupKFold(3).split(X, y, groups))).fit(X, y)
+    assert RobustRegressor("huber", cv=GroupKFold(3)).fit(X, y, groups=groups).lam_ == listed.lam_
+    assert RobustRegressor("huber", cv=splits).fit(X, y).result_.steps > 3 * 13
+    with pytest.raises(ValueError, match="groups needs a cv"):
+        RobustRegressor().fit(X, y, groups=groups)
+
+
+def test_the_numbers_of_a_term_are_nested_parameters():
+    model = RobustRegressor("huber").set_params(loss__delta=2, penalty="mcp", penalty__a=2.5)
+    assert repr((model.loss, model.penalty)) == "(Huber(delta=2), MCP(lam=None, a=2.5))"
+    assert model.get_params()["loss__delta"] == 2 and "loss__delta" not in model.get_params(False)
+    fused = SubgroupRegressor().set_params(fusion__lam=1)
+    assert fused.fusion.lam == 1
+    with pytest.raises(ValueError, match="has no 'sigma'"):
+        model.set_params(loss__sigma=1)
+
+    X, y = regression(0, (120, 8))
+    y[::4] += 30
+    grid = {"robustregressor__loss__delta": [1e3, 1]}
+    pipeline = make_pipeline(RobustRegressor(rr.Huber()))
+    search = GridSearchCV(pipeline, grid, scoring="neg_median_absolute_error", error_score="raise")
+    assert search.fit(X, y).best_estimator_[0].result_.loss.delta == 1

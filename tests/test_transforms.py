@@ -151,6 +151,8 @@ PROGRAMS = {
     ),
     "subgroup fit": lambda X, y, lam: rr.fit_subgroups(X, y).assign(X, y),
     "admm": lambda X, y, lam: rr.solve(X, y, rr.Rank(), rr.L1(lam), solver=rr.ADMM()).coef,
+    "default fit": lambda X, y, lam: jax.grad(lambda y: rr.fit(X, y).coef[0])(y),
+    "classifier fit": lambda X, y, lam: rr.fit(X[:, :9], y, rr.NoisyLogistic()).coef,
     "fit": lambda X, y, lam: rr.fit(X, y, criterion="cv").predict(X),
     "path": lambda X, y, lam: rr.path(X, y, rr.Rank(), rr.L1()).best().coef,
     "tune": lambda X, y, lam: rr.tune(X, y, rr.Rank(lam), rr.L1(lam), over="factor").score,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ..arrays import working_dtype
+from ..arrays import device_array, working_dtype
 from ..compilation import EntryPoint
 from ..inputs import Data, random_key, shaped_data
 from ..labelled import takes_frames
@@ -41,7 +41,7 @@ def _anchored(posed: Posed, pilot: Scaled) -> Posed:
     assert pilot.solution is not None
     coef, score = pilot.solution.coef, pilot.solution.dual
     if pilot.screening is not None:  # Its scores are those of another loss.
-        score = np.zeros(score.shape, score.dtype)
+        score = device_array(np.zeros(score.shape, score.dtype))
     return posed._replace(
         settings=posed.settings._replace(anchor=lax.stop_gradient(Start(coef, score)))
     )

@@ -25,7 +25,11 @@ from .reweighting import is_outlying, residuals
 from .scaling import Scaled, Units
 from .standardize import Shift
 
-_NAMES = {Family.lasso: "lasso", Family.scad: "SCAD", Family.ridge: "ridge"}
+_FAMILIES = {
+    Family.scad: "SCAD, for a few clear effects",
+    Family.lasso: "the lasso (SCAD that never bends), for several weak effects",
+    Family.ridge: "ridge (l1_ratio=0), for many weak or correlated effects",
+}
 
 
 class FitResult(Solution):
@@ -63,17 +67,15 @@ class FitResult(Solution):
         return _set_aside_on_device(*sent((self,)))
 
     def _terms(self) -> Facts:
-        penalty = repr(self.penalty)
-        if self._screened:
-            assert isinstance(self.penalty, SCAD)
-            penalty = f"{_NAMES[family_of(self.penalty)]}, lam {float(self.penalty.lam):.4g}"
-        return {"loss": repr(self.loss), "penalty": penalty}
+        return {"loss": repr(self.loss), "penalty": repr(self.penalty)}
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
-        if self._screened and not self.status.ndim:
-            facts["penalty"] += "\nit predicts left-out rows best among SCAD, lasso and ridge"
-        return facts
+        if not self._screened or self.status.ndim:
+            return facts
+        assert isinstance(self.penalty, SCAD)
+        family = _FAMILIES[family_of(self.penalty)]
+        return {"data": "", "chosen": f"{family}: it predicts left-out rows best"} | facts
 
     def _outlier_facts(self) -> Facts:
         facts, aside = {"outliers": marked(self.outliers)}, np.asarray(self.set_aside)

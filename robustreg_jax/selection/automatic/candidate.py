@@ -37,15 +37,17 @@ class Candidate(NamedTuple):
     """That of the noise, for the loss."""
 
 
-def penalty_of(family: Count, lam: Scalar) -> SCAD:
+def _penalty(family: Count, lam: Scalar, l1_ratio: float) -> SCAD:
     """The penalty of a `Family`."""
     one = jnp.ones_like(lam)
     a = jnp.where(family == Family.lasso.value, _LASSO_A, _A * one)
-    return SCAD(lam, a, l1_ratio=jnp.where(family == Family.ridge.value, 0, one), factor=one)
+    return SCAD(
+        lam, a, l1_ratio=jnp.where(family == Family.ridge.value, 0, l1_ratio * one), factor=one
+    )
 
 
 def family_of(penalty: SCAD) -> Family:
-    """The inverse of `penalty_of`, outside a trace."""
+    """That of a penalty which the search chose, outside a trace."""
     if float(penalty.l1_ratio) == 0:
         return Family.ridge
     return Family.lasso if float(penalty.a) == _LASSO_A else Family.scad
@@ -53,5 +55,5 @@ def family_of(penalty: SCAD) -> Family:
 
 def problem_of(problem: Problem, noise: Noise, candidate: Candidate) -> Problem:
     """The problem with the candidate's loss and penalty."""
-    penalty = penalty_of(candidate.family, candidate.lam)
+    penalty = _penalty(candidate.family, candidate.lam, noise.l1_ratio)
     return replace(problem, loss=noise.loss(candidate.level), penalty=penalty)

@@ -19,7 +19,8 @@ from .noise import Noise, Uncertainty
 from .ridge import best_ridge, held_out_variance
 
 _MOST_TESTED = 32  # Of a sparse fit's variables, the weakest first.
-_SPARSE_BONUS = 1.0  # In log-likelihood. Between fits that predict alike, the shortest wins.
+_SEARCH_PRICE = 2.0  # In thresholds, for a variable that barely got in. At 1, lucky subsets win.
+_SPARSE_BONUS = 0.3  # In log-likelihood. Between fits that predict alike, the shortest wins.
 
 
 class _Support(NamedTuple):
@@ -57,7 +58,7 @@ def _search_freedom(z: Vector, n: Scalar, columns: Scalar) -> Scalar:
     truth that is plainly sparse wins against the dense fits, and a lucky subset does not.
     """
     threshold = jnp.sqrt(2 * n * price("hbic", n, columns))
-    return threshold * jnp.sum(jnp.exp(-(jnp.maximum(z - threshold, 0) ** 2) / 4))
+    return _SEARCH_PRICE * threshold * jnp.sum(jnp.exp(-(jnp.maximum(z - threshold, 0) ** 2) / 4))
 
 
 def choose(
@@ -66,8 +67,7 @@ def choose(
     """The one with the least held-out error. The lasso's comes with its price."""
     n, both = jnp.sum(problem.weights), jax.tree.map(lambda *pair: jnp.stack(pair), lasso, scad)
     z, variances = lax.map(lambda fit: _support(problem, noise, fit), both)
-    bonus = jnp.where(scad.freedom > 0, _SPARSE_BONUS, _SPARSE_BONUS / 2)
-    scad = scad._replace(error=scad.error + (_search_freedom(z[1], n, columns) - bonus) / n)
+    scad = scad._replace(error=scad.error + (_search_freedom(z[1], n, columns) - _SPARSE_BONUS) / n)
     sparse, variance = select(
         scad.error <= lasso.error, (scad, variances[1]), (lasso, variances[0])
     )

@@ -26,6 +26,8 @@ class _Labels(Noise):
     """A likelihood of the labels. The level is the share of them that was switched."""
 
     reweightings: ClassVar[int] = 4
+    least_precision: ClassVar[float] = 1e-2  # Separated classes would drive the slopes on and on.
+    l1_ratio: ClassVar[float] = 0.999
 
     def null_level(self) -> Scalar:
         return jnp.nan_to_num(self.known)

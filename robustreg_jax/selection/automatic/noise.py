@@ -82,6 +82,10 @@ class Noise(eqx.Module):
 
     reweightings: ClassVar[int]
     """How many weighted least-squares fits take one fit's row weights near to another's."""
+    least_precision: ClassVar[float] = 0.0
+    """Of the normal prior on a standardized coefficient that a ridge penalty stands for."""
+    l1_ratio: ClassVar[float] = 1.0
+    """Of the sparse penalties."""
 
     @abc.abstractmethod
     def loss(self, level: Scalar) -> SmoothLoss:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from ...compilation import EntryPoint
 from ...inputs import cast
@@ -12,7 +13,7 @@ from ...linalg.devices import replicated
 from ...linalg.products import divide
 from ...linalg.types import Scalar
 from ...losses import Huber
-from ...penalties import SCAD
+from ...penalties import SCAD, Penalty
 from ...posing import Settings, is_valid
 from ...problem import Outcome, Problem
 from ...solve import summarize
@@ -32,8 +33,8 @@ _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that
 def _noise(problem: Problem, open_rate: bool) -> Noise:
     if not problem.loss.classifies:
         return HeavyTails.of(problem)
-    unknown = jnp.full((), jnp.nan, problem.y.dtype)
-    return WrongLabels(unknown) if open_rate else KnownLabels(unknown, problem.loss)  # pyright: ignore[reportArgumentType]
+    zero = jnp.zeros((), problem.y.dtype)
+    return WrongLabels(zero + jnp.nan) if open_rate else KnownLabels(zero, problem.loss)  # pyright: ignore[reportArgumentType]
 
 
 def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem, Outcome]:
@@ -53,7 +54,7 @@ def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem,
     )
 
 
-def _grid(penalty: SCAD) -> Scalar:
+def _grid(penalty: Penalty) -> Float[Array, " m"]:
     """A ridge fit changes half as fast with its λ."""
     return penalty.lam * jnp.exp2(jnp.asarray(_OCTAVES, penalty.lam.dtype) * (2 - penalty.l1_ratio))
 
@@ -76,10 +77,10 @@ def chosen_fit(task: Task) -> Scaled:
         unit = noise.unit(chosen.level)
         problem, outcome = _in_unit(problem, outcome, unit)
         units = units._replace(y_scale=units.y_scale * unit)
-    solution = summarize(problem, outcome)
-    return Scaled(
-        replace(problem, X=None), solution, units, chosen.lam, _grid(problem.penalty), screening
-    )  # pyright: ignore[reportArgumentType]
+    solution, lams = summarize(problem, outcome), _grid(problem.separable)
+    least = noise.least_precision / jnp.sum(fixed.weights)
+    lams = jnp.where(problem.separable.l1_ratio == 0, jnp.maximum(lams, least), lams)
+    return Scaled(replace(problem, X=None), solution, units, chosen.lam, lams, screening)  # pyright: ignore[reportArgumentType]
 
 
 @EntryPoint

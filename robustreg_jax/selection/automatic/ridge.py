@@ -92,6 +92,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
         own = jnp.where(mass > 0, problem.y - level - dot(near, gradient / (variances + lam)), 0)
         error, noise_level, _ = noise.appraise(problem, held_out_residuals(problem, own, freedom))
         sound = (freedom + 1 < _MOST_FREEDOM * n) & (lam > epsilon(lam) * jnp.max(variances))
+        sound &= lam * n >= noise.least_precision
         return jnp.where(sound & (error < jnp.inf), error, jnp.inf), noise_level, freedom
 
     lams = jnp.asarray(_LAMS, total.dtype)

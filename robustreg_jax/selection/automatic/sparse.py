@@ -1,4 +1,8 @@
-"""Follow the lasso or SCAD down a grid of λ, and keep the best fit on the way."""
+"""Follow the lasso down a grid of λ, or SCAD up one, and keep the best fit on the way.
+
+SCAD starts from the best lasso and scad it. From no variables it would keep whichever of several
+correlated columns came first.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +12,7 @@ from ...linalg.columns import Whole
 from ...linalg.devices import while_loop
 from ...linalg.lanes import select, when
 from ...linalg.products import epsilon
-from ...linalg.types import Count, Flag, Scalar
+from ...linalg.types import Count, Flag, Rows, Scalar
 from ...posing import Settings
 from ...problem import Outcome, Problem, Start
 from ...solution import Status
@@ -20,107 +24,119 @@ from .noise import Noise, held_out_residuals
 _LASSO_STEP, _SCAD_STEP = 0.75, 0.4  # In octaves. SCAD has to hit the λ that parts off the noise.
 _ROUGH = 1e-3  # The tolerance of a candidate. Its held-out error then has twice as many digits.
 _FLOOR = 0.05  # Of the gradient that noise gives a column. The ridge fits cover what lies below.
-_HOPELESS = 12.0  # In log-likelihood, behind the best fit and with more variables than that.
-_TIE = 1e-2  # In log-likelihood. A smaller gain does not earn a weaker penalty.
-_SLACK = 0.5  # In log-likelihood.
+_HOPELESS = 12.0  # In log-likelihood, behind the best fit.
+_TIE = 1e-2  # In log-likelihood. A smaller gain is left to rounding.
+_ROOM = 2.0  # Coefficients should lie this far into SCAD's flat part, as a refit moves them.
 _MOST_SOLVES = 100
+_DEVIATIONS = 1.5  # Of the chance in a lasso's held-out error, which is about √k in log-likelihood.
 
 
-class Trail(NamedTuple):
+class Path(NamedTuple):
     """Where a sequence of solves has got to."""
 
-    last: Candidate
+    next: Candidate
+    """The problem to solve, and the fit to start from."""
     outcome: Outcome
-    """That of the last solve, with the steps of all and the worst way in which one was stopped."""
+    """That of the last solve, with the steps of all, and the status of any that was cut short."""
     best: Candidate
     record: Scalar
     """The best one's error with the price of its variables."""
+    unshrunken: Flag
+    """Whether the penalty is flat at all of the best one's variables, with room to spare."""
+    ascends: Flag
     solves: Count
     running: Flag
+
+    @staticmethod
+    def start(first: Candidate, outcome: Outcome, live: Flag) -> "Path":
+        no = jnp.bool_(False)
+        return Path(first, outcome, first, first.error, no, no, jnp.int32(0), live)
 
 
 def _price(candidate: Candidate, n: Scalar, columns: Scalar) -> Scalar:
     """For choosing the variables, which held-out residuals on a fixed support do not show.
 
     SCAD leaves a chosen variable unshrunken, and pays up to the HBIC. The lasso's degrees of
-    freedom count its search, but jump about along the path, and so pay one standard deviation.
+    freedom count its search, but jump about along the path, and so pay for that spread.
     """
     k = candidate.freedom
     hbic = variables_cost(k, n, jnp.maximum(price("hbic", n, columns) - 1 / n, 0))
-    return jnp.where(candidate.family == Family.scad.value, hbic, jnp.sqrt(k) / n)
+    return jnp.where(candidate.family == Family.scad.value, hbic, _DEVIATIONS * jnp.sqrt(k) / n)
+
+
+def _entry(problem: Problem, score: Rows) -> Scalar:
+    """The least λ of the lasso's grid at which the fit with these scores takes no variable in."""
+    design = Whole(problem.X, jnp.zeros(problem.width, score.dtype), problem.share)
+    largest = jnp.max(jnp.abs(design.correlate(problem.share * score)))
+    octaves = jnp.log2(jnp.maximum(largest, epsilon(score) ** 2))
+    return jnp.exp2(_LASSO_STEP * (jnp.floor(octaves / _LASSO_STEP) + 1))
 
 
 def follow(
-    problem: Problem,
-    noise: Noise,
-    settings: Settings,
-    columns: Scalar,
-    first: Trail,
-    descends: Flag,
-) -> Trail:
-    """Solve for `first.last`, and if it `descends` go on to smaller λ, each from the fit before.
+    problem: Problem, noise: Noise, settings: Settings, columns: Scalar, first: Path, once: Flag
+) -> Path:
+    """Solve for `first.next`, exactly if only `once`, and otherwise on along its family's grid.
 
-    The grid is fixed, so that small changes in the data leave the chosen λ as it is.
+    The grids are fixed, so that small changes in the data leave the chosen λ as it is.
     """
-    n, p = jnp.sum(problem.weights), problem.width
-    tol = jnp.where(descends, jnp.maximum(settings.tol, _ROUGH), settings.tol)
-    octaves = jnp.where(first.last.family == Family.scad.value, _SCAD_STEP, _LASSO_STEP)
-    octaves = octaves.astype(n.dtype)
+    n, family = jnp.sum(problem.weights), first.next.family
+    tol = jnp.where(once, settings.tol, jnp.maximum(settings.tol, _ROUGH))
+    scad = family == Family.scad.value
 
-    def below_entry(outcome: Outcome) -> Scalar:
-        """The first λ of the grid at which a variable enters the null model."""
-        design = Whole(problem.X, jnp.zeros(p, n.dtype), problem.share)
-        largest = jnp.max(jnp.abs(design.correlate(problem.share * outcome.best.score)))
-        return jnp.exp2(
-            octaves * jnp.floor(jnp.log2(jnp.maximum(largest, epsilon(n) ** 2)) / octaves)
+    def solve_next(path: Path) -> Path:
+        new, before = path.next, path.outcome
+        own, start = (
+            problem_of(problem, noise, new),
+            Start(new.coef, before.best.score, new.intercept),
         )
-
-    def solve_next(trail: Trail) -> Trail:
-        own, before = problem_of(problem, noise, trail.last), trail.outcome
-        start = Start(trail.last.coef, before.best.score, trail.last.intercept)
-        limits = Limits(tol, settings.max_steps, trail.running)
-        outcome = minimize(settings.solver, own, start, limits)
-        coef, k = outcome.best.coef, jnp.sum(outcome.best.coef != 0, dtype=n.dtype)
-        freedom = jnp.where(trail.last.family == Family.ridge.value, trail.last.freedom, k)
-        held_out = held_out_residuals(own, outcome.best.residual, freedom)
-        error, level, exact = noise.appraise(own, held_out)
-        new = Candidate(
-            trail.last.family,
-            trail.last.lam,
-            coef,
-            outcome.best.offset,
-            freedom,
-            error,
-            trail.last.level,
+        end, status, steps = minimize(
+            settings.solver, own, start, Limits(tol, settings.max_steps, path.running)
         )
-
-        lam = new.lam * jnp.exp2(-octaves)
-        lam = jnp.minimum(lam, when(descends & (k == 0), lambda: below_entry(outcome), lam))
-        new = new._replace(lam=jnp.where(descends, lam * jnp.exp2(octaves), new.lam))
+        k = jnp.sum(end.coef != 0, dtype=n.dtype)
+        freedom = jnp.where(family == Family.ridge.value, new.freedom, k)
+        error, level, exact = noise.appraise(own, held_out_residuals(own, end.residual, freedom))
+        null = ~once & ~scad & (k == 0)
+        lam = when(null, lambda: jnp.minimum(new.lam, _entry(problem, end.score)), new.lam)
+        new = Candidate(family, lam, end.coef, end.offset, freedom, error, new.level)
 
         value, crowded = error + _price(new, n, columns), (2 * k > n) & (k > 1)
-        # With the same variables, a loss that has caught up with the noise may cost a little.
-        sharper = (k == trail.best.freedom) & (new.level < trail.best.level)
-        gain = jnp.where(sharper, -_SLACK, _TIE) / n
-        better = (trail.solves == 0) | (~crowded & (value < trail.record - gain))
-        best, record = select(better, (new, value), (trail.best, trail.record))
-        hopeless = (value > record + _HOPELESS / n) & (k > 2 * best.freedom + 2)
-        finished = hopeless | crowded | (lam < _FLOOR * noise.unit(level) / jnp.sqrt(n))
-        finished |= exact | ~(error < jnp.inf)
+        # The error chooses SCAD's variables. Among fits of the same ones, the least shrunken wins.
+        same = scad & jnp.all((new.coef != 0) == (path.best.coef != 0))
+        unshrunken = ~jnp.any((new.coef != 0) & (own.separable.thresholds(new.coef / _ROOM) > 0))
+        better = jnp.where(
+            same,
+            jnp.where(lam > path.best.lam, unshrunken, ~path.unshrunken),
+            (value < path.record - _TIE / n) & ~crowded,
+        )
+        best, record, best_unshrunken = select(
+            better | (path.solves == 0),
+            (new, value, unshrunken),
+            (path.best, path.record, path.unshrunken),
+        )
 
-        stopped = (before.status == Status.max_steps.value) | (
-            before.status == Status.invalid_input.value
+        hopeless = value > record + _HOPELESS / n
+        full = crowded | exact | (lam < _FLOOR * noise.unit(level) / jnp.sqrt(n))
+        full |= jnp.where(
+            scad,
+            (hopeless & (k > best.freedom)) | ((k >= columns) & unshrunken),
+            hopeless & (k > 2 * best.freedom + 2),
         )
-        status = jnp.where(
-            stopped & (outcome.status < before.status), before.status, outcome.status
-        )
-        return Trail(
-            last=new._replace(lam=lam, level=level),
-            outcome=Outcome(outcome.best, status, before.steps + outcome.steps),
+        ascends = path.ascends | (scad & full)
+        empty = (k == 0) | (hopeless & (k < best.freedom))
+        finished = once | jnp.where(ascends, empty, full) | ~(error < jnp.inf)
+        octaves = jnp.where(scad, jnp.where(ascends, _SCAD_STEP, -_SCAD_STEP), -_LASSO_STEP)
+        lam *= jnp.exp2(octaves).astype(n.dtype)
+
+        cut_short = (before.status == Status.max_steps.value) & (status < before.status)
+        return Path(
+            next=new._replace(lam=lam, level=level),
+            outcome=Outcome(end, jnp.where(cut_short, before.status, status), before.steps + steps),
             best=best,
             record=record,
-            solves=trail.solves + 1,
-            running=descends & ~finished & (trail.solves + 1 < _MOST_SOLVES),
+            unshrunken=best_unshrunken,
+            ascends=ascends,
+            solves=path.solves + 1,
+            running=~finished & (path.solves + 1 < _MOST_SOLVES),
         )
 
-    return while_loop(lambda trail: trail.running, solve_next, first)
+    return while_loop(lambda path: path.running, solve_next, first)
