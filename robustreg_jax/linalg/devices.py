@@ -64,7 +64,7 @@ def gather_columns(X: Design, index: UInt32[Array, " k"]) -> Float[Array, "n k"]
     shards = math.gcd(p, mesh.size)
     shard, within = jnp.divmod(replicated(index, mesh), p // shards)
     own = X.reshape(n, shards, -1)[:, :, within]
-    owner = lax.iota(jnp.uint32, shards)[:, None] == shard
+    owner = lax.iota(jnp.uint32, shards)[:, None] == shard[None]
     return replicated(jnp.sum(jnp.where(owner, own, 0), axis=1), mesh)
 
 
