@@ -20,6 +20,7 @@ from ..penalties import Regularizer
 from ..problem import Iterate, Outcome, Problem, Start
 from ..solution import Status
 from ..terms import Term
+from .collinearity import checked_for_collinearity
 
 Setup = TypeVar("Setup")
 State = TypeVar("State")
@@ -177,11 +178,16 @@ def minimize_within(
     return _run(_Task(solver, problem, start, limits))
 
 
+@jax.jit
+def _run_checked(task: _Task) -> Outcome:
+    return checked_for_collinearity(task.problem, _run(task), task.limits.tol)
+
+
 def _run_in_batch(task: _Task) -> Outcome:
-    return _run(task._replace(problem=task.problem.in_batch()))
+    return _run_checked(task._replace(problem=task.problem.in_batch()))
 
 
-_run_lanes = lane_by_lane_on_cpu(_run, _run_in_batch)
+_run_lanes = lane_by_lane_on_cpu(_run_checked, _run_in_batch)
 
 
 def minimize(

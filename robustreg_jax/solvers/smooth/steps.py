@@ -61,6 +61,8 @@ class Progress(NamedTuple):
     error: Error
     travel: Scalar
     """How far the fit has moved in all. The residuals' rounding error grows with it."""
+    decrease: Scalar
+    """Of the objective, in the last step."""
     clean: Flag
     """The last step reached every zero that it aimed for."""
     stuck: Flag
@@ -219,6 +221,7 @@ def _step(problem: Problem, columns: Columns, objective: Objective, state: Progr
         point=point,
         expansion=expansion,
         travel=state.travel + jnp.where(moves, distance, 0),
+        decrease=jnp.where(moves, -gain * length * direction.slope, 0),
         clean=(length == 1) | ~aims_at_zero,
         stuck=~moves & (caution == 1),
         steps=state.steps + 1,
@@ -249,6 +252,9 @@ def descend(
         )
         error = relative_error(problem, data.spread, evidence)
         wanting = (error.total > goal.error) | ~state.clean | (state.steps < least_steps)
+        # Where large coefficients cancel, the error excuses as rounding a gradient that is real.
+        blurred = _ROUNDING * epsilon(coef) * error.size > goal.error * data.spread
+        wanting |= blurred & (state.decrease > goal.error * evidence.fit.capped_value)
         crowded = is_full(columns, state.point.coef) & (state.steps > 0)
         running = goal.live & wanting & ~crowded & ~state.stuck & (state.steps < goal.steps)
         state = state._replace(evidence=evidence, error=error, running=running)
@@ -262,6 +268,7 @@ def descend(
         evidence=Evidence(coef, point.residual, fit, coef, coef, coef, scores),
         error=Error(zero, zero, zero),
         travel=zero,
+        decrease=zero,
         clean=~no,
         stuck=no,
         steps=jnp.int32(0),
