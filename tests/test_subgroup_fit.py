@@ -28,6 +28,32 @@ def test_groups_and_support_are_found_with_no_tuning(groups):
         )
 
 
+def simulated(seed, shares, noise):
+    """Five slopes of 1 among 50, and groups 4 apart that have these shares of the rows."""
+    rng = np.random.default_rng(seed)
+    X, labels = rng.standard_normal((200, 50)), rng.choice(len(shares), 200, p=shares)
+    y = 4 * labels + X[:, :5].sum(axis=1) + noise(rng)
+    return X.astype(np.float32), y.astype(np.float32), labels
+
+
+@pytest.mark.parametrize(
+    "shares", [[0.2] * 5, [0.5, 0.08, 0.2, 0.08, 0.14]], ids=["equal", "unequal"]
+)
+def test_five_groups_are_found(shares):
+    found = 0
+    for seed in range(10):
+        X, y, labels = simulated(seed, shares, lambda rng: 0.3 * rng.standard_t(5, 200))
+        result = rr.fit_subgroups(X, y)
+        found += int(result.n_groups) == 5 and rand_score(labels, result.labels) >= 0.98
+    assert found >= 9
+
+
+@pytest.mark.parametrize("noise", ["uniform", "exponential", "lognormal"])
+def test_flat_or_skewed_noise_is_one_group(noise):
+    samples = (simulated(seed, [1], lambda rng: getattr(rng, noise)(size=200)) for seed in range(8))
+    assert [int(rr.fit_subgroups(X, y).n_groups) for X, y, _ in samples] == [1] * 8
+
+
 def test_the_result_is_the_unpenalized_refit():
     X, y, *_ = example(0, 3)
     result = rr.fit_subgroups(X, y)

@@ -3,7 +3,8 @@
 A fusion leaves rows in the tails as small groups of their own, and more groups always fit better.
 So only the largest groups are kept, and each row joins the nearest. The criterion is then the mean
 negative log-likelihood of the rows *and their labels*, with Student's t₅ for the noise, plus a
-price for each group and slope. The labels' entropy makes it refuse to cut one group in two.
+price for each group and slope. The labels' entropy makes it refuse to cut one group in two. A tail
+can pay for its label all the same, so neighbouring groups must also have a valley between them.
 """
 
 import math
@@ -16,9 +17,11 @@ from jaxtyping import Array, Float, UInt32
 from ...linalg.devices import while_loop
 from ...linalg.groups import grouped
 from ...linalg.products import epsilon, or_one
-from ...linalg.types import Coefs, RowIndex, Rows, Scalar
+from ...linalg.reductions import together, total
+from ...linalg.types import Coefs, Flag, RowIndex, Rows, Scalar
 from ...problem import Problem
 from ...solvers.certificate import centre
+from ...solvers.fusion.pilot import ENTROPY_WEIGHT
 from ..criteria import breadth, price, variables_cost
 
 MOST_GROUPS = 10
@@ -27,6 +30,9 @@ _FREEDOM = 5
 _CAP, _CAPPED_MEAN = 3.0, 0.9  # The mean of min(|t₅|, 3) is 0.9.
 _SCALE_STEPS = 8
 _FARTHEST = 1e3  # In scales. A row beyond it costs every model the same.
+_WINDOW = 0.2  # The reach of a peak or a valley from its middle, as a part of the gap.
+_PEAK = 2.0  # In scales. A peak reaches no farther, or a wide gap would dilute it.
+_DEPTH = 1.5  # Of a valley, in standard errors. It only has to catch what the likelihood lets by.
 _STRICTNESS = 0.75  # At n = 200 and p = 50 it lets in a useless column once in 100 samples.
 
 
@@ -57,15 +63,39 @@ def nearest_centre(remainder: Rows, centres: Float[Array, " k"]) -> RowIndex:
     return lax.argmin(jnp.abs(remainder[None] - centres[:, None]), 0, jnp.uint32)
 
 
-def _misfit(size: Rows, share: Rows, spread: Scalar) -> Scalar:
+def _noise_scale(size: Rows, share: Rows, spread: Scalar) -> Scalar:
     def rescaled(_: Array, scale: Scalar) -> Scalar:
         scale = jnp.sum(share * jnp.minimum(size, _CAP * scale)) / _CAPPED_MEAN
         return jnp.maximum(scale, epsilon(scale) ** 0.5 * spread)
 
-    scale = lax.fori_loop(jnp.int32(0), jnp.int32(_SCALE_STEPS), rescaled, spread)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(_SCALE_STEPS), rescaled, spread)
+
+
+def _misfit(size: Rows, share: Rows, scale: Scalar, spread: Scalar) -> Scalar:
     z = jnp.minimum(size / scale, _FARTHEST)
     tails = (_FREEDOM + 1) / 2 * jnp.sum(share * jnp.log1p(z * z / _FREEDOM))
     return jnp.log(scale / spread) + tails
+
+
+def _has_valleys(
+    remainder: Rows, weights: Rows, centres: Float[Array, " k"], scale: Scalar
+) -> Flag:
+    """Whether rows are sparser midway between neighbouring centres than at either of them.
+
+    That holds for no density with one mode. Infinite centres stand for no group.
+    """
+    own = centres[:, None]
+    above = jnp.min(jnp.where(centres[None] > own, centres[None], jnp.inf), axis=1, keepdims=True)
+    gap = above - own
+    place, reach = (remainder[None] - own) / gap, jnp.minimum(_WINDOW, _PEAK * scale / gap)
+    windows = (0, reach), (0.5, _WINDOW), (1, reach)
+    lower, valley, upper = together(
+        *(total(jnp.where(jnp.abs(place - at) < half, weights[None], 0)) for at, half in windows)
+    )
+    # The score test of equal densities, given the number of rows in the two windows.
+    peak, ratio = jnp.minimum(lower, upper), reach[:, 0] / _WINDOW
+    deep = peak - ratio * valley > _DEPTH * jnp.sqrt(ratio * (peak + valley))
+    return jnp.all(deep | jnp.isinf(above[:, 0]))
 
 
 def appraised(
@@ -88,7 +118,10 @@ def appraised(
         entropy = -jnp.sum(parts * jnp.log(or_one(parts)))
         size = jnp.where(share > 0, jnp.abs(remainder - centres[labels]), 0)
         used = variables + last.astype(n.dtype)
-        return _misfit(size, share, data.spread) + entropy + variables_cost(used, n, each)
+        scale = _noise_scale(size, share, data.spread)
+        value = _misfit(size, share, scale, data.spread) + ENTROPY_WEIGHT * entropy
+        apart = _has_valleys(remainder, problem.weights, kept(last), scale)
+        return jnp.where(apart, value + variables_cost(used, n, each), jnp.inf)
 
     def keep_one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
         values, last = state

@@ -101,7 +101,8 @@ def _standardized(task: _Task, valid: Flag) -> tuple[FusedProblem, Pilot, Units]
     problem = eqx.tree_at(
         lambda p: (p.fusion.term.factor, p.penalty.factor), problem, (grip, factor)
     )
-    return problem, Pilot(first.coef / unit, one), Units(x_centre, x_scale, y_centre, spread * unit)
+    first = Pilot(first.coef / unit, first.mu / unit, one)
+    return problem, first, Units(x_centre, x_scale, y_centre, spread * unit)
 
 
 def _penalty_grid(problem: FusedProblem) -> Float[Array, " m"]:
@@ -134,7 +135,12 @@ def _chosen(task: _Task, problem: FusedProblem, first: Pilot, limits: Limits) ->
     def cell(fusion_lam: Scalar, lam: Scalar) -> _Cell:
         own = problem_at(problem, fusion_lam, lam)
         best, status, steps = minimize(task.settings.solver, own, start, limits)
-        appraisal = appraised(own, best.coef, best.offset, sizes, each)
+        # A fusion that keeps a small group apart from a large one is too weak to hold it together.
+        # So unless its λ was given, the pilot's groups compete with its own.
+        partitions = jnp.stack([best.offset, first.mu] if task.open_fusion else [best.offset])
+        appraisals = lax.map(lambda mu: appraised(own, best.coef, mu, sizes, each), partitions)
+        better = lax.argmin(appraisals.bic, 0, jnp.uint32)
+        appraisal = Appraisal(appraisals.bic[better], appraisals.centres[better])
         return _Cell(fusion_lam, lam, best.coef, appraisal, status, steps)
 
     cells = over_cells(problem, cell, fusion_lams, lams)

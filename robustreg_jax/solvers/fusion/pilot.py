@@ -1,140 +1,257 @@
-"""Slopes to start a concave fusion from.
+"""Slopes to start a concave fusion from, and a first guess at the groups.
 
 An ordinary fit sees the distance between the groups as noise, and its error blurs them. So the
-pilot fits mixtures of Student's t₅ with common sparse slopes by EM, for several numbers of
-components as one batch, and keeps the one with the lowest BIC. Only its slopes and scale are used.
+pilot fits mixtures of Student's t with common sparse slopes, for several numbers of components as
+one batch. It keeps the one with the lowest BIC of the rows and their labels, so that components
+which only model the shape of the noise do not count.
+
+With many groups no slope stands out at first, and a search that commits to some of them ends in a
+false minimum. So the slopes are posterior means under a spike-and-slab prior, found by approximate
+message passing, while EM fits the mixture and the prior. The mixture sees leave-one-out residuals,
+and so sharpens only as fast as the slopes truly improve.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
 from ...linalg.devices import while_loop
-from ...linalg.products import divide, dot, epsilon
-from ...linalg.types import Coefs, Count, Flag, Scalar
+from ...linalg.lanes import when
+from ...linalg.products import divide, dot, epsilon, or_one
+from ...linalg.reductions import together, total
+from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...problem import FusedProblem
 from .certificate import Setup
 
-_COMPONENTS = np.array([1, 2, 3, 4, 6])
-_SLOT = np.arange(_COMPONENTS.max())
+_COMPONENTS = np.array([1, 2, 3, 4, 5, 6, 8, 10])
+_SLOT = np.arange(_COMPONENTS.max())[None]
 _PRESENT = _COMPONENTS[:, None] > _SLOT
 _PLACES = np.where(_PRESENT, 12**0.5 * ((_SLOT + 0.5) / _COMPONENTS[:, None] - 0.5), 0)
 """The first centres: evenly spread, with about unit variance."""
-_FREEDOM = 5
+_FREEDOM = 7  # Odd, so that the density is a whole power. Heavier tails blur the outer groups.
 _PLAIN_STEPS = 12  # With all components in one place, before they part.
-_MOST_STEPS = 150
-_SETTLED = 1e-3  # It ends once the best lane gains less log-likelihood than this for each row.
-_CHECK = 8
-_STRICTNESS = 0.65  # Of the universal threshold: a false slope costs less than a lost one.
-_FARTHEST = 1e4  # In scales. The density beyond would underflow.
+_MOST_STEPS = 200
+_SETTLED = 1e-3  # It ends once no lane is on its way to beat the best by this much for each row.
+_CHECK = 16
+_DAMPING = 0.7  # The part of a step that is taken. Whole steps oscillate on correlated columns.
+_FIRST_PRIOR = 0.1  # Later it counts as one slope among ten.
+_LEAST_RATIO = 8  # Of the variances of an estimate under the slab and under the spike.
+_MOST_LEVERAGE = 0.8  # Of a row, on average. At 1 a leave-one-out residual is infinite.
+_SAME = 1.0  # In scales. Components this close add nothing to the shape of one.
+_ONE_MODE = 2.0  # In scales. Components this close have no valley between them.
+_WILD = 10.0  # In spreads of y. No component is moved to a row beyond.
+_FARTHEST = 1e3  # In scales. The density beyond would underflow.
+ENTROPY_WEIGHT = 1.1
+"""Of the labels. At 1, cutting flat noise in two would gain in scale just what it costs."""
 _BACKGROUND = 1e-3  # A flat density, in spreads of y, that takes up the wild rows.
+
+_Each: TypeAlias = Float[Array, "l 1"]
+_EachCoefs: TypeAlias = Float[Array, "l p"]
+_EachRows: TypeAlias = Float[Array, "l n"]
 
 
 class Pilot(NamedTuple):
-    """The slopes, and the scale of the noise within a group."""
+    """The slopes, each row's nearest centre, and the scale of the noise within a group."""
 
     coef: Coefs
+    mu: Rows
     scale: Scalar
+
+
+class _Mixture(NamedTuple):
+    centre: Float[Array, "l k"]
+    part: Float[Array, "l k"]
+    scale: _Each
+
+
+class _Likelihood(NamedTuple):
+    value: Float[Array, " l"]
+    """The mean negative log-likelihood."""
+    classified: Float[Array, " l"]
+    """The same with each row in its likeliest component, which costs more where they overlap."""
+    score: _EachRows
+    information: _Each
+    """Fisher's, of one row about its fitted value."""
+
+
+class _Posterior(NamedTuple):
+    mean: _EachCoefs
+    variance: _EachCoefs
+    inclusion: _EachCoefs
 
 
 class _Lanes(NamedTuple):
     """In units of the columns' deviations and of the spread of y."""
 
-    coef: Float[Array, "l p"]
-    remainder: Float[Array, "l n"]
-    centre: Float[Array, "l k"]
-    part: Float[Array, "l k"]
-    scale: Float[Array, " l"]
-    reach: Float[Array, " l"]
-    """The length of the next gradient step."""
-    value: Float[Array, " l"]
+    coef: _EachCoefs
+    inclusion: _EachCoefs
+    remainder: _EachRows
+    score: _EachRows
+    variance: _Each
+    """Of a fitted value. Times a row's score, it is how far that row has moved its own fit."""
+    mixture: _Mixture
+    prior: _Each
+    """The probability that a penalized slope is not zero."""
+    criterion: Float[Array, " l"]
     checked: Float[Array, " l"]
     steps: Count
     running: Flag
+
+
+def _sums(values: Float[Array, "l m"]) -> _Each:
+    return jnp.sum(values, axis=1, keepdims=True)
+
+
+def _em_step(mixture: _Mixture, residual: _EachRows, share: Rows) -> tuple[_Mixture, _Likelihood]:
+    """The next mixture, and the likelihood under this one."""
+    (centre, part, scale), eps = mixture, epsilon(share)
+    z = jnp.clip((residual[:, None] - centre[..., None]) / scale[..., None], -_FARTHEST, _FARTHEST)
+    trust = _FREEDOM / (_FREEDOM + z * z)
+    joint = part[..., None] * trust ** ((_FREEDOM + 1) // 2)
+    density = jnp.sum(joint, axis=1) + _BACKGROUND * scale
+    belief = joint * (share[None] / density)[:, None]
+    weight = belief * trust * ((_FREEDOM + 1) / _FREEDOM)
+    # A component's second derivative of the density, over that density and negated.
+    bend = weight * ((_FREEDOM + 3) * trust - (_FREEDOM + 2))
+    terms = belief, weight, weight * z, weight * z * z, bend
+    part, mass, pull, squares, bend = together(*map(total, terms))
+    shift = divide(pull, mass)
+    following = _Mixture(
+        centre=centre + scale * shift,
+        part=jnp.where(_PRESENT, jnp.maximum(part, eps), 0),
+        scale=jnp.maximum(scale * jnp.sqrt(jnp.abs(_sums(squares - pull * shift))), eps**0.5),
+    )
+    score = divide(jnp.sum(weight * z, axis=1), share[None] * scale)
+    # The mean squared score and the mean curvature agree if the mixture fits. Else take the larger.
+    information = dot(score * score, share)[:, None] + jnp.maximum(_sums(bend), eps) / scale**2
+    both = jnp.stack([density, jnp.max(joint, axis=1) + _BACKGROUND * scale])
+    value, classified = dot(jnp.log(scale[None] / both), share)
+    classified -= (ENTROPY_WEIGHT - 1) * jnp.sum(part * jnp.log(or_one(part)), axis=1)
+    return following, _Likelihood(value, classified, score, information)
+
+
+def _host(mixture: _Mixture, within: float) -> UInt32[Array, "l k"]:
+    """For each component, the heaviest one within so many scales of it, which may be itself."""
+    centre, part, scale = mixture
+    near = jnp.abs(centre[:, :, None] - centre[:, None]) <= within * scale[..., None]
+    return lax.argmax(jnp.where(near, part[:, None], -1), 2, jnp.uint32)
+
+
+def _reseeded(mixture: _Mixture, residual: _EachRows, share: Rows) -> _Mixture:
+    """Move a component that repeats another to the row that is farthest from all of them.
+
+    EM draws several onto a large group, and never one across a gap to a small group.
+    """
+    centre, part, scale = mixture
+    slot = lax.broadcasted_iota(jnp.uint32, part.shape, 1)
+    spare = _PRESENT & (_host(mixture, _SAME) != slot)
+    moves = spare & (slot == lax.argmax(spare, 1, jnp.uint32)[:, None])
+    distance = jnp.abs(residual[:, None] - jnp.where(_PRESENT, centre, jnp.inf)[..., None])
+    tame = (share[None] > 0) & (jnp.abs(residual) < _WILD)
+    row = lax.argmax(jnp.where(tame, jnp.min(distance, axis=1), -1), 1, jnp.uint32)
+    place = jnp.take_along_axis(residual, row[:, None], axis=1)
+    return _Mixture(jnp.where(moves, place, centre), part, scale)
+
+
+def _posterior(
+    prior: _Each, estimate: _EachCoefs, noise: _Each, free: CoefMask, penalized: CoefMask
+) -> _Posterior:
+    """Of slopes that are estimated with normal errors of the variance `noise`."""
+    square = estimate * estimate / noise
+    ratio = jnp.maximum(square, _LEAST_RATIO)  # The slab widens to hold a large slope.
+    shrink = 1 - 1 / ratio
+    odds = jnp.log(prior / (1 - prior)) + (shrink * square - jnp.log(ratio)) / 2
+    inclusion = jax.nn.sigmoid(odds)
+    inclusion = jnp.where(penalized[None], inclusion, free[None].astype(inclusion.dtype))
+    mean = shrink * estimate
+    variance = inclusion * (shrink * noise + (1 - inclusion) * mean * mean)
+    return _Posterior(inclusion * mean, variance, inclusion)
 
 
 @jax.jit
 def pilot(problem: FusedProblem, live: Flag) -> Pilot:
     """It uses the penalty only to tell which slopes are free."""
     problem = lax.stop_gradient(problem)
-    (data, norm), share, p = Setup.of(problem), problem.share, problem.width
+    (data, norm), share = Setup.of(problem), problem.share
     n, dtype = jnp.sum(problem.weights), share.dtype
-    penalized = problem.separable.thresholds(jnp.zeros_like(norm)) > 0
-    level = _STRICTNESS * jnp.sqrt(2 * jnp.log(jnp.sum(norm > 0, dtype=dtype) + 1) / n)
-    counts, present = jnp.asarray(_COMPONENTS, dtype), jnp.asarray(_PRESENT, dtype)
+    penalized = (norm > 0) & (problem.separable.thresholds(jnp.zeros_like(norm)) > 0)
+    free, counts = (norm > 0) & ~penalized, jnp.asarray(_COMPONENTS[:, None], dtype)
+
+    def mean(values: _EachRows) -> _Each:
+        return dot(values, share)[:, None]
 
     def step(lanes: _Lanes) -> _Lanes:
-        scale, parts = lanes.scale[:, None], lanes.steps == _PLAIN_STEPS
-        centre = lanes.centre + jnp.where(parts, scale * jnp.asarray(_PLACES, dtype), 0)
-        scale = jnp.where(parts, scale / counts[:, None] ** 0.5, scale)
-        # Until then it is nearly least squares, which suits a flat-topped mixture better.
-        scale = jnp.where(lanes.steps < _PLAIN_STEPS, 2 * jnp.minimum(scale, 1), scale)
-        z = (lanes.remainder[:, None] - centre[..., None]) / scale[..., None]
-        z = jnp.clip(z, -_FARTHEST, _FARTHEST)
-        trust = _FREEDOM / (_FREEDOM + z * z)
-        joint = lanes.part[..., None] * trust**3
-        density = jnp.sum(joint, axis=1) + _BACKGROUND * scale
-        belief = joint * (share[None] / density)[:, None]
-        weight = belief * trust * ((_FREEDOM + 1) / _FREEDOM)
-        mass, pull, squares = (jnp.sum(v, axis=-1) for v in (weight, weight * z, weight * z * z))
-        used = jnp.sum(lanes.coef != 0, axis=1, dtype=dtype) + 2 * counts
-        value = jnp.log(scale[:, 0]) - dot(jnp.log(density), share)
-        value += used * jnp.log(n) / (2 * jnp.maximum(n - used, 1))
+        (centre, part, scale), parts = lanes.mixture, lanes.steps == _PLAIN_STEPS
+        centre += jnp.where(parts, scale * jnp.asarray(_PLACES, dtype), 0)
+        scale = jnp.where(parts, scale / counts**0.5, scale)
+        left_out = lanes.remainder + lanes.variance * lanes.score
+        mixture = _Mixture(centre, part, scale)
+        reseeds = (lanes.steps % _CHECK == 0) & (lanes.steps > _CHECK)
+        mixture = when(reseeds, lambda: _reseeded(mixture, left_out, share), mixture)
+        mixture, likelihood = _em_step(mixture, left_out, share)
+        value, classified, score, information = likelihood
 
-        # One proximal gradient step on the slopes, under MCP, of the best length.
-        rows, total = jnp.sum(weight, axis=1), jnp.sum(mass, axis=1, keepdims=True) + epsilon(mass)
-        score = jnp.sum(weight * z, axis=1) * scale
-        score -= rows * jnp.sum(score, axis=1, keepdims=True) / total
-        gradient = divide(data.design.correlate(score), norm[None])
-        size = jnp.sqrt(jnp.sum(divide(score * score, share[None]), axis=1, keepdims=True))
-        threshold = penalized[None].astype(dtype) * jnp.maximum(
-            level * size - jnp.abs(lanes.coef) * size**2 / (3 * scale**2), 0
-        )
-        reach = lanes.reach[:, None]
-        aim = lanes.coef + reach * gradient
-        aim = jnp.sign(aim) * jnp.maximum(jnp.abs(aim) - reach * threshold, 0)
-        move = aim - lanes.coef
+        score -= mean(score)
+        gradient = divide(data.design.correlate(share[None] * score), norm[None])
+        estimate, noise = lanes.coef + gradient / information, 1 / (n * information)
+        posterior = _posterior(lanes.prior, estimate, noise, free, penalized)
+        used = _sums(jnp.where(penalized[None], posterior.inclusion, 0))
+        variance = jnp.minimum(_sums(posterior.variance), _MOST_LEVERAGE / information)
+
+        move = posterior.mean - lanes.coef
         fitted = data.design.times(divide(move, norm[None]))
-        fitted -= jnp.sum(rows * fitted, axis=1, keepdims=True) / total
-        bend = jnp.sum(rows * fitted * fitted, axis=1)
-        gain = jnp.sum(gradient * move - threshold * (jnp.abs(aim) - jnp.abs(lanes.coef)), axis=1)
-        length = jnp.clip(divide(gain, bend), 0, 1)[:, None]
+        fitted -= mean(fitted)
+        # The move takes the columns for uncorrelated, and is cut where they add up to more.
+        length = _DAMPING * jnp.minimum(divide(_sums(move * move), mean(fitted * fitted), 1.0), 1)
 
-        shift = divide(pull, mass)
-        variance = jnp.sum(squares - pull * shift, axis=1) * n / jnp.maximum(n - used, n / 4)
-        steps = lanes.steps + 1
+        # A slope counts half, as leaving one out has already charged for its size.
+        parameters = (_sums(posterior.inclusion) / 2 + 2 * counts)[:, 0]
+        price = parameters * jnp.log(n) / (2 * jnp.maximum(n - parameters, 1))
+        value, steps = value + price, lanes.steps + 1
         checks = (steps % _CHECK == 0) & (steps > _PLAIN_STEPS)
         moving = jnp.any(value - 4 * (lanes.checked - value) < jnp.min(value) - _SETTLED)
         return _Lanes(
             coef=lanes.coef + length * move,
+            inclusion=posterior.inclusion,
             remainder=lanes.remainder - length * fitted,
-            centre=centre + scale * shift,
-            part=jnp.maximum(jnp.sum(belief, axis=-1), present * epsilon(share)),
-            scale=jnp.maximum(scale[:, 0] * jnp.sqrt(jnp.abs(variance)), epsilon(share) ** 0.5),
-            reach=divide(jnp.sum(move * move, axis=1), bend, 1.0),
-            value=value,
+            score=lanes.score + length * (score - lanes.score),
+            variance=lanes.variance + length * (variance - lanes.variance),
+            mixture=mixture,
+            prior=(used + 1) / (jnp.sum(penalized, dtype=dtype) + 1 / _FIRST_PRIOR),
+            criterion=classified + price,
             checked=jnp.where(checks, value, lanes.checked),
             steps=steps,
             running=(steps < _MOST_STEPS) & (moving | ~checks),
         )
 
-    ones = jnp.ones_like(counts)
+    ones, present = jnp.ones_like(counts), jnp.asarray(_PRESENT, dtype)
+    zeros, y = jnp.zeros((len(counts), problem.width), dtype), ones * data.y[None] / data.spread
     start = _Lanes(
-        coef=jnp.zeros((len(counts), p), dtype),
-        remainder=ones[:, None] * data.y[None] / data.spread,
-        centre=0 * present,
-        part=present / counts[:, None],
-        scale=ones,
-        reach=ones,
-        value=ones,
-        checked=jnp.inf * ones,
+        coef=zeros,
+        inclusion=zeros,
+        remainder=y,
+        score=jnp.zeros_like(y),
+        variance=0 * ones,
+        mixture=_Mixture(0 * present, present / counts, ones),
+        prior=_FIRST_PRIOR * ones,
+        criterion=ones[:, 0],
+        checked=jnp.inf * ones[:, 0],
         steps=jnp.int32(0),
         running=live,
     )
     end = while_loop(lambda lanes: lanes.running, step, start)
-    best = lax.argmin(end.value, 0, jnp.uint32)
-    return Pilot(divide(end.coef[best], norm) * data.spread, end.scale[best] * data.spread)
+    best = lax.argmin(end.criterion, 0, jnp.uint32)
+    coef = jnp.where(end.inclusion[best] > 0.5, divide(end.coef[best], norm), 0)
+    square = end.mixture.scale[best, 0] ** 2
+    # Leave-one-out residuals hold the error of the fit as well as the noise.
+    scale = jnp.sqrt(jnp.maximum(square - end.variance[best, 0], (1 - _MOST_LEVERAGE) * square))
+    modes = _PRESENT & (_host(end.mixture, _ONE_MODE) == _SLOT.astype(np.uint32))
+    centres = jnp.where(modes, end.mixture.centre, jnp.inf)[best]
+    label = lax.argmin(jnp.abs(end.remainder[best][None] - centres[:, None]), 0, jnp.uint32)
+    coef *= data.spread
+    level = data.offset(coef) - jnp.sum(share * data.design.times(coef))
+    return Pilot(coef, level + centres[label] * data.spread, scale * data.spread)
