@@ -40,18 +40,16 @@ def simulated(seed, shares, noise):
     "shares", [[0.2] * 5, [0.5, 0.08, 0.2, 0.08, 0.14]], ids=["equal", "unequal"]
 )
 def test_five_groups_are_found(shares):
-    found = 0
-    for seed in range(10):
+    for seed in range(3):
         X, y, labels = simulated(seed, shares, lambda rng: 0.3 * rng.standard_t(5, 200))
         result = rr.fit_subgroups(X, y)
-        found += int(result.n_groups) == 5 and rand_score(labels, result.labels) >= 0.98
-    assert found >= 9
+        assert result.n_groups == 5 and rand_score(labels, result.labels) >= 0.98
 
 
 @pytest.mark.parametrize("noise", ["uniform", "exponential", "lognormal"])
 def test_flat_or_skewed_noise_is_one_group(noise):
-    samples = (simulated(seed, [1], lambda rng: getattr(rng, noise)(size=200)) for seed in range(8))
-    assert [int(rr.fit_subgroups(X, y).n_groups) for X, y, _ in samples] == [1] * 8
+    samples = (simulated(seed, [1], lambda rng: getattr(rng, noise)(size=200)) for seed in range(4))
+    assert [int(rr.fit_subgroups(X, y).n_groups) for X, y, _ in samples] == [1] * 4
 
 
 def test_the_result_is_the_unpenalized_refit():

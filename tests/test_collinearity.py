@@ -1,0 +1,73 @@
+"""In float32, a solve on nearly collinear columns reaches the optimum or says that it has not."""
+
+import numpy as np
+import pytest
+from oracles import TALL, WIDE, loss_value, regression
+
+import robustreg_jax as rr
+
+LOSSES = [
+    rr.Squared(),
+    rr.Rank(),
+    pytest.param(rr.Quantile(0.31), marks=pytest.mark.slow),
+    pytest.param(rr.Tukey(), marks=pytest.mark.slow),
+    pytest.param(rr.Trimmed(0.81), marks=pytest.mark.slow),
+    pytest.param(rr.L2E(), marks=pytest.mark.slow),
+]
+
+
+def single(*arrays):
+    return [array.astype(np.float32) for array in arrays]
+
+
+def polynomial(degree):
+    """Powers of the year, padded with zero columns, and a y that needs the highest."""
+    year, X = np.linspace(1990, 2020, TALL[0]), np.zeros(TALL)
+    X[:, :degree] = year[:, None] ** np.arange(1, degree + 1)
+    noise = 0.1 * np.random.default_rng(0).standard_normal(TALL[0])
+    return single(X, ((year - 2005) / 9) ** degree + noise)
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=repr)
+def test_a_direction_that_is_out_of_reach_is_reported(loss):
+    with pytest.warns(rr.ConvergenceWarning, match="did not converge"):
+        solution = rr.solve(*polynomial(3), loss)
+    # PPMM's own certificate may notice first, and it then runs out of steps.
+    kinked = isinstance(loss, rr.Rank | rr.Quantile)
+    assert solution.status == rr.Status.stalled or (kinked and not solution.converged)
+
+
+@pytest.mark.slow
+def test_so_it_is_by_fit():
+    with pytest.warns(rr.ConvergenceWarning, match="more precision"):
+        assert not rr.fit(*polynomial(3), rr.Squared(), None).converged
+
+
+@pytest.mark.slow
+def test_so_it_is_for_labels():
+    X, _ = polynomial(3)
+    labels = np.repeat(np.float32([-1, 1, -1, 1]), 10)
+    labels[2::7] *= -1
+    with pytest.warns(rr.ConvergenceWarning, match="more precision"):
+        assert not rr.solve(X, labels, rr.Logistic()).converged
+
+
+def test_one_within_reach_is_solved():
+    X, y = polynomial(2)
+    solution = rr.solve(X, y, rr.Squared())
+    A = np.column_stack([np.ones(len(y)), X[:, :2] - X[0, :2].astype(float)])
+    best = A @ np.linalg.lstsq(A, y)[0]
+    fitted = float(solution.intercept) + X @ np.asarray(solution.coef, float)
+    assert loss_value(rr.Squared(), y, fitted) < 1.005 * loss_value(rr.Squared(), y, best)
+
+
+@pytest.mark.parametrize("loss", LOSSES[:-1], ids=repr)
+def test_exact_dependence_and_exact_fits_converge(loss):
+    X, y = regression(0)
+    assert rr.solve(*single(X, X[:, 0] - X[:, 1]), loss).converged
+    X[:, 3], X[:, 4:] = X[:, 0], np.eye(4)[np.arange(len(y)) % 4]
+    assert rr.solve(*single(X, y), loss).converged
+
+
+def test_so_do_more_columns_than_rows():
+    assert rr.solve(*single(*regression(0, WIDE)), rr.Squared()).converged
