@@ -38,6 +38,8 @@ speed: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 
 bench: speed
+	$(BIN)/python benchmarks/real_data.py
+	$(BIN)/python benchmarks/default_speed.py
 	$(BIN)/python benchmarks/rank_recovery.py
 	$(BIN)/python benchmarks/selection_speed.py
 	$(BIN)/python benchmarks/bounded_tables.py

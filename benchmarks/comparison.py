@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 from sklearn.linear_model import HuberRegressor, LassoCV, RANSACRegressor
 from timing import print_machine, print_table
@@ -13,6 +14,8 @@ KINDS = "clean", "heavy tails", "outlying y", "bad leverage", "clean, weak effec
 METHODS = {
     "`fit`": rr.fit,
     '`fit(criterion="cv")`': lambda X, y: rr.fit(X, y, criterion="cv"),
+    '`fit(criterion="hbic")`': lambda X, y: rr.fit(X, y, criterion="hbic"),
+    "`Rank`": lambda X, y: rr.fit(X, y, rr.Rank()),
     "`Huber`": lambda X, y: rr.fit(X, y, rr.Huber()),
     "`Tukey`": lambda X, y: rr.fit(X, y, rr.Tukey()),
     '`Tukey`, `pilot="trimmed"`': lambda X, y: rr.fit(X, y, rr.Tukey(), pilot="trimmed"),
@@ -55,5 +58,8 @@ def cell(name: str, kind: str) -> str:
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore", rr.ConvergenceWarning)  # They are counted in the table.
-    rows = [[name, *(cell(name, kind) for kind in KINDS)] for name in METHODS]
+    rows = []
+    for name in METHODS:
+        rows.append([name, *(cell(name, kind) for kind in KINDS)])
+        jax.clear_caches()  # Each method's programs hold thousands of memory mappings.
     print_table(f"Mean error of the coefficients in {len(SEEDS)} samples", ["", *KINDS], rows)

@@ -18,7 +18,7 @@ def _rows() -> list[list]:
         X, y = np.asfortranarray(data.X), data.y  # In float32 the peer may never reach its tol.
         data.X, data.y = jnp.asarray(data.X), jnp.asarray(data.y)
         calls = [partial(solve, data, kind) for kind in (rr.L1, rr.SCAD, rr.MCP)]
-        calls.append(partial(rr.fit, data.X, data.y))
+        calls.append(partial(rr.fit, data.X, data.y, criterion="hbic"))
         assert all(call().converged for call in calls)
         calls.append(partial(jax.jit(jnp.matmul), data.y, data.X))
         if SKGLM.is_present():
@@ -33,5 +33,13 @@ def _rows() -> list[list]:
 
 def ranks() -> str:
     rows = [row for double in (True, False) for row in in_fresh_process(_rows, double=double)]
-    header = "", "lasso, s", "/ skglm", "/ one pass", "SCAD / lasso", "MCP / lasso", "`fit` / lasso"
+    header = (
+        "",
+        "lasso, s",
+        "/ skglm",
+        "/ one pass",
+        "SCAD / lasso",
+        "MCP / lasso",
+        "HBIC `fit` / lasso",
+    )
     return table(header, rows)

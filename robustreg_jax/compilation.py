@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -33,7 +33,8 @@ _probe = jax.jit(_zero)
 
 def in_trace(*arguments: Any) -> bool:
     """Whether a JAX transformation is watching, even if only closed-over constants were passed."""
-    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+    leaves = jax.tree.leaves(arguments, lambda node: isinstance(node, Iterator))  # Such as folds.
+    traced = any(isinstance(leaf, Tracer) for leaf in leaves)
     return traced or isinstance(_probe(), Tracer)
 
 

@@ -207,6 +207,8 @@ class Start(NamedTuple):
     """If it is set, the solver may try its own start too, if this one looks poor."""
     explicit: Literal[True] | None = None
     """It is the user's `init`, and so counts even if it is all zeros."""
+    sole: Literal[True] | None = None
+    """No other start may be tried, even if this one has no penalized variables."""
 
 
 class Iterate(NamedTuple):

@@ -56,6 +56,7 @@ _REGRESSION = (
 )
 _CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic", "NoisyLogistic"
 _BOUNDED_SLOPE = 2.0  # The log-odds of a margin of 1 under a bounded loss, as a first guess.
+_LIKELIHOOD_TOL = 1e-11  # Between separated classes the objective is flat, and says little.
 _ROLES = "loss", "penalty", "fusion", "solver"
 _SUBGROUPS = "Huber", "Absolute", "Squared"
 _SEPARABLE = "L1", "SCAD", "MCP", "HardThreshold", "Geman", "LogSum"
@@ -224,9 +225,8 @@ class _Tuned(_Linear):
         if self.random_state is not None:
             seed = check_random_state(self.random_state).randint(2**31 - 1)
             options["key"] = np.array([0, seed], np.uint32)
-        options |= {
-            name: getattr(self, name) for name in ("criterion", "solver", "tol", "max_steps")
-        }
+        given = {name: getattr(self, name) for name in ("criterion", "solver", "tol", "max_steps")}
+        options |= {name: value for name, value in given.items() if value is not None}
         options["intercept"] = self.fit_intercept
 
         def fitted(y: np.ndarray, weights: Any) -> FitResult:
@@ -382,7 +382,12 @@ class RobustClassifier(ClassifierMixin, _Tuned):
         targets = [
             (own, _balanced(own, weights) if mixes and not likelihood else weights) for own in signs
         ]
-        self.results_ = results = self._fits(X, targets, loss, folds=self._folds(X, y, groups))
+        tol = (
+            _LIKELIHOOD_TOL if is_auto(self.loss) and likelihood and X.dtype == np.float64 else None
+        )
+        self.results_ = results = self._fits(
+            X, targets, loss, folds=self._folds(X, y, groups), tol=tol
+        )
         self.classes_, self.coef_ = classes, np.stack([result.coef for result in results])
         self.intercept_ = np.stack([result.intercept for result in results])
         self.lam_ = np.array([_as_float(result.lam) for result in results])

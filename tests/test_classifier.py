@@ -56,7 +56,8 @@ def test_the_share_of_wrong_labels_is_estimated_and_they_are_marked():
     truth, wrong = X[:, 0] > X[:, 1], np.arange(300) % 7 == 0
     model = RobustClassifier().fit(X[:300], truth[:300] ^ wrong)
     assert model.results_[0].loss.rate == pytest.approx(1 / 7, abs=0.04)
-    assert model.score(X[300:], truth[300:]) > 0.97
+    peer = LogisticRegression().fit(X[:300], truth[:300] ^ wrong)
+    assert model.score(X[300:], truth[300:]) > max(peer.score(X[300:], truth[300:]), 0.95)
     assert model.outliers_[wrong].mean() > 0.8 and model.outliers_[~wrong].mean() < 0.03
     assert model.predict_proba(X).min() == pytest.approx(1 / 7, abs=0.04)
 

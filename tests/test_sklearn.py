@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 from oracles import data_for, grouped_regression, regression
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -153,7 +154,7 @@ def test_stored_estimators_still_load():
         SubgroupRegressor,
     }
     for model, expected in stored:
-        assert model.get_params()["penalty"] == "scad"
+        assert clone(model).get_params().keys() == model.get_params().keys()
         np.testing.assert_allclose(model.predict(X), expected)
         assert "converged" in model.summary() and repr(model)
 

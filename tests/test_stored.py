@@ -1,4 +1,4 @@
-"""Results that version 0.1.0 stored, as pickles and as Equinox leaf files, with their predictions."""
+"""Results that version 0.1.0 stored, as pickles and Equinox leaf files, with their predictions."""
 
 import io
 import pickle

@@ -43,7 +43,9 @@ def _anchored(posed: Posed, pilot: Scaled) -> Posed:
     if pilot.screening is not None:  # Its scores are those of another loss.
         score = device_array(np.zeros(score.shape, score.dtype))
     return posed._replace(
-        settings=posed.settings._replace(anchor=lax.stop_gradient(Start(coef, score)))
+        settings=posed.settings._replace(
+            anchor=lax.stop_gradient(Start(coef, score))._replace(sole=True)
+        )
     )
 
 

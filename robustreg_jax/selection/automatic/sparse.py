@@ -87,7 +87,7 @@ def follow(
         new, before = path.next, path.outcome
         own, start = (
             problem_of(problem, noise, new),
-            Start(new.coef, before.best.score, new.intercept),
+            Start(new.coef, before.best.score, new.intercept, sole=True),
         )
         end, status, steps = minimize(
             settings.solver, own, start, Limits(tol, settings.max_steps, path.running)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ...arrays import working_dtype
 from ...compilation import EntryPoint
 from ...inputs import Data
+from ...labelled import takes_frames
 from ...linalg.products import or_one
 from ...linalg.sorting import centre_and_spread
 from ...linalg.types import Coefs, Count, Flag, Scalar
@@ -176,6 +177,7 @@ def _fit(task: _Task) -> SubgroupFit:
     return SubgroupFit(**fields, fusion=problem.fusion.term, bic=cell.appraisal.bic)
 
 
+@takes_frames
 def fit_subgroups(
     X: ArrayLike,
     y: ArrayLike,

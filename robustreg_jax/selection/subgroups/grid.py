@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ...compilation import EntryPoint
+from ...labelled import takes_frames
 from ...linalg.lanes import over_batches
 from ...linalg.products import divide, dot, epsilon
 from ...linalg.sorting import argsort, centre_and_spread
@@ -127,6 +128,7 @@ def pose_open(
     return pose_fused(matrix_data(X, y, weights), loss, fusion, penalty, options, others)
 
 
+@takes_frames
 def subgroup_lambda_max(
     X: ArrayLike,
     y: ArrayLike,

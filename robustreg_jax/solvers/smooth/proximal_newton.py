@@ -117,7 +117,11 @@ class ProximalNewton(Solver[Centred, _State]):
             warm = jnp.int32(_Stage.final)
             if start.tentative is not None and not problem.loss.convex:
                 warm = jnp.where(_is_doubtful(problem, data, position), _Stage.from_null, warm)
-            stage = jnp.where(_is_null(problem, position), stage, warm)
+            stage = (
+                warm
+                if start.sole is not None
+                else jnp.where(_is_null(problem, position), stage, warm)
+            )
             near = is_given(start) & (start.offset is not None)
             position = position._replace(caution=jnp.where(near, _WARM, position.caution))
         first = _Candidate(position, blank_iterate(problem, jnp.inf))
