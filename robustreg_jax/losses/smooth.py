@@ -68,7 +68,8 @@ class SmoothLoss(Loss):
 
 def float_type(loss: SmoothLoss) -> np.dtype:
     """The precision of the loss's numbers, and float32 if it has none."""
-    return jnp.result_type(np.float32, *jax.tree.leaves(loss))
+    widest = np.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(loss)))
+    return jax.dtypes.canonicalize_dtype(widest)
 
 
 class Expansion(NamedTuple):

@@ -23,6 +23,10 @@ from .noise import Noise, held_out_residuals
 
 _LAMS = 2.0 ** np.arange(10, -32, -1)
 """For standardized columns: from hardly any slopes to hardly any penalty."""
+_SVD_WIDTH, _SVD_ENTRIES = 256, 2**21
+"""A Gram matrix has half the digits of its columns, too few in float32 for spectra or polynomials.
+Up to this size an SVD is quick enough to take its place."""
+_TIE = 1e-3  # In log-likelihood. Within it the stronger penalty wins.
 _MOST_FREEDOM = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
 
 
@@ -32,6 +36,8 @@ class _Components(NamedTuple):
     scores: Float[Array, "n k"]
     """Of every row, whatever its weight."""
     variances: Vector
+    least: Scalar
+    """The smallest variance that rounding leaves any digits."""
     coef: Callable[[Vector], Coefs]
     """From the coefficients of the components to those of the columns."""
 
@@ -39,20 +45,25 @@ class _Components(NamedTuple):
 def _components(A: Design, mass: Rows) -> _Components:
     """Components that rounding has made are given no scores."""
     root, tall = jnp.sqrt(mass)[:, None], A.shape[1] <= A.shape[0]
-    weighted = jnp.where(root > 0, root * A, 0)
-    products = replicated(dot(weighted.T, weighted) if tall else dot(A, weighted.T))
-    gram = products if tall else jnp.where(root > 0, root * products, 0)
-    vectors, variances = lax.linalg.eigh(gram, sort_eigenvalues=False)
-    real = variances > epsilon(variances) * jnp.max(variances)
-    variances = jnp.where(real, variances, 1)
-    vectors *= jnp.where(real, 1 if tall else lax.rsqrt(variances), 0).astype(A.dtype)[None]
+    weighted, least = jnp.where(root > 0, root * A, 0), epsilon(mass)
+    if A.dtype == jnp.float32 and min(A.shape) <= _SVD_WIDTH and A.size <= _SVD_ENTRIES:
+        _, lengths, axes = lax.linalg.svd(replicated(weighted), full_matrices=False)
+        vectors, variances, least, tall = axes.T, lengths**2, (10 * least) ** 2, True
+    elif tall:
+        vectors, variances = lax.linalg.eigh(replicated(dot(weighted.T, weighted)))
+    else:
+        A = replicated(dot(A, weighted.T))
+        vectors, variances = lax.linalg.eigh(jnp.where(root > 0, root * A, 0))
+    least *= jnp.max(variances)
+    real = variances > least
+    length = jnp.ones_like(variances) if tall else jnp.sqrt(jnp.where(real, variances, 1))
+    vectors *= jnp.where(real, 1 / length, 0)[None]
 
     def coef(own: Vector) -> Coefs:
         combined = dot(vectors, own)
         return combined if tall else replicated(dot(combined, weighted))
 
-    scores = replicated(dot(A, vectors)) if tall else dot(products, vectors)
-    return _Components(scores, jnp.where(real, variances, 0), coef)
+    return _Components(replicated(dot(A, vectors)), jnp.where(real, variances, 0), least, coef)
 
 
 def held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
@@ -83,22 +94,26 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
     mean, level = jnp.zeros_like(last.coef), jnp.zeros_like(total)
     if problem.intercept:
         mean, level = replicated(dot(mass, problem.X)) / total, jnp.sum(target) / total
-    scores, variances, coef = _components(problem.X - mean[None], mass)
+    scores, variances, least, coef = _components(problem.X - mean[None], mass)
     near = jnp.where(mass[:, None] > 0, scores, 0)
     gradient = dot(target - mass * level, near)
 
-    def tried(lam: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    def tried(lam: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+        """λ is chosen with each row's own leverage. The sparse fits have only the mean one, so
+        the error to compare with theirs has that too."""
         freedom = jnp.sum(variances / (variances + lam))
         own = jnp.where(mass > 0, problem.y - level - dot(near, gradient / (variances + lam)), 0)
         error, noise_level, _ = noise.appraise(problem, held_out_residuals(problem, own, freedom))
-        sound = (freedom + 1 < _MOST_FREEDOM * n) & (lam > epsilon(lam) * jnp.max(variances))
+        variance = held_out_variance(problem, weight, dot(near * near, 1 / (variances + lam)))
+        own += variance * loss.score(own, problem.weights)
+        exact = noise.appraise(problem, own).error
+        sound = (freedom + 1 < _MOST_FREEDOM * n) & (lam > least)
         sound &= lam * n >= noise.least_precision
-        return jnp.where(sound & (error < jnp.inf), error, jnp.inf), noise_level, freedom
+        return jnp.where(sound & (exact < jnp.inf), exact, jnp.inf), error, noise_level, freedom
 
     lams = jnp.asarray(_LAMS, total.dtype)
-    errors, levels, freedoms = lax.map(tried, lams)
-    # Where the fit no longer changes, rounding must not choose.
-    index = lax.argmax(errors <= jnp.min(errors) + 1e-3 / n, 0, jnp.uint32)
+    values, errors, levels, freedoms = lax.map(tried, lams)
+    index = lax.argmax(values <= jnp.min(values) + _TIE / n, 0, jnp.uint32)
     inverse = 1 / (variances + lams[index])
     best = coef(gradient * inverse)
     return Ridge(
@@ -108,7 +123,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
             coef=best,
             intercept=level - jnp.sum(mean * best),
             freedom=freedoms[index],
-            error=errors[index],
+            error=jnp.where(values[index] < jnp.inf, errors[index], jnp.inf),
             level=levels[index],
         ),
         held_out_variance(problem, weight, dot(scores * scores, inverse)),
