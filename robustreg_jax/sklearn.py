@@ -56,7 +56,7 @@ _REGRESSION = (
 )
 _CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic", "NoisyLogistic"
 _BOUNDED_SLOPE = 2.0  # The log-odds of a margin of 1 under a bounded loss, as a first guess.
-_LIKELIHOOD_TOL = 1e-11  # Between separated classes the objective is flat, and says little.
+_LIKELIHOOD_TOL = 1e-10  # Between separated classes the objective is flat, and says little.
 _ROLES = "loss", "penalty", "fusion", "solver"
 _SUBGROUPS = "Huber", "Absolute", "Squared"
 _SEPARABLE = "L1", "SCAD", "MCP", "HardThreshold", "Geman", "LogSum"
