@@ -26,6 +26,9 @@ _LAMS = 2.0 ** np.arange(10, -32, -1)
 _SVD_WIDTH, _SVD_ENTRIES = 256, 2**21
 """A Gram matrix has half the digits of its columns, too few in float32 for spectra or polynomials.
 Up to this size an SVD is quick enough to take its place."""
+_WEAK, _OCTAVE_PRICE = 2.0**-12, 0.25
+"""Below this λ each halving must gain so much log-likelihood. It frees combinations of columns that
+hardly vary, and a slope on one that is only rounding would predict wildly."""
 _TIE = 1e-3  # In log-likelihood. Within it the stronger penalty wins.
 _MOST_FREEDOM = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
 
@@ -113,6 +116,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
 
     lams = jnp.asarray(_LAMS, total.dtype)
     values, errors, levels, freedoms = lax.map(tried, lams)
+    values += _OCTAVE_PRICE * jnp.maximum(jnp.log2(_WEAK / lams), 0) / n
     index = lax.argmax(values <= jnp.min(values) + _TIE / n, 0, jnp.uint32)
     inverse = 1 / (variances + lams[index])
     best = coef(gradient * inverse)
