@@ -33,8 +33,8 @@ _RELATIVE_NOISE = 0.04  # A large y may be off by this part of its size, as in r
 _ISOLATED = 4.0  # A row with this many times the mean leverage can fix its own fitted value.
 _GOOD_ODDS = 2.0  # The log of the prior odds that such a row is a good leverage point.
 _COOK = 1.5  # Beyond this Cook's distance, one row moves the fit out of its confidence region.
-_WIDENING = 3.0  # Of that test, for each variable per row: a flexible fit misses more by chance.
-_MOST_VARIANCE = 2.0  # Beyond it a prediction is mostly extrapolation, and that test too harsh.
+_WIDENING = 3.0  # Of that test, for each further variable per row: a flexible fit misses more.
+_MOST_VARIANCE = 5.0  # Beyond it a prediction is mostly extrapolation, and that test too harsh.
 
 
 def _rounded(scale: Scalar) -> Scalar:
@@ -159,5 +159,5 @@ def _deviation(size: Rows, weights: Rows) -> Scalar:
 def _is_influential(fit: Prediction, z: Rows) -> Bool[Array, " n"]:
     """Doubtful rows that would move the fit far (Cook 1977). In a large sample there are none."""
     used, variance = jnp.sum(fit.kept) - fit.freedom, fit.variance.chosen
-    doubtful = z > _ORDINARY * (1 + _WIDENING * used / jnp.maximum(fit.freedom, 1))
+    doubtful = z > _ORDINARY * (1 + _WIDENING * jnp.maximum(used - 1, 0) / jnp.maximum(fit.freedom, 1))
     return doubtful & (z * z * variance > _COOK * (used + 1)) & (variance < _MOST_VARIANCE)
