@@ -11,7 +11,6 @@ import robustreg_jax as rr
 DATA = {
     "diabetes, 442 × 10": lambda: load_diabetes(return_X_y=True),
     "example 2, 500 × 5,000": lambda: rr.datasets.rank_example(2, 500, 5000)[:2],
-    "example 8, 500 × 5,000": lambda: rr.datasets.rank_example(8, 500, 5000)[:2],
 }
 
 

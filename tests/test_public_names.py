@@ -1,4 +1,4 @@
-"""Programs rely on everything in `public_names.txt`. Lines may be added to it, but not changed.
+"""Programs rely on everything in `public_names.txt`. No name or argument may leave it.
 
 Running this file prints the current lines.
 """

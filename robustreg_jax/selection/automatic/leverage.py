@@ -70,7 +70,12 @@ def leverage(X: Design, spread: Coefs, weights: Rows) -> Leverage:
     cells = X / (spread[None] * jnp.where(X * stretch > 0, jnp.abs(stretch), 1))
     distance = fused_sums(jnp.clip(cells, -_WILD, _WILD) ** 4 / X.shape[1], 1) ** 0.25
     middle, deviation = centre_and_spread(distance, weights)
-    edges = jnp.stack([middle + _FAR * deviation, jnp.maximum(quantile(distance, weights, _CENTRAL) / _EQUAL**2, middle)])
+    edges = jnp.stack(
+        [
+            middle + _FAR * deviation,
+            jnp.maximum(quantile(distance, weights, _CENTRAL) / _EQUAL**2, middle),
+        ]
+    )
     judged = (weights > 0) & (jnp.sum(weights) >= _LEAST_ROWS)
     far, outer = judged[None] & (distance[None] > _EQUAL * edges[:, None])
     return Leverage(far, far | outer)

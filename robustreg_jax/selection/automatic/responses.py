@@ -159,5 +159,7 @@ def _deviation(size: Rows, weights: Rows) -> Scalar:
 def _is_influential(fit: Prediction, z: Rows) -> Bool[Array, " n"]:
     """Doubtful rows that would move the fit far (Cook 1977). In a large sample there are none."""
     used, variance = jnp.sum(fit.kept) - fit.freedom, fit.variance.chosen
-    doubtful = z > _ORDINARY * (1 + _WIDENING * jnp.maximum(used - 1, 0) / jnp.maximum(fit.freedom, 1))
+    doubtful = z > _ORDINARY * (
+        1 + _WIDENING * jnp.maximum(used - 1, 0) / jnp.maximum(fit.freedom, 1)
+    )
     return doubtful & (z * z * variance > _COOK * (used + 1)) & (variance < _MOST_VARIANCE)
