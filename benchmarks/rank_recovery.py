@@ -29,7 +29,6 @@ def row(example: int) -> tuple[object, ...]:
     given = rr.SCAD(SCAD_LAMBDA[example - 1]), rr.MCP(MCP_LAMBDA[example - 1], 1.85)
     solutions = [rr.solve(X, y, rr.Rank(), penalty) for penalty in given]
     solutions += [rr.fit(X, y, penalty=penalty) for penalty in (rr.SCAD(), rr.MCP())]
-    solutions.append(rr.fit(X, y))
     return example, *(verdict(s, truth) for s in solutions)
 
 
@@ -38,6 +37,6 @@ if __name__ == "__main__":
     print_machine()
     print_table(
         "2,000 × 8,000: false positives / false negatives / ℓ₂ error",
-        ("example", "SCAD, table's λ", "MCP, table's λ", "fit, SCAD", "fit, MCP", "default fit"),
+        ("example", "SCAD, table's λ", "MCP, table's λ", "fit, SCAD", "fit, MCP"),
         [row(example) for example in range(1, 7)],
     )

@@ -40,7 +40,7 @@ def members(kind):
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("robustreg_jax"):
             own |= vars(base)
-    names = sorted(name for name in own if not name.startswith(("_", "set_")))
+    names = sorted(name for name in own if name[0] != "_" and not name.endswith("_request"))
     methods = {name for name in names if callable(getattr(kind, name, None))}
     return [
         name + (str(parameters(getattr(kind, name))) if name in methods else "") for name in names
