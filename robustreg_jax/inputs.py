@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import Array, PRNGKeyArray
 
 from .arrays import AnyArray, host_array, numeric, one_per_row
-from .compilation import EntryPoint, sent
+from .backend import EntryPoint, sent
 from .frames import CellError
 from .linalg.columns import Identity
 from .linalg.random import as_threefry

@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from .backend import notice
 from .frames import CellError, Labels, check_rows, column_labels
 from .summaries import Named
 
@@ -41,7 +42,8 @@ def takes_frames(function: Callable[P, R]) -> Callable[P, R]:
         check_rows(**{name: given[name] for name in _BY_ROW if name in given})
         labels = column_labels(given.get("X"))
         try:
-            return with_labels(function(*args, **kwargs), labels)
+            with notice.one_call():
+                return with_labels(function(*args, **kwargs), labels)
         except CellError as error:
             raise error.named(labels).with_traceback(error.__traceback__) from None
 

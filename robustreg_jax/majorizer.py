@@ -54,7 +54,8 @@ def metric_of(problem: Problem, design: Whole, mass: Rows) -> Metric:
     whole, least = jnp.sum(mass), epsilon(mass) ** 0.5
     if isinstance(design.X, Identity):
         mean, own = divide(mass, whole) * float(problem.intercept), mass
-        floor = (_LEAST_IF_ITERATIVE if problem.penalty.iterative else least) * jnp.mean(mass)
+        floor = whole / problem.given_shape[0]
+        floor *= _LEAST_IF_ITERATIVE if problem.penalty.iterative else least
         if problem.loss.convex and not problem.penalty.iterative:
             # Such a loss pulls however far away a row is, and the step has to cover that way.
             floor = jnp.where(mass > 0, jnp.minimum(floor, mass), floor)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .arrays import AnyArray, device_array, numeric, one_per_row
-from .compilation import EntryPoint
+from .backend import EntryPoint
 from .inputs import Data, cast, checked_penalty, finite, on_host, raise_unless, raise_unless_finite
 from .labelled import takes_frames
 from .losses import Loss
@@ -201,9 +201,11 @@ def solve_model(
         if given.X.ndim == 2:
             raise_unless_finite(given.X)
         raise_unless([finite("X", on_host(given.X)), *arrays])
-    problem = posed.problem if given.X.dtype.kind not in "iu" else replace(posed.problem, X=given.X)
+    problem = posed.problem
+    if given.X.dtype.kind in "iu":
+        problem = replace(problem, X=posed.padding.design(given.X))
     solution = _solve(problem, parameters, cast(leaves, dtype), posed.settings)
     if not posed.traced and on_host(solution.status) == Status.invalid_input:
         raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")
     report(solution, posed, "solve_model")
-    return solution
+    return posed.padding.cropped(solution)

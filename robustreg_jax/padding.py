@@ -1,66 +1,118 @@
-"""Bring data to one of a few shapes, so that similar problems share one compiled program."""
+"""Outside a trace, pad the data to their bucket, and cut the results back.
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+Rows of weight zero and columns of zeros change no result. All of it is done on the host, where it
+compiles nothing.
+"""
+
+import math
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Shaped
+from jax.tree_util import KeyPath
 
-from .arrays import one_per_row
-from .inputs import on_host, raise_unless
-from .penalties import Penalty
-from .solution import fields_of
-from .terms import nonnegative
+from .arrays import AnyArray, host_array
+from .backend.compiler import is_placed
+from .buckets import Shape, count_bucket
+from .inputs import Data, cast_data
+from .linalg.columns import Identity
+from .linalg.devices import shared_mesh
 
-_SMALL = 384, 32  # All problems within this shape share it. A solve there takes milliseconds.
-_ROW_BITS = 3  # Of a padded row count. That adds at most a quarter.
-_ROW_FIELDS = "row_weights", "dual", "outliers", "mu", "labels", "_centres", "_offsets"
-_COLUMN_FIELDS = "coef", "x_scale", "_origin"
+T = TypeVar("T")
 
-
-def sample_weights(given: Any, n: int) -> Float[np.ndarray, " n"]:
-    """The checked weights, by the name that scikit-learn has for them."""
-    if given is None:
-        return np.ones(n)
-    weights = np.asarray(one_per_row("sample_weight", given, n), float)
-    raise_unless([nonnegative("sample_weight", weights)])
-    if not weights.any():
-        raise ValueError("sample_weight must not be all zero")
-    return weights
+_MOST_COPIED = 2**20  # In entries. A larger X that is on its device already keeps its shape.
+_ALIGNMENT = 64  # In bytes. JAX's CPU backend takes over such a buffer without copying it.
+_ROW_FIELDS = {"row_weights", "dual", "outliers", "mu", "labels", "_centres", "_offsets"}
+_COLUMN_FIELDS = {"coef", "x_scale", "_origin", "factor"}
 
 
-class Padded(NamedTuple):
-    """The data with weightless rows and zero columns added, which change no result."""
+def can_pad(data: Data) -> bool:
+    """Not on a mesh, and not if that would take a second copy of a large X."""
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    spread = shared_mesh(data) is not None or any(len(a.devices()) > 1 for a in arrays)
+    return not spread and not (isinstance(data.X, jax.Array) and data.X.size > _MOST_COPIED)
 
-    X: Float[np.ndarray, "rows columns"]
-    weights: Float[np.ndarray, " rows"]
-    n: int
-    p: int
+
+def extended(values: AnyArray, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
+    """With `fill` added at the end of the leading axes, to give them this shape."""
+    values = host_array(values)
+    shape += values.shape[len(shape) :]
+    size = math.prod(shape) * values.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    padded = memory[first : first + size].view(values.dtype).reshape(shape)
+    padded[tuple(map(slice, values.shape))] = values
+    for axis, length in enumerate(values.shape):
+        padded[(*[slice(None)] * axis, slice(length, None))] = fill
+    return padded
+
+
+def shortened(values: T, *shape: int) -> T:
+    """Each array with its leading axes cut to this shape, on the device where it was."""
+    return jax.tree.map(lambda leaf: _part(leaf, tuple(map(slice, shape))), values)
+
+
+def _part(values: AnyArray, index: tuple[Any, ...]) -> AnyArray:
+    """An array is only ever cut if it was padded, and so it is then no tracer."""
+    if np.broadcast_to(0, values.shape)[index].shape == values.shape:
+        return values
+    part = host_array(values)[index].copy()
+    if isinstance(values, np.ndarray):
+        return part
+    return jax.device_put(part, values.sharding if is_placed(values) else None)
+
+
+class Padding(NamedTuple):
+    """The shape of the user's X, and the one that the solver gets."""
+
+    given: Shape
+    shape: Shape
+    active: bool
+    """Whether folds and grids are padded too. If not, the two shapes are equal."""
 
     @staticmethod
-    def of(X: Float[np.ndarray, "n p"], sample_weight: Any, penalty: Any) -> "Padded":
-        (n, p), weights = X.shape, sample_weights(sample_weight, len(X))
-        step = 1 << max(n.bit_length() - _ROW_BITS, 0)
-        rows, columns = -(-n // step) * step, p
-        if n <= _SMALL[0] and p <= _SMALL[1]:
-            alike = penalty is None or (isinstance(penalty, Penalty) and not penalty.factor.ndim)
-            rows, columns = _SMALL[0], _SMALL[1] if alike else p
-        padded = np.pad(X, [(0, rows - n), (0, columns - p)])
-        return Padded(padded, np.pad(weights, (0, rows - n)), n, p)
+    def none(shape: Any) -> "Padding":
+        shape = (*shape, 1)[:2]  # A model's rows may be single numbers.
+        return Padding(shape, shape, False)
 
-    def rows(self, values: Shaped[np.ndarray, "*b n"]) -> Shaped[np.ndarray, "*b rows"]:
-        """One value for each row, the last being repeated."""
-        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(self.X) - self.n)], "edge")
+    def data(self, data: Data, dtype: np.dtype) -> Data:
+        """Cast, padded and sent to the device once, for all the programs of a call."""
+        if not self.active:
+            return cast_data(data, dtype)
+        place = next((a.sharding for a in jax.tree.leaves(data) if is_placed(a)), None)
+        X, y, weights = cast_data(jax.tree.map(host_array, data), dtype)
+        X = Identity(self.shape[0]) if isinstance(X, Identity) else self.design(X)
+        padded = Data(X, self.rows(y, y[-1]), self.rows(weights))  # pyright: ignore[reportArgumentType]
+        return jax.device_put(padded, place, may_alias=True)
 
-    def cropped(self, result: Any) -> Any:
-        """The result for the data as they were given, in NumPy arrays."""
-        sizes: dict[str, int] = dict.fromkeys(_ROW_FIELDS, self.n)
-        sizes.update(dict.fromkeys(_COLUMN_FIELDS, self.p))
-        result = on_host(result)
-        own = {
-            name: jax.tree.map(lambda leaf, name=name: leaf[: sizes[name]].copy(), value)
-            for name, value in fields_of(result).items()
-            if name in sizes
-        }
-        return replace(result, **own)
+    def design(self, X: Any) -> Any:
+        """X, padded."""
+        return extended(X, self.shape[: X.ndim]) if self.active else X
+
+    def rows(self, values: Any, fill: Any = 0) -> Any:
+        """A vector with one entry for each row, padded."""
+        return extended(values, self.shape[:1], fill) if self.active else values
+
+    def columns(self, values: Any, fill: Any = 0) -> Any:
+        """A vector with one entry for each column, padded."""
+        return extended(values, self.shape[1:], fill) if self.active else values
+
+    def count(self, count: int, least: int) -> int:
+        """What a number of folds or of λ is padded to."""
+        return count_bucket(count, least, self.shape[0]) if self.active else count
+
+    def cropped(self, result: T) -> T:
+        """The result for the data as they were given."""
+        n, p = self.given
+
+        def crop(path: KeyPath, leaf: Any) -> Any:
+            names = set(jax.tree_util.keystr(path, simple=True, separator=".").split("."))
+            if not leaf.ndim or "_arrays" in names:  # Those are a model's own.
+                return leaf
+            if names & _ROW_FIELDS:
+                return _part(leaf, (..., slice(n)))
+            if names & _COLUMN_FIELDS or "gaps" in names:
+                return _part(leaf, (..., slice(p - ("gaps" in names))))
+            return leaf
+
+        return result if self.given == self.shape else jax.tree.map_with_path(crop, result)

@@ -1,19 +1,20 @@
 """Turn the arguments of a call into a `Problem` and the `Settings` to solve it with."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 
 from .arrays import AnyArray, numeric, working_dtype
-from .compilation import in_trace
+from .backend import EntryPoint, in_trace
+from .buckets import Shape, sequence_bucket
 from .inputs import (
     Data,
     all_hold,
     cast,
-    cast_data,
     finite,
     on_host,
     raise_unless,
@@ -23,8 +24,10 @@ from .inputs import (
 )
 from .linalg.columns import Identity
 from .linalg.devices import shard_count
-from .linalg.types import Count, Flag, Scalar
+from .linalg.sorting import centre_and_spread
+from .linalg.types import Count, Flag, Rows, Scalar
 from .losses import Loss
+from .padding import Padding, can_pad
 from .penalties import Penalty, Regularizer
 from .problem import Problem, Start
 from .solvers import (
@@ -90,6 +93,7 @@ class Posed(NamedTuple):
     settings: Settings
     given_X: AnyArray
     traced: bool
+    padding: Padding
 
 
 def pick_solver(
@@ -157,6 +161,30 @@ def prepared(problem: P) -> P:
     return replace(problem, known_location=problem.location())
 
 
+@EntryPoint
+def _location(y: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
+    return centre_and_spread(*lax.stop_gradient((y, solver_weights(weights))))
+
+
+def located(problem: P) -> P:
+    """With the location of y known, for several solves to share. The weights stay as they are."""
+    if problem.known_location is not None or problem.loss.classifies:
+        return problem
+    return replace(problem, known_location=_location(problem.y, problem.weights))
+
+
+def _padding(
+    data: Data, penalty: Regularizer, bucket: Callable[[int, int], Shape]
+) -> tuple[Padding, Regularizer]:
+    """With the penalty for the padded columns. Where it takes no more, only rows are added."""
+    (n, p), identity = (*data.X.shape, 1)[:2], isinstance(data.X, Identity)
+    rows, columns = (sequence_bucket(n),) * 2 if identity else bucket(n, p)
+    widened = penalty if columns == p else penalty._widened(columns, identity)
+    if widened is None:
+        return Padding((n, p), (n if identity else rows, p), True), penalty
+    return Padding((n, p), (rows, columns), True), widened
+
+
 def pose(
     given: Data,
     loss: Loss,
@@ -165,10 +193,12 @@ def pose(
     *others: Any,
     shifted: Data | None = None,
     solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
+    bucket: Callable[[int, int], Shape] | None = None,
 ) -> Posed:
     """Raise for bad values, unless some argument, the `others` included, is traced.
 
-    `shifted` is the data to pose, if they are not the given ones as they stand.
+    `shifted` is the data to pose, if they are not the given ones as they stand. `bucket` takes
+    the place of the solver's own.
     """
     if penalty.is_open:
         raise ValueError(f"penalty.{penalty.main} is None: give it a number, or let fit choose it")
@@ -180,8 +210,13 @@ def pose(
     if not traced:
         unread = Problem(None, given.y, given.weights, loss, penalty, False)  # pyright: ignore[reportArgumentType]
         raise_unless(_requirements(*on_host((unread, settings))))
-    terms = *cast_data(shifted or given, dtype), *cast((loss, penalty), dtype)
+    data, padding = shifted or given, Padding.none(given.X.shape)
+    settings.solver._check_memory(data.X, dtype)
+    if not traced and can_pad(data):
+        padding, penalty = _padding(data, penalty, bucket or settings.solver._bucket)
+    terms = *padding.data(data, dtype), *cast((loss, penalty), dtype)
+    unpadded = tuple(map(dtype.type, padding.given)) if padding.active else None
     # A sequence that is free to shift needs no intercept beside it.
     intercept = bool(options.intercept) and not (isinstance(given.X, Identity) and penalty.ordered)
-    problem = Problem(*terms, intercept, 1 / shard_count(given.X))  # pyright: ignore[reportArgumentType, reportCallIssue]
-    return Posed(problem, settings, given.X, traced)
+    problem = Problem(*terms, intercept, 1 / shard_count(given.X), None, unpadded)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return Posed(problem, settings, given.X, traced, padding)

@@ -12,7 +12,7 @@ from .linalg.columns import BATCH_SHARE, Identity
 from .linalg.devices import varying
 from .linalg.products import dot
 from .linalg.sorting import centre_and_spread, untied_weights
-from .linalg.types import Coefs, Count, Design, Rows, Scalar
+from .linalg.types import Coefs, Count, Design, Flag, Rows, Scalar
 from .losses import Absolute, Huber, Loss, ResidualLoss, Squared
 from .parameters import Parameters
 from .penalties import Penalty, Regularizer
@@ -37,6 +37,8 @@ class Problem(eqx.Module):
     """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
     known_location: tuple[Scalar, Scalar] | None = None
     """`location()`, where several solves share it. It takes two sorts."""
+    unpadded: tuple[Scalar, Scalar] | None = None
+    """The shape of X before it was padded, if it was."""
 
     def requirements(self) -> list[Requirement]:
         """Those of its terms."""
@@ -64,6 +66,11 @@ class Problem(eqx.Module):
         return self.X.shape[1]
 
     @property
+    def given_shape(self) -> tuple[Scalar | int, Scalar | int]:
+        """The user's number of rows and of coefficients, for whatever padding must not change."""
+        return self.unpadded or (len(self.y), self.width)
+
+    @property
     def offset_shape(self) -> tuple[int, ...]:
         """Of the intercept."""
         return ()
@@ -80,9 +87,10 @@ class Problem(eqx.Module):
         return isinstance(self.X, Identity) or not isinstance(self.penalty, Penalty)
 
     @property
-    def wants_sparse_pilot(self) -> bool:
+    def wants_sparse_pilot(self) -> Flag | bool:
         """With a structure, whether a first fit has to choose among the columns."""
-        return self.penalty.selects or 2 * self.width > len(self.X)
+        n, p = self.given_shape
+        return self.penalty.selects or 2 * p > n
 
     @property
     def share(self) -> Rows:

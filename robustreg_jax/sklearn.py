@@ -1,7 +1,7 @@
 """Estimators for scikit-learn, thin over `fit` and `fit_subgroups`.
 
 They compute in the precision of X, whatever `jax_enable_x64` says: float32 if X is, and otherwise
-float64. X is padded to one of a few shapes, so that the folds of a search share one compilation.
+float64.
 """
 
 import dataclasses
@@ -29,17 +29,16 @@ from . import losses, penalties
 from .arrays import numeric, one_per_row
 from .calibration import Link, calibrate
 from .frames import CellError, Labels, are_positions, check_rows, column_labels, matched_columns
-from .inputs import finite, raise_unless, raise_unless_finite
+from .inputs import finite, on_host, raise_unless, raise_unless_finite
 from .labelled import with_labels
 from .losses import Closs, Logistic, Loss, NoisyLogistic
-from .padding import Padded, sample_weights
 from .penalties import Penalty, Regularizer
 from .selection import FitResult, fit, fit_subgroups
 from .selection.numbers import main, terms_with
 from .selection.plan import is_auto
 from .selection.subgroups.criterion import LEAST_ROWS, MOST_GROUPS
 from .summaries import Text
-from .terms import Term, number
+from .terms import Term, nonnegative, number
 
 __all__ = ["RobustClassifier", "RobustRegressor", "SubgroupRegressor"]
 
@@ -185,6 +184,22 @@ class _Linear(BaseEstimator):
         return self.result_.summary(getattr(self, "feature_names_in_", None))
 
 
+def _sample_weights(given: Any, n: int) -> Float[np.ndarray, " n"]:
+    """The checked weights, by the name that scikit-learn has for them."""
+    if given is None:
+        return np.ones(n)
+    weights = np.asarray(one_per_row("sample_weight", given, n), float)
+    raise_unless([nonnegative("sample_weight", weights)])
+    if not weights.any():
+        raise ValueError("sample_weight must not be all zero")
+    return weights
+
+
+def _in_numpy(result: Any) -> Any:
+    """With arrays of its own, which can be written to."""
+    return jax.tree.map(np.array, on_host(result))
+
+
 def _as_float(value: Any) -> float | None:
     return None if value is None else float(value)
 
@@ -208,7 +223,6 @@ class _Tuned(_Linear):
     max_steps: Any
 
     def _folds(self, X: np.ndarray, y: np.ndarray, groups: Any) -> Any:
-        """Splits list their rows, so padding leaves them as they are."""
         if self.cv is None or isinstance(self.cv, int | np.integer):
             if groups is not None:
                 raise ValueError("groups needs a cv that uses them, such as GroupKFold()")
@@ -230,9 +244,8 @@ class _Tuned(_Linear):
         options["intercept"] = self.fit_intercept
 
         def fitted(y: np.ndarray, weights: Any) -> FitResult:
-            padded = Padded.of(X, weights, None if is_auto(penalty) else penalty)
-            result = fit(padded.X, padded.rows(y), loss, penalty, weights=padded.weights, **options)
-            return with_labels(padded.cropped(result), self._labels)
+            result = fit(X, y, loss, penalty, weights=_sample_weights(weights, len(y)), **options)
+            return with_labels(_in_numpy(result), self._labels)
 
         with jax.enable_x64(X.dtype == np.float64):
             return [fitted(*target) for target in targets]
@@ -369,7 +382,7 @@ class RobustClassifier(ClassifierMixin, _Tuned):
         check_rows(X=X, groups=groups)
         X, y = self._training_data(X, y, sample_weight)
         check_classification_targets(y)
-        weights = sample_weights(sample_weight, len(y))
+        weights = _sample_weights(sample_weight, len(y))
         classes = np.unique(y[weights > 0])
         if len(classes) < 2:
             raise ValueError("y must hold at least two classes with weight, but it has one class")
@@ -495,12 +508,11 @@ class SubgroupRegressor(RegressorMixin, _Linear):
         fusion = _penalty("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, _penalty("penalty", self.penalty, self.lam)
         X, y = self._training_data(X, y, sample_weight, y_numeric=True)
-        padded, y = Padded.of(X, sample_weight, terms[2]), _response(y, X)
         names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
         options: dict[str, Any] = {name: getattr(self, name) for name in names}
-        options["weights"] = padded.weights
+        options["weights"] = _sample_weights(sample_weight, len(y))
         with jax.enable_x64(X.dtype == np.float64):
-            result = padded.cropped(fit_subgroups(padded.X, padded.rows(y), *terms, **options))
+            result = _in_numpy(fit_subgroups(X, _response(y, X), *terms, **options))
         self._keep(result)
         self.labels_, self.centres_, self.n_groups_ = (
             result.labels,

@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .arrays import device_array, host_array, numeric, one_per_row, prediction_rows
-from .compilation import sent
+from .backend import Compiled, in_trace
 from .frames import check_rows
 from .linalg.groups import nearest
 from .summaries import Facts, Named, Names, listed, low_weights, variables
@@ -49,12 +49,27 @@ def has_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
     return status == Status.converged.value
 
 
-@jax.jit
+@Compiled
 def _is_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
     return status == Status.converged.value
 
 
-@jax.jit
+def is_for_host(rows: Any, coef: Any) -> bool:
+    """Whether NumPy can predict these rows, so that a new number of them compiles nothing."""
+    return isinstance(rows, np.ndarray) and coef.ndim == 1 and not in_trace(coef)
+
+
+def fitted_on_host(
+    intercept: Float[Array, ""], coef: Float[Array, " p"], rows: Float[np.ndarray, "m p"]
+) -> Float[Array, " m"]:
+    """In the precision that JAX would use."""
+    dtype = jnp.result_type(coef)
+    with np.errstate(all="ignore"):  # Like JAX, it passes on what is not finite.
+        level, slopes, X = (np.asarray(host_array(v), dtype) for v in (intercept, coef, rows))
+        return jax.device_put(level + X @ slopes)
+
+
+@Compiled
 def _fitted(
     intercept: Float[Array, "*batch"], coef: Float[Array, "*batch p"], X: Float[Array, "m p"] | None
 ) -> Float[Array, "*batch m"]:
@@ -65,7 +80,7 @@ def _fitted(
     return intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
 
 
-@jax.jit
+@Compiled
 def _padded_with_nan(
     centres: Float[Array, "*batch n"], count: Int[Array, "*batch"]
 ) -> Float[Array, "*batch n"]:
@@ -73,7 +88,7 @@ def _padded_with_nan(
     return jnp.where(position < count[..., None], centres, jnp.nan)
 
 
-@jax.jit
+@Compiled
 def _nearest_groups(
     offsets: Float[Array, "*batch n"],
     count: Int[Array, "*batch"],
@@ -85,7 +100,7 @@ def _nearest_groups(
     return jnp.where(jnp.isfinite(remainder), labels.astype(jnp.int32), -1)
 
 
-@jax.jit
+@Compiled
 def _with_offsets(
     offsets: Float[Array, "*batch n"],
     count: Int[Array, "*batch"],
@@ -141,8 +156,10 @@ class Solution(Named):
         """
         if X is not None:
             rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
+            if is_for_host(rows, self.coef):
+                return fitted_on_host(self.intercept, self.coef, rows)  # pyright: ignore[reportArgumentType]
             X = device_array(rows, jnp.result_type(self.coef))
-        return _fitted(*sent((self.intercept, self.coef, X)))
+        return _fitted(self.intercept, self.coef, X)
 
     def _terms(self) -> Facts:
         """What was fitted and chosen, if the result knows."""
@@ -197,11 +214,10 @@ class SubgroupSolution(Solution):
     def centres(self) -> Float[Array, "*batch k"]:
         """The groups' intercepts. In a trace or a batch there are n, and NaN past `n_groups`."""
         if self.n_groups.ndim or isinstance(self.n_groups, Tracer):
-            return _padded_with_nan(*sent((self._centres, self.n_groups)))
+            return _padded_with_nan(self._centres, self.n_groups)
         count = int(host_array(self.n_groups))
-        if isinstance(self._centres, np.ndarray):
-            return self._centres[:count]
-        return lax.slice_in_dim(self._centres, 0, count)
+        centres = host_array(self._centres)[:count]
+        return centres if isinstance(self._centres, np.ndarray) else jax.device_put(centres)  # pyright: ignore[reportReturnType]
 
     def _terms(self) -> Facts:
         count = int(self.n_groups)
@@ -224,7 +240,7 @@ class SubgroupSolution(Solution):
         check_rows(X=X, y=y)
         fitted = self.predict(X)
         y = device_array(one_per_row("y", y, fitted.shape[-1]), fitted.dtype)
-        return _nearest_groups(*sent((self._offsets, self.n_groups, y, fitted)))
+        return _nearest_groups(self._offsets, self.n_groups, y, fitted)
 
     def predict(
         self, X: ArrayLike | None, labels: ArrayLike | None = None
@@ -244,4 +260,4 @@ class SubgroupSolution(Solution):
             got = f"{labels.dtype} of shape {labels.shape}"
             raise ValueError(f"labels must be one integer for each row of X, but got {got}")
         labels = device_array(labels, np.int32)
-        return _with_offsets(*sent((self._offsets, self.n_groups, labels, fitted)))
+        return _with_offsets(self._offsets, self.n_groups, labels, fitted)

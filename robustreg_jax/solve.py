@@ -1,5 +1,6 @@
 """`solve`: check the input, pick a solver, run it and attach derivatives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .arrays import numeric
-from .compilation import EntryPoint
+from .arrays import host_array, numeric
+from .backend import EntryPoint
 from .implicit import differentiable
 from .inputs import (
     all_hold,
@@ -27,7 +28,7 @@ from .linalg.sorting import median
 from .linalg.types import Coefs, Rows, Scalar
 from .losses import L2E, Loss
 from .penalties import Regularizer
-from .posing import Options, Settings, is_valid, pick_solver, pose, prepared
+from .posing import Options, Posed, Settings, is_valid, located, pick_solver, pose, prepared
 from .problem import Iterate, Outcome, Problem, Start
 from .reporting import report
 from .solution import Solution
@@ -39,11 +40,11 @@ _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several t
 _ROUNDING = 16  # A residual within this many units in the last place of y is no outlier.
 
 
-def warm_start(init: Any, problem: Problem) -> Start | None:
+def warm_start(init: Any, posed: Posed) -> Start | None:
     """The start that `init` stands for."""
     if init is None:
         return None
-    n, p = problem.X.shape
+    problem, padding, (n, p) = posed.problem, posed.padding, posed.padding.given
     coef = init.coef if isinstance(init, Solution) else numeric("init", init)
     if coef.shape != (p,):
         raise ValueError(f"init has coefficients of shape {coef.shape}, but X has {p} columns")
@@ -51,7 +52,9 @@ def warm_start(init: Any, problem: Problem) -> Start | None:
     if isinstance(init, Solution) and init.dual.shape == (n,):
         score, offset = init.dual, init.intercept if problem.needs_level else None
     scale = init.scale if isinstance(init, Solution) and isinstance(problem.loss, L2E) else None
-    start = Start(coef, score, offset, scale)  # pyright: ignore[reportArgumentType]
+    if isinstance(problem.X, Identity) and padding.active:  # A sequence runs on from its end.
+        coef = padding.columns(coef, host_array(coef)[-1])
+    start = Start(padding.columns(coef), padding.rows(score), offset, scale)  # pyright: ignore[reportArgumentType]
     return cast(start, problem.y.dtype)._replace(explicit=True)
 
 
@@ -129,7 +132,26 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
 
-compiled_solve = EntryPoint(solve_problem)
+_solve = EntryPoint(solve_problem)
+
+
+def _arguments(problem: Problem, settings: Settings, start: Start | None) -> tuple[Any, ...]:
+    """In one form for all callers, so that they share one program."""
+    return located(problem), settings._replace(anchor=None), start or settings.anchor
+
+
+def compiled_solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
+    """`solve_problem`, from the host or in a trace."""
+    return _solve(*_arguments(problem, settings, start))
+
+
+def prepared_solve(
+    problem: Problem, settings: Settings, start: Start | None
+) -> Callable[[Problem, Start | None], Solution]:
+    """The same program, to launch from any thread on `located` problems and starts like these."""
+    problem, settings, first = _arguments(problem, settings, start)
+    launch = _solve.prepared_for(problem, settings, first)
+    return lambda problem, start: launch(problem, settings, start or first)
 
 
 @takes_frames
@@ -176,9 +198,9 @@ def solve(
     given = shaped_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
-    start = warm_start(init, posed.problem)
+    start = warm_start(init, posed)
     if start is not None and not posed.traced:
         raise_unless(start_requirements(on_host(start)))
     solution = compiled_solve(posed.problem, posed.settings, start)
     report(solution, posed)
-    return solution
+    return posed.padding.cropped(solution)

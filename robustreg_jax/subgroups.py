@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .arrays import numeric
-from .compilation import EntryPoint
+from .backend import EntryPoint
 from .inputs import (
     Data,
     all_hold,
@@ -60,7 +60,7 @@ def pose_fused(
     posed = pose(given, loss, penalty, options, fusion, others, shifted=shifted, solvers=_SOLVERS)
     problem, solver = posed.problem, posed.settings.solver
     if isinstance(solver, PairwiseADMM):
-        solver.check_rows(len(problem.y), problem.y.dtype)
+        solver.check_rows(len(given.y), problem.y.dtype)
     if not posed.traced:
         raise_unless(Fusion(on_host(fusion)).requirements())
     return posed._replace(
@@ -119,20 +119,21 @@ def _solve(problem: FusedProblem, settings: Settings, start: Start | None) -> Su
     return solved(problem, settings, start or first_start(problem, live), live)
 
 
-def _warm_start(init: Any, problem: Problem) -> Start | None:
-    n, mu = len(problem.y), None
+def _warm_start(init: Any, posed: Posed) -> Start | None:
+    n, mu = posed.padding.given[0], None
     if isinstance(init, SubgroupSolution):
         mu = init.mu if init.mu.shape == (n,) else None
     elif isinstance(init, tuple) and len(init) == 2 and np.ndim(init[0]):
         init, mu = init[0], numeric("init", init[1])
         if mu.shape not in ((), (n,)):
             raise ValueError(f"init has intercepts of shape {mu.shape}, but X has {n} rows")
-        mu = mu * np.ones(n, mu.dtype)
-    start = warm_start(init, problem)
+        mu = mu if mu.ndim else mu * np.ones(n, mu.dtype)
+    start = warm_start(init, posed)
     if start is None:
         return None
-    score = np.zeros(n) if mu is None else start.score
-    return cast(Start(start.coef, score, mu), problem.y.dtype)  # pyright: ignore[reportArgumentType]
+    score = np.zeros(start.score.shape) if mu is None else start.score
+    mu = None if mu is None else posed.padding.rows(mu)
+    return cast(Start(start.coef, score, mu), posed.problem.y.dtype)  # pyright: ignore[reportArgumentType]
 
 
 @takes_frames
@@ -172,9 +173,9 @@ def solve_subgroups(
     """
     options = Options(True, solver, tol, max_steps, None)
     posed = pose_fused(matrix_data(X, y, weights), loss, fusion, penalty, options, init)
-    start = _warm_start(init, posed.problem)
+    start = _warm_start(init, posed)
     if start is not None and not posed.traced:
         raise_unless(start_requirements(on_host(start)))
     solution = _solve(posed.problem, posed.settings, start)
     report(solution, posed)
-    return solution
+    return posed.padding.cropped(solution)

@@ -24,7 +24,7 @@ from sklearn.linear_model import lasso_path
 import robustreg_jax as rr
 from robustreg_jax.losses import ResidualLoss
 from robustreg_jax.problem import Problem
-from robustreg_jax.selection import launching, layout
+from robustreg_jax.selection import layout
 
 RANK, LASSO = rr.Rank(), rr.L1()
 WEIGHTS = np.random.default_rng(0).integers(0, 3, 40)
@@ -215,12 +215,12 @@ def test_blas_gets_its_threads_back_after_overlapping_sweeps():
             if own["user_api"] == "blas"
         }
 
-    launching._libraries.cache_clear()
-    launching._libraries()
+    threads._libraries.cache_clear()
+    threads._libraries()
     with threadpoolctl.threadpool_limits(2):
         before = threads()
-        with launching.one_blas_thread:
-            with launching.one_blas_thread:
+        with threads.one_blas_thread:
+            with threads.one_blas_thread:
                 assert threads() == {1}
             assert threads() == {1}
         assert threads() == before and 2 in before

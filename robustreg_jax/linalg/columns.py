@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from ..buckets import bucket
 from .devices import cond, gather_columns, on_cpu, replicated, shared_mesh, varying, while_loop
 from .lanes import largest_over_lanes
 from .products import dot, epsilon, plain_dot
@@ -25,6 +26,7 @@ from .weighting import Stretch
 
 T = TypeVar("T")
 
+_ONE_RUNG = 64  # Up to here a smaller block saves less time than it takes to compile.
 _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
@@ -55,13 +57,13 @@ class Ladder(NamedTuple):
 
 def ladder(shape: tuple[int, ...], rungs: Sequence[int], copy_share: float = 1) -> Ladder:
     """The ladder for an n × p matrix of which `copy_share` may be copied. It ends by p."""
-    n, p = shape
+    n, p = bucket(*shape)
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = p if p <= _ALWAYS_COMPACT else min(p, rungs[-1], max(_LEAST_TOP, 3 * n // 2))
-    sizes = [size for size in rungs if 3 * size <= 2 * top]
+    sizes = [size for size in rungs if 3 * size <= 2 * top and top > _ONE_RUNG]
     if sizes and sizes[-1] >= _ALWAYS_COMPACT and 2 * top > 5 * sizes[-1]:
         sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
-    return Ladder((*sizes, top), top <= copy_share * p)
+    return Ladder((*sizes, min(top, shape[1])), top <= copy_share * p)
 
 
 def robust_origin(X: Design, share: Rows) -> Coefs:

@@ -2,12 +2,14 @@
 
 import abc
 import operator
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from ..arrays import host_array
 from ..linalg.products import slope
 from ..linalg.types import CoefMask, Coefs, Flag, Scalar
 from ..prox.concave import concave_threshold
@@ -46,6 +48,13 @@ class Regularizer(Term):
 
     def check_width(self, p: int) -> None:
         """Raise unless it suits p coefficients."""
+
+    def _widened(self, width: int, identity: bool) -> Self | None:
+        """The same term for more coefficients, on which no row depends.
+
+        `None` if they could change the others. `identity` says whether the design is one.
+        """
+        return None
 
     def freedom(self, coef: Coefs) -> Scalar:
         """How many numbers the fit has chosen."""
@@ -104,6 +113,12 @@ class Penalty(Regularizer):
     def check_width(self, p: int) -> None:
         if self.factor.shape not in ((), (p,)):
             raise ValueError(f"penalty.factor has shape {self.factor.shape}, but X has {p} columns")
+
+    def _widened(self, width: int, identity: bool) -> Self | None:
+        if identity or not self.factor.ndim:
+            return None if identity else self
+        factor = np.pad(host_array(self.factor), (0, width - self.factor.size), constant_values=1)
+        return eqx.tree_at(lambda own: own.factor, self, factor)
 
     def requirements(self) -> list[Requirement]:
         ratio = self.l1_ratio

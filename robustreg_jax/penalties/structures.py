@@ -5,9 +5,10 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..arrays import numeric
+from ..arrays import host_array, numeric
 from ..linalg.differences import Difference
 from ..linalg.interpolation import interpolated
 from ..linalg.products import divide, dot
@@ -19,12 +20,18 @@ from ..prox.splines import Splines
 from ..terms import Requirement, above, nonnegative, number, number_or_open
 from .base import Regularizer
 
+_MOST_EXTENDED_ORDER = 2  # A higher one would run on as a polynomial, and soon out of range.
+
 
 class Structure(Regularizer):
     """A term that is not a sum over the coefficients."""
 
     convex: ClassVar[bool] = True
     polyhedral: ClassVar[bool] = True
+
+    def _widened(self, width: int, identity: bool) -> Self | None:
+        """A sequence can run on past its last row. Beside a matrix it would take up the columns."""
+        return self if self.ordered == identity else None
 
     def eased(self, ease: Scalar, curvature: Scalar) -> Self:
         """A looser term, from which a search can return to a better minimum of this one.
@@ -112,6 +119,15 @@ class _Spline(Structure):
 
     def check_width(self, p: int) -> None:
         self.operator.rows(p)
+
+    def _widened(self, width: int, identity: bool) -> Self | None:
+        if not identity or self.operator.order > _MOST_EXTENDED_ORDER:
+            return None
+        if self.operator.gaps is None:
+            return self
+        gaps = host_array(self.operator.gaps)
+        gaps = np.pad(gaps, (0, width - 1 - gaps.size), "mean")
+        return eqx.tree_at(lambda own: own.operator.gaps, self, gaps)
 
     def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         order, gaps = self.operator.order, self.operator.gaps
@@ -227,6 +243,9 @@ class Distance(Structure):
 
     def check_width(self, p: int) -> None:
         self.constraint.check_width(self.rows(p))
+
+    def _widened(self, width: int, identity: bool) -> Self | None:
+        return self if self.operator is None and not (self.ordered or identity) else None
 
     def projector(self) -> Projector:
         if self.operator is None:

@@ -1,13 +1,11 @@
 """Argument handling shared by the proximal operators."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import device_array, host_array
+from ..backend import Compiled
 from ..linalg.types import Flag, Rows
 
 
@@ -17,19 +15,19 @@ def as_float(x: ArrayLike) -> Float[Array, "..."]:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
-@partial(jax.jit, static_argnames="above")
+@Compiled
 def _in_range(value: Array, above: float | None) -> tuple[Array, Flag]:
     valid = (value >= 0 if above is None else value > above) & (value < jnp.inf)
     return jnp.where(valid, value, jnp.nan), jnp.all(valid)
 
 
-@jax.jit
+@Compiled
 def spoiled_by(x: Array, number: Array) -> Array:
     """`x`, or NaN throughout if any of the numbers is NaN."""
     return x + 0 * jnp.sum(number)
 
 
-_ones_like = jax.jit(jnp.ones_like)
+_ones_like = Compiled(jnp.ones_like)
 
 
 def parameter(name: str, value: ArrayLike, like: Array, *, above: float | None = None) -> Array:

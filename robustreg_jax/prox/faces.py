@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from ..backend import Compiled
 from ..linalg.types import Coefs, Flag, Scalar
 
 
@@ -88,4 +89,4 @@ def _proximal_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     return eqx.filter_jvp(lambda *moved: _on_face(face, *moved), primals, tangents)
 
 
-proximal_point = eqx.filter_jit(_proximal_point)
+proximal_point = Compiled(_proximal_point)

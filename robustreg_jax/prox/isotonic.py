@@ -1,10 +1,9 @@
 """Exact weighted isotonic regression."""
 
-from functools import partial
-
 import jax
 from jaxtyping import ArrayLike
 
+from ..backend import Compiled
 from ..linalg.types import Rows
 from .arguments import vector_and_weights
 from .pooling import block_means, monotone_blocks
@@ -21,7 +20,7 @@ def _isotonic_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tu
     return jax.jvp(lambda x, weights: block_means(x, weights, block), primals, tangents)
 
 
-@partial(jax.jit, static_argnames="increasing")
+@Compiled
 def _monotone(x: Rows, weights: Rows, increasing: bool) -> Rows:
     return _isotonic(x, weights) if increasing else -_isotonic(-x, weights)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..backend import Compiled
 from ..linalg.products import divide
 from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
@@ -57,7 +58,7 @@ def _rank_prox_jvp(
     return jax.jvp(partial(_with_ties, ties=ties), primals, tangents)
 
 
-@jax.jit
+@Compiled
 def _rank(x: Rows, step: Scalar, weights: Rows) -> Rows:
     weights = frequencies(weights)
     return rank_prox(x, divide(step, jnp.sum(weights)), weights)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from ..backend import Compiled
 from ..linalg.products import divide
 from .arguments import as_float, parameter
 
@@ -77,7 +78,7 @@ def _threshold_jvp(
     return result, jnp.broadcast_to(tangent, result.shape)
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def _broadcast_threshold(pieces: _Pieces, x: Values, parameters: tuple[Values, ...]) -> Values:
     rank = max(values.ndim for values in (x, *parameters))
     x, *numbers = (lax.broadcast_to_rank(v, rank) if v.ndim else v for v in (x, *parameters))

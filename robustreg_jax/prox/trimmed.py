@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
+from ..backend import Compiled
 from ..linalg.products import divide, epsilon
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import RowIndex, Rows, Scalar
@@ -55,13 +56,13 @@ def _trimmed_prox_jvp(
     return jax.jvp(partial(_shrunk, order=order), primals, tangents)
 
 
-@jax.jit
+@Compiled
 def _frequencies_and_count(weights: Rows, keep: Scalar) -> tuple[Rows, Scalar]:
     weights = frequencies(weights)
     return weights, jnp.where(keep > 1, 0, kept_count(keep, jnp.sum(weights)))
 
 
-_trimmed = jax.jit(trimmed_prox)
+_trimmed = Compiled(trimmed_prox)
 
 
 def trimmed(

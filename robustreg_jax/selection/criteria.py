@@ -28,7 +28,7 @@ def breadth(problem: Problem) -> Scalar:
     """The number of columns to choose from, which leaves out the constant ones. At least 1."""
     X, share = lax.stop_gradient((problem.X, problem.share))
     if isinstance(X, Identity):
-        return jnp.asarray(problem.width, share.dtype)
+        return jnp.asarray(problem.given_shape[1], share.dtype)
     varies = column_norms(X, robust_origin(X, share), share, True) > 0
     return jnp.maximum(jnp.sum(varies, dtype=share.dtype), 1)
 

@@ -9,13 +9,14 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
 from ..frames import column_labels
 from ..inputs import on_host, shaped_data
 from ..labelled import takes_frames
 from ..linalg.products import root
 from ..linalg.types import Count
 from ..losses import Loss
+from ..padding import shortened
 from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..reporting import report, report_cells
@@ -25,8 +26,9 @@ from ..solvers import Solver
 from ..summaries import Described, Facts, Names
 from .folds import FoldOptions, Folds, Score, Scorer, make_folds, mean_over_folds
 from .grid import COUNT, Grid, GridOptions, pose_grid
+from .layout import RunOptions, WarmStart
 from .numbers import problem_with
-from .sweep import RunOptions, WarmStart, sweep
+from .sweep import sweep
 
 _EXACT = 1e-3  # Of the best error among the solves that converged.
 
@@ -80,7 +82,9 @@ def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m
 
 
 @EntryPoint
-def _choose(grid: Grid, cells: Score, usable: Array) -> tuple[tuple[Array, ...], Count]:
+def _choose(
+    grid: Grid, cells: Score, usable: Array
+) -> tuple[Score, tuple[Array, ...], tuple[Array, Array], Count]:
     lams = grid.values
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
     variance = mean_over_folds((cells.value - mean[None]) ** 2, usable)
@@ -101,7 +105,7 @@ def _choose(grid: Grid, cells: Score, usable: Array) -> tuple[tuple[Array, ...],
     sparser = simplest((fixed == fixed[best]) | (fixed <= fixed[best] + error[best]))
     failed = status[best] == Status.invalid_input.value
     lam_min, lam_1se = (jnp.where(failed, jnp.nan, lams[i]) for i in (best, sparser))
-    return (lams, *cells, mean, error, lam_min, lam_1se), status[best]
+    return cells, (lams, mean, error), (lam_min, lam_1se), status[best]
 
 
 @EntryPoint
@@ -119,7 +123,7 @@ def report_scores(cells: Score, folds: Folds, posed: Posed, consequence: str) ->
     """Outside a trace, raise or warn for solves that failed and for scores that are all NaN."""
     if posed.traced:
         return
-    cells, usable = on_host((cells, folds.usable))
+    cells, usable = on_host(cells), on_host(folds.usable)[: folds.size]
     # A grid may well run on until the scale collapses. If all of it does, the result says so.
     status = np.where(cells.status == Status.collapsed, Status.converged, cells.status)
     report_cells(status, posed, consequence)  # pyright: ignore[reportArgumentType]
@@ -130,9 +134,13 @@ def report_scores(cells: Score, folds: Folds, posed: Posed, consequence: str) ->
 def validate(posed: Posed, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
     """`cross_validate` for a posed problem. The caller reports the final solve."""
     cells = sweep(posed, grid, folds, run)
-    report_scores(cells, folds, posed, "A λ with such a fold is chosen only if all have one.")
-    fields, status = _choose(grid, cells, folds.usable)
-    return CrossValidation(*fields, solve_as_chosen(posed, {grid.name: fields[-2]}, status))  # pyright: ignore[reportCallIssue]
+    consequence = "A λ with such a fold is chosen only if all have one."
+    report_scores(shortened(cells, folds.size, grid.size), folds, posed, consequence)
+    cells, by_value, (lam_min, lam_1se), status = _choose(grid, cells, folds.usable)
+    lams, *errors = shortened(by_value, grid.size)
+    solution = solve_as_chosen(posed, {grid.name: lam_min}, status)
+    cells = shortened(cells, folds.size, grid.size)
+    return CrossValidation(lams, *cells, *errors, lam_min, lam_1se, solution)  # pyright: ignore[reportCallIssue]
 
 
 @takes_frames
@@ -184,15 +192,16 @@ def cross_validate(
             L2E's scale only rules its λ out.
     """
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))
+    run = RunOptions(warm_start, batch_size, mesh, progress)
     posed, grid = pose_grid(
         shaped_data(X, y, weights),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),
         Options(intercept, solver, tol, max_steps, key),
+        run,
         splitting,
     )
-    run = RunOptions(warm_start, batch_size, mesh, progress)
     result = validate(posed, grid, make_folds(posed, splitting), run)
     report(result.solution, posed)
-    return result
+    return posed.padding.cropped(result)

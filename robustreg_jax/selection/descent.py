@@ -18,7 +18,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..arrays import AnyArray
-from ..compilation import EntryPoint, sent
+from ..backend import Compiled, EntryPoint, sent
+from ..backend.threads import progress_bar
 from ..inputs import on_host
 from ..linalg.devices import varying
 from ..linalg.lanes import select
@@ -29,10 +30,9 @@ from ..solution import Status
 from .cross_validation import column_status
 from .folds import Score, mean_over_folds
 from .grid import Grid
-from .launching import progress_bar
 from .layout import Slots
 from .numbers import bounds, main, problem_with
-from .sweep import Table, advance, arrange, first_starts
+from .table import Table, advance, arrange, first_starts
 
 Numbers: TypeAlias = dict[str, Array]
 
@@ -63,9 +63,8 @@ class Objective(eqx.Module):
     def __call__(self, chosen: Numbers, starts: Start | None) -> tuple[Scalar, tuple[Any, Score]]:
         problem = problem_with(self.table.problem, chosen)
         own = problem.penalty.strength  # The grid repeats it, or else sets no number.
-        grid = Grid(
-            jnp.ones(1, problem.y.dtype) if own is None else own[None], main(problem.penalty)
-        )
+        values = jnp.ones(1, problem.y.dtype) if own is None else own[None]
+        grid = Grid(values, main(problem.penalty), jnp.int32(1))
         table = replace(self.table, problem=problem, grid=grid)
         starts, cells = advance(table, self.slots, starts)
         cells = arrange(table, [cells], self.index)
@@ -114,7 +113,7 @@ def _evaluate(
     return Point(chosen, score, gradient, status), starts, Record(score, status, cells, flat)
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def _move(optimizer: Any, objective: Objective, state: _State, point: Point) -> _State:
     """Keep the point if it is the best, and take the optimizer's step from it."""
     best, position = state.best, state.position
@@ -152,7 +151,7 @@ def _with_float_counts(memory: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(converted, memory, is_leaf=is_adam)
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def _first_state(optimizer: Any, objective: Objective, starts: Start | None) -> _State:
     zeros = jax.tree.map(jnp.zeros_like, objective.origin)
     zero = jnp.zeros((), objective.table.problem.y.dtype)
@@ -160,7 +159,7 @@ def _first_state(optimizer: Any, objective: Objective, starts: Start | None) -> 
     memory = _with_float_counts(optimizer.init(zeros), zero.dtype)
     state = _State(zeros, memory, starts, zero, nothing)
     # An optimizer may start with other types than it goes on with, and a loop needs them equal.
-    later = jax.eval_shape(_move, optimizer, objective, state, nothing)
+    later = jax.eval_shape(partial(_move, optimizer), objective, state, nothing)
     return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, later)
 
 
@@ -171,7 +170,7 @@ def descend(
 
     def step(state: _State, _: None = None) -> tuple[_State, Record]:
         point, starts, record = _evaluate(objective, state.position, state.starts)
-        state = _move(optimizer, *sent((objective, state._replace(starts=starts), point)))
+        state = _move(optimizer, objective, state._replace(starts=starts), point)
         return state, record
 
     objective, starts = sent((objective, first_starts(objective.table, objective.slots)))

@@ -9,10 +9,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..arrays import device_array, working_dtype
-from ..compilation import EntryPoint
-from ..inputs import Data, random_key, shaped_data
+from ..backend import in_trace
+from ..buckets import narrow_bucket
+from ..inputs import Data, on_host, random_key, shaped_data
 from ..labelled import takes_frames
 from ..losses import L2E, Loss, Rank, Trimmed
+from ..padding import shortened
 from ..penalties import Regularizer
 from ..posing import Options, Posed, pose
 from ..problem import Start
@@ -23,15 +25,15 @@ from .automatic import chosen_fit, chosen_for_loss
 from .cross_validation import validate
 from .fit_result import FitResult, in_data_units
 from .folds import FoldOptions, make_folds
-from .grid import Grid, GridOptions, default_values
+from .grid import Grid, GridOptions, default_grid
+from .layout import RunOptions, with_first_start
 from .numbers import main, problem_with, terms_with
 from .path import solve_path
 from .plan import Plan, plan_fit
 from .reweighting import reweighted_solution
 from .scaling import Scaled, Task, scaled_by_pilot, searched
-from .standardize import shifted_on_host
+from .standardize import Shift, shifted_on_host
 from .structured import scaled_for_structure
-from .sweep import RunOptions
 
 _COUNT = 25  # Of a structure's grid.
 
@@ -49,31 +51,31 @@ def _anchored(posed: Posed, pilot: Scaled) -> Posed:
     )
 
 
-@EntryPoint
 def _total(steps: list[Array]) -> Array:
-    return jnp.concatenate([part.ravel() for part in steps]).sum(dtype=jnp.int32)
+    arrays, steps = (jnp, steps) if in_trace(steps) else (np, on_host(steps))
+    return arrays.concatenate([part.ravel() for part in steps]).sum(dtype=np.int32)
 
 
 def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOptions) -> Scaled:
     """Solve on the scales found so far, at the problem's λ or at the best one of the grid."""
     posed = posed._replace(problem=scaled.with_design(posed.problem.X))
-    name, lams = main(posed.problem.penalty), scaled.lams
-    if criterion is not None and posed.problem.structured:
-        lams = default_values(posed, GridOptions(None, name, _COUNT, None))
-    grid = Grid(lams, name)
-    warm_start = None if posed.settings.anchor is None else False
+    name, warm_start = main(posed.problem.penalty), None if posed.settings.anchor is None else False
     run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
     if criterion is None:
         solution = compiled_solve(posed.problem, posed.settings, None)
         lam, steps = posed.problem.penalty.strength, [solution.steps]
-    elif criterion == "cv":
-        chosen = validate(posed, grid, make_folds(posed, folds), run)
-        solution, lam = chosen.solution, chosen.lam_min
-        steps = [chosen.steps, solution.steps]
     else:
-        solutions = solve_path(posed, grid, run)
-        solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
-        lam, steps = solution.lam, [solutions.steps]
+        posed, grid = with_first_start(posed, run), Grid.of(scaled.lams, name, posed.padding)
+        if posed.problem.structured:
+            grid = default_grid(posed, GridOptions(None, name, _COUNT, None), name)
+        if criterion == "cv":
+            chosen = validate(posed, grid, make_folds(posed, folds), run)
+            solution, lam = chosen.solution, chosen.lam_min
+            steps = [chosen.steps, solution.steps]
+        else:
+            solutions = solve_path(posed, grid, run)
+            solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
+            lam, steps = solution.lam, [shortened(solutions.steps, grid.size)]
     steps += [] if scaled.solution is None else [scaled.solution.steps]
     solution = replace(solution, steps=_total(steps))
     return scaled._replace(problem=problem_with(scaled.problem, {name: lam}), solution=solution)
@@ -173,7 +175,10 @@ def fit(
     terms = terms_with(loss, penalty, {main(penalty): np.ones(())} if open_lam else {})
     options = Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, None, None, key)
-    posed = pose(given, *terms, options, splitting, shifted=Data(X, y, given.weights))
+    shifted, bucket = Data(X, y, given.weights), narrow_bucket if pilot == "trimmed" else None
+    posed = pose(given, *terms, options, splitting, shifted=shifted, bucket=bucket)
+    del X, shifted  # A copy, which the padded one has replaced.
+    x_shift = Shift(*map(posed.padding.columns, x_shift))
 
     first, reweights = (
         "bic" if criterion == "bic" else "hbic",
@@ -185,4 +190,4 @@ def fit(
     run = _by_default if plan.procedure in ("default", "default pilot") else _as_published
     result = in_data_units(run(posed, task, plan, splitting), posed.problem.X, (x_shift, y_shift))
     report(result, posed)
-    return result
+    return posed.padding.cropped(result)

@@ -11,14 +11,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..arrays import device_array, numeric, prediction_rows
-from ..compilation import EntryPoint, sent
+from ..backend import Compiled, EntryPoint, in_trace
+from ..inputs import on_host
 from ..linalg.products import plain_dot
 from ..linalg.sorting import median
 from ..linalg.types import Design
 from ..losses import L2E, Loss
 from ..penalties import SCAD, Regularizer
 from ..problem import Problem
-from ..solution import Solution
+from ..solution import Solution, fitted_on_host, is_for_host
 from ..summaries import Facts, Names, marked
 from .automatic import Family, family_of
 from .reweighting import is_outlying, residuals
@@ -62,9 +63,10 @@ class FitResult(Solution):
     @property
     def set_aside(self) -> Bool[Array, "*batch n"]:
         """The rows that were given weight but have no part in the fit."""
-        if isinstance(self.dual, np.ndarray):
-            return _set_aside(self, np)
-        return _set_aside_on_device(*sent((self,)))
+        if in_trace(self):
+            return _set_aside(self, jnp)
+        aside = _set_aside(on_host(self), np)
+        return aside if isinstance(self.dual, np.ndarray) else jax.device_put(aside)
 
     def _terms(self) -> Facts:
         return {"loss": repr(self.loss), "penalty": repr(self.penalty)}
@@ -98,19 +100,19 @@ class FitResult(Solution):
         origin = self._origin
         if origin.high.ndim > 1:
             origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))
-        rows = device_array(origin.remove(rows), jnp.result_type(self.coef))
-        return _fitted(*sent((self._level, self.coef, rows)))
+        rows = origin.remove(rows)
+        if is_for_host(rows, self.coef):
+            return fitted_on_host(self._level, self.coef, rows)  # pyright: ignore[reportArgumentType]
+        rows = device_array(rows, jnp.result_type(self.coef))
+        return _fitted(self._level, self.coef, rows)
 
 
-def _set_aside(result: FitResult, arrays: Any = jnp) -> Bool[Array, "*batch n"]:
+def _set_aside(result: FitResult, arrays: Any) -> Bool[Array, "*batch n"]:
     far = arrays.signbit(result.dual) & result._screened
     return (result.row_weights == 0) & (result.outliers | far)
 
 
-_set_aside_on_device = jax.jit(_set_aside)
-
-
-@jax.jit
+@Compiled
 def _fitted(
     level: Float[Array, "*batch"], coef: Float[Array, "*batch p"], rows: Float[Array, "*batch m p"]
 ) -> Float[Array, "*batch m"]:

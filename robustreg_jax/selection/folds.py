@@ -1,6 +1,7 @@
 """Split the rows into training and held-out weights, and score a solution on the held-out ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import numeric
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
 from ..frames import CellError, Labels, check_rows, matched_columns
 from ..inputs import (
     Data,
@@ -67,12 +68,23 @@ class Folds(eqx.Module):
     other: Data | None
     """A validation set. Without one, the held-out rows are the problem's own."""
     scorer: Scorer | None
+    count: Count
+    """Of the folds. Outside a trace more follow, which are not usable, to fill a bucket."""
+    rows: int | None = eqx.field(static=True)
+    """How many the user's scorer is shown, which leaves out the padding."""
+
+    @property
+    def size(self) -> int:
+        """`count`, for the host."""
+        return int(on_host(self.count))
 
     def judge(self, problem: Problem, solution: Solution, fold: Count) -> Score:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
-        X, weights = None if isinstance(X, Identity) else X, self.held_out[fold]
-        y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, replicated(solution.predict(X))))
+        solution = replace(solution, coef=solution.coef[: X.shape[1]])  # Only ours is padded.
+        fitted = replicated(solution.predict(None if isinstance(X, Identity) else X))
+        y, fitted, weights = (v[: self.rows] for v in (y, fitted, self.held_out[fold]))
+        y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, fitted))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))
         if value.shape not in ((), y.shape):
             raise ValueError(f"score must return one number or one per row, not {value.shape}")
@@ -87,7 +99,7 @@ class Folds(eqx.Module):
 
 
 def _validation_set(posed: Posed, validation: tuple[Any, ...], labels: Labels | None) -> Data:
-    p, dtype = posed.problem.X.shape[1], posed.problem.y.dtype
+    p, dtype = posed.padding.given[1], posed.problem.y.dtype
     try:
         X, y, weights = (*validation, None)[:3]
         check_rows(X=X, y=y, weights=weights)
@@ -109,7 +121,7 @@ def _validation_set(posed: Posed, validation: tuple[Any, ...], labels: Labels | 
 
 @EntryPoint
 def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array, Array, Array]:
-    masks, counts = splits
+    masks, counts, _ = splits
     training = (~masks if counts is None else counts).astype(weights.dtype) * weights[None]
     held_out = jnp.where(masks, weights, 0) if other is None else other.weights[None]
     trainable = jax.vmap(lambda own: all_hold(weight_requirements(own)))(training)
@@ -130,7 +142,7 @@ def _scorer(score: Any) -> Any:
 
 def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     """Check the options and build the folds."""
-    validation, n = options.validation, len(posed.problem.y)
+    validation, n = options.validation, posed.padding.given[0]
     other = None
     if validation is None:
         splits = splits_of(posed, options.folds, options.key)
@@ -141,7 +153,7 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     ):
         other, splits = (
             _validation_set(posed, tuple(validation), options.labels),
-            Splits(np.zeros((1, n), bool)),
+            Splits.of(posed, np.zeros((1, n), bool)),
         )
     else:
         masks = numeric("validation", validation)[None]
@@ -149,7 +161,7 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
             raise ValueError(
                 f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
             )
-        splits = Splits(masks)
+        splits = Splits.of(posed, masks)
     if (
         other is None
         and isinstance(posed.problem.X, Identity)
@@ -162,7 +174,8 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     training, held_out, usable = _weighted(posed.problem.weights, splits, other)
     if not posed.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
-    return Folds(training, held_out, usable, other, _scorer(options.score))
+    rows = n if options.score is not None and other is None else None
+    return Folds(training, held_out, usable, other, _scorer(options.score), splits.count, rows)
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

@@ -1,5 +1,6 @@
 """The values that a path or a cross-validation runs over."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import AnyArray, numeric
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
+from ..backend.memory import check_fits
 from ..inputs import Data, cast, checked_penalty, on_host, raise_unless
 from ..linalg.columns import Identity
 from ..linalg.products import epsilon
-from ..linalg.types import Scalar
+from ..linalg.types import Count, Scalar
 from ..losses import L2E, Loss
+from ..padding import Padding, extended
 from ..penalties import Distance, Penalty, TrendFilter
 from ..posing import Options, Posed, pose
 from ..problem import Problem
@@ -22,10 +25,12 @@ from ..prox.rank import frequencies
 from ..solvers.blocks.sequences import noise_scale
 from ..terms import Requirement, positive_integer
 from .lambda_max import largest_lambda
+from .layout import RunOptions, with_first_start
 from .numbers import LAM, full_name, numbers, terms_with
 from .scaling import normal_score
 
 COUNT = 50
+_LEAST_VALUES = 64  # All shorter grids share one bucket.
 _WIDE_RATIO, _TALL_RATIO = 0.05, 1e-3  # Below the first, a wide problem is close to interpolation.
 _L2E_ROWS = 10  # For each column. With fewer, a weak penalty lets the scale dwindle.
 _STRETCH = 4  # At the last λ of a trend filter, noise makes a knot about every so many entries.
@@ -46,7 +51,23 @@ class Grid(eqx.Module):
     """Values for the number with this full name."""
 
     values: Float[Array, " m"]
+    """Outside a trace the last one is repeated, to fill a bucket."""
     name: str = eqx.field(static=True)
+    count: Count
+    """Of the values without those repeats."""
+
+    @staticmethod
+    def of(values: Any, name: str, padding: Padding) -> "Grid":
+        count = len(values)
+        if padding.active:
+            values = on_host(values)
+            values = extended(values, (padding.count(count, _LEAST_VALUES),), values[-1])
+        return Grid(values, name, np.int32(count))  # pyright: ignore[reportArgumentType]
+
+    @property
+    def size(self) -> int:
+        """`count`, for the host."""
+        return int(on_host(self.count))
 
     @property
     def simplicity(self) -> Float[Array, " m"]:
@@ -56,13 +77,17 @@ class Grid(eqx.Module):
 
 def _default_ratio(problem: Problem, top: Scalar) -> Scalar:
     """Of the last λ to the first."""
-    rows, p, penalty = jnp.sum(frequencies(problem.weights)), problem.width, problem.penalty
+    rows, p, penalty = (
+        jnp.sum(frequencies(problem.weights)),
+        problem.given_shape[1],
+        problem.penalty,
+    )
     if not isinstance(penalty, TrendFilter):
         tall = rows > (_L2E_ROWS if isinstance(problem.loss, L2E) else 1) * p
         return jnp.where(tall, _TALL_RATIO, _WIDE_RATIO)
     order = penalty.operator.order
     if not isinstance(problem.X, Identity) or problem.loss.classifies:
-        return jnp.asarray(_WIDE_RATIO * min(_STRETCH / p, 1) ** order)
+        return _WIDE_RATIO * jnp.minimum(_STRETCH / p, 1) ** order
     noise = normal_score(problem, noise_scale(problem.y, problem.weights))
     least = noise * _STRETCH ** (order - 0.5) / (2 * rows * penalty.operator.unit(problem.y))
     return jnp.clip(least / top, epsilon(top) * _TALL_RATIO, _WIDE_RATIO)
@@ -80,9 +105,9 @@ def _descending(
     return lax.stop_gradient(top * ratio**where + 0 * ratio)
 
 
-def _counts(problem: Problem, count: int) -> Float[np.ndarray, " m"]:
+def _counts(posed: Posed, count: int) -> Float[np.ndarray, " m"]:
     """Values of k from 0 on. Each is up to a fifth above the last."""
-    (n, p), counts = problem.X.shape, [0]
+    problem, (n, p), counts = posed.problem, posed.padding.given, [0]
     penalty, rows_each = problem.penalty, _ROWS_PER_VARIABLE
     if isinstance(penalty, Distance) and penalty.operator is not None:
         p, rows_each = penalty.rows(p), _ROWS_PER_KNOT
@@ -92,12 +117,13 @@ def _counts(problem: Problem, count: int) -> Float[np.ndarray, " m"]:
     return np.asarray(counts, problem.y.dtype)
 
 
-def default_values(posed: Posed, options: GridOptions) -> Float[Array, " m"]:
+def default_grid(posed: Posed, options: GridOptions, name: str) -> Grid:
     """The grid for the penalty's λ or k."""
     problem, ratio = posed.problem, options.lam_ratio
     count = positive_integer("n_lams", options.n_lams)
+    check_fits(8 * count, f"A grid of {count:,} values", "Use a smaller n_lams")
     if problem.penalty.main != "lam":
-        return _counts(problem, count)  # pyright: ignore[reportReturnType]
+        return Grid.of(_counts(posed, count), name, posed.padding)
     if ratio is not None:
         ratio = numeric("lam_ratio", ratio)
         if ratio.ndim:
@@ -106,8 +132,10 @@ def default_values(posed: Posed, options: GridOptions) -> Float[Array, " m"]:
             value = on_host(ratio)
             holds = (value > 0) & (value <= 1)
             raise_unless([Requirement("lam_ratio", value, holds, "above 0 and at most 1")])
-    top = largest_lambda(problem, posed.settings).lam
-    return _descending(problem, top, *cast((ratio, np.linspace(0, 1, count)), problem.y.dtype))
+    top = largest_lambda(posed).lam
+    where = Grid.of(np.linspace(0, 1, count), name, posed.padding)
+    values = _descending(problem, top, *cast((ratio, where.values), problem.y.dtype))
+    return replace(where, values=values)
 
 
 def checked_values(name: str, given: Any) -> AnyArray | None:
@@ -119,7 +147,13 @@ def checked_values(name: str, given: Any) -> AnyArray | None:
 
 
 def pose_grid(
-    given: Data, loss: Loss, penalty: Any, grid: GridOptions, options: Options, *others: Any
+    given: Data,
+    loss: Loss,
+    penalty: Any,
+    grid: GridOptions,
+    options: Options,
+    run: RunOptions,
+    *others: Any,
 ) -> tuple[Posed, Grid]:
     """Check and cast a problem and its grid. The problem holds some valid value of the number."""
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
@@ -133,9 +167,11 @@ def pose_grid(
     if own is None or name == LAM:
         loss, penalty = terms_with(loss, penalty, {name: np.ones(())})
     posed = pose(given, loss, penalty, options, values, grid.lam_ratio, others)
+    posed = with_first_start(posed, run)
     if values is None:
-        return posed, Grid(default_values(posed, grid), name)
+        return posed, default_grid(posed, grid, name)
     if not posed.traced:
         for term in on_host(terms_with(loss, penalty, {name: values})):
             raise_unless(term.requirements())
-    return posed, Grid(cast(values, posed.problem.y.dtype), name)  # pyright: ignore[reportArgumentType]
+    values = on_host(values) if posed.padding.active else values
+    return posed, Grid.of(cast(values, posed.problem.y.dtype), name, posed.padding)

@@ -5,10 +5,8 @@ model has to be fitted, or the loss has a kink there, solves are needed to find 
 is not convex, `solve` may find a better model while the null one is stationary.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
 from ..inputs import checked_penalty, on_host, shaped_data
 from ..labelled import takes_frames
 from ..linalg.devices import while_loop
@@ -25,12 +23,13 @@ from ..linalg.products import divide, epsilon
 from ..linalg.sorting import argsort
 from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
 from ..losses import L2E, Loss, PolyhedralLoss, SmoothLoss, Trimmed
-from ..penalties import L1, Penalty, Regularizer, TrendFilter
-from ..posing import Options, Settings, is_valid, pose, prepared
-from ..problem import Outcome, Problem
+from ..penalties import L1, Penalty, TrendFilter
+from ..posing import Options, Posed, Settings, is_valid, located, pose, prepared
+from ..problem import Problem
 from ..reporting import report_cells
-from ..solution import Status
-from ..solvers import Limits, Solver, minimize
+from ..solution import Solution, Status
+from ..solve import compiled_solve
+from ..solvers import Solver
 from ..solvers.certificate import centre
 from .numbers import LAM, problem_with, terms_with, unit_slopes
 
@@ -49,13 +48,6 @@ class Largest(NamedTuple):
     status: Count
 
 
-class _Task(eqx.Module):
-    problem: Problem
-    settings: Settings
-    may_solve: bool = eqx.field(static=True)
-    """False if it is known that no solve is needed, which saves compiling the solver."""
-
-
 def _strengths(problem: Problem) -> Coefs:
     """How hard a λ of 1 holds each coefficient, or each difference of a trend filter, at zero."""
     if isinstance(problem.penalty, TrendFilter):
@@ -66,8 +58,13 @@ def _strengths(problem: Problem) -> Coefs:
 class _Bracket(NamedTuple):
     low: Scalar
     high: Scalar
-    top: Scalar
-    """The first upper bound or, going up, the next try. Infinite until the null model is fitted."""
+    trial: Scalar
+    """The next λ to solve at. Infinity stands for the null model."""
+    bound: Scalar
+    """The gradient before anything is fitted or, going down, that of the null model."""
+    kinked: Flag
+    lam: Scalar
+    """The answer so far."""
     status: Count
     running: Flag
 
@@ -92,110 +89,120 @@ def gradient_bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
     return jnp.where(jnp.all(jnp.isfinite(pull)), jnp.max(divide(pull, slopes)), jnp.nan)
 
 
-def _solve_with(
-    task: _Task, penalty: Regularizer, slopes: Coefs, live: Flag
-) -> tuple[Outcome, Flag]:
-    """The outcome, and whether it is a null model."""
-    solver, tol, steps, _ = task.settings
-    outcome = minimize(
-        solver, replace(task.problem, penalty=penalty), None, Limits(tol, steps, live)
-    )
-    held = outcome.best.coef
-    if isinstance(penalty, TrendFilter):
-        held = penalty.operator.evident_signs(held)
-    return outcome, ~jnp.any((held != 0) & (slopes > 0))
-
-
 def endless(like: Scalar) -> float:
     """A λ that keeps every penalized coefficient at zero, and overflows nothing."""
     return float(jnp.finfo(like.dtype).max) ** 0.5
 
 
-def _searched_upwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest:
-    """Fit the null model. If `solve` leaves it where it is stationary, bracket a larger λ.
+def _goes_upwards(problem: Problem) -> bool:
+    return isinstance(problem.loss, SmoothLoss | Trimmed | L2E)
+
+
+def _numbers(problem: Problem, bracket: _Bracket) -> dict[str, Array]:
+    """Those of the penalty for the next solve. The first is of the null model."""
+    null, one = jnp.isinf(bracket.trial), jnp.ones_like(bracket.trial)
+    if isinstance(problem.penalty, TrendFilter):
+        return {LAM: jnp.where(null, _STIFF * bracket.bound, bracket.trial)}
+    factor = problem.separable.factor * jnp.where(null, endless(one), one)
+    return {
+        LAM: jnp.where(null, 1, bracket.trial),
+        "penalty.factor": factor,
+        "penalty.l1_ratio": one,
+    }
+
+
+def _upwards(
+    problem: Problem, last: _Bracket, empty: Flag, gradient: Scalar, tol: Scalar
+) -> _Bracket:
+    """If `solve` leaves the null model where it is stationary, bracket a larger λ.
 
     The null model's gradient can be almost zero, as when it gives up on the smaller class. So the
-    search jumps to `bound`, the gradient before the intercept is fitted.
+    search jumps to `bound`.
     """
-    problem, one = task.problem, jnp.ones_like(bound)
-
-    def narrow(bracket: _Bracket) -> _Bracket:
-        low, high, trial, status, running = bracket
-        null = jnp.isinf(trial)
-        if isinstance(problem.penalty, TrendFilter):
-            numbers = {LAM: jnp.where(null, _STIFF * bound, trial)}
-        else:
-            factor = problem.separable.factor * jnp.where(null, endless(one), one)
-            numbers = {LAM: jnp.where(null, 1, trial), "penalty.factor": factor}
-            numbers["penalty.l1_ratio"] = one
-        outcome, empty = _solve_with(task, problem_with(problem, numbers).penalty, slopes, running)
-        # The error of the null model's solve must not let a variable in.
-        gradient = gradient_bound(problem, slopes, outcome.best.score) * (
-            1 + _MARGIN * task.settings.tol
-        )
-        gradient = jnp.maximum(gradient, epsilon(one) * bound * float(not problem.loss.convex))
-        low = jnp.where(null, gradient, jnp.where(empty, low, trial))
-        high = jnp.where(null | ~empty, high, trial)
-        trial = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, bound), low**0.5 * high**0.5)
-        running = (high > _CLOSE * low) & (low > 0) & (not problem.loss.convex)
-        status = jnp.where(null, outcome.status, status)
-        return _Bracket(low, high, jnp.where(null, low, trial), status, running)
-
-    running = valid & ~jnp.isnan(bound) & jnp.any(slopes > 0)
-    start = _Bracket(bound, jnp.inf * one, jnp.inf * one, jnp.int32(Status.converged), running)
-    end = while_loop(lambda bracket: bracket.running, narrow, start)
-    return Largest(jnp.where(jnp.isinf(end.high), end.low, end.high), end.status)
+    null, convex = jnp.isinf(last.trial), problem.loss.convex
+    # The error of the null model's solve must not let a variable in.
+    gradient = jnp.maximum(
+        gradient * (1 + _MARGIN * tol), epsilon(tol) * last.bound * float(not convex)
+    )
+    low = jnp.where(null, gradient, jnp.where(empty, last.low, last.trial))
+    high = jnp.where(null | ~empty, last.high, last.trial)
+    trial = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, last.bound), low**0.5 * high**0.5)
+    return last._replace(
+        low=low,
+        high=high,
+        trial=jnp.where(null, low, trial),
+        lam=jnp.where(jnp.isinf(high), low, high),
+        running=(high > _CLOSE * low) & (low > 0) & (not convex),
+    )
 
 
-def _searched_downwards(task: _Task, slopes: Coefs, bound: Scalar, valid: Flag) -> Largest:
-    """Fit the null model if it has parameters. Then, at a kink, bisect below the bound."""
-    problem, settings = task.problem, task.settings
-    fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, jnp.bool_(False)
-    if isinstance(problem.loss, PolyhedralLoss):
-        kinked = (fitted | _at_kink(problem)) & (problem.loss.dual_curvature == 0)
+def _below(low: Scalar, high: Scalar, top: Scalar) -> Scalar:
+    return jnp.maximum((low + high) / 2, high - _RESOLUTION * top - _STRIDE * (top - high))
 
-    def narrow(bracket: _Bracket) -> _Bracket:
-        low, high, top, status, running = bracket
-        null = jnp.isinf(top)
-        lam = jnp.maximum((low + high) / 2, high - _RESOLUTION * top - _STRIDE * (top - high))
-        penalty = L1(
-            jnp.where(null, endless(bound), lam), l1_ratio=jnp.ones_like(lam), factor=slopes
-        )
-        outcome, empty = _solve_with(task, penalty, slopes, running)
-        top = jnp.where(null, gradient_bound(problem, slopes, outcome.best.score), top)
-        high = jnp.where(null, top, jnp.where(empty, lam, high))
-        low = jnp.where(null | empty, low, lam)
-        status = jnp.where(null, outcome.status, status)
-        return _Bracket(low, high, top, status, kinked & (high - low > 1.5 * _RESOLUTION * top))
 
-    top = jnp.where(fitted, jnp.inf, bound)
-    running = valid & ~jnp.isnan(bound) & jnp.any(slopes > 0) & (fitted | (kinked & (bound > 0)))
-    start = _Bracket(jnp.zeros_like(top), bound, top, jnp.int32(Status.converged), running)
-    end = while_loop(lambda bracket: bracket.running, narrow, start)
+def _downwards(
+    problem: Problem, last: _Bracket, empty: Flag, gradient: Scalar, tol: Scalar
+) -> _Bracket:
+    """At a kink, bisect below the null model's gradient."""
+    null = jnp.isinf(last.trial)
+    top = jnp.where(null, gradient, last.bound)
+    high = jnp.where(null, top, jnp.where(empty, last.trial, last.high))
+    low = jnp.where(null | empty, last.low, last.trial)
     # A solve cannot tell zero from nonzero right at a bound that is itself the result of a solve.
-    margin = jnp.where(kinked, 1 + _RESOLUTION, 1 + jnp.sqrt(settings.tol))
-    return Largest(jnp.where(fitted | (end.high < top), margin, 1) * end.high, end.status)
+    margin = jnp.where(last.kinked, 1 + _RESOLUTION, 1 + jnp.sqrt(tol))
+    return last._replace(
+        low=low,
+        high=high,
+        trial=_below(low, high, top),
+        bound=top,
+        lam=jnp.where(null | empty, margin * high, last.lam),
+        running=last.kinked & (high - low > 1.5 * _RESOLUTION * top),
+    )
 
 
 @EntryPoint
-def _largest(task: _Task) -> Largest:
-    task = lax.stop_gradient(task)
-    problem, valid = prepared(task.problem), is_valid(task.problem, task.settings)
+def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Array]]:
+    valid, problem = is_valid(problem, settings), prepared(problem)
     slopes = _strengths(problem)
     bound = gradient_bound(
         problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights)
     )
-    lam, status = bound, jnp.int32(Status.converged)
-    if task.may_solve:
-        upwards = isinstance(problem.loss, SmoothLoss | Trimmed | L2E)
-        search = _searched_upwards if upwards else _searched_downwards
-        lam, status = search(replace(task, problem=problem), slopes, bound, valid)
-    valid &= ~jnp.isnan(lam)
-    return Largest(jnp.where(valid, lam, jnp.nan), jnp.where(valid, status, Status.invalid_input))
+    bound = jnp.where(valid, bound, jnp.nan)
+    status = jnp.where(jnp.isnan(bound), Status.invalid_input.value, jnp.int32(Status.converged))
+    never, running = jnp.full_like(bound, jnp.inf), ~jnp.isnan(bound) & jnp.any(slopes > 0)
+    bracket = _Bracket(bound, never, never, bound, jnp.bool_(False), bound, status, running)
+    if not _goes_upwards(problem):
+        fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, bracket.kinked
+        if isinstance(problem.loss, PolyhedralLoss):
+            kinked = (fitted | _at_kink(problem)) & (problem.loss.dual_curvature == 0)
+        bracket = bracket._replace(
+            low=0 * bound,
+            high=bound,
+            trial=jnp.where(fitted, never, _below(0 * bound, bound, bound)),
+            kinked=kinked,
+            running=running & (fitted | (kinked & (bound > 0))),
+        )
+    return bracket, _numbers(problem, bracket)
+
+
+@EntryPoint
+def _narrowed(
+    problem: Problem, tol: Scalar, last: _Bracket, solution: Solution
+) -> tuple[_Bracket, dict[str, Array]]:
+    problem, held = prepared(problem), solution.coef
+    if isinstance(problem.penalty, TrendFilter):
+        held = problem.penalty.operator.evident_signs(held)
+    slopes = _strengths(problem)
+    empty = ~jnp.any((held != 0) & (slopes > 0))
+    gradient = gradient_bound(problem, slopes, solution.dual)
+    new = (_upwards if _goes_upwards(problem) else _downwards)(problem, last, empty, gradient, tol)
+    status = jnp.where(jnp.isinf(last.trial), solution.status, last.status)
+    new = new._replace(status=jnp.where(jnp.isnan(new.lam), Status.invalid_input.value, status))
+    return new, _numbers(problem, new)
 
 
 def _may_solve(problem: Problem) -> bool:
-    """Whether a solve could be needed, as far as the values that are not traced tell."""
+    """Whether a solver has to be compiled, as far as the values that are not traced tell."""
     if problem.structured:
         return True
     kinked = isinstance(problem.loss, PolyhedralLoss)
@@ -211,9 +218,27 @@ def _may_solve(problem: Problem) -> bool:
     return np.unique(present).size < present.size
 
 
-def largest_lambda(problem: Problem, settings: Settings) -> Largest:
-    """For a posed problem, whatever its own λ."""
-    return _largest(_Task(problem, settings, _may_solve(problem)))
+def largest_lambda(posed: Posed) -> Largest:
+    """For a posed problem, whatever its own λ. Outside a trace it runs the program of `solve`."""
+    problem, settings = posed.problem, posed.settings
+    if posed.traced:
+        problem, settings = lax.stop_gradient((problem, settings))
+    problem = located(problem)
+
+    def narrow(state: tuple[_Bracket, dict[str, Array]]) -> tuple[_Bracket, dict[str, Array]]:
+        (bracket, numbers), own = state, settings
+        if posed.traced:  # A lane that has ended takes no steps.
+            own = own._replace(max_steps=jnp.where(bracket.running, own.max_steps, 0))
+        solution = compiled_solve(problem_with(problem, numbers), own, None)
+        return _narrowed(problem, settings.tol, bracket, solution)
+
+    state = _first(problem, settings)
+    if not posed.traced:
+        while on_host(state[0].running):
+            state = narrow(state)
+    elif _may_solve(problem):
+        state = while_loop(lambda state: state[0].running, narrow, state)
+    return Largest(state[0].lam, state[0].status)
 
 
 @EntryPoint
@@ -252,6 +277,6 @@ def lambda_max(
         raise ValueError(f"{type(penalty).__name__} has no lam, and so no largest one")
     terms = terms_with(loss, checked, {LAM: np.ones(())})
     posed = pose(given, *terms, Options(intercept, solver, tol, max_steps, key))
-    lam, status = largest_lambda(posed.problem, posed.settings)
+    lam, status = largest_lambda(posed)
     report_cells(status, posed, "It fits the null model, so lambda_max is not exact.")
     return _for_mix(lam, posed.problem.separable.l1_ratio) if isinstance(checked, Penalty) else lam

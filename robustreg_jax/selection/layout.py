@@ -5,8 +5,7 @@ they are what is spread over devices, cores and lanes. One *step* of a chain sol
 neighbouring values at once, each from the last solution of the step before.
 """
 
-import os
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,10 +13,14 @@ from jax.core import Tracer
 from jax.sharding import Mesh
 from jaxtyping import Int
 
+from ..backend.threads import cores
 from ..linalg.devices import shared_mesh
-from ..problem import Problem
+from ..posing import Posed
+from ..problem import Problem, Start
+from ..solvers import Solver
 from ..solvers.working_set import RUNGS
 
+WarmStart: TypeAlias = bool | Literal["forward", "backward"] | None
 Starts: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 """A tentative start is a forward one that the solver may overrule."""
 
@@ -27,6 +30,50 @@ _ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slow
 _THREAD_ENTRIES = 2**24  # The threads' working sets together stay below this or the size of X.
 _THREADS_PER_CORE = 3  # Up to here all chains run at once, so that no core is left idle at the end.
 _LEAST_USE = 0.8  # Folds are cut into more chains until the devices are this busy.
+
+
+class RunOptions(NamedTuple):
+    """How to run a table, as the user gave it."""
+
+    warm_start: Any
+    batch_size: Any
+    mesh: Any
+    progress: Any
+
+
+def starts_of(choice: Any, problem: Problem, solver: Solver[Any, Any]) -> Starts:
+    """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
+    if choice is None:
+        follows = problem.penalty.convex and not problem.loss.rugged
+        return "tentative" if follows or solver.searches else "cold"
+    if isinstance(choice, bool | np.bool_):
+        return "forward" if choice else "cold"
+    if not isinstance(choice, str) or choice not in ("forward", "backward"):
+        raise ValueError(f"warm_start must be a boolean, 'forward' or 'backward', not {choice!r}")
+    return choice
+
+
+def with_first_start(posed: Posed, run: RunOptions) -> Posed:
+    """Where solves follow a path, give those before and after it the start of its first.
+
+    That is all zeros and stands for none. But it has the form of a start, and so all of them run
+    one compiled program.
+    """
+    problem, settings = posed.problem, posed.settings
+    if settings.anchor is not None:
+        return posed
+    if starts_of(run.warm_start, problem, settings.solver) != "tentative":
+        return posed
+    return posed._replace(
+        settings=settings._replace(anchor=zero_start(problem)._replace(tentative=True))
+    )
+
+
+def zero_start(problem: Problem, *lanes: int) -> Start:
+    """For the first solve of a chain, with these leading axes."""
+    n, p = problem.X.shape
+    shapes = (p,), (n,), *[()] * problem.needs_level
+    return Start(*(np.zeros((*lanes, *shape), problem.y.dtype) for shape in shapes))  # pyright: ignore[reportArgumentType]
 
 
 class Slots(NamedTuple):
@@ -51,6 +98,11 @@ class Layout(NamedTuple):
     slots: Slots
     threads: int
 
+    @property
+    def one_by_one(self) -> bool:
+        """Whether no solves run at once within a group."""
+        return self.slots.fold.shape[2:] == (1, 1)
+
 
 def platform(problem: Problem, mesh: Mesh | None) -> str:
     """Where the solves will run."""
@@ -59,10 +111,6 @@ def platform(problem: Problem, mesh: Mesh | None) -> str:
     if isinstance(problem.X, jax.Array) and not isinstance(problem.X, Tracer):
         return next(iter(problem.X.devices())).platform
     return jax.default_backend()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _parts(total: int, size: int) -> int:
@@ -105,8 +153,8 @@ def lay_out(
     pieces, threads = min(most, _parts(2, folds)) if in_order else 1, 1
     if on_cpu and mesh is None and shared_mesh(problem) is None:
         if not in_order:
-            pieces = min(count if starts == "cold" else most, _parts(_cores(), folds))
-        threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * _cores() else _cores()
+            pieces = min(count if starts == "cold" else most, _parts(cores(), folds))
+        threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * cores() else cores()
         threads = min(threads, batch_size or max(n * p, _THREAD_ENTRIES) // working_set or 1)
     while pieces < count and not in_order:
         if folds * pieces >= _LEAST_USE * devices * _parts(folds * pieces, devices):

@@ -8,10 +8,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
 from ..inputs import shaped_data
 from ..labelled import takes_frames
 from ..losses import Loss
+from ..padding import shortened
 from ..penalties import Regularizer
 from ..posing import Options, Posed
 from ..problem import Problem
@@ -22,7 +23,8 @@ from ..summaries import Facts, Names
 from ..terms import one_of
 from .criteria import Criterion, along_path
 from .grid import COUNT, Grid, GridOptions, pose_grid
-from .sweep import RunOptions, WarmStart, sweep
+from .layout import RunOptions, WarmStart
+from .sweep import sweep
 
 S = TypeVar("S", bound=Solution)
 
@@ -75,9 +77,10 @@ def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> P
 
 
 def solve_path(posed: Posed, grid: Grid, run: RunOptions) -> Path:
-    """`path` for a posed problem."""
+    """`path` for a posed problem, with the padding of its grid."""
     result = _as_path(posed.problem, grid.values, sweep(posed, grid, None, run))
-    report_cells(result.status, posed, "Those entries are best iterates: see `status`.")
+    status = shortened(result.status, grid.size)
+    report_cells(status, posed, "Those entries are best iterates: see `status`.")
     return result
 
 
@@ -126,11 +129,13 @@ def path(
     Warns:
         ConvergenceWarning: Outside a transformation, if any solve did not converge.
     """
+    run = RunOptions(warm_start, batch_size, mesh, progress)
     posed, grid = pose_grid(
         shaped_data(X, y, weights),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),
         Options(intercept, solver, tol, max_steps, key),
+        run,
     )
-    return solve_path(posed, grid, RunOptions(warm_start, batch_size, mesh, progress))
+    return posed.padding.cropped(shortened(solve_path(posed, grid, run), grid.size))

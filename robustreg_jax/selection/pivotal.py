@@ -4,8 +4,6 @@ At the true coefficients the residuals' ranks are a random permutation, whatever
 size of the loss's gradient there can be simulated from X alone, and λ set just above it.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..arrays import numeric, working_dtype
-from ..compilation import in_trace, sent
+from ..backend import Compiled, in_trace
+from ..buckets import bucket
 from ..inputs import (
     Data,
     all_hold,
     cast,
-    cast_data,
     finite,
     on_host,
     raise_unless,
@@ -37,6 +35,7 @@ from ..linalg.segments import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import segment_sums
 from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
+from ..padding import Padding, can_pad
 from ..terms import Requirement, above, nonnegative, positive_integer
 from .standardize import shifted_on_host
 
@@ -110,7 +109,7 @@ def _requirements(numbers: tuple[Array, Array, Array], weights: Array) -> list[R
     ]
 
 
-@partial(jax.jit, static_argnames="draws")
+@Compiled
 def _pivotal_lambda(
     X: Design, weights: Rows, numbers: tuple[Array, Array, Array], key: PRNGKeyArray, draws: int
 ) -> Scalar:
@@ -153,10 +152,14 @@ def pivotal_lambda(
         if value.shape not in ((), X.shape[1:] if name == "factor" else ()):
             raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {X.shape}")
     draws = positive_integer("draws", draws)
-    if not in_trace(X, weights, numbers, key):
+    if not (traced := in_trace(X, weights, numbers, key)):
         raise_unless_finite(X)
         raise_unless(_requirements(*on_host((numbers, weights))))  # pyright: ignore[reportArgumentType]
     dtype = working_dtype(X)
     X = shifted_on_host(X, weights, dtype)[0]
-    X, _, weights = cast_data(Data(X, np.zeros(len(X), bool), weights), dtype)
-    return _pivotal_lambda(*sent((X, weights, cast(numbers, X.dtype), random_key(key))), draws)
+    data, padding = Data(X, np.zeros(len(X), bool), weights), Padding.none(X.shape)
+    if not traced and can_pad(data):
+        padding = Padding(padding.given, bucket(*X.shape), True)
+    (X, _, weights), (factor, *others) = padding.data(data, dtype), numbers
+    numbers = cast((padding.columns(factor, 1) if factor.ndim else factor, *others), dtype)
+    return _pivotal_lambda(X, weights, numbers, random_key(key), draws)

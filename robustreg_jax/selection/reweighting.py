@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
 from ..linalg.columns import Whole
 from ..linalg.devices import while_loop
 from ..linalg.products import divide, epsilon, root

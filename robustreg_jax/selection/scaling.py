@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..compilation import EntryPoint, sent
+from ..backend import Compiled, EntryPoint
 from ..inputs import cast, solver_weights
 from ..linalg.columns import Identity
 from ..linalg.devices import replicated
@@ -43,6 +43,8 @@ _WIDE_END = 1 / 6  # Below this a wide regression is close to interpolation, and
 _END = 1 / 40
 _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
 _NORMAL_POINTS = 200
+
+_rescaled = Compiled(rescaled)
 
 
 class Task(eqx.Module):
@@ -92,7 +94,7 @@ class Scaled(NamedTuple):
         centre, scale, _, _ = self.units
         if isinstance(X, Identity):
             return self.problem
-        return replace(self.problem, X=rescaled(*sent((X, self.problem.weights, centre, scale))))
+        return replace(self.problem, X=_rescaled(X, self.problem.weights, centre, scale))
 
 
 def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -108,7 +107,6 @@ def standardize(X: Design, weights: Rows) -> Standardized:
     return Standardized(rescaled(X, weights, centre, scale), centre, scale, edge)
 
 
-@jax.jit
 def rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
     """The standardized X, sharded as X is."""
     # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.

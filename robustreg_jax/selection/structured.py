@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..compilation import EntryPoint
-from ..inputs import cast, solver_weights
+from ..backend import EntryPoint
+from ..inputs import cast, on_host, solver_weights
 from ..linalg.columns import Identity
 from ..linalg.products import or_one
 from ..linalg.sorting import centre_and_spread
@@ -45,6 +45,7 @@ def scaled_for_structure(task: Task, trims: bool) -> Scaled:
     raw = task.raw
     if isinstance(raw.X, Identity):
         return _sequence(raw)
-    lasso = cast(L1(np.float64(raw.wants_sparse_pilot)), raw.y.dtype)
+    shape_only = replace(raw, unpadded=on_host(raw.unpadded))
+    lasso = cast(L1(np.float64(shape_only.wants_sparse_pilot)), raw.y.dtype)
     plain = replace(task, raw=replace(raw, penalty=lasso), open_lam=False)
     return _with_structure(scaled_by_pilot(plain, trims), raw.penalty)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..arrays import device_array
-from ..compilation import EntryPoint
+from ..backend import EntryPoint
 from ..frames import column_labels
 from ..inputs import checked_penalty, on_host, shaped_data
 from ..labelled import takes_frames
@@ -29,8 +29,9 @@ from .cross_validation import report_scores, solve_as_chosen, validate
 from .descent import Numbers, Objective, Record, descend
 from .folds import FoldOptions, Folds, Score, Scorer, make_folds
 from .grid import COUNT, Grid, GridOptions, pose_grid
+from .layout import RunOptions, WarmStart
 from .numbers import LAM, bounds, full_name, numbers, problem_with
-from .sweep import RunOptions, WarmStart, plan
+from .table import cell_index, plan
 
 _ADAM = optax.adam(0.1)  # A step then changes a number by about a tenth.
 
@@ -110,14 +111,16 @@ def _objective(posed: Posed, names: list[str], folds: Folds, run: RunOptions) ->
     problem = posed.problem
     p, dtype = problem.X.shape[1], problem.y.dtype
     zeros = {name: np.zeros(p if name == "penalty.factor" else (), dtype) for name in names}
-    table, (slots, _) = plan(posed, Grid(device_array(np.ones(1, dtype)), LAM), folds, run)
+    table, (slots, _) = plan(
+        posed, Grid(device_array(np.ones(1, dtype)), LAM, np.int32(1)), folds, run
+    )
     origin = _origin(problem.loss, problem.penalty, zeros)
-    objective = Objective(table, slots, slots.first_of_each_cell(), origin)
+    objective = Objective(table, slots, cell_index(table, slots), origin)
     return lax.stop_gradient(jax.tree.map(device_array, objective))
 
 
 def _report_history(history: Record, folds: Folds, posed: Posed) -> None:
-    by_fold = Score(*(leaf[:, :, 0].T for leaf in on_host(history.cells)))
+    by_fold = Score(*(leaf[:, : folds.size, 0].T for leaf in on_host(history.cells)))
     report_scores(by_fold, folds, posed, "A step with such a fold wins only if all have one.")
     if len(history.flat) > 1 and np.all(on_host(history.flat)):
         warn(
@@ -186,7 +189,7 @@ def tune(
 
     if penalty.is_open:
         default = GridOptions(None, "lam", COUNT, None)
-        posed, grid = pose_grid(given, loss, penalty, default, options, splitting)
+        posed, grid = pose_grid(given, loss, penalty, default, options, run, splitting)
     else:
         posed, grid = pose(given, loss, penalty, options, splitting), None
     if not posed.traced:
@@ -203,7 +206,7 @@ def tune(
     solution = solve_as_chosen(posed, best.chosen, best.status)
     report(solution, posed)
     tuned = problem_with(posed.problem, best.chosen)
-    return Tuning(
+    result = Tuning(
         tuned.loss,
         tuned.penalty,
         best.score,
@@ -212,3 +215,4 @@ def tune(
         history.status,
         solution,
     )
+    return posed.padding.cropped(result)

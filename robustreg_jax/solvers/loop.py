@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from ..buckets import Shape, bucket, narrow_bucket
 from ..linalg.devices import while_loop
 from ..linalg.lanes import lane_by_lane_on_cpu, select
 from ..linalg.products import epsilon
@@ -79,6 +80,13 @@ class Solver(Term, Generic[Setup, State]):
         """The solver with this data of a random key, if it draws anything."""
         return self
 
+    def _bucket(self, n: int, p: int) -> Shape:
+        """The shape to pad an n × p design to."""
+        return bucket(n, p)
+
+    def _check_memory(self, X: Any, dtype: np.dtype) -> None:
+        """Raise if the solver's own buffers cannot fit."""
+
     @abc.abstractmethod
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         """Whether this solver can minimize the pair."""
@@ -103,6 +111,9 @@ class Seeded(Solver[Setup, State]):
 
     def seeded(self, key: UInt32[Array, " k"]) -> Self:
         return eqx.tree_at(lambda solver: solver._key, self, key)
+
+    def _bucket(self, n: int, p: int) -> Shape:
+        return narrow_bucket(n, p)
 
 
 class _Loop(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...compilation import EntryPoint
+from ...backend import EntryPoint
 from ...inputs import cast
 from ...linalg.devices import replicated
 from ...linalg.products import divide

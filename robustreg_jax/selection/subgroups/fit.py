@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ...arrays import working_dtype
-from ...compilation import EntryPoint
+from ...backend import EntryPoint
 from ...inputs import Data
 from ...labelled import takes_frames
 from ...linalg.products import or_one
@@ -215,6 +215,7 @@ def fit_subgroups(
     terms = [with_lam(t, np.ones(())) if o else t for t, o in zip(terms, opens, strict=True)]
     options, shifted = Options(True, solver, tol, max_steps, None), Data(X, y, given.weights)
     posed = pose_fused(given, loss, *terms, options, shifted=shifted)
+    x_shift = Shift(*map(posed.padding.columns, x_shift))
     result = _fit(_Task(posed.problem, posed.settings, (x_shift, y_shift), least, most, *opens))  # pyright: ignore[reportArgumentType]
     report(result, posed)
-    return result
+    return posed.padding.cropped(result)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ...compilation import EntryPoint
+from ...backend import EntryPoint
 from ...labelled import takes_frames
 from ...linalg.lanes import over_batches
 from ...linalg.products import divide, dot, epsilon

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ...compilation import EntryPoint
+from ...backend import EntryPoint
 from ...inputs import all_hold, cast, on_host, raise_unless
 from ...labelled import takes_frames
 from ...linalg.types import Scalar
@@ -123,4 +123,4 @@ def subgroup_path(
     grids = _Grids(_checked("fusion_lams", fusion_lams, posed), _checked("lams", lams, posed))
     result = _path(posed.problem, posed.settings, grids)
     report_cells(result.status, posed, "Those entries are best iterates: see `status`.")
-    return result
+    return posed.padding.cropped(result)

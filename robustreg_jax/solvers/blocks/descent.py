@@ -109,7 +109,7 @@ def _prox_step(
     point = coef + pull / used
     face = task.problem.penalty.projector().project(point, used, here.face, state.running)
     # Beyond the trace, a stiffness means that the curvatures are too low for the level too.
-    excess = jnp.maximum(state.stiffness / (1 if identity else coef.size), 1)
+    excess = jnp.maximum(state.stiffness / (1 if identity else task.problem.given_shape[1]), 1)
     change, shift = face.coef - coef, lift / (excess * metric.mass)
     level += shift - jnp.sum(metric.mean * change)
     after = task.residual(face.coef, level)
@@ -131,7 +131,7 @@ def _prox_step(
 
 def descend(task: Task, method: Method, start: Position, limits: Limits) -> Progress:
     """Step until the error meets the tolerance, the scale collapses or nothing is gained."""
-    identity, width = isinstance(task.design.X, Identity), start.face.coef.size
+    identity, width = isinstance(task.design.X, Identity), task.problem.given_shape[1]
     moves = method == "newton" or (method == "mm" and not identity)
     patience = _PATIENCE if method == "newton" else 10 * _BLOCK_STEPS
     zero, one = jnp.zeros_like(start.scale), jnp.ones_like(start.scale)

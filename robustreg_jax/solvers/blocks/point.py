@@ -113,7 +113,8 @@ def _error(task: Task, own: Slopes, face: Face, used: Coefs, sizes: _Sizes) -> S
     (_, metric, pull, lift), size, eps = own, jnp.abs(face.coef), epsilon(used)
     norm = jnp.sqrt(metric.diagonal / metric.mass)
     if isinstance(task.design.X, Identity):
-        blur, norm = metric.diagonal * sizes.fitted, jnp.maximum(norm, size.size**-0.5)
+        blur = metric.diagonal * sizes.fitted
+        norm = jnp.maximum(norm, task.problem.given_shape[1] ** -0.5)
     else:
         blur = metric.mass * norm * (sizes.fitted + sizes.score + jnp.sum(size * norm))
         norm = jnp.minimum(norm, task.ordinary)

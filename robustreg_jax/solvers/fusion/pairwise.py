@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...buckets import Shape, close_bucket
 from ...linalg.groups import grouped
 from ...linalg.products import divide, dot, or_one
 from ...linalg.ridge import Ridge
@@ -89,6 +90,9 @@ class PairwiseADMM(Solver[_Fixed, _State]):
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(penalty, L1 | SCAD | MCP)
+
+    def _bucket(self, n: int, p: int) -> Shape:
+        return close_bucket(n, p)
 
     @staticmethod
     def check_rows(n: int, dtype: np.dtype) -> None:

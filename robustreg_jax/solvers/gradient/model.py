@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from ...buckets import Shape, close_bucket
 from ...linalg.products import divide, or_one
 from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Loss, SmoothLoss, Trimmed
@@ -53,6 +54,9 @@ class ModelDescent(Solver[None, _State]):
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
     accepts: ClassVar[str] = "Trimmed and every smooth loss"
+
+    def _bucket(self, n: int, p: int) -> Shape:
+        return close_bucket(n, p)[0], p
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, Trimmed | SmoothLoss)

@@ -1,10 +1,12 @@
 """PPMM's outer round: choose a working set, take Newton steps on it, and read X once to check."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
+from ...backend.memory import check_fits
 from ...linalg.columns import Columns, Ladder, choose_columns, ladder
 from ...linalg.lanes import select, when
 from ...linalg.products import epsilon
@@ -26,6 +28,7 @@ from ..working_set import (
 )
 from .newton import Point, Progress, Schedule, newton_steps, thresholds_at, typical_scale
 
+_MATRICES = 3  # Of p × p, held at once: the Gram matrix, its part on the support, and its factor.
 _UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
 _GROWTH = 10.0  # So it does when the fitted values grow this much, as when outliers are fitted.
 _NEAR = 1e-3  # From a start with a larger error, steps are fewer without its scores.
@@ -124,6 +127,16 @@ class PPMM(Solver[Centred, _State]):
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         return isinstance(loss, PolyhedralLoss)
+
+    def _check_memory(self, X: Any, dtype: np.dtype) -> None:
+        n, p = X.shape
+        if self.linear_solver == "cholesky":
+            check_fits(
+                (_MATRICES * p + n) * p * dtype.itemsize,
+                f'PPMM("cholesky") on {p:,} columns',
+                "Use PPMM(), the default, which factors only a working set of them",
+                X,
+            )
 
     def _ladder(self, problem: Problem) -> Ladder:
         p = problem.X.shape[1]

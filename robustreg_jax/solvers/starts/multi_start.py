@@ -1,5 +1,6 @@
 """The default solver for the trimmed loss, and a thorough one for the other nonconvex losses."""
 
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from .population import as_starts, from_start
 from .sample import take_sample
 from .tournament import Entrants, Offer, Tournament
 
-_SIZES = (64, 6_000), (32, 2_000_000), (16, float("inf"))
+_SIZES = (64, 2**13), (32, 2**21), (16, float("inf"))
 """How many fits a generation holds, up to how many entries in the sample."""
 _PATIENCE, _WARM_PATIENCE = 12, 6
 _CLOSE, _CLOSE_IF_SAMPLED = 0.01, 0.1  # A fit further behind the best is not worth finishing.
@@ -56,7 +57,8 @@ class MultiStart(Tournament):
 
     def entrants(self, problem: Problem, offer: Offer, seed: Seed, live: Flag) -> Entrants:
         sample, warm = take_sample(problem, branch(seed, 0)), offer.start.tentative is not None
-        size = self.starts or next(size for size, most in _SIZES if sample.design.X.size <= most)
+        entries = math.prod(sample.bucket)
+        size = self.starts or next(size for size, most in _SIZES if entries <= most)
         patience = jnp.where(offer.given & warm, _WARM_PATIENCE, _PATIENCE).astype(jnp.int32)
         # With all rows kept the problem is least squares, and with a convex one any start will do.
         needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)

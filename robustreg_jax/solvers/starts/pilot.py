@@ -4,7 +4,6 @@ They are trimmed fits. If the coefficients are to be sparse, they have MCP at th
 noise alone would reach, which each search takes from the residuals of the one before.
 """
 
-import math
 from dataclasses import replace
 
 import jax
@@ -45,7 +44,11 @@ def trimmed_starts(
 
     def search(last: tuple[Population, Scalar], stage: tuple[Scalar, Seed]) -> tuple[tuple, tuple]:
         (first, scale), (keep, number) = last, stage
-        lam = scale.astype(dtype) * sample.y_scale * jnp.sqrt(math.log(2 * p) / rows)
+        lam = (
+            scale.astype(dtype)
+            * sample.y_scale
+            * jnp.sqrt(jnp.log(2 * sample.columns).astype(dtype) / rows)
+        )
         own = replace(
             sample.problem,
             penalty=MCP(lam, _KNOT * one, l1_ratio=one, factor=sparse.astype(one.dtype)),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...buckets import Shape, narrow_bucket, rounded_up
 from ...linalg.columns import column_norms, fused_sums, robust_origin
 from ...linalg.devices import replicated
 from ...linalg.products import divide, dot, or_one
@@ -16,7 +17,7 @@ from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Trimmed
 from ...problem import Problem
 
-_ROWS, _ROWS_PER_COLUMN = 1500, 10  # Enough to tell the basins of a loss apart.
+_ROWS, _ROWS_PER_COLUMN = 1536, 10  # Enough to tell the basins of a loss apart.
 _FEW = 31  # The median of this many rows lies in the bulk of a column that is a quarter wild.
 _FRACTION = 0.75  # For a loss that does not say how many rows it suits.
 _WILD = 1e8  # In scales. Clipped there, an entry is still an outlier and its square still fits.
@@ -51,6 +52,8 @@ class Sample(NamedTuple):
     y: Rows
     distance: Rows
     """The root mean square of each row of the design."""
+    columns: Scalar
+    """Their number, without the padding."""
     seeds: Seed
     """One for each row. Rows of weight zero change nothing for the others."""
     x_origin: Coefs
@@ -59,6 +62,11 @@ class Sample(NamedTuple):
     y_scale: Scalar
     fraction: Scalar
     """The share of the rows that a fit is expected to suit."""
+
+    @property
+    def bucket(self) -> Shape:
+        """The shape to choose a method by."""
+        return narrow_bucket(*self.design.X.shape)
 
     @property
     def trimmed(self) -> bool:
@@ -100,14 +108,20 @@ def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
     return origin, jnp.where(scale < jnp.inf, scale, or_one(widest))
 
 
+def sample_rows(n: int, p: int) -> int:
+    """The most rows in a sample. It is the edge of a bucket, so padding takes no n across it."""
+    return rounded_up(max(_ROWS, _ROWS_PER_COLUMN * narrow_bucket(n, p)[1]), 3)
+
+
 def take_sample(problem: Problem, seed: Seed) -> Sample:
     """All rows if they are few enough. Values that are not finite are left for the solver."""
     (n, p), (y_origin, y_scale) = problem.X.shape, problem.location()
     y_origin, y_scale = y_origin * float(problem.centred), or_one(y_scale)
     loss, total = problem.loss, jnp.sum(problem.weights)
     fraction = loss.count(problem.weights) / total if isinstance(loss, Trimmed) else _FRACTION
+    given_columns = problem.given_shape[1]
     seeds = branch(seed, running_count(problem.weights > 0))
-    if n > (count := max(_ROWS, _ROWS_PER_COLUMN * p)):
+    if n > (count := sample_rows(n, p)):
         problem = _some_rows(problem, uniform(seeds), count)
         seeds = branch(seeds[0], lax.iota(jnp.uint32, count))
     origin, scale = _origin_and_scale(problem, uniform(seeds))
@@ -116,6 +130,7 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
     def tamed(values: Array, counts: Array) -> Array:
         return jnp.where(counts, jnp.clip(values, -_WILD, _WILD), 0).astype(jnp.float32)
 
+    columns = jnp.asarray(given_columns, jnp.float32)
     X = tamed((problem.X - origin[None]) / scale[None], present[:, None])
     return Sample(
         problem=replace(problem, X=None),
@@ -123,7 +138,8 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
         squares=Matrix.of(X * X),
         share=share,
         y=tamed((problem.y - y_origin) / y_scale, present),
-        distance=jnp.sqrt(replicated(jnp.mean(X * X, axis=1))),
+        distance=jnp.sqrt(replicated(jnp.sum(X * X, axis=1)) / columns),
+        columns=columns,
         seeds=seeds,
         x_origin=origin,
         x_scale=scale,

@@ -33,7 +33,7 @@ def concentrate_screened(
     sample: Sample, fits: Population, first: Parabolas, phases: int, steps: Count, live: Flag
 ) -> tuple[Population, Touching]:
     """`concentrate`, on all columns only if there are few or the fits use many."""
-    n, p = sample.design.X.shape
+    n, p = sample.bucket
     count = min(max(_PER_ROW * n, _LEAST), _MOST)
 
     def on_all() -> tuple[Population, Touching]:

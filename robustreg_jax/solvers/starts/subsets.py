@@ -71,7 +71,7 @@ def varied(sample: Sample, seed: Seed, count: int) -> Ranking:
     kind = (lax.iota(jnp.uint32, count)[:, None] + (seed >> 8)) % len(_Kind)
     row = lax.argmax(jnp.where(sample.share > 0, draws, 0), 1, jnp.uint32)
     in_y = jnp.abs(sample.y[None] - jnp.where(kind == _Kind.similar_y, sample.y[row][:, None], 0))
-    direction = divide(sample.design.X[row], sample.distance[row][:, None] * sample.x_scale.size)
+    direction = divide(sample.design.X[row], sample.distance[row][:, None] * sample.columns)
     projected = jnp.abs(sample.design.times(direction)) + x_part * sample.distance[None]
     in_x = jnp.where(kind == _Kind.projected, projected, sample.distance)
     sizes = jnp.where(kind == _Kind.similar_y, in_y, in_x + y_part * y_part * in_y)

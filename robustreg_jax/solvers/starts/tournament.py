@@ -3,10 +3,13 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from ...backend.memory import check_fits
 from ...linalg.devices import while_loop
 from ...linalg.lanes import select
 from ...linalg.random import Seed, seed_of
@@ -16,6 +19,9 @@ from ...problem import Iterate, Problem, Start
 from ..certificate import centre
 from ..loop import Limits, Report, Seeded, Solver, blank_iterate, minimize_within
 from ..smooth.rounds import is_given
+from .sample import sample_rows
+
+_BYTES_PER_ENTRY = 16  # A start holds at least four float32 for each row and each column.
 
 
 class Entrants(NamedTuple):
@@ -60,6 +66,8 @@ class _Round(NamedTuple):
 class Tournament(Seeded[Offer, None]):
     """Its one round finds the starts and finishes them."""
 
+    starts: eqx.AbstractVar[int | None]
+
     patience: ClassVar[int] = 0
     copies_x: ClassVar[bool] = True
 
@@ -70,6 +78,15 @@ class Tournament(Seeded[Offer, None]):
     @abc.abstractmethod
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
         """The solver for one start."""
+
+    def _check_memory(self, X: Any, dtype: np.dtype) -> None:
+        n, p = X.shape
+        check_fits(
+            (self.starts or 0) * (min(n, sample_rows(n, p)) + p) * _BYTES_PER_ENTRY,
+            f"{type(self).__name__} with {self.starts or 0:,} starts",
+            "Use fewer starts",
+            X,
+        )
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[Offer, None]:
         return offered(problem, start), None

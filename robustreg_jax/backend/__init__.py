@@ -1,0 +1,5 @@
+"""Compile programs, keep them in memory and on disk, and launch them."""
+
+from .entry_point import Compiled, EntryPoint, in_trace, sent
+
+__all__ = ["Compiled", "EntryPoint", "in_trace", "sent"]
