@@ -97,7 +97,7 @@ class Padding(NamedTuple):
         """A vector with one entry for each column, padded."""
         return extended(values, self.shape[1:], fill) if self.active else values
 
-    def count(self, count: int, least: int) -> int:
+    def length(self, count: int, least: int) -> int:
         """What a number of folds or of λ is padded to."""
         return count_bucket(count, least, self.shape[0]) if self.active else count
 

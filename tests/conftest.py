@@ -16,6 +16,10 @@ FLAGS = [
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# The processes of a run share their programs, and leave the user's own cache alone.
+os.environ.setdefault(
+    "ROBUSTREG_JAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/programs")
+)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -47,12 +51,24 @@ def release_programs():
         gc.collect()
 
 
+@pytest.fixture
+def patch(monkeypatch):
+    """`setattr` for code that is compiled. No program from before is used, and none is left."""
+
+    def set_attribute(*arguments):
+        monkeypatch.setenv("ROBUSTREG_JAX_CACHE", "off")
+        monkeypatch.setattr(*arguments)
+        patched.append(arguments)
+        jax.clear_caches()
+
+    patched = []
+    yield set_attribute
+    if patched:
+        jax.clear_caches()
+
+
 @pytest.fixture(params=["as on a CPU", "as on an accelerator"])
-def platform(request, monkeypatch):
+def platform(request, patch):
     """Some steps have one form for a CPU and one for other devices. Both are run here."""
     if request.param == "as on an accelerator":
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *own, default, cpu: default(*own))
-        jax.clear_caches()
-    yield
-    if request.param == "as on an accelerator":
-        jax.clear_caches()
+        patch(jax.lax, "platform_dependent", lambda *own, default, cpu: default(*own))

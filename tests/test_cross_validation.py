@@ -152,13 +152,13 @@ def test_a_degenerate_fold_is_left_out():
     assert result.solution.converged
 
 
-def test_under_jit_and_vmap_over_data_sets_as_on_an_accelerator(monkeypatch, capsys):
+def test_under_jit_and_vmap_over_data_sets_as_on_an_accelerator(patch, capsys):
     """Folds and blocks of λ run as one batch here. One data set is bad, and one λ."""
     X, y = map(np.stack, zip(*(regression(seed) for seed in range(3)), strict=True))
     expected = [separate_scores(X[i], y[i], RANK, LASSO) for i in range(2)]
     y[2, 0], lams = np.nan, np.array([*LAMS[:3], -1, *LAMS[3:]])
-    monkeypatch.setattr(layout, "platform", lambda *_: "gpu")
-    monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
+    patch(layout, "platform", lambda *_: "gpu")
+    patch(loop, "_run_lanes", loop._run_in_batch)
 
     def run(X, y):
         result = rr.cross_validate(

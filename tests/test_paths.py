@@ -22,6 +22,7 @@ from oracles import (
 from sklearn.linear_model import lasso_path
 
 import robustreg_jax as rr
+from robustreg_jax.backend import threads
 from robustreg_jax.losses import ResidualLoss
 from robustreg_jax.problem import Problem
 from robustreg_jax.selection import layout
@@ -208,7 +209,7 @@ def test_a_nan_in_x_is_located():
 
 
 def test_blas_gets_its_threads_back_after_overlapping_sweeps():
-    def threads():
+    def counts():
         return {
             own["num_threads"]
             for own in threadpoolctl.threadpool_info()
@@ -218,9 +219,9 @@ def test_blas_gets_its_threads_back_after_overlapping_sweeps():
     threads._libraries.cache_clear()
     threads._libraries()
     with threadpoolctl.threadpool_limits(2):
-        before = threads()
+        before = counts()
         with threads.one_blas_thread:
             with threads.one_blas_thread:
-                assert threads() == {1}
-            assert threads() == {1}
-        assert threads() == before and 2 in before
+                assert counts() == {1}
+            assert counts() == {1}
+        assert counts() == before and 2 in before

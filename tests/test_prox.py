@@ -98,14 +98,14 @@ def test_isotonic_is_exact_where_merging_is_slow(kind, dtype):
 
 
 @pytest.mark.usefixtures("platform")
-def test_rounding_on_a_plateau_is_pooled_in_few_rounds(monkeypatch):
+def test_rounding_on_a_plateau_is_pooled_in_few_rounds(patch):
     rounds, numbers = [], pooling._block_numbers
 
     def counted(starts):
         jax.debug.callback(lambda: rounds.append(1))
         return numbers(starts)
 
-    monkeypatch.setattr(pooling, "_block_numbers", counted)
+    patch(pooling, "_block_numbers", counted)
     x = np.repeat([0.3, 0.7, 1.9], 1334)
     for seed in range(5):
         weights = np.random.default_rng(seed).uniform(0.1, 1, x.size)

@@ -160,8 +160,8 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
-def test_export_is_float32_at_full_precision_with_no_callback(program, monkeypatch):
-    monkeypatch.setattr(layout, "platform", lambda *_: "gpu")
+def test_export_is_float32_at_full_precision_with_no_callback(program, patch):
+    patch(layout, "platform", lambda *_: "gpu")
     text = exported_text(PROGRAMS[program], ["cuda", "tpu"], (200, 1000), (200,), ())
     assert not re.search(r"custom_call @\S*callback|\.(send|recv|outfeed) ", text)
     # Attributes such as dimension lists are 64-bit by definition. Values must not be.
@@ -185,9 +185,9 @@ def test_vmap_lowers_to_batched_operations_on_an_accelerator():
     assert "16x200x1000x" not in "".join(passes)
 
 
-def test_a_batch_holds_no_copy_of_x_for_each_lane(monkeypatch):
-    monkeypatch.setattr(layout, "platform", lambda *_: "gpu")
-    monkeypatch.setattr(loop, "_run_lanes", loop._run_in_batch)
+def test_a_batch_holds_no_copy_of_x_for_each_lane(patch):
+    patch(layout, "platform", lambda *_: "gpu")
+    patch(loop, "_run_lanes", loop._run_in_batch)
 
     def scores(X, y):
         return rr.cross_validate(X, y, rr.Rank(), rr.L1(), [0.2, 0.1], folds=8).scores

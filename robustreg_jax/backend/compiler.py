@@ -5,12 +5,14 @@ import functools
 import gc
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 from jax.core import Tracer
 from jax.extend.backend import get_default_device
 from jax.extend.core import Jaxpr, jaxprs_in_params
+
+Device: TypeAlias = Any  # JAX hides the class from type checkers.
 
 # This pass clones the whole nest of loops for each value that it moves, and gains nothing here.
 _NO_MOTION = "while-loop-invariant-code-motion"
@@ -42,7 +44,7 @@ def is_placed(array: Any) -> bool:
     return isinstance(array, jax.Array) and not isinstance(array, Tracer) and array.committed
 
 
-def device_of(arrays: list[Any]) -> jax.Device:
+def device_of(arrays: list[Any]) -> Device:
     """The device that a program for these arrays runs on, or one of several."""
     placed = (a for a in arrays if is_placed(a))
     return next((min(a.devices(), key=lambda d: d.id) for a in placed), get_default_device())

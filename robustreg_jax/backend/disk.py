@@ -26,7 +26,7 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-from .compiler import Program, device_of, is_placed
+from .compiler import Device, Program, device_of, is_placed
 from .threads import cores
 
 VARIABLE = "ROBUSTREG_JAX_CACHE"
@@ -70,7 +70,7 @@ def _processor() -> list[str]:
         return [platform.processor(), *(name for name, present in features.items() if present)]
 
 
-def _environment(device: jax.Device) -> list[Any]:
+def _environment(device: Device) -> list[Any]:
     import scipy  # noqa: F401  JAX takes LAPACK from it.
 
     settings = sorted(jax.config.values.items())
@@ -146,7 +146,7 @@ class Entry(NamedTuple):
     """Where one program is, or would be."""
 
     path: Path
-    device: jax.Device
+    device: Device
 
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(self.path.name.encode() + content).digest()
@@ -166,11 +166,11 @@ class Entry(NamedTuple):
         """The program, if a sound one is there."""
         with contextlib.suppress(Exception):
             if content := self._read():
-                parts, operations = pickle.loads(content)
-                if b"lapack_" in parts[0]:
+                (code, arguments, results), operations = pickle.loads(content)
+                if b"lapack_" in code:
                     _load_lapack()
                 run = serialize_executable.deserialize_and_load(
-                    *parts, self.device.client, [self.device]
+                    code, arguments, results, self.device.client, [self.device]
                 )
                 return Program(run, operations)
         return None

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from ..linalg.devices import partitioned
@@ -73,7 +72,7 @@ def sent(arguments: R) -> R:
 class _Structure(NamedTuple):
     """All of a call's arguments but their arrays."""
 
-    tree: PyTreeDef
+    tree: Any
     constants: tuple[tuple[int, Hashable], ...]
     """The leaves that are no arrays, with their positions."""
 

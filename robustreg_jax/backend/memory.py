@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from .compiler import device_of
+from .compiler import Device, device_of
 
 _HARMLESS = 2**27  # In bytes. Less than JAX itself takes, and so not worth a look at the limits.
 _GROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -32,7 +32,7 @@ def _host_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def limit(device: jax.Device) -> float:
+def limit(device: Device) -> float:
     """The device's memory in bytes, or infinity if it does not say."""
     if device.platform == "cpu":
         return _host_limit()

@@ -83,7 +83,8 @@ class Folds(eqx.Module):
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
         solution = replace(solution, coef=solution.coef[: X.shape[1]])  # Only ours is padded.
         fitted = replicated(solution.predict(None if isinstance(X, Identity) else X))
-        y, fitted, weights = (v[: self.rows] for v in (y, fitted, self.held_out[fold]))
+        held_out = jnp.asarray(self.held_out)[fold]
+        y, fitted, weights = (v[: self.rows] for v in (y, fitted, held_out))
         y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, fitted))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))
         if value.shape not in ((), y.shape):
@@ -175,7 +176,7 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
     if not posed.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
-    return Folds(training, held_out, usable, other, _scorer(options.score), splits.count, rows)
+    return Folds(training, held_out, usable, other, _scorer(options.score), splits.size, rows)
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

@@ -61,7 +61,7 @@ class Grid(eqx.Module):
         count = len(values)
         if padding.active:
             values = on_host(values)
-            values = extended(values, (padding.count(count, _LEAST_VALUES),), values[-1])
+            values = extended(values, (padding.length(count, _LEAST_VALUES),), values[-1])
         return Grid(values, name, np.int32(count))  # pyright: ignore[reportArgumentType]
 
     @property

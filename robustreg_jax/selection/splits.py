@@ -31,16 +31,16 @@ class Splits(NamedTuple):
     held_out: Bool[AnyArray, "folds n"]
     training: Shaped[AnyArray, "folds n"] | None
     """`None` stands for all that are not held out."""
-    count: Any
-    """Of the folds. Those that only fill a bucket hold out no row."""
+    size: Any
+    """The number of folds. Those that only fill a bucket hold out no row."""
 
     @staticmethod
     def of(posed: Posed, held_out: AnyArray, training: AnyArray | None = None) -> "Splits":
-        count, parts = len(held_out), (held_out, training)
+        count = len(held_out)
         if posed.padding.active:
             shape = _bucket(posed, count), posed.padding.shape[0]
-            parts = jax.tree.map(lambda part: extended(part, shape), parts)
-        return Splits(*parts, np.int32(count))
+            held_out, training = jax.tree.map(lambda a: extended(a, shape), (held_out, training))
+        return Splits(held_out, training, np.int32(count))
 
 
 def _bucket(posed: Posed, count: int) -> int:
@@ -48,7 +48,7 @@ def _bucket(posed: Posed, count: int) -> int:
     rows = len(posed.problem.y)
     size = 2 * posed.problem.y.dtype.itemsize * count * rows
     check_fits(size, f"{count:,} folds of {rows:,} rows", "Use fewer folds", posed.problem.y)
-    return count if count == 1 else posed.padding.count(count, _LEAST_FOLDS)
+    return count if count == 1 else posed.padding.length(count, _LEAST_FOLDS)
 
 
 @EntryPoint

@@ -112,7 +112,7 @@ def _objective(posed: Posed, names: list[str], folds: Folds, run: RunOptions) ->
     p, dtype = problem.X.shape[1], problem.y.dtype
     zeros = {name: np.zeros(p if name == "penalty.factor" else (), dtype) for name in names}
     table, (slots, _) = plan(
-        posed, Grid(device_array(np.ones(1, dtype)), LAM, np.int32(1)), folds, run
+        posed, Grid(device_array(np.ones(1, dtype)), LAM, device_array(np.int32(1))), folds, run
     )
     origin = _origin(problem.loss, problem.penalty, zeros)
     objective = Objective(table, slots, cell_index(table, slots), origin)

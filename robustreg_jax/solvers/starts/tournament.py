@@ -66,7 +66,7 @@ class _Round(NamedTuple):
 class Tournament(Seeded[Offer, None]):
     """Its one round finds the starts and finishes them."""
 
-    starts: eqx.AbstractVar[int | None]
+    starts: eqx.AbstractVar[Any]
 
     patience: ClassVar[int] = 0
     copies_x: ClassVar[bool] = True
