@@ -40,6 +40,7 @@ speed: $(VENV)/.bench
 bench: speed
 	$(BIN)/python benchmarks/real_data.py
 	$(BIN)/python benchmarks/default_speed.py
+	$(BIN)/python benchmarks/first_call.py
 	$(BIN)/python benchmarks/rank_recovery.py
 	$(BIN)/python benchmarks/selection_speed.py
 	$(BIN)/python benchmarks/bounded_tables.py

@@ -71,6 +71,7 @@ def cost(call: Callable[[], Any], compiles: bool = True) -> tuple[Cost, Any]:
 
 
 def _start(double: bool) -> None:
+    os.environ["ROBUSTREG_JAX_CACHE"] = "off"
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_enable_x64", double)
     jax.block_until_ready(jax.device_put(0))  # Like the imports, the backend's start is not timed.

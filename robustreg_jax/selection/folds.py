@@ -83,8 +83,7 @@ class Folds(eqx.Module):
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
         solution = replace(solution, coef=solution.coef[: X.shape[1]])  # Only ours is padded.
         fitted = replicated(solution.predict(None if isinstance(X, Identity) else X))
-        held_out = jnp.asarray(self.held_out)[fold]
-        y, fitted, weights = (v[: self.rows] for v in (y, fitted, held_out))
+        y, fitted, weights = (jnp.asarray(v)[: self.rows] for v in (y, fitted, self.held_out[fold]))
         y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, fitted))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))
         if value.shape not in ((), y.shape):
