@@ -65,7 +65,8 @@ def fitted_on_host(
     """In the precision that JAX would use."""
     dtype = jnp.result_type(coef)
     with np.errstate(all="ignore"):  # Like JAX, it passes on what is not finite.
-        level, slopes, X = (np.asarray(host_array(v), dtype) for v in (intercept, coef, rows))
+        # In one order, so that a frame's rows round as an array's do.
+        level, slopes, X = (np.asarray(host_array(v), dtype, "C") for v in (intercept, coef, rows))
         return jax.device_put(level + X @ slopes)
 
 

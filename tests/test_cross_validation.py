@@ -219,7 +219,8 @@ def test_default_folds_shrink_to_the_rows_and_share_out_each_class():
 
     def held_out(y, loss, weights):
         posed = pose(shaped_data(X, y, weights), loss, rr.L1(0.1), Options(True, *[None] * 4))
-        return np.asarray(splits_of(posed, None, None).held_out) & (weights > 0)
+        splits = splits_of(posed, None, None)
+        return np.asarray(splits.held_out)[: splits.size, :40] & (weights > 0)
 
     assert held_out(y, RANK, 1.0 * (np.arange(40) < 4)).sum(axis=1).tolist() == [1] * 4
     masks = held_out(np.where(np.arange(40) < 5, 1, -1), rr.Logistic(), np.ones(40))

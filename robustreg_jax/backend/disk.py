@@ -87,16 +87,21 @@ def _environment(device: Device) -> list[Any]:
 
 
 class _KnownCodePickler(pickle.Pickler):
-    """It refuses a user's classes and functions, and gives equal bytes for equal values."""
+    """It refuses a user's classes and functions."""
 
     def reducer_override(self, value: Any) -> Any:
         own = value if isinstance(value, type | types.FunctionType) else type(value)
         if own.__module__.partition(".")[0] not in ("builtins", _PACKAGE, *_LIBRARIES):
             raise pickle.PicklingError(f"{own!r} may differ in the next process")
-        return NotImplemented
+        if own is value:
+            return NotImplemented
+        # A module's sentinel is known by its identity, and so is stored by its name.
+        names = vars(sys.modules[own.__module__]).items()
+        return next((name for name, known in names if known is value), NotImplemented)
 
 
-def _described(structure: Any) -> bytes:
+def _pickled(structure: Any) -> bytes:
+    """Equal values give equal bytes."""
     pickler = _KnownCodePickler(buffer := io.BytesIO())
     pickler.fast = True  # With no references to earlier objects, whose identity is chance.
     pickler.dump(structure)
@@ -180,7 +185,9 @@ class Entry(NamedTuple):
         folder = self.path.parent
         with contextlib.suppress(Exception):
             parts = serialize_executable.serialize(program.run)
-            content = pickle.dumps((parts, program.operations))
+            content = _pickled((parts, program.operations))
+            if pickle.loads(content)[0] != parts:
+                return
             handle, partial = tempfile.mkstemp(".partial", f"{self.path.stem}.", folder)
             try:
                 with os.fdopen(handle, "wb") as file:
@@ -204,6 +211,6 @@ def entry(
         if folder := _folder():
             device = device_of(arrays)
             facts = function.__module__, function.__qualname__, kinds, _environment(device)
-            key = hashlib.sha256(repr(facts).encode() + _described(structure)).hexdigest()
+            key = hashlib.sha256(repr(facts).encode() + _pickled(structure)).hexdigest()
             return Entry(folder / f"{key}.program", device)
     return None

@@ -79,7 +79,6 @@ def _on_face(face: Face, projector: Projector, point: Coefs, metric: Coefs) -> C
 
 @eqx.filter_custom_jvp
 def _proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
-    """The minimizer, with the derivatives of its face. NaN if the search failed."""
     return _on_face(_search(projector, point, metric), projector, point, metric)
 
 
@@ -89,4 +88,7 @@ def _proximal_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     return eqx.filter_jvp(lambda *moved: _on_face(face, *moved), primals, tangents)
 
 
-proximal_point = Compiled(_proximal_point)
+@Compiled
+def proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
+    """The minimizer, with the derivatives of its face. NaN if the search failed."""
+    return _proximal_point(projector, point, metric)

@@ -46,6 +46,7 @@ class Table(eqx.Module):
         position = arrays.arange(values.size, dtype=np.int32)
         keys = -values if self.grid.name == LAM else position.astype(values.dtype)
         keys = -keys if self.starts == "backward" else keys
+        keys = arrays.nan_to_num(keys, nan=np.finfo(keys.dtype).max)  # Spare ones come last of all.
         return arrays.argsort(arrays.where(position < self.grid.count, keys, np.inf), stable=True)
 
     def training(self, fold: Count) -> Problem:
