@@ -18,13 +18,12 @@ from oracles import regression
 import robustreg_jax as rr
 from robustreg_jax.backend import disk, entry_point, memory, notice, store
 
-X = np.linspace(-3, 3, 7)
+X, FLIP = np.linspace(-3, 3, 7), entry_point.Compiled(jnp.flip)
 
 
 def small_program(x=X):
     """It compiles in a moment, and its answer is known."""
-    result = rr.prox.soft_threshold(x, 1.0)
-    np.testing.assert_allclose(result, np.sign(x) * np.maximum(np.abs(x) - 1, 0), rtol=1e-6)
+    np.testing.assert_allclose(FLIP(x), x[::-1], rtol=1e-6)
 
 
 @pytest.fixture

@@ -91,11 +91,12 @@ class _KnownCodePickler(pickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         own = value if isinstance(value, type | types.FunctionType) else type(value)
-        if own.__module__.partition(".")[0] not in ("builtins", _PACKAGE, *_LIBRARIES):
+        library = own.__module__.partition(".")[0]
+        if library not in ("builtins", _PACKAGE, *_LIBRARIES):
             raise pickle.PicklingError(f"{own!r} may differ in the next process")
-        if own is value:
+        if own is value or library != "equinox":
             return NotImplemented
-        # A module's sentinel is known by its identity, and so is stored by its name.
+        # Equinox knows its sentinels by their identity, and so they are stored by name.
         names = vars(sys.modules[own.__module__]).items()
         return next((name for name, known in names if known is value), NotImplemented)
 

@@ -32,10 +32,14 @@ def _short_of_mappings() -> bool:
 
 
 def _forget_traces() -> None:
-    """Of the library's inner `jax.jit` functions, which would keep one for every shape."""
+    """Of the library's inner `jax.jit` functions, which would keep one for every shape.
+
+    Those of the backend stay, as the keys of the programs hold one.
+    """
     modules = [m for name, m in list(sys.modules.items()) if name.partition(".")[0] == _PACKAGE]
     for function in (value for module in modules for value in vars(module).values()):
-        if hasattr(function, "clear_cache") and function.__module__.startswith(_PACKAGE):
+        home = function.__module__ if hasattr(function, "clear_cache") else ""
+        if home.startswith(_PACKAGE) and not home.startswith(f"{_PACKAGE}.backend"):
             function.clear_cache()
 
 
