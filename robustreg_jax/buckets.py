@@ -8,8 +8,10 @@ from typing import TypeAlias
 
 Shape: TypeAlias = tuple[int, int]
 
-_SMALL_ROWS, _SMALL_COLUMNS = (128, 1024), 32  # Up to here a solve takes milliseconds at any size.
+_SMALL = (128, 16), (256, 32), (512, 16), (512, 32), (1024, 32)
+"""In each of these a solve takes milliseconds, where compiling for another takes seconds."""
 _LEAST_ROWS, _LEAST_COLUMNS = 64, 8
+_COLUMN_STEP = 4
 _DIGITS = (2**16, 3), (2**18, 4)
 """Up to so many entries a size keeps so many binary digits. Three add at most a quarter to it."""
 _MOST_DIGITS = 5  # Rows and columns then add at most 13% together, and 20% to a Gram matrix.
@@ -33,16 +35,15 @@ def close_bucket(n: int, p: int) -> Shape:
 
 
 def bucket(n: int, p: int) -> Shape:
-    """For an n × p design. All small ones share four shapes."""
-    if n <= _SMALL_ROWS[1] and p <= _SMALL_COLUMNS:
-        return max(rounded_up(n, 1), _SMALL_ROWS[0]), _SMALL_COLUMNS
-    return close_bucket(n, p)
+    """For an n × p design. All small ones share five shapes."""
+    return next((own for own in _SMALL if n <= own[0] and p <= own[1]), close_bucket(n, p))
 
 
 def narrow_bucket(n: int, p: int) -> Shape:
-    """For a solver that runs many fits at once, and so pays for every column."""
+    """For a solver that runs many fits at once, and so pays for every row and column."""
     rows, columns = bucket(n, p)
-    return rows, min(columns, -(-p // _LEAST_COLUMNS) * _LEAST_COLUMNS)
+    rows = min(rows, max(rounded_up(n, 1), _LEAST_ROWS))
+    return rows, min(columns, max(-(-p // _COLUMN_STEP) * _COLUMN_STEP, _LEAST_COLUMNS))
 
 
 def sequence_bucket(n: int) -> int:

@@ -62,7 +62,7 @@ def test_buckets_hold_the_data_are_their_own_and_are_close_for_large_data():
             rows, columns = rule(n, p)
             assert rows >= n and columns >= p and rule(rows, columns) == (rows, columns)
             assert n * p < 2**18 or rows * columns <= 1.13 * n * p
-    assert len({buckets.bucket(n, p) for n in range(1, 1001) for p in range(1, 31)}) == 4
+    assert len({buckets.bucket(n, p) for n in range(1, 1001) for p in range(1, 31)}) == 5
 
 
 def test_a_large_x_is_copied_once_from_the_host_and_never_on_its_device():

@@ -155,14 +155,17 @@ class Block(NamedTuple):
     columns: Float[Array, "K n"] | None
     """The copy, if there is one. It is transposed, so that a tile is one stretch of memory."""
     chosen: UInt32[Array, " K"]
-    slot: UInt32[Array, " p"]
-    """The inverse of `chosen`, and K for the columns that are not in it."""
+    slot: UInt32[Array, " p"] | None
+    """The inverse of `chosen`, and K for the columns that are not in it. `None` if all columns are
+    chosen, in their own order."""
     k: int
 
     def take(self, values: Float[Array, "*b p"]) -> Float[Array, "*b k"]:
-        return values[..., self.chosen[: self.k]]
+        return values if self.slot is None else values[..., self.chosen[: self.k]]
 
     def put(self, values: Float[Array, "*b k"]) -> Float[Array, "*b p"]:
+        if self.slot is None:
+            return values
         return values.at[..., self.slot].get(mode="fill", fill_value=0)
 
     def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
@@ -198,6 +201,9 @@ def _over_tiles(
     width = top if top < 2 * _TILE else _TILE
     width = width if n < _TALL else min(_TILE, -(-top // 8))
 
+    if width == top:
+        return update(jnp.uint32(0), width, start)
+
     def tile(state: tuple[Count, T]) -> tuple[Count, T]:
         first, carried = state
         return first + width, update(first, width, carried)
@@ -221,7 +227,7 @@ class Columns(eqx.Module):
     whole: Whole
     block: Float[Array, "K n"] | None
     index: UInt32[Array, " K"]
-    slot: UInt32[Array, " p"]
+    slot: UInt32[Array, " p"] | None
     member: CoefMask
     norm: Coefs
     """The standard deviations of the members, and zero for the other columns."""
@@ -235,7 +241,7 @@ class Columns(eqx.Module):
     def on_rung(self, work: Callable[[Block | Whole], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
         views = [self._view(k) for k in self.sizes] + [self.whole] * (
-            self.sizes[-1] < self.slot.size
+            self.sizes[-1] < self.member.size
         )
         rung = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
         return lax.switch(rung, [lambda view=view: varying(work(view)) for view in views])
@@ -245,7 +251,7 @@ class Columns(eqx.Module):
         if block is None:
             return whole()
         view = self._view(top)
-        return _if_compact(self.size, top, self.slot.size, lambda: compact(view, block), whole)
+        return _if_compact(self.size, top, self.member.size, lambda: compact(view, block), whole)
 
     def times(self, coef: Coefs) -> Rows:
         """The fitted values of coefficients that are zero outside the members."""
@@ -317,6 +323,10 @@ def choose_columns(
     (X, origin, share), sizes = whole, rungs.sizes
     p, top = X.shape[1], sizes[-1]
     own_size = jnp.uint32(p)
+    if sizes == (p,) and rungs.copies:  # So few need no working set.
+        index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
+        block, norm = _copied(whole, index, own_size, centred)
+        return Columns(whole, block, index, None, member, norm, own_size, sizes)
     for k in reversed(sizes):
         own_size = jnp.where(wanted <= k, k, own_size)
     size = largest_over_lanes(jnp.where(live, own_size, 0))

@@ -95,9 +95,14 @@ def centres_and_spreads(values: Lists, weights: Rows) -> tuple[Each, Each]:
     weights = lax.stop_gradient(weights / jnp.maximum(jnp.sum(weights) / _MOST_WEIGHT, 1))
     weights = weights.astype(jnp.float32)
     half = jnp.full(len(values), jnp.sum(weights) / 2)
-    centre = _quantiles(values, weights, half)
-    size = jnp.where(weights > 0, jnp.abs(values - centre[:, None]), 0)
-    return centre, MAD_TO_SIGMA * _quantiles(size, weights, half + _weight(size == 0, weights) / 2)
+
+    def next_median(own: tuple[Lists, Each], _: None) -> tuple[tuple[Lists, Each], Each]:
+        middle = _quantiles(own[0], weights, own[1])
+        size = jnp.where(weights > 0, jnp.abs(values - middle[:, None]), 0)
+        return varying((size, half + _weight(size == 0, weights) / 2)), middle
+
+    centre, size = lax.scan(next_median, varying((values, half)), length=2)[1]
+    return centre, MAD_TO_SIGMA * size
 
 
 def quantiles_off_zero(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .devices import while_loop
 from .products import divide
+from .running import running_max
 from .segments import running_count
 from .sorting import argsort, unsort
 from .sums import segment_sums
@@ -74,7 +75,7 @@ class Groups(NamedTuple):
         position = lax.iota(jnp.uint32, self.mass.size)
         fixed = lax.stop_gradient(self.centre)
         tile = jnp.trunc(divide(fixed, 2 * lax.stop_gradient(width)))
-        first = lax.cummax(jnp.where(tile != jnp.roll(tile, 1), position, 0))
+        first = running_max(jnp.where(tile != jnp.roll(tile, 1), position, 0))
         anchor = jnp.where(tile == 0, 0, fixed[first])
         local = self.centre - anchor
         terms = self.mass[:, None] * jnp.stack([jnp.ones_like(local), local, local * local], 1)

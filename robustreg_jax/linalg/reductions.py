@@ -8,7 +8,6 @@ Its sums run in sequence, or in blocks if they are long, and keep fewer digits t
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -31,11 +30,11 @@ def total(values: Array) -> Reduction:
 
 
 def largest(values: Array, at_least: float = 0) -> Reduction:
-    return Reduction(jnp.maximum(values, at_least), lax.max, -np.inf)
+    return Reduction(values, lax.max, at_least)
 
 
 def smallest(values: Array, at_most: float) -> Reduction:
-    return Reduction(jnp.minimum(values, at_most), lax.min, np.inf)
+    return Reduction(values, lax.min, at_most)
 
 
 def anywhere(flags: Array) -> Reduction:

@@ -2,9 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
+from .devices import varying
 from .products import divide
+from .running import running_sum
 from .sums import segment_sums
 from .types import RowIndex, Rows
 
@@ -12,7 +15,7 @@ from .types import RowIndex, Rows
 @jax.jit
 def running_count(flags: Bool[Array, " n"]) -> RowIndex:
     """How many flags are set up to and including each position."""
-    return jnp.cumsum(flags, dtype=jnp.uint32)
+    return running_sum(flags.astype(jnp.uint32))
 
 
 @jax.jit
@@ -27,9 +30,10 @@ def segment_means(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
 @jax.jit
 def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
     """Each value less the mean of its segment, and zero in rows of weight zero."""
+
     # The second pass removes the first one's rounding error, which is relative to the values.
-    for _ in range(2):
-        values = jnp.where(
-            weights > 0, values - segment_means(values, weights, segment)[segment], 0
-        )
-    return values
+    def centred(own: Rows, _: None) -> tuple[Rows, None]:
+        means = segment_means(own, weights, segment)
+        return varying(jnp.where(weights > 0, own - means[segment], 0)), None
+
+    return lax.scan(centred, varying(values), length=2)[0]

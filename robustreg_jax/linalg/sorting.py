@@ -1,16 +1,20 @@
 """Sorting and weighted order statistics."""
 
 from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from .devices import varying, while_loop
 from .products import epsilon
 from .reductions import anywhere, largest, smallest, together, total
 from .types import Count, Flag, RowIndex, Rows, Scalar
+
+_Pair: TypeAlias = UInt32[Array, " 2"]
+"""The rows of the two values that a quantile is the midpoint of."""
 
 MAD_TO_SIGMA = 1.482602218505602
 """1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
@@ -82,19 +86,59 @@ def unsort(values: Rows, order: RowIndex) -> Rows:
     return jnp.zeros_like(values).at[order].set(values, unique_indices=True)
 
 
+def _margin(below: Scalar) -> Scalar:
+    """Weights that split the rows evenly must do so after rounding too."""
+    return jnp.minimum(4 * epsilon(below) * below, 0.25)
+
+
+def _middle_by_sorting(values: Rows, weights: Rows, level: Scalar) -> _Pair:
+    order = _comparison_argsort(values)
+    running = jnp.cumsum(weights[order])
+    below = running[-1] * level
+    positions = together(
+        total(running < below - _margin(below)),
+        total((running <= below + _margin(below)) & (running < running[-1])),
+    )
+    return order[jnp.stack(positions).astype(jnp.uint32)]
+
+
+def _middle_by_bisection(values: Rows, weights: Rows, level: Scalar) -> _Pair:
+    """On the bits of the values. Both bounds move on to the nearest value, so few passes do."""
+    keys, present = ordered_bits(values), weights > 0
+    least, most = jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max
+
+    def halve(bounds: Int[Array, " 3"]) -> Int[Array, " 3"]:
+        """The bounds of the lower middle value, and the upper one if the lower is the second."""
+        low, high, upper = bounds
+        left = keys <= (low & high) + ((low ^ high) >> 1)
+        below, above, last, first = together(
+            total(jnp.where(left, weights, 0)),
+            total(jnp.where(left, 0, weights)),
+            largest(jnp.where(left & present, keys, least), least),
+            smallest(jnp.where(~left & present, keys, most), most),
+        )
+        surplus, margin = (1 - level) * below - level * above, _margin(level * (below + above))
+        between = (surplus <= margin) & (above > 0)
+        return jnp.where(
+            (surplus >= -margin) & (below > 0),
+            jnp.stack([low, last, jnp.where(between, first, last)]),
+            jnp.stack([first, high, upper]),
+        )
+
+    start = jnp.array([least, most, most], keys.dtype)
+    middle = while_loop(lambda bounds: bounds[0] < bounds[1], halve, start)[1:]
+    return lax.argmax(present[None] & (keys[None] == middle[:, None]), 1, jnp.uint32)
+
+
 @jax.jit
 def quantile(values: Rows, weights: Rows, level: Scalar | float) -> Scalar:
-    """The quantile of the values, each repeated by its weight. Between two it is the midpoint."""
-    order = argsort(values, apart=True)
-    running = jnp.cumsum(lax.stop_gradient(weights)[order])
-    below = running[-1] * level
-    # Weights that split the rows evenly must do so after rounding too.
-    margin = jnp.minimum(4 * epsilon(weights) * below, 0.25)
-    middle = together(
-        total(running < below - margin),
-        total((running <= below + margin) & (running < running[-1])),
-    )
-    lower, upper = (values[order[position.astype(jnp.uint32)]] for position in middle)
+    """The quantile of the values, each repeated by its weight. Between two it is the midpoint.
+
+    On a CPU a bisection is quicker than a sort, both to compile and to run.
+    """
+    fixed = varying(lax.stop_gradient((values, weights, jnp.asarray(level, weights.dtype))))
+    rows = lax.platform_dependent(*fixed, cpu=_middle_by_bisection, default=_middle_by_sorting)
+    lower, upper = values[rows]
     return lower / 2 + upper / 2
 
 
@@ -109,10 +153,14 @@ def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
     Rows at the median are left out of the deviations, so the spread is zero only if all values
     are equal, and no single wild value can set it while two others differ.
     """
-    centre = median(values, weights)
-    deviation = jnp.abs(values - centre)
-    differs = jnp.where(deviation > 0, weights, 0)
-    return centre, MAD_TO_SIGMA * median(jnp.where(weights > 0, deviation, 0), differs)
+
+    def next_median(own: tuple[Rows, Rows], _: None) -> tuple[tuple[Rows, Rows], Scalar]:
+        middle = median(*own)
+        deviation = jnp.where(weights > 0, jnp.abs(values - middle), 0)
+        return varying((deviation, jnp.where(deviation > 0, weights, 0))), middle
+
+    centre, deviation = lax.scan(next_median, varying((values, weights)), length=2)[1]
+    return centre, MAD_TO_SIGMA * deviation
 
 
 def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows:

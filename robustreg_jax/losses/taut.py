@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from ..linalg.devices import while_loop
 from ..linalg.groups import Groups, count_below
 from ..linalg.products import divide, epsilon
+from ..linalg.running import running_sum
 from ..linalg.types import Rows, Scalar
 
 
@@ -107,7 +108,7 @@ class TautString(NamedTuple):
     @staticmethod
     def over(groups: Groups, force: Rows, grip: Scalar, bound: Scalar) -> "TautString":
         """For these groups, each of which feels `force` from the others."""
-        mass, ends = groups.mass, jnp.cumsum(groups.mass)
+        mass, ends = groups.mass, running_sum(groups.mass)
         # Row 0 comes from below and row 1 from above.
         room = bound + jnp.stack([force, -force])
         inflow = (-mass)[None] * room
@@ -125,7 +126,7 @@ class TautString(NamedTuple):
         opens = jnp.where(low > 0, -bound, jnp.where(high > 0, force - grip * mass, bound))
         closes = jnp.where(high < mass, bound, jnp.where(low < mass, force + grip * mass, -bound))
         drops = jnp.where(jnp.roll(mass, -1) > 0, jnp.maximum(closes - jnp.roll(opens, -1), 0), 0)
-        lift = _before(jnp.cumsum(drops))
+        lift = _before(running_sum(drops))
         lift -= lift[-1] / 2
         cell = _Cell(_before(ends), mass, force, low, high, first, last, held[1], lift, mass, mass)
         string = TautString(mass, ends, groups.number, grip, bound)
@@ -144,7 +145,7 @@ class TautString(NamedTuple):
 
     def read(self, weights: Rows) -> Reading:
         """For rows of these weights in ascending order. A row may span several cells."""
-        running = jnp.cumsum(weights)
+        running = running_sum(weights)
         # The same weights in another order must fill the same cells, despite rounding.
         margin = jnp.minimum(4 * epsilon(running) * running[-1], 0.25)
         index = count_below(self.ends, self.number - 1, running - margin)

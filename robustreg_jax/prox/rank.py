@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 
 from ..backend import Compiled
 from ..linalg.products import divide
+from ..linalg.running import running_sum
 from ..linalg.sorting import argsort, unsort
 from ..linalg.ties import Ties
 from ..linalg.types import Flag, Rows, Scalar
@@ -27,7 +28,7 @@ def frequencies(weights: Rows) -> Rows:
 
 def sorted_scores(weights: Rows) -> Rows:
     """Wilcoxon scores of rows in ascending order: (weight below − weight above) / (W − 1)."""
-    running = jnp.cumsum(weights)
+    running = running_sum(weights)
     return divide(2 * running - weights - running[-1], running[-1] - 1)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..backend import Compiled
 from ..linalg.products import divide, epsilon
+from ..linalg.running import running_sum
 from ..linalg.sorting import argsort, unsort
 from ..linalg.types import RowIndex, Rows, Scalar
 from .arguments import parameter, vector_and_weights
@@ -27,7 +28,7 @@ def _by_size(x: Rows, weights: Rows) -> RowIndex:
 
 def _filled(order: RowIndex, weights: Rows, count: Scalar) -> Rows:
     own = weights[order]
-    room = count - (jnp.cumsum(own) - own)
+    room = count - (running_sum(own) - own)
     # What rounding leaves over must not go to the next row, which may be an outlier of any size.
     room = jnp.where(room > jnp.minimum(4 * epsilon(own) * count, 0.25), room, 0)
     return unsort(jnp.where(room > own, own, room), order)

@@ -134,6 +134,7 @@ def searched(task: Task) -> Scaled:
     valid = is_valid(raw, settings)
     problem, _, units, pivotal, grid, _ = _with_pivotal(task)
     # The choices are discrete or simulated, so derivatives hold them fixed.
+    problem = replace(problem, known_location=problem.location())
     fixed = lax.stop_gradient(problem)
     lams, first = fixed.separable.lam[None], pivotal
     if isinstance(raw.loss, Trimmed):  # Its scores are the residuals, and it has no pivotal λ.
@@ -152,7 +153,7 @@ def searched(task: Task) -> Scaled:
         if task.reweights
         else summarize(problem, outcome)
     )
-    return Scaled(replace(problem, X=None), solution, units, pivotal, grid)
+    return Scaled(replace(problem, X=None, known_location=None), solution, units, pivotal, grid)
 
 
 @EntryPoint

@@ -1,5 +1,6 @@
 """The search behind `fit`: the pivotal rank lasso, then a sweep of λ judged by HBIC or BIC."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -67,7 +68,9 @@ class _Sweep(NamedTuple):
 
 def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
     """The problem with y in that unit and the penalty at that λ."""
-    return eqx.tree_at(lambda p: (p.y, p.penalty.lam), problem, (problem.y / unit, lam))
+    y, location = jax.tree.map(lambda own: own / unit, (problem.y, problem.known_location))
+    problem = replace(problem, y=y, known_location=location)
+    return eqx.tree_at(lambda p: p.penalty.lam, problem, lam)
 
 
 def no_choice(problem: Problem) -> Choice:

@@ -15,6 +15,7 @@ from ...backend import EntryPoint
 from ...labelled import takes_frames
 from ...linalg.lanes import over_batches
 from ...linalg.products import divide, dot, epsilon
+from ...linalg.running import running_sum
 from ...linalg.sorting import argsort, centre_and_spread
 from ...linalg.types import Count, Flag, Scalar
 from ...losses import Absolute, Huber, Squared
@@ -83,9 +84,9 @@ def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Sca
     )
     order = argsort(jnp.where(weights > 0, best.score, jnp.inf))
     weights, score = weights[order], (best.score - jnp.sum(problem.share * best.score))[order]
-    below, above = jnp.cumsum(weights), jnp.cumsum(weights[::-1])[::-1] - weights
+    below, above = running_sum(weights), running_sum(weights[::-1])[::-1] - weights
     pulls = weights * score
-    pull = jnp.where(below < above, -jnp.cumsum(pulls), jnp.cumsum(pulls[::-1])[::-1] - pulls)
+    pull = jnp.where(below < above, -running_sum(pulls), running_sum(pulls[::-1])[::-1] - pulls)
     hold = jnp.max(divide(pull, below * above)) / below[-1]
     hold = divide(hold, problem.fusion.term.factor, jnp.inf)
     lam = divide(gradient_bound(null, slopes, best.score), problem.separable.l1_ratio, jnp.inf)

@@ -14,6 +14,7 @@ from jax import lax
 from ...linalg.columns import column_norms
 from ...linalg.groups import Groups
 from ...linalg.products import divide, epsilon, or_one
+from ...linalg.running import running_sum
 from ...linalg.types import Coefs, Rows, Scalar
 from ...losses import Fit, Rank
 from ...losses.base import CAP
@@ -66,13 +67,15 @@ def _imbalance(
 ) -> tuple[Scalar, Scalar, Scalar]:
     """By how much the score is infeasible, and the fusion's slack without and with the cap."""
     label, score, weights = lax.sort((groups.label, score, problem.weights), num_keys=2)
-    below, above = jnp.cumsum(weights), jnp.cumsum(weights[::-1])[::-1] - weights
+    below, above = running_sum(weights), running_sum(weights[::-1])[::-1] - weights
     total, last = below[-1], (label != jnp.roll(label, -1)).at[-1].set(True)
     excess = weights * (score - force[label])
     mean = jnp.sum(excess) / total
     excess -= weights * mean
     # Each half is summed from its own end, where the tolerance is least.
-    surplus = jnp.where(below < above, jnp.cumsum(excess), excess - jnp.cumsum(excess[::-1])[::-1])
+    surplus = jnp.where(
+        below < above, running_sum(excess), excess - running_sum(excess[::-1])[::-1]
+    )
     end = jnp.zeros_like(below).at[label].max(below)
     start = jnp.concatenate([jnp.zeros_like(end[:1]), end[:-1]])
     surplus += problem.fusion.grip(weights) * (below - start[label]) * (end[label] - below)
@@ -109,7 +112,7 @@ def certified(problem: FusedProblem, setup: Setup, point: Point, step: Scalar) -
     gaps = (exact - score)[None] * (both - smoothing * (exact + score)[None] / 2)
     slacks = jnp.sum(share[None] * jnp.abs(gaps), axis=1)
     # The tangent's constant is left out, or a large factor would loosen the test.
-    tension = jnp.abs(jnp.cumsum(groups.mass * field.force)) / jnp.sum(groups.mass)
+    tension = jnp.abs(running_sum(groups.mass * field.force)) / jnp.sum(groups.mass)
     capped = values[1] + jnp.sum(tension * jnp.minimum(groups.gaps, cap))
     objective = values[0] + total_of(groups, field)
     terms = [objective, slacks[0] + loose[0], capped, slacks[1] + loose[1]]

@@ -45,7 +45,8 @@ class _Candidate(NamedTuple):
 class _State(NamedTuple):
     position: Position
     constant: CoefMask
-    stage: Count
+    stage: Count | None
+    """`None` if the final one is the only one. The others are then not compiled."""
     rounds: Count
     """In this stage."""
     null: Position
@@ -77,6 +78,7 @@ def _is_doubtful(problem: Problem, data: Centred, position: Position) -> Flag:
 def _next_start(problem: Problem, state: _State, end: Round, tol: Scalar) -> tuple[_State, Iterate]:
     """Move on after a stage of a nonconvex problem, and give an iterate that is no worse."""
     stage, own, first = state.stage, _Candidate(end.position, end.iterate), state.first
+    assert stage is not None
     stationary_null = _is_null(problem, first.position) & (first.iterate.error <= tol)
     bar = first.iterate.objective * jnp.where(stationary_null, 1 - _CLEAR_GAIN, 1)
     behind = (stage == _Stage.from_relaxed) & ~(own.iterate.objective < bar)
@@ -117,11 +119,8 @@ class ProximalNewton(Solver[Centred, _State]):
             warm = jnp.int32(_Stage.final)
             if start.tentative is not None and not problem.loss.convex:
                 warm = jnp.where(_is_doubtful(problem, data, position), _Stage.from_null, warm)
-            stage = (
-                warm
-                if start.sole is not None
-                else jnp.where(_is_null(problem, position), stage, warm)
-            )
+            stage = jnp.where(_is_null(problem, position), stage, warm)
+            stage = stage if start.sole is None else None
             near = is_given(start) & (start.offset is not None)
             position = position._replace(caution=jnp.where(near, _WARM, position.caution))
         first = _Candidate(position, blank_iterate(problem, jnp.inf))
@@ -131,7 +130,8 @@ class ProximalNewton(Solver[Centred, _State]):
     def advance(
         self, problem: Problem, setup: Centred, state: _State, limits: Limits
     ) -> tuple[_State, Report]:
-        data, stage, objective = setup, state.stage, _objective(problem, state.stage)
+        data, stage = setup, jnp.int32(_Stage.final) if state.stage is None else state.stage
+        objective = _objective(problem, stage)
         null, final = stage == _Stage.null, stage == _Stage.final
         rough = jnp.where(stage == _Stage.relaxed, _RELAXED_ERROR, _ROUGH_ERROR)
         tol = jnp.where(null | final, limits.tol, jnp.maximum(limits.tol, rough))
@@ -149,6 +149,8 @@ class ProximalNewton(Solver[Centred, _State]):
         error = jnp.maximum(end.iterate.error, null.astype(end.iterate.error.dtype))
         end = end._replace(iterate=end.iterate._replace(error=error))
         state = state._replace(position=end.position, constant=end.constant)
+        if state.stage is None:
+            return state, Report(end.iterate, end.inner.steps, ~final)
         if problem.convex:
             position = end.position._replace(caution=jnp.full_like(tol, _COLD))
             moved = state._replace(position=position, stage=jnp.int32(_Stage.final))
