@@ -9,11 +9,10 @@ NEWEST ?= PYENV_VERSION=3.13 python3.13
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
 
-# The tests spend their time compiling. So they run in two processes that share a compilation
-# cache, and in the order of the files, which ends more evenly than that of their sizes.
+# The tests spend their time compiling. So they run in two processes that share the library's stored
+# programs, and in the order of the files, which ends more evenly than that of their sizes.
 # tests/conftest.py sets the compiler to its quickest.
 test test-all: export OPENBLAS_NUM_THREADS = 1
-test test-all: export JAX_COMPILATION_CACHE_DIR = $(VENV)/jax-cache
 test: CHOICE = -m "not slow"
 test: NEWEST_CHOICE = -m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 PYTEST = python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder

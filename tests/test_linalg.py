@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from robustreg_jax.linalg import running, sorting
 from robustreg_jax.linalg.cg import conjugate_gradients
 from robustreg_jax.linalg.columns import Block, Whole
 from robustreg_jax.linalg.counting import centres_and_spreads, least_rows
@@ -132,3 +133,25 @@ def test_weighted_gram_counts_each_row_once_across_chunks(sparse, copied):
     active = Weighting(curvature, True, sparse).active_rows(share, jnp.bool_(True))
     expected = np.cov(A.T, aweights=curvature, bias=True) * curvature.mean()
     np.testing.assert_allclose(active.gram(view.rows, 5), expected, atol=1e-12)
+
+
+@pytest.mark.usefixtures("platform")
+def test_running_sums_keep_their_digits_and_have_derivatives():
+    values = np.random.default_rng(0).uniform(0, 1, 100_000).astype(np.float32)
+    np.testing.assert_allclose(running.running_sum(values), values.cumsum(dtype=float), rtol=2e-6)
+    np.testing.assert_array_equal(running.running_max(values), np.maximum.accumulate(values))
+    assert running.running_sum(np.array([1, np.inf, 2])).tolist() == [1, np.inf, np.inf]
+    np.testing.assert_array_equal(jax.jacrev(running.running_sum)(np.ones(4)), np.tri(4))
+
+
+@pytest.mark.usefixtures("platform")
+def test_a_weighted_quantile_is_that_of_the_repeated_values(dtype):
+    rng = np.random.default_rng(0)
+    for seed in range(200):
+        values = (rng.standard_cauchy(12) * 10.0 ** rng.integers(-9, 9)).round(seed % 9)
+        values, counts = values.astype(dtype), rng.integers(0, 3, 12) + (np.arange(12) == 5)
+        level = (0.5, 0.25, 0.875)[seed % 3]
+        expected = np.quantile(values.repeat(counts), level, method="averaged_inverted_cdf")
+        weights = (counts * (1, 2.3)[seed % 2]).astype(dtype)
+        found = sorting.quantile(np.where(counts, values, dtype(np.nan)), weights, level)
+        assert found == pytest.approx(expected, rel=1e-6, abs=1e-7 * np.abs(values).max())

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -143,24 +144,29 @@ def test_a_users_own_term_is_never_served_from_disk(compiled, folder, monkeypatc
     assert not list(folder.iterdir())
 
 
-def test_two_processes_at_once_and_a_third_that_compiles_nothing(folder):
+def test_processes_share_the_folder_with_each_other_and_with_the_cache_of_jax(folder):
     script = (
         "import sys, numpy as np, robustreg_jax as rr;"
         "from robustreg_jax.backend import entry_point;"
-        "entry_point.compile_program = sys.argv[1] == 'first' and entry_point.compile_program;"
+        "entry_point.compile_program = sys.argv[1] == 'compile' and entry_point.compile_program;"
         "X = np.random.default_rng(0).normal(size=(30, 3));"
         "print(*np.round(rr.solve(X, X @ [1, 2, 3], rr.Squared()).coef.tolist(), 3))"
     )
 
     def start(role):
-        own = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        own = os.environ | {
+            "JAX_COMPILATION_CACHE_DIR": str(folder.with_name("jax")),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
         command, pipe = [sys.executable, "-c", script, role], subprocess.PIPE
-        return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=own)
+        return subprocess.Popen(command, stdout=pipe, text=True, env=own)
 
-    outputs = [process.communicate() for process in [start("first"), start("first")]]
-    outputs.append(start("next").communicate())
-    assert outputs == [("1.0 2.0 3.0\n", "")] * 3
+    outputs = [process.communicate()[0] for process in [start("compile"), start("compile")]]
+    outputs.append(start("load").communicate()[0])
     assert {path.suffix for path in folder.iterdir()} == {".program"}
+    shutil.rmtree(folder)  # What then comes from JAX's cache would be stored without its code.
+    outputs.append(start("compile").communicate()[0])
+    assert outputs == ["1.0 2.0 3.0\n"] * 4 and not list(folder.iterdir())
 
 
 def test_the_store_frees_our_oldest_programs_and_no_others(compiled, monkeypatch):

@@ -37,6 +37,8 @@ class Program(NamedTuple):
 
     run: jax.stages.Compiled
     operations: int
+    fresh: bool = False
+    """Whether it was compiled just now. One that was loaded has lost the code to store again."""
 
 
 def is_placed(array: Any) -> bool:
@@ -96,9 +98,29 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def _events() -> Iterator[set[str]]:
+    """The names of those that JAX records meanwhile."""
+    names: set[str] = set()
+
+    def note(event: str, **_: Any) -> None:
+        names.add(event.rpartition("/")[2])
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_listener(note)
+
+
 def compile_program(jit: Callable[..., jax.stages.Wrapped], arrays: list[Any]) -> Program:
     """`jit` takes the keywords of `jax.jit`, and gives the function to compile."""
     with _without_collection():
         traced = jit(compiler_options=_options(arrays)).trace(*arrays)
         lowered, size = traced.lower(), operations(traced.jaxpr.jaxpr)
-    return Program(lowered.compile(), size)
+    with _events() as events:
+        run = lowered.compile()
+    # With JAX's own cache in use, it takes a lookup that found nothing.
+    cached = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]
+    missed = "compile_requests_use_cache" in events and "cache_hits" not in events
+    return Program(run, size, missed or not cached)

@@ -130,7 +130,7 @@ class Compiled(Generic[R]):
             if program is None:
                 with notice.compiling():
                     program = compile_program(functools.partial(self._jitted, structure), arrays)
-                if entry:
+                if entry and program.fresh:
                     entry.save(program)
             check_program(program.run, arrays)
             return program, program.operations
