@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 from sklearn.linear_model import HuberRegressor, LassoCV, RANSACRegressor
 from timing import print_machine, print_table
@@ -61,5 +60,4 @@ if __name__ == "__main__":
     rows = []
     for name in METHODS:
         rows.append([name, *(cell(name, kind) for kind in KINDS)])
-        jax.clear_caches()  # Each method's programs hold thousands of memory mappings.
     print_table(f"Mean error of the coefficients in {len(SEEDS)} samples", ["", *KINDS], rows)
