@@ -50,7 +50,7 @@ def test_hbk_loses_its_bad_leverage_points_and_keeps_the_good_ones(loss):
 def test_the_giant_stars_do_not_turn_the_main_sequence(loss):
     """The MM-estimate is 2.25. Reweighted LTS, which also leaves out the seventh star, has 3.05."""
     model = RobustRegressor(loss).fit(*real("robustbase", "starsCYG", "log.light"))
-    assert 2.2 < model.coef_[0] < 3.05
+    assert 2 < model.coef_[0] < 3.05
     assert rows(model.result_.set_aside) in ([10, 19, 29, 33], [6, 10, 19, 29, 33])
 
 

@@ -154,4 +154,6 @@ def test_a_weighted_quantile_is_that_of_the_repeated_values(dtype):
         expected = np.quantile(values.repeat(counts), level, method="averaged_inverted_cdf")
         weights = (counts * (1, 2.3)[seed % 2]).astype(dtype)
         found = sorting.quantile(np.where(counts, values, dtype(np.nan)), weights, level)
-        assert found == pytest.approx(expected, rel=1e-6, abs=1e-7 * np.abs(values).max())
+        assert found == pytest.approx(
+            float(expected), rel=1e-6, abs=1e-7 * float(abs(values).max())
+        )

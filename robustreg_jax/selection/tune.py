@@ -111,9 +111,8 @@ def _objective(posed: Posed, names: list[str], folds: Folds, run: RunOptions) ->
     problem = posed.problem
     p, dtype = problem.X.shape[1], problem.y.dtype
     zeros = {name: np.zeros(p if name == "penalty.factor" else (), dtype) for name in names}
-    table, (slots, _) = plan(
-        posed, Grid(device_array(np.ones(1, dtype)), LAM, device_array(np.int32(1))), folds, run
-    )
+    grid = Grid(device_array(np.ones(1, dtype)), LAM, np.int32(1))  # pyright: ignore[reportArgumentType]
+    table, (slots, _) = plan(posed, grid, folds, run)
     origin = _origin(problem.loss, problem.penalty, zeros)
     objective = Objective(table, slots, cell_index(table, slots), origin)
     return lax.stop_gradient(jax.tree.map(device_array, objective))
