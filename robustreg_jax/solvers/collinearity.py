@@ -15,7 +15,7 @@ from ..linalg.lanes import largest_over_lanes, when
 from ..linalg.products import epsilon, or_one
 from ..linalg.reductions import together, total
 from ..linalg.types import CoefMask, Flag, Scalar
-from ..losses import PolyhedralLoss
+from ..losses import PolyhedralLoss, Rowwise
 from ..problem import Iterate, Outcome, Problem
 from ..solution import Status
 
@@ -30,7 +30,9 @@ def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) ->
     floor = eps**0.5 * problem.location()[1] + _ROUNDING * eps * fitted
     if isinstance(problem.loss, PolyhedralLoss):
         return best.objective > floor
-    noise = jnp.sqrt(tol) if problem.loss.classifies else floor * score / best.residual
+    noise, loss = floor * score / best.residual, problem.residual_loss
+    if problem.loss.classifies and isinstance(loss, Rowwise):  # A steep loss has larger scores.
+        noise = jnp.sqrt(tol) * jnp.maximum(loss.least_score(score), 1)
     return jnp.sum(jnp.where(score != 0, share * (score * score - noise * noise), 0)) > 0
 
 
