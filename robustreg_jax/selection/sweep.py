@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..arrays import device_array, host_array
+from ..arrays import device_array
 from ..backend import EntryPoint
 from ..backend.compiler import is_placed
 from ..backend.threads import in_threads, one_blas_thread, progress_bar
@@ -22,7 +22,7 @@ from ..solve import prepared_solve
 from .folds import Folds, Score
 from .grid import Grid
 from .layout import Layout, RunOptions, Slots, platform, zero_start
-from .numbers import terms_with
+from .numbers import problem_with
 from .table import Table, advance, arrange, cell_index, first_starts, following, offered, plan
 
 
@@ -77,6 +77,12 @@ def _prepared_judge(folds: Folds, problem: Problem) -> Callable[..., Score]:
     return partial(_judge.prepared_for(folds, problem, blank, count), folds)
 
 
+def _read(*arrays: Array) -> np.ndarray:
+    """Stacked on the host. `jax.device_get` would take as long as small solves."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.array([np.asarray(own) for own in arrays])
+
+
 def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
     """Launch the program of `solve` for each cell, with each chain in its own thread.
 
@@ -85,12 +91,13 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
     (slots, threads), folds, grid = layout, table.folds, on_host(table.grid)
     problems = _training_problems(table, slots.fold.max() + 1)
     order = replace(table, grid=grid).order(np)
-    loss, penalty = problems[0].loss, problems[0].penalty
-    values = jax.device_put(list(grid.values[: grid.size]), _place(table.problem))
-    terms = [terms_with(loss, penalty, {grid.name: value}) for value in values]
+    # Built from its leaves, a problem takes a small part of the time of a small solve.
+    varied = object()
+    flat = [jax.tree.flatten(problem_with(own, {grid.name: varied})) for own in problems]
 
     def problem_at(fold: int, index: int) -> Problem:
-        return replace(problems[fold], loss=terms[index][0], penalty=terms[index][1])
+        (leaves, tree), value = flat[fold], grid.values[index]
+        return tree.unflatten([value if leaf is varied else leaf for leaf in leaves])
 
     first = None if table.starts == "cold" else zero_start(problems[0])
     first = jax.device_put(first, _place(table.problem))
@@ -105,7 +112,7 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
             for index in dict.fromkeys(order[slots.position[chain].ravel()]):
                 problem = problem_at(fold, index)
                 solution = solve(problem, offered(table, start))
-                if not np.isnan(host_array(solution.error)):
+                if not np.isnan(_read(solution.error)):
                     start = start and following(start, solution)
                 cells[fold, index] = judge(problem, solution, fold) if judge else solution
                 count(1)
@@ -113,8 +120,7 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
         in_threads(run, range(len(slots.fold)), threads)
 
     def as_table(*leaves: Array) -> Array:
-        with jax.transfer_guard("allow"):  # `jax.device_get` would take as long as small solves.
-            values = np.stack(leaves).reshape(len(problems), grid.size, *leaves[0].shape)
+        values = _read(*leaves).reshape(len(problems), grid.size, *leaves[0].shape)
         spare = len(folds.usable) - len(problems) if folds else 0, order.size - grid.size
         values = np.pad(values, [(0, more) for more in spare] + [(0, 0)] * leaves[0].ndim, "edge")
         return jax.device_put(values, _place(table.problem))

@@ -30,9 +30,9 @@ def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) ->
     floor = eps**0.5 * problem.location()[1] + _ROUNDING * eps * fitted
     if isinstance(problem.loss, PolyhedralLoss):
         return best.objective > floor
-    noise, loss = floor * score / best.residual, problem.residual_loss
-    if problem.loss.classifies and isinstance(loss, Rowwise):  # A steep loss has larger scores.
-        noise = jnp.sqrt(tol) * jnp.maximum(loss.least_score(score), 1)
+    if problem.loss.classifies and isinstance(loss := problem.residual_loss, Rowwise):
+        return jnp.sum(share * score * score) > tol * jnp.maximum(loss.least_score(score), 1) ** 2
+    noise = floor * score / best.residual
     return jnp.sum(jnp.where(score != 0, share * (score * score - noise * noise), 0)) > 0
 
 
