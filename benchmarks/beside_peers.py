@@ -44,11 +44,11 @@ def measure(group: int, index: int) -> Result:
     samples = case.samples()
 
     def side(runs: list[tuple[Cost, Point | None]]) -> Side:
-        (warm, cpu, peak, first), points = (
+        (warm, cpu, peak), points = (
             zip(*(r[0] for r in runs), strict=True),
             [r[1] for r in runs],
         )
-        own = Cost(*map(statistics.geometric_mean, (warm, cpu)), float(max(peak)), first[0])
+        own = Cost(*map(statistics.geometric_mean, (warm, cpu)), float(max(peak)))
         if points[0] is None:
             return Side(own, None)
         values = np.array([case.objective(*pair) for pair in zip(samples, points, strict=True)])
@@ -74,7 +74,7 @@ def _row(name: str, result: Result) -> list[str]:
         return " / ".join(format(v, form) if form else text(v) for v in values if v is not None)
 
     ours, peer, sides = result[:2], result.peer, [side for side in result if side]
-    warm, cpu, peak, first = zip(*(side.cost for side in sides), strict=True)
+    warm, cpu, peak = zip(*(side.cost for side in sides), strict=True)
     gain, excess = ABSENT, ""
     if peer:
         gain = joined(speed_ups([result])[0].tolist())
@@ -84,16 +84,16 @@ def _row(name: str, result: Result) -> list[str]:
         ]
         excess = joined(excess, "+.0e")
     errors = joined([own.error for own in ours], ".0e")
-    costs = joined(warm), joined(first, ".1f"), joined(cpu), joined(peak, ",.0f")
+    costs = joined(warm), joined(cpu), joined(peak, ",.0f")
     return [name, gain, *costs, errors, excess]
 
 
 def details(results: list[list[Result]]) -> str:
     rows = []
     for group, own in zip(GROUPS, results, strict=True):
-        rows.append([f"**{group.name}**", *[""] * 7])
+        rows.append([f"**{group.name}**", *[""] * 6])
         rows += [_row(case.name, result) for case, result in zip(group.cases, own, strict=True)]
-    header = "", "speed-up", "warm, s", "first call, s", "CPU, s", "peak, MB", "error", "objective"
+    header = "", "speed-up", "warm, s", "CPU, s", "peak, MB", "error", "objective"
     return table(header, rows)
 
 

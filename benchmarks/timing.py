@@ -22,7 +22,6 @@ class Cost(NamedTuple):
     warm: float
     cpu: float
     peak: float
-    first: float | None = None
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -67,7 +66,7 @@ def cost(call: Callable[[], Any], compiles: bool = True) -> tuple[Cost, Any]:
     while len(runs) < 3 * compiles or sum(run[0] for run in runs) < 1:
         runs.append(timed()[:2])
     medians = map(statistics.median, zip(*runs, strict=True))
-    return Cost(*medians, peak_megabytes(), first if compiles else None), result
+    return Cost(*medians, peak_megabytes()), result
 
 
 def _start(double: bool) -> None:
