@@ -31,9 +31,14 @@ def segment_means(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
 def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
     """Each value less the mean of its segment, and zero in rows of weight zero."""
 
-    # The second pass removes the first one's rounding error, which is relative to the values.
-    def centred(own: Rows, _: None) -> tuple[Rows, None]:
-        means = segment_means(own, weights, segment)
-        return varying(jnp.where(weights > 0, own - means[segment], 0)), None
+    def centred(own: Rows) -> Rows:
+        return varying(
+            jnp.where(weights > 0, own - segment_means(own, weights, segment)[segment], 0)
+        )
 
-    return lax.scan(centred, varying(values), length=2)[0]
+    # The second pass removes the first one's rounding error, which is relative to the values.
+    # A CPU compiles a loop more quickly, and an accelerator would wait for each iteration.
+    return lax.platform_dependent(
+        cpu=lambda: lax.scan(lambda own, _: (centred(own), None), varying(values), length=2)[0],
+        default=lambda: centred(centred(values)),
+    )
