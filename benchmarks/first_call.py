@@ -115,14 +115,13 @@ def memory(double: bool) -> None:
 
 
 def padded_and_exact(n: int, p: int) -> list[Any]:
-    """Inside `jit` nothing is padded."""
+    """A large X that is put on the device first keeps its shape. That copy is timed too."""
     X, y = sample(np.random.default_rng(0), n, p)
 
-    def solve(X: Any, y: Any) -> Any:
+    def solve(X: Any) -> Any:
         return rr.solve(X, y, rr.Rank(), rr.L1(0.05))
 
-    exact = jax.jit(solve)
-    ours, theirs = warm_seconds(lambda: solve(X, y), lambda: exact(X, y))
+    ours, theirs = warm_seconds(lambda: solve(X), lambda: solve(jax.device_put(X)))
     return [f"{n:,} × {p:,}", ours, theirs, ours / theirs]
 
 

@@ -190,7 +190,12 @@ def cast(tree: T, dtype: np.dtype) -> T:
 
 
 def cast_data(data: Data, dtype: np.dtype) -> Data:
-    """The data in the working precision. Rows of weight zero may hold values that do not fit it."""
+    """The data in the working precision."""
+    return cast(castable(data, dtype), dtype)
+
+
+def castable(data: Data, dtype: np.dtype) -> Data:
+    """Ready to be cast. Rows of weight zero may hold values that do not fit the precision."""
     X, y, weights = data
 
     def emptied(values: AnyArray) -> AnyArray:
@@ -203,4 +208,4 @@ def cast_data(data: Data, dtype: np.dtype) -> Data:
 
     if isinstance(weights, np.ndarray) and 0 < weights.sum() < np.count_nonzero(weights):
         weights = weights / weights.sum()  # Tiny weights would not survive the cast.
-    return cast(Data(emptied(X), emptied(y), weights), dtype)
+    return Data(emptied(X), emptied(y), weights)

@@ -14,7 +14,7 @@ from jax.tree_util import KeyPath
 from .arrays import AnyArray, host_array
 from .backend.compiler import is_placed
 from .buckets import Shape, count_bucket
-from .inputs import Data, cast_data
+from .inputs import Data, cast, cast_data, castable
 from .linalg.columns import Identity
 from .linalg.devices import shared_mesh
 
@@ -33,15 +33,18 @@ def can_pad(data: Data) -> bool:
     return not spread and not (isinstance(data.X, jax.Array) and data.X.size > _MOST_COPIED)
 
 
-def extended(values: AnyArray, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
-    """With `fill` added at the end of the leading axes, to give them this shape."""
+def extended(
+    values: AnyArray, shape: tuple[int, ...], fill: Any = 0, dtype: np.dtype | None = None
+) -> np.ndarray:
+    """With `fill` added at the end of the leading axes, to give them this shape, in one copy."""
     values = host_array(values)
-    shape += values.shape[len(shape) :]
-    size = math.prod(shape) * values.itemsize
+    shape, dtype = shape + values.shape[len(shape) :], values.dtype if dtype is None else dtype
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % _ALIGNMENT
-    padded = memory[first : first + size].view(values.dtype).reshape(shape)
-    padded[tuple(map(slice, values.shape))] = values
+    padded = memory[first : first + size].view(dtype).reshape(shape)
+    with np.errstate(over="ignore"):  # An overflow becomes an infinity, which is reported.
+        padded[tuple(map(slice, values.shape))] = values
     for axis, length in enumerate(values.shape):
         padded[(*[slice(None)] * axis, slice(length, None))] = fill
     return padded
@@ -80,14 +83,14 @@ class Padding(NamedTuple):
         if not self.active:
             return cast_data(data, dtype)
         place = next((a.sharding for a in jax.tree.leaves(data) if is_placed(a)), None)
-        X, y, weights = cast_data(jax.tree.map(host_array, data), dtype)
-        X = Identity(self.shape[0]) if isinstance(X, Identity) else self.design(X)
-        padded = Data(X, self.rows(y, y[-1]), self.rows(weights))  # pyright: ignore[reportArgumentType]
+        X, y, weights = castable(jax.tree.map(host_array, data), dtype)
+        X = Identity(self.shape[0]) if isinstance(X, Identity) else self.design(X, dtype)
+        padded = Data(X, *cast((self.rows(y, y[-1]), self.rows(weights)), dtype))  # pyright: ignore[reportArgumentType]
         return jax.device_put(padded, place, may_alias=True)
 
-    def design(self, X: Any) -> Any:
+    def design(self, X: Any, dtype: np.dtype | None = None) -> Any:
         """X, padded."""
-        return extended(X, self.shape[: X.ndim]) if self.active else X
+        return extended(X, self.shape[: X.ndim], 0, dtype) if self.active else X
 
     def rows(self, values: Any, fill: Any = 0) -> Any:
         """A vector with one entry for each row, padded."""

@@ -72,10 +72,12 @@ def test_a_large_x_is_copied_once_from_the_host_and_never_on_its_device():
     def posed(X):
         return posing.pose(posing.Data(X, y, np.ones(len(y))), rr.Huber(), rr.L1(0.1), options)
 
-    tracemalloc.start()
-    padded = posed(X).problem.X
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert padded.shape == (4352, 304) and peak < 1.15 * X.nbytes
+    for double in True, False:
+        tracemalloc.start()
+        with jax.enable_x64(double):
+            padded = posed(X).problem.X
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert padded.shape == (4352, 304) and peak < 1.1 * padded.nbytes
     own = jax.device_put(X)
     assert posed(own).problem.X.unsafe_buffer_pointer() == own.unsafe_buffer_pointer()
