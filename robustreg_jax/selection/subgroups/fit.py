@@ -91,7 +91,7 @@ def _standardized(task: _Task, valid: Flag) -> tuple[FusedProblem, Pilot, Units]
     spread = or_one(spread)
     y, one = jnp.where(weights > 0, problem.y - y_centre, 0) / spread, jnp.ones_like(spread)
     problem = replace(problem, X=X, y=y, known_location=(0 * one, one))
-    first = pilot(problem, valid)
+    first = pilot(problem, valid, thorough=True)
     unit = jnp.maximum(first.scale, LEAST_SCALE)
     problem = replace(problem, y=y / unit, known_location=(0 * one, 1 / unit))
 

@@ -11,6 +11,7 @@ message passing, while EM fits the mixture and the prior. The mixture sees leave
 and so sharpens only as fast as the slopes truly improve.
 """
 
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -27,11 +28,8 @@ from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ...problem import FusedProblem
 from .certificate import Setup
 
-_COMPONENTS = np.array([1, 2, 3, 4, 5, 6, 8, 10])
-_SLOT = np.arange(_COMPONENTS.max())[None]
-_PRESENT = _COMPONENTS[:, None] > _SLOT
-_PLACES = np.where(_PRESENT, 12**0.5 * ((_SLOT + 0.5) / _COMPONENTS[:, None] - 0.5), 0)
-"""The first centres: evenly spread, with about unit variance."""
+_FEW, _MANY = (1, 2, 3, 4, 6), (1, 2, 3, 4, 5, 6, 8, 10)
+"""The numbers of components to try."""
 _FREEDOM = 7  # Odd, so that the density is a whole power. Heavier tails blur the outer groups.
 _PLAIN_STEPS = 12  # With all components in one place, before they part.
 _MOST_STEPS = 200
@@ -122,7 +120,7 @@ def _em_step(mixture: _Mixture, residual: _EachRows, share: Rows) -> tuple[_Mixt
     shift = divide(pull, mass)
     following = _Mixture(
         centre=centre + scale * shift,
-        part=jnp.where(_PRESENT, jnp.maximum(part, eps), 0),
+        part=jnp.where(mixture.part > 0, jnp.maximum(part, eps), 0),
         scale=jnp.maximum(scale * jnp.sqrt(jnp.abs(_sums(squares - pull * shift))), eps**0.5),
     )
     score = divide(jnp.sum(weight * z, axis=1), share[None] * scale)
@@ -148,9 +146,9 @@ def _reseeded(mixture: _Mixture, residual: _EachRows, share: Rows) -> _Mixture:
     """
     centre, part, scale = mixture
     slot = lax.broadcasted_iota(jnp.uint32, part.shape, 1)
-    spare = _PRESENT & (_host(mixture, _SAME) != slot)
+    spare = (part > 0) & (_host(mixture, _SAME) != slot)
     moves = spare & (slot == lax.argmax(spare, 1, jnp.uint32)[:, None])
-    distance = jnp.abs(residual[:, None] - jnp.where(_PRESENT, centre, jnp.inf)[..., None])
+    distance = jnp.abs(residual[:, None] - jnp.where(part > 0, centre, jnp.inf)[..., None])
     tame = (share[None] > 0) & (jnp.abs(residual) < _WILD)
     row = lax.argmax(jnp.where(tame, jnp.min(distance, axis=1), -1), 1, jnp.uint32)
     place = jnp.take_along_axis(residual, row[:, None], axis=1)
@@ -172,21 +170,28 @@ def _posterior(
     return _Posterior(inclusion * mean, variance, inclusion)
 
 
-@jax.jit
-def pilot(problem: FusedProblem, live: Flag) -> Pilot:
-    """It uses the penalty only to tell which slopes are free."""
+@partial(jax.jit, static_argnames="thorough")
+def pilot(problem: FusedProblem, live: Flag, thorough: bool = False) -> Pilot:
+    """It uses the penalty only to tell which slopes are free.
+
+    A `thorough` search finds more groups, and takes longer than one solve does.
+    """
+    sizes = np.array(_MANY if thorough else _FEW)[:, None]
+    slot = np.arange(sizes.max(), dtype=np.uint32)[None]
+    # The first centres are evenly spread, with about unit variance.
+    places = np.where(sizes > slot, 12**0.5 * ((slot + 0.5) / sizes - 0.5), 0)
     problem = lax.stop_gradient(problem)
     (data, norm), share = Setup.of(problem), problem.share
     n, dtype = jnp.sum(problem.weights), share.dtype
     penalized = (norm > 0) & (problem.separable.thresholds(jnp.zeros_like(norm)) > 0)
-    free, counts = (norm > 0) & ~penalized, jnp.asarray(_COMPONENTS[:, None], dtype)
+    free, counts = (norm > 0) & ~penalized, jnp.asarray(sizes, dtype)
 
     def mean(values: _EachRows) -> _Each:
         return dot(values, share)[:, None]
 
     def step(lanes: _Lanes) -> _Lanes:
         (centre, part, scale), parts = lanes.mixture, lanes.steps == _PLAIN_STEPS
-        centre += jnp.where(parts, scale * jnp.asarray(_PLACES, dtype), 0)
+        centre += jnp.where(parts, scale * jnp.asarray(places, dtype), 0)
         scale = jnp.where(parts, scale / counts**0.5, scale)
         left_out = lanes.remainder + lanes.variance * lanes.score
         mixture = _Mixture(centre, part, scale)
@@ -228,7 +233,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
             running=(steps < _MOST_STEPS) & (moving | ~checks),
         )
 
-    ones, present = jnp.ones_like(counts), jnp.asarray(_PRESENT, dtype)
+    ones, present = jnp.ones_like(counts), jnp.asarray(sizes > slot, dtype)
     zeros, y = jnp.zeros((len(counts), problem.width), dtype), ones * data.y[None] / data.spread
     start = _Lanes(
         coef=zeros,
@@ -249,7 +254,7 @@ def pilot(problem: FusedProblem, live: Flag) -> Pilot:
     square = end.mixture.scale[best, 0] ** 2
     # Leave-one-out residuals hold the error of the fit as well as the noise.
     scale = jnp.sqrt(jnp.maximum(square - end.variance[best, 0], (1 - _MOST_LEVERAGE) * square))
-    modes = _PRESENT & (_host(end.mixture, _ONE_MODE) == _SLOT.astype(np.uint32))
+    modes = (sizes > slot) & (_host(end.mixture, _ONE_MODE) == slot)
     centres = jnp.where(modes, end.mixture.centre, jnp.inf)[best]
     label = lax.argmin(jnp.abs(end.remainder[best][None] - centres[:, None]), 0, jnp.uint32)
     coef *= data.spread
