@@ -25,6 +25,9 @@ from .layout import Layout, RunOptions, Slots, platform, zero_start
 from .numbers import problem_with
 from .table import Table, advance, arrange, cell_index, first_starts, following, offered, plan
 
+_MOST_LAUNCHES = 64
+"""A longer path gets a program of its own: its solves are so short that launching would show."""
+
 
 def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
     """Launch `advance` for each group in its own thread, and for each step if that is shown."""
@@ -133,7 +136,8 @@ def sweep(posed: Posed, grid: Grid, folds: Folds | None, run: RunOptions) -> Any
     table, layout = plan(posed, grid, folds, run)
 
     on_cpu = not posed.traced and platform(table.problem, table.mesh) == "cpu"
-    if on_cpu and not table.mesh and layout.one_by_one and shared_mesh(table) is None:
+    short = folds is not None or grid.size <= _MOST_LAUNCHES
+    if on_cpu and short and not table.mesh and layout.one_by_one and shared_mesh(table) is None:
         with one_blas_thread:
             return _one_by_one(table, layout, bool(run.progress))
 
