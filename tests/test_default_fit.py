@@ -125,9 +125,8 @@ def test_the_long_tail_of_a_skewed_column_is_not_set_aside():
 
 
 def test_three_leverage_points_among_26_rows_do_not_flatten_a_clear_slope():
-    slopes = []
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
+    slopes, rng = [], np.random.default_rng(0)
+    for _ in range(400):
         x = rng.standard_normal(26)
         y = x + 0.4 * rng.standard_normal(26)
         x[:3], y[:3] = 2.5, -0.5

@@ -33,6 +33,8 @@ _RELATIVE_NOISE = 0.04  # A large y may be off by this part of its size, as in r
 _ISOLATED = 4.0  # A row with this many times the mean leverage can fix its own fitted value.
 _GOOD_ODDS = 2.0  # The log of the prior odds that such a row is a good leverage point.
 _COOK = 1.5  # Beyond this Cook's distance, one row moves the fit out of its confidence region.
+_FIRST_COOK = 0.5  # With more, a row waits for the second round, whose fit has a wider base in X.
+_SHORTFALL = 3.0  # The first fit sees a narrow range of X, and may be shrunken to a quarter.
 _WIDENING = 3.0  # Of that test, for each further variable per row: a flexible fit misses more.
 _MOST_VARIANCE = 5.0  # Beyond it a prediction is mostly extrapolation, and that test too harsh.
 
@@ -112,7 +114,11 @@ class HeavyTails(Noise):
     def screen(
         self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
     ) -> tuple[Bool[Array, " n"], Self]:
-        """Each row is measured by its own noise and by the uncertainty of its prediction."""
+        """Each row is measured by its own noise and by the uncertainty of its prediction.
+
+        The first round admits the outer rows in two steps, as a forward search does (Atkinson and
+        Riani 2000). A bad cluster that came in along with the good ones would mask itself.
+        """
         kept, (variance, dense) = fit.kept, fit.variance
         trusted = jnp.where(far, kept, problem.weights)
         centre, scale = self._centre_and_scale(problem, fit.held_out, trusted)
@@ -123,7 +129,9 @@ class HeavyTails(Noise):
         masked = isolated & (kept > 0) & (variance > typical)
         residual = jnp.where(masked, fit.residual * (1 + variance), fit.held_out) - centre
 
-        y = problem.y - problem.location()[0]
+        y, untried = problem.y - problem.location()[0], jnp.isnan(self.known) & (kept == 0)
+        bias = jnp.where(untried, _SHORTFALL * (y - residual), 0)
+        residual -= jnp.clip(residual, jnp.minimum(bias, 0), jnp.maximum(bias, 0))
         explained = jnp.maximum(jnp.minimum(jnp.abs(y), jnp.sign(y) * (y - residual)), 0)
         noise = jnp.hypot(scale, _RELATIVE_NOISE * explained)
         z = jnp.abs(residual) / jnp.hypot(
@@ -136,6 +144,8 @@ class HeavyTails(Noise):
 
         size = jnp.abs(residual) / scale
         agrees &= ~_is_influential(fit, z / _deviation(size, jnp.where(self.counted, kept, 0)))
+        used = jnp.sum(kept) - fit.freedom
+        agrees &= ~(untried & (z * z * dense > _FIRST_COOK * (used + 1)))
         tail = jnp.sum(jnp.where(~far & (size > _ORDINARY) & (size < _CAP), problem.share, 0))
         for_tails = jnp.clip(1 - _NARROWING * (tail - _NORMAL_TAIL), _NARROWEST, 1)
         return agrees, replace(self, known=scale, for_tails=for_tails)
