@@ -34,7 +34,7 @@ _ISOLATED = 4.0  # A row with this many times the mean leverage can fix its own 
 _GOOD_ODDS = 2.0  # The log of the prior odds that such a row is a good leverage point.
 _COOK = 1.5  # Beyond this Cook's distance, one row moves the fit out of its confidence region.
 _FIRST_COOK = 0.5  # With more, a row waits for the second round, whose fit has a wider base in X.
-_SHORTFALL = 3.0  # The first fit sees a narrow range of X, and may be shrunken to a quarter.
+_SHRINKAGE = 2.0  # In standard errors. The first fit sees a narrow range of X, and falls short.
 _WIDENING = 3.0  # Of that test, for each further variable per row: a flexible fit misses more.
 _MOST_VARIANCE = 5.0  # Beyond it a prediction is mostly extrapolation, and that test too harsh.
 
@@ -130,7 +130,7 @@ class HeavyTails(Noise):
         residual = jnp.where(masked, fit.residual * (1 + variance), fit.held_out) - centre
 
         y, untried = problem.y - problem.location()[0], jnp.isnan(self.known) & (kept == 0)
-        bias = jnp.where(untried, _SHORTFALL * (y - residual), 0)
+        bias = jnp.where(untried, _SHRINKAGE * scale * jnp.sqrt(dense) * jnp.sign(y - residual), 0)
         residual -= jnp.clip(residual, jnp.minimum(bias, 0), jnp.maximum(bias, 0))
         explained = jnp.maximum(jnp.minimum(jnp.abs(y), jnp.sign(y) * (y - residual)), 0)
         noise = jnp.hypot(scale, _RELATIVE_NOISE * explained)
