@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from robustreg_jax.linalg import devices
+from robustreg_jax.backend import control_flow
 
 Counts = collections.Counter[str]
-_WRAPPERS = str(Path(jax.__file__).parent), devices.__file__
+_WRAPPERS = str(Path(jax.__file__).parent), control_flow.__file__
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 

@@ -4,7 +4,8 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import datasets, plot, prox
+from . import _compat, datasets, plot, prox
+from .core.solution import ConvergenceWarning, Solution, Status
 from .linalg.differences import Difference
 from .losses import (
     L2E,
@@ -44,20 +45,14 @@ from .selection import (
     CrossValidation,
     FitResult,
     Path,
-    SubgroupFit,
-    SubgroupPath,
     Tuning,
     cross_validate,
     fit,
-    fit_subgroups,
     lambda_max,
     path,
     pivotal_lambda,
-    subgroup_lambda_max,
-    subgroup_path,
     tune,
 )
-from .solution import ConvergenceWarning, Solution, Status, SubgroupSolution
 from .solve import solve
 from .solvers import (
     ADMM,
@@ -66,12 +61,20 @@ from .solvers import (
     BlockDescent,
     ConcentrationSteps,
     MultiStart,
-    PairwiseADMM,
     ProximalGradient,
     ProximalNewton,
-    SortedFusion,
 )
-from .subgroups import solve_subgroups
+from .subgroups import (
+    PairwiseADMM,
+    SortedFusion,
+    SubgroupFit,
+    SubgroupPath,
+    SubgroupSolution,
+    fit_subgroups,
+    solve_subgroups,
+    subgroup_lambda_max,
+    subgroup_path,
+)
 
 if TYPE_CHECKING:
     from . import sklearn as sklearn
@@ -144,6 +147,9 @@ __all__ = [
     "subgroup_path",
     "tune",
 ]
+
+
+_compat.register_old_modules()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from .linalg.sorting import MAD_TO_SIGMA
+from .linalg.quantiles import MAD_TO_SIGMA
 
 __all__ = [
     "Curve",

@@ -11,20 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .arrays import AnyArray, device_array, numeric, one_per_row
 from .backend import EntryPoint
-from .inputs import Data, cast, checked_penalty, finite, on_host, raise_unless, raise_unless_finite
-from .labelled import takes_frames
+from .backend.arrays import AnyArray, cast, device_array, on_host
+from .core.data import numeric, read_data
+from .core.design import Dense
+from .core.model_problem import ModelProblem, Parameters, Skeleton, as_scalar_function
+from .core.problem import Problem, Start
+from .core.solution import Status, ending, has_converged
+from .core.summaries import Facts, Named, Names, low_weights
 from .losses import Loss
-from .parameters import Parameters, Skeleton, as_scalar_function
 from .penalties import Penalty
-from .posing import Options, Settings, pose
-from .problem import ModelProblem, Problem, Start
-from .reporting import report
-from .solution import Status, ending, has_converged
+from .prepare import Options, Settings, checked_penalty, prepare, takes_frames
 from .solve import solve_problem
 from .solvers import ModelDescent
-from .summaries import Facts, Named, Names, low_weights
+from .terms import finite, raise_unless
 
 _DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a million rows.
 
@@ -40,6 +40,9 @@ class ModelSolution(Named):
     steps: Int[Array, "*batch"]
     _arrays: PyTree
     _skeleton: Skeleton = eqx.field(static=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_skeleton": state["_skeleton"].renewed(state["_arrays"])})
 
     @property
     def model(self) -> Any:
@@ -82,14 +85,6 @@ class ModelSolution(Named):
 def _rows(X: AnyArray, dtype: np.dtype) -> AnyArray:
     """In the working precision. Integers stay, as a model may look them up."""
     return X if X.dtype.kind in "iu" else cast(X, dtype)
-
-
-def _shaped(X: Any, y: Any, weights: Any) -> Data:
-    X = numeric("X", X)
-    if X.ndim == 0 or X.size == 0:
-        raise ValueError(f"X must hold a row for each response, but has shape {X.shape}")
-    weights = np.ones(len(X)) if weights is None else one_per_row("weights", weights, len(X))
-    return Data(X, one_per_row("y", y, len(X)), weights)
 
 
 def _picked(model: Any, penalized: Any) -> list[bool]:
@@ -136,14 +131,14 @@ def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -
 def _solve(
     plain: Problem, parameters: Parameters, leaves: list[Array], settings: Settings
 ) -> ModelSolution:
-    X, present = plain.X, plain.weights > 0
+    X, present = plain.X.dense, plain.weights > 0
     y = jnp.where(jnp.all(jnp.isfinite(X)), plain.y, jnp.nan)
     # A row of weight zero could overflow in the model, so another one stands in for it.
     X = jnp.where(
         present.reshape(-1, *[1] * (X.ndim - 1)), X, X[lax.argmax(present, 0, jnp.uint32)]
     )
     problem = ModelProblem(
-        X, y, plain.weights, plain.loss, plain.penalty, False, parameters=parameters
+        Dense(X), y, plain.weights, plain.loss, plain.penalty, False, parameters=parameters
     )
     start = Start(jnp.concatenate([leaf.ravel() for leaf in leaves]), jnp.zeros_like(y))
     end = solve_problem(problem, settings, start)
@@ -182,7 +177,7 @@ def solve_model(
 
     `y`, `weights`, errors and warnings are as in `solve`.
     """
-    given, (parameters, leaves) = _shaped(X, y, weights), Parameters.of(model)
+    given, (parameters, leaves) = read_data(X, y, weights, any_rows=True), Parameters.of(model)
     if not callable(model) or not sum(parameters.sizes):
         raise TypeError(f"model must be a callable module with floating arrays, not {model!r:.80}")
     if isinstance(penalty, Penalty):
@@ -193,19 +188,21 @@ def solve_model(
     if not ModelDescent().handles(loss, checked):
         raise ValueError(f"solve_model takes {ModelDescent.accepts}, not {type(loss).__name__}")
     options = Options(False, ModelDescent(), _DEFAULT_TOL if tol is None else tol, max_steps, None)
-    posed = pose(given, loss, checked, options, leaves, parameters)
-    dtype = posed.problem.y.dtype
-    if not posed.traced:
+    call = prepare(given, loss, checked, options, leaves, parameters)
+    dtype, rows = call.problem.y.dtype, given.X.dense
+    if not call.traced:
         named = jax.tree.leaves_with_path(on_host(eqx.filter(model, eqx.is_inexact_array)))
         arrays = [finite(f"model{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
-        if given.X.ndim == 2:
-            raise_unless_finite(given.X)
-        raise_unless([finite("X", on_host(given.X)), *arrays])
-    problem = posed.problem
-    if given.X.dtype.kind in "iu":
-        problem = replace(problem, X=posed.padding.design(given.X))
-    solution = _solve(problem, parameters, cast(leaves, dtype), posed.settings)
-    if not posed.traced and on_host(solution.status) == Status.invalid_input:
+        if rows.ndim == 2:
+            given.X.check_finite()
+        raise_unless([finite("X", on_host(rows)), *arrays])
+    problem = call.problem
+    if rows.dtype.kind in "iu":
+        X_padded = (
+            given.X.padded(call.padding.shape, rows.dtype) if call.padding.active else given.X
+        )
+        problem = replace(problem, X=X_padded)
+    solution = _solve(problem, parameters, cast(leaves, dtype), call.settings)
+    if not call.traced and on_host(solution.status) == Status.invalid_input:
         raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")
-    report(solution, posed, "solve_model")
-    return posed.padding.cropped(solution)
+    return call.finished(solution, "solve_model")

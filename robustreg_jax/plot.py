@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .arrays import numeric, one_per_row
-from .frames import check_rows
-from .selection import CrossValidation, FitResult, Path
+from .core.data import numeric, one_per_row
+from .core.frames import check_rows
+from .core.solution import Solution
+from .core.summaries import Names, column_names
+from .selection.cross_validation import CrossValidation
+from .selection.fit_result import FitResult
+from .selection.path import Path
 from .selection.reweighting import CUTOFF
-from .solution import Solution, SubgroupSolution
-from .summaries import Names, column_names
+from .subgroups.solution import SubgroupSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,67 +8,75 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .arrays import host_array, numeric
 from .backend import EntryPoint
-from .implicit import differentiable
-from .inputs import (
-    all_hold,
-    cast,
-    checked_penalty,
-    finite,
-    on_host,
-    raise_unless,
-    shaped_data,
-)
-from .labelled import takes_frames
-from .linalg.columns import Identity
-from .linalg.devices import replicated
-from .linalg.products import epsilon
-from .linalg.sorting import median
-from .linalg.types import Coefs, Rows, Scalar
-from .losses import L2E, Loss
+from .backend.arrays import cast, host_array, on_host
+from .backend.sharding import replicated
+from .backend.types import Coefs, Rows, Scalar
+from .core.data import numeric, read_data
+from .core.problem import Iterate, Outcome, Problem, Start, located, normalized
+from .core.solution import Solution
+from .implicit import SystemAt, differentiable
+from .linalg.arithmetic import epsilon
+from .linalg.quantiles import median
+from .losses import Loss, ScaleLoss
 from .penalties import Regularizer
-from .posing import Options, Posed, Settings, is_valid, located, pick_solver, pose, prepared
-from .problem import Iterate, Outcome, Problem, Start
-from .reporting import report
-from .solution import Solution
+from .prepare import (
+    Call,
+    Options,
+    Settings,
+    checked_penalty,
+    is_valid,
+    pick_solver,
+    prepare,
+    takes_frames,
+)
 from .solvers import Limits, Solver, minimize
-from .terms import Requirement
+from .terms import Requirement, all_hold, finite, raise_unless
 
-_SHARPENING_STEPS = 500
+_REFINING_STEPS = 500
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
-_ROUNDING = 16  # A residual within this many units in the last place of y is no outlier.
+_RESIDUAL_ULPS = 16  # A residual within this many units in the last place of y is no outlier.
 
 
-def warm_start(init: Any, posed: Posed) -> Start | None:
+def warm_start(init: Any, call: Call) -> Start | None:
     """The start that `init` stands for."""
     if init is None:
         return None
-    problem, padding, (n, p) = posed.problem, posed.padding, posed.padding.given
+    problem, padding, (n, p) = call.problem, call.padding, call.padding.given
     coef = init.coef if isinstance(init, Solution) else numeric("init", init)
     if coef.shape != (p,):
         raise ValueError(f"init has coefficients of shape {coef.shape}, but X has {p} columns")
-    score, offset = np.zeros(n), None
+    score, intercept = np.zeros(n), None
     if isinstance(init, Solution) and init.dual.shape == (n,):
-        score, offset = init.dual, init.intercept if problem.needs_level else None
-    scale = init.scale if isinstance(init, Solution) and isinstance(problem.loss, L2E) else None
-    if isinstance(problem.X, Identity) and padding.active:  # A sequence runs on from its end.
+        score, intercept = init.dual, init.intercept if problem.needs_level else None
+    scale = (
+        init.scale if isinstance(init, Solution) and isinstance(problem.loss, ScaleLoss) else None
+    )
+    if problem.X.identity and padding.active:  # A sequence runs on from its end.
         coef = padding.columns(coef, host_array(coef)[-1])
-    start = Start(padding.columns(coef), padding.rows(score), offset, scale)  # pyright: ignore[reportArgumentType]
-    return cast(start, problem.y.dtype)._replace(explicit=True)
+    start = Start(padding.columns(coef), padding.rows(score), intercept, scale)  # pyright: ignore[reportArgumentType]
+    return checked_start(start, call)._replace(explicit=True)
 
 
-def start_requirements(start: Start) -> list[Requirement]:
+def _start_requirements(start: Start) -> list[Requirement]:
     """Its coefficients, and the intercepts of subgroups, are finite."""
-    parts = start.coef, start.offset
+    parts = start.coef, start.intercept
     return [finite("init", part) for part in parts if part is not None and part.ndim]
 
 
-def _sharpen(problem: Problem, best: Iterate) -> Iterate:
+def checked_start(start: Start, call: Call) -> Start:
+    """In the working precision."""
+    start = cast(start, call.problem.y.dtype)
+    if not call.traced:
+        raise_unless(_start_requirements(on_host(start)))
+    return start
+
+
+def _refined(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
-    limits = Limits(tol, jnp.int32(_SHARPENING_STEPS), jnp.isfinite(best.objective))
+    limits = Limits(tol, jnp.int32(_REFINING_STEPS), jnp.isfinite(best.objective))
     solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
-    return minimize(solver, problem, Start(best.coef, best.score, step=best.step), limits).best
+    return minimize(solver, problem, Start(best.coef, best.score, scale=best.scale), limits).best
 
 
 def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -> Coefs:
@@ -76,11 +84,11 @@ def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -
 
     Those are the rows of weight zero, and the ones that the loss has let go of for good.
     """
-    if not isinstance(problem.X, Identity):
+    if not problem.X.identity:
         return best.coef
     present, least = problem.weights > 0, epsilon(trust)
     coef = problem.penalty.filled(best.coef, present)
-    if problem.loss.convex or problem.loss.classifies:
+    if problem.loss.convex or not problem.loss.has_units:
         return coef
     held = present & (trust > least)
     other = problem.penalty.filled(best.coef, held)
@@ -89,23 +97,23 @@ def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -
     return jnp.where(alike, other, coef)
 
 
-def summarize(problem: Problem, outcome: Outcome) -> Solution:
+def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = None) -> Solution:
     """Attach derivatives to a solver's outcome, and add what follows from the residuals."""
-    best = differentiable(problem, outcome.best, _sharpen)
+    best = differentiable(problem, outcome.best, _refined, system_at)
     loss, weights = problem.residual_loss, problem.weights
     level = loss.centre(best.residual, weights)
     # Without an intercept it is zero, or NaN like the rest.
     nothing = lax.stop_gradient(0 * best.error)
-    intercept = best.offset + level if problem.intercept else nothing
+    intercept = best.intercept + level if problem.intercept else nothing
     residual = best.residual - (median(best.residual, weights) if loss.off_centre else level)
-    if isinstance(loss, L2E):
-        scale, objective = best.step, best.step
+    if isinstance(loss, ScaleLoss):
+        scale, objective = best.scale, best.scale
     else:
-        scale = 1 + nothing if problem.loss.classifies else loss.scale(residual, problem.untied)
+        scale = loss.scale(residual, problem.untied) if problem.loss.has_units else 1 + nothing
         objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
-    magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.offset))
-    noise = _ROUNDING * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
+    magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.intercept))
+    noise = _RESIDUAL_ULPS * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))
     trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
@@ -122,13 +130,16 @@ def summarize(problem: Problem, outcome: Outcome) -> Solution:
     )
 
 
+def checked_limits(problem: Problem, settings: Settings, start: Start | None) -> Limits:
+    """Those of the settings. The lane is live if all values are allowed."""
+    live = is_valid(problem, settings)
+    return settings.limits(live if start is None else live & all_hold(_start_requirements(start)))
+
+
 def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     """Solve in a trace, with the weights as the user gave them."""
-    start, live = start or settings.anchor, is_valid(problem, settings)
-    if start is not None:
-        live &= all_hold(start_requirements(start))
-    problem = prepared(problem)
-    limits = Limits(settings.tol, settings.max_steps, live)
+    start = start or settings.default_start
+    limits, problem = checked_limits(problem, settings, start), normalized(problem)
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
 
@@ -137,7 +148,7 @@ _solve = EntryPoint(solve_problem)
 
 def _arguments(problem: Problem, settings: Settings, start: Start | None) -> tuple[Any, ...]:
     """In one form for all callers, so that they share one program."""
-    return located(problem), settings._replace(anchor=None), start or settings.anchor
+    return located(problem), settings._replace(default_start=None), start or settings.default_start
 
 
 def compiled_solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
@@ -195,12 +206,7 @@ def solve(
     Warns:
         ConvergenceWarning: Outside a transformation, if the certificate does not hold.
     """
-    given = shaped_data(X, y, weights)
+    given = read_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    posed = pose(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
-    start = warm_start(init, posed)
-    if start is not None and not posed.traced:
-        raise_unless(start_requirements(on_host(start)))
-    solution = compiled_solve(posed.problem, posed.settings, start)
-    report(solution, posed)
-    return posed.padding.cropped(solution)
+    call = prepare(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
+    return call.finished(compiled_solve(call.problem, call.settings, warm_start(init, call)))

@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from .arrays import AnyArray
+from .backend.arrays import AnyArray, has_jax_arrays
+from .backend.types import Flag
 
 
 def number(value: ArrayLike) -> Array:
@@ -20,7 +20,7 @@ def number(value: ArrayLike) -> Array:
     """
     if value is None:
         raise TypeError("expected a number, but got None: only lam, k and sigma can be left open")
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+    if has_jax_arrays(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     try:
@@ -29,7 +29,7 @@ def number(value: ArrayLike) -> Array:
         raise TypeError(f"expected a number or an array of numbers, but got {value!r}") from error
 
 
-def number_or_open(value: ArrayLike | None) -> Array:
+def number_or_unset(value: ArrayLike | None) -> Array:
     """`number`, or `None` for one that is yet to be chosen."""
     return None if value is None else number(value)  # pyright: ignore[reportReturnType]
 
@@ -56,6 +56,27 @@ def above(name: str, values: AnyArray, bound: float) -> Requirement:
     """The values are finite and greater than `bound`."""
     holds = (values > bound) & (values < np.inf)
     return Requirement(name, values, holds, f"finite and greater than {bound:g}", (bound, np.inf))
+
+
+def finite(name: str, values: AnyArray) -> Requirement:
+    """No NaN and no infinity."""
+    return Requirement(name, values, abs(values) < np.inf, "finite")
+
+
+def all_hold(requirements: list[Requirement]) -> Flag:
+    """Whether every requirement holds, as a traced value."""
+    return jnp.all(jnp.stack([jnp.all(requirement.holds) for requirement in requirements]))
+
+
+def raise_unless(requirements: list[Requirement]) -> None:
+    """Raise for the first requirement that fails, naming its first bad position."""
+    for name, values, holds, rule, _ in requirements:
+        if not np.all(holds):
+            position = tuple(int(i) for i in np.unravel_index(np.argmin(holds), np.shape(holds)))
+            entry = f"{name}[{', '.join(map(str, position))}]" if position else "it"
+            raise ValueError(
+                f"{name} must be {rule}, but {entry} is {np.asarray(values)[position]}"
+            )
 
 
 def positive_integer(name: str, value: Any, least: int = 1) -> int:

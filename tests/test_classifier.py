@@ -11,8 +11,8 @@ from sklearn.metrics import log_loss, recall_score
 from sklearn.model_selection import cross_val_score
 
 import robustreg_jax as rr
-from robustreg_jax.calibration import calibrate
 from robustreg_jax.sklearn import RobustClassifier
+from robustreg_jax.sklearn.calibration import calibrate
 
 LOSSES = ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("closs", "logistic"))]
 

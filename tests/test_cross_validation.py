@@ -8,10 +8,10 @@ from oracles import FAMILIES, at, data_for, loss_value, objective_of, regression
 from sklearn.model_selection import TimeSeriesSplit
 
 import robustreg_jax as rr
-from robustreg_jax.inputs import shaped_data
-from robustreg_jax.posing import Options, pose
+from robustreg_jax.core.data import read_data
+from robustreg_jax.prepare import Options, prepare
 from robustreg_jax.selection import layout
-from robustreg_jax.selection.splits import splits_of
+from robustreg_jax.selection.folds import splits_of
 from robustreg_jax.solvers import loop
 
 RANK, LASSO = rr.Rank(), rr.L1()
@@ -218,8 +218,8 @@ def test_default_folds_shrink_to_the_rows_and_share_out_each_class():
     X, y = regression(0)
 
     def held_out(y, loss, weights):
-        posed = pose(shaped_data(X, y, weights), loss, rr.L1(0.1), Options(True, *[None] * 4))
-        splits = splits_of(posed, None, None)
+        call = prepare(read_data(X, y, weights), loss, rr.L1(0.1), Options(True, *[None] * 4))
+        splits = splits_of(call, None, None)
         return np.asarray(splits.held_out)[: splits.size, :40] & (weights > 0)
 
     assert held_out(y, RANK, 1.0 * (np.arange(40) < 4)).sum(axis=1).tolist() == [1] * 4

@@ -12,6 +12,8 @@ from sklearn.preprocessing import StandardScaler
 from test_fit_losses import standardized
 
 import robustreg_jax as rr
+from robustreg_jax.core.design import Dense
+from robustreg_jax.core.problem import Problem
 from robustreg_jax.selection.automatic.noise import held_out_residuals
 from robustreg_jax.sklearn import RobustRegressor
 
@@ -86,7 +88,7 @@ def test_held_out_residuals_are_those_of_leaving_a_row_out():
     y = np.random.default_rng(0).standard_normal(16)
     others = [np.arange(16) != row for row in range(16)]
     expected = [y[~own] - LinearRegression().fit(X[own], y[own]).predict(X[~own]) for own in others]
-    problem = rr.problem.Problem(X, y, np.ones(16), rr.Squared(), rr.L1(0.0), True)
+    problem = Problem(Dense(X), y, np.ones(16), rr.Squared(), rr.L1(0.0), True)
     residual = jax.numpy.asarray(y - LinearRegression().fit(X, y).predict(X))
     np.testing.assert_allclose(held_out_residuals(problem, residual, 4.0), np.ravel(expected))
 

@@ -3,14 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from robustreg_jax.linalg import running, sorting
+from robustreg_jax.backend.control_flow import over_batches, when
+from robustreg_jax.core.columns import Block
+from robustreg_jax.core.design import CentredDesign, Dense
+from robustreg_jax.linalg import quantiles, scans
 from robustreg_jax.linalg.cg import conjugate_gradients
-from robustreg_jax.linalg.columns import Block, Whole
-from robustreg_jax.linalg.counting import centres_and_spreads, least_rows
-from robustreg_jax.linalg.lanes import over_batches, when
-from robustreg_jax.linalg.sorting import MAD_TO_SIGMA, argsort, median
-from robustreg_jax.linalg.ties import Ties
-from robustreg_jax.linalg.weighting import Weighting
+from robustreg_jax.linalg.hessians import Ties, Weighting
+from robustreg_jax.linalg.quantiles import MAD_TO_SIGMA, centres_and_spreads, least_rows, median
+from robustreg_jax.linalg.sorting import argsort
 
 
 @pytest.mark.parametrize("n", [1, 2, 257, 70_000])
@@ -129,7 +129,9 @@ def test_weighted_gram_counts_each_row_once_across_chunks(sparse, copied):
     A, share = jnp.asarray(rng.standard_normal((n, 5))), jnp.full(n, 1 / n)
     curvature = jnp.asarray(rng.random(n) * (rng.random(n) < 0.5))
     index = jnp.arange(5, dtype=jnp.uint32)
-    view = Block(Whole(A, jnp.zeros(5), share), A.T if copied else None, index, index, 5)
+    view = Block(
+        CentredDesign(Dense(A), jnp.zeros(5), share), A.T if copied else None, index, index, 5
+    )
     active = Weighting(curvature, True, sparse).active_rows(share, jnp.bool_(True))
     expected = np.cov(A.T, aweights=curvature, bias=True) * curvature.mean()
     np.testing.assert_allclose(active.gram(view.rows, 5), expected, atol=1e-12)
@@ -138,10 +140,10 @@ def test_weighted_gram_counts_each_row_once_across_chunks(sparse, copied):
 @pytest.mark.usefixtures("platform")
 def test_running_sums_keep_their_digits_and_have_derivatives():
     values = np.random.default_rng(0).uniform(0, 1, 100_000).astype(np.float32)
-    np.testing.assert_allclose(running.running_sum(values), values.cumsum(dtype=float), rtol=2e-6)
-    np.testing.assert_array_equal(running.running_max(values), np.maximum.accumulate(values))
-    assert running.running_sum(np.array([1, np.inf, 2])).tolist() == [1, np.inf, np.inf]
-    np.testing.assert_array_equal(jax.jacrev(running.running_sum)(np.ones(4)), np.tri(4))
+    np.testing.assert_allclose(scans.running_sum(values), values.cumsum(dtype=float), rtol=2e-6)
+    np.testing.assert_array_equal(scans.running_max(values), np.maximum.accumulate(values))
+    assert scans.running_sum(np.array([1, np.inf, 2])).tolist() == [1, np.inf, np.inf]
+    np.testing.assert_array_equal(jax.jacrev(scans.running_sum)(np.ones(4)), np.tri(4))
 
 
 @pytest.mark.usefixtures("platform")
@@ -153,7 +155,7 @@ def test_a_weighted_quantile_is_that_of_the_repeated_values(dtype):
         level = (0.5, 0.25, 0.875)[seed % 3]
         expected = np.quantile(values.repeat(counts), level, method="averaged_inverted_cdf")
         weights = (counts * (1, 2.3)[seed % 2]).astype(dtype)
-        found = sorting.quantile(np.where(counts, values, dtype(np.nan)), weights, level)
+        found = quantiles.quantile(np.where(counts, values, dtype(np.nan)), weights, level)
         assert found == pytest.approx(
             float(expected), rel=1e-6, abs=1e-7 * float(abs(values).max())
         )

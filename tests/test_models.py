@@ -1,5 +1,7 @@
 """solve_model, against solve, SciPy and finite differences."""
 
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -136,3 +138,13 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             rr.solve_model(*arguments, **options)
+
+
+
+def test_a_pickled_network_is_the_same_network():
+    X, y = regression(0)
+    network = eqx.nn.MLP(8, "scalar", 3, 1, abs, abs, use_final_bias=False, key=jax.random.key(0))
+    result = rr.solve_model(network, X, y, rr.Huber(), tol=0.5)
+    loaded = pickle.loads(pickle.dumps(result))
+    assert jax.tree.structure(loaded._arrays) == jax.tree.structure(result._arrays)
+    np.testing.assert_array_equal(loaded.predict(X), result.predict(X))

@@ -10,10 +10,8 @@ import pytest
 from oracles import regression
 
 import robustreg_jax as rr
-from robustreg_jax.inputs import random_key
-from robustreg_jax.linalg.products import dot
-from robustreg_jax.linalg.reductions import largest, together, total
-from robustreg_jax.linalg.sums import segment_sums
+from robustreg_jax.linalg.sums import dot, largest, segment_sums, together, total
+from robustreg_jax.prepare import random_key
 
 LONG = 1_000_003
 PLACES = pytest.mark.parametrize("place", [jax.device_put, np.asarray], ids=["device", "host"])

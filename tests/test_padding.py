@@ -8,8 +8,9 @@ import pytest
 from oracles import data_for, regression
 
 import robustreg_jax as rr
-from robustreg_jax import buckets, posing
-from robustreg_jax.backend import disk
+from robustreg_jax import prepare
+from robustreg_jax.backend import buckets, disk
+from robustreg_jax.core.data import read_data
 
 CALLS = {
     "solve": lambda X, y: rr.solve(X, y, rr.Rank(), rr.L1(0.05, factor=np.arange(X.shape[1]))),
@@ -27,7 +28,7 @@ CALLS = {
 def test_results_are_those_without_padding(name, monkeypatch):
     X, y = data_for(rr.Rank(), 1)
     padded = CALLS[name](X, y)
-    monkeypatch.setattr(posing, "can_pad", lambda data: False)
+    monkeypatch.setattr(prepare, "can_pad", lambda data: False)
     exact = jax.tree.leaves_with_path(CALLS[name](X, y))
     for (path, theirs), ours in zip(exact, jax.tree.leaves(padded), strict=True):
         assert np.shape(ours) == np.shape(theirs), path
@@ -67,17 +68,17 @@ def test_buckets_hold_the_data_are_their_own_and_are_close_for_large_data():
 
 def test_a_large_x_is_copied_once_from_the_host_and_never_on_its_device():
     X, y = regression(0, (4099, 301))
-    options = posing.Options(True, None, None, None, None)
+    options = prepare.Options(True, None, None, None, None)
 
-    def posed(X):
-        return posing.pose(posing.Data(X, y, np.ones(len(y))), rr.Huber(), rr.L1(0.1), options)
+    def call(X):
+        return prepare.prepare(read_data(X, y, None), rr.Huber(), rr.L1(0.1), options)
 
     for double in True, False:
         tracemalloc.start()
         with jax.enable_x64(double):
-            padded = posed(X).problem.X
+            padded = call(X).problem.X.dense
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert padded.shape == (4352, 304) and peak < 1.1 * padded.nbytes
     own = jax.device_put(X)
-    assert posed(own).problem.X.unsafe_buffer_pointer() == own.unsafe_buffer_pointer()
+    assert call(own).problem.X.dense.unsafe_buffer_pointer() == own.unsafe_buffer_pointer()

@@ -23,8 +23,9 @@ from sklearn.linear_model import lasso_path
 
 import robustreg_jax as rr
 from robustreg_jax.backend import threads
+from robustreg_jax.core.design import Dense
+from robustreg_jax.core.problem import Problem
 from robustreg_jax.losses import ResidualLoss
-from robustreg_jax.problem import Problem
 from robustreg_jax.selection import layout
 
 RANK, LASSO = rr.Rank(), rr.L1()
@@ -163,7 +164,8 @@ def test_float32():
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypatch):
     monkeypatch.setattr(layout, "platform", lambda *_: platform)
-    problem = Problem(*regression(0), WEIGHTS, RANK, rr.L1(1.0), True)
+    X, y = regression(0)
+    problem = Problem(Dense(X), y, WEIGHTS, RANK, rr.L1(1.0), True)
     meshes = None, jax.make_mesh((4,), ("cells",))
     for folds, count, warm, size, mesh in itertools.product(
         (1, 2, 5, 13), (1, 3, 30), ("cold", "tentative"), (None, 1, 4, 7, 1000), meshes

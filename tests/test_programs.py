@@ -17,7 +17,7 @@ from jax.extend.backend import get_backend
 from oracles import regression
 
 import robustreg_jax as rr
-from robustreg_jax.backend import disk, entry_point, memory, notice, store
+from robustreg_jax.backend import disk, entry_point, memory, progress, store
 
 X, FLIP = np.linspace(-3, 3, 7), entry_point.Compiled(jnp.flip)
 
@@ -203,18 +203,18 @@ def test_the_store_makes_room_when_mappings_run_short(monkeypatch):
     ("terminal", "quiet", "lines"), [(True, "0", 1), (True, "1", 0), (False, "0", 0)]
 )
 def test_a_long_wait_is_told_once_to_a_person(terminal, quiet, lines, monkeypatch, capsys):
-    monkeypatch.setattr(notice, "_PATIENCE", 0.0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setenv(notice.VARIABLE, quiet)
-    with notice.one_call():
+    monkeypatch.setenv(progress.VARIABLE, quiet)
+    with progress.one_call():
         for _ in range(2):
-            with notice.compiling():
+            with progress.compiling():
                 time.sleep(0.2)
     assert capsys.readouterr().err.count("compiling") == lines
 
 
 def test_a_short_wait_is_not_told(compiled, monkeypatch, capsys):
-    monkeypatch.setattr(notice, "_PATIENCE", 1000.0)
+    monkeypatch.setattr(progress, "_PATIENCE", 1000.0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv(disk.VARIABLE, "off")
     assert compiles(compiled) and not capsys.readouterr().err

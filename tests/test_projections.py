@@ -11,8 +11,8 @@ from oracles import POINTS, central_difference, minimum
 from scipy.optimize import isotonic_regression
 
 import robustreg_jax as rr
-from robustreg_jax.linalg.interpolation import interpolated
-from robustreg_jax.prox.faces import proximal_point
+from robustreg_jax.linalg.sequences import interpolated
+from robustreg_jax.prox.active_set import proximal_point
 
 
 def differences(order, points=POINTS):

@@ -4,18 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import (
-    WIDE,
-    fused_objective,
-    fusion_value,
-    grouped_regression,
-    slack,
-    slope,
-)
+from oracles import WIDE, fused_objective, fusion_value, grouped_regression, slack, slope
 
 import robustreg_jax as rr
-from robustreg_jax.linalg.groups import grouped
-from robustreg_jax.penalties.fusion import Fusion
+from robustreg_jax.subgroups.groups import grouped
+from robustreg_jax.subgroups.problem import Fusion
 
 ONES, LASSO, HUBER = np.ones(40), rr.L1(0.05), rr.Huber(0.5)
 CONCAVE, CONVEX = rr.MCP(0.5, factor=10 / 1600), rr.L1(0.5, factor=1 / 1600)

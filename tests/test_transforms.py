@@ -13,7 +13,7 @@ from jax import export
 from oracles import FAMILIES, Line, at, regression
 
 import robustreg_jax as rr
-from robustreg_jax.linalg.products import dot
+from robustreg_jax.linalg.sums import dot
 from robustreg_jax.selection import layout
 from robustreg_jax.solvers import loop
 

@@ -1,5 +1,3 @@
 """Compile programs, keep them in memory and on disk, and launch them."""
 
 from .entry_point import Compiled, EntryPoint, in_trace, sent
-
-__all__ = ["Compiled", "EntryPoint", "in_trace", "sent"]

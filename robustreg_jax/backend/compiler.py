@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-from jax.core import Tracer
 from jax.extend.backend import get_default_device
 from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from .arrays import is_placed
 
 Device: TypeAlias = Any  # JAX hides the class from type checkers.
 
@@ -39,11 +40,6 @@ class Program(NamedTuple):
     operations: int
     fresh: bool = False
     """Whether it was compiled just now. One that was loaded has lost the code to store again."""
-
-
-def is_placed(array: Any) -> bool:
-    """Whether it is committed to its devices, so that a program has to run there."""
-    return isinstance(array, jax.Array) and not isinstance(array, Tracer) and array.committed
 
 
 def device_of(arrays: list[Any]) -> Device:

@@ -26,7 +26,8 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-from .compiler import Device, Program, device_of, is_placed
+from .arrays import is_placed
+from .compiler import Device, Program, device_of
 from .threads import cores
 
 VARIABLE = "ROBUSTREG_JAX_CACHE"
@@ -199,7 +200,7 @@ class Entry(NamedTuple):
             _trim(folder)
 
 
-def entry(
+def entry_for(
     function: Callable[..., Any], structure: Any, kinds: tuple[Any, ...], arrays: list[Any]
 ) -> Entry | None:
     """`None` if the cache is off or unsafe, for a mesh, and if a user's code takes part."""

@@ -15,10 +15,11 @@ from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..linalg.devices import partitioned
-from . import disk, notice
-from .compiler import Program, compile_program, is_placed, operations
+from . import disk, progress
+from .arrays import is_placed
+from .compiler import Program, compile_program, operations
 from .memory import check_program
+from .sharding import partitioned
 from .store import PROGRAMS
 
 R = TypeVar("R")
@@ -125,10 +126,10 @@ class Compiled(Generic[R]):
         kinds = tuple(map(_kind, arrays))
 
         def find() -> tuple[Program, int]:
-            entry = disk.entry(self._function, structure, kinds, arrays)
+            entry = disk.entry_for(self._function, structure, kinds, arrays)
             program = entry and entry.load()
             if program is None:
-                with notice.compiling():
+                with progress.compiling():
                     program = compile_program(functools.partial(self._jitted, structure), arrays)
                 if entry and program.fresh:
                     entry.save(program)

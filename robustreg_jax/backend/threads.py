@@ -1,10 +1,10 @@
-"""What the host does around compiled programs outside a trace: threads and progress bars."""
+"""Use all cores outside a trace: XLA runs a loop on only one."""
 
 import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -66,23 +66,3 @@ def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> 
         return list(pool.map(in_this_precision, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool, total: int, unit: str) -> Iterator[Callable[[int], None]]:
-    """A function that counts finished work, from any thread."""
-    if not shown:
-        yield lambda _: None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-    lock = threading.Lock()
-    with tqdm(total=total, unit=unit) as bar:
-
-        def count(done: int) -> None:
-            with lock:
-                bar.update(done)
-
-        yield count

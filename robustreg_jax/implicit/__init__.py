@@ -1,5 +1,3 @@
 """Derivatives of solutions, from their optimality conditions. Nothing here knows a solver."""
 
-from .derivative import differentiable
-
-__all__ = ["differentiable"]
+from .derivative import SystemAt, differentiable

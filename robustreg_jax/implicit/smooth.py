@@ -1,26 +1,30 @@
-"""The conditions for a smooth loss: on the support, the gradient of the objective is zero."""
+"""The KKT systems of a smooth loss: on the support, the gradient of the objective is zero."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 
-from ..linalg.columns import Block, Whole
-from ..linalg.products import divide, epsilon
-from ..linalg.types import Coefs, Scalar
-from ..linalg.weighting import Weighting
+from ..backend.types import Coefs, Rows, Scalar
+from ..core.columns import Block
+from ..core.design import CentredDesign
+from ..core.model_problem import ModelProblem
+from ..core.problem import Iterate, Problem
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.cg import conjugate_gradients
+from ..linalg.hessians import Weighting
 from ..losses import Rowwise
-from ..problem import Iterate, Problem
-from .face import Face, Unknowns
-from .linear import Hessian, penalty_curvature, support_columns
+from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, penalty_curvature, support_columns
 
 
-class SmoothFace(Face):
+class SmoothKKT(KKTSystem):
     """The support and its signs. The other unknown is the change in the intercept."""
 
     intercept: bool = eqx.field(static=True)
 
     @staticmethod
-    def at(problem: Problem, best: Iterate) -> "SmoothFace":
-        return SmoothFace(best.coef, best.residual, Face.origin_for(problem), problem.intercept)
+    def at(problem: Problem, best: Iterate) -> "SmoothKKT":
+        return SmoothKKT(best.coef, best.residual, KKTSystem.origin_for(problem), problem.intercept)
 
     def unknowns(self) -> Unknowns:
         return Unknowns(self.coef, jnp.zeros((), self.coef.dtype))
@@ -34,25 +38,57 @@ class SmoothFace(Face):
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Eliminate the intercept. A singular Hessian gives a finite answer, by a tiny ridge."""
-        loss, share = problem.residual_loss, problem.share
-        assert isinstance(loss, Rowwise)
+        loss, share = problem.loss_as(Rowwise), problem.share
         at = loss.expand(jnp.where(share > 0, self.residual, 0))
         weighting, mass = Weighting(at.curvature, self.intercept, False), share * at.curvature
         columns = support_columns(problem, self.origin, self.support, jnp.isfinite(mass[0]))
         size = columns.norm**2 * jnp.sum(share * at.safe_curvature)
-        bend = jnp.where(self.support, penalty_curvature(problem, self.coef), 0)
-        support = self.support & (size + jnp.abs(bend) > 0)
-        lift = divide(rhs.other * float(self.intercept), jnp.sum(mass))
-        push = jnp.where(support, rhs.coef - lift * columns.correlate(mass), 0)
-        hessian = Hessian(weighting, share, jnp.ones_like(lift))
+        concavity = jnp.where(self.support, penalty_curvature(problem, self.coef), 0)
+        support = self.support & (size + jnp.abs(concavity) > 0)
+        level_step = divide(rhs.other * float(self.intercept), jnp.sum(mass))
+        coef_rhs = jnp.where(support, rhs.coef - level_step * columns.correlate(mass), 0)
+        hessian = Hessian(weighting, share, jnp.ones_like(level_step))
 
-        def on_rung(view: Block | Whole) -> Coefs:
+        def on_bucket(view: Block | CentredDesign) -> Coefs:
             diagonal, whole = (
-                view.take(bend + epsilon(size) * size),
-                view.take(size + jnp.abs(bend)),
+                view.take(concavity + epsilon(size) * size),
+                view.take(size + jnp.abs(concavity)),
             )
             solve = hessian.inverse(view, view.take(support), diagonal, whole)
-            return view.put(solve(view.take(push)))
+            return view.put(solve(view.take(coef_rhs)))
 
-        move = columns.on_rung(on_rung)
-        return Unknowns(move, lift - weighting.level(columns.times(move), share))
+        move = columns.on_bucket(on_bucket)
+        return Unknowns(move, level_step - weighting.level(columns.times(move), share))
+
+
+class ModelKKT(SmoothKKT):
+    """The support and its signs."""
+
+    @staticmethod
+    def at(problem: Problem, best: Iterate) -> "ModelKKT":
+        return ModelKKT(best.coef, best.residual, jnp.zeros_like(best.coef), False)
+
+    def residual_near(self, problem: Problem, unknowns: Unknowns) -> Rows:
+        assert isinstance(problem, ModelProblem)
+        y = lax.stop_gradient(problem.y) if problem.loss.classifies else problem.y
+        raw = y - problem.fitted(jnp.where(self.support, unknowns.coef, 0))
+        return self.residual + jnp.where(problem.share > 0, raw - lax.stop_gradient(raw), 0)
+
+    def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
+        """NaN unless the minimum is isolated, as far as conjugate gradients can tell."""
+        assert isinstance(problem, ModelProblem)
+
+        def gradient(coef: Coefs) -> Coefs:
+            return jax.grad(self.lagrangian, 1)(problem, self.unknowns()._replace(coef=coef)).coef
+
+        size = problem.sensitivities(self.coef) ** 2 * problem.loss.normal_curvature
+        diagonal = size + jnp.abs(penalty_curvature(problem, self.coef))
+        inverse = jnp.where(self.support, divide(1, diagonal), 0)
+        move, _, converged = conjugate_gradients(
+            jax.linearize(gradient, self.coef)[1],
+            rhs.coef,
+            lambda values: inverse * values,
+            rtol=epsilon(size) ** 0.5,
+            max_steps=CG_STEPS,
+        )
+        return Unknowns(jnp.where(converged, move, jnp.nan), jnp.zeros_like(rhs.other))

@@ -1,1 +1,1 @@
-"""Array kernels that know nothing of regression: products, sorting, CG and control flow."""
+"""Linear algebra and order statistics. Nothing here knows of regression."""

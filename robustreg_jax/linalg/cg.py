@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .devices import while_loop
-from .products import divide
-from .types import Count, Flag, LinearMap, Scalar, Vector
+from ..backend.control_flow import while_loop
+from ..backend.types import Count, Flag, LinearMap, Scalar, Vector
+from .arithmetic import divide
 
 
 class CGResult(NamedTuple):
@@ -19,7 +19,7 @@ class CGResult(NamedTuple):
     converged: Flag
 
 
-class _State(NamedTuple):
+class _CGState(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
@@ -46,10 +46,10 @@ def conjugate_gradients(
     energy = jnp.sum(rhs * direction)
     goal = rtol * rtol * energy
 
-    def unfinished(state: _State) -> Flag:
+    def unfinished(state: _CGState) -> Flag:
         return (state.energy > goal) & state.definite & (state.steps < max_steps)
 
-    def step(state: _State) -> _State:
+    def step(state: _CGState) -> _CGState:
         image = operator(state.direction)
         curvature = jnp.sum(state.direction * image)
         definite = curvature > 0
@@ -57,7 +57,7 @@ def conjugate_gradients(
         residual = state.residual - length * image
         descent = preconditioner(residual)
         energy = jnp.sum(residual * descent)
-        return _State(
+        return _CGState(
             solution=state.solution + length * state.direction,
             residual=residual,
             direction=descent + energy / state.energy * state.direction,
@@ -66,7 +66,7 @@ def conjugate_gradients(
             definite=definite,
         )
 
-    start = _State(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
+    start = _CGState(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
     end = while_loop(unfinished, step, start)
     return CGResult(end.solution, end.steps, end.energy <= goal)
 

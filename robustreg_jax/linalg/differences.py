@@ -16,19 +16,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import numeric
+from ..backend.arrays import real_array
+from ..backend.sharding import varying
+from ..backend.types import Coefs, Scalar
 from ..terms import Requirement, Term, number, positive_integer
-from .devices import varying
-from .products import divide, epsilon
+from .arithmetic import divide, epsilon
 from .scans import affine_scan
-from .types import Coefs, Scalar
 
 Jumps: TypeAlias = Float[Array, " m"]
 """One number for each row of an operator."""
 _State: TypeAlias = list[Array]
 """The highest difference below the order comes first, and the value last."""
 
-_ROUNDING = 2
+_JUMP_ULPS = 2
 _MOST_ORDER = 4  # The state's quadratic is a Hilbert matrix, which beyond this has no digits left.
 
 
@@ -48,7 +48,7 @@ class Difference(Term):
         if self.order > _MOST_ORDER:
             raise ValueError(f"order must be at most {_MOST_ORDER}, but it is {order}")
         if points is not None:
-            points = number(numeric("points", points))
+            points = number(real_array("points", points))
             if points.ndim != 1:
                 raise ValueError(f"points must be a vector, but has shape {points.shape}")
             # Before any cast, which could merge timestamps.
@@ -93,7 +93,7 @@ class Difference(Term):
     def evident_signs(self, coef: Coefs) -> Jumps:
         """The signs of D·coef, and zero where rounding could account for it."""
         jumps, size = self(coef), jnp.abs(coef)
-        noise = _ROUNDING * epsilon(coef) * self.reach(size + jnp.mean(size))
+        noise = _JUMP_ULPS * epsilon(coef) * self.reach(size + jnp.mean(size))
         return jnp.where(jnp.abs(jumps) > noise, jnp.sign(jumps), 0)
 
     def __call__(self, coef: Coefs) -> Jumps:
@@ -217,16 +217,16 @@ class Chain(NamedTuple):
         before, slopes = _padded(jumps / self.unit, p), _padded(slopes * self.unit / self.size, p)
 
         def earlier(q: _State, own: tuple[Array, Array, Array, _Step]) -> tuple[_State, Array]:
-            push, offset, slope, (widths, _, gain, held, loose) = own
+            source, offset, slope, (widths, _, gain, held, loose) = own
             passed = offset - loose * (q[0] - slope)
             moved = [held * q[0] + loose * slope + offset]
             moved += [own + passed * entry for own, entry in zip(q[1:], gain, strict=True)]
             *higher, value = _backwards(moved, widths)
-            return [*higher, value + push], q[0]
+            return [*higher, value + source], q[0]
 
         zeros = varying([jnp.zeros_like(self.size)] * len(self.first.pivots))
         offsets = steps.held * steps.pivot * before
-        q, pulls = affine_scan(
+        q, costates = affine_scan(
             earlier, zeros, (rhs / self.size, offsets, slopes, steps), reverse=True
         )
 
@@ -236,7 +236,7 @@ class Chain(NamedTuple):
             top, rest = top - before, _inner(step.gain, lower)
             return [step.held * top + step.loose * (aim - rest), *lower], (x[-1], top + rest)
 
-        aims = divide(pulls - slopes, steps.pivot)
+        aims = divide(costates - slopes, steps.pivot)
         move, leads = affine_scan(later, self.first.solve(q), (aims, before, steps))[1]
         multipliers = slopes + steps.held * steps.pivot * (aims - leads)
         after = steps.loose * (aims - leads)

@@ -1,4 +1,8 @@
-"""Recurrences whose next state is an affine function of the last."""
+"""Running sums and affine recurrences.
+
+A CPU takes the entries in turn, in one kernel where XLA's own running sum has five. Other devices
+take log₂ n rounds over the whole sequence.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -6,12 +10,67 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
-State: TypeAlias = list[Array]
+from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
+from ..backend.sharding import varying
+from ..backend.types import Count, RowIndex
+
+_Running = tuple[Array, Array]
+"""The result so far, and what rounding has taken from it."""
+
+AffineState: TypeAlias = list[Array]
 """A few scalars."""
-Step: TypeAlias = Callable[[State, Any], tuple[State, Any]]
+Step: TypeAlias = Callable[[AffineState, Any], tuple[AffineState, Any]]
 _Maps: TypeAlias = Float[Array, "n d d+1"]
+
+
+def _scanned(step: Callable[[_Running, Array], _Running], values: Array, start: Array) -> Array:
+    def next_entry(index: Count, done: tuple[_Running, Array]) -> tuple[_Running, Array]:
+        state = step(done[0], entry(values, index))
+        return varying((state, with_entry(done[1], index, state[0])))
+
+    first = varying(((start, jnp.zeros_like(start)), jnp.zeros_like(values)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(values.size), next_entry, first)[1]
+
+
+def _add(state: _Running, value: Array) -> _Running:
+    """With Kahan's compensation, so that a long sum keeps its digits."""
+    before, term = state[0], value + state[1]
+    after = before + term
+    return after, jnp.where(jnp.isfinite(after), term - (after - before), 0)
+
+
+_sums = by_entries_on_cpu(
+    lambda values: _scanned(_add, values, jnp.zeros((), values.dtype)), lax.cumsum
+)
+_maxima = by_entries_on_cpu(
+    lambda values: _scanned(lambda state, new: (lax.max(state[0], new), new), values, values[0]),
+    lax.cummax,
+)
+
+
+_differentiable_sums = jax.custom_jvp(_sums)
+_differentiable_sums.defjvps(lambda tangent, *_: lax.cumsum(tangent))
+
+
+@jax.jit
+def running_sum(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """`jnp.cumsum`."""
+    floats = jnp.issubdtype(values.dtype, jnp.floating)
+    return (_differentiable_sums if floats else _sums)(values)
+
+
+@jax.jit
+def running_max(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """`lax.cummax`, with no derivative."""
+    return _maxima(values)
+
+
+@jax.jit
+def running_count(flags: Bool[Array, " n"]) -> RowIndex:
+    """How many flags are set up to and including each position."""
+    return running_sum(flags.astype(jnp.uint32))
 
 
 def _composed(first: _Maps, second: _Maps) -> _Maps:
@@ -19,7 +78,9 @@ def _composed(first: _Maps, second: _Maps) -> _Maps:
     return product.at[:, :, -1].add(second[:, :, -1])
 
 
-def by_doubling(step: Step, start: State, entries: Any, reverse: bool) -> tuple[State, Any]:
+def by_doubling(
+    step: Step, start: AffineState, entries: Any, reverse: bool
+) -> tuple[AffineState, Any]:
     """`lax.scan` in log₂ n rounds, which compose the steps' maps (Hillis and Steele 1986)."""
     order = slice(None, None, -1 if reverse else 1)
     entries, first = jax.tree.map(lambda leaf: leaf[order], entries), jnp.stack(start)
@@ -42,7 +103,9 @@ def by_doubling(step: Step, start: State, entries: Any, reverse: bool) -> tuple[
     return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
 
 
-def affine_scan(step: Step, start: State, entries: Any, reverse: bool = False) -> tuple[State, Any]:
+def affine_scan(
+    step: Step, start: AffineState, entries: Any, reverse: bool = False
+) -> tuple[AffineState, Any]:
     """`lax.scan`. Only a CPU takes the steps in turn."""
     return lax.platform_dependent(
         cpu=lambda: lax.scan(step, start, entries, reverse=reverse),

@@ -1,26 +1,17 @@
-"""Sorting and weighted order statistics."""
+"""Stable sorting, in the form that is quickest on each platform."""
 
 from functools import partial
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .devices import varying, while_loop
-from .products import epsilon
-from .reductions import anywhere, largest, smallest, together, total
-from .types import Count, Flag, RowIndex, Rows, Scalar
+from ..backend.control_flow import while_loop
+from ..backend.sharding import varying
+from ..backend.types import Count, Flag, RowIndex, Rows
+from .sums import anywhere, together
 
-_Pair: TypeAlias = UInt32[Array, " 2"]
-"""The rows of the two values that a quantile is the midpoint of."""
-
-MAD_TO_SIGMA = 1.482602218505602
-"""1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
-
-_MOST_UNTIED = 0.65  # Of the rows. At a half, the median absolute deviation is zero.
-_FEW, _FEW_ROWS = 0.02, 3
 _MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.
 
 
@@ -31,7 +22,7 @@ def ordered_bits(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     return bits ^ ((bits >> (width - 1)) & jnp.iinfo(bits.dtype).max)
 
 
-def _comparison_argsort(values: Rows) -> RowIndex:
+def comparison_argsort(values: Rows) -> RowIndex:
     return lax.sort_key_val(values, varying(lax.iota(jnp.uint32, values.size)))[1]
 
 
@@ -46,7 +37,7 @@ def _radix_argsort(values: Rows, apart: bool) -> RowIndex:
     digit_bits = width - position_bits
     digits = -(-width // digit_bits)
     if digits > _MOST_DIGITS:
-        return _comparison_argsort(values)
+        return comparison_argsort(values)
     position, low = lax.iota(keys.dtype, values.size), (1 << position_bits) - 1
 
     def by_digit(order: RowIndex, shift: Array) -> RowIndex:
@@ -78,7 +69,7 @@ def argsort(values: Rows, apart: bool = False) -> RowIndex:
     `apart` is a hint that few values nearly agree. Then their leading digits are tried first.
     """
     values, radix = varying(lax.stop_gradient(values)), partial(_radix_argsort, apart=apart)
-    return lax.platform_dependent(values, cpu=radix, default=_comparison_argsort)
+    return lax.platform_dependent(values, cpu=radix, default=comparison_argsort)
 
 
 def unsort(values: Rows, order: RowIndex) -> Rows:
@@ -86,98 +77,25 @@ def unsort(values: Rows, order: RowIndex) -> Rows:
     return jnp.zeros_like(values).at[order].set(values, unique_indices=True)
 
 
-def _margin(below: Scalar) -> Scalar:
-    """Weights that split the rows evenly must do so after rounding too."""
-    return jnp.minimum(4 * epsilon(below) * below, 0.25)
+def top_indices(values: Float[Array, " n"], k: int) -> UInt32[Array, " k"]:
+    """Of the k largest values, compared in float32, the one type in which a CPU does it fast."""
+    return lax.top_k(values.astype(jnp.float32), k)[1].astype(jnp.uint32)
 
 
-def _middle_by_sorting(values: Rows, weights: Rows, level: Scalar) -> _Pair:
-    order = _comparison_argsort(values)
-    running = jnp.cumsum(weights[order])
-    below = running[-1] * level
-    positions = together(
-        total(running < below - _margin(below)),
-        total((running <= below + _margin(below)) & (running < running[-1])),
-    )
-    return order[jnp.stack(positions).astype(jnp.uint32)]
+def count_below(
+    ascending: Rows,
+    count: UInt32[Array, ""],
+    queries: Float[Array, "*shape"],
+    or_equal: Bool[Array, "*#shape"] | bool = False,
+) -> UInt32[Array, "*shape"]:
+    """How many of the first `count` values lie below each query, in log₂(count) steps."""
+    ascending, queries = lax.stop_gradient((ascending, queries))
 
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, stride = state
+        value = ascending[found + (stride - 1)]
+        below = (found + stride <= count) & ((value < queries) | (or_equal & (value == queries)))
+        return jnp.where(below, found + stride, found), stride >> 1
 
-def _middle_by_bisection(values: Rows, weights: Rows, level: Scalar) -> _Pair:
-    """On the bits of the values. Both bounds move on to the nearest value, so few passes do."""
-    keys, present = ordered_bits(values), weights > 0
-    least, most = jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max
-
-    def halve(bounds: Int[Array, " 3"]) -> Int[Array, " 3"]:
-        """The bounds of the lower middle value, and the upper one if the lower is the second."""
-        low, high, upper = bounds
-        left = keys <= (low & high) + ((low ^ high) >> 1)
-        below, above, last, first = together(
-            total(jnp.where(left, weights, 0)),
-            total(jnp.where(left, 0, weights)),
-            largest(jnp.where(left & present, keys, least), least),
-            smallest(jnp.where(~left & present, keys, most), most),
-        )
-        surplus, margin = (1 - level) * below - level * above, _margin(level * (below + above))
-        between = (surplus <= margin) & (above > 0)
-        return jnp.where(
-            (surplus >= -margin) & (below > 0),
-            jnp.stack([low, last, jnp.where(between, first, last)]),
-            jnp.stack([first, high, upper]),
-        )
-
-    start = jnp.array([least, most, most], keys.dtype)
-    middle = while_loop(lambda bounds: bounds[0] < bounds[1], halve, start)[1:]
-    return lax.argmax(present[None] & (keys[None] == middle[:, None]), 1, jnp.uint32)
-
-
-@jax.jit
-def quantile(values: Rows, weights: Rows, level: Scalar | float) -> Scalar:
-    """The quantile of the values, each repeated by its weight. Between two it is the midpoint.
-
-    On a CPU a bisection is quicker than a sort, both to compile and to run.
-    """
-    fixed = varying(lax.stop_gradient((values, weights, jnp.asarray(level, weights.dtype))))
-    rows = lax.platform_dependent(*fixed, cpu=_middle_by_bisection, default=_middle_by_sorting)
-    lower, upper = values[rows]
-    return lower / 2 + upper / 2
-
-
-def median(values: Rows, weights: Rows) -> Scalar:
-    """The median of the values, each repeated by its weight."""
-    return quantile(values, weights, 0.5)
-
-
-def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
-    """The median and the scaled median absolute deviation.
-
-    Rows at the median are left out of the deviations, so the spread is zero only if all values
-    are equal, and no single wild value can set it while two others differ.
-    """
-
-    def next_median(own: tuple[Rows, Rows], _: None) -> tuple[tuple[Rows, Rows], Scalar]:
-        middle = median(*own)
-        deviation = jnp.where(weights > 0, jnp.abs(values - middle), 0)
-        return varying((deviation, jnp.where(deviation > 0, weights, 0))), middle
-
-    centre, deviation = lax.scan(next_median, varying((values, weights)), length=2)[1]
-    return centre, MAD_TO_SIGMA * deviation
-
-
-def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows:
-    """The weights to take a scale of residuals with: none for a value that much of y has.
-
-    A flat fit suits those rows exactly, as with counts that are mostly zero or a censored y, and
-    that says nothing about the noise. The value is the median, which may be given as `centre`, or
-    an end of the range. A few rows that differ from all the others are outliers, and do not count.
-    """
-    y, present, whole = lax.stop_gradient(y), weights > 0, jnp.sum(weights)
-    ends = together(
-        smallest(jnp.where(present, y, jnp.inf), jnp.inf),
-        largest(jnp.where(present, y, -jnp.inf), -jnp.inf),
-    )
-    values = jnp.stack([median(y, weights) if centre is None else centre, *ends])
-    others = jnp.where(y[None] != values[:, None], weights[None], 0)
-    others = others[lax.argmin(jnp.sum(others, axis=1), 0, jnp.uint32)]
-    differing = jnp.sum(others)
-    tied = (differing <= _MOST_UNTIED * whole) & (differing >= jnp.maximum(_FEW * whole, _FEW_ROWS))
-    return jnp.where(tied, others, weights)
+    start = jnp.zeros(queries.shape, jnp.uint32), jnp.uint32(1 << 31) >> lax.clz(count)
+    return while_loop(lambda state: state[1] > 0, halve, start)[0]

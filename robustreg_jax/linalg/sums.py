@@ -1,17 +1,25 @@
-"""Long sums that keep their digits in float32.
+"""Products and sums that keep their digits and compile to few kernels.
 
-On a CPU, XLA adds the terms of a product, a scatter or a fused reduction one after another. Ten
-million terms of one sign then lose all but one digit. Summed in blocks, they keep about five.
+On a CPU, XLA adds the terms of a product, a scatter or a fused reduction one after another. In
+float32, ten million terms of one sign then lose all but one digit. In blocks they keep about five.
+
+It also compiles a plain reduction as three or four kernels, and compile time grows with their
+number. Several reductions taken `together` stay one, but keep fewer digits than `jnp.sum`.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .types import Count, RowIndex
+from ..backend.sharding import replicated, shared_mesh, varying
+from ..backend.types import Count, Matrix, RowIndex, Rows
+from .arithmetic import divide
 
 _LONG = 2**14  # Up to here a sum in sequence keeps four digits at worst, and as a rule six.
 _LEAST_BLOCK = 1024  # Shorter blocks cost more in overhead than in arithmetic.
@@ -42,3 +50,109 @@ def segment_sums(values: Float[Array, "n *k"], segment: RowIndex) -> Float[Array
     slot = first[segment] + lax.iota(segment.dtype, len(values)) // block % sizes[segment]
     owner = jnp.zeros_like(segment).at[slot].set(segment)
     return zeros.at[owner].add(zeros.at[slot].add(values))
+
+
+def plain_dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` without the reduced precision that GPUs and TPUs use by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`plain_dot`, with a long sum taken in blocks on a CPU. Slices would gather a sharded X."""
+    block = block_length(a, -1)
+    if block is None or shared_mesh((a, b)) is not None:
+        return plain_dot(a, b)
+
+    def part(first: Count | int, length: int) -> Array:
+        return plain_dot(
+            lax.dynamic_slice_in_dim(a, first, length, a.ndim - 1),
+            lax.dynamic_slice_in_dim(b, first, length, max(b.ndim - 2, 0)),
+        )
+
+    return lax.platform_dependent(
+        cpu=lambda: sum_of_blocks(part, a.shape[-1], block), default=lambda: plain_dot(a, b)
+    )
+
+
+class Reduction(NamedTuple):
+    """A reduction, yet to be carried out."""
+
+    values: Array
+    combine: Callable[[Array, Array], Array]
+    neutral: float
+
+
+def total(values: Array) -> Reduction:
+    """The sum; for booleans, the count."""
+    return Reduction(values.astype(np.int32) if values.dtype == bool else values, lax.add, 0)
+
+
+def largest(values: Array, at_least: float = 0) -> Reduction:
+    return Reduction(values, lax.max, at_least)
+
+
+def smallest(values: Array, at_most: float) -> Reduction:
+    return Reduction(values, lax.min, at_most)
+
+
+def anywhere(flags: Array) -> Reduction:
+    return Reduction(flags, lax.bitwise_or, False)
+
+
+def _in_blocks(values: Array, neutral: np.ndarray, axis: int, block: int) -> Array:
+    """With the axis padded, and split into blocks."""
+    shape = values.shape
+    padding = [(0, -size % block * (own == axis), 0) for own, size in enumerate(shape)]
+    return lax.pad(values, neutral, padding).reshape(*shape[:axis], -1, block, *shape[axis + 1 :])
+
+
+def together(*reductions: Reduction, axis: int = -1) -> tuple[Array, ...]:
+    """Carry out reductions of arrays of one shape. They cannot be differentiated."""
+
+    def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(r.combine(a, b) for r, a, b in zip(reductions, left, right, strict=True))
+
+    values = tuple(r.values for r in reductions)
+    neutral = tuple(np.asarray(r.neutral, r.values.dtype) for r in reductions)
+    axis %= values[0].ndim
+    block = max(block_length(r.values, axis) or 0 for r in reductions)
+    sharded = values[0].ndim > 1 and shared_mesh(values) is not None  # Blocks would gather X.
+    if block and not sharded:
+        blocks = tuple(_in_blocks(*own, axis, block) for own in zip(values, neutral, strict=True))
+        values = tuple(lax.reduce(blocks, neutral, combine, (axis + 1,)))
+        # A reduction of one array runs as a tree.
+        parts = zip(values, neutral, reductions, strict=True)
+        return tuple(lax.reduce(part, start, r.combine, (axis,)) for part, start, r in parts)
+    return tuple(lax.reduce(values, neutral, combine, (axis,)))
+
+
+def fused_sums(terms: Matrix, axis: int) -> Float[Array, " m"]:
+    """Sums of a function of X that, unlike a product or a plain sum, never store it."""
+    sums, nonzero = together(total(terms), anywhere(terms != 0), axis=axis)
+    return replicated(jnp.where(nonzero, sums, 0))  # With one result unused it is a plain sum.
+
+
+@jax.jit
+def segment_means(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
+    """Entry s is the mean of segment s. Rows of weight zero may hold anything."""
+    # Each segment is summed by itself: one running sum would lose small values after a huge one.
+    terms = jnp.stack([weights * jnp.where(weights > 0, values, 0), weights], axis=1)
+    sums = segment_sums(terms, segment)
+    return divide(sums[:, 0], sums[:, 1])
+
+
+@jax.jit
+def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
+    """Each value less the mean of its segment, and zero in rows of weight zero."""
+
+    def centred(own: Rows) -> Rows:
+        return varying(
+            jnp.where(weights > 0, own - segment_means(own, weights, segment)[segment], 0)
+        )
+
+    # The second pass removes the first one's rounding error, which is relative to the values.
+    # A CPU compiles a loop more quickly, and an accelerator would wait for each iteration.
+    return lax.platform_dependent(
+        cpu=lambda: lax.scan(lambda own, _: (centred(own), None), varying(values), length=2)[0],
+        default=lambda: centred(centred(values)),
+    )

@@ -1,35 +1,22 @@
-"""The losses: values, derivatives, proximal operators and duals."""
+"""The losses: values, derivatives, proximal operators and duals.
 
-from .base import Envelope, Fit, Loss, PolyhedralLoss, ResidualLoss
+`base` and `smooth` hold the kinds that the solvers know. Each other module holds losses of one.
+"""
+
+from .base import (
+    CAP,
+    Envelope,
+    Loss,
+    LossGap,
+    PolyhedralLoss,
+    ResidualLoss,
+    SubsetLoss,
+    capped_mean,
+)
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
 from .l2e import L2E
 from .quantile import Absolute, Quantile
 from .rank import Rank
 from .regression import ClossR, Huber, Squared, Tukey
-from .smooth import Expansion, Rowwise, SmoothLoss
+from .smooth import ROWWISE, Differentiable, Expansion, Rowwise, ScaleLoss, SmoothLoss
 from .trimmed import Trimmed
-
-__all__ = [
-    "L2E",
-    "Absolute",
-    "Closs",
-    "ClossR",
-    "Envelope",
-    "Expansion",
-    "Fit",
-    "Gloss",
-    "Huber",
-    "Logistic",
-    "Loss",
-    "NoisyLogistic",
-    "PolyhedralLoss",
-    "Qloss",
-    "Quantile",
-    "Rank",
-    "ResidualLoss",
-    "Rowwise",
-    "SmoothLoss",
-    "Squared",
-    "Trimmed",
-    "Tukey",
-]

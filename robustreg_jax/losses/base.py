@@ -6,18 +6,18 @@ the gradient of the loss in the coefficients is −⟨X, ψ⟩.
 """
 
 import abc
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+import math
+from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..arrays import AnyArray
-from ..linalg.products import divide, root
-from ..linalg.sorting import MAD_TO_SIGMA, median, untied_weights
-from ..linalg.ties import Ties
-from ..linalg.types import Flag, Rows, Scalar
-from ..linalg.weighting import Weighting
+from ..backend.arrays import AnyArray
+from ..backend.types import Flag, Rows, Scalar
+from ..linalg.arithmetic import divide, root
+from ..linalg.hessians import Ties, Weighting
+from ..linalg.quantiles import MAD_TO_SIGMA, median, untied_weights
 from ..terms import Requirement, Term
 
 T = TypeVar("T", bound=Ties | Weighting)
@@ -32,7 +32,7 @@ def capped_mean(residual: Rows, weights: Rows, scale: Scalar) -> Scalar:
     return jnp.sum(weights * jnp.minimum(jnp.abs(residual), CAP * scale)) / jnp.sum(weights)
 
 
-class Fit(NamedTuple):
+class LossGap(NamedTuple):
     """How well a score suits a residual. The capped pair ignores the size of gross outliers."""
 
     value: Scalar
@@ -49,18 +49,39 @@ class Loss(Term):
 
     convex: ClassVar[bool] = False
     classifies: ClassVar[bool] = False
-    """Whether y holds the labels ±1, and so has neither units nor an origin."""
+    """Whether y holds the labels ±1."""
     robust: ClassVar[bool] = True
     """Whether it is meant to resist outliers."""
     rugged: ClassVar[bool] = False
     """Whether local minima lie so close together that a path should not follow one."""
+
+    shift_invariant: ClassVar[bool] = False
+    """Whether it is blind to the intercept."""
+    is_likelihood: ClassVar[bool] = False
+    """Whether it is a negative log-likelihood, so that the default fit can choose by it."""
+    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = "rank"
+    """The fit that gives `fit` the scale of the noise. `None` if the loss needs none."""
+    objective_degree: ClassVar[int] = 1
+    """The power of the unit of y that `fit` reports the objective in."""
+    rows_per_column: ClassVar[int] = 1
+    """With no more rows than this, a default grid of λ stops well short of the unpenalized fit."""
 
     @abc.abstractmethod
     def of_residuals(self, y: Rows, intercept: bool) -> "ResidualLoss":
         """The loss as the solvers see it."""
 
     @property
-    def is_open(self) -> bool:
+    def has_units(self) -> bool:
+        """Whether y may be shifted and rescaled. Labels and counts may not."""
+        return not self.classifies
+
+    @property
+    def score_bound(self) -> ArrayLike:
+        """The largest size of a score, where that is known."""
+        return math.inf
+
+    @property
+    def is_unset(self) -> bool:
         """Whether a number of it is left for `fit` to estimate."""
         return False
 
@@ -94,8 +115,6 @@ class Loss(Term):
 class ResidualLoss(Loss):
     """A function of the residuals alone. All but L2E are nonnegative."""
 
-    shift_invariant: ClassVar[bool] = False
-    """Whether the loss is blind to the intercept."""
     off_centre: ClassVar[bool] = False
     """Whether the fit may lie far from the middle of the residuals."""
 
@@ -122,13 +141,13 @@ class ResidualLoss(Loss):
         """(point − prox) / step, a subgradient at the prox."""
         return (point - self.prox(point, step, weights)) / step
 
-    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
+    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> LossGap:
         """Measure the slack by the fixed point of the prox. `spread` is the scale of y."""
         moved = self.prox(residual + spread * score, spread, weights) - residual
         mean = weights / jnp.sum(weights)
         slack = jnp.sqrt(jnp.sum(mean * moved**2) * jnp.sum(mean * score**2))
         value = self.value(residual, weights)
-        return Fit(value, slack, value, slack, jnp.zeros_like(value))
+        return LossGap(value, slack, value, slack, jnp.zeros_like(value))
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
         """A number whose log stands for the mean negative log-likelihood, with outliers capped."""
@@ -181,3 +200,18 @@ class PolyhedralLoss(ResidualLoss, Generic[T]):
     def face_centre(self, ties: T, weights: Rows) -> Rows:
         """The score that is constant on each group, on the face of the polytope for these ties."""
         raise NotImplementedError(f"solutions with {type(self).__name__} have no derivatives")
+
+
+class SubsetLoss(ResidualLoss):
+    """One that is least squares on the rows that it selects, whatever the others hold."""
+
+    rugged: ClassVar[bool] = True
+    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = None
+
+    @abc.abstractmethod
+    def count(self, weights: Rows) -> Scalar:
+        """The total weight of those rows."""
+
+    @abc.abstractmethod
+    def kept(self, residual: Rows, weights: Rows) -> Rows:
+        """The part of each row's weight that counts."""

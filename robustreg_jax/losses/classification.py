@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.types import Scalar
-from ..terms import Requirement, above, number, number_or_open
+from ..backend.types import Scalar
+from ..terms import Requirement, above, number, number_or_unset
 from .regression import FLAT, bell
 from .smooth import SmoothLoss
 
@@ -28,6 +28,7 @@ class Logistic(_MarginLoss):
     """Γ(u) = ln(1 + exp(−u)). It is not robust to wrong labels."""
 
     convex: ClassVar[bool] = True
+    is_likelihood: ClassVar[bool] = True
     robust: ClassVar[bool] = False
 
     def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -46,14 +47,16 @@ class NoisyLogistic(_MarginLoss):
     still the log-odds of the true class. `None` is for `fit` to estimate.
     """
 
-    rate: Scalar = eqx.field(default=None, converter=number_or_open)
+    rate: Scalar = eqx.field(default=None, converter=number_or_unset)
+
+    is_likelihood: ClassVar[bool] = True
 
     def requirements(self) -> list[Requirement]:
         holds = (self.rate >= 0) & (self.rate < 0.5)
         return [Requirement("rate", self.rate, holds, "at least 0 and below 0.5", (0, 0.5))]
 
     @property
-    def is_open(self) -> bool:
+    def is_unset(self) -> bool:
         return self.rate is None
 
     @property

@@ -1,52 +1,45 @@
 """The integrated squared error of a normal model (Scott 2001; Liu, Chi and Lange 2023)."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.products import divide, epsilon, or_one
-from ..linalg.types import Flag, Rows, Scalar
-from .base import ResidualLoss, capped_mean
+from ..backend.types import Flag, Rows, Scalar
+from ..linalg.arithmetic import divide, epsilon, or_one
 from .regression import FLAT, ClossR, bell
-from .smooth import Expansion, Rowwise
+from .smooth import Expansion, PrecisionSlopes, ScaleLoss
 
 _SQUARE = 1 / (2 * math.sqrt(math.pi))  # The integral of the squared standard normal density.
 _PEAK = math.sqrt(2 / math.pi)  # Twice that density at zero.
-COLLAPSE = _SQUARE / _PEAK
-"""With more than this share of the rows fitted exactly, the loss falls without end as τ grows."""
 _SCALE_STEPS = 40
 
 
-class PrecisionSlopes(NamedTuple):
-    """Derivatives of the loss in η = log τ."""
-
-    first: Scalar
-    second: Scalar
-    safe_second: Scalar
-    """Without the negative terms; d in the paper."""
-    score_growth: Rows
-    """The derivative of each row's score, relative to that score."""
-
-
-class L2E(ResidualLoss):
+class L2E(ScaleLoss):
     """τ/(2√π) − τ·√(2/π)·mean exp(−τ²r²/2), minimized over the precision τ too.
 
     It needs no scale, and finds one: `Solution.scale` is 1/τ. It is negative at a solution.
     """
 
-    rugged: ClassVar[bool] = True
+    collapse_share: ClassVar[float] = _SQUARE / _PEAK
+    objective_degree: ClassVar[int] = -1
+    rows_per_column: ClassVar[int] = 10
 
     @property
     def normal_curvature(self) -> float:
         return _PEAK
 
-    def expand(self, residual: Rows, scale: Scalar, relaxed: Flag | None = None) -> Expansion:
+    def expand(
+        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
+    ) -> Expansion:
         """At τ = 1/scale. The safe curvatures are those of the paper's sharp majorization."""
-        value, *slopes = Rowwise(ClossR(scale), None).expand(residual, relaxed)
+        assert scale is not None
+        value, *slopes = ClossR(scale).of_residuals(residual, False).expand(residual, relaxed)
         height = _PEAK / scale
-        return Expansion(height * (value - 1 + COLLAPSE), *(height * own for own in slopes))
+        return Expansion(
+            height * (value - 1 + self.collapse_share), *(height * own for own in slopes)
+        )
 
     def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
         square = jnp.clip(residual / scale, -FLAT, FLAT) ** 2
@@ -60,7 +53,7 @@ class L2E(ResidualLoss):
 
     def at_scale(self, residual: Rows, share: Rows, scale: Scalar) -> Scalar:
         """The loss at τ = 1/scale."""
-        return _PEAK / scale * (jnp.sum(share * bell(residual / scale)) - 1 + COLLAPSE)
+        return _PEAK / scale * (jnp.sum(share * bell(residual / scale)) - 1 + self.collapse_share)
 
     def scale(self, residual: Rows, weights: Rows) -> Scalar:
         """About the best 1/τ near the median absolute residual. A solver refines it."""
@@ -74,13 +67,6 @@ class L2E(ResidualLoss):
             return jnp.where(scale > epsilon(scale) ** 0.5 * first, scale, first), None
 
         return lax.scan(step, first, length=_SCALE_STEPS)[0]
-
-    def value(self, residual: Rows, weights: Rows) -> Scalar:
-        scale = lax.stop_gradient(self.scale(residual, weights))
-        return self.at_scale(jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights), scale)
-
-    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
-        return capped_mean(residual, weights, scale)
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         """exp(−τ²r²/2)."""

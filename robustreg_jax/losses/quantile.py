@@ -12,13 +12,13 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..linalg.devices import while_loop
-from ..linalg.products import divide, epsilon
-from ..linalg.sorting import centre_and_spread, quantile
-from ..linalg.types import Count, Flag, Rows, Scalar
-from ..linalg.weighting import Weighting
+from ..backend.control_flow import while_loop
+from ..backend.types import Count, Flag, Rows, Scalar
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.hessians import Weighting
+from ..linalg.quantiles import centre_and_spread, quantile
 from ..terms import Requirement, number
-from .base import CAP, Envelope, Fit, PolyhedralLoss, ResidualLoss
+from .base import CAP, Envelope, LossGap, PolyhedralLoss, ResidualLoss
 
 _MOST_BALANCING_STEPS = 60  # Bisection alone reaches every digit in as many.
 
@@ -133,14 +133,14 @@ class Pinball(PolyhedralLoss[Kinks]):
             score = jnp.where(at, rest, score)
         return jnp.where(weights > 0, score, 0)
 
-    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
+    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> LossGap:
         point, centre = self._from_centre(residual, weights)
         exact, capped = self._sloped(point), jnp.clip(point, -CAP * spread, CAP * spread)
         terms = [exact * point, (exact - score) * point, exact * capped, (exact - score) * capped]
         value, slack, *capped = jnp.sum(
             (weights / jnp.sum(weights))[None] * jnp.stack(terms), axis=1
         )
-        return Fit(value, slack, *capped, centre)  # pyright: ignore[reportCallIssue]
+        return LossGap(value, slack, *capped, centre)  # pyright: ignore[reportCallIssue]
 
 
 class _BestIntercept(Pinball):
@@ -158,6 +158,10 @@ class Absolute(Pinball):
     @property
     def slopes(self) -> tuple[float, float]:
         return -1.0, 1.0
+
+    @property
+    def score_bound(self) -> float:
+        return 1.0
 
 
 class Quantile(Pinball):

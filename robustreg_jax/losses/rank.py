@@ -1,21 +1,22 @@
 """The rank loss: Jaeckel's dispersion with Wilcoxon scores."""
 
 import abc
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..linalg.products import divide
-from ..linalg.segments import deviations, running_count
+from ..backend.types import Flag, RowIndex, Rows, Scalar
+from ..linalg.arithmetic import divide
+from ..linalg.hessians import Ties
+from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
-from ..linalg.ties import Ties
-from ..linalg.types import Flag, RowIndex, Rows, Scalar
+from ..linalg.sums import deviations
 from ..prox.rank import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
-from .base import CAP, Envelope, Fit, PolyhedralLoss
+from .base import CAP, Envelope, LossGap, PolyhedralLoss
 
 _TIE_SMOOTHING = 0.5
 
@@ -49,7 +50,7 @@ class SortedLoss(PolyhedralLoss[Ties]):
     def no_ties(self, like: Rows) -> Ties:
         return Ties(*[jnp.zeros(like.shape, jnp.uint32)] * 2)
 
-    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> Fit:
+    def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> LossGap:
         # The envelope is at most h(z) + s⟨ψ, ψ⟩/2 at z = r − sψ, with equality at zero slack.
         point = jnp.where(weights > 0, residual - self.smoothing * score, 0)
         order, exact = self.ranked(point, weights)
@@ -62,7 +63,7 @@ class SortedLoss(PolyhedralLoss[Ties]):
         terms = [exact * point + rounded, (exact - score) * point]
         terms += [exact * capped + rounded, (exact - score) * capped]
         value, slack, capped_value, capped_slack = jnp.sum(share[None] * jnp.stack(terms), axis=1)
-        return Fit(value, slack, capped_value, capped_slack, centre)
+        return LossGap(value, slack, capped_value, capped_slack, centre)
 
 
 class Rank(SortedLoss):
@@ -71,6 +72,8 @@ class Rank(SortedLoss):
     With `smoothing` = s > 0 the loss is the Moreau envelope min_z h(z) + mean((z − r)²) / (2s).
     s is in the units of y. The envelope is differentiable and lies at most s/2 below h.
     """
+
+    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = None
 
     def __init__(self, smoothing: ArrayLike = 0.0) -> None:
         self.smoothing = number(smoothing)

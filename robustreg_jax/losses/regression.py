@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.types import Scalar
+from ..backend.types import Scalar
 from ..terms import Requirement, above, number
 from .smooth import SmoothLoss
 
@@ -51,6 +51,10 @@ class Huber(SmoothLoss):
     @property
     def bound(self) -> float:
         return 1.0
+
+    @property
+    def score_bound(self) -> Scalar:
+        return self.delta
 
 
 class Tukey(SmoothLoss):

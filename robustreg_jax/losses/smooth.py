@@ -1,7 +1,7 @@
 """Losses that are the mean of one differentiable function of each row."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import AnyArray
-from ..linalg.products import divide, taylor
-from ..linalg.types import Flag, Rows, Scalar
+from ..backend.arrays import AnyArray
+from ..backend.types import Flag, Rows, Scalar
+from ..linalg.arithmetic import divide, taylor
 from ..terms import Requirement
 from .base import Loss, ResidualLoss, capped_mean
 
@@ -52,7 +52,7 @@ class SmoothLoss(Loss):
         return self.bound
 
     def of_residuals(self, y: Rows, intercept: bool) -> "Rowwise":
-        return Rowwise(self, jnp.sign(y) if self.classifies else None)
+        return _OfMargins(self, jnp.sign(y)) if self.classifies else _OfResiduals(self)
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
         if not self.classifies:
@@ -82,66 +82,155 @@ class Expansion(NamedTuple):
     """Nonnegative, at least `curvature`, and about that of a quadratic that majorizes the loss."""
 
 
-class Rowwise(ResidualLoss):
-    """A smooth loss as a function of the residuals. The margin y·f is 1 − y·r."""
+class Differentiable(ResidualLoss):
+    """A mean over the rows of functions with two derivatives, as Newton's method needs it."""
 
-    loss: SmoothLoss
-    labels: Rows | None
-    shift_invariant: ClassVar[bool] = False
+    @abc.abstractmethod
+    def expand(
+        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
+    ) -> Expansion:
+        """Each row's loss and its derivatives. Only a `ScaleLoss` has a use for the `scale`.
 
-    def _argument(self, residual: Rows) -> Rows:
-        if self.labels is None:
-            return residual
-        return 1 - jnp.broadcast_to(self.labels, residual.shape) * residual
+        If `relaxed`, they are those of the convex loss that goes on straight where this one bends.
+        """
 
-    def _at_zero(self, like: Rows) -> tuple[Scalar, Scalar, Scalar]:
-        return taylor(self.loss.profile, jnp.zeros((), like.dtype))
+
+class Rowwise(Differentiable):
+    """One in which each row's loss depends on that row alone.
+
+    `SmoothLoss` has two kinds, of the residual and of the margin. A loss of another kind, such as
+    that of a count, is a subclass whose `of_residuals` gives it y.
+    """
 
     def least_score(self, like: Rows) -> Scalar:
         """The scale for scores if they all vanish, as they do when classes are separated."""
-        return jnp.abs(self._at_zero(like)[1])
-
-    def _within_convex_range(self, u: Rows) -> Rows:
-        return jnp.clip(u, *(jnp.asarray(end, u.dtype) for end in self.loss.convex_range))
+        return jnp.zeros((), like.dtype)
 
     def beyond_convex_range(self, residual: Rows) -> Bool[Array, " n"]:
-        """The rows whose pull has begun to fade."""
-        return self._within_convex_range(u := self._argument(residual)) != u
-
-    def expand(self, residual: Rows, relaxed: Flag | None = None) -> Expansion:
-        """If `relaxed`, of the convex loss that goes on straight beyond the convex range."""
-        u = within = self._argument(residual)
-        if relaxed is not None and not self.loss.convex:
-            within = jnp.where(relaxed, self._within_convex_range(u), u)
-        value, slope, curvature = taylor(self.loss.profile, within)
-        if within is not u:
-            value, curvature = value + slope * (u - within), jnp.where(u == within, curvature, 0)
-        if self.labels is None:
-            secant = divide(slope, u)
-        else:  # The bound, lowered as the slope is, so that steps stay long in a flat tail.
-            bound = jnp.asarray(self.loss.bound, u.dtype)
-            secant = bound * jnp.minimum(divide(jnp.abs(slope), self.least_score(u), 1.0), 1)
-            slope = -jnp.broadcast_to(self.labels, slope.shape) * slope
-        return Expansion(value, slope, curvature, jnp.maximum(jnp.abs(secant), curvature))
+        """The rows whose influence has begun to fade."""
+        return jnp.zeros(residual.shape, bool)
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
-        values = self.loss.profile(self._argument(jnp.where(weights > 0, residual, 0)))
+        values = self.expand(jnp.where(weights > 0, residual, 0)).value
         return jnp.sum(weights * values) / jnp.sum(weights)
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
         return jnp.where(weights > 0, self.expand(jnp.where(weights > 0, residual, 0)).score, 0)
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
-        if self.labels is None:
-            return capped_mean(residual, weights, scale)
+        """By default the loss is taken for a negative log-likelihood."""
+        return jnp.exp(self.value(residual, weights))
+
+    def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
+        """Each row's score over that in the convex relaxation."""
+        full = self.expand(residual, jnp.bool_(True)).score
+        return jnp.clip(divide(self.expand(residual).score, full, 1.0), 0, 1)
+
+
+class _OfResiduals(Rowwise):
+    """A `SmoothLoss` of the residuals."""
+
+    loss: SmoothLoss
+
+    def _argument(self, residual: Rows) -> Rows:
+        return residual
+
+    def _at_zero(self, like: Rows) -> tuple[Scalar, Scalar, Scalar]:
+        return taylor(self.loss.profile, jnp.zeros((), like.dtype))
+
+    def _within_convex_range(self, u: Rows) -> Rows:
+        return jnp.clip(u, *(jnp.asarray(end, u.dtype) for end in self.loss.convex_range))
+
+    def _score_and_secant(self, u: Rows, slope: Rows) -> tuple[Rows, Rows]:
+        return slope, divide(slope, u)
+
+    def least_score(self, like: Rows) -> Scalar:
+        return jnp.abs(self._at_zero(like)[1])
+
+    def beyond_convex_range(self, residual: Rows) -> Bool[Array, " n"]:
+        return self._within_convex_range(u := self._argument(residual)) != u
+
+    def expand(
+        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
+    ) -> Expansion:
+        u = within = self._argument(residual)
+        if relaxed is not None and not self.loss.convex:
+            within = jnp.where(relaxed, self._within_convex_range(u), u)
+        value, slope, curvature = taylor(self.loss.profile, within)
+        if within is not u:
+            value, curvature = value + slope * (u - within), jnp.where(u == within, curvature, 0)
+        score, secant = self._score_and_secant(u, slope)
+        return Expansion(value, score, curvature, jnp.maximum(jnp.abs(secant), curvature))
+
+    def value(self, residual: Rows, weights: Rows) -> Scalar:
+        values = self.loss.profile(self._argument(jnp.where(weights > 0, residual, 0)))
+        return jnp.sum(weights * values) / jnp.sum(weights)
+
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
+        return capped_mean(residual, weights, scale)
+
+    def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
+        """Each row's score over that in least squares."""
+        full = self._at_zero(residual)[2] * residual
+        return jnp.clip(divide(self.expand(residual).score, full, 1.0), 0, 1)
+
+
+class _OfMargins(_OfResiduals):
+    """A `SmoothLoss` of the margins y·f, which are 1 − y·r."""
+
+    labels: Rows
+
+    def _argument(self, residual: Rows) -> Rows:
+        return 1 - jnp.broadcast_to(self.labels, residual.shape) * residual
+
+    def _score_and_secant(self, u: Rows, slope: Rows) -> tuple[Rows, Rows]:
+        # The bound, lowered as the slope is, so that steps stay long in a flat tail.
+        bound = jnp.asarray(self.loss.bound, u.dtype)
+        secant = bound * jnp.minimum(divide(jnp.abs(slope), self.least_score(u), 1.0), 1)
+        return -jnp.broadcast_to(self.labels, slope.shape) * slope, secant
+
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
         # Scaled so that a margin of zero costs what it does in a log-likelihood.
         return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
-        """How hard a row pulls, relative to least squares or to the convex relaxation."""
-        score = self.expand(residual).score
-        if self.labels is None:
-            full = self._at_zero(residual)[2] * residual
-        else:
-            full = self.expand(residual, jnp.bool_(True)).score
-        return jnp.clip(divide(score, full, 1.0), 0, 1)
+        return Rowwise.row_weights(self, residual, scale, weights)
+
+
+ROWWISE = SmoothLoss, Rowwise
+"""The losses whose `of_residuals` is a `Rowwise`."""
+
+
+class PrecisionSlopes(NamedTuple):
+    """Derivatives of a loss in η = log τ, for the precision τ = 1/scale."""
+
+    first: Scalar
+    second: Scalar
+    safe_second: Scalar
+    """Positive, and at least `second`."""
+    score_growth: Rows
+    """The derivative of each row's score, relative to that score."""
+
+
+class ScaleLoss(Differentiable):
+    """One that is minimized over the scale of the noise too, which it thereby estimates."""
+
+    rugged: ClassVar[bool] = True
+    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = "trimmed"
+    collapse_share: ClassVar[float]
+    """With more than this share of the rows fitted exactly, the best scale is zero."""
+
+    @abc.abstractmethod
+    def at_scale(self, residual: Rows, share: Rows, scale: Scalar) -> Scalar:
+        """The loss at this scale."""
+
+    @abc.abstractmethod
+    def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
+        """Its derivatives there."""
+
+    def value(self, residual: Rows, weights: Rows) -> Scalar:
+        scale = lax.stop_gradient(self.scale(residual, weights))
+        return self.at_scale(jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights), scale)
+
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
+        return capped_mean(residual, weights, scale)

@@ -1,20 +1,18 @@
 """Least trimmed squares (Rousseeuw 1984)."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import ArrayLike
 
-from ..arrays import AnyArray
-from ..linalg.products import divide, root
-from ..linalg.types import Rows, Scalar
+from ..backend.arrays import AnyArray
+from ..backend.types import Rows, Scalar
+from ..linalg.arithmetic import divide, root
 from ..prox.rank import frequencies
 from ..prox.trimmed import kept_count, kept_weights, trimmed_prox
 from ..terms import Requirement, number
-from .base import ResidualLoss
+from .base import SubsetLoss
 
 _GROSS = 6.0  # In scales. At 4, a fit that is good by chance can pass its misses off as outliers.
 _OUTLIER_PRICE = 2.0  # In logs, over an ordinary row. Much more, and bending the fit to them pays.
@@ -28,14 +26,13 @@ def normal_part(share: Scalar) -> Scalar:
     return jnp.where(share < 1, 1 - 2 * edge * norm.pdf(edge) / share, 1)
 
 
-class Trimmed(ResidualLoss):
+class Trimmed(SubsetLoss):
     """The sum of the h = ⌊keep·n⌋ smallest squared residuals, over 2h.
 
     The other rows may hold anything, in X as well as in y.
     """
 
     keep: Scalar
-    rugged: ClassVar[bool] = True
 
     def __init__(self, keep: ArrayLike = 0.75) -> None:
         self.keep = number(keep)

@@ -1,7 +1,7 @@
 """The penalties and structures: values, slopes and proximal operators."""
 
-from .base import Penalty, Regularizer
-from .separable import L1, MCP, SCAD, Geman, HardThreshold, LogSum
+from .base import Gradient, Penalty, Regularizer
+from .separable import L1, MCP, SCAD, Geman, HardThreshold, LogSum, QuadraticSpline
 from .structures import (
     Convex,
     Distance,
@@ -12,22 +12,3 @@ from .structures import (
     Structure,
     TrendFilter,
 )
-
-__all__ = [
-    "L1",
-    "MCP",
-    "SCAD",
-    "Convex",
-    "Distance",
-    "Geman",
-    "HardThreshold",
-    "Isotonic",
-    "L1Ball",
-    "LogSum",
-    "NonNegative",
-    "Penalty",
-    "Regularizer",
-    "Sparse",
-    "Structure",
-    "TrendFilter",
-]

@@ -1,21 +1,44 @@
 """The lasso and the concave penalties."""
 
+import abc
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.types import Coefs
-from ..prox import mcp_threshold, scad_threshold, soft_threshold
+from ..backend.types import Coefs
+from ..prox.thresholding import mcp_threshold, scad_threshold, soft_threshold
 from ..terms import Requirement, above, number
 from .base import Penalty
 
 
-class L1(Penalty):
+class QuadraticSpline(Penalty):
+    """The slope is lam up to a first knot, and falls linearly to zero at a second (Zhang 2010)."""
+
+    @property
+    @abc.abstractmethod
+    def concavity(self) -> Array | float:
+        """How fast the slope falls."""
+
+    @property
+    @abc.abstractmethod
+    def knots(self) -> tuple[Array, Array] | None:
+        """`None` if the slope never falls."""
+
+
+class L1(QuadraticSpline):
     """p(t) = lam·t."""
 
     convex: ClassVar[bool] = True
+
+    @property
+    def concavity(self) -> float:
+        return 0
+
+    @property
+    def knots(self) -> None:
+        return None
 
     def profile(self, size: Coefs) -> Coefs:
         return self.lam * size
@@ -24,7 +47,7 @@ class L1(Penalty):
         return soft_threshold(point, self.lam, step)
 
 
-class SCAD(Penalty):
+class SCAD(QuadraticSpline):
     """The slope is lam up to t = lam and falls linearly to 0 at a·lam (Fan and Li 2001)."""
 
     a: Array = eqx.field(default=3.7, converter=number)
@@ -34,8 +57,11 @@ class SCAD(Penalty):
 
     @property
     def concavity(self) -> Array:
-        """How fast the slope falls."""
         return 1 / (self.a - 1)
+
+    @property
+    def knots(self) -> tuple[Array, Array]:
+        return self.lam * 1.0, self.a * self.lam
 
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.a * self.lam, size, self.a * self.lam)
@@ -46,7 +72,7 @@ class SCAD(Penalty):
         return scad_threshold(point, self.lam, self.a, step)
 
 
-class MCP(Penalty):
+class MCP(QuadraticSpline):
     """The slope falls linearly from lam at t = 0 to 0 at a·lam (Zhang 2010)."""
 
     a: Array = eqx.field(default=3.0, converter=number)
@@ -56,8 +82,11 @@ class MCP(Penalty):
 
     @property
     def concavity(self) -> Array:
-        """How fast the slope falls."""
         return 1 / self.a
+
+    @property
+    def knots(self) -> tuple[Array, Array]:
+        return self.lam * 0.0, self.a * self.lam
 
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.a * self.lam, size, self.a * self.lam)

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..arrays import host_array, numeric
-from ..linalg.differences import Difference
-from ..linalg.interpolation import interpolated
-from ..linalg.products import divide, dot
-from ..linalg.types import CoefMask, Coefs, Scalar
-from ..prox.distance import Fused, Near
-from ..prox.faces import Projector, proximal_point
+from ..backend.arrays import host_array, real_array
+from ..backend.types import CoefMask, Coefs, Scalar
+from ..linalg.arithmetic import divide
+from ..linalg.differences import Chain, Difference
+from ..linalg.sequences import interpolated
+from ..linalg.sums import dot
+from ..prox.active_set import Projector, proximal_point
+from ..prox.distance import DistanceProx, OperatorDistanceProx
 from ..prox.projections import Ball, Monotone, Orthant, Supports
 from ..prox.splines import Splines
-from ..terms import Requirement, above, nonnegative, number, number_or_open
+from ..terms import Requirement, above, nonnegative, number, number_or_unset
 from .base import Regularizer
 
 _MOST_EXTENDED_ORDER = 2  # A higher one would run on as a polynomial, and soon out of range.
@@ -33,10 +34,11 @@ class Structure(Regularizer):
         """A sequence can run on past its last row. Beside a matrix it would take up the columns."""
         return self if self.ordered == identity else None
 
-    def eased(self, ease: Scalar, curvature: Scalar) -> Self:
+    def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
         """A looser term, from which a search can return to a better minimum of this one.
 
-        `ease` falls from 1 to 0, where it is this term. `curvature` is the loss's, per coefficient.
+        At a `looseness` of 0 it is this term, and 1 is the most. `curvature` is that of the loss in one
+        coefficient.
         """
         return self
 
@@ -55,10 +57,10 @@ class NonNegative(Constraint):
 class Sparse(Constraint):
     """At most k coefficients are not zero. `None` is for `fit`, `path` and `cross_validate`."""
 
-    k: Array = eqx.field(default=None, converter=number_or_open)
+    k: Array = eqx.field(default=None, converter=number_or_unset)
     convex: ClassVar[bool] = False
     selects: ClassVar[bool] = True
-    main: ClassVar[str | None] = "k"
+    strength_field: ClassVar[str | None] = "k"
 
     def requirements(self) -> list[Requirement]:
         holds = (self.k >= 0) & (self.k == self.k.round()) & (self.k < float("inf"))
@@ -67,8 +69,8 @@ class Sparse(Constraint):
     def projector(self) -> Projector:
         return Supports(self.k)
 
-    def eased(self, ease: Scalar, curvature: Scalar) -> Self:
-        return replace(self, k=self.k + jnp.ceil(ease * (self.k + 2)))
+    def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
+        return replace(self, k=self.k + jnp.ceil(looseness * (self.k + 2)))
 
 
 class L1Ball(Constraint):
@@ -76,7 +78,7 @@ class L1Ball(Constraint):
 
     radius: Array = eqx.field(converter=number)
     selects: ClassVar[bool] = True
-    main: ClassVar[str | None] = "radius"
+    strength_field: ClassVar[str | None] = "radius"
 
     def requirements(self) -> list[Requirement]:
         return [nonnegative("radius", self.radius)]
@@ -86,7 +88,7 @@ class L1Ball(Constraint):
 
 
 def _flag(name: str, value: Any) -> bool:
-    if numeric(name, value).dtype != bool or numeric(name, value).ndim:
+    if real_array(name, value).dtype != bool or real_array(name, value).ndim:
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
@@ -106,7 +108,7 @@ class Isotonic(Constraint):
     def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         return interpolated(coef, known, None, extend=False)
 
-    def freedom(self, coef: Coefs) -> Scalar:
+    def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         return 1 + jnp.sum(coef[1:] != coef[:-1], dtype=coef.dtype)
 
 
@@ -133,7 +135,7 @@ class _Spline(Structure):
         order, gaps = self.operator.order, self.operator.gaps
         return coef if order > 2 else interpolated(coef, known, gaps, extend=order == 2)
 
-    def freedom(self, coef: Coefs) -> Scalar:
+    def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         return self.operator.order + jnp.sum(jnp.abs(self.operator.evident_signs(coef)))
 
 
@@ -161,18 +163,32 @@ class TrendFilter(_Spline):
 
     lam: Array
     operator: Difference
-    main: ClassVar[str | None] = "lam"
+    strength_field: ClassVar[str | None] = "lam"
 
     def __init__(
         self, lam: ArrayLike | None = None, order: int = 2, points: ArrayLike | None = None
     ) -> None:
-        self.lam, self.operator = number_or_open(lam), Difference(order, points)
+        self.lam, self.operator = number_or_unset(lam), Difference(order, points)
 
     def requirements(self) -> list[Requirement]:
         return [nonnegative("lam", self.lam), *super().requirements()]
 
     def projector(self) -> Projector:
         return Splines(self.operator, self.lam, 0)
+
+    def penalized_part(self, coef: Coefs) -> Array:
+        return self.operator.evident_signs(coef)
+
+    def unit_thresholds(self, like: Coefs) -> Array:
+        return jnp.ones(self.operator.rows(like.size), like.dtype)
+
+    def lambda_max(self, correlation: Coefs, unit_thresholds: Array) -> Scalar:
+        """From the multipliers that hold all differences at zero."""
+        zeros, ones = 0 * unit_thresholds, jnp.ones_like(correlation)
+        chain = Chain.factor(self.operator, ones, unit_thresholds == 0, 0.0)
+        return super().lambda_max(
+            chain.solve(correlation, zeros, zeros).multipliers, unit_thresholds
+        )
 
 
 class Distance(Structure):
@@ -188,15 +204,12 @@ class Distance(Structure):
     polyhedral: ClassVar[bool] = False
 
     def __init__(
-        self,
-        constraint: Constraint,
-        rho: ArrayLike,
-        operator: Difference | ArrayLike | None = None,
+        self, constraint: Constraint, rho: ArrayLike, operator: Difference | ArrayLike | None = None
     ) -> None:
         if not isinstance(constraint, Constraint):
             raise TypeError(f"constraint must be one such as Sparse(5), but got {constraint!r}")
         if operator is not None and not isinstance(operator, Difference):
-            operator = number(numeric("operator", operator))
+            operator = number(real_array("operator", operator))
             if operator.ndim != 2 or not operator.size:
                 raise ValueError(f"operator must be a matrix, but has shape {operator.shape}")
         self.constraint, self.rho, self.operator = constraint, number(rho), operator
@@ -216,8 +229,12 @@ class Distance(Structure):
         return isinstance(self.operator, Difference)
 
     @property
-    def main(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return "rho" if self.constraint.main is None else f"constraint.{self.constraint.main}"
+    def strength_field(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return (
+            "rho"
+            if self.constraint.strength_field is None
+            else f"constraint.{self.constraint.strength_field}"
+        )
 
     @property
     def iterative(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -232,7 +249,11 @@ class Distance(Structure):
             own.append(Requirement("operator", operator, abs(operator) < float("inf"), "finite"))
         return own
 
-    def rows(self, p: int) -> int:
+    @property
+    def compares_coefficients(self) -> bool:
+        return self.operator is not None or self.ordered
+
+    def jump_count(self, p: int) -> int:
         """The length of Dβ for p coefficients. Raise if they do not suit the operator."""
         own = self.operator
         if own is None or isinstance(own, Difference):
@@ -242,28 +263,28 @@ class Distance(Structure):
         return len(own)
 
     def check_width(self, p: int) -> None:
-        self.constraint.check_width(self.rows(p))
+        self.constraint.check_width(self.jump_count(p))
 
     def _widened(self, width: int, identity: bool) -> Self | None:
         return self if self.operator is None and not (self.ordered or identity) else None
 
     def projector(self) -> Projector:
         if self.operator is None:
-            return Near(self.constraint.projector(), self.rho)
+            return DistanceProx(self.constraint.projector(), self.rho)
         if isinstance(self.operator, Difference) and isinstance(self.constraint, NonNegative):
             return Splines(self.operator, 0.0, 1, 1 / self.rho)
-        return Fused(self.constraint.projector(), self.rho, self.operator)
+        return OperatorDistanceProx(self.constraint.projector(), self.rho, self.operator)
 
-    def eased(self, ease: Scalar, curvature: Scalar) -> Self:
+    def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
         """With a matrix ρ is lowered. Otherwise the prox is exact, and a larger k does more."""
         if not self.iterative:
-            return replace(self, constraint=self.constraint.eased(ease, curvature))
+            return replace(self, constraint=self.constraint.loosened(looseness, curvature))
         assert isinstance(self.operator, Array | Difference)
         squares = 1 if isinstance(self.operator, Difference) else jnp.sum(self.operator**2, 0)
         soft = jnp.minimum(divide(curvature, jnp.mean(squares), jnp.inf), self.rho)
-        return replace(self, rho=self.rho * (soft / self.rho) ** ease)
+        return replace(self, rho=self.rho * (soft / self.rho) ** looseness)
 
-    def freedom(self, coef: Coefs) -> Scalar:
+    def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         """That of the constraint, as if ρ were infinite. A matrix is taken to have full rank."""
         own = self.operator
         jumps = (
@@ -272,4 +293,4 @@ class Distance(Structure):
         nearest = proximal_point(self.constraint.projector(), jumps, jnp.ones_like(jumps))
         if isinstance(own, Difference) and isinstance(self.constraint, NonNegative):
             nearest = jnp.maximum(own.evident_signs(coef), 0)
-        return self.constraint.freedom(nearest) + max(coef.size - jumps.size, 0)
+        return self.constraint.degrees_of_freedom(nearest) + max(coef.size - jumps.size, 0)

@@ -1,6 +1,6 @@
 """Proximal operators, each differentiable in its input and in its parameters."""
 
-from .isotonic import isotonic
+from .pooling import isotonic
 from .projections import l1_ball, nonnegative, sparse
 from .rank import rank
 from .splines import convex, trend_filter

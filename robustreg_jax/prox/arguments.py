@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from ..arrays import device_array, host_array
 from ..backend import Compiled
-from ..linalg.types import Flag, Rows
+from ..backend.arrays import device_array, host_array
+from ..backend.types import Flag, Rows
 
 
 def as_float(x: ArrayLike) -> Float[Array, "..."]:

@@ -6,32 +6,90 @@ holds the projection of Dz, where the plain method would take that one point. Wh
 changing, ρ is raised in steps from a value at which it settles quickly.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..backend.control_flow import while_loop
+from ..backend.types import Coefs, Count, Flag, LinearMap, Scalar
+from ..linalg.arithmetic import divide, epsilon
 from ..linalg.cg import conjugate_gradients
-from ..linalg.devices import while_loop
 from ..linalg.differences import Chain, Difference, Jumps
-from ..linalg.products import divide, dot, epsilon
-from ..linalg.types import Coefs, Count, Flag, LinearMap, Scalar
-from .faces import Face, Projector, guessed
-from .knots import relocated
+from ..linalg.sums import dot
+from .active_set import ActiveSet, Projector, guessed
 from .projections import Masking, Supports
+
+Knots: TypeAlias = Bool[Array, " m"]
+
+_LEAST_GAIN = 1e-4  # Of a knot's worth, for it to move. Less could be rounding.
+_SWEEPS = 10
 
 _MOST_PASSES = 200
 _DIRECT_PASSES = 3  # A guess that has not settled by then is given up.
 _RAISE = 10.0
 _HALVINGS = 12
 _CG_SWEEPS = 20  # Times the number of rows, which is what exact arithmetic would need.
-_ROUNDING = 64
+_JUMP_ULPS = 64
 
 
-class Near(eqx.Module):
+class _KnotSearch(NamedTuple):
+    knots: Knots
+    coef: Coefs
+    cursor: Count
+    """The knot that was taken out last."""
+    kept: Count
+    """How many in a row went back to where they were."""
+    passes: Count
+    running: Flag
+
+
+def relocated(
+    operator: Difference,
+    metric: Coefs,
+    compliance: Scalar,
+    point: Coefs,
+    base: Coefs,
+    knots: Knots,
+    k: Scalar,
+    live: Flag,
+) -> Knots:
+    """Add or remove knots until there are k. Then move each to its best place, until none moves.
+
+    `base` is a sequence near the fit, from which it is measured.
+    """
+    index, k = lax.iota(jnp.int32, knots.size), jnp.minimum(k, knots.size).astype(jnp.int32)
+    most = jnp.abs(jnp.sum(knots, dtype=jnp.int32) - k) + 2 * _SWEEPS * k
+
+    def one_pass(search: _KnotSearch) -> _KnotSearch:
+        knots, coef, cursor, kept, passes, _ = search
+        chain, jumps = Chain.factor(operator, metric, knots, compliance), operator(coef)
+        move, jumps, multipliers = chain.solve(metric * (point - coef), jumps, 0 * jumps)
+        stiffness = chain.stiffness()
+        free: Jumps = jumps + multipliers / stiffness
+        worth = free * free * stiffness / (1 + stiffness * compliance)
+        count = jnp.sum(knots, dtype=jnp.int32)
+        adding = count < k
+        in_turn = -((index - cursor - 1) % knots.size).astype(worth.dtype)
+        priority = jnp.where(index == cursor, (1 + _LEAST_GAIN) * worth, worth)
+        priority = jnp.where(adding, priority, jnp.where(count > k, -worth, in_turn))
+        chosen = lax.argmax(jnp.where(knots != adding, priority, -jnp.inf), 0, jnp.int32)
+        kept = jnp.where(adding, jnp.where(chosen == cursor, kept + 1, 0), kept)
+        running = (kept < k) & (passes + 1 < most) & ~jnp.isnan(move[0])
+        running |= (count > k + 1) & (passes + 1 < most)
+        cursor = jnp.where(count == k, chosen, cursor)
+        knots = jnp.where(index == chosen, adding, knots)
+        return _KnotSearch(knots, coef + move, cursor, kept, passes + 1, running)
+
+    zero = jnp.int32(0)
+    start = _KnotSearch(knots, base, zero - 1, zero, zero, live & (most > 0))
+    return while_loop(lambda search: search.running, one_pass, start).knots
+
+
+class DistanceProx(eqx.Module):
     """(ρ/2)·dist(z, C)²."""
 
     constraint: Projector
@@ -44,19 +102,19 @@ class Near(eqx.Module):
     def _softened(self, metric: Coefs) -> Coefs:
         return metric * (self.rho / (metric + self.rho))
 
-    def first_face(self, coef: Coefs) -> Face:
-        return guessed(coef, self.constraint.first_face(coef))
+    def first_active_set(self, coef: Coefs) -> ActiveSet:
+        return guessed(coef, self.constraint.first_active_set(coef))
 
-    def project(self, point: Coefs, metric: Coefs, guess: Face, live: Flag) -> Face:
+    def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
         inner = self.constraint.project(point, self._softened(metric), guess.pattern, live)
-        return Face(*self._blend(inner.coef, point, metric), inner, inner.exact)
+        return ActiveSet(*self._blend(inner.coef, point, metric), inner, inner.exact)
 
-    def follow(self, face: Face, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
-        nearest, _ = self.constraint.follow(face.pattern, point, self._softened(metric))
+    def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
+        nearest, _ = self.constraint.on_active_set(active.pattern, point, self._softened(metric))
         return self._blend(nearest, point, metric)
 
 
-class _Fit(NamedTuple):
+class _Solve(NamedTuple):
     coef: Coefs
     jumps: Jumps
     """D·coef, with more digits than that product has."""
@@ -64,9 +122,9 @@ class _Fit(NamedTuple):
     """ρ times the way to there from the face."""
 
 
-class _Search(NamedTuple):
-    fit: _Fit
-    inner: Face
+class _DistanceSearch(NamedTuple):
+    fit: _Solve
+    inner: ActiveSet
     rho: Scalar
     passes: Count
     settled: Flag
@@ -74,14 +132,14 @@ class _Search(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    fit: _Fit
-    inner: Face
+    fit: _Solve
+    inner: ActiveSet
     halvings: Count
     settled: Flag
     running: Flag
 
 
-class Fused(eqx.Module):
+class OperatorDistanceProx(eqx.Module):
     """(ρ/2)·dist(Dz, C)². The pattern of a face is the multipliers, and the face of C."""
 
     constraint: Projector
@@ -97,16 +155,18 @@ class Fused(eqx.Module):
         own = self.operator
         return own.reach(squares**0.5) ** 2 if isinstance(own, Difference) else dot(own**2, squares)
 
-    def _by_cg(self, inner: Face, base: _Fit, point: Coefs, metric: Coefs, rho: Scalar) -> _Fit:
+    def _by_cg(
+        self, inner: ActiveSet, base: _Solve, point: Coefs, metric: Coefs, rho: Scalar
+    ) -> _Solve:
         """Solve for the multipliers, whose system is no worse for a larger ρ."""
 
         def nearest(jumps: Jumps) -> Jumps:
-            return self.constraint.follow(inner, jumps, jnp.ones_like(jumps))[0]
+            return self.constraint.on_active_set(inner, jumps, jnp.ones_like(jumps))[0]
 
         def across(jumps: Jumps) -> Jumps:
             return jumps - jax.jvp(nearest, (inner.coef,), (jumps,))[1]
 
-        def pushed(multipliers: Jumps) -> Coefs:
+        def adjoint(multipliers: Jumps) -> Coefs:
             return jax.vjp(self._apply, point)[1](multipliers)[0] / metric
 
         sizes = lax.stop_gradient(self._row_sizes(1 / metric) + 1 / rho)
@@ -114,7 +174,7 @@ class Fused(eqx.Module):
         def system(values: Jumps) -> Jumps:
             normal = across(values)
             along = jnp.mean(sizes) * (values - normal)
-            return across(self._apply(pushed(normal))) + normal / rho + along
+            return across(self._apply(adjoint(normal))) + normal / rho + along
 
         def solve(system: LinearMap, rhs: Jumps) -> Jumps:
             return conjugate_gradients(
@@ -126,26 +186,28 @@ class Fused(eqx.Module):
             ).solution
 
         known = across(base.multipliers)
-        coef = point - pushed(known)
+        coef = point - adjoint(known)
         jumps = self._apply(coef)
         rhs = across(jumps - nearest(jumps)) - known / rho
         change = across(lax.custom_linear_solve(system, rhs, solve, symmetric=True))
-        coef -= pushed(change)  # Not from the sum, whose rounding D would magnify.
-        return _Fit(coef, nearest(self._apply(coef)) + (known + change) / rho, known + change)
+        coef -= adjoint(change)  # Not from the sum, whose rounding D would magnify.
+        return _Solve(coef, nearest(self._apply(coef)) + (known + change) / rho, known + change)
 
-    def _solve(self, inner: Face, base: _Fit, point: Coefs, metric: Coefs, rho: Scalar) -> _Fit:
+    def _solve(
+        self, inner: ActiveSet, base: _Solve, point: Coefs, metric: Coefs, rho: Scalar
+    ) -> _Solve:
         if not (isinstance(self.operator, Difference) and isinstance(self.constraint, Masking)):
             return self._by_cg(inner, base, point, metric, rho)
         chain, jumps = Chain.factor(self.operator, metric, inner.pattern, 1 / rho), base.jumps
         move, *rest = chain.solve(metric * (point - base.coef), self._apply(base.coef), 0 * jumps)
-        return _Fit(base.coef + move, *rest)
+        return _Solve(base.coef + move, *rest)
 
-    def _is_solved(self, fit: _Fit, point: Coefs) -> Flag:
+    def _is_solved(self, fit: _Solve, point: Coefs) -> Flag:
         size = jnp.max(self._row_sizes(point * point + fit.coef * fit.coef)) ** 0.5
         mismatch = jnp.abs(self._apply(fit.coef) - fit.jumps)
-        return jnp.all(mismatch <= _ROUNDING * epsilon(point) * size)
+        return jnp.all(mismatch <= _JUMP_ULPS * epsilon(point) * size)
 
-    def _visible(self, fit: _Fit, rho: Scalar) -> tuple[_Fit, Jumps, Jumps, Flag]:
+    def _visible(self, fit: _Solve, rho: Scalar) -> tuple[_Solve, Jumps, Jumps, Flag]:
         """The fit, its way from the face, that way's noise, and whether the way was lengthened.
 
         A projection has to see the way beside the jumps. On a convex set it does not depend on the
@@ -154,22 +216,22 @@ class Fused(eqx.Module):
         way, eps = fit.multipliers / rho, epsilon(rho)
         length, size = jnp.max(jnp.abs(way)), jnp.abs(fit.jumps)
         if isinstance(self.constraint, Masking):
-            return fit, way, _ROUNDING * eps * (length + size), jnp.bool_(False)
+            return fit, way, _JUMP_ULPS * eps * (length + size), jnp.bool_(False)
         gain = jnp.maximum(divide(eps**0.25 * jnp.max(size), length), 1)
-        noise = _ROUNDING * eps * (length + jnp.max(size)) + 0 * size
+        noise = _JUMP_ULPS * eps * (length + jnp.max(size)) + 0 * size
         return fit._replace(jumps=fit.jumps + (gain - 1) * way), gain * way, noise, gain > 1
 
-    def first_face(self, coef: Coefs) -> Face:
+    def first_active_set(self, coef: Coefs) -> ActiveSet:
         jumps = self._apply(coef)
-        inner = self.constraint.first_face(jumps)
-        return guessed(coef, (_Fit(coef, jumps, 0 * jumps), inner))
+        inner = self.constraint.first_active_set(jumps)
+        return guessed(coef, (_Solve(coef, jumps, 0 * jumps), inner))
 
-    def follow(self, face: Face, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
-        base, inner = face.pattern
+    def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
+        base, inner = active.pattern
         coef, _, multipliers = self._solve(inner, base, point, metric, self.rho)
         return coef, jnp.sum(multipliers * (multipliers / self.rho)) / 2
 
-    def project(self, point: Coefs, metric: Coefs, guess: Face, live: Flag) -> Face:
+    def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
         fit, inner = guess.pattern
         ones = jnp.ones_like(fit.jumps)
         soft = jnp.minimum(divide(1, jnp.mean(self._row_sizes(1 / metric)), jnp.inf), self.rho)
@@ -179,7 +241,7 @@ class Fused(eqx.Module):
             knots = relocated(*chain, point, guess.coef, inner.pattern, self.constraint.k, live)
             inner = inner._replace(pattern=knots)
 
-        def one_pass(search: _Search) -> _Search:
+        def one_pass(search: _DistanceSearch) -> _DistanceSearch:
             old, before, rho, passes, _, running = search
             new = self._solve(before, old, point, metric, rho)
             solved = self._is_solved(new, point)
@@ -191,25 +253,27 @@ class Fused(eqx.Module):
                     point.dtype
                 )
                 fit = jax.tree.map(lambda a, b: length * b + (1 - length) * a, old, new)
-                face = self.constraint.project(fit.jumps, ones, trial.inner, trial.running)
-                change, way = fit.coef - old.coef, fit.jumps - face.coef
+                active = self.constraint.project(fit.jumps, ones, trial.inner, trial.running)
+                change, way = fit.coef - old.coef, fit.jumps - active.coef
                 settled = (trial.halvings == 0) & jnp.all(jnp.abs(way - own) <= noise)
                 rise = jnp.sum(metric * change * (old.coef - point + change / 2))
                 rise += rho * jnp.sum(way * way - (old.jumps - before.coef) ** 2) / 2
                 # With a convex set the face's distance is no majorizer, so a pass can overshoot.
                 again = convex & (rise > 0) & ~settled & ~lengthened & (passes > 0)
                 again &= trial.halvings < _HALVINGS
-                return _Trial(fit, face, trial.halvings + 1, settled, again)
+                return _Trial(fit, active, trial.halvings + 1, settled, again)
 
             start = _Trial(new, before, jnp.int32(0), jnp.bool_(False), running)
-            fit, face, _, settled, _ = while_loop(lambda trial: trial.running, halve, start)
+            fit, active, _, settled, _ = while_loop(lambda trial: trial.running, halve, start)
             done = (settled & solved & (rho == self.rho)) | jnp.isnan(fit.coef[0])
             rho = jnp.where(settled, jnp.minimum(_RAISE * rho, self.rho), rho)
             rho = jnp.where(convex & (passes + 1 == _DIRECT_PASSES) & ~settled, soft, rho)
-            return _Search(fit, face, rho, passes + 1, done, ~done & (passes + 1 < _MOST_PASSES))
+            return _DistanceSearch(
+                fit, active, rho, passes + 1, done, ~done & (passes + 1 < _MOST_PASSES)
+            )
 
-        start = _Search(fit, inner, self.rho, jnp.int32(0), jnp.bool_(False), live)
+        start = _DistanceSearch(fit, inner, self.rho, jnp.int32(0), jnp.bool_(False), live)
         fit, inner, _, _, settled, _ = while_loop(lambda search: search.running, one_pass, start)
         way = jnp.where(settled, fit.multipliers / self.rho, fit.jumps - inner.coef)
         value = jnp.sum(self.rho * way * way) / 2
-        return Face(fit.coef, value, (fit, inner), settled & inner.exact)
+        return ActiveSet(fit.coef, value, (fit, inner), settled & inner.exact)

@@ -1,9 +1,9 @@
-"""The blocks of neighbouring rows on which an isotonic fit is constant.
+"""Weighted isotonic regression, by pooling adjacent violators.
 
-A CPU pools adjacent violators one at a time. Other devices merge all of them at once, which takes a
-few rounds on most inputs. It takes up to n where one block swallows a long ascending run, one
-neighbour in each round. So a round also merges as much of such a run as a bound shows will be
-swallowed, which is a constant part of it or more.
+A CPU pools them one at a time. Other devices merge all of them at once, which takes a few rounds on
+most inputs. It takes up to n where one block absorbs a long ascending run, one neighbour in each
+round. So a round also merges as much of such a run as a bound shows will be absorbed, which is a
+constant part of it or more.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -11,27 +11,29 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
-from ..linalg.devices import varying, while_loop
-from ..linalg.lanes import select
-from ..linalg.products import epsilon, or_one
-from ..linalg.scalars import by_entries_on_cpu, entry, with_entry
-from ..linalg.segments import running_count, segment_means
-from ..linalg.sums import segment_sums
-from ..linalg.types import Flag, RowIndex, Rows, Scalar
+from ..backend import Compiled
+from ..backend.control_flow import by_entries_on_cpu, entry, select, while_loop, with_entry
+from ..backend.sharding import varying
+from ..backend.types import Flag, RowIndex, Rows, Scalar
+from ..linalg.arithmetic import epsilon, or_one
+from ..linalg.scans import running_count
+from ..linalg.sums import segment_means, segment_sums
+from .active_set import piecewise
+from .arguments import vector_and_weights
 
-Starts: TypeAlias = Bool[Array, " n"]
+BlockStarts: TypeAlias = Bool[Array, " n"]
 """True at the first row of each block. Rows of weight zero never start one."""
 
 
-class _Search(NamedTuple):
-    starts: Starts
+class _Merging(NamedTuple):
+    starts: BlockStarts
     block: RowIndex
     changed: Flag
 
 
-def _block_numbers(starts: Starts) -> RowIndex:
+def _block_numbers(starts: BlockStarts) -> RowIndex:
     return jnp.maximum(running_count(starts), 1) - 1
 
 
@@ -40,7 +42,7 @@ def block_means(values: Rows, weights: Rows, block: RowIndex) -> Rows:
     return segment_means(values, weights, block)[block]
 
 
-def _swallowed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
+def _absorbed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
     """For each block, whether it is sure to be merged with the one before.
 
     It is if some stretch that ends before it has a greater mean than some stretch that begins with
@@ -58,17 +60,17 @@ def _swallowed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
     return violates | ((last > 0) & rightwards) | ((first < n) & leftwards)
 
 
-def _merged(values: Rows, weights: Rows, starts: Starts, live: Flag) -> RowIndex:
+def _merged(values: Rows, weights: Rows, starts: BlockStarts, live: Flag) -> RowIndex:
     """Merge blocks in rounds until their means ascend."""
 
-    def merge_violators(search: _Search) -> _Search:
+    def merge_violators(search: _Merging) -> _Merging:
         block = _block_numbers(search.starts)
         means = segment_means(values, weights, block)
         mass = segment_sums(weights, block)
-        violates = _swallowed(means, mass)[block] & search.starts & (block > 0)
-        return _Search(search.starts & ~violates, block, jnp.any(violates))
+        violates = _absorbed(means, mass)[block] & search.starts & (block > 0)
+        return _Merging(search.starts & ~violates, block, jnp.any(violates))
 
-    start = _Search(starts, jnp.zeros(values.size, jnp.uint32), live)
+    start = _Merging(starts, jnp.zeros(values.size, jnp.uint32), live)
     return while_loop(lambda search: search.changed, merge_violators, start).block
 
 
@@ -94,12 +96,12 @@ def _in_turn(values: Rows, weights: Rows, live: Flag) -> RowIndex:
     n, values = values.size, jnp.where(weights > 0, values, 0)
 
     def merge_or_go_on(stack: _Stack) -> _Stack:
-        closed, firsts, depth, (before, heft), first_before, mean, mass, first, row = stack
-        merges = (depth > 0) & ((before > mean) | (mass == 0) | (heft == 0))
+        closed, firsts, depth, (before, mass_before), first_before, mean, mass, first, row = stack
+        merges = (depth > 0) & ((before > mean) | (mass == 0) | (mass_before == 0))
         closed = with_entry(closed, depth, jnp.stack([mean, mass]))
         firsts, depth = with_entry(firsts, depth, first), jnp.where(merges, depth - 1, depth + 1)
-        total = heft + mass
-        merged = (heft * before + mass * mean) / or_one(total), total, first_before
+        total = mass_before + mass
+        merged = (mass_before * before + mass * mean) / or_one(total), total, first_before
         following = entry(values, row + 1), entry(weights, row + 1), row + 1
         return _Stack(
             closed,
@@ -139,3 +141,20 @@ def monotone_blocks(values: Rows, weights: Rows, live: Flag | bool = True) -> Ro
     block = pool(values, weights, live)
     starts = (block != jnp.roll(block, 1)).at[0].set(True)
     return _merged(values, weights, starts, jnp.asarray(live))
+
+
+_isotonic = piecewise(monotone_blocks, lambda block, x, weights: block_means(x, weights, block))
+
+
+@Compiled
+def _monotone(x: Rows, weights: Rows, increasing: bool) -> Rows:
+    return _isotonic(x, weights) if increasing else -_isotonic(-x, weights)
+
+
+def isotonic(x: ArrayLike, weights: ArrayLike | None = None, *, increasing: bool = True) -> Rows:
+    """The monotone z that minimizes `sum(weights * (z - x)²)`.
+
+    An entry of weight zero takes the value of the nearest weighted entry before it, or of the
+    first one. The Jacobian averages over the pooled blocks and is applied in O(n).
+    """
+    return _monotone(*vector_and_weights(x, weights), bool(increasing))

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..linalg.devices import while_loop
-from ..linalg.products import divide
+from ..backend.control_flow import while_loop
+from ..backend.types import CoefMask, Coefs, Flag, RowIndex, Scalar
+from ..linalg.arithmetic import divide
 from ..linalg.sorting import argsort, unsort
-from ..linalg.types import CoefMask, Coefs, Flag, RowIndex, Scalar
+from .active_set import DirectProjector, proximal_point
 from .arguments import scalar_parameter, spoiled_by, vector_and_metric
-from .faces import Simple, proximal_point
 from .pooling import block_means, monotone_blocks
 
 
-class Masking(Simple):
+class Masking(DirectProjector):
     """A set whose projection keeps some entries and sets the others to zero."""
 
     def on(self, pattern: CoefMask, point: Coefs, metric: Coefs) -> Coefs:
@@ -41,7 +41,7 @@ class _Facet(NamedTuple):
     tight: Flag
 
 
-class Ball(Simple):
+class Ball(DirectProjector):
     radius: Scalar
 
     def _threshold(self, signs: Coefs, point: Coefs, metric: Coefs) -> Scalar:
@@ -67,7 +67,7 @@ class Ball(Simple):
         return jnp.where(pattern.tight, shrunk, point)
 
 
-class Monotone(Simple):
+class Monotone(DirectProjector):
     increasing: bool = eqx.field(static=True)
 
     def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> RowIndex:

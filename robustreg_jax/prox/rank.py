@@ -4,18 +4,16 @@ With weights w that sum to W, the loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ
 weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1).
 """
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..backend import Compiled
-from ..linalg.products import divide
-from ..linalg.running import running_sum
+from ..backend.types import Flag, Rows, Scalar
+from ..linalg.arithmetic import divide
+from ..linalg.hessians import Ties
+from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, unsort
-from ..linalg.ties import Ties
-from ..linalg.types import Flag, Rows, Scalar
+from .active_set import piecewise
 from .arguments import scalar_parameter, vector_and_weights
 from .pooling import block_means, pool
 
@@ -39,24 +37,14 @@ def rank_ties(x: Rows, step: Scalar, weights: Rows, live: Flag | bool = True) ->
     return Ties(order, pool(x[order] - step * sorted_scores(weights), weights, live))
 
 
-def _with_ties(x: Rows, step: Scalar, weights: Rows, ties: Ties) -> Rows:
+def _with_ties(ties: Ties, x: Rows, step: Scalar, weights: Rows) -> Rows:
     own = weights[ties.order]
     fit = block_means(x[ties.order] - step * sorted_scores(own), own, ties.group)
     return jnp.where(weights == 0, x, unsort(fit, ties.order))
 
 
-@jax.custom_jvp
-def rank_prox(x: Rows, step: Scalar, weights: Rows) -> Rows:
-    """Minimize `step * h(z)` plus half the weighted *mean* of `(z - x)²`."""
-    return _with_ties(x, step, weights, rank_ties(x, step, weights))
-
-
-@rank_prox.defjvp
-def _rank_prox_jvp(
-    primals: tuple[Rows, Scalar, Rows], tangents: tuple[Rows, Scalar, Rows]
-) -> tuple[Rows, Rows]:
-    ties = rank_ties(*primals)
-    return jax.jvp(partial(_with_ties, ties=ties), primals, tangents)
+rank_prox = piecewise(rank_ties, _with_ties)
+"""Minimize `step * h(z)` plus half the weighted *mean* of `(z - x)²`."""
 
 
 @Compiled

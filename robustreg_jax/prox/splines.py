@@ -13,21 +13,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..arrays import device_array
-from ..linalg.devices import while_loop
+from ..backend.arrays import device_array
+from ..backend.control_flow import select, while_loop
+from ..backend.types import Coefs, Count, Flag, Scalar
+from ..linalg.arithmetic import divide, epsilon
 from ..linalg.differences import Chain, Difference, Jumps
-from ..linalg.lanes import select
-from ..linalg.products import divide, epsilon
-from ..linalg.segments import running_count
-from ..linalg.types import Coefs, Count, Flag, Scalar
+from ..linalg.scans import running_count
+from .active_set import ActiveSet, guessed, proximal_point
 from .arguments import parameter, scalar_parameter, spoiled_by, vector_and_metric
-from .faces import Face, guessed, proximal_point
 
 _MOST_PASSES = 1000  # A search from nothing takes some tens.
-_ROUNDING = 8
+_MULTIPLIER_ULPS = 8
 
 
-class _Spline(NamedTuple):
+class _SplineFit(NamedTuple):
     coef: Coefs
     jumps: Jumps
     """At the knots."""
@@ -35,8 +34,8 @@ class _Spline(NamedTuple):
     """The other differences, over the root of the compliance."""
 
 
-class _Search(NamedTuple):
-    held: _Spline
+class _SplineSearch(NamedTuple):
+    held: _SplineFit
     """The best feasible one so far."""
     wanted: Jumps
     """The signs that followed it."""
@@ -67,35 +66,35 @@ class Splines(eqx.Module):
 
     def _solve(
         self, signs: Jumps, base: Coefs, point: Coefs, metric: Coefs
-    ) -> tuple[_Spline, Jumps]:
+    ) -> tuple[_SplineFit, Jumps]:
         """The spline with these knots, as a move from `base`, and the multipliers."""
         compliance = 0.0 if self.compliance is None else self.compliance
         move, jumps, multipliers = Chain.factor(
             self.operator, metric, signs != 0, compliance
         ).solve(metric * (point - base), self.operator(base), self.lam * signs)
         jumps, slack = jnp.where(signs != 0, jumps, 0), jnp.where(signs != 0, 0, multipliers)
-        return _Spline(base + move, jumps, slack * compliance**0.5), multipliers
+        return _SplineFit(base + move, jumps, slack * compliance**0.5), multipliers
 
-    def _value(self, spline: _Spline, signs: Jumps) -> Scalar:
+    def _value(self, spline: _SplineFit, signs: Jumps) -> Scalar:
         return jnp.sum(self.lam * signs * spline.jumps + spline.slack**2 / 2)
 
     def _with_new_knots(self, signs: Jumps, multipliers: Jumps) -> Jumps:
-        pull = self.side * multipliers if self.side else jnp.abs(multipliers)
-        excess = pull - self.lam - _ROUNDING * epsilon(pull) * self.lam
+        signed = self.side * multipliers if self.side else jnp.abs(multipliers)
+        excess = signed - self.lam - _MULTIPLIER_ULPS * epsilon(signed) * self.lam
         excess, stretch = jnp.where(signs == 0, excess, 0), running_count(signs != 0)
-        most = jnp.zeros(signs.size + 1, pull.dtype).at[stretch].max(excess)[stretch]
+        most = jnp.zeros(signs.size + 1, signed.dtype).at[stretch].max(excess)[stretch]
         return jnp.where((excess > 0) & (excess == most), jnp.sign(multipliers), signs)
 
-    def first_face(self, coef: Coefs) -> Face:
+    def first_active_set(self, coef: Coefs) -> ActiveSet:
         signs = self.operator.evident_signs(coef)
         return guessed(coef, jnp.where(signs * self.side < 0, 0, signs))
 
-    def follow(self, face: Face, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
-        spline, _ = self._solve(face.pattern, face.coef, point, metric)
-        return spline.coef, self._value(spline, face.pattern)
+    def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
+        spline, _ = self._solve(active.pattern, active.coef, point, metric)
+        return spline.coef, self._value(spline, active.pattern)
 
-    def project(self, point: Coefs, metric: Coefs, guess: Face, live: Flag) -> Face:
-        def one_pass(search: _Search) -> _Search:
+    def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
+        def one_pass(search: _SplineSearch) -> _SplineSearch:
             held, wanted, last, signs, found, careful, passes, _ = search
             new, multipliers = self._solve(signs, last, point, metric)
             jumps, wrong = new.jumps, (signs != 0) & (signs * new.jumps <= 0)
@@ -115,7 +114,7 @@ class Splines(eqx.Module):
             idle = found & (jnp.all(grown == wanted) | _is_rounding(change, size))
             done = (taken & (idle | jnp.all(grown == signs))) | jnp.isnan(rise)
             wanted = jnp.where(taken, grown, wanted)
-            return _Search(
+            return _SplineSearch(
                 held=select(taken, new, partway),
                 wanted=wanted,
                 last=new.coef,
@@ -127,11 +126,11 @@ class Splines(eqx.Module):
             )
 
         signs, no = guess.pattern, jnp.bool_(False)
-        nothing = _Spline(guess.coef, 0 * signs, 0 * signs)
-        start = _Search(nothing, signs, guess.coef, signs, no, no, jnp.int32(0), live)
+        nothing = _SplineFit(guess.coef, 0 * signs, 0 * signs)
+        start = _SplineSearch(nothing, signs, guess.coef, signs, no, no, jnp.int32(0), live)
         end = while_loop(lambda search: search.running, one_pass, start)
         signs, exact = jnp.sign(end.held.jumps), end.found & (end.passes < _MOST_PASSES)
-        return Face(end.held.coef, self._value(end.held, signs), signs, exact)
+        return ActiveSet(end.held.coef, self._value(end.held, signs), signs, exact)
 
 
 def _checked(order: int, points: ArrayLike | None, x: Coefs) -> Difference:

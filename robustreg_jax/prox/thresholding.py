@@ -1,11 +1,10 @@
-"""Thresholding: the proximal operators of the ℓ₁, SCAD and MCP penalties.
+"""The proximal operators of the separable penalties.
 
-Each returns the global minimizer of `(z - x)² / 2 + step * p(|z|)`, elementwise. The minimizer
-lies on one of a few affine pieces. The derivative is that of the piece, in all arguments.
+Each returns the global minimizer of `(z - x)² / 2 + step * p(|z|)`, elementwise. For ℓ₁, SCAD and
+MCP it lies on one of a few affine pieces. For any other concave p it is found by bisection.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -14,12 +13,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import Compiled
-from ..linalg.products import divide
+from ..backend.sharding import varying
+from ..linalg.arithmetic import divide, slope, taylor
+from .active_set import piecewise
 from .arguments import as_float, parameter
 
 Values: TypeAlias = Float[Array, "..."]
 _Pieces: TypeAlias = Callable[..., list[tuple[Array, Array]]]
 """Maps |x| and the parameters to (applies, magnitude) pairs. The first that applies wins."""
+
+_CELLS = 32  # A minimum is missed only if a maximum shares its cell, and then it is a shallow one.
 
 
 def _soft_pieces(size: Values, lam: Values, step: Values) -> list[tuple[Array, Array]]:
@@ -47,49 +50,28 @@ def _scad_pieces(size: Values, lam: Values, a: Values, step: Values) -> list[tup
     ]
 
 
-def _assemble(x: Values, applies: list[Array], magnitudes: list[Array]) -> Values:
-    result = jnp.zeros_like(magnitudes[0])
-    for flag, magnitude in zip(applies[::-1], magnitudes[::-1], strict=True):
-        result = jnp.where(flag, jnp.sign(x) * magnitude, result)
-    return result
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _threshold(pieces: _Pieces, x: Values, parameters: tuple[Values, ...]) -> Values:
-    applies, magnitudes = zip(*pieces(jnp.abs(x), *parameters), strict=True)
-    result = _assemble(x, list(applies), list(magnitudes))
-    return jnp.where(jnp.isnan(sum(parameters, x)), jnp.nan, result)
-
-
-@_threshold.defjvp
-def _threshold_jvp(
-    pieces: _Pieces,
-    primals: tuple[Values, tuple[Values, ...]],
-    tangents: tuple[Values, tuple[Values, ...]],
-) -> tuple[Values, Values]:
-    x, parameters = primals
-    applies = [flag for flag, _ in pieces(jnp.abs(x), *parameters)]
-
-    def on_this_piece(x: Values, parameters: tuple[Values, ...]) -> Values:
-        return _assemble(x, applies, [value for _, value in pieces(jnp.abs(x), *parameters)])
-
-    result = _threshold(pieces, x, parameters)
-    tangent = jax.jvp(on_this_piece, primals, tangents)[1]
-    return result, jnp.broadcast_to(tangent, result.shape)
-
-
 @Compiled
-def _broadcast_threshold(pieces: _Pieces, x: Values, parameters: tuple[Values, ...]) -> Values:
+def _threshold(pieces: _Pieces, x: Values, *parameters: Values) -> Values:
+    def find(x: Values, *parameters: Values) -> list[Array]:
+        return [applies for applies, _ in pieces(jnp.abs(x), *parameters)]
+
+    def on_piece(applies: list[Array], x: Values, *parameters: Values) -> Values:
+        sizes = [size for _, size in pieces(jnp.abs(x), *parameters)]
+        result = jnp.zeros_like(sizes[0])
+        for flag, size in zip(applies[::-1], sizes[::-1], strict=True):
+            result = jnp.where(flag, jnp.sign(x) * size, result)
+        return jnp.where(jnp.isnan(sum(parameters, x)), jnp.nan, result)
+
     rank = max(values.ndim for values in (x, *parameters))
-    x, *numbers = (lax.broadcast_to_rank(v, rank) if v.ndim else v for v in (x, *parameters))
-    return _threshold(pieces, x, tuple(numbers))
+    arguments = (lax.broadcast_to_rank(v, rank) if v.ndim else v for v in (x, *parameters))
+    return piecewise(find, on_piece)(*arguments)
 
 
 def soft_threshold(x: ArrayLike, lam: ArrayLike, step: ArrayLike = 1.0) -> Values:
     """The prox of `step * lam * |z|`."""
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("step", step, x)
-    return _broadcast_threshold(_soft_pieces, x, numbers)
+    return _threshold(_soft_pieces, x, *numbers)
 
 
 def scad_threshold(
@@ -98,7 +80,7 @@ def scad_threshold(
     """The prox of `step` times the SCAD penalty. It jumps once `step >= a - 1`."""
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("a", a, x, above=2), parameter("step", step, x)
-    return _broadcast_threshold(_scad_pieces, x, numbers)
+    return _threshold(_scad_pieces, x, *numbers)
 
 
 def mcp_threshold(
@@ -107,4 +89,35 @@ def mcp_threshold(
     """The prox of `step` times the minimax concave penalty. It jumps once `step >= a`."""
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("a", a, x, above=0), parameter("step", step, x)
-    return _broadcast_threshold(_mcp_pieces, x, numbers)
+    return _threshold(_mcp_pieces, x, *numbers)
+
+
+def concave_threshold(profile: Callable[[Values], Values], x: Values, step: Values) -> Values:
+    """Minimize `(z − x)² / 2 + step * profile(|z|)`, elementwise."""
+    size, step = jnp.broadcast_arrays(jnp.abs(x), step)
+
+    def rises(z: Values) -> Array:
+        return z + step * slope(profile, z) >= size
+
+    def gain(z: Values) -> Values:
+        return z * (size - z / 2) - step * profile(z)
+
+    # A minimum lies in each cell where the objective turns from falling to rising.
+    cells = lax.iota(size.dtype, _CELLS + 1) / _CELLS
+    edges = cells.reshape(-1, *[1] * size.ndim) * size[None]
+    rising = jax.vmap(rises)(edges)
+    gains = jax.vmap(gain)(edges)
+    gains = jnp.where(~rising[:-1] & rising[1:], jnp.maximum(gains[:-1], gains[1:]), -jnp.inf)
+    low = lax.stop_gradient(cells[lax.argmax(gains, 0, jnp.uint32)] * size)
+
+    def halve(state: tuple[Values, Values], _: None) -> tuple[tuple[Values, Values], None]:
+        low, width = state
+        return (jnp.where(rises(low + width / 2), low, low + width / 2), width / 2), None
+
+    start = varying((low, lax.stop_gradient(size) / _CELLS))
+    z = lax.stop_gradient(lax.scan(halve, start, length=jnp.finfo(x.dtype).nmant)[0][0])
+    # A Newton step from there carries the derivatives.
+    _, first, second = taylor(profile, z)
+    moved = z - divide(z + step * first - size, lax.stop_gradient(1 + step * second))
+    wins = (gain(z) > 0) & (jnp.max(gains, axis=0) > -jnp.inf)
+    return jnp.where(wins, jnp.sign(x) * moved, 0 * x)

@@ -1,17 +1,16 @@
 """Trimmed squares: which rows they keep, and their proximal operator (Yagishita 2024)."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
 from ..backend import Compiled
-from ..linalg.products import divide, epsilon
-from ..linalg.running import running_sum
+from ..backend.types import RowIndex, Rows, Scalar
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.quantiles import weight_margin
+from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, unsort
-from ..linalg.types import RowIndex, Rows, Scalar
+from .active_set import piecewise
 from .arguments import parameter, vector_and_weights
 from .rank import frequencies
 
@@ -30,7 +29,7 @@ def _filled(order: RowIndex, weights: Rows, count: Scalar) -> Rows:
     own = weights[order]
     room = count - (running_sum(own) - own)
     # What rounding leaves over must not go to the next row, which may be an outlier of any size.
-    room = jnp.where(room > jnp.minimum(4 * epsilon(own) * count, 0.25), room, 0)
+    room = jnp.where(room > weight_margin(count), room, 0)
     return unsort(jnp.where(room > own, own, room), order)
 
 
@@ -39,22 +38,12 @@ def kept_weights(x: Rows, weights: Rows, count: Scalar) -> Rows:
     return _filled(_by_size(x, weights), weights, count)
 
 
-def _shrunk(x: Rows, step: Scalar, weights: Rows, count: Scalar, order: RowIndex) -> Rows:
+def _shrunk(order: RowIndex, x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
     return x * (1 - divide(_filled(order, weights, count), weights) * (step / (count + step)))
 
 
-@jax.custom_jvp
-def trimmed_prox(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
-    """`trimmed`, for h = `count`."""
-    return _shrunk(x, step, weights, count, _by_size(x, weights))
-
-
-@trimmed_prox.defjvp
-def _trimmed_prox_jvp(
-    primals: tuple[Rows, Scalar, Rows, Scalar], tangents: tuple[Rows, Scalar, Rows, Scalar]
-) -> tuple[Rows, Rows]:
-    order = _by_size(primals[0], primals[2])
-    return jax.jvp(partial(_shrunk, order=order), primals, tangents)
+trimmed_prox = piecewise(lambda x, _, weights, __: _by_size(x, weights), _shrunk)
+"""`trimmed`, for h = `count`."""
 
 
 @Compiled
@@ -63,7 +52,9 @@ def _frequencies_and_count(weights: Rows, keep: Scalar) -> tuple[Rows, Scalar]:
     return weights, jnp.where(keep > 1, 0, kept_count(keep, jnp.sum(weights)))
 
 
-_trimmed = Compiled(trimmed_prox)
+@Compiled
+def _trimmed(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
+    return trimmed_prox(x, step, weights, count)
 
 
 def trimmed(

@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..inputs import solver_weights
-from ..linalg.columns import Identity, column_norms, robust_origin
-from ..linalg.products import epsilon
-from ..linalg.sorting import MAD_TO_SIGMA, median
-from ..linalg.types import Rows, Scalar
-from ..problem import Problem
-from ..solution import Solution
-from ..solvers.certificate import centre
+from ..backend.types import Rows, Scalar
+from ..core.problem import Problem, centre, solver_weights
+from ..core.solution import Solution
+from ..linalg.arithmetic import epsilon
+from ..linalg.quantiles import MAD_TO_SIGMA, median
 
 Criterion: TypeAlias = Literal["bic", "hbic"]
 
@@ -24,12 +21,12 @@ _CONSTANT = 0.7
 the price passes that at n = 65 and then pulls away, so selection is consistent but not timid."""
 
 
-def breadth(problem: Problem) -> Scalar:
+def varying_columns(problem: Problem) -> Scalar:
     """The number of columns to choose from, which leaves out the constant ones. At least 1."""
     X, share = lax.stop_gradient((problem.X, problem.share))
-    if isinstance(X, Identity):
+    if X.identity:
         return jnp.asarray(problem.given_shape[1], share.dtype)
-    varies = column_norms(X, robust_origin(X, share), share, True) > 0
+    varies = X.norms(X.robust_origin(share), share, True) > 0
     return jnp.maximum(jnp.sum(varies, dtype=share.dtype), 1)
 
 
@@ -76,9 +73,9 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     if not loss.shift_invariant:
         origins = jnp.sum(solutions.coef * data.design.origin[None], 1)
         residuals -= (solutions.intercept - data.y_origin + origins)[:, None]
-    variables = lax.map(problem.penalty.freedom, solutions.coef)
+    variables = lax.map(problem.penalty.degrees_of_freedom, solutions.coef)
     scale = data.spread
-    if not problem.loss.classifies:
+    if problem.loss.has_units:
         scales = lax.map(
             lambda own: residual_scale(own[0], problem, own[1]), (residuals, variables)
         )
@@ -87,7 +84,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     losses = lax.map(
         lambda own: loss.dispersion(own[0], own[1], weights, scale), (residuals, solutions.dual)
     )
-    p = breadth(problem)
+    p = varying_columns(problem)
     prices = (price(name, n, p) for name in ("bic", "hbic"))
     values = (information(losses / data.spread, variables, n, each) for each in prices)
     return tuple(jnp.where(solutions.converged, value, jnp.inf) for value in values)

@@ -10,25 +10,24 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..frames import column_labels
-from ..inputs import on_host, shaped_data
-from ..labelled import takes_frames
-from ..linalg.products import root
-from ..linalg.types import Count
+from ..backend.arrays import on_host
+from ..backend.types import Count
+from ..core.data import read_data
+from ..core.frames import column_labels
+from ..core.padding import shortened
+from ..core.solution import Solution, Status, ending, has_converged
+from ..core.summaries import Described, Facts, Names
+from ..linalg.arithmetic import root
 from ..losses import Loss
-from ..padding import shortened
 from ..penalties import Regularizer
-from ..posing import Options, Posed
-from ..reporting import report, report_cells
-from ..solution import Solution, Status, ending, has_converged
+from ..prepare import Call, Options, takes_frames
 from ..solve import compiled_solve
 from ..solvers import Solver
-from ..summaries import Described, Facts, Names
-from .folds import FoldOptions, Folds, Score, Scorer, make_folds, mean_over_folds
-from .grid import COUNT, Grid, GridOptions, pose_grid
+from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
+from .grid import GRID_LENGTH, Grid, GridOptions, prepare_grid
+from .hyperparameters import problem_with
 from .layout import RunOptions, WarmStart
-from .numbers import problem_with
-from .sweep import sweep
+from .table import sweep
 
 _EXACT = 1e-3  # Of the best error among the solves that converged.
 
@@ -75,7 +74,7 @@ class CrossValidation(Described):
         return facts | self.solution._facts(names)
 
 
-def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m"]:
+def column_status(cells: CellScore, usable: Bool[Array, " folds"]) -> Int[Array, " m"]:
     """The worst status over the usable folds. A score that is not finite counts as invalid."""
     status = jnp.where(jnp.isfinite(cells.value), cells.status, Status.invalid_input.value)
     return jnp.max(jnp.where(usable[:, None] | ~jnp.any(usable), status, 0), axis=0)
@@ -83,8 +82,8 @@ def column_status(cells: Score, usable: Bool[Array, " folds"]) -> Int[Array, " m
 
 @EntryPoint
 def _choose(
-    grid: Grid, cells: Score, usable: Array
-) -> tuple[Score, tuple[Array, ...], tuple[Array, Array], Count]:
+    grid: Grid, cells: CellScore, usable: Array
+) -> tuple[CellScore, tuple[Array, ...], tuple[Array, Array], Count]:
     lams = grid.values
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
     variance = mean_over_folds((cells.value - mean[None]) ** 2, usable)
@@ -113,32 +112,32 @@ def _worse(own: Count, other: Count) -> Count:
     return jnp.maximum(own, other)
 
 
-def solve_as_chosen(posed: Posed, chosen: dict[str, Array], status: Count) -> Solution:
+def solve_as_chosen(call: Call, chosen: dict[str, Array], status: Count) -> Solution:
     """Solve on all rows. The result has not converged if the solves behind the choice have not."""
-    solution = compiled_solve(problem_with(posed.problem, chosen), posed.settings, None)
+    solution = compiled_solve(problem_with(call.problem, chosen), call.settings, None)
     return replace(solution, status=_worse(solution.status, status))
 
 
-def report_scores(cells: Score, folds: Folds, posed: Posed, consequence: str) -> None:
+def report_scores(cells: CellScore, folds: Folds, call: Call, consequence: str) -> None:
     """Outside a trace, raise or warn for solves that failed and for scores that are all NaN."""
-    if posed.traced:
+    if call.traced:
         return
     cells, usable = on_host(cells), on_host(folds.usable)[: folds.size]
     # A grid may well run on until the scale collapses. If all of it does, the result says so.
     status = np.where(cells.status == Status.collapsed, Status.converged, cells.status)
-    report_cells(status, posed, consequence)  # pyright: ignore[reportArgumentType]
+    call.report_cells(status, consequence)  # pyright: ignore[reportArgumentType]
     if not (abs(cells.value[usable]) < float("inf")).all(axis=0).any():
         raise ValueError("score gave NaN or infinity in some fold for every candidate")
 
 
-def validate(posed: Posed, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
+def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
     """`cross_validate` for a posed problem. The caller reports the final solve."""
-    cells = sweep(posed, grid, folds, run)
+    cells = sweep(call, grid, folds, run)
     consequence = "A λ with such a fold is chosen only if all have one."
-    report_scores(shortened(cells, folds.size, grid.size), folds, posed, consequence)
+    report_scores(shortened(cells, folds.size, grid.size), folds, call, consequence)
     cells, by_value, (lam_min, lam_1se), status = _choose(grid, cells, folds.usable)
     lams, *errors = shortened(by_value, grid.size)
-    solution = solve_as_chosen(posed, {grid.name: lam_min}, status)
+    solution = solve_as_chosen(call, {grid.name: lam_min}, status)
     cells = shortened(cells, folds.size, grid.size)
     return CrossValidation(lams, *cells, *errors, lam_min, lam_1se, solution)  # pyright: ignore[reportCallIssue]
 
@@ -156,7 +155,7 @@ def cross_validate(
     validation: tuple[ArrayLike, ...] | ArrayLike | None = None,
     score: Scorer | None = None,
     over: str = "lam",
-    n_lams: int = COUNT,
+    n_lams: int = GRID_LENGTH,
     lam_ratio: ArrayLike | None = None,
     warm_start: WarmStart = None,
     batch_size: int | None = None,
@@ -193,8 +192,8 @@ def cross_validate(
     """
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    posed, grid = pose_grid(
-        shaped_data(X, y, weights),
+    call, grid = prepare_grid(
+        read_data(X, y, weights),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),
@@ -202,6 +201,5 @@ def cross_validate(
         run,
         splitting,
     )
-    result = validate(posed, grid, make_folds(posed, splitting), run)
-    report(result.solution, posed)
-    return posed.padding.cropped(result)
+    result = validate(call, grid, make_folds(call, splitting), run)
+    return call.finished(result)

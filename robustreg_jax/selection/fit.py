@@ -1,52 +1,132 @@
-"""`fit`: standardize robustly, choose what was left open, solve, and return in the data's units."""
+"""`fit`: decide which procedure a call stands for, run it, and return in the units of the data."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ..arrays import device_array, working_dtype
 from ..backend import in_trace
-from ..buckets import narrow_bucket
-from ..inputs import Data, on_host, random_key, shaped_data
-from ..labelled import takes_frames
-from ..losses import L2E, Loss, Rank, Trimmed
-from ..padding import shortened
-from ..penalties import Regularizer
-from ..posing import Options, Posed, pose
-from ..problem import Start
-from ..reporting import report
+from ..backend.arrays import device_array, on_host
+from ..backend.buckets import narrow_bucket
+from ..core.data import Data, read_data
+from ..core.padding import shortened
+from ..core.problem import Start
+from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
+from ..penalties import SCAD, Regularizer
+from ..prepare import Call, Options, checked_penalty, prepare, random_key, takes_frames
 from ..solve import compiled_solve
 from ..solvers import Solver
+from ..terms import one_of
 from .automatic import chosen_fit, chosen_for_loss
 from .cross_validation import validate
 from .fit_result import FitResult, in_data_units
 from .folds import FoldOptions, make_folds
 from .grid import Grid, GridOptions, default_grid
+from .hyperparameters import problem_with, strength_name, terms_with
 from .layout import RunOptions, with_first_start
-from .numbers import main, problem_with, terms_with
 from .path import solve_path
-from .plan import Plan, plan_fit
 from .reweighting import reweighted_solution
-from .scaling import Scaled, Task, scaled_by_pilot, searched
-from .standardize import Shift, shifted_on_host
-from .structured import scaled_for_structure
+from .scaling import FitTask, ScaledProblem, scaled_by_pilot, scaled_for_structure, searched
 
 _COUNT = 25  # Of a structure's grid.
 
 
-def _anchored(posed: Posed, pilot: Scaled) -> Posed:
+class FitPlan(NamedTuple):
+    """The arguments, with "auto" resolved and checked."""
+
+    procedure: Literal["default", "default pilot", "search", "pilot"]
+    """The default fit itself, or as the pilot of another loss. Or, for a given penalty, the search
+    with the rank or the trimmed loss itself, or as the pilot of another loss."""
+    loss: Loss
+    penalty: Regularizer
+    criterion: str | None
+    """What then chooses λ from a grid, if anything does."""
+    pilot: str | None
+    chooses_rate: bool = False
+    """Whether the share of wrong labels is to be estimated."""
+
+
+def is_auto(term: Any) -> bool:
+    """Whether a loss or a penalty is left for `fit` to choose."""
+    return isinstance(term, str) and term == "auto"
+
+
+def _check_criterion(criterion: Any, penalty: Regularizer) -> None:
+    one_of("criterion", criterion, "bic", "hbic", "cv")
+    if penalty.is_unset:
+        return
+    name = "k" if str(penalty.strength_field).endswith("k") else "lam"
+    if penalty.strength_field != "lam" and name != "k":
+        raise ValueError(f"{type(penalty).__name__} has no lam or k for criterion to choose")
+    raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
+
+
+def _default(loss: Any, validates: bool, has_solver: bool) -> FitPlan | None:
+    """`None` for the losses that have local minima of their own to search among."""
+    criterion = "cv" if validates else None
+    if is_auto(loss):
+        return None if has_solver else FitPlan("default", Huber(), SCAD(), criterion, None)
+    if isinstance(loss, Loss) and loss.is_likelihood:
+        own = NoisyLogistic(0.0) if loss.is_unset else loss
+        return FitPlan("default", own, SCAD(), criterion, None, loss.is_unset)
+    if not isinstance(loss, Loss) or loss.rugged or not loss.has_units:
+        return None
+    # A column can move a quantile and leave the centre, which is all that the pilot sees.
+    return FitPlan(
+        "default pilot", loss, SCAD(), "cv" if isinstance(loss, Quantile) else criterion, None
+    )
+
+
+def plan_fit(
+    given: Data,
+    loss: Any,
+    penalty: Any,
+    criterion: Any,
+    has_folds: bool,
+    pilot: Any,
+    has_solver: bool,
+) -> FitPlan:
+    """Raise for arguments that do not go together."""
+    identity, p = given.X.identity, given.X.shape[1]
+    if criterion is not None:
+        _check_criterion(criterion, SCAD())
+    if is_auto(penalty) and criterion in (None, "cv") and pilot is None and not identity:
+        plan = _default(loss, has_folds or criterion == "cv", has_solver)
+        if plan is not None:
+            checked_penalty(plan.loss, plan.penalty, p)
+            return plan
+
+    loss = Rank() if is_auto(loss) else loss
+    penalty = checked_penalty(loss, SCAD() if is_auto(penalty) else penalty, p)
+    if criterion is not None:
+        _check_criterion(criterion, penalty)
+    searches = loss.default_pilot is None
+    if pilot is not None:
+        one_of("pilot", pilot, "rank", "trimmed")
+        if searches or not loss.has_units or identity:
+            who = "X=None" if identity else type(loss).__name__
+            raise ValueError(f"{who} has no pilot, so leave pilot None")
+    if not searches:
+        return FitPlan(
+            "pilot", loss, penalty, criterion or ("cv" if penalty.is_unset else None), pilot
+        )
+    # The search applies an information criterion itself, but gives the rank lasso the pivotal λ.
+    on_grid = criterion == "cv" or (isinstance(loss, Rank) and penalty.convex)
+    return FitPlan("search", loss, penalty, criterion if on_grid else None, None)
+
+
+def _started_from(call: Call, pilot: ScaledProblem) -> Call:
     """Make each solve start from the pilot's solution."""
     assert pilot.solution is not None
     coef, score = pilot.solution.coef, pilot.solution.dual
     if pilot.screening is not None:  # Its scores are those of another loss.
         score = device_array(np.zeros(score.shape, score.dtype))
-    return posed._replace(
-        settings=posed.settings._replace(
-            anchor=lax.stop_gradient(Start(coef, score))._replace(sole=True)
+    return call._replace(
+        settings=call.settings._replace(
+            default_start=lax.stop_gradient(Start(coef, score))._replace(sole=True)
         )
     )
 
@@ -56,24 +136,29 @@ def _total(steps: list[Array]) -> Array:
     return arrays.concatenate([part.ravel() for part in steps]).sum(dtype=np.int32)
 
 
-def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOptions) -> Scaled:
+def _solved(
+    call: Call, scaled: ScaledProblem, criterion: str | None, folds: FoldOptions
+) -> ScaledProblem:
     """Solve on the scales found so far, at the problem's λ or at the best one of the grid."""
-    posed = posed._replace(problem=scaled.with_design(posed.problem.X))
-    name, warm_start = main(posed.problem.penalty), None if posed.settings.anchor is None else False
+    call = call._replace(problem=scaled.with_design(call.problem.X))
+    name, warm_start = (
+        strength_name(call.problem.penalty),
+        None if call.settings.default_start is None else False,
+    )
     run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
     if criterion is None:
-        solution = compiled_solve(posed.problem, posed.settings, None)
-        lam, steps = posed.problem.penalty.strength, [solution.steps]
+        solution = compiled_solve(call.problem, call.settings, None)
+        lam, steps = call.problem.penalty.strength, [solution.steps]
     else:
-        posed, grid = with_first_start(posed, run), Grid.of(scaled.lams, name, posed.padding)
-        if posed.problem.structured:
-            grid = default_grid(posed, GridOptions(None, name, _COUNT, None), name)
+        call, grid = with_first_start(call, run), Grid.of(scaled.lams, name, call.padding)
+        if call.problem.structured:
+            grid = default_grid(call, GridOptions(None, name, _COUNT, None), name)
         if criterion == "cv":
-            chosen = validate(posed, grid, make_folds(posed, folds), run)
+            chosen = validate(call, grid, make_folds(call, folds), run)
             solution, lam = chosen.solution, chosen.lam_min
             steps = [chosen.steps, solution.steps]
         else:
-            solutions = solve_path(posed, grid, run)
+            solutions = solve_path(call, grid, run)
             solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
             lam, steps = solution.lam, [shortened(solutions.steps, grid.size)]
     steps += [] if scaled.solution is None else [scaled.solution.steps]
@@ -81,32 +166,30 @@ def _solved(posed: Posed, scaled: Scaled, criterion: str | None, folds: FoldOpti
     return scaled._replace(problem=problem_with(scaled.problem, {name: lam}), solution=solution)
 
 
-def _by_default(posed: Posed, task: Task, plan: Plan, folds: FoldOptions) -> Scaled:
+def _by_default(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) -> ScaledProblem:
     """With the penalty that the default fit chooses."""
     scaled = (chosen_fit if plan.procedure == "default" else chosen_for_loss)(task)
     if plan.procedure == "default" and plan.criterion is None:
         return scaled
-    return _solved(_anchored(posed, scaled), scaled, plan.criterion, folds)
+    return _solved(_started_from(call, scaled), scaled, plan.criterion, folds)
 
 
-def _as_published(posed: Posed, task: Task, plan: Plan, folds: FoldOptions) -> Scaled:
+def _as_published(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) -> ScaledProblem:
     """With the given penalty."""
     if plan.procedure == "pilot":
-        scale = scaled_for_structure if posed.problem.structured else scaled_by_pilot
-        scaled = scale(
-            task, plan.pilot == "trimmed" or (plan.pilot is None and isinstance(plan.loss, L2E))
-        )
+        scale = scaled_for_structure if call.problem.structured else scaled_by_pilot
+        scaled = scale(task, (plan.pilot or plan.loss.default_pilot) == "trimmed")
         if plan.pilot == "trimmed":
-            posed = _anchored(posed, scaled)
-        return _solved(posed, scaled, plan.criterion, folds)
+            call = _started_from(call, scaled)
+        return _solved(call, scaled, plan.criterion, folds)
     scaled = searched(task)
     if plan.criterion is None:
         return scaled
-    scaled = _solved(posed, scaled, plan.criterion, folds)
+    scaled = _solved(call, scaled, plan.criterion, folds)
     if not task.reweights:
         return scaled
-    problem = scaled.with_design(posed.problem.X)
-    return scaled._replace(solution=reweighted_solution(problem, posed.settings, scaled.solution))
+    problem = scaled.with_design(call.problem.X)
+    return scaled._replace(solution=reweighted_solution(problem, call.settings, scaled.solution))
 
 
 @takes_frames
@@ -165,29 +248,31 @@ def fit(
     Raises:
         ValueError, TypeError: As `solve` does.
     """
-    given = shaped_data(X, y, weights)
+    given = read_data(X, y, weights)
     plan = plan_fit(given, loss, penalty, criterion, folds is not None, pilot, solver is not None)
     loss, penalty = plan.loss, plan.penalty
-    dtype, open_lam = working_dtype(given.X, given.y), penalty.is_open
-    centred = (isinstance(loss, Rank) or bool(intercept)) and X is not None
-    X, x_shift = shifted_on_host(given.X, given.weights, dtype, centred)
-    y, y_shift = shifted_on_host(given.y, given.weights, dtype, centred and not loss.classifies)
-    terms = terms_with(loss, penalty, {main(penalty): np.ones(())} if open_lam else {})
+    chooses_lam = penalty.is_unset
+    centred = (loss.shift_invariant or bool(intercept)) and X is not None
+    terms = terms_with(loss, penalty, {strength_name(penalty): np.ones(())} if chooses_lam else {})
     options = Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, None, None, key)
-    shifted, bucket = Data(X, y, given.weights), narrow_bucket if pilot == "trimmed" else None
-    posed = pose(given, *terms, options, splitting, shifted=shifted, bucket=bucket)
-    del X, shifted  # A copy, which the padded one has replaced.
-    x_shift = Shift(*map(posed.padding.columns, x_shift))
+    bucket = narrow_bucket if pilot == "trimmed" else None
+    shift = centred, centred and loss.has_units
+    call = prepare(given, *terms, options, splitting, shift=shift, bucket=bucket)
 
     first, reweights = (
         "bic" if criterion == "bic" else "hbic",
-        isinstance(loss, Trimmed) and bool(reweight),
+        isinstance(loss, SubsetLoss) and bool(reweight),
     )
-    task = Task(
-        posed.problem, posed.settings, random_key(key), open_lam, first, reweights, plan.open_rate
+    task = FitTask(
+        call.problem,
+        call.settings,
+        random_key(key),
+        chooses_lam,
+        first,
+        reweights,
+        plan.chooses_rate,
     )
     run = _by_default if plan.procedure in ("default", "default pilot") else _as_published
-    result = in_data_units(run(posed, task, plan, splitting), posed.problem.X, (x_shift, y_shift))
-    report(result, posed)
-    return posed.padding.cropped(result)
+    result = in_data_units(run(call, task, plan, splitting), call.problem.X, call.shifts)
+    return call.finished(result)

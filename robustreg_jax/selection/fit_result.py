@@ -8,23 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from ..arrays import device_array, numeric, prediction_rows
-from ..backend import Compiled, EntryPoint, in_trace
-from ..inputs import on_host
-from ..linalg.products import plain_dot
-from ..linalg.sorting import median
-from ..linalg.types import Design
-from ..losses import L2E, Loss
+from ..backend import EntryPoint, in_trace
+from ..backend.arrays import AnyArray, device_array, on_host
+from ..core.data import Shift
+from ..core.design import Design
+from ..core.problem import Problem
+from ..core.solution import Solution
+from ..core.summaries import Facts, Names, marked
+from ..linalg.quantiles import median
+from ..losses import Loss
 from ..penalties import SCAD, Regularizer
-from ..problem import Problem
-from ..solution import Solution, fitted_on_host, is_for_host
-from ..summaries import Facts, Names, marked
 from .automatic import Family, family_of
 from .reweighting import is_outlying, residuals
-from .scaling import Scaled, Units
-from .standardize import Shift
+from .scaling import ScaledProblem, Units
 
 _FAMILIES = {
     Family.scad: "SCAD, for a few clear effects",
@@ -92,19 +90,11 @@ class FitResult(Solution):
         lines = [f"{marked(rows)} ({why})" for why, rows in reasons.items() if rows.any()]
         return facts | {"set aside": "\n".join(lines) or "no row"}
 
-    def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
-        """`intercept + X @ coef`, computed about the centre of the training data."""
-        if X is None:
-            return super().predict(X)
-        rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
+    def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
         origin = self._origin
         if origin.high.ndim > 1:
             origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))
-        rows = origin.remove(rows)
-        if is_for_host(rows, self.coef):
-            return fitted_on_host(self._level, self.coef, rows)  # pyright: ignore[reportArgumentType]
-        rows = device_array(rows, jnp.result_type(self.coef))
-        return _fitted(self._level, self.coef, rows)
+        return self._level, origin.remove(rows)
 
 
 def _set_aside(result: FitResult, arrays: Any) -> Bool[Array, "*batch n"]:
@@ -112,15 +102,8 @@ def _set_aside(result: FitResult, arrays: Any) -> Bool[Array, "*batch n"]:
     return (result.row_weights == 0) & (result.outliers | far)
 
 
-@Compiled
-def _fitted(
-    level: Float[Array, "*batch"], coef: Float[Array, "*batch p"], rows: Float[Array, "*batch m p"]
-) -> Float[Array, "*batch m"]:
-    return level[..., None] + plain_dot(rows, coef[..., None])[..., 0]
-
-
 def _outliers(problem: Problem, solution: Solution) -> Bool[Array, " n"]:
-    if problem.loss.classifies:
+    if not problem.loss.has_units:
         return (problem.weights > 0) & (solution.row_weights < 0.5)
     residual = residuals(problem, solution.coef, solution.intercept)
     if problem.residual_loss.off_centre or (not problem.intercept and problem.centred):
@@ -150,7 +133,7 @@ def unscaled(
         intercept=intercept,
         scale=solution.scale * y_scale,
         row_weights=solution.row_weights,
-        objective=solution.objective * y_scale ** (-1 if isinstance(problem.loss, L2E) else 1),
+        objective=solution.objective * y_scale**problem.loss.objective_degree,
         error=solution.error,
         dual=solution.dual,
         status=solution.status,
@@ -166,7 +149,7 @@ def unscaled(
 
 
 @EntryPoint
-def in_data_units(scaled: Scaled, X: Design, shifts: tuple[Shift, Shift]) -> FitResult:
+def in_data_units(scaled: ScaledProblem, X: Design, shifts: tuple[Shift, Shift]) -> FitResult:
     """The result of `fit`, for the X that it was given."""
     problem, solution, units = scaled[:3]
     assert solution is not None

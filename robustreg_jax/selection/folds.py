@@ -1,6 +1,6 @@
-"""Split the rows into training and held-out weights, and score a solution on the held-out ones."""
+"""Turn each way of giving `folds` into weights, and score a solution on the held-out rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,34 +8,134 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ..arrays import numeric
 from ..backend import EntryPoint
-from ..frames import CellError, Labels, check_rows, matched_columns
-from ..inputs import (
-    Data,
-    all_hold,
-    cast_data,
-    finite,
-    on_host,
-    raise_unless,
-    raise_unless_finite,
-    shaped_data,
-    weight_requirements,
-)
-from ..linalg.columns import Identity
-from ..linalg.devices import replicated
-from ..linalg.products import divide
-from ..linalg.types import Count, Rows, Scalar
-from ..posing import Posed
-from ..problem import Problem
-from ..solution import Solution, Status
-from ..terms import nonnegative
-from .splits import Splits, splits_of
+from ..backend.arrays import AnyArray, cast, extended, host_array, on_host
+from ..backend.memory import check_fits
+from ..backend.sharding import replicated
+from ..backend.types import Count, Rows, Scalar
+from ..core.data import Data, numeric, read_data
+from ..core.frames import CellError, Labels, check_rows, matched_columns
+from ..core.problem import Problem, weight_requirements
+from ..core.solution import Solution, Status
+from ..linalg.arithmetic import divide
+from ..linalg.random import stable_keys, stable_uniform
+from ..linalg.scans import running_count
+from ..linalg.sorting import argsort, unsort
+from ..prepare import Call, random_key
+from ..terms import all_hold, finite, nonnegative, raise_unless
+
+_FOLD_COUNT = 5
+_LEAST_FOLDS = 16  # All fewer share one bucket.
 
 Scorer: TypeAlias = Callable[[Rows, Rows, Rows], Array]
 """Maps y, the predictions and the held-out weights to an error: one number, or one for each row."""
+
+
+class Splits(NamedTuple):
+    """For each fold, the rows that are held out and how often each row is trained on."""
+
+    held_out: Bool[AnyArray, "folds n"]
+    training: Shaped[AnyArray, "folds n"] | None
+    """`None` stands for all that are not held out."""
+    size: Any
+    """The number of folds. Those that only fill a bucket hold out no row."""
+
+    @staticmethod
+    def of(call: Call, held_out: AnyArray, training: AnyArray | None = None) -> "Splits":
+        count = len(held_out)
+        if call.padding.active:
+            shape = _bucket(call, count), call.padding.shape[0]
+            held_out, training = jax.tree.map(lambda a: extended(a, shape), (held_out, training))
+        return Splits(held_out, training, np.int32(count))
+
+
+def _bucket(call: Call, count: int) -> int:
+    """A single fold stays one, as beside a validation set."""
+    rows = len(call.problem.y)
+    size = 2 * call.problem.y.dtype.itemsize * count * rows
+    check_fits(size, f"{count:,} folds of {rows:,} rows", "Use fewer folds", call.problem.y)
+    return count if count == 1 else call.padding.length(count, _LEAST_FOLDS)
+
+
+@EntryPoint
+def _random_masks(
+    weights: Rows, labels: Rows | None, key: PRNGKeyArray, numbers: Array, count: Count
+) -> Array:
+    """Folds of equal counts, in each class too. Weightless rows change nothing for the others."""
+    present, n = weights > 0, weights.size
+    draws = stable_uniform(stable_keys(key, n + 1), weights.dtype)[running_count(present)]
+    if labels is not None:
+        draws = jnp.where(labels > 0, draws, -draws)
+    rank = unsort(lax.iota(jnp.int32, n), argsort(jnp.where(present, draws, 2)))
+    return (rank % count)[None] == numbers[:, None]
+
+
+def _random(call: Call, count: Any, key: Any) -> Splits:
+    problem = call.problem
+    rows = len(problem.y) if call.traced else int(np.count_nonzero(on_host(problem.weights)))
+    count = min(_FOLD_COUNT, rows) if count is None else count
+    if host_array(count).dtype.kind not in "iu" or not 2 <= count <= rows:
+        raise ValueError(f"folds must be an integer from 2 to the {rows} rows, not {count!r}")
+    labels, count = problem.y if problem.loss.classifies else None, np.int32(host_array(count))
+    numbers = np.arange(_bucket(call, int(count)), dtype=np.int32)
+    masks = _random_masks(problem.weights, labels, random_key(key), numbers, count)
+    return Splits(masks, None, count)
+
+
+def _is_pair(split: Any) -> bool:
+    return isinstance(split, tuple | list) and len(split) == 2 and all(map(np.ndim, split))
+
+
+def _counts(rows: Any, n: int) -> np.ndarray:
+    rows = host_array(rows)
+    if rows.dtype == bool and rows.shape == (n,):
+        return rows.astype(int)
+    if rows.ndim != 1 or (
+        rows.size and (rows.dtype.kind not in "iu" or not -n <= rows.min() <= rows.max() < n)
+    ):
+        raise ValueError(f"each side of a split in folds must list rows from 0 to {n - 1}")
+    return np.bincount(rows.astype(int) % n, minlength=n)
+
+
+def _listed(call: Call, pairs: Any, n: int) -> Splits:
+    training, held_out = (
+        np.array([_counts(rows, n) for rows in side]) for side in zip(*pairs, strict=True)
+    )
+    return Splits.of(call, held_out > 0, training)
+
+
+def splits_of(call: Call, folds: Any, key: Any) -> Splits:
+    """For any `folds` that `cross_validate` takes."""
+    y, n = call.problem.y, call.padding.given[0]
+    if hasattr(folds, "get_n_splits"):
+        folds = folds.split(np.zeros((n, 1)), None if isinstance(y, Tracer) else on_host(y)[:n])
+    if isinstance(folds, Iterator):
+        folds = list(folds)
+    if isinstance(folds, tuple | list) and len(folds) and all(map(_is_pair, folds)):
+        return _listed(call, folds, n)
+    if isinstance(folds, Tracer) and (folds.ndim != 2 or folds.dtype != bool):
+        raise TypeError(
+            "folds is traced, so their number is not known: close over it, or pass the masks "
+            "fold_numbers == jnp.arange(count)[:, None]"
+        )
+    if np.ndim(folds) == 0:
+        return _random(call, folds, key)
+    folds = numeric("folds", folds)
+    if folds.ndim == 2 and folds.dtype == bool and folds.shape[1] == n and len(folds):
+        return Splits.of(call, folds)
+    if folds.shape != (n,):
+        raise ValueError(
+            f"folds must be a count, {n} fold numbers, boolean masks of shape (folds, {n}) or "
+            f"pairs of lists of rows, but has shape {folds.shape} and type {folds.dtype}"
+        )
+    folds = np.asarray(on_host(folds))
+    if not np.all(folds % 1 == 0) or folds.max() < 0 or folds.min() == folds.max():
+        raise ValueError("folds must hold whole numbers that differ, and not only negative ones")
+    return Splits.of(call, folds == np.unique(folds[folds >= 0])[:, None])
 
 
 class FoldOptions(NamedTuple):
@@ -49,7 +149,7 @@ class FoldOptions(NamedTuple):
     """Of the columns of X, which those of a validation set are matched to."""
 
 
-class Score(NamedTuple):
+class CellScore(NamedTuple):
     """One cell of a cross-validation."""
 
     value: Scalar
@@ -78,11 +178,11 @@ class Folds(eqx.Module):
         """`count`, for the host."""
         return int(on_host(self.count))
 
-    def judge(self, problem: Problem, solution: Solution, fold: Count) -> Score:
+    def score_fold(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
         solution = replace(solution, coef=solution.coef[: X.shape[1]])  # Only ours is padded.
-        fitted = replicated(solution.predict(None if isinstance(X, Identity) else X))
+        fitted = replicated(solution.predict(None if X.identity else X.dense))
         y, fitted, weights = (jnp.asarray(v)[: self.rows] for v in (y, fitted, self.held_out[fold]))
         y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, fitted))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))
@@ -95,22 +195,22 @@ class Folds(eqx.Module):
         value, objective = (
             jnp.where(usable, v.astype(y.dtype), jnp.nan) for v in (value, solution.objective)
         )
-        return Score(value, objective, status, solution.steps)
+        return CellScore(value, objective, status, solution.steps)
 
 
-def _validation_set(posed: Posed, validation: tuple[Any, ...], labels: Labels | None) -> Data:
-    p, dtype = posed.padding.given[1], posed.problem.y.dtype
+def _validation_set(call: Call, validation: tuple[Any, ...], labels: Labels | None) -> Data:
+    p, dtype = call.padding.given[1], call.problem.y.dtype
     try:
         X, y, weights = (*validation, None)[:3]
         check_rows(X=X, y=y, weights=weights)
-        given = shaped_data(matched_columns(X, labels), y, weights)
+        given = read_data(matched_columns(X, labels), y, weights)
         if given.X.shape[1] != p:
             raise ValueError(f"X has {given.X.shape[1]} columns, but the training data have {p}")
-        data = cast_data(given, dtype)
-        if not posed.traced:
-            raise_unless_finite(data.X)
+        data = cast(given.castable(dtype), dtype)
+        if not call.traced:
+            data.X.check_finite()
             y, weights = on_host((data.y, data.weights))
-            rules = posed.problem.loss.response_requirements(y, weights)
+            rules = call.problem.loss.response_requirements(y, weights)
             raise_unless([finite("y", y), *rules, nonnegative("weights", weights)])
     except (TypeError, ValueError) as error:
         error = error.named(labels) if isinstance(error, CellError) else error
@@ -140,20 +240,20 @@ def _scorer(score: Any) -> Any:
     return jax.tree_util.Partial(score) if plain else score
 
 
-def make_folds(posed: Posed, options: FoldOptions) -> Folds:
+def make_folds(call: Call, options: FoldOptions) -> Folds:
     """Check the options and build the folds."""
-    validation, n = options.validation, posed.padding.given[0]
+    validation, n = options.validation, call.padding.given[0]
     other = None
     if validation is None:
-        splits = splits_of(posed, options.folds, options.key)
+        splits = splits_of(call, options.folds, options.key)
     elif (
         isinstance(validation, tuple | list)
         and len(validation) in (2, 3)
         and np.ndim(validation[0])
     ):
         other, splits = (
-            _validation_set(posed, tuple(validation), options.labels),
-            Splits.of(posed, np.zeros((1, n), bool)),
+            _validation_set(call, tuple(validation), options.labels),
+            Splits.of(call, np.zeros((1, n), bool)),
         )
     else:
         masks = numeric("validation", validation)[None]
@@ -161,18 +261,14 @@ def make_folds(posed: Posed, options: FoldOptions) -> Folds:
             raise ValueError(
                 f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
             )
-        splits = Splits.of(posed, masks)
-    if (
-        other is None
-        and isinstance(posed.problem.X, Identity)
-        and not posed.problem.penalty.ordered
-    ):
+        splits = Splits.of(call, masks)
+    if other is None and call.problem.X.identity and not call.problem.penalty.ordered:
         raise ValueError(
-            f"with X=None, {type(posed.problem.penalty).__name__} says nothing about a held-out "
+            f"with X=None, {type(call.problem.penalty).__name__} says nothing about a held-out "
             "row: give its number, or use a structure that ties neighbours together"
         )
-    training, held_out, usable = _weighted(posed.problem.weights, splits, other)
-    if not posed.traced and not on_host(usable).any():
+    training, held_out, usable = _weighted(call.problem.weights, splits, other)
+    if not call.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
     return Folds(training, held_out, usable, other, _scorer(options.score), splits.size, rows)

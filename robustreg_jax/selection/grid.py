@@ -9,30 +9,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import AnyArray, numeric
 from ..backend import EntryPoint
+from ..backend.arrays import AnyArray, cast, extended, on_host
 from ..backend.memory import check_fits
-from ..inputs import Data, cast, checked_penalty, on_host, raise_unless
-from ..linalg.columns import Identity
-from ..linalg.products import epsilon
-from ..linalg.types import Count, Scalar
-from ..losses import L2E, Loss
-from ..padding import Padding, extended
-from ..penalties import Distance, Penalty, TrendFilter
-from ..posing import Options, Posed, pose
-from ..problem import Problem
+from ..backend.types import Count, Scalar
+from ..core.data import Data, numeric
+from ..core.padding import Padding
+from ..core.problem import Problem
+from ..linalg.arithmetic import epsilon
+from ..linalg.sequences import noise_scale
+from ..losses import Loss
+from ..penalties import Penalty, TrendFilter
+from ..prepare import Call, Options, checked_penalty, prepare
 from ..prox.rank import frequencies
-from ..solvers.blocks.sequences import noise_scale
-from ..terms import Requirement, positive_integer
+from ..terms import Requirement, positive_integer, raise_unless
+from .hyperparameters import LAM, full_name, hyperparameters, terms_with
 from .lambda_max import largest_lambda
 from .layout import RunOptions, with_first_start
-from .numbers import LAM, full_name, numbers, terms_with
 from .scaling import normal_score
 
-COUNT = 50
+GRID_LENGTH = 50
 _LEAST_VALUES = 64  # All shorter grids share one bucket.
 _WIDE_RATIO, _TALL_RATIO = 0.05, 1e-3  # Below the first, a wide problem is close to interpolation.
-_L2E_ROWS = 10  # For each column. With fewer, a weak penalty lets the scale dwindle.
 _STRETCH = 4  # At the last λ of a trend filter, noise makes a knot about every so many entries.
 _ROWS_PER_VARIABLE, _ROWS_PER_KNOT = 4, 12  # At the last k. A knot's place is fitted too.
 _LEAST_L1_RATIO = 1e-3  # Pure ridge has no λ_max, so its grid is that of this mix.
@@ -82,11 +80,11 @@ def _default_ratio(problem: Problem, top: Scalar) -> Scalar:
         problem.given_shape[1],
         problem.penalty,
     )
-    if not isinstance(penalty, TrendFilter):
-        tall = rows > (_L2E_ROWS if isinstance(problem.loss, L2E) else 1) * p
+    if not isinstance(penalty, TrendFilter):  # Its useful λ span decades that grow with p.
+        tall = rows > problem.loss.rows_per_column * p
         return jnp.where(tall, _TALL_RATIO, _WIDE_RATIO)
     order = penalty.operator.order
-    if not isinstance(problem.X, Identity) or problem.loss.classifies:
+    if not problem.X.identity or not problem.loss.has_units:
         return _WIDE_RATIO * jnp.minimum(_STRETCH / p, 1) ** order
     noise = normal_score(problem, noise_scale(problem.y, problem.weights))
     least = noise * _STRETCH ** (order - 0.5) / (2 * rows * penalty.operator.unit(problem.y))
@@ -105,35 +103,35 @@ def _descending(
     return lax.stop_gradient(top * ratio**where + 0 * ratio)
 
 
-def _counts(posed: Posed, count: int) -> Float[np.ndarray, " m"]:
+def _counts(call: Call, count: int) -> Float[np.ndarray, " m"]:
     """Values of k from 0 on. Each is up to a fifth above the last."""
-    problem, (n, p), counts = posed.problem, posed.padding.given, [0]
+    problem, (n, p), counts = call.problem, call.padding.given, [0]
     penalty, rows_each = problem.penalty, _ROWS_PER_VARIABLE
-    if isinstance(penalty, Distance) and penalty.operator is not None:
-        p, rows_each = penalty.rows(p), _ROWS_PER_KNOT
+    if penalty.compares_coefficients:
+        p, rows_each = penalty.jump_count(p), _ROWS_PER_KNOT
     most = min(p, max(n // rows_each, 1))
     while len(counts) < count and counts[-1] < most:
         counts.append(min(counts[-1] + max(counts[-1] // 5, 1), most))
     return np.asarray(counts, problem.y.dtype)
 
 
-def default_grid(posed: Posed, options: GridOptions, name: str) -> Grid:
+def default_grid(call: Call, options: GridOptions, name: str) -> Grid:
     """The grid for the penalty's λ or k."""
-    problem, ratio = posed.problem, options.lam_ratio
+    problem, ratio = call.problem, options.lam_ratio
     count = positive_integer("n_lams", options.n_lams)
     check_fits(8 * count, f"A grid of {count:,} values", "Use a smaller n_lams")
-    if problem.penalty.main != "lam":
-        return Grid.of(_counts(posed, count), name, posed.padding)
+    if problem.penalty.strength_field != "lam":
+        return Grid.of(_counts(call, count), name, call.padding)
     if ratio is not None:
         ratio = numeric("lam_ratio", ratio)
         if ratio.ndim:
             raise ValueError(f"lam_ratio must be a scalar, but has shape {ratio.shape}")
-        if not posed.traced:
+        if not call.traced:
             value = on_host(ratio)
             holds = (value > 0) & (value <= 1)
             raise_unless([Requirement("lam_ratio", value, holds, "above 0 and at most 1")])
-    top = largest_lambda(posed).lam
-    where = Grid.of(np.linspace(0, 1, count), name, posed.padding)
+    top = largest_lambda(call).lam
+    where = Grid.of(np.linspace(0, 1, count), name, call.padding)
     values = _descending(problem, top, *cast((ratio, where.values), problem.y.dtype))
     return replace(where, values=values)
 
@@ -146,7 +144,7 @@ def checked_values(name: str, given: Any) -> AnyArray | None:
     return values
 
 
-def pose_grid(
+def prepare_grid(
     given: Data,
     loss: Loss,
     penalty: Any,
@@ -154,11 +152,11 @@ def pose_grid(
     options: Options,
     run: RunOptions,
     *others: Any,
-) -> tuple[Posed, Grid]:
+) -> tuple[Call, Grid]:
     """Check and cast a problem and its grid. The problem holds some valid value of the number."""
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     name = full_name(grid.over, loss, penalty)
-    own = numbers(loss, penalty)[name]
+    own = hyperparameters(loss, penalty)[name]
     if np.ndim(own):
         raise ValueError(f"over must name a single number, but {name} has shape {own.shape}")
     if grid.lams is None and name != LAM and not name.endswith(".k"):
@@ -166,12 +164,12 @@ def pose_grid(
     values = checked_values("lams", grid.lams)
     if own is None or name == LAM:
         loss, penalty = terms_with(loss, penalty, {name: np.ones(())})
-    posed = pose(given, loss, penalty, options, values, grid.lam_ratio, others)
-    posed = with_first_start(posed, run)
+    call = prepare(given, loss, penalty, options, values, grid.lam_ratio, others)
+    call = with_first_start(call, run)
     if values is None:
-        return posed, default_grid(posed, grid, name)
-    if not posed.traced:
+        return call, default_grid(call, grid, name)
+    if not call.traced:
         for term in on_host(terms_with(loss, penalty, {name: values})):
             raise_unless(term.requirements())
-    values = on_host(values) if posed.padding.active else values
-    return posed, Grid.of(cast(values, posed.problem.y.dtype), name, posed.padding)
+    values = on_host(values) if call.padding.active else values
+    return call, Grid.of(cast(values, call.problem.y.dtype), name, call.padding)

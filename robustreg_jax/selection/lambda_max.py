@@ -7,36 +7,30 @@ is not convex, `solve` may find a better model while the null one is stationary.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..inputs import checked_penalty, on_host, shaped_data
-from ..labelled import takes_frames
-from ..linalg.devices import while_loop
-from ..linalg.differences import Chain
-from ..linalg.products import divide, epsilon
+from ..backend.arrays import is_traced, on_host
+from ..backend.control_flow import while_loop
+from ..backend.types import Coefs, Count, Flag, Rows, Scalar
+from ..core.data import read_data
+from ..core.problem import Problem, centre, located, normalized
+from ..core.solution import Solution, Status
+from ..linalg.arithmetic import epsilon
 from ..linalg.sorting import argsort
-from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
-from ..losses import L2E, Loss, PolyhedralLoss, SmoothLoss, Trimmed
+from ..losses import ROWWISE, Loss, PolyhedralLoss
 from ..penalties import L1, Penalty, TrendFilter
-from ..posing import Options, Posed, Settings, is_valid, located, pose, prepared
-from ..problem import Problem
-from ..reporting import report_cells
-from ..solution import Solution, Status
+from ..prepare import Call, Options, Settings, checked_penalty, is_valid, prepare, takes_frames
 from ..solve import compiled_solve
 from ..solvers import Solver
-from ..solvers.certificate import centre
-from .numbers import LAM, problem_with, terms_with, unit_slopes
+from .hyperparameters import LAM, problem_with, terms_with, unit_thresholds
 
 _RESOLUTION = 1e-3  # Of the search at a kink, relative to the first upper bound.
 _STRIDE = 3  # Each step down is this many times the way so far: the answer is usually near the top.
 _CLOSE = 1.02  # Of the bracket for a bounded loss, where each try is a search of its own.
-_STIFF = 1e6  # Times the first bound, it leaves a trend filter no knot, and overflows nothing.
 _MARGIN = 4  # In tolerances.
 _LASSO = L1()
 
@@ -46,13 +40,6 @@ class Largest(NamedTuple):
 
     lam: Scalar
     status: Count
-
-
-def _strengths(problem: Problem) -> Coefs:
-    """How hard a λ of 1 holds each coefficient, or each difference of a trend filter, at zero."""
-    if isinstance(problem.penalty, TrendFilter):
-        return jnp.ones(problem.penalty.operator.rows(problem.width), problem.y.dtype)
-    return unit_slopes(problem)
 
 
 class _Bracket(NamedTuple):
@@ -81,34 +68,18 @@ def _at_kink(problem: Problem) -> Flag:
 
 def gradient_bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
     """The λ at which this score certifies zeros. NaN if X is not finite."""
-    pull = centre(problem).design.correlate(problem.share * score)
-    if isinstance(problem.penalty, TrendFilter):
-        chain = Chain.factor(problem.penalty.operator, jnp.ones_like(pull), slopes == 0, 0.0)
-        pull = chain.solve(pull, 0 * slopes, 0 * slopes).multipliers
-    pull = jnp.abs(pull)
-    return jnp.where(jnp.all(jnp.isfinite(pull)), jnp.max(divide(pull, slopes)), jnp.nan)
-
-
-def endless(like: Scalar) -> float:
-    """A λ that keeps every penalized coefficient at zero, and overflows nothing."""
-    return float(jnp.finfo(like.dtype).max) ** 0.5
+    correlation = centre(problem).design.correlate(problem.share * score)
+    return problem.penalty.lambda_max(correlation, slopes)
 
 
 def _goes_upwards(problem: Problem) -> bool:
-    return isinstance(problem.loss, SmoothLoss | Trimmed | L2E)
+    return problem.loss.rugged or isinstance(problem.loss, ROWWISE)
 
 
-def _numbers(problem: Problem, bracket: _Bracket) -> dict[str, Array]:
+def _trial_values(problem: Problem, bracket: _Bracket) -> dict[str, Array]:
     """Those of the penalty for the next solve. The first is of the null model."""
-    null, one = jnp.isinf(bracket.trial), jnp.ones_like(bracket.trial)
-    if isinstance(problem.penalty, TrendFilter):
-        return {LAM: jnp.where(null, _STIFF * bracket.bound, bracket.trial)}
-    factor = problem.separable.factor * jnp.where(null, endless(one), one)
-    return {
-        LAM: jnp.where(null, 1, bracket.trial),
-        "penalty.factor": factor,
-        "penalty.l1_ratio": one,
-    }
+    values = problem.penalty.trial_values(bracket.trial, bracket.bound)
+    return {f"penalty.{name}": value for name, value in values.items()}
 
 
 def _upwards(
@@ -162,8 +133,8 @@ def _downwards(
 
 @EntryPoint
 def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Array]]:
-    valid, problem = is_valid(problem, settings), prepared(problem)
-    slopes = _strengths(problem)
+    valid, problem = is_valid(problem, settings), normalized(problem)
+    slopes = unit_thresholds(problem)
     bound = gradient_bound(
         problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights)
     )
@@ -182,23 +153,21 @@ def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Ar
             kinked=kinked,
             running=running & (fitted | (kinked & (bound > 0))),
         )
-    return bracket, _numbers(problem, bracket)
+    return bracket, _trial_values(problem, bracket)
 
 
 @EntryPoint
 def _narrowed(
     problem: Problem, tol: Scalar, last: _Bracket, solution: Solution
 ) -> tuple[_Bracket, dict[str, Array]]:
-    problem, held = prepared(problem), solution.coef
-    if isinstance(problem.penalty, TrendFilter):
-        held = problem.penalty.operator.evident_signs(held)
-    slopes = _strengths(problem)
+    problem, held = normalized(problem), problem.penalty.penalized_part(solution.coef)
+    slopes = unit_thresholds(problem)
     empty = ~jnp.any((held != 0) & (slopes > 0))
     gradient = gradient_bound(problem, slopes, solution.dual)
     new = (_upwards if _goes_upwards(problem) else _downwards)(problem, last, empty, gradient, tol)
     status = jnp.where(jnp.isinf(last.trial), solution.status, last.status)
     new = new._replace(status=jnp.where(jnp.isnan(new.lam), Status.invalid_input.value, status))
-    return new, _numbers(problem, new)
+    return new, _trial_values(problem, new)
 
 
 def _may_solve(problem: Problem) -> bool:
@@ -207,7 +176,7 @@ def _may_solve(problem: Problem) -> bool:
         return True
     kinked = isinstance(problem.loss, PolyhedralLoss)
     known = problem.separable.factor, (problem.y, problem.weights) if kinked else ()
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(known)):
+    if is_traced(known):
         return True
     factor, rows = on_host(known)
     if not np.all(factor > 0) or problem.needs_level or not problem.loss.convex:
@@ -218,22 +187,22 @@ def _may_solve(problem: Problem) -> bool:
     return np.unique(present).size < present.size
 
 
-def largest_lambda(posed: Posed) -> Largest:
+def largest_lambda(call: Call) -> Largest:
     """For a posed problem, whatever its own λ. Outside a trace it runs the program of `solve`."""
-    problem, settings = posed.problem, posed.settings
-    if posed.traced:
+    problem, settings = call.problem, call.settings
+    if call.traced:
         problem, settings = lax.stop_gradient((problem, settings))
     problem = located(problem)
 
     def narrow(state: tuple[_Bracket, dict[str, Array]]) -> tuple[_Bracket, dict[str, Array]]:
-        (bracket, numbers), own = state, settings
-        if posed.traced:  # A lane that has ended takes no steps.
+        (bracket, values), own = state, settings
+        if call.traced:  # A lane that has ended takes no steps.
             own = own._replace(max_steps=jnp.where(bracket.running, own.max_steps, 0))
-        solution = compiled_solve(problem_with(problem, numbers), own, None)
+        solution = compiled_solve(problem_with(problem, values), own, None)
         return _narrowed(problem, settings.tol, bracket, solution)
 
     state = _first(problem, settings)
-    if not posed.traced:
+    if not call.traced:
         while on_host(state[0].running):
             state = narrow(state)
     elif _may_solve(problem):
@@ -271,12 +240,12 @@ def lambda_max(
     treated as a constant by `grad`, and is NaN for bad input inside a trace. The other arguments
     are those of `solve`.
     """
-    given = shaped_data(X, y, weights)
+    given = read_data(X, y, weights)
     checked = checked_penalty(loss, penalty, given.X.shape[1])
-    if checked.main != "lam":
+    if checked.strength_field != "lam":
         raise ValueError(f"{type(penalty).__name__} has no lam, and so no largest one")
     terms = terms_with(loss, checked, {LAM: np.ones(())})
-    posed = pose(given, *terms, Options(intercept, solver, tol, max_steps, key))
-    lam, status = largest_lambda(posed)
-    report_cells(status, posed, "It fits the null model, so lambda_max is not exact.")
-    return _for_mix(lam, posed.problem.separable.l1_ratio) if isinstance(checked, Penalty) else lam
+    call = prepare(given, *terms, Options(intercept, solver, tol, max_steps, key))
+    lam, status = largest_lambda(call)
+    call.report_cells(status, "It fits the null model, so lambda_max is not exact.")
+    return _for_mix(lam, call.problem.separable.l1_ratio) if isinstance(checked, Penalty) else lam

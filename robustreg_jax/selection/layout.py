@@ -13,15 +13,15 @@ from jax.core import Tracer
 from jax.sharding import Mesh
 from jaxtyping import Int
 
+from ..backend.sharding import shared_mesh
 from ..backend.threads import cores
-from ..linalg.devices import shared_mesh
-from ..posing import Posed
-from ..problem import Problem, Start
+from ..core.problem import Problem, Start
+from ..prepare import Call
 from ..solvers import Solver
-from ..solvers.working_set import RUNGS
+from ..solvers.working_set import WORKING_SET_SIZES
 
 WarmStart: TypeAlias = bool | Literal["forward", "backward"] | None
-Starts: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
+StartRule: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 """A tentative start is a forward one that the solver may overrule."""
 
 _LEAST_CHAIN = 10  # In values. A shorter chain gains too little from its warm starts.
@@ -41,7 +41,7 @@ class RunOptions(NamedTuple):
     progress: Any
 
 
-def starts_of(choice: Any, problem: Problem, solver: Solver[Any, Any]) -> Starts:
+def starts_of(choice: Any, problem: Problem, solver: Solver[Any, Any]) -> StartRule:
     """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
     if choice is None:
         follows = problem.penalty.convex and not problem.loss.rugged
@@ -53,19 +53,19 @@ def starts_of(choice: Any, problem: Problem, solver: Solver[Any, Any]) -> Starts
     return choice
 
 
-def with_first_start(posed: Posed, run: RunOptions) -> Posed:
+def with_first_start(call: Call, run: RunOptions) -> Call:
     """Where solves follow a path, give those before and after it the start of its first.
 
     That is all zeros and stands for none. But it has the form of a start, and so all of them run
     one compiled program.
     """
-    problem, settings = posed.problem, posed.settings
-    if settings.anchor is not None:
-        return posed
+    problem, settings = call.problem, call.settings
+    if settings.default_start is not None:
+        return call
     if starts_of(run.warm_start, problem, settings.solver) != "tentative":
-        return posed
-    return posed._replace(
-        settings=settings._replace(anchor=zero_start(problem)._replace(tentative=True))
+        return call
+    return call._replace(
+        settings=settings._replace(default_start=zero_start(problem)._replace(tentative=True))
     )
 
 
@@ -108,8 +108,9 @@ def platform(problem: Problem, mesh: Mesh | None) -> str:
     """Where the solves will run."""
     if mesh is not None:
         return mesh.devices.flat[0].platform
-    if isinstance(problem.X, jax.Array) and not isinstance(problem.X, Tracer):
-        return next(iter(problem.X.devices())).platform
+    for X in jax.tree.leaves(problem.X):
+        if isinstance(X, jax.Array) and not isinstance(X, Tracer):
+            return next(iter(X.devices())).platform
     return jax.default_backend()
 
 
@@ -136,7 +137,7 @@ def _slots(shape: tuple[int, int], pieces: int, groups: int, lanes: int, block: 
 def lay_out(
     problem: Problem,
     shape: tuple[int, int],
-    starts: Starts,
+    starts: StartRule,
     batch_size: int | None,
     mesh: Mesh | None,
     copies_x: bool = False,
@@ -144,7 +145,7 @@ def lay_out(
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
     devices, on_cpu = 1 if mesh is None else mesh.size, platform(problem, mesh) == "cpu"
-    working_set = n * min(p, RUNGS[-1]) + 4 * min(n, p, RUNGS[-1]) ** 2
+    working_set = n * min(p, WORKING_SET_SIZES[-1]) + 4 * min(n, p, WORKING_SET_SIZES[-1]) ** 2
     working_set += copies_x * n * p
     # The start decides which local minimum is found, so it must not depend on the machine.
     in_order = starts != "cold" and not problem.convex

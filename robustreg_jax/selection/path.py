@@ -9,22 +9,21 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import EntryPoint
-from ..inputs import shaped_data
-from ..labelled import takes_frames
+from ..backend.control_flow import take
+from ..core.data import read_data
+from ..core.padding import shortened
+from ..core.problem import Problem
+from ..core.solution import Solution, ending, fields_of
+from ..core.summaries import Facts, Names
 from ..losses import Loss
-from ..padding import shortened
 from ..penalties import Regularizer
-from ..posing import Options, Posed
-from ..problem import Problem
-from ..reporting import report_cells
-from ..solution import Solution, ending, fields_of
+from ..prepare import Call, Options, takes_frames
 from ..solvers import Solver
-from ..summaries import Facts, Names
 from ..terms import one_of
 from .criteria import Criterion, along_path
-from .grid import COUNT, Grid, GridOptions, pose_grid
+from .grid import GRID_LENGTH, Grid, GridOptions, prepare_grid
 from .layout import RunOptions, WarmStart
-from .sweep import sweep
+from .table import sweep
 
 S = TypeVar("S", bound=Solution)
 
@@ -66,21 +65,21 @@ def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
     index = lax.argmin(
         jnp.where(path.converged, jnp.minimum(criterion, most), jnp.inf), 0, jnp.uint32
     )
-    return jax.tree.map(lambda leaf: leaf[index], path)
+    return take(path, index)
 
 
 @EntryPoint
 def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> Path:
-    solutions = jax.tree.map(lambda leaf: leaf[0], cells)
+    solutions = take(cells, 0)
     bic, hbic = along_path(*lax.stop_gradient((problem, solutions)))
     return Path(**fields_of(solutions), lam=values, bic=bic, hbic=hbic)
 
 
-def solve_path(posed: Posed, grid: Grid, run: RunOptions) -> Path:
+def solve_path(call: Call, grid: Grid, run: RunOptions) -> Path:
     """`path` for a posed problem, with the padding of its grid."""
-    result = _as_path(posed.problem, grid.values, sweep(posed, grid, None, run))
+    result = _as_path(call.problem, grid.values, sweep(call, grid, None, run))
     status = shortened(result.status, grid.size)
-    report_cells(status, posed, "Those entries are best iterates: see `status`.")
+    call.report_cells(status, "Those entries are best iterates: see `status`.")
     return result
 
 
@@ -93,7 +92,7 @@ def path(
     lams: ArrayLike | None = None,
     *,
     over: str = "lam",
-    n_lams: int = COUNT,
+    n_lams: int = GRID_LENGTH,
     lam_ratio: ArrayLike | None = None,
     warm_start: WarmStart = None,
     batch_size: int | None = None,
@@ -130,12 +129,12 @@ def path(
         ConvergenceWarning: Outside a transformation, if any solve did not converge.
     """
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    posed, grid = pose_grid(
-        shaped_data(X, y, weights),
+    call, grid = prepare_grid(
+        read_data(X, y, weights),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),
         Options(intercept, solver, tol, max_steps, key),
         run,
     )
-    return posed.padding.cropped(shortened(solve_path(posed, grid, run), grid.size))
+    return call.padding.cropped(shortened(solve_path(call, grid, run), grid.size))

@@ -6,38 +6,33 @@ size of the loss's gradient there can be simulated from X alone, and λ set just
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..arrays import numeric, working_dtype
 from ..backend import Compiled, in_trace
-from ..buckets import bucket
-from ..inputs import (
-    Data,
-    all_hold,
-    cast,
-    finite,
-    on_host,
-    raise_unless,
-    raise_unless_finite,
-    random_key,
-    shaped_design,
-    solver_weights,
-    weight_requirements,
-)
-from ..labelled import takes_frames
-from ..linalg.columns import robust_origin
-from ..linalg.lanes import over_batches
-from ..linalg.products import divide, dot, epsilon
+from ..backend.arrays import cast, on_host
+from ..backend.buckets import bucket
+from ..backend.control_flow import over_batches
+from ..backend.types import Coefs, Matrix, RowIndex, Rows, Scalar
+from ..core.data import NO_RESPONSE, numeric, read_data
+from ..core.design import Dense
+from ..core.padding import Padding, can_pad
+from ..core.problem import solver_weights, weight_requirements
+from ..linalg.arithmetic import divide, epsilon
 from ..linalg.random import stable_keys, stable_uniform
-from ..linalg.segments import running_count
+from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import segment_sums
-from ..linalg.types import Coefs, Design, RowIndex, Rows, Scalar
-from ..padding import Padding, can_pad
-from ..terms import Requirement, above, nonnegative, positive_integer
-from .standardize import shifted_on_host
+from ..linalg.sums import dot, segment_sums
+from ..prepare import random_key, takes_frames
+from ..terms import (
+    Requirement,
+    above,
+    all_hold,
+    finite,
+    nonnegative,
+    positive_integer,
+    raise_unless,
+)
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
@@ -45,7 +40,7 @@ _BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
 _SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are repeats.
 
 
-def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
+def _distinct_rows(X: Matrix, present: Array, key: PRNGKeyArray) -> RowIndex:
     """Number the distinct rows of a centred X in an order that depends on their values alone.
 
     Each then gets the same random numbers however the rows are arranged, repeated or weighted.
@@ -66,12 +61,12 @@ def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
 
 
 def simulate_lambda(
-    X: Design, weights: Rows, factor: Coefs, key: PRNGKeyArray, level: Scalar | float, draws: int
+    X: Matrix, weights: Rows, factor: Coefs, key: PRNGKeyArray, level: Scalar | float, draws: int
 ) -> Scalar:
     """The `level` quantile of maxⱼ |gradientⱼ| / factorⱼ over the penalized columns."""
     (n, p), total, dtype = X.shape, jnp.sum(weights), X.dtype
     share, present = weights / total, weights > 0
-    X = jnp.where(present[:, None], X - robust_origin(X, share)[None], 0)
+    X = jnp.where(present[:, None], X - Dense(X).robust_origin(share)[None], 0)
     X = jnp.where(present[:, None], X - dot(share, X)[None], 0)
     order_key, draw_key = stable_keys(key, 2)
     row = _distinct_rows(X, present, order_key)
@@ -111,7 +106,7 @@ def _requirements(numbers: tuple[Array, Array, Array], weights: Array) -> list[R
 
 @Compiled
 def _pivotal_lambda(
-    X: Design, weights: Rows, numbers: tuple[Array, Array, Array], key: PRNGKeyArray, draws: int
+    X: Matrix, weights: Rows, numbers: tuple[Array, Array, Array], key: PRNGKeyArray, draws: int
 ) -> Scalar:
     valid = all_hold([finite("X", X), *_requirements(numbers, weights)])
     X, weights, (factor, level, margin) = lax.stop_gradient((X, weights, numbers))
@@ -145,21 +140,22 @@ def pivotal_lambda(
         draws: The number of permutations.
         key: `None` is a fixed key.
     """
-    X, weights = shaped_design(X, weights)
+    if X is None:
+        raise TypeError("X must be a matrix here, not the identity design None")
+    data = read_data(X, NO_RESPONSE, weights)
+    shape, dtype = data.X.shape, data.dtype
     given = {"factor": factor, "level": level, "margin": margin}
     numbers = tuple(numeric(name, value) for name, value in given.items())
     for name, value in zip(given, numbers, strict=True):
-        if value.shape not in ((), X.shape[1:] if name == "factor" else ()):
-            raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {X.shape}")
+        if value.shape not in ((), shape[1:] if name == "factor" else ()):
+            raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {shape}")
     draws = positive_integer("draws", draws)
-    if not (traced := in_trace(X, weights, numbers, key)):
-        raise_unless_finite(X)
-        raise_unless(_requirements(*on_host((numbers, weights))))  # pyright: ignore[reportArgumentType]
-    dtype = working_dtype(X)
-    X = shifted_on_host(X, weights, dtype)[0]
-    data, padding = Data(X, np.zeros(len(X), bool), weights), Padding.none(X.shape)
+    if not (traced := in_trace(data, numbers, key)):
+        data.X.check_finite()
+        raise_unless(_requirements(*on_host((numbers, data.weights))))  # pyright: ignore[reportArgumentType]
+    data, padding = data.shifted(True, False)[0], Padding.none(shape)
     if not traced and can_pad(data):
-        padding = Padding(padding.given, bucket(*X.shape), True)
-    (X, _, weights), (factor, *others) = padding.data(data, dtype), numbers
+        padding = Padding(padding.given, bucket(*shape), True)
+    data, (factor, *others) = padding.data(data, dtype), numbers
     numbers = cast((padding.columns(factor, 1) if factor.ndim else factor, *others), dtype)
-    return _pivotal_lambda(X, weights, numbers, random_key(key), draws)
+    return _pivotal_lambda(data.X.dense, data.weights, numbers, random_key(key), draws)

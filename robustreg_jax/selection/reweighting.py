@@ -10,24 +10,23 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..backend import EntryPoint
-from ..linalg.columns import Whole
-from ..linalg.devices import while_loop
-from ..linalg.products import divide, epsilon, root
-from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
-from ..losses import Huber
+from ..backend.control_flow import while_loop
+from ..backend.types import Coefs, Count, Flag, Rows, Scalar
+from ..core.design import CentredDesign
+from ..core.problem import Iterate, Outcome, Problem, Start
+from ..core.solution import Solution, Status
+from ..linalg.arithmetic import divide, epsilon, root
+from ..losses import Huber, SubsetLoss
 from ..losses.trimmed import normal_part
-from ..posing import Settings
-from ..problem import Iterate, Outcome, Problem, Start
-from ..solution import Solution, Status
+from ..prepare import Settings
 from ..solve import summarize
 from ..solvers import Limits, ProximalNewton, minimize
-from ..solvers.concentration import trimmed
 from ..solvers.loop import blank_iterate
 
 _WITHIN, CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
-_HUBER_PULL = 0.25  # In scales of the pilot, which an exact fit has at their floor.
+_HUBER_BIAS = 0.25  # In scales of the pilot, which an exact fit has at their floor.
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
-_LEAST_FREEDOM = 0.2
+_LEAST_RESIDUAL_SHARE = 0.2
 _MOST_CORRECTION = 3.0  # Beyond it the first refit would take in plain outliers.
 
 
@@ -40,7 +39,7 @@ class Reweighted(NamedTuple):
 
 def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
     """Of standardized data."""
-    fitted = Whole(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
+    fitted = CentredDesign(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
     return jnp.where(problem.share > 0, problem.y - intercept - fitted, 0)
 
 
@@ -48,14 +47,14 @@ def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
     """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
     least = epsilon(scale) ** 0.5 * problem.location()[1]
     if isinstance(problem.loss, Huber):  # Nor does the pull that it allows an outlier.
-        least = jnp.maximum(least, _HUBER_PULL)
+        least = jnp.maximum(least, _HUBER_BIAS)
     return (problem.weights > 0) & ~(jnp.abs(residual) <= CUTOFF * jnp.maximum(scale, least))
 
 
-def _freedom(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
+def _residual_share(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
     """1 − k/h, for k variables on h rows."""
     used = jnp.sum(coef != 0, dtype=rows.dtype) + float(problem.intercept)
-    return jnp.maximum(1 - used / rows, _LEAST_FREEDOM)
+    return jnp.maximum(1 - used / rows, _LEAST_RESIDUAL_SHARE)
 
 
 def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
@@ -64,9 +63,9 @@ def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
     On normal data it is too small by a power of the freedom: 1/2 if all rows are kept, and in
     simulations with 30 to 200 rows about 0.85, 1.35 and 2.6 if 90%, 75% and 50% are.
     """
-    loss, weights = trimmed(problem), problem.weights
+    loss, weights = problem.loss_as(SubsetLoss), problem.weights
     power = 0.5 + 4 * (1 - loss.count(weights) / jnp.sum(weights))
-    correction = _freedom(problem, loss.count(weights), raw.coef) ** -power
+    correction = _residual_share(problem, loss.count(weights), raw.coef) ** -power
     return loss.scale(raw.residual, problem.untied) * jnp.minimum(correction, _MOST_CORRECTION)
 
 
@@ -74,7 +73,7 @@ def _inlier_scale(problem: Problem, residual: Rows, weights: Rows, coef: Coefs) 
     rows, counted = jnp.sum(weights), jnp.where(problem.untied > 0, weights, 0)
     square = divide(jnp.sum(counted * jnp.where(counted > 0, residual, 0) ** 2), jnp.sum(counted))
     part = normal_part(jnp.maximum(rows / jnp.sum(problem.weights), _WITHIN))
-    return root(square / (part * _freedom(problem, rows, coef)))
+    return root(square / (part * _residual_share(problem, rows, coef)))
 
 
 class _Pass(NamedTuple):
@@ -93,15 +92,15 @@ def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
 
     def refit(state: _Pass) -> _Pass:
         (last, status, steps), own = state.done.outcome, state.next_weights
-        start = Start(last.coef, jnp.where(own > 0, last.residual, 0), last.offset)
+        start = Start(last.coef, jnp.where(own > 0, last.residual, 0), last.intercept)
         new = minimize(
             ProximalNewton(), problem.on_rows(own), start, limits._replace(live=state.running)
         )
-        best = new.best._replace(residual=residuals(problem, new.best.coef, new.best.offset))
+        best = new.best._replace(residual=residuals(problem, new.best.coef, new.best.intercept))
         outcome = Outcome(best, jnp.maximum(status, new.status), steps + new.steps)
         scale = _inlier_scale(problem, best.residual, own, best.coef)
         # A row that was left out is predicted, and so has the error of the fit on top of its own.
-        scale *= jnp.where(own > 0, 1, _freedom(problem, jnp.sum(own), best.coef) ** -0.5)
+        scale *= jnp.where(own > 0, 1, _residual_share(problem, jnp.sum(own), best.coef) ** -0.5)
         following = inliers(best.residual, scale)
         changed = jnp.any(following != own) & (outcome.status == Status.converged.value)
         return _Pass(
@@ -131,9 +130,9 @@ def reweighted_solution(problem: Problem, settings: Settings, raw: Solution) -> 
     fixed, settings, raw = lax.stop_gradient((problem, settings, raw))
     residual = residuals(fixed, raw.coef, raw.intercept)
     best = blank_iterate(fixed, jnp.nan)._replace(
-        coef=raw.coef, offset=raw.intercept, residual=residual
+        coef=raw.coef, intercept=raw.intercept, residual=residual
     )
-    limits = Limits(settings.tol, settings.max_steps, jnp.bool_(True))
+    limits = settings.limits(jnp.bool_(True))
     return summarize_reweighted(
         problem, *reweight(fixed, Outcome(best, raw.status, raw.steps), limits)
     )

@@ -16,26 +16,26 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint
-from ..inputs import cast, solver_weights
-from ..linalg.columns import Identity
-from ..linalg.devices import replicated
-from ..linalg.products import or_one
-from ..linalg.sorting import centre_and_spread
-from ..linalg.types import Coefs, Design, Rows, Scalar
-from ..losses import L2E, Rank, Trimmed
-from ..penalties import SCAD
-from ..posing import Settings, is_valid
-from ..problem import Problem
-from ..solution import Solution
+from ..backend.arrays import cast, on_host
+from ..backend.sharding import replicated
+from ..backend.types import Coefs, Rows, Scalar
+from ..core.design import Design
+from ..core.problem import Problem, solver_weights
+from ..core.solution import Solution
+from ..linalg.arithmetic import or_one
+from ..linalg.quantiles import centre_and_spread
+from ..linalg.sequences import noise_scale
+from ..losses import Rank, ScaleLoss, SubsetLoss, Trimmed
+from ..penalties import L1, SCAD, Regularizer
+from ..prepare import Settings, is_valid
 from ..solve import summarize
 from ..solvers import PPMM, MultiStart
-from .criteria import LEAST_SCALE, Criterion, breadth, price, residual_scale
-from .leverage import guarded_search
-from .numbers import mixed_slopes, problem_with
+from .criteria import LEAST_SCALE, Criterion, price, residual_scale, varying_columns
+from .hyperparameters import mixed_thresholds, problem_with
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .reweighting import summarize_reweighted
-from .search import SWEEP, Candidates, search, with_choice
-from .standardize import Standardized, rescaled, standardize
+from .search import SWEEP, Candidates, criterion_search, guarded_search, with_choice
+from .standardize import Standardized, standardize
 
 _COUNT = 20  # Of the grid for a loss other than the rank loss.
 _TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
@@ -44,19 +44,22 @@ _END = 1 / 40
 _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
 _NORMAL_POINTS = 200
 
-_rescaled = Compiled(rescaled)
+
+@Compiled
+def _rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
+    return X.rescaled(weights, centre, scale)
 
 
-class Task(eqx.Module):
+class FitTask(eqx.Module):
     """A problem in the units of the data, with some λ."""
 
     raw: Problem
     settings: Settings
     key: PRNGKeyArray
-    open_lam: bool = eqx.field(static=True)
+    chooses_lam: bool = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
     reweights: bool = eqx.field(static=True)
-    open_rate: bool = eqx.field(default=False, static=True)
+    chooses_rate: bool = eqx.field(default=False, static=True)
 
 
 class Units(NamedTuple):
@@ -77,7 +80,7 @@ class Screening(NamedTuple):
     """The outliers in X."""
 
 
-class Scaled(NamedTuple):
+class ScaledProblem(NamedTuple):
     """A standardized problem. Its X is left out, as results are replicated."""
 
     problem: Problem
@@ -92,17 +95,17 @@ class Scaled(NamedTuple):
     def with_design(self, X: Design) -> Problem:
         """The problem with the standardized form of this X."""
         centre, scale, _, _ = self.units
-        if isinstance(X, Identity):
-            return self.problem
-        return replace(self.problem, X=_rescaled(X, self.problem.weights, centre, scale))
+        return replace(
+            self.problem, X=X if X.identity else _rescaled(X, self.problem.weights, centre, scale)
+        )
 
 
 def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:
     """With y in units of its own spread. The last result is centred even if the problem is not."""
     weights = solver_weights(raw.weights)
     X, x_centre, x_scale, _ = columns = standardize(raw.X, weights)
-    y_centre, y_scale = jnp.zeros((), X.dtype), jnp.ones((), X.dtype)
-    if not raw.loss.classifies:
+    y_centre, y_scale = jnp.zeros((), weights.dtype), jnp.ones((), weights.dtype)
+    if raw.loss.has_units:
         y_centre, y_scale = centre_and_spread(raw.y, weights)
         y_scale = or_one(y_scale)
     y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
@@ -110,54 +113,58 @@ def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:
     units = Units(x_centre, x_scale, y_centre, y_scale)
     if not raw.centred:
         units = units._replace(x_centre=0 * x_centre, y_centre=0 * y_centre)
-        X = rescaled(raw.X, weights, units.x_centre, x_scale)
+        X = raw.X.rescaled(weights, units.x_centre, x_scale)
         problem = replace(problem, X=X, y=jnp.where(weights > 0, raw.y, 0) / y_scale)
     return problem, units, columns
 
 
-def _with_pivotal(task: Task) -> Scaled:
+def _with_pivotal(task: FitTask) -> ScaledProblem:
     """The standardized problem with its X, and a grid about its pivotal λ."""
     problem, units, columns = standardized(task.raw)
     fixed, (X, _, _, edge) = lax.stop_gradient((problem, columns))
-    clipped = jnp.clip(X, -edge[None], edge[None])  # Or one wild entry would raise every λ.
-    slopes = mixed_slopes(fixed)
+    clipped = jnp.clip(X.dense, -edge[None], edge[None])  # Or one wild entry would raise every λ.
+    slopes = mixed_thresholds(fixed)
     pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
-    return Scaled(
-        problem.allowing_for_ties(), None, units, pivotal, pivotal * jnp.array(SWEEP, X.dtype)
+    return ScaledProblem(
+        problem.allowing_for_ties(), None, units, pivotal, pivotal * jnp.array(SWEEP, edge.dtype)
     )
 
 
 @EntryPoint
-def searched(task: Task) -> Scaled:
+def searched(task: FitTask) -> ScaledProblem:
     """For the rank or the trimmed loss: the result has the λ that was chosen, and its solution."""
     raw, settings = task.raw, task.settings
     valid = is_valid(raw, settings)
     problem, _, units, pivotal, grid, _ = _with_pivotal(task)
-    # The choices are discrete or simulated, so derivatives hold them fixed.
     problem = replace(problem, known_location=problem.location())
+    # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
     lams, first = fixed.separable.lam[None], pivotal
-    if isinstance(raw.loss, Trimmed):  # Its scores are the residuals, and it has no pivotal λ.
+    if trims := isinstance(
+        raw.loss, SubsetLoss
+    ):  # Its scores are the residuals, and it has no pivotal λ.
         first, grid = pivotal / _RANK_SCORE, grid / _RANK_SCORE
-    if task.open_lam:
-        lams = first[None] if raw.penalty.convex and isinstance(raw.loss, Rank) else grid
-    columns = breadth(fixed)
+    if task.chooses_lam:
+        lams = first[None] if raw.penalty.convex and not trims else grid
+    columns = varying_columns(fixed)
     each = price(task.criterion, jnp.sum(fixed.weights), columns)
-    outcome, lam, unit, weights = (guarded_search if task.reweights else search)(
+    outcome, lam, unit, weights = (guarded_search if task.reweights else criterion_search)(
         fixed, Candidates(first, lams, each, columns), lax.stop_gradient(settings), valid
     )
-    problem = with_choice(problem, lam if task.open_lam else raw.separable.lam, unit)
+    problem = with_choice(problem, lam if task.chooses_lam else raw.separable.lam, unit)
     units = units._replace(y_scale=units.y_scale * unit)
     solution = (
         summarize_reweighted(problem, outcome, weights)
         if task.reweights
         else summarize(problem, outcome)
     )
-    return Scaled(replace(problem, X=None, known_location=None), solution, units, pivotal, grid)
+    return ScaledProblem(
+        replace(problem, X=None, known_location=None), solution, units, pivotal, grid
+    )
 
 
 @EntryPoint
-def _without_pilot(task: Task) -> Scaled:
+def _without_pilot(task: FitTask) -> ScaledProblem:
     scaled = _with_pivotal(task)
     return scaled._replace(problem=replace(scaled.problem, X=None))
 
@@ -166,7 +173,7 @@ def _without_pilot(task: Task) -> Scaled:
 def _pilot_factor(problem: Problem) -> Array:
     """Factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
     penalty = problem.separable
-    slopes = mixed_slopes(problem)[... if penalty.factor.ndim else 0]
+    slopes = mixed_thresholds(problem)[... if penalty.factor.ndim else 0]
     return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
 
 
@@ -183,23 +190,25 @@ def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
 
 def score_size(problem: Problem, residual: Rows) -> Scalar:
     """The root mean square score of these residuals, or of normal ones if that is more."""
-    if isinstance(problem.loss, L2E):  # Its scores grow without bound as the residuals vanish.
+    if isinstance(
+        problem.loss, ScaleLoss
+    ):  # Its scores grow without bound as the residuals vanish.
         return normal_score(problem, 1.0)
     own = _root_mean_square_score(problem, residual, problem.weights)
-    return own if problem.loss.classifies else jnp.maximum(own, normal_score(problem, 1.0))
+    return jnp.maximum(own, normal_score(problem, 1.0)) if problem.loss.has_units else own
 
 
 @EntryPoint
-def _matched(task: Task, pilot: Scaled) -> Scaled:
+def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
     raw, (_, start, units, pivotal, *_), weights = task.raw, pilot, pilot.problem.weights
     residual = pilot.problem.y
     if start is not None:
-        X = rescaled(raw.X, weights, units.x_centre, units.x_scale)
-        residual = lax.stop_gradient(residual - replicated(start.predict(X)))
+        X = raw.X.rescaled(weights, units.x_centre, units.x_scale)
+        residual = lax.stop_gradient(residual - replicated(start.predict(X.dense)))
         least = LEAST_SCALE * pilot.problem.location()[1]
         unit = residual_scale(
-            residual, lax.stop_gradient(pilot.problem), raw.penalty.freedom(start.coef)
+            residual, lax.stop_gradient(pilot.problem), raw.penalty.degrees_of_freedom(start.coef)
         )
         unit = jnp.maximum(unit, or_one(least))
         start = replace(start, coef=start.coef / unit)
@@ -212,25 +221,61 @@ def _matched(task: Task, pilot: Scaled) -> Scaled:
 
     fixed = lax.stop_gradient(problem)
     pivotal *= score_size(fixed, residual) / _RANK_SCORE
-    if task.open_lam and not raw.penalty.convex:
+    if task.chooses_lam and not raw.penalty.convex:
         curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
         problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
         pivotal /= curvature
-    wide = (jnp.sum(fixed.weights) <= breadth(fixed)) & (not raw.loss.classifies)
+    wide = (jnp.sum(fixed.weights) <= varying_columns(fixed)) & (raw.loss.has_units)
     end = jnp.where(wide, _WIDE_END, _END).astype(y.dtype)
     lams = pivotal * _TOP * (end / _TOP) ** (lax.iota(y.dtype, _COUNT) / (_COUNT - 1))
-    return Scaled(replace(problem, X=None), start, units, pivotal, lams)
+    return ScaledProblem(replace(problem, X=None), start, units, pivotal, lams)
 
 
-def scaled_by_pilot(task: Task, trims: bool) -> Scaled:
+def scaled_by_pilot(task: FitTask, trims: bool) -> ScaledProblem:
     """For any other loss: the result has a grid, and the pilot's solution if there is one."""
     raw = task.raw
-    if raw.loss.classifies:
+    if not raw.loss.has_units:
         return _matched(task, _without_pilot(task))
     loss, solver = Rank(), PPMM()
     if trims:
         loss, solver = Trimmed(), MultiStart().seeded(jax.random.key_data(task.key))
     loss, penalty = cast((loss, SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
-    settings = Settings(solver, task.settings.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
-    pilot = Task(replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic", trims)
+    settings = task.settings.for_pilot(solver)
+    pilot = FitTask(
+        replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic", trims
+    )
     return _matched(task, searched(pilot))
+
+
+@EntryPoint
+def _sequence(raw: Problem) -> ScaledProblem:
+    """y in units of the noise, which the differences of neighbours show without any fit."""
+    weights, one = solver_weights(raw.weights), jnp.ones((), raw.y.dtype)
+    y, scale = jnp.where(weights > 0, raw.y, 0 * raw.y), one
+    if raw.loss.has_units:
+        scale = lax.stop_gradient(noise_scale(y, weights, or_one(centre_and_spread(y, weights)[1])))
+    units = Units(jnp.zeros_like(y), jnp.ones_like(y), 0 * one, scale)
+    return ScaledProblem(replace(raw, y=y / scale), None, units, one, one[None])
+
+
+@EntryPoint
+def _with_structure(scaled: ScaledProblem, structure: Regularizer) -> ScaledProblem:
+    """A structure that compares the coefficients needs all columns on one scale."""
+    units, start = scaled.units, scaled.solution
+    if structure.compares_coefficients:
+        common = jnp.exp(jnp.mean(jnp.log(units.x_scale)))
+        start = start and replace(start, coef=start.coef * (common / units.x_scale))
+        units = units._replace(x_scale=jnp.full_like(units.x_scale, common))
+    problem = replace(scaled.problem, penalty=structure)
+    return scaled._replace(problem=problem, solution=start, units=units)
+
+
+def scaled_for_structure(task: FitTask, trims: bool) -> ScaledProblem:
+    """The result has no grid. With a matrix, the scale of y is that of a pilot's residuals."""
+    raw = task.raw
+    if raw.X.identity:
+        return _sequence(raw)
+    shape_only = replace(raw, unpadded=on_host(raw.unpadded))
+    lasso = cast(L1(np.float64(shape_only.wants_sparse_pilot)), raw.y.dtype)
+    plain = replace(task, raw=replace(raw, penalty=lasso), chooses_lam=False)
+    return _with_structure(scaled_by_pilot(plain, trims), raw.penalty)

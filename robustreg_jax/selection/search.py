@@ -1,4 +1,9 @@
-"""The search behind `fit`: the pivotal rank lasso, then a sweep of λ judged by HBIC or BIC."""
+"""The search behind `fit` with the rank or the trimmed loss: a sweep of λ judged by HBIC or BIC.
+
+The trimmed loss gets a second sweep, without the rows that lie far out in X. A tight cluster of
+leverage points is cheap to fit, and fitting it frees the trimming to drop good rows. So it can be
+in the optimum, where no better solver would get rid of it.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,16 +14,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..linalg.devices import while_loop
-from ..linalg.lanes import select
-from ..linalg.types import Count, Flag, Rows, Scalar
-from ..posing import Settings
-from ..problem import Outcome, Problem, Start
-from ..solution import Status
+from ..backend.control_flow import select, while_loop
+from ..backend.types import Count, Flag, Rows, Scalar
+from ..core.problem import Outcome, Problem, Start
+from ..core.solution import Status
+from ..linalg.quantiles import centre_and_spread
+from ..linalg.sums import fused_sums
+from ..losses import SubsetLoss, Trimmed
+from ..prepare import Settings
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate
 from .criteria import LEAST_SCALE, information, residual_scale
-from .reweighting import reweight
+from .reweighting import residuals, reweight
 
 SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
 """The candidates for λ, in units of the pivotal one: from 8 down to 1/8."""
@@ -29,6 +36,8 @@ _RUNAWAY = 100  # A solve is dropped at this many variables over twice the best 
 _EDGE = (
     1e-3  # A smaller gain, as a part of one variable's price, is a tie that rounding would decide.
 )
+
+_FAR_ROW = 5.0  # In scaled median absolute deviations of the rows' distances from the centre.
 
 
 class Candidates(NamedTuple):
@@ -52,7 +61,7 @@ class Choice(NamedTuple):
     """The problem's, less the outliers if the solve was reweighted."""
 
 
-class _Sweep(NamedTuple):
+class _SweepState(NamedTuple):
     best: Choice
     best_scale: Scalar
     last: Choice
@@ -81,11 +90,11 @@ def no_choice(problem: Problem) -> Choice:
 
 def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
     best = choice.outcome.best
-    scale = residual_scale(best.residual, problem, problem.penalty.freedom(best.coef))
+    scale = residual_scale(best.residual, problem, problem.penalty.degrees_of_freedom(best.coef))
     return jnp.maximum(scale * choice.unit, LEAST_SCALE)
 
 
-def _judge(
+def _scored(
     problem: Problem, choice: Choice, scale: Scalar, price: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The criterion, the number of variables, and how hard the penalty still pulls on them.
@@ -97,12 +106,12 @@ def _judge(
     dispersion = unit * loss.dispersion(best.residual, best.score, problem.weights, scale / unit)
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
     slopes = with_choice(problem, choice.lam, choice.unit).separable.thresholds(best.coef)
-    pull = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
+    bias = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
     value = information(dispersion, variables, jnp.sum(problem.weights), price)
-    return value, variables, pull
+    return value, variables, bias
 
 
-def search(
+def criterion_search(
     problem: Problem,
     candidates: Candidates,
     settings: Settings,
@@ -122,7 +131,7 @@ def search(
     p, (pivotal, lams, price, columns) = problem.width, candidates
     total, entry = jnp.sum(problem.weights), min(_ENTRY, lams.size - 1)
 
-    def solve_next(sweep: _Sweep) -> Choice:
+    def solve_next(sweep: _SweepState) -> Choice:
         last, unit, lasso = (
             sweep.last,
             sweep.last_scale,
@@ -130,43 +139,43 @@ def search(
         )
         far = jnp.where(lasso, _FAR, jnp.ones_like(unit))
         lam = jnp.where(lasso, pivotal, lams[jnp.maximum(sweep.position, 0)])
-        posed = with_choice(problem, lam * far, unit)
-        posed = eqx.tree_at(lambda p: p.penalty.factor, posed, posed.separable.factor / far)
+        own = with_choice(problem, lam * far, unit)
+        own = eqx.tree_at(lambda p: p.penalty.factor, own, own.separable.factor / far)
         start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
         start = start._replace(tentative=settings.solver.searches or None)
         support = 2 * jnp.sum(sweep.best.outcome.best.coef != 0, dtype=jnp.int32) + _RUNAWAY
         support = jnp.where(sweep.descending & (sweep.position <= entry), p, support)
         limits = Limits(settings.tol, settings.max_steps, valid & sweep.running, support)
-        outcome, weights = minimize(settings.solver, posed, start, limits), problem.weights
+        outcome, weights = minimize(settings.solver, own, start, limits), problem.weights
         if reweights:
-            outcome, weights = reweight(posed, outcome, limits)
+            outcome, weights = reweight(own, outcome, limits)
         return Choice(outcome, lam, unit, weights)
 
-    def try_next(sweep: _Sweep) -> _Sweep:
+    def try_next(sweep: _SweepState) -> _SweepState:
         new, position = solve_next(sweep), sweep.position
         scale = _residual_scale(problem, new)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), new, sweep.best)
-        (value, record), (size, best_size), (pull, best_pull) = lax.map(
-            lambda choice: _judge(problem, choice, jnp.minimum(scale, sweep.best_scale), price),
+        (value, record), (size, best_size), (bias, best_bias) = lax.map(
+            lambda choice: _scored(problem, choice, jnp.minimum(scale, sweep.best_scale), price),
             both,
         )
         sound, best_sound = both.outcome.status == Status.converged.value
         # The criterion chooses the variables. Between fits of the same ones, the less biased wins.
         same = jnp.all(jnp.equal(*(both.outcome.best.coef != 0)))
-        better = jnp.where(same, pull < best_pull, value < record - _EDGE * price)
+        better = jnp.where(same, bias < best_bias, value < record - _EDGE * price)
         better = jnp.where(sound == best_sound, better, sound)
         better |= sweep.descending & (position <= entry)
         trails = value > record + _HOPELESS * price
         bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
         too_large = bloated | (trails & (size > best_size)) | (2 * size > total)
-        complete = (size >= columns) & (pull == 0)  # No smaller λ can change such a fit.
+        complete = (size >= columns) & (bias == 0)  # No smaller λ can change such a fit.
         descending = sweep.descending & (
             (position < entry) | (~too_large & ~complete & (position + 1 < lams.size))
         )
         crowded = 2 * jnp.where(better, size, best_size) > total
         at_top = (position == 0) | ((position <= entry) & ~crowded)
         finished = ~descending & (at_top | (trails & (size < best_size) & ~crowded))
-        return _Sweep(
+        return _SweepState(
             best=select(better, new, sweep.best),
             best_scale=jnp.where(better, scale, sweep.best_scale),
             last=new,
@@ -180,8 +189,65 @@ def search(
 
     nothing, zero, yes = no_choice(problem), jnp.int32(0), jnp.bool_(True)
     one = nothing.unit
-    start = _Sweep(nothing, one, nothing, one, jnp.int32(entry - 1), yes, zero, ~yes, yes)
+    start = _SweepState(nothing, one, nothing, one, jnp.int32(entry - 1), yes, zero, ~yes, yes)
     end = while_loop(lambda sweep: sweep.running, try_next, start)
     best, status, _ = end.best.outcome
     status = jnp.where(end.cut_short, Status.max_steps.value, status)
     return end.best._replace(outcome=Outcome(best, status, end.steps))
+
+
+def _without_far_rows(problem: Problem) -> Problem:
+    """It keeps as many rows as before, so no more are left out than may be trimmed."""
+    loss, weights = problem.loss_as(SubsetLoss), problem.weights
+    distance = jnp.sqrt(fused_sums(problem.X.dense * problem.X.dense, 1))
+    middle, spread = centre_and_spread(distance, weights)
+    far = (distance > middle + _FAR_ROW * spread) & (loss.kept(distance, weights) == 0)
+    near = jnp.where(far, 0, weights)
+    keep = jnp.minimum((loss.count(weights) + 0.5) / jnp.sum(near), 1)
+    return replace(problem, loss=Trimmed(keep), weights=near)
+
+
+def _near_criterion(problem: Problem, near: Problem, choice: Choice, price: Scalar) -> Scalar:
+    """The criterion on the near rows, plus one unit of log-likelihood for each far row left out.
+
+    That is enough for good leverage points to be fitted, and too little to bend the fit to others.
+    """
+    best, n = choice.outcome.best, jnp.sum(near.weights)
+    own = with_choice(problem, choice.lam, choice.unit)
+    residual = residuals(own, best.coef, best.intercept)
+    scale = jnp.maximum(
+        near.loss_as(SubsetLoss).scale(residual, near.weights), LEAST_SCALE / choice.unit
+    )
+    fit = choice.unit * near.loss_as(SubsetLoss).dispersion(
+        residual, best.score, near.weights, scale
+    )
+    missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
+    return information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, price) + missed.sum() / n
+
+
+class _Searches(NamedTuple):
+    best: Choice
+    value: Scalar
+    searches: Count
+
+
+def guarded_search(
+    problem: Problem, candidates: Candidates, settings: Settings, valid: Flag
+) -> Choice:
+    """The better end of the reweighted searches with and, if there are any, without far rows."""
+    near = _without_far_rows(problem)
+    wanted = 1 + (valid & jnp.any(near.weights != problem.weights)).astype(jnp.int32)
+
+    def next_search(state: _Searches) -> _Searches:
+        first, live = state.searches == 0, valid & (state.searches < wanted)
+        new = criterion_search(
+            select(first, problem, near), candidates, settings, live, reweights=True
+        )
+        value = _near_criterion(problem, near, new, candidates.price)
+        best, value = select(first | (value < state.value), (new, value), state[:2])
+        before, now = state.best.outcome, new.outcome
+        outcome = best.outcome._replace(steps=before.steps + now.steps)
+        return _Searches(best._replace(outcome=outcome), value, state.searches + 1)
+
+    start = _Searches(no_choice(problem), candidates.price, jnp.int32(0))
+    return while_loop(lambda state: state.searches < wanted, next_search, start).best

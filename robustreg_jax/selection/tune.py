@@ -11,27 +11,25 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..arrays import device_array
 from ..backend import EntryPoint
-from ..frames import column_labels
-from ..inputs import checked_penalty, on_host, shaped_data
-from ..labelled import takes_frames
-from ..linalg.types import Flag
+from ..backend.arrays import device_array, on_host
+from ..backend.types import Flag
+from ..core.data import read_data
+from ..core.frames import column_labels
+from ..core.solution import Solution, ending, has_converged, warn
+from ..core.summaries import Described, Facts, Names
 from ..losses import Loss, PolyhedralLoss, Rank
 from ..penalties import Penalty, Regularizer
-from ..posing import Options, Posed, pose
-from ..reporting import report, warn
-from ..solution import Solution, Status, ending
+from ..prepare import Call, Options, checked_penalty, prepare, takes_frames
 from ..solvers import Solver
-from ..summaries import Described, Facts, Names
 from ..terms import positive_integer
 from .cross_validation import report_scores, solve_as_chosen, validate
-from .descent import Numbers, Objective, Record, descend
-from .folds import FoldOptions, Folds, Score, Scorer, make_folds
-from .grid import COUNT, Grid, GridOptions, pose_grid
+from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds
+from .grid import GRID_LENGTH, Grid, GridOptions, prepare_grid
+from .hypergradient import HeldOutError, History, Hyperparameters, optimize
+from .hyperparameters import LAM, bounds, full_name, hyperparameters, problem_with
 from .layout import RunOptions, WarmStart
-from .numbers import LAM, bounds, full_name, numbers, problem_with
-from .table import cell_index, plan
+from .table import cell_index, plan_table
 
 _ADAM = optax.adam(0.1)  # A step then changes a number by about a tenth.
 
@@ -43,7 +41,7 @@ class Tuning(Described):
     penalty: Regularizer
     score: Float[Array, "*batch"]
     """The mean held-out error."""
-    gradient: Numbers
+    gradient: Hyperparameters
     """Of `score` in each tuned number, by its full name such as "penalty.lam"."""
     scores: Float[Array, "*batch steps+1"]
     """At the start and after each step."""
@@ -55,7 +53,7 @@ class Tuning(Described):
     @property
     def converged(self) -> Bool[Array, "*batch steps+1"]:
         """Whether the certificates of all folds hold at each point."""
-        return self.status == Status.converged.value
+        return has_converged(self.status)
 
     def _headline(self) -> list[str]:
         if self.score.ndim:
@@ -76,7 +74,7 @@ def _has_slope(loss: Loss, penalty: Regularizer) -> Flag | bool:
 
 
 def _can_move(name: str, loss: Loss, penalty: Regularizer) -> Flag:
-    value, (low, high) = numbers(loss, penalty)[name], bounds(name, loss, penalty)
+    value, (low, high) = hyperparameters(loss, penalty)[name], bounds(name, loss, penalty)
     return ((value > low) & (value < high)).any()
 
 
@@ -98,29 +96,29 @@ def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) ->
 
 
 @EntryPoint
-def _origin(loss: Loss, penalty: Regularizer, zeros: Numbers) -> Numbers:
+def _origin(loss: Loss, penalty: Regularizer, zeros: Hyperparameters) -> Hyperparameters:
     """The numbers in the shapes of `zeros`. One that cannot be tuned is NaN: invalid input."""
-    own, slope = numbers(loss, penalty), _has_slope(loss, penalty)
+    own, slope = hyperparameters(loss, penalty), _has_slope(loss, penalty)
     return {
         name: jnp.where(slope & _can_move(name, loss, penalty), own[name] + zero, jnp.nan)
         for name, zero in zeros.items()
     }
 
 
-def _objective(posed: Posed, names: list[str], folds: Folds, run: RunOptions) -> Objective:
-    problem = posed.problem
+def _objective(call: Call, names: list[str], folds: Folds, run: RunOptions) -> HeldOutError:
+    problem = call.problem
     p, dtype = problem.X.shape[1], problem.y.dtype
     zeros = {name: np.zeros(p if name == "penalty.factor" else (), dtype) for name in names}
     grid = Grid(device_array(np.ones(1, dtype)), LAM, np.int32(1))  # pyright: ignore[reportArgumentType]
-    table, (slots, _) = plan(posed, grid, folds, run)
+    table, (slots, _) = plan_table(call, grid, folds, run)
     origin = _origin(problem.loss, problem.penalty, zeros)
-    objective = Objective(table, slots, cell_index(table, slots), origin)
+    objective = HeldOutError(table, slots, cell_index(table, slots), origin)
     return lax.stop_gradient(jax.tree.map(device_array, objective))
 
 
-def _report_history(history: Record, folds: Folds, posed: Posed) -> None:
-    by_fold = Score(*(leaf[:, : folds.size, 0].T for leaf in on_host(history.cells)))
-    report_scores(by_fold, folds, posed, "A step with such a fold wins only if all have one.")
+def _report_history(history: History, folds: Folds, call: Call) -> None:
+    by_fold = CellScore(*(leaf[:, : folds.size, 0].T for leaf in on_host(history.cells)))
+    report_scores(by_fold, folds, call, "A step with such a fold wins only if all have one.")
     if len(history.flat) > 1 and np.all(on_host(history.flat)):
         warn(
             "The hypergradient is zero, so nothing was tuned. That happens if every coefficient is "
@@ -172,7 +170,7 @@ def tune(
         ValueError: Also if the hypergradient is zero by nature, as for `Rank()` with no smoothing
             and no ridge part. Inside a transformation that gives the status `invalid_input`.
     """
-    given, options = shaped_data(X, y, weights), Options(intercept, solver, tol, max_steps, key)
+    given, options = read_data(X, y, weights), Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     run = RunOptions(warm_start, batch_size, mesh, progress)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
@@ -186,25 +184,24 @@ def tune(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but got {optimizer!r}")
 
-    if penalty.is_open:
-        default = GridOptions(None, "lam", COUNT, None)
-        posed, grid = pose_grid(given, loss, penalty, default, options, run, splitting)
+    if penalty.is_unset:
+        default = GridOptions(None, "lam", GRID_LENGTH, None)
+        call, grid = prepare_grid(given, loss, penalty, default, options, run, splitting)
     else:
-        posed, grid = pose(given, loss, penalty, options, splitting), None
-    if not posed.traced:
-        _raise_unless_tunable(names, *on_host((posed.problem.loss, posed.problem.penalty)))
-    splits = make_folds(posed, splitting)
+        call, grid = prepare(given, loss, penalty, options, splitting), None
+    if not call.traced:
+        _raise_unless_tunable(names, *on_host((call.problem.loss, call.problem.penalty)))
+    splits = make_folds(call, splitting)
     if grid is not None:
-        start = {grid.name: validate(posed, grid, splits, run).lam_min}
-        posed = posed._replace(problem=problem_with(posed.problem, start))
+        start = {grid.name: validate(call, grid, splits, run).lam_min}
+        call = call._replace(problem=problem_with(call.problem, start))
 
-    objective = _objective(posed, names, splits, run)
-    best, history = descend(optimizer, objective, steps, posed.traced, bool(progress))
-    if not posed.traced:
-        _report_history(history, splits, posed)
-    solution = solve_as_chosen(posed, best.chosen, best.status)
-    report(solution, posed)
-    tuned = problem_with(posed.problem, best.chosen)
+    objective = _objective(call, names, splits, run)
+    best, history = optimize(optimizer, objective, steps, call.traced, bool(progress))
+    if not call.traced:
+        _report_history(history, splits, call)
+    solution = solve_as_chosen(call, best.chosen, best.status)
+    tuned = problem_with(call.problem, best.chosen)
     result = Tuning(
         tuned.loss,
         tuned.penalty,
@@ -214,4 +211,4 @@ def tune(
         history.status,
         solution,
     )
-    return posed.padding.cropped(result)
+    return call.finished(result)

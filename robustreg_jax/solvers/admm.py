@@ -6,18 +6,20 @@ columns of unit size. Each iteration solves one fixed linear system and applies 
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.products import divide, dot, or_one
-from ..linalg.ridge import Ridge
-from ..linalg.types import Coefs, Count, Flag, Rows, Scalar
+from ..backend.types import Coefs, Count, Flag, Matrix, Rows, Scalar
+from ..core.design import CentredDesign, deviation
+from ..core.problem import CentredData, Iterate, Problem, Start, centre
+from ..linalg.arithmetic import divide, or_one
+from ..linalg.sums import dot
 from ..losses import Loss, ResidualLoss
 from ..penalties import Regularizer
-from ..problem import Iterate, Problem, Start
 from ..terms import Requirement, above, number
-from .certificate import Centred, Evidence, centre, relative_error
+from .certificate import PrimalDual, relative_error
 from .loop import Limits, Report, Solver
 
 _ROUND_STEPS = 50  # A certificate costs about as much as two iterations.
@@ -27,12 +29,49 @@ _IMBALANCE = 10.0  # σ doubles or halves when one residual is this many times t
 _ADAPTIVE_ROUNDS = 100  # Then σ is fixed, which the convergence proof needs.
 
 
-class _Setup(NamedTuple):
-    data: Centred
-    ridge: Ridge
+class RidgeSystem(NamedTuple):
+    """A = (X − origin − mean) / norm, and M holds the rows' shares."""
+
+    A: Matrix
+    mean: Coefs
+    norm: Coefs
+    """Zero for a constant column."""
+    root: Rows
+    """M^½."""
+    inverse: Float[Array, "m m"]
+    """Of I + AᵀMA, or of I + M^½AAᵀM^½ if that is smaller."""
+
+    @staticmethod
+    def of(design: CentredDesign, centred: bool, least_norm: Coefs | float = 0.0) -> "RidgeSystem":
+        """`norm` is the columns' standard deviation, or `least_norm` if that is more."""
+        (X, origin, share), (n, p) = design, design.X.shape
+        # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
+        A = jnp.sign(share)[:, None] * (X.dense - origin[None])
+        mean = dot(share, A) * float(centred)
+        norm = deviation(mean, dot(share, A * A), centred)
+        norm = jnp.where(norm == 0, 0, jnp.maximum(norm, least_norm))
+        A = jnp.sign(share)[:, None] * divide(A - mean[None], norm[None])
+        root = jnp.sqrt(share)
+        scaled = root[:, None] * A
+        gram = dot(scaled.T, scaled) if p <= n else dot(scaled, scaled.T)
+        identity = jnp.eye(min(n, p), dtype=A.dtype)
+        inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(identity + gram), identity)
+        return RidgeSystem(A, mean, norm, root, inverse)
+
+    def solve(self, rhs: Coefs) -> Coefs:
+        """(I + AᵀMA)⁻¹·rhs."""
+        A, _, _, root, inverse = self
+        if A.shape[1] <= A.shape[0]:
+            return dot(inverse, rhs)
+        return rhs - dot(root * dot(inverse, root * dot(A, rhs)), A)
 
 
-class _State(NamedTuple):
+class _ADMMSetup(NamedTuple):
+    data: CentredData
+    ridge: RidgeSystem
+
+
+class _ADMMState(NamedTuple):
     """y − r and z, with their multipliers. z is in the units of A."""
 
     explained: Rows
@@ -50,7 +89,7 @@ class _State(NamedTuple):
     rounds: Count
 
 
-class ADMM(Solver[_Setup, _State]):
+class ADMM(Solver[_ADMMSetup, _ADMMState]):
     """The alternating direction method of multipliers, the paper's baseline.
 
     It needs only the two proximal operators, but far more steps than `PPMM`, and for SCAD and MCP
@@ -72,16 +111,17 @@ class ADMM(Solver[_Setup, _State]):
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
-        return isinstance(loss, ResidualLoss) and not loss.rugged
+        has_prox = isinstance(loss, ResidualLoss) and type(loss).prox is not ResidualLoss.prox
+        return has_prox and not loss.rugged
 
-    def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _State]:
+    def begin(self, problem: Problem, start: Start | None) -> tuple[_ADMMSetup, _ADMMState]:
         data, share = centre(problem), problem.share
-        ridge = Ridge.of(data.design, problem.centred)
+        ridge = RidgeSystem.of(data.design, problem.centred)
         A, norm = ridge.A, ridge.norm
         zero = jnp.zeros_like(data.spread)
         coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start[:2]
         sigma = (_FIRST_SIGMA if self.sigma is None else self.sigma) / data.spread
-        state = _State(
+        state = _ADMMState(
             explained=dot(A, coef * norm),
             coef=coef * norm,
             score=score,
@@ -93,9 +133,9 @@ class ADMM(Solver[_Setup, _State]):
             dual_residual=zero,
             rounds=jnp.int32(0),
         )
-        return _Setup(data, ridge), state
+        return _ADMMSetup(data, ridge), state
 
-    def _iterate(self, problem: Problem, setup: _Setup, state: _State) -> _State:
+    def _iterate(self, problem: Problem, setup: _ADMMSetup, state: _ADMMState) -> _ADMMState:
         (data, ridge), share, sigma = setup, problem.share, state.sigma
         A, norm = ridge.A, ridge.norm
         # The step is solved for as a change from z, so that its rounding error shrinks with it.
@@ -128,8 +168,8 @@ class ADMM(Solver[_Setup, _State]):
         )
 
     def advance(
-        self, problem: Problem, setup: _Setup, state: _State, limits: Limits
-    ) -> tuple[_State, Report]:
+        self, problem: Problem, setup: _ADMMSetup, state: _ADMMState, limits: Limits
+    ) -> tuple[_ADMMState, Report]:
         data, (A, mean, norm, _, _) = setup
         steps = limits.within(_ROUND_STEPS).steps
         state = lax.fori_loop(
@@ -139,13 +179,19 @@ class ADMM(Solver[_Setup, _State]):
         residual = jnp.where(problem.share > 0, data.y - state.level - dot(A, state.coef), 0)
         fit = problem.residual_loss.fit(residual, score, problem.weights, data.spread)
         correlation = norm * dot(problem.share * score, A)
-        evidence = Evidence(coef, score, fit, correlation, norm, penalty.thresholds(coef))
-        error = relative_error(problem, data.spread, evidence).total
+        pair = PrimalDual(coef, score, fit, correlation, norm, penalty.thresholds(coef))
+        error = relative_error(problem, data.spread, pair).total
         if problem.needs_level:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
-        offset = data.offset(coef) + state.level - jnp.sum(mean * coef)
+        intercept = data.intercept(coef) + state.level - jnp.sum(mean * coef)
         iterate = Iterate(
-            coef, offset, residual, score, fit.value + penalty.value(coef), error, 1 / state.sigma
+            coef,
+            intercept,
+            residual,
+            score,
+            fit.value + penalty.value(coef),
+            error,
+            1 / state.sigma,
         )
 
         sigma = state.sigma
@@ -155,7 +201,7 @@ class ADMM(Solver[_Setup, _State]):
         return state, Report(iterate, steps, jnp.bool_(False))
 
 
-def _balanced(state: _State) -> Scalar:
+def _balanced(state: _ADMMState) -> Scalar:
     raise_it: Flag = state.primal_residual > _IMBALANCE * state.dual_residual
     lower_it: Flag = state.dual_residual > _IMBALANCE * state.primal_residual
     return state.sigma * jnp.where(raise_it, 2, jnp.where(lower_it, 0.5, 1))

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..linalg.columns import Whole, robust_origin
-from ..linalg.products import divide, epsilon, or_one
-from ..linalg.reductions import anywhere, largest, together, total
-from ..linalg.types import Coefs, Rows, Scalar
-from ..losses import Fit, PolyhedralLoss, SmoothLoss
-from ..problem import Problem
+from ..backend.types import Coefs, Rows, Scalar
+from ..core.problem import Problem
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.sums import anywhere, largest, together, total
+from ..losses import ROWWISE, LossGap, PolyhedralLoss
+from ..penalties import Gradient
 
 _GRADIENT_ROUNDING = 1  # The error of ⟨x, ψ⟩, in units of ε·‖x‖.
 _RESIDUAL_ROUNDING = (
@@ -34,32 +34,7 @@ along it. That covers all but columns collinear to two thirds of their digits, a
 solver a goal above its own rounding."""
 
 
-class Centred(NamedTuple):
-    """The data with their offsets taken out, where the problem allows that."""
-
-    design: Whole
-    y: Rows
-    y_origin: Scalar
-    spread: Scalar
-    """A positive robust scale of y."""
-
-    def offset(self, coef: Coefs) -> Scalar:
-        """The intercept that centring implies."""
-        return self.y_origin - jnp.sum(self.design.origin * coef)
-
-
-def centre(problem: Problem) -> Centred:
-    """Centre y and, implicitly, the columns. Rows of weight zero become zero in y."""
-    share = problem.share
-    y_origin, spread = problem.location()
-    origin = robust_origin(problem.X, share)
-    if not problem.centred:
-        y_origin, origin = jnp.zeros_like(y_origin), jnp.zeros_like(origin)
-    y = jnp.where(share > 0, problem.y - y_origin, 0)
-    return Centred(Whole(problem.X, origin, share), y, y_origin, or_one(spread))
-
-
-class Scores(NamedTuple):
+class ScoreSizes(NamedTuple):
     """What else there is to know about the scores of a smooth loss, which have units."""
 
     size: Scalar
@@ -72,21 +47,21 @@ class Scores(NamedTuple):
     """The negative gradient in the intercept, or zero without one."""
 
 
-class Evidence(NamedTuple):
+class PrimalDual(NamedTuple):
     """What an error is computed from."""
 
     coef: Coefs
     score: Rows
-    fit: Fit
+    fit: LossGap
     correlation: Coefs
     """g = ⟨X, ψ⟩, the negative gradient of the loss."""
     norm: Coefs
     """The columns' standard deviations, or zero where they are not known."""
     thresholds: Coefs
-    scores: Scores | None = None
+    scores: ScoreSizes | None = None
 
 
-class Error(NamedTuple):
+class RelativeError(NamedTuple):
     """A relative error, and the part of it that is the slack of the loss."""
 
     total: Scalar
@@ -97,14 +72,14 @@ class Error(NamedTuple):
 
 def has_gap(problem: Problem) -> bool:
     """Whether the certificate is a duality gap."""
-    return problem.convex and isinstance(problem.loss, PolyhedralLoss | SmoothLoss)
+    return problem.convex and isinstance(problem.loss, (PolyhedralLoss, *ROWWISE))
 
 
 @jax.jit
-def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Error:
+def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> RelativeError:
     """The relative duality gap or stationarity residual. NaN if X or its norms are not finite."""
-    coef, _, fit, correlation, norm, thresholds, scores = evidence
-    eps, ridge = epsilon(coef), problem.separable.ridge
+    coef, _, fit, correlation, norm, thresholds, scores = pair
+    eps, term = epsilon(coef), problem.separable
     size, strength = jnp.abs(coef), jnp.abs(correlation)
     fitted, broken = together(total(size * norm), anywhere(~jnp.isfinite(strength + norm)))
     if scores is None:
@@ -117,41 +92,25 @@ def relative_error(problem: Problem, spread: Scalar, evidence: Evidence) -> Erro
         worst_level = divide(jnp.abs(scores.mean) - blur, unit)
         noise = _RESIDUAL_ROUNDING * ((spread + fitted) * (eps * scores.size + 16 * eps * blur))
         noise += eps * scores.least
-    allowance = blur * norm
-    excess = jnp.maximum(strength - thresholds - allowance, 0)
-    mismatch = jnp.abs(correlation - ridge * coef - thresholds * jnp.sign(coef))
-    penalty = problem.separable.value(coef)
-    unscalable = (thresholds == 0) & (norm > 0)
-
+    at, penalty = Gradient(correlation, thresholds, norm, unit, blur), term.value(coef)
     if has_gap(problem):
-        remainder = divide(excess, unit * norm) * eps**_REACH
+        remainder = divide(at.excess, unit * norm) * eps**_REACH
         if scores is not None:
             remainder *= jnp.maximum(remainder, eps**-_REACH)
-        violation = jnp.where(unscalable, remainder, divide(excess, strength))
-        # With a ridge part any g is feasible, at a price. Pay it where that is less than scaling.
-        plain = thresholds * size + (ridge * coef / 2 - correlation) * coef
-        within = jnp.clip(correlation, -thresholds, thresholds)
-        priced = divide((correlation - within - ridge * coef) ** 2, 2 * ridge, jnp.inf)
-        priced += thresholds * size - within * coef
-        cheaper = priced - plain < violation * (fit.capped_value + penalty)
-        paid = (ridge > 0) & (unscalable | cheaper)
-        violation = jnp.where(paid, 0, violation)
-        gaps = jnp.where(mismatch > allowance, jnp.where(paid, priced, plain), 0)
+        violation, gaps = term.duality_gaps(coef, at, remainder, fit.capped_value + penalty)
     else:
-        violation = divide(excess, jnp.where(unscalable, unit * norm, strength))
-        violation = jnp.where(coef == 0, violation, divide(mismatch - allowance, unit * norm))
-        gaps = jnp.zeros_like(coef)
+        violation, gaps = term.stationarity_residuals(coef, at), jnp.zeros_like(coef)
     worst, gap = together(largest(violation), total(gaps))
     worst = jnp.minimum(jnp.maximum(worst, worst_level), 1)
 
-    def error(value: Scalar, slack: Scalar) -> Error:
+    def error(value: Scalar, slack: Scalar) -> RelativeError:
         objective = value + penalty
         whole = worst + (1 - worst) * divide(jnp.maximum(slack + gap - noise, 0), objective)
         whole = jnp.where(objective <= noise, 0, whole)  # No objective is below zero.
-        return Error(
+        return RelativeError(
             jnp.where(broken, jnp.nan, whole), divide(slack - noise, objective), spread + fitted
         )
 
     # Measured twice: a gross outlier inflates the true objective and must not loosen the test.
     true, capped = error(fit.value, fit.slack), error(fit.capped_value, fit.capped_slack)
-    return Error(*map(jnp.maximum, true, capped))
+    return RelativeError(*map(jnp.maximum, true, capped))

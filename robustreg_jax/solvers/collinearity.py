@@ -7,27 +7,26 @@ columns, and a QR factorization measures that with all the digits.
 """
 
 import jax.numpy as jnp
-from jax import lax
 
-from ..linalg.columns import robust_origin
-from ..linalg.devices import cond, gather_columns
-from ..linalg.lanes import largest_over_lanes, when
-from ..linalg.products import epsilon, or_one
-from ..linalg.reductions import together, total
-from ..linalg.types import CoefMask, Flag, Scalar
+from ..backend.control_flow import cond, largest_over_lanes, when
+from ..backend.types import CoefMask, Flag, Scalar
+from ..core.design import Dense
+from ..core.problem import Iterate, Outcome, Problem
+from ..core.solution import Status
+from ..linalg.arithmetic import epsilon, or_one
+from ..linalg.sorting import top_indices
+from ..linalg.sums import together, total
 from ..losses import PolyhedralLoss, Rowwise
-from ..problem import Iterate, Outcome, Problem
-from ..solution import Status
 
 _FEW, _MOST = 32, 192  # Columns are padded to one of these counts, and any more are not checked.
 _SMALL = 2**14  # An X of so few entries is copied whole, even if it is sharded or shared.
-_ROUNDING = 8  # A combination of unit columns that is shorter than this many ε counts as zero.
+_ZERO_ULPS = 8  # A combination of unit columns that is shorter than this many ε counts as zero.
 
 
 def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) -> Flag:
     """Whether the scores are more than the noise that an exact fit or separated classes leave."""
     share, score, eps = problem.share, best.score, epsilon(tol)
-    floor = eps**0.5 * problem.location()[1] + _ROUNDING * eps * fitted
+    floor = eps**0.5 * problem.location()[1] + _ZERO_ULPS * eps * fitted
     if isinstance(problem.loss, PolyhedralLoss):
         return best.objective > floor
     if problem.loss.classifies and isinstance(loss := problem.residual_loss, Rowwise):
@@ -38,20 +37,20 @@ def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) ->
 
 def _explained(problem: Problem, best: Iterate, free: CoefMask, size: int, tol: Scalar) -> Scalar:
     """The R² of the scores on the first free columns. For least squares it is the relative gap."""
-    index = lax.top_k(free.astype(jnp.float32), size)[1].astype(jnp.uint32)
+    index = top_indices(free, size)
     share, score = jnp.where(best.score != 0, problem.share, 0), best.score
     if problem.loss.classifies:  # Its curvature is about the size of its score.
         share, score = share * jnp.abs(score), jnp.sign(score)
-    X = gather_columns(problem.X, index)
+    X = problem.X.columns(index)
     if problem.centred:
-        X -= robust_origin(X, share)[None]
+        X -= Dense(X).robust_origin(share)[None]
     level = jnp.full_like(share, float(problem.centred))
     columns = jnp.concatenate([level[None], jnp.where(free[index, None], X.T, 0), score[None]])
     columns = jnp.where(share[None] > 0, jnp.sqrt(share)[None] * columns, 0)
     (squares,) = together(total(columns * columns))
     norm = jnp.sqrt(squares)
     # A tiny ridge takes the place of pivoting: it silences the exactly dependent combinations.
-    ridge = _ROUNDING * epsilon(norm) * jnp.eye(size + 2, dtype=norm.dtype)
+    ridge = _ZERO_ULPS * epsilon(norm) * jnp.eye(size + 2, dtype=norm.dtype)
     augmented = jnp.concatenate([columns / or_one(norm)[:, None], ridge], axis=1)
     projection = jnp.linalg.qr(augmented.T, mode="r")[:-1, -1]
     fitted = jnp.sum(jnp.abs(best.coef[index]) * norm[1:-1])

@@ -8,27 +8,19 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ..linalg.columns import Whole
-from ..linalg.products import divide, epsilon
-from ..linalg.reductions import largest, smallest, together
-from ..linalg.types import Coefs, Rows, Scalar
-from ..losses import Loss, Trimmed
-from ..penalties import Regularizer
-from ..problem import Iterate, Problem, Start
-from .certificate import Centred, centre
+from ..backend.types import Coefs, Rows, Scalar
+from ..core.design import CentredDesign
+from ..core.problem import CentredData, Iterate, Problem, Start, centre
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.sums import largest, smallest, together
+from ..losses import SubsetLoss
 from .loop import Limits, Report, Solver
-from .smooth.rounds import Position, one_round, true_objective
-from .smooth.steps import descend
+from .smooth.rounds import RoundStart, smooth_round, true_objective
+from .smooth.steps import proximal_newton_steps
 from .working_set import ROUND_STEPS
 
-_CAUTION = 1e-3  # Least squares is its own model, so only a concave penalty needs any.
-_ROUNDING = 16  # Residuals within this many units in the last place of the fit are tied.
-
-
-def trimmed(problem: Problem) -> Trimmed:
-    """The problem's loss, which is trimmed."""
-    assert isinstance(problem.loss, Trimmed)
-    return problem.loss
+_DAMPING = 1e-3  # Least squares is its own model, so only a concave penalty needs any.
+_TIE_ULPS = 16  # Residuals within this many units in the last place of the fit are tied.
 
 
 def trimmed_iterate(
@@ -44,10 +36,10 @@ def trimmed_iterate(
         largest(jnp.where(kept > 0, distance, 0)),
         smallest(jnp.where(kept < weights, distance, jnp.inf), jnp.inf),
     )
-    best = trimmed(problem).kept(fit.residual, weights)
+    best = problem.loss_as(SubsetLoss).kept(fit.residual, weights)
     within = jnp.where(best > 0, fit.residual, 0)
     square = jnp.sum(best * within * within) / count
-    overlap = jnp.maximum(worst - nearest - _ROUNDING * epsilon(size) * size, 0)
+    overlap = jnp.maximum(worst - nearest - _TIE_ULPS * epsilon(size) * size, 0)
     iterate = fit._replace(
         residual=jnp.where(weights > 0, fit.residual, 0),
         score=divide(kept, count * problem.share) * jnp.where(kept > 0, fit.residual, 0),
@@ -69,7 +61,7 @@ class Subset(NamedTuple):
     y_origin: Scalar
     kept: Rows
 
-    def level_about(self, data: Centred) -> Scalar:
+    def level_about(self, data: CentredData) -> Scalar:
         """The level for other origins."""
         shift = jnp.sum((data.design.origin - self.origin) * self.coef)
         return self.level + shift + (self.y_origin - data.y_origin)
@@ -77,59 +69,64 @@ class Subset(NamedTuple):
 
 def first_subset(problem: Problem, start: Start | None) -> tuple[Subset, Rows]:
     """For a start that has its intercept. It also returns the residuals."""
-    assert start is not None and start.offset is not None
-    y_origin, zeros = start.offset * float(problem.intercept), jnp.zeros_like(start.coef)
-    fitted = Whole(problem.X, zeros, problem.share).times(start.coef)
+    assert start is not None and start.intercept is not None
+    y_origin, zeros = start.intercept * float(problem.intercept), jnp.zeros_like(start.coef)
+    fitted = CentredDesign(problem.X, zeros, problem.share).times(start.coef)
     residual = problem.y - y_origin - fitted
-    kept = trimmed(problem).kept(residual, problem.weights)
+    kept = problem.loss_as(SubsetLoss).kept(residual, problem.weights)
     return Subset(start.coef, jnp.zeros_like(y_origin), zeros, y_origin, kept), residual
 
 
-class _State(NamedTuple):
+class _ConcentrationState(NamedTuple):
     subset: Subset
-    caution: Scalar
+    damping: Scalar
     correlation: Coefs
 
 
-class Concentration(Solver[None, _State]):
+class Concentration(Solver[None, _ConcentrationState]):
     """One descent from a start that has its intercept, which other solvers provide."""
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
+    losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
     accepts: ClassVar[str] = "Trimmed"
 
-    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
-        return isinstance(loss, Trimmed)
-
-    def begin(self, problem: Problem, start: Start | None) -> tuple[None, _State]:
+    def begin(self, problem: Problem, start: Start | None) -> tuple[None, _ConcentrationState]:
         subset, residual = first_subset(problem, start)
         design = centre(problem.on_rows(subset.kept)).design
         correlation = design.correlate(design.share * jnp.where(subset.kept > 0, residual, 0))
-        return None, _State(subset, jnp.full_like(subset.level, _CAUTION), correlation)
+        return None, _ConcentrationState(subset, jnp.full_like(subset.level, _DAMPING), correlation)
 
     def advance(
-        self, problem: Problem, setup: None, state: _State, limits: Limits
-    ) -> tuple[_State, Report]:
+        self, problem: Problem, setup: None, state: _ConcentrationState, limits: Limits
+    ) -> tuple[_ConcentrationState, Report]:
         subset, squares = state.subset, problem.on_rows(state.subset.kept)
         data, objective = centre(squares), true_objective(squares)
-        end = one_round(
+        end = smooth_round(
             squares,
             data,
-            Position(subset.coef, subset.level_about(data), state.caution, state.correlation),
+            RoundStart(subset.coef, subset.level_about(data), state.damping, state.correlation),
             jnp.zeros(subset.coef.shape, bool),
             objective.tangent,
             limits.within(ROUND_STEPS),
-            lambda columns, point, goal: descend(squares, data, columns, objective, point, goal),
+            lambda columns, point, goal: proximal_newton_steps(
+                squares, data, columns, objective, point, goal
+            ),
         )
-        (coef, level, caution, correlation), origin = end.position, data.design.origin
+        (coef, level, damping, correlation), origin = end.position, data.design.origin
         # The residuals of the kept rows are those of the certificate, with all their digits.
         others = (
-            problem.y - data.y_origin - level - Whole(problem.X, origin, problem.share).times(coef)
+            problem.y
+            - data.y_origin
+            - level
+            - CentredDesign(problem.X, origin, problem.share).times(coef)
         )
         fit = end.iterate._replace(
             residual=jnp.where(subset.kept > 0, end.iterate.residual, others)
         )
         iterate, best = trimmed_iterate(problem, subset.kept, fit, end.inner.error.size)
         kept = jnp.where((fit.error <= limits.tol) | end.inner.stuck, best, subset.kept)
-        state = _State(Subset(coef, level, origin, data.y_origin, kept), caution, correlation)
+        state = _ConcentrationState(
+            Subset(coef, level, origin, data.y_origin, kept), damping, correlation
+        )
         return state, Report(iterate, end.inner.steps, jnp.bool_(False))

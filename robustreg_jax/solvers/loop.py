@@ -1,25 +1,23 @@
 """The one loop that drives every solver: it keeps the best iterate and decides the status."""
 
 import abc
-import functools
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from ..buckets import Shape, bucket, narrow_bucket
-from ..linalg.devices import while_loop
-from ..linalg.lanes import lane_by_lane_on_cpu, select
-from ..linalg.products import epsilon
-from ..linalg.types import Count, Flag, Scalar
+from ..backend.buckets import Shape, bucket
+from ..backend.control_flow import lane_by_lane_on_cpu, select, while_loop
+from ..backend.types import Count, Flag, Scalar
+from ..core.design import Design
+from ..core.problem import Iterate, Outcome, Problem, Start
+from ..core.solution import Status
+from ..linalg.arithmetic import epsilon
 from ..losses import Loss
 from ..penalties import Regularizer
-from ..problem import Iterate, Outcome, Problem, Start
-from ..solution import Status
 from ..terms import Term
 from .collinearity import checked_for_collinearity
 
@@ -27,7 +25,7 @@ Setup = TypeVar("Setup")
 State = TypeVar("State")
 
 _RUNNING = -1
-_ROUNDING = 8  # Objectives within this many units in the last place count as equal.
+_OBJECTIVE_ULPS = 8  # Objectives within this many units in the last place count as equal.
 _LEAST_ROUND = 30  # A round counts for this many idle steps, so that empty ones end too.
 _TRANSIENT = 80  # In its first steps a solve may hold many more nonzeros than it will keep.
 _PROGRESS = 0.9  # An error must fall by a tenth to count as progress.
@@ -65,6 +63,9 @@ class Solver(Term, Generic[Setup, State]):
     default_max_steps: ClassVar[int]
     patience: ClassVar[int]
     """The steps without progress after which the solver has stalled."""
+    losses: ClassVar[tuple[type, ...]] = (Loss,)
+    penalties: ClassVar[tuple[type, ...]] = (Regularizer,)
+    """The kinds that it can minimize."""
     accepts: ClassVar[str]
     """The pairs that `handles` admits, in words."""
     copies_x: ClassVar[bool] = False
@@ -84,12 +85,12 @@ class Solver(Term, Generic[Setup, State]):
         """The shape to pad an n × p design to."""
         return bucket(n, p)
 
-    def _check_memory(self, X: Any, dtype: np.dtype) -> None:
+    def _check_memory(self, X: Design, dtype: np.dtype) -> None:
         """Raise if the solver's own buffers cannot fit."""
 
-    @abc.abstractmethod
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
         """Whether this solver can minimize the pair."""
+        return isinstance(loss, self.losses) and isinstance(penalty, self.penalties)
 
     @abc.abstractmethod
     def begin(self, problem: Problem, start: Start | None) -> tuple[Setup, State]:
@@ -102,20 +103,6 @@ class Solver(Term, Generic[Setup, State]):
         """Run one round, of at most `limits.steps` steps."""
 
 
-class Seeded(Solver[Setup, State]):
-    """A solver that draws random numbers."""
-
-    _key: UInt32[Array, " k"] = eqx.field(
-        default_factory=functools.partial(np.zeros, 2, np.uint32), kw_only=True, repr=False
-    )
-
-    def seeded(self, key: UInt32[Array, " k"]) -> Self:
-        return eqx.tree_at(lambda solver: solver._key, self, key)
-
-    def _bucket(self, n: int, p: int) -> Shape:
-        return narrow_bucket(n, p)
-
-
 class _Loop(NamedTuple):
     state: Any
     outcome: Outcome
@@ -123,7 +110,7 @@ class _Loop(NamedTuple):
     record_error: Scalar
 
 
-class _Task(NamedTuple):
+class _Arguments(NamedTuple):
     solver: Solver[Any, Any]
     problem: Problem
     start: Start | None
@@ -133,12 +120,14 @@ class _Task(NamedTuple):
 def blank_iterate(problem: Problem, fill: float) -> Iterate:
     """An iterate with one value everywhere."""
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
-    coef, offset = (jnp.full(shape, scalar) for shape in (problem.width, problem.offset_shape))
-    return Iterate(coef, offset, rows, rows, scalar, scalar, scalar)
+    coef, intercept = (
+        jnp.full(shape, scalar) for shape in (problem.width, problem.intercept_shape)
+    )
+    return Iterate(coef, intercept, rows, rows, scalar, scalar, scalar)
 
 
 @jax.jit
-def _run(task: _Task) -> Outcome:
+def _run(task: _Arguments) -> Outcome:
     solver, problem, start, limits = task
     setup, state = solver.begin(problem, start)
 
@@ -148,7 +137,7 @@ def _run(task: _Task) -> Outcome:
         state, report = solver.advance(problem, setup, loop.state, left)
         new, taken, preparing, conclusive, collapsed = report
         steps += taken
-        noise = _ROUNDING * epsilon(new.objective) * jnp.abs(new.objective)
+        noise = _OBJECTIVE_ULPS * epsilon(new.objective) * jnp.abs(new.objective)
         lower = new.objective < best.objective - noise
         level = new.objective <= best.objective + noise
         broken = ~jnp.isfinite(new.objective + new.error)
@@ -186,15 +175,15 @@ def minimize_within(
     solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
 ) -> Outcome:
     """`minimize`, for a round of another solver."""
-    return _run(_Task(solver, problem, start, limits))
+    return _run(_Arguments(solver, problem, start, limits))
 
 
 @jax.jit
-def _run_checked(task: _Task) -> Outcome:
+def _run_checked(task: _Arguments) -> Outcome:
     return checked_for_collinearity(task.problem, _run(task), task.limits.tol)
 
 
-def _run_in_batch(task: _Task) -> Outcome:
+def _run_in_batch(task: _Arguments) -> Outcome:
     return _run_checked(task._replace(problem=task.problem.in_batch()))
 
 
@@ -205,4 +194,4 @@ def minimize(
     solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
 ) -> Outcome:
     """Run a solver. `limits.live` says whether the input is valid. Nothing is differentiated."""
-    return _run_lanes(lax.stop_gradient(_Task(solver, problem, start, limits)))
+    return _run_lanes(lax.stop_gradient(_Arguments(solver, problem, start, limits)))

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..linalg.columns import Columns
-from ..linalg.products import divide
-from ..linalg.reductions import anywhere, together, total
-from ..linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ..core.columns import Columns, SizeBuckets, choose_columns
+from ..core.design import CentredDesign
+from ..core.problem import Problem
+from ..linalg.sums import anywhere, together, total
 
-RUNGS = (32, 80, 192, 448, 1024)
+WORKING_SET_SIZES = (32, 80, 192, 448, 1024)
 """Each rung adds compile time, and each gap between two wastes work on padding."""
 ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
 ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
@@ -23,13 +24,9 @@ class Goal(NamedTuple):
     live: Flag
 
 
-def claims(
-    coef: Coefs, correlation: Coefs, thresholds: Coefs, sizes: tuple[int, ...]
-) -> tuple[Coefs, Count]:
-    """The columns' claims to the working set, and how many it should hold."""
-    needed = (coef != 0) | (thresholds == 0)
-    pull = divide(jnp.abs(correlation), thresholds)
-    kept, violators = together(total(needed), total(~needed & (pull > 1)))
+def _priorities(needed: CoefMask, ratio: Coefs, sizes: tuple[int, ...]) -> tuple[Coefs, Count]:
+    """Of the columns for the working set, and how many it should hold."""
+    kept, violators = together(total(needed), total(~needed & (ratio > 1)))
     # Grow by half while there are violators to take in, and always keep a few candidates.
     least = kept + (kept >> 3) + 1
     wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
@@ -37,7 +34,7 @@ def claims(
         wanted = jnp.where(least + (kept >> 3) <= size, jnp.minimum(wanted, size), wanted)
     # Past the top rung every step works on all of X, so go there only when it is full.
     wanted = jnp.where(least <= sizes[-1], jnp.minimum(wanted, sizes[-1]), wanted)
-    return jnp.where(needed, jnp.inf, jnp.minimum(pull, 1e30)), wanted
+    return jnp.where(needed, jnp.inf, jnp.minimum(ratio, 1e30)), wanted
 
 
 def is_full(columns: Columns, coef: Coefs) -> Flag:
@@ -53,7 +50,31 @@ def all_correlations(columns: Columns, constant: CoefMask, score: Rows, own: Coe
     return jnp.where((columns.member | constant) & jnp.isfinite(correlation), own, correlation)
 
 
-def outside_violation(columns: Columns, correlation: Coefs, thresholds: Coefs) -> Scalar:
+def outside_violation(
+    problem: Problem, columns: Columns, correlation: Coefs, thresholds: Coefs
+) -> Scalar:
     """By how much a column outside the working set exceeds its threshold, from 0 to 1."""
-    pull = divide(jnp.abs(correlation), thresholds)
-    return jnp.clip(jnp.max(jnp.where(columns.member, 0, pull)) - 1, 0, 1)
+    ratio = problem.separable.threshold_ratio(correlation, thresholds)
+    return jnp.clip(jnp.max(jnp.where(columns.member, 0, ratio)) - 1, 0, 1)
+
+
+def working_set(
+    problem: Problem,
+    design: CentredDesign,
+    buckets: SizeBuckets,
+    at: tuple[Coefs, Coefs, Coefs],
+    constant: CoefMask,
+    live: Flag,
+    least_size: Count | None = None,
+) -> tuple[Columns, CoefMask, Coefs]:
+    """The columns for a round, those now known to be constant, and `coef` without the latter.
+
+    `at` holds the coefficients, the correlations and the ℓ₁ thresholds.
+    """
+    coef, correlation, thresholds = at
+    ratio = problem.separable.threshold_ratio(correlation, thresholds)
+    priority, wanted = _priorities((coef != 0) | (thresholds == 0), ratio, buckets.sizes)
+    wanted = wanted if least_size is None else jnp.maximum(wanted, least_size)
+    columns = choose_columns(design, priority, wanted, buckets, problem.centred, live)
+    constant |= columns.member & (columns.norm == 0)
+    return columns, constant, jnp.where(constant, 0, coef)

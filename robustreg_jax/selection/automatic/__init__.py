@@ -8,5 +8,3 @@ leave-one-out residuals, for `responses` and for `labels`.
 
 from .candidate import Family, family_of
 from .pilot import chosen_fit, chosen_for_loss
-
-__all__ = ["Family", "chosen_fit", "chosen_for_loss", "family_of"]

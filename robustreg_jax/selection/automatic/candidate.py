@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.types import Coefs, Count, Scalar
+from ...backend.types import Coefs, Count, Scalar
+from ...core.problem import Problem
 from ...penalties import SCAD
-from ...problem import Problem
 from .noise import Noise
 
 _A = 3.7
@@ -30,7 +30,7 @@ class Candidate(NamedTuple):
     lam: Scalar
     coef: Coefs
     intercept: Scalar
-    freedom: Scalar
+    df: Scalar
     """The degrees of freedom of `coef`."""
     error: Scalar
     level: Scalar

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ...linalg.products import dot
-from ...linalg.types import Rows, Scalar
+from ...backend.types import Rows, Scalar
+from ...core.problem import Problem
+from ...linalg.sums import dot
 from ...losses import NoisyLogistic, SmoothLoss
-from ...problem import Problem
 from .leverage import Leverage
-from .noise import Appraisal, Noise, Prediction, expansion
+from .noise import HeldOutScore, Noise, Prediction, expansion
 
 _RATES = np.array([0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3])
 _SLOPES = np.array([1, 1.4, 2, 3, 5])  # A fit that ignores wrong labels is flatter than the truth.
@@ -41,9 +41,9 @@ class _Labels(Noise):
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         return jnp.maximum(expansion(problem, residual).curvature, _LEAST_CURVATURE)
 
-    def appraise(self, problem: Problem, held_out: Rows) -> Appraisal:
+    def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         error = problem.residual_loss.value(held_out, problem.weights)
-        return Appraisal(error, self.null_level(), jnp.bool_(False))
+        return HeldOutScore(error, self.null_level(), jnp.bool_(False))
 
 
 class KnownLabels(_Labels):

@@ -9,11 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ...linalg.columns import fused_sums
-from ...linalg.counting import Each, Lists, quantiles_off_zero
-from ...linalg.products import divide
-from ...linalg.sorting import MAD_TO_SIGMA, centre_and_spread, quantile
-from ...linalg.types import Coefs, Design, Rows
+from ...backend.types import Coefs, Rows
+from ...core.design import Design
+from ...linalg.arithmetic import divide
+from ...linalg.quantiles import (
+    MAD_TO_SIGMA,
+    Lists,
+    PerList,
+    centre_and_spread,
+    quantile,
+    quantiles_off_zero,
+)
+from ...linalg.sums import fused_sums
 from ..standardize import by_columns
 
 _SKEW_ERROR = 4.0  # Over √n: about one standard error of the skewness that quartiles show.
@@ -46,7 +53,7 @@ def _tail_stretch(X: Design, weights: Rows) -> Coefs:
     mostly zero.
     """
 
-    def stretch(columns: Lists) -> Each:
+    def stretch(columns: Lists) -> PerList:
         levels = jnp.array([0.25, 0.5, 0.75], columns.dtype)
         (low, middle, high), count = quantiles_off_zero(columns, weights, levels)
         spaced = (low < middle) & (middle < high) & (high < jnp.inf)
@@ -67,7 +74,7 @@ def leverage(X: Design, spread: Coefs, weights: Rows) -> Leverage:
     """
     X, spread, weights = lax.stop_gradient((X, spread, weights))
     stretch = _tail_stretch(X, weights)[None]
-    cells = X / (spread[None] * jnp.where(X * stretch > 0, jnp.abs(stretch), 1))
+    cells = X.dense / (spread[None] * jnp.where(X.dense * stretch > 0, jnp.abs(stretch), 1))
     distance = fused_sums(jnp.clip(cells, -_WILD, _WILD) ** 4 / X.shape[1], 1) ** 0.25
     middle, deviation = centre_and_spread(distance, weights)
     edges = jnp.stack(

@@ -11,16 +11,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...linalg.products import epsilon
-from ...linalg.types import Flag, Rows, Scalar
+from ...backend.types import Flag, Rows, Scalar
+from ...core.problem import Problem
+from ...linalg.arithmetic import epsilon
 from ...losses import Expansion, Rowwise, SmoothLoss
-from ...problem import Problem
 from .leverage import Leverage
 
 _MOST_LEVERAGE = 0.95  # Of one row, in the approximation of its held-out residual.
 
 
-class Appraisal(NamedTuple):
+class HeldOutScore(NamedTuple):
     """Of a fit."""
 
     error: Scalar
@@ -48,28 +48,26 @@ class Prediction(NamedTuple):
     residual: Rows
     held_out: Rows
     variance: Uncertainty
-    freedom: Scalar
+    df: Scalar
     """The residual degrees of freedom."""
 
 
 def expansion(problem: Problem, residual: Rows) -> Expansion:
     """Of the problem's loss, which is smooth."""
-    loss = problem.residual_loss
-    assert isinstance(loss, Rowwise)
-    return loss.expand(jnp.where(problem.weights > 0, residual, 0))
+    return problem.loss_as(Rowwise).expand(jnp.where(problem.weights > 0, residual, 0))
 
 
-def held_out_residuals(problem: Problem, residual: Rows, freedom: Scalar) -> Rows:
+def held_out_residuals(problem: Problem, residual: Rows, df: Scalar) -> Rows:
     """About what each residual would be, had one copy of its row been left out.
 
-    It is one Newton step, with the fit's `freedom` shared among the rows by their curvature
+    It is one Newton step, with the fit's `df` shared among the rows by their curvature
     (Rad and Maleki 2020; Bellec and Shen 2022). For least squares that is generalized
     cross-validation. It takes no random folds, so the order of the rows does not matter.
     """
     at = expansion(problem, residual)
     curvature = jnp.maximum(at.curvature, 0)
     total = jnp.maximum(jnp.sum(problem.weights * curvature), epsilon(residual))
-    reach = (freedom + int(problem.intercept)) / total
+    reach = (df + int(problem.intercept)) / total
     shift = at.score * reach / (1 - jnp.minimum(reach * curvature, _MOST_LEVERAGE))
     return residual + jnp.where(problem.weights > 0, shift, 0)
 
@@ -108,7 +106,7 @@ class Noise(eqx.Module):
         """For the least-squares problem that stands for the problem's loss near these residuals."""
 
     @abc.abstractmethod
-    def appraise(self, problem: Problem, held_out: Rows) -> Appraisal:
+    def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         """Judge the fit that has these held-out residuals."""
 
     @abc.abstractmethod

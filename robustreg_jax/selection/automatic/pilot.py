@@ -2,50 +2,52 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend import EntryPoint
-from ...inputs import cast
-from ...linalg.devices import replicated
-from ...linalg.products import divide
-from ...linalg.types import Scalar
+from ...backend.arrays import cast
+from ...backend.sharding import replicated
+from ...backend.types import Scalar
+from ...core.problem import Outcome, Problem
+from ...linalg.arithmetic import divide
 from ...losses import Huber
 from ...penalties import SCAD, Penalty
-from ...posing import Settings, is_valid
-from ...problem import Outcome, Problem
+from ...prepare import is_valid
 from ...solve import summarize
 from ...solvers import ProximalNewton
-from ..criteria import breadth
-from ..scaling import Scaled, Screening, Task, score_size, standardized
+from ..criteria import varying_columns
+from ..scaling import FitTask, ScaledProblem, Screening, score_size, standardized
 from .candidate import problem_of
 from .labels import KnownLabels, WrongLabels
 from .leverage import leverage
 from .noise import Noise
 from .responses import HeavyTails
-from .search import search
+from .search import screen_and_select
 
 _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
 
 
-def _noise(problem: Problem, open_rate: bool) -> Noise:
+def _noise(problem: Problem, chooses_rate: bool) -> Noise:
     if not problem.loss.classifies:
         return HeavyTails.of(problem)
     zero = jnp.zeros((), problem.y.dtype)
-    return WrongLabels(zero + jnp.nan) if open_rate else KnownLabels(zero, problem.loss)  # pyright: ignore[reportArgumentType]
+    return WrongLabels(zero + jnp.nan) if chooses_rate else KnownLabels(zero, problem.loss)  # pyright: ignore[reportArgumentType]
 
 
 def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem, Outcome]:
     """Huber's problem and its solve, for y in this unit. A ridge λ has none."""
-    assert isinstance(problem.loss, Huber)
     best, penalty = outcome.best, problem.separable
-    linear = {name: getattr(best, name) / unit for name in ("coef", "offset", "residual", "score")}
+    linear = {
+        name: getattr(best, name) / unit for name in ("coef", "intercept", "residual", "score")
+    }
     problem = replace(
         problem,
         y=problem.y / unit,
-        loss=Huber(problem.loss.delta / unit),
+        loss=jax.tree.map(lambda delta: delta / unit, problem.loss),
         penalty=replace(penalty, lam=penalty.lam / jnp.where(penalty.l1_ratio > 0, unit, 1)),
         known_location=None,
     )
@@ -60,15 +62,20 @@ def _grid(penalty: Penalty) -> Float[Array, " m"]:
 
 
 @EntryPoint
-def chosen_fit(task: Task) -> Scaled:
+def chosen_fit(task: FitTask) -> ScaledProblem:
     """The default fit, with y in units of the noise and no weight on the rows set aside."""
     valid = is_valid(task.raw, task.settings)
     problem, units, columns = standardized(task.raw)
     # The choices are discrete, so derivatives hold them fixed.
     fixed, settings = lax.stop_gradient((problem, task.settings))
     fixed = replace(fixed, known_location=fixed.location())
-    noise, rows = _noise(fixed, task.open_rate), leverage(columns.X, columns.spread, fixed.weights)
-    chosen, kept, outcome, noise = search(fixed, noise, rows, settings, breadth(fixed), valid)
+    noise, rows = (
+        _noise(fixed, task.chooses_rate),
+        leverage(columns.X, columns.spread, fixed.weights),
+    )
+    chosen, kept, outcome, noise = screen_and_select(
+        fixed, noise, rows, settings, varying_columns(fixed), valid
+    )
 
     screening = Screening(problem.weights, rows.far)
     problem = replace(problem, weights=jnp.where(kept, problem.weights, 0))
@@ -80,14 +87,14 @@ def chosen_fit(task: Task) -> Scaled:
     solution, lams = summarize(problem, outcome), _grid(problem.separable)
     least = noise.least_precision / jnp.sum(fixed.weights)
     lams = jnp.where(problem.separable.l1_ratio == 0, jnp.maximum(lams, least), lams)
-    return Scaled(replace(problem, X=None), solution, units, chosen.lam, lams, screening)  # pyright: ignore[reportArgumentType]
+    return ScaledProblem(replace(problem, X=None), solution, units, chosen.lam, lams, screening)  # pyright: ignore[reportArgumentType]
 
 
 @EntryPoint
-def _for_loss(task: Task, pilot: Scaled) -> Scaled:
+def _for_loss(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     raw, screening, huber = task.raw, pilot.screening, pilot.problem
     assert screening is not None and pilot.solution is not None
-    residual = huber.y - replicated(pilot.solution.predict(pilot.with_design(raw.X).X))
+    residual = huber.y - replicated(pilot.solution.predict(pilot.with_design(raw.X).X.dense))
     # A bounded loss lets go of bad leverage points by itself, once it starts from the pilot.
     dropped = screening.far & (huber.weights == 0) & (raw.loss.convex and raw.loss.robust)
     y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
@@ -103,13 +110,12 @@ def _for_loss(task: Task, pilot: Scaled) -> Scaled:
     return pilot._replace(problem=replace(problem, penalty=penalty), lams=pilot.lams * ratio)
 
 
-def chosen_for_loss(task: Task) -> Scaled:
+def chosen_for_loss(task: FitTask) -> ScaledProblem:
     """The problem with the task's own loss and the default fit's penalty, which is its pilot.
 
     λ keeps its ratio to the size of the scores, and so to what noise alone would reach.
     """
-    raw, solver = task.raw, ProximalNewton()
+    raw, settings = task.raw, task.settings.for_pilot(ProximalNewton())
     loss, penalty = cast((Huber(), SCAD(1.0)), raw.y.dtype)
-    settings = Settings(solver, task.settings.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
     huber = replace(raw, loss=loss, penalty=penalty, intercept=raw.centred)
     return _for_loss(task, chosen_fit(replace(task, raw=huber, settings=settings)))

@@ -6,14 +6,14 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...linalg.products import divide, epsilon
-from ...linalg.sorting import MAD_TO_SIGMA, median
-from ...linalg.types import Rows, Scalar
+from ...backend.types import Rows, Scalar
+from ...core.problem import Problem
+from ...linalg.arithmetic import divide, epsilon
+from ...linalg.quantiles import MAD_TO_SIGMA, median
 from ...losses import Huber, SmoothLoss
-from ...problem import Problem
 from ..criteria import LEAST_SCALE
 from .leverage import Leverage
-from .noise import Appraisal, Noise, Prediction, expansion
+from .noise import HeldOutScore, Noise, Prediction, expansion
 
 _DELTA = 1.345  # Huber's constant, in scales.
 _STEPS_PER_OCTAVE = 4  # Scales are rounded to these, so that small changes in y leave them fixed.
@@ -33,6 +33,8 @@ _RELATIVE_NOISE = 0.04  # A large y may be off by this part of its size, as in r
 _ISOLATED = 4.0  # A row with this many times the mean leverage can fix its own fitted value.
 _GOOD_ODDS = 2.0  # The log of the prior odds that such a row is a good leverage point.
 _COOK = 1.5  # Beyond this Cook's distance, one row moves the fit out of its confidence region.
+_SMALL_SAMPLE = 50  # With more central rows, their fit is sure enough to judge all others at once.
+_FEW_COLUMNS = 0.2  # The mean leverage. With more, nearly every outer row would have to wait.
 _FIRST_COOK = 0.5  # With more, a row waits for the second round, whose fit has a wider base in X.
 _SHRINKAGE = 2.0  # In standard errors. The first fit sees a narrow range of X, and falls short.
 _WIDENING = 3.0  # Of that test, for each further variable per row: a flexible fit misses more.
@@ -91,7 +93,7 @@ class HeavyTails(Noise):
         scale = MAD_TO_SIGMA * median(jnp.abs(residual - centre), counted)
         return centre, jnp.maximum(scale, LEAST_SCALE)
 
-    def appraise(self, problem: Problem, held_out: Rows) -> Appraisal:
+    def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         """The log of the mean of Huber's loss, capped.
 
         Until the scale is known each fit has its own, and this is like a τ-scale (Yohai and Zamar
@@ -106,7 +108,7 @@ class HeavyTails(Noise):
         mean = jnp.sum(problem.share * Huber(_DELTA * self.for_tails * scale).profile(size))
         level = _rounded(jnp.fmax(own, self.known) * self.for_ties * self.for_tails)
         rounding = 10 * epsilon(mean)
-        return Appraisal(_NATS * jnp.log(jnp.maximum(mean, rounding)), level, mean <= rounding)
+        return HeldOutScore(_NATS * jnp.log(jnp.maximum(mean, rounding)), level, mean <= rounding)
 
     def first_rows(self, problem: Problem, leverage: Leverage) -> Bool[Array, " n"]:
         return ~leverage.outer
@@ -116,8 +118,9 @@ class HeavyTails(Noise):
     ) -> tuple[Bool[Array, " n"], Self]:
         """Each row is measured by its own noise and by the uncertainty of its prediction.
 
-        The first round admits the outer rows in two steps, as a forward search does (Atkinson and
-        Riani 2000). A bad cluster that came in along with the good ones would mask itself.
+        In a small sample the first round admits the outer rows in two steps, as a forward search
+        does (Atkinson and Riani 2000). A bad cluster that came in with the good ones would mask
+        itself.
         """
         kept, (variance, dense) = fit.kept, fit.variance
         trusted = jnp.where(far, kept, problem.weights)
@@ -129,7 +132,9 @@ class HeavyTails(Noise):
         masked = isolated & (kept > 0) & (variance > typical)
         residual = jnp.where(masked, fit.residual * (1 + variance), fit.held_out) - centre
 
-        y, untried = problem.y - problem.location()[0], jnp.isnan(self.known) & (kept == 0)
+        small = (jnp.sum(kept) < _SMALL_SAMPLE) & (typical_dense < _FEW_COLUMNS)
+        untried = small & jnp.isnan(self.known) & (kept == 0) & (dense < _MOST_VARIANCE)
+        y = problem.y - problem.location()[0]
         bias = jnp.where(untried, _SHRINKAGE * scale * jnp.sqrt(dense) * jnp.sign(y - residual), 0)
         residual -= jnp.clip(residual, jnp.minimum(bias, 0), jnp.maximum(bias, 0))
         explained = jnp.maximum(jnp.minimum(jnp.abs(y), jnp.sign(y) * (y - residual)), 0)
@@ -137,14 +142,14 @@ class HeavyTails(Noise):
         z = jnp.abs(residual) / jnp.hypot(
             noise, scale * jnp.sqrt(jnp.maximum(variance - typical, 0))
         )
-        lenient = z / (1 + _FEW_ROWS / jnp.maximum(fit.freedom, 1))
+        lenient = z / (1 + _FEW_ROWS / jnp.maximum(fit.df, 1))
         plausible = _is_plausible(y, lenient, jnp.hypot(noise, scale * jnp.sqrt(dense)))
         confirmed = (lenient < _FAR_CUTOFF) & (~isolated | plausible)
         agrees = jnp.where(far | isolated, confirmed, lenient < _CUTOFF)
 
         size = jnp.abs(residual) / scale
         agrees &= ~_is_influential(fit, z / _deviation(size, jnp.where(self.counted, kept, 0)))
-        used = jnp.sum(kept) - fit.freedom
+        used = jnp.sum(kept) - fit.df
         agrees &= ~(untried & (z * z * dense > _FIRST_COOK * (used + 1)))
         tail = jnp.sum(jnp.where(~far & (size > _ORDINARY) & (size < _CAP), problem.share, 0))
         for_tails = jnp.clip(1 - _NARROWING * (tail - _NORMAL_TAIL), _NARROWEST, 1)
@@ -168,8 +173,6 @@ def _deviation(size: Rows, weights: Rows) -> Scalar:
 
 def _is_influential(fit: Prediction, z: Rows) -> Bool[Array, " n"]:
     """Doubtful rows that would move the fit far (Cook 1977). In a large sample there are none."""
-    used, variance = jnp.sum(fit.kept) - fit.freedom, fit.variance.chosen
-    doubtful = z > _ORDINARY * (
-        1 + _WIDENING * jnp.maximum(used - 1, 0) / jnp.maximum(fit.freedom, 1)
-    )
+    used, variance = jnp.sum(fit.kept) - fit.df, fit.variance.chosen
+    doubtful = z > _ORDINARY * (1 + _WIDENING * jnp.maximum(used - 1, 0) / jnp.maximum(fit.df, 1))
     return doubtful & (z * z * variance > _COOK * (used + 1)) & (variance < _MOST_VARIANCE)

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...linalg.devices import replicated, varying
-from ...linalg.products import dot, epsilon
-from ...linalg.types import Coefs, Design, Rows, Scalar, Vector
-from ...losses import Rowwise
-from ...problem import Problem
+from ...backend.sharding import replicated, varying
+from ...backend.types import Coefs, Matrix, Rows, Scalar, Vector
+from ...core.problem import Problem
+from ...linalg.arithmetic import epsilon
+from ...linalg.sums import dot
 from ..reweighting import residuals
 from .candidate import Candidate, Family, problem_of
 from .noise import Noise, held_out_residuals
@@ -30,7 +30,7 @@ _WEAK, _OCTAVE_PRICE = 2.0**-12, 0.25
 """Below this λ each halving must gain so much log-likelihood. It frees combinations of columns that
 hardly vary, and a slope on one that is only rounding would predict wildly."""
 _TIE = 1e-3  # In log-likelihood. Within it the stronger penalty wins.
-_MOST_FREEDOM = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
+_MOST_DF = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
 
 
 class _Components(NamedTuple):
@@ -45,7 +45,7 @@ class _Components(NamedTuple):
     """From the coefficients of the components to those of the columns."""
 
 
-def _components(A: Design, mass: Rows) -> _Components:
+def _components(A: Matrix, mass: Rows) -> _Components:
     """Components that rounding has made are given no scores."""
     root, tall = jnp.sqrt(mass)[:, None], A.shape[1] <= A.shape[0]
     weighted, least = jnp.where(root > 0, root * A, 0), epsilon(mass)
@@ -77,7 +77,7 @@ def held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
     return variance / jnp.maximum(1 - leverage, epsilon(variance))
 
 
-class Ridge(NamedTuple):
+class RidgeFit(NamedTuple):
     """The best ridge fit, and how uncertain its predictions are."""
 
     best: Candidate
@@ -85,48 +85,47 @@ class Ridge(NamedTuple):
     """Of each row's prediction from the other rows, in units of that of the noise."""
 
 
-def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
+def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
     problem, n = problem_of(problem, noise, last), jnp.sum(problem.weights)
     loss, residual = problem.residual_loss, residuals(problem, last.coef, last.intercept)
-    assert isinstance(loss, Rowwise)
     weight = noise.working_weights(problem, residual)
     mass, score = problem.share * weight, problem.share * loss.score(residual, problem.weights)
-    fitted = jnp.where(mass > 0, dot(problem.X, last.coef) + last.intercept, 0)
+    fitted = jnp.where(mass > 0, dot(problem.X.dense, last.coef) + last.intercept, 0)
     # The weights times the working response, which no outlier makes large.
     target, total = mass * fitted + score, jnp.sum(mass)
     mean, level = jnp.zeros_like(last.coef), jnp.zeros_like(total)
     if problem.intercept:
-        mean, level = replicated(dot(mass, problem.X)) / total, jnp.sum(target) / total
-    scores, variances, least, coef = _components(problem.X - mean[None], mass)
+        mean, level = problem.X.correlate(mass) / total, jnp.sum(target) / total
+    scores, variances, least, coef = _components(problem.X.dense - mean[None], mass)
     near = jnp.where(mass[:, None] > 0, scores, 0)
     gradient = dot(target - mass * level, near)
 
     def tried(lam: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         """λ is chosen with each row's own leverage. The sparse fits have only the mean one, so
         the error to compare with theirs has that too."""
-        freedom = jnp.sum(variances / (variances + lam))
+        df = jnp.sum(variances / (variances + lam))
         own = jnp.where(mass > 0, problem.y - level - dot(near, gradient / (variances + lam)), 0)
-        error, noise_level, _ = noise.appraise(problem, held_out_residuals(problem, own, freedom))
+        error, noise_level, _ = noise.score_held_out(problem, held_out_residuals(problem, own, df))
         variance = held_out_variance(problem, weight, dot(near * near, 1 / (variances + lam)))
         own += variance * loss.score(own, problem.weights)
-        exact = noise.appraise(problem, own).error
-        sound = (freedom + 1 < _MOST_FREEDOM * n) & (lam > least)
+        exact = noise.score_held_out(problem, own).error
+        sound = (df + 1 < _MOST_DF * n) & (lam > least)
         sound &= lam * n >= noise.least_precision
-        return jnp.where(sound & (exact < jnp.inf), exact, jnp.inf), error, noise_level, freedom
+        return jnp.where(sound & (exact < jnp.inf), exact, jnp.inf), error, noise_level, df
 
     lams = jnp.asarray(_LAMS, total.dtype)
-    values, errors, levels, freedoms = lax.map(tried, lams)
+    values, errors, levels, dfs = lax.map(tried, lams)
     values += _OCTAVE_PRICE * jnp.maximum(jnp.log2(_WEAK / lams), 0) / n
     index = lax.argmax(values <= jnp.min(values) + _TIE / n, 0, jnp.uint32)
     inverse = 1 / (variances + lams[index])
     best = coef(gradient * inverse)
-    return Ridge(
+    return RidgeFit(
         Candidate(
             family=jnp.int32(Family.ridge),
             lam=lams[index],
             coef=best,
             intercept=level - jnp.sum(mean * best),
-            freedom=freedoms[index],
+            df=dfs[index],
             error=jnp.where(values[index] < jnp.inf, errors[index], jnp.inf),
             level=levels[index],
         ),
@@ -134,9 +133,9 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Ridge:
     )
 
 
-def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> Ridge:
+def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> RidgeFit:
     """Reweight from `start`, choosing λ anew each time (Gu 1992)."""
-    first = varying(Ridge(start, jnp.zeros_like(problem.y)))
+    first = varying(RidgeFit(start, jnp.zeros_like(problem.y)))
     return lax.scan(
         lambda last, _: (varying(_reweighted(problem, noise, last.best)), None),
         first,

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.columns import Whole
-from ...linalg.devices import while_loop
-from ...linalg.lanes import select, when
-from ...linalg.products import epsilon
-from ...linalg.types import Count, Flag, Rows, Scalar
-from ...posing import Settings
-from ...problem import Outcome, Problem, Start
-from ...solution import Status
+from ...backend.control_flow import select, when, while_loop
+from ...backend.types import Count, Flag, Rows, Scalar
+from ...core.design import CentredDesign
+from ...core.problem import Outcome, Problem, Start
+from ...core.solution import Status
+from ...linalg.arithmetic import epsilon
+from ...prepare import Settings
 from ...solvers import Limits, minimize
 from ..criteria import price, variables_cost
 from .candidate import Candidate, Family, problem_of
@@ -31,7 +30,7 @@ _MOST_SOLVES = 100
 _DEVIATIONS = 1.5  # Of the chance in a lasso's held-out error, which is about √k in log-likelihood.
 
 
-class Path(NamedTuple):
+class PathSearch(NamedTuple):
     """Where a sequence of solves has got to."""
 
     next: Candidate
@@ -48,9 +47,9 @@ class Path(NamedTuple):
     running: Flag
 
     @staticmethod
-    def start(first: Candidate, outcome: Outcome, live: Flag) -> "Path":
+    def start(first: Candidate, outcome: Outcome, live: Flag) -> "PathSearch":
         no = jnp.bool_(False)
-        return Path(first, outcome, first, first.error, no, no, jnp.int32(0), live)
+        return PathSearch(first, outcome, first, first.error, no, no, jnp.int32(0), live)
 
 
 def _price(candidate: Candidate, n: Scalar, columns: Scalar) -> Scalar:
@@ -59,22 +58,27 @@ def _price(candidate: Candidate, n: Scalar, columns: Scalar) -> Scalar:
     SCAD leaves a chosen variable unshrunken, and pays up to the HBIC. The lasso's degrees of
     freedom count its search, but jump about along the path, and so pay for that spread.
     """
-    k = candidate.freedom
+    k = candidate.df
     hbic = variables_cost(k, n, jnp.maximum(price("hbic", n, columns) - 1 / n, 0))
     return jnp.where(candidate.family == Family.scad.value, hbic, _DEVIATIONS * jnp.sqrt(k) / n)
 
 
 def _entry(problem: Problem, score: Rows) -> Scalar:
     """The least λ of the lasso's grid at which the fit with these scores takes no variable in."""
-    design = Whole(problem.X, jnp.zeros(problem.width, score.dtype), problem.share)
+    design = CentredDesign(problem.X, jnp.zeros(problem.width, score.dtype), problem.share)
     largest = jnp.max(jnp.abs(design.correlate(problem.share * score)))
     octaves = jnp.log2(jnp.maximum(largest, epsilon(score) ** 2))
     return jnp.exp2(_LASSO_STEP * (jnp.floor(octaves / _LASSO_STEP) + 1))
 
 
-def follow(
-    problem: Problem, noise: Noise, settings: Settings, columns: Scalar, first: Path, once: Flag
-) -> Path:
+def follow_path(
+    problem: Problem,
+    noise: Noise,
+    settings: Settings,
+    columns: Scalar,
+    first: PathSearch,
+    once: Flag,
+) -> PathSearch:
     """Solve for `first.next`, exactly if only `once`, and otherwise on along its family's grid.
 
     The grids are fixed, so that small changes in the data leave the chosen λ as it is.
@@ -83,7 +87,7 @@ def follow(
     tol = jnp.where(once, settings.tol, jnp.maximum(settings.tol, _ROUGH))
     scad = family == Family.scad.value
 
-    def solve_next(path: Path) -> Path:
+    def solve_next(path: PathSearch) -> PathSearch:
         new, before = path.next, path.outcome
         own, start = (
             problem_of(problem, noise, new),
@@ -93,11 +97,11 @@ def follow(
             settings.solver, own, start, Limits(tol, settings.max_steps, path.running)
         )
         k = jnp.sum(end.coef != 0, dtype=n.dtype)
-        freedom = jnp.where(family == Family.ridge.value, new.freedom, k)
-        error, level, exact = noise.appraise(own, held_out_residuals(own, end.residual, freedom))
+        df = jnp.where(family == Family.ridge.value, new.df, k)
+        error, level, exact = noise.score_held_out(own, held_out_residuals(own, end.residual, df))
         null = ~once & ~scad & (k == 0)
         lam = when(null, lambda: jnp.minimum(new.lam, _entry(problem, end.score)), new.lam)
-        new = Candidate(family, lam, end.coef, end.offset, freedom, error, new.level)
+        new = Candidate(family, lam, end.coef, end.intercept, df, error, new.level)
 
         value, crowded = error + _price(new, n, columns), (2 * k > n) & (k > 1)
         # The error chooses SCAD's variables. Among fits of the same ones, the least shrunken wins.
@@ -118,17 +122,17 @@ def follow(
         full = crowded | exact | (lam < _FLOOR * noise.unit(level) / jnp.sqrt(n))
         full |= jnp.where(
             scad,
-            (hopeless & (k > best.freedom)) | ((k >= columns) & unshrunken),
-            hopeless & (k > 2 * best.freedom + 2),
+            (hopeless & (k > best.df)) | ((k >= columns) & unshrunken),
+            hopeless & (k > 2 * best.df + 2),
         )
         ascends = path.ascends | (scad & full)
-        empty = (k == 0) | (hopeless & (k < best.freedom))
+        empty = (k == 0) | (hopeless & (k < best.df))
         finished = once | jnp.where(ascends, empty, full) | ~(error < jnp.inf)
         octaves = jnp.where(scad, jnp.where(ascends, _SCAD_STEP, -_SCAD_STEP), -_LASSO_STEP)
         lam *= jnp.exp2(octaves).astype(n.dtype)
 
         cut_short = (before.status == Status.max_steps.value) & (status < before.status)
-        return Path(
+        return PathSearch(
             next=new._replace(lam=lam, level=level),
             outcome=Outcome(end, jnp.where(cut_short, before.status, status), before.steps + steps),
             best=best,

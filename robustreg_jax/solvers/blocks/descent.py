@@ -11,16 +11,27 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from ...linalg.columns import Identity
-from ...linalg.devices import while_loop
-from ...linalg.lanes import select
-from ...linalg.products import divide, epsilon
-from ...linalg.types import Count, Flag, Rows, Scalar
-from ...losses import L2E
-from ...prox.faces import Face
+from ...backend.control_flow import select, while_loop
+from ...backend.types import Coefs, Count, Flag, Rows, Scalar, Vector
+from ...linalg.arithmetic import divide, epsilon
+from ...linalg.cg import split_conjugate_gradients
+from ...losses import ScaleLoss
+from ...prox.active_set import ActiveSet
 from ..loop import Limits
-from .newton import Move, newton_move
-from .point import Point, Task, examined, precision_slopes, rise, slopes, total_error
+from .iterate import (
+    BlockIterate,
+    BlockProblem,
+    certified_iterate,
+    loss_slopes,
+    objective_change,
+    precision_slopes,
+    total_error,
+)
+
+_SHIFT = 1e-3  # Of the metric, at a caution of 1.
+_RTOL = 0.02, 0.2  # The Hessian and the face change from step to step, so more digits save none.
+_CG_STEPS = 100
+_LONGEST = 0.2  # In log τ. Where the Hessian is nearly singular, a move would leave the basin.
 
 Method: TypeAlias = Literal["newton", "mm", "gradient"]
 
@@ -29,13 +40,67 @@ _BLOCK_ERROR = 1e-3  # Of the error in the scale: the coefficients have then had
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _STEEPEST = 1.102  # √(2/π) times the largest |z·(3 − z²)|·exp(−z²/2).
 _PATIENCE = 40  # Steps with no gain in the objective or the error.
-_MOST_CAUTION = 64.0
+_MOST_DAMPING = 64.0
 
 
-class Position(NamedTuple):
+class Move(NamedTuple):
+    coef: Coefs
+    level: Scalar
+    log_precision: Scalar
+
+
+def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: Flag) -> Move:
+    """At a caution of 1 it minimizes the majorizer, and at 0 the objective's own quadratic model.
+
+    Beyond 1 it is shortened. The preconditioner is the Jacobian of the prox, which keeps the move
+    on the face and holds the penalty's curvature, however large that is.
+    """
+    (at, metric, correlation, mean_score), precision = here.slopes, here.precision
+    design, penalty, diagonal = task.design, task.problem.penalty, metric.diagonal
+    exactness = jnp.maximum(1 - damping, 0)
+    mass = design.share * (at.safe_curvature + exactness * (at.curvature - at.safe_curvature))
+    coupling = exactness * design.share * at.score * precision.score_growth
+    second = precision.safe_second + exactness * (precision.second - precision.safe_second)
+    diagonal_shift = _SHIFT * damping * jnp.maximum(damping, 1)
+    point = here.active.coef + here.subgradient / diagonal
+    jacobian = jax.linearize(
+        lambda z: penalty.projector().on_active_set(here.active, z, diagonal)[0], point
+    )
+
+    def precondition(rhs: Vector) -> tuple[Vector, Vector]:
+        own = rhs[:-2]
+        coef = jacobian[1](own / diagonal)
+        others = rhs[-2:] / jnp.stack([metric.mass, precision.safe_second])
+        return jnp.append(coef, others), jnp.append(
+            penalty.tangential(own, coef, diagonal), rhs[-2:]
+        )
+
+    def level_of(move: Vector) -> Scalar:
+        return move[-2] - jnp.sum(metric.mean * move[:-2])
+
+    def remainder(move: Vector) -> Vector:
+        coef, level, eta = move[:-2], move[-2], move[-1]
+        fitted = design.times(coef) + level_of(move)
+        rows = mass * fitted - coupling * eta
+        in_level, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
+        in_level *= float(task.problem.intercept)
+        in_coef = design.correlate(rows) - metric.mean * in_level
+        in_coef += (metric.raised + (diagonal_shift - 1) * diagonal) * coef
+        in_eta += (second - precision.safe_second) * eta
+        return jnp.append(in_coef, jnp.stack([in_level - metric.mass * level, in_eta]))
+
+    rhs = jnp.where(live, jnp.append(correlation, jnp.stack([mean_score, -precision.first])), 0)
+    rtol = jnp.clip(here.error, *_RTOL)
+    move = split_conjugate_gradients(remainder, precondition, rhs, rtol, _CG_STEPS).solution
+    move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
+    move *= _LONGEST / jnp.maximum(jnp.abs(move[-1]), _LONGEST)
+    return Move(move[:-2], level_of(move), move[-1])
+
+
+class BlockStart(NamedTuple):
     """A start, which need not be feasible."""
 
-    face: Face
+    active: ActiveSet
     level: Scalar
     scale: Scalar
 
@@ -48,11 +113,11 @@ class _ScaleSearch(NamedTuple):
 
 
 def _better_scale(
-    task: Task, method: Method, residual: Rows, scale: Scalar, limits: Limits
+    task: BlockProblem, method: Method, residual: Rows, scale: Scalar, limits: Limits
 ) -> Scalar:
     """Modified Newton steps on log τ with backtracking. The baseline takes gradient steps on τ."""
     loss, share, eps = task.problem.loss, task.design.share, epsilon(scale)
-    if not isinstance(loss, L2E):
+    if not isinstance(loss, ScaleLoss):
         return scale
 
     def step(search: _ScaleSearch) -> _ScaleSearch:
@@ -76,13 +141,13 @@ def _better_scale(
     return while_loop(lambda search: search.running, step, start).scale
 
 
-class Progress(NamedTuple):
+class BlockState(NamedTuple):
     """The state of the loop."""
 
-    here: Point
+    here: BlockIterate
     stiffness: Scalar
     """What the metric is multiplied by in a prox."""
-    caution: Scalar
+    damping: Scalar
     moving: Flag
     """Whether the next step begins with a move on the face."""
     waited: Count
@@ -95,24 +160,24 @@ class Progress(NamedTuple):
 
 
 def _prox_step(
-    task: Task, method: Method, state: Progress, move: Move, limits: Limits
-) -> tuple[Point, Scalar, Flag]:
+    task: BlockProblem, method: Method, state: BlockState, move: Move, limits: Limits
+) -> tuple[BlockIterate, Scalar, Flag]:
     """The point after the move and a prox, the stiffness that it needed, and the scale's turn."""
-    here, design, identity = state.here, task.design, isinstance(task.design.X, Identity)
-    coef, level = here.face.coef + move.coef, here.level + move.level
+    here, design, identity = state.here, task.design, task.design.X.identity
+    coef, level = here.active.coef + move.coef, here.level + move.level
     scale = here.scale * jnp.exp(-move.log_precision)
     residual = task.residual(coef, level)
-    at, metric, pull, lift = slopes(task, residual, scale)
+    at, metric, correlation, mean_score = loss_slopes(task, residual, scale)
     used = state.stiffness * metric.diagonal
     if method == "gradient" and identity:  # Every row gets the greatest curvature there is.
         used = jnp.full_like(used, state.stiffness * jnp.max(metric.diagonal))
-    point = coef + pull / used
-    face = task.problem.penalty.projector().project(point, used, here.face, state.running)
+    point = coef + correlation / used
+    active = task.problem.penalty.projector().project(point, used, here.active, state.running)
     # Beyond the trace, a stiffness means that the curvatures are too low for the level too.
     excess = jnp.maximum(state.stiffness / (1 if identity else task.problem.given_shape[1]), 1)
-    change, shift = face.coef - coef, lift / (excess * metric.mass)
+    change, shift = active.coef - coef, mean_score / (excess * metric.mass)
     level += shift - jnp.sum(metric.mean * change)
-    after = task.residual(face.coef, level)
+    after = task.residual(active.coef, level)
     needed = jnp.ones_like(shift)
     if not identity:
         fitted = design.times(change) - jnp.sum(metric.mean * change)
@@ -126,40 +191,50 @@ def _prox_step(
     scale = _better_scale(
         task, method, after, scale, Limits(limits.tol, jnp.int32(steps), turn & state.running)
     )
-    return examined(task, face, level, scale, after, used * (point - face.coef), used), needed, turn
+    return (
+        certified_iterate(task, active, level, scale, after, used * (point - active.coef), used),
+        needed,
+        turn,
+    )
 
 
-def descend(task: Task, method: Method, start: Position, limits: Limits) -> Progress:
+def block_descent(
+    task: BlockProblem, method: Method, start: BlockStart, limits: Limits
+) -> BlockState:
     """Step until the error meets the tolerance, the scale collapses or nothing is gained."""
-    identity, width = isinstance(task.design.X, Identity), task.problem.given_shape[1]
+    identity, width = task.design.X.identity, task.problem.given_shape[1]
     moves = method == "newton" or (method == "mm" and not identity)
     patience = _PATIENCE if method == "newton" else 10 * _BLOCK_STEPS
     zero, one = jnp.zeros_like(start.scale), jnp.ones_like(start.scale)
 
-    def step(state: Progress) -> Progress:
-        here, stiffness, caution, moving, waited, steps, idle, record, running = state
-        move = Move(0 * here.face.coef, zero, zero)
+    def step(state: BlockState) -> BlockState:
+        here, stiffness, damping, moving, waited, steps, idle, record, running = state
+        move = Move(0 * here.active.coef, zero, zero)
         if moves:
-            move = newton_move(task, here, caution, moving & running)
+            move = newton_move(task, here, damping, moving & running)
             move = move._replace(log_precision=move.log_precision * float(method == "newton"))
         new, needed, turn = _prox_step(task, method, state, move, limits)
-        change, error, noise = rise(task, here, new), total_error(new), new.noise + here.noise
+        change, error, noise = (
+            objective_change(task, here, new),
+            total_error(new),
+            new.noise + here.noise,
+        )
         lower = change < -noise
         level = (change <= noise) & (~moving | (error < total_error(here)) | (method == "mm"))
         taken = (steps < 0) | ((lower | level) & ~jnp.isnan(error))
         stiffness = jnp.where(taken | moving, jnp.maximum(stiffness / 2, 1), 2 * stiffness)
         stiffness = jnp.maximum(stiffness, jnp.minimum(jnp.nan_to_num(needed), width))
-        bolder = caution * jnp.where(caution > 1, 0.5, jnp.clip(caution, 0.03, 0.25))
-        warier = jnp.clip(4 * caution, 0.05, _MOST_CAUTION)
-        caution = jnp.where(moving, jnp.where(taken, bolder, warier), caution)
+        lowered = damping * jnp.where(damping > 1, 0.5, jnp.clip(damping, 0.03, 0.25))
+        raised = jnp.clip(4 * damping, 0.05, _MOST_DAMPING)
+        damping = jnp.where(moving, jnp.where(taken, lowered, raised), damping)
         gains = taken & (lower | (error < 0.9 * record))
         here, idle = select(taken, new, here), jnp.where(gains, 0, idle + 1)
         wanting = (total_error(here) > limits.tol) & ~here.collapsed
-        return Progress(
+        return BlockState(
             here=here,
             stiffness=stiffness,
-            caution=jnp.maximum(caution, epsilon(caution) if method == "newton" else 1),
-            moving=(taken | (moving & (state.caution < 1))) & moves,
+            damping=jnp.maximum(damping, epsilon(damping) if method == "newton" else 1),
+            moving=(taken | (moving & (state.damping < 1))) & moves,
             waited=jnp.where(turn, 0, waited + 1),
             steps=steps + 1,
             idle=idle,
@@ -169,15 +244,15 @@ def descend(task: Task, method: Method, start: Position, limits: Limits) -> Prog
 
     # A stiffness of the trace majorizes whatever the columns are, and so cannot wreck the start.
     stiffness, no, count = one * (1 if identity else width), jnp.bool_(False), jnp.int32(0)
-    first = Progress(
+    first = BlockState(
         blank_point(task, start), stiffness, one, no, count, count - 1, count, one, limits.live
     )
     return while_loop(lambda state: state.running, step, first)
 
 
-def blank_point(task: Task, start: Position) -> Point:
+def blank_point(task: BlockProblem, start: BlockStart) -> BlockIterate:
     """The start, with zeros for all that is not known yet."""
-    coef = start.face.coef
-    shapes = jax.eval_shape(lambda: examined(task, *start, task.y, coef, coef))
+    coef = start.active.coef
+    shapes = jax.eval_shape(lambda: certified_iterate(task, *start, task.y, coef, coef))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return blank._replace(face=start.face, level=start.level, scale=start.scale)
+    return blank._replace(active=start.active, level=start.level, scale=start.scale)

@@ -4,28 +4,29 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...linalg.devices import gather_columns
-from ...linalg.products import dot, epsilon, jitter
-from ...linalg.types import Coefs, Scalar
-from ...prox.faces import Face
-from .point import Point, Task
+from ...backend.types import Coefs, Scalar
+from ...linalg.arithmetic import epsilon, jitter
+from ...linalg.sorting import top_indices
+from ...linalg.sums import dot
+from ...prox.active_set import ActiveSet
+from .iterate import BlockIterate, BlockProblem
 
-_MOST = 32  # Of the variables, the weakest so many may go or adjust. The others are held.
+_MOST_EXCHANGED = 32  # Of the variables, the weakest so many may go or adjust. The others are held.
 
 
-def exchanged(task: Task, here: Point) -> tuple[Coefs, Scalar]:
+def exchanged(task: BlockProblem, here: BlockIterate) -> tuple[Coefs, Scalar]:
     """The coefficients and the level after the exchange that the majorizer finds least bad.
 
     Each pair is judged after a refit, by the update formulas of least squares (Miller 2002).
     """
-    (at, metric, _, _), design, coef = here.slopes, task.design, here.face.coef
-    if isinstance(here.face.pattern, Face):  # A distance, whose nearest point has the zeros.
-        coef = here.face.pattern.coef
+    (at, metric, _, _), design, coef = here.slopes, task.design, here.active.coef
+    if isinstance(here.active.pattern, ActiveSet):  # A distance, whose nearest point has the zeros.
+        coef = here.active.pattern.coef
     mass, norm = design.share * at.safe_curvature, jnp.sqrt(metric.diagonal)
     size = (jnp.abs(coef) * norm / jnp.max(jnp.abs(coef) * norm)).astype(jnp.float32)
-    index = lax.top_k(jnp.where(coef != 0, -size, -2), min(_MOST, coef.size))[1].astype(jnp.uint32)
+    index = top_indices(jnp.where(coef != 0, -size, -2), min(_MOST_EXCHANGED, coef.size))
     member = coef[index] != 0
-    columns = gather_columns(design.X, index) - metric.mean[None, index]
+    columns = design.X.columns(index) - metric.mean[None, index]
     columns = jnp.where(member[None], columns, 0) / norm[None, index]
     products = design.correlate(columns.T * mass[None]) / norm[None]
     unit = (index[:, None] == index[None]).astype(coef.dtype)
@@ -35,16 +36,20 @@ def exchanged(task: Task, here: Point) -> tuple[Coefs, Scalar]:
     loadings, variances = dot(inverse, products), jnp.diagonal(inverse)[:, None]
 
     own = (coef * norm)[index, None]
-    pull = ((here.slopes.pull + here.push) / norm)[None] + own * loadings / variances
+    correlation = ((here.slopes.correlation + here.subgradient) / norm)[
+        None
+    ] + own * loadings / variances
     rest = 1 - jnp.sum(products * loadings, axis=0, keepdims=True) + loadings * loadings / variances
     rest = jnp.maximum(rest, epsilon(rest) ** 0.5)
     gain = jnp.where(
-        member[:, None] & (coef == 0)[None], pull * pull / rest - own * own / variances, -jnp.inf
+        member[:, None] & (coef == 0)[None],
+        correlation * correlation / rest - own * own / variances,
+        -jnp.inf,
     )
     entering = lax.argmax(jnp.max(gain, axis=0), 0, jnp.uint32)
     leaving = lax.argmax(gain[:, entering], 0, jnp.uint32)
 
-    new, column = (pull / rest)[leaving, entering], loadings[:, entering]
+    new, column = (correlation / rest)[leaving, entering], loadings[:, entering]
     others = (
         -new * column
         - inverse[leaving] * (own[leaving] - new * column[leaving]) / variances[leaving]

@@ -5,5 +5,3 @@ finds the length of each.
 """
 
 from .solver import PPMM
-
-__all__ = ["PPMM"]

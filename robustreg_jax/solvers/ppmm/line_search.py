@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.devices import while_loop
-from ...linalg.products import epsilon
-from ...linalg.reductions import together, total
-from ...linalg.types import Count, Flag, Rows, Scalar
+from ...backend.control_flow import while_loop
+from ...backend.types import Count, Flag, Rows, Scalar
+from ...linalg.arithmetic import epsilon
+from ...linalg.sums import together, total
 from ...losses import Envelope, PolyhedralLoss
 
 # A length is accepted if its slope lies between these multiples of the first slope's size.
@@ -34,17 +34,17 @@ class Line(NamedTuple):
     ridge_curvature: Scalar
 
 
-class _Bracket(NamedTuple):
+class _LengthBracket(NamedTuple):
     low: Scalar
     low_slope: Scalar
     high: Scalar
     high_slope: Scalar
 
 
-class _State(NamedTuple):
+class _LineSearch(NamedTuple):
     length: Scalar
     envelope: Envelope
-    bracket: _Bracket
+    bracket: _LengthBracket
     trials: Count
     searching: Flag
 
@@ -56,7 +56,7 @@ def line_search(
     share, before = weights / jnp.sum(weights), line.envelope.score
     softness, scale = line.step + loss.dual_curvature, -line.slope
 
-    def trial(state: _State) -> _State:
+    def trial(state: _LineSearch) -> _LineSearch:
         low, low_slope, high, high_slope = state.bracket
         secant = jnp.clip(low_slope / (low_slope - high_slope), _MARGIN, 1 - _MARGIN)
         length = jnp.where(state.trials == 0, 1, low + (high - low) * secant)
@@ -75,16 +75,18 @@ def line_search(
             (slope > 0) & (rise > epsilon(rise) * magnitude)
         )
         too_near = (slope < _STEEPEST_DOWN * scale) & (state.trials > 0)
-        bracket = _Bracket(
+        bracket = _LengthBracket(
             jnp.where(too_far, low, length),
             jnp.where(too_far, low_slope, slope),
             jnp.where(too_far, length, high),
             jnp.where(too_far, slope, high_slope),
         )
         searching = (too_far | too_near) & (scale > 0) & (state.trials + 1 < _MOST_TRIALS)
-        return _State(length, envelope, bracket, state.trials + 1, searching)
+        return _LineSearch(length, envelope, bracket, state.trials + 1, searching)
 
     zero, one = jnp.zeros_like(scale), jnp.ones_like(scale)
-    start = _State(zero, line.envelope, _Bracket(zero, line.slope, one, one), jnp.int32(0), live)
+    start = _LineSearch(
+        zero, line.envelope, _LengthBracket(zero, line.slope, one, one), jnp.int32(0), live
+    )
     end = while_loop(lambda state: state.searching, trial, start)
     return end.length, end.envelope

@@ -1,46 +1,55 @@
 """PPMM's outer round: choose a working set, take Newton steps on it, and read X once to check."""
 
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ...backend.control_flow import select, when
 from ...backend.memory import check_fits
-from ...linalg.columns import Columns, Ladder, choose_columns, ladder
-from ...linalg.lanes import select, when
-from ...linalg.products import epsilon
-from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
-from ...losses import Loss, PolyhedralLoss
-from ...penalties import Regularizer
-from ...problem import Iterate, Problem, Start
+from ...backend.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ...core.columns import Columns, SizeBuckets, size_buckets
+from ...core.design import Design
+from ...core.problem import CentredData, Iterate, Problem, Start, centre
+from ...linalg.arithmetic import epsilon
+from ...losses import PolyhedralLoss
 from ...terms import one_of
-from ..certificate import Centred, Evidence, centre, relative_error
+from ..certificate import PrimalDual, relative_error
 from ..loop import Limits, Report, Solver
 from ..working_set import (
     ROUGHNESS,
     ROUND_STEPS,
-    RUNGS,
+    WORKING_SET_SIZES,
     Goal,
     all_correlations,
-    claims,
     outside_violation,
+    working_set,
 )
-from .newton import Point, Progress, Schedule, newton_steps, thresholds_at, typical_scale
+from .newton import (
+    NewtonState,
+    ProximalPoint,
+    ProximalTerms,
+    newton_steps,
+    thresholds_at,
+    typical_scale,
+)
 
 _MATRICES = 3  # Of p × p, held at once: the Gram matrix, its part on the support, and its factor.
-_UPHEAVAL = 0.05  # While violations stay above this, the fit moves too far for old ties to help.
+_RESTART_VIOLATION = (
+    0.05  # While violations stay above this, the fit moves too far for old ties to help.
+)
 _GROWTH = 10.0  # So it does when the fitted values grow this much, as when outliers are fitted.
 _NEAR = 1e-3  # From a start with a larger error, steps are fewer without its scores.
-_CIRCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
-_CAUTIOUS_STEP = 0.01  # The smallest first step, in units of the usual one.
-_DUST = 1e3  # A coefficient that should be zero can be left this many tolerances away.
+_CYCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
+_LEAST_FIRST_STEP = 0.01  # The smallest first step, in units of the usual one.
+_NEGLIGIBLE = 1e3  # A coefficient that should be zero can be left this many tolerances away.
 _STAGE_ONE_ERROR = 1e-4  # As in the paper.
 _STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
 
 
-class _State(NamedTuple):
-    point: Point
+class _PPMMState(NamedTuple):
+    point: ProximalPoint
     correlation: Coefs
     constant: CoefMask
     """Columns found to be constant. Their products are rounding errors."""
@@ -52,59 +61,57 @@ class _State(NamedTuple):
 
 
 def _look_at_all_columns(
-    problem: Problem, data: Centred, columns: Columns, constant: CoefMask, inner: Progress
-) -> tuple[Rows, Evidence]:
+    problem: Problem, data: CentredData, columns: Columns, constant: CoefMask, inner: NewtonState
+) -> tuple[Rows, PrimalDual]:
     """The round's one pass over X. The residual is computed anew, free of the steps' rounding."""
-    coef, score, _, own, *_ = inner.evidence
+    coef, score, _, own, *_ = inner.pair
     residual = data.y - columns.times(coef)
-    return residual, inner.evidence._replace(
+    return residual, inner.pair._replace(
         fit=problem.residual_loss.fit(residual, score, problem.weights, inner.error.size),
         correlation=all_correlations(columns, constant, score, own),
     )
 
 
-def _without_dust(
-    problem: Problem, data: Centred, columns: Columns, inner: Progress, tol: Scalar
-) -> Progress:
+def _without_negligible(
+    problem: Problem, data: CentredData, columns: Columns, inner: NewtonState, tol: Scalar
+) -> NewtonState:
     """Zero the coefficients at the level of the tolerance, if objective and certificate allow.
 
     Where more rows tie than a vertex needs, as with a discrete y, zeros are reached only in the
     limit.
     """
-    coef, score, fit, _, norm, thresholds, _ = inner.evidence
+    coef, score, fit, _, norm, thresholds, _ = inner.pair
     before = fit.capped_value + problem.separable.value(coef)
-    level = jnp.minimum(_DUST * tol, 1 / _DUST) * before
-    dust = jnp.where((jnp.abs(coef) * norm < level) & (thresholds > 0), coef, 0)
+    level = jnp.minimum(_NEGLIGIBLE * tol, 1 / _NEGLIGIBLE) * before
+    negligible = jnp.where((jnp.abs(coef) * norm < level) & (thresholds > 0), coef, 0)
 
-    def swept() -> Coefs:
-        residual = inner.residual + columns.times(dust)
+    def zeroed() -> Coefs:
+        residual = inner.residual + columns.times(negligible)
         fit = problem.residual_loss.fit(residual, score, problem.weights, inner.error.size)
-        evidence = inner.evidence._replace(coef=coef - dust, fit=fit)
-        after = fit.capped_value + problem.separable.value(evidence.coef)
-        certified = relative_error(problem, data.spread, evidence).total <= tol
-        return jnp.where(
-            certified & (after <= before * (1 + 4 * epsilon(before))), evidence.coef, coef
-        )
+        pair = inner.pair._replace(coef=coef - negligible, fit=fit)
+        after = fit.capped_value + problem.separable.value(pair.coef)
+        certified = relative_error(problem, data.spread, pair).total <= tol
+        return jnp.where(certified & (after <= before * (1 + 4 * epsilon(before))), pair.coef, coef)
 
-    coef = when((inner.error.total <= tol) & jnp.any(dust != 0), swept, coef)
-    return inner._replace(evidence=inner.evidence._replace(coef=coef))
+    coef = when((inner.error.total <= tol) & jnp.any(negligible != 0), zeroed, coef)
+    return inner._replace(pair=inner.pair._replace(coef=coef))
 
 
-def _next_schedule(
-    problem: Problem, state: _State, inner: Progress, error: Scalar, upheaval: Flag
-) -> Schedule:
+def _next_terms(
+    problem: Problem, state: _PPMMState, inner: NewtonState, error: Scalar, restart: Flag
+) -> ProximalTerms:
     """Go on with the proximal terms, or set them anew after the first round or an upheaval."""
     first, size = state.rounds == 0, inner.error.size
-    upheaval |= ~first & (size > _GROWTH * state.point.size)
-    scale = typical_scale(inner.evidence.fit, size)
+    restart |= ~first & (size > _GROWTH * state.point.size)
+    scale = typical_scale(inner.pair.fit, size)
     if not problem.penalty.convex:  # A large step could carry a good start to another minimum.
-        scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _CAUTIOUS_STEP, 1), 1)
-    scale = jnp.where(first & ~upheaval, jnp.minimum(scale, inner.schedule.step), scale)
-    fresh = Schedule.fresh(jnp.where(upheaval, 0, inner.schedule.anchor), scale)
-    return select(upheaval | first, fresh, inner.schedule)
+        scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _LEAST_FIRST_STEP, 1), 1)
+    scale = jnp.where(first & ~restart, jnp.minimum(scale, inner.proximal.step), scale)
+    fresh = ProximalTerms.fresh(jnp.where(restart, 0, inner.proximal.dual_centre), scale)
+    return select(restart | first, fresh, inner.proximal)
 
 
-class PPMM(Solver[Centred, _State]):
+class PPMM(Solver[CentredData, _PPMMState]):
     """Proximal-proximal majorization-minimization (Tang, Wang and Jiang 2021).
 
     Stage 1 solves the lasso with the penalty's slope at zero. For SCAD and MCP, stage 2 goes on
@@ -120,15 +127,13 @@ class PPMM(Solver[Centred, _State]):
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
+    losses: ClassVar[tuple[type, ...]] = (PolyhedralLoss,)
     accepts: ClassVar[str] = "Rank, Absolute and Quantile"
 
     def __check_init__(self) -> None:
         one_of("linear_solver", self.linear_solver, "auto", "cholesky", "cg")
 
-    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
-        return isinstance(loss, PolyhedralLoss)
-
-    def _check_memory(self, X: Any, dtype: np.dtype) -> None:
+    def _check_memory(self, X: Design, dtype: np.dtype) -> None:
         n, p = X.shape
         if self.linear_solver == "cholesky":
             check_fits(
@@ -138,83 +143,91 @@ class PPMM(Solver[Centred, _State]):
                 X,
             )
 
-    def _ladder(self, problem: Problem) -> Ladder:
+    def _size_buckets(self, problem: Problem) -> SizeBuckets:
         p = problem.X.shape[1]
-        rungs = ladder(problem.X.shape, RUNGS, problem.copy_share)
-        if self.linear_solver == "cholesky" and rungs.sizes[-1] < p:
-            return Ladder((*rungs.sizes, p), problem.copy_share == 1)
-        return rungs
+        buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
+        if self.linear_solver == "cholesky" and buckets.sizes[-1] < p:
+            return SizeBuckets((*buckets.sizes, p), problem.copy_share == 1)
+        return buckets
 
-    def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
+    def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _PPMMState]:
         data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
-        coef, anchor = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
+        coef, dual_centre = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
         # The exact score of the null model certifies it at once, if λ is large enough for that.
-        blank = jnp.all(coef == 0) & jnp.all(anchor == 0)
-        anchor = jnp.where(blank, problem.residual_loss.score(data.y, problem.weights), anchor)
-        resumed = None if start is None else start.step
-        point = Point(
+        blank = jnp.all(coef == 0) & jnp.all(dual_centre == 0)
+        dual_centre = jnp.where(
+            blank, problem.residual_loss.score(data.y, problem.weights), dual_centre
+        )
+        resumed = None if start is None else start.scale
+        point = ProximalPoint(
             coef=coef,
             residual=data.y if start is None else data.y - data.design.times(coef),
             size=data.spread,
-            schedule=Schedule.fresh(anchor, data.spread / 2 if resumed is None else resumed),
+            proximal=ProximalTerms.fresh(
+                dual_centre, data.spread / 2 if resumed is None else resumed
+            ),
             relaxed=jnp.bool_(start is None and not problem.penalty.convex),
         )
         # With no goal the first round takes no step. It only looks at the start.
         goal = jnp.full_like(data.spread, jnp.inf)
-        return data, _State(point, nothing, nothing != 0, goal, goal, jnp.int32(0), jnp.int32(0))
+        return data, _PPMMState(
+            point, nothing, nothing != 0, goal, goal, jnp.int32(0), jnp.int32(0)
+        )
 
     def advance(
-        self, problem: Problem, setup: Centred, state: _State, limits: Limits
-    ) -> tuple[_State, Report]:
+        self, problem: Problem, setup: CentredData, state: _PPMMState, limits: Limits
+    ) -> tuple[_PPMMState, Report]:
         data, point, penalty = setup, state.point, problem.separable
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
-        rungs = self._ladder(problem)
-        priority, wanted = claims(point.coef, state.correlation, thresholds, rungs.sizes)
-        wanted = jnp.maximum(wanted, state.least_size)
-        columns = choose_columns(data.design, priority, wanted, rungs, problem.centred, limits.live)
-        constant = state.constant | (columns.member & (columns.norm == 0))
-        point = point._replace(coef=jnp.where(constant, 0, point.coef))
+        buckets = self._size_buckets(problem)
+        at = point.coef, state.correlation, thresholds
+        columns, constant, coef = working_set(
+            problem, data.design, buckets, at, state.constant, limits.live, state.least_size
+        )
+        point = point._replace(coef=coef)
         goal = Goal(state.goal, limits.within(ROUND_STEPS).steps, limits.live)
         inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
-        inner = _without_dust(problem, data, columns, inner, limits.tol)
+        inner = _without_negligible(problem, data, columns, inner, limits.tol)
 
-        residual, evidence = _look_at_all_columns(problem, data, columns, constant, inner)
-        coef, true = evidence.coef, evidence._replace(thresholds=penalty.thresholds(evidence.coef))
+        residual, pair = _look_at_all_columns(problem, data, columns, constant, inner)
+        coef, true = pair.coef, pair._replace(thresholds=penalty.thresholds(pair.coef))
         iterate = Iterate(
             coef=coef,
-            offset=data.offset(coef),
+            intercept=data.intercept(coef),
             residual=residual,
-            score=evidence.score,
-            objective=evidence.fit.value + penalty.value(coef),
+            score=pair.score,
+            objective=pair.fit.value + penalty.value(coef),
             error=relative_error(problem, data.spread, true).total,
-            step=inner.schedule.step,
+            scale=inner.proximal.step,
         )
 
         relaxed, stage_tol = point.relaxed, jnp.maximum(limits.tol, _STAGE_ONE_ERROR)
         if not penalty.convex:
-            relaxed &= relative_error(problem, data.spread, evidence).total > stage_tol
+            relaxed &= relative_error(problem, data.spread, pair).total > stage_tol
             relaxed &= (state.rounds == 0) | (inner.steps > 0)
             relaxed &= state.rounds < _STAGE_ONE_ROUNDS
-        violation = outside_violation(columns, evidence.correlation, evidence.thresholds)
-        upheaval = jnp.minimum(violation, state.violation) > _UPHEAVAL
-        upheaval |= relaxed != point.relaxed
+        violation = outside_violation(problem, columns, pair.correlation, pair.thresholds)
+        restart = jnp.minimum(violation, state.violation) > _RESTART_VIOLATION
+        restart |= relaxed != point.relaxed
         remote = (state.rounds == 0) & (iterate.error > _NEAR)
-        upheaval |= remote & (penalty.convex | jnp.all(coef == 0))
-        schedule = _next_schedule(problem, state, inner, iterate.error, upheaval)
+        restart |= remote & (penalty.convex | jnp.all(coef == 0))
+        proximal = _next_terms(problem, state, inner, iterate.error, restart)
 
         # Degenerate problems need columns with zero coefficients too, or the rounds go in circles.
-        circling = (violation > _CIRCLING * state.violation) & (state.rounds > 1)
+        cycling = (violation > _CYCLING * state.violation) & (state.rounds > 1)
         members = jnp.sum(columns.member, dtype=jnp.int32)
         # Past the last rung a step is far dearer, so that takes more evidence.
-        circling &= (members < rungs.sizes[-1]) | (inner.error.total <= state.goal)
+        cycling &= (members < buckets.sizes[-1]) | (inner.error.total <= state.goal)
         tol = jnp.where(relaxed, stage_tol, limits.tol)
-        state = _State(
-            point=Point(coef, residual - evidence.fit.centre, inner.error.size, schedule, relaxed),
-            correlation=evidence.correlation,
+        state = _PPMMState(
+            point=ProximalPoint(
+                coef, residual - pair.fit.centre, inner.error.size, proximal, relaxed
+            ),
+            correlation=pair.correlation,
             constant=constant,
             goal=jnp.maximum(tol / 2, ROUGHNESS * violation),
             violation=violation,
-            least_size=jnp.where(circling, members + 1, state.least_size),
+            least_size=jnp.where(cycling, members + 1, state.least_size),
             rounds=state.rounds + 1,
         )
-        return state, Report(iterate, inner.steps, point.relaxed | circling)
+        return state, Report(iterate, inner.steps, point.relaxed | cycling)

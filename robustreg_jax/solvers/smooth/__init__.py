@@ -6,5 +6,3 @@ which `steps` minimizes a loss that is given row by row, such as weighted least 
 
 from .mm import MM
 from .proximal_newton import ProximalNewton
-
-__all__ = ["MM", "ProximalNewton"]

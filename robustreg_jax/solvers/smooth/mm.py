@@ -6,20 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ...linalg.columns import Columns, column_norms
-from ...linalg.devices import while_loop
-from ...linalg.lanes import select
-from ...linalg.products import divide
-from ...linalg.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
-from ...losses import Loss, SmoothLoss
-from ...penalties import Regularizer
-from ...problem import Problem, Start
+from ...backend.control_flow import select, while_loop
+from ...backend.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ...core.columns import Columns
+from ...core.problem import CentredData, Problem, Start, centre
+from ...linalg.arithmetic import divide
+from ...losses import Rowwise, SmoothLoss
 from ...terms import one_of, positive_integer
-from ..certificate import Centred, centre
 from ..loop import Limits, Report, Solver
 from ..working_set import Goal, is_full
-from .rounds import Position, first_position, is_given, one_round, rowwise, true_objective
-from .steps import Point, Progress, descend, weighted_squares
+from .rounds import RoundStart, first_position, is_given, smooth_round, true_objective
+from .steps import SmoothPoint, SmoothState, proximal_newton_steps, weighted_squares
 
 _ROUND_STEPS = 200  # Then X is read again, to renew the active set.
 _INNER_STEPS = 50
@@ -27,13 +24,14 @@ _INNER_ERROR = 1e-3  # Of a surrogate's minimum, as a part of the error before t
 _LEARNING_RATE = 0.1  # Of the boosting; ν in the paper.
 
 
-class _State(NamedTuple):
-    position: Position
+class _MMState(NamedTuple):
+    position: RoundStart
     constant: CoefMask
 
 
 def _bound(problem: Problem) -> Scalar:
-    return jnp.asarray(rowwise(problem).loss.bound, problem.y.dtype)
+    assert isinstance(problem.loss, SmoothLoss)
+    return jnp.asarray(problem.loss.bound, problem.y.dtype)
 
 
 class _Boosting(NamedTuple):
@@ -43,25 +41,27 @@ class _Boosting(NamedTuple):
     steps: Count
 
 
-def _boosted(problem: Problem, data: Centred, cold: Position, steps: int, live: Flag) -> Position:
+def _boosted(
+    problem: Problem, data: CentredData, cold: RoundStart, steps: int, live: Flag
+) -> RoundStart:
     """Add a little of the best single column at a time.
 
     The columns are fitted to the scores over the bound, so that no step can raise the loss and the
     units of y do not matter.
     """
-    (X, origin, share), loss, bound = data.design, rowwise(problem), _bound(problem)
-    norm = column_norms(X, origin, share, problem.centred)
+    share, loss, bound = data.design.share, problem.loss_as(Rowwise), _bound(problem)
+    norm = data.design.norms(problem.centred)
     mean = data.design.correlate(share) * float(problem.intercept)
 
     def step(state: _Boosting) -> _Boosting:
         target = loss.score(state.residual, problem.weights) / bound
-        lift = jnp.sum(share * target) * float(problem.intercept)
-        pull = divide(data.design.correlate(share * (target - lift)), norm)
-        best = lax.iota(jnp.uint32, norm.size) == lax.argmax(jnp.abs(pull), 0, jnp.uint32)
-        move = _LEARNING_RATE * jnp.where(best, divide(pull, norm), 0)
-        lift = _LEARNING_RATE * lift - jnp.sum(mean * move)
-        residual = state.residual - lift - data.design.times(move)
-        return _Boosting(state.coef + move, state.level + lift, residual, state.steps + 1)
+        level_step = jnp.sum(share * target) * float(problem.intercept)
+        products = divide(data.design.correlate(share * (target - level_step)), norm)
+        best = lax.iota(jnp.uint32, norm.size) == lax.argmax(jnp.abs(products), 0, jnp.uint32)
+        move = _LEARNING_RATE * jnp.where(best, divide(products, norm), 0)
+        level_step = _LEARNING_RATE * level_step - jnp.sum(mean * move)
+        residual = state.residual - level_step - data.design.times(move)
+        return _Boosting(state.coef + move, state.level + level_step, residual, state.steps + 1)
 
     start = _Boosting(cold.coef, cold.level, data.y, jnp.int32(0))
     coef, level, residual, _ = while_loop(lambda state: live & (state.steps < steps), step, start)
@@ -69,7 +69,7 @@ def _boosted(problem: Problem, data: Centred, cold: Position, steps: int, live: 
     return cold._replace(coef=coef, level=level, correlation=correlation)
 
 
-class MM(Solver[Centred, _State]):
+class MM(Solver[CentredData, _MMState]):
     """Majorization-minimization by a quadratic with the loss's `bound` as its curvature.
 
     It is the method of Wang (2021). It needs far more steps than `ProximalNewton`.
@@ -84,55 +84,57 @@ class MM(Solver[Centred, _State]):
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
+    losses: ClassVar[tuple[type, ...]] = (SmoothLoss,)
     accepts: ClassVar[str] = "the same, by a fixed quadratic bound"
 
     def __check_init__(self) -> None:
         one_of("penalty", self.penalty, "exact", "linear")
         positive_integer("boosting_steps", self.boosting_steps, 0)
 
-    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
-        return isinstance(loss, SmoothLoss)
-
-    def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
+    def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _MMState]:
         data = centre(problem)
         position = first_position(problem, data, start, jnp.zeros_like(data.spread))
-        given = jnp.bool_(False) if start is None else is_given(start) | (start.offset is None)
+        given = jnp.bool_(False) if start is None else is_given(start) | (start.intercept is None)
         position = select(
             given, position, _boosted(problem, data, position, self.boosting_steps, ~given)
         )
-        return data, _State(position, jnp.zeros(position.coef.shape, bool))
+        return data, _MMState(position, jnp.zeros(position.coef.shape, bool))
 
     def _on_active_set(
-        self, problem: Problem, data: Centred, columns: Columns, point: Point, goal: Goal
-    ) -> Progress:
+        self, problem: Problem, data: CentredData, columns: Columns, point: SmoothPoint, goal: Goal
+    ) -> SmoothState:
         true, bound = true_objective(problem), _bound(problem)
 
-        def examined(point: Point, before: Progress | None, travel: Scalar) -> Progress:
-            new = descend(problem, data, columns, true, point, goal._replace(steps=jnp.int32(0)))
+        def examined(point: SmoothPoint, before: SmoothState | None, travel: Scalar) -> SmoothState:
+            new = proximal_newton_steps(
+                problem, data, columns, true, point, goal._replace(steps=jnp.int32(0))
+            )
             steps = new.steps if before is None else before.steps + 1
             halted = (steps > 0) & (is_full(columns, point.coef) | (travel == 0))
             running = goal.live & (new.error.total > goal.error) & (steps < goal.steps) & ~halted
             travel += 0 if before is None else before.travel
             return new._replace(steps=steps, travel=travel, running=running)
 
-        def step(state: Progress) -> Progress:
+        def step(state: SmoothState) -> SmoothState:
             point = state.point
             surrogate = true._replace(
                 expand=weighted_squares(point.residual, state.expansion.score, bound),
-                tangent=state.evidence.thresholds,
+                tangent=state.pair.thresholds,
                 linearized=true.linearized or self.penalty == "linear",
             )
             inner = Goal(_INNER_ERROR * state.error.total, jnp.int32(_INNER_STEPS), state.running)
-            end = descend(problem, data, columns, surrogate, point, inner, least_steps=1)
+            end = proximal_newton_steps(
+                problem, data, columns, surrogate, point, inner, least_steps=1
+            )
             return examined(end.point, state, end.travel)
 
         start = examined(point, None, jnp.zeros_like(point.level))
         return while_loop(lambda state: state.running, step, start)
 
     def advance(
-        self, problem: Problem, setup: Centred, state: _State, limits: Limits
-    ) -> tuple[_State, Report]:
-        end = one_round(
+        self, problem: Problem, setup: CentredData, state: _MMState, limits: Limits
+    ) -> tuple[_MMState, Report]:
+        end = smooth_round(
             problem,
             setup,
             *state,
@@ -141,4 +143,4 @@ class MM(Solver[Centred, _State]):
             lambda columns, point, goal: self._on_active_set(problem, setup, columns, point, goal),
         )
         report = Report(end.iterate, end.inner.steps, jnp.bool_(False))
-        return _State(end.position, end.constant), report
+        return _MMState(end.position, end.constant), report

@@ -5,16 +5,15 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.lanes import select
-from ...linalg.types import CoefMask, Count, Flag, Scalar
-from ...losses import Loss, SmoothLoss
-from ...penalties import Regularizer
-from ...problem import Iterate, Problem, Start
-from ..certificate import Centred, centre
+from ...backend.control_flow import select
+from ...backend.types import CoefMask, Count, Flag, Scalar
+from ...core.problem import CentredData, Iterate, Problem, Start, centre
+from ...linalg.arithmetic import huge
+from ...losses import ROWWISE, Rowwise
 from ..loop import Limits, Report, Solver, blank_iterate
 from ..working_set import ROUND_STEPS
-from .rounds import Position, Round, first_position, is_given, one_round, rowwise, true_objective
-from .steps import Objective, descend
+from .rounds import RoundEnd, RoundStart, first_position, is_given, smooth_round, true_objective
+from .steps import SmoothObjective, proximal_newton_steps
 
 _COLD, _WARM = 0.25, 1e-3  # The caution of a first step.
 _RELAXED_ERROR = 1e-2  # The relaxation only gives a start.
@@ -24,7 +23,7 @@ _DOUBTFUL = 1 / 3  # Of the rows. A fit that is right leaves only the outliers o
 _CLEAR_GAIN = 0.01  # A stationary null model is kept unless another start gains this part of it.
 
 
-class _Stage(enum.IntEnum):
+class _NewtonStage(enum.IntEnum):
     null = 0
     """Fit what is not penalized."""
     from_null = 1
@@ -37,66 +36,73 @@ class _Stage(enum.IntEnum):
 
 
 class _Candidate(NamedTuple):
-    position: Position
+    position: RoundStart
     iterate: Iterate
     """With the true objective and error."""
 
 
-class _State(NamedTuple):
-    position: Position
+class _StageState(NamedTuple):
+    position: RoundStart
     constant: CoefMask
     stage: Count | None
     """`None` if the final one is the only one. The others are then not compiled."""
     rounds: Count
     """In this stage."""
-    null: Position
+    null: RoundStart
     first: _Candidate
     """Where the descent from the null model ended."""
 
 
-def _objective(problem: Problem, stage: Count) -> Objective:
-    true, null, relaxed = true_objective(problem), stage == _Stage.null, stage == _Stage.relaxed
-    endless = jnp.finfo(true.tangent.dtype).max ** 0.5
+def _objective(problem: Problem, stage: Count) -> SmoothObjective:
+    true, null, relaxed = (
+        true_objective(problem),
+        stage == _NewtonStage.null,
+        stage == _NewtonStage.relaxed,
+    )
     return true._replace(
-        expand=lambda residual: rowwise(problem).expand(residual, relaxed),
-        tangent=jnp.where(null & (true.tangent > 0), endless, true.tangent),
+        expand=lambda residual: problem.loss_as(Rowwise).expand(residual, relaxed),
+        tangent=jnp.where(
+            null & (true.tangent > 0), problem.y.dtype.type(huge(problem.y)), true.tangent
+        ),
         linearized=problem.penalty.convex or null | relaxed,
     )
 
 
-def _is_null(problem: Problem, position: Position) -> Flag:
+def _is_null(problem: Problem, position: RoundStart) -> Flag:
     return ~jnp.any((position.coef != 0) & (true_objective(problem).tangent > 0))
 
 
-def _is_doubtful(problem: Problem, data: Centred, position: Position) -> Flag:
+def _is_doubtful(problem: Problem, data: CentredData, position: RoundStart) -> Flag:
     """Whether the loss has let go of so many rows that another fit may well suit more of them."""
     residual = data.y - position.level - data.design.times(position.coef)
-    beyond = rowwise(problem).beyond_convex_range(residual)
+    beyond = problem.loss_as(Rowwise).beyond_convex_range(residual)
     return jnp.sum(jnp.where(beyond, problem.share, 0)) > _DOUBTFUL
 
 
-def _next_start(problem: Problem, state: _State, end: Round, tol: Scalar) -> tuple[_State, Iterate]:
+def _next_start(
+    problem: Problem, state: _StageState, end: RoundEnd, tol: Scalar
+) -> tuple[_StageState, Iterate]:
     """Move on after a stage of a nonconvex problem, and give an iterate that is no worse."""
     stage, own, first = state.stage, _Candidate(end.position, end.iterate), state.first
     assert stage is not None
     stationary_null = _is_null(problem, first.position) & (first.iterate.error <= tol)
     bar = first.iterate.objective * jnp.where(stationary_null, 1 - _CLEAR_GAIN, 1)
-    behind = (stage == _Stage.from_relaxed) & ~(own.iterate.objective < bar)
-    leader = select(behind | (stage == _Stage.relaxed), first, own)
-    position = select(stage == _Stage.from_null, state.null, end.position)
+    behind = (stage == _NewtonStage.from_relaxed) & ~(own.iterate.objective < bar)
+    leader = select(behind | (stage == _NewtonStage.relaxed), first, own)
+    position = select(stage == _NewtonStage.from_null, state.null, end.position)
     position = select(behind, first.position, position)
     moved = state._replace(
         position=position._replace(
-            caution=jnp.where(stage < _Stage.from_relaxed, _COLD, position.caution)
+            damping=jnp.where(stage < _NewtonStage.from_relaxed, _COLD, position.damping)
         ),
         stage=stage + 1,
-        null=select(stage == _Stage.null, end.position, state.null),
-        first=select(stage == _Stage.from_null, own, first),
+        null=select(stage == _NewtonStage.null, end.position, state.null),
+        first=select(stage == _NewtonStage.from_null, own, first),
     )
     return moved, leader.iterate
 
 
-class ProximalNewton(Solver[Centred, _State]):
+class ProximalNewton(Solver[CentredData, _StageState]):
     """Majorization-minimization that turns into Newton's method near the solution.
 
     Each step is a weighted least-squares lasso on a working set of columns, and lowers the
@@ -106,43 +112,45 @@ class ProximalNewton(Solver[Centred, _State]):
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
+    losses: ClassVar[tuple[type, ...]] = ROWWISE
     accepts: ClassVar[str] = "every smooth loss"
 
-    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
-        return isinstance(loss, SmoothLoss)
-
-    def begin(self, problem: Problem, start: Start | None) -> tuple[Centred, _State]:
+    def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _StageState]:
         data = centre(problem)
         position = first_position(problem, data, start, jnp.full_like(data.spread, _COLD))
-        stage = jnp.int32(_Stage.null)
+        stage = jnp.int32(_NewtonStage.null)
         if start is not None:
-            warm = jnp.int32(_Stage.final)
+            warm = jnp.int32(_NewtonStage.final)
             if start.tentative is not None and not problem.loss.convex:
-                warm = jnp.where(_is_doubtful(problem, data, position), _Stage.from_null, warm)
+                warm = jnp.where(
+                    _is_doubtful(problem, data, position), _NewtonStage.from_null, warm
+                )
             stage = jnp.where(_is_null(problem, position), stage, warm)
             stage = stage if start.sole is None else None
-            near = is_given(start) & (start.offset is not None)
-            position = position._replace(caution=jnp.where(near, _WARM, position.caution))
+            near = is_given(start) & (start.intercept is not None)
+            position = position._replace(damping=jnp.where(near, _WARM, position.damping))
         first = _Candidate(position, blank_iterate(problem, jnp.inf))
         constant = jnp.zeros(position.coef.shape, bool)
-        return data, _State(position, constant, stage, jnp.int32(0), position, first)
+        return data, _StageState(position, constant, stage, jnp.int32(0), position, first)
 
     def advance(
-        self, problem: Problem, setup: Centred, state: _State, limits: Limits
-    ) -> tuple[_State, Report]:
-        data, stage = setup, jnp.int32(_Stage.final) if state.stage is None else state.stage
+        self, problem: Problem, setup: CentredData, state: _StageState, limits: Limits
+    ) -> tuple[_StageState, Report]:
+        data, stage = setup, jnp.int32(_NewtonStage.final) if state.stage is None else state.stage
         objective = _objective(problem, stage)
-        null, final = stage == _Stage.null, stage == _Stage.final
-        rough = jnp.where(stage == _Stage.relaxed, _RELAXED_ERROR, _ROUGH_ERROR)
+        null, final = stage == _NewtonStage.null, stage == _NewtonStage.final
+        rough = jnp.where(stage == _NewtonStage.relaxed, _RELAXED_ERROR, _ROUGH_ERROR)
         tol = jnp.where(null | final, limits.tol, jnp.maximum(limits.tol, rough))
-        end = one_round(
+        end = smooth_round(
             problem,
             data,
             state.position,
             state.constant,
             objective.tangent,
             limits._replace(tol=tol).within(ROUND_STEPS),
-            lambda columns, point, goal: descend(problem, data, columns, objective, point, goal),
+            lambda columns, point, goal: proximal_newton_steps(
+                problem, data, columns, objective, point, goal
+            ),
         )
         done = (end.iterate.error <= tol) | end.inner.stuck | (state.rounds >= _STAGE_ROUNDS)
         # The error of the null model says nothing about the columns that were held at zero.
@@ -152,8 +160,8 @@ class ProximalNewton(Solver[Centred, _State]):
         if state.stage is None:
             return state, Report(end.iterate, end.inner.steps, ~final)
         if problem.convex:
-            position = end.position._replace(caution=jnp.full_like(tol, _COLD))
-            moved = state._replace(position=position, stage=jnp.int32(_Stage.final))
+            position = end.position._replace(damping=jnp.full_like(tol, _COLD))
+            moved = state._replace(position=position, stage=jnp.int32(_NewtonStage.final))
             iterate = end.iterate
         else:
             moved, iterate = _next_start(problem, state, end, limits.tol)

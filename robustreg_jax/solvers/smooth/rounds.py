@@ -5,51 +5,51 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.columns import Columns, choose_columns, ladder
-from ...linalg.sorting import median
-from ...linalg.types import CoefMask, Coefs, Flag, Rows, Scalar
+from ...backend.types import CoefMask, Coefs, Flag, Rows, Scalar
+from ...core.columns import Columns, size_buckets
+from ...core.problem import CentredData, Iterate, Problem, Start
+from ...linalg.quantiles import median
 from ...losses import Rowwise
-from ...problem import Iterate, Problem, Start
-from ..certificate import Centred, relative_error
+from ..certificate import relative_error
 from ..loop import Limits
-from ..working_set import ROUGHNESS, RUNGS, Goal, all_correlations, claims, outside_violation
-from .steps import Objective, Point, Progress
+from ..working_set import (
+    ROUGHNESS,
+    WORKING_SET_SIZES,
+    Goal,
+    all_correlations,
+    outside_violation,
+    working_set,
+)
+from .steps import SmoothObjective, SmoothPoint, SmoothState
 
 _TRAVEL = 16  # After a longer way than this many sizes of the fit, residuals are computed anew.
 
 
-class Position(NamedTuple):
+class RoundStart(NamedTuple):
     """What one round hands to the next."""
 
     coef: Coefs
     level: Scalar
-    caution: Scalar
+    damping: Scalar
     correlation: Coefs
     """⟨X, ψ⟩ there or nearby, to choose columns by."""
 
 
-class Round(NamedTuple):
+class RoundEnd(NamedTuple):
     """Where a round ended. The iterate's objective and error are those that the round worked on."""
 
-    position: Position
+    position: RoundStart
     constant: CoefMask
     """Columns found to be constant."""
     iterate: Iterate
-    inner: Progress
+    inner: SmoothState
 
 
-def rowwise(problem: Problem) -> Rowwise:
-    """The problem's loss, which is smooth."""
-    loss = problem.residual_loss
-    assert isinstance(loss, Rowwise)
-    return loss
-
-
-def true_objective(problem: Problem) -> Objective:
+def true_objective(problem: Problem) -> SmoothObjective:
     """The problem's own loss and penalty."""
-    loss, zeros = rowwise(problem), jnp.zeros(problem.width, problem.y.dtype)
+    loss, zeros = problem.loss_as(Rowwise), jnp.zeros(problem.width, problem.y.dtype)
     tangent = problem.separable.thresholds(zeros)
-    return Objective(loss.expand, loss.least_score(zeros), tangent, problem.penalty.convex)
+    return SmoothObjective(loss.expand, loss.least_score(zeros), tangent, problem.penalty.convex)
 
 
 def is_given(start: Start) -> Flag:
@@ -58,56 +58,54 @@ def is_given(start: Start) -> Flag:
 
 
 def first_position(
-    problem: Problem, data: Centred, start: Start | None, caution: Scalar
-) -> Position:
+    problem: Problem, data: CentredData, start: Start | None, damping: Scalar
+) -> RoundStart:
     """The start, or else no variables and the median of y."""
     zeros, level = jnp.zeros(problem.width, problem.y.dtype), jnp.zeros_like(data.spread)
     if start is None:
-        return Position(zeros, level, caution, zeros)
+        return RoundStart(zeros, level, damping, zeros)
     score = start.score
-    if start.offset is None:
+    if start.intercept is None:
         residual = data.y - data.design.times(start.coef)
-        if problem.intercept and not problem.loss.classifies:
+        if problem.intercept and problem.loss.has_units:
             level = median(residual, problem.weights)
-        score = rowwise(problem).score(residual - level, problem.weights)
+        score = problem.loss_as(Rowwise).score(residual - level, problem.weights)
     elif problem.intercept:
-        level = jnp.where(is_given(start), start.offset - data.offset(start.coef), 0)
-    return Position(start.coef, level, caution, data.design.correlate(problem.share * score))
+        level = jnp.where(is_given(start), start.intercept - data.intercept(start.coef), 0)
+    return RoundStart(start.coef, level, damping, data.design.correlate(problem.share * score))
 
 
-def one_round(
+def smooth_round(
     problem: Problem,
-    data: Centred,
-    position: Position,
+    data: CentredData,
+    position: RoundStart,
     constant: CoefMask,
     thresholds: Coefs,
     limits: Limits,
-    lower: Callable[[Columns, Point, Goal], Progress],
-) -> Round:
+    lower: Callable[[Columns, SmoothPoint, Goal], SmoothState],
+) -> RoundEnd:
     """Apply `lower` on the columns that have the best claim, given these ℓ₁ thresholds."""
-    rungs = ladder(problem.X.shape, RUNGS, problem.copy_share)
-    priority, wanted = claims(position.coef, position.correlation, thresholds, rungs.sizes)
-    columns = choose_columns(data.design, priority, wanted, rungs, problem.centred, limits.live)
-    constant |= columns.member & (columns.norm == 0)
-    coef = jnp.where(constant, 0, position.coef)
+    buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
+    at = position.coef, position.correlation, thresholds
+    columns, constant, coef = working_set(problem, data.design, buckets, at, constant, limits.live)
     residual: Rows = jnp.where(problem.share > 0, data.y - position.level - columns.times(coef), 0)
-    violation = outside_violation(columns, position.correlation, thresholds)
+    violation = outside_violation(problem, columns, position.correlation, thresholds)
     goal = Goal(jnp.maximum(limits.tol / 2, ROUGHNESS * violation), limits.steps, limits.live)
-    inner = lower(columns, Point(coef, position.level, residual, position.caution), goal)
+    inner = lower(columns, SmoothPoint(coef, position.level, residual, position.damping), goal)
 
-    (coef, level, residual, caution), evidence, error = inner.point, inner.evidence, inner.error
-    if rungs.sizes[0] < coef.size:
-        correlation = all_correlations(columns, constant, evidence.score, evidence.correlation)
-        evidence = evidence._replace(correlation=correlation)
-        error = relative_error(problem, data.spread, evidence)
+    (coef, level, residual, damping), pair, error = inner.point, inner.pair, inner.error
+    if buckets.sizes[0] < coef.size:
+        correlation = all_correlations(columns, constant, pair.score, pair.correlation)
+        pair = pair._replace(correlation=correlation)
+        error = relative_error(problem, data.spread, pair)
     drifted = inner.travel > _TRAVEL * (error.size + jnp.abs(level))
     iterate = Iterate(
         coef=coef,
-        offset=data.offset(coef) + level,
+        intercept=data.intercept(coef) + level,
         residual=residual,
-        score=evidence.score,
-        objective=evidence.fit.value + problem.separable.value(coef),
+        score=pair.score,
+        objective=pair.fit.value + problem.separable.value(coef),
         error=jnp.maximum(error.total, drifted.astype(error.total.dtype)),
-        step=data.spread,
+        scale=data.spread,
     )
-    return Round(Position(coef, level, caution, evidence.correlation), constant, iterate, inner)
+    return RoundEnd(RoundStart(coef, level, damping, pair.correlation), constant, iterate, inner)

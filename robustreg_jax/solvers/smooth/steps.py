@@ -1,6 +1,6 @@
 """Damped proximal Newton steps on a fixed working set, each of which lowers the objective.
 
-A step is a weighted least-squares lasso. Its row weights are a blend, by `caution`, of the loss's
+A step is a weighted least-squares lasso. Its row weights are a blend, by `damping`, of the loss's
 own curvature and that of a majorizer: at 1 it is a step of MM, and at 0 one of Newton's method,
 with the concavity of the penalty. The caution falls while the model predicts well, and rises when
 a step is cut short or the model has no minimum.
@@ -11,29 +11,26 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linalg.columns import Columns
-from ...linalg.devices import while_loop
-from ...linalg.lanes import select, when
-from ...linalg.products import divide, epsilon, taylor
-from ...linalg.reductions import anywhere, together, total
-from ...linalg.types import Coefs, Count, Flag, Rows, Scalar
-from ...linalg.weighting import Weighting
-from ...losses import Expansion, Fit
-from ...losses.base import CAP
-from ...problem import Problem
-from ..certificate import Centred, Error, Evidence, Scores, relative_error
-from ..direction import Curvature, newton_direction
-from ..quadratic import Model, growth
+from ...backend.control_flow import select, when, while_loop
+from ...backend.types import Coefs, Count, Flag, Rows, Scalar
+from ...core.columns import Columns
+from ...core.problem import CentredData, Problem
+from ...linalg.arithmetic import divide, epsilon, taylor
+from ...linalg.hessians import Weighting
+from ...linalg.sums import anywhere, together, total
+from ...losses import CAP, Expansion, LossGap
+from ..certificate import PrimalDual, RelativeError, ScoreSizes, relative_error
+from ..newton_direction import Curvature, QuadraticModel, growth, newton_direction
 from ..working_set import Goal, is_full
 
-_DAMPING = 1e-3  # Of the coefficients at full caution, relative to the majorizer's curvature.
+_SHIFT = 1e-3  # Of the coefficients at full caution, relative to the majorizer's curvature.
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _GOOD, _POOR = 0.4, 0.2  # The gain as a part of the linear one. An exact quadratic model gives 1/2.
 _MOST_TRIALS = 12
-_ROUNDING = 8
+_VALUE_ULPS = 8
 
 
-class Objective(NamedTuple):
+class SmoothObjective(NamedTuple):
     """A loss given row by row, and the problem's penalty or a weighted ℓ₁ norm in its place."""
 
     expand: Callable[[Rows], Expansion]
@@ -43,22 +40,22 @@ class Objective(NamedTuple):
     linearized: Flag | bool
 
 
-class Point(NamedTuple):
+class SmoothPoint(NamedTuple):
     """Coefficients and the intercept, for centred data."""
 
     coef: Coefs
     level: Scalar
     residual: Rows
-    caution: Scalar
+    damping: Scalar
 
 
-class Progress(NamedTuple):
-    """The state of the loop. When it ends, `evidence` and `error` are those of `point`."""
+class SmoothState(NamedTuple):
+    """The state of the loop. When it ends, `pair` and `error` are those of `point`."""
 
-    point: Point
+    point: SmoothPoint
     expansion: Expansion
-    evidence: Evidence
-    error: Error
+    pair: PrimalDual
+    error: RelativeError
     travel: Scalar
     """How far the fit has moved in all. The residuals' rounding error grows with it."""
     decrease: Scalar
@@ -71,7 +68,9 @@ class Progress(NamedTuple):
     running: Flag
 
 
-def _sparse_part(problem: Problem, objective: Objective, coef: Coefs) -> tuple[Coefs, Coefs, Coefs]:
+def _sparse_part(
+    problem: Problem, objective: SmoothObjective, coef: Coefs
+) -> tuple[Coefs, Coefs, Coefs]:
     """Each coefficient's penalty, less the ridge part, and its derivatives in |coef|."""
     size = jnp.abs(coef)
     linear = objective.tangent * size, objective.tangent, jnp.zeros_like(size)
@@ -85,20 +84,20 @@ def _sparse_part(problem: Problem, objective: Objective, coef: Coefs) -> tuple[C
 def increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noise: Rows) -> Rows:
     """The change in values, given with their slopes, that keeps its digits however small it is."""
     direct, trapezoid = after[0] - before[0], (after[1] + before[1]) / 2 * move
-    noise = _ROUNDING * epsilon(move) * (jnp.abs(before[0]) + noise)
+    noise = _VALUE_ULPS * epsilon(move) * (jnp.abs(before[0]) + noise)
     return jnp.where(jnp.abs(direct - trapezoid) <= noise, trapezoid, direct)
 
 
-def examine(
+def primal_dual(
     problem: Problem,
     spread: Scalar,
-    objective: Objective,
+    objective: SmoothObjective,
     coef: Coefs,
     residual: Rows,
     at: Expansion,
     correlate: Callable[[Rows], Coefs],
     norm: Coefs,
-) -> Evidence:
+) -> PrimalDual:
     """The evidence at a point, given the products with the columns and their sizes."""
     share = problem.share
     score = jnp.where(share > 0, at.score, 0)
@@ -107,14 +106,14 @@ def examine(
     terms = [at.value, capped, score * score, jnp.abs(at.curvature), score]
     value, capped, square, curvature, mean = jnp.sum(share[None] * jnp.stack(terms), axis=1)
     zero = jnp.zeros_like(value)
-    return Evidence(
+    return PrimalDual(
         coef=coef,
         score=score,
-        fit=Fit(value, zero, capped, zero, zero),
+        fit=LossGap(value, zero, capped, zero, zero),
         correlation=correlate(share * score),
         norm=norm,
         thresholds=_sparse_part(problem, objective, coef)[1],
-        scores=Scores(
+        scores=ScoreSizes(
             jnp.sqrt(square), objective.least_score, curvature, mean * float(problem.intercept)
         ),
     )
@@ -129,30 +128,32 @@ class _Direction(NamedTuple):
 
 
 def _direction(
-    problem: Problem, columns: Columns, objective: Objective, state: Progress
+    problem: Problem, columns: Columns, objective: SmoothObjective, state: SmoothState
 ) -> _Direction:
-    (coef, _, _, caution), at, share = state.point, state.expansion, problem.share
-    _, _, _, correlation, _, thresholds, scores = state.evidence
+    (coef, _, _, damping), at, share = state.point, state.expansion, problem.share
+    _, _, _, correlation, _, thresholds, scores = state.pair
     assert scores is not None
-    weights = at.curvature + caution * (at.safe_curvature - at.curvature)
+    weights = at.curvature + damping * (at.safe_curvature - at.curvature)
     weighting = Weighting(weights, problem.intercept, False)
     mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
     ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
     gradient = reduced = ridge * coef - correlation
-    lift = divide(scores.mean, mass)
+    level_step = divide(scores.mean, mass)
     if problem.intercept:
-        reduced = gradient + lift * columns.correlate(share * weights)
-    bend = jnp.where(coef != 0, _sparse_part(problem, objective, coef)[2], 0)
-    damping = safe_mass * jnp.maximum(_DAMPING * caution, epsilon(coef))
-    curvature = Curvature(weighting, jnp.ones_like(mass), damping, ridge + (1 - caution) * bend)
-    model = Model(coef, reduced, thresholds)
+        reduced = gradient + level_step * columns.correlate(share * weights)
+    concavity = jnp.where(coef != 0, _sparse_part(problem, objective, coef)[2], 0)
+    diagonal_shift = safe_mass * jnp.maximum(_SHIFT * damping, epsilon(coef))
+    curvature = Curvature(
+        weighting, jnp.ones_like(mass), diagonal_shift, ridge + (1 - damping) * concavity
+    )
+    model = QuadraticModel(coef, reduced, thresholds)
     move, fitted = newton_direction(columns, model, curvature, True, state.running)
-    level = lift - weighting.level(fitted, share)
+    level = level_step - weighting.level(fitted, share)
     slope = jnp.sum(gradient * move + thresholds * growth(coef, move)) - scores.mean * level
     return _Direction(move, level, jnp.where(share > 0, fitted + level, 0), slope)
 
 
-class _Search(NamedTuple):
+class _Backtracking(NamedTuple):
     length: Scalar
     expansion: Expansion
     gain: Scalar
@@ -162,15 +163,19 @@ class _Search(NamedTuple):
 
 
 def _backtrack(
-    problem: Problem, objective: Objective, state: Progress, direction: _Direction, live: Flag
-) -> _Search:
+    problem: Problem,
+    objective: SmoothObjective,
+    state: SmoothState,
+    direction: _Direction,
+    live: Flag,
+) -> _Backtracking:
     (coef, _, residual, _), before = state.point, state.expansion
     penalty = _sparse_part(problem, objective, coef)
-    noise = state.evidence.fit.capped_value + jnp.abs(before.score) * (
+    noise = state.pair.fit.capped_value + jnp.abs(before.score) * (
         jnp.abs(residual) + state.error.size
     )
 
-    def trial(search: _Search) -> _Search:
+    def trial(search: _Backtracking) -> _Backtracking:
         # The minimum of the parabola through the last trial.
         cut = jnp.clip(jnp.nan_to_num(0.5 / (1 - search.gain)), 0.1, 0.5)
         length = jnp.where(search.trials == 0, 1, cut * search.length)
@@ -184,15 +189,17 @@ def _backtrack(
         rise += jnp.sum(sparse + problem.separable.ridge * move * (coef + move / 2))
         gain = rise / (length * direction.slope)
         searching = ~(gain >= _SUFFICIENT) & (search.trials + 1 < _MOST_TRIALS)
-        return _Search(length, after, gain, search.trials + 1, searching)
+        return _Backtracking(length, after, gain, search.trials + 1, searching)
 
     zero = jnp.zeros_like(direction.slope)
-    start = _Search(zero, before, zero, jnp.int32(0), live & (direction.slope < 0))
+    start = _Backtracking(zero, before, zero, jnp.int32(0), live & (direction.slope < 0))
     return while_loop(lambda search: search.searching, trial, start)
 
 
-def _step(problem: Problem, columns: Columns, objective: Objective, state: Progress) -> Progress:
-    direction, (coef, level, residual, caution) = (
+def _step(
+    problem: Problem, columns: Columns, objective: SmoothObjective, state: SmoothState
+) -> SmoothState:
+    direction, (coef, level, residual, damping) = (
         _direction(problem, columns, objective, state),
         state.point,
     )
@@ -203,18 +210,18 @@ def _step(problem: Problem, columns: Columns, objective: Objective, state: Progr
     )
     # Without a minimum the model leaves the coefficients alone, though the level may still move.
     failed = ~moves | (~shifts & (state.error.total > 2 * _level_error(state)))
-    bolder = caution * jnp.clip(caution, 0.01, 0.25)
-    warier = jnp.maximum(4 * caution, jnp.where(failed, 0.1, 1e-3 / length))
-    new = jnp.where(gain > _GOOD, bolder, caution)
-    new = jnp.where(failed | (length < 1) | (gain < _POOR), jnp.minimum(warier, 1), new)
-    moved = Point(
+    lowered = damping * jnp.clip(damping, 0.01, 0.25)
+    raised = jnp.maximum(4 * damping, jnp.where(failed, 0.1, 1e-3 / length))
+    new = jnp.where(gain > _GOOD, lowered, damping)
+    new = jnp.where(failed | (length < 1) | (gain < _POOR), jnp.minimum(raised, 1), new)
+    moved = SmoothPoint(
         coef + length * direction.coef,
         level + length * direction.level,
         residual - length * direction.fitted,
         new,
     )
     point, expansion = select(
-        moves, (moved, expansion), (state.point._replace(caution=new), state.expansion)
+        moves, (moved, expansion), (state.point._replace(damping=new), state.expansion)
     )
     distance = length * jnp.sum(problem.share * jnp.abs(direction.fitted))
     return state._replace(
@@ -223,50 +230,50 @@ def _step(problem: Problem, columns: Columns, objective: Objective, state: Progr
         travel=state.travel + jnp.where(moves, distance, 0),
         decrease=jnp.where(moves, -gain * length * direction.slope, 0),
         clean=(length == 1) | ~aims_at_zero,
-        stuck=~moves & (caution == 1),
+        stuck=~moves & (damping == 1),
         steps=state.steps + 1,
     )
 
 
-def _level_error(state: Progress) -> Scalar:
-    scores = state.evidence.scores
+def _level_error(state: SmoothState) -> Scalar:
+    scores = state.pair.scores
     assert scores is not None
     return divide(jnp.abs(scores.mean), scores.size)
 
 
-def descend(
+def proximal_newton_steps(
     problem: Problem,
-    data: Centred,
+    data: CentredData,
     columns: Columns,
-    objective: Objective,
-    point: Point,
+    objective: SmoothObjective,
+    point: SmoothPoint,
     goal: Goal,
     least_steps: int = 0,
-) -> Progress:
+) -> SmoothState:
     """Step until the error on the working set meets the goal, or the set is full."""
 
-    def iterate(state: Progress) -> Progress:
+    def iterate(state: SmoothState) -> SmoothState:
         (coef, _, residual, _), at = state.point, state.expansion
-        evidence = examine(
+        pair = primal_dual(
             problem, data.spread, objective, coef, residual, at, columns.correlate, columns.norm
         )
-        error = relative_error(problem, data.spread, evidence)
+        error = relative_error(problem, data.spread, pair)
         wanting = (error.total > goal.error) | ~state.clean | (state.steps < least_steps)
         # Where large coefficients cancel, the error excuses as rounding a gradient that is real.
-        blurred = _ROUNDING * epsilon(coef) * error.size > goal.error * data.spread
-        wanting |= blurred & (state.decrease > goal.error * evidence.fit.capped_value)
+        blurred = _VALUE_ULPS * epsilon(coef) * error.size > goal.error * data.spread
+        wanting |= blurred & (state.decrease > goal.error * pair.fit.capped_value)
         crowded = is_full(columns, state.point.coef) & (state.steps > 0)
         running = goal.live & wanting & ~crowded & ~state.stuck & (state.steps < goal.steps)
-        state = state._replace(evidence=evidence, error=error, running=running)
+        state = state._replace(pair=pair, error=error, running=running)
         return when(running, lambda: _step(problem, columns, objective, state), state)
 
     zero, coef, no = jnp.zeros_like(point.level), point.coef, jnp.bool_(False)
-    fit, scores = Fit(zero, zero, zero, zero, zero), Scores(zero, zero, zero, zero)
-    start = Progress(
+    fit, scores = LossGap(zero, zero, zero, zero, zero), ScoreSizes(zero, zero, zero, zero)
+    start = SmoothState(
         point=point,
         expansion=objective.expand(point.residual),
-        evidence=Evidence(coef, point.residual, fit, coef, coef, coef, scores),
-        error=Error(zero, zero, zero),
+        pair=PrimalDual(coef, point.residual, fit, coef, coef, coef, scores),
+        error=RelativeError(zero, zero, zero),
         travel=zero,
         decrease=zero,
         clean=~no,

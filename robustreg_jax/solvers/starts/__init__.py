@@ -5,7 +5,4 @@ the data with a `population` of fits, which `steps` lowers on `subsets` of the r
 `screening` of the columns, over the generations of an `evolution`.
 """
 
-from .baselines import ConcentrationSteps, ProximalGradient
-from .multi_start import MultiStart
-
-__all__ = ["ConcentrationSteps", "MultiStart", "ProximalGradient"]
+from .solvers import ConcentrationSteps, MultiStart, ProximalGradient

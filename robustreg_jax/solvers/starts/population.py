@@ -6,57 +6,60 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...linalg.counting import least_rows
-from ...linalg.products import divide, dot
-from ...problem import Start
-from ..smooth.rounds import rowwise
+from ...core.problem import Start
+from ...linalg.arithmetic import divide
+from ...linalg.quantiles import least_rows
+from ...linalg.sums import dot
+from ...losses import Rowwise
 from .sample import Sample
 
-Each: TypeAlias = Float[Array, "m 1"]
-EachCoefs: TypeAlias = Float[Array, "m p"]
-EachRows: TypeAlias = Float[Array, "m n"]
+PerFit: TypeAlias = Float[Array, "m 1"]
+FitCoefs: TypeAlias = Float[Array, "m p"]
+FitRows: TypeAlias = Float[Array, "m n"]
 
-FLAT = 1e-5  # A column with less of its mean square as variance is constant on those rows.
+LEAST_VARIANCE = (
+    1e-5  # A column with less of its mean square as variance is constant on those rows.
+)
 
 
 class Population(NamedTuple):
     """m fits, in the units of the sample."""
 
-    coef: EachCoefs
-    level: Each
+    coef: FitCoefs
+    level: PerFit
 
 
 class Parabolas(NamedTuple):
     """For each fit, a weighted least-squares loss by its curvatures and scores times the shares."""
 
-    mass: EachRows
-    score: EachRows
+    mass: FitRows
+    score: FitRows
 
 
-class Touching(NamedTuple):
+class Majorization(NamedTuple):
     """The loss of each fit, and parabolas that touch it there."""
 
-    loss: Each
+    loss: PerFit
     parabolas: Parabolas
-    part: EachRows
+    part: FitRows
     """Of each row, in the sample's `fraction` with the least residuals."""
 
 
-def each_sum(values: Float[Array, "m k"]) -> Each:
+def each_sum(values: Float[Array, "m k"]) -> PerFit:
     return dot(values, jnp.ones((values.shape[1], 1), values.dtype))  # Quicker than a sum.
 
 
-def empty(sample: Sample, count: int) -> Population:
+def null_fits(sample: Sample, count: int) -> Population:
     """Fits with no variables, at the median of y."""
     zeros = jnp.zeros((count, sample.x_scale.size), jnp.float32)
     return Population(zeros, zeros[:, :1])
 
 
-def residuals(sample: Sample, fits: Population) -> EachRows:
+def fit_residuals(sample: Sample, fits: Population) -> FitRows:
     return sample.y[None] - fits.level - sample.design.times(fits.coef)
 
 
-def _coef_in_data_units(sample: Sample, coef: EachCoefs) -> EachCoefs:
+def _coef_in_data_units(sample: Sample, coef: FitCoefs) -> FitCoefs:
     return coef.astype(sample.x_scale.dtype) * (sample.y_scale / sample.x_scale)[None]
 
 
@@ -64,45 +67,45 @@ def as_starts(sample: Sample, fits: Population, like: Float[Array, " n"]) -> Sta
     """The fits in the units of the data, with a leading axis."""
     coef = _coef_in_data_units(sample, fits.coef)
     level = fits.level[:, 0].astype(coef.dtype)
-    offset = sample.y_origin + sample.y_scale * level - dot(coef, sample.x_origin)
-    return Start(coef, jnp.zeros((len(coef), like.size), like.dtype), offset)
+    intercept = sample.y_origin + sample.y_scale * level - dot(coef, sample.x_origin)
+    return Start(coef, jnp.zeros((len(coef), like.size), like.dtype), intercept)
 
 
 def from_start(sample: Sample, start: Start) -> Population:
     """One fit, from a start that has its intercept."""
-    assert start.offset is not None
-    level = start.offset - sample.y_origin + jnp.sum(start.coef * sample.x_origin)
+    assert start.intercept is not None
+    level = start.intercept - sample.y_origin + jnp.sum(start.coef * sample.x_origin)
     fit = start.coef * sample.x_scale, level[None]
     return Population(*((part / sample.y_scale).astype(jnp.float32)[None] for part in fit))
 
 
-def least_part(sample: Sample, sizes: EachRows, fractions: Array) -> EachRows:
+def least_part(sample: Sample, sizes: FitRows, fractions: Array) -> FitRows:
     """For each fit, the part of each row that is in its fraction of the least sizes."""
     return least_rows(sizes, sample.share, jnp.broadcast_to(fractions, (len(sizes), 1))[:, 0])
 
 
-def on_subsets(sample: Sample, part: EachRows, residual: EachRows) -> Parabolas:
+def on_subsets(sample: Sample, part: FitRows, residual: FitRows) -> Parabolas:
     """Least squares on these rows, as curved as the loss."""
     mass = part * sample.share[None]
     mass *= jnp.asarray(sample.problem.loss.normal_curvature, mass.dtype) / each_sum(mass)
     return Parabolas(mass, mass * residual)
 
 
-def majorize(sample: Sample, residual: EachRows) -> Touching:
+def majorize(sample: Sample, residual: FitRows) -> Majorization:
     share, unit = sample.share, sample.y_scale
     part = least_part(sample, jnp.abs(residual), sample.fraction)
     if sample.trimmed:
         parabolas = on_subsets(sample, part, residual)
-        return Touching(each_sum(parabolas.score * residual) / 2, parabolas, part)
-    at = rowwise(sample.problem).expand(residual.astype(unit.dtype) * unit)
+        return Majorization(each_sum(parabolas.score * residual) / 2, parabolas, part)
+    at = sample.problem.loss_as(Rowwise).expand(residual.astype(unit.dtype) * unit)
     terms = at.value / unit / unit, at.safe_curvature, at.score / unit
     value, mass, score = (
         jnp.where(share > 0, share[None] * v.astype(share.dtype), 0) for v in terms
     )
-    return Touching(each_sum(value), Parabolas(mass, score), part)
+    return Majorization(each_sum(value), Parabolas(mass, score), part)
 
 
-def objectives(sample: Sample, fits: Population, losses: Each) -> Float[Array, " m"]:
+def objectives(sample: Sample, fits: Population, losses: PerFit) -> Float[Array, " m"]:
     """The losses plus the penalties, and the largest float where that is not finite."""
     penalties = jax.vmap(sample.problem.separable.parts)(_coef_in_data_units(sample, fits.coef))
     values = (
@@ -111,20 +114,22 @@ def objectives(sample: Sample, fits: Population, losses: Each) -> Float[Array, "
     return jnp.where(jnp.isfinite(values), values, jnp.finfo(values.dtype).max)
 
 
-def thresholds(sample: Sample, coef: EachCoefs) -> EachCoefs:
+def fit_thresholds(sample: Sample, coef: FitCoefs) -> FitCoefs:
     """Of the ℓ₁ norms that majorize the penalty."""
     slopes = jax.vmap(sample.problem.separable.thresholds)(_coef_in_data_units(sample, coef))
     return jnp.minimum(slopes / (sample.y_scale * sample.x_scale)[None], 1e30).astype(coef.dtype)
 
 
-def variables_per_row(active: Bool[Array, "m p"], part: EachRows) -> Each:
+def variables_per_row(active: Bool[Array, "m p"], part: FitRows) -> PerFit:
     """How near each fit is to interpolating its rows, which it does at 1."""
     return each_sum(active.astype(part.dtype)) / each_sum((part > 0).astype(part.dtype))
 
 
-def variances(sample: Sample, mass: EachRows) -> EachCoefs:
+def variances(sample: Sample, mass: FitRows) -> FitCoefs:
     """Each column's curvature. Where the rows leave a column constant it is tiny, but not zero."""
     square = sample.squares.correlate(mass)
     level = divide(sample.design.correlate(mass) ** 2, each_sum(mass))
     level *= float(sample.problem.intercept)
-    return jnp.maximum(square - level, FLAT * jnp.where(square > 0, square, each_sum(mass)))
+    return jnp.maximum(
+        square - level, LEAST_VARIANCE * jnp.where(square > 0, square, each_sum(mass))
+    )

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...buckets import Shape, narrow_bucket, rounded_up
-from ...linalg.columns import column_norms, fused_sums, robust_origin
-from ...linalg.devices import replicated
-from ...linalg.products import divide, dot, or_one
+from ...backend.buckets import Shape, narrow_bucket, rounded_up
+from ...backend.sharding import replicated
+from ...backend.types import Coefs, Rows, Scalar
+from ...core.design import Dense
+from ...core.problem import Problem
+from ...linalg.arithmetic import divide, or_one
 from ...linalg.random import Seed, branch, uniform
-from ...linalg.segments import running_count
-from ...linalg.types import Coefs, Rows, Scalar
-from ...losses import Trimmed
-from ...problem import Problem
+from ...linalg.scans import running_count
+from ...linalg.sorting import top_indices
+from ...linalg.sums import dot, fused_sums
+from ...losses import SubsetLoss
 
 _ROWS, _ROWS_PER_COLUMN = 1536, 10  # Enough to tell the basins of a loss apart.
 _FEW = 31  # The median of this many rows lies in the bulk of a column that is a quarter wild.
@@ -23,15 +25,15 @@ _FRACTION = 0.75  # For a loss that does not say how many rows it suits.
 _WILD = 1e8  # In scales. Clipped there, an entry is still an outlier and its square still fits.
 
 
-class Matrix(NamedTuple):
+class WithTranspose(NamedTuple):
     """A matrix that is multiplied from both sides. A CPU would transpose it for each product."""
 
     X: Float[Array, "n p"]
     transposed: Float[Array, "p n"]
 
     @staticmethod
-    def of(X: Float[Array, "n p"]) -> "Matrix":
-        return Matrix(X, lax.optimization_barrier(X.T))
+    def of(X: Float[Array, "n p"]) -> "WithTranspose":
+        return WithTranspose(X, lax.optimization_barrier(X.T))
 
     def times(self, coef: Float[Array, "m p"]) -> Float[Array, "m n"]:
         return replicated(dot(replicated(coef), self.transposed))
@@ -45,9 +47,9 @@ class Sample(NamedTuple):
 
     problem: Problem
     """With the y and weights of these rows, in the units of the data, and no X."""
-    design: Matrix
+    design: WithTranspose
     """Zero in rows of weight zero."""
-    squares: Matrix
+    squares: WithTranspose
     share: Rows
     y: Rows
     distance: Rows
@@ -70,7 +72,7 @@ class Sample(NamedTuple):
 
     @property
     def trimmed(self) -> bool:
-        return isinstance(self.problem.loss, Trimmed)
+        return isinstance(self.problem.loss, SubsetLoss)
 
 
 def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
@@ -79,16 +81,16 @@ def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
     Half of a row's importance is its leverage, so that a rare dummy keeps its rows.
     """
     X, share = problem.X, problem.share
-    origin = robust_origin(X, share)
-    norm = column_norms(X, origin, share, False)
-    leverage = fused_sums(divide(X - origin[None], norm[None]) ** 2, 1)
+    origin = X.robust_origin(share)
+    norm = X.norms(origin, share, False)
+    leverage = fused_sums(divide(X.dense - origin[None], norm[None]) ** 2, 1)
     leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
     importance = (share + divide(leverage, jnp.sum(leverage))).astype(draws.dtype)
     priority, rows = lax.top_k(importance / draws, count + 1)
     rows = rows[:count].astype(jnp.uint32)
     inflation = jnp.maximum(1, divide(priority[count], importance[rows]))
     weights = problem.weights[rows] * inflation.astype(problem.weights.dtype)
-    return replace(problem, X=replicated(X[rows]), y=problem.y[rows], weights=weights)
+    return replace(problem, X=Dense(X.rows(rows)), y=problem.y[rows], weights=weights)
 
 
 def _low_median(values: Float[Array, "k p"], counts: Array) -> Coefs:
@@ -100,11 +102,13 @@ def _low_median(values: Float[Array, "k p"], counts: Array) -> Coefs:
 
 def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
     X, present = problem.X, problem.weights > 0
-    rows = lax.top_k(jnp.where(present, draws, 0), min(_FEW, len(X)))[1].astype(jnp.uint32)
-    few, counts = replicated(X[rows]), present[rows, None]
+    rows = top_indices(jnp.where(present, draws, 0), min(_FEW, len(X)))
+    few, counts = X.rows(rows), present[rows, None]
     origin = _low_median(few, counts) if problem.centred else jnp.zeros_like(few[0])
     scale = _low_median(jnp.abs(few - origin[None]), counts & (few != origin[None]))
-    widest = replicated(jnp.max(jnp.where(present[:, None], jnp.abs(X - origin[None]), 0), axis=0))
+    widest = replicated(
+        jnp.max(jnp.where(present[:, None], jnp.abs(X.dense - origin[None]), 0), axis=0)
+    )
     return origin, jnp.where(scale < jnp.inf, scale, or_one(widest))
 
 
@@ -118,7 +122,7 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
     (n, p), (y_origin, y_scale) = problem.X.shape, problem.location()
     y_origin, y_scale = y_origin * float(problem.centred), or_one(y_scale)
     loss, total = problem.loss, jnp.sum(problem.weights)
-    fraction = loss.count(problem.weights) / total if isinstance(loss, Trimmed) else _FRACTION
+    fraction = loss.count(problem.weights) / total if isinstance(loss, SubsetLoss) else _FRACTION
     given_columns = problem.given_shape[1]
     seeds = branch(seed, running_count(problem.weights > 0))
     if n > (count := sample_rows(n, p)):
@@ -131,11 +135,11 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
         return jnp.where(counts, jnp.clip(values, -_WILD, _WILD), 0).astype(jnp.float32)
 
     columns = jnp.asarray(given_columns, jnp.float32)
-    X = tamed((problem.X - origin[None]) / scale[None], present[:, None])
+    X = tamed((problem.X.dense - origin[None]) / scale[None], present[:, None])
     return Sample(
         problem=replace(problem, X=None),
-        design=Matrix.of(X),
-        squares=Matrix.of(X * X),
+        design=WithTranspose.of(X),
+        squares=WithTranspose.of(X * X),
         share=share,
         y=tamed((problem.y - y_origin) / y_scale, present),
         distance=jnp.sqrt(replicated(jnp.sum(X * X, axis=1)) / columns),

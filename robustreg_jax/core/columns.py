@@ -1,0 +1,257 @@
+"""A working set of columns, whose size is known only at run time.
+
+Shapes in a compiled program are fixed, so the set is padded to the next of a few *size buckets*,
+and dense algebra is a `switch` over those. The columns are copied once into a compact block, unless
+that would be too much of X: then they are read in place. Above the last bucket the set is a mask on
+X itself.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from ..backend.buckets import bucket
+from ..backend.control_flow import cond, largest_over_lanes, on_cpu, while_loop
+from ..backend.sharding import varying
+from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Vector
+from ..linalg.hessians import Stretch
+from ..linalg.sorting import top_indices
+from ..linalg.sums import dot
+from .design import CentredDesign, deviation, loop_bound
+
+T = TypeVar("T")
+
+_ONE_BUCKET = 64  # Up to here a smaller block saves less time than it takes to compile.
+_ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
+_LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
+_TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
+_TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
+
+
+class SizeBuckets(NamedTuple):
+    """The ascending sizes that a subset is padded to, and whether its columns are copied."""
+
+    sizes: tuple[int, ...]
+    copies: bool
+
+
+def size_buckets(
+    shape: tuple[int, ...], buckets: Sequence[int], copy_share: float = 1
+) -> SizeBuckets:
+    """The ladder for an n × p matrix of which `copy_share` may be copied. It ends by p."""
+    n, p = bucket(*shape)
+    # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
+    top = p if p <= _ALWAYS_COMPACT else min(p, buckets[-1], max(_LEAST_TOP, 3 * n // 2))
+    sizes = [size for size in buckets if 3 * size <= 2 * top and top > _ONE_BUCKET]
+    if sizes and sizes[-1] >= _ALWAYS_COMPACT and 2 * top > 5 * sizes[-1]:
+        sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
+    return SizeBuckets((*sizes, min(top, shape[1])), top <= copy_share * p)
+
+
+class Block(NamedTuple):
+    """The first k chosen columns, centred, behind the interface of `CentredDesign`."""
+
+    whole: CentredDesign
+    columns: Float[Array, "K n"] | None
+    """The copy, if there is one. It is transposed, so that a tile is one stretch of memory."""
+    chosen: UInt32[Array, " K"]
+    slot: UInt32[Array, " p"] | None
+    """The inverse of `chosen`, and K for the columns that are not in it. `None` if all columns are
+    chosen, in their own order."""
+    k: int
+
+    def take(self, values: Float[Array, "*b p"]) -> Float[Array, "*b k"]:
+        return values if self.slot is None else values[..., self.chosen[: self.k]]
+
+    def put(self, values: Float[Array, "*b k"]) -> Float[Array, "*b p"]:
+        if self.slot is None:
+            return values
+        return values.at[..., self.slot].get(mode="fill", fill_value=0)
+
+    def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
+        if self.columns is None:
+            return self.whole.times(self.put(coef))
+        return dot(coef, self.columns[: self.k])
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
+        if self.columns is None:
+            return self.take(self.whole.correlate(rows))
+        return dot(self.columns[: self.k], rows.T).T
+
+    def rows(self, which: UInt32[Array, " c"] | Stretch) -> Float[Array, "c k"]:
+        if isinstance(which, Stretch) and self.columns is not None:
+            return lax.dynamic_slice_in_dim(self.columns[: self.k], *which, axis=1).T
+        if isinstance(which, Stretch):
+            which = which.positions()
+        if self.columns is not None:
+            return self.columns[: self.k, which].T
+        (X, origin, share), chosen = self.whole, self.chosen[: self.k]
+        entries = X.entries(which, chosen) - origin[chosen][None]
+        return jnp.where(share[which, None] > 0, entries, 0)
+
+
+def _over_tiles(
+    count: Count, shape: tuple[int, ...], update: Callable[[Count, int, T], T], start: T
+) -> T:
+    """Fold `update(first, width, ·)` over tiles that cover `count` columns of a block.
+
+    A tile that would pass the end is to be moved back, as `dynamic_slice` does.
+    """
+    top, n = shape
+    width = top if top < 2 * _TILE else _TILE
+    width = width if n < _TALL else min(_TILE, -(-top // 8))
+
+    if width == top:
+        return update(jnp.uint32(0), width, start)
+
+    def tile(state: tuple[Count, T]) -> tuple[Count, T]:
+        first, carried = state
+        return first + width, update(first, width, carried)
+
+    return while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
+
+
+def _tiles_if_few(count: Count, top: int, in_tiles: Callable[[], T], at_once: Callable[[], T]) -> T:
+    """On a CPU. A tile is copied before it is multiplied, which costs about three products."""
+    if top <= 3 * _TILE:
+        return at_once()
+    return cond((3 * count < top) & on_cpu(), in_tiles, at_once)
+
+
+class Columns(eqx.Module):
+    """The chosen columns. Vectors outside a rung have length p.
+
+    Its products centre the columns before they round, so that a large origin costs no digits.
+    """
+
+    whole: CentredDesign
+    block: Float[Array, "K n"] | None
+    index: UInt32[Array, " K"]
+    slot: UInt32[Array, " p"] | None
+    member: CoefMask
+    norm: Coefs
+    """The standard deviations of the members, and zero for the other columns."""
+    size: Count
+    """The rung, which is the same in all lanes of a batch."""
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def _view(self, k: int) -> Block:
+        return Block(self.whole, self.block, self.index, self.slot, k)
+
+    def on_bucket(self, work: Callable[[Block | CentredDesign], T]) -> T:
+        """Apply `work` to the smallest view that holds the members."""
+        views = [self._view(k) for k in self.sizes] + [self.whole] * (
+            self.sizes[-1] < self.member.size
+        )
+        which = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
+        return lax.switch(which, [lambda view=view: varying(work(view)) for view in views])
+
+    def _tiled(self, compact: Callable[[Block, Array], T], whole: Callable[[], T]) -> T:
+        top, block = self.sizes[-1], self.block
+        if block is None:
+            return whole()
+        view = self._view(top)
+        return _if_compact(self.size, top, self.member.size, lambda: compact(view, block), whole)
+
+    def times(self, coef: Coefs) -> Rows:
+        """The fitted values of coefficients that are zero outside the members."""
+
+        def compact(view: Block, block: Array) -> Rows:
+            def add(first: Count, width: int, fitted: Rows) -> Rows:
+                position = lax.dynamic_slice_in_dim(lax.iota(jnp.uint32, view.k), first, width)
+                own = jnp.where(position >= first, coef[self.index[position]], 0)
+                return fitted + dot(own, lax.dynamic_slice_in_dim(block, first, width))
+
+            def in_tiles() -> Rows:
+                return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.whole.share))
+
+            return _tiles_if_few(self.size, view.k, in_tiles, lambda: view.times(view.take(coef)))
+
+        return self._tiled(compact, lambda: self.whole.centred_times(coef))
+
+    def correlate(self, rows: Rows) -> Coefs:
+        """The members' products with `rows`, and zero elsewhere."""
+
+        def compact(view: Block, block: Array) -> Coefs:
+            def fill(first: Count, width: int, products: Vector) -> Vector:
+                own = dot(lax.dynamic_slice_in_dim(block, first, width), rows)
+                return lax.dynamic_update_slice_in_dim(products, own, first, 0)
+
+            def in_tiles() -> Vector:
+                return _over_tiles(self.size, block.shape, fill, jnp.zeros(view.k, rows.dtype))
+
+            return view.put(
+                _tiles_if_few(self.size, view.k, in_tiles, lambda: view.correlate(rows))
+            )
+
+        products = self._tiled(compact, lambda: self.whole.centred_correlate(rows))
+        return jnp.where(self.norm > 0, products, 0)
+
+
+def _if_compact(
+    size: Count, top: int, p: int, compact: Callable[[], T], whole: Callable[[], T]
+) -> T:
+    return compact() if top == p else cond(size <= top, compact, whole)
+
+
+class _Loaded(NamedTuple):
+    block: Float[Array, "K n"]
+    norm: Vector
+
+
+def _copied(
+    whole: CentredDesign, index: UInt32[Array, " K"], count: Count, centred: bool
+) -> _Loaded:
+    """The first `count` of the indexed columns, centred, and their standard deviations."""
+    (X, origin, share), shape = whole, (index.size, len(whole.X))
+
+    def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
+        own = lax.dynamic_slice_in_dim(index, first, width)
+        tile = jnp.where(share > 0, X.columns(own).T - origin[own, None], 0)
+        norm = deviation(dot(tile, share), dot(tile * tile, share), centred)
+        return _Loaded(
+            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 0),
+            lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
+        )
+
+    empty = _Loaded(jnp.zeros(shape, share.dtype), jnp.zeros(index.size, share.dtype))
+    return _over_tiles(count, shape, load, empty)
+
+
+def choose_columns(
+    whole: CentredDesign,
+    priority: Coefs,
+    wanted: Count,
+    buckets: SizeBuckets,
+    centred: bool,
+    live: Flag,
+) -> Columns:
+    """At least the `wanted` columns of highest priority: as many as fill a rung."""
+    (X, origin, share), sizes = whole, buckets.sizes
+    p, top = X.shape[1], sizes[-1]
+    own_size = jnp.uint32(p)
+    if sizes == (p,) and buckets.copies:  # So few need no working set.
+        index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
+        block, norm = _copied(whole, index, own_size, centred)
+        return Columns(whole, block, index, None, member, norm, own_size, sizes)
+    for k in reversed(sizes):
+        own_size = jnp.where(wanted <= k, k, own_size)
+    size = largest_over_lanes(jnp.where(live, own_size, 0))
+    index = top_indices(priority, top)
+    slot = jnp.full(p, top, jnp.uint32).at[index].set(lax.iota(jnp.uint32, top))
+
+    def in_place() -> Coefs:
+        return X.norms(loop_bound(origin, index), share, centred)
+
+    if buckets.copies:
+        block, own = _copied(whole, index, jnp.where(size <= top, size, 0), centred)
+        norm = _if_compact(size, top, p, lambda: own[slot], in_place)
+    else:
+        block, norm = None, in_place()
+    member = slot < own_size
+    return Columns(whole, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)

@@ -1,0 +1,239 @@
+"""The records that pass between `solve`, the solvers and the derivative rules."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..backend import EntryPoint
+from ..backend.arrays import AnyArray
+from ..backend.types import Coefs, Count, Flag, Rows, Scalar
+from ..linalg.arithmetic import or_one
+from ..linalg.quantiles import centre_and_spread, untied_weights
+from ..losses import Loss, ResidualLoss, Squared
+from ..penalties import Penalty, Regularizer
+from ..prox.rank import frequencies
+from ..terms import Requirement, nonnegative
+from .design import CentredDesign, Design
+
+P = TypeVar("P", bound="Problem")
+
+L = TypeVar("L", bound=ResidualLoss)
+BATCH_SHARE = 0.25
+"""In a batch, the most of X that one lane may copy. Reading in place costs at most 4 times more."""
+
+
+def solver_weights(weights: Rows) -> Rows:
+    """The weights as frequencies, hidden from XLA's constant folding.
+
+    Under a user's `jit` the default weights are constants, and folding their sums takes seconds.
+    """
+    return frequencies(jax.lax.optimization_barrier(weights))
+
+
+def weight_requirements(weights: AnyArray) -> list[Requirement]:
+    """Frequencies that stand for at least two rows, since ranks compare pairs."""
+    count, total = (weights > 0).sum(), weights.sum()
+    enough = (count >= 2) | (total >= 2)
+    return [
+        nonnegative("weights", weights),
+        Requirement("the number of rows with positive weight", count, enough, "at least 2"),
+    ]
+
+
+class Problem(eqx.Module):
+    """Minimize loss(y − intercept − X·coef) + penalty(coef). All leaves have one floating type."""
+
+    X: Design
+    y: Rows
+    weights: Rows
+    """Frequencies."""
+    loss: Loss
+    penalty: Regularizer
+    intercept: bool = eqx.field(static=True)
+    copy_share: float = eqx.field(default=1.0, static=True)
+    """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
+    known_location: tuple[Scalar, Scalar] | None = None
+    """`location()`, where several solves share it. It takes two sorts."""
+    unpadded: tuple[Scalar, Scalar] | None = None
+    """The shape of X before it was padded, if it was."""
+
+    def requirements(self) -> list[Requirement]:
+        """Those of its terms."""
+        return self.loss.requirements() + self.penalty.requirements()
+
+    def in_batch(self) -> "Problem":
+        """The problem as one of many lanes that are held at once."""
+        return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
+
+    def on_rows(self, weights: Rows) -> Self:
+        """Least squares with these weights, which is what a trimmed loss is near a solution."""
+        return replace(self, loss=Squared(), weights=weights)
+
+    def location(self) -> tuple[Scalar, Scalar]:
+        """The robust centre and spread of y. Labels have 0 and 1."""
+        if self.known_location is not None:
+            return self.known_location
+        if not self.loss.has_units:
+            return jnp.zeros((), self.y.dtype), jnp.ones((), self.y.dtype)
+        return centre_and_spread(*lax.stop_gradient((self.y, self.weights)))
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.X.shape[1]
+
+    @property
+    def given_shape(self) -> tuple[Scalar | int, Scalar | int]:
+        """The user's number of rows and of coefficients, for whatever padding must not change."""
+        return self.unpadded or (len(self.y), self.width)
+
+    @property
+    def intercept_shape(self) -> tuple[int, ...]:
+        """Of the intercept."""
+        return ()
+
+    @property
+    def separable(self) -> Penalty:
+        """The penalty, where it is known to be no structure."""
+        assert isinstance(self.penalty, Penalty)
+        return self.penalty
+
+    @property
+    def structured(self) -> bool:
+        """Whether it has a structure, or the identity design."""
+        return self.X.identity or not isinstance(self.penalty, Penalty)
+
+    @property
+    def wants_sparse_pilot(self) -> Flag | bool:
+        """With a structure, whether a first fit has to choose among the columns."""
+        n, p = self.given_shape
+        return self.penalty.selects or 2 * p > n
+
+    @property
+    def share(self) -> Rows:
+        """The weights, scaled to sum to 1."""
+        return self.weights / jnp.sum(self.weights)
+
+    @property
+    def untied(self) -> Rows:
+        """The weights that a scale of the residuals is taken with."""
+        if not self.loss.has_units:
+            return self.weights
+        return untied_weights(self.y, self.weights, self.location()[0])
+
+    def allowing_for_ties(self) -> Self:
+        """With the loss that `fit` uses for this y."""
+        return replace(self, loss=self.loss.for_ties(jnp.any(self.untied != self.weights)))
+
+    @property
+    def residual_loss(self) -> ResidualLoss:
+        """The loss as a function of the residuals."""
+        return self.loss.of_residuals(self.y, self.intercept)
+
+    def loss_as(self, kind: type[L]) -> L:
+        """`residual_loss`, where it is known to be of this kind."""
+        loss = self.residual_loss
+        assert isinstance(loss, kind)
+        return loss
+
+    @property
+    def convex(self) -> bool:
+        """Whether every local minimum is a global one."""
+        return self.loss.convex and self.penalty.convex
+
+    @property
+    def needs_level(self) -> bool:
+        """Whether the solver has to find the intercept along with the coefficients."""
+        return self.intercept and not self.residual_loss.shift_invariant
+
+    @property
+    def centred(self) -> bool:
+        """Whether constants may be taken out of y and the columns without changing `coef`."""
+        return self.intercept or self.residual_loss.shift_invariant
+
+
+class Start(NamedTuple):
+    """A warm start. Zero scores stand for none."""
+
+    coef: Coefs
+    score: Rows
+    intercept: Scalar | None = None
+    """The intercept, if it is known. A `FusedProblem` has one for each row."""
+    scale: Scalar | None = None
+    """`Iterate.scale`, to resume a solve."""
+    tentative: Literal[True] | None = None
+    """If it is set, the solver may try its own start too, if this one looks poor."""
+    explicit: Literal[True] | None = None
+    """It is the user's `init`, and so counts even if it is all zeros."""
+    sole: Literal[True] | None = None
+    """No other start may be tried, even if this one has no penalized variables."""
+
+
+class Iterate(NamedTuple):
+    """A candidate solution with its certificate."""
+
+    coef: Coefs
+    intercept: Scalar
+    """The intercept, or any constant if the loss is blind to it."""
+    residual: Rows
+    """y − offset − X·coef, and zero in rows of weight zero."""
+    score: Rows
+    objective: Scalar
+    error: Scalar
+    scale: Scalar
+    """The step of the loss's prox that the solver had settled on. For L2E, the scale."""
+
+
+class Outcome(NamedTuple):
+    """The best iterate, and how the solver ended."""
+
+    best: Iterate
+    status: Count
+    steps: Count
+
+
+def normalized(problem: P) -> P:
+    """The problem as the solvers take it: with frequencies, and the location of y known."""
+    problem = replace(problem, weights=solver_weights(problem.weights))
+    return replace(problem, known_location=problem.location())
+
+
+@EntryPoint
+def _location(y: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
+    return centre_and_spread(*lax.stop_gradient((y, solver_weights(weights))))
+
+
+def located(problem: P) -> P:
+    """With the location of y known, for several solves to share. The weights stay as they are."""
+    if problem.known_location is not None or not problem.loss.has_units:
+        return problem
+    return replace(problem, known_location=_location(problem.y, problem.weights))
+
+
+class CentredData(NamedTuple):
+    """The data with their offsets taken out, where the problem allows that."""
+
+    design: CentredDesign
+    y: Rows
+    y_origin: Scalar
+    spread: Scalar
+    """A positive robust scale of y."""
+
+    def intercept(self, coef: Coefs) -> Scalar:
+        """The intercept that centring implies."""
+        return self.y_origin - jnp.sum(self.design.origin * coef)
+
+
+def centre(problem: Problem) -> CentredData:
+    """Centre y and, implicitly, the columns. Rows of weight zero become zero in y."""
+    share = problem.share
+    y_origin, spread = problem.location()
+    origin = problem.X.robust_origin(share)
+    if not problem.centred:
+        y_origin, origin = jnp.zeros_like(y_origin), jnp.zeros_like(origin)
+    y = jnp.where(share > 0, problem.y - y_origin, 0)
+    return CentredData(CentredDesign(problem.X, origin, share), y, y_origin, or_one(spread))

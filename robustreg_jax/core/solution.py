@@ -1,0 +1,174 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+import inspect
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..backend import Compiled, in_trace
+from ..backend.arrays import AnyArray, device_array, host_array
+from ..linalg.sums import plain_dot
+from .data import numeric, prediction_rows
+from .summaries import Facts, Named, Names, low_weights, variables
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without its certificate."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame
+        and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. `Solution.status` holds these as integers."""
+
+    converged = 0
+    """The certificate holds: `error <= tol`."""
+    max_steps = 1
+    """The step limit came first. The result is the best iterate."""
+    stalled = 2
+    """Neither objective nor certificate improved any more. The result is the best iterate."""
+    invalid_input = 3
+    """Inside a trace, an argument that would have raised outside one. The result is NaN."""
+    collapsed = 4
+    """The scale of `L2E` fell to zero, on rows that the result fits exactly."""
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """The fields of a module by their names, to make a subclass from."""
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def has_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    """Whether each status is `converged`."""
+    if isinstance(status, jax.Array):
+        return _is_converged(status)
+    return status == Status.converged.value
+
+
+@Compiled
+def _is_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    return status == Status.converged.value
+
+
+@Compiled
+def _fitted(
+    intercept: Float[Array, "*batch"],
+    coef: Float[Array, "*batch p"],
+    X: Float[Array, "... m p"] | None,
+) -> Float[Array, "*batch m"]:
+    if X is None:
+        return intercept[..., None] + coef
+    if X.ndim > 2:  # Each fit of a batch has rows of its own.
+        return intercept[..., None] + plain_dot(X, coef[..., None])[..., 0]
+    # With X on the left, XLA stores no transposed copy of it.
+    fitted = jnp.tensordot(X, coef, (1, -1), precision="highest")
+    return intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
+
+
+def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = None) -> str:
+    """How one solve or a batch of them ended, in words."""
+    codes = np.asarray(status)
+    if codes.ndim:
+        return f"{np.sum(codes == Status.converged)} of {codes.size} converged"
+    name = Status(int(codes)).name
+    name = name if codes == Status.converged else f"NOT converged ({name})"
+    return name if error is None else f"{name}, error {float(error):.1e}"
+
+
+class Solution(Named):
+    """The result of a solve, as a pytree. Under `vmap` every field gains a leading axis."""
+
+    coef: Float[Array, "*batch p"]
+    """The coefficients, with exact zeros."""
+    intercept: Float[Array, "*batch"]
+    """For the rank loss, the median residual. Zero with `intercept=False`."""
+    scale: Float[Array, "*batch"]
+    """A robust σ of the residuals, as a rule by their median absolute deviation; 1/τ for L2E."""
+    row_weights: Float[Array, "*batch n"]
+    """From 0 to 1. A low one marks an outlier, and a row of weight zero has zero."""
+    objective: Float[Array, "*batch"]
+    """Loss plus penalty at `coef`."""
+    error: Float[Array, "*batch"]
+    """The certificate: a relative duality gap if the problem is convex, else a residual."""
+    dual: Float[Array, "*batch n"]
+    """The rows' scores ψ, from which the certificate follows. It carries no derivative."""
+    status: Int[Array, "*batch"]
+    """A `Status`."""
+    steps: Int[Array, "*batch"]
+    """The solver's own steps, such as Newton steps for `PPMM` and iterations for `ADMM`."""
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the certificate holds."""
+        return has_converged(self.status)
+
+    def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
+        """`intercept + X @ coef` for the m rows of X. `None` is the identity design.
+
+        After a fit to a frame, the columns of a frame are matched by their names.
+        """
+        if X is None:
+            return _fitted(self.intercept, self.coef, None)
+        rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
+        level, rows = self._about_origin(rows)
+        dtype = jnp.result_type(self.coef)
+        if isinstance(rows, jax.Array) or self.coef.ndim > 1 or in_trace(self.coef):
+            return _fitted(level, self.coef, device_array(rows, dtype))
+        # In NumPy a new number of rows compiles nothing. In one order, a frame's rows round as an
+        # array's do. Like JAX, it passes on what is not finite.
+        with np.errstate(all="ignore"):
+            level, coef, rows = (
+                np.asarray(host_array(v), dtype, "C") for v in (level, self.coef, rows)
+            )
+            return jax.device_put(level + rows @ coef)
+
+    def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
+        """The prediction at some origin, and the rows measured from there."""
+        return self.intercept, rows
+
+    def _terms(self) -> Facts:
+        """What was fitted and chosen, if the result knows."""
+        return {}
+
+    def _outlier_facts(self) -> Facts:
+        return low_weights(self.row_weights)
+
+    def _headline(self) -> list[str]:
+        used, p = np.count_nonzero(self.coef, axis=-1), self.coef.shape[-1]
+        if self.status.ndim:
+            sizes = f"{used.min(initial=p)} to {used.max(initial=0)} of {p} variables"
+            return [f"shape {self.status.shape}", sizes, ending(self.status)]
+        terms = self._terms().values()
+        return [*terms, f"{used} of {p} variables", ending(self.status, self.error)]
+
+    def _facts(self, names: Names) -> Facts:
+        data = {"data": f"{self.row_weights.shape[-1]} rows, {self.coef.shape[-1]} columns"}
+        if self.status.ndim:
+            return data | dict(
+                zip(("batch", "variables", "solves"), Solution._headline(self), strict=True)
+            )
+        return {
+            **data,
+            **self._terms(),
+            "intercept": f"{float(self.intercept):.5g}",
+            "variables": variables(self.coef, self.feature_names if names is None else names),
+            "scale": f"{float(self.scale):.4g}",
+            **self._outlier_facts(),
+            "objective": f"{float(self.objective):.7g}",
+            "certificate": f"{ending(self.status, self.error)}, {int(self.steps)} steps",
+        }

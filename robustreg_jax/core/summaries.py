@@ -1,0 +1,141 @@
+"""Readable `repr` and `summary` for results."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from .frames import Labels, are_positions, matched_columns
+
+R = TypeVar("R")
+
+Names: TypeAlias = Iterable[Any] | None
+Facts: TypeAlias = dict[str, str]
+
+_MOST_LISTED = 10  # Of rows or groups, on one line.
+_MOST_VARIABLES = 20
+_LOW_WEIGHT = 0.3  # For most losses, that of a residual of 3 to 4.5 scales.
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def listed(values: Any, form: str = "") -> str:
+    """The first few, with commas."""
+    values = np.asarray(values).tolist()
+    shown = [format(value, form) for value in values[:_MOST_LISTED]]
+    return ", ".join(shown + ["..."] * (len(values) > _MOST_LISTED))
+
+
+def marked(flags: Any) -> str:
+    """How many rows are flagged, and which."""
+    rows = np.flatnonzero(flags)
+    return f"{len(rows)} of {len(flags)}" + f": rows {listed(rows)}" * bool(len(rows))
+
+
+def low_weights(row_weights: Any) -> Facts:
+    """The rows that a fit has let go of."""
+    return {f"row weight < {_LOW_WEIGHT}": marked(np.asarray(row_weights) < _LOW_WEIGHT)}
+
+
+def column_names(names: Names, p: int) -> list[str]:
+    """One for each column, by default x0, x1 and so on."""
+    labels = [f"x{j}" for j in range(p)] if names is None else [str(name) for name in names]
+    if len(labels) != p:
+        raise ValueError(f"names has {len(labels)} entries, but there are {p} columns")
+    return labels
+
+
+def variables(coef: Any, names: Names) -> str:
+    """The count of the nonzero coefficients, and a table of them."""
+    coef, labels = np.asarray(coef), column_names(names, len(coef))
+    used = np.flatnonzero(coef)
+    shown = np.sort(used[np.argsort(-np.abs(coef[used]), kind="stable")[:_MOST_VARIABLES]])
+    width = max((len(labels[j]) for j in shown), default=0)
+    head = f"{len(used)} of {len(coef)}" + f", the largest {len(shown)}:" * (len(shown) < len(used))
+    return "\n".join([head, *(f"{labels[j]:<{width}}  {coef[j]: .5g}" for j in shown)])
+
+
+def _traced(tree: Any) -> bool:
+    """Or its leaves are no arrays at all, as after `jax.eval_shape` or `jax.tree.map`."""
+    leaves = jax.tree.leaves(tree)
+    return not leaves or any(isinstance(leaf, Tracer) or not eqx.is_array(leaf) for leaf in leaves)
+
+
+class Described(eqx.Module):
+    """A result that can say in words what it holds."""
+
+    def _headline(self) -> list[str]:
+        """A few words for each of the main facts."""
+        raise NotImplementedError
+
+    def _facts(self, names: Names) -> Facts:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        if _traced(self):
+            return eqx.tree_pformat(self)
+        return f"<{type(self).__name__}: {', '.join(jax.device_get(self)._headline())}>"
+
+    def summary(self, names: Names = None) -> str:
+        """What was fitted and chosen, the variables, the outliers and the certificate, as text.
+
+        `names` has one entry for each column. By default they are those of the frame that was
+        fitted.
+        """
+        if _traced(self):
+            raise TypeError("summary needs values: call it outside jit, vmap and grad")
+        facts = jax.device_get(self)._facts(names)
+        width = max(map(len, facts)) + 2
+        lines = (
+            f"  {title:<{width}}" + text.replace("\n", "\n" + " " * (width + 2))
+            for title, text in facts.items()
+        )
+        return Text("\n".join([type(self).__name__, *lines]))
+
+
+class Named(Described):
+    """A result that knows the columns of the frame that it was fitted to."""
+
+    # Static, so the arrays of a result are the same with names and without.
+    _labels: Labels | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """The names of the columns, or `None` if X had none."""
+        if self._labels is None or are_positions(self._labels):
+            return None
+        return tuple(map(str, self._labels))
+
+    def _matched(self, X: Any) -> Any:
+        return matched_columns(X, self._labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may lack the fields that have defaults."""
+        fields = dataclasses.fields(self)
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        for name, value in (defaults | state).items():
+            object.__setattr__(self, name, value)
+
+
+def with_labels(result: R, labels: Labels | None) -> R:
+    """The result with these names for its columns. They are added last, to compile nothing."""
+    if labels is None:
+        return result
+
+    def is_named(node: object) -> bool:
+        return isinstance(node, Named)
+
+    def named(node: object) -> object:
+        return replace(node, _labels=labels) if isinstance(node, Named) else node
+
+    return jax.tree.map(named, result, is_leaf=is_named)

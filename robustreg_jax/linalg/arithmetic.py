@@ -1,0 +1,53 @@
+"""Small guarded operations that every module needs."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..backend.types import Scalar
+
+
+def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """`a / b`, or `otherwise` where b is zero, with finite derivatives there."""
+    zero = b == 0
+    return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
+
+
+def or_one(scale: Array) -> Array:
+    """A scale to divide by: 1 where it is not positive."""
+    return jnp.where(scale > 0, scale, 1)
+
+
+def root(square: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def epsilon(like: Array) -> float:
+    """The spacing of floats near 1 in the array's precision."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def jitter(like: Float[Array, " k"]) -> float:
+    """The fraction to add to the diagonal of a Gram matrix so that rounding leaves it definite."""
+    return 4 * math.sqrt(like.size) * epsilon(like)
+
+
+def slope(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivative of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def taylor(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """An elementwise function and its first two derivatives."""
+    ones = jnp.ones_like(x)
+    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
+    return value, first, second
+
+
+def huge(like: Scalar) -> float:
+    """A number that acts as infinity, and whose products with ordinary ones overflow nothing."""
+    return float(jnp.finfo(like.dtype).max) ** 0.5

@@ -1,0 +1,210 @@
+"""The Hessians of the losses in the fitted values, and their Gram matrices on some columns.
+
+With M for the rows' shares of the weight, there are two kinds behind one interface:
+
+- `Ties`: M(I − U) for a smoothed rank loss, where U averages within each group of tied rows.
+- `Weighting`: M·diag(h) for a loss with one curvature h in each row. Minimizing over the intercept
+  takes the h-weighted mean out of the fitted values, so it needs no column of its own.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from ..backend.control_flow import largest_over_lanes
+from ..backend.sharding import varying
+from ..backend.types import Count, Flag, RowIndex, Rows, Scalar, Vector
+from .arithmetic import divide, jitter
+from .scans import running_count
+from .sorting import unsort
+from .sums import deviations, dot
+
+_CHUNKS = (32, 64, 128)
+
+_DENSE_CHUNK = 1024  # Rows per Gram update. Their weighted copy then stays in the cache.
+
+
+def chunk_rows(n: int) -> int:
+    """Rows per Gram update: enough for a fast product, and few enough to skip the rest."""
+    return next((size for size in _CHUNKS if n <= 4 * size), _CHUNKS[-1])
+
+
+def flagged_positions(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Array, " m"], Count]:
+    """The positions of the flags that are set, padded with n to whole chunks, and their count."""
+    n, rank = flags.size, running_count(flags)
+    padded = -(-n // chunk) * chunk
+    slots = jnp.full(padded, n, jnp.uint32).at[jnp.where(flags, rank - 1, padded)]
+    return slots.set(lax.iota(jnp.uint32, n), mode="drop"), rank[-1].astype(jnp.int32)
+
+
+class Ties(NamedTuple):
+    """A partition of the rows."""
+
+    order: RowIndex
+    """The rows, listed group by group, with those of weight zero last."""
+    group: RowIndex
+    """The ascending group numbers of that list."""
+
+    def contrast(self, values: Rows, share: Rows) -> Rows:
+        """(I − U) values: the deviations from the group means, and zero in weightless rows."""
+        return unsort(deviations(values[self.order], share[self.order], self.group), self.order)
+
+    def active_rows(self, share: Rows, live: Flag) -> "TiedRows":
+        """The rows that share a group, moved to the front of a padded list."""
+        n, position = share.size, lax.iota(jnp.uint32, share.size)
+        share = share[self.order]
+        follows = (share > 0) & (position > 0) & (self.group == jnp.roll(self.group, 1))
+        tied = live & (follows | jnp.roll(follows, -1))
+        return TiedRows(self, share, *flagged_positions(tied, chunk_rows(n)))
+
+
+class _Partial(NamedTuple):
+    """The Gram matrix so far, and the last group seen, which the next chunk may continue."""
+
+    gram: Float[Array, "k k"]
+    mean: Vector
+    share: Float[Array, ""]
+    group: UInt32[Array, ""]
+
+
+class TiedRows(NamedTuple):
+    """The first `size` entries of `position` point into the list of `ties`, the rest beyond it."""
+
+    ties: Ties
+    share: Rows
+    """In the order of `ties`."""
+    position: UInt32[Array, " m"]
+    size: Count
+
+    @property
+    def fraction(self) -> Scalar:
+        """About the diagonal of the Gram matrix of columns of unit size."""
+        return (self.size / (2 * self.share.size)).astype(self.share.dtype)
+
+    def gram(
+        self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
+    ) -> Float[Array, "k k"]:
+        """AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
+        dtype, chunk = self.share.dtype, chunk_rows(self.share.size)
+
+        def add_chunk(i: Count, done: _Partial) -> _Partial:
+            position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)
+            # The part of a group that is already summed joins as one row: its mean and share.
+            share = self.share.at[position].get(mode="fill", fill_value=0)
+            share = jnp.concatenate([done.share[None], share])
+            group = jnp.concatenate([done.group[None], self.ties.group[position]])
+            rows = jnp.concatenate([done.mean[None], read(self.ties.order[position])])
+            mates = jnp.where(group[:, None] == group[None], share, 0)
+            mass = dot(mates, jnp.ones_like(share))
+            averaging = divide(mates, mass[:, None])
+            centring = jnp.sqrt(share)[:, None] * (jnp.eye(chunk + 1, dtype=dtype) - averaging)
+            product = dot(jnp.concatenate([centring, averaging[-1:]]), rows)
+            root, mean = product[:-1], product[-1]
+            return _Partial(done.gram + dot(root.T, root), mean, mass[-1], group[-1])
+
+        start = _Partial(
+            jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
+        )
+        chunks = largest_over_lanes(lax.div(self.size + (chunk - 1), jnp.int32(chunk)))
+        return lax.fori_loop(jnp.int32(0), chunks, add_chunk, varying(start)).gram
+
+
+class Stretch(NamedTuple):
+    """Consecutive rows, which are read faster than listed ones."""
+
+    first: Count
+    length: int
+
+    def positions(self) -> UInt32[Array, " c"]:
+        return self.first.astype(jnp.uint32) + lax.iota(jnp.uint32, self.length)
+
+
+class Weighting(eqx.Module):
+    """One curvature for each row. Some may be negative."""
+
+    curvature: Rows
+    centred: bool = eqx.field(static=True)
+    """Whether there is an intercept."""
+    sparse: bool = eqx.field(static=True)
+    """Whether so many curvatures are zero that it pays to skip those rows."""
+
+    def level(self, values: Rows, share: Rows) -> Scalar:
+        """The constant that best fits the values, or zero without an intercept."""
+        if not self.centred:
+            return jnp.zeros((), values.dtype)
+        mass = share * self.curvature
+        return divide(jnp.sum(mass * jnp.where(mass != 0, values, 0)), jnp.sum(mass))
+
+    def contrast(self, values: Rows, share: Rows) -> Rows:
+        """h·(values − level), and zero in weightless rows."""
+        active = share * self.curvature != 0
+        return self.curvature * jnp.where(active, values - self.level(values, share), 0)
+
+    def active_rows(self, share: Rows, live: Flag) -> "WeightedRows":
+        """The rows that enter the Hessian."""
+        n, mass = share.size, share * self.curvature
+        if self.sparse:
+            chunk = chunk_rows(n)
+            position, size = flagged_positions(live & (mass != 0), chunk)
+        else:
+            chunks = -(-n // _DENSE_CHUNK)
+            chunk, size = -(-n // chunks), jnp.where(live, jnp.int32(n), 0)
+            position = None
+        return WeightedRows(mass, position, size, chunk, self.centred)
+
+
+class WeightedRows(NamedTuple):
+    """The first `size` entries of `position` are rows, and the rest point beyond them.
+
+    Without a list, all rows are taken.
+    """
+
+    mass: Rows
+    position: UInt32[Array, " m"] | None
+    size: Count
+    chunk: int
+    centred: bool
+
+    @property
+    def fraction(self) -> Scalar:
+        """About the diagonal of the Gram matrix of columns of unit size."""
+        return jnp.sum(jnp.abs(self.mass))
+
+    def gram(
+        self, read: Callable[[UInt32[Array, " c"] | Stretch], Float[Array, "c k"]], k: int
+    ) -> Float[Array, "k k"]:
+        """AᵀM·contrast(A) for the n × k matrix A whose rows `read` returns."""
+
+        def chunk_sums(i: Count | int) -> tuple[Float[Array, "k k"], Vector]:
+            first = jnp.int32(i * self.chunk)
+            if self.position is None:  # The last stretch is moved back to end with the rows.
+                which = Stretch(jnp.minimum(first, self.mass.size - self.chunk), self.chunk)
+                mass = lax.dynamic_slice_in_dim(self.mass, *which)
+                mass = jnp.where(which.positions() >= first.astype(jnp.uint32), mass, 0)
+            else:
+                which = lax.dynamic_slice_in_dim(self.position, first, self.chunk)
+                mass = self.mass.at[which].get(mode="fill", fill_value=0)
+            rows = read(which)
+            weighted = rows.T * mass[None]
+            return dot(weighted, rows), dot(weighted, jnp.ones_like(mass))
+
+        def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
+            gram, sums = chunk_sums(i)
+            return done[0] + gram, done[1] + sums
+
+        if self.mass.size <= self.chunk:
+            gram, sums = chunk_sums(0)
+        else:
+            start = jnp.zeros((k, k), self.mass.dtype), jnp.zeros(k, self.mass.dtype)
+            chunks = lax.div(self.size + (self.chunk - 1), jnp.int32(self.chunk))
+            gram, sums = lax.fori_loop(
+                jnp.int32(0), largest_over_lanes(chunks), add_chunk, varying(start)
+            )
+        if not self.centred:
+            return gram
+        # Shrunk a little, so that the cancellation leaves a semidefinite matrix semidefinite.
+        return gram - sums[:, None] * (sums * divide(1 - jitter(sums), jnp.sum(self.mass)))[None]

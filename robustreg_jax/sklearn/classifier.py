@@ -1,0 +1,178 @@
+"""The estimator for labels."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from ..core.frames import check_rows
+from ..core.summaries import Text
+from ..losses import Closs, Loss, NoisyLogistic
+from ..penalties import Regularizer
+from ..selection.fit import is_auto
+from .base import TunedEstimator, as_optional_float, penalty_named, sample_weights
+from .calibration import Link, calibrate
+
+_CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic", "NoisyLogistic"
+_BOUNDED_SLOPE = 2.0  # The log-odds of a margin of 1 under a bounded loss, as a first guess.
+_LIKELIHOOD_TOL = 1e-10  # Between separated classes the objective is flat, and says little.
+
+
+def _has_probabilities(estimator: "RobustClassifier") -> bool:
+    """One that was stored without a link has them only for the logistic loss."""
+    results = getattr(estimator, "results_", None)
+    return results is None or estimator._link is not None or not results[0].loss.robust
+
+
+def _balanced(signs: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " n"]:
+    """The same total for both classes. A bounded loss would write a rare one off as outliers."""
+    own = np.where(signs > 0, weights[signs > 0].sum(), weights[signs < 0].sum())
+    return weights * weights.sum() / (2 * own)
+
+
+class RobustClassifier(ClassifierMixin, TunedEstimator):
+    """Linear classification that withstands wrong labels, by `fit`. The labels may be of any kind.
+
+    By default it is logistic regression that estimates the share of wrong labels, sets bad leverage
+    points aside and chooses among SCAD, the lasso and ridge. With more than two classes each is
+    fitted against the rest, and a multinomial regression on those scores gives the decisions.
+
+    Args:
+        loss: An instance, or one of "noisylogistic", "logistic", "closs", "gloss" and "qloss".
+            "auto" is the first, or "closs" beside a penalty, a `lam` or an information criterion.
+
+    The others are as in `RobustRegressor`.
+
+    Attributes:
+        classes_: The labels, sorted. With two, a positive decision stands for the second.
+        coef_, intercept_: Of the decisions, with a leading axis for the fits.
+        lam_: For each fit.
+        outliers_: The rows that some fit gave less than half of their weight.
+        results_: The list of `FitResult`s.
+    """
+
+    _losses: ClassVar[tuple[str, ...]] = _CLASSIFICATION
+    _link: Link | None = None
+
+    def __init__(
+        self,
+        loss: Loss | str = "auto",
+        penalty: Regularizer | str | None = "auto",
+        *,
+        lam: float | None = None,
+        criterion: str | None = None,
+        cv: Any = None,
+        fit_intercept: bool = True,
+        random_state: Any = None,
+        solver: Any = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.loss, self.penalty, self.lam = loss, penalty, lam
+        self.criterion, self.cv = criterion, cv
+        self.fit_intercept, self.random_state = fit_intercept, random_state
+        self.solver, self.tol, self.max_steps = solver, tol, max_steps
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`sample_weight` holds frequencies. A class that has no weight is left out.
+
+        `groups` is for a `cv` that splits by them.
+        """
+        loss, penalty = self._terms()["loss"], penalty_named("penalty", self.penalty, self.lam)
+        if is_auto(loss):
+            loss = (
+                NoisyLogistic() if is_auto(penalty) and self.criterion in (None, "cv") else Closs()
+            )
+        if isinstance(loss, Loss) and not loss.classifies:
+            raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")
+        check_rows(X=X, groups=groups)
+        X, y = self._training_data(X, y, sample_weight)
+        check_classification_targets(y)
+        weights = sample_weights(sample_weight, len(y))
+        classes = np.unique(y[weights > 0])
+        if len(classes) < 2:
+            raise ValueError("y must hold at least two classes with weight, but it has one class")
+
+        tuned = is_auto(penalty) or (isinstance(penalty, Regularizer) and penalty.is_unset)
+        likelihood = isinstance(loss, Loss) and loss.is_likelihood
+        mixes = tuned and self.fit_intercept and (len(classes) > 2 or not likelihood)
+        positive = classes[1:] if len(classes) == 2 else classes
+        signs = [np.where(y == label, 1, -1).astype(X.dtype) for label in positive]
+        targets = [
+            (own, _balanced(own, weights) if mixes and not likelihood else weights) for own in signs
+        ]
+        tol = (
+            _LIKELIHOOD_TOL if is_auto(self.loss) and likelihood and X.dtype == np.float64 else None
+        )
+        self.results_ = results = self._fits(
+            X, targets, loss, folds=self._folds(X, y, groups), tol=tol
+        )
+        self.classes_, self.coef_ = classes, np.stack([result.coef for result in results])
+        self.intercept_ = np.stack([result.intercept for result in results])
+        self.lam_ = np.array([as_optional_float(result.lam) for result in results])
+        self.outliers_ = np.any([result.outliers for result in results], axis=0)
+        if likelihood and len(classes) == 2:
+            self._link = Link(1.0, 2 * float(getattr(results[0].loss, "rate", 0)))
+        elif not results[0].loss.robust and not mixes:
+            self._link = None
+        else:
+            self._calibrate(X, y, weights, 1.0 if likelihood else _BOUNDED_SLOPE, mixes)
+        if self._link is not None and results[0].loss.robust:
+            # Rows like those that were set aside will come again, and so may one unlike any.
+            surprises = (weights @ self._set_aside() + 1) / (weights.sum() + 1)
+            self._link = self._link._replace(noise=max(self._link.noise, surprises))
+        return self
+
+    def _set_aside(self) -> Bool[np.ndarray, " n"]:
+        return np.any([own.set_aside & own._screened for own in self.results_], axis=0)
+
+    def _calibrate(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, slope: float, mixes: bool
+    ) -> None:
+        """Fit the link and, if it `mixes` the scores, the decisions."""
+        rows, two = (weights > 0) & ~self._set_aside(), len(self.classes_) == 2
+        linear = np.column_stack([self.coef_, self.intercept_]).astype(float)
+        linear = np.concatenate([-linear, linear]) / 2 if two else linear
+        scores = X[rows] @ linear[:, :-1].T + linear[:, -1]
+        labels = np.searchsorted(self.classes_, y[rows])
+        matrix, shift, self._link = calibrate(scores, labels, weights[rows], slope, mixes)
+        linear = matrix @ linear
+        linear[:, -1] += shift
+        linear = (np.diff(linear, axis=0) if two else linear).astype(self.coef_.dtype)
+        self.coef_, self.intercept_ = linear[:, :-1], linear[:, -1]
+
+    def decision_function(self, X: Any) -> Float[np.ndarray, "m *classes"]:
+        """One number for each row or, with more than two classes, one for each class."""
+        values = self._linear(X)
+        return values[:, 0] if len(self.classes_) == 2 else values
+
+    def predict(self, X: Any) -> Shaped[np.ndarray, " m"]:
+        """The label with the greatest decision."""
+        values = self.decision_function(X)
+        return self.classes_[(values > 0).astype(int) if values.ndim == 1 else values.argmax(1)]
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Any) -> Float[np.ndarray, "m classes"]:
+        """The chance of each label in `classes_`, allowing for the share of wrong ones."""
+        values = self.decision_function(X)
+        if self._link is not None:
+            values = np.stack([-values, values], axis=1) / 2 if values.ndim == 1 else values
+            return np.exp(self._link.log_chances(values))
+        values = np.stack([-values, values], axis=1) if values.ndim == 1 else values
+        logs = -np.logaddexp(0, -values)
+        odds = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def summary(self) -> str:
+        """The `summary` of each fit, with the names of the features."""
+        check_is_fitted(self)
+        names, labels = (
+            getattr(self, "feature_names_in_", None),
+            self.classes_[-len(self.results_) :],
+        )
+        parts = zip(labels, self.results_, strict=True)
+        return Text("\n\n".join(f"Class {label}: {own.summary(names)}" for label, own in parts))

@@ -1,0 +1,175 @@
+"""The estimators for a numeric response."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from sklearn.base import RegressorMixin
+
+from ..core.data import one_per_row
+from ..core.frames import check_rows
+from ..losses import Loss
+from ..penalties import Penalty, Regularizer
+from ..subgroups.criterion import LEAST_ROWS, MOST_GROUPS
+from ..subgroups.fit import fit_subgroups
+from ..terms import finite, raise_unless
+from .base import (
+    SUBGROUP_LOSSES,
+    LinearEstimator,
+    TunedEstimator,
+    in_numpy,
+    penalty_named,
+    sample_weights,
+)
+
+_REGRESSION = (
+    "Rank",
+    "Huber",
+    "Absolute",
+    "Quantile",
+    "Squared",
+    "Tukey",
+    "ClossR",
+    "Trimmed",
+    "L2E",
+)
+
+
+def _response(y: np.ndarray, X: np.ndarray) -> Float[np.ndarray, " n"]:
+    """As a float. In a float32 fit it stays as it is until `fit` has taken out its origin."""
+    return y.astype(X.dtype if np.can_cast(y.dtype, X.dtype) else np.float64)
+
+
+class RobustRegressor(RegressorMixin, TunedEstimator):
+    """Robust regression by `fit`. By default it withstands outlying y and bad leverage points.
+
+    Args:
+        loss: "auto", an instance, or a class's name such as "huber" or "trimmed".
+        penalty: "auto", an instance, a name such as "l1" or "mcp", or `None`.
+        lam: The penalty's λ, for a grid search. `None` leaves the penalty as it is. With a number,
+            "auto" is SCAD.
+        cv: A number of folds, a splitter or a list of splits, as `folds` in `fit`.
+        random_state: `None` is a fixed seed.
+
+    The others are as in `fit`.
+
+    Attributes:
+        coef_, intercept_, scale_, lam_, outliers_: From the result.
+        result_: The `FitResult`, in NumPy arrays.
+    """
+
+    _losses: ClassVar[tuple[str, ...]] = _REGRESSION
+
+    def __init__(
+        self,
+        loss: Loss | str = "auto",
+        penalty: Regularizer | str | None = "auto",
+        *,
+        lam: float | None = None,
+        criterion: str | None = None,
+        cv: Any = None,
+        reweight: bool = True,
+        pilot: str | None = None,
+        fit_intercept: bool = True,
+        random_state: Any = None,
+        solver: Any = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.loss, self.penalty, self.lam = loss, penalty, lam
+        self.criterion, self.cv, self.reweight, self.pilot = criterion, cv, reweight, pilot
+        self.fit_intercept, self.random_state = fit_intercept, random_state
+        self.solver, self.tol, self.max_steps = solver, tol, max_steps
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`sample_weight` holds frequencies, and `groups` is for a `cv` that splits by them."""
+        loss = self._terms()["loss"]
+        if isinstance(loss, Loss) and loss.classifies:
+            raise ValueError(f"{type(loss).__name__} is for labels: use RobustClassifier")
+        check_rows(X=X, groups=groups)
+        X, y = self._training_data(X, y, sample_weight, y_numeric=True)
+        options = {
+            "reweight": self.reweight,
+            "pilot": self.pilot,
+            "folds": self._folds(X, y, groups),
+        }
+        self._keep(*self._fits(X, [(_response(y, X), sample_weight)], loss, **options))
+        return self
+
+    def predict(self, X: Any) -> Float[np.ndarray, " m"]:
+        """`intercept_ + X @ coef_`."""
+        return self._linear(X)
+
+
+class SubgroupRegressor(RegressorMixin, LinearEstimator):
+    """Sparse regression with groups of rows that have their own intercepts, by `fit_subgroups`.
+
+    The terms are instances or names, and `fusion_lam` and `lam` set their λ, as in
+    `RobustRegressor`. The other arguments are those of `fit_subgroups`.
+
+    Attributes:
+        labels_, centres_, n_groups_: The groups, in ascending order of their centres.
+        intercept_: The mean of the rows' centres.
+        coef_, scale_, lam_, fusion_lam_, outliers_: From the result.
+        result_: The `SubgroupFit`, in NumPy arrays.
+    """
+
+    _losses: ClassVar[tuple[str, ...]] = SUBGROUP_LOSSES
+
+    def __init__(
+        self,
+        loss: Loss | str = "huber",
+        fusion: Penalty | str = "mcp",
+        penalty: Penalty | str | None = "scad",
+        *,
+        fusion_lam: float | None = None,
+        lam: float | None = None,
+        max_groups: int = MOST_GROUPS,
+        min_group_size: int = LEAST_ROWS,
+        solver: Any = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.loss, self.fusion, self.penalty = loss, fusion, penalty
+        self.fusion_lam, self.lam = fusion_lam, lam
+        self.max_groups, self.min_group_size = max_groups, min_group_size
+        self.solver, self.tol, self.max_steps = solver, tol, max_steps
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`sample_weight` holds frequencies, as `weights` does."""
+        loss = self._terms()["loss"]
+        fusion = penalty_named("fusion", self.fusion, self.fusion_lam)
+        terms = loss, fusion, penalty_named("penalty", self.penalty, self.lam)
+        X, y = self._training_data(X, y, sample_weight, y_numeric=True)
+        names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
+        options: dict[str, Any] = {name: getattr(self, name) for name in names}
+        options["weights"] = sample_weights(sample_weight, len(y))
+        with jax.enable_x64(X.dtype == np.float64):
+            result = in_numpy(fit_subgroups(X, _response(y, X), *terms, **options))
+        self._keep(result)
+        self.labels_, self.centres_, self.n_groups_ = (
+            result.labels,
+            result.centres,
+            int(result.n_groups),
+        )
+        self.fusion_lam_ = float(result.fusion.lam)
+        return self
+
+    def predict(self, X: Any, labels: Any = None) -> Float[np.ndarray, " m"]:
+        """`X @ coef_` plus the centres of these groups or, if they are not known, `intercept_`."""
+        values = self._linear(X)
+        if labels is None:
+            return values
+        labels = np.asarray(one_per_row("labels", labels, len(values)))
+        if labels.dtype.kind not in "iu" or not np.isin(labels, range(self.n_groups_)).all():
+            raise ValueError(f"labels must be integers from 0 to {self.n_groups_ - 1}")
+        return values + (self.centres_ - self.intercept_)[labels]
+
+    def assign(self, X: Any, y: Any) -> Int[np.ndarray, " m"]:
+        """The groups of new rows with a known y."""
+        check_rows(X=X, y=y)
+        fitted = self._linear(X)
+        y = np.asarray(one_per_row("y", y, len(fitted)))
+        raise_unless([finite("y", y)])
+        return np.abs((y - fitted)[:, None] - (self.centres_ - self.intercept_)).argmin(axis=1)

@@ -1,0 +1,183 @@
+"""The solvers for the trimmed loss. They differ in how they find their starts.
+
+`MultiStart` searches by generations, and takes the smooth losses too. `ConcentrationSteps` (Alfons,
+Croux and Gelper 2013) and `ProximalGradient` (Yagishita 2024) start from fits of a few random rows.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...backend.control_flow import take
+from ...backend.types import Flag
+from ...core.problem import Problem
+from ...linalg.random import Seed, branch
+from ...linalg.sorting import top_indices
+from ...losses import ROWWISE, SubsetLoss
+from ...terms import positive_integer
+from ..concentration import Concentration
+from ..loop import Solver
+from ..proximal_gradient import LinearDescent
+from ..smooth.proximal_newton import ProximalNewton
+from .finish import BatchedMultiStart, Finalists, GivenStart
+from .population import (
+    as_starts,
+    fit_residuals,
+    from_start,
+    least_part,
+    null_fits,
+    objectives,
+    on_subsets,
+)
+from .sample import take_sample
+from .search import SearchBudget, elemental, search_starts
+from .steps import concentrate
+
+_SIZES = (64, 2**13), (32, 2**21), (16, float("inf"))
+"""How many fits a generation holds, up to how many entries in the sample."""
+_PATIENCE, _WARM_PATIENCE = 12, 6
+_CLOSE, _CLOSE_IF_SAMPLED = 0.01, 0.1  # A fit further behind the best is not worth finishing.
+
+_STEPS = 100  # For one penalized least squares. Its result only ranks the starts.
+
+
+class MultiStart(BatchedMultiStart):
+    """Many varied starts as one batch, of which the winners are finished exactly.
+
+    Each generation of `starts` fits keeps its best quarter, and replaces the others by variations
+    of those and by new starts. The search ends when it no longer gains, or after `generations`.
+    Up to `finalists` fits are then finished. By default `starts` is 16 to 64, by the size of X.
+    An `init` takes part, and the result is no worse than a descent from it.
+    """
+
+    starts: int | None = eqx.field(default=None, static=True)
+    generations: int = eqx.field(default=60, static=True)
+    finalists: int = eqx.field(default=3, static=True)
+
+    default_max_steps: ClassVar[int] = 10_000
+    losses: ClassVar[tuple[type, ...]] = (SubsetLoss, *ROWWISE)
+    accepts: ClassVar[str] = "Trimmed and every smooth loss, from many starts"
+    searches: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        positive_integer("starts", 1 if self.starts is None else self.starts)
+        positive_integer("generations", self.generations)
+        positive_integer("finalists", self.finalists)
+
+    def finisher(self, problem: Problem) -> Solver[Any, Any]:
+        return Concentration() if isinstance(problem.loss, SubsetLoss) else ProximalNewton()
+
+    def find_finalists(
+        self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
+    ) -> Finalists:
+        sample, warm = (
+            take_sample(problem, branch(seed, 0)),
+            given_start.start.tentative is not None,
+        )
+        entries = math.prod(sample.bucket)
+        size = self.starts or next(size for size, most in _SIZES if entries <= most)
+        patience = jnp.where(given_start.given & warm, _WARM_PATIENCE, _PATIENCE).astype(jnp.int32)
+        # With all rows kept the problem is least squares, and with a convex one any start will do.
+        needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)
+        first = from_start(sample, given_start.start)
+        ranked = search_starts(
+            sample,
+            branch(seed, 1),
+            SearchBudget(size, self.generations, patience),
+            first,
+            given_start.given,
+            live & needed,
+        )
+        fits, values = take(ranked, slice(self.finalists))
+        close = _CLOSE if sample.y.size == problem.y.size else _CLOSE_IF_SAMPLED
+        wanted = needed & ~(values > (1 + close) * values[0])
+        # A smooth loss also gets the finisher's own starts, so the search can only improve on it.
+        own = ~needed | (given_start.given & (not warm)) | (not sample.trimmed)
+        return Finalists(as_starts(sample, fits, problem.y), wanted).after(given_start.start, own)
+
+
+class _FromElementalFits(BatchedMultiStart):
+    losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
+
+    def _best(
+        self,
+        problem: Problem,
+        given_start: GivenStart,
+        seed: Seed,
+        live: Flag,
+        *,
+        of: int,
+        phases: int,
+        keep: int,
+    ) -> Finalists:
+        """The caller's start if there is one, and otherwise the best of the elemental fits."""
+        sample = take_sample(problem, branch(seed, 0))
+        fits, part = (
+            null_fits(sample, of),
+            least_part(sample, *elemental(sample, branch(seed, 1), of)),
+        )
+        first = on_subsets(sample, part, fit_residuals(sample, fits))
+        fits, majorization = concentrate(
+            sample, fits, first, phases, _STEPS, live & ~given_start.given
+        )
+        best = top_indices(-objectives(sample, fits, majorization.loss), min(keep, of))
+        fits = take(fits, best)
+        starts = Finalists(
+            as_starts(sample, fits, problem.y), jnp.full(best.shape, ~given_start.given)
+        )
+        return starts.after(given_start.start, given_start.given)
+
+
+class ConcentrationSteps(_FromElementalFits):
+    """FAST-SLTS (Alfons, Croux and Gelper 2013), the baseline.
+
+    Each of `starts` fits of three random rows gets two concentration steps, all as one batch. The
+    best `finalists` go on until their rows no longer change. With `init` there is one descent.
+    """
+
+    starts: int = eqx.field(default=500, static=True)
+    finalists: int = eqx.field(default=10, static=True)
+
+    default_max_steps: ClassVar[int] = 10_000
+    accepts: ClassVar[str] = "Trimmed, by FAST-SLTS"
+
+    def __check_init__(self) -> None:
+        positive_integer("starts", self.starts)
+        positive_integer("finalists", self.finalists)
+
+    def finisher(self, problem: Problem) -> Solver[Any, Any]:
+        return Concentration()
+
+    def find_finalists(
+        self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
+    ) -> Finalists:
+        return self._best(
+            problem, given_start, seed, live, of=self.starts, phases=3, keep=self.finalists
+        )
+
+
+class ProximalGradient(_FromElementalFits):
+    """Proximal gradient steps on the trimmed-regularized form (Yagishita 2024, Algorithm 1).
+
+    It descends from each of `starts` fits of three random rows, or once from `init`.
+    """
+
+    starts: int = eqx.field(default=5, static=True)
+
+    default_max_steps: ClassVar[int] = 1_000_000
+    accepts: ClassVar[str] = "Trimmed, by proximal gradient steps"
+
+    def __check_init__(self) -> None:
+        positive_integer("starts", self.starts)
+
+    def finisher(self, problem: Problem) -> Solver[Any, Any]:
+        return LinearDescent()
+
+    def find_finalists(
+        self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
+    ) -> Finalists:
+        return self._best(
+            problem, given_start, seed, live, of=self.starts, phases=1, keep=self.starts
+        )

@@ -1,0 +1,296 @@
+"""`fit_subgroups`: standardize, choose both λ by a modified BIC, and refit without penalties."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..backend import EntryPoint
+from ..backend.control_flow import take, while_loop
+from ..backend.types import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
+from ..core.data import Shift
+from ..core.design import Dense
+from ..core.problem import Outcome, Problem, Start, normalized
+from ..core.solution import Solution, Status, fields_of
+from ..core.summaries import Facts, Names
+from ..linalg.arithmetic import or_one
+from ..linalg.quantiles import centre_and_spread
+from ..losses import Absolute, Huber, Squared
+from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
+from ..prepare import Options, Settings, is_valid, solve_by_default, takes_frames
+from ..selection.criteria import LEAST_SCALE, varying_columns
+from ..selection.fit_result import FitResult, unscaled
+from ..selection.hyperparameters import unit_thresholds
+from ..selection.reweighting import is_outlying, residuals
+from ..selection.scaling import Units, normal_score
+from ..selection.standardize import standardize
+from ..solve import summarize
+from ..solvers import Limits, minimize
+from ..solvers.loop import blank_iterate
+from ..terms import positive_integer
+from .criterion import (
+    LEAST_ROWS,
+    MOST_GROUPS,
+    GroupCriterion,
+    SizeLimits,
+    group_criterion,
+    nearest_centre,
+    unit_price,
+)
+from .pairwise_admm import PairwiseADMM
+from .path import falling, fusion_grid, largest_lambdas, over_cells, problem_at, with_lam
+from .pilot import Pilot, mixture_pilot
+from .problem import FusedProblem
+from .solution import SubgroupSolution
+from .solve import matrix_data, prepare_subgroups, with_groups
+from .sorted_fusion import SortedFusion
+
+_MOST_PASSES = 50  # Each lowers the loss, and as a rule the first or second moves no row.
+
+_HUBER, _MCP, _SCAD = Huber(), MCP(), SCAD()
+_FUSION_FACTOR = (
+    10  # Over n². A group with a tenth of the rows then holds a row as hard as the loss pulls.
+)
+_FUSION_COUNT, _COUNT = 7, 6
+_TOP, _END = 4.0, 0.6  # Of the penalty's grid, in units of the λ that noise alone reaches.
+
+
+class _Relabelling(NamedTuple):
+    outcome: Outcome
+    labels: RowIndex
+    """Those that `outcome` was fitted to."""
+    following: RowIndex
+    number: Count
+    running: Flag
+
+
+def _with_dummies(
+    problem: Problem, support: CoefMask, labels: RowIndex, kept: Bool[Array, " k"]
+) -> Problem:
+    """The first group is the intercept. Columns that are not in the model are zero."""
+    dummies = labels[:, None] == lax.iota(jnp.uint32, kept.size)[1:][None]
+    selected = problem.X.dense * support[None].astype(problem.y.dtype)
+    X = jnp.concatenate([selected, dummies.astype(selected.dtype)], axis=1)
+    one, absent = jnp.ones((), X.dtype), ~jnp.concatenate([support, kept[1:]])
+    penalty = L1(one, l1_ratio=one, factor=absent.astype(X.dtype))
+    rest = problem.copy_share, problem.known_location
+    return Problem(Dense(X), problem.y, problem.weights, problem.loss, penalty, True, *rest)
+
+
+def _centres(coef: Coefs, intercept: Array, p: int) -> Float[Array, " k"]:
+    return intercept + jnp.concatenate([jnp.zeros_like(coef[:1]), coef[p:]])
+
+
+def refitted(
+    problem: Problem, coef: Coefs, centres: Float[Array, " k"], limits: Limits
+) -> tuple[Solution, Float[Array, " n"]]:
+    """The solution and each row's intercept. Rows change groups until each is in the nearest.
+
+    Infinite centres stand for no group. Derivatives hold the labels fixed.
+    """
+    fixed, p, kept = lax.stop_gradient(problem), problem.width, jnp.isfinite(centres)
+    support = (coef != 0) | (fixed.separable.thresholds(jnp.zeros_like(coef)) == 0)
+
+    def labelled(coef: Coefs, centres: Float[Array, " k"]) -> RowIndex:
+        remainder = fixed.y - fixed.X.times(coef)
+        return nearest_centre(remainder, jnp.where(kept, centres, jnp.inf))
+
+    def refit(state: _Relabelling) -> _Relabelling:
+        own, last = _with_dummies(fixed, support, state.following, kept), state.outcome.best
+        start = Start(last.coef, jnp.zeros_like(own.y), last.intercept)
+        best, status, steps = solve_by_default(own, start, limits.tol, state.running)
+        labels = labelled(best.coef[:p], _centres(best.coef, best.intercept, p))
+        moved = jnp.any((labels != state.following) & (own.weights > 0))
+        running = moved & (status == Status.converged.value) & (state.number + 1 < _MOST_PASSES)
+        outcome = Outcome(best, status, state.outcome.steps + steps)
+        return _Relabelling(outcome, state.following, labels, state.number + 1, running)
+
+    labels = labelled(coef, centres)
+    first = blank_iterate(_with_dummies(fixed, support, labels, kept), jnp.nan)._replace(
+        coef=jnp.concatenate([coef, jnp.where(kept, centres - centres[0], 0)[1:]]),
+        intercept=centres[0],
+    )
+    outcome = Outcome(first, jnp.int32(Status.invalid_input), jnp.int32(0))
+    start = _Relabelling(outcome, labels, labels, jnp.int32(0), limits.live)
+    end = while_loop(lambda state: state.running, refit, start)
+    solution = summarize(_with_dummies(problem, support, end.labels, kept), end.outcome)
+    mu = _centres(solution.coef, solution.intercept, p)[end.labels]
+    return replace(solution, coef=solution.coef[:p]), mu
+
+
+class SubgroupFit(SubgroupSolution, FitResult):
+    """The groups and the unpenalized refit, in the units of the data.
+
+    `loss`, `fusion` and `penalty` are the problem that chose the groups and the columns, for
+    `X / x_scale` and `y / y_scale`. `objective` and `error` are the refit's.
+    """
+
+    fusion: QuadraticSpline
+    bic: Float[Array, "*batch"]
+    """The modified BIC of the choice."""
+
+    def _facts(self, names: Names) -> Facts:
+        facts = super()._facts(names)
+        return (
+            facts
+            if self.status.ndim
+            else {"data": "", "loss": "", "fusion": repr(self.fusion)} | facts
+        )
+
+
+class _SubgroupTask(eqx.Module):
+    raw: FusedProblem
+    settings: Settings
+    shifts: tuple[Shift, Shift]
+    least_rows: Scalar
+    most_groups: int = eqx.field(static=True)
+    chooses_fusion: bool = eqx.field(static=True)
+    chooses_penalty: bool = eqx.field(static=True)
+
+
+class _GridCell(NamedTuple):
+    fusion_lam: Scalar
+    lam: Scalar
+    coef: Coefs
+    criterion: GroupCriterion
+    status: Count
+    steps: Count
+
+
+def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot, Units]:
+    """The problem and its pilot, with y in units of the noise within a group."""
+    problem = normalized(task.raw)
+    weights, (X, x_centre, x_scale, _) = problem.weights, standardize(problem.X, problem.weights)
+    y_centre, spread = centre_and_spread(problem.y, weights)
+    spread = or_one(spread)
+    y, one = jnp.where(weights > 0, problem.y - y_centre, 0) / spread, jnp.ones_like(spread)
+    problem = replace(problem, X=X, y=y, known_location=(0 * one, one))
+    first = mixture_pilot(problem, valid, thorough=True)
+    unit = jnp.maximum(first.scale, LEAST_SCALE)
+    problem = replace(problem, y=y / unit, known_location=(0 * one, 1 / unit))
+
+    factor = problem.separable.factor
+    if task.chooses_penalty and not problem.penalty.convex:
+        factor *= jnp.asarray(problem.loss.normal_curvature, y.dtype)
+    fusion_factor = (
+        problem.fusion.term.factor * _FUSION_FACTOR / lax.stop_gradient(jnp.sum(weights)) ** 2
+    )
+    problem = eqx.tree_at(
+        lambda p: (p.fusion.term.factor, p.penalty.factor), problem, (fusion_factor, factor)
+    )
+    first = Pilot(first.coef / unit, first.mu / unit, one)
+    return problem, first, Units(x_centre, x_scale, y_centre, spread * unit)
+
+
+def _penalty_grid(problem: FusedProblem) -> Float[Array, " m"]:
+    slopes, ratio = unit_thresholds(problem), problem.separable.l1_ratio
+    typical = jnp.sum(slopes) / jnp.maximum(jnp.sum(slopes > 0, dtype=slopes.dtype), 1)
+    noise = normal_score(problem, 1.0) * jnp.sqrt(2 * jnp.log(2 * varying_columns(problem)))
+    noise /= jnp.sqrt(jnp.sum(problem.weights)) * or_one(typical * ratio)
+    return falling(_TOP * noise, _END * noise, _COUNT)
+
+
+def _chosen(task: _SubgroupTask, problem: FusedProblem, first: Pilot, limits: Limits) -> _GridCell:
+    """The best cell that converged. It has the status of a clearly better one that did not."""
+    fusion_lams, lams = problem.fusion.term.lam[None], problem.separable.lam[None]
+    if task.chooses_fusion:
+        fusion_lams = fusion_grid(
+            problem,
+            first,
+            lambda: largest_lambdas(problem, limits.tol, limits.live)[0],
+            _FUSION_COUNT,
+        )
+    if task.chooses_penalty:
+        lams = _penalty_grid(problem)
+    start, sizes = (
+        Start(first.coef, jnp.zeros_like(problem.y)),
+        SizeLimits(task.most_groups, task.least_rows),
+    )
+
+    each = unit_price(problem)
+
+    def cell(fusion_lam: Scalar, lam: Scalar) -> _GridCell:
+        own = problem_at(problem, fusion_lam, lam)
+        best, status, steps = minimize(task.settings.solver, own, start, limits)
+        # A fusion that keeps a small group apart from a large one is too weak to hold it together.
+        # So unless its λ was given, the pilot's groups compete with its own.
+        partitions = jnp.stack(
+            [best.intercept, first.mu] if task.chooses_fusion else [best.intercept]
+        )
+        criteria = lax.map(lambda mu: group_criterion(own, best.coef, mu, sizes, each), partitions)
+        better = lax.argmin(criteria.bic, 0, jnp.uint32)
+        criterion = GroupCriterion(criteria.bic[better], criteria.centres[better])
+        return _GridCell(fusion_lam, lam, best.coef, criterion, status, steps)
+
+    cells = over_cells(problem, cell, fusion_lams, lams)
+    bic = jnp.where(jnp.isnan(cells.criterion.bic), jnp.inf, cells.criterion.bic)
+    bic += jnp.where(cells.status == Status.converged.value, 0, each)
+    index = lax.argmin(bic, 0, jnp.uint32)
+    return take(cells, index)._replace(steps=jnp.sum(cells.steps, dtype=jnp.int32))
+
+
+@EntryPoint
+def _fit(task: _SubgroupTask) -> SubgroupFit:
+    settings, valid = task.settings, is_valid(task.raw, task.settings)
+    problem, first, units = _standardized(task, valid)
+    limits = lax.stop_gradient(settings.limits(valid))
+    cell = _chosen(*lax.stop_gradient((task, problem, first)), limits)
+    limits = limits._replace(live=cell.status != Status.invalid_input.value)
+    problem = problem_at(problem, cell.fusion_lam, cell.lam)
+    solution, mu = refitted(problem, cell.coef, cell.criterion.centres, limits)
+    solution = replace(
+        solution,
+        status=jnp.maximum(solution.status, cell.status),
+        steps=solution.steps + cell.steps,
+    )
+    groups = with_groups(problem, solution, mu)
+    outliers = is_outlying(problem, residuals(problem, solution.coef, mu), solution.scale)
+    result = unscaled(problem, groups, units, task.shifts, outliers)
+    offsets = groups._offsets * units.y_scale
+    centres = result.intercept + offsets
+    own = {"mu": centres[groups.labels], "_centres": centres, "_offsets": offsets}
+    fields: dict[str, Any] = fields_of(groups) | fields_of(result) | own
+    return SubgroupFit(**fields, fusion=problem.fusion.term, bic=cell.criterion.bic)
+
+
+@takes_frames
+def fit_subgroups(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Absolute | Huber | Squared = _HUBER,
+    fusion: L1 | SCAD | MCP = _MCP,
+    penalty: Penalty | None = _SCAD,
+    *,
+    max_groups: int = MOST_GROUPS,
+    min_group_size: int = LEAST_ROWS,
+    weights: ArrayLike | None = None,
+    solver: SortedFusion | PairwiseADMM | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> SubgroupFit:
+    """Find groups of rows with different intercepts, and sparse slopes, with nothing to tune.
+
+    The columns are scaled robustly, y by the noise within a group, and the fusion by 10/n². Each λ
+    that is `None` is chosen by a modified BIC, which can answer one group. Rows that the fusion
+    leaves astray join the nearest group. Then the loss alone is minimized on the chosen columns.
+    Derivatives hold the columns, the labels and the scale of the noise fixed.
+
+    Args:
+        max_groups: The most groups to keep.
+        min_group_size: A fused group with less weight than this counts as stray rows.
+
+    The other arguments are those of `solve_subgroups`.
+    """
+    given, most = matrix_data(X, y, weights), positive_integer("max_groups", max_groups)
+    least = np.asarray(positive_integer("min_group_size", min_group_size), given.dtype)
+    terms: list[Any] = [fusion, penalty]
+    unset = [isinstance(term, Penalty) and term.is_unset for term in terms]
+    terms = [with_lam(t, np.ones(())) if o else t for t, o in zip(terms, unset, strict=True)]
+    options = Options(True, solver, tol, max_steps, None)
+    call = prepare_subgroups(given, loss, *terms, options, shift=True)
+    result = _fit(_SubgroupTask(call.problem, call.settings, call.shifts, least, most, *unset))  # pyright: ignore[reportArgumentType]
+    return call.finished(result)

@@ -1,0 +1,258 @@
+"""The largest useful λ of the fusion and of the penalty, and the solutions on a grid below them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..backend import EntryPoint
+from ..backend.arrays import cast, on_host
+from ..backend.control_flow import over_batches
+from ..backend.types import Count, Flag, Scalar
+from ..core.problem import Problem, Start, normalized
+from ..core.solution import Status, fields_of
+from ..core.summaries import Facts
+from ..linalg.arithmetic import divide, epsilon, huge
+from ..linalg.quantiles import centre_and_spread
+from ..linalg.scans import running_sum
+from ..linalg.sorting import argsort
+from ..linalg.sums import dot
+from ..losses import Absolute, Huber, Squared
+from ..penalties import L1, MCP, SCAD, Penalty
+from ..prepare import Call, Options, Settings, is_valid, solve_by_default, takes_frames
+from ..selection import layout
+from ..selection.grid import checked_values
+from ..selection.hyperparameters import unit_thresholds
+from ..selection.lambda_max import gradient_bound
+from ..selection.path import best_entry
+from ..terms import all_hold, nonnegative, raise_unless
+from .criterion import LEAST_ROWS, MOST_GROUPS, SizeLimits, group_criterion, unit_price
+from .pairwise_admm import PairwiseADMM
+from .pilot import Pilot, mixture_pilot
+from .problem import FusedProblem
+from .solution import SubgroupSolution
+from .solve import matrix_data, prepare_subgroups, solved
+from .sorted_fusion import SortedFusion
+
+R = TypeVar("R")
+
+_LASSO = L1()
+_NEAREST, _FARTHEST = 0.5, 4.0  # A concave fusion's λ, in scales of the noise.
+_CONVEX_RATIO = 0.3  # Below this part of its largest λ, an L1 fusion leaves most rows alone.
+_BATCH_ENTRIES = 2**24  # Of the lanes' working sets, on an accelerator.
+
+_PATH_COUNT = 8
+_RATIO = 0.02  # Of the penalty's last λ to its first.
+
+
+def with_lam(term: Any, lam: Any) -> Any:
+    """The penalty with this λ. Anything else is left for `prepare_subgroups` to refuse."""
+    if not isinstance(term, Penalty):
+        return term
+    return eqx.tree_at(lambda t: t.lam, term, lam, is_leaf=lambda leaf: leaf is None)
+
+
+def problem_at(problem: FusedProblem, fusion_lam: Scalar, lam: Scalar) -> FusedProblem:
+    """The problem with these two λ."""
+    return eqx.tree_at(lambda p: (p.fusion.term.lam, p.penalty.lam), problem, (fusion_lam, lam))
+
+
+def over_cells(
+    problem: Problem,
+    cell: Callable[[Scalar, Scalar], R],
+    fusion_lams: Float[Array, " a"],
+    lams: Float[Array, " b"],
+) -> R:
+    """`cell` for each pair, along one axis. A CPU takes them in turn, and others in batches."""
+    count, (n, p) = fusion_lams.size * lams.size, problem.X.shape
+
+    def at(index: Array) -> R:
+        return cell(fusion_lams[index // lams.size], lams[index % lams.size])
+
+    if layout.platform(problem, None) == "cpu":
+        return lax.map(at, lax.iota(jnp.uint32, count))
+    return over_batches(jax.vmap(at), count, max(_BATCH_ENTRIES // (n * p), 1))
+
+
+def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Scalar, Scalar, Count]:
+    """For a `normalized` problem: the two λ, and the status of the null model's solve.
+
+    One group is stationary if no set of rows pulls harder than the pairs that leave it can hold.
+    For each size, the set with the largest scores pulls hardest.
+    """
+    problem, tol = lax.stop_gradient((problem, tol))
+    slopes, weights, one = unit_thresholds(problem), problem.weights, jnp.ones_like(tol)
+    null = problem.slopes_only(problem.loss, one)
+    null = replace(null, penalty=L1(huge(tol) * one, l1_ratio=one, factor=slopes))
+    best, status, _ = solve_by_default(null, None, tol, live)
+    order = argsort(jnp.where(weights > 0, best.score, jnp.inf))
+    weights, score = weights[order], (best.score - jnp.sum(problem.share * best.score))[order]
+    below, above = running_sum(weights), running_sum(weights[::-1])[::-1] - weights
+    terms = weights * score
+    partial_sums = jnp.where(
+        below < above, -running_sum(terms), running_sum(terms[::-1])[::-1] - terms
+    )
+    fusion_lam = jnp.max(divide(partial_sums, below * above)) / below[-1]
+    fusion_lam = divide(fusion_lam, problem.fusion.term.factor, jnp.inf)
+    lam = divide(gradient_bound(null, slopes, best.score), problem.separable.l1_ratio, jnp.inf)
+    margin = jnp.where(status == Status.invalid_input.value, jnp.nan, 1 + jnp.sqrt(tol))
+    return margin * fusion_lam, margin * lam, status
+
+
+def falling(top: Scalar, bottom: Scalar, count: int) -> Float[Array, " m"]:
+    """Geometrically."""
+    return top * (bottom / top) ** (lax.iota(top.dtype, count) / max(count - 1, 1))
+
+
+def fusion_grid(
+    problem: FusedProblem, start: Pilot, largest: Callable[[], Scalar], count: int
+) -> Float[Array, " m"]:
+    """From one group down to many. A concave fusion's λ is a distance, and follows the noise."""
+    if problem.fusion.convex:
+        top = largest()
+        top = jnp.where((top > 0) & (top < jnp.inf), top, 1)
+        return falling(top, _CONVEX_RATIO * top, count)
+    problem = lax.stop_gradient(problem)
+    remainder = jnp.where(problem.weights > 0, problem.y - dot(problem.X.dense, start.coef), 0)
+    scale = jnp.maximum(start.scale, epsilon(remainder))
+    whole = jnp.maximum(centre_and_spread(remainder, problem.weights)[1], scale)
+    lams = falling(_FARTHEST * scale, _NEAREST * scale, count - 1)
+    return jnp.concatenate([2 * _FARTHEST * whole[None], lams])
+
+
+@EntryPoint
+def _largest(problem: FusedProblem, settings: Settings) -> tuple[Scalar, Scalar, Count]:
+    return largest_lambdas(normalized(problem), settings.tol, is_valid(problem, settings))
+
+
+def prepare_unset(
+    X: Any, y: Any, weights: Any, terms: tuple[Any, Any, Any], options: Options, *others: Any
+) -> Call:
+    """`prepare_subgroups`, with 1 for each λ."""
+    loss, *penalties = terms
+    fusion, penalty = (with_lam(term, np.ones(())) for term in penalties)
+    return prepare_subgroups(matrix_data(X, y, weights), loss, fusion, penalty, options, others)
+
+
+@takes_frames
+def subgroup_lambda_max(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Absolute | Huber | Squared,
+    fusion: L1 | SCAD | MCP = _LASSO,
+    penalty: Penalty = _LASSO,
+    *,
+    weights: ArrayLike | None = None,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The least λ of `fusion` and of `penalty` at which one group with no slopes is stationary.
+
+    The terms' own `lam` do not count. The first value is exact, and so at most the bound in A.5 of
+    Cheng (2021). With `Absolute` and ties in y, smaller values may do too. A concave fusion can
+    have other local minima there. Both are constants for `grad`.
+    """
+    call = prepare_unset(X, y, weights, (loss, fusion, penalty), Options(True, *[None] * 4))
+    fusion_lam, lam, status = _largest(call.problem, call.settings)
+    call.report_cells(status, "It fits the null model, so the result is not exact.")
+    return fusion_lam, lam
+
+
+class SubgroupPath(SubgroupSolution):
+    """A `SubgroupSolution` with two leading axes: for the fusion's λ, and for the penalty's."""
+
+    fusion_lam: Float[Array, "*batch a b"]
+    lam: Float[Array, "*batch a b"]
+    bic: Float[Array, "*batch a b"]
+    """The criterion of `fit_subgroups`. Lower is better, and it is infinite if not `converged`."""
+
+    def _terms(self) -> Facts:
+        chosen = f"fusion_lam {float(self.fusion_lam):.4g}, lam {float(self.lam):.4g}"
+        return {"at": chosen} | super()._terms()
+
+    def best(self) -> "SubgroupPath":
+        """The entry with the lowest `bic`, without the two axes. Stray rows are still apart."""
+        axis, count = self.bic.ndim - 2, self.bic.shape[-2] * self.bic.shape[-1]
+        flat = jax.tree.map(lambda a: a.reshape(*a.shape[:axis], count, *a.shape[axis + 2 :]), self)
+        return best_entry(flat, flat.bic)
+
+
+class _Grids(eqx.Module):
+    fusion_lams: Float[Array, " a"] | None
+    lams: Float[Array, " b"] | None
+
+
+@EntryPoint
+def _path(problem: FusedProblem, settings: Settings, grids: _Grids) -> SubgroupPath:
+    valid = is_valid(problem, settings)
+    problem, fusion_lams, lams = normalized(problem), grids.fusion_lams, grids.lams
+    first = mixture_pilot(problem, valid & (not problem.convex))
+    tops = largest_lambdas(problem, settings.tol, valid)  # Unused, it is not compiled.
+    if fusion_lams is None:
+        fusion_lams = fusion_grid(problem, first, lambda: tops[0], _PATH_COUNT)
+    if lams is None:
+        top = jnp.where((tops[1] > 0) & (tops[1] < jnp.inf), tops[1], 1)
+        lams = falling(top, _RATIO * top, _PATH_COUNT)
+    start = Start(first.coef, jnp.zeros_like(problem.y))
+
+    each = unit_price(lax.stop_gradient(problem))
+
+    def cell(fusion_lam: Scalar, lam: Scalar) -> SubgroupPath:
+        live = valid & all_hold([nonnegative("lams", jnp.stack([fusion_lam, lam]))])
+        solution = solved(
+            problem_at(problem, fusion_lam, lam), settings, start, settings.limits(live)
+        )
+        fixed = lax.stop_gradient((problem, solution.coef, solution.mu))
+        bic = group_criterion(*fixed, SizeLimits(MOST_GROUPS, LEAST_ROWS), each).bic
+        bic = jnp.where(solution.converged, bic, jnp.inf)
+        return SubgroupPath(**fields_of(solution), fusion_lam=fusion_lam, lam=lam, bic=bic)
+
+    cells, shape = over_cells(problem, cell, fusion_lams, lams), (fusion_lams.size, lams.size)
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), cells)
+
+
+def _checked(name: str, given: Any, call: Call) -> Any:
+    values = checked_values(name, given)
+    if values is not None and not call.traced:
+        raise_unless([nonnegative(name, on_host(values))])
+    return cast(values, call.problem.y.dtype)
+
+
+@takes_frames
+def subgroup_path(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Absolute | Huber | Squared,
+    fusion: L1 | SCAD | MCP,
+    penalty: Penalty | None = None,
+    fusion_lams: ArrayLike | None = None,
+    lams: ArrayLike | None = None,
+    *,
+    solver: SortedFusion | PairwiseADMM | None = None,
+    weights: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> SubgroupPath:
+    """`solve_subgroups` for each pair of λ, in one program and from one pilot.
+
+    Args:
+        fusion_lams: By default 8 values that fall from one group to many: for `L1` from
+            `subgroup_lambda_max`, and otherwise to half the scale of the noise.
+        lams: For the penalty. By default 8 values that fall from `subgroup_lambda_max` to a
+            fiftieth of it, or just zero if there is no penalty.
+
+    The terms' own `lam` are not used. The other arguments are those of `solve_subgroups`.
+    """
+    options = Options(True, solver, tol, max_steps, None)
+    if penalty is None and lams is not None:
+        raise ValueError("lams is for the penalty, but penalty is None")
+    lams = [0.0] if penalty is None else lams  # pyright: ignore[reportAssignmentType]
+    call = prepare_unset(X, y, weights, (loss, fusion, penalty), options, fusion_lams, lams)
+    grids = _Grids(_checked("fusion_lams", fusion_lams, call), _checked("lams", lams, call))
+    result = _path(call.problem, call.settings, grids)
+    call.report_cells(result.status, "Those entries are best iterates: see `status`.")
+    return call.padding.cropped(result)

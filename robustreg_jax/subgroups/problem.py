@@ -1,0 +1,129 @@
+"""The problem with one intercept for each row, and the penalty on all pairs of those.
+
+The lasso, SCAD and MCP are linear up to a first knot, bend with constant curvature up to a second,
+and are flat beyond. So a sum over all partners needs only the mass and two moments of four windows
+of the sorted intercepts.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..backend.types import Rows, Scalar
+from ..core.problem import Problem
+from ..linalg.sorting import count_below
+from ..losses import Loss, PolyhedralLoss, ResidualLoss
+from ..penalties import QuadraticSpline
+from ..terms import Requirement
+from .groups import Groups
+
+_CLOSED = np.array([False, False, False, True, True, True])[:, None]
+
+
+class PairSums(NamedTuple):
+    """What a row would pay at some values, and the slope of that. Both are per share of weight."""
+
+    cost: Float[Array, " m"]
+    mean_slope: Float[Array, " m"]
+    """Rows at exactly that value exert none."""
+
+
+class Fusion(eqx.Module):
+    """factor·Σ_{i<j} wᵢwⱼ·p(|μᵢ − μⱼ|) for the profile p of `term`."""
+
+    term: QuadraticSpline
+
+    def requirements(self) -> list[Requirement]:
+        ratio = self.term.l1_ratio
+        rules = [*self.term.requirements(), Requirement("l1_ratio", ratio, ratio == 1, "1")]
+        return [rule._replace(name=f"fusion.{rule.name}") for rule in rules]
+
+    @property
+    def convex(self) -> bool:
+        return self.term.convex
+
+    def max_slope(self, weights: Rows) -> Scalar:
+        """The greatest force that one unit of weight exerts."""
+        return self.term.factor * self.term.lam * jnp.sum(weights)
+
+    def _knots(self, centres: Rows, queries: Float[Array, " m"]) -> tuple[Scalar, Scalar]:
+        if (knots := self.term.knots) is not None:
+            return knots
+        beyond = 2 * lax.stop_gradient(jnp.max(jnp.abs(centres)) + jnp.max(jnp.abs(queries)))
+        return beyond, beyond
+
+    def pair_sums(self, groups: Groups, queries: Float[Array, " m"]) -> PairSums:
+        """The effect of all rows on one at each of these values."""
+        term, (near, far) = self.term, self._knots(groups.centre, queries)
+        reach = jnp.stack([-far, -near, 0 * near, 0 * near, near, far])[:, None]
+        edges = count_below(
+            groups.centre, groups.number, queries[None] + reach, jnp.asarray(_CLOSED)
+        )
+        # The windows are: bent below, linear below, equal, linear above, bent above.
+        mass, first, second = groups.moments(edges, queries, far)
+        mean_slope = term.lam * (mass[1] - mass[3])
+        cost = term.lam * (first[3] - first[1])
+        total = jnp.sum(groups.mass)
+        if not term.convex:
+            bend = term.concavity
+            mean_slope += bend * (far * (mass[0] - mass[4]) + first[0] + first[4])
+            short = far * (far * (mass[0] + mass[4]) + 2 * (first[0] - first[4]))
+            cost += term.lam * (near + far) / 2 * (total - jnp.sum(mass[1:4], axis=0))
+            cost -= bend * (short + second[0] + second[4]) / 2
+        return PairSums(term.factor * total * cost, term.factor * total * mean_slope)
+
+    def value(self, groups: Groups) -> Scalar:
+        """The penalty."""
+        return total_of(groups, self.pair_sums(groups, groups.centre))
+
+
+def total_of(groups: Groups, pair_sums: PairSums) -> Scalar:
+    """The penalty, from the field at the centres."""
+    return jnp.sum(groups.mass * pair_sums.cost) / (2 * jnp.sum(groups.mass))
+
+
+class FusedProblem(Problem):
+    """The same with one intercept for each row, and a penalty on their differences.
+
+    The loss is max ψ·r − smoothing·ψ²/2 over |ψ| ≤ bound: absolute, Huber's or squared.
+    """
+
+    fusion: Fusion = eqx.field(kw_only=True)
+
+    def requirements(self) -> list[Requirement]:
+        return super().requirements() + self.fusion.requirements()
+
+    @property
+    def intercept_shape(self) -> tuple[int, ...]:
+        return self.y.shape
+
+    @property
+    def convex(self) -> bool:
+        return self.fusion.convex and self.penalty.convex
+
+    @property
+    def residual_loss(self) -> ResidualLoss:
+        return self.loss.of_residuals(self.y, intercept=False)
+
+    @property
+    def smoothing(self) -> float:
+        return 0.0 if isinstance(self.loss, PolyhedralLoss) else 1.0
+
+    @property
+    def bound(self) -> Scalar:
+        return jnp.asarray(self.loss.score_bound, self.y.dtype)
+
+    def slopes_only(self, loss: Loss, unit: Scalar) -> Problem:
+        """The problem in the slopes for a loss that stands for the rest, both divided by `unit`."""
+        penalty = eqx.tree_at(lambda p: p.factor, self.separable, self.separable.factor / unit)
+        rest = self.copy_share, self.known_location
+        return Problem(self.X, self.y, self.weights, loss, penalty, True, *rest)
+
+
+def fused(problem: Problem) -> FusedProblem:
+    assert isinstance(problem, FusedProblem)
+    return problem
