@@ -23,7 +23,13 @@ __all__ = [
 
 
 class Simulation(NamedTuple):
-    """Data, and the coefficients that they came from."""
+    """A simulated sample, which unpacks as `X, y, coef`.
+
+    Attributes:
+        X: The n × p design.
+        y: The n responses, or the labels ±1.
+        coef: The true coefficients, to compare an estimate with.
+    """
 
     X: Float[np.ndarray, "n p"]
     y: Float[np.ndarray, " n"]
@@ -50,6 +56,9 @@ def rank_example(example: int, n: int = 200, p: int = 1000, seed: int | None = N
     order: normal with standard deviation 0.25, 1 and 2; standard normal with 5% of the rows 100
     times as large; √2 times Student's t₄; and Cauchy. These are the scales at which the objectives
     in the paper's tables are reproduced. `seed` defaults to the example's number.
+
+    Returns:
+        A `Simulation` of `n` rows and `p` columns, which is the same for the same `seed`.
     """
     if not isinstance(example, int | np.integer) or not 1 <= example <= 12:
         raise ValueError(f"example must be an integer from 1 to 12, but it is {example!r}")
@@ -100,6 +109,9 @@ def bounded_example(
        the squares of the first.
 
     In 2 and 3, `coef` gives the Bayes classifier. `seed` defaults to the example's number.
+
+    Returns:
+        A `Simulation` of `n` rows and `p` columns, which is the same for the same `seed`.
     """
     if not isinstance(example, int | np.integer) or example not in _BOUNDED_SHAPES:
         raise ValueError(f"example must be 1, 2 or 3, but it is {example!r}")
@@ -146,6 +158,9 @@ def trimmed_example(
     Two options are not from the paper. `leverage` is added to every entry of X in the outlying rows
     once y is drawn, which makes them bad leverage points. `coef` gives the first coefficients, and
     makes the others zero.
+
+    Returns:
+        A `Simulation` of `n` rows and `p` columns, which is the same for the same `seed`.
     """
     head = np.ravel([] if coef is None else coef).astype(float)
     if n < 2 or p < max(head.size, 1):
@@ -163,7 +178,13 @@ def trimmed_example(
 
 
 class Curve(NamedTuple):
-    """A noisy sequence for the identity design, and the one that it came from."""
+    """A simulated sequence to fit with `X=None`, which unpacks as `points, y, coef`.
+
+    Attributes:
+        points: The n positions, which increase.
+        y: The noisy values.
+        coef: The true values, to compare an estimate with.
+    """
 
     points: Float[np.ndarray, " n"]
     y: Float[np.ndarray, " n"]
@@ -190,6 +211,9 @@ def l2e_curve(
     The points are evenly spaced and the noise is standard normal. A share `outliers` of the rows,
     all in one run that begins after the first quarter, is raised by `shift`. "isotonic" is x³ on
     [−2.5, 2.5], "convex" is x⁴ + x on [−2, 2], and "trend" is piecewise linear with three knots.
+
+    Returns:
+        A `Curve` of this `shape` at `n` points, which is the same for the same `seed`.
     """
     if not isinstance(shape, str) or shape not in _CURVES:
         raise ValueError(f"shape must be one of {', '.join(map(repr, _CURVES))}, not {shape!r}")
@@ -211,6 +235,9 @@ def l2e_example(
 
     X is standard normal, five coefficients are 1, and the noise is normal with the standard
     deviation 1/`precision`. Then 5 is added to y and to all of X in a share `outliers` of the rows.
+
+    Returns:
+        A `Simulation` of `n` rows and `p` columns, which is the same for the same `seed`.
     """
     if n < 1 or p < 5 or not precision > 0:
         raise ValueError(f"the example needs n ≥ 1, p ≥ 5 and precision > 0, not {n, p, precision}")
@@ -221,7 +248,15 @@ def l2e_example(
 
 
 class GroupedSimulation(NamedTuple):
-    """Data, the slopes that they came from, and each row's intercept and group."""
+    """A simulated sample with subgroups, which unpacks as `X, y, coef, mu, labels`.
+
+    Attributes:
+        X: The n × p design.
+        y: The n responses.
+        coef: The true slopes.
+        mu: Each row's true intercept.
+        labels: Each row's true group, counted from 0.
+    """
 
     X: Float[np.ndarray, "n p"]
     y: Float[np.ndarray, " n"]
@@ -242,6 +277,9 @@ def subgroup_example(
     """Rows in equally likely groups, whose intercepts lie `gap` apart around zero.
 
     X is standard normal, the first five slopes are 1, and the noise is `noise` times Student's t₅.
+
+    Returns:
+        A `GroupedSimulation` of `n` rows and `p` columns, which is the same for the same `seed`.
     """
     if n < 1 or p < 5 or groups < 1:
         raise ValueError(f"the example needs n ≥ 1, p ≥ 5 and groups ≥ 1, not {n, p, groups}")

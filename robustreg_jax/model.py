@@ -30,7 +30,11 @@ _DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a
 
 
 class ModelSolution(Named):
-    """The result of `solve_model`, as a pytree of arrays. The fields are those of a `Solution`."""
+    """What `solve_model` returns, as a pytree of arrays.
+
+    `model` is the fitted Equinox module, and `predict(X)` applies it to each row. `scale`,
+    `row_weights`, `objective`, `error`, `status`, `steps` and `converged` are as in a `Solution`.
+    """
 
     scale: Float[Array, "*batch"]
     row_weights: Float[Array, "*batch n"]
@@ -176,6 +180,16 @@ def solve_model(
         max_steps: The limit on the gradients to evaluate, by default 100,000.
 
     `y`, `weights`, errors and warnings are as in `solve`.
+
+    Returns:
+        A `ModelSolution`, whose `model` is the fitted module.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> line = eqx.nn.Linear(8, "scalar", key=jax.random.key(0))
+        >>> fitted = rr.solve_model(line, X, y, rr.Trimmed()).model
+        >>> bool(np.abs(fitted.weight[0] - truth).max() < 1)
+        True
     """
     given, (parameters, leaves) = read_data(X, y, weights, any_rows=True), Parameters.of(model)
     if not callable(model) or not sum(parameters.sizes):

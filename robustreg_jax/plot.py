@@ -85,7 +85,16 @@ def _legend(ax: "Axes", named: Sequence[Any] = ()) -> None:
 
 
 def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
-    """The coefficients against λ, with the largest named and the best HBIC marked."""
+    """The coefficients against λ, with the largest named and the best HBIC marked.
+
+    Args:
+        path: The result of `rr.path`.
+        names: One for each column. By default they are those of the frame that was fitted.
+        ax: The Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The axes.
+    """
     _check(path, Path, "lam", 1)
     names = path.feature_names if names is None else names
     order, ax = np.argsort(-np.asarray(path.lam)), _axes(ax)
@@ -108,7 +117,15 @@ def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes"
 
 
 def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "Axes":
-    """The mean held-out error with one standard error, and `lam_min` and `lam_1se`."""
+    """The mean held-out error with one standard error, and `lam_min` and `lam_1se`.
+
+    Args:
+        result: That of `rr.cross_validate`.
+        ax: The Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The axes.
+    """
     _check(result, CrossValidation, "lams", 1)
     order, ax = np.argsort(np.asarray(result.lams)), _axes(ax)
     lams, mean, error = (
@@ -150,6 +167,15 @@ def outliers(
     """The residuals in scales against the fitted values, with the worst rows numbered.
 
     For a classifier's `fit` it shows the margins against the rows' numbers.
+
+    Args:
+        result: That of `rr.fit` or `rr.solve`.
+        X: The rows that were fitted.
+        y: Their responses.
+        ax: The Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The axes.
     """
     (fitted, residual, flagged), ax = _residuals(result, X, y), _axes(ax)
     if isinstance(result, FitResult) and result.loss.classifies:
@@ -176,7 +202,17 @@ def outliers(
 def curve(
     result: Solution, y: ArrayLike, points: ArrayLike | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A fit with `X=None`, such as an isotonic or convex one, over its data."""
+    """A fit with `X=None`, such as an isotonic or convex one, over its data.
+
+    Args:
+        result: That of `rr.fit` or `rr.solve`.
+        y: The values that were fitted.
+        points: Their positions. `None` is the numbers of the rows.
+        ax: The Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The axes.
+    """
     _check(result, Solution, "status", 0)
     if result.coef.shape != result.row_weights.shape:
         raise ValueError("curve takes a fit with X=None, which has one coefficient for each row")
@@ -193,7 +229,17 @@ def curve(
 def subgroups(
     result: SubgroupSolution, X: ArrayLike, y: ArrayLike, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """y less the slopes' part against that part, with the largest groups and their centres."""
+    """y less the slopes' part against that part, with the largest groups and their centres.
+
+    Args:
+        result: That of `rr.fit_subgroups` or `rr.solve_subgroups`.
+        X: The rows that were fitted.
+        y: Their responses.
+        ax: The Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The axes.
+    """
     _check(result, SubgroupSolution, "status", 0)
     (fitted, residual, flagged), ax = _residuals(result, X, y), _axes(ax)
     labels, mu = np.asarray(result.labels), np.asarray(result.mu, float)

@@ -167,7 +167,7 @@ class Call(NamedTuple):
 
 
 def check_scalars(name: str, term: Any, arrays: tuple[str, ...] = _ARRAY_FIELDS) -> None:
-    """Raise unless all of a term's numbers are scalars, but for those with these names."""
+    """Raise unless all of a term's hyperparameters are scalars, but for those with these names."""
     for path, leaf in jax.tree.leaves_with_path(term):
         field, shape = jax.tree_util.keystr(path), np.shape(leaf)
         if shape != () and not field.endswith(arrays):

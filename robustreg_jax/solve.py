@@ -182,7 +182,7 @@ def solve(
 ) -> Solution:
     """Minimize loss(y − intercept − X·coef) + penalty(coef), exactly as written.
 
-    The result is differentiable in X, y, the weights and the numbers in `loss` and `penalty`.
+    The result is differentiable in X, y, the weights and the terms' hyperparameters.
 
     Args:
         X: The n × p design. A vector is one column. `None` is the identity, which makes `coef` the
@@ -199,12 +199,21 @@ def solve(
         tol: The `error` to reach. The default is 1e-8 in float64 and 2e-5 in float32.
         max_steps: The limit on the solver's steps.
 
+    Returns:
+        A `Solution`. To have the scales and λ chosen for you, use `fit`.
+
     Raises:
         ValueError, TypeError: For bad input. Inside a JAX transformation, a bad value gives the
             status `invalid_input` instead.
 
     Warns:
         ConvergenceWarning: Outside a transformation, if the certificate does not hold.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> solution = rr.solve(X, y, rr.Huber(2.0), rr.SCAD(0.4))
+        >>> np.flatnonzero(solution.coef).tolist(), bool(solution.converged)
+        ([0, 1, 4], True)
     """
     given = read_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])

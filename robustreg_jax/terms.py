@@ -1,4 +1,4 @@
-"""What losses, penalties and solvers share: numbers as array leaves, and rules for them."""
+"""What losses, penalties and solvers share: hyperparameters as arrays, and rules for them."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ def number(value: ArrayLike) -> Array:
     Plain numbers become NumPy arrays, which starts no JAX backend.
     """
     if value is None:
-        raise TypeError("expected a number, but got None: only lam, k and sigma can be left open")
+        raise TypeError("expected a number, but got None: only lam, k and sigma can be left unset")
     if has_jax_arrays(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -107,11 +107,11 @@ class Term(eqx.Module):
     """A loss, a penalty or a solver."""
 
     def requirements(self) -> list[Requirement]:
-        """The conditions on this term's numbers. They must work on NumPy and JAX arrays."""
+        """The conditions on this term's hyperparameters. They must work on NumPy and JAX arrays."""
         return []
 
     def __repr__(self) -> str:
-        """The call that makes this term, with numbers rounded and default keywords left out."""
+        """The call that makes this term, with values rounded and default keywords left out."""
         shown = []
         for field in dataclasses.fields(self):
             text = _brief(getattr(self, field.name))

@@ -1,17 +1,23 @@
 """The code in the README, the manual, the notebooks and the demo runs, in JAX's default float32."""
 
+import doctest
+import inspect
 import json
 import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
+from typing import ClassVar
 
+import equinox as eqx
 import jax
 import matplotlib
+import numpy as np
 import pytest
 
 import robustreg_jax as rr
+from robustreg_jax.terms import Term
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
@@ -73,3 +79,29 @@ def test_import_needs_no_extra_starts_no_backend_and_changes_no_setting():
     # Starting a backend would fail, since there is none of this name.
     environment = {"JAX_PLATFORMS": "none"}
     assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}".partition(".")[2]: getattr(module, name)
+    for module in (rr, rr.prox, rr.datasets, rr.plot, rr.sklearn)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+def test_every_docstring_names_the_arguments_and_the_result():
+    for name, value in PUBLIC.items():
+        text, function = value.__doc__, inspect.isfunction(value)
+        assert len(text.split()) >= 25 and ("Returns:" in text or not function), name
+        if (function or issubclass(value, Term)) and not re.search(r"(as in|those of) `", text):
+            arguments = inspect.signature(value if function else value.__init__).parameters
+            named = set(re.findall(r"\w+", text)) | {"self", "_key"}
+            assert set(arguments) <= named, name
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__])
+def test_docstring_example(name):
+    known = {"rr": rr, "np": np, "jax": jax, "jnp": jax.numpy, "eqx": eqx, "ClassVar": ClassVar}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, known, name, None, 0)
+    with jax.enable_x64(False):
+        assert doctest.DocTestRunner().run(example).failed == 0

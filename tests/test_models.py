@@ -140,7 +140,6 @@ def test_bad_arguments_are_named():
             rr.solve_model(*arguments, **options)
 
 
-
 def test_a_pickled_network_is_the_same_network():
     X, y = regression(0)
     network = eqx.nn.MLP(8, "scalar", 3, 1, abs, abs, use_final_bias=False, key=jax.random.key(0))

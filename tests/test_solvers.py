@@ -94,7 +94,7 @@ def test_nearly_collinear_free_columns_do_not_hide_a_gap():
     assert solution.objective <= majorized_optimum(X, y, penalty, np.zeros(60)) * (1 + 1e-4)
 
 
-def test_the_working_set_climbs_past_its_last_rung(dtype):
+def test_the_working_set_climbs_past_its_last_bucket(dtype):
     X, y = regression(0, (40, 230))
     for penalty, least in ((rr.L1(0.1, l1_ratio=0.002), 193), (rr.L1(0.01), 33)):
         solution = rr.solve(X.astype(dtype), y.astype(dtype), RANK, penalty)

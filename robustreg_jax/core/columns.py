@@ -29,7 +29,7 @@ T = TypeVar("T")
 _ONE_BUCKET = 64  # Up to here a smaller block saves less time than it takes to compile.
 _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
-_TILE = 32  # Products run tile by tile, so one compiled loop serves every rung.
+_TILE = 32  # Products run tile by tile, so one compiled loop serves every bucket.
 _TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
 
 
@@ -43,7 +43,7 @@ class SizeBuckets(NamedTuple):
 def size_buckets(
     shape: tuple[int, ...], buckets: Sequence[int], copy_share: float = 1
 ) -> SizeBuckets:
-    """The ladder for an n × p matrix of which `copy_share` may be copied. It ends by p."""
+    """Those for an n × p matrix of which `copy_share` may be copied. It ends by p."""
     n, p = bucket(*shape)
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = p if p <= _ALWAYS_COMPACT else min(p, buckets[-1], max(_LEAST_TOP, 3 * n // 2))
@@ -56,7 +56,7 @@ def size_buckets(
 class Block(NamedTuple):
     """The first k chosen columns, centred, behind the interface of `CentredDesign`."""
 
-    whole: CentredDesign
+    design: CentredDesign
     columns: Float[Array, "K n"] | None
     """The copy, if there is one. It is transposed, so that a tile is one stretch of memory."""
     chosen: UInt32[Array, " K"]
@@ -75,12 +75,12 @@ class Block(NamedTuple):
 
     def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
         if self.columns is None:
-            return self.whole.times(self.put(coef))
+            return self.design.times(self.put(coef))
         return dot(coef, self.columns[: self.k])
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
         if self.columns is None:
-            return self.take(self.whole.correlate(rows))
+            return self.take(self.design.correlate(rows))
         return dot(self.columns[: self.k], rows.T).T
 
     def rows(self, which: UInt32[Array, " c"] | Stretch) -> Float[Array, "c k"]:
@@ -90,7 +90,7 @@ class Block(NamedTuple):
             which = which.positions()
         if self.columns is not None:
             return self.columns[: self.k, which].T
-        (X, origin, share), chosen = self.whole, self.chosen[: self.k]
+        (X, origin, share), chosen = self.design, self.chosen[: self.k]
         entries = X.entries(which, chosen) - origin[chosen][None]
         return jnp.where(share[which, None] > 0, entries, 0)
 
@@ -124,12 +124,12 @@ def _tiles_if_few(count: Count, top: int, in_tiles: Callable[[], T], at_once: Ca
 
 
 class Columns(eqx.Module):
-    """The chosen columns. Vectors outside a rung have length p.
+    """The chosen columns. Vectors outside a bucket have length p.
 
     Its products centre the columns before they round, so that a large origin costs no digits.
     """
 
-    whole: CentredDesign
+    design: CentredDesign
     block: Float[Array, "K n"] | None
     index: UInt32[Array, " K"]
     slot: UInt32[Array, " p"] | None
@@ -137,26 +137,26 @@ class Columns(eqx.Module):
     norm: Coefs
     """The standard deviations of the members, and zero for the other columns."""
     size: Count
-    """The rung, which is the same in all lanes of a batch."""
+    """The bucket, which is the same in all lanes of a batch."""
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def _view(self, k: int) -> Block:
-        return Block(self.whole, self.block, self.index, self.slot, k)
+        return Block(self.design, self.block, self.index, self.slot, k)
 
     def on_bucket(self, work: Callable[[Block | CentredDesign], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
-        views = [self._view(k) for k in self.sizes] + [self.whole] * (
+        views = [self._view(k) for k in self.sizes] + [self.design] * (
             self.sizes[-1] < self.member.size
         )
         which = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
         return lax.switch(which, [lambda view=view: varying(work(view)) for view in views])
 
-    def _tiled(self, compact: Callable[[Block, Array], T], whole: Callable[[], T]) -> T:
+    def _tiled(self, compact: Callable[[Block, Array], T], design: Callable[[], T]) -> T:
         top, block = self.sizes[-1], self.block
         if block is None:
-            return whole()
+            return design()
         view = self._view(top)
-        return _if_compact(self.size, top, self.member.size, lambda: compact(view, block), whole)
+        return _if_compact(self.size, top, self.member.size, lambda: compact(view, block), design)
 
     def times(self, coef: Coefs) -> Rows:
         """The fitted values of coefficients that are zero outside the members."""
@@ -168,11 +168,11 @@ class Columns(eqx.Module):
                 return fitted + dot(own, lax.dynamic_slice_in_dim(block, first, width))
 
             def in_tiles() -> Rows:
-                return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.whole.share))
+                return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.design.share))
 
             return _tiles_if_few(self.size, view.k, in_tiles, lambda: view.times(view.take(coef)))
 
-        return self._tiled(compact, lambda: self.whole.centred_times(coef))
+        return self._tiled(compact, lambda: self.design.centred_times(coef))
 
     def correlate(self, rows: Rows) -> Coefs:
         """The members' products with `rows`, and zero elsewhere."""
@@ -189,14 +189,14 @@ class Columns(eqx.Module):
                 _tiles_if_few(self.size, view.k, in_tiles, lambda: view.correlate(rows))
             )
 
-        products = self._tiled(compact, lambda: self.whole.centred_correlate(rows))
+        products = self._tiled(compact, lambda: self.design.centred_correlate(rows))
         return jnp.where(self.norm > 0, products, 0)
 
 
 def _if_compact(
-    size: Count, top: int, p: int, compact: Callable[[], T], whole: Callable[[], T]
+    size: Count, top: int, p: int, compact: Callable[[], T], design: Callable[[], T]
 ) -> T:
-    return compact() if top == p else cond(size <= top, compact, whole)
+    return compact() if top == p else cond(size <= top, compact, design)
 
 
 class _Loaded(NamedTuple):
@@ -205,10 +205,10 @@ class _Loaded(NamedTuple):
 
 
 def _copied(
-    whole: CentredDesign, index: UInt32[Array, " K"], count: Count, centred: bool
+    design: CentredDesign, index: UInt32[Array, " K"], count: Count, centred: bool
 ) -> _Loaded:
     """The first `count` of the indexed columns, centred, and their standard deviations."""
-    (X, origin, share), shape = whole, (index.size, len(whole.X))
+    (X, origin, share), shape = design, (index.size, len(design.X))
 
     def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
         own = lax.dynamic_slice_in_dim(index, first, width)
@@ -224,21 +224,21 @@ def _copied(
 
 
 def choose_columns(
-    whole: CentredDesign,
+    design: CentredDesign,
     priority: Coefs,
     wanted: Count,
     buckets: SizeBuckets,
     centred: bool,
     live: Flag,
 ) -> Columns:
-    """At least the `wanted` columns of highest priority: as many as fill a rung."""
-    (X, origin, share), sizes = whole, buckets.sizes
+    """At least the `wanted` columns of highest priority: as many as fill a bucket."""
+    (X, origin, share), sizes = design, buckets.sizes
     p, top = X.shape[1], sizes[-1]
     own_size = jnp.uint32(p)
     if sizes == (p,) and buckets.copies:  # So few need no working set.
         index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
-        block, norm = _copied(whole, index, own_size, centred)
-        return Columns(whole, block, index, None, member, norm, own_size, sizes)
+        block, norm = _copied(design, index, own_size, centred)
+        return Columns(design, block, index, None, member, norm, own_size, sizes)
     for k in reversed(sizes):
         own_size = jnp.where(wanted <= k, k, own_size)
     size = largest_over_lanes(jnp.where(live, own_size, 0))
@@ -249,9 +249,9 @@ def choose_columns(
         return X.norms(loop_bound(origin, index), share, centred)
 
     if buckets.copies:
-        block, own = _copied(whole, index, jnp.where(size <= top, size, 0), centred)
+        block, own = _copied(design, index, jnp.where(size <= top, size, 0), centred)
         norm = _if_compact(size, top, p, lambda: own[slot], in_place)
     else:
         block, norm = None, in_place()
     member = slot < own_size
-    return Columns(whole, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)
+    return Columns(design, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)

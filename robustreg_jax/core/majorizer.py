@@ -43,7 +43,7 @@ def metric_of(problem: Problem, design: CentredDesign, mass: Rows) -> Metric:
         floor = whole / problem.given_shape[0]
         floor *= _LEAST_IF_ITERATIVE if problem.penalty.iterative else least
         if problem.loss.convex and not problem.penalty.iterative:
-            # Such a loss pulls however far away a row is, and the step has to cover that way.
+            # A row keeps its score however far away it is, and the step has to cover that way.
             floor = jnp.where(mass > 0, jnp.minimum(floor, mass), floor)
     else:
         weighted = mass[:, None] * (X := design.X.dense)

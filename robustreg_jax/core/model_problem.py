@@ -31,12 +31,14 @@ class Skeleton(NamedTuple):
     def renewed(self, arrays: PyTree) -> "Skeleton":
         """After unpickling, with its nodes taken from `arrays`.
 
-        The nodes of a pickled structure hold copies of Equinox's sentinels, which it does not know.
+        Those of a pickled structure hold copies of Equinox's sentinels, which it does not know.
         """
 
         def filled(node: Any) -> list[bool]:
             if not node.children():
-                return [bool(node.num_leaves)] * (node.num_leaves or node == jax.tree.structure(None))
+                return [bool(node.num_leaves)] * (
+                    node.num_leaves or node == jax.tree.structure(None)
+                )
             return [flag for child in node.children() for flag in filled(child)]
 
         outline, leaves = jax.tree.structure(arrays, lambda node: node is None), iter(self.leaves)

@@ -180,7 +180,7 @@ class Iterate(NamedTuple):
     intercept: Scalar
     """The intercept, or any constant if the loss is blind to it."""
     residual: Rows
-    """y − offset − X·coef, and zero in rows of weight zero."""
+    """y − intercept − X·coef, and zero in rows of weight zero."""
     score: Rows
     objective: Scalar
     error: Scalar
@@ -215,7 +215,7 @@ def located(problem: P) -> P:
 
 
 class CentredData(NamedTuple):
-    """The data with their offsets taken out, where the problem allows that."""
+    """The data with their origins taken out, where the problem allows that."""
 
     design: CentredDesign
     y: Rows

@@ -19,7 +19,12 @@ from .summaries import Facts, Named, Names, low_weights, variables
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended without its certificate."""
+    """A solve ended without its certificate, and so its result may not be a minimum.
+
+    The message gives the cause and a remedy. Inside `jit`, `vmap` or `grad` nothing can warn, so
+    check `converged` there. To make it an error, use
+    `warnings.simplefilter("error", rr.ConvergenceWarning)`.
+    """
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
@@ -34,7 +39,12 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped. `Solution.status` holds these as integers."""
+    """Why a solver stopped.
+
+    `Solution.status` holds these as integers, so that it can be traced and batched.
+    `rr.Status(int(solution.status))` gives the name. Only `converged` carries a certificate. A
+    result that combines several solves has the status of the worst one that it rests on.
+    """
 
     converged = 0
     """The certificate holds: `error <= tol`."""
@@ -91,26 +101,33 @@ def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = 
 
 
 class Solution(Named):
-    """The result of a solve, as a pytree. Under `vmap` every field gains a leading axis."""
+    """What `solve` returns: the estimate, the outliers, and the proof that it is a minimum.
+
+    It is a pytree of arrays, and under `vmap` every field gains a leading axis. `predict(X)` gives
+    fitted values, and `summary()` a readable account.
+
+    Attributes:
+        coef: The coefficients, with exact zeros.
+        intercept: For `Rank`, the median residual. Zero with `intercept=False`.
+        scale: A robust σ of the residuals, as a rule by their median absolute deviation; 1/τ for
+            `L2E`.
+        row_weights: From 0 to 1. A low one marks an outlier, and a row of weight zero has zero.
+        objective: Loss plus penalty at `coef`.
+        error: The certificate: a relative duality gap if the problem is convex, else a residual.
+        dual: The rows' scores ψ, from which the certificate follows. It carries no derivative.
+        status: A `Status`, as an integer.
+        steps: The solver's own, such as Newton steps for `PPMM` and iterations for `ADMM`.
+    """
 
     coef: Float[Array, "*batch p"]
-    """The coefficients, with exact zeros."""
     intercept: Float[Array, "*batch"]
-    """For the rank loss, the median residual. Zero with `intercept=False`."""
     scale: Float[Array, "*batch"]
-    """A robust σ of the residuals, as a rule by their median absolute deviation; 1/τ for L2E."""
     row_weights: Float[Array, "*batch n"]
-    """From 0 to 1. A low one marks an outlier, and a row of weight zero has zero."""
     objective: Float[Array, "*batch"]
-    """Loss plus penalty at `coef`."""
     error: Float[Array, "*batch"]
-    """The certificate: a relative duality gap if the problem is convex, else a residual."""
     dual: Float[Array, "*batch n"]
-    """The rows' scores ψ, from which the certificate follows. It carries no derivative."""
     status: Int[Array, "*batch"]
-    """A `Status`."""
     steps: Int[Array, "*batch"]
-    """The solver's own steps, such as Newton steps for `PPMM` and iterations for `ADMM`."""
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

@@ -1,4 +1,4 @@
-"""Derivatives of a structured or an L2E solution, as the fixed point of a prox on its face."""
+"""Derivatives with a structure or a `ScaleLoss`, as the fixed point of a prox."""
 
 from collections.abc import Callable
 

@@ -79,7 +79,7 @@ class KKTSystem(eqx.Module):
 
 
 def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Flag) -> Columns:
-    """The columns of the support, and some more to fill a rung."""
+    """The columns of the support, and some more to fill a bucket."""
     return choose_columns(
         CentredDesign(problem.X, origin, problem.share),
         support.astype(origin.dtype),
@@ -96,7 +96,7 @@ def penalty_curvature(problem: Problem, coef: Coefs) -> Coefs:
 
 
 class Hessian:
-    """stiffness·⟨X, contrast(X)⟩, to be completed by a diagonal on each rung."""
+    """stiffness·⟨X, contrast(X)⟩, to be completed by a diagonal on each bucket."""
 
     def __init__(self, ties: Ties | Weighting, share: Vector, stiffness: Scalar) -> None:
         self._ties, self._share, self._stiffness = ties, share, stiffness

@@ -33,11 +33,15 @@ _MOST_ORDER = 4  # The state's quadratic is a Hilbert matrix, which beyond this 
 
 
 class Difference(Term):
-    """The operator D of `order`-th differences of neighbouring coefficients.
+    """The operator D of differences of neighbouring coefficients, for `Distance`.
 
-    With `points`, which must increase, they are the divided differences of Tibshirani (2014). Those
-    vanish for polynomials in the points of a degree below `order`, and are the plain ones if the
-    points are 1 apart.
+    Order 1 gives βⱼ₊₁ − βⱼ, and each higher order takes the differences of the one before. They
+    vanish for polynomials of a degree below `order`.
+
+    Args:
+        order: From 1 to 4.
+        points: The positions, which must increase. D then holds the divided differences of
+            Tibshirani (2014), which are the plain ones if the points are 1 apart.
     """
 
     order: int = eqx.field(static=True)

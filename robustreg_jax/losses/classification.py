@@ -25,7 +25,11 @@ class _MarginLoss(SmoothLoss):
 
 
 class Logistic(_MarginLoss):
-    """Γ(u) = ln(1 + exp(−u)). It is not robust to wrong labels."""
+    """Logistic regression for the labels y = ±1: the mean of ln(1 + exp(−y·f)).
+
+    The prediction f is the log-odds of +1. The loss is convex, and is not robust: a wrong label far
+    from the boundary has the greatest influence. `NoisyLogistic` allows for those.
+    """
 
     convex: ClassVar[bool] = True
     is_likelihood: ClassVar[bool] = True
@@ -40,11 +44,14 @@ class Logistic(_MarginLoss):
 
 
 class NoisyLogistic(_MarginLoss):
-    """Logistic regression in which a share `rate` of the labels was switched (Copas 1988).
+    """Logistic regression in which some labels were switched at random (Copas 1988).
 
-    A label has the chance rate + (1 − 2·rate)/(1 + exp(−u)), and Γ(u) is −ln of that over
-    1 − rate. It is bounded, so a wrong label far from the boundary loses its influence, and f is
-    still the log-odds of the true class. `None` is for `fit` to estimate.
+    For the margin u = y·f, a label has the chance rate + (1 − 2·rate)/(1 + exp(−u)). The loss is
+    the mean of −ln of that over 1 − rate. It is bounded, so a wrong label far from the boundary
+    loses its influence, and f is still the log-odds of the true class.
+
+    Args:
+        rate: The share of switched labels, from 0 to below 0.5. `None` is for `fit` to estimate.
     """
 
     rate: Scalar = eqx.field(default=None, converter=number_or_unset)
@@ -77,7 +84,15 @@ class NoisyLogistic(_MarginLoss):
 
 
 class Closs(_MarginLoss):
-    """Γ(u) = c·(1 − exp(−(1 − u)²/(2·sigma²))), with c such that Γ(0) = 1. `None` is 0.9."""
+    """The correntropy loss for the labels y = ±1 (Wang 2021), which withstands wrong labels.
+
+    For the margin u = y·f it is the mean of c·(1 − exp(−(1 − u)²/(2·sigma²))), with c such that a
+    margin of zero costs 1. It is least at u = 1, so it has a minimum even if the classes are
+    separated.
+
+    Args:
+        sigma: The width. A smaller one is more robust, and has more local minima. `None` is 0.9.
+    """
 
     sigma: Scalar
 
@@ -100,7 +115,14 @@ class Closs(_MarginLoss):
 
 
 class Gloss(_MarginLoss):
-    """Γ(u) = (2/(1 + exp(u)))^sigma, for sigma ≥ 1. `None` is 1.1."""
+    """A bounded loss for the labels y = ±1 (Wang 2021), built on the logistic function.
+
+    For the margin u = y·f it is the mean of (2/(1 + exp(u)))^sigma. No row costs more than 2^sigma,
+    which limits the harm of a wrong label. Separated classes need a penalty such as `L1`.
+
+    Args:
+        sigma: The power, at least 1. A smaller one is more robust. `None` is 1.1.
+    """
 
     sigma: Scalar
     rugged: ClassVar[bool] = True
@@ -128,7 +150,15 @@ class Gloss(_MarginLoss):
 
 
 class Qloss(_MarginLoss):
-    """Γ(u) = 2·(1 − Φ(u/sigma)), Φ being the normal distribution function. `None` is 0.2."""
+    """A smoothed count of the misclassified rows, for the labels y = ±1 (Wang 2021).
+
+    For the margin u = y·f it is the mean of 2·(1 − Φ(u/sigma)), Φ being the normal distribution
+    function. It is bounded, and so withstands wrong labels. Separated classes need a penalty.
+
+    Args:
+        sigma: The width of the step. A smaller one is nearer to the count, and has more local
+            minima. `None` is 0.2.
+    """
 
     sigma: Scalar
     rugged: ClassVar[bool] = True

@@ -17,9 +17,12 @@ _SCALE_STEPS = 40
 
 
 class L2E(ScaleLoss):
-    """τ/(2√π) − τ·√(2/π)·mean exp(−τ²r²/2), minimized over the precision τ too.
+    """The integrated squared error of a normal model (Scott 2001; Liu, Chi and Lange 2023).
 
-    It needs no scale, and finds one: `Solution.scale` is 1/τ. It is negative at a solution.
+    It is τ/(2√π) − τ·√(2/π)·mean exp(−τ²r²/2), minimized over the precision τ along with the
+    coefficients. So it needs no scale and finds one: `Solution.scale` is 1/τ. It is bounded, not
+    convex, and negative at a solution. If over 35% of the rows can be fitted exactly, the scale
+    falls to zero and the status is `collapsed`.
     """
 
     collapse_share: ClassVar[float] = _SQUARE / _PEAK

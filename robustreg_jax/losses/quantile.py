@@ -153,7 +153,11 @@ class _BestIntercept(Pinball):
 
 
 class Absolute(Pinball):
-    """The mean of |r|."""
+    """Median regression, or least absolute deviations: the mean of |r| over the residuals r.
+
+    It is convex, needs no scale, and withstands outlying responses, though not bad leverage points.
+    For normal noise it is 64% efficient, where `Rank` is 95%.
+    """
 
     @property
     def slopes(self) -> tuple[float, float]:
@@ -165,7 +169,14 @@ class Absolute(Pinball):
 
 
 class Quantile(Pinball):
-    """The mean of r·(q − [r < 0]). A share q of the rows ends up below the fit."""
+    """Quantile regression: the mean of r·(q − [r < 0]) over the residuals r.
+
+    A share q of the rows ends up below the fit, which thus estimates that quantile of y given X.
+    The loss is convex and needs no scale. At q = 0.5 it is half of `Absolute`.
+
+    Args:
+        q: The quantile, strictly between 0 and 1.
+    """
 
     q: Scalar
 

@@ -67,10 +67,16 @@ class SortedLoss(PolyhedralLoss[Ties]):
 
 
 class Rank(SortedLoss):
-    """h(r) = Σ_{i<j} |rᵢ − rⱼ| / (n(n − 1)). It is blind to the intercept.
+    """Rank regression with Wilcoxon scores: h(r) = Σ_{i<j} |rᵢ − rⱼ| / (n(n − 1)).
 
-    With `smoothing` = s > 0 the loss is the Moreau envelope min_z h(z) + mean((z − r)²) / (2s).
-    s is in the units of y. The envelope is differentiable and lies at most s/2 below h.
+    It is convex, needs no scale, withstands heavy tails, and is 95% efficient for normal noise. It
+    is blind to the intercept, which is therefore the median residual. With `L1`, `pivotal_lambda`
+    gives a λ without tuning.
+
+    Args:
+        smoothing: With s > 0 the loss is the Moreau envelope min_z h(z) + mean((z − r)²) / (2s),
+            which is differentiable and lies at most s/2 below h. s is in the units of y. `tune`
+            needs it.
     """
 
     default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = None

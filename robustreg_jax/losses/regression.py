@@ -1,4 +1,4 @@
-"""Smooth losses of the residual r. Their default numbers are 95% efficient at noise of scale 1."""
+"""Smooth losses of the residual r. Their default constants are 95% efficient at a scale of 1."""
 
 from typing import ClassVar
 
@@ -19,7 +19,11 @@ def bell(z: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 class Squared(SmoothLoss):
-    """Γ(r) = r²/2. It is not robust."""
+    """Least squares: the mean of r²/2 over the residuals r.
+
+    With `L1` it is the ordinary lasso. It is the most efficient loss for normal noise, and is not
+    robust: one wild response can move the fit as far as it likes. Use it as a baseline.
+    """
 
     convex: ClassVar[bool] = True
     robust: ClassVar[bool] = False
@@ -33,7 +37,15 @@ class Squared(SmoothLoss):
 
 
 class Huber(SmoothLoss):
-    """Γ(r) = r²/2 for |r| ≤ delta, and delta·|r| − delta²/2 beyond (Huber 1964)."""
+    """Huber's loss (1964): least squares for small residuals, and absolute error for large ones.
+
+    It is the mean of r²/2 for |r| ≤ delta, and of delta·|r| − delta²/2 beyond. It is convex, and
+    bounds the influence of an outlying response, though not that of a leverage point.
+
+    Args:
+        delta: Where the two parts meet. `solve` takes it in the units of y, and `fit` in scales of
+            the noise, where the default is 95% efficient.
+    """
 
     delta: Scalar
     convex: ClassVar[bool] = True
@@ -58,7 +70,15 @@ class Huber(SmoothLoss):
 
 
 class Tukey(SmoothLoss):
-    """The bisquare: Γ(r) = (1 − (1 − (r/c)²)³)·c²/6 for |r| ≤ c, and c²/6 beyond."""
+    """Tukey's bisquare, a bounded loss in which a gross outlier has no influence at all.
+
+    It is the mean of (1 − (1 − (r/c)²)³)·c²/6 for |r| ≤ c, and of c²/6 beyond. It is not convex, so
+    the result is a local minimum. `fit` starts it from a robust pilot.
+
+    Args:
+        c: The residual beyond which a row is ignored. `solve` takes it in the units of y, and `fit`
+            in scales of the noise, where the default is 95% efficient.
+    """
 
     c: Scalar
 
@@ -83,7 +103,15 @@ class Tukey(SmoothLoss):
 
 
 class ClossR(SmoothLoss):
-    """The correntropy loss for regression: Γ(r) = 1 − exp(−r²/(2·sigma²)). `None` is 2.11."""
+    """The correntropy loss for regression (Wang 2021), also known as Welsch's.
+
+    It is the mean of 1 − exp(−r²/(2·sigma²)). Like `Tukey` it is bounded and not convex, but a
+    row's influence fades smoothly and never quite ends.
+
+    Args:
+        sigma: The residual of greatest influence. `solve` takes it in the units of y, and `fit` in
+            scales of the noise. `None` is 2.11, which is then 95% efficient.
+    """
 
     sigma: Scalar
 

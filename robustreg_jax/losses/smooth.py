@@ -20,11 +20,22 @@ _PROBES = np.outer([-1, 1], 2 ** np.arange(-40, 40, 1 / 16)).ravel()
 
 
 class SmoothLoss(Loss):
-    """The mean of Γ(r) over the rows or, if `classifies`, of Γ(y·f) for labels y = ±1.
+    """The base class for your own loss: the mean of a function Γ over the rows.
 
-    A subclass gives Γ as `profile`, and its numbers as fields. Γ must be nonnegative and have a
-    continuous slope. As a function of r it must be least at zero. Set `convex` if it is, to get a
-    duality gap and a quicker solve.
+    Γ takes the residual or, if `classifies` is set, the margin y·f for the labels y = ±1. A
+    subclass gives Γ as `profile`, and its hyperparameters as array fields. Γ must be nonnegative
+    and have a continuous slope. As a function of the residual it must be least at zero. Set
+    `convex` if it is, to get a duality gap and a quicker solve.
+
+    Example:
+        >>> class LogCosh(rr.SmoothLoss):
+        ...     convex: ClassVar[bool] = True
+        ...
+        ...     def profile(self, r):
+        ...         return jnp.logaddexp(r, -r) - jnp.log(2.0)
+        >>> X, y, _ = rr.datasets.bounded_example(1)
+        >>> bool(rr.solve(X, y, LogCosh(), rr.L1(0.1)).converged)
+        True
     """
 
     @abc.abstractmethod
@@ -67,7 +78,7 @@ class SmoothLoss(Loss):
 
 
 def float_type(loss: SmoothLoss) -> np.dtype:
-    """The precision of the loss's numbers, and float32 if it has none."""
+    """The precision of the loss's hyperparameters, and float32 if it has none."""
     widest = np.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(loss)))
     return jax.dtypes.canonicalize_dtype(widest)
 

@@ -27,9 +27,14 @@ def normal_part(share: Scalar) -> Scalar:
 
 
 class Trimmed(SubsetLoss):
-    """The sum of the h = ⌊keep·n⌋ smallest squared residuals, over 2h.
+    """Least trimmed squares: the sum of the h = ⌊keep·n⌋ smallest squared residuals, over 2h.
 
-    The other rows may hold anything, in X as well as in y.
+    The other rows may hold anything, in X as well as in y, so it withstands bad leverage points.
+    With `L1` it is the sparse LTS of Alfons, Croux and Gelper (2013). It has many local minima, and
+    its solvers search from many starts. `fit` adds the usual reweighting step.
+
+    Args:
+        keep: The share of the rows to fit, above 0 and at most 1.
     """
 
     keep: Scalar

@@ -51,7 +51,7 @@ class Regularizer(Term):
 
     convex: ClassVar[bool] = False
     polyhedral: ClassVar[bool] = False
-    """Whether it has no curvature within a face."""
+    """Whether it has no curvature within an active set."""
     selects: ClassVar[bool] = False
     """Whether its purpose is to set coefficients to zero."""
     ordered: ClassVar[bool] = False
@@ -67,7 +67,7 @@ class Regularizer(Term):
 
     @property
     def strength(self) -> Array | None:
-        """The `strength_field` number, unless there is none or it was left open."""
+        """The `strength_field` number, unless there is none or it was left unset."""
         return operator.attrgetter(self.strength_field)(self) if self.strength_field else None
 
     @property
@@ -103,7 +103,7 @@ class Regularizer(Term):
         return coef
 
     def tangential(self, gradient: Coefs, move: Coefs, metric: Coefs) -> Coefs:
-        """The part of a force that lies along the face, given how far it moves the prox."""
+        """The part of a gradient within the active set, given how far it moves the prox."""
         return metric * move if self.polyhedral else jnp.where(move != 0, gradient, 0)
 
     def penalized_part(self, coef: Coefs) -> Array:
@@ -144,13 +144,16 @@ class _Thresholding(eqx.Module):
 
 
 class Penalty(Regularizer):
-    """Σ factorⱼ·(l1_ratio·p(|βⱼ|) + (1 − l1_ratio)·lam·βⱼ²/2).
+    """The base class for a penalty that is a sum over the coefficients, such as your own.
 
-    A subclass gives p as `profile`, and any further numbers as fields. p must be concave and
-    nondecreasing from p(0) = 0, with a continuous slope that at zero is in proportion to `lam`.
+    Its value is Σ factorⱼ·(l1_ratio·p(|βⱼ|) + (1 − l1_ratio)·lam·βⱼ²/2). A subclass gives p as
+    `profile`, and any further hyperparameters as array fields. p must be concave and nondecreasing
+    from p(0) = 0, with a continuous slope that at zero is in proportion to `lam`.
 
-    `factor` is a number or one per coefficient, and 0 leaves a coefficient unpenalized. `lam=None`
-    is for `fit`, `path` and `cross_validate` to fill.
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        l1_ratio: From 1 for p alone to 0 for ridge alone.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
     """
 
     lam: Array = eqx.field(default=None, converter=number_or_unset)

@@ -28,7 +28,17 @@ class QuadraticSpline(Penalty):
 
 
 class L1(QuadraticSpline):
-    """p(t) = lam·t."""
+    """The lasso (Tibshirani 1996): lam·Σ|βⱼ|.
+
+    It sets weak coefficients to exactly zero, and shrinks the others. It is convex, so with a
+    convex loss the result is the global minimum. With `l1_ratio` below 1 it is the elastic net, and
+    at 0 ridge.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+    """
 
     convex: ClassVar[bool] = True
 
@@ -48,7 +58,18 @@ class L1(QuadraticSpline):
 
 
 class SCAD(QuadraticSpline):
-    """The slope is lam up to t = lam and falls linearly to 0 at a·lam (Fan and Li 2001)."""
+    """The smoothly clipped absolute deviation (Fan and Li 2001): Σ p(|βⱼ|).
+
+    The slope of p is lam up to lam, and then falls linearly to 0 at a·lam. So it selects as the
+    lasso does, and leaves large coefficients unshrunken. It is concave, and the result is a local
+    minimum.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        a: Where p turns flat, in units of lam. It must be above 2.
+        l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+    """
 
     a: Array = eqx.field(default=3.7, converter=number)
 
@@ -73,7 +94,17 @@ class SCAD(QuadraticSpline):
 
 
 class MCP(QuadraticSpline):
-    """The slope falls linearly from lam at t = 0 to 0 at a·lam (Zhang 2010)."""
+    """The minimax concave penalty (Zhang 2010): Σ p(|βⱼ|).
+
+    p(t) is lam·t − t²/(2a) up to t = a·lam, and constant beyond. Like `SCAD` it leaves large
+    coefficients unshrunken, but its slope falls from the start. The result is a local minimum.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        a: Where p turns flat, in units of lam. A large one gives the lasso.
+        l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+    """
 
     a: Array = eqx.field(default=3.0, converter=number)
 
@@ -97,7 +128,16 @@ class MCP(QuadraticSpline):
 
 
 class HardThreshold(Penalty):
-    """p(t) = lam² − (lam − t)² up to t = lam, and lam² beyond. Its slope at zero is 2·lam."""
+    """The hard-thresholding penalty: Σ p(|βⱼ|) for p(t) = lam² − (lam − t)² up to lam, then lam².
+
+    It is close to counting the variables: a coefficient beyond lam costs a fixed price and is not
+    shrunken. Its slope at zero is 2·lam, and it equals `MCP(2 * lam, a=0.5)`.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+    """
 
     def profile(self, size: Coefs) -> Coefs:
         size = jnp.where(size < self.lam, size, self.lam)
@@ -115,7 +155,17 @@ class _Saturating(Penalty):
 
 
 class Geman(_Saturating):
-    """p(t) = lam·delta·t / (1 + delta·t) (Geman and Reynolds 1992)."""
+    """The penalty of Geman and Reynolds (1992): lam·Σ delta·|βⱼ| / (1 + delta·|βⱼ|).
+
+    It is concave and bounded, so it shrinks large coefficients far less than the lasso does, though
+    unlike `SCAD` always a little.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        delta: How soon it levels off. A large one comes near to counting the variables.
+        l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+    """
 
     def profile(self, size: Coefs) -> Coefs:
         scaled = self.delta * size
@@ -124,7 +174,17 @@ class Geman(_Saturating):
 
 
 class LogSum(_Saturating):
-    """p(t) = lam·ln(1 + delta·t)."""
+    """The log penalty: lam·Σ ln(1 + delta·|βⱼ|).
+
+    It is concave, and lies between the lasso and a count of the variables. It grows without bound,
+    so a classification loss has a minimum with it even if the classes are separated.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        delta: How soon it bends. A small one gives the lasso with the strength lam·delta.
+        l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
+        factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+    """
 
     def profile(self, size: Coefs) -> Coefs:
         return self.lam * jnp.log1p(self.delta * size)

@@ -37,8 +37,8 @@ class Structure(Regularizer):
     def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
         """A looser term, from which a search can return to a better minimum of this one.
 
-        At a `looseness` of 0 it is this term, and 1 is the most. `curvature` is that of the loss in one
-        coefficient.
+        At a `looseness` of 0 it is this term, and 1 is the most. `curvature` is that of the loss in
+        one coefficient.
         """
         return self
 
@@ -48,14 +48,25 @@ class Constraint(Structure):
 
 
 class NonNegative(Constraint):
-    """No coefficient is negative."""
+    """The constraint βⱼ ≥ 0 for every coefficient, as in nonnegative least squares.
+
+    Pass it in the place of the penalty. Like every structure it goes with `L2E` and the smooth
+    losses. The intercept stays free, and a coefficient at the bound is exactly zero.
+    """
 
     def projector(self) -> Projector:
         return Orthant()
 
 
 class Sparse(Constraint):
-    """At most k coefficients are not zero. `None` is for `fit`, `path` and `cross_validate`."""
+    """Best-subset selection: the constraint that at most k coefficients are not zero.
+
+    Pass it in the place of the penalty. It does not shrink the coefficients that it keeps. The set
+    is not convex, so the solver tries several starts and exchanges variables.
+
+    Args:
+        k: A whole number. `None` is for `fit`, `path` and `cross_validate` to choose.
+    """
 
     k: Array = eqx.field(default=None, converter=number_or_unset)
     convex: ClassVar[bool] = False
@@ -74,7 +85,14 @@ class Sparse(Constraint):
 
 
 class L1Ball(Constraint):
-    """‖β‖₁ ≤ radius."""
+    """The lasso as a constraint: Σ|βⱼ| ≤ radius.
+
+    Pass it in the place of the penalty. It is convex, and sets weak coefficients to exactly zero as
+    `L1` does. Use it if you know a bound on their total size.
+
+    Args:
+        radius: The bound, which must not be negative.
+    """
 
     radius: Array = eqx.field(converter=number)
     selects: ClassVar[bool] = True
@@ -94,7 +112,20 @@ def _flag(name: str, value: Any) -> bool:
 
 
 class Isotonic(Constraint):
-    """The coefficients never fall or, with `increasing=False`, never rise."""
+    """The constraint that the coefficients are monotone: β₁ ≤ β₂ ≤ ... ≤ βₚ.
+
+    With `X=None` the coefficients are the fitted values, which makes it isotonic regression of y on
+    the order of its rows.
+
+    Args:
+        increasing: `False` reverses the order.
+
+    Example:
+        >>> _, y, truth = rr.datasets.l2e_curve("isotonic", n=200)
+        >>> curve = rr.solve(None, y, rr.L2E(), rr.Isotonic()).coef
+        >>> bool(np.abs(curve - truth).mean() < 0.5)
+        True
+    """
 
     increasing: bool = eqx.field(static=True)
     ordered: ClassVar[bool] = True
@@ -140,9 +171,14 @@ class _Spline(Structure):
 
 
 class Convex(_Spline, Constraint):
-    """The coefficients are a convex, or else a concave, function of their position.
+    """The constraint that the coefficients are a convex function of their position.
 
-    `points` are those positions. They must increase, and by default are evenly spaced.
+    That is, no second difference is negative. With `X=None` the coefficients are the fitted values,
+    which makes it convex regression. The result is piecewise linear.
+
+    Args:
+        points: The positions, which must increase. By default they are evenly spaced.
+        concave: Whether to ask for a concave function instead.
     """
 
     operator: Difference
@@ -156,9 +192,16 @@ class Convex(_Spline, Constraint):
 
 
 class TrendFilter(_Spline):
-    """lam·‖Dβ‖₁ for D = `Difference(order, points)` (Kim, Koh, Boyd and Gorinevsky 2009).
+    """Trend filtering (Kim, Koh, Boyd and Gorinevsky 2009): lam·‖Dβ‖₁ for the differences D.
 
-    Order 1 gives a piecewise constant sequence, 2 a piecewise linear one, and so on.
+    With `X=None` it fits a piecewise polynomial to y, and chooses the knots. A larger λ leaves
+    fewer.
+
+    Args:
+        lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
+        order: Of the differences, from 1 to 4. 1 gives a piecewise constant sequence, which is the
+            fused lasso, and 2 a piecewise linear one.
+        points: The positions, which must increase. By default they are 1 apart.
     """
 
     lam: Array
@@ -192,10 +235,16 @@ class TrendFilter(_Spline):
 
 
 class Distance(Structure):
-    """(rho/2)·dist(Dβ, constraint)², which nears the constraint as rho grows.
+    """The distance penalty of Liu, Chi and Lange (2023): (rho/2)·dist(Dβ, constraint)².
 
-    The `operator` D is a `Difference`, a matrix with one column for each coefficient, or `None`
-    for the identity. Unlike the constraint itself it leaves no exact zeros.
+    It nears the constraint as rho grows, but leaves no exact zeros. Its use is to constrain Dβ and
+    not β itself: `Distance(Sparse(3), 1e8, Difference(2))` asks for a broken line with three knots.
+
+    Args:
+        constraint: `Sparse`, `NonNegative`, `L1Ball`, `Isotonic` or `Convex`.
+        rho: The positive weight.
+        operator: D. A `Difference`, a matrix with one column for each coefficient, or `None` for
+            the identity.
     """
 
     constraint: Constraint

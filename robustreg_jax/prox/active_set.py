@@ -1,7 +1,7 @@
-"""Proximal operators that are affine on each of finitely many faces.
+"""Proximal operators that are affine once their active set is known.
 
-Each comes as a search for the face, which is not differentiated, and the affine map on that face.
-Solvers start one search from the end of the last, and get Newton steps from the map.
+Each comes as a search for that set, which is not differentiated, and the affine map on it. Solvers
+start one search from the end of the last, and get Newton steps from the map.
 """
 
 from collections.abc import Callable
@@ -56,17 +56,17 @@ class Projector(Protocol):
         ...
 
     def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
-        """The minimizer on this face, and φ there. Both can be differentiated."""
+        """The minimizer on this active set, and φ there. Both can be differentiated."""
         ...
 
 
 def guessed(coef: Coefs, pattern: Any) -> ActiveSet:
-    """A face that says nothing about φ."""
+    """An active set that says nothing about φ."""
     return ActiveSet(coef, jnp.zeros((), coef.dtype), pattern, jnp.bool_(True))
 
 
 class DirectProjector(eqx.Module):
-    """A set whose face is found at once, with no use for a guess."""
+    """A set whose active set is found at once, with no use for a guess."""
 
     def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> Any:
         raise NotImplementedError
@@ -100,5 +100,5 @@ _proximal_point = piecewise(_search, _on_active_set)
 
 @Compiled
 def proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
-    """The minimizer, with the derivatives of its face. NaN if the search failed."""
+    """The minimizer, with the derivatives of its active set. NaN if the search failed."""
     return _proximal_point(projector, point, metric)

@@ -1,9 +1,9 @@
 """The proximal operator of (ρ/2)·dist(Dz, C)².
 
 Without D it is a projection on C in another metric. With D it is the proximal distance method
-(Keys, Zhou and Lange 2019) in Newton's form: a pass minimizes the distance to the face of C that
-holds the projection of Dz, where the plain method would take that one point. While the face keeps
-changing, ρ is raised in steps from a value at which it settles quickly.
+(Keys, Zhou and Lange 2019) in Newton's form: a pass minimizes the distance to the active set of C
+that holds the projection of Dz, where the plain method would take that one point. While the active
+set keeps changing, ρ is raised in steps from a value at which it settles quickly.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -119,7 +119,7 @@ class _Solve(NamedTuple):
     jumps: Jumps
     """D·coef, with more digits than that product has."""
     multipliers: Jumps
-    """ρ times the way to there from the face."""
+    """ρ times the way to there from the active set."""
 
 
 class _DistanceSearch(NamedTuple):
@@ -140,7 +140,7 @@ class _Trial(NamedTuple):
 
 
 class OperatorDistanceProx(eqx.Module):
-    """(ρ/2)·dist(Dz, C)². The pattern of a face is the multipliers, and the face of C."""
+    """(ρ/2)·dist(Dz, C)². Its pattern is the multipliers, and the active set of C."""
 
     constraint: Projector
     rho: Scalar
@@ -208,7 +208,7 @@ class OperatorDistanceProx(eqx.Module):
         return jnp.all(mismatch <= _JUMP_ULPS * epsilon(point) * size)
 
     def _visible(self, fit: _Solve, rho: Scalar) -> tuple[_Solve, Jumps, Jumps, Flag]:
-        """The fit, its way from the face, that way's noise, and whether the way was lengthened.
+        """The fit, its way from C, that way's noise, and whether the way was lengthened.
 
         A projection has to see the way beside the jumps. On a convex set it does not depend on the
         way's length.
@@ -258,7 +258,7 @@ class OperatorDistanceProx(eqx.Module):
                 settled = (trial.halvings == 0) & jnp.all(jnp.abs(way - own) <= noise)
                 rise = jnp.sum(metric * change * (old.coef - point + change / 2))
                 rise += rho * jnp.sum(way * way - (old.jumps - before.coef) ** 2) / 2
-                # With a convex set the face's distance is no majorizer, so a pass can overshoot.
+                # For a convex C that distance is no majorizer, so a pass can overshoot.
                 again = convex & (rise > 0) & ~settled & ~lengthened & (passes > 0)
                 again &= trial.halvings < _HALVINGS
                 return _Trial(fit, active, trial.halvings + 1, settled, again)

@@ -152,9 +152,21 @@ def _monotone(x: Rows, weights: Rows, increasing: bool) -> Rows:
 
 
 def isotonic(x: ArrayLike, weights: ArrayLike | None = None, *, increasing: bool = True) -> Rows:
-    """The monotone z that minimizes `sum(weights * (z - x)²)`.
+    """Isotonic regression: the monotone z that minimizes Σ weights·(z − x)².
 
-    An entry of weight zero takes the value of the nearest weighted entry before it, or of the
-    first one. The Jacobian averages over the pooled blocks and is applied in O(n).
+    Its Jacobian averages over the pooled blocks, and is applied in O(n).
+
+    Args:
+        x: A vector.
+        weights: One for each entry. An entry of weight zero takes the value of the nearest weighted
+            entry before it, or of the first one.
+        increasing: `False` reverses the order.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+
+    Example:
+        >>> rr.prox.isotonic([1.0, 3.0, 2.0, 4.0]).tolist()
+        [1.0, 2.5, 2.5, 4.0]
     """
     return _monotone(*vector_and_weights(x, weights), bool(increasing))

@@ -78,14 +78,29 @@ class Monotone(DirectProjector):
 
 
 def nonnegative(x: ArrayLike) -> Coefs:
-    """The nearest vector with no negative entry."""
+    """The projection on the vectors with no negative entry: max(x, 0).
+
+    Args:
+        x: A vector. If an entry is not finite, all of the result is NaN.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+    """
     return proximal_point(Orthant(), *vector_and_metric(x, None))
 
 
 def sparse(x: ArrayLike, k: ArrayLike, weights: ArrayLike | None = None) -> Coefs:
-    """A z with at most k nonzeros that minimizes `sum(weights * (z - x)²)`.
+    """The projection on the vectors with at most k nonzeros, in the norm Σ weights·(z − x)².
 
-    Of tied entries the first are kept. The weights are positive, and k may be traced.
+    It keeps the k entries with the largest weights·x². Of tied ones it keeps the first.
+
+    Args:
+        x: A vector.
+        k: How many to keep. It may be traced.
+        weights: Positive, one for each entry. `None` is all ones.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_metric(x, weights)
     k = scalar_parameter("k", k, x)
@@ -93,7 +108,18 @@ def sparse(x: ArrayLike, k: ArrayLike, weights: ArrayLike | None = None) -> Coef
 
 
 def l1_ball(x: ArrayLike, radius: ArrayLike, weights: ArrayLike | None = None) -> Coefs:
-    """The z with ‖z‖₁ ≤ radius that minimizes `sum(weights * (z - x)²)`, for positive weights."""
+    """The projection on the ball ‖z‖₁ ≤ radius, in the norm Σ weights·(z − x)².
+
+    It is soft thresholding by just enough to meet the bound, or x itself if that does.
+
+    Args:
+        x: A vector.
+        radius: The bound.
+        weights: Positive, one for each entry. `None` is all ones.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+    """
     x, weights = vector_and_metric(x, weights)
     radius = scalar_parameter("radius", radius, x)
     return proximal_point(Ball(radius), spoiled_by(x, radius), weights)

@@ -54,10 +54,18 @@ def _rank(x: Rows, step: Scalar, weights: Rows) -> Rows:
 
 
 def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) -> Rows:
-    """The z that minimizes `step * h(z) + sum(weights * (z - x)²) / 2`, h being the rank loss.
+    """The prox of the rank loss h: the z that minimizes Σ weights·(z − x)²/2 + step·h(z).
 
-    Weights are frequencies, and an entry of weight zero is returned unchanged. The Jacobian
-    averages over the entries that end up tied and is applied in O(n).
+    It draws the entries together and keeps their order. Its Jacobian averages over those that end
+    up tied, and is applied in O(n).
+
+    Args:
+        x: A vector.
+        step: The weight of the loss.
+        weights: Frequencies. An entry of weight zero is returned unchanged.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_weights(x, weights)
     return _rank(x, scalar_parameter("step", step, x), weights)

@@ -149,9 +149,16 @@ def convex(
     points: ArrayLike | None = None,
     concave: bool = False,
 ) -> Coefs:
-    """The convex sequence z that minimizes `sum(weights * (z - x)²)`, for positive weights.
+    """Convex regression: the convex sequence z that minimizes Σ weights·(z − x)².
 
-    `points` are the increasing positions of the entries, which by default are evenly spaced.
+    Args:
+        x: A vector of at least three entries.
+        weights: Positive, one for each entry. `None` is all ones.
+        points: The positions of the entries, which must increase. By default they are 1 apart.
+        concave: Whether to ask for a concave sequence instead.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_metric(x, weights)
     splines = Splines(_checked(2, points, x), device_array(0, x.dtype), -1 if concave else 1)
@@ -166,9 +173,17 @@ def trend_filter(
     *,
     points: ArrayLike | None = None,
 ) -> Coefs:
-    """The z that minimizes `lam * ‖Dz‖₁ + sum(weights * (z - x)²) / 2`, for positive weights.
+    """Trend filtering: the z that minimizes Σ weights·(z − x)²/2 + lam·‖Dz‖₁, D being differences.
 
-    D is `Difference(order, points)`.
+    Args:
+        x: A vector of more entries than `order`.
+        lam: A larger one leaves fewer knots.
+        order: Of the differences. 1 gives a piecewise constant z, and 2 a piecewise linear one.
+        weights: Positive, one for each entry. `None` is all ones.
+        points: The positions of the entries, which must increase. By default they are 1 apart.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_metric(x, weights)
     lam = scalar_parameter("lam", lam, x)

@@ -68,7 +68,22 @@ def _threshold(pieces: _Pieces, x: Values, *parameters: Values) -> Values:
 
 
 def soft_threshold(x: ArrayLike, lam: ArrayLike, step: ArrayLike = 1.0) -> Values:
-    """The prox of `step * lam * |z|`."""
+    """Soft thresholding, the proximal operator of the lasso.
+
+    It minimizes (z − x)²/2 + step·lam·|z|, and so moves each entry towards zero by step·lam.
+
+    Args:
+        x: An array of any shape. The other arguments broadcast against it.
+        lam: The penalty's slope at zero.
+        step: The weight of the penalty.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+
+    Example:
+        >>> rr.prox.soft_threshold([-3.0, 0.5, 2.0], 1.0).tolist()
+        [-2.0, 0.0, 1.0]
+    """
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("step", step, x)
     return _threshold(_soft_pieces, x, *numbers)
@@ -77,7 +92,20 @@ def soft_threshold(x: ArrayLike, lam: ArrayLike, step: ArrayLike = 1.0) -> Value
 def scad_threshold(
     x: ArrayLike, lam: ArrayLike, a: ArrayLike = 3.7, step: ArrayLike = 1.0
 ) -> Values:
-    """The prox of `step` times the SCAD penalty. It jumps once `step >= a - 1`."""
+    """The proximal operator of `SCAD`: the global minimizer of (z − x)²/2 + step·p(|z|).
+
+    Small entries are soft-thresholded, and large ones are kept as they are. It jumps if step ≥ a −
+    1.
+
+    Args:
+        x: An array of any shape. The other arguments broadcast against it.
+        lam: The penalty's slope at zero.
+        a: Where p turns flat, in units of lam. It must be above 2.
+        step: The weight of the penalty.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+    """
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("a", a, x, above=2), parameter("step", step, x)
     return _threshold(_scad_pieces, x, *numbers)
@@ -86,7 +114,19 @@ def scad_threshold(
 def mcp_threshold(
     x: ArrayLike, lam: ArrayLike, a: ArrayLike = 3.0, step: ArrayLike = 1.0
 ) -> Values:
-    """The prox of `step` times the minimax concave penalty. It jumps once `step >= a`."""
+    """The proximal operator of `MCP`: the global minimizer of (z − x)²/2 + step·p(|z|).
+
+    That is firm thresholding, which keeps large entries as they are. It is hard if step ≥ a.
+
+    Args:
+        x: An array of any shape. The other arguments broadcast against it.
+        lam: The penalty's slope at zero.
+        a: Where p turns flat, in units of lam. It must be positive.
+        step: The weight of the penalty.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+    """
     x = as_float(x)
     numbers = parameter("lam", lam, x), parameter("a", a, x, above=0), parameter("step", step, x)
     return _threshold(_mcp_pieces, x, *numbers)

@@ -60,11 +60,20 @@ def _trimmed(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
 def trimmed(
     x: ArrayLike, keep: ArrayLike = 0.75, step: ArrayLike = 1.0, weights: ArrayLike | None = None
 ) -> Rows:
-    """A z that minimizes `step * T(z) + sum(weights * (z - x)²) / 2`, T being the trimmed loss.
+    """The prox of the trimmed loss T: a z that minimizes Σ weights·(z − x)²/2 + step·T(z).
 
-    The h = ⌊keep·n⌋ entries of least size are multiplied by h / (h + step). Of equal ones, the
-    first are taken. Weights are frequencies: an entry of which only some repeats are among the h
-    gets the mean over its repeats, and one of weight zero is returned unchanged.
+    The h = ⌊keep·n⌋ entries of least size are multiplied by h / (h + step), and the others stay. Of
+    equal ones, the first are taken.
+
+    Args:
+        x: A vector.
+        keep: As in `Trimmed`.
+        step: The weight of the loss.
+        weights: Frequencies. An entry of which only some repeats are among the h gets the mean over
+            its repeats, and one of weight zero is returned unchanged.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_weights(x, weights)
     keep, step = parameter("keep", keep, x), parameter("step", step, x)

@@ -1,4 +1,4 @@
-"""Choosing what the user left open: standardizing, paths, cross-validation and tuning."""
+"""Choosing what the user left unset: standardizing, paths, cross-validation and tuning."""
 
 from .cross_validation import CrossValidation, cross_validate
 from .fit import fit

@@ -18,7 +18,7 @@ Criterion: TypeAlias = Literal["bic", "hbic"]
 LEAST_SCALE = 1e-3  # Of the spread of y. An exact fit has no residual scale.
 _CONSTANT = 0.7
 """The best of p useless columns takes about log p / n off the log of the loss. With this constant
-the price passes that at n = 65 and then pulls away, so selection is consistent but not timid."""
+the price passes that at n = 65 and then grows faster, so selection is consistent but not timid."""
 
 
 def varying_columns(problem: Problem) -> Scalar:

@@ -33,24 +33,35 @@ _EXACT = 1e-3  # Of the best error among the solves that converged.
 
 
 class CrossValidation(Described):
-    """The result of `cross_validate`. With `over`, the `lam` fields hold that number."""
+    """What `cross_validate` returns: a table of folds × values, and the solution at the best value.
+
+    With `over`, the `lam` fields hold that hyperparameter. `rr.plot.cross_validation` draws it.
+
+    Attributes:
+        lams: The grid.
+        scores: The held-out errors. Lower is better. A degenerate fold has NaN, and is left out
+            below.
+        objectives: On the training rows.
+        status: Of each solve.
+        steps: Of each solve.
+        mean_score: Over the folds.
+        standard_error: Of `mean_score`. It is zero for a single fold.
+        lam_min: The value with the lowest `mean_score`, among those that converged in every fold.
+        lam_1se: The largest of those within one standard error of it, or the least k or radius.
+        solution: For all rows at `lam_min`. If no λ converged in every fold, its status is a
+            fold's.
+    """
 
     lams: Float[Array, "*batch m"]
     scores: Float[Array, "*batch folds m"]
-    """The held-out errors. Lower is better. A degenerate fold has NaN, and is left out below."""
     objectives: Float[Array, "*batch folds m"]
-    """On the training rows."""
     status: Int[Array, "*batch folds m"]
     steps: Int[Array, "*batch folds m"]
     mean_score: Float[Array, "*batch m"]
     standard_error: Float[Array, "*batch m"]
-    """Of `mean_score`. It is zero for a single fold."""
     lam_min: Float[Array, "*batch"]
-    """The one with the lowest `mean_score`, among those that converged in every fold."""
     lam_1se: Float[Array, "*batch"]
-    """The largest of those within one standard error of it, or the least k or radius."""
     solution: Solution
-    """For all rows at `lam_min`. If no λ converged in every fold, its status is a fold's."""
 
     @property
     def converged(self) -> Bool[Array, "*batch folds m"]:
@@ -131,7 +142,7 @@ def report_scores(cells: CellScore, folds: Folds, call: Call, consequence: str) 
 
 
 def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
-    """`cross_validate` for a posed problem. The caller reports the final solve."""
+    """`cross_validate` for a prepared call. The caller reports the final solve."""
     cells = sweep(call, grid, folds, run)
     consequence = "A λ with such a fold is chosen only if all have one."
     report_scores(shortened(cells, folds.size, grid.size), folds, call, consequence)
@@ -186,9 +197,18 @@ def cross_validate(
 
     The other arguments are those of `path` and `solve`.
 
+    Returns:
+        A `CrossValidation`, whose `solution` is the one at the best λ.
+
     Warns:
         ConvergenceWarning: Outside a transformation, if any cell did not converge. A collapse of
             L2E's scale only rules its λ out.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> result = rr.cross_validate(X, y, rr.Huber(2.0), rr.L1(), n_lams=10)
+        >>> result.scores.shape, bool(result.lam_min <= result.lam_1se)
+        ((5, 10), True)
     """
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     run = RunOptions(warm_start, batch_size, mesh, progress)

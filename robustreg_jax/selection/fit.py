@@ -217,8 +217,8 @@ def fit(
     predicts left-out rows best. `summary()` of the result says what was chosen.
 
     The result does not depend on the units or origin of y or of any column. The columns are scaled
-    robustly, and y by the scale of the residuals. The numbers in `loss` and `penalty` refer to
-    those scales. Derivatives hold the choices fixed.
+    robustly, and y by the scale of the residuals. The hyperparameters in `loss` and `penalty`
+    refer to those scales. Derivatives hold the choices fixed.
 
     Args:
         X: The n × p design, or a data frame. A vector is one column. `None` is the identity.
@@ -247,6 +247,12 @@ def fit(
 
     Raises:
         ValueError, TypeError: As `solve` does.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> model = rr.fit(X, y)
+        >>> np.flatnonzero(model.coef).tolist(), int(model.set_aside.sum())
+        ([0, 1, 4], 20)
     """
     given = read_data(X, y, weights)
     plan = plan_fit(given, loss, penalty, criterion, folds is not None, pilot, solver is not None)

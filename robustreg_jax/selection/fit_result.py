@@ -32,20 +32,26 @@ _FAMILIES = {
 
 
 class FitResult(Solution):
-    """A `Solution` in the units of the data, with what `fit` chose.
+    """What `fit` returns: a `Solution` in the units of the data, with what was chosen.
 
     `coef * x_scale / y_scale` solves `loss` with `penalty` for `X / x_scale` and `y / y_scale`.
     `objective` is `y_scale` times that problem's or, as L2E is a density, that over `y_scale`.
-    `steps` counts the whole search.
+    `steps` counts the whole search. `set_aside` marks the rows that have no part in the fit.
+
+    Attributes:
+        loss: That of the standardized problem.
+        penalty: Likewise, with its λ or k filled in. `lam` gives that number.
+        x_scale: What each column was divided by.
+        y_scale: What y was divided by.
+        outliers: The rows with a residual beyond 2.24 scales or, for labels, a row weight below a
+            half.
     """
 
     loss: Loss
     penalty: Regularizer
-    """With `lam` or `k` filled in."""
     x_scale: Float[Array, "*batch p"]
     y_scale: Float[Array, "*batch"]
     outliers: Bool[Array, "*batch n"]
-    """The rows with a residual beyond 2.24 scales or, for labels, a row weight below a half."""
     _origin: Shift
     _level: Float[Array, "*batch"]
     """The prediction at `_origin`. Measured from there, predictions keep their digits."""
@@ -73,7 +79,7 @@ class FitResult(Solution):
         facts = super()._facts(names)
         if not self._screened or self.status.ndim:
             return facts
-        assert isinstance(self.penalty, SCAD)
+        assert isinstance(self.penalty, SCAD)  # The default fit gives all its families this form.
         family = _FAMILIES[family_of(self.penalty)]
         return {"data": "", "chosen": f"{family}: it predicts left-out rows best"} | facts
 

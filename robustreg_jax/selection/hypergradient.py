@@ -39,7 +39,7 @@ _FARTHEST = 30.0  # In logs. Beyond it a number could overflow in float32.
 
 
 class HeldOutError(eqx.Module):
-    """The mean held-out error as a function of the tuned numbers, which start at `origin`."""
+    """The mean held-out error as a function of hyperparameters, which start at `origin`."""
 
     table: Table
     slots: Slots
@@ -47,7 +47,7 @@ class HeldOutError(eqx.Module):
     origin: Hyperparameters
 
     def values_at(self, position: Hyperparameters) -> Hyperparameters:
-        """The numbers, from their logs relative to the origin. One at a bound stays there."""
+        """The values, from their logs relative to the origin. One at a bound stays there."""
         problem = self.table.problem
 
         def moved(name: str) -> Array:
@@ -74,7 +74,7 @@ class HeldOutError(eqx.Module):
 
 
 class Evaluation(NamedTuple):
-    """Some numbers, their error and its gradient, and the worst status over the folds."""
+    """Some values, their error and its gradient, and the worst status over the folds."""
 
     chosen: Hyperparameters
     score: Scalar

@@ -26,7 +26,7 @@ def _name(path: Any) -> str:
 
 
 def hyperparameters(loss: Loss, penalty: Regularizer) -> dict[str, Array]:
-    """Every number by its full name. One that was left open is `None`."""
+    """Every hyperparameter by its full name. One that was left unset is `None`."""
     leaves = jax.tree.leaves_with_path({"loss": loss, "penalty": penalty}, _is_unset)
     named = {_name(path): leaf for path, leaf in leaves}
     return {
@@ -58,7 +58,7 @@ def full_name(name: Any, loss: Loss, penalty: Regularizer) -> str:
 def terms_with(
     loss: Loss, penalty: Regularizer, new: Mapping[str, Any]
 ) -> tuple[Loss, Regularizer]:
-    """The terms with these numbers replaced."""
+    """The terms with these hyperparameters replaced."""
     terms = jax.tree.map_with_path(
         lambda path, leaf: new.get(_name(path), leaf),
         {"loss": loss, "penalty": penalty},
@@ -68,7 +68,7 @@ def terms_with(
 
 
 def problem_with(problem: Problem, new: Mapping[str, Any]) -> Problem:
-    """The problem with these numbers replaced."""
+    """The problem with these hyperparameters replaced."""
     loss, penalty = terms_with(problem.loss, problem.penalty, new)
     return replace(problem, loss=loss, penalty=penalty)
 

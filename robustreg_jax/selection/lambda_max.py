@@ -188,7 +188,7 @@ def _may_solve(problem: Problem) -> bool:
 
 
 def largest_lambda(call: Call) -> Largest:
-    """For a posed problem, whatever its own λ. Outside a trace it runs the program of `solve`."""
+    """For a prepared call, whatever its own λ. Outside a trace it runs the program of `solve`."""
     problem, settings = call.problem, call.settings
     if call.traced:
         problem, settings = lax.stop_gradient((problem, settings))
@@ -239,6 +239,15 @@ def lambda_max(
     becomes stationary, or to within 2% a larger one if `solve` finds a better model there. It is
     treated as a constant by `grad`, and is NaN for bad input inside a trace. The other arguments
     are those of `solve`.
+
+    Returns:
+        That λ, as a scalar. A path starts there.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> top = rr.lambda_max(X, y, rr.Huber(2.0))
+        >>> [int((rr.solve(X, y, rr.Huber(2.0), rr.L1(k * top)).coef != 0).sum()) for k in (1, 0.9)]
+        [0, 1]
     """
     given = read_data(X, y, weights)
     checked = checked_penalty(loss, penalty, given.X.shape[1])

@@ -29,13 +29,20 @@ S = TypeVar("S", bound=Solution)
 
 
 class Path(Solution):
-    """A `Solution` with a leading axis for the grid."""
+    """What `path` returns: a `Solution` in which every field has a leading axis for the grid.
+
+    So `coef[i]` belongs to `lam[i]`. `best()` picks an entry, and `rr.plot.path` draws them all.
+
+    Attributes:
+        lam: The grid, in the order given. With `over`, it holds that hyperparameter.
+        bic: The Bayesian information criterion. Lower is better, and it is infinite if not
+            `converged`.
+        hbic: The same with a higher price for a variable, which suits many columns.
+    """
 
     lam: Float[Array, "*batch m"]
-    """The grid, in the order given. With `over`, it holds that number."""
     bic: Float[Array, "*batch m"]
     hbic: Float[Array, "*batch m"]
-    """Lower is better. Both are infinite where the solve did not converge."""
 
     def _terms(self) -> Facts:
         return {"at": f"lam {float(self.lam):.4g}"}
@@ -76,7 +83,7 @@ def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> P
 
 
 def solve_path(call: Call, grid: Grid, run: RunOptions) -> Path:
-    """`path` for a posed problem, with the padding of its grid."""
+    """`path` for a prepared call, with the padding of its grid."""
     result = _as_path(call.problem, grid.values, sweep(call, grid, None, run))
     status = shortened(result.status, grid.size)
     call.report_cells(status, "Those entries are best iterates: see `status`.")
@@ -125,8 +132,16 @@ def path(
 
     The other arguments are those of `solve`.
 
+    Returns:
+        A `Path`, whose fields have a leading axis for the grid.
+
     Warns:
         ConvergenceWarning: Outside a transformation, if any solve did not converge.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> rr.path(X, y, rr.Huber(2.0), rr.L1(), n_lams=10).coef.shape
+        (10, 8)
     """
     run = RunOptions(warm_start, batch_size, mesh, progress)
     call, grid = prepare_grid(

@@ -139,6 +139,15 @@ def pivotal_lambda(
         margin: A safety factor.
         draws: The number of permutations.
         key: `None` is a fixed key.
+
+    Returns:
+        That λ, as a scalar.
+
+    Example:
+        >>> X, y, truth = rr.datasets.rank_example(2, n=150, p=40)
+        >>> solution = rr.solve(X, y, rr.Rank(), rr.L1(rr.pivotal_lambda(X)))
+        >>> bool((solution.coef[:3] > 1).all())
+        True
     """
     if X is None:
         raise TypeError("X must be a matrix here, not the identity design None")

@@ -46,7 +46,7 @@ def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
 def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
     """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
     least = epsilon(scale) ** 0.5 * problem.location()[1]
-    if isinstance(problem.loss, Huber):  # Nor does the pull that it allows an outlier.
+    if isinstance(problem.loss, Huber):  # Its bias from one outlier can mark the others.
         least = jnp.maximum(least, _HUBER_BIAS)
     return (problem.weights > 0) & ~(jnp.abs(residual) <= CUTOFF * jnp.maximum(scale, least))
 
@@ -60,7 +60,7 @@ def _residual_share(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
 def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
     """The consistent scale, corrected for a small sample, in which the fit also picks its rows.
 
-    On normal data it is too small by a power of the freedom: 1/2 if all rows are kept, and in
+    On normal data it is too small by a power of 1 − k/h: 1/2 if all rows are kept, and in
     simulations with 30 to 200 rows about 0.85, 1.35 and 2.6 if 90%, 75% and 50% are.
     """
     loss, weights = problem.loss_as(SubsetLoss), problem.weights

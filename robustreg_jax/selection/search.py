@@ -97,7 +97,7 @@ def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
 def _scored(
     problem: Problem, choice: Choice, scale: Scalar, price: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
-    """The criterion, the number of variables, and how hard the penalty still pulls on them.
+    """The criterion, the number of variables, and the sum of the penalty's slopes at them.
 
     Residuals are capped, or one outlier would flatten the criterion.
     """

@@ -69,7 +69,7 @@ class Table(eqx.Module):
 def plan_table(
     call: Call, grid: Grid, folds: Folds | None, run: RunOptions
 ) -> tuple[Table, Layout]:
-    """Check the options, and fill in those that were left open."""
+    """Check the options, and fill in those that were left unset."""
     problem, mesh = call.problem, run.mesh
     size = None if run.batch_size is None else positive_integer("batch_size", run.batch_size)
     if mesh is not None and not isinstance(mesh, Mesh):

@@ -1,4 +1,4 @@
-"""`tune`: minimize the held-out error over numbers of the loss and penalty, by gradient."""
+"""`tune`: minimize the held-out error over hyperparameters, by gradient."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -35,20 +35,26 @@ _ADAM = optax.adam(0.1)  # A step then changes a number by about a tenth.
 
 
 class Tuning(Described):
-    """The result of `tune`: the best point that it visited."""
+    """What `tune` returns: the best point that it visited, and the way there.
+
+    Attributes:
+        loss: With the tuned hyperparameters.
+        penalty: Likewise.
+        score: The mean held-out error there.
+        gradient: Of `score` in each tuned hyperparameter, by its full name such as "penalty.lam".
+        scores: At the start and after each step.
+        status: At each, the worst over the folds. A point that did not converge wins only if none
+            did.
+        solution: For all rows. If no point converged in every fold, its status is a fold's.
+    """
 
     loss: Loss
     penalty: Regularizer
     score: Float[Array, "*batch"]
-    """The mean held-out error."""
     gradient: Hyperparameters
-    """Of `score` in each tuned number, by its full name such as "penalty.lam"."""
     scores: Float[Array, "*batch steps+1"]
-    """At the start and after each step."""
     status: Int[Array, "*batch steps+1"]
-    """The worst over the folds. A point that did not converge wins only if none did."""
     solution: Solution
-    """For all rows. If no point converged in every fold, its status is a fold's."""
 
     @property
     def converged(self) -> Bool[Array, "*batch steps+1"]:
@@ -80,6 +86,7 @@ def _can_move(name: str, loss: Loss, penalty: Regularizer) -> Flag:
 
 def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) -> None:
     if not _has_slope(loss, penalty):
+        # The advice names the smooth loss that is nearest to the user's.
         smooth = "Rank(smoothing=1.0)" if isinstance(loss, Rank) else "Huber()"
         raise ValueError(
             f"the hypergradient is zero: with {type(loss).__name__}() the solution is a vertex, "
@@ -97,7 +104,7 @@ def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) ->
 
 @EntryPoint
 def _origin(loss: Loss, penalty: Regularizer, zeros: Hyperparameters) -> Hyperparameters:
-    """The numbers in the shapes of `zeros`. One that cannot be tuned is NaN: invalid input."""
+    """Their values in the shapes of `zeros`. One that cannot be tuned is NaN: invalid input."""
     own, slope = hyperparameters(loss, penalty), _has_slope(loss, penalty)
     return {
         name: jnp.where(slope & _can_move(name, loss, penalty), own[name] + zero, jnp.nan)
@@ -154,21 +161,30 @@ def tune(
 ) -> Tuning:
     """Lower the cross-validated or held-out error by gradient steps on the hyperparameters.
 
-    The search is local, and starts from the numbers in `loss` and `penalty`. If `penalty.lam` is
+    The search is local, and starts from the values in `loss` and `penalty`. If `penalty.lam` is
     `None`, it starts from the `lam_min` of `cross_validate`.
 
     Args:
-        over: The numbers to tune, such as "lam" or ("factor", "smoothing"). "factor" is tuned as
-            one number for each column. A factor of zero stays zero.
-        optimizer: Any Optax optimizer. It sees the logs of the numbers, and the error relative to
+        over: The hyperparameters to tune, such as "lam" or ("factor", "smoothing"). "factor" is
+            tuned as one number for each column. A factor of zero stays zero.
+        optimizer: Any Optax optimizer. It sees the logs of their values, and the error relative to
             the first one. The default is Adam with a learning rate of 0.1.
         steps: The optimizer's steps. With 0, the result is the score and gradient at the start.
 
     The other arguments are those of `cross_validate`.
 
+    Returns:
+        A `Tuning`, with the tuned terms and the solution for them.
+
     Raises:
         ValueError: Also if the hypergradient is zero by nature, as for `Rank()` with no smoothing
             and no ridge part. Inside a transformation that gives the status `invalid_input`.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> result = rr.tune(X, y, rr.Huber(2.0), rr.L1(0.5), steps=10)
+        >>> bool(result.score < result.scores[0])
+        True
     """
     given, options = read_data(X, y, weights), Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))

@@ -99,7 +99,7 @@ class LinearEstimator(BaseEstimator):
         }
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """With `deep`, also the numbers of each term that is an instance, such as `loss__delta`."""
+        """With `deep`, also those of each term that is an instance, such as `loss__delta`."""
         params = super().get_params(deep)
         terms = {role: term for role, term in params.items() if deep and isinstance(term, Term)}
         return params | {

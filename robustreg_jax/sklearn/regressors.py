@@ -52,11 +52,17 @@ class RobustRegressor(RegressorMixin, TunedEstimator):
         cv: A number of folds, a splitter or a list of splits, as `folds` in `fit`.
         random_state: `None` is a fixed seed.
 
-    The others are as in `fit`.
+    `criterion`, `reweight`, `pilot`, `solver`, `tol` and `max_steps` are as in `fit`, and
+    `fit_intercept` is its `intercept`.
 
     Attributes:
         coef_, intercept_, scale_, lam_, outliers_: From the result.
         result_: The `FitResult`, in NumPy arrays.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> np.flatnonzero(rr.sklearn.RobustRegressor().fit(X, y).coef_).tolist()
+        [0, 1, 4]
     """
 
     _losses: ClassVar[tuple[str, ...]] = _REGRESSION

@@ -90,11 +90,14 @@ class _ADMMState(NamedTuple):
 
 
 class ADMM(Solver[_ADMMSetup, _ADMMState]):
-    """The alternating direction method of multipliers, the paper's baseline.
+    """The alternating direction method of multipliers, the baseline of Tang, Wang and Jiang (2021).
 
-    It needs only the two proximal operators, but far more steps than `PPMM`, and for SCAD and MCP
-    it need not converge. `sigma` is the augmented Lagrangian's parameter, for columns and a y of
-    unit scale. With `None` it adapts to balance the primal and dual residuals.
+    It takes `Rank`, `Absolute` and `Quantile`, and needs only the two proximal operators. It takes
+    far more steps than `PPMM`, keeps a copy of X, and for a concave penalty need not converge.
+
+    Args:
+        sigma: The augmented Lagrangian's parameter, for columns and a y of unit scale. With `None`
+            it adapts, to balance the primal and dual residuals.
     """
 
     sigma: Scalar | None

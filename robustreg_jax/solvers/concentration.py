@@ -1,5 +1,6 @@
-"""Concentration steps from one start: fit the kept rows exactly, then keep the best fitted ones.
+"""Concentration steps from one start (Alfons, Croux and Gelper 2013).
 
+Fit the kept rows exactly, then keep the rows that suit that fit best, until they no longer change.
 While the rows are fixed the problem is least squares in which the others have weight zero. So
 nothing in a trimmed row, however wild, can cost digits or loosen the certificate.
 """

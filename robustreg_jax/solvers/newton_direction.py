@@ -44,7 +44,7 @@ def growth(coef: Vector, move: Vector) -> Vector:
 class _OrthantSearch(NamedTuple):
     vectors: Float[Array, "3 k"]
     """The move, the gradient there, and the signs of the orthant being searched, which are zero
-    for coordinates held at zero. Stacked, they compile to one kernel for each rung."""
+    for coordinates held at zero. Stacked, they compile to one kernel for each bucket."""
     solves: Count
     unfinished: Flag
 
@@ -116,7 +116,7 @@ def newton_direction(
 
     Both are zero if a factorization breaks down.
     """
-    share, ties, stiffness = columns.whole.share, curvature.ties, curvature.stiffness
+    share, ties, stiffness = columns.design.share, curvature.ties, curvature.stiffness
     squares = columns.norm * columns.norm
     model = model._replace(thresholds=jnp.where(squares > 0, model.thresholds, jnp.inf))
     diagonal = curvature.damping * squares + curvature.ridge

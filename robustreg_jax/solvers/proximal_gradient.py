@@ -165,7 +165,7 @@ def gradient_steps(
 def certified_point(
     problem: Problem, predictor: Predictor, coef: Coefs, level: Scalar
 ) -> tuple[Iterate, RelativeError]:
-    """The iterate for a smooth loss, with the residuals of all rows and the level as its offset."""
+    """The iterate for a smooth loss, with all residuals, and the level as its intercept."""
     fitted, pull_back = jax.vjp(predictor.predict, coef)
     residual, objective = predictor.y - level - fitted, true_objective(problem)
     counted = jnp.where(problem.share > 0, residual, 0)

@@ -11,7 +11,7 @@ from ..core.problem import Problem
 from ..linalg.sums import anywhere, together, total
 
 WORKING_SET_SIZES = (32, 80, 192, 448, 1024)
-"""Each rung adds compile time, and each gap between two wastes work on padding."""
+"""Each bucket adds compile time, and each gap between two wastes work on padding."""
 ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
 ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
 
@@ -30,9 +30,9 @@ def _priorities(needed: CoefMask, ratio: Coefs, sizes: tuple[int, ...]) -> tuple
     # Grow by half while there are violators to take in, and always keep a few candidates.
     least = kept + (kept >> 3) + 1
     wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
-    for size in sizes[:-1]:  # A quarter more is enough, if that spares a rung.
+    for size in sizes[:-1]:  # A quarter more is enough, if that spares a bucket.
         wanted = jnp.where(least + (kept >> 3) <= size, jnp.minimum(wanted, size), wanted)
-    # Past the top rung every step works on all of X, so go there only when it is full.
+    # Past the top bucket every step works on all of X, so go there only when it is full.
     wanted = jnp.where(least <= sizes[-1], jnp.minimum(wanted, sizes[-1]), wanted)
     return jnp.where(needed, jnp.inf, jnp.minimum(ratio, 1e30)), wanted
 
@@ -45,7 +45,7 @@ def is_full(columns: Columns, coef: Coefs) -> Flag:
 
 def all_correlations(columns: Columns, constant: CoefMask, score: Rows, own: Coefs) -> Coefs:
     """⟨X, ψ⟩, given the members' `own`. The products of constant columns are rounding errors."""
-    correlation = columns.whole.correlate(columns.whole.share * score)
+    correlation = columns.design.correlate(columns.design.share * score)
     # The members' own products are the more exact, but must not hide a NaN in X.
     return jnp.where((columns.member | constant) & jnp.isfinite(correlation), own, correlation)
 

@@ -20,7 +20,7 @@ from ..solvers.certificate import PrimalDual, relative_error
 from .groups import Groups
 from .problem import FusedProblem, total_of
 
-_SCORE_ULPS = 8  # The error of a score or a force, in units of ε times the greatest score.
+_SCORE_ULPS = 8  # The error of a score or a slope, in units of ε times the greatest score.
 _RESIDUAL_ROUNDING = 2
 
 

@@ -52,9 +52,7 @@ from .sorted_fusion import SortedFusion
 _MOST_PASSES = 50  # Each lowers the loss, and as a rule the first or second moves no row.
 
 _HUBER, _MCP, _SCAD = Huber(), MCP(), SCAD()
-_FUSION_FACTOR = (
-    10  # Over n². A group with a tenth of the rows then holds a row as hard as the loss pulls.
-)
+_FUSION_FACTOR = 10  # Over n². A group of a tenth of the rows then balances one row's score.
 _FUSION_COUNT, _COUNT = 7, 6
 _TOP, _END = 4.0, 0.6  # Of the penalty's grid, in units of the λ that noise alone reaches.
 
@@ -123,15 +121,19 @@ def refitted(
 
 
 class SubgroupFit(SubgroupSolution, FitResult):
-    """The groups and the unpenalized refit, in the units of the data.
+    """What `fit_subgroups` returns: the groups and the unpenalized refit, in the units of the data.
 
-    `loss`, `fusion` and `penalty` are the problem that chose the groups and the columns, for
-    `X / x_scale` and `y / y_scale`. `objective` and `error` are the refit's.
+    It has the fields of a `SubgroupSolution` and of a `FitResult`. `loss`, `fusion` and `penalty`
+    are the problem that chose the groups and the columns, for `X / x_scale` and `y / y_scale`.
+    `objective` and `error` are the refit's.
+
+    Attributes:
+        fusion: With its λ filled in.
+        bic: The modified BIC of the choice.
     """
 
     fusion: QuadraticSpline
     bic: Float[Array, "*batch"]
-    """The modified BIC of the choice."""
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
@@ -284,6 +286,15 @@ def fit_subgroups(
         min_group_size: A fused group with less weight than this counts as stray rows.
 
     The other arguments are those of `solve_subgroups`.
+
+    Returns:
+        A `SubgroupFit` in the units of the data.
+
+    Example:
+        >>> X, y, truth, mu, labels = rr.datasets.subgroup_example(n=100, p=8)
+        >>> model = rr.fit_subgroups(X, y)
+        >>> int(model.n_groups), bool((np.asarray(model.labels) == labels).all())
+        (2, True)
     """
     given, most = matrix_data(X, y, weights), positive_integer("max_groups", max_groups)
     least = np.asarray(positive_integer("min_group_size", min_group_size), given.dtype)

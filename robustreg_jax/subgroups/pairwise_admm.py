@@ -73,11 +73,14 @@ def _fusion_prox(problem: FusedProblem, fixed: _PairwiseSetup, differences: Arra
 
 
 class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
-    """The paper's method for `solve_subgroups`. A step takes O(n²) time and memory.
+    """The ADMM of Cheng (2021) for `solve_subgroups`, as a baseline.
 
-    `update="joint"` solves for μ and β at once, and `"alternating"` for one after the other. The
-    parameters r₁ to r₃ are set from the data, so as to meet the paper's conditions. It refuses more
-    than 5,000 rows, and for SCAD and MCP it need not converge.
+    It has a variable for each pair of rows, so a step takes O(n²) time and memory, and it refuses
+    more than 5,000 rows. For SCAD and MCP it need not converge. Its parameters r₁ to r₃ are set
+    from the data, so as to meet the paper's conditions.
+
+    Args:
+        update: "joint" solves for μ and β at once, and "alternating" for one after the other.
     """
 
     update: Literal["joint", "alternating"] = eqx.field(default="joint", static=True)

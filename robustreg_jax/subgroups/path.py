@@ -83,8 +83,8 @@ def over_cells(
 def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Scalar, Scalar, Count]:
     """For a `normalized` problem: the two λ, and the status of the null model's solve.
 
-    One group is stationary if no set of rows pulls harder than the pairs that leave it can hold.
-    For each size, the set with the largest scores pulls hardest.
+    One group is stationary if no set of rows has a larger sum of scores than the slopes of the
+    pairs that leave it. For each size, the set to test is that of the largest scores.
     """
     problem, tol = lax.stop_gradient((problem, tol))
     slopes, weights, one = unit_thresholds(problem), problem.weights, jnp.ones_like(tol)
@@ -155,6 +155,11 @@ def subgroup_lambda_max(
     The terms' own `lam` do not count. The first value is exact, and so at most the bound in A.5 of
     Cheng (2021). With `Absolute` and ties in y, smaller values may do too. A concave fusion can
     have other local minima there. Both are constants for `grad`.
+
+    The arguments are those of `solve_subgroups`.
+
+    Returns:
+        The λ of the fusion and that of the penalty.
     """
     call = prepare_unset(X, y, weights, (loss, fusion, penalty), Options(True, *[None] * 4))
     fusion_lam, lam, status = _largest(call.problem, call.settings)
@@ -163,12 +168,20 @@ def subgroup_lambda_max(
 
 
 class SubgroupPath(SubgroupSolution):
-    """A `SubgroupSolution` with two leading axes: for the fusion's λ, and for the penalty's."""
+    """What `subgroup_path` returns: a `SubgroupSolution` with two leading axes.
+
+    The first is for the fusion's λ, and the second for the penalty's. `best()` picks an entry.
+
+    Attributes:
+        fusion_lam: The fusion's λ in each entry.
+        lam: The penalty's.
+        bic: The criterion of `fit_subgroups`. Lower is better, and it is infinite if not
+            `converged`.
+    """
 
     fusion_lam: Float[Array, "*batch a b"]
     lam: Float[Array, "*batch a b"]
     bic: Float[Array, "*batch a b"]
-    """The criterion of `fit_subgroups`. Lower is better, and it is infinite if not `converged`."""
 
     def _terms(self) -> Facts:
         chosen = f"fusion_lam {float(self.fusion_lam):.4g}, lam {float(self.lam):.4g}"
@@ -246,6 +259,9 @@ def subgroup_path(
             fiftieth of it, or just zero if there is no penalty.
 
     The terms' own `lam` are not used. The other arguments are those of `solve_subgroups`.
+
+    Returns:
+        A `SubgroupPath`, whose fields have two leading axes.
     """
     options = Options(True, solver, tol, max_steps, None)
     if penalty is None and lams is not None:

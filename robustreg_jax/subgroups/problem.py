@@ -29,7 +29,7 @@ class PairSums(NamedTuple):
 
     cost: Float[Array, " m"]
     mean_slope: Float[Array, " m"]
-    """Rows at exactly that value exert none."""
+    """Rows at exactly that value add nothing to it."""
 
 
 class Fusion(eqx.Module):
@@ -47,7 +47,7 @@ class Fusion(eqx.Module):
         return self.term.convex
 
     def max_slope(self, weights: Rows) -> Scalar:
-        """The greatest force that one unit of weight exerts."""
+        """The greatest slope in one row's intercept, for each unit of another's weight."""
         return self.term.factor * self.term.lam * jnp.sum(weights)
 
     def _knots(self, centres: Rows, queries: Float[Array, " m"]) -> tuple[Scalar, Scalar]:
@@ -82,7 +82,7 @@ class Fusion(eqx.Module):
 
 
 def total_of(groups: Groups, pair_sums: PairSums) -> Scalar:
-    """The penalty, from the field at the centres."""
+    """The penalty, from its `pair_sums` at the centres."""
     return jnp.sum(groups.mass * pair_sums.cost) / (2 * jnp.sum(groups.mass))
 
 

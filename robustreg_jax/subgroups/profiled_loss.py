@@ -116,7 +116,7 @@ class TautString(NamedTuple):
 
     @staticmethod
     def over(groups: Groups, mean_slope: Rows, max_slope: Scalar, bound: Scalar) -> "TautString":
-        """For these groups, each of which feels `mean_slope` from the others."""
+        """For these groups, at whose centres the fusion has this `mean_slope`."""
         mass, ends = groups.mass, running_sum(groups.mass)
         # Row 0 comes from below and row 1 from above.
         room = bound + jnp.stack([mean_slope, -mean_slope])
@@ -224,7 +224,7 @@ class Profiled(SortedLoss):
     ) -> tuple[Rows, Rows, Rows]:
         """The best intercepts for `point` with the loss smoothed by `step` more.
 
-        Also the rows' scores, and the tilt that makes the majorizer touch there.
+        Also the rows' scores, and the tangent that makes the majorizer touch there.
         """
         total = step + self.smoothing
         order, scores = self._ordered(point, total, weights)

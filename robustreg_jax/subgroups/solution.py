@@ -49,15 +49,20 @@ def _with_offsets(
 
 
 class SubgroupSolution(Solution):
-    """A `Solution` with one intercept for each row. `intercept` is their mean, wild ones capped."""
+    """What `solve_subgroups` returns: a `Solution` with one intercept for each row.
+
+    `intercept` is the mean of those, with wild ones capped, and `centres` has one for each group.
+    `assign` finds the groups of new rows, and `predict` takes them.
+
+    Attributes:
+        mu: The rows' intercepts, exactly equal within a group.
+        labels: Each row's group, counted from 0 in ascending order of `mu`. A row of weight zero
+            forms no group, and gets the one that `assign` would give it.
+        n_groups: How many there are.
+    """
 
     mu: Float[Array, "*batch n"]
-    """The rows' intercepts, exactly equal within a group."""
     labels: Int[Array, "*batch n"]
-    """Each row's group, counted from 0 in ascending order of `mu`.
-
-    A row of weight zero forms no group, and gets the one that `assign` would give it.
-    """
     n_groups: Int[Array, "*batch"]
     _centres: Float[Array, "*batch n"]
     """The last one is repeated to fill the array."""

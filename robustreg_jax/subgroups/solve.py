@@ -159,6 +159,9 @@ def solve_subgroups(
         init: An earlier solution, slopes, or the tuple `(coef, mu)`.
         tol: As in `solve`, like `max_steps`.
 
+    Returns:
+        A `SubgroupSolution`. To have both λ chosen for you, use `fit_subgroups`.
+
     Raises:
         ValueError, TypeError: As `solve` does.
     """

@@ -36,7 +36,7 @@ from .groups import Groups, grouped, one_group
 from .problem import FusedProblem, fused
 from .profiled_loss import Profiled, TautString
 
-_HEADROOM = 4.0  # Scores are bounded at this many times the largest residual or force.
+_HEADROOM = 4.0  # Scores are bounded at this many times the largest residual or slope.
 _HEAVIEST = 12  # A row may move to this many of the largest groups, or stand alone.
 _INTERCEPT_STEPS = 30  # Then the slopes get their turn.
 _AT_REST = 1e-3  # In spreads of y. Rows cross gaps only once no intercept moves by more.

@@ -1,9 +1,8 @@
 """The default of `fit`: set bad rows aside, and choose among ridge, lasso and SCAD fits.
 
-`leverage` says which rows lie far out in X. `noise` judges a fit, and each row, by approximate
-leave-one-out residuals, for `responses` and for `labels`.
- `ridge` and `sparse` give the candidates, and `choice` picks one.
-`search` runs the rounds, and `pilot` connects them to `fit`.
+Start reading at `pilot`, which connects it to `fit`, and then `search`, which runs the rounds.
+`leverage` says which rows lie far out in X. `sparse` and `ridge` each give a `candidate`. `noise`
+judges those, and each row, by approximate leave-one-out residuals, for `responses` and `labels`.
 """
 
 from .candidate import Family, family_of

@@ -1,6 +1,6 @@
-"""Follow the lasso down a grid of λ, or SCAD up one, and keep the best fit on the way.
+"""Follow the lasso down a grid of λ, or SCAD down and then up one, and keep the best fit.
 
-SCAD starts from the best lasso and scad it. From no variables it would keep whichever of several
+SCAD starts from the best lasso and prunes it. From no variables it would keep whichever of several
 correlated columns came first.
 """
 

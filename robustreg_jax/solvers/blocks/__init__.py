@@ -1,3 +1,7 @@
-"""Block descent for L2E, and for the smooth losses under a structure."""
+"""Block descent for L2E, and for smooth losses under a structure (Liu, Chi and Lange 2023).
+
+The blocks are the coefficients and the precision. `solver` runs the `restarts`, each of which is a
+`descent` through feasible points that `iterate` certifies. `exchange` swaps variables for `Sparse`.
+"""
 
 from .solver import BlockDescent

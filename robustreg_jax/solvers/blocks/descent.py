@@ -2,8 +2,8 @@
 
 A step is a prox in the metric of the majorizer, and then steps on log τ. With the identity design
 that prox is the majorizer's exact minimum. Otherwise its metric is stiffened until it majorizes,
-and a move on the face does the rest. That move may leave the feasible set, so it is judged after
-the prox that follows it, and undone if the objective has risen.
+and a move on the active set does the rest. That move may leave the feasible set, so it is judged
+after the prox that follows it, and undone if the objective has risen.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
@@ -28,8 +28,11 @@ from .iterate import (
     total_error,
 )
 
-_SHIFT = 1e-3  # Of the metric, at a caution of 1.
-_RTOL = 0.02, 0.2  # The Hessian and the face change from step to step, so more digits save none.
+_SHIFT = 1e-3  # Of the metric, at a damping of 1.
+_RTOL = (
+    0.02,
+    0.2,
+)  # The Hessian and the active set change from step to step, so more digits save none.
 _CG_STEPS = 100
 _LONGEST = 0.2  # In log τ. Where the Hessian is nearly singular, a move would leave the basin.
 
@@ -50,10 +53,10 @@ class Move(NamedTuple):
 
 
 def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: Flag) -> Move:
-    """At a caution of 1 it minimizes the majorizer, and at 0 the objective's own quadratic model.
+    """At a damping of 1 it minimizes the majorizer, and at 0 the objective's own quadratic model.
 
     Beyond 1 it is shortened. The preconditioner is the Jacobian of the prox, which keeps the move
-    on the face and holds the penalty's curvature, however large that is.
+    on the active set and holds the penalty's curvature, however large that is.
     """
     (at, metric, correlation, mean_score), precision = here.slopes, here.precision
     design, penalty, diagonal = task.design, task.problem.penalty, metric.diagonal
@@ -149,7 +152,7 @@ class BlockState(NamedTuple):
     """What the metric is multiplied by in a prox."""
     damping: Scalar
     moving: Flag
-    """Whether the next step begins with a move on the face."""
+    """Whether the next step begins with a move on the active set."""
     waited: Count
     """Steps since the scale's last turn."""
     steps: Count

@@ -87,7 +87,7 @@ class BlockIterate(NamedTuple):
     scale: Scalar
     residual: Rows
     slopes: Slopes
-    """With a subgradient of the penalty taken from the pull."""
+    """With a subgradient of the penalty taken from the correlation."""
     subgradient: Coefs
     """That subgradient."""
     precision: PrecisionSlopes

@@ -31,15 +31,15 @@ from .iterate import BlockIterate, BlockProblem, objective_change, total_error
 
 _RHO_STEPS, _K_STEPS = 10, 2  # Back from an eased structure. ρ may have ten decades to go.
 
-_ROUGH_ERROR, _ROUGH_STEPS = 3e-3, 30  # For a leg that only leads to another.
+_ROUGH_ERROR, _ROUGH_STEPS = 3e-3, 30  # For a restart that only leads to another.
 _RESTART_STEPS = 1000  # One that crawls must leave the others their turn.
 
 
 class Source(enum.IntEnum):
-    """Where a leg starts. From `pilot` on, the numbers count the robust starts."""
+    """Where a restart starts. From `pilot` on, the numbers count the robust starts."""
 
     exchange = -3
-    """The best end with one variable exchanged. The leg is repeated as long as it wins."""
+    """The best end with one variable exchanged. The restart is repeated as long as it wins."""
     last = -2
     best = -1
     given = 0
@@ -75,7 +75,7 @@ def has_exchanges(problem: Problem) -> bool:
 
 
 def restart_schedule(problem: Problem, alone: bool) -> list[Array]:
-    """The fields of the legs, each as an array. The first is from the caller's start.
+    """The fields of the restarts, each as an array. The first is from the caller's start.
 
     If that is known to be `alone`, the others are not even compiled.
     """
@@ -147,7 +147,7 @@ def gather_starts(
 
 
 class Restarts(NamedTuple):
-    """The state between two legs."""
+    """The state between two restarts."""
 
     best: BlockIterate
     merit: Count
@@ -158,7 +158,7 @@ class Restarts(NamedTuple):
 
 
 class RestartSetup(NamedTuple):
-    """What the legs share."""
+    """What the restarts share."""
 
     task: BlockProblem
     data: CentredData
@@ -167,7 +167,7 @@ class RestartSetup(NamedTuple):
     """That of the caller's start, or zero."""
     noise: Scalar
     searching: Flag
-    """Whether the legs after the first are wanted."""
+    """Whether the restarts after the first are wanted."""
 
 
 def _merit(task: BlockProblem, end: BlockIterate, tol: Scalar) -> Count:
@@ -212,7 +212,7 @@ def _position(setting: RestartSetup, state: Restarts, source: Count) -> BlockSta
 
 
 def run_restarts(setting: RestartSetup, method: Method, alone: bool, limits: Limits) -> Restarts:
-    """The objective of the best end is NaN if no leg had a finite one."""
+    """The objective of the best end is NaN if no restart had a finite one."""
     true, problem = setting.task, setting.task.problem
     restarts, most = restart_schedule(problem, alone), limits.steps
     if method == "newton" and not problem.convex:

@@ -1,4 +1,7 @@
-"""The solver for L2E, for the structures and for the identity design."""
+"""`BlockDescent` (Liu, Chi and Lange 2023): centre the data, gather starts, and run the restarts.
+
+All of that is one round of the shared loop, as each descent has a stopping test of its own.
+"""
 
 from typing import ClassVar
 
@@ -19,14 +22,16 @@ from .restarts import RestartSetup, gather_starts, run_restarts
 
 
 class BlockDescent(SeededSolver):
-    """Steps on the coefficients and, for `L2E`, on its precision, which all lower one objective.
+    """The solver for `L2E`, for the structures and for `X=None`.
 
-    `method="mm"` is Algorithm 1 of Liu, Chi and Lange (2023): the sharp majorization for the
-    coefficients, and modified Newton steps on log τ. `"newton"` adds a move in all unknowns at
-    once, which is kept if it gains. `"gradient"` is the older scheme of Chi and Chi (2022), with
-    proximal gradient steps on both blocks.
+    It takes turns between the coefficients and, for `L2E`, the precision τ. Every step lowers the
+    objective. A nonconvex problem is descended from several robust starts, or once from `init`.
 
-    A nonconvex problem is descended from several robust starts, or once from `init`.
+    Args:
+        method: "mm" is Algorithm 1 of Liu, Chi and Lange (2023): the sharp majorization for the
+            coefficients, and modified Newton steps on log τ. "newton" adds a move in all unknowns
+            at once, which is kept if it gains. "gradient" is the older scheme of Chi and Chi
+            (2022), with proximal gradient steps on both blocks.
     """
 
     method: Method = eqx.field(default="newton", static=True)

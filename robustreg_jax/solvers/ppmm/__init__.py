@@ -1,7 +1,8 @@
-"""The proximal-proximal majorization-minimization method, from the outside in.
+"""PPMM, for the polyhedral losses (Tang, Wang and Jiang 2021, Algorithms 1 to 3).
 
-`solver` runs rounds on a working set, `newton` takes the steps within a round, and `line_search`
-finds the length of each.
+A concave penalty is majorized by a weighted ℓ₁ norm. That convex problem is solved by the proximal
+point method on its dual, and each subproblem by semismooth Newton steps. `solver` runs the rounds
+on a working set, `newton` takes the steps within a round, and `line_search` finds their lengths.
 """
 
 from .solver import PPMM

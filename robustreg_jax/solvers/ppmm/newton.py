@@ -31,7 +31,7 @@ _EASY = 2  # ... and had at most this many steps cut short, or the one before it
 _HARD = 12  # After this many steps cut short in one subproblem it grows again.
 _SOLVED = 0.03  # A subproblem is solved when a step gains this little, relative to the dual move.
 _LEAST_SCALE = 1e-3  # Of the size of y and the fit. An exact fit has no scale of its own.
-_SLACK_SHARE = 0.5  # The anchor rests while the slack is below this part of the target.
+_SLACK_SHARE = 0.5  # The centre rests while the slack is below this part of the target.
 
 
 class ProximalTerms(NamedTuple):
@@ -43,7 +43,7 @@ class ProximalTerms(NamedTuple):
     damping: Scalar
     """The primal proximal weight; τ in the paper."""
     cuts: Count
-    """Steps that the line search cut short since the anchor moved."""
+    """Steps that the line search cut short since the centre moved."""
     slack: Scalar
     """The slack when it moved."""
     lagging: Flag
@@ -69,7 +69,7 @@ class NewtonState(NamedTuple):
     envelope: Envelope
     proximal: ProximalTerms
     stale: Flag
-    """The schedule changed after `envelope` was computed."""
+    """The proximal terms changed after `envelope` was computed."""
     full: Flag
     """The last step was not cut short."""
     settled: Flag
@@ -109,7 +109,7 @@ def _majorized(
 
 
 def _recentred(state: NewtonState, goal: Scalar) -> tuple[ProximalTerms, Flag]:
-    """Move the anchor if the subproblem is solved, and say whether the schedule changed."""
+    """Move the centre if the subproblem is solved, and say whether the terms changed."""
     old, (error, slack, size) = state.proximal, state.error
     solved = ~state.stale & (state.settled | (error < 2 * slack)) & (slack > _SLACK_SHARE * goal)
     lagging = solved & (slack > _SLACK_RATE * old.slack)

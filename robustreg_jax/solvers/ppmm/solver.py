@@ -1,4 +1,8 @@
-"""PPMM's outer round: choose a working set, take Newton steps on it, and read X once to check."""
+"""The round of PPMM (Tang, Wang and Jiang 2021).
+
+It chooses a working set of columns, takes Newton steps on it, and reads X once for the certificate
+and the next set. If that moves the fit far, the proximal terms start anew.
+"""
 
 from typing import ClassVar, Literal, NamedTuple
 
@@ -100,7 +104,7 @@ def _without_negligible(
 def _next_terms(
     problem: Problem, state: _PPMMState, inner: NewtonState, error: Scalar, restart: Flag
 ) -> ProximalTerms:
-    """Go on with the proximal terms, or set them anew after the first round or an upheaval."""
+    """Go on with the proximal terms, or set them anew after the first round or on a `restart`."""
     first, size = state.rounds == 0, inner.error.size
     restart |= ~first & (size > _GROWTH * state.point.size)
     scale = typical_scale(inner.pair.fit, size)
@@ -114,13 +118,15 @@ def _next_terms(
 class PPMM(Solver[CentredData, _PPMMState]):
     """Proximal-proximal majorization-minimization (Tang, Wang and Jiang 2021).
 
-    Stage 1 solves the lasso with the penalty's slope at zero. For SCAD and MCP, stage 2 goes on
-    from there to a d-stationary point; with `init` it starts there instead. Both are a proximal
-    point method with semismooth Newton steps on a growing working set of columns.
+    The default solver for `Rank`, `Absolute` and `Quantile`. Stage 1 solves the lasso with the
+    penalty's slope at zero. For a concave penalty, stage 2 goes on from there to a d-stationary
+    point; with `init` it starts there instead. Both are a proximal point method with semismooth
+    Newton steps on a growing working set of columns.
 
-    `linear_solver` says how Newton systems are solved. `"cg"` is matrix-free. `"cholesky"` factors
-    them at any size. `"auto"` factors them for up to 1,024 columns, or fewer if n is small, and
-    uses CG above that.
+    Args:
+        linear_solver: For the Newton systems. "cg" is matrix-free, and "cholesky" factors them at
+            any size. "auto" factors them for up to 1,024 columns, or fewer if n is small, and uses
+            CG above that.
     """
 
     linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
@@ -213,10 +219,10 @@ class PPMM(Solver[CentredData, _PPMMState]):
         restart |= remote & (penalty.convex | jnp.all(coef == 0))
         proximal = _next_terms(problem, state, inner, iterate.error, restart)
 
-        # Degenerate problems need columns with zero coefficients too, or the rounds go in circles.
+        # Degenerate problems need columns with zero coefficients too, or the rounds cycle.
         cycling = (violation > _CYCLING * state.violation) & (state.rounds > 1)
         members = jnp.sum(columns.member, dtype=jnp.int32)
-        # Past the last rung a step is far dearer, so that takes more evidence.
+        # Past the last bucket a step is far dearer, so that takes more evidence.
         cycling &= (members < buckets.sizes[-1]) | (inner.error.total <= state.goal)
         tol = jnp.where(relaxed, stage_tol, limits.tol)
         state = _PPMMState(

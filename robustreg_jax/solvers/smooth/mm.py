@@ -1,4 +1,8 @@
-"""Quadratic majorization with a fixed bound (Wang 2021, Algorithms 3 and 4)."""
+"""Quadratic majorization with a fixed bound (Wang 2021, Algorithms 3 and 4).
+
+The loss lies below the parabola that has its slope and its largest curvature. So each step is a
+penalized least-squares fit to the working response, on a working set, from a start by boosting.
+"""
 
 from typing import ClassVar, Literal, NamedTuple
 
@@ -70,13 +74,15 @@ def _boosted(
 
 
 class MM(Solver[CentredData, _MMState]):
-    """Majorization-minimization by a quadratic with the loss's `bound` as its curvature.
+    """Majorization-minimization for the smooth losses, as in Wang (2021).
 
-    It is the method of Wang (2021). It needs far more steps than `ProximalNewton`.
+    Each step minimizes a quadratic whose curvature is the loss's largest, plus the penalty. It
+    converges only linearly, so it takes far more steps than `ProximalNewton`. Use it as a baseline.
 
-    With `penalty="exact"` a step minimizes that quadratic plus the penalty itself. With `"linear"`
-    the penalty is replaced by its local linear approximation. Without `init`, the start is that of
-    `boosting_steps` steps of componentwise boosting.
+    Args:
+        penalty: "exact" takes the penalty itself, and "linear" its local linear approximation.
+        boosting_steps: Without `init`, the start is that of so many steps of componentwise
+            boosting.
     """
 
     penalty: Literal["exact", "linear"] = eqx.field(default="exact", static=True)

@@ -1,4 +1,8 @@
-"""The default solver for smooth losses: which points it descends from."""
+"""The default solver for smooth losses: a damped proximal Newton method on working sets.
+
+`steps` has the descent, which blends the majorization of Wang (2021) with Newton's model. This
+module says where it starts. A nonconvex problem goes through the stages below, all in one loop.
+"""
 
 import enum
 from typing import ClassVar, NamedTuple
@@ -15,7 +19,7 @@ from ..working_set import ROUND_STEPS
 from .rounds import RoundEnd, RoundStart, first_position, is_given, smooth_round, true_objective
 from .steps import SmoothObjective, proximal_newton_steps
 
-_COLD, _WARM = 0.25, 1e-3  # The caution of a first step.
+_COLD, _WARM = 0.25, 1e-3  # The damping of a first step.
 _RELAXED_ERROR = 1e-2  # The relaxation only gives a start.
 _ROUGH_ERROR = 1e-4  # The objective then has about twice as many digits: enough to compare starts.
 _STAGE_ROUNDS = 12  # A stage before the last is cut short after this many.
@@ -103,7 +107,7 @@ def _next_start(
 
 
 class ProximalNewton(Solver[CentredData, _StageState]):
-    """Majorization-minimization that turns into Newton's method near the solution.
+    """The default solver for smooth losses: MM that turns into Newton's method near the solution.
 
     Each step is a weighted least-squares lasso on a working set of columns, and lowers the
     objective. A nonconvex problem is descended from the null model and from its convex relaxation,

@@ -84,7 +84,7 @@ def smooth_round(
     limits: Limits,
     lower: Callable[[Columns, SmoothPoint, Goal], SmoothState],
 ) -> RoundEnd:
-    """Apply `lower` on the columns that have the best claim, given these ℓ₁ thresholds."""
+    """Apply `lower` on the working set for these ℓ₁ thresholds."""
     buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
     at = position.coef, position.correlation, thresholds
     columns, constant, coef = working_set(problem, data.design, buckets, at, constant, limits.live)

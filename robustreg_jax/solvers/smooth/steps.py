@@ -2,7 +2,7 @@
 
 A step is a weighted least-squares lasso. Its row weights are a blend, by `damping`, of the loss's
 own curvature and that of a majorizer: at 1 it is a step of MM, and at 0 one of Newton's method,
-with the concavity of the penalty. The caution falls while the model predicts well, and rises when
+with the concavity of the penalty. The damping falls while the model predicts well, and rises when
 a step is cut short or the model has no minimum.
 """
 
@@ -23,7 +23,7 @@ from ..certificate import PrimalDual, RelativeError, ScoreSizes, relative_error
 from ..newton_direction import Curvature, QuadraticModel, growth, newton_direction
 from ..working_set import Goal, is_full
 
-_SHIFT = 1e-3  # Of the coefficients at full caution, relative to the majorizer's curvature.
+_SHIFT = 1e-3  # Of the coefficients at full damping, relative to the majorizer's curvature.
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _GOOD, _POOR = 0.4, 0.2  # The gain as a part of the linear one. An exact quadratic model gives 1/2.
 _MOST_TRIALS = 12
@@ -63,7 +63,7 @@ class SmoothState(NamedTuple):
     clean: Flag
     """The last step reached every zero that it aimed for."""
     stuck: Flag
-    """Not even a step of full caution lowers the objective."""
+    """Not even a step of full damping lowers the objective."""
     steps: Count
     running: Flag
 
@@ -98,7 +98,7 @@ def primal_dual(
     correlate: Callable[[Rows], Coefs],
     norm: Coefs,
 ) -> PrimalDual:
-    """The evidence at a point, given the products with the columns and their sizes."""
+    """The primal-dual pair at a point, given the products with the columns and their sizes."""
     share = problem.share
     score = jnp.where(share > 0, at.score, 0)
     # A gross outlier's loss is scaled down as if it lay at the cap.

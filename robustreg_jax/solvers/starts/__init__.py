@@ -1,8 +1,8 @@
-"""Solvers that descend from many starts, from the outside in.
+"""Multistart: many cheap fits at once find the basin, and an exact solver finishes the best.
 
-`multi_start` and `baselines` find starts, which a `tournament` finishes. They search a `sample` of
-the data with a `population` of fits, which `steps` lowers on `subsets` of the rows and a
-`screening` of the columns, over the generations of an `evolution`.
+The three `solvers` take a `sample` of the data in float32, and hold their fits as a `population`,
+which `steps` lowers. `search` renews it by generations, and `finish` solves the winners exactly.
+`pilot` runs the same search to start block descent.
 """
 
 from .solvers import ConcentrationSteps, MultiStart, ProximalGradient

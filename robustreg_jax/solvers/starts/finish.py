@@ -45,7 +45,7 @@ class GivenStart(NamedTuple):
 
 
 def with_intercept(problem: Problem, start: Start | None) -> GivenStart:
-    """The offer for a start, which may lack its intercept or hold nothing."""
+    """For a start that may lack its intercept, or hold nothing."""
     data, coef = centre(problem), jnp.zeros(problem.width, problem.y.dtype)
     if start is None:
         return GivenStart(Start(coef, jnp.zeros_like(data.y), data.y_origin), jnp.bool_(False))

@@ -44,7 +44,7 @@ follow the condition number, to a power that was found by trial."""
 _POWER = 0.8
 _PHASES = 2  # On the subset that a fit was given, and then on the loss itself.
 _OPENING = 2  # In these first generations, all fits but the best are new.
-_NICHE = 0.015  # A fit that shares all but this part of the rows with a better one is its twin.
+_DUPLICATE = 0.015  # A fit that shares all but this part of the rows with a better one repeats it.
 _GAIN = 1e-3  # A generation that lowers the best objective by less counts as idle.
 
 
@@ -131,7 +131,7 @@ def nearby(
 
 
 class Ranked(NamedTuple):
-    """Fits from the best down, with twins last and at an infinite objective."""
+    """Fits from the best down, with duplicates last and at an infinite objective."""
 
     fits: Population
     objective: Float[Array, " m"]
@@ -161,8 +161,8 @@ def _rank(sample: Sample, fits: Population, values: Array, part: FitRows) -> tup
     shared = dot(inside * sample.share[None], inside.T)
     own, other = values[:, None], values[None]
     better = (other < own) | ((other == own) & (lane[None] < lane[:, None]))
-    twin = jnp.any(better & (jnp.diagonal(shared)[:, None] - shared < _NICHE), axis=1)
-    values = jnp.where(twin, jnp.inf, values)
+    duplicate = jnp.any(better & (jnp.diagonal(shared)[:, None] - shared < _DUPLICATE), axis=1)
+    values = jnp.where(duplicate, jnp.inf, values)
     order = top_indices(-values, len(values))
     return take((Ranked(fits, values), part), order)
 

@@ -44,12 +44,16 @@ _STEPS = 100  # For one penalized least squares. Its result only ranks the start
 
 
 class MultiStart(BatchedMultiStart):
-    """Many varied starts as one batch, of which the winners are finished exactly.
+    """The default solver for `Trimmed`: many varied starts as one batch, the best of them finished.
 
-    Each generation of `starts` fits keeps its best quarter, and replaces the others by variations
-    of those and by new starts. The search ends when it no longer gains, or after `generations`.
-    Up to `finalists` fits are then finished. By default `starts` is 16 to 64, by the size of X.
-    An `init` takes part, and the result is no worse than a descent from it.
+    Each generation keeps its best quarter, and replaces the others by variations of those and by
+    new starts. It also takes the smooth losses, for a more thorough search than `ProximalNewton`
+    makes. An `init` takes part, and the result is no worse than a descent from it.
+
+    Args:
+        starts: The fits in a generation. `None` is 16 to 64, by the size of X.
+        generations: The most to run. The search also ends when it no longer gains.
+        finalists: The most fits to solve exactly.
     """
 
     starts: int | None = eqx.field(default=None, static=True)
@@ -131,10 +135,14 @@ class _FromElementalFits(BatchedMultiStart):
 
 
 class ConcentrationSteps(_FromElementalFits):
-    """FAST-SLTS (Alfons, Croux and Gelper 2013), the baseline.
+    """FAST-SLTS (Alfons, Croux and Gelper 2013), the baseline solver for `Trimmed`.
 
-    Each of `starts` fits of three random rows gets two concentration steps, all as one batch. The
-    best `finalists` go on until their rows no longer change. With `init` there is one descent.
+    A concentration step fits the kept rows, and then keeps the rows that suit that fit best. With
+    `init` there is one descent, from there.
+
+    Args:
+        starts: How many fits of three random rows get two such steps, all as one batch.
+        finalists: How many of those go on until their rows no longer change.
     """
 
     starts: int = eqx.field(default=500, static=True)
@@ -159,9 +167,14 @@ class ConcentrationSteps(_FromElementalFits):
 
 
 class ProximalGradient(_FromElementalFits):
-    """Proximal gradient steps on the trimmed-regularized form (Yagishita 2024, Algorithm 1).
+    """Proximal gradient steps for `Trimmed` (Yagishita 2024, Algorithm 1).
 
-    It descends from each of `starts` fits of three random rows, or once from `init`.
+    The trimming is written as a penalty on one more variable for each row, so that a step is two
+    products with X and two proxes. Steps are cheap, but `MultiStart` finds lower minima sooner.
+
+    Args:
+        starts: How many fits of three random rows to descend from. With `init` there is one
+            descent.
     """
 
     starts: int = eqx.field(default=5, static=True)

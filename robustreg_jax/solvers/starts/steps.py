@@ -3,6 +3,7 @@
 A step is a proximal gradient step with a Barzilai–Borwein length, in a metric of each fit's own:
 a diagonal plus one direction. That direction takes out the large eigenvalue that a cluster of
 leverage points or a common factor causes, which would otherwise set the length of every step.
+In a wide sample the steps work on the few columns that some fit has, or is about to take in.
 """
 
 from dataclasses import replace
