@@ -316,11 +316,8 @@ def prepare(
     # A sequence that is free to shift needs no intercept beside it.
     intercept = bool(options.intercept) and not (given.X.identity and penalty.ordered)
     problem = Problem(*terms, intercept, 1 / shard_count(given.X), None, unpadded)  # pyright: ignore[reportArgumentType, reportCallIssue]
-    x_shift = (
-        Shift(*map(padding.columns, x_shift))
-        if shift[0]
-        else Shift(*[np.zeros(padding.shape[1], dtype)] * 2)
-    )
+    zeros = np.zeros(padding.shape[1], dtype)
+    x_shift = Shift(*map(padding.columns, x_shift)) if x_shift else Shift(zeros, zeros)
     return Call(problem, settings, given.X, traced, padding, (x_shift, y_shift))
 
 

@@ -1,9 +1,14 @@
-"""Imports point down the table in docs/architecture.md, and never in a circle."""
+"""The package keeps to the layout and the rules in docs/architecture.md."""
 
 import ast
 import graphlib
+import inspect
 import re
 from pathlib import Path
+
+import robustreg_jax as rr
+from robustreg_jax.losses import Loss
+from robustreg_jax.penalties import Regularizer
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "robustreg_jax"
@@ -42,3 +47,30 @@ def test_imports_point_down_the_table():
 def test_no_imports_form_a_circle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_few_modules_stand_at_the_top():
+    assert len(list(PACKAGE.glob("*.py"))) <= 8
+
+
+def test_few_places_ask_for_a_concrete_term():
+    """Code asks for a kind of loss or penalty. Each exception has its reason in a comment."""
+    public = {name: getattr(rr, name) for name in rr.__all__}
+    concrete = {
+        name
+        for name, own in public.items()
+        if inspect.isclass(own)
+        and issubclass(own, Loss | Regularizer)
+        and not inspect.isabstract(own)
+    }
+    places = [
+        (file.read_text().splitlines(), node.lineno)
+        for file in PACKAGE.rglob("*.py")
+        if file.parent.name not in ("losses", "penalties")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) == "isinstance"
+        and concrete & set(re.findall(r"\w+", ast.unparse(node.args[1])))
+    ]
+    assert 0 < len(places) <= 10
+    assert all("# " in "".join(lines[at - 3 : at]) for lines, at in places)

@@ -97,13 +97,13 @@ class Data(NamedTuple):
         single = floats and max(a.dtype.itemsize for a in floats) <= 4
         return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
-    def shifted(self, in_x: bool, in_y: bool) -> tuple["Data", Shift, Shift]:
+    def shifted(self, in_x: bool, in_y: bool) -> tuple["Data", Shift | None, Shift]:
         """Less a rough origin where the cast would lose digits to it, as with timestamps."""
-        X, x_shift = self.X, Shift(*[np.zeros(self.X.shape[1:], self.dtype)] * 2)
+        X, dtype, x_shift = self.X, self.dtype, None
         if in_x:
-            values, x_shift = _shifted(X.dense, self.weights, self.dtype, True)
+            values, x_shift = _shifted(X.dense, self.weights, dtype, True)
             X = Dense(values)
-        y, y_shift = _shifted(self.y, self.weights, self.dtype, in_y)
+        y, y_shift = _shifted(self.y, self.weights, dtype, in_y)
         return Data(X, y, self.weights), x_shift, y_shift
 
     def castable(self, dtype: np.dtype) -> "Data":

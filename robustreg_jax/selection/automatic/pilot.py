@@ -21,7 +21,7 @@ from ...solve import summarize
 from ...solvers import ProximalNewton
 from ..criteria import varying_columns
 from ..scaling import FitTask, ScaledProblem, Screening, score_size, standardized
-from .candidate import problem_of
+from .candidates import problem_of
 from .labels import KnownLabels, WrongLabels
 from .leverage import leverage
 from .noise import Noise

@@ -18,7 +18,7 @@ from ...core.problem import Problem
 from ...linalg.arithmetic import epsilon
 from ...linalg.sums import dot
 from ..reweighting import residuals
-from .candidate import Candidate, Family, problem_of
+from .candidates import Candidate, Family, problem_of
 from .noise import Noise, held_out_residuals
 
 _LAMS = 2.0 ** np.arange(10, -32, -1)

@@ -28,11 +28,10 @@ from ...prepare import Settings
 from ...solvers.loop import blank_iterate
 from ..criteria import price
 from ..reweighting import residuals
-from .candidate import Candidate, Family, problem_of
+from .candidates import Candidate, Family, PathSearch, follow_path, problem_of
 from .leverage import Leverage
 from .noise import Noise, Prediction, Uncertainty, held_out_residuals
 from .ridge import best_ridge, held_out_variance
-from .sparse import PathSearch, follow_path
 
 _MOST_TESTED = 32  # Of a sparse fit's variables, the weakest first.
 _SEARCH_PRICE = 2.0  # In thresholds, for a variable that barely got in. At 1, lucky subsets win.

@@ -24,7 +24,7 @@ from ...losses import ScaleLoss
 from ...penalties import Penalty, Structure
 from ..loop import Limits
 from ..starts.finish import GivenStart
-from ..starts.pilot import PILOT_COUNT, trimmed_starts
+from ..starts.search import PILOT_COUNT, trimmed_starts
 from .descent import BlockStart, Method, blank_point, block_descent
 from .exchange import exchanged
 from .iterate import BlockIterate, BlockProblem, objective_change, total_error

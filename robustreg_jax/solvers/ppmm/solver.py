@@ -30,7 +30,7 @@ from ..working_set import (
     outside_violation,
     working_set,
 )
-from .newton import (
+from .steps import (
     NewtonState,
     ProximalPoint,
     ProximalTerms,

@@ -2,7 +2,7 @@
 
 The three `solvers` take a `sample` of the data in float32, and hold their fits as a `population`,
 which `steps` lowers. `search` renews it by generations, and `finish` solves the winners exactly.
-`pilot` runs the same search to start block descent.
+The same search gives block descent its robust starts.
 """
 
 from .solvers import ConcentrationSteps, MultiStart, ProximalGradient

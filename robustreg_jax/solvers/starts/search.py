@@ -4,6 +4,7 @@ Each fit starts from a subset of the rows, which is either new or near that of a
 """
 
 import enum
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,22 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend.control_flow import take, while_loop
-from ...backend.types import Count, Flag, Scalar
+from ...backend.sharding import varying
+from ...backend.types import CoefMask, Count, Flag, Scalar
+from ...core.problem import Problem, Start
 from ...linalg.arithmetic import divide
+from ...linalg.quantiles import MAD_TO_SIGMA
 from ...linalg.random import Seed, branch, uniform
 from ...linalg.sorting import top_indices
 from ...linalg.sums import dot
+from ...losses import Trimmed
+from ...losses.trimmed import normal_part
+from ...penalties import MCP
 from .population import (
     FitRows,
     PerFit,
     Population,
+    as_starts,
     each_sum,
     fit_residuals,
     fit_thresholds,
@@ -32,7 +40,7 @@ from .population import (
     variables_per_row,
     variances,
 )
-from .sample import Sample
+from .sample import Sample, take_sample
 from .steps import concentrate_screened
 
 _HEAT = 0.015, 0.3  # The spread of the noise on the log of a size, from a swap or two to a tenth.
@@ -46,6 +54,13 @@ _PHASES = 2  # On the subset that a fit was given, and then on the loss itself.
 _OPENING = 2  # In these first generations, all fits but the best are new.
 _DUPLICATE = 0.015  # A fit that shares all but this part of the rows with a better one repeats it.
 _GAIN = 1e-3  # A generation that lowers the best objective by less counts as idle.
+
+_KEEPS = 0.75, 0.75, 0.5
+_FINALISTS = 2
+_PILOT_SIZE, _GENERATIONS, _PILOT_PATIENCE = 16, 8, 2
+_KNOT = 1.5  # MCP's a. The lasso's bias would make it pay to bend towards a cluster of outliers.
+_FIRST_SCALE = 0.5  # Of the spread of y.
+PILOT_COUNT = len(_KEEPS) * _FINALISTS
 
 
 class Ranking(NamedTuple):
@@ -216,3 +231,44 @@ def search_starts(
         lambda state: _generation(sample, seed, state, given, live),
         _Generation(Ranked(fits, never), part, zero, zero, never[0]),
     ).ranked
+
+
+def trimmed_starts(
+    problem: Problem, sparse: CoefMask, seed: Seed, live: Flag
+) -> tuple[Start, Flag]:
+    """Starts that withstand bad leverage points, for a loss whose own scale is not known yet.
+
+    They are `PILOT_COUNT` trimmed fits, with flags for those that differ from the earlier ones. The
+    `sparse` columns get MCP at the λ that the noise alone would reach, which each search takes from
+    the residuals of the one before.
+    """
+    dtype, p = problem.y.dtype, problem.width
+    one = jnp.ones((), dtype)
+    sample = take_sample(replace(problem, loss=Trimmed(_KEEPS[0] * one)), branch(seed, 0))
+    # The search keeps the columns' units only for the penalty, which is to be blind to them.
+    unitless = sample._replace(x_scale=jnp.full(p, 1 / MAD_TO_SIGMA, dtype))
+    rows = jnp.sum(problem.weights)
+    plan = SearchBudget(_PILOT_SIZE, _GENERATIONS, jnp.int32(_PILOT_PATIENCE))
+
+    def search(last: tuple[Population, Scalar], stage: tuple[Scalar, Seed]) -> tuple[tuple, tuple]:
+        (first, scale), (keep, number) = last, stage
+        lam = (
+            scale.astype(dtype)
+            * sample.y_scale
+            * jnp.sqrt(jnp.log(2 * sample.columns).astype(dtype) / rows)
+        )
+        own = replace(
+            sample.problem,
+            penalty=MCP(lam, _KNOT * one, l1_ratio=one, factor=sparse.astype(one.dtype)),
+        )
+        own = unitless._replace(problem=own, fraction=keep)
+        ranked = search_starts(own, branch(seed, number), plan, first, number > 1, live)
+        fits, values = take(ranked, slice(_FINALISTS))
+        best = take(fits, slice(1))
+        scale = jnp.sqrt(2 * majorize(own, fit_residuals(own, best)).loss[0, 0] / normal_part(keep))
+        return varying((best, scale)), (fits, jnp.isfinite(values))
+
+    stages = jnp.array(_KEEPS, jnp.float32), lax.iota(jnp.uint32, len(_KEEPS)) + 1
+    found = lax.scan(search, varying((null_fits(sample, 1), jnp.float32(_FIRST_SCALE))), stages)[1]
+    fits, distinct = jax.tree.map(lambda leaf: leaf.reshape(PILOT_COUNT, *leaf.shape[2:]), found)
+    return as_starts(sample, fits, problem.y), distinct

@@ -1,24 +1,29 @@
-"""Follow the lasso down a grid of λ, or SCAD down and then up one, and keep the best fit.
+"""The fits that take part in the choice, and the paths that give the two sparse ones.
 
-SCAD starts from the best lasso and prunes it. From no variables it would keep whichever of several
-correlated columns came first.
+The lasso is followed down a grid of λ. SCAD starts from the best lasso, and prunes it. From no
+variables it would keep whichever of several correlated columns came first.
 """
 
+import enum
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ...backend.control_flow import select, when, while_loop
-from ...backend.types import Count, Flag, Rows, Scalar
+from ...backend.types import Coefs, Count, Flag, Rows, Scalar
 from ...core.design import CentredDesign
 from ...core.problem import Outcome, Problem, Start
 from ...core.solution import Status
 from ...linalg.arithmetic import epsilon
+from ...penalties import SCAD
 from ...prepare import Settings
 from ...solvers import Limits, minimize
 from ..criteria import price, variables_cost
-from .candidate import Candidate, Family, problem_of
 from .noise import Noise, held_out_residuals
+
+_A = 3.7
+_LASSO_A = 2.0**40  # SCAD then never bends.
 
 _LASSO_STEP, _SCAD_STEP = 0.75, 0.4  # In octaves. SCAD has to hit the λ that parts off the noise.
 _ROUGH = 1e-3  # The tolerance of a candidate. Its held-out error then has twice as many digits.
@@ -28,6 +33,50 @@ _TIE = 1e-2  # In log-likelihood. A smaller gain is left to rounding.
 _ROOM = 2.0  # Coefficients should lie this far into SCAD's flat part, as a refit moves them.
 _MOST_SOLVES = 100
 _DEVIATIONS = 1.5  # Of the chance in a lasso's held-out error, which is about √k in log-likelihood.
+
+
+class Family(enum.IntEnum):
+    """The kinds of penalty. As numbers of one `SCAD` they can be chosen inside a trace."""
+
+    lasso = 0
+    scad = 1
+    ridge = 2
+
+
+class Candidate(NamedTuple):
+    """A penalty, its fit, and what that is worth."""
+
+    family: Count
+    lam: Scalar
+    coef: Coefs
+    intercept: Scalar
+    df: Scalar
+    """The degrees of freedom of `coef`."""
+    error: Scalar
+    level: Scalar
+    """That of the noise, for the loss."""
+
+
+def _penalty(family: Count, lam: Scalar, l1_ratio: float) -> SCAD:
+    """The penalty of a `Family`."""
+    one = jnp.ones_like(lam)
+    a = jnp.where(family == Family.lasso.value, _LASSO_A, _A * one)
+    return SCAD(
+        lam, a, l1_ratio=jnp.where(family == Family.ridge.value, 0, l1_ratio * one), factor=one
+    )
+
+
+def family_of(penalty: SCAD) -> Family:
+    """That of a penalty which the search chose, outside a trace."""
+    if float(penalty.l1_ratio) == 0:
+        return Family.ridge
+    return Family.lasso if float(penalty.a) == _LASSO_A else Family.scad
+
+
+def problem_of(problem: Problem, noise: Noise, candidate: Candidate) -> Problem:
+    """The problem with the candidate's loss and penalty."""
+    penalty = _penalty(candidate.family, candidate.lam, noise.l1_ratio)
+    return replace(problem, loss=noise.loss(candidate.level), penalty=penalty)
 
 
 class PathSearch(NamedTuple):
