@@ -112,7 +112,7 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
         scale = loss.scale(residual, problem.untied) if problem.loss.has_units else 1 + nothing
         objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
-    magnitude = lax.stop_gradient(jnp.abs(problem.y) + jnp.abs(best.intercept))
+    magnitude = lax.stop_gradient(jnp.abs(problem.response) + jnp.abs(best.intercept))
     noise = _RESIDUAL_ULPS * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))

@@ -30,7 +30,7 @@ FAMILIES = {
     "trimmed-lasso": (rr.Trimmed(0.81), rr.L1()),
     "l2e-lasso": (rr.L2E(), rr.L1()),
 }
-"""Every loss and penalty, for the tests of paths, cross-validation, derivatives and export."""
+"""Every penalty and kind of loss, for the tests of paths, folds, derivatives and export."""
 
 
 POINTS = np.cumsum(np.random.default_rng(0).uniform(0.3, 1.7, 40))

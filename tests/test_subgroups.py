@@ -19,7 +19,7 @@ def test_sorted_sums_equal_those_over_all_pairs(kind, dtype):
     @jax.jit
     def sums(term, mu, weights):
         groups = grouped(mu, weights)
-        return Fusion(term).value(groups), Fusion(term).field(groups, mu).force
+        return Fusion(term).value(groups), Fusion(term).pair_sums(groups, mu).mean_slope
 
     for seed in range(60):
         rng = np.random.default_rng(seed)

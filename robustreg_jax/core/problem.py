@@ -114,6 +114,11 @@ class Problem(eqx.Module):
         return self.penalty.selects or 2 * p > n
 
     @property
+    def response(self) -> Rows:
+        """The loss's `working_response`. Residuals are this less the fitted values."""
+        return self.loss.working_response(self.y)
+
+    @property
     def share(self) -> Rows:
         """The weights, scaled to sum to 1."""
         return self.weights / jnp.sum(self.weights)
@@ -235,5 +240,5 @@ def centre(problem: Problem) -> CentredData:
     origin = problem.X.robust_origin(share)
     if not problem.centred:
         y_origin, origin = jnp.zeros_like(y_origin), jnp.zeros_like(origin)
-    y = jnp.where(share > 0, problem.y - y_origin, 0)
+    y = jnp.where(share > 0, problem.response - y_origin, 0)
     return CentredData(CentredDesign(problem.X, origin, share), y, y_origin, or_one(spread))

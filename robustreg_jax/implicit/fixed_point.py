@@ -46,7 +46,7 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
 
     def residual(problem: Problem, x: Vector) -> Rows:
         def raw(problem: Problem, x: Vector) -> Rows:
-            y = fixed.y if problem.loss.classifies else problem.y
+            y = problem.response
             return jnp.where(
                 share > 0, y - level(x) - centred_copy(problem, origin).times(x[:-2]), 0
             )

@@ -72,8 +72,7 @@ class KKTSystem(eqx.Module):
     def residual_near(self, problem: Problem, unknowns: Unknowns) -> Rows:
         """The residuals, with the value that the solver found and all their derivatives."""
         design, present = CentredDesign(problem.X, self.origin, problem.share), problem.share > 0
-        y = lax.stop_gradient(problem.y) if problem.loss.classifies else problem.y
-        raw = jnp.where(present, y - self.level(unknowns), 0)
+        raw = jnp.where(present, problem.response - self.level(unknowns), 0)
         raw -= design.times(jnp.where(self.support, unknowns.coef, 0))
         return self.residual + (raw - lax.stop_gradient(raw))
 

@@ -70,8 +70,7 @@ class ModelKKT(SmoothKKT):
 
     def residual_near(self, problem: Problem, unknowns: Unknowns) -> Rows:
         assert isinstance(problem, ModelProblem)
-        y = lax.stop_gradient(problem.y) if problem.loss.classifies else problem.y
-        raw = y - problem.fitted(jnp.where(self.support, unknowns.coef, 0))
+        raw = problem.response - problem.fitted(jnp.where(self.support, unknowns.coef, 0))
         return self.residual + jnp.where(problem.share > 0, raw - lax.stop_gradient(raw), 0)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:

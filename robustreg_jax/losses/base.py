@@ -11,6 +11,7 @@ from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import ArrayLike
 
 from ..backend.arrays import AnyArray
@@ -58,7 +59,7 @@ class Loss(Term):
     shift_invariant: ClassVar[bool] = False
     """Whether it is blind to the intercept."""
     is_likelihood: ClassVar[bool] = False
-    """Whether it is a negative log-likelihood, so that the default fit can choose by it."""
+    """For a loss of labels: whether the default fit can take it as a log-likelihood."""
     default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = "rank"
     """The fit that gives `fit` the scale of the noise. `None` if the loss needs none."""
     objective_degree: ClassVar[int] = 1
@@ -79,6 +80,13 @@ class Loss(Term):
     def score_bound(self) -> ArrayLike:
         """The largest size of a score, where that is known."""
         return math.inf
+
+    def working_response(self, y: Rows) -> Rows:
+        """What the fitted values are taken from to give the residuals, such as ln y for a log link.
+
+        Only a loss without `has_units` may change it.
+        """
+        return lax.stop_gradient(y) if self.classifies else y
 
     @property
     def is_unset(self) -> bool:

@@ -47,8 +47,8 @@ class NoisyLogistic(_MarginLoss):
     """Logistic regression in which some labels were switched at random (Copas 1988).
 
     For the margin u = y·f, a label has the chance rate + (1 − 2·rate)/(1 + exp(−u)). The loss is
-    the mean of −ln of that over 1 − rate. It is bounded, so a wrong label far from the boundary
-    loses its influence, and f is still the log-odds of the true class.
+    the mean of −ln of that over 1 − rate. For a positive rate it is bounded, so a wrong label far
+    from the boundary loses its influence, and f is still the log-odds of the true class.
 
     Args:
         rate: The share of switched labels, from 0 to below 0.5. `None` is for `fit` to estimate.

@@ -110,7 +110,8 @@ class Rowwise(Differentiable):
     """One in which each row's loss depends on that row alone.
 
     `SmoothLoss` has two kinds, of the residual and of the margin. A loss of another kind, such as
-    that of a count, is a subclass whose `of_residuals` gives it y.
+    that of a count, is a subclass whose `of_residuals` gives it y. docs/architecture.md has the
+    steps.
     """
 
     def least_score(self, like: Rows) -> Scalar:

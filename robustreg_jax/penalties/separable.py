@@ -131,7 +131,7 @@ class HardThreshold(Penalty):
     """The hard-thresholding penalty: Σ p(|βⱼ|) for p(t) = lam² − (lam − t)² up to lam, then lam².
 
     It is close to counting the variables: a coefficient beyond lam costs a fixed price and is not
-    shrunken. Its slope at zero is 2·lam, and it equals `MCP(2 * lam, a=0.5)`.
+    shrunken. Its slope at zero is 2·lam, and p is that of `MCP(2 * lam, a=0.5)`.
 
     Args:
         lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.

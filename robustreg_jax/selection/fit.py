@@ -1,4 +1,8 @@
-"""`fit`: decide which procedure a call stands for, run it, and return in the units of the data."""
+"""`fit`: decide which procedure a call stands for, run it, and return in the units of the data.
+
+A procedure turns a `FitTask` into a `ScaledProblem`, both from `scaling`. The default one is in
+`automatic/`.
+"""
 
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -15,7 +19,7 @@ from ..core.data import Data, read_data
 from ..core.padding import shortened
 from ..core.problem import Start
 from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
-from ..penalties import SCAD, Regularizer
+from ..penalties import SCAD, Penalty, Regularizer
 from ..prepare import Call, Options, checked_penalty, prepare, random_key, takes_frames
 from ..solve import compiled_solve
 from ..solvers import Solver
@@ -54,8 +58,8 @@ def is_auto(term: Any) -> bool:
     return isinstance(term, str) and term == "auto"
 
 
-def _check_criterion(criterion: Any, penalty: Regularizer) -> None:
-    one_of("criterion", criterion, "bic", "hbic", "cv")
+def _check_has_choice(penalty: Regularizer) -> None:
+    """Raise unless there is something for a criterion to choose."""
     if penalty.is_unset:
         return
     name = "k" if str(penalty.strength_field).endswith("k") else "lam"
@@ -69,7 +73,7 @@ def _default(loss: Any, validates: bool, has_solver: bool) -> FitPlan | None:
     criterion = "cv" if validates else None
     if is_auto(loss):
         return None if has_solver else FitPlan("default", Huber(), SCAD(), criterion, None)
-    if isinstance(loss, Loss) and loss.is_likelihood:
+    if isinstance(loss, Loss) and loss.classifies and loss.is_likelihood:
         own = NoisyLogistic(0.0) if loss.is_unset else loss
         return FitPlan("default", own, SCAD(), criterion, None, loss.is_unset)
     if not isinstance(loss, Loss) or loss.rugged or not loss.has_units:
@@ -89,20 +93,24 @@ def plan_fit(
     pilot: Any,
     has_solver: bool,
 ) -> FitPlan:
-    """Raise for arguments that do not go together."""
+    """Resolve "auto", and pick the procedure. Raise for arguments that do not go together."""
     identity, p = given.X.identity, given.X.shape[1]
     if criterion is not None:
-        _check_criterion(criterion, SCAD())
+        one_of("criterion", criterion, "bic", "hbic", "cv")
     if is_auto(penalty) and criterion in (None, "cv") and pilot is None and not identity:
         plan = _default(loss, has_folds or criterion == "cv", has_solver)
         if plan is not None:
             checked_penalty(plan.loss, plan.penalty, p)
             return plan
 
-    loss = Rank() if is_auto(loss) else loss
+    unnamed, loss = is_auto(loss), Rank() if is_auto(loss) else loss
     penalty = checked_penalty(loss, SCAD() if is_auto(penalty) else penalty, p)
+    if unnamed and (pilot is not None or identity or not isinstance(penalty, Penalty)):
+        raise ValueError(
+            "a pilot, a structure and X=None each need a loss: pass one such as Huber()"
+        )
     if criterion is not None:
-        _check_criterion(criterion, penalty)
+        _check_has_choice(penalty)
     searches = loss.default_pilot is None
     if pilot is not None:
         one_of("pilot", pilot, "rank", "trimmed")
@@ -174,8 +182,10 @@ def _by_default(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) ->
     return _solved(_started_from(call, scaled), scaled, plan.criterion, folds)
 
 
-def _as_published(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) -> ScaledProblem:
-    """With the given penalty."""
+def _with_given_penalty(
+    call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions
+) -> ScaledProblem:
+    """Search with the loss itself, or take the scale from a pilot. Then solve on any grid."""
     if plan.procedure == "pilot":
         scale = scaled_for_structure if call.problem.structured else scaled_by_pilot
         scaled = scale(task, (plan.pilot or plan.loss.default_pilot) == "trimmed")
@@ -216,15 +226,17 @@ def fit(
     points, and fits Huber's loss to the others. The penalty is SCAD, the lasso or ridge, whichever
     predicts left-out rows best. `summary()` of the result says what was chosen.
 
-    The result does not depend on the units or origin of y or of any column. The columns are scaled
-    robustly, and y by the scale of the residuals. The hyperparameters in `loss` and `penalty`
-    refer to those scales. Derivatives hold the choices fixed.
+    The result does not depend on the units of a numeric y or of any column, nor, with an intercept,
+    on their origins. The columns are scaled robustly, and y by the scale of the residuals. The
+    hyperparameters in `loss` and `penalty` refer to those scales. Derivatives hold the choices
+    fixed.
 
     Args:
         X: The n × p design, or a data frame. A vector is one column. `None` is the identity.
         y: The n responses, or the labels ±1. The sign of `predict` is then the class.
-        loss: Any loss. "auto" is Huber's, unless a penalty, a solver or an information criterion
-            is given: then it is `Rank()`. For labels, `NoisyLogistic()` is the like of "auto".
+        loss: Any loss. "auto" is Huber's, unless a separable penalty, a solver or an information
+            criterion is given: then it is `Rank()`. For labels, `NoisyLogistic()` is the like of
+            "auto".
         penalty: "auto" lets the default fit choose it, also for another loss. That is `SCAD()` with
             an information criterion, a `pilot`, `X=None`, `Trimmed`, `L2E`, `Closs`, `Gloss` or
             `Qloss`. `None` is no penalty. A λ or k that is `None` is chosen: by the pivotal λ for
@@ -266,19 +278,17 @@ def fit(
     shift = centred, centred and loss.has_units
     call = prepare(given, *terms, options, splitting, shift=shift, bucket=bucket)
 
-    first, reweights = (
-        "bic" if criterion == "bic" else "hbic",
-        isinstance(loss, SubsetLoss) and bool(reweight),
-    )
+    sweep_criterion = "bic" if criterion == "bic" else "hbic"
+    reweights = isinstance(loss, SubsetLoss) and bool(reweight)
     task = FitTask(
         call.problem,
         call.settings,
         random_key(key),
         chooses_lam,
-        first,
+        sweep_criterion,
         reweights,
         plan.chooses_rate,
     )
-    run = _by_default if plan.procedure in ("default", "default pilot") else _as_published
+    run = _by_default if plan.procedure in ("default", "default pilot") else _with_given_penalty
     result = in_data_units(run(call, task, plan, splitting), call.problem.X, call.shifts)
     return call.finished(result)

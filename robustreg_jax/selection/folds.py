@@ -1,7 +1,6 @@
 """Turn each way of giving `folds` into weights, and score a solution on the held-out rows."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -15,7 +14,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, cast, extended, host_array, on_host
 from ..backend.memory import check_fits
-from ..backend.sharding import replicated
 from ..backend.types import Count, Rows, Scalar
 from ..core.data import Data, numeric, read_data
 from ..core.frames import CellError, Labels, check_rows, matched_columns
@@ -181,8 +179,8 @@ class Folds(eqx.Module):
     def score_fold(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
-        solution = replace(solution, coef=solution.coef[: X.shape[1]])  # Only ours is padded.
-        fitted = replicated(solution.predict(None if X.identity else X.dense))
+        coef = solution.coef[: X.shape[1]]  # Only ours is padded.
+        fitted = solution.intercept + X.times(coef)
         y, fitted, weights = (jnp.asarray(v)[: self.rows] for v in (y, fitted, self.held_out[fold]))
         y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, fitted))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))

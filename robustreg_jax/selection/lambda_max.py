@@ -246,8 +246,8 @@ def lambda_max(
     Example:
         >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
         >>> top = rr.lambda_max(X, y, rr.Huber(2.0))
-        >>> [int((rr.solve(X, y, rr.Huber(2.0), rr.L1(k * top)).coef != 0).sum()) for k in (1, 0.9)]
-        [0, 1]
+        >>> [bool(rr.solve(X, y, rr.Huber(2.0), rr.L1(k * top)).coef.any()) for k in (1, 0.99)]
+        [False, True]
     """
     given = read_data(X, y, weights)
     checked = checked_penalty(loss, penalty, given.X.shape[1])

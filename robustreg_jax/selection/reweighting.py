@@ -40,7 +40,7 @@ class Reweighted(NamedTuple):
 def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
     """Of standardized data."""
     fitted = CentredDesign(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
-    return jnp.where(problem.share > 0, problem.y - intercept - fitted, 0)
+    return jnp.where(problem.share > 0, problem.response - intercept - fitted, 0)
 
 
 def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:

@@ -87,7 +87,8 @@ class ScaledProblem(NamedTuple):
     solution: Solution | None
     """The last one so far."""
     units: Units
-    pivotal: Scalar
+    reference_lam: Scalar
+    """The pivotal λ or, after the default fit, the one that it chose."""
     lams: Float[Array, " m"]
     """The grid to choose from."""
     screening: Screening | None = None
@@ -202,7 +203,7 @@ def score_size(problem: Problem, residual: Rows) -> Scalar:
 def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
     raw, (_, start, units, pivotal, *_), weights = task.raw, pilot, pilot.problem.weights
-    residual = pilot.problem.y
+    residual = pilot.problem.response
     if start is not None:
         X = raw.X.rescaled(weights, units.x_centre, units.x_scale)
         residual = lax.stop_gradient(residual - replicated(start.predict(X.dense)))

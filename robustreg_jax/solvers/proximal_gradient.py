@@ -287,7 +287,10 @@ class ModelDescent(Solver[None, _ModelState]):
         spread, counted = problem.location()[1], _counted(problem, state.kept)
         spread = or_one(spread)
         predictor = Predictor(
-            problem.fitted, problem.y, _floored(problem, state.coef, state.norm, spread), spread
+            problem.fitted,
+            problem.response,
+            _floored(problem, state.coef, state.norm, spread),
+            spread,
         )
         steps = limits.within(_MODEL_ROUND_STEPS).steps
         coef, level = gradient_steps(

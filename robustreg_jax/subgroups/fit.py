@@ -14,11 +14,10 @@ from ..backend.control_flow import take, while_loop
 from ..backend.types import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
 from ..core.data import Shift
 from ..core.design import Dense
-from ..core.problem import Outcome, Problem, Start, normalized
+from ..core.problem import Outcome, Problem, Start
 from ..core.solution import Solution, Status, fields_of
 from ..core.summaries import Facts, Names
 from ..linalg.arithmetic import or_one
-from ..linalg.quantiles import centre_and_spread
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
 from ..prepare import Options, Settings, is_valid, solve_by_default, takes_frames
@@ -26,8 +25,7 @@ from ..selection.criteria import LEAST_SCALE, varying_columns
 from ..selection.fit_result import FitResult, unscaled
 from ..selection.hyperparameters import unit_thresholds
 from ..selection.reweighting import is_outlying, residuals
-from ..selection.scaling import Units, normal_score
-from ..selection.standardize import standardize
+from ..selection.scaling import Units, normal_score, standardized
 from ..solve import summarize
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate
@@ -165,12 +163,10 @@ class _GridCell(NamedTuple):
 
 def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot, Units]:
     """The problem and its pilot, with y in units of the noise within a group."""
-    problem = normalized(task.raw)
-    weights, (X, x_centre, x_scale, _) = problem.weights, standardize(problem.X, problem.weights)
-    y_centre, spread = centre_and_spread(problem.y, weights)
-    spread = or_one(spread)
-    y, one = jnp.where(weights > 0, problem.y - y_centre, 0) / spread, jnp.ones_like(spread)
-    problem = replace(problem, X=X, y=y, known_location=(0 * one, one))
+    problem, units, _ = standardized(task.raw)
+    assert isinstance(problem, FusedProblem)
+    y, weights, one = problem.y, problem.weights, jnp.ones_like(units.y_scale)
+    problem = replace(problem, known_location=(0 * one, one))
     first = mixture_pilot(problem, valid, thorough=True)
     unit = jnp.maximum(first.scale, LEAST_SCALE)
     problem = replace(problem, y=y / unit, known_location=(0 * one, 1 / unit))
@@ -185,7 +181,7 @@ def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot
         lambda p: (p.fusion.term.factor, p.penalty.factor), problem, (fusion_factor, factor)
     )
     first = Pilot(first.coef / unit, first.mu / unit, one)
-    return problem, first, Units(x_centre, x_scale, y_centre, spread * unit)
+    return problem, first, units._replace(y_scale=units.y_scale * unit)
 
 
 def _penalty_grid(problem: FusedProblem) -> Float[Array, " m"]:

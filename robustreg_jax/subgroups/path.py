@@ -194,15 +194,12 @@ class SubgroupPath(SubgroupSolution):
         return best_entry(flat, flat.bic)
 
 
-class _Grids(eqx.Module):
-    fusion_lams: Float[Array, " a"] | None
-    lams: Float[Array, " b"] | None
-
-
 @EntryPoint
-def _path(problem: FusedProblem, settings: Settings, grids: _Grids) -> SubgroupPath:
+def _path(
+    problem: FusedProblem, settings: Settings, fusion_lams: Array | None, lams: Array | None
+) -> SubgroupPath:
     valid = is_valid(problem, settings)
-    problem, fusion_lams, lams = normalized(problem), grids.fusion_lams, grids.lams
+    problem = normalized(problem)
     first = mixture_pilot(problem, valid & (not problem.convex))
     tops = largest_lambdas(problem, settings.tol, valid)  # Unused, it is not compiled.
     if fusion_lams is None:
@@ -268,7 +265,7 @@ def subgroup_path(
         raise ValueError("lams is for the penalty, but penalty is None")
     lams = [0.0] if penalty is None else lams  # pyright: ignore[reportAssignmentType]
     call = prepare_unset(X, y, weights, (loss, fusion, penalty), options, fusion_lams, lams)
-    grids = _Grids(_checked("fusion_lams", fusion_lams, call), _checked("lams", lams, call))
-    result = _path(call.problem, call.settings, grids)
+    grids = _checked("fusion_lams", fusion_lams, call), _checked("lams", lams, call)
+    result = _path(call.problem, call.settings, *grids)
     call.report_cells(result.status, "Those entries are best iterates: see `status`.")
     return call.padding.cropped(result)

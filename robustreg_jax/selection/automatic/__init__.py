@@ -1,10 +1,10 @@
 """The default of `fit`: set bad rows aside, and choose among ridge, lasso and SCAD fits.
 
-Start reading at `pilot`, which connects it to `fit`, and then `search`, which runs the rounds.
+Start reading at `fit`, which scales the data, and then `search`, which runs the rounds.
 `leverage` says which rows lie far out in X. `candidates` and `ridge` give the fits to compare.
 `noise` judges those, and each row, by approximate leave-one-out residuals, for `responses` and
 `labels`.
 """
 
 from .candidates import Family, family_of
-from .pilot import chosen_fit, chosen_for_loss
+from .fit import chosen_fit, chosen_for_loss

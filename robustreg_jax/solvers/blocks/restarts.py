@@ -128,7 +128,7 @@ def gather_starts(
     zeros, level = jnp.zeros_like(given_start.start.coef), problem.location()[0]
     identity = problem.X.identity
     null = zeros + level * float(identity and problem.penalty.ordered)
-    data = jnp.where(problem.weights > 0, problem.y, level) if identity else zeros
+    data = jnp.where(problem.weights > 0, problem.response, level) if identity else zeros
     coefs = [given_start.start.coef, null, data]
     levels = [given_start.start.intercept, level * float(problem.intercept)]
     if identity:

@@ -91,7 +91,7 @@ class MM(Solver[CentredData, _MMState]):
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
     losses: ClassVar[tuple[type, ...]] = (SmoothLoss,)
-    accepts: ClassVar[str] = "the same, by a fixed quadratic bound"
+    accepts: ClassVar[str] = "every SmoothLoss, by a fixed quadratic bound"
 
     def __check_init__(self) -> None:
         one_of("penalty", self.penalty, "exact", "linear")

@@ -141,7 +141,7 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
         design=WithTranspose.of(X),
         squares=WithTranspose.of(X * X),
         share=share,
-        y=tamed((problem.y - y_origin) / y_scale, present),
+        y=tamed((problem.response - y_origin) / y_scale, present),
         distance=jnp.sqrt(replicated(jnp.sum(X * X, axis=1)) / columns),
         columns=columns,
         seeds=seeds,
