@@ -1,4 +1,9 @@
-"""Robust, sparse regression in JAX: certified solvers that work under jit, vmap and grad."""
+"""Robust, sparse regression in JAX: certified solvers that work under jit, vmap and grad.
+
+Start with `fit(X, y)`, which needs no tuning. `solve(X, y, loss, penalty)` minimizes exactly what
+it is given, and `path`, `cross_validate` and `tune` vary its hyperparameters. `fit_subgroups` finds
+groups of rows with intercepts of their own, and `sklearn` has all that as estimators.
+"""
 
 import importlib
 from types import ModuleType

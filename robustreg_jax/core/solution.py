@@ -135,9 +135,14 @@ class Solution(Named):
         return has_converged(self.status)
 
     def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
-        """`intercept + X @ coef` for the m rows of X. `None` is the identity design.
+        """The fitted values `intercept + X @ coef` for new rows.
 
-        After a fit to a frame, the columns of a frame are matched by their names.
+        Args:
+            X: m rows with the columns of the fit. After a fit to a frame, the columns of a frame
+                are matched by their names. `None` is the identity design.
+
+        Returns:
+            m values, after the leading axes of a batch. For labels, the sign is the class.
         """
         if X is None:
             return _fitted(self.intercept, self.coef, None)

@@ -87,10 +87,13 @@ class Described(eqx.Module):
         return f"<{type(self).__name__}: {', '.join(jax.device_get(self)._headline())}>"
 
     def summary(self, names: Names = None) -> str:
-        """What was fitted and chosen, the variables, the outliers and the certificate, as text.
+        """What was fitted and chosen, the variables, the outliers and the certificate.
 
-        `names` has one entry for each column. By default they are those of the frame that was
-        fitted.
+        Args:
+            names: One for each column. By default they are those of the frame that was fitted.
+
+        Returns:
+            Text to print. It needs values, so call it outside `jit`, `vmap` and `grad`.
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")

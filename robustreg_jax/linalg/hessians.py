@@ -8,7 +8,7 @@ With M for the rows' shares of the weight, there are two kinds behind one interf
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from .arithmetic import divide, jitter
 from .scans import running_count
 from .sorting import unsort
 from .sums import deviations, dot
+
+T = TypeVar("T")
 
 _CHUNKS = (32, 64, 128)
 
@@ -39,6 +41,12 @@ def flagged_positions(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Arra
     padded = -(-n // chunk) * chunk
     slots = jnp.full(padded, n, jnp.uint32).at[jnp.where(flags, rank - 1, padded)]
     return slots.set(lax.iota(jnp.uint32, n), mode="drop"), rank[-1].astype(jnp.int32)
+
+
+def _over_chunks(size: Count, chunk: int, add_chunk: Callable[[Count, T], T], start: T) -> T:
+    """Fold over the chunks that cover `size` rows in any lane."""
+    chunks = largest_over_lanes(lax.div(size + (chunk - 1), jnp.int32(chunk)))
+    return lax.fori_loop(jnp.int32(0), chunks, add_chunk, varying(start))
 
 
 class Ties(NamedTuple):
@@ -109,8 +117,7 @@ class TiedRows(NamedTuple):
         start = _Partial(
             jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
         )
-        chunks = largest_over_lanes(lax.div(self.size + (chunk - 1), jnp.int32(chunk)))
-        return lax.fori_loop(jnp.int32(0), chunks, add_chunk, varying(start)).gram
+        return _over_chunks(self.size, chunk, add_chunk, start).gram
 
 
 class Stretch(NamedTuple):
@@ -200,10 +207,7 @@ class WeightedRows(NamedTuple):
             gram, sums = chunk_sums(0)
         else:
             start = jnp.zeros((k, k), self.mass.dtype), jnp.zeros(k, self.mass.dtype)
-            chunks = lax.div(self.size + (self.chunk - 1), jnp.int32(self.chunk))
-            gram, sums = lax.fori_loop(
-                jnp.int32(0), largest_over_lanes(chunks), add_chunk, varying(start)
-            )
+            gram, sums = _over_chunks(self.size, self.chunk, add_chunk, start)
         if not self.centred:
             return gram
         # Shrunk a little, so that the cancellation leaves a semidefinite matrix semidefinite.

@@ -1,4 +1,8 @@
-"""Proximal operators, each differentiable in its input and in its parameters."""
+"""Proximal operators, each differentiable in its input and in its parameters.
+
+The prox of a function f at x is the z that minimizes f(z) + ‖z − x‖²/2. They are the steps that the
+solvers are made of, and work under `jit`, `vmap` and `grad`, for example as layers of a network.
+"""
 
 from .pooling import isotonic
 from .projections import l1_ball, nonnegative, sparse

@@ -56,9 +56,13 @@ class Path(Solution):
         return head | {"best HBIC at": best.pop("at")} | best
 
     def best(self, criterion: Criterion = "hbic") -> "Path":
-        """The entry with the lowest criterion, without the grid's axis.
+        """The entry with the lowest information criterion. Of equal ones, the first wins.
 
-        It has converged unless no entry has. Of equal ones, the first wins.
+        Args:
+            criterion: "hbic" or "bic".
+
+        Returns:
+            A `Path` without the grid's axis. It has converged unless no entry has.
         """
         return best_entry(self, getattr(self, one_of("criterion", criterion, "bic", "hbic")))
 

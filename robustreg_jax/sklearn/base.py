@@ -51,6 +51,7 @@ def term_named(role: str, given: Any, module: Any, names: tuple[str, ...]) -> An
 
 
 def penalty_named(role: str, given: Any, lam: Any) -> Any:
+    """`term_named` for a penalty, with this λ unless that is `None`."""
     term = term_named(role, given, penalties, _SEPARABLE)
     if lam is None:
         return term

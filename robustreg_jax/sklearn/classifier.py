@@ -78,9 +78,16 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`sample_weight` holds frequencies. A class that has no weight is left out.
+        """Choose the model, and fit it.
 
-        `groups` is for a `cv` that splits by them.
+        Args:
+            X: The n × p design, or a data frame.
+            y: The n labels, of any kind. A class that has no weight is left out.
+            sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
+            groups: For a `cv` that splits by them.
+
+        Returns:
+            The estimator itself.
         """
         loss, penalty = self._terms()["loss"], penalty_named("penalty", self.penalty, self.lam)
         if is_auto(loss):

@@ -89,7 +89,17 @@ class RobustRegressor(RegressorMixin, TunedEstimator):
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`sample_weight` holds frequencies, and `groups` is for a `cv` that splits by them."""
+        """Choose the model, and fit it.
+
+        Args:
+            X: The n × p design, or a data frame.
+            y: The n responses.
+            sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
+            groups: For a `cv` that splits by them.
+
+        Returns:
+            The estimator itself.
+        """
         loss = self._terms()["loss"]
         if isinstance(loss, Loss) and loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for labels: use RobustClassifier")
@@ -104,7 +114,7 @@ class RobustRegressor(RegressorMixin, TunedEstimator):
         return self
 
     def predict(self, X: Any) -> Float[np.ndarray, " m"]:
-        """`intercept_ + X @ coef_`."""
+        """One prediction for each row of X: `intercept_ + X @ coef_`."""
         return self._linear(X)
 
 
@@ -143,7 +153,16 @@ class SubgroupRegressor(RegressorMixin, LinearEstimator):
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` holds frequencies, as `weights` does."""
+        """Find the groups and the slopes.
+
+        Args:
+            X: The n × p design, or a data frame.
+            y: The n responses.
+            sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
+
+        Returns:
+            The estimator itself.
+        """
         loss = self._terms()["loss"]
         fusion = penalty_named("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, penalty_named("penalty", self.penalty, self.lam)

@@ -94,7 +94,12 @@ class SubgroupSolution(Solution):
     def assign(self, X: ArrayLike, y: ArrayLike) -> Int[Array, "*batch m"]:
         """The groups of new rows: for each, the one whose centre is nearest to y − X·coef.
 
-        A row with a NaN or an infinity gets −1.
+        Args:
+            X: m rows with the columns of the fit.
+            y: Their responses.
+
+        Returns:
+            m labels. A row with a NaN or an infinity gets −1.
         """
         check_rows(X=X, y=y)
         fitted = self.predict(X)
@@ -104,9 +109,15 @@ class SubgroupSolution(Solution):
     def predict(
         self, X: ArrayLike | None, labels: ArrayLike | None = None
     ) -> Float[Array, "*batch m"]:
-        """`X @ coef` plus the centres of these groups or, if they are not given, `intercept`.
+        """The fitted values for new rows: `X @ coef` plus the centre of each row's group.
 
-        A label that names no group gives NaN.
+        Args:
+            X: m rows with the columns of the fit.
+            labels: Their groups. If those are not known, `intercept` takes the place of the
+                centres.
+
+        Returns:
+            m values, with NaN for a label that names no group.
         """
         if X is None:
             raise TypeError("X must be a matrix here, not the identity design None")
