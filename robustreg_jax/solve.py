@@ -1,4 +1,4 @@
-"""`solve`: check the input, pick a solver, run it and attach derivatives."""
+"""`solve`: run a solver on a prepared call, and attach derivatives to its result."""
 
 from collections.abc import Callable
 from typing import Any

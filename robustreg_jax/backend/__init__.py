@@ -1,3 +1,3 @@
-"""Compile programs, keep them in memory and on disk, and launch them."""
+"""How the code meets the machine: compiling and its cache, sharding, batching and threads."""
 
 from .entry_point import Compiled, EntryPoint, in_trace, sent

@@ -1,4 +1,4 @@
-"""A smooth loss or L2E near a point: its derivatives, and a diagonal metric from its majorizer.
+"""A diagonal metric from the majorizer of a smooth loss or of L2E.
 
 Block descent steps in that metric, and a solution is differentiated as that step's fixed point.
 """

@@ -1,4 +1,4 @@
-"""`cross_validate`: choose a number of the loss or penalty by its error on held-out rows."""
+"""`cross_validate`: choose a hyperparameter by its error on held-out rows."""
 
 from dataclasses import replace
 from typing import Any

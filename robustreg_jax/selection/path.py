@@ -1,4 +1,4 @@
-"""`path`: the solutions along a grid of λ, or of any other number of the loss or penalty."""
+"""`path`: the solutions along a grid of λ, or of any other hyperparameter."""
 
 from typing import Any, TypeVar
 

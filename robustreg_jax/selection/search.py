@@ -94,7 +94,7 @@ def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
     return jnp.maximum(scale * choice.unit, LEAST_SCALE)
 
 
-def _scored(
+def _criterion(
     problem: Problem, choice: Choice, scale: Scalar, price: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The criterion, the number of variables, and the sum of the penalty's slopes at them.
@@ -156,7 +156,7 @@ def criterion_search(
         scale = _residual_scale(problem, new)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), new, sweep.best)
         (value, record), (size, best_size), (bias, best_bias) = lax.map(
-            lambda choice: _scored(problem, choice, jnp.minimum(scale, sweep.best_scale), price),
+            lambda choice: _criterion(problem, choice, jnp.minimum(scale, sweep.best_scale), price),
             both,
         )
         sound, best_sound = both.outcome.status == Status.converged.value
@@ -215,12 +215,9 @@ def _near_criterion(problem: Problem, near: Problem, choice: Choice, price: Scal
     best, n = choice.outcome.best, jnp.sum(near.weights)
     own = with_choice(problem, choice.lam, choice.unit)
     residual = residuals(own, best.coef, best.intercept)
-    scale = jnp.maximum(
-        near.loss_as(SubsetLoss).scale(residual, near.weights), LEAST_SCALE / choice.unit
-    )
-    fit = choice.unit * near.loss_as(SubsetLoss).dispersion(
-        residual, best.score, near.weights, scale
-    )
+    loss = near.residual_loss
+    scale = jnp.maximum(loss.scale(residual, near.weights), LEAST_SCALE / choice.unit)
+    fit = choice.unit * loss.dispersion(residual, best.score, near.weights, scale)
     missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
     return information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, price) + missed.sum() / n
 

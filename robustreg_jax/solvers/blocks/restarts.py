@@ -29,7 +29,7 @@ from .descent import BlockStart, Method, blank_point, block_descent
 from .exchange import exchanged
 from .iterate import BlockIterate, BlockProblem, objective_change, total_error
 
-_RHO_STEPS, _K_STEPS = 10, 2  # Back from an eased structure. ρ may have ten decades to go.
+_RHO_STEPS, _K_STEPS = 10, 2  # Back from a loosened structure. ρ may have ten decades to go.
 
 _ROUGH_ERROR, _ROUGH_STEPS = 3e-3, 30  # For a restart that only leads to another.
 _RESTART_STEPS = 1000  # One that crawls must leave the others their turn.
