@@ -230,10 +230,14 @@ def pick_solver(
     raise ValueError(f"{who} {pair}. {options}")
 
 
-def solve_by_default(problem: Problem, start: Start | None, tol: Scalar, live: Flag) -> Outcome:
-    """`minimize`, by the best solver and within its own limit, for a step of a larger procedure."""
+def solve_by_default(
+    problem: Problem, start: Start | None, tol: Scalar, live: Flag, steps: int | None = None
+) -> Outcome:
+    """`minimize` by the best solver, for a part of a procedure. It has its own limit by default."""
     solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
-    return minimize(solver, problem, start, Limits(tol, jnp.int32(solver.default_max_steps), live))
+    return minimize(
+        solver, problem, start, Limits(tol, jnp.int32(steps or solver.default_max_steps), live)
+    )
 
 
 def _settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Settings:

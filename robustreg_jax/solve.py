@@ -26,8 +26,8 @@ from .prepare import (
     Settings,
     checked_penalty,
     is_valid,
-    pick_solver,
     prepare,
+    solve_by_default,
     takes_frames,
 )
 from .solvers import Limits, Solver, minimize
@@ -74,9 +74,8 @@ def checked_start(start: Start, call: Call) -> Start:
 
 def _refined(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
-    limits = Limits(tol, jnp.int32(_REFINING_STEPS), jnp.isfinite(best.objective))
-    solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
-    return minimize(solver, problem, Start(best.coef, best.score, scale=best.scale), limits).best
+    start = Start(best.coef, best.score, scale=best.scale)
+    return solve_by_default(problem, start, tol, jnp.isfinite(best.objective), _REFINING_STEPS).best
 
 
 def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -> Coefs:

@@ -16,7 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from . import disk, progress
-from .arrays import is_placed
+from .arrays import is_placed, is_traced
 from .compiler import Program, compile_program, operations
 from .memory import check_program
 from .sharding import partitioned
@@ -150,8 +150,7 @@ class Compiled(Generic[R]):
 
     def __call__(self, *arguments: Any) -> R:
         (arrays, structure), (zero, context) = _flatten(arguments), _probe()
-        traced = any(isinstance(array, Tracer) for array in (zero, *arrays))
-        if traced or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        if is_traced((zero, arrays)) or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
             return self._nested(arrays, structure)(*arrays)
         return self._program(arrays, structure, context).run(*arrays)
 

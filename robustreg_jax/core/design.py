@@ -5,7 +5,7 @@ kind of X is one more subclass. The few methods that need a copy of it take `den
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,11 @@ from ..linalg.arithmetic import epsilon
 from ..linalg.scans import running_count
 from ..linalg.sums import dot, fused_sums, plain_dot, together, total
 from .frames import CellError
+
+
+def refuse_identity() -> NoReturn:
+    """For what needs the entries of X."""
+    raise TypeError("X must be a matrix here, not the identity design None")
 
 
 def deviation(mean: Vector, mean_square: Vector, centred: bool) -> Vector:
@@ -57,7 +62,7 @@ class Design(eqx.Module):
     @property
     def dense(self) -> Matrix:
         """All entries. The defaults below read X through it."""
-        raise TypeError("X must be a matrix here, not the identity design None")
+        refuse_identity()
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
         """X·coef."""

@@ -139,22 +139,22 @@ class Rowwise(Differentiable):
         return jnp.clip(divide(self.expand(residual).score, full, 1.0), 0, 1)
 
 
-class _OfResiduals(Rowwise):
-    """A `SmoothLoss` of the residuals."""
+class _OfProfile(Rowwise):
+    """A `SmoothLoss`, whose argument is an affine function of the residual."""
 
     loss: SmoothLoss
 
-    def _argument(self, residual: Rows) -> Rows:
-        return residual
+    @abc.abstractmethod
+    def _argument(self, residual: Rows) -> Rows: ...
+
+    @abc.abstractmethod
+    def _score_and_secant(self, u: Rows, slope: Rows) -> tuple[Rows, Rows]: ...
 
     def _at_zero(self, like: Rows) -> tuple[Scalar, Scalar, Scalar]:
         return taylor(self.loss.profile, jnp.zeros((), like.dtype))
 
     def _within_convex_range(self, u: Rows) -> Rows:
         return jnp.clip(u, *(jnp.asarray(end, u.dtype) for end in self.loss.convex_range))
-
-    def _score_and_secant(self, u: Rows, slope: Rows) -> tuple[Rows, Rows]:
-        return slope, divide(slope, u)
 
     def least_score(self, like: Rows) -> Scalar:
         return jnp.abs(self._at_zero(like)[1])
@@ -178,6 +178,16 @@ class _OfResiduals(Rowwise):
         values = self.loss.profile(self._argument(jnp.where(weights > 0, residual, 0)))
         return jnp.sum(weights * values) / jnp.sum(weights)
 
+
+class _OfResiduals(_OfProfile):
+    """A `SmoothLoss` of the residuals."""
+
+    def _argument(self, residual: Rows) -> Rows:
+        return residual
+
+    def _score_and_secant(self, u: Rows, slope: Rows) -> tuple[Rows, Rows]:
+        return slope, divide(slope, u)
+
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
         return capped_mean(residual, weights, scale)
 
@@ -187,7 +197,7 @@ class _OfResiduals(Rowwise):
         return jnp.clip(divide(self.expand(residual).score, full, 1.0), 0, 1)
 
 
-class _OfMargins(_OfResiduals):
+class _OfMargins(_OfProfile):
     """A `SmoothLoss` of the margins y·f, which are 1 − y·r."""
 
     labels: Rows
@@ -204,9 +214,6 @@ class _OfMargins(_OfResiduals):
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
         # Scaled so that a margin of zero costs what it does in a log-likelihood.
         return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
-
-    def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
-        return Rowwise.row_weights(self, residual, scale, weights)
 
 
 ROWWISE = SmoothLoss, Rowwise

@@ -15,7 +15,7 @@ from ..backend.buckets import bucket
 from ..backend.control_flow import over_batches
 from ..backend.types import Coefs, Matrix, RowIndex, Rows, Scalar
 from ..core.data import NO_RESPONSE, numeric, read_data
-from ..core.design import Dense
+from ..core.design import Dense, refuse_identity
 from ..core.padding import Padding, can_pad
 from ..core.problem import solver_weights, weight_requirements
 from ..linalg.arithmetic import divide, epsilon
@@ -150,7 +150,7 @@ def pivotal_lambda(
         True
     """
     if X is None:
-        raise TypeError("X must be a matrix here, not the identity design None")
+        refuse_identity()
     data = read_data(X, NO_RESPONSE, weights)
     shape, dtype = data.X.shape, data.dtype
     given = {"factor": factor, "level": level, "margin": margin}

@@ -24,6 +24,14 @@ class Goal(NamedTuple):
     live: Flag
 
 
+class Optimality(NamedTuple):
+    """A point, with what tells which of its zeros should move."""
+
+    coef: Coefs
+    correlation: Coefs
+    thresholds: Coefs
+
+
 def _priorities(needed: CoefMask, ratio: Coefs, sizes: tuple[int, ...]) -> tuple[Coefs, Count]:
     """Of the columns for the working set, and how many it should hold."""
     kept, violators = together(total(needed), total(~needed & (ratio > 1)))
@@ -62,15 +70,12 @@ def working_set(
     problem: Problem,
     design: CentredDesign,
     buckets: SizeBuckets,
-    at: tuple[Coefs, Coefs, Coefs],
+    at: Optimality,
     constant: CoefMask,
     live: Flag,
     least_size: Count | None = None,
 ) -> tuple[Columns, CoefMask, Coefs]:
-    """The columns for a round, those now known to be constant, and `coef` without the latter.
-
-    `at` holds the coefficients, the correlations and the ℓ₁ thresholds.
-    """
+    """The columns for a round, those now known to be constant, and `coef` without the latter."""
     coef, correlation, thresholds = at
     ratio = problem.separable.threshold_ratio(correlation, thresholds)
     priority, wanted = _priorities((coef != 0) | (thresholds == 0), ratio, buckets.sizes)

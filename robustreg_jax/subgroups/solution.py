@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..backend import Compiled
 from ..backend.arrays import device_array, host_array
 from ..core.data import numeric, one_per_row
+from ..core.design import refuse_identity
 from ..core.frames import check_rows
 from ..core.solution import Solution
 from ..core.summaries import Facts, Names, listed
@@ -120,7 +121,7 @@ class SubgroupSolution(Solution):
             m values, with NaN for a label that names no group.
         """
         if X is None:
-            raise TypeError("X must be a matrix here, not the identity design None")
+            refuse_identity()
         fitted = super().predict(X)
         if labels is None:
             return fitted

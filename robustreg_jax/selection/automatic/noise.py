@@ -51,6 +51,11 @@ class Prediction(NamedTuple):
     df: Scalar
     """The residual degrees of freedom."""
 
+    @property
+    def used(self) -> Scalar:
+        """The degrees of freedom of the fit itself."""
+        return jnp.sum(self.kept) - self.df
+
 
 def expansion(problem: Problem, residual: Rows) -> Expansion:
     """Of the problem's loss, which is smooth."""

@@ -149,8 +149,7 @@ class HeavyTails(Noise):
 
         size = jnp.abs(residual) / scale
         agrees &= ~_is_influential(fit, z / _deviation(size, jnp.where(self.counted, kept, 0)))
-        used = jnp.sum(kept) - fit.df
-        agrees &= ~(untried & (z * z * dense > _FIRST_COOK * (used + 1)))
+        agrees &= ~(untried & (z * z * dense > _FIRST_COOK * (fit.used + 1)))
         tail = jnp.sum(jnp.where(~far & (size > _ORDINARY) & (size < _CAP), problem.share, 0))
         for_tails = jnp.clip(1 - _NARROWING * (tail - _NORMAL_TAIL), _NARROWEST, 1)
         return agrees, replace(self, known=scale, for_tails=for_tails)
@@ -173,6 +172,6 @@ def _deviation(size: Rows, weights: Rows) -> Scalar:
 
 def _is_influential(fit: Prediction, z: Rows) -> Bool[Array, " n"]:
     """Doubtful rows that would move the fit far (Cook 1977). In a large sample there are none."""
-    used, variance = jnp.sum(fit.kept) - fit.df, fit.variance.chosen
+    used, variance = fit.used, fit.variance.chosen
     doubtful = z > _ORDINARY * (1 + _WIDENING * jnp.maximum(used - 1, 0) / jnp.maximum(fit.df, 1))
     return doubtful & (z * z * variance > _COOK * (used + 1)) & (variance < _MOST_VARIANCE)

@@ -26,6 +26,7 @@ from ..working_set import (
     ROUND_STEPS,
     WORKING_SET_SIZES,
     Goal,
+    Optimality,
     all_correlations,
     outside_violation,
     working_set,
@@ -186,7 +187,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         data, point, penalty = setup, state.point, problem.separable
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
         buckets = self._size_buckets(problem)
-        at = point.coef, state.correlation, thresholds
+        at = Optimality(point.coef, state.correlation, thresholds)
         columns, constant, coef = working_set(
             problem, data.design, buckets, at, state.constant, limits.live, state.least_size
         )

@@ -16,6 +16,7 @@ from ..working_set import (
     ROUGHNESS,
     WORKING_SET_SIZES,
     Goal,
+    Optimality,
     all_correlations,
     outside_violation,
     working_set,
@@ -86,7 +87,7 @@ def smooth_round(
 ) -> RoundEnd:
     """Apply `lower` on the working set for these ℓ₁ thresholds."""
     buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
-    at = position.coef, position.correlation, thresholds
+    at = Optimality(position.coef, position.correlation, thresholds)
     columns, constant, coef = working_set(problem, data.design, buckets, at, constant, limits.live)
     residual: Rows = jnp.where(problem.share > 0, data.y - position.level - columns.times(coef), 0)
     violation = outside_violation(problem, columns, position.correlation, thresholds)
