@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import pytest
 
+from robustreg_jax.backend import platforms
+
 # These cut the compile time to about a third. The two-process test runs without them.
 FLAGS = [
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
@@ -71,4 +73,4 @@ def patch(monkeypatch):
 def platform(request, patch):
     """Some steps have one form for a CPU and one for other devices. Both are run here."""
     if request.param == "as on an accelerator":
-        patch(jax.lax, "platform_dependent", lambda *own, default, cpu: default(*own))
+        patch(platforms, "AS_ACCELERATOR", True)

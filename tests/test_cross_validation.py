@@ -8,11 +8,10 @@ from oracles import FAMILIES, at, data_for, loss_value, objective_of, regression
 from sklearn.model_selection import TimeSeriesSplit
 
 import robustreg_jax as rr
+from robustreg_jax.backend import platforms
 from robustreg_jax.core.data import read_data
 from robustreg_jax.prepare import Options, prepare
-from robustreg_jax.selection import layout
 from robustreg_jax.selection.folds import splits_of
-from robustreg_jax.solvers import loop
 
 RANK, LASSO = rr.Rank(), rr.L1()
 FOLDS, LAMS = np.arange(40) % 5, np.geomspace(0.6, 0.02, 6)
@@ -157,8 +156,7 @@ def test_under_jit_and_vmap_over_data_sets_as_on_an_accelerator(patch, capsys):
     X, y = map(np.stack, zip(*(regression(seed) for seed in range(3)), strict=True))
     expected = [separate_scores(X[i], y[i], RANK, LASSO) for i in range(2)]
     y[2, 0], lams = np.nan, np.array([*LAMS[:3], -1, *LAMS[3:]])
-    patch(layout, "platform", lambda *_: "gpu")
-    patch(loop, "_run_lanes", loop._run_in_batch)
+    patch(platforms, "AS_ACCELERATOR", True)
 
     def run(X, y):
         result = rr.cross_validate(

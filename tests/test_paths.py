@@ -163,7 +163,7 @@ def test_float32():
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypatch):
-    monkeypatch.setattr(layout, "platform", lambda *_: platform)
+    monkeypatch.setattr(layout, "runs_on_cpu", lambda *_: platform == "cpu")
     X, y = regression(0)
     problem = Problem(Dense(X), y, WEIGHTS, RANK, rr.L1(1.0), True)
     meshes = None, jax.make_mesh((4,), ("cells",))

@@ -13,9 +13,9 @@ from jax import export
 from oracles import FAMILIES, Line, at, regression
 
 import robustreg_jax as rr
+from robustreg_jax.backend import platforms
 from robustreg_jax.linalg.sums import dot
 from robustreg_jax.selection import layout
-from robustreg_jax.solvers import loop
 
 
 def lasso(X, y, weights, lam):
@@ -103,10 +103,10 @@ def test_new_numbers_compile_nothing(caplog):
         assert "Compiling" in caplog.text
 
 
-def exported_text(function, platforms, *shapes):
+def exported_text(function, targets, *shapes):
     with jax.enable_x64(False):
         specs = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-        return export.export(jax.jit(function), platforms=platforms)(*specs).mlir_module()
+        return export.export(jax.jit(function), platforms=targets)(*specs).mlir_module()
 
 
 def solve_and_gradient(terms, X, y, lam):
@@ -161,7 +161,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_export_is_float32_at_full_precision_with_no_callback(program, patch):
-    patch(layout, "platform", lambda *_: "gpu")
+    patch(layout, "runs_on_cpu", lambda *_: False)
     text = exported_text(PROGRAMS[program], ["cuda", "tpu"], (200, 1000), (200,), ())
     assert not re.search(r"custom_call @\S*callback|\.(send|recv|outfeed) ", text)
     # Attributes such as dimension lists are 64-bit by definition. Values must not be.
@@ -186,8 +186,7 @@ def test_vmap_lowers_to_batched_operations_on_an_accelerator():
 
 
 def test_a_batch_holds_no_copy_of_x_for_each_lane(patch):
-    patch(layout, "platform", lambda *_: "gpu")
-    patch(loop, "_run_lanes", loop._run_in_batch)
+    patch(platforms, "AS_ACCELERATOR", True)
 
     def scores(X, y):
         return rr.cross_validate(X, y, rr.Rank(), rr.L1(), [0.2, 0.1], folds=8).scores

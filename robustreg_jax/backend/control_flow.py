@@ -18,16 +18,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike
 
+from .platforms import by_platform
 from .sharding import shared_mesh, varying
 from .types import Flag
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-
-def on_cpu() -> Flag:
-    """A constant of the compiled program."""
-    return lax.platform_dependent(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
 
 
 def while_loop(running: Callable[[T], Flag], step: Callable[[T], T], start: T) -> T:
@@ -107,7 +103,7 @@ def lane_by_lane_on_cpu(function: Callable[[T], R], in_batch: Callable[[T], R]) 
 
         at_once = jax.vmap(lambda lane: in_batch(eqx.combine(lane, shared)))
         if shared_mesh(argument) is None:
-            result = lax.platform_dependent(own, cpu=in_turn, default=at_once)
+            result = by_platform(own, cpu=in_turn, default=at_once)
         else:
             result = at_once(own)
         return result, jax.tree.map(lambda _: True, result)
@@ -145,7 +141,7 @@ def by_entries_on_cpu(
     def alone(arguments: tuple[Array, ...]) -> R:
         if shared_mesh(arguments) is not None:
             return by_arrays(*arguments)
-        return lax.platform_dependent(*arguments, cpu=by_entries, default=by_arrays)
+        return by_platform(*arguments, cpu=by_entries, default=by_arrays)
 
     call = lane_by_lane_on_cpu(alone, lambda arguments: by_arrays(*arguments))
     return lambda *arguments: call(varying(lax.stop_gradient(arguments)))

@@ -26,6 +26,7 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
+from . import platforms
 from .arrays import is_placed
 from .compiler import Device, Program, device_of
 from .threads import cores
@@ -83,6 +84,7 @@ def _environment(device: Device) -> list[Any]:
         (device.platform, device.device_kind, device.id, device.client.platform_version),
         device.client.device_count(),
         [os.environ.get(name) for name in _VARIABLES],
+        platforms.AS_ACCELERATOR,
         [(name, value) for name, value in settings if not _WITHOUT_EFFECT.search(name)],
     ]
 

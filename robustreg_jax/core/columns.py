@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from ..backend.buckets import bucket
-from ..backend.control_flow import cond, largest_over_lanes, on_cpu, while_loop
+from ..backend.control_flow import cond, largest_over_lanes, while_loop
+from ..backend.platforms import on_cpu
 from ..backend.sharding import varying
 from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Vector
 from ..linalg.hessians import Stretch

@@ -6,7 +6,6 @@ value and lower differences, and the cost of the rest of the sequence is carried
 factored quadratic in that state (a Riccati recursion). That takes O(n), and works in float32.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -17,18 +16,20 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.arrays import real_array
+from ..backend.control_flow import take
+from ..backend.platforms import by_platform
 from ..backend.sharding import varying
 from ..backend.types import Coefs, Scalar
 from ..terms import Requirement, Term, number, positive_integer
 from .arithmetic import divide, epsilon
+from .riccati import Quadratic, Segment, State, costs_to_go, inner
 from .scans import affine_scan
 
 Jumps: TypeAlias = Float[Array, " m"]
 """One number for each row of an operator."""
-_State: TypeAlias = list[Array]
-"""The highest difference below the order comes first, and the value last."""
 
 _JUMP_ULPS = 2
+_MOST_PARALLEL_ORDER = 2  # Above it, joining segments leaves the multipliers no digits in float32.
 _MOST_ORDER = 4  # The state's quadratic is a Hilbert matrix, which beyond this has no digits left.
 
 
@@ -115,62 +116,54 @@ class Solved(NamedTuple):
     multipliers: Jumps
 
 
-class _Quadratic(NamedTuple):
-    """Σₐ pivotₐ·(xₐ + Σ upperₐ·x₍later₎)² / 2."""
-
-    pivots: _State
-    upper: list[_State]
-
-    def solve(self, rhs: _State) -> _State:
-        x = list(rhs)
-        for a, row in enumerate(self.upper):
-            x[a + 1 :] = [own - entry * x[a] for own, entry in zip(x[a + 1 :], row, strict=True)]
-        for a in reversed(range(len(x))):
-            x[a] = x[a] / self.pivots[a] - _inner(self.upper[a], x[a + 1 :])
-        return x
-
-
 class _Step(NamedTuple):
     """From one position to the next."""
 
-    widths: _State
+    widths: State
     pivot: Array
-    gain: _State
+    gain: State
     held: Array
     """1 where the difference is held at zero, and 0 where it is free."""
     loose: Array
     """1 − held, with all its digits."""
 
 
-def _inner(a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
-    return sum(x * y for x, y in zip(a, b, strict=True))  # pyright: ignore[reportReturnType]
-
-
-def _forwards(x: _State, widths: _State) -> _State:
+def _forwards(x: State, widths: State) -> State:
     return [x[0], *(x[a + 1] + width * x[a] for a, width in enumerate(widths))]
 
 
-def _backwards(q: _State, widths: _State) -> _State:
+def _backwards(q: State, widths: State) -> State:
     return [*(q[a] + width * q[a + 1] for a, width in enumerate(widths)), q[-1]]
 
 
-def _triangular(rows: list[_State], weights: _State) -> _Quadratic:
+def _triangular(rows: list[State], weights: State) -> Quadratic:
     """Σ weight·(row·x)² / 2 by weighted Gram–Schmidt, in which no pivot can turn negative."""
     columns, pivots, upper = [list(column) for column in zip(*rows, strict=True)], [], []
     while columns:
         first, *columns = columns
         weighted = [weight * entry for weight, entry in zip(weights, first, strict=True)]
-        pivots.append(_inner(weighted, first))
-        upper.append([divide(_inner(weighted, column), pivots[-1]) for column in columns])
+        pivots.append(inner(weighted, first))
+        upper.append([divide(inner(weighted, column), pivots[-1]) for column in columns])
         columns = [
             [own - part * entry for own, entry in zip(column, first, strict=True)]
             for column, part in zip(columns, upper[-1], strict=True)
         ]
-    return _Quadratic(pivots, upper)
+    return Quadratic(pivots, upper)
 
 
 def _padded(values: Array, size: int) -> Array:
     return jnp.pad(values, (0, size - values.size))
+
+
+def _segments(weight: Array, knots: Array, give: Array, *widths: Array) -> Segment:
+    """Each position as a segment. A knot is so compliant that its price is lost in rounding."""
+    order, zero = len(widths) + 1, jnp.zeros_like(weight)
+    others, free = [zero] * (order - 1), epsilon(weight) ** -2
+    return Segment(
+        Quadratic.diagonal([*others, weight]),
+        [_forwards(unit, list(widths)) for unit in Quadratic.diagonal([zero] * order).rows],
+        Quadratic.diagonal([*others, jnp.where(knots, free, jnp.minimum(give, free))]),
+    )
 
 
 class Chain(NamedTuple):
@@ -180,7 +173,7 @@ class Chain(NamedTuple):
     """
 
     steps: _Step
-    first: _Quadratic
+    first: Quadratic
     size: Scalar
     unit: Scalar
 
@@ -194,21 +187,31 @@ class Chain(NamedTuple):
         widths = [_padded(width * unit ** (1 / (order - 1)), p) for width in widths]
         give = _padded(jnp.full(knots.shape, compliance * size / unit / unit), p)
 
-        def earlier(later: _Quadratic, own: tuple[Array, ...]) -> tuple[_Quadratic, tuple]:
+        def earlier(later: Quadratic, own: tuple[Array, ...]) -> tuple[Quadratic, tuple]:
             weight, knot, give, *widths = own
             pivot, zero = later.pivots[0], jnp.zeros_like(weight)
             held = jnp.where(knot, 0, 1 / (1 + pivot * give))
-            rows = [[*[zero] * a, zero + 1, *row] for a, row in enumerate(later.upper)]
-            rows = [*(_backwards(row, widths) for row in rows), [*[zero] * (order - 1), zero + 1]]
+            rows = [
+                *(_backwards(row, widths) for row in later.rows),
+                [*[zero] * (order - 1), zero + 1],
+            ]
             quadratic = _triangular(rows, [held * pivot, *later.pivots[1:], weight])
             return quadratic, (pivot, later.upper[0], held)
 
-        zero = jnp.zeros_like(size)
-        last = varying(_Quadratic([zero] * order, [[zero] * a for a in reversed(range(order))]))
         knots = _padded(knots, p)
-        first, (pivot, gain, held) = lax.scan(
-            earlier, last, (metric / size, knots, give, *widths), reverse=True
-        )
+        entries = metric / size, knots, give, *widths
+
+        def in_turn() -> tuple[Quadratic, tuple]:
+            last = varying(Quadratic.diagonal([jnp.zeros_like(size)] * order))
+            return lax.scan(earlier, last, entries, reverse=True)
+
+        def at_once() -> tuple[Quadratic, tuple]:
+            costs = costs_to_go(_segments(*entries))
+            later = jax.tree.map(lambda leaf: _padded(leaf[1:], p), costs)
+            return take(costs, 0), earlier(later, entries)[1]
+
+        parallel = at_once if order <= _MOST_PARALLEL_ORDER else in_turn
+        first, (pivot, gain, held) = by_platform(cpu=in_turn, default=parallel)
         loose = jnp.where(knots, 1, held * pivot * give)
         return Chain(_Step(widths, pivot, gain, held, loose), first, size, unit)
 
@@ -220,7 +223,7 @@ class Chain(NamedTuple):
         p, m, steps = rhs.size, jumps.size, self.steps
         before, slopes = _padded(jumps / self.unit, p), _padded(slopes * self.unit / self.size, p)
 
-        def earlier(q: _State, own: tuple[Array, Array, Array, _Step]) -> tuple[_State, Array]:
+        def earlier(q: State, own: tuple[Array, Array, Array, _Step]) -> tuple[State, Array]:
             source, offset, slope, (widths, _, gain, held, loose) = own
             passed = offset - loose * (q[0] - slope)
             moved = [held * q[0] + loose * slope + offset]
@@ -234,10 +237,10 @@ class Chain(NamedTuple):
             earlier, zeros, (rhs / self.size, offsets, slopes, steps), reverse=True
         )
 
-        def later(x: _State, own: tuple[Array, Array, _Step]) -> tuple[_State, tuple[Array, Array]]:
+        def later(x: State, own: tuple[Array, Array, _Step]) -> tuple[State, tuple[Array, Array]]:
             aim, before, step = own
             top, *lower = _forwards(x, step.widths)
-            top, rest = top - before, _inner(step.gain, lower)
+            top, rest = top - before, inner(step.gain, lower)
             return [step.held * top + step.loose * (aim - rest), *lower], (x[-1], top + rest)
 
         aims = divide(costates - slopes, steps.pivot)
@@ -250,22 +253,24 @@ class Chain(NamedTuple):
         """The curvature in each difference, without its own price, while all else adjusts."""
         order, zero = len(self.first.pivots), jnp.zeros_like(self.size)
 
-        def later(covariance: list[_State], step: _Step) -> tuple[list[_State], Array]:
+        def later(flat: State, step: _Step) -> tuple[State, Array]:
+            covariance = [flat[a * order : (a + 1) * order] for a in range(order)]
             half = [_forwards(row, step.widths) for row in covariance]
             moved = [_forwards(list(column), step.widths) for column in zip(*half, strict=True)]
             gain = [1.0, *step.gain]
-            variance = _inner([_inner(own, gain) for own in moved], gain)
+            variance = inner([inner(own, gain) for own in moved], gain)
             row = [step.held, *(-step.loose * entry for entry in step.gain)]
-            top = [_inner(own, row) for own in moved]
-            top[0] = _inner(top, row) + divide(step.loose, step.pivot)
+            top = [inner(own, row) for own in moved]
+            top[0] = inner(top, row) + divide(step.loose, step.pivot)
             moved = [
                 top,
                 *([first, *own[1:]] for first, own in zip(top[1:], moved[1:], strict=True)),
             ]
-            return moved, variance
+            return [entry for row in moved for entry in row], variance
 
         units = ([zero + float(a == b) for b in range(order)] for a in range(order))
-        variance = lax.scan(later, [self.first.solve(unit) for unit in units], self.steps)[1]
+        start = [entry for unit in units for entry in self.first.solve(unit)]
+        variance = affine_scan(later, start, self.steps)[1]
         _, pivot, _, held, loose = self.steps
         rest = jnp.maximum(1 - held * variance * pivot, 16 * epsilon(pivot))
         curvature = pivot * rest / (1 + loose * variance * pivot)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from ..backend.control_flow import cond, while_loop
+from ..backend.platforms import by_platform
 from ..backend.sharding import varying
 from ..backend.types import Count, Rows, Scalar
 from .arithmetic import divide, epsilon
@@ -90,7 +91,7 @@ def quantile(values: Rows, weights: Rows, level: Scalar | float) -> Scalar:
     On a CPU a bisection is quicker than a sort, both to compile and to run.
     """
     fixed = varying(lax.stop_gradient((values, weights, jnp.asarray(level, weights.dtype))))
-    rows = lax.platform_dependent(*fixed, cpu=_middle_by_bisection, default=_middle_by_sorting)
+    rows = by_platform(*fixed, cpu=_middle_by_bisection, default=_middle_by_sorting)
     lower, upper = values[rows]
     return lower / 2 + upper / 2
 
@@ -158,7 +159,7 @@ def _edges(keys: Keys, weights: Rows, amounts: PerList, bits: int) -> Int[Array,
         ordered, own = lax.sort_key_val(*varying((keys, jnp.broadcast_to(weights, keys.shape))))
         return jnp.min(jnp.where(jnp.cumsum(own, 1) < amounts[:, None], _MOST_KEY, ordered), axis=1)
 
-    return lax.platform_dependent(cpu=by_bisection, default=by_sorting)[:, None]
+    return by_platform(cpu=by_bisection, default=by_sorting)[:, None]
 
 
 def least_rows(sizes: Lists, weights: Rows, amounts: PerList) -> Lists:

@@ -1,11 +1,11 @@
 """Running sums and affine recurrences.
 
 A CPU takes the entries in turn, in one kernel where XLA's own running sum has five. Other devices
-take log₂ n rounds over the whole sequence.
+take log₂ n steps over the whole sequence.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
+from ..backend.platforms import by_platform
 from ..backend.sharding import varying
 from ..backend.types import Count, RowIndex
+
+T = TypeVar("T")
+
 
 _Running = tuple[Array, Array]
 """The result so far, and what rounding has taken from it."""
@@ -73,15 +77,41 @@ def running_count(flags: Bool[Array, " n"]) -> RowIndex:
     return running_sum(flags.astype(jnp.uint32))
 
 
+def prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
+    """For each position, all entries up to it joined by an associative `combine(earlier, later)`.
+
+    Each doubling joins stretches twice as long as before (Hillis and Steele 1986). A round holds so
+    many of them. More give the compiler more to fuse, and take it longer.
+    """
+    n = len(jax.tree.leaves(entries)[0])
+
+    @jax.jit
+    def doubled(entries: T, stride: Count) -> T:
+        joined = combine(jax.tree.map(lambda leaf: jnp.roll(leaf, stride, 0), entries), entries)
+
+        def where_joined(new: Array, old: Array) -> Array:
+            return jnp.where(lax.broadcasted_iota(jnp.int32, new.shape, 0) >= stride, new, old)
+
+        return jax.tree.map(where_joined, joined, entries)
+
+    def one_round(entries: T, stride: Count) -> tuple[T, None]:
+        for doubling in range(doublings):
+            entries = doubled(entries, stride << doubling)
+        return varying(entries), None
+
+    strides = 1 << jnp.arange(0, (n - 1).bit_length(), doublings, jnp.int32)
+    return lax.scan(one_round, varying(entries), strides)[0]
+
+
 def _composed(first: _Maps, second: _Maps) -> _Maps:
-    product = jnp.sum(second[:, :, :-1, None] * first[:, None], axis=2)
-    return product.at[:, :, -1].add(second[:, :, -1])
+    shift = jnp.where(lax.broadcasted_iota(jnp.int32, second.shape, 2) < first.shape[1], 0, second)
+    return sum((second[:, :, k, None] * first[:, None, k] for k in range(first.shape[1])), shift)
 
 
 def by_doubling(
     step: Step, start: AffineState, entries: Any, reverse: bool
 ) -> tuple[AffineState, Any]:
-    """`lax.scan` in log₂ n rounds, which compose the steps' maps (Hillis and Steele 1986)."""
+    """`lax.scan` of affine steps in a few rounds, which compose their maps."""
     order = slice(None, None, -1 if reverse else 1)
     entries, first = jax.tree.map(lambda leaf: leaf[order], entries), jnp.stack(start)
 
@@ -92,12 +122,7 @@ def by_doubling(
         zero = jnp.zeros_like(first)
         return jnp.concatenate([jax.jacfwd(moved)(zero), moved(zero)[:, None]], axis=1)
 
-    def double(maps: _Maps, stride: Array) -> tuple[_Maps, None]:
-        later = lax.iota(jnp.int32, len(maps))[:, None, None] >= stride
-        return jnp.where(later, _composed(jnp.roll(maps, stride, axis=0), maps), maps), None
-
-    maps = jax.vmap(as_map)(entries)
-    maps = lax.scan(double, maps, 1 << lax.iota(jnp.int32, (len(maps) - 1).bit_length()))[0]
+    maps = prefixes(_composed, jax.vmap(as_map)(entries), doublings=5)
     after = jnp.sum(maps[:, :, :-1] * first[None, None], axis=2) + maps[:, :, -1]
     results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
     return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
@@ -107,7 +132,7 @@ def affine_scan(
     step: Step, start: AffineState, entries: Any, reverse: bool = False
 ) -> tuple[AffineState, Any]:
     """`lax.scan`. Only a CPU takes the steps in turn."""
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: lax.scan(step, start, entries, reverse=reverse),
         default=lambda: by_doubling(step, start, entries, reverse),
     )

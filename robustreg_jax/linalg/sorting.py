@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..backend.control_flow import while_loop
+from ..backend.platforms import by_platform
 from ..backend.sharding import varying
 from ..backend.types import Count, Flag, RowIndex, Rows
 from .sums import anywhere, together
@@ -69,7 +70,7 @@ def argsort(values: Rows, apart: bool = False) -> RowIndex:
     `apart` is a hint that few values nearly agree. Then their leading digits are tried first.
     """
     values, radix = varying(lax.stop_gradient(values)), partial(_radix_argsort, apart=apart)
-    return lax.platform_dependent(values, cpu=radix, default=comparison_argsort)
+    return by_platform(values, cpu=radix, default=comparison_argsort)
 
 
 def unsort(values: Rows, order: RowIndex) -> Rows:

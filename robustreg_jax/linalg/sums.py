@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..backend.platforms import by_platform
 from ..backend.sharding import replicated, shared_mesh, varying
 from ..backend.types import Count, Matrix, RowIndex, Rows
 from .arithmetic import divide
@@ -69,7 +70,7 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
             lax.dynamic_slice_in_dim(b, first, length, max(b.ndim - 2, 0)),
         )
 
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: sum_of_blocks(part, a.shape[-1], block), default=lambda: plain_dot(a, b)
     )
 
@@ -152,7 +153,7 @@ def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
 
     # The second pass removes the first one's rounding error, which is relative to the values.
     # A CPU compiles a loop more quickly, and an accelerator would wait for each iteration.
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: lax.scan(lambda own, _: (centred(own), None), varying(values), length=2)[0],
         default=lambda: centred(centred(values)),
     )

@@ -18,7 +18,7 @@ from ..backend.control_flow import by_entries_on_cpu, entry, select, while_loop,
 from ..backend.sharding import varying
 from ..backend.types import Flag, RowIndex, Rows, Scalar
 from ..linalg.arithmetic import epsilon, or_one
-from ..linalg.scans import running_count
+from ..linalg.scans import running_count, running_max
 from ..linalg.sums import segment_means, segment_sums
 from .active_set import piecewise
 from .arguments import vector_and_weights
@@ -60,7 +60,7 @@ def _absorbed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
     return violates | ((last > 0) & rightwards) | ((first < n) & leftwards)
 
 
-def _merged(values: Rows, weights: Rows, starts: BlockStarts, live: Flag) -> RowIndex:
+def _in_rounds(values: Rows, weights: Rows, live: Flag) -> RowIndex:
     """Merge blocks in rounds until their means ascend."""
 
     def merge_violators(search: _Merging) -> _Merging:
@@ -70,12 +70,8 @@ def _merged(values: Rows, weights: Rows, starts: BlockStarts, live: Flag) -> Row
         violates = _absorbed(means, mass)[block] & search.starts & (block > 0)
         return _Merging(search.starts & ~violates, block, jnp.any(violates))
 
-    start = _Merging(starts, jnp.zeros(values.size, jnp.uint32), live)
+    start = _Merging(weights > 0, jnp.zeros(values.size, jnp.uint32), live)
     return while_loop(lambda search: search.changed, merge_violators, start).block
-
-
-def _in_rounds(values: Rows, weights: Rows, live: Flag) -> RowIndex:
-    return _merged(values, weights, weights > 0, live)
 
 
 class _Stack(NamedTuple):
@@ -134,16 +130,18 @@ def pool(values: Rows, weights: Rows, live: Flag | bool = True) -> RowIndex:
     return _pool(values, weights, jnp.asarray(live))
 
 
-@jax.jit
-def monotone_blocks(values: Rows, weights: Rows, live: Flag | bool = True) -> RowIndex:
-    """The same, with `block_means` that do not fall even by rounding."""
-    values, weights = lax.stop_gradient((values, weights))
-    block = pool(values, weights, live)
-    starts = (block != jnp.roll(block, 1)).at[0].set(True)
-    return _merged(values, weights, starts, jnp.asarray(live))
+@jax.custom_jvp
+def without_falls(means: Rows) -> Rows:
+    """Block means that ascend but for rounding, which differs from sum to sum on a GPU."""
+    return running_max(means)
 
 
-_isotonic = piecewise(monotone_blocks, lambda block, x, weights: block_means(x, weights, block))
+without_falls.defjvps(lambda tangent, *_: tangent)
+
+_isotonic = piecewise(
+    lambda x, weights: pool(*lax.stop_gradient((x, weights))),
+    lambda block, x, weights: without_falls(block_means(x, weights, block)),
+)
 
 
 @Compiled

@@ -11,9 +11,9 @@ from ..backend.control_flow import while_loop
 from ..backend.types import CoefMask, Coefs, Flag, RowIndex, Scalar
 from ..linalg.arithmetic import divide
 from ..linalg.sorting import argsort, unsort
-from .active_set import DirectProjector, proximal_point
+from .active_set import ActiveSet, DirectProjector, proximal_point
 from .arguments import scalar_parameter, spoiled_by, vector_and_metric
-from .pooling import block_means, monotone_blocks
+from .pooling import block_means, pool, without_falls
 
 
 class Masking(DirectProjector):
@@ -71,10 +71,14 @@ class Monotone(DirectProjector):
     increasing: bool = eqx.field(static=True)
 
     def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> RowIndex:
-        return monotone_blocks(point if self.increasing else -point, metric, live)
+        return pool(*lax.stop_gradient((point if self.increasing else -point, metric)), live)
 
     def on(self, pattern: RowIndex, point: Coefs, metric: Coefs) -> Coefs:
         return block_means(point, metric, pattern)
+
+    def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
+        active, sign = super().project(point, metric, guess, live), 1 if self.increasing else -1
+        return active._replace(coef=sign * without_falls(sign * active.coef))
 
 
 def nonnegative(x: ArrayLike) -> Coefs:

@@ -7,12 +7,11 @@ neighbouring values at once, each from the last solution of the step before.
 
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
-from jax.core import Tracer
 from jax.sharding import Mesh
 from jaxtyping import Int
 
+from ..backend.platforms import runs_on_cpu
 from ..backend.sharding import shared_mesh
 from ..backend.threads import cores
 from ..core.problem import Problem, Start
@@ -104,16 +103,6 @@ class Layout(NamedTuple):
         return self.slots.fold.shape[2:] == (1, 1)
 
 
-def platform(problem: Problem, mesh: Mesh | None) -> str:
-    """Where the solves will run."""
-    if mesh is not None:
-        return mesh.devices.flat[0].platform
-    for X in jax.tree.leaves(problem.X):
-        if isinstance(X, jax.Array) and not isinstance(X, Tracer):
-            return next(iter(X.devices())).platform
-    return jax.default_backend()
-
-
 def _parts(total: int, size: int) -> int:
     return -(-total // size)
 
@@ -144,7 +133,7 @@ def lay_out(
 ) -> Layout:
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
-    devices, on_cpu = 1 if mesh is None else mesh.size, platform(problem, mesh) == "cpu"
+    devices, on_cpu = 1 if mesh is None else mesh.size, runs_on_cpu(problem, mesh)
     working_set = n * min(p, WORKING_SET_SIZES[-1]) + 4 * min(n, p, WORKING_SET_SIZES[-1]) ** 2
     working_set += copies_x * n * p
     # The start decides which local minimum is found, so it must not depend on the machine.

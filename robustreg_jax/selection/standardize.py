@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ..backend.control_flow import over_batches
+from ..backend.platforms import by_platform
 from ..backend.sharding import shared_mesh
 from ..backend.types import Coefs, Rows
 from ..core.design import Design
@@ -18,7 +18,8 @@ from ..linalg.sums import dot
 T = TypeVar("T")
 
 _CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
-_TILE_ENTRIES = 2**17  # On a CPU, so many are described at once, and stay in its cache.
+_CPU_TILE = 2**17  # So many entries are described at once, and stay in the cache.
+_ACCELERATOR_TILE = 2**22  # Enough to fill the device. Sorting takes five times their memory.
 
 
 class Standardized(NamedTuple):
@@ -37,16 +38,16 @@ class Standardized(NamedTuple):
 
 
 def by_columns(describe: Callable[[Lists], T], X: Design) -> T:
-    """`describe(X.T)`, a few columns at a time on a CPU or a mesh."""
+    """`describe(X.T)`, a few columns at a time."""
 
-    def in_tiles() -> T:
+    def in_tiles(entries: int) -> T:
         def tile(index: Array) -> T:
             return describe(X.columns(index).T)
 
-        return over_batches(tile, X.shape[1], max(_TILE_ENTRIES // len(X), 1))
+        return over_batches(tile, X.shape[1], max(entries // len(X), 1))
 
-    whole = (lambda: describe(X.dense.T)) if shared_mesh(X) is None else in_tiles
-    return lax.platform_dependent(cpu=in_tiles, default=whole)
+    wide = _ACCELERATOR_TILE if shared_mesh(X) is None else _CPU_TILE
+    return by_platform(cpu=lambda: in_tiles(_CPU_TILE), default=lambda: in_tiles(wide))
 
 
 def standardize(X: Design, weights: Rows) -> Standardized:

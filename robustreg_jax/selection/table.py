@@ -20,6 +20,7 @@ from ..backend import EntryPoint
 from ..backend.arrays import device_array, is_placed, on_host
 from ..backend.control_flow import select, take
 from ..backend.memory import check_fits
+from ..backend.platforms import runs_on_cpu
 from ..backend.progress import progress_bar
 from ..backend.sharding import shared_mesh, spread, varying
 from ..backend.threads import in_threads, one_blas_thread
@@ -32,7 +33,7 @@ from ..terms import positive_integer
 from .folds import CellScore, Folds
 from .grid import Grid
 from .hyperparameters import LAM, problem_with
-from .layout import Layout, RunOptions, Slots, StartRule, lay_out, platform, starts_of, zero_start
+from .layout import Layout, RunOptions, Slots, StartRule, lay_out, starts_of, zero_start
 
 T = TypeVar("T")
 
@@ -288,7 +289,7 @@ def sweep(call: Call, grid: Grid, folds: Folds | None, run: RunOptions) -> Any:
     """Every cell, with leading axes for the folds and the values."""
     table, layout = plan_table(call, grid, folds, run)
 
-    on_cpu = not call.traced and platform(table.problem, table.mesh) == "cpu"
+    on_cpu = not call.traced and runs_on_cpu(table.problem, table.mesh)
     short = folds is not None or grid.size <= _MOST_LAUNCHES
     if on_cpu and short and not table.mesh and layout.one_by_one and shared_mesh(table) is None:
         with one_blas_thread:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..backend import EntryPoint
 from ..backend.arrays import cast, on_host
 from ..backend.control_flow import over_batches
+from ..backend.platforms import runs_on_cpu
 from ..backend.types import Count, Flag, Scalar
 from ..core.problem import Problem, Start, normalized
 from ..core.solution import Status, fields_of
@@ -26,7 +27,6 @@ from ..linalg.sums import dot
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty
 from ..prepare import Call, Options, Settings, is_valid, solve_by_default, takes_frames
-from ..selection import layout
 from ..selection.grid import checked_values
 from ..selection.hyperparameters import unit_thresholds
 from ..selection.lambda_max import gradient_bound
@@ -75,7 +75,7 @@ def over_cells(
     def at(index: Array) -> R:
         return cell(fusion_lams[index // lams.size], lams[index % lams.size])
 
-    if layout.platform(problem, None) == "cpu":
+    if runs_on_cpu(problem):
         return lax.map(at, lax.iota(jnp.uint32, count))
     return over_batches(jax.vmap(at), count, max(_BATCH_ENTRIES // (n * p), 1))
 
