@@ -23,7 +23,7 @@ from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Vector
 from ..linalg.hessians import Stretch
 from ..linalg.sorting import top_indices
 from ..linalg.sums import dot
-from .design import CentredDesign, deviation, loop_bound
+from .design import CentredDesign, Dense, deviation, loop_bound
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ def size_buckets(
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = p if p <= _ALWAYS_COMPACT else min(p, buckets[-1], max(_LEAST_TOP, 3 * n // 2))
     sizes = [size for size in buckets if 3 * size <= 2 * top and top > _ONE_BUCKET]
-    if sizes and sizes[-1] >= _ALWAYS_COMPACT and 2 * top > 5 * sizes[-1]:
+    if sizes and sizes[-1] >= _ALWAYS_COMPACT and top > 2 * sizes[-1]:
         sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
     return SizeBuckets((*sizes, min(top, shape[1])), top <= copy_share * p)
 
@@ -58,8 +58,9 @@ class Block(NamedTuple):
     """The first k chosen columns, centred, behind the interface of `CentredDesign`."""
 
     design: CentredDesign
-    columns: Float[Array, "K n"] | None
-    """The copy, if there is one. It is transposed, so that a tile is one stretch of memory."""
+    columns: Float[Array, "K n"] | Float[Array, "n p"] | None
+    """The copy, if there is one. That of a subset is transposed, so that a tile is one stretch of
+    memory."""
     chosen: UInt32[Array, " K"]
     slot: UInt32[Array, " p"] | None
     """The inverse of `chosen`, and K for the columns that are not in it. `None` if all columns are
@@ -77,20 +78,26 @@ class Block(NamedTuple):
     def times(self, coef: Float[Array, "*b k"]) -> Float[Array, "*b n"]:
         if self.columns is None:
             return self.design.times(self.put(coef))
+        if self.slot is None:
+            return dot(self.columns, coef.T).T
         return dot(coef, self.columns[: self.k])
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
         if self.columns is None:
             return self.take(self.design.correlate(rows))
+        if self.slot is None:
+            return dot(rows, self.columns)
         return dot(self.columns[: self.k], rows.T).T
 
     def rows(self, which: UInt32[Array, " c"] | Stretch) -> Float[Array, "c k"]:
-        if isinstance(which, Stretch) and self.columns is not None:
-            return lax.dynamic_slice_in_dim(self.columns[: self.k], *which, axis=1).T
-        if isinstance(which, Stretch):
-            which = which.positions()
         if self.columns is not None:
-            return self.columns[: self.k, which].T
+            copy, axis = (self.columns, 0) if self.slot is None else (self.columns[: self.k], 1)
+            if isinstance(which, Stretch):
+                rows = lax.dynamic_slice_in_dim(copy, *which, axis=axis)
+            else:
+                rows = jnp.take(copy, which, axis, mode="clip")
+            return jnp.moveaxis(rows, axis, 0)
+        which = which.positions() if isinstance(which, Stretch) else which
         (X, origin, share), chosen = self.design, self.chosen[: self.k]
         entries = X.entries(which, chosen) - origin[chosen][None]
         return jnp.where(share[which, None] > 0, entries, 0)
@@ -117,11 +124,13 @@ def _over_tiles(
     return while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
 
 
-def _tiles_if_few(count: Count, top: int, in_tiles: Callable[[], T], at_once: Callable[[], T]) -> T:
+def _tiles_if_few(
+    count: Count, view: Block, in_tiles: Callable[[], T], at_once: Callable[[], T]
+) -> T:
     """On a CPU. A tile is copied before it is multiplied, which costs about three products."""
-    if top <= 3 * _TILE:
+    if view.k <= 3 * _TILE or view.slot is None:
         return at_once()
-    return cond((3 * count < top) & on_cpu(), in_tiles, at_once)
+    return cond((3 * count < view.k) & on_cpu(), in_tiles, at_once)
 
 
 class Columns(eqx.Module):
@@ -131,7 +140,7 @@ class Columns(eqx.Module):
     """
 
     design: CentredDesign
-    block: Float[Array, "K n"] | None
+    block: Float[Array, "K n"] | Float[Array, "n p"] | None
     index: UInt32[Array, " K"]
     slot: UInt32[Array, " p"] | None
     member: CoefMask
@@ -171,7 +180,7 @@ class Columns(eqx.Module):
             def in_tiles() -> Rows:
                 return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.design.share))
 
-            return _tiles_if_few(self.size, view.k, in_tiles, lambda: view.times(view.take(coef)))
+            return _tiles_if_few(self.size, view, in_tiles, lambda: view.times(view.take(coef)))
 
         return self._tiled(compact, lambda: self.design.centred_times(coef))
 
@@ -186,9 +195,7 @@ class Columns(eqx.Module):
             def in_tiles() -> Vector:
                 return _over_tiles(self.size, block.shape, fill, jnp.zeros(view.k, rows.dtype))
 
-            return view.put(
-                _tiles_if_few(self.size, view.k, in_tiles, lambda: view.correlate(rows))
-            )
+            return view.put(_tiles_if_few(self.size, view, in_tiles, lambda: view.correlate(rows)))
 
         products = self._tiled(compact, lambda: self.design.centred_correlate(rows))
         return jnp.where(self.norm > 0, products, 0)
@@ -238,7 +245,8 @@ def choose_columns(
     own_size = jnp.uint32(p)
     if sizes == (p,) and buckets.copies:  # So few need no working set.
         index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
-        block, norm = _copied(design, index, own_size, centred)
+        block = jnp.where(share[:, None] > 0, X.whole() - origin[None], 0)
+        norm = Dense(block).norms(jnp.zeros_like(origin), share, centred)
         return Columns(design, block, index, None, member, norm, own_size, sizes)
     for k in reversed(sizes):
         own_size = jnp.where(wanted <= k, k, own_size)

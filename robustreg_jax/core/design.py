@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from ..backend import EntryPoint
@@ -17,7 +18,7 @@ from ..backend.arrays import extended, on_host
 from ..backend.buckets import Shape
 from ..backend.sharding import gather_columns, replicated, shared_mesh
 from ..backend.types import Coefs, Matrix, Rows, Vector
-from ..linalg.arithmetic import epsilon
+from ..linalg.arithmetic import divide, epsilon
 from ..linalg.scans import running_count
 from ..linalg.sums import dot, fused_sums, plain_dot, together, total
 from .frames import CellError
@@ -88,6 +89,10 @@ class Design(eqx.Module):
         """X[index]."""
         return replicated(self.dense[index])
 
+    def whole(self) -> Matrix:
+        """All columns, where they are so few that they are their own working set."""
+        return self.columns(lax.iota(jnp.uint32, self.shape[1]))
+
     def entries(self, rows: Array, columns: Array) -> Float[Array, "c k"]:
         """X[rows][:, columns]."""
         X = self.dense
@@ -146,6 +151,9 @@ class Dense(Design):
     def dense(self) -> Matrix:
         return self.matrix
 
+    def whole(self) -> Matrix:
+        return self.matrix
+
 
 class Identity(Design):
     """The n × n identity, for which users pass `X=None`."""
@@ -175,6 +183,15 @@ class Identity(Design):
 
     def check_finite(self) -> None:
         pass
+
+
+def leverage_shares(X: Design, share: Rows) -> Rows:
+    """Each row's part of the columns' variation. They sum to 1, unless no column varies."""
+    origin = X.robust_origin(share)
+    norm = X.norms(origin, share, False)
+    leverage = fused_sums(divide(X.dense - origin[None], norm[None]) ** 2, 1)
+    leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
+    return divide(leverage, jnp.sum(leverage))
 
 
 def loop_bound(origin: Coefs, state: Array) -> Coefs:

@@ -21,7 +21,7 @@ from ..backend.types import Count, Flag, RowIndex, Rows, Scalar, Vector
 from .arithmetic import divide, jitter
 from .scans import running_count
 from .sorting import unsort
-from .sums import deviations, dot
+from .sums import deviations, dot, segment_sums
 
 T = TypeVar("T")
 
@@ -106,13 +106,12 @@ class TiedRows(NamedTuple):
             share = jnp.concatenate([done.share[None], share])
             group = jnp.concatenate([done.group[None], self.ties.group[position]])
             rows = jnp.concatenate([done.mean[None], read(self.ties.order[position])])
-            mates = jnp.where(group[:, None] == group[None], share, 0)
-            mass = dot(mates, jnp.ones_like(share))
-            averaging = divide(mates, mass[:, None])
-            centring = jnp.sqrt(share)[:, None] * (jnp.eye(chunk + 1, dtype=dtype) - averaging)
-            product = dot(jnp.concatenate([centring, averaging[-1:]]), rows)
-            root, mean = product[:-1], product[-1]
-            return _Partial(done.gram + dot(root.T, root), mean, mass[-1], group[-1])
+            slot = running_count(jnp.pad(group[1:] != group[:-1], (1, 0)))
+            with_ones = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
+            sums = segment_sums(share[:, None] * with_ones, slot)[slot]
+            means = divide(sums[:, :-1], sums[:, -1:])
+            root = jnp.sqrt(share)[:, None] * (rows - means)
+            return _Partial(done.gram + dot(root.T, root), means[-1], sums[-1, -1], group[-1])
 
         start = _Partial(
             jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from ..backend.control_flow import cond, while_loop
 from ..backend.platforms import by_platform
 from ..backend.sharding import varying
-from ..backend.types import Count, Rows, Scalar
+from ..backend.types import Count, Flag, Rows, Scalar
 from .arithmetic import divide, epsilon
 from .sorting import comparison_argsort, ordered_bits
 from .sums import dot, largest, smallest, together, total
@@ -31,6 +31,7 @@ Lists: TypeAlias = Float[Array, "m n"]
 PerList: TypeAlias = Float[Array, " m"]
 Keys: TypeAlias = Int[Array, "m n"]
 
+_LONG = 4096  # From this many values, rough bounds save more time than they take to compile.
 _IGNORED_BITS = 13  # Of a float32, which leaves ten of its fraction.
 _LEAST_KEY, _MOST_KEY = np.iinfo(np.int32).min, np.iinfo(np.int32).max
 _MOST_WEIGHT = 2**23  # Up to this sum, whole weights add exactly in float32.
@@ -53,6 +54,27 @@ def _middle_by_sorting(values: Rows, weights: Rows, level: Scalar) -> _Pair:
     return order[jnp.stack(positions).astype(jnp.uint32)]
 
 
+def _midpoint(low: Array, high: Array) -> Array:
+    return (low & high) + ((low ^ high) >> 1)
+
+
+def _rough_bounds(keys: Int[Array, " n"], weights: Rows, level: Scalar) -> Int[Array, " 2"]:
+    """Keys on both sides of the quantile. A pass is one plain sum, which a CPU takes quickly."""
+    whole, limits = jnp.sum(weights), jnp.iinfo(keys.dtype)
+    doubt = jnp.maximum(_WEIGHT_ULPS * epsilon(whole), 1 / keys.size) * whole
+
+    def halve(state: tuple[Int[Array, " 2"], Flag]) -> tuple[Int[Array, " 2"], Flag]:
+        low, high = state[0]
+        middle = _midpoint(low, high)
+        surplus = jnp.sum(jnp.where(keys <= middle, weights, 0)) - level * whole
+        low = jnp.where(surplus < -doubt, middle + 1, low)
+        high = jnp.where(surplus > doubt, middle, high)
+        return jnp.stack([low, high]), (jnp.abs(surplus) > doubt) & (low < high)
+
+    start = jnp.array([limits.min, limits.max], keys.dtype), jnp.bool_(True)
+    return while_loop(lambda state: state[1], halve, start)[0]
+
+
 def _middle_by_bisection(values: Rows, weights: Rows, level: Scalar) -> _Pair:
     """On the bits of the values. Both bounds move on to the nearest value, so few passes do."""
     keys, present = ordered_bits(values), weights > 0
@@ -61,7 +83,7 @@ def _middle_by_bisection(values: Rows, weights: Rows, level: Scalar) -> _Pair:
     def halve(bounds: Int[Array, " 3"]) -> Int[Array, " 3"]:
         """The bounds of the lower middle value, and the upper one if the lower is the second."""
         low, high, upper = bounds
-        left = keys <= (low & high) + ((low ^ high) >> 1)
+        left = keys <= _midpoint(low, high)
         below, above, last, first = together(
             total(jnp.where(left, weights, 0)),
             total(jnp.where(left, 0, weights)),
@@ -80,6 +102,8 @@ def _middle_by_bisection(values: Rows, weights: Rows, level: Scalar) -> _Pair:
         )
 
     start = jnp.array([least, most, most], keys.dtype)
+    if values.size >= _LONG:
+        start = _rough_bounds(keys, weights, level)[np.array([0, 1, 1], np.uint32)]
     middle = while_loop(lambda bounds: bounds[0] < bounds[1], halve, start)[1:]
     return lax.argmax(present[None] & (keys[None] == middle[:, None]), 1, jnp.uint32)
 

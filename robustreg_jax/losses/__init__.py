@@ -15,7 +15,7 @@ from .base import (
 )
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
 from .l2e import L2E
-from .quantile import Absolute, Quantile
+from .quantile import Absolute, Pinball, Quantile
 from .rank import Rank
 from .regression import ClossR, Huber, Squared, Tukey
 from .smooth import ROWWISE, Differentiable, Expansion, Rowwise, ScaleLoss, SmoothLoss

@@ -12,11 +12,12 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..backend.control_flow import while_loop
+from ..backend.control_flow import when, while_loop
 from ..backend.types import Count, Flag, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.hessians import Weighting
 from ..linalg.quantiles import centre_and_spread, quantile
+from ..linalg.sums import dot
 from ..terms import Requirement, number
 from .base import CAP, Envelope, LossGap, PolyhedralLoss, ResidualLoss
 
@@ -40,7 +41,7 @@ class _Balance(NamedTuple):
 def _balanced(point: Rows, low: Scalar, high: Scalar, share: Rows, live: Flag) -> Rows:
     """`point` less the constant after which its clipped values have mean zero.
 
-    With the quantile of `point` at zero, that constant lies between −high and −low.
+    That constant must lie between −2·high and −2·low, as it does if the quantile of `point` is zero.
     """
 
     def narrow(state: _Balance) -> _Balance:
@@ -118,9 +119,17 @@ class Pinball(PolyhedralLoss[Kinks]):
 
     def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[Kinks]:
         low, high = (jnp.asarray(slope, point.dtype) for slope in self.slopes)
-        point = self._from_centre(point, weights)[0] / step
-        if self.shift_invariant:
-            point = _balanced(point, low, high, weights / jnp.sum(weights), live)
+        point, share = jnp.where(weights > 0, point, 0), weights / jnp.sum(weights)
+        if (
+            self.shift_invariant
+        ):  # Between Newton steps it stays so near that no quantile is needed.
+            ends = point[None] / step + 2 * jnp.stack([high, low])[:, None]
+            first, last = dot(jnp.clip(ends, low, high), share)
+            far = live & ~((first > 0) & (last < 0))
+            point = when(far, lambda: self._from_centre(point, weights)[0], point)
+            point = _balanced(point / step, low, high, share, live)
+        else:
+            point /= step
         score = jnp.where(weights > 0, jnp.clip(point, low, high), 0)
         return Envelope(score, self._kinks((point > low) & (point < high), point))
 

@@ -92,6 +92,12 @@ class Solver(Term, Generic[Setup, State]):
         """Whether this solver can minimize the pair."""
         return isinstance(loss, self.losses) and isinstance(penalty, self.penalties)
 
+    def presolve(
+        self, problem: Problem, start: Start | None, limits: Limits
+    ) -> tuple[Start | None, Count]:
+        """A better start, if a smaller problem can give one, and the steps that it took."""
+        return start, jnp.int32(0)
+
     @abc.abstractmethod
     def begin(self, problem: Problem, start: Start | None) -> tuple[Setup, State]:
         """What stays fixed during the solve, and the first state."""
@@ -129,6 +135,7 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 @jax.jit
 def _run(task: _Arguments) -> Outcome:
     solver, problem, start, limits = task
+    start, first_steps = solver.presolve(problem, start, limits)
     setup, state = solver.begin(problem, start)
 
     def one_round(loop: _Loop) -> _Loop:
@@ -164,7 +171,7 @@ def _run(task: _Arguments) -> Outcome:
 
     nothing, zero = blank_iterate(problem, jnp.inf), jnp.int32(0)
     status = jnp.where(limits.live, jnp.int32(_RUNNING), Status.invalid_input.value)
-    loop = _Loop(state, Outcome(nothing, status, zero), zero, nothing.error)
+    loop = _Loop(state, Outcome(nothing, status, first_steps), zero, nothing.error)
     loop = while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
     best, status, steps = loop.outcome
     failed = status == Status.invalid_input.value

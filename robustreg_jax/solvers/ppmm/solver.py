@@ -4,6 +4,7 @@ It chooses a working set of columns, takes Newton steps on it, and reads X once 
 and the next set. If that moves the fit far, the proximal terms start anew.
 """
 
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from ...linalg.arithmetic import epsilon
 from ...losses import PolyhedralLoss
 from ...terms import one_of
 from ..certificate import PrimalDual, relative_error
-from ..loop import Limits, Report, Solver
+from ..loop import Limits, Report, Solver, minimize_within
 from ..working_set import (
     ROUGHNESS,
     ROUND_STEPS,
@@ -31,6 +32,7 @@ from ..working_set import (
     outside_violation,
     working_set,
 )
+from .rows import start_from_rows, working_rows
 from .steps import (
     NewtonState,
     ProximalPoint,
@@ -44,7 +46,7 @@ _MATRICES = 3  # Of p × p, held at once: the Gram matrix, its part on the suppo
 _RESTART_VIOLATION = (
     0.05  # While violations stay above this, the fit moves too far for old ties to help.
 )
-_GROWTH = 10.0  # So it does when the fitted values grow this much, as when outliers are fitted.
+_GROWTH = 10.0  # So it does if the fit grows this much for little gain, as in fitting outliers.
 _NEAR = 1e-3  # From a start with a larger error, steps are fewer without its scores.
 _CYCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
 _LEAST_FIRST_STEP = 0.01  # The smallest first step, in units of the usual one.
@@ -61,8 +63,12 @@ class _PPMMState(NamedTuple):
     goal: Scalar
     violation: Scalar
     """The largest relative violation outside the last working set."""
+    scale: Scalar
+    """That of the residuals."""
     least_size: Count
     rounds: Count
+    resumed: Flag
+    """The start came with its step, and so its scores are kept whatever their error."""
 
 
 def _look_at_all_columns(
@@ -107,8 +113,8 @@ def _next_terms(
 ) -> ProximalTerms:
     """Go on with the proximal terms, or set them anew after the first round or on a `restart`."""
     first, size = state.rounds == 0, inner.error.size
-    restart |= ~first & (size > _GROWTH * state.point.size)
     scale = typical_scale(inner.pair.fit, size)
+    restart |= ~first & (size > _GROWTH * state.point.size) & (2 * scale > state.scale)
     if not problem.penalty.convex:  # A large step could carry a good start to another minimum.
         scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _LEAST_FIRST_STEP, 1), 1)
     scale = jnp.where(first & ~restart, jnp.minimum(scale, inner.proximal.step), scale)
@@ -157,6 +163,13 @@ class PPMM(Solver[CentredData, _PPMMState]):
             return SizeBuckets((*buckets.sizes, p), problem.copy_share == 1)
         return buckets
 
+    def presolve(
+        self, problem: Problem, start: Start | None, limits: Limits
+    ) -> tuple[Start | None, Count]:
+        if (count := working_rows(problem)) is None:
+            return super().presolve(problem, start, limits)
+        return start_from_rows(problem, count, start, partial(minimize_within, self), limits)
+
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _PPMMState]:
         data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
         coef, dual_centre = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
@@ -178,7 +191,15 @@ class PPMM(Solver[CentredData, _PPMMState]):
         # With no goal the first round takes no step. It only looks at the start.
         goal = jnp.full_like(data.spread, jnp.inf)
         return data, _PPMMState(
-            point, nothing, nothing != 0, goal, goal, jnp.int32(0), jnp.int32(0)
+            point,
+            nothing,
+            nothing != 0,
+            goal,
+            goal,
+            goal,
+            jnp.int32(0),
+            jnp.int32(0),
+            ~blank & (resumed is not None),
         )
 
     def advance(
@@ -216,7 +237,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         violation = outside_violation(problem, columns, pair.correlation, pair.thresholds)
         restart = jnp.minimum(violation, state.violation) > _RESTART_VIOLATION
         restart |= relaxed != point.relaxed
-        remote = (state.rounds == 0) & (iterate.error > _NEAR)
+        remote = (state.rounds == 0) & (iterate.error > _NEAR) & ~state.resumed
         restart |= remote & (penalty.convex | jnp.all(coef == 0))
         proximal = _next_terms(problem, state, inner, iterate.error, restart)
 
@@ -234,7 +255,9 @@ class PPMM(Solver[CentredData, _PPMMState]):
             constant=constant,
             goal=jnp.maximum(tol / 2, ROUGHNESS * violation),
             violation=violation,
+            scale=typical_scale(inner.pair.fit, inner.error.size),
             least_size=jnp.where(cycling, members + 1, state.least_size),
             rounds=state.rounds + 1,
+            resumed=state.resumed,
         )
         return state, Report(iterate, inner.steps, point.relaxed | cycling)

@@ -123,6 +123,10 @@ class ProximalNewton(Solver[CentredData, _StageState]):
         data = centre(problem)
         position = first_position(problem, data, start, jnp.full_like(data.spread, _COLD))
         stage = jnp.int32(_NewtonStage.null)
+        if problem.convex:  # If nothing is penalized, the null model is the solution.
+            stage = jnp.where(
+                jnp.any(true_objective(problem).tangent > 0), stage, _NewtonStage.final
+            )
         if start is not None:
             warm = jnp.int32(_NewtonStage.final)
             if start.tentative is not None and not problem.loss.convex:

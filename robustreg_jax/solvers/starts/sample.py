@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 from ...backend.buckets import Shape, narrow_bucket, rounded_up
 from ...backend.sharding import replicated
 from ...backend.types import Coefs, Rows, Scalar
-from ...core.design import Dense
+from ...core.design import Dense, leverage_shares
 from ...core.problem import Problem
 from ...linalg.arithmetic import divide, or_one
 from ...linalg.random import Seed, branch, uniform
 from ...linalg.scans import running_count
 from ...linalg.sorting import top_indices
-from ...linalg.sums import dot, fused_sums
+from ...linalg.sums import dot
 from ...losses import SubsetLoss
 
 _ROWS, _ROWS_PER_COLUMN = 1536, 10  # Enough to tell the basins of a loss apart.
@@ -81,11 +81,7 @@ def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
     Half of a row's importance is its leverage, so that a rare dummy keeps its rows.
     """
     X, share = problem.X, problem.share
-    origin = X.robust_origin(share)
-    norm = X.norms(origin, share, False)
-    leverage = fused_sums(divide(X.dense - origin[None], norm[None]) ** 2, 1)
-    leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
-    importance = (share + divide(leverage, jnp.sum(leverage))).astype(draws.dtype)
+    importance = (share + leverage_shares(X, share)).astype(draws.dtype)
     priority, rows = lax.top_k(importance / draws, count + 1)
     rows = rows[:count].astype(jnp.uint32)
     inflation = jnp.maximum(1, divide(priority[count], importance[rows]))

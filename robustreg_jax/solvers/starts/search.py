@@ -159,6 +159,7 @@ class SearchBudget(NamedTuple):
     generations: int
     patience: Count
     """The idle generations after which it stops."""
+    opening: int = _OPENING
 
 
 class _Generation(NamedTuple):
@@ -183,13 +184,13 @@ def _rank(sample: Sample, fits: Population, values: Array, part: FitRows) -> tup
 
 
 def _generation(
-    sample: Sample, seed: Seed, state: _Generation, given: Flag, live: Flag
+    sample: Sample, seed: Seed, state: _Generation, opening: int, given: Flag, live: Flag
 ) -> _Generation:
     """The best quarter goes on, an eighth is new, and the rest vary one of that quarter."""
     size, seed = len(state.part), branch(seed, state.generation)
     lane, elite = lax.iota(jnp.uint32, size), max(size // 4, 1)
     stays = jnp.where(state.generation == 0, given & (lane == 0), lane < elite)
-    new = (~stays & ((state.generation < _OPENING) | (lane >= size - size // 8)))[:, None]
+    new = (~stays & ((state.generation < opening) | (lane >= size - size // 8)))[:, None]
     parent = jnp.where(stays, lane, (elite * uniform(branch(seed, lane)) ** 2).astype(jnp.uint32))
     fits = jax.tree.map(lambda leaf: jnp.where(new, 0, leaf[parent]), state.ranked.fits)
     residual = fit_residuals(sample, fits)
@@ -228,7 +229,7 @@ def search_starts(
     part = jnp.ones((plan.size, sample.y.size), jnp.float32)
     return while_loop(
         lambda state: live & (state.generation < plan.generations) & (state.idle < plan.patience),
-        lambda state: _generation(sample, seed, state, given, live),
+        lambda state: _generation(sample, seed, state, plan.opening, given, live),
         _Generation(Ranked(fits, never), part, zero, zero, never[0]),
     ).ranked
 

@@ -83,19 +83,20 @@ class MultiStart(BatchedMultiStart):
         entries = math.prod(sample.bucket)
         size = self.starts or next(size for size, most in _SIZES if entries <= most)
         patience = jnp.where(given_start.given & warm, _WARM_PATIENCE, _PATIENCE).astype(jnp.int32)
+        budget, sampled = (
+            SearchBudget(size, self.generations, patience),
+            sample.y.size < problem.y.size,
+        )
+        if sampled:  # Small variations would only fit the sample. As many new starts come sooner.
+            budget = budget._replace(patience=patience // 4, opening=self.generations)
         # With all rows kept the problem is least squares, and with a convex one any start will do.
         needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)
         first = from_start(sample, given_start.start)
         ranked = search_starts(
-            sample,
-            branch(seed, 1),
-            SearchBudget(size, self.generations, patience),
-            first,
-            given_start.given,
-            live & needed,
+            sample, branch(seed, 1), budget, first, given_start.given, live & needed
         )
         fits, values = take(ranked, slice(self.finalists))
-        close = _CLOSE if sample.y.size == problem.y.size else _CLOSE_IF_SAMPLED
+        close = _CLOSE_IF_SAMPLED if sampled else _CLOSE
         wanted = needed & ~(values > (1 + close) * values[0])
         # A smooth loss also gets the finisher's own starts, so the search can only improve on it.
         own = ~needed | (given_start.given & (not warm)) | (not sample.trimmed)
