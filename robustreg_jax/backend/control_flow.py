@@ -1,25 +1,19 @@
-"""Control flow that suits `vmap`, `shard_map` and each platform.
+"""Control flow that suits `vmap` and `shard_map`.
 
-A *lane* is one problem of a batch. With a batched predicate `lax.cond` runs both branches, so
-`when` reduces the predicate over the lanes first, and skips a branch that none needs.
-
-XLA's CPU backend compiles a loop that touches only a few numbers in each iteration as one kernel.
-That is quicker to compile and to run than rounds over whole arrays. An accelerator would launch
-every iteration, and a batch or a mesh would make each cost a whole array, so those get the rounds.
+With a batched predicate `lax.cond` runs both branches. So `when` reduces the predicate over the
+lanes first, and skips a branch that none needs.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike
 
-from .platforms import by_platform
-from .sharding import shared_mesh, varying
+from .sharding import varying
 from .types import Flag
 
 T = TypeVar("T")
@@ -81,36 +75,6 @@ def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def lane_by_lane_on_cpu(function: Callable[[T], R], in_batch: Callable[[T], R]) -> Callable[[T], R]:
-    """Make `vmap(function)` a loop over the lanes on one CPU, and `vmap(in_batch)` elsewhere.
-
-    A batch costs as much as its slowest lane times the number of lanes. An accelerator has the
-    idle units to absorb that and a CPU does not. On a mesh only a batch lets the compiler spread
-    the lanes. The functions must not close over traced values, and cannot be differentiated.
-    """
-
-    @custom_vmap
-    def call(argument: T) -> R:
-        return function(argument)
-
-    @call.def_vmap
-    def batched_call(size: int, batched: list[Any], argument: T) -> tuple[R, Any]:
-        del size
-        own, shared = eqx.partition(argument, batched[0])
-
-        def in_turn(own: T) -> R:
-            return lax.map(lambda lane: call(eqx.combine(lane, shared)), own)
-
-        at_once = jax.vmap(lambda lane: in_batch(eqx.combine(lane, shared)))
-        if shared_mesh(argument) is None:
-            result = by_platform(own, cpu=in_turn, default=at_once)
-        else:
-            result = at_once(own)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return call
-
-
 def over_batches(function: Callable[[Array], R], count: int, batch_size: int) -> R:
     """`function` of 0, ..., count − 1, which it takes as vectors of at most `batch_size`.
 
@@ -131,17 +95,3 @@ def entry(values: Array, index: ArrayLike) -> Array:
 def with_entry(values: Array, index: ArrayLike, new: Array) -> Array:
     """`values.at[index].set(new)` without a scatter, which would break up the kernel."""
     return lax.dynamic_update_index_in_dim(values, new, index, 0, allow_negative_indices=False)
-
-
-def by_entries_on_cpu(
-    by_entries: Callable[..., R], by_arrays: Callable[..., R]
-) -> Callable[..., R]:
-    """One function from two forms of it. They close over no tracer, and have no derivatives."""
-
-    def alone(arguments: tuple[Array, ...]) -> R:
-        if shared_mesh(arguments) is not None:
-            return by_arrays(*arguments)
-        return by_platform(*arguments, cpu=by_entries, default=by_arrays)
-
-    call = lane_by_lane_on_cpu(alone, lambda arguments: by_arrays(*arguments))
-    return lambda *arguments: call(varying(lax.stop_gradient(arguments)))

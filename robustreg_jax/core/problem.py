@@ -60,6 +60,8 @@ class Problem(eqx.Module):
     """`location()`, where several solves share it. It takes two sorts."""
     unpadded: tuple[Scalar, Scalar] | None = None
     """The shape of X before it was padded, if it was."""
+    lane_block: int | None = eqx.field(default=None, static=True, kw_only=True)
+    """In a batch, how many lanes work on their working sets at once. `None` is all."""
 
     def requirements(self) -> list[Requirement]:
         """Those of its terms."""

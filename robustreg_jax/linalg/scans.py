@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
+from ..backend.control_flow import entry, with_entry
+from ..backend.lanes import by_entries_on_cpu
 from ..backend.platforms import by_platform
 from ..backend.sharding import varying
 from ..backend.types import Count, RowIndex

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from ..backend import Compiled
-from ..backend.control_flow import by_entries_on_cpu, entry, select, while_loop, with_entry
+from ..backend.control_flow import entry, select, while_loop, with_entry
+from ..backend.lanes import by_entries_on_cpu
 from ..backend.sharding import varying
 from ..backend.types import Flag, RowIndex, Rows, Scalar
 from ..linalg.arithmetic import epsilon, or_one

@@ -1,8 +1,9 @@
 """The solvers, and the loop and certificates that they share."""
 
 from .admm import ADMM
+from .batches import minimize
 from .blocks.solver import BlockDescent
-from .loop import Limits, Solver, minimize
+from .loop import Limits, Solver
 from .ppmm.solver import PPMM
 from .proximal_gradient import ModelDescent
 from .smooth.mm import MM

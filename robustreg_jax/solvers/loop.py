@@ -1,16 +1,16 @@
 """The one loop that drives every solver: it keeps the best iterate and decides the status."""
 
 import abc
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, UInt32
 
 from ..backend.buckets import Shape, bucket
-from ..backend.control_flow import lane_by_lane_on_cpu, select, while_loop
+from ..backend.control_flow import select, while_loop
 from ..backend.types import Count, Flag, Scalar
 from ..core.design import Design
 from ..core.problem import Iterate, Outcome, Problem, Start
@@ -19,7 +19,7 @@ from ..linalg.arithmetic import epsilon
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..terms import Term
-from .collinearity import checked_for_collinearity
+from .working_set import WORKING_SET_SIZES
 
 Setup = TypeVar("Setup")
 State = TypeVar("State")
@@ -57,6 +57,9 @@ class Report(NamedTuple):
     collapsed: Flag | bool = False
 
 
+SmallSolver: TypeAlias = Callable[[Problem, Start | None, Limits], Outcome]
+
+
 class Solver(Term, Generic[Setup, State]):
     """A method, given as its state and a round of steps that ends in a certificate."""
 
@@ -70,6 +73,10 @@ class Solver(Term, Generic[Setup, State]):
     """The pairs that `handles` admits, in words."""
     copies_x: ClassVar[bool] = False
     """Whether each solve of a batch holds a copy of X."""
+    vectors: ClassVar[int] = 64
+    """How many of length n and of length p it holds, with room to spare."""
+    shares_passes: ClassVar[bool] = False
+    """Whether a round reads X once, and does all else `in_live_lanes`."""
     searches: ClassVar[bool] = False
     """Whether a warm start is only one of many, so that it cannot lead the solver astray."""
     structured: ClassVar[bool] = False
@@ -80,6 +87,12 @@ class Solver(Term, Generic[Setup, State]):
     def seeded(self, key: UInt32[Array, " k"]) -> Self:
         """The solver with this data of a random key, if it draws anything."""
         return self
+
+    def lane_entries(self, n: int, p: int) -> int:
+        """About how many numbers one solve of a batch holds, beside the X that all share."""
+        k = min(p, WORKING_SET_SIZES[-1])
+        working_set = n * k + 4 * min(n, k) ** 2
+        return working_set + self.copies_x * n * p + self.vectors * (n + p)
 
     def _bucket(self, n: int, p: int) -> Shape:
         """The shape to pad an n × p design to."""
@@ -97,6 +110,10 @@ class Solver(Term, Generic[Setup, State]):
     ) -> tuple[Start | None, Count]:
         """A better start, if a smaller problem can give one, and the steps that it took."""
         return start, jnp.int32(0)
+
+    def for_small_lanes(self, problem: Problem) -> "SmallSolver | None":
+        """A quicker method for one of many small problems. Where it fails, this solver takes over."""
+        return None
 
     @abc.abstractmethod
     def begin(self, problem: Problem, start: Start | None) -> tuple[Setup, State]:
@@ -116,7 +133,9 @@ class _Loop(NamedTuple):
     record_error: Scalar
 
 
-class _Arguments(NamedTuple):
+class Task(NamedTuple):
+    """The arguments of a solve."""
+
     solver: Solver[Any, Any]
     problem: Problem
     start: Start | None
@@ -133,7 +152,8 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 
 
 @jax.jit
-def _run(task: _Arguments) -> Outcome:
+def run(task: Task) -> Outcome:
+    """Rounds until the certificate holds, or the solver has to give up."""
     solver, problem, start, limits = task
     start, first_steps = solver.presolve(problem, start, limits)
     setup, state = solver.begin(problem, start)
@@ -182,23 +202,4 @@ def minimize_within(
     solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
 ) -> Outcome:
     """`minimize`, for a round of another solver."""
-    return _run(_Arguments(solver, problem, start, limits))
-
-
-@jax.jit
-def _run_checked(task: _Arguments) -> Outcome:
-    return checked_for_collinearity(task.problem, _run(task), task.limits.tol)
-
-
-def _run_in_batch(task: _Arguments) -> Outcome:
-    return _run_checked(task._replace(problem=task.problem.in_batch()))
-
-
-_run_lanes = lane_by_lane_on_cpu(_run_checked, _run_in_batch)
-
-
-def minimize(
-    solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
-) -> Outcome:
-    """Run a solver. `limits.live` says whether the input is valid. Nothing is differentiated."""
-    return _run_lanes(lax.stop_gradient(_Arguments(solver, problem, start, limits)))
+    return run(Task(solver, problem, start, limits))

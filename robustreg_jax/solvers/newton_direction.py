@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..backend.control_flow import while_loop
+from ..backend.control_flow import when, while_loop
 from ..backend.types import Coefs, Count, Flag, LinearMap, Rows, Scalar, Vector
 from ..core.columns import Block, Columns
 from ..core.design import CentredDesign
@@ -134,6 +134,8 @@ def newton_direction(
             )
         return view.put(minimize_model(QuadraticModel(*small), system.times, system.solve_on, live))
 
-    move = columns.on_bucket(on_bucket)
+    # At the null model only the intercept moves, and that needs no Gram matrix.
+    movable = jnp.any((model.coef != 0) | (jnp.abs(model.gradient) > model.thresholds))
+    move = when(live & movable, lambda: columns.on_bucket(on_bucket), jnp.zeros_like(squares))
     move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
     return move, columns.times(move)

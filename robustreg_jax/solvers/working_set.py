@@ -51,19 +51,19 @@ def is_full(columns: Columns, coef: Coefs) -> Flag:
     return ~room & others
 
 
-def all_correlations(columns: Columns, constant: CoefMask, score: Rows, own: Coefs) -> Coefs:
-    """⟨X, ψ⟩, given the members' `own`. The products of constant columns are rounding errors."""
-    correlation = columns.design.correlate(columns.design.share * score)
-    # The members' own products are the more exact, but must not hide a NaN in X.
-    return jnp.where((columns.member | constant) & jnp.isfinite(correlation), own, correlation)
+def all_correlations(design: CentredDesign, known: CoefMask, score: Rows, own: Coefs) -> Coefs:
+    """⟨X, ψ⟩, given the `own` products of the members and of the constant columns."""
+    correlation = design.correlate(design.share * score)
+    # Those are the more exact, but must not hide a NaN in X.
+    return jnp.where(known & jnp.isfinite(correlation), own, correlation)
 
 
 def outside_violation(
-    problem: Problem, columns: Columns, correlation: Coefs, thresholds: Coefs
+    problem: Problem, member: CoefMask, correlation: Coefs, thresholds: Coefs
 ) -> Scalar:
     """By how much a column outside the working set exceeds its threshold, from 0 to 1."""
     ratio = problem.separable.threshold_ratio(correlation, thresholds)
-    return jnp.clip(jnp.max(jnp.where(columns.member, 0, ratio)) - 1, 0, 1)
+    return jnp.clip(jnp.max(jnp.where(member, 0, ratio)) - 1, 0, 1)
 
 
 def working_set(

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.control_flow import select, when
+from ...backend.lanes import in_live_lanes
 from ...backend.memory import check_fits
-from ...backend.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ...backend.types import CoefMask, Coefs, Count, Flag, Scalar
 from ...core.columns import Columns, SizeBuckets, size_buckets
 from ...core.design import Design
 from ...core.problem import CentredData, Iterate, Problem, Start, centre
 from ...linalg.arithmetic import epsilon
 from ...losses import PolyhedralLoss
 from ...terms import one_of
-from ..certificate import PrimalDual, relative_error
+from ..certificate import relative_error
 from ..loop import Limits, Report, Solver, minimize_within
 from ..working_set import (
     ROUGHNESS,
@@ -69,18 +70,6 @@ class _PPMMState(NamedTuple):
     rounds: Count
     resumed: Flag
     """The start came with its step, and so its scores are kept whatever their error."""
-
-
-def _look_at_all_columns(
-    problem: Problem, data: CentredData, columns: Columns, constant: CoefMask, inner: NewtonState
-) -> tuple[Rows, PrimalDual]:
-    """The round's one pass over X. The residual is computed anew, free of the steps' rounding."""
-    coef, score, _, own, *_ = inner.pair
-    residual = data.y - columns.times(coef)
-    return residual, inner.pair._replace(
-        fit=problem.residual_loss.fit(residual, score, problem.weights, inner.error.size),
-        correlation=all_correlations(columns, constant, score, own),
-    )
 
 
 def _without_negligible(
@@ -141,6 +130,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = (PolyhedralLoss,)
+    shares_passes: ClassVar[bool] = True
     accepts: ClassVar[str] = "Rank, Absolute and Quantile"
 
     def __check_init__(self) -> None:
@@ -202,12 +192,12 @@ class PPMM(Solver[CentredData, _PPMMState]):
             ~blank & (resumed is not None),
         )
 
-    def advance(
-        self, problem: Problem, setup: CentredData, state: _PPMMState, limits: Limits
-    ) -> tuple[_PPMMState, Report]:
-        data, point, penalty = setup, state.point, problem.separable
+    def _on_working_set(
+        self, problem: Problem, data: CentredData, state: _PPMMState, limits: Limits
+    ) -> tuple[NewtonState, CoefMask, CoefMask]:
+        """The end of the steps, the members of the set, and the columns known to be constant."""
+        point, buckets = state.point, self._size_buckets(problem)
         thresholds = thresholds_at(problem, point.coef, point.relaxed)
-        buckets = self._size_buckets(problem)
         at = Optimality(point.coef, state.correlation, thresholds)
         columns, constant, coef = working_set(
             problem, data.design, buckets, at, state.constant, limits.live, state.least_size
@@ -216,8 +206,24 @@ class PPMM(Solver[CentredData, _PPMMState]):
         goal = Goal(state.goal, limits.within(ROUND_STEPS).steps, limits.live)
         inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
         inner = _without_negligible(problem, data, columns, inner, limits.tol)
+        # The residual is computed anew, free of the steps' rounding.
+        pair, residual = inner.pair, data.y - columns.times(inner.pair.coef)
+        fit = problem.residual_loss.fit(residual, pair.score, problem.weights, inner.error.size)
+        return (
+            inner._replace(pair=pair._replace(fit=fit), residual=residual),
+            columns.member,
+            constant,
+        )
 
-        residual, pair = _look_at_all_columns(problem, data, columns, constant, inner)
+    def advance(
+        self, problem: Problem, setup: CentredData, state: _PPMMState, limits: Limits
+    ) -> tuple[_PPMMState, Report]:
+        data, point, penalty = setup, state.point, problem.separable
+        steps = partial(self._on_working_set, problem, data, state, limits)
+        inner, member, constant = in_live_lanes(limits.live, steps, problem.lane_block)
+        pair, residual = inner.pair, inner.residual
+        correlation = all_correlations(data.design, member | constant, pair.score, pair.correlation)
+        pair = pair._replace(correlation=correlation)
         coef, true = pair.coef, pair._replace(thresholds=penalty.thresholds(pair.coef))
         iterate = Iterate(
             coef=coef,
@@ -234,7 +240,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
             relaxed &= relative_error(problem, data.spread, pair).total > stage_tol
             relaxed &= (state.rounds == 0) | (inner.steps > 0)
             relaxed &= state.rounds < _STAGE_ONE_ROUNDS
-        violation = outside_violation(problem, columns, pair.correlation, pair.thresholds)
+        violation = outside_violation(problem, member, pair.correlation, pair.thresholds)
         restart = jnp.minimum(violation, state.violation) > _RESTART_VIOLATION
         restart |= relaxed != point.relaxed
         remote = (state.rounds == 0) & (iterate.error > _NEAR) & ~state.resumed
@@ -243,9 +249,11 @@ class PPMM(Solver[CentredData, _PPMMState]):
 
         # Degenerate problems need columns with zero coefficients too, or the rounds cycle.
         cycling = (violation > _CYCLING * state.violation) & (state.rounds > 1)
-        members = jnp.sum(columns.member, dtype=jnp.int32)
+        members = jnp.sum(member, dtype=jnp.int32)
         # Past the last bucket a step is far dearer, so that takes more evidence.
-        cycling &= (members < buckets.sizes[-1]) | (inner.error.total <= state.goal)
+        cycling &= (members < self._size_buckets(problem).sizes[-1]) | (
+            inner.error.total <= state.goal
+        )
         tol = jnp.where(relaxed, stage_tol, limits.tol)
         state = _PPMMState(
             point=ProximalPoint(

@@ -14,9 +14,10 @@ from ...backend.types import CoefMask, Count, Flag, Scalar
 from ...core.problem import CentredData, Iterate, Problem, Start, centre
 from ...linalg.arithmetic import huge
 from ...losses import ROWWISE, Rowwise
-from ..loop import Limits, Report, Solver, blank_iterate
+from ..loop import Limits, Report, SmallSolver, Solver, blank_iterate
 from ..working_set import ROUND_STEPS
 from .rounds import RoundEnd, RoundStart, first_position, is_given, smooth_round, true_objective
+from .small import is_small, small_newton
 from .steps import SmoothObjective, proximal_newton_steps
 
 _COLD, _WARM = 0.25, 1e-3  # The damping of a first step.
@@ -117,7 +118,11 @@ class ProximalNewton(Solver[CentredData, _StageState]):
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = ROWWISE
+    shares_passes: ClassVar[bool] = True
     accepts: ClassVar[str] = "every smooth loss"
+
+    def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
+        return small_newton if is_small(problem) else None
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _StageState]:
         data = centre(problem)

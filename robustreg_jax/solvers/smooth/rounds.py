@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...backend.types import CoefMask, Coefs, Flag, Rows, Scalar
+from ...backend.lanes import in_live_lanes
+from ...backend.types import CoefMask, Coefs, Flag, Scalar
 from ...core.columns import Columns, size_buckets
 from ...core.problem import CentredData, Iterate, Problem, Start
 from ...linalg.quantiles import median
@@ -88,15 +89,20 @@ def smooth_round(
     """Apply `lower` on the working set for these ℓ₁ thresholds."""
     buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
     at = Optimality(position.coef, position.correlation, thresholds)
-    columns, constant, coef = working_set(problem, data.design, buckets, at, constant, limits.live)
-    residual: Rows = jnp.where(problem.share > 0, data.y - position.level - columns.times(coef), 0)
-    violation = outside_violation(problem, columns, position.correlation, thresholds)
-    goal = Goal(jnp.maximum(limits.tol / 2, ROUGHNESS * violation), limits.steps, limits.live)
-    inner = lower(columns, SmoothPoint(coef, position.level, residual, position.damping), goal)
+
+    def on_working_set() -> tuple[SmoothState, CoefMask, CoefMask]:
+        columns, known, coef = working_set(problem, data.design, buckets, at, constant, limits.live)
+        residual = jnp.where(problem.share > 0, data.y - position.level - columns.times(coef), 0)
+        violation = outside_violation(problem, columns.member, position.correlation, thresholds)
+        goal = Goal(jnp.maximum(limits.tol / 2, ROUGHNESS * violation), limits.steps, limits.live)
+        point = SmoothPoint(coef, position.level, residual, position.damping)
+        return lower(columns, point, goal), columns.member, known
+
+    inner, member, constant = in_live_lanes(limits.live, on_working_set, problem.lane_block)
 
     (coef, level, residual, damping), pair, error = inner.point, inner.pair, inner.error
     if buckets.sizes[0] < coef.size:
-        correlation = all_correlations(columns, constant, pair.score, pair.correlation)
+        correlation = all_correlations(data.design, member | constant, pair.score, pair.correlation)
         pair = pair._replace(correlation=correlation)
         error = relative_error(problem, data.spread, pair)
     drifted = inner.travel > _TRAVEL * (error.size + jnp.abs(level))

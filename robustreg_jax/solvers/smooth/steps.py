@@ -27,7 +27,7 @@ _SHIFT = 1e-3  # Of the coefficients at full damping, relative to the majorizer'
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _GOOD, _POOR = 0.4, 0.2  # The gain as a part of the linear one. An exact quadratic model gives 1/2.
 _MOST_TRIALS = 12
-_VALUE_ULPS = 8
+VALUE_ULPS = 8
 
 
 class SmoothObjective(NamedTuple):
@@ -84,7 +84,7 @@ def _sparse_part(
 def increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noise: Rows) -> Rows:
     """The change in values, given with their slopes, that keeps its digits however small it is."""
     direct, trapezoid = after[0] - before[0], (after[1] + before[1]) / 2 * move
-    noise = _VALUE_ULPS * epsilon(move) * (jnp.abs(before[0]) + noise)
+    noise = VALUE_ULPS * epsilon(move) * (jnp.abs(before[0]) + noise)
     return jnp.where(jnp.abs(direct - trapezoid) <= noise, trapezoid, direct)
 
 
@@ -241,6 +241,15 @@ def _level_error(state: SmoothState) -> Scalar:
     return divide(jnp.abs(scores.mean), scores.size)
 
 
+def is_unfinished(
+    pair: PrimalDual, error: RelativeError, decrease: Scalar, spread: Scalar, tol: Scalar
+) -> Flag:
+    """Whether to go on, after a step that lowered the objective by `decrease`."""
+    # Where large coefficients cancel, the error excuses as rounding a gradient that is real.
+    blurred = VALUE_ULPS * epsilon(tol) * error.size > tol * spread
+    return (error.total > tol) | (blurred & (decrease > tol * pair.fit.capped_value))
+
+
 def proximal_newton_steps(
     problem: Problem,
     data: CentredData,
@@ -258,10 +267,8 @@ def proximal_newton_steps(
             problem, data.spread, objective, coef, residual, at, columns.correlate, columns.norm
         )
         error = relative_error(problem, data.spread, pair)
-        wanting = (error.total > goal.error) | ~state.clean | (state.steps < least_steps)
-        # Where large coefficients cancel, the error excuses as rounding a gradient that is real.
-        blurred = _VALUE_ULPS * epsilon(coef) * error.size > goal.error * data.spread
-        wanting |= blurred & (state.decrease > goal.error * pair.fit.capped_value)
+        wanting = is_unfinished(pair, error, state.decrease, data.spread, goal.error)
+        wanting |= ~state.clean | (state.steps < least_steps)
         crowded = is_full(columns, state.point.coef) & (state.steps > 0)
         running = goal.live & wanting & ~crowded & ~state.stuck & (state.steps < goal.steps)
         state = state._replace(pair=pair, error=error, running=running)
