@@ -14,6 +14,7 @@ from .backend.sharding import replicated
 from .backend.types import Coefs, Rows, Scalar
 from .core.data import numeric, read_data
 from .core.problem import Iterate, Outcome, Problem, Start, located, normalized
+from .core.responses import takes_many_responses
 from .core.solution import Solution
 from .implicit import SystemAt, differentiable
 from .linalg.arithmetic import epsilon
@@ -33,6 +34,7 @@ from .prepare import (
 from .solvers import Limits, Solver, minimize
 from .terms import Requirement, all_hold, finite, raise_unless
 
+_LEAST_BATCH = 64  # Of responses. With fewer, a batch seldom gains what it takes to compile.
 _REFINING_STEPS = 500
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
 _RESIDUAL_ULPS = 16  # A residual within this many units in the last place of y is no outlier.
@@ -165,6 +167,7 @@ def prepared_solve(
 
 
 @takes_frames
+@takes_many_responses(_LEAST_BATCH)
 def solve(
     X: ArrayLike | None,
     y: ArrayLike,
@@ -186,7 +189,8 @@ def solve(
     Args:
         X: The n × p design. A vector is one column. `None` is the identity, which makes `coef` the
             fitted sequence.
-        y: The n responses, or the labels ±1 for a loss that classifies.
+        y: The n responses, or the labels ±1 for a loss that classifies. With shape (n, m) each
+            column is solved for, and the fields of the result get a leading axis of length m.
         loss: For example `Rank()`.
         penalty: For example `L1(0.1)` or `Isotonic()`. `None` is no penalty.
         solver: `None` picks the best one for the loss and penalty.

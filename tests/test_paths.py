@@ -170,7 +170,7 @@ def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypat
     for folds, count, warm, size, mesh in itertools.product(
         (1, 2, 5, 13), (1, 3, 30), ("cold", "tentative"), (None, 1, 4, 7, 1000), meshes
     ):
-        slots, threads = layout.lay_out(problem, (folds, count), warm, size, mesh)
+        slots, threads = layout.lay_out(problem, (folds, count), warm, size, mesh, rr.PPMM())
         index = slots.first_of_each_cell()
         found = slots.fold.ravel()[index], slots.position.ravel()[index]
         np.testing.assert_array_equal(found, np.indices((folds, count)))

@@ -93,6 +93,32 @@ def test_data_sets_spread_over_a_mesh(how):
     np.testing.assert_allclose(program(*arguments).objective, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("family", ["trimmed", "l2e", "isotonic", "trend"])
+@pytest.mark.parametrize("how", ["columns", "mesh", "shard_map"])
+def test_searches_and_structures_on_a_mesh(family, how):
+    loss, penalty = {
+        "trimmed": (rr.Trimmed(), rr.L1(0.1)),
+        "l2e": (rr.L2E(), rr.L1(0.02)),
+        "isotonic": (rr.Huber(), rr.Isotonic()),
+        "trend": (rr.Huber(), rr.TrendFilter(0.1)),
+    }[family]
+    (X, y), mesh, lanes = regression(0), mesh_of(AxisType.Explicit), PartitionSpec("devices")
+
+    def run(X, y):
+        return rr.solve(X, y, loss, penalty)
+
+    if how == "columns":
+        result = run(split(X, mesh, None, "devices"), y)
+    elif how == "shard_map":
+        mapped = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=lanes, out_specs=lanes)
+        result = jax.jit(mapped)(*(split(np.stack([own] * 4), mesh, "devices") for own in (X, y)))
+    else:
+        over, value = ("loss.delta", loss.delta) if family == "isotonic" else ("lam", penalty.lam)
+        result = rr.path(X, y, loss, penalty, [value] * 4, over=over, mesh=mesh, warm_start=False)
+    assert np.all(result.converged)
+    np.testing.assert_allclose(result.objective, run(X, y).objective, rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:

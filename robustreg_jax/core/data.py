@@ -40,6 +40,11 @@ def one_per_row(name: str, value: Any, n: int) -> AnyArray:
     return array
 
 
+def is_data_set(value: Any) -> bool:
+    """Whether it is (X, y) or (X, y, weights), as opposed to a mask of rows."""
+    return isinstance(value, tuple | list) and len(value) in (2, 3) and np.ndim(value[0]) > 0
+
+
 def prediction_rows(X: AnyArray, p: int) -> AnyArray:
     """X as a matrix of p columns. A vector is one column if p is 1, and otherwise one row."""
     if X.ndim == 1:

@@ -1,9 +1,12 @@
 """What a solve returns."""
 
+import contextlib
+import contextvars
 import dataclasses
 import enum
 import inspect
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -27,6 +30,19 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+_SUBJECT = contextvars.ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def naming_warnings(subject: str) -> Iterator[None]:
+    """Meanwhile, start each of the library's warnings with these words."""
+    token = _SUBJECT.set(subject)
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the line that called the library."""
     frame, level = inspect.currentframe(), 1
@@ -35,7 +51,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
         and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
 
 
 class Status(enum.IntEnum):

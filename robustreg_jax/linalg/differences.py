@@ -270,7 +270,8 @@ class Chain(NamedTuple):
 
         units = ([zero + float(a == b) for b in range(order)] for a in range(order))
         start = [entry for unit in units for entry in self.first.solve(unit)]
-        variance = affine_scan(later, start, self.steps)[1]
+        scan = affine_scan if order <= _MOST_PARALLEL_ORDER else lax.scan
+        variance = scan(later, start, self.steps)[1]
         _, pivot, _, held, loose = self.steps
         rest = jnp.maximum(1 - held * variance * pivot, 16 * epsilon(pivot))
         curvature = pivot * rest / (1 + loose * variance * pivot)

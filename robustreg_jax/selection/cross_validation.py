@@ -15,6 +15,7 @@ from ..backend.types import Count
 from ..core.data import read_data
 from ..core.frames import column_labels
 from ..core.padding import shortened
+from ..core.responses import takes_many_responses
 from ..core.solution import Solution, Status, ending, has_converged
 from ..core.summaries import Described, Facts, Names
 from ..linalg.arithmetic import root
@@ -154,6 +155,7 @@ def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossVali
 
 
 @takes_frames
+@takes_many_responses()
 def cross_validate(
     X: ArrayLike | None,
     y: ArrayLike,

@@ -18,6 +18,7 @@ from ..backend.buckets import narrow_bucket
 from ..core.data import Data, read_data
 from ..core.padding import shortened
 from ..core.problem import Start
+from ..core.responses import takes_many_responses
 from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
 from ..prepare import Call, Options, checked_penalty, prepare, random_key, takes_frames
@@ -203,6 +204,7 @@ def _with_given_penalty(
 
 
 @takes_frames
+@takes_many_responses()
 def fit(
     X: ArrayLike | None,
     y: ArrayLike,
@@ -233,7 +235,8 @@ def fit(
 
     Args:
         X: The n × p design, or a data frame. A vector is one column. `None` is the identity.
-        y: The n responses, or the labels ±1. The sign of `predict` is then the class.
+        y: The n responses, or the labels ±1. The sign of `predict` is then the class. With shape
+            (n, m) each column gets a fit of its own, along a leading axis of the result.
         loss: Any loss. "auto" is Huber's, unless a separable penalty, a solver or an information
             criterion is given: then it is `Rank()`. For labels, `NoisyLogistic()` is the like of
             "auto".

@@ -15,7 +15,7 @@ from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, cast, extended, host_array, on_host
 from ..backend.memory import check_fits
 from ..backend.types import Count, Rows, Scalar
-from ..core.data import Data, numeric, read_data
+from ..core.data import Data, is_data_set, numeric, read_data
 from ..core.frames import CellError, Labels, check_rows, matched_columns
 from ..core.problem import Problem, weight_requirements
 from ..core.solution import Solution, Status
@@ -244,11 +244,7 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     other = None
     if validation is None:
         splits = splits_of(call, options.folds, options.key)
-    elif (
-        isinstance(validation, tuple | list)
-        and len(validation) in (2, 3)
-        and np.ndim(validation[0])
-    ):
+    elif is_data_set(validation):
         other, splits = (
             _validation_set(call, tuple(validation), options.labels),
             Splits.of(call, np.zeros((1, n), bool)),

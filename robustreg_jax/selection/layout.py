@@ -17,14 +17,13 @@ from ..backend.threads import cores
 from ..core.problem import Problem, Start
 from ..prepare import Call
 from ..solvers import Solver
-from ..solvers.working_set import WORKING_SET_SIZES
 
 WarmStart: TypeAlias = bool | Literal["forward", "backward"] | None
 StartRule: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 """A tentative start is a forward one that the solver may overrule."""
 
 _LEAST_CHAIN = 10  # In values. A shorter chain gains too little from its warm starts.
-_ACCELERATOR_ENTRIES = 2**28  # The default batch's working sets: 1 GB in float32.
+_ACCELERATOR_ENTRIES = 2**28  # All that the lanes of a default batch hold: 1 GB in float32.
 _ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slowest lane.
 _THREAD_ENTRIES = 2**24  # The threads' working sets together stay below this or the size of X.
 _THREADS_PER_CORE = 3  # Up to here all chains run at once, so that no core is left idle at the end.
@@ -103,6 +102,12 @@ class Layout(NamedTuple):
         return self.slots.fold.shape[2:] == (1, 1)
 
 
+def default_lanes(problem: Problem, solver: Solver[Any, Any]) -> int:
+    """How many solves an accelerator holds at once."""
+    room = _ACCELERATOR_ENTRIES // solver.lane_entries(*problem.X.shape)
+    return max(min(room, _ACCELERATOR_LANES), 1)
+
+
 def _parts(total: int, size: int) -> int:
     return -(-total // size)
 
@@ -129,13 +134,12 @@ def lay_out(
     starts: StartRule,
     batch_size: int | None,
     mesh: Mesh | None,
-    copies_x: bool = False,
+    solver: Solver[Any, Any],
 ) -> Layout:
     """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
     (folds, count), (n, p) = shape, problem.X.shape
     devices, on_cpu = 1 if mesh is None else mesh.size, runs_on_cpu(problem, mesh)
-    working_set = n * min(p, WORKING_SET_SIZES[-1]) + 4 * min(n, p, WORKING_SET_SIZES[-1]) ** 2
-    working_set += copies_x * n * p
+
     # The start decides which local minimum is found, so it must not depend on the machine.
     in_order = starts != "cold" and not problem.convex
     most = max(count // _LEAST_CHAIN, 1) if starts == "tentative" and batch_size is None else 1
@@ -145,7 +149,9 @@ def lay_out(
         if not in_order:
             pieces = min(count if starts == "cold" else most, _parts(cores(), folds))
         threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * cores() else cores()
-        threads = min(threads, batch_size or max(n * p, _THREAD_ENTRIES) // working_set or 1)
+        threads = min(
+            threads, batch_size or max(n * p, _THREAD_ENTRIES) // solver.matrix_entries(n, p) or 1
+        )
     while pieces < count and not in_order:
         if folds * pieces >= _LEAST_USE * devices * _parts(folds * pieces, devices):
             break
@@ -153,9 +159,8 @@ def lay_out(
     chains = _parts(folds * pieces, devices)
 
     if batch_size is None:
-        room = 1 if on_cpu else min(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES // working_set)
+        room = 1 if on_cpu else default_lanes(problem, solver)
         batch_size = min(room, chains) if in_order else room
-        batch_size = max(batch_size, 1)
     lanes = 1 if on_cpu else _even_size(chains, batch_size)
     block = _even_size(_parts(count, pieces), batch_size // chains)
     return Layout(_slots(shape, pieces, devices * _parts(chains, lanes), lanes, block), threads)

@@ -13,6 +13,7 @@ from ..backend.control_flow import take
 from ..core.data import read_data
 from ..core.padding import shortened
 from ..core.problem import Problem
+from ..core.responses import takes_many_responses
 from ..core.solution import Solution, ending, fields_of
 from ..core.summaries import Facts, Names
 from ..losses import Loss
@@ -95,6 +96,7 @@ def solve_path(call: Call, grid: Grid, run: RunOptions) -> Path:
 
 
 @takes_frames
+@takes_many_responses()
 def path(
     X: ArrayLike | None,
     y: ArrayLike,

@@ -91,7 +91,7 @@ def plan_table(
     table = Table(
         problem, call.settings, grid, folds, starts_of(run.warm_start, problem, solver), mesh
     )
-    return table, lay_out(problem, shape, table.starts, size, mesh, solver.copies_x)
+    return table, lay_out(problem, shape, table.starts, size, mesh, solver)
 
 
 def first_starts(table: Table, slots: Slots) -> Start | None:

@@ -157,8 +157,10 @@ class LinearEstimator(BaseEstimator):
 
     def _keep(self, result: FitResult) -> None:
         self.result_, self.coef_ = with_labels(result, self._labels), np.asarray(result.coef)
-        self.intercept_, self.scale_ = float(result.intercept), float(result.scale)
-        self.outliers_, self.lam_ = result.outliers, as_optional_float(result.lam)
+        self.intercept_, self.scale_, self.lam_ = map(
+            as_optional_float, (result.intercept, result.scale, result.lam)
+        )
+        self.outliers_ = result.outliers
 
     def summary(self) -> str:
         """The result's `summary`, with the names of the features."""
@@ -182,8 +184,9 @@ def in_numpy(result: Any) -> Any:
     return jax.tree.map(np.array, on_host(result))
 
 
-def as_optional_float(value: Any) -> float | None:
-    return None if value is None else float(value)
+def as_optional_float(value: Any) -> Any:
+    """A float, unless it is `None` or there is one for each response."""
+    return value if value is None or np.ndim(value) else float(value)
 
 
 class TunedEstimator(LinearEstimator):

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from sklearn.base import RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from ..core.data import one_per_row
 from ..core.frames import check_rows
@@ -41,7 +41,7 @@ def _response(y: np.ndarray, X: np.ndarray) -> Float[np.ndarray, " n"]:
     return y.astype(X.dtype if np.can_cast(y.dtype, X.dtype) else np.float64)
 
 
-class RobustRegressor(RegressorMixin, TunedEstimator):
+class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
     """Robust regression by `fit`. By default it withstands outlying y and bad leverage points.
 
     Args:
@@ -93,7 +93,8 @@ class RobustRegressor(RegressorMixin, TunedEstimator):
 
         Args:
             X: The n × p design, or a data frame.
-            y: The n responses.
+            y: The n responses. With shape (n, m) each column gets a model of its own, and the
+                attributes get a leading axis.
             sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
             groups: For a `cv` that splits by them.
 
@@ -104,7 +105,8 @@ class RobustRegressor(RegressorMixin, TunedEstimator):
         if isinstance(loss, Loss) and loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for labels: use RobustClassifier")
         check_rows(X=X, groups=groups)
-        X, y = self._training_data(X, y, sample_weight, y_numeric=True)
+        many = np.ndim(y) == 2 and np.shape(y)[1] > 1
+        X, y = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=many)
         options = {
             "reweight": self.reweight,
             "pilot": self.pilot,
@@ -113,8 +115,8 @@ class RobustRegressor(RegressorMixin, TunedEstimator):
         self._keep(*self._fits(X, [(_response(y, X), sample_weight)], loss, **options))
         return self
 
-    def predict(self, X: Any) -> Float[np.ndarray, " m"]:
-        """One prediction for each row of X: `intercept_ + X @ coef_`."""
+    def predict(self, X: Any) -> Float[np.ndarray, "m *responses"]:
+        """One prediction for each row of X and each response: `intercept_ + X @ coef_.T`."""
         return self._linear(X)
 
 

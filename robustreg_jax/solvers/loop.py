@@ -73,7 +73,7 @@ class Solver(Term, Generic[Setup, State]):
     """The pairs that `handles` admits, in words."""
     copies_x: ClassVar[bool] = False
     """Whether each solve of a batch holds a copy of X."""
-    vectors: ClassVar[int] = 64
+    vectors: ClassVar[int] = 80
     """How many of length n and of length p it holds, with room to spare."""
     shares_passes: ClassVar[bool] = False
     """Whether a round reads X once, and does all else `in_live_lanes`."""
@@ -88,11 +88,14 @@ class Solver(Term, Generic[Setup, State]):
         """The solver with this data of a random key, if it draws anything."""
         return self
 
-    def lane_entries(self, n: int, p: int) -> int:
-        """About how many numbers one solve of a batch holds, beside the X that all share."""
+    def matrix_entries(self, n: int, p: int) -> int:
+        """Of the working set and the other matrices that one solve holds, beside X itself."""
         k = min(p, WORKING_SET_SIZES[-1])
-        working_set = n * k + 4 * min(n, k) ** 2
-        return working_set + self.copies_x * n * p + self.vectors * (n + p)
+        return n * k + 4 * min(n, k) ** 2 + self.copies_x * n * p
+
+    def lane_entries(self, n: int, p: int) -> int:
+        """At most how many numbers one solve of a batch holds."""
+        return 2 * self.matrix_entries(n, p) + self.vectors * (n + p)
 
     def _bucket(self, n: int, p: int) -> Shape:
         """The shape to pad an n × p design to."""

@@ -224,7 +224,7 @@ def _chosen(task: _SubgroupTask, problem: FusedProblem, first: Pilot, limits: Li
         criterion = GroupCriterion(criteria.bic[better], criteria.centres[better])
         return _GridCell(fusion_lam, lam, best.coef, criterion, status, steps)
 
-    cells = over_cells(problem, cell, fusion_lams, lams)
+    cells = over_cells(problem, task.settings.solver, cell, fusion_lams, lams)
     bic = jnp.where(jnp.isnan(cells.criterion.bic), jnp.inf, cells.criterion.bic)
     bic += jnp.where(cells.status == Status.converged.value, 0, each)
     index = lax.argmin(bic, 0, jnp.uint32)

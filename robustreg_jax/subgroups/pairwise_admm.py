@@ -88,6 +88,7 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
     fuses: ClassVar[bool] = True
+    vectors: ClassVar[int] = 320
     penalties: ClassVar[tuple[type, ...]] = (QuadraticSpline,)
     accepts: ClassVar[str] = "L1, SCAD and MCP"
 
@@ -96,6 +97,9 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
 
     def _bucket(self, n: int, p: int) -> Shape:
         return close_bucket(n, p)
+
+    def matrix_entries(self, n: int, p: int) -> int:
+        return super().matrix_entries(n, p) + _PAIR_ARRAYS * n * n
 
     def _check_memory(self, X: Design, dtype: np.dtype) -> None:
         if (n := len(X)) > _MOST_ROWS:

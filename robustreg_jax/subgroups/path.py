@@ -30,7 +30,9 @@ from ..prepare import Call, Options, Settings, is_valid, solve_by_default, takes
 from ..selection.grid import checked_values
 from ..selection.hyperparameters import unit_thresholds
 from ..selection.lambda_max import gradient_bound
+from ..selection.layout import default_lanes
 from ..selection.path import best_entry
+from ..solvers import Solver
 from ..terms import all_hold, nonnegative, raise_unless
 from .criterion import LEAST_ROWS, MOST_GROUPS, SizeLimits, group_criterion, unit_price
 from .pairwise_admm import PairwiseADMM
@@ -45,7 +47,6 @@ R = TypeVar("R")
 _LASSO = L1()
 _NEAREST, _FARTHEST = 0.5, 4.0  # A concave fusion's λ, in scales of the noise.
 _CONVEX_RATIO = 0.3  # Below this part of its largest λ, an L1 fusion leaves most rows alone.
-_BATCH_ENTRIES = 2**24  # Of the lanes' working sets, on an accelerator.
 
 _PATH_COUNT = 8
 _RATIO = 0.02  # Of the penalty's last λ to its first.
@@ -65,19 +66,20 @@ def problem_at(problem: FusedProblem, fusion_lam: Scalar, lam: Scalar) -> FusedP
 
 def over_cells(
     problem: Problem,
+    solver: Solver[Any, Any],
     cell: Callable[[Scalar, Scalar], R],
     fusion_lams: Float[Array, " a"],
     lams: Float[Array, " b"],
 ) -> R:
     """`cell` for each pair, along one axis. A CPU takes them in turn, and others in batches."""
-    count, (n, p) = fusion_lams.size * lams.size, problem.X.shape
+    count = fusion_lams.size * lams.size
 
     def at(index: Array) -> R:
         return cell(fusion_lams[index // lams.size], lams[index % lams.size])
 
     if runs_on_cpu(problem):
         return lax.map(at, lax.iota(jnp.uint32, count))
-    return over_batches(jax.vmap(at), count, max(_BATCH_ENTRIES // (n * p), 1))
+    return over_batches(jax.vmap(at), count, default_lanes(problem, solver))
 
 
 def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Scalar, Scalar, Count]:
@@ -221,7 +223,10 @@ def _path(
         bic = jnp.where(solution.converged, bic, jnp.inf)
         return SubgroupPath(**fields_of(solution), fusion_lam=fusion_lam, lam=lam, bic=bic)
 
-    cells, shape = over_cells(problem, cell, fusion_lams, lams), (fusion_lams.size, lams.size)
+    cells, shape = (
+        over_cells(problem, settings.solver, cell, fusion_lams, lams),
+        (fusion_lams.size, lams.size),
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), cells)
 
 

@@ -181,6 +181,7 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
     default_max_steps: ClassVar[int] = 5000
     patience: ClassVar[int] = 300
     fuses: ClassVar[bool] = True
+    vectors: ClassVar[int] = 320
     penalties: ClassVar[tuple[type, ...]] = (Penalty,)
     accepts: ClassVar[str] = "any separable penalty"
 

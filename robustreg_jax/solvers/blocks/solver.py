@@ -40,6 +40,7 @@ class BlockDescent(SeededSolver):
     losses: ClassVar[tuple[type, ...]] = (ScaleLoss, *ROWWISE)
     accepts: ClassVar[str] = "L2E and every smooth loss, with any structure and with X=None"
     structured: ClassVar[bool] = True
+    vectors: ClassVar[int] = 400
 
     def __check_init__(self) -> None:
         one_of("method", self.method, "newton", "mm", "gradient")

@@ -128,10 +128,6 @@ class ProximalNewton(Solver[CentredData, _StageState]):
         data = centre(problem)
         position = first_position(problem, data, start, jnp.full_like(data.spread, _COLD))
         stage = jnp.int32(_NewtonStage.null)
-        if problem.convex:  # If nothing is penalized, the null model is the solution.
-            stage = jnp.where(
-                jnp.any(true_objective(problem).tangent > 0), stage, _NewtonStage.final
-            )
         if start is not None:
             warm = jnp.int32(_NewtonStage.final)
             if start.tentative is not None and not problem.loss.convex:
@@ -139,9 +135,11 @@ class ProximalNewton(Solver[CentredData, _StageState]):
                     _is_doubtful(problem, data, position), _NewtonStage.from_null, warm
                 )
             stage = jnp.where(_is_null(problem, position), stage, warm)
-            stage = stage if start.sole is None else None
+
             near = is_given(start) & (start.intercept is not None)
             position = position._replace(damping=jnp.where(near, _WARM, position.damping))
+        if problem.convex or (start is not None and start.sole):
+            stage = None
         first = _Candidate(position, blank_iterate(problem, jnp.inf))
         constant = jnp.zeros(position.coef.shape, bool)
         return data, _StageState(position, constant, stage, jnp.int32(0), position, first)
@@ -172,12 +170,7 @@ class ProximalNewton(Solver[CentredData, _StageState]):
         state = state._replace(position=end.position, constant=end.constant)
         if state.stage is None:
             return state, Report(end.iterate, end.inner.steps, ~final)
-        if problem.convex:
-            position = end.position._replace(damping=jnp.full_like(tol, _COLD))
-            moved = state._replace(position=position, stage=jnp.int32(_NewtonStage.final))
-            iterate = end.iterate
-        else:
-            moved, iterate = _next_start(problem, state, end, limits.tol)
+        moved, iterate = _next_start(problem, state, end, limits.tol)
         state = select(
             done & ~final,
             moved._replace(rounds=jnp.int32(0)),

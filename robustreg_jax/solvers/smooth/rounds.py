@@ -64,17 +64,21 @@ def first_position(
 ) -> RoundStart:
     """The start, or else no variables and the median of y."""
     zeros, level = jnp.zeros(problem.width, problem.y.dtype), jnp.zeros_like(data.spread)
-    if start is None:
+    if start is None and not problem.convex:  # Its first stage chooses no columns.
         return RoundStart(zeros, level, damping, zeros)
-    score = start.score
-    if start.intercept is None:
-        residual = data.y - data.design.times(start.coef)
+    coef, score_at = zeros if start is None else start.coef, problem.loss_as(Rowwise).score
+    if start is None:
+        score = score_at(data.y, problem.weights)
+    elif start.intercept is None:
+        residual = data.y - data.design.times(coef)
         if problem.intercept and problem.loss.has_units:
             level = median(residual, problem.weights)
-        score = problem.loss_as(Rowwise).score(residual - level, problem.weights)
-    elif problem.intercept:
-        level = jnp.where(is_given(start), start.intercept - data.intercept(start.coef), 0)
-    return RoundStart(start.coef, level, damping, data.design.correlate(problem.share * score))
+        score = score_at(residual - level, problem.weights)
+    else:
+        score = jnp.where(is_given(start), start.score, score_at(data.y, problem.weights))
+        if problem.intercept:
+            level = jnp.where(is_given(start), start.intercept - data.intercept(coef), 0)
+    return RoundStart(coef, level, damping, data.design.correlate(problem.share * score))
 
 
 def smooth_round(

@@ -1,0 +1,118 @@
+"""Let an entry point take many responses at once, as the columns of y."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..backend import in_trace
+from ..backend.arrays import AnyArray, is_placed, on_host
+from ..backend.control_flow import take
+from ..backend.platforms import runs_on_cpu
+from .data import is_data_set, numeric
+from .solution import Solution, Status, naming_warnings, warn
+from .summaries import listed
+
+Arguments = ParamSpec("Arguments")
+R = TypeVar("R")
+
+
+def _by_response(given: dict[str, Any], y: AnyArray) -> dict[str, Any]:
+    """The arguments that differ between the responses, with those along a leading axis."""
+    own: dict[str, Any] = {"y": y.T}
+    init, count = given.get("init"), y.shape[1]
+    if init is not None:
+        init = init if isinstance(init, Solution) else numeric("init", init)
+        shape = (init.coef if isinstance(init, Solution) else init).shape
+        if len(shape) == 2 and shape[0] != count:
+            raise ValueError(f"init has {shape[0]} rows of coefficients, but y has {count} columns")
+        own |= {"init": init} if len(shape) == 2 else {}
+    if is_data_set(given.get("validation")):
+        held_out = numeric("the y of validation", given["validation"][1])
+        if held_out.shape[1:] != (count,):
+            raise ValueError(
+                f"the y of validation must have {count} columns, as y does, but has shape {held_out.shape}"
+            )
+        own["validation"] = held_out.T
+    return own
+
+
+def _explained(index: int, call: Callable[[], R]) -> R:
+    """`call()`, whose errors and warnings then say which response they are about."""
+    with naming_warnings(f"Column {index} of y: "):
+        try:
+            return call()
+        except ValueError as error:
+            if index or str(error).startswith("y "):  # The first call checks all else too.
+                error.args = (f"Column {index} of y: {error}",)
+            raise
+
+
+def _stacked(*leaves: Array) -> Array:
+    return jax.device_put(
+        np.stack(on_host(leaves)), leaves[0].sharding if is_placed(leaves[0]) else None
+    )
+
+
+def takes_many_responses(
+    least_batch: float = math.inf,
+) -> Callable[[Callable[Arguments, R]], Callable[Arguments, R]]:
+    """For y of shape (n, m) with m > 1, give each field of the result a leading axis of length m.
+
+    That is `vmap` over the columns. But outside a trace, a CPU calls the function for each unless
+    there are `least_batch`, as that compiles nothing new.
+    """
+
+    def decorate(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def for_each(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
+            given = dict(zip(signature.parameters, args, strict=False)) | kwargs
+            y = numeric("y", given.get("y"))
+            if y.ndim != 2 or y.shape[1] <= 1:
+                return function(*args, **kwargs)
+            given = signature.bind(*args, **kwargs).arguments
+            if isinstance(given.get("folds"), Iterator):
+                given["folds"] = list(given["folds"])
+            own, traced = _by_response(given, y), in_trace(given)
+
+            def one(own: dict[str, Any]) -> R:
+                if "validation" in own:
+                    X, _, *weights = given["validation"]
+                    own = own | {"validation": (X, own["validation"], *weights)}
+                return function(**given | own)  # pyright: ignore[reportCallIssue]
+
+            def alone(index: int) -> R:
+                return _explained(index, lambda: one(take(on_host(own), index)))
+
+            in_turn = y.shape[1] < least_batch and runs_on_cpu(given, given.get("mesh"))
+            if in_turn and not traced:
+                return jax.tree.map(_stacked, *map(alone, range(y.shape[1])))
+            if traced:
+                return jax.vmap(one)(own)
+            with jax.transfer_guard("allow"):  # A single call moves the same data explicitly.
+                result = jax.vmap(one)(own)
+            _report(result, alone)
+            return result
+
+        return for_each
+
+    return decorate
+
+
+def _report(result: Any, alone: Callable[[int], Any]) -> None:
+    """Nothing raises or warns in a batch. A response that had bad input does so alone."""
+    status = on_host(getattr(result, "solution", result).status)
+    status = status.reshape(len(status), -1).max(axis=1)
+    for index in np.flatnonzero(status == Status.invalid_input)[:1]:
+        alone(index)
+    if len(failed := np.flatnonzero(status != Status.converged)):
+        warn(
+            f"The solves did not converge for {len(failed)} of the {len(status)} columns of y: {listed(failed)}. See `status`, or pass one alone to learn the cause."
+        )
