@@ -1,16 +1,17 @@
 """Each case in a fresh process for each precision, and then its peer."""
 
 import statistics
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from cases import GROUPS
-from cases.case import Data, Point
-from matplotlib.figure import Figure
-from timing import ABSENT, Cost, cost, in_fresh_process, table, text
+from cases.case import Data, Group, Point
+from timing import ABSENT, Cost, cost, in_fresh_process, text
 
+SUMMARY = "ours, peer", "float64", "float32", "float32 / float64, worst"
+DETAILS = "", "speed-up", "warm, s", "CPU, s", "peak, MB", "error", "objective"
 FIELDS = "coef", "intercept", "scale", "mu", "lam", "error"
 
 
@@ -88,42 +89,14 @@ def _row(name: str, result: Result) -> list[str]:
     return [name, gain, *costs, errors, excess]
 
 
-def details(results: list[list[Result]]) -> str:
-    rows = []
-    for group, own in zip(GROUPS, results, strict=True):
-        rows.append([f"**{group.name}**", *[""] * 6])
-        rows += [_row(case.name, result) for case, result in zip(group.cases, own, strict=True)]
-    header = "", "speed-up", "warm, s", "CPU, s", "peak, MB", "error", "objective"
-    return table(header, rows)
+def details(group: Group, results: list[Result]) -> list[list[Any]]:
+    rows = [_row(case.name, result) for case, result in zip(group.cases, results, strict=True)]
+    return [[f"**{group.name}**", *[""] * 6], *rows]
 
 
-def summary(results: list[list[Result]]) -> str:
-    rows = []
-    for group, own in zip(GROUPS, results, strict=True):
-        gains = speed_ups(own)
-        means = [ABSENT] * 2 if gains is None else np.exp(np.log(gains).mean(axis=0)).tolist()
-        single = max(result.single.cost.warm / result.double.cost.warm for result in own)
-        rows.append([group.name, group.target, *means, single])
-    return table(("ours, peer", "aim", "float64", "float32", "float32 / float64, worst"), rows)
-
-
-def figure(results: list[list[Result]]) -> Figure:
-    own = Figure(figsize=(7.5, 4.5), layout="constrained")
-    ax = own.subplots()
-    for row, (group, gains) in enumerate(zip(GROUPS, map(speed_ups, results), strict=True)):
-        for k, label in enumerate(("float64", "float32") if gains is not None else ()):
-            height = np.full(len(gains), row + 0.3 * k - 0.15)
-            ax.scatter(gains[:, k], height, 22, f"C{k}", "os"[k], label=label)
-        if group.target:
-            ax.scatter(group.target, row, 300, "black", "|", label="aim")
-    ax.set_yticks(range(len(GROUPS)), [group.name for group in GROUPS])
-    ax.set(
-        xscale="log",
-        xlabel="Peer's warm time / ours, for each problem",
-        ylim=(len(GROUPS) - 0.5, -0.5),
-    )
-    ax.axvline(1, color="grey", linewidth=1)
-    ax.grid(alpha=0.3)
-    named = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-    ax.legend(named.values(), named, loc="lower right")
-    return own
+def summary(group: Group, results: list[Result]) -> list[list[Any]]:
+    gains = speed_ups(results)
+    means = [ABSENT] * 2 if gains is None else np.exp(np.log(gains).mean(axis=0)).tolist()
+    return [
+        [group.name, *means, max(own.single.cost.warm / own.double.cost.warm for own in results)]
+    ]

@@ -1,4 +1,4 @@
-"""One problem of any size for each family: in batches, as it grows, and by its loops."""
+"""One problem of any size for each family: as it grows, and by its steps in sequence."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from loops import iterations
-from timing import cost, in_fresh_process, table, warm_seconds
+from loops import iterations, kernels
+from timing import cost, in_fresh_process, table
 
 import robustreg_jax as rr
 
-SMALL, LANES, BASE = (60, 20), 64, (2000, 100)
+BASE = 2000, 100
 
 
 def _lam(X: Array) -> float:
@@ -38,26 +38,19 @@ FAMILIES: dict[str, Callable[[Array, Array], rr.Solution]] = {
 }
 SEQUENCES = {"L2E, isotonic": rr.Isotonic(), "L2E, convex": rr.Convex()}
 
+VALIDATIONS = {
+    f"5 × 50 cross-validation, {type(loss).__name__}": partial(
+        rr.cross_validate, loss=loss, penalty=rr.L1()
+    )
+    for loss in (rr.Huber(), rr.Rank())
+}
+
 
 def sample(*shape: int) -> tuple[Array, Array]:
     """Three slopes of 1, and 0.4 times t₃ noise."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal(shape)
     return jnp.asarray(X), jnp.asarray(X[..., :3].sum(-1) + 0.4 * rng.standard_t(3, shape[:-1]))
-
-
-def _batch(name: str) -> list:
-    solve, data = FAMILIES[name], sample(LANES, *SMALL)
-    programs = jax.vmap(solve), lambda *data: jax.lax.map(lambda own: solve(*own), data)
-    calls = [partial(jax.jit(program), *data) for program in programs]
-    assert all(call().converged.all() for call in calls)
-    batched, looped = warm_seconds(*calls, repeats=11, rest=0)
-    return [name, batched, looped, batched / looped]
-
-
-def batches() -> str:
-    rows = [in_fresh_process(_batch, name) for name in FAMILIES]
-    return table(("", "`vmap`, s", "`lax.map`, s", "ratio"), rows)
 
 
 def _grown(name: str) -> list:
@@ -81,12 +74,15 @@ def growth() -> str:
 def _loops(name: str) -> list:
     if name in SEQUENCES:
         y = jnp.asarray(rr.datasets.l2e_curve(name.split()[-1], 300).y)
-        counts = iterations(lambda y: rr.solve(None, y, rr.L2E(), SEQUENCES[name]), y)
+        call = lambda y: rr.solve(None, y, rr.L2E(), SEQUENCES[name]), y
     else:
-        counts = iterations(FAMILIES[name], *sample(200, 100))
-    return [name, counts.total(), ", ".join(f"`{k}` {v:,}" for k, v in counts.most_common(3))]
+        call = (FAMILIES | VALIDATIONS)[name], *sample(200, 100)
+    counts = iterations(*call)
+    most = ", ".join(f"`{k}` {v:,}" for k, v in counts.most_common(3))
+    return [name, counts.total(), kernels(*call), most]
 
 
 def loops() -> str:
-    rows = [in_fresh_process(_loops, name) for name in [*FAMILIES, *SEQUENCES]]
-    return table(("", "iterations", "most of them in"), rows)
+    names = *FAMILIES, *SEQUENCES, *VALIDATIONS
+    rows = [in_fresh_process(_loops, name, as_accelerator=True) for name in names]
+    return table(("", "iterations", "kernels", "most of the iterations in"), rows)

@@ -1,21 +1,25 @@
-"""Time the library beside its peers, and write the tables and the figure of docs/speed.md.
+"""Time the library beside its peers, and write the tables of docs/speed.md.
 
     python benchmarks/speed.py [peers] [ranks] [batches] [growth] [rows] [loops]
 
-Run it with nothing else running. A peer that is not installed is reported as not measured.
+Run it with nothing else running. A peer that is not installed is reported as not measured. To
+renew only some of the peers' rows, set ONLY to a pattern for their names.
 """
 
+import os
 import re
 import sys
 from pathlib import Path
 
 import beside_peers
 import jax
+from batches import HEADER, PARTS
+from batches import rows as batch_rows
 from cases import GROUPS
-from families import batches, growth, loops
+from families import growth, loops
 from many_rows import rows
 from price_of_ranks import ranks
-from timing import machine
+from timing import in_fresh_process, machine, table
 
 PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
 
@@ -31,14 +35,39 @@ def write(name: str, block: str) -> None:
     PAGE.write_text(page)
 
 
+def _rows_of(mark: str, group: str) -> list[list[str]]:
+    """Those that the page has for a group."""
+    block = PAGE.read_text().split(f"<!-- {mark} -->")[1]
+    rows = re.search(rf"^\| (\*\*)?{re.escape(group)}\b.*\n(?(1)(\| [^*].*\n)*)", block, re.M)
+    return (
+        [[cell.strip() for cell in line.split("|")[1:-1]] for line in rows[0].splitlines()]
+        if rows
+        else []
+    )
+
+
 def peers() -> str:
-    results = []
+    """With ONLY set to a pattern, the other groups keep their rows."""
+    summary, details = [], []
     for number, group in enumerate(GROUPS):
-        results.append([beside_peers.measure(number, k) for k in range(len(group.cases))])
-        print(group.name, beside_peers.speed_ups(results[-1]), flush=True)
-    beside_peers.figure(results).savefig(PAGE.with_suffix(".png"), dpi=110)
-    write("summary", f"{machine()}.\n\n{beside_peers.summary(results)}")
-    return beside_peers.details(results)
+        if re.search(os.environ.get("ONLY", ""), group.name):
+            results = [beside_peers.measure(number, k) for k in range(len(group.cases))]
+            summary += beside_peers.summary(group, results)
+            details += beside_peers.details(group, results)
+            print(table(beside_peers.DETAILS, details[-len(results) - 1 :]), flush=True)
+        else:
+            summary += _rows_of("summary", group.name)
+            details += _rows_of("peers", group.name)
+    write("summary", f"{machine()}.\n\n{table(beside_peers.SUMMARY, summary)}")
+    return table(beside_peers.DETAILS, details)
+
+
+def batches() -> str:
+    own = [row for name in PARTS for row in in_fresh_process(batch_rows, name, double=False)]
+    switched = in_fresh_process(batch_rows, "families", double=False, as_accelerator=True)
+    return table(
+        HEADER, own + [[f"As on an accelerator: {work}", *rest] for work, *rest in switched]
+    )
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 
@@ -76,9 +77,13 @@ def _start(double: bool) -> None:
     jax.block_until_ready(jax.device_put(0))  # Like the imports, the backend's start is not timed.
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any, double: bool = True) -> Any:
+def in_fresh_process(
+    function: Callable[..., Any], *arguments: Any, double: bool = True, as_accelerator: bool = False
+) -> Any:
     """The result from a new interpreter with no compilation cache."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (double,)) as pool:
+    switch = {"ROBUSTREG_JAX_AS_ACCELERATOR": "1"} if as_accelerator else {}
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (double,))
+    with mock.patch.dict(os.environ, switch), pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -1,5 +1,6 @@
 """The problems on which each family is timed beside its peers."""
 
-from . import bounded, l2e, rank, subgroups, trimmed
+from . import bounded, classical, l2e, lasso, rank, subgroups, trimmed
 
-GROUPS = [group for own in (rank, bounded, trimmed, l2e, subgroups) for group in own.GROUPS]
+_MODULES = rank, classical, lasso, bounded, trimmed, l2e, subgroups
+GROUPS = [group for own in _MODULES for group in own.GROUPS]

@@ -92,9 +92,9 @@ def quantile_lasso(data: Data) -> Any:
 SKGLM = estimator_peer("skglm", "skglm", huber_lasso, compiles=True)
 SKLEARN = estimator_peer("scikit-learn", "sklearn", quantile_lasso, compiles=False)
 GROUPS = [
-    Group("Lasso path, mpath", [path_case(size, rr.L1, None) for size in PATHS], 20),
-    Group("SCAD path backward, mpath", [path_case(own, rr.SCAD, "backward") for own in PATHS], 20),
-    Group("SCAD path by default, mpath", [path_case(size, rr.SCAD, None) for size in PATHS], 20),
+    Group("Lasso path, mpath", [path_case(size, rr.L1, None) for size in PATHS]),
+    Group("SCAD path backward, mpath", [path_case(own, rr.SCAD, "backward") for own in PATHS]),
+    Group("SCAD path by default, mpath", [path_case(size, rr.SCAD, None) for size in PATHS]),
     Group(
         "Huber lasso, skglm", [lasso_case(k, (2000, 8000), rr.Huber(), 0.1, SKGLM) for k in (4, 10)]
     ),

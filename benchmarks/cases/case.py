@@ -33,11 +33,10 @@ class Case(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Cases with one geometric mean, and the speed-up that it should reach."""
+    """Cases with one geometric mean."""
 
     name: str
     cases: list[Case]
-    target: float | None = None
 
 
 def _fitted(make: Callable[[Data], Any], data: Data, compiles: bool) -> tuple[Cost, Point]:

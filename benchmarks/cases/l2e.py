@@ -98,4 +98,4 @@ CASES = [
         CALL.format(SPARSE.format(CHOSEN), "Beta", "Tau"),
     ),
 ]
-GROUPS = [Group("L2E, R's L2E", CASES, 50)]
+GROUPS = [Group("L2E, R's L2E", CASES)]

@@ -108,4 +108,4 @@ def case(name: str) -> Case:
     return Case(name, samples, solve, partial(objective, name), other)
 
 
-GROUPS = [Group("Subgroups, RSAVS", [case(name) for name in CASES], 100)]
+GROUPS = [Group("Subgroups, RSAVS", [case(name) for name in CASES])]

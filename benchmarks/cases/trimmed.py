@@ -56,6 +56,4 @@ def case(shape: tuple[int, int], part: float) -> Case:
     )
 
 
-GROUPS = [
-    Group("Trimmed lasso, robustHD", [case(own, part) for own in SHAPES for part in PARTS], 50)
-]
+GROUPS = [Group("Trimmed lasso, robustHD", [case(own, part) for own in SHAPES for part in PARTS])]

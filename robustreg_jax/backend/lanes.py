@@ -53,7 +53,7 @@ class Lanes(NamedTuple, Generic[T]):
     def where(
         self, flags: Bool[Array, " m"], function: Callable[[T], R], block: int, otherwise: R
     ) -> R:
-        """`function` in the flagged lanes, which are gathered into blocks. The others cost nothing."""
+        """`function` in the flagged lanes, gathered into blocks. The others cost nothing."""
         block = min(block, self.size)
         position, count = jnp.cumsum(flags, dtype=jnp.int32) - 1, jnp.sum(flags, dtype=jnp.int32)
         # Spare slots repeat the first flagged lane.
@@ -86,7 +86,7 @@ def with_batch_rule(function: Callable[[T], R], rule: Callable[[Lanes[T]], R]) -
     @call.def_vmap
     def batched_call(size: int, batched: list[Any], argument: T) -> tuple[R, Any]:
         own, shared = eqx.partition(argument, batched[0])
-        result = rule(Lanes(own, shared, size))
+        result = rule(Lanes(jax.tree.map(jnp.asarray, own), shared, size))
         return result, jax.tree.map(lambda _: True, result)
 
     return call

@@ -36,7 +36,7 @@ def _by_response(given: dict[str, Any], y: AnyArray) -> dict[str, Any]:
         held_out = numeric("the y of validation", given["validation"][1])
         if held_out.shape[1:] != (count,):
             raise ValueError(
-                f"the y of validation must have {count} columns, as y does, but has shape {held_out.shape}"
+                f"the y of validation must have {count} columns, not the shape {held_out.shape}"
             )
         own["validation"] = held_out.T
     return own
@@ -114,5 +114,6 @@ def _report(result: Any, alone: Callable[[int], Any]) -> None:
         alone(index)
     if len(failed := np.flatnonzero(status != Status.converged)):
         warn(
-            f"The solves did not converge for {len(failed)} of the {len(status)} columns of y: {listed(failed)}. See `status`, or pass one alone to learn the cause."
+            f"The solves did not converge for {len(failed)} of the {len(status)} columns of y: "
+            f"{listed(failed)}. See `status`, or pass one alone to learn the cause."
         )

@@ -41,7 +41,7 @@ class _Balance(NamedTuple):
 def _balanced(point: Rows, low: Scalar, high: Scalar, share: Rows, live: Flag) -> Rows:
     """`point` less the constant after which its clipped values have mean zero.
 
-    That constant must lie between −2·high and −2·low, as it does if the quantile of `point` is zero.
+    That must lie between −2·high and −2·low, as it does if the quantile of `point` is zero.
     """
 
     def narrow(state: _Balance) -> _Balance:

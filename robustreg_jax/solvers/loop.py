@@ -115,7 +115,7 @@ class Solver(Term, Generic[Setup, State]):
         return start, jnp.int32(0)
 
     def for_small_lanes(self, problem: Problem) -> "SmallSolver | None":
-        """A quicker method for one of many small problems. Where it fails, this solver takes over."""
+        """A quicker method for one of many small problems. If it fails, the solver takes over."""
         return None
 
     @abc.abstractmethod

@@ -138,7 +138,7 @@ class ProximalNewton(Solver[CentredData, _StageState]):
 
             near = is_given(start) & (start.intercept is not None)
             position = position._replace(damping=jnp.where(near, _WARM, position.damping))
-        if problem.convex or (start is not None and start.sole):
+        if problem.convex or (start is not None and start.sole is not None):
             stage = None
         first = _Candidate(position, blank_iterate(problem, jnp.inf))
         constant = jnp.zeros(position.coef.shape, bool)

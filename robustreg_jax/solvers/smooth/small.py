@@ -82,7 +82,7 @@ def small_newton(problem: Problem, start: Start | None, limits: Limits) -> Outco
             [
                 jnp.where(
                     free[a] & free[b],
-                    jnp.sum(mass * columns[a] * columns[b]) + (a == b) * ridge[a],
+                    jnp.sum(mass * columns[a] * columns[b]) + float(a == b) * ridge[a],
                     float(a == b),
                 )
                 for b in size[a:]
