@@ -2,7 +2,8 @@
 
 Start with `fit(X, y)`, which needs no tuning. `solve(X, y, loss, penalty)` minimizes exactly what
 it is given, and `path`, `cross_validate` and `tune` vary its hyperparameters. `fit_subgroups` finds
-groups of rows with intercepts of their own, and `sklearn` has all that as estimators.
+groups of rows with intercepts of their own, and `sklearn` has all that as estimators. `infer` and
+`bootstrap` say how sure an estimate is.
 """
 
 import importlib
@@ -11,6 +12,14 @@ from typing import TYPE_CHECKING
 
 from . import _compat, datasets, plot, prox
 from .core.solution import ConvergenceWarning, Solution, Status
+from .inference import (
+    Bootstrap,
+    Inference,
+    StabilitySelection,
+    bootstrap,
+    infer,
+    stability_selection,
+)
 from .linalg.differences import Difference
 from .losses import (
     L2E,
@@ -26,6 +35,7 @@ from .losses import (
     Rank,
     SmoothLoss,
     Squared,
+    SScale,
     Trimmed,
     Tukey,
 )
@@ -94,6 +104,7 @@ __all__ = [
     "SCAD",
     "Absolute",
     "BlockDescent",
+    "Bootstrap",
     "Closs",
     "ClossR",
     "ConcentrationSteps",
@@ -107,6 +118,7 @@ __all__ = [
     "Gloss",
     "HardThreshold",
     "Huber",
+    "Inference",
     "Isotonic",
     "L1Ball",
     "LogSum",
@@ -123,11 +135,13 @@ __all__ = [
     "Qloss",
     "Quantile",
     "Rank",
+    "SScale",
     "SmoothLoss",
     "Solution",
     "SortedFusion",
     "Sparse",
     "Squared",
+    "StabilitySelection",
     "Status",
     "SubgroupFit",
     "SubgroupPath",
@@ -136,10 +150,12 @@ __all__ = [
     "Trimmed",
     "Tukey",
     "Tuning",
+    "bootstrap",
     "cross_validate",
     "datasets",
     "fit",
     "fit_subgroups",
+    "infer",
     "lambda_max",
     "path",
     "pivotal_lambda",
@@ -148,6 +164,7 @@ __all__ = [
     "solve",
     "solve_model",
     "solve_subgroups",
+    "stability_selection",
     "subgroup_lambda_max",
     "subgroup_path",
     "tune",

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .backend.arrays import on_host
 from .core.data import numeric, one_per_row
 from .core.frames import check_rows
 from .core.solution import Solution
 from .core.summaries import Names, column_names
+from .inference.result import Inference
 from .selection.cross_validation import CrossValidation
 from .selection.fit_result import FitResult
 from .selection.path import Path
@@ -19,8 +21,9 @@ from .subgroups.solution import SubgroupSolution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["cross_validation", "curve", "outliers", "path", "subgroups"]
+__all__ = ["cross_validation", "curve", "intervals", "outliers", "path", "subgroups"]
 
+_MOST_INTERVALS = 30
 _NAMED = 8  # The most lines or points that get a label.
 _PLAIN, _FLAGGED, _FAINT = "C0", "C3", "0.7"
 _LINEAR_WITHIN = 5  # In scales. Residuals beyond are drawn on a log scale.
@@ -255,4 +258,30 @@ def subgroups(
     _rows(ax, across, mu + residual, flagged, list(colours[~flagged]))
     ax.set(xlabel="X @ coef" if np.any(result.coef) else "row", ylabel="y − X @ coef")
     _legend(ax)
+    return ax
+
+
+def intervals(result: Inference, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
+    """Each coefficient with its confidence interval. Of many, those with the least p-values.
+
+    Args:
+        result: That of `rr.infer`.
+        names: One for each column. By default they are those of the frame that was fitted.
+        ax: The Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The axes.
+    """
+    _check(result, Inference, "level", 0)
+    if not result.supported:
+        raise ValueError(on_host(result)._headline()[0])
+    own, ax = on_host(result), _axes(ax)
+    labels = column_names(result.feature_names if names is None else names, len(own.estimate))
+    shown = np.sort(np.argsort(own.p_value, kind="stable")[:_MOST_INTERVALS])
+    colours = np.where(own.lower * own.upper > 0, _PLAIN, _FAINT)[shown].tolist()
+    ax.axvline(0, color="k", linestyle=":")
+    ax.hlines(range(len(shown)), own.lower[shown], own.upper[shown], colours)
+    ax.scatter(own.estimate[shown], range(len(shown)), s=16, color=colours, zorder=3)
+    ax.set_yticks(range(len(shown)), [labels[j] for j in shown], parse_math=False, usetex=False)
+    ax.set(xlabel=f"estimate and {100 * own.level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
     return ax

@@ -63,8 +63,8 @@ _CAUSES = {
     Status.max_steps: "reached max_steps. Raise it",
     Status.stalled: "stopped making progress. Raise tol or use more precision",
     Status.collapsed: (
-        "fitted over 35% of the rows exactly, so that the scale of L2E collapsed. Unless they are "
-        "exact, use a stronger penalty or a loss with a fixed scale, such as ClossR"
+        "fitted so many rows exactly that the scale of L2E collapsed (over 35%), or that of SScale "
+        "(a half). Unless they are exact, use a stronger penalty or a loss with a fixed scale"
     ),
     Status.invalid_input: "had too few rows, or numbers out of the range of the precision",
 }
@@ -240,7 +240,7 @@ def solve_by_default(
     )
 
 
-def _settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Settings:
+def filled_settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Settings:
     """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
     _, _, tol, max_steps, key = options
     tol = numeric("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
@@ -304,7 +304,7 @@ def prepare(
             f"penalty.{penalty.strength_field} is None: give it a number, or let fit choose it"
         )
     dtype = given.dtype
-    settings = _settings(
+    settings = filled_settings(
         options, pick_solver(options.solver, given.X, loss, penalty, solvers), dtype
     )
     traced = in_trace(given, loss, penalty, settings, others)

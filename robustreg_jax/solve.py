@@ -14,6 +14,7 @@ from .backend.sharding import replicated
 from .backend.types import Coefs, Rows, Scalar
 from .core.data import numeric, read_data
 from .core.problem import Iterate, Outcome, Problem, Start, located, normalized
+from .core.records import records_terms
 from .core.responses import takes_many_responses
 from .core.solution import Solution
 from .implicit import SystemAt, differentiable
@@ -166,6 +167,7 @@ def prepared_solve(
     return lambda problem, start: launch(problem, settings, start or first)
 
 
+@records_terms
 @takes_frames
 @takes_many_responses(_LEAST_BATCH)
 def solve(

@@ -72,6 +72,7 @@ def test_small_problems_are_solved_together_and_odd_ones_by_the_full_solver(dtyp
     y = X[..., 0] - 1000 + rng.standard_t(2, (70, 30))
     weights, lam = rng.integers(0, 3, y.shape), np.resize([0, 0.02, 0.3, 5], 70)
     X[0, :, 1], X[4, :, 1], X[2, 3, 0], lam[3] = 7, 2 * X[4, :, 0], np.nan, -1
+    weights[2, 3] = 1
 
     def run(X, y, weights, lam):
         return rr.solve(X, y, HUBER, rr.L1(lam, l1_ratio=0.8), weights=weights)

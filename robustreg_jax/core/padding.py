@@ -19,7 +19,8 @@ T = TypeVar("T")
 
 _MOST_COPIED = 2**20  # In entries. A larger X that is on its device already keeps its shape.
 _ROW_FIELDS = {"row_weights", "dual", "outliers", "mu", "labels", "_centres", "_offsets"}
-_COLUMN_FIELDS = {"coef", "x_scale", "_origin", "factor"}
+_COLUMN_FIELDS = {"coef", "x_scale", "_origin", "factor", "frequency", "selected"}
+_COLUMN_FIELDS |= {"estimate", "std_error", "lower", "upper", "p_value"}
 
 
 def can_pad(data: Data) -> bool:

@@ -71,7 +71,7 @@ class Status(enum.IntEnum):
     invalid_input = 3
     """Inside a trace, an argument that would have raised outside one. The result is NaN."""
     collapsed = 4
-    """The scale of `L2E` fell to zero, on rows that the result fits exactly."""
+    """The scale of `L2E` or `SScale` fell to zero, on rows that the result fits exactly."""
 
 
 def fields_of(record: Any) -> dict[str, Any]:

@@ -18,7 +18,7 @@ Names: TypeAlias = Iterable[Any] | None
 Facts: TypeAlias = dict[str, str]
 
 _MOST_LISTED = 10  # Of rows or groups, on one line.
-_MOST_VARIABLES = 20
+MOST_VARIABLES = 20
 _LOW_WEIGHT = 0.3  # For most losses, that of a residual of 3 to 4.5 scales.
 
 
@@ -59,7 +59,7 @@ def variables(coef: Any, names: Names) -> str:
     """The count of the nonzero coefficients, and a table of them."""
     coef, labels = np.asarray(coef), column_names(names, len(coef))
     used = np.flatnonzero(coef)
-    shown = np.sort(used[np.argsort(-np.abs(coef[used]), kind="stable")[:_MOST_VARIABLES]])
+    shown = np.sort(used[np.argsort(-np.abs(coef[used]), kind="stable")[:MOST_VARIABLES]])
     width = max((len(labels[j]) for j in shown), default=0)
     head = f"{len(used)} of {len(coef)}" + f", the largest {len(shown)}:" * (len(shown) < len(used))
     return "\n".join([head, *(f"{labels[j]:<{width}}  {coef[j]: .5g}" for j in shown)])

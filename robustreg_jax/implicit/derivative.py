@@ -13,11 +13,11 @@ from jaxtyping import Array
 from ..backend.types import LinearMap
 from ..core.model_problem import ModelProblem
 from ..core.problem import Iterate, Problem
-from ..losses import ROWWISE, PolyhedralLoss, ScaleLoss, SubsetLoss
+from ..losses import ROWWISE, MScaleLoss, PolyhedralLoss, ScaleLoss, SubsetLoss
 from .fixed_point import fixed_point_near
 from .kkt import KKTSystem, Unknowns, with_tangent_of
 from .polyhedral import PolyhedralKKT
-from .smooth import ModelKKT, SmoothKKT
+from .smooth import ModelKKT, MScaleKKT, SmoothKKT
 
 Refine: TypeAlias = Callable[[Problem, Iterate], Iterate]
 """Takes a solution on to machine precision, so that its ties can be read."""
@@ -115,6 +115,8 @@ def _attach_jvp(
         system = system_at(fixed, best)
     elif isinstance(fixed.loss, ROWWISE):
         system = _smooth_system(fixed, best)
+    elif isinstance(fixed.loss, MScaleLoss):
+        system = MScaleKKT.at(fixed, best)
     elif isinstance(fixed.loss, PolyhedralLoss):
         system = PolyhedralKKT.at(fixed, refine(fixed, best))
     else:

@@ -1,5 +1,7 @@
 """The KKT systems of a smooth loss: on the support, the gradient of the objective is zero."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from ..core.problem import Iterate, Problem
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.cg import conjugate_gradients
 from ..linalg.hessians import Weighting
-from ..losses import Rowwise
+from ..linalg.sums import dot
+from ..losses import MScaleLoss, Rowwise
 from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, penalty_curvature, support_columns
 
 
@@ -59,6 +62,37 @@ class SmoothKKT(KKTSystem):
 
         move = columns.on_bucket(on_bucket)
         return Unknowns(move, level_step - weighting.level(columns.times(move), share))
+
+
+class MScaleKKT(SmoothKKT):
+    """The support and its signs."""
+
+    @staticmethod
+    def at(problem: Problem, best: Iterate) -> "MScaleKKT":
+        return MScaleKKT(best.coef, best.residual, KKTSystem.origin_for(problem), problem.intercept)
+
+    def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
+        """That of the tangent loss, corrected for the change in the scale by Woodbury's formula.
+
+        With the gradient g and the image a of the residuals under it, the correction is
+        γ·ggᵀ − agᵀ − gaᵀ, in which γ is the curvature along the residuals.
+        """
+        share, residual = problem.share, jnp.where(problem.share > 0, self.residual, 0)
+        scale, tangent = problem.loss_as(MScaleLoss).tangent(residual, problem.weights)
+        fixed = replace(problem, loss=tangent)
+        at, u = fixed.loss_as(Rowwise).expand(residual), divide(residual, scale)
+        rows = share[None] * jnp.stack([at.score, at.curvature * u])
+        design = CentredDesign(problem.X, self.origin, share)
+        coefs = jnp.where(self.support[None], design.correlate(rows), 0)
+        levels = jnp.sum(rows, axis=1) * float(self.intercept)
+        sides = Unknowns(jnp.concatenate([coefs, rhs.coef[None]]), jnp.append(levels, rhs.other))
+        moves = lax.map(lambda side: SmoothKKT.solve_hessian(self, fixed, side), sides)
+        products = dot(coefs, moves.coef.T) + levels[:, None] * moves.other[None]
+        zero, along = jnp.zeros_like(scale), jnp.sum(rows[1] * u)
+        inverse = -jnp.stack([jnp.stack([zero, zero + 1]), jnp.stack([zero + 1, along])])
+        (a, b, e), (c, d, f) = products + jnp.pad(inverse, ((0, 0), (0, 1)))
+        parts = jnp.stack([b * f - d * e, c * e - a * f, a * d - b * c]) / (a * d - b * c)
+        return Unknowns(dot(parts, moves.coef), jnp.sum(parts * moves.other))
 
 
 class ModelKKT(SmoothKKT):

@@ -6,6 +6,7 @@
 from .base import (
     CAP,
     Envelope,
+    HighBreakdownLoss,
     Loss,
     LossGap,
     PolyhedralLoss,
@@ -18,5 +19,6 @@ from .l2e import L2E
 from .quantile import Absolute, Pinball, Quantile
 from .rank import Rank
 from .regression import ClossR, Huber, Squared, Tukey
+from .s_scale import MScaleLoss, SScale
 from .smooth import ROWWISE, Differentiable, Expansion, Rowwise, ScaleLoss, SmoothLoss
 from .trimmed import Trimmed

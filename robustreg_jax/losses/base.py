@@ -27,6 +27,11 @@ CAP = 5.0  # In spreads of y. A residual beyond it says nothing about the size o
 _FULL_WEIGHT_WITHIN = 1.345  # Huber's constant, in residual scales.
 _HELD_OUT_CAP = 3.0  # In scales of the errors. Normal errors almost never reach it.
 
+_GROSS = 6.0  # In scales. At 4, a fit that is good by chance can pass its misses off as outliers.
+_OUTLIER_PRICE = 2.0  # In logs, over an ordinary row. Much more, and bending the fit to them pays.
+_WIDENINGS = 6
+_EXACT = 1e-3  # Of the given scale.
+
 
 def capped_mean(residual: Rows, weights: Rows, scale: Scalar) -> Scalar:
     """The mean absolute residual, with outliers capped."""
@@ -210,11 +215,50 @@ class PolyhedralLoss(ResidualLoss, Generic[T]):
         raise NotImplementedError(f"solutions with {type(self).__name__} have no derivatives")
 
 
-class SubsetLoss(ResidualLoss):
-    """One that is least squares on the rows that it selects, whatever the others hold."""
+class HighBreakdownLoss(ResidualLoss):
+    """One that a large share of the rows cannot move, whatever they hold. It needs many starts."""
 
     rugged: ClassVar[bool] = True
     default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = None
+
+    @abc.abstractmethod
+    def fitted_share(self, weights: Rows) -> Scalar:
+        """The least share of the rows that a fit has to suit."""
+
+    @property
+    @abc.abstractmethod
+    def normal_score(self) -> Scalar | float:
+        """The root mean square of its scores, for normal noise of scale 1."""
+
+    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
+        """The root mean square of all rows but the gross outliers, with a price for each of those.
+
+        The loss itself would not do: a fit with many variables can pick rows that it suits by
+        chance. Its other residuals are then no outliers, and they draw this scale up.
+        """
+        size, share = jnp.where(weights > 0, jnp.abs(residual), 0), weights / jnp.sum(weights)
+
+        def widened(spread: Scalar, _: None) -> tuple[Scalar, Scalar]:
+            within = jnp.where(size <= _GROSS * spread, share, 0)
+            square = jnp.sum(within * jnp.where(within > 0, size, 0) ** 2)
+            return jnp.maximum(jnp.sqrt(divide(square, jnp.sum(within))), _EXACT * scale), jnp.sum(
+                within
+            )
+
+        first = jnp.maximum(self.scale(residual, weights), scale / 2)  # Ties in y make it zero.
+        spread, shares = lax.scan(widened, first, length=_WIDENINGS)
+        return scale * (spread / scale) ** shares[-1] * jnp.exp(_OUTLIER_PRICE * (1 - shares[-1]))
+
+
+class SubsetLoss(HighBreakdownLoss):
+    """One that is least squares on the rows that it selects, whatever the others hold."""
+
+    def fitted_share(self, weights: Rows) -> Scalar:
+        return self.count(weights) / jnp.sum(weights)
+
+    @property
+    def normal_score(self) -> float:
+        return 1.0
 
     @abc.abstractmethod
     def count(self, weights: Rows) -> Scalar:

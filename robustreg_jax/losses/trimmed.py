@@ -1,7 +1,6 @@
 """Least trimmed squares (Rousseeuw 1984)."""
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import ArrayLike
@@ -13,11 +12,6 @@ from ..prox.rank import frequencies
 from ..prox.trimmed import kept_count, kept_weights, trimmed_prox
 from ..terms import Requirement, number
 from .base import SubsetLoss
-
-_GROSS = 6.0  # In scales. At 4, a fit that is good by chance can pass its misses off as outliers.
-_OUTLIER_PRICE = 2.0  # In logs, over an ordinary row. Much more, and bending the fit to them pays.
-_WIDENINGS = 6
-_EXACT = 1e-3  # Of the given scale.
 
 
 def normal_part(share: Scalar) -> Scalar:
@@ -71,25 +65,6 @@ class Trimmed(SubsetLoss):
         """The root mean square of the kept residuals, scaled to estimate a normal σ."""
         part = normal_part(self.count(weights) / jnp.sum(weights))
         return root(2 * self.value(residual, weights) / part)
-
-    def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
-        """The root mean square of all rows but the gross outliers, with a price for each of those.
-
-        The kept rows alone would not do: a fit with many variables can pick rows that it suits by
-        chance. Its other residuals are then no outliers, and they draw this scale up.
-        """
-        size, share = jnp.where(weights > 0, jnp.abs(residual), 0), weights / jnp.sum(weights)
-
-        def widened(spread: Scalar, _: None) -> tuple[Scalar, Scalar]:
-            within = jnp.where(size <= _GROSS * spread, share, 0)
-            square = jnp.sum(within * jnp.where(within > 0, size, 0) ** 2)
-            return jnp.maximum(jnp.sqrt(divide(square, jnp.sum(within))), _EXACT * scale), jnp.sum(
-                within
-            )
-
-        first = jnp.maximum(self.scale(residual, weights), scale / 2)  # Ties in y make it zero.
-        spread, shares = lax.scan(widened, first, length=_WIDENINGS)
-        return scale * (spread / scale) ** shares[-1] * jnp.exp(_OUTLIER_PRICE * (1 - shares[-1]))
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         return divide(self.kept(residual, weights), weights)

@@ -18,6 +18,7 @@ from ..backend.buckets import narrow_bucket
 from ..core.data import Data, read_data
 from ..core.padding import shortened
 from ..core.problem import Start
+from ..core.records import records_terms
 from ..core.responses import takes_many_responses
 from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
@@ -36,6 +37,8 @@ from .path import solve_path
 from .reweighting import reweighted_solution
 from .scaling import FitTask, ScaledProblem, scaled_by_pilot, scaled_for_structure, searched
 
+_STARTING_PILOTS = "trimmed", "s"
+_MM_ROWS = 4  # For each coefficient. With fewer, the MM-estimator gets a penalty by default.
 _COUNT = 25  # Of a structure's grid.
 
 
@@ -52,6 +55,7 @@ class FitPlan(NamedTuple):
     pilot: str | None
     chooses_rate: bool = False
     """Whether the share of wrong labels is to be estimated."""
+    unpenalized: bool = False
 
 
 def is_auto(term: Any) -> bool:
@@ -104,6 +108,9 @@ def plan_fit(
             checked_penalty(plan.loss, plan.penalty, p)
             return plan
 
+    if pilot == "s" and is_auto(penalty) and criterion is None and not has_folds:
+        penalty = None if len(given.y) >= _MM_ROWS * (p + 1) else penalty
+    unpenalized = penalty is None
     unnamed, loss = is_auto(loss), Rank() if is_auto(loss) else loss
     penalty = checked_penalty(loss, SCAD() if is_auto(penalty) else penalty, p)
     if unnamed and (pilot is not None or identity or not isinstance(penalty, Penalty)):
@@ -114,14 +121,13 @@ def plan_fit(
         _check_has_choice(penalty)
     searches = loss.default_pilot is None
     if pilot is not None:
-        one_of("pilot", pilot, "rank", "trimmed")
+        one_of("pilot", pilot, "rank", "trimmed", "s")
         if searches or not loss.has_units or identity:
             who = "X=None" if identity else type(loss).__name__
             raise ValueError(f"{who} has no pilot, so leave pilot None")
     if not searches:
-        return FitPlan(
-            "pilot", loss, penalty, criterion or ("cv" if penalty.is_unset else None), pilot
-        )
+        criterion = criterion or ("cv" if penalty.is_unset else None)
+        return FitPlan("pilot", loss, penalty, criterion, pilot, unpenalized=unpenalized)
     # The search applies an information criterion itself, but gives the rank lasso the pivotal λ.
     on_grid = criterion == "cv" or (isinstance(loss, Rank) and penalty.convex)
     return FitPlan("search", loss, penalty, criterion if on_grid else None, None)
@@ -189,8 +195,8 @@ def _with_given_penalty(
     """Search with the loss itself, or take the scale from a pilot. Then solve on any grid."""
     if plan.procedure == "pilot":
         scale = scaled_for_structure if call.problem.structured else scaled_by_pilot
-        scaled = scale(task, (plan.pilot or plan.loss.default_pilot) == "trimmed")
-        if plan.pilot == "trimmed":
+        scaled = scale(task, str(plan.pilot or plan.loss.default_pilot))
+        if plan.pilot in _STARTING_PILOTS:
             call = _started_from(call, scaled)
         return _solved(call, scaled, plan.criterion, folds)
     scaled = searched(task)
@@ -203,6 +209,7 @@ def _with_given_penalty(
     return scaled._replace(solution=reweighted_solution(problem, call.settings, scaled.solution))
 
 
+@records_terms
 @takes_frames
 @takes_many_responses()
 def fit(
@@ -214,7 +221,7 @@ def fit(
     criterion: Literal["hbic", "bic", "cv"] | None = None,
     folds: Any = None,
     reweight: bool = True,
-    pilot: Literal["rank", "trimmed"] | None = None,
+    pilot: Literal["rank", "trimmed", "s"] | None = None,
     intercept: bool = True,
     weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
@@ -251,7 +258,9 @@ def fit(
             squares, with the same penalty. That is far more efficient than the raw fit.
         pilot: For the other regression losses: the fit that gives the scale. Beside a given penalty
             it is "rank" by default, and "trimmed" for `L2E`. If you pass "trimmed" each solve also
-            starts from it, which lets a bounded loss withstand bad leverage points.
+            starts from it, which lets a bounded loss withstand bad leverage points. So it does from
+            "s", the S-estimator. With `Tukey()` that is the MM-estimator (Yohai 1987), for which
+            "auto" is no penalty if there are four rows for each coefficient.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
         key: For the pivotal λ, random folds and random starts. `None` is a fixed key.
@@ -277,7 +286,7 @@ def fit(
     terms = terms_with(loss, penalty, {strength_name(penalty): np.ones(())} if chooses_lam else {})
     options = Options(intercept, solver, tol, max_steps, key)
     splitting = FoldOptions(folds, None, None, key)
-    bucket = narrow_bucket if pilot == "trimmed" else None
+    bucket = narrow_bucket if pilot in _STARTING_PILOTS else None
     shift = centred, centred and loss.has_units
     call = prepare(given, *terms, options, splitting, shift=shift, bucket=bucket)
 
@@ -291,7 +300,10 @@ def fit(
         sweep_criterion,
         reweights,
         plan.chooses_rate,
+        plan.unpenalized,
     )
     run = _by_default if plan.procedure in ("default", "default pilot") else _with_given_penalty
     result = in_data_units(run(call, task, plan, splitting), call.problem.X, call.shifts)
+    if pilot == "s":
+        result = replace(result, scale=result.y_scale, _is_mm=plan.unpenalized)
     return call.finished(result)

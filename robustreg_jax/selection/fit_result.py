@@ -58,6 +58,8 @@ class FitResult(Solution):
     _screened: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
     """Whether the default fit chose the penalty and the rows. Stored results fix the number of
     arrays, so a row that it set aside as far out in X is marked by a `dual` of −0."""
+    _is_mm: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    """Whether `y_scale` is that of an S-estimator with no penalty."""
 
     @property
     def lam(self) -> Float[Array, "*batch"] | None:

@@ -60,7 +60,7 @@ def _bucket(call: Call, count: int) -> int:
 
 
 @EntryPoint
-def _random_masks(
+def random_masks(
     weights: Rows, labels: Rows | None, key: PRNGKeyArray, numbers: Array, count: Count
 ) -> Array:
     """Folds of equal counts, in each class too. Weightless rows change nothing for the others."""
@@ -80,7 +80,7 @@ def _random(call: Call, count: Any, key: Any) -> Splits:
         raise ValueError(f"folds must be an integer from 2 to the {rows} rows, not {count!r}")
     labels, count = problem.y if problem.loss.classifies else None, np.int32(host_array(count))
     numbers = np.arange(_bucket(call, int(count)), dtype=np.int32)
-    masks = _random_masks(problem.weights, labels, random_key(key), numbers, count)
+    masks = random_masks(problem.weights, labels, random_key(key), numbers, count)
     return Splits(masks, None, count)
 
 
@@ -156,27 +156,36 @@ class CellScore(NamedTuple):
     steps: Count
 
 
-class Folds(eqx.Module):
-    """Weights for each fold. A degenerate one gets harmless weights, to keep derivatives finite."""
+class Samples(eqx.Module):
+    """Weights for each row of a table of solves, and what to keep of each solve."""
 
     training: Float[Array, "folds n"]
-    held_out: Float[Array, "folds m"]
-    usable: Bool[Array, " folds"]
-    """The fold has rows to score on, and enough to train on."""
-    other: Data | None
-    """A validation set. Without one, the held-out rows are the problem's own."""
-    scorer: Scorer | None
     count: Count
-    """Of the folds. Outside a trace more follow, which are not usable, to fill a bucket."""
-    rows: int | None = eqx.field(static=True)
-    """How many the user's scorer is shown, which leaves out the padding."""
+    """Of the samples. Outside a trace more may follow, to fill a bucket."""
 
     @property
     def size(self) -> int:
         """`count`, for the host."""
         return int(on_host(self.count))
 
-    def score_fold(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
+    def cell(self, problem: Problem, solution: Solution, fold: Count) -> Any:
+        """By default the solution."""
+        return solution
+
+
+class Folds(Samples):
+    """Weights for each fold. A degenerate one gets harmless weights, to keep derivatives finite."""
+
+    held_out: Float[Array, "folds m"]
+    usable: Bool[Array, " folds"]
+    """The fold has rows to score on, and enough to train on."""
+    other: Data | None
+    """A validation set. Without one, the held-out rows are the problem's own."""
+    scorer: Scorer | None
+    rows: int | None = eqx.field(static=True)
+    """How many the user's scorer is shown, which leaves out the padding."""
+
+    def cell(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
         coef = solution.coef[: X.shape[1]]  # Only ours is padded.
@@ -265,7 +274,7 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     if not call.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
-    return Folds(training, held_out, usable, other, _scorer(options.score), splits.size, rows)
+    return Folds(training, splits.size, held_out, usable, other, _scorer(options.score), rows)
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

@@ -62,6 +62,11 @@ class Grid(eqx.Module):
             values = extended(values, (padding.length(count, _LEAST_VALUES),), values[-1])
         return Grid(values, name, np.int32(count))  # pyright: ignore[reportArgumentType]
 
+    @staticmethod
+    def single(dtype: np.dtype) -> "Grid":
+        """One value that changes nothing."""
+        return Grid(np.zeros(1, dtype), "", np.int32(1))  # pyright: ignore[reportArgumentType]
+
     @property
     def size(self) -> int:
         """`count`, for the host."""

@@ -13,7 +13,7 @@ from ..backend import EntryPoint
 from ..backend.control_flow import while_loop
 from ..backend.types import Coefs, Count, Flag, Rows, Scalar
 from ..core.design import CentredDesign
-from ..core.problem import Iterate, Outcome, Problem, Start
+from ..core.problem import Outcome, Problem, Start
 from ..core.solution import Solution, Status
 from ..linalg.arithmetic import divide, epsilon, root
 from ..losses import Huber, SubsetLoss
@@ -57,7 +57,7 @@ def _residual_share(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
     return jnp.maximum(1 - used / rows, _LEAST_RESIDUAL_SHARE)
 
 
-def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
+def raw_scale(problem: Problem, residual: Rows, coef: Coefs) -> Scalar:
     """The consistent scale, corrected for a small sample, in which the fit also picks its rows.
 
     On normal data it is too small by a power of 1 − k/h: 1/2 if all rows are kept, and in
@@ -65,8 +65,8 @@ def _raw_scale(problem: Problem, raw: Iterate) -> Scalar:
     """
     loss, weights = problem.loss_as(SubsetLoss), problem.weights
     power = 0.5 + 4 * (1 - loss.count(weights) / jnp.sum(weights))
-    correction = _residual_share(problem, loss.count(weights), raw.coef) ** -power
-    return loss.scale(raw.residual, problem.untied) * jnp.minimum(correction, _MOST_CORRECTION)
+    correction = _residual_share(problem, loss.count(weights), coef) ** -power
+    return loss.scale(residual, problem.untied) * jnp.minimum(correction, _MOST_CORRECTION)
 
 
 def _inlier_scale(problem: Problem, residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
@@ -110,7 +110,7 @@ def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
             changed & (state.number + 1 < _PASSES),
         )
 
-    first = inliers(raw.best.residual, _raw_scale(problem, raw.best))
+    first = inliers(raw.best.residual, raw_scale(problem, raw.best.residual, raw.best.coef))
     live = limits.live & (raw.status != Status.invalid_input.value)
     start = _Pass(Reweighted(raw, weights), first, jnp.int32(0), live)
     return while_loop(lambda state: state.running, refit, start).done

@@ -22,13 +22,13 @@ from ..backend.types import Coefs, Rows, Scalar
 from ..core.design import Design
 from ..core.problem import Problem, solver_weights
 from ..core.solution import Solution
-from ..linalg.arithmetic import or_one
+from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
-from ..losses import Rank, ScaleLoss, SubsetLoss, Trimmed
+from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, ScaleLoss, SScale, Trimmed
 from ..penalties import L1, SCAD, Regularizer
 from ..prepare import Settings, is_valid
-from ..solve import summarize
+from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .criteria import LEAST_SCALE, Criterion, price, residual_scale, varying_columns
 from .hyperparameters import mixed_thresholds, problem_with
@@ -43,6 +43,7 @@ _WIDE_END = 1 / 6  # Below this a wide regression is close to interpolation, and
 _END = 1 / 40
 _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
 _NORMAL_POINTS = 200
+_PILOTS: dict[str, Loss] = {"rank": Rank(), "trimmed": Trimmed(), "s": SScale()}
 
 
 @Compiled
@@ -60,6 +61,7 @@ class FitTask(eqx.Module):
     criterion: Criterion = eqx.field(static=True)
     reweights: bool = eqx.field(static=True)
     chooses_rate: bool = eqx.field(default=False, static=True)
+    unpenalized: bool = eqx.field(default=False, static=True)
 
 
 class Units(NamedTuple):
@@ -133,7 +135,7 @@ def _with_pivotal(task: FitTask) -> ScaledProblem:
 
 @EntryPoint
 def searched(task: FitTask) -> ScaledProblem:
-    """For the rank or the trimmed loss: the result has the λ that was chosen, and its solution."""
+    """For a loss that needs no scale: the result has the λ that was chosen, and its solution."""
     raw, settings = task.raw, task.settings
     valid = is_valid(raw, settings)
     problem, _, units, pivotal, grid, _ = _with_pivotal(task)
@@ -141,12 +143,10 @@ def searched(task: FitTask) -> ScaledProblem:
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
     lams, first = fixed.separable.lam[None], pivotal
-    if trims := isinstance(
-        raw.loss, SubsetLoss
-    ):  # Its scores are the residuals, and it has no pivotal λ.
-        first, grid = pivotal / _RANK_SCORE, grid / _RANK_SCORE
+    if searches := isinstance(fixed.loss, HighBreakdownLoss):  # It has no pivotal λ of its own.
+        first, grid = (own * fixed.loss.normal_score / _RANK_SCORE for own in (pivotal, grid))
     if task.chooses_lam:
-        lams = first[None] if raw.penalty.convex and not trims else grid
+        lams = first[None] if raw.penalty.convex and not searches else grid
     columns = varying_columns(fixed)
     each = price(task.criterion, jnp.sum(fixed.weights), columns)
     outcome, lam, unit, weights = (guarded_search if task.reweights else criterion_search)(
@@ -199,6 +199,31 @@ def score_size(problem: Problem, residual: Rows) -> Scalar:
     return jnp.maximum(own, normal_score(problem, 1.0)) if problem.loss.has_units else own
 
 
+def s_loss(problem: Problem, used: Scalar) -> SScale:
+    """That of the MM-estimator's scale, for a fit with so many variables."""
+    return SScale(jnp.full_like(used, 0.5)).for_fitted(
+        used + float(problem.intercept), problem.weights
+    )
+
+
+@EntryPoint
+def _for_s_fit(raw: Problem) -> tuple[Problem, Units]:
+    problem, units, _ = standardized(raw)
+    loss = s_loss(problem, varying_columns(problem))
+    return replace(problem, loss=loss), units
+
+
+def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
+    """From a pilot's residuals. Only the S-estimator's is a smooth function, with derivatives."""
+    spread = pilot.location()[1]
+    if isinstance(pilot.loss, MScaleLoss):
+        usual = SScale(jnp.full_like(used, 0.5)).constant
+        scale = s_loss(pilot, used).width(residual, pilot.untied) / usual
+        return jnp.maximum(scale, epsilon(scale) ** 0.5 * or_one(spread))
+    scale = residual_scale(*lax.stop_gradient((residual, pilot)), used)
+    return jnp.maximum(scale, or_one(LEAST_SCALE * spread))
+
+
 @EntryPoint
 def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
@@ -206,14 +231,12 @@ def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     residual = pilot.problem.response
     if start is not None:
         X = raw.X.rescaled(weights, units.x_centre, units.x_scale)
-        residual = lax.stop_gradient(residual - replicated(start.predict(X.dense)))
-        least = LEAST_SCALE * pilot.problem.location()[1]
-        unit = residual_scale(
-            residual, lax.stop_gradient(pilot.problem), raw.penalty.degrees_of_freedom(start.coef)
-        )
-        unit = jnp.maximum(unit, or_one(least))
+        residual -= replicated(start.predict(X.dense))
+        used = raw.penalty.degrees_of_freedom(start.coef)
+        unit = _noise_scale(pilot.problem, residual, used)
+        residual = lax.stop_gradient(residual / unit)
         start = replace(start, coef=start.coef / unit)
-        residual, units = residual / unit, units._replace(y_scale=units.y_scale * unit)
+        units = units._replace(y_scale=units.y_scale * unit)
     if not raw.centred:
         units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
     y = jnp.where(weights > 0, raw.y - units.y_centre, 0 * raw.y) / units.y_scale
@@ -232,18 +255,27 @@ def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     return ScaledProblem(replace(problem, X=None), start, units, pivotal, lams)
 
 
-def scaled_by_pilot(task: FitTask, trims: bool) -> ScaledProblem:
+def scaled_by_pilot(task: FitTask, name: str) -> ScaledProblem:
     """For any other loss: the result has a grid, and the pilot's solution if there is one."""
     raw = task.raw
     if not raw.loss.has_units:
         return _matched(task, _without_pilot(task))
-    loss, solver = Rank(), PPMM()
-    if trims:
-        loss, solver = Trimmed(), MultiStart().seeded(jax.random.key_data(task.key))
+    loss = _PILOTS[name]
+    solver = MultiStart().seeded(jax.random.key_data(task.key)) if loss.rugged else PPMM()
+    if name == "s" and task.unpenalized:
+        problem, units = _for_s_fit(raw)
+        solution = compiled_solve(problem, task.settings.for_pilot(solver), None)
+        one = np.ones((), raw.y.dtype)
+        return _matched(task, ScaledProblem(replace(problem, X=None), solution, units, one, one))  # pyright: ignore[reportArgumentType]
     loss, penalty = cast((loss, SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
     settings = task.settings.for_pilot(solver)
     pilot = FitTask(
-        replace(raw, loss=loss, penalty=penalty), settings, task.key, True, "hbic", trims
+        replace(raw, loss=loss, penalty=penalty),
+        settings,
+        task.key,
+        True,
+        "hbic",
+        name == "trimmed",
     )
     return _matched(task, searched(pilot))
 
@@ -271,7 +303,7 @@ def _with_structure(scaled: ScaledProblem, structure: Regularizer) -> ScaledProb
     return scaled._replace(problem=problem, solution=start, units=units)
 
 
-def scaled_for_structure(task: FitTask, trims: bool) -> ScaledProblem:
+def scaled_for_structure(task: FitTask, name: str) -> ScaledProblem:
     """The result has no grid. With a matrix, the scale of y is that of a pilot's residuals."""
     raw = task.raw
     if raw.X.identity:
@@ -279,4 +311,4 @@ def scaled_for_structure(task: FitTask, trims: bool) -> ScaledProblem:
     shape_only = replace(raw, unpadded=on_host(raw.unpadded))
     lasso = cast(L1(np.float64(shape_only.wants_sparse_pilot)), raw.y.dtype)
     plain = replace(task, raw=replace(raw, penalty=lasso), chooses_lam=False)
-    return _with_structure(scaled_by_pilot(plain, trims), raw.penalty)
+    return _with_structure(scaled_by_pilot(plain, name), raw.penalty)

@@ -30,7 +30,7 @@ from ..core.solution import Solution
 from ..prepare import Call, Settings
 from ..solve import prepared_solve, solve_problem
 from ..terms import positive_integer
-from .folds import CellScore, Folds
+from .folds import Samples
 from .grid import Grid
 from .hyperparameters import LAM, problem_with
 from .layout import Layout, RunOptions, Slots, StartRule, lay_out, starts_of, zero_start
@@ -42,12 +42,12 @@ _MOST_LAUNCHES = 64
 
 
 class Table(eqx.Module):
-    """A cell is a `Solution` for all rows or, with `folds`, a `Score` for one fold."""
+    """A cell is a `Solution` for all rows or, with `folds`, what those keep of one."""
 
     problem: Problem
     settings: Settings
     grid: Grid
-    folds: Folds | None
+    folds: Samples | None
     starts: StartRule = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
@@ -68,7 +68,7 @@ class Table(eqx.Module):
 
 
 def plan_table(
-    call: Call, grid: Grid, folds: Folds | None, run: RunOptions
+    call: Call, grid: Grid, folds: Samples | None, run: RunOptions
 ) -> tuple[Table, Layout]:
     """Check the options, and fill in those that were left unset."""
     problem, mesh = call.problem, run.mesh
@@ -122,7 +122,7 @@ def _cell(
         start = select(
             jnp.isnan(solution.error), start, next_start(start, lax.stop_gradient(solution))
         )
-    return start, solution if folds is None else folds.score_fold(problem, solution, fold)
+    return start, solution if folds is None else folds.cell(problem, solution, fold)
 
 
 def _at_once(function: Callable[..., T], *lanes: Any) -> T:
@@ -167,7 +167,10 @@ def run_slots(table: Table, slots: Slots, starts: Start | None) -> tuple[Start |
 
 def cell_index(table: Table, slots: Slots) -> Int[np.ndarray, "folds m"]:
     """For `arrange`. The folds that only fill a bucket repeat the last one."""
-    index, folds = slots.first_of_each_cell(), 1 if table.folds is None else len(table.folds.usable)
+    index, folds = (
+        slots.first_of_each_cell(),
+        1 if table.folds is None else len(table.folds.training),
+    )
     return np.pad(index, [(0, folds - len(index)), (0, 0)], "edge")
 
 
@@ -222,11 +225,11 @@ def _training_problems(table: Table, count: int) -> list[Problem]:
 
 
 @EntryPoint
-def _scored(folds: Folds, problem: Problem, solution: Solution, fold: Int[Array, ""]) -> CellScore:
-    return folds.score_fold(problem, solution, fold)
+def _scored(folds: Samples, problem: Problem, solution: Solution, fold: Int[Array, ""]) -> Any:
+    return folds.cell(problem, solution, fold)
 
 
-def _prepared_scorer(folds: Folds, problem: Problem) -> Callable[..., CellScore]:
+def _prepared_scorer(folds: Samples, problem: Problem) -> Callable[..., Any]:
     coef, rows, *_ = zero_start(problem)
     zero, count = np.zeros((), coef.dtype), np.int32(0)
     blank = Solution(coef, zero, zero, rows, zero, zero, rows, count, count)  # pyright: ignore[reportArgumentType]
@@ -259,7 +262,7 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
     first = None if table.starts == "cold" else zero_start(problems[0])
     first = jax.device_put(first, _place(table.problem))
     solve = prepared_solve(problem_at(0, 0), table.settings, for_solver(table, first))
-    score_fold = folds and _prepared_scorer(folds, problem_at(0, 0))
+    score_fold = folds and type(folds) is not Samples and _prepared_scorer(folds, problem_at(0, 0))
     cells: dict[tuple[int, int], Any] = {}
 
     with progress_bar(progress, len(problems) * grid.size, "solve") as count:
@@ -278,14 +281,14 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
 
     def as_table(*leaves: Array) -> Array:
         values = _read(*leaves).reshape(len(problems), grid.size, *leaves[0].shape)
-        spare = len(folds.usable) - len(problems) if folds else 0, order.size - grid.size
+        spare = len(folds.training) - len(problems) if folds else 0, order.size - grid.size
         values = np.pad(values, [(0, more) for more in spare] + [(0, 0)] * leaves[0].ndim, "edge")
         return jax.device_put(values, _place(table.problem))
 
     return jax.tree.map(as_table, *(cells[place] for place in sorted(cells)))
 
 
-def sweep(call: Call, grid: Grid, folds: Folds | None, run: RunOptions) -> Any:
+def sweep(call: Call, grid: Grid, folds: Samples | None, run: RunOptions) -> Any:
     """Every cell, with leading axes for the folds and the values."""
     table, layout = plan_table(call, grid, folds, run)
 

@@ -33,6 +33,7 @@ _REGRESSION = (
     "ClossR",
     "Trimmed",
     "L2E",
+    "SScale",
 )
 
 

@@ -16,8 +16,7 @@ from ..linalg.arithmetic import divide, epsilon
 from ..linalg.sums import largest, smallest, together
 from ..losses import SubsetLoss
 from .loop import Limits, Report, Solver
-from .smooth.rounds import RoundStart, smooth_round, true_objective
-from .smooth.steps import proximal_newton_steps
+from .smooth.rounds import RoundStart, newton_round
 from .working_set import ROUND_STEPS
 
 _DAMPING = 1e-3  # Least squares is its own model, so only a concave penalty needs any.
@@ -102,18 +101,11 @@ class Concentration(Solver[None, _ConcentrationState]):
         self, problem: Problem, setup: None, state: _ConcentrationState, limits: Limits
     ) -> tuple[_ConcentrationState, Report]:
         subset, squares = state.subset, problem.on_rows(state.subset.kept)
-        data, objective = centre(squares), true_objective(squares)
-        end = smooth_round(
-            squares,
-            data,
-            RoundStart(subset.coef, subset.level_about(data), state.damping, state.correlation),
-            jnp.zeros(subset.coef.shape, bool),
-            objective.tangent,
-            limits.within(ROUND_STEPS),
-            lambda columns, point, goal: proximal_newton_steps(
-                squares, data, columns, objective, point, goal
-            ),
+        data = centre(squares)
+        position = RoundStart(
+            subset.coef, subset.level_about(data), state.damping, state.correlation
         )
+        end = newton_round(squares, data, position, limits.within(ROUND_STEPS))
         (coef, level, damping, correlation), origin = end.position, data.design.origin
         # The residuals of the kept rows are those of the certificate, with all their digits.
         others = (

@@ -22,7 +22,7 @@ from ..working_set import (
     outside_violation,
     working_set,
 )
-from .steps import SmoothObjective, SmoothPoint, SmoothState
+from .steps import SmoothObjective, SmoothPoint, SmoothState, proximal_newton_steps
 
 _TRAVEL = 16  # After a longer way than this many sizes of the fit, residuals are computed anew.
 
@@ -120,3 +120,16 @@ def smooth_round(
         scale=data.spread,
     )
     return RoundEnd(RoundStart(coef, level, damping, pair.correlation), constant, iterate, inner)
+
+
+def newton_round(
+    problem: Problem, data: CentredData, position: RoundStart, limits: Limits
+) -> RoundEnd:
+    """A round on the problem's own objective, for a solver that changes it from round to round."""
+    objective = true_objective(problem)
+
+    def lower(columns: Columns, point: SmoothPoint, goal: Goal) -> SmoothState:
+        return proximal_newton_steps(problem, data, columns, objective, point, goal)
+
+    constant = jnp.zeros(position.coef.shape, bool)
+    return smooth_round(problem, data, position, constant, objective.tangent, limits, lower)

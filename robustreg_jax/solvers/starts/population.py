@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...backend.arrays import cast
+from ...backend.types import Rows, Scalar
 from ...core.problem import Start
 from ...linalg.arithmetic import divide
 from ...linalg.quantiles import least_rows
 from ...linalg.sums import dot
-from ...losses import Rowwise
+from ...losses import MScaleLoss, Rowwise
 from .sample import Sample
 
 PerFit: TypeAlias = Float[Array, "m 1"]
@@ -91,12 +93,27 @@ def on_subsets(sample: Sample, part: FitRows, residual: FitRows) -> Parabolas:
     return Parabolas(mass, mass * residual)
 
 
+def _majorized_scale(
+    loss: MScaleLoss, share: Rows, residual: FitRows, part: FitRows
+) -> Majorization:
+    def one(residual: Rows, part: Rows) -> tuple[Scalar, Rows, Rows]:
+        edge = jnp.max(jnp.where(part > 0, jnp.abs(residual), 0))
+        scale, tangent = loss.tangent(residual, share, edge)
+        at = tangent.of_residuals(residual, False).expand(residual)
+        return scale, share * at.safe_curvature, share * at.score
+
+    scale, mass, score = jax.vmap(one)(residual, part)
+    return Majorization(scale[:, None], Parabolas(mass, score), part)
+
+
 def majorize(sample: Sample, residual: FitRows) -> Majorization:
     share, unit = sample.share, sample.y_scale
     part = least_part(sample, jnp.abs(residual), sample.fraction)
     if sample.trimmed:
         parabolas = on_subsets(sample, part, residual)
         return Majorization(each_sum(parabolas.score * residual) / 2, parabolas, part)
+    if isinstance(loss := sample.problem.loss, MScaleLoss):
+        return _majorized_scale(cast(loss, residual.dtype), share, residual, part)
     at = sample.problem.loss_as(Rowwise).expand(residual.astype(unit.dtype) * unit)
     terms = at.value / unit / unit, at.safe_curvature, at.score / unit
     value, mass, score = (

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -17,7 +18,7 @@ from ...linalg.random import Seed, branch, uniform
 from ...linalg.scans import running_count
 from ...linalg.sorting import top_indices
 from ...linalg.sums import dot
-from ...losses import SubsetLoss
+from ...losses import HighBreakdownLoss, MScaleLoss, SubsetLoss
 
 _ROWS, _ROWS_PER_COLUMN = 1536, 10  # Enough to tell the basins of a loss apart.
 _FEW = 31  # The median of this many rows lies in the bulk of a column that is a quarter wild.
@@ -117,8 +118,17 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
     """All rows if they are few enough. Values that are not finite are left for the solver."""
     (n, p), (y_origin, y_scale) = problem.X.shape, problem.location()
     y_origin, y_scale = y_origin * float(problem.centred), or_one(y_scale)
-    loss, total = problem.loss, jnp.sum(problem.weights)
-    fraction = loss.count(problem.weights) / total if isinstance(loss, SubsetLoss) else _FRACTION
+    loss = problem.loss
+    fraction = (
+        loss.fitted_share(problem.weights) if isinstance(loss, HighBreakdownLoss) else _FRACTION
+    )
+    if isinstance(loss, MScaleLoss):  # The search takes a loss to be in squares of the unit of y.
+        problem = replace(
+            problem,
+            penalty=eqx.tree_at(
+                lambda own: own.factor, problem.separable, problem.separable.factor * y_scale
+            ),
+        )
     given_columns = problem.given_shape[1]
     seeds = branch(seed, running_count(problem.weights > 0))
     if n > (count := sample_rows(n, p)):

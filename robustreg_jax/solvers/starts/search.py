@@ -159,7 +159,8 @@ class SearchBudget(NamedTuple):
     generations: int
     patience: Count
     """The idle generations after which it stops."""
-    opening: int = _OPENING
+    new: int
+    """How many fits of a later generation are new."""
 
 
 class _Generation(NamedTuple):
@@ -184,13 +185,13 @@ def _rank(sample: Sample, fits: Population, values: Array, part: FitRows) -> tup
 
 
 def _generation(
-    sample: Sample, seed: Seed, state: _Generation, opening: int, given: Flag, live: Flag
+    sample: Sample, seed: Seed, state: _Generation, renewed: int, given: Flag, live: Flag
 ) -> _Generation:
-    """The best quarter goes on, an eighth is new, and the rest vary one of that quarter."""
+    """The best quarter goes on, some are new, and the rest vary one of that quarter."""
     size, seed = len(state.part), branch(seed, state.generation)
     lane, elite = lax.iota(jnp.uint32, size), max(size // 4, 1)
     stays = jnp.where(state.generation == 0, given & (lane == 0), lane < elite)
-    new = (~stays & ((state.generation < opening) | (lane >= size - size // 8)))[:, None]
+    new = (~stays & ((state.generation < _OPENING) | (lane >= size - renewed)))[:, None]
     parent = jnp.where(stays, lane, (elite * uniform(branch(seed, lane)) ** 2).astype(jnp.uint32))
     fits = jax.tree.map(lambda leaf: jnp.where(new, 0, leaf[parent]), state.ranked.fits)
     residual = fit_residuals(sample, fits)
@@ -229,7 +230,7 @@ def search_starts(
     part = jnp.ones((plan.size, sample.y.size), jnp.float32)
     return while_loop(
         lambda state: live & (state.generation < plan.generations) & (state.idle < plan.patience),
-        lambda state: _generation(sample, seed, state, plan.opening, given, live),
+        lambda state: _generation(sample, seed, state, plan.new, given, live),
         _Generation(Ranked(fits, never), part, zero, zero, never[0]),
     ).ranked
 
@@ -249,7 +250,7 @@ def trimmed_starts(
     # The search keeps the columns' units only for the penalty, which is to be blind to them.
     unitless = sample._replace(x_scale=jnp.full(p, 1 / MAD_TO_SIGMA, dtype))
     rows = jnp.sum(problem.weights)
-    plan = SearchBudget(_PILOT_SIZE, _GENERATIONS, jnp.int32(_PILOT_PATIENCE))
+    plan = SearchBudget(_PILOT_SIZE, _GENERATIONS, jnp.int32(_PILOT_PATIENCE), _PILOT_SIZE // 8)
 
     def search(last: tuple[Population, Scalar], stage: tuple[Scalar, Seed]) -> tuple[tuple, tuple]:
         (first, scale), (keep, number) = last, stage

@@ -15,11 +15,12 @@ from ...backend.types import Flag
 from ...core.problem import Problem
 from ...linalg.random import Seed, branch
 from ...linalg.sorting import top_indices
-from ...losses import ROWWISE, SubsetLoss
+from ...losses import ROWWISE, HighBreakdownLoss, SubsetLoss
 from ...terms import positive_integer
 from ..concentration import Concentration
 from ..loop import Solver
 from ..proximal_gradient import LinearDescent
+from ..s_descent import SDescent
 from ..smooth.proximal_newton import ProximalNewton
 from .finish import BatchedMultiStart, Finalists, GivenStart
 from .population import (
@@ -44,7 +45,7 @@ _STEPS = 100  # For one penalized least squares. Its result only ranks the start
 
 
 class MultiStart(BatchedMultiStart):
-    """The default solver for `Trimmed`: many varied starts as one batch, the best of them finished.
+    """The default for `Trimmed` and `SScale`: many starts as one batch, the best of them finished.
 
     Each generation keeps its best quarter, and replaces the others by variations of those and by
     new starts. It also takes the smooth losses, for a more thorough search than `ProximalNewton`
@@ -61,8 +62,8 @@ class MultiStart(BatchedMultiStart):
     finalists: int = eqx.field(default=3, static=True)
 
     default_max_steps: ClassVar[int] = 10_000
-    losses: ClassVar[tuple[type, ...]] = (SubsetLoss, *ROWWISE)
-    accepts: ClassVar[str] = "Trimmed and every smooth loss, from many starts"
+    losses: ClassVar[tuple[type, ...]] = (HighBreakdownLoss, *ROWWISE)
+    accepts: ClassVar[str] = "Trimmed, SScale and every smooth loss, from many starts"
     searches: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -71,7 +72,8 @@ class MultiStart(BatchedMultiStart):
         positive_integer("finalists", self.finalists)
 
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
-        return Concentration() if isinstance(problem.loss, SubsetLoss) else ProximalNewton()
+        solvers = Concentration(), SDescent(), ProximalNewton()
+        return next(own for own in solvers if own.handles(problem.loss, problem.penalty))
 
     def find_finalists(
         self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
@@ -84,11 +86,11 @@ class MultiStart(BatchedMultiStart):
         size = self.starts or next(size for size, most in _SIZES if entries <= most)
         patience = jnp.where(given_start.given & warm, _WARM_PATIENCE, _PATIENCE).astype(jnp.int32)
         budget, sampled = (
-            SearchBudget(size, self.generations, patience),
+            SearchBudget(size, self.generations, patience, size // 8),
             sample.y.size < problem.y.size,
         )
-        if sampled:  # Small variations would only fit the sample. As many new starts come sooner.
-            budget = budget._replace(patience=patience // 4, opening=self.generations)
+        if sampled:  # Most variations would only fit the sample, so new starts take their place.
+            budget = budget._replace(patience=patience // 3, new=3 * size // 8)
         # With all rows kept the problem is least squares, and with a convex one any start will do.
         needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)
         first = from_start(sample, given_start.start)
@@ -99,7 +101,7 @@ class MultiStart(BatchedMultiStart):
         close = _CLOSE_IF_SAMPLED if sampled else _CLOSE
         wanted = needed & ~(values > (1 + close) * values[0])
         # A smooth loss also gets the finisher's own starts, so the search can only improve on it.
-        own = ~needed | (given_start.given & (not warm)) | (not sample.trimmed)
+        own = ~needed | (given_start.given & (not warm)) | isinstance(problem.loss, ROWWISE)
         return Finalists(as_starts(sample, fits, problem.y), wanted).after(given_start.start, own)
 
 

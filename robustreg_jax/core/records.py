@@ -1,0 +1,38 @@
+"""What a result was fitted with, kept beside it for as long as it lives.
+
+It cannot be in the result. Stored files fix the number of a result's arrays, and a static field
+would give results of different terms different types.
+"""
+
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+R = TypeVar("R")
+Arguments = ParamSpec("Arguments")
+
+_RECORDS: dict[int, dict[str, Any]] = {}
+_KEPT = "loss", "penalty", "intercept", "key"
+
+
+def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
+    """Remember the terms of each call."""
+    signature = inspect.signature(function)
+    defaults = {name: signature.parameters[name].default for name in _KEPT}
+
+    @functools.wraps(function)
+    def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
+        result = function(*args, **kwargs)
+        given = defaults | dict(zip(signature.parameters, args, strict=False)) | kwargs
+        _RECORDS[id(result)] = {name: given[name] for name in _KEPT}
+        weakref.finalize(result, _RECORDS.pop, id(result), None)
+        return result
+
+    return recording
+
+
+def recorded_terms(result: Any) -> dict[str, Any]:
+    """Nothing for a copy, such as one that has left a `jit` or was loaded from a file."""
+    return _RECORDS.get(id(result), {})

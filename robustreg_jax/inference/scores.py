@@ -1,0 +1,170 @@
+"""Each row's score and curvature at a fit, which is all that a standard error needs of a loss.
+
+To first order, the error of the coefficients is (XᵀHX)⁻¹Xᵀψ for the scores ψ and the diagonal H of
+the curvatures. For a loss with kinks the expected curvature is a density of the noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jax.scipy.stats import norm
+
+from ..backend.types import Flag, Rows, Scalar, Vector
+from ..core.problem import Problem
+from ..core.solution import Solution
+from ..linalg.arithmetic import divide, or_one
+from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
+from ..linalg.scans import running_sum
+from ..linalg.sorting import argsort, count_below
+from ..losses import Differentiable, Expansion, MScaleLoss, Pinball, PolyhedralLoss
+from ..selection.reweighting import CUTOFF
+
+_IQR_TO_SIGMA = 1.34
+_PAIR_QUANTILE, _PAIR_STEPS = 0.8, 40
+_MOST_TIED = 0.25  # Of the rows, beyond those that the fit itself passes through.
+
+
+class Scores(NamedTuple):
+    """All are zero in rows of weight zero."""
+
+    score: Rows
+    curvature: Rows
+    variance: Scalar
+    """With noise that is independent of X, the covariance is this times (XᵀX)⁻¹."""
+    leverage: Rows | None
+    """The curvatures by which a row draws the fit towards itself. A kink has none."""
+    exact: Flag
+    """The residuals have no density."""
+
+
+class Fitted(NamedTuple):
+    """A fit with so many coefficients `used`, the intercept included."""
+
+    residual: Rows
+    weights: Rows
+    used: Scalar
+    rounding: Scalar
+    """Residuals below it are zero."""
+
+    def mean(self, values: Rows) -> Scalar:
+        return jnp.sum(self.weights * values) / jnp.sum(self.weights)
+
+    @property
+    def n(self) -> Scalar:
+        return jnp.sum(self.weights)
+
+    @property
+    def inflation(self) -> Scalar:
+        """n/(n − k), as fitted residuals are too small."""
+        return self.n / (self.n - self.used)
+
+
+def smooth_scores(fit: Fitted, at: Expansion) -> Scores:
+    """The variance has the small-sample correction of Huber (1981, section 7.6)."""
+    score, curvature = (jnp.where(fit.weights > 0, own, 0) for own in at[1:3])
+    mean = fit.mean(curvature)
+    correction = (
+        1 + fit.used / fit.n * fit.mean((curvature - mean) ** 2) * fit.n / (fit.n - 1) / mean**2
+    )
+    variance = correction**2 * fit.mean(score * score) * fit.inflation / mean**2
+    exact = fit.mean((jnp.abs(fit.residual) <= fit.rounding).astype(mean.dtype)) > 0.5
+    return Scores(score, curvature, variance, jnp.maximum(curvature, 0), exact)
+
+
+def quantile_width(q: Scalar, n: Scalar) -> Scalar:
+    """The bandwidth of Hall and Sheather (1988), as a difference of quantile levels."""
+    z = ndtri(q)
+    width = (1.96**2 / n * 1.5 * norm.pdf(z) ** 2 / (2 * z * z + 1)) ** (1 / 3)
+    return jnp.minimum(width, 0.99 * jnp.minimum(q, 1 - q))
+
+
+def quantile_scores(fit: Fitted, loss: Pinball, dual: Rows) -> Scores:
+    """The density comes from Epanechnikov's kernel (Powell 1991)."""
+    residual, weights = fit.residual, fit.weights
+    low, high = (jnp.asarray(own, residual.dtype) for own in loss.slopes)
+    q = high / (high - low)
+    first, third = (quantile(residual, weights, level) for level in (0.25, 0.75))
+    levels = q + jnp.array([-1, 1], q.dtype) * quantile_width(q, fit.n)
+    width = (third - first) / _IQR_TO_SIGMA * jnp.diff(ndtri(levels))[0]
+    kernel = 0.75 * jnp.maximum(1 - divide(residual, width) ** 2, 0) / or_one(width)
+    curvature, zero = (high - low) * kernel, jnp.abs(residual) <= fit.rounding
+    variance = -low * high / fit.mean(curvature) ** 2
+    # The fit passes through as many rows as it has coefficients, and those show no density.
+    tied = jnp.sum(jnp.where(zero, weights, 0))
+    spare = jnp.where(zero, jnp.maximum(1 - fit.used / or_one(tied), 0), 1) * fit.inflation
+    score = jnp.where(zero, dual, jnp.where(residual > 0, high, low)) * jnp.sqrt(fit.inflation)
+    most = jnp.max(weights) * fit.used + _MOST_TIED * fit.n * jnp.minimum(q, 1 - q)
+    exact = (tied > most) | (width <= fit.rounding)
+    return Scores(
+        jnp.where(weights > 0, score, 0),
+        jnp.where(weights > 0, curvature * spare, 0),
+        variance,
+        None,
+        exact,
+    )
+
+
+def rank_scores(fit: Fitted, score: Rows) -> Scores:
+    """The density of the differences of residuals at zero (Koul, Sievers and McKean 1987)."""
+    residual, weights, n = fit.residual, fit.weights, fit.n
+    order = argsort(residual)
+    ascending, below = residual[order], jnp.pad(running_sum(weights[order]), (1, 0))
+
+    def near(width: Scalar) -> Rows:
+        """The share of the other rows that lie so close to each."""
+        ends = jnp.stack([residual - width, residual + width])
+        counts = count_below(ascending, jnp.uint32(order.size), ends, np.array([[False], [True]]))
+        return (below[counts[1]] - below[counts[0]] - 1) / (n - 1)
+
+    def halve(bounds: Vector, _: None) -> tuple[Vector, None]:
+        middle = jnp.mean(bounds)
+        return bounds.at[(fit.mean(near(middle)) >= _PAIR_QUANTILE).astype(jnp.int32)].set(
+            middle
+        ), None
+
+    centre = median(residual, weights)
+    size = jnp.abs(residual - centre)
+    bounds = jnp.array([0, 2], n.dtype) * lax.stop_gradient(quantile(size, weights, 0.95))
+    width = lax.stop_gradient(lax.scan(halve, bounds, length=_PAIR_STEPS)[0][1]) / jnp.sqrt(n)
+    curvature = jnp.where(weights > 0, near(width) / or_one(width), 0)
+    inside = fit.mean((size < 2 * MAD_TO_SIGMA * median(size, weights)).astype(n.dtype))
+    correction = 1 + fit.used / n * (1 - inside) / inside
+    variance = fit.inflation * (correction / fit.mean(curvature)) ** 2 / 3
+    exact = (
+        fit.mean(near(fit.rounding))
+        > fit.mean(near(width)) / 2 + 2 * fit.used * jnp.max(weights) ** 2 / n**2
+    )
+    return Scores(
+        jnp.where(weights > 0, score, 0) * jnp.sqrt(fit.inflation),
+        curvature / correction,
+        variance,
+        None,
+        exact,
+    )
+
+
+def reweighted_scores(fit: Fitted, at: Expansion) -> Scores:
+    """For least squares on the rows within a cutoff. A move of the fit changes those rows too."""
+    own = smooth_scores(fit, at)
+    edge = (
+        2 * CUTOFF * math.exp(-(CUTOFF**2) / 2) / math.sqrt(2 * math.pi) / math.erf(CUTOFF / 2**0.5)
+    )
+    return own._replace(curvature=(1 - edge) * own.curvature, leverage=(1 - edge) * own.curvature)
+
+
+def row_scores(problem: Problem, fit: Fitted, solution: Solution, reweighted: bool) -> Scores:
+    """For any loss, at its solution."""
+    loss, residual = problem.residual_loss, fit.residual
+    if isinstance(loss, Pinball):
+        return quantile_scores(fit, loss, solution.dual)
+    if isinstance(loss, PolyhedralLoss):
+        return rank_scores(fit, solution.dual)
+    if isinstance(loss, MScaleLoss):
+        loss = loss.tangent(residual, fit.weights)[1].of_residuals(problem.y, False)
+    assert isinstance(loss, Differentiable)
+    at = loss.expand(residual, scale=solution.scale)
+    return (reweighted_scores if reweighted else smooth_scores)(fit, at)

@@ -1,0 +1,225 @@
+"""`stability_selection`: how often each column is selected on halves of the rows.
+
+It follows Meinshausen and Bühlmann (2010), with the complementary halves and the bound of Shah and
+Samworth (2013, Theorem 2).
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from ..backend import EntryPoint
+from ..backend.arrays import cast, on_host
+from ..backend.control_flow import when
+from ..backend.types import CoefMask, Count, Rows, Scalar
+from ..core.data import numeric, read_data
+from ..core.design import refuse_identity
+from ..core.padding import shortened
+from ..core.problem import Problem, solver_weights
+from ..core.solution import Solution, Status, ending, has_converged, warn
+from ..core.summaries import Facts, Named, Names, variables
+from ..linalg.random import stable_keys
+from ..losses import Loss
+from ..penalties import Regularizer
+from ..prepare import Options, checked_penalty, random_key, takes_frames
+from ..selection.criteria import varying_columns
+from ..selection.folds import Samples, random_masks
+from ..selection.grid import Grid, GridOptions, prepare_grid
+from ..selection.layout import RunOptions
+from ..selection.table import sweep
+from ..solvers import Solver
+from ..terms import above, positive_integer, raise_unless
+from .bootstrap import checked_draws
+
+_VALUES, _RATIO = 16, 0.05  # The grid on which an unset λ is chosen.
+_HIGHEST_THRESHOLD = 0.9  # Nearer to 1, a true variable would be lost by one unlucky half.
+
+
+class StabilitySelection(Named):
+    """What `stability_selection` returns: the columns that most halves of the rows select.
+
+    Attributes:
+        frequency: For each column, the share of the halves that select it.
+        selected: The columns whose `frequency` reaches the `threshold`.
+        threshold: The least that keeps the `bound`. It is infinite if none does.
+        bound: On the expected number of false selections.
+        lam: The λ, or the k, that was given or chosen.
+        status: That of the worst solve at this λ.
+    """
+
+    frequency: Float[Array, "*batch p"]
+    selected: Bool[Array, "*batch p"]
+    threshold: Float[Array, "*batch"]
+    bound: Float[Array, "*batch"]
+    lam: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the certificates of all those solves hold."""
+        return has_converged(self.status)
+
+    def _headline(self) -> list[str]:
+        if self.status.ndim:
+            return [f"shape {self.status.shape}", ending(self.status)]
+        count = f"{np.sum(self.selected)} of {len(self.selected)} selected"
+        return [count, f"at most {self.bound:.3g} false ones expected", ending(self.status)]
+
+    def _facts(self, names: Names) -> Facts:
+        facts = {"result": ", ".join(self._headline())}
+        if self.status.ndim:
+            return facts
+        chosen = np.where(self.selected, self.frequency, 0)
+        return facts | {
+            "lam": f"{self.lam:.4g}",
+            "threshold": f"{self.threshold:.3g}",
+            "frequencies": variables(chosen, self.feature_names if names is None else names),
+        }
+
+
+class _Halves(Samples):
+    def cell(self, problem: Problem, solution: Solution, fold: Count) -> tuple[CoefMask, Count]:
+        return solution.coef != 0, solution.status
+
+
+@EntryPoint
+def _halves(weights: Rows, key: PRNGKeyArray, pairs: int) -> Float[Array, "draws n"]:
+    """Half of the single rows, and each copy of a repeated row by the toss of a coin."""
+    weights = solver_weights(lax.stop_gradient(weights))
+    copies = jnp.where(weights >= 2, jnp.floor(weights), 0)
+    single = weights - copies
+
+    def half(key: PRNGKeyArray) -> Rows:
+        numbers = jnp.zeros(1, jnp.int32)
+        own = jnp.where(random_masks(single, None, key, numbers, jnp.int32(2))[0], single, 0)
+        tosses = partial(
+            jax.random.binomial, jax.random.fold_in(key, 2**31 - 1), copies, 0.5, dtype=copies.dtype
+        )
+        return own + when(jnp.any(copies > 0), tosses, jnp.zeros_like(own))
+
+    first = lax.map(half, stable_keys(key, pairs))
+    return jnp.concatenate([first, weights[None] - first])
+
+
+def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scalar:
+    """The least frequency that keeps the bound, where the halves select so many on average."""
+    level, share = lax.iota(size.dtype, draws + 1) / draws, size / columns
+    factor = jnp.where(
+        level <= 0.75,
+        1 / (2 * (2 * level - 1 - 1 / draws)),
+        4 * (1 - level + 1 / draws) / (1 + 2 / draws),
+    )
+    holds = (level > 0.5 + jnp.minimum(share**2, 1 / draws + 0.75 * share**2)) & (
+        level > 0.5 + 1.5 / draws
+    )
+    return jnp.min(jnp.where(holds & (factor * size * share <= bound), level, jnp.inf))
+
+
+@EntryPoint
+def _chosen(
+    problem: Problem, grid: Grid, cells: tuple[Array, Array], bound: Scalar
+) -> StabilitySelection:
+    """At the last value down the grid whose threshold is not too high, or else at the first."""
+    used, status = cells
+    draws, columns = len(used), varying_columns(problem)
+    counts = jnp.sum(used, axis=0, dtype=bound.dtype)
+    thresholds = jax.vmap(lambda own: _threshold(jnp.sum(own) / draws, columns, bound, draws))(
+        counts
+    )
+    suits = (thresholds <= _HIGHEST_THRESHOLD) & (lax.iota(jnp.int32, len(counts)) < grid.count)
+    index = jnp.maximum(jnp.sum(jnp.cumprod(suits, dtype=jnp.int32), dtype=jnp.int32) - 1, 0)
+    status = jnp.where(bound > 0, jnp.max(status[:, index]), Status.invalid_input.value)
+    frequency = jnp.where(status == Status.invalid_input.value, jnp.nan, counts[index] / draws)
+    selected = frequency >= thresholds[index] - 0.5 / draws
+    return StabilitySelection(
+        frequency, selected, thresholds[index], bound, grid.values[index], status
+    )
+
+
+@takes_frames
+def stability_selection(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Regularizer,
+    *,
+    draws: int = 100,
+    key: PRNGKeyArray | None = None,
+    bound: ArrayLike = 1.0,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    solver: Solver[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> StabilitySelection:
+    """Select the columns that `solve` keeps on most halves of the rows.
+
+    The expected number of false selections is then at most `bound`, if the useless columns are
+    about equally likely to be selected, and the share of the halves that select one has a single
+    mode (Shah and Samworth 2013).
+
+    Args:
+        penalty: One that selects. If its λ or k is `None`, it is the weakest that keeps the bound
+            at a threshold of 0.9 or less.
+        draws: How many halves. They come in complementary pairs, so it must be even.
+        key: For the halves. `None` is a fixed key.
+        bound: On the expected number of false selections.
+
+    The other arguments are those of `solve` and `cross_validate`.
+
+    Returns:
+        A `StabilitySelection`, with `frequency` and `selected` for each column.
+
+    Warns:
+        ConvergenceWarning: Outside a transformation, if any solve did not converge.
+        UserWarning: There too, if the penalty is so weak that no threshold keeps the bound.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, p=30, outliers=0.1)
+        >>> chosen = rr.stability_selection(X, y, rr.Huber(2.0), rr.L1(0.6), draws=40)
+        >>> np.flatnonzero(chosen.selected).tolist()
+        [0, 1, 4]
+    """
+    given, bound = read_data(X, y, weights), numeric("bound", bound)
+    penalty = checked_penalty(loss, penalty, given.X.shape[1])
+    if given.X.identity:
+        refuse_identity()
+    if not penalty.selects:
+        raise ValueError(f"{type(penalty).__name__} does not select columns: use one such as L1()")
+    if positive_integer("draws", draws) % 2 or draws < 4:
+        raise ValueError(f"draws must be even and at least 4, but it is {draws}")
+    if bound.ndim:
+        raise ValueError(f"bound must be a scalar, but has shape {bound.shape}")
+    run, options = (
+        RunOptions(None, batch_size, mesh, progress),
+        Options(intercept, solver, tol, max_steps, key),
+    )
+    values = GridOptions(
+        None if penalty.strength is None else penalty.strength[None], "lam", _VALUES, _RATIO
+    )
+    call, grid = prepare_grid(given, loss, penalty, values, options, run, bound)
+    if not call.traced:
+        raise_unless([above("bound", on_host(bound), 0)])
+    problem, grid = call.problem, replace(grid, values=shortened(grid.values, grid.size))
+    checked_draws(draws, call, grid.size * problem.width + len(problem.y))
+    halves = _Halves(_halves(problem.weights, random_key(key), draws // 2), np.int32(draws))  # pyright: ignore[reportArgumentType]
+    cells = sweep(call, grid, halves, run)
+    call.report_cells(cells[1], "Their best iterates are counted.")
+    result = _chosen(problem, grid, cells, cast(bound, problem.y.dtype))
+    if not call.traced and np.isinf(on_host(result.threshold)):
+        warn(
+            "The halves select so many columns that no threshold keeps the bound: use a "
+            "stronger penalty, or leave its lam None.",
+            UserWarning,
+        )
+    return call.padding.cropped(result)
