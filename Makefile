@@ -47,6 +47,7 @@ bench: speed
 	$(BIN)/python benchmarks/l2e_studies.py
 	$(BIN)/python benchmarks/subgroups_recovery.py
 	$(BIN)/python benchmarks/comparison.py
+	$(BIN)/python benchmarks/intervals.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -3,11 +3,14 @@
 Compiling dominates the test time, so most tests share the two shapes TALL and WIDE.
 """
 
+import functools
 from typing import NamedTuple
 
 import cvxpy as cp
 import equinox as eqx
 import numpy as np
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 import robustreg_jax as rr
@@ -103,6 +106,27 @@ def pairs(weights):
 def rank_loss(residual, weights=None):
     i, j, mass = pairs(np.ones(len(residual)) if weights is None else weights)
     return mass @ np.abs(residual[i] - residual[j])
+
+
+def bisquare(u):
+    return 1 - np.maximum(1 - u * u, 0) ** 3
+
+
+@functools.cache
+def bisquare_constant(breakdown):
+    def excess(c):
+        return (
+            quad(lambda z: 2 * bisquare(z / c) * norm.pdf(z), 0, c)[0] + 2 * norm.sf(c) - breakdown
+        )
+
+    return brentq(excess, 1, 20, xtol=1e-14)
+
+
+def m_scale(residual, breakdown):
+    log = brentq(
+        lambda log: bisquare(residual / np.exp(log)).mean() - breakdown, -30, 30, xtol=1e-14
+    )
+    return np.exp(log) / bisquare_constant(breakdown)
 
 
 def row_losses(loss, y, fitted):

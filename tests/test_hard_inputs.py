@@ -170,7 +170,7 @@ BAD = [
     ({"X": changed(X0, 0, np.nan), "weights": np.arange(40), "solver": rr.ADMM()}, "is nan"),
     ({"y": changed(Y0, 5, -np.inf)}, r"y must be finite, but y\[5\] is -inf"),
     ({"y": Y0[:-1]}, "y has 39 entries, but X has 40 rows"),
-    ({"y": X0}, "y must be a vector"),
+    ({"y": X0[..., None]}, "y must be a vector"),
     ({"X": X0[:0], "y": Y0[:0]}, "X has no rows"),
     ({"X": X0[:1], "y": Y0[:1]}, "at least 2"),
     ({"X": X0[None]}, "X must be a matrix"),

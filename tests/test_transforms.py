@@ -142,6 +142,10 @@ PROGRAMS = {
             ).model.level
         )
     )(lam),
+    "s": lambda X, y, lam: solve_and_gradient((rr.SScale(), rr.L1()), X, y, lam),
+    "infer": lambda X, y, lam: rr.infer(rr.solve(X, y, rr.Huber(), rr.L1(lam)), X, y).p_value,
+    "bootstrap": lambda X, y, lam: rr.bootstrap(X[:, :3], y, rr.Huber(), draws=100).interval(),
+    "stability": lambda X, y, lam: rr.stability_selection(X, y, rr.Huber(), rr.L1(lam)).selected,
     "bounded fit": lambda X, y, lam: rr.fit(X, y, rr.Tukey()).coef,
     "subgroups": lambda X, y, lam: jax.grad(
         lambda y: rr.solve_subgroups(X, y, rr.Absolute(), rr.SCAD(lam), rr.MCP(lam)).mu[0]

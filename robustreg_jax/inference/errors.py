@@ -156,7 +156,8 @@ def answer(question: Question) -> Inference:
         influence = by_inversion(A, weights, curvature, real, usual)
 
     terms, exact = _terms(question, fit, scores, influence), scores.exact & problem.loss.has_units
-    step = dot(weights * solution.dual, influence.rows) * float(question.wide)
+    score = solution.dual if scores.leverage is None else scores.score
+    step = dot(weights * score, influence.rows) * float(question.wide)
     if problem.loss.shift_invariant:
         terms = _with_median(terms, fit, question.errors == "iid")
         step = step.at[0].set(0)

@@ -89,7 +89,7 @@ def _cluster_numbers(clusters: Any, call: Call) -> Int[AnyArray, " n"]:
     n = call.padding.given[0]
     if np.shape(clusters) != (n,):
         raise ValueError(
-            f"clusters must hold a label for each of the {n} rows, but has shape {np.shape(clusters)}"
+            f"clusters must hold {n} labels, one for each row, but has shape {np.shape(clusters)}"
         )
     if is_traced(clusters):
         return jnp.unique(clusters, return_inverse=True, size=n)[1]

@@ -132,6 +132,7 @@ def rank_scores(fit: Fitted, score: Rows) -> Scores:
     width = lax.stop_gradient(lax.scan(halve, bounds, length=_PAIR_STEPS)[0][1]) / jnp.sqrt(n)
     curvature = jnp.where(weights > 0, near(width) / or_one(width), 0)
     inside = fit.mean((size < 2 * MAD_TO_SIGMA * median(size, weights)).astype(n.dtype))
+    fit = fit._replace(used=fit.used - 1)  # The intercept takes nothing from the differences.
     correction = 1 + fit.used / n * (1 - inside) / inside
     variance = fit.inflation * (correction / fit.mean(curvature)) ** 2 / 3
     exact = (

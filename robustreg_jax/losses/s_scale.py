@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -131,6 +132,7 @@ class SScale(MScaleLoss):
     """
 
     breakdown: Scalar
+    rows_per_column: ClassVar[int] = 4
 
     def __init__(self, breakdown: ArrayLike = 0.5) -> None:
         self.breakdown = number(breakdown)

@@ -303,7 +303,10 @@ def fit(
         plan.unpenalized,
     )
     run = _by_default if plan.procedure in ("default", "default pilot") else _with_given_penalty
-    result = in_data_units(run(call, task, plan, splitting), call.problem.X, call.shifts)
-    if pilot == "s":
-        result = replace(result, scale=result.y_scale, _is_mm=plan.unpenalized)
-    return call.finished(result)
+    scaled = run(call, task, plan, splitting)
+    if pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
+        scaled = scaled._replace(solution=replace(scaled.solution, scale=np.ones((), given.dtype)))  # pyright: ignore[reportArgumentType]
+    result = in_data_units(scaled, call.problem.X, call.shifts)
+    return call.finished(
+        replace(result, _is_mm=True) if pilot == "s" and plan.unpenalized else result
+    )
