@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 
 import robustreg_jax as rr
 from robustreg_jax import prox
+from robustreg_jax.backend import platforms
 from robustreg_jax.prox import pooling
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -113,7 +114,7 @@ def test_rounding_on_a_plateau_is_pooled_in_few_rounds(patch):
         np.testing.assert_allclose(fit, x, rtol=1e-12)
         assert np.all(np.diff(fit) >= 0)
     jax.effects_barrier()
-    assert 5 <= len(rounds) <= 5 * 2 * np.log2(x.size)
+    assert 5 * platforms.AS_ACCELERATOR <= len(rounds) <= 5 * 2 * np.log2(x.size)
 
 
 def test_isotonic_lanes_do_not_disturb_each_other():

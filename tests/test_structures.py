@@ -115,7 +115,7 @@ def test_a_path_over_k_counts_variables():
         (lambda X, y: rr.solve(X, y, rr.Rank(), rr.Isotonic()), "BlockDescent takes"),
         (lambda X, y: rr.solve(None, y, HUBER, solver=rr.MM()), "MM does not handle .* X=None"),
         (lambda X, y: rr.solve(X * [1, np.nan, *EVEN[2:]], y, HUBER, rr.NonNegative()), r"X\[0, 1"),
-        (lambda X, y: rr.solve(None, X, HUBER, rr.Isotonic()), "y must be a vector"),
+        (lambda X, y: rr.solve(None, X[None], HUBER, rr.Isotonic()), "y must be a vector"),
         (lambda X, y: rr.path(X, y, rr.L2E(), rr.Isotonic()), "no number to vary"),
         (lambda X, y: rr.cross_validate(None, y, HUBER, rr.L1(), [1.0]), "nothing about a held"),
         (lambda X, y: rr.lambda_max(X, y, HUBER, rr.Sparse(2)), "Sparse has no lam"),

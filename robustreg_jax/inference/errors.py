@@ -6,9 +6,10 @@ from typing import Literal, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..backend import EntryPoint
+from ..backend.arrays import AnyArray
 from ..backend.types import Coefs, Count, Matrix, Scalar, Vector
 from ..core.data import Shift
 from ..core.problem import Problem, centre, normalized
@@ -35,15 +36,15 @@ class Question(eqx.Module):
 
     problem: Problem
     solution: Solution
-    level: Scalar
-    clusters: Int[Array, " n"] | None
+    level: Float[AnyArray, ""]
+    clusters: Int[AnyArray, " n"] | None
     """Numbered from 0."""
-    neighbours: tuple[Solution, Solution] | None
+    neighbours: tuple[Solution, ...]
     """For a quantile, the fits at levels a bandwidth below and above."""
     s_fit: Solution | None
     """The S-estimate that gave an MM-estimate its scale."""
     shifts: tuple[Shift, Shift]
-    unit: Scalar
+    unit: Float[AnyArray, ""]
     """That of y."""
     obstacle: Count
     errors: Errors = eqx.field(static=True)
@@ -63,7 +64,7 @@ def _columns(problem: Problem) -> tuple[Matrix, Coefs, Coefs, Bool[Array, " k"]]
 
 def _by_quotient(question: Question, scores: Scores, fit: Fitted) -> Scores:
     """The density from the gap between two nearby quantile fits (Hendricks and Koenker 1992)."""
-    assert question.neighbours is not None
+
     problem, (low, high) = question.problem, question.problem.loss_as(Pinball).slopes
     below, above = (residuals(problem, own.coef, own.intercept) for own in question.neighbours)
     width = quantile_width(jnp.asarray(high / (high - low), fit.n.dtype), fit.n)
@@ -113,11 +114,11 @@ def _terms(question: Question, fit: Fitted, scores: Scores, influence: Influence
     )
 
 
-def _variance(terms: Matrix, fit: Fitted, clusters: Array | None) -> tuple[Vector, Scalar]:
+def _variance(terms: Matrix, fit: Fitted, clusters: AnyArray | None) -> tuple[Vector, Scalar]:
     """With its degrees of freedom."""
     if clusters is None:
         return dot(fit.weights, terms * terms), fit.n - fit.used
-    clusters = clusters.astype(jnp.uint32)
+    clusters = jnp.asarray(clusters, jnp.uint32)
     sums = segment_sums(fit.weights[:, None] * terms, clusters)
     count = jnp.sum(segment_sums(fit.weights, clusters) > 0, dtype=terms.dtype)
     return jnp.sum(sums * sums, axis=0) * count / (count - 1), count - 1
@@ -137,7 +138,7 @@ def answer(question: Question) -> Inference:
     rounding = _ROUNDING_ULPS * epsilon(size) * size + 10 * solution.error * solution.scale
     fit = Fitted(residual, weights, jnp.sum(support, dtype=size.dtype), lax.stop_gradient(rounding))
     scores = row_scores(problem, fit, solution, question.reweighted)
-    if question.neighbours is not None:
+    if question.neighbours:
         scores = _by_quotient(question, scores, fit)
 
     usual = fit.mean(jnp.abs(scores.curvature))
@@ -199,7 +200,8 @@ def _reported(
     question: Question, estimate: Vector, error: Vector, df: Scalar, obstacle: Count
 ) -> Inference:
     """The intercept comes first."""
-    reach = critical_value(question.level, df) * error
+    level = jnp.asarray(question.level)
+    reach = critical_value(level, df) * error
     tests = jnp.stack(
         [
             estimate - reach,
@@ -209,15 +211,18 @@ def _reported(
     )
     kind = "clustered" if question.clusters is not None else question.errors
     method = f"{kind} standard errors" + ", debiased by lassos" * question.wide
+    lower, upper, p_value = tests[:, 1:]
     return Inference(
         estimate[1:],
         error[1:],
-        *tests[:, 1:],
+        lower,
+        upper,
+        p_value,
         estimate[0],
         error[0],
-        question.level,
+        level,
         df,
         tests[:, 0],
         obstacle,
         method,
-    )  # pyright: ignore[reportCallIssue]
+    )

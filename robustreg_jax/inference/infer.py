@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, cast, host_array, is_traced, on_host
@@ -104,13 +104,13 @@ def _as_fitted(
     problem: Problem,
     fit: Solution,
     unit: Scalar,
-    origin: tuple[Shift, Shift],
-    level: Scalar,
-    kept: Bool[Array, " n"],
+    y_shift: Shift,
+    level: Float[Array, " 1"],
+    aside: Bool[Array, " n"],
 ) -> tuple[Problem, Solution, Count]:
     """The problem with no penalty, on the rows and in the unit of the fit, and the fit."""
     problem = replace(problem, y=problem.y / unit)
-    coef, intercept = fit.coef / unit, (level - origin[1].high - origin[1].low) / unit
+    coef, intercept = fit.coef / unit, (level[0] - y_shift.high - y_shift.low) / unit
     fit = replace(
         fit, coef=coef, intercept=intercept * float(problem.centred), scale=fit.scale / unit
     )
@@ -119,10 +119,8 @@ def _as_fitted(
         own = problem.loss.scale(residual, whole.untied)
         raw = jnp.abs(own - fit.scale) <= _SAME_SCALE * own
         flagged = is_outlying(whole, residual, raw_scale(whole, residual, coef))
-        kept, problem = (
-            jnp.where(raw, ~flagged, fit.row_weights > 0),
-            replace(problem, loss=Squared()),
-        )
+        aside = jnp.where(raw, flagged, fit.row_weights == 0)
+        problem = replace(problem, loss=Squared())
     # A score has the sign of its residual, or of its rank.
     centred = residual - median(residual, problem.weights) * float(problem.loss.shift_invariant)
     counts = jnp.where(jnp.abs(centred) > fit.scale / 2, problem.weights * jnp.abs(fit.dual), 0)
@@ -131,7 +129,7 @@ def _as_fitted(
         other & problem.loss.has_units, jnp.int32(Obstacle.other_data), Obstacle.none.value
     )
     obstacle = jnp.where(fit.status != Status.converged.value, Obstacle.unconverged.value, obstacle)
-    return replace(problem, weights=jnp.where(kept, whole.weights, 0)), fit, obstacle
+    return replace(problem, weights=jnp.where(aside, 0, whole.weights)), fit, obstacle
 
 
 @EntryPoint
@@ -167,6 +165,32 @@ def _padded(result: Solution, call: Call) -> Solution:
     fields["coef"] = padding.columns(result.coef)
     counts = {name: fields.pop(name) for name in ("status", "steps")}
     return Solution(**cast(fields, call.problem.y.dtype), **counts)
+
+
+def _recovered(result: Solution, call: Call) -> tuple[Problem, Solution, AnyArray, Count]:
+    """The results of `_as_fitted`, with the unit of y before the last."""
+    (n, p), (high, low), dtype = call.padding.given, call.shifts[0], call.problem.y.dtype
+    unit, aside = np.ones((), dtype), np.zeros(n, bool)
+    if isinstance(result, FitResult):
+        unit = result.y_scale
+        aside = result.set_aside if result._screened else aside
+    at_origin = result.predict((high.astype(float) + low)[None, :p])
+    unit, at_origin = cast((unit, at_origin), dtype)
+    problem, fit, obstacle = _as_fitted(
+        call.problem,
+        _padded(result, call),
+        unit,
+        call.shifts[1],
+        at_origin,
+        call.padding.rows(aside),
+    )
+    return problem, fit, unit, obstacle
+
+
+def _start_at(fit: Solution, problem: Problem) -> Start:
+    level = fit.intercept if problem.needs_level else None
+    scale = fit.scale if isinstance(problem.loss, ScaleLoss) else None
+    return Start(fit.coef, fit.dual, level, scale, explicit=True)
 
 
 def _check_result(result: Any) -> None:
@@ -256,59 +280,34 @@ def infer(
     )
     valid = level_requirement(level, call.traced)
 
-    (x_high, x_low), dtype, scaled = (
-        call.shifts[0],
-        call.problem.y.dtype,
-        isinstance(result, FitResult),
-    )
-    origin = (x_high.astype(float) + x_low)[None, : shape[1]]
-    at_origin = result.predict(origin)[0]
-    unit = result.y_scale if scaled else np.ones((), dtype)
-    kept = ~result.set_aside if scaled and result._screened else np.ones(shape[0], bool)
-    unit, at_origin, level = cast((unit, at_origin, level), dtype)
-    problem, fit, obstacle = _as_fitted(
-        call.problem, _padded(result, call), unit, call.shifts, at_origin, call.padding.rows(kept)
-    )
-
-    key = recorded_terms(result).get("key") if key is None else key
-    neighbours = s_fit = None
-    if not (wide := _is_wide(given, penalty)):
-        fit = _solved(
-            problem,
-            key,
-            Start(
-                fit.coef,
-                fit.dual,
-                fit.intercept if problem.needs_level else None,
-                fit.scale if isinstance(loss, ScaleLoss) else None,
-                explicit=True,
-            ),
-        )
-        if errors == "sandwich" and isinstance(loss, Pinball):
-            neighbours = tuple(
-                _solved(replace(own, X=problem.X), key, None) for own in _nearby_quantiles(problem)
-            )
-        if errors != "iid" and scaled and result._is_mm:
-            s_fit = _solved(replace(problem, loss=_s_loss(problem)), key, None)
-    numbers = None if clusters is None else _cluster_numbers(clusters, call)
+    problem, fit, unit, obstacle = _recovered(result, call)
     if call.traced:
         obstacle = jnp.where(valid, obstacle, Obstacle.invalid_input.value)
-    inference = answer(
-        Question(
-            problem,
-            fit,
-            level,
-            numbers,
-            neighbours,
-            s_fit,
-            call.shifts,
-            unit,
-            obstacle,
-            errors,
-            wide,
-            isinstance(loss, SubsetLoss),
-        )
-    )  # pyright: ignore[reportArgumentType]
+
+    key = recorded_terms(result).get("key") if key is None else key
+    neighbours, s_fit, wide = (), None, _is_wide(given, penalty)
+    if not wide:
+        fit = _solved(problem, key, _start_at(fit, problem))
+        if errors == "sandwich" and isinstance(loss, Pinball):
+            nearby = (replace(own, X=problem.X) for own in _nearby_quantiles(problem))
+            neighbours = tuple(_solved(own, key, None) for own in nearby)
+        if errors != "iid" and isinstance(result, FitResult) and result._is_mm:
+            s_fit = _solved(replace(problem, loss=_s_loss(problem)), key, None)
+    question = Question(
+        problem=problem,
+        solution=fit,
+        level=cast(level, problem.y.dtype),
+        clusters=None if clusters is None else _cluster_numbers(clusters, call),
+        neighbours=neighbours,
+        s_fit=s_fit,
+        shifts=call.shifts,
+        unit=unit,
+        obstacle=obstacle,
+        errors=errors,
+        wide=wide,
+        reweighted=isinstance(loss, SubsetLoss),
+    )
+    inference = answer(question)
     if not call.traced and (found := Obstacle(int(on_host(inference._obstacle)))):
         call.given_X.check_finite()
         raise ValueError(refusal(REASONS[found]))

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
@@ -117,7 +116,7 @@ def rank_scores(fit: Fitted, score: Rows) -> Scores:
     def near(width: Scalar) -> Rows:
         """The share of the other rows that lie so close to each."""
         ends = jnp.stack([residual - width, residual + width])
-        counts = count_below(ascending, jnp.uint32(order.size), ends, np.array([[False], [True]]))
+        counts = count_below(ascending, jnp.uint32(order.size), ends, jnp.array([[False], [True]]))
         return (below[counts[1]] - below[counts[0]] - 1) / (n - 1)
 
     def halve(bounds: Vector, _: None) -> tuple[Vector, None]:

@@ -163,15 +163,9 @@ class SScale(MScaleLoss):
 
     def width(self, residual: Rows, weights: Rows, near: Scalar | None = None) -> Scalar:
         """c·s."""
-        if near is None:
-            size = jnp.abs(residual)
-            near = quantile(size, weights, 1 - lax.stop_gradient(self.breakdown))
-        return _width(
-            residual,
-            weights / jnp.sum(weights),
-            jnp.asarray(self.breakdown, residual.dtype),
-            2 * near,
-        )
+        breakdown = jnp.asarray(self.breakdown, residual.dtype)
+        first = quantile(jnp.abs(residual), weights, 1 - breakdown) if near is None else near
+        return _width(residual, weights / jnp.sum(weights), breakdown, 2 * first)
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
         return self.width(residual, weights) / self.constant

@@ -27,7 +27,7 @@ from ..core.problem import Start
 from ..core.solution import Status
 from ..linalg.arithmetic import or_one
 from .cross_validation import column_status
-from .folds import CellScore, mean_over_folds
+from .folds import CellScore, Folds, mean_over_folds
 from .grid import Grid
 from .hyperparameters import bounds, problem_with, strength_name
 from .layout import Slots
@@ -69,7 +69,7 @@ class HeldOutError(eqx.Module):
         table = replace(self.table, problem=problem, grid=grid)
         starts, cells = run_slots(table, self.slots, starts)
         cells = arrange(table, [cells], self.index)
-        assert table.folds is not None
+        assert isinstance(table.folds, Folds)
         return mean_over_folds(cells.value, table.folds.usable)[0], (starts, cells)
 
 
@@ -108,7 +108,7 @@ def _evaluate(
 ) -> tuple[Evaluation, Start | None, History]:
     chosen, folds = objective.values_at(position), objective.table.folds
     (score, (starts, cells)), gradient = jax.value_and_grad(objective, has_aux=True)(chosen, starts)
-    assert folds is not None
+    assert isinstance(folds, Folds)
     status = column_status(cells, folds.usable)[0]
     flat = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in gradient.values()]))
     return Evaluation(chosen, score, gradient, status), starts, History(score, status, cells, flat)

@@ -106,7 +106,8 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
         if isinstance(loss, Loss) and loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for labels: use RobustClassifier")
         check_rows(X=X, groups=groups)
-        many = np.ndim(y) == 2 and np.shape(y)[1] > 1
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+        many = len(shape) == 2 and shape[1] > 1
         X, y = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=many)
         options = {
             "reweight": self.reweight,
