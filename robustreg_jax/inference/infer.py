@@ -12,23 +12,16 @@ from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, cast, host_array, is_traced, on_host
 from ..backend.types import Count, Scalar
 from ..core.data import Data, Shift, numeric, read_data
-from ..core.frames import check_rows
+from ..core.frames import check_rows, column_labels
 from ..core.problem import Problem, Start, normalized
 from ..core.records import recorded_terms
 from ..core.solution import Solution, Status
 from ..core.summaries import with_labels
+from ..linalg.arithmetic import epsilon
 from ..linalg.quantiles import median
 from ..losses import Loss, Pinball, Quantile, ScaleLoss, Squared, SScale, SubsetLoss
 from ..penalties import L1, Penalty
-from ..prepare import (
-    Call,
-    Options,
-    checked_penalty,
-    filled_settings,
-    pick_solver,
-    prepare,
-    takes_frames,
-)
+from ..prepare import Call, Options, checked_penalty, filled_settings, pick_solver, prepare
 from ..selection.criteria import varying_columns
 from ..selection.fit_result import FitResult
 from ..selection.reweighting import is_outlying, raw_scale, residuals
@@ -123,7 +116,8 @@ def _as_fitted(
         problem = replace(problem, loss=Squared())
     # A score has the sign of its residual, or of its rank.
     centred = residual - median(residual, problem.weights) * float(problem.loss.shift_invariant)
-    counts = jnp.where(jnp.abs(centred) > fit.scale / 2, problem.weights * jnp.abs(fit.dual), 0)
+    least = jnp.maximum(fit.scale / 2, epsilon(centred) ** 0.25 * whole.location()[1])
+    counts = jnp.where(jnp.abs(centred) > least, problem.weights * jnp.abs(fit.dual), 0)
     other = jnp.sum(counts * jnp.sign(centred * fit.dual)) < _OTHER_DATA * jnp.sum(counts)
     obstacle = jnp.where(
         other & problem.loss.has_units, jnp.int32(Obstacle.other_data), Obstacle.none.value
@@ -204,7 +198,6 @@ def _check_result(result: Any) -> None:
         raise ValueError("result is a batch: use jax.vmap, or pick one entry")
 
 
-@takes_frames
 def infer(
     result: Solution,
     X: ArrayLike,
@@ -261,7 +254,7 @@ def infer(
         raise ValueError('errors="iid" takes the rows to be independent, and so takes no clusters')
     if X is None:
         raise ValueError(refusal("with X=None each row has a coefficient of its own"))
-    check_rows(X=X, clusters=clusters)
+    check_rows(X=X, y=y, weights=weights, clusters=clusters)
     given = read_data(result._matched(X), y, weights)
     if given.X.shape != (shape := (len(result.dual), len(result.coef))):
         raise ValueError(f"X must have the shape {shape} of the fit, but has {given.X.shape}")
@@ -311,4 +304,4 @@ def infer(
     if not call.traced and (found := Obstacle(int(on_host(inference._obstacle)))):
         call.given_X.check_finite()
         raise ValueError(refusal(REASONS[found]))
-    return with_labels(call.padding.cropped(inference), result._labels)
+    return with_labels(call.padding.cropped(inference), result._labels or column_labels(X))
