@@ -18,7 +18,7 @@ from timing import ABSENT, print_machine, print_table, seconds, warm_seconds
 import robustreg_jax as rr
 
 NOISES = "normal", "t₃", "heteroscedastic"
-TALL_SAMPLES, WIDE_SAMPLES = 300, 40
+TALL_SAMPLES, WIDE_SAMPLES = 150, 30
 
 
 def simulated(seed: int, n: int, truth: np.ndarray, noise: str) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +63,8 @@ def tall() -> None:
             rr.L2E(),
         )
     }
-    fits = {"default `fit`": rr.fit, "MM": partial(rr.fit, loss=rr.Tukey(), pilot="s")} | solves
+    fits = {"default `fit`": rr.fit, "MM": partial(rr.fit, loss=rr.Tukey(), pilot="s")}
+    fits = solves | fits
     truth = np.array([1.0, -1, 0.5, 0, 0, 0])
     for name, fit in fits.items():
         print(

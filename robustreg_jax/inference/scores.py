@@ -82,7 +82,10 @@ def quantile_width(q: Scalar, n: Scalar) -> Scalar:
 
 
 def quantile_scores(fit: Fitted, loss: Pinball, dual: Rows) -> Scores:
-    """The density comes from Epanechnikov's kernel (Powell 1991)."""
+    """The density comes from Epanechnikov's kernel (Powell 1991).
+
+    The rows that the fit passes through make it too large, by about as much as smoothing takes off.
+    """
     residual, weights = fit.residual, fit.weights
     low, high = (jnp.asarray(own, residual.dtype) for own in loss.slopes)
     q = high / (high - low)
@@ -92,15 +95,14 @@ def quantile_scores(fit: Fitted, loss: Pinball, dual: Rows) -> Scores:
     kernel = 0.75 * jnp.maximum(1 - divide(residual, width) ** 2, 0) / or_one(width)
     curvature, zero = (high - low) * kernel, jnp.abs(residual) <= fit.rounding
     variance = -low * high / fit.mean(curvature) ** 2
-    # The fit passes through as many rows as it has coefficients, and those show no density.
     tied = jnp.sum(jnp.where(zero, weights, 0))
-    spare = jnp.where(zero, jnp.maximum(1 - fit.used / or_one(tied), 0), 1) * fit.inflation
-    score = jnp.where(zero, dual, jnp.where(residual > 0, high, low)) * jnp.sqrt(fit.inflation)
+
+    score = jnp.where(zero, dual, jnp.where(residual > 0, high, low))
     most = jnp.max(weights) * fit.used + _MOST_TIED * fit.n * jnp.minimum(q, 1 - q)
     exact = (tied > most) | (width <= fit.rounding)
     return Scores(
         jnp.where(weights > 0, score, 0),
-        jnp.where(weights > 0, curvature * spare, 0),
+        jnp.where(weights > 0, curvature, 0),
         variance,
         None,
         exact,
