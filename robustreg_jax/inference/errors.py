@@ -43,6 +43,8 @@ class Question(eqx.Module):
     """For a quantile, the fits at levels a bandwidth below and above."""
     s_fit: Solution | None
     """The S-estimate that gave an MM-estimate its scale."""
+    mm_fit: Solution | None
+    """For an S-estimate, whose own residuals cluster by chance: the fit that shows the noise."""
     shifts: tuple[Shift, Shift]
     unit: Float[AnyArray, ""]
     """That of y."""
@@ -131,7 +133,8 @@ def answer(question: Question) -> Inference:
     question, weights = replace(question, problem=problem), problem.weights
     A, mean, norm, real = _columns(problem)
     support = real & jnp.append(True, (solution.coef != 0) | (not question.wide))
-    residual = residuals(problem, solution.coef, solution.intercept)
+    noise_fit = question.mm_fit or solution
+    residual = residuals(problem, noise_fit.coef, noise_fit.intercept)
     size = (
         problem.location()[1] + jnp.sum(jnp.abs(solution.coef) * norm) + jnp.abs(solution.intercept)
     )

@@ -17,9 +17,19 @@ from ..core.problem import Problem, Start, normalized
 from ..core.records import recorded_terms
 from ..core.solution import Solution, Status
 from ..core.summaries import with_labels
-from ..linalg.arithmetic import epsilon
+from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import median
-from ..losses import Loss, Pinball, Quantile, ScaleLoss, Squared, SScale, SubsetLoss
+from ..losses import (
+    Loss,
+    MScaleLoss,
+    Pinball,
+    Quantile,
+    ScaleLoss,
+    Squared,
+    SScale,
+    SubsetLoss,
+    Tukey,
+)
 from ..penalties import L1, Penalty
 from ..prepare import Call, Options, checked_penalty, filled_settings, pick_solver, prepare
 from ..selection.criteria import varying_columns
@@ -27,6 +37,7 @@ from ..selection.fit_result import FitResult
 from ..selection.reweighting import is_outlying, raw_scale, residuals
 from ..selection.scaling import s_loss
 from ..solve import compiled_solve
+from ..solvers import MultiStart
 from ..terms import one_of
 from .errors import Errors, Question, answer
 from .result import REASONS, Inference, Obstacle, level_requirement, refusal
@@ -139,8 +150,15 @@ def _s_loss(problem: Problem) -> SScale:
     return s_loss(problem, varying_columns(problem))
 
 
+@EntryPoint
+def _efficient_loss(scale: Scalar) -> Tukey:
+    return Tukey(float(Tukey().c) * or_one(scale))
+
+
 def _solved(problem: Problem, key: Any, start: Start | None) -> Solution:
     solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
+    if start is not None and isinstance(solver, MultiStart):  # The search has been made.
+        solver = solver.finisher(problem)
     settings = filled_settings(Options(True, solver, None, None, key), solver, problem.y.dtype)
     return compiled_solve(problem, settings, start)
 
@@ -278,7 +296,7 @@ def infer(
         obstacle = jnp.where(valid, obstacle, Obstacle.invalid_input.value)
 
     key = recorded_terms(result).get("key") if key is None else key
-    neighbours, s_fit, wide = (), None, _is_wide(given, penalty)
+    neighbours, s_fit, mm_fit, wide = (), None, None, _is_wide(given, penalty)
     if not wide:
         fit = _solved(problem, key, _start_at(fit, problem))
         if errors == "sandwich" and isinstance(loss, Pinball):
@@ -286,6 +304,9 @@ def infer(
             neighbours = tuple(_solved(own, key, None) for own in nearby)
         if errors != "iid" and isinstance(result, FitResult) and result._is_mm:
             s_fit = _solved(replace(problem, loss=_s_loss(problem)), key, None)
+        if isinstance(loss, MScaleLoss):
+            efficient = replace(problem, loss=_efficient_loss(fit.scale))
+            mm_fit = _solved(efficient, key, _start_at(fit, efficient))
     question = Question(
         problem=problem,
         solution=fit,
@@ -293,6 +314,7 @@ def infer(
         clusters=None if clusters is None else _cluster_numbers(clusters, call),
         neighbours=neighbours,
         s_fit=s_fit,
+        mm_fit=mm_fit,
         shifts=call.shifts,
         unit=unit,
         obstacle=obstacle,

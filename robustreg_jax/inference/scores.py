@@ -155,7 +155,7 @@ def reweighted_scores(fit: Fitted, at: Expansion) -> Scores:
     edge = (
         2 * CUTOFF * math.exp(-(CUTOFF**2) / 2) / math.sqrt(2 * math.pi) / math.erf(CUTOFF / 2**0.5)
     )
-    return own._replace(curvature=(1 - edge) * own.curvature, leverage=(1 - edge) * own.curvature)
+    return own._replace(curvature=(1 - edge) * own.curvature)
 
 
 def row_scores(problem: Problem, fit: Fitted, solution: Solution, reweighted: bool) -> Scores:
@@ -166,7 +166,12 @@ def row_scores(problem: Problem, fit: Fitted, solution: Solution, reweighted: bo
     if isinstance(loss, PolyhedralLoss):
         return rank_scores(fit, solution.dual)
     if isinstance(loss, MScaleLoss):
-        loss = loss.tangent(residual, fit.weights)[1].of_residuals(problem.y, False)
+        at = loss.tangent(residual, fit.weights)[1].of_residuals(problem.y, False).expand(residual)
+        # Its curvatures change sign within the noise. Its row weights vary with X more steadily.
+        own = smooth_scores(fit, at)
+        curvature = jnp.where(fit.weights > 0, at.safe_curvature, 0)
+        curvature *= fit.mean(own.curvature) / fit.mean(curvature)
+        return own._replace(curvature=curvature, leverage=curvature)
     assert isinstance(loss, Differentiable)
     at = loss.expand(residual, scale=solution.scale)
     return (reweighted_scores if reweighted else smooth_scores)(fit, at)
