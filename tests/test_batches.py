@@ -88,6 +88,37 @@ def test_small_problems_are_solved_together_and_odd_ones_by_the_full_solver(dtyp
         np.testing.assert_array_equal(batch.coef[k] == 0, alone.coef == 0)
 
 
+def test_small_quantile_fits_are_solved_together_unless_they_have_a_penalty():
+    (X, y), q = regression(0, (40, 3)), 0.7
+    weights, lam = np.random.default_rng(0).poisson(1.5, (64, 40)), 0.1 * (np.arange(64) == 5)
+    X[:, 2], weights[1, :3] = np.arange(40) < 3, 0
+
+    def run(weights, lam):
+        return rr.solve(X, y, rr.Quantile(q), rr.L1(lam), weights=weights)
+
+    batch = jax.device_get(jax.jit(jax.vmap(run))(weights, lam))
+    assert batch.converged.all() and np.median(batch.steps) < 12
+    for own, strength, objective, intercept, coef in zip(
+        weights / weights.sum(1, keepdims=True),
+        lam,
+        batch.objective,
+        batch.intercept,
+        batch.coef,
+        strict=True,
+    ):
+        limits = {
+            "A_ub": np.r_[X.T, -X.T],
+            "b_ub": np.full(6, strength),
+            "bounds": np.c_[q - 1, q] * own[:, None],
+        }
+        best, r = (
+            -linprog(-y, A_eq=np.ones((1, 40)), b_eq=[0], **limits).fun,
+            y - intercept - X @ coef,
+        )
+        value = own @ (r * (q - (r < 0))) + strength * np.abs(coef).sum()
+        assert objective == pytest.approx(best, rel=2e-8) and value == pytest.approx(best, rel=2e-8)
+
+
 def test_only_live_lanes_work():
     seen = []
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint
 from ..backend.arrays import cast, is_traced, on_host
+from ..backend.buckets import narrow_bucket
 from ..backend.control_flow import take, when
 from ..backend.memory import check_fits
 from ..backend.types import Rows, Scalar
@@ -189,7 +190,9 @@ def bootstrap(
     """
     given = read_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    call = prepare(given, loss, penalty, Options(intercept, solver, tol, max_steps, key))
+    call = prepare(
+        given, loss, penalty, Options(intercept, solver, tol, max_steps, key), bucket=narrow_bucket
+    )
     problem = call.problem
     draws = checked_draws(draws, call, problem.width + 3 * len(problem.y))
     if problem.X.identity and not problem.penalty.ordered:

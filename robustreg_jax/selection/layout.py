@@ -27,6 +27,7 @@ _ACCELERATOR_ENTRIES = 2**28  # All that the lanes of a default batch hold: 1 GB
 _ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slowest lane.
 _THREAD_ENTRIES = 2**24  # The threads' working sets together stay below this or the size of X.
 _THREADS_PER_CORE = 3  # Up to here all chains run at once, so that no core is left idle at the end.
+_MANY_SMALL, _SMALL_LANES = 512, 128  # So many small solves repay the compiling of a true batch.
 _LEAST_USE = 0.8  # Folds are cut into more chains until the devices are this busy.
 
 
@@ -158,9 +159,11 @@ def lay_out(
         pieces += 1
     chains = _parts(folds * pieces, devices)
 
+    together = batch_size is None and starts == "cold" and chains >= _MANY_SMALL
+    together = together and solver.for_small_lanes(problem) is not None
     if batch_size is None:
-        room = 1 if on_cpu else default_lanes(problem, solver)
+        room = _SMALL_LANES if together else 1 if on_cpu else default_lanes(problem, solver)
         batch_size = min(room, chains) if in_order else room
-    lanes = 1 if on_cpu else _even_size(chains, batch_size)
+    lanes = 1 if on_cpu and not together else _even_size(chains, batch_size)
     block = _even_size(_parts(count, pieces), batch_size // chains)
     return Layout(_slots(shape, pieces, devices * _parts(chains, lanes), lanes, block), threads)

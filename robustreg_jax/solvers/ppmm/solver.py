@@ -22,7 +22,7 @@ from ...linalg.arithmetic import epsilon
 from ...losses import PolyhedralLoss
 from ...terms import one_of
 from ..certificate import relative_error
-from ..loop import Limits, Report, Solver, minimize_within
+from ..loop import Limits, Report, SmallSolver, Solver, minimize_within
 from ..working_set import (
     ROUGHNESS,
     ROUND_STEPS,
@@ -33,6 +33,7 @@ from ..working_set import (
     outside_violation,
     working_set,
 )
+from .interior_point import interior_point, suits_interior_point
 from .rows import start_from_rows, working_rows
 from .steps import (
     NewtonState,
@@ -152,6 +153,9 @@ class PPMM(Solver[CentredData, _PPMMState]):
         if self.linear_solver == "cholesky" and buckets.sizes[-1] < p:
             return SizeBuckets((*buckets.sizes, p), problem.copy_share == 1)
         return buckets
+
+    def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
+        return interior_point if suits_interior_point(problem) else None
 
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
