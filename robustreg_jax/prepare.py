@@ -4,6 +4,7 @@ Every entry point goes through `prepare`. It checks the terms and the values, pi
 shifts, casts and pads the data. The `Call` that it returns reports how the solves ended.
 """
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from .backend.arrays import cast, on_host
 from .backend.buckets import Shape, sequence_bucket
 from .backend.progress import one_call
 from .backend.sharding import shard_count
+from .backend.threads import one_blas_thread
 from .backend.types import Count, Flag, Scalar
 from .core.data import Data, Shift, numeric
 from .core.design import Design
@@ -159,6 +161,10 @@ class Call(NamedTuple):
                 f"{len(failed)} of {codes.size} solves did not converge. The first, at "
                 f"{failed[0].tolist()}, {cause}. {consequence}"
             )
+
+    def solving(self) -> contextlib.AbstractContextManager[None]:
+        """While its solves run and their status is read, BLAS has one thread."""
+        return contextlib.nullcontext() if self.traced else one_blas_thread
 
     def finished(self, result: R, name: str | None = None) -> R:
         """The result for the data as they were given, once it is reported."""

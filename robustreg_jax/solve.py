@@ -1,6 +1,5 @@
 """`solve`: run a solver on a prepared call, and attach derivatives to its result."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,6 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .backend import EntryPoint
 from .backend.arrays import cast, host_array, on_host
 from .backend.sharding import replicated
-from .backend.threads import one_blas_thread
 from .backend.types import Coefs, Rows, Scalar
 from .core.data import numeric, read_data
 from .core.problem import Iterate, Outcome, Problem, Start, located, normalized
@@ -225,5 +223,5 @@ def solve(
     given = read_data(X, y, weights)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     call = prepare(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
-    with contextlib.nullcontext() if call.traced else one_blas_thread:
+    with call.solving():
         return call.finished(compiled_solve(call.problem, call.settings, warm_start(init, call)))

@@ -35,7 +35,7 @@ from ..prepare import Call, Options, checked_penalty, filled_settings, pick_solv
 from ..selection.criteria import varying_columns
 from ..selection.fit_result import FitResult
 from ..selection.reweighting import is_outlying, raw_scale, residuals
-from ..selection.scaling import s_loss
+from ..selection.scaling import S_FINALISTS, s_loss
 from ..solve import compiled_solve
 from ..solvers import MultiStart
 from ..terms import one_of
@@ -157,8 +157,8 @@ def _efficient_loss(scale: Scalar) -> Tukey:
 
 def _solved(problem: Problem, key: Any, start: Start | None) -> Solution:
     solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
-    if start is not None and isinstance(solver, MultiStart):  # The search has been made.
-        solver = solver.finisher(problem)
+    if isinstance(solver, MultiStart):  # With a start, the search has been made.
+        solver = MultiStart(finalists=S_FINALISTS) if start is None else solver.finisher(problem)
     settings = filled_settings(Options(True, solver, None, None, key), solver, problem.y.dtype)
     return compiled_solve(problem, settings, start)
 

@@ -4,9 +4,11 @@ A procedure turns a `FitTask` into a `ScaledProblem`, both from `scaling`. The d
 `automatic/`.
 """
 
+import contextlib
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -303,7 +305,10 @@ def fit(
         plan.unpenalized,
     )
     run = _by_default if plan.procedure in ("default", "default pilot") else _with_given_penalty
-    scaled = run(call, task, plan, splitting)
+    # The default fit has decompositions that are large enough to gain from threads.
+    with contextlib.nullcontext() if run is _by_default else call.solving():
+        scaled = run(call, task, plan, splitting)
+        scaled = scaled if call.traced else jax.block_until_ready(scaled)
     if pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
         scaled = scaled._replace(solution=replace(scaled.solution, scale=np.ones((), given.dtype)))  # pyright: ignore[reportArgumentType]
     result = in_data_units(scaled, call.problem.X, call.shifts)

@@ -43,6 +43,7 @@ _WIDE_END = 1 / 6  # Below this a wide regression is close to interpolation, and
 _END = 1 / 40
 _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
 _NORMAL_POINTS = 200
+S_FINALISTS = 2  # As many as lmrob refines.
 _PILOTS: dict[str, Loss] = {"rank": Rank(), "trimmed": Trimmed(), "s": SScale()}
 
 
@@ -264,6 +265,7 @@ def scaled_by_pilot(task: FitTask, name: str) -> ScaledProblem:
     solver = MultiStart().seeded(jax.random.key_data(task.key)) if loss.rugged else PPMM()
     if name == "s" and task.unpenalized:
         problem, units = _for_s_fit(raw)
+        solver = replace(solver, finalists=S_FINALISTS)
         solution = compiled_solve(problem, task.settings.for_pilot(solver), None)
         one = np.ones((), raw.y.dtype)
         return _matched(task, ScaledProblem(replace(problem, X=None), solution, units, one, one))  # pyright: ignore[reportArgumentType]
