@@ -27,10 +27,8 @@ from .working_set import WORKING_SET_SIZES
 
 _LEAST_SMALL_LANES = 64  # Fewer would not repay the compiling of a second method.
 _SMALL_BLOCK = 256  # On a CPU so many small problems stay in the cache.
-_WIDE, _LEAST_SHARING = (
-    2**20,
-    4,
-)  # The entries of X and the lanes from which sharing gains on a CPU.
+_WIDE = 2**20  # The entries of X from which sharing it gains on a CPU, ...
+_LEAST_SHARING = 4  # ... among so many lanes.
 _MOST_SHARING = 64  # With more, a product is no quicker for each lane.
 _BLOCKS, _LEAST_BLOCK = 4, 16  # Blocks run in sequence, so an accelerator gets few and large ones.
 

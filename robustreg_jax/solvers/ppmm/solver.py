@@ -160,7 +160,8 @@ class PPMM(Solver[CentredData, _PPMMState]):
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
     ) -> tuple[Start | None, Count]:
-        if (count := working_rows(problem)) is None:
+        resumes = start is not None and start.scale is not None
+        if resumes or (count := working_rows(problem)) is None:
             return super().presolve(problem, start, limits)
         return start_from_rows(problem, count, start, partial(minimize_within, self), limits)
 
