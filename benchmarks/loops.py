@@ -50,11 +50,18 @@ def _apply(counts: Counts, equation: JaxprEqn, values: list[Any]) -> list[Any]:
         return lax.switch(values[0], [partial(run, b) for b in own["branches"]], *values[1:])
     if name == "while":
         a, b = own["cond_nconsts"], own["cond_nconsts"] + own["body_nconsts"]
-        return lax.while_loop(
-            lambda state: run(own["cond_jaxpr"], *values[:a], *state)[0],
-            lambda state: count() or run(own["body_jaxpr"], *values[a:b], *state),
-            values[b:],
-        )
+
+        def running(state: list[Any]) -> Any:
+            return run(own["cond_jaxpr"], *values[:a], *state)[0]
+
+        def advance(state: list[Any]) -> list[Any]:
+            """In a batch, the lanes that have ended keep their state."""
+            count()
+            live, new = running(state), run(own["body_jaxpr"], *values[a:b], *state)
+            flags = (lax.broadcast_in_dim(live, leaf.shape, range(live.ndim)) for leaf in new)
+            return list(map(lax.select, flags, new, state))
+
+        return lax.while_loop(lambda state: running(state).any(), advance, values[b:])
     if name == "scan":
         a, carried = own["num_consts"], own["num_carry"]
 
