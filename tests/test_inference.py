@@ -167,7 +167,7 @@ def test_under_jit_and_vmap_an_unsupported_lane_has_no_numbers():
     assert "singular" in jax.tree.map(lambda own: own[1], batch).summary()
 
 
-@pytest.mark.parametrize("most", [2, 5])
+@pytest.mark.parametrize("most", [2, 5, 40])
 def test_draws_and_halves_treat_weights_as_frequencies(most):
     weights = np.arange(40.0) % most
     counts, halves = (

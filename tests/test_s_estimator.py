@@ -99,4 +99,4 @@ def test_with_a_penalty_they_find_the_variables_among_bad_leverage_points(loss, 
     y = X[:, :3] @ [3, -2, 2] + 0.5 * rng.normal(size=100)
     X[:25], y[:25] = rng.normal(5, 2, (25, 30)), rng.normal(-40, 9, 25)
     model = rr.fit(X, y, loss, rr.SCAD(), pilot=pilot)
-    assert np.linalg.norm(model.coef - np.pad([3, -2, 2], (0, 27))) < 0.5
+    assert np.linalg.norm(model.coef - np.pad([3.0, -2, 2], (0, 27))) < 0.5

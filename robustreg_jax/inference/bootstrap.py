@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +18,7 @@ from ..core.data import numeric, read_data
 from ..core.problem import solver_weights, weight_requirements
 from ..core.solution import Solution, fields_of, has_converged
 from ..core.summaries import MOST_VARIABLES, Facts, Names, column_names
-from ..linalg.random import stable_keys, stable_uniform
+from ..linalg.random import poisson, row_seeds, stable_keys, stable_uniform
 from ..linalg.scans import running_sum
 from ..linalg.sorting import count_below
 from ..losses import Loss
@@ -120,11 +119,7 @@ def _resampled(weights: Rows, key: PRNGKeyArray, draws: int) -> Float[Array, "dr
         places = stable_uniform(stable_keys(key, n), weights.dtype) * running[-1]
         rows = jnp.minimum(count_below(running, jnp.uint32(n), places), last)
         more = when(
-            jnp.any(rest > 0),
-            lambda: jax.random.poisson(
-                jax.random.fold_in(key, 2**31 - 1), rest, dtype=jnp.int32
-            ).astype(rest.dtype),
-            jnp.zeros_like(rest),
+            jnp.any(rest > 0), lambda: poisson(row_seeds(key, n), rest), jnp.zeros_like(rest)
         )
         return more.at[rows].add(picks)
 

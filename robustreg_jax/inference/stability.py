@@ -5,7 +5,6 @@ Samworth (2013, Theorem 2).
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +16,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
 from ..backend.arrays import cast, on_host
-from ..backend.control_flow import when
 from ..backend.types import CoefMask, Count, Rows, Scalar
 from ..core.data import numeric, read_data
 from ..core.design import refuse_identity
@@ -25,7 +23,7 @@ from ..core.padding import shortened
 from ..core.problem import Problem, solver_weights
 from ..core.solution import Solution, Status, ending, has_converged, warn
 from ..core.summaries import Facts, Named, Names, variables
-from ..linalg.random import stable_keys
+from ..linalg.random import heads, row_seeds, stable_keys
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..prepare import Options, checked_penalty, random_key, takes_frames
@@ -99,10 +97,7 @@ def _halves(weights: Rows, key: PRNGKeyArray, pairs: int) -> Float[Array, "draws
     def half(key: PRNGKeyArray) -> Rows:
         numbers = jnp.zeros(1, jnp.int32)
         own = jnp.where(random_masks(single, None, key, numbers, jnp.int32(2))[0], single, 0)
-        tosses = partial(
-            jax.random.binomial, jax.random.fold_in(key, 2**31 - 1), copies, 0.5, dtype=copies.dtype
-        )
-        return own + when(jnp.any(copies > 0), tosses, jnp.zeros_like(own))
+        return own + heads(row_seeds(key, copies.size), copies)
 
     first = lax.map(half, stable_keys(key, pairs))
     return jnp.concatenate([first, weights[None] - first])

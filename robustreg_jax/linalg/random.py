@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 Seed: TypeAlias = UInt32[Array, "..."]
+_EXACT_COUNT = 32  # The bits of a seed. Beyond it a count is close enough to normal.
 
 
 @jax.jit
@@ -53,3 +54,35 @@ def uniform(seed: Seed) -> Float[Array, "..."]:
 def seed_of(words: UInt32[Array, " k"]) -> Seed:
     """One word that depends on all of a key's data."""
     return reduce(branch, words, jnp.uint32(0))
+
+
+def row_seeds(key: PRNGKeyArray, count: int) -> Seed:
+    """One for each of so many rows."""
+    return branch(seed_of(jax.random.key_data(key)), lax.iota(jnp.uint32, count))
+
+
+def _rounded_normal(seeds: Seed, mean: Array, variance: Array) -> Array:
+    noise = jax.scipy.special.ndtri(uniform(seeds)).astype(mean.dtype)
+    return jnp.round(mean + jnp.sqrt(variance) * noise)
+
+
+def poisson(seeds: Seed, rate: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Counts, with no 64-bit counter as in JAX's own. For a large rate they are normal."""
+    draws, small = uniform(seeds).astype(rate.dtype), jnp.minimum(rate, _EXACT_COUNT)
+
+    def next_term(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        chance, below, count = state
+        below += chance
+        return (chance * small / k, below, count + (below < draws).astype(k.dtype)), None
+
+    terms, zero = lax.iota(rate.dtype, 2 * _EXACT_COUNT) + 1, jnp.zeros_like(rate)
+    count = lax.scan(next_term, (jnp.exp(-small), zero, zero), terms)[0][2]
+    return jnp.where(rate > _EXACT_COUNT, _rounded_normal(seeds, rate, rate), count)
+
+
+def heads(seeds: Seed, tosses: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Of so many fair coins, likewise."""
+    few = jnp.clip(tosses, 1, _EXACT_COUNT).astype(jnp.uint32)
+    count = lax.population_count(seeds >> (_EXACT_COUNT - few)).astype(tosses.dtype)
+    many = _rounded_normal(seeds, tosses / 2, tosses / 4)
+    return jnp.minimum(jnp.where(tosses > _EXACT_COUNT, many, count), tosses)
