@@ -103,13 +103,22 @@ def test_logistic_regression_has_fishers_errors_unless_the_classes_are_separated
         rr.infer(rr.solve(X, y, rr.Logistic()), X, y, errors="iid")
 
 
-def test_a_penalized_fit_of_many_rows_is_debiased_in_the_units_and_names_of_the_data():
-    X, y = stackloss()
+@pytest.fixture(params=[True, False], ids=["x64", "float32"])
+def either_precision(request):
+    with jax.enable_x64(request.param):
+        yield 1e-5 if request.param else 2e-3
+
+
+def test_a_penalized_fit_of_many_rows_is_debiased_in_the_units_and_names_of_the_data(
+    either_precision,
+):
+    X, y = (own.astype(float) for own in stackloss())
     model = rr.fit(X, y)
     table = rr.infer(model, X.iloc[:, ::-1], y)
     loss = rr.Huber(model.loss.delta * model.y_scale)
     refit = rr.solve(X, y, loss, weights=~np.asarray(model.set_aside))
-    np.testing.assert_allclose(table.estimate, refit.coef, rtol=1e-5)
+    np.testing.assert_allclose(table.estimate, refit.coef, rtol=either_precision)
+    np.testing.assert_allclose(table.intercept, refit.intercept, rtol=either_precision)
     assert table.to_frame().index.tolist() == ["intercept", *X] and "Acid.Conc." in table.summary()
     ax = rr.plot.intervals(table, ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_yticklabels()] == list(X)

@@ -169,7 +169,8 @@ def answer(question: Question) -> Inference:
     slopes, origin = terms[:, 1:] / norm[None], mean + x_low + x_high
     coef, moved = solution.coef, step[1:] / norm
     level = solution.intercept + step[0] - jnp.sum(mean * jnp.nan_to_num(moved))
-    intercept = y_low + y_high + level - jnp.sum((x_low + x_high) * jnp.nan_to_num(coef + moved))
+    intercept = level - jnp.sum((x_low + x_high) * jnp.nan_to_num(coef + moved))
+    intercept += (y_low + y_high) / question.unit
     first = terms[:, 0] - dot(jnp.nan_to_num(slopes), origin)
     has_level = float(problem.intercept)
     variance, df = _variance(
