@@ -42,6 +42,18 @@ def test_no_descent_from_a_random_start_ends_lower(lam):
     assert solution.objective <= min(ends) * (1 + 1e-8)
 
 
+def test_a_path_and_its_cross_validation():
+    X, y = regression(1, (40, 3))
+    y[:8] += 30
+    path = rr.path(X, y, S, rr.L1(), n_lams=4, lam_ratio=0.02)
+    assert path.converged.all() and not path.coef[0].any() and path.best().coef.all()
+    assert path.objective[-1] == pytest.approx(
+        float(rr.solve(X, y, S, rr.L1(path.lam[-1])).objective)
+    )
+    chosen = rr.cross_validate(X, y, S, rr.L1(), path.lam, folds=4)
+    np.testing.assert_allclose(chosen.solution.coef, [2, -1.5, 1], atol=0.5)
+
+
 def test_an_exact_fit_of_most_rows_has_a_scale_of_zero():
     X, noisy = regression(0, (40, 3))
     y = np.where(np.arange(40) < 15, noisy + 9, X @ [1.0, 2, 3])
