@@ -234,3 +234,12 @@ def test_stability_selection_keeps_its_bound_and_finds_strong_variables():
     np.testing.assert_allclose(chosen.frequency, np.mean(used, 0))
     with pytest.warns(UserWarning, match="no threshold keeps the bound"):
         assert not rr.stability_selection(X, y, HUBER, rr.L1(1e-4), draws=20).selected.any()
+
+
+@pytest.mark.slow
+def test_an_s_estimate_with_no_intercept_has_errors():
+    X, y = regression(0, (40, 3))
+    solution = rr.solve(X, y - 1, rr.SScale(0.25), intercept=False)
+    table = rr.infer(solution, X, y - 1)
+    np.testing.assert_allclose(table.estimate, solution.coef, atol=1e-6)
+    assert table.intercept_std_error == 0 and (table.std_error > 0).all()

@@ -200,7 +200,7 @@ def _recovered(result: Solution, call: Call) -> tuple[Problem, Solution, AnyArra
 
 
 def _start_at(fit: Solution, problem: Problem) -> Start:
-    level = fit.intercept if problem.needs_level else None
+    level = None if problem.residual_loss.shift_invariant else fit.intercept
     scale = fit.scale if isinstance(problem.loss, ScaleLoss) else None
     return Start(fit.coef, fit.dual, level, scale, explicit=True)
 
