@@ -17,10 +17,11 @@ from .core.data import numeric, read_data
 from .core.design import Dense
 from .core.model_problem import ModelProblem, Parameters, Skeleton, as_scalar_function
 from .core.problem import Problem, Start
-from .core.solution import Status, ending, has_converged
+from .core.solution import Status, ending, has_converged, plus_offset
 from .core.summaries import Facts, Named, Names, low_weights
 from .losses import Loss
 from .penalties import Penalty
+from .penalties.base import UNBOUNDED
 from .prepare import Options, Settings, checked_penalty, prepare, takes_frames
 from .solve import solve_problem
 from .solvers import ModelDescent
@@ -58,12 +59,12 @@ class ModelSolution(Named):
         """Whether the certificate holds."""
         return has_converged(self.status)
 
-    def predict(self, X: ArrayLike) -> Float[Array, "*batch m"]:
-        """The model's value for each row of X."""
+    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Float[Array, "*batch m"]:
+        """The model's value for each row of X, plus any `offset`."""
         if self.status.ndim:
-            return jax.vmap(lambda own: own.predict(X))(self)
+            return jax.vmap(lambda own: own.predict(X, offset=offset))(self)
         rows = _rows(numeric("X", self._matched(X)), self.objective.dtype)
-        return jax.vmap(as_scalar_function(self.model))(device_array(rows))
+        return plus_offset(jax.vmap(as_scalar_function(self.model))(device_array(rows)), X, offset)
 
     def _headline(self) -> list[str]:
         if self.status.ndim:
@@ -114,21 +115,25 @@ def _all_marked(node: Any) -> Any:
 
 
 def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -> Penalty:
-    """The penalty with one factor for each coefficient."""
+    """The penalty with a factor and any bounds for each coefficient."""
     if not any(picked):
         raise ValueError(
             "the penalty applies to no array of the model: pick some with penalized=lambda m: ..."
         )
-    factor, factors = penalty.factor, []
-    arrays = jnp if isinstance(factor, jax.Array) else np
-    for shape, size, own in zip(parameters.shapes, parameters.sizes, picked, strict=True):
-        try:
-            factors.append(arrays.broadcast_to(factor, shape).ravel() if own else np.zeros(size))
-        except ValueError as error:
-            raise ValueError(
-                f"penalty.factor has shape {factor.shape}, but a penalized array has {shape}"
-            ) from error
-    return eqx.tree_at(lambda own: own.factor, penalty, arrays.concatenate(factors))
+
+    def spread(name: str, given: Array, otherwise: float) -> Array:
+        arrays, parts = jnp if isinstance(given, jax.Array) else np, []
+        for shape, size, own in zip(parameters.shapes, parameters.sizes, picked, strict=True):
+            try:
+                parts.append(arrays.broadcast_to(given if own else otherwise, shape).reshape(size))
+            except ValueError as error:
+                raise ValueError(
+                    f"penalty.{name} has shape {given.shape}, but a penalized array has {shape}"
+                ) from error
+        return arrays.concatenate(parts)  # pyright: ignore[reportReturnType]
+
+    fields, free = {"factor": penalty.factor} | penalty.bounds, {"factor": 0.0} | UNBOUNDED
+    return penalty.replaced(**{name: spread(name, own, free[name]) for name, own in fields.items()})
 
 
 @EntryPoint
@@ -142,7 +147,14 @@ def _solve(
         present.reshape(-1, *[1] * (X.ndim - 1)), X, X[lax.argmax(present, 0, jnp.uint32)]
     )
     problem = ModelProblem(
-        Dense(X), y, plain.weights, plain.loss, plain.penalty, False, parameters=parameters
+        Dense(X),
+        y,
+        plain.weights,
+        plain.loss,
+        plain.penalty,
+        False,
+        offset=plain.offset,
+        parameters=parameters,
     )
     start = Start(jnp.concatenate([leaf.ravel() for leaf in leaves]), jnp.zeros_like(y))
     end = solve_problem(problem, settings, start)
@@ -162,6 +174,7 @@ def solve_model(
     *,
     penalized: Callable[[Any], Any] | None = None,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
 ) -> ModelSolution:
@@ -173,13 +186,13 @@ def solve_model(
         model: An Equinox module that maps one row of X to one number, the same at every call.
         X: One row for each response. A row may have any shape.
         loss: `Trimmed`, or any smooth loss.
-        penalty: Its `factor` must broadcast to each penalized array.
+        penalty: Its `factor` and its bounds must broadcast to each penalized array.
         penalized: Picks the arrays or submodules to penalize, as in `equinox.tree_at`: for example
             `lambda m: m.layers[0].weight`. The default is every array with two or more axes.
         tol: The `error` to reach, by default 0.001.
         max_steps: The limit on the gradients to evaluate, by default 100,000.
 
-    `y`, `weights`, errors and warnings are as in `solve`.
+    `y`, `weights`, `offset`, errors and warnings are as in `solve`.
 
     Returns:
         A `ModelSolution`, whose `model` is the fitted module.
@@ -191,9 +204,14 @@ def solve_model(
         >>> bool(np.abs(fitted.weight[0] - truth).max() < 1)
         True
     """
-    given, (parameters, leaves) = read_data(X, y, weights, any_rows=True), Parameters.of(model)
+    given, (parameters, leaves) = (
+        read_data(X, y, weights, offset, any_rows=True),
+        Parameters.of(model),
+    )
     if not callable(model) or not sum(parameters.sizes):
         raise TypeError(f"model must be a callable module with floating arrays, not {model!r:.80}")
+    if isinstance(penalty, Penalty) and penalty.ungrouped is not penalty:
+        raise ValueError("solve_model takes separable penalties, not Grouped")
     if isinstance(penalty, Penalty):
         penalty = _spread_over(penalty, parameters, _picked(model, penalized))
     checked = checked_penalty(loss, penalty, sum(parameters.sizes))

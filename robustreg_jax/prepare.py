@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .backend import in_trace, sent
-from .backend.arrays import cast, on_host
+from .backend.arrays import AnyArray, cast, on_host
 from .backend.buckets import Shape, sequence_bucket
 from .backend.progress import one_call
 from .backend.sharding import shard_count
@@ -58,7 +58,8 @@ _SOLVERS: tuple[Solver[Any, Any], ...] = (
     BlockDescent(),
 )
 """For each loss the best comes first."""
-_ARRAY_FIELDS = ".factor", ".gaps", ".operator"  # The fields of a term that need not be scalars.
+_ARRAY_FIELDS = ".factor", ".lower", ".upper", ".groups", ".counts", ".gaps", ".operator", ".index"
+"""The fields of a term that need not be scalars."""
 
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
 _CAUSES = {
@@ -72,7 +73,7 @@ _CAUSES = {
 }
 Arguments = ParamSpec("Arguments")
 R = TypeVar("R")
-_BY_ROW = "X", "y", "weights", "folds", "validation"
+_BY_ROW = "X", "y", "weights", "offset", "folds", "validation"
 
 
 class Options(NamedTuple):
@@ -119,6 +120,8 @@ class Call(NamedTuple):
     padding: Padding
     shifts: tuple[Shift, Shift]
     """What was taken out of X and y before the cast."""
+    offset: AnyArray | None = None
+    """Cast and padded, also if it was taken from y."""
 
     def _raise_for_data(self) -> NoReturn:
         self.given_X.check_finite()
@@ -266,6 +269,7 @@ def _requirements(problem: Problem, settings: Settings) -> list[Requirement]:
     y, weights = problem.y, problem.weights
     return [
         finite("y", y),
+        *([] if problem.offset is None else [finite("offset", problem.offset)]),
         *problem.loss.response_requirements(y, weights),
         *weight_requirements(weights),
         *problem.requirements(),
@@ -284,7 +288,7 @@ def _padding(
     """With the penalty for the padded columns. Where it takes no more, only rows are added."""
     (n, p), identity = (*data.X.shape, 1)[:2], data.X.identity
     rows, columns = (sequence_bucket(n),) * 2 if identity else bucket(n, p)
-    widened = penalty if columns == p else penalty._widened(columns, identity)
+    widened = penalty if columns == p else penalty._widened(p, columns, identity)
     if widened is None:
         return Padding((n, p), (n if identity else rows, p), True), penalty
     return Padding((n, p), (rows, columns), True), widened
@@ -315,20 +319,34 @@ def prepare(
     )
     traced = in_trace(given, loss, penalty, settings, others)
     if not traced:
-        unread = Problem(None, given.y, given.weights, loss, penalty, False)  # pyright: ignore[reportArgumentType]
+        unread = Problem(None, given.y, given.weights, loss, penalty, False, offset=given.offset)  # pyright: ignore[reportArgumentType]
         raise_unless(_requirements(*on_host((unread, settings))))
-    (data, x_shift, y_shift), padding = given.shifted(*shift), Padding.none(given.X.shape)
+    data = given.without_offset() if loss.has_units else given
+    (data, x_shift, y_shift), padding = data.shifted(*shift, dtype), Padding.none(given.X.shape)
     settings.solver._check_memory(data.X, dtype)
     if not traced and can_pad(data):
         padding, penalty = _padding(data, penalty, bucket or settings.solver._bucket)
-    terms = *padding.data(data, dtype), *cast((loss, penalty), dtype)
+    *rows, offset = padding.data(data._replace(offset=given.offset), dtype)
+    terms = *rows, *cast((loss, penalty), dtype)
     unpadded = tuple(map(dtype.type, padding.given)) if padding.active else None
     # A sequence that is free to shift needs no intercept beside it.
     intercept = bool(options.intercept) and not (given.X.identity and penalty.ordered)
-    problem = Problem(*terms, intercept, 1 / shard_count(given.X), None, unpadded)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    problem = Problem(
+        *terms,
+        intercept,
+        1 / shard_count(given.X),
+        None,
+        unpadded,
+        offset=None if loss.has_units else offset,
+    )  # pyright: ignore[reportArgumentType, reportCallIssue]
     zeros = np.zeros(padding.shape[1], dtype)
     x_shift = Shift(*map(padding.columns, x_shift)) if x_shift else Shift(zeros, zeros)
-    return Call(problem, settings, given.X, traced, padding, (x_shift, y_shift))
+    return Call(problem, settings, given.X, traced, padding, (x_shift, y_shift), offset)
+
+
+def check_given_rows(given: dict[str, Any]) -> None:
+    """`check_rows`, for those of a call's arguments that have rows."""
+    check_rows(**{name: given[name] for name in _BY_ROW if name in given})
 
 
 def takes_frames(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
@@ -338,7 +356,7 @@ def takes_frames(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
     @functools.wraps(function)
     def labelled(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
         given = dict(zip(signature.parameters, args, strict=False)) | kwargs
-        check_rows(**{name: given[name] for name in _BY_ROW if name in given})
+        check_given_rows(given)
         labels = column_labels(given.get("X"))
         try:
             with one_call():

@@ -1,6 +1,7 @@
 """`solve`: run a solver on a prepared call, and attach derivatives to its result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -77,7 +78,7 @@ def checked_start(start: Start, call: Call) -> Start:
 
 def _refined(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
-    start = Start(best.coef, best.score, scale=best.scale)
+    start = Start(best.coef, best.score, best.intercept if problem.structured else None, best.scale)
     return solve_by_default(problem, start, tol, jnp.isfinite(best.objective), _REFINING_STEPS).best
 
 
@@ -101,6 +102,7 @@ def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -
 
 def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = None) -> Solution:
     """Attach derivatives to a solver's outcome, and add what follows from the residuals."""
+    problem = replace(problem, loss=problem.loss.prepared())
     best = differentiable(problem, outcome.best, _refined, system_at)
     loss, weights = problem.residual_loss, problem.weights
     level = loss.centre(best.residual, weights)
@@ -119,12 +121,13 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))
     trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
+    floating = problem.X.identity and problem.penalty.ordered and loss.shift_invariant
     return Solution(
-        coef=_interpolated(problem, best, scale, trust),
+        coef=_interpolated(problem, best, scale, trust) + (level if floating else 0),
         intercept=intercept,
         scale=scale,
         row_weights=jnp.where(weights > 0, trust, 0),
-        objective=best.objective,
+        objective=best.objective + problem.loss.remainder(problem.y, weights),
         error=best.error,
         dual=best.score,
         status=outcome.status,
@@ -179,18 +182,19 @@ def solve(
     solver: Solver[Any, Any] | None = None,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     init: Solution | ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
 ) -> Solution:
-    """Minimize loss(y − intercept − X·coef) + penalty(coef), exactly as written.
+    """Minimize loss(y − offset − intercept − X·coef) + penalty(coef), exactly as written.
 
     The result is differentiable in X, y, the weights and the terms' hyperparameters.
 
     Args:
-        X: The n × p design. A vector is one column. `None` is the identity, which makes `coef` the
-            fitted sequence.
+        X: The n × p design: an array, a data frame or a sparse matrix. A vector is one column.
+            `None` is the identity, which makes `coef` the fitted sequence.
         y: The n responses, or the labels ±1 for a loss that classifies. With shape (n, m) each
             column is solved for, and the fields of the result get a leading axis of length m.
         loss: For example `Rank()`.
@@ -199,6 +203,7 @@ def solve(
         intercept: Whether to estimate one. It is never penalized.
         weights: Frequencies: 0 deletes a row and 2 repeats it. If they sum to less than the number
             of positive ones they are scaled up to it.
+        offset: A known part of the fitted values, one for each row, such as the log of an exposure.
         init: An earlier `Solution`, or coefficients, to start from.
         key: For solvers with random starts. `None` is a fixed key, so results repeat.
         tol: The `error` to reach. The default is 1e-8 in float64 and 2e-5 in float32.
@@ -220,7 +225,7 @@ def solve(
         >>> np.flatnonzero(solution.coef).tolist(), bool(solution.converged)
         ([0, 1, 4], True)
     """
-    given = read_data(X, y, weights)
+    given = read_data(X, y, weights, offset)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     call = prepare(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
     with call.solving():

@@ -1,7 +1,7 @@
 """What losses, penalties and solvers share: hyperparameters as arrays, and rules for them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def one_of(name: str, value: Any, *known: str) -> Any:
     return value
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any) -> str:
     if isinstance(value, float) or (
         eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)
     ):
@@ -103,18 +103,35 @@ def _brief(value: Any) -> str:
     return eqx.tree_pformat(value).removesuffix("(numpy)") if eqx.is_array(value) else repr(value)
 
 
-class Term(eqx.Module):
+class Stored(eqx.Module):
+    """A module that users may have pickled before it had all of its fields."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Those that a pickle lacks get their defaults."""
+        fields = dataclasses.fields(self)
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        for name, value in (defaults | state).items():
+            object.__setattr__(self, name, value)
+
+
+class Term(Stored):
     """A loss, a penalty or a solver."""
 
     def requirements(self) -> list[Requirement]:
         """The conditions on this term's hyperparameters. They must work on NumPy and JAX arrays."""
         return []
 
+    def replaced(self, **fields: Any) -> Self:
+        """A copy with these fields, which are neither converted nor checked."""
+        copy = object.__new__(type(self))
+        copy.__setstate__(vars(self) | fields)
+        return copy
+
     def __repr__(self) -> str:
         """The call that makes this term, with values rounded and default keywords left out."""
         shown = []
         for field in dataclasses.fields(self):
-            text = _brief(getattr(self, field.name))
-            if field.repr and not (field.kw_only and text == _brief(field.default)):
+            text = brief(getattr(self, field.name))
+            if field.repr and not (field.kw_only and text == brief(field.default)):
                 shown.append(f"{field.name}={text}")
         return f"{type(self).__name__}({', '.join(shown)})"

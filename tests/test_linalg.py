@@ -9,7 +9,13 @@ from robustreg_jax.core.design import CentredDesign, Dense
 from robustreg_jax.linalg import quantiles, scans
 from robustreg_jax.linalg.cg import conjugate_gradients
 from robustreg_jax.linalg.hessians import Ties, Weighting
-from robustreg_jax.linalg.quantiles import MAD_TO_SIGMA, centres_and_spreads, least_rows, median
+from robustreg_jax.linalg.quantiles import (
+    MAD_TO_SIGMA,
+    ListWeights,
+    centres_and_spreads,
+    least_rows,
+    median,
+)
 from robustreg_jax.linalg.sorting import argsort
 
 
@@ -34,7 +40,10 @@ def test_weighted_median_is_that_of_the_repeated_rows():
 
 @pytest.mark.usefixtures("platform")
 def test_medians_by_counting_are_those_of_the_repeated_rows(dtype):
-    rng, describe = np.random.default_rng(0), jax.jit(centres_and_spreads)
+    rng, describe = (
+        np.random.default_rng(0),
+        jax.jit(lambda lists, weights: centres_and_spreads(lists, ListWeights(weights))),
+    )
     for _ in range(30):
         normal, counts = rng.standard_normal(12), rng.integers(0, 4, 12) + (np.arange(12) == 4)
         close = 1.7e9 * (1 + np.finfo(dtype).eps * rng.integers(0, 9, 12))
@@ -53,7 +62,7 @@ def test_medians_by_counting_take_weights_of_any_size():
     rng = np.random.default_rng(0)
     lists = np.stack([np.full(301, 2.0), rng.standard_normal(301)])
     for size in 1e9, 1e60:
-        centre, spread = centres_and_spreads(lists, np.full(301, size / 3))
+        centre, spread = centres_and_spreads(lists, ListWeights(np.full(301, size / 3)))
         np.testing.assert_array_equal(centre, np.median(lists, axis=1))
         assert spread[0] == 0 and 0.8 < spread[1] < 1.2
 

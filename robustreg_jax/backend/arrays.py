@@ -19,7 +19,9 @@ _ALIGNMENT = 64  # In bytes. JAX's CPU backend takes over such a buffer without 
 def real_array(name: str, value: Any) -> AnyArray:
     """A real array. Anything that is not already a JAX array stays on the host, uncast."""
     if hasattr(value, "toarray") or hasattr(value, "todense"):
-        raise TypeError(f"{name} is a sparse matrix, which is not supported: pass a dense array")
+        raise TypeError(
+            f"{name} is sparse, which only the X of a linear model may be: pass a dense array"
+        )
     if isinstance(value, list | tuple) and has_jax_arrays(value):
         value = jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):

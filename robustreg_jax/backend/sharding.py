@@ -30,7 +30,7 @@ def shared_mesh(tree: Any) -> AbstractMesh | None:
 def shard_count(design: Any) -> int:
     """Into how many parts X may be split. A trace does not show that for `Auto` axes."""
     X = next(iter(jax.tree.leaves(design)), None)
-    if not isinstance(X, jax.Array):
+    if not isinstance(X, jax.Array) or X.ndim < 2:
         return 1
     if not isinstance(X, Tracer):
         return X.size // math.prod(X.sharding.shard_shape(X.shape))

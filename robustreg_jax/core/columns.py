@@ -3,7 +3,7 @@
 Shapes in a compiled program are fixed, so the set is padded to the next of a few *size buckets*,
 and dense algebra is a `switch` over those. The columns are copied once into a compact block, unless
 that would be too much of X: then they are read in place. Above the last bucket the set is a mask on
-X itself.
+X itself. A large sparse X has no buckets: its set is a mask, and only those entries are read.
 """
 
 import math
@@ -20,10 +20,12 @@ from ..backend.control_flow import cond, largest_over_lanes, while_loop
 from ..backend.platforms import on_cpu
 from ..backend.sharding import varying
 from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Vector
+from ..linalg.arithmetic import huge
 from ..linalg.hessians import Stretch
+from ..linalg.quantiles import quantile
 from ..linalg.sorting import top_indices
 from ..linalg.sums import dot
-from .design import CentredDesign, Dense, deviation, loop_bound
+from .design import CentredDesign, Dense, Design, deviation, loop_bound
 
 T = TypeVar("T")
 
@@ -32,6 +34,7 @@ _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every bucket.
 _TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
+_GENEROSITY = 2  # Conjugate gradients are slow for a piecewise linear loss, so it may copy more.
 
 
 class SizeBuckets(NamedTuple):
@@ -42,16 +45,24 @@ class SizeBuckets(NamedTuple):
 
 
 def size_buckets(
-    shape: tuple[int, ...], buckets: Sequence[int], copy_share: float = 1
+    X: Design, buckets: Sequence[int], copy_share: float = 1, factored: bool = False
 ) -> SizeBuckets:
-    """Those for an n × p matrix of which `copy_share` may be copied. It ends by p."""
-    n, p = bucket(*shape)
+    """Those for an X of which `copy_share` may be copied. They end by p.
+
+    There are none if X is so sparse that dense columns would cost more than their entries, unless
+    the solver needs its systems `factored`.
+    """
+    n, p = bucket(*X.shape)
     # A sparse solution has at most n nonzeros; half as many again leaves room for candidates.
     top = p if p <= _ALWAYS_COMPACT else min(p, buckets[-1], max(_LEAST_TOP, 3 * n // 2))
+    if X.sparse and top > (most := X.most_dense_columns(_GENEROSITY if factored else 1)):
+        if not factored:
+            return SizeBuckets((), False)
+        top = min(top, max(most, _ONE_BUCKET))
     sizes = [size for size in buckets if 3 * size <= 2 * top and top > _ONE_BUCKET]
     if sizes and sizes[-1] >= _ALWAYS_COMPACT and top > 2 * sizes[-1]:
         sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
-    return SizeBuckets((*sizes, min(top, shape[1])), top <= copy_share * p)
+    return SizeBuckets((*sizes, min(top, X.shape[1])), X.sparse or top <= copy_share * p)
 
 
 class Block(NamedTuple):
@@ -155,17 +166,17 @@ class Columns(eqx.Module):
 
     def on_bucket(self, work: Callable[[Block | CentredDesign], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
-        views = [self._view(k) for k in self.sizes] + [self.design] * (
-            self.sizes[-1] < self.member.size
-        )
+        if not self.sizes:
+            return work(self.design)
+        views = [self._view(k) for k in self.sizes]
+        views += [self.design] * (self.sizes[-1] < self.member.size)
         which = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
         return lax.switch(which, [lambda view=view: varying(work(view)) for view in views])
 
     def _tiled(self, compact: Callable[[Block, Array], T], design: Callable[[], T]) -> T:
-        top, block = self.sizes[-1], self.block
-        if block is None:
+        if (block := self.block) is None:
             return design()
-        view = self._view(top)
+        view = self._view(top := self.sizes[-1])
         return _if_compact(self.size, top, self.member.size, lambda: compact(view, block), design)
 
     def times(self, coef: Coefs) -> Rows:
@@ -241,8 +252,16 @@ def choose_columns(
 ) -> Columns:
     """At least the `wanted` columns of highest priority: as many as fill a bucket."""
     (X, origin, share), sizes = design, buckets.sizes
-    p, top = X.shape[1], sizes[-1]
-    own_size = jnp.uint32(p)
+    p, own_size = X.shape[1], jnp.uint32(X.shape[1])
+    if not sizes:
+        level = 1 - jnp.minimum(wanted, p).astype(share.dtype) / p
+        member = priority >= quantile(
+            jnp.minimum(priority, huge(share)), jnp.ones_like(priority), level
+        )
+        own = CentredDesign(*X.only(member, origin), share)
+        norm, index = jnp.where(member, own.norms(centred), 0), lax.iota(jnp.uint32, 0)
+        return Columns(own, None, index, None, member, norm, own_size, sizes)
+    top = sizes[-1]
     if sizes == (p,) and buckets.copies:  # So few need no working set.
         index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
         block = jnp.where(share[:, None] > 0, X.whole() - origin[None], 0)

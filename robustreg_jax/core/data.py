@@ -3,6 +3,7 @@
 Shapes and types are known while tracing, so mistakes in them always raise here.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,18 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Float
 
-from ..backend.arrays import AnyArray, device_array, host_array, is_traced, real_array
+from ..backend.arrays import (
+    AnyArray,
+    cast,
+    device_array,
+    host_array,
+    is_traced,
+    on_host,
+    real_array,
+)
 from .design import Dense, Design, Identity
 from .frames import frame_values
+from .sparse import is_sparse, read_sparse
 
 NO_RESPONSE = object()
 """In the place of y, for a function of X alone."""
@@ -40,9 +50,23 @@ def one_per_row(name: str, value: Any, n: int) -> AnyArray:
     return array
 
 
+def read_offset(offset: Any, n: int) -> AnyArray | None:
+    """One for each of n rows. A single number stands for all."""
+    if offset is None:
+        return None
+    values = numeric("offset", offset)
+    if not values.ndim:
+        values = (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, n)
+    return one_per_row("offset", values, n)
+
+
 def is_data_set(value: Any) -> bool:
-    """Whether it is (X, y) or (X, y, weights), as opposed to a mask of rows."""
-    return isinstance(value, tuple | list) and len(value) in (2, 3) and np.ndim(value[0]) > 0
+    """Whether it is (X, y), with weights and an offset or without, as opposed to a mask of rows."""
+    return (
+        isinstance(value, tuple | list)
+        and len(value) in (2, 3, 4)
+        and (is_sparse(value[0]) or np.ndim(value[0]) > 0)
+    )
 
 
 def prediction_rows(X: AnyArray, p: int) -> AnyArray:
@@ -89,11 +113,12 @@ def _shifted(
 
 
 class Data(NamedTuple):
-    """X, y and the weights, as arrays of the right shapes."""
+    """X, y, the weights and any offset, as arrays of the right shapes."""
 
     X: Design
     y: AnyArray
     weights: AnyArray
+    offset: AnyArray | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -102,34 +127,48 @@ class Data(NamedTuple):
         single = floats and max(a.dtype.itemsize for a in floats) <= 4
         return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
-    def shifted(self, in_x: bool, in_y: bool) -> tuple["Data", Shift | None, Shift]:
+    def shifted(
+        self, in_x: bool, in_y: bool, dtype: np.dtype
+    ) -> tuple["Data", Shift | None, Shift]:
         """Less a rough origin where the cast would lose digits to it, as with timestamps."""
-        X, dtype, x_shift = self.X, self.dtype, None
+        X, x_shift = self.X, None
         if in_x:
-            values, x_shift = _shifted(X.dense, self.weights, dtype, True)
-            X = Dense(values)
+            X, x_shift = X.shifted(lambda values: _shifted(values, self.weights, dtype, True))
         y, y_shift = _shifted(self.y, self.weights, dtype, in_y)
-        return Data(X, y, self.weights), x_shift, y_shift
+        return self._replace(X=X, y=y), x_shift, y_shift
+
+    def without_offset(self) -> "Data":
+        """With the offset taken from y, which is all that it means to a loss of the residuals."""
+        y, offset, dtype = self.y, self.offset, self.dtype
+        if offset is None:
+            return self
+        if is_traced((y, offset)):
+            return self._replace(y=jnp.subtract(*cast((y, offset), dtype)), offset=None)
+        y = np.subtract(*on_host((y, offset)), dtype=float)
+        return self._replace(y=y, offset=None)
 
     def castable(self, dtype: np.dtype) -> "Data":
         """Ready to be cast. Rows of weight zero may hold values that do not fit the precision."""
         weights = self.weights
 
-        def emptied(values: AnyArray) -> AnyArray:
+        def emptied(values: Any, of_rows: Callable[[Any], Any] = np.asarray) -> Any:
             if not isinstance(values, np.ndarray) or values.dtype.itemsize <= dtype.itemsize:
                 return values
             if isinstance(weights, Tracer) or host_array(weights).all():
                 return values
-            absent = (host_array(weights) == 0).reshape(-1, *[1] * (values.ndim - 1))
-            return np.where(absent & np.isfinite(values), 0, values)
+            return np.where(of_rows(host_array(weights) == 0) & np.isfinite(values), 0, values)
 
-        X, y = jax.tree.map(emptied, (self.X, self.y))
+        data = Data(self.X.with_values(emptied), emptied(self.y), weights, emptied(self.offset))
         if isinstance(weights, np.ndarray) and 0 < weights.sum() < np.count_nonzero(weights):
-            return Data(X, y, weights / weights.sum())  # Tiny ones would not survive the cast.
-        return Data(X, y, weights)
+            return data._replace(weights=weights / weights.sum())  # Tiny ones would not survive.
+        return data
+
+    def in_precision(self, dtype: np.dtype) -> "Data":
+        X, *rows = self.castable(dtype)
+        return Data(X.with_values(lambda values, _: cast(values, dtype)), *cast(rows, dtype))
 
 
-def read_data(X: Any, y: Any, weights: Any, any_rows: bool = False) -> Data:
+def read_data(X: Any, y: Any, weights: Any, offset: Any = None, any_rows: bool = False) -> Data:
     """What the user passed, converted and checked for its shapes, but not yet cast.
 
     With `any_rows`, as for a model, a row of X may have any shape.
@@ -139,6 +178,8 @@ def read_data(X: Any, y: Any, weights: Any, any_rows: bool = False) -> Data:
         if not y.size:
             raise ValueError(f"y has no entries: its shape is {y.shape}")
         design: Design = Identity(y.size)
+    elif is_sparse(X) and not any_rows:
+        design = read_sparse(X)
     else:
         X = numeric("X", X)
         X = X.reshape(-1, 1) if X.ndim == 1 and not any_rows else X
@@ -151,4 +192,5 @@ def read_data(X: Any, y: Any, weights: Any, any_rows: bool = False) -> Data:
         design = Dense(X)
     n = len(design)
     weights = np.ones(n) if weights is None else one_per_row("weights", weights, n)
-    return Data(design, np.zeros(n, bool) if y is NO_RESPONSE else one_per_row("y", y, n), weights)
+    y = np.zeros(n, bool) if y is NO_RESPONSE else one_per_row("y", y, n)
+    return Data(design, y, weights, read_offset(offset, n))

@@ -5,7 +5,8 @@ kind of X is one more subclass. The few methods that need a copy of it take `den
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,12 +17,19 @@ from jaxtyping import Array, Float, UInt32
 from ..backend import EntryPoint
 from ..backend.arrays import extended, on_host
 from ..backend.buckets import Shape
+from ..backend.control_flow import over_batches
+from ..backend.platforms import by_platform
 from ..backend.sharding import gather_columns, replicated, shared_mesh
-from ..backend.types import Coefs, Matrix, Rows, Vector
+from ..backend.types import CoefMask, Coefs, Matrix, Rows, Vector
 from ..linalg.arithmetic import divide, epsilon
+from ..linalg.quantiles import Lists, ListWeights
 from ..linalg.scans import running_count
 from ..linalg.sums import dot, fused_sums, plain_dot, together, total
 from .frames import CellError
+
+T = TypeVar("T")
+_CPU_TILE = 2**17  # So many entries are described at once, and stay in the cache.
+_ACCELERATOR_TILE = 2**22  # Enough to fill the device. Sorting takes five times their memory.
 
 
 def refuse_identity() -> NoReturn:
@@ -51,6 +59,9 @@ class Design(eqx.Module):
 
     identity: ClassVar[bool] = False
     """Whether the coefficients are the fitted values. Methods then have a form with no sums."""
+
+    sparse: ClassVar[bool] = False
+    """Whether a dense copy of it may be far larger than it is."""
 
     @property
     @abc.abstractmethod
@@ -110,17 +121,75 @@ class Design(eqx.Module):
         a, b, c = (self.rows(row.astype(jnp.uint32)) for row in rows)
         return jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c))
 
+    def _entrywise(self, function: Callable[..., T], *per_column: Coefs) -> T:
+        return function(self.dense, *(own[None] for own in per_column))
+
+    def mapped(self, function: Callable[..., Array], *per_column: Coefs) -> "Design":
+        """`function` of each entry and of these numbers of its column."""
+        return Dense(self._entrywise(function, *per_column))
+
+    def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
+        """Those of `mapped`, which is not stored. They have no derivatives."""
+        return fused_sums(self._entrywise(function, *per_column), 1)
+
+    def column_sums(
+        self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
+    ) -> tuple[Coefs, ...]:
+        """Likewise, for several functions in one pass, and with weights for the rows."""
+        terms = [
+            weights[:, None] * own.astype(weights.dtype)
+            for own in self._entrywise(functions, *per_column)
+        ]
+        if len(terms) == 1:
+            return (fused_sums(terms[0], 0),)
+        return replicated(together(*map(total, terms), axis=0))
+
+    def by_columns(self, describe: Callable[[Lists, ListWeights], T], weights: Rows) -> T:
+        """`describe` of the columns as weighted lists, a few at a time."""
+
+        def in_tiles(entries: int) -> T:
+            def tile(index: Array) -> T:
+                return describe(self.columns(index).T, ListWeights(weights))
+
+            return over_batches(tile, self.shape[1], max(entries // len(self), 1))
+
+        wide = _ACCELERATOR_TILE if shared_mesh(self) is None else _CPU_TILE
+        return by_platform(cpu=lambda: in_tiles(_CPU_TILE), default=lambda: in_tiles(wide))
+
+    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
+        """The largest distance from the origin in each column."""
+        distance = jnp.where(weights[:, None] > 0, jnp.abs(self.dense - origin[None]), 0)
+        return replicated(jnp.max(distance, axis=0))
+
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
         """The `deviation` of each column. If `centred`, it is exactly zero for a constant one."""
         weighted = share[:, None] * (self.dense - origin[None])
         moments = together(total(weighted), total(weighted * (self.dense - origin[None])), axis=0)
         return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
 
+    def most_dense_columns(self, generosity: int) -> int:
+        """How many a solver may hold as a dense block. One that gains more by it is more generous."""
+        return self.shape[1]
+
+    def only(self, columns: CoefMask, origin: Coefs) -> tuple["Design", Coefs]:
+        """A design and an origin that are right in these columns, and quicker if they are few."""
+        return self, origin
+
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> "Design":
         """(X − origin) / scale, with zeros in the rows of weight zero."""
         # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
         X = (weights > 0)[:, None].astype(self.dense.dtype) * (self.dense - origin[None])
         return Dense(X if scale is None else X / scale[None])
+
+    def with_values(self, convert: Callable[[Any, Any], Any]) -> "Design":
+        """With `convert(values, of_rows)` for its numbers. `of_rows` lays a row vector out like them."""
+        X = self.dense
+        return Dense(convert(X, lambda rows: rows.reshape(-1, *[1] * (X.ndim - 1))))
+
+    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple["Design", T]:
+        """On the host: less the origin that `shift` takes out of a matrix, and that origin."""
+        values, origin = shift(self.dense)
+        return Dense(values), origin
 
     def padded(self, shape: Shape, dtype: np.dtype) -> "Design":
         """On the host: in this precision, with zeros added to give it this shape."""
@@ -178,6 +247,9 @@ class Identity(Design):
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
         return self
 
+    def with_values(self, convert: Callable[[Any, Any], Any]) -> Design:
+        return self
+
     def padded(self, shape: Shape, dtype: np.dtype) -> Design:
         return Identity(shape[0])
 
@@ -189,7 +261,7 @@ def leverage_shares(X: Design, share: Rows) -> Rows:
     """Each row's part of the columns' variation. They sum to 1, unless no column varies."""
     origin = X.robust_origin(share)
     norm = X.norms(origin, share, False)
-    leverage = fused_sums(divide(X.dense - origin[None], norm[None]) ** 2, 1)
+    leverage = X.row_sums(lambda x, origin, norm: divide(x - origin, norm) ** 2, origin, norm)
     leverage = jnp.where(share > 0, share * jnp.nan_to_num(leverage), 0)
     return divide(leverage, jnp.sum(leverage))
 

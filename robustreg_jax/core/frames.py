@@ -35,7 +35,7 @@ def are_positions(labels: Labels) -> bool:
     return all(label in (j, f"column_{j}") for j, label in enumerate(labels))
 
 
-def _listed(labels: list[Hashable]) -> str:
+def few_listed(labels: list[Hashable]) -> str:
     return ", ".join([*map(repr, labels[:_MOST_LISTED]), *["..."] * (len(labels) > _MOST_LISTED)])
 
 
@@ -53,13 +53,22 @@ def matched_columns(X: Any, fitted: Labels | None) -> Any:
     if missing and are_positions(fitted):
         return X
     if missing:
-        raise ValueError(f"X lacks columns that the fit had: {_listed(missing)}")
+        raise ValueError(f"X lacks columns that the fit had: {few_listed(missing)}")
     repeated = [label for label, k in Counter(fitted).items() if max(k, counts[label]) > 1]
     if repeated:
         raise ValueError(
-            f"X must have its columns in the fit's order, as names repeat: {_listed(repeated)}"
+            f"X must have its columns in the fit's order, as names repeat: {few_listed(repeated)}"
         )
     return X.select(list(fitted)) if hasattr(X, "num_rows") else X[list(fitted)]
+
+
+def frame_columns(X: Any) -> list[Any]:
+    """Each as a series."""
+    if len(X.shape) == 1:
+        return [X]
+    return [
+        X.iloc[:, j] if _is_indexed(X) else X[own] for j, own in enumerate(column_labels(X) or ())
+    ]
 
 
 def frame_values(name: str, value: Any) -> Any:
@@ -74,15 +83,13 @@ def frame_values(name: str, value: Any) -> Any:
     except (TypeError, ValueError):
         pass
     if len(value.shape) == 1:
-        return _column_values(name, value)
+        return column_values(name, value)
     assert labels is not None
-    pandas = _is_indexed(value)
-    columns = (value.iloc[:, j] if pandas else value[own] for j, own in enumerate(labels))
-    named = zip(labels, columns, strict=True)
-    return np.column_stack([_column_values(f"column {own!r} of {name}", c) for own, c in named])
+    named = zip(labels, frame_columns(value), strict=True)
+    return np.column_stack([column_values(f"column {own!r} of {name}", c) for own, c in named])
 
 
-def _column_values(name: str, column: Any) -> np.ndarray:
+def column_values(name: str, column: Any) -> np.ndarray:
     values = np.asarray(column)
     try:
         if values.dtype.kind not in "biufO":
@@ -92,7 +99,10 @@ def _column_values(name: str, column: Any) -> np.ndarray:
         return values.astype(np.float64)
     except (TypeError, ValueError) as error:
         kind = getattr(column, "dtype", values.dtype)
-        raise TypeError(f"{name} must hold real numbers, but its type is {kind}") from error
+        hint = "" if "date" in str(kind).lower() else ". Only fit and the estimators take levels"
+        raise TypeError(
+            f"{name} must hold real numbers, but its type is {kind}{hint * name.endswith('X')}"
+        ) from error
 
 
 def check_rows(**given: Any) -> None:

@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..backend.sharding import replicated
 from ..backend.types import Coefs, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.sums import together, total
 from .design import CentredDesign
 from .problem import Problem
 
@@ -46,8 +44,7 @@ def metric_of(problem: Problem, design: CentredDesign, mass: Rows) -> Metric:
             # A row keeps its score however far away it is, and the step has to cover that way.
             floor = jnp.where(mass > 0, jnp.minimum(floor, mass), floor)
     else:
-        weighted = mass[:, None] * (X := design.X.dense)
-        sums, squares = replicated(together(total(weighted), total(weighted * X), axis=0))
+        sums, squares = design.X.column_sums(mass, lambda x: [x, x * x])
         mean = divide(sums, whole) * float(problem.intercept)
         own = jnp.maximum(squares - mean * sums, 0)
         floor = jnp.where(squares > 0, least * squares, jnp.mean(squares))

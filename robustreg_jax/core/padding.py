@@ -20,6 +20,7 @@ T = TypeVar("T")
 _MOST_COPIED = 2**20  # In entries. A larger X that is on its device already keeps its shape.
 _ROW_FIELDS = {"row_weights", "dual", "outliers", "mu", "labels", "_centres", "_offsets"}
 _COLUMN_FIELDS = {"coef", "x_scale", "_origin", "factor", "frequency", "selected"}
+_COLUMN_FIELDS |= {"groups", "counts"}
 _COLUMN_FIELDS |= {"estimate", "std_error", "lower", "upper", "p_value"}
 
 
@@ -63,12 +64,11 @@ class Padding(NamedTuple):
     def data(self, data: Data, dtype: np.dtype) -> Data:
         """Cast, padded and sent to the device once, for all the programs of a call."""
         if not self.active:
-            return cast(data.castable(dtype), dtype)
+            return data.in_precision(dtype)
         place = next((a.sharding for a in jax.tree.leaves(data) if is_placed(a)), None)
-        X, y, weights = jax.tree.map(host_array, data).castable(dtype)
-        padded = Data(
-            X.padded(self.shape, dtype), *cast((self.rows(y, y[-1]), self.rows(weights)), dtype)
-        )
+        X, y, weights, offset = jax.tree.map(host_array, data).castable(dtype)
+        rows = self.rows(y, y[-1]), self.rows(weights), jax.tree.map(self.rows, offset)
+        padded = Data(X.padded(self.shape, dtype), *cast(rows, dtype))
         return jax.device_put(padded, place, may_alias=True)
 
     def rows(self, values: Any, fill: Any = 0) -> Any:

@@ -12,9 +12,9 @@ from ..backend import EntryPoint
 from ..backend.arrays import AnyArray
 from ..backend.types import Coefs, Count, Flag, Rows, Scalar
 from ..linalg.arithmetic import or_one
-from ..linalg.quantiles import centre_and_spread, untied_weights
+from ..linalg.quantiles import centre_and_spread, median, untied_weights
 from ..losses import Loss, ResidualLoss, Squared
-from ..penalties import Penalty, Regularizer
+from ..penalties import Geometry, Penalty, Regularizer
 from ..prox.rank import frequencies
 from ..terms import Requirement, nonnegative
 from .design import CentredDesign, Design
@@ -60,6 +60,8 @@ class Problem(eqx.Module):
     """`location()`, where several solves share it. It takes two sorts."""
     unpadded: tuple[Scalar, Scalar] | None = None
     """The shape of X before it was padded, if it was."""
+    offset: Rows | None = eqx.field(default=None, kw_only=True)
+    """A known part of the fitted values. For a loss with units it is taken from y instead."""
     lane_block: int | None = eqx.field(default=None, static=True, kw_only=True)
     """In a batch, how many lanes work on their working sets at once. `None` is all."""
 
@@ -76,11 +78,17 @@ class Problem(eqx.Module):
         return replace(self, loss=Squared(), weights=weights)
 
     def location(self) -> tuple[Scalar, Scalar]:
-        """The robust centre and spread of y. Labels have 0 and 1."""
+        """The robust centre and spread of the `response`. Labels and counts have a spread of 1."""
         if self.known_location is not None:
             return self.known_location
         if not self.loss.has_units:
-            return jnp.zeros((), self.y.dtype), jnp.ones((), self.y.dtype)
+            one, level = (
+                jnp.ones((), self.y.dtype),
+                self.response - self.y * float(self.loss.classifies),
+            )
+            if self.loss.classifies and self.offset is None:
+                return jnp.zeros_like(one), one
+            return median(*lax.stop_gradient((level, self.weights))), one
         return centre_and_spread(*lax.stop_gradient((self.y, self.weights)))
 
     @property
@@ -105,6 +113,11 @@ class Problem(eqx.Module):
         return self.penalty
 
     @property
+    def geometry(self) -> Geometry:
+        """That of the penalty."""
+        return self.separable.geometry(jnp.zeros(self.width, self.y.dtype))
+
+    @property
     def structured(self) -> bool:
         """Whether it has a structure, or the identity design."""
         return self.X.identity or not isinstance(self.penalty, Penalty)
@@ -117,8 +130,9 @@ class Problem(eqx.Module):
 
     @property
     def response(self) -> Rows:
-        """The loss's `working_response`. Residuals are this less the fitted values."""
-        return self.loss.working_response(self.y)
+        """The loss's `working_response` less the offset. Residuals are this less the fit."""
+        response = self.loss.working_response(self.y)
+        return response if self.offset is None else response - self.offset
 
     @property
     def share(self) -> Rows:

@@ -14,7 +14,7 @@ R = TypeVar("R")
 Arguments = ParamSpec("Arguments")
 
 _RECORDS: dict[int, dict[str, Any]] = {}
-_KEPT = "loss", "penalty", "intercept", "key"
+_KEPT = "loss", "penalty", "intercept", "key", "offset"
 
 
 def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:

@@ -32,6 +32,8 @@ def _by_response(given: dict[str, Any], y: AnyArray) -> dict[str, Any]:
         if len(shape) == 2 and shape[0] != count:
             raise ValueError(f"init has {shape[0]} rows of coefficients, but y has {count} columns")
         own |= {"init": init} if len(shape) == 2 else {}
+    if np.ndim(given.get("offset")) == 2 and np.shape(given["offset"])[1] == count:  # pyright: ignore[reportArgumentType]
+        own["offset"] = numeric("offset", given["offset"]).T
     if is_data_set(given.get("validation")):
         held_out = numeric("the y of validation", given["validation"][1])
         if held_out.shape[1:] != (count,):

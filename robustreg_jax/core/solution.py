@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..backend import Compiled, in_trace
-from ..backend.arrays import AnyArray, device_array, host_array
+from ..backend.arrays import AnyArray, cast, device_array, host_array
 from ..linalg.sums import plain_dot
-from .data import numeric, prediction_rows
+from .data import numeric, prediction_rows, read_offset
+from .frames import check_rows
+from .sparse import as_scipy, is_sparse, read_sparse
 from .summaries import Facts, Named, Names, low_weights, variables
 
 
@@ -106,6 +108,21 @@ def _fitted(
     return intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
 
 
+def plus_offset(fitted: Float[Array, "*batch m"], X: Any, offset: Any) -> Float[Array, "*batch m"]:
+    """The predictions for these rows, with their offset if they have one."""
+    if offset is None:
+        return fitted
+    check_rows(X=X, offset=offset)
+    return _added(fitted, device_array(read_offset(offset, fitted.shape[-1]), fitted.dtype))
+
+
+@Compiled
+def _added(
+    fitted: Float[Array, "*batch m"], offset: Float[Array, " m"]
+) -> Float[Array, "*batch m"]:
+    return fitted + jnp.broadcast_to(offset, fitted.shape)
+
+
 def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = None) -> str:
     """How one solve or a batch of them ended, in words."""
     codes = np.asarray(status)
@@ -150,16 +167,36 @@ class Solution(Named):
         """Whether the certificate holds."""
         return has_converged(self.status)
 
-    def predict(self, X: ArrayLike | None) -> Float[Array, "*batch m"]:
-        """The fitted values `intercept + X @ coef` for new rows.
+    def predict(
+        self, X: ArrayLike | None, *, offset: ArrayLike | None = None
+    ) -> Float[Array, "*batch m"]:
+        """The fitted values `offset + intercept + X @ coef` for new rows.
 
         Args:
-            X: m rows with the columns of the fit. After a fit to a frame, the columns of a frame
-                are matched by their names. `None` is the identity design.
+            X: m rows with the columns of the fit, dense or sparse. After a fit to a frame, the
+                columns of a frame are matched by their names. `None` is the identity design.
+            offset: One for each of those rows. `None` is zero, also if the fit had one.
 
         Returns:
-            m values, after the leading axes of a batch. For labels, the sign is the class.
+            m values, after the leading axes of a batch. For labels, the sign is the class. For
+                counts
+            it is the log of the mean.
         """
+        return plus_offset(self._of_sparse(X) if is_sparse(X) else self._of_dense(X), X, offset)
+
+    def _of_sparse(self, X: Any) -> Float[Array, "*batch m"]:
+        prediction_rows(X, p := self.coef.shape[-1])
+        if in_trace(self.coef, X):
+            design = read_sparse(X).with_values(lambda values, _: cast(values, self.coef.dtype))
+            return self.intercept[..., None] + jax.tree.map(jnp.asarray, design).times(self.coef)
+        # In float64, as the origin may lie far from the zeros.
+        own = jax.tree.map(lambda leaf: host_array(leaf).astype(float), self)
+        (level, rows), coef = own._about_origin(np.zeros((1, p))), np.asarray(own.coef)
+        level = np.asarray(level) + np.sum(np.asarray(rows)[..., 0, :] * coef, axis=-1)
+        fitted = (as_scipy(X) @ coef.reshape(-1, p).T).T.reshape(*coef.shape[:-1], -1)
+        return device_array(level[..., None] + fitted, self.coef.dtype)
+
+    def _of_dense(self, X: Any) -> Float[Array, "*batch m"]:
         if X is None:
             return _fitted(self.intercept, self.coef, None)
         rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
@@ -205,6 +242,9 @@ class Solution(Named):
             **self._terms(),
             "intercept": f"{float(self.intercept):.5g}",
             "variables": variables(self.coef, self.feature_names if names is None else names),
+            **(
+                {"reference levels": ", ".join(self._encoding.references)} if self._encoding else {}
+            ),
             "scale": f"{float(self.scale):.4g}",
             **self._outlier_facts(),
             "objective": f"{float(self.objective):.7g}",

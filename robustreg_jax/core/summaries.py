@@ -1,6 +1,5 @@
 """Readable `repr` and `summary` for results."""
 
-import dataclasses
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
@@ -10,6 +9,8 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from ..terms import Stored
+from .categories import Encoding
 from .frames import Labels, are_positions, matched_columns
 
 R = TypeVar("R")
@@ -71,7 +72,7 @@ def _traced(tree: Any) -> bool:
     return not leaves or any(isinstance(leaf, Tracer) or not eqx.is_array(leaf) for leaf in leaves)
 
 
-class Described(eqx.Module):
+class Described(Stored):
     """A result that can say in words what it holds."""
 
     def _headline(self) -> list[str]:
@@ -112,22 +113,21 @@ class Named(Described):
     # Static, so the arrays of a result are the same with names and without.
     _labels: Labels | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
+    _encoding: Encoding | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+
     @property
     def feature_names(self) -> tuple[str, ...] | None:
-        """The names of the columns, or `None` if X had none."""
+        """The names of the columns, such as "colour[red]" for a level, or `None` if X had none."""
         if self._labels is None or are_positions(self._labels):
             return None
         return tuple(map(str, self._labels))
 
     def _matched(self, X: Any) -> Any:
-        return matched_columns(X, self._labels)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may lack the fields that have defaults."""
-        fields = dataclasses.fields(self)
-        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
-        for name, value in (defaults | state).items():
-            object.__setattr__(self, name, value)
+        return (
+            matched_columns(X, self._labels)
+            if self._encoding is None
+            else self._encoding.encoded(X)
+        )
 
 
 def with_labels(result: R, labels: Labels | None) -> R:

@@ -1,6 +1,7 @@
 """The Newton systems stiffness·AᵀM·contrast(A) + diag on a working set, factored or by CG."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..backend.types import Rows, Scalar, Vector
 from ..linalg.arithmetic import divide, jitter
 from ..linalg.cg import conjugate_gradients
+from ..linalg.groups import GroupMatrix
 from ..linalg.hessians import TiedRows, Ties, WeightedRows, Weighting
 from ..linalg.sums import dot
 from .columns import Block
@@ -28,6 +30,15 @@ class DenseSystem(NamedTuple):
     ) -> "DenseSystem":
         gram = stiffness * active.gram(view.rows, diagonal.size)
         return DenseSystem(gram, diagonal + jitter(diagonal) * jnp.diagonal(gram))
+
+    def plus(self, term: GroupMatrix) -> "DenseSystem":
+        return DenseSystem(
+            self.gram + term.matrix(), self.diagonal + jitter(self.diagonal) * term.diagonal
+        )
+
+    @property
+    def approximate_diagonal(self) -> Vector:
+        return jnp.diagonal(self.gram) + jnp.abs(self.diagonal)
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
         return dot(vectors, self.gram) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
@@ -60,16 +71,31 @@ class ImplicitSystem(NamedTuple):
     """Of the whole matrix, for the preconditioner."""
     rtol: float
     max_steps: int
+    terms: tuple[GroupMatrix, ...] = ()
+    """Further ones. The last is in the preconditioner too."""
+
+    def plus(self, term: GroupMatrix) -> "ImplicitSystem":
+        return self._replace(terms=(*self.terms, term))
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
         def curve(fitted: Rows) -> Rows:
             return self.stiffness * self.share * self.ties.contrast(fitted, self.share)
 
         rows = jnp.vectorize(curve, signature="(n)->(n)")(self.view.times(vectors))
-        return self.view.correlate(rows) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
+        images = (
+            self.view.correlate(rows) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
+        )
+        return sum(
+            (jnp.vectorize(own.times, signature="(k)->(k)")(vectors) for own in self.terms), images
+        )
 
     def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
-        inverse = jnp.where(mask, divide(1, self.approximate_diagonal), 0)
+        inverse = partial(jnp.multiply, jnp.where(mask, divide(1, self.approximate_diagonal), 0))
+        if self.terms:
+            inverse = self.terms[-1].inverse(self.approximate_diagonal, mask)
         return conjugate_gradients(
-            self.times, rhs, lambda v: inverse * v, rtol=self.rtol, max_steps=self.max_steps
+            self.times, rhs, inverse, rtol=self.rtol, max_steps=self.max_steps
         ).solution
+
+
+System: TypeAlias = DenseSystem | ImplicitSystem

@@ -16,7 +16,7 @@ from ..core.problem import Iterate, Problem
 from ..losses import ROWWISE, MScaleLoss, PolyhedralLoss, ScaleLoss, SubsetLoss
 from .fixed_point import fixed_point_near
 from .kkt import KKTSystem, Unknowns, with_tangent_of
-from .polyhedral import PolyhedralKKT
+from .polyhedral import PolyhedralKKT, StructureKKT
 from .smooth import ModelKKT, MScaleKKT, SmoothKKT
 
 Refine: TypeAlias = Callable[[Problem, Iterate], Iterate]
@@ -63,7 +63,7 @@ def _saddle_point_jvp(
 def _at_saddle_point(problem: Problem, best: Iterate, system: KKTSystem, rows: Problem) -> Iterate:
     """The values of `best`, with the derivatives of the saddle point. `rows` get residuals."""
     point = _saddle_point(problem, system.unknowns(), system)
-    coef = jnp.where(system.support, point.coef, 0)
+    coef = system.coefficients(problem, point)
 
     return best._replace(
         coef=with_tangent_of(best.coef, coef),
@@ -107,7 +107,8 @@ def _attach_jvp(
     system_at: SystemAt | None,
 ) -> tuple[Iterate, Any]:
     fixed, best = lax.stop_gradient(primals)
-    if fixed.structured or isinstance(fixed.loss, ScaleLoss):
+    linear = isinstance(fixed.loss, PolyhedralLoss)
+    if (fixed.structured and not linear) or isinstance(fixed.loss, ScaleLoss):
         return eqx.filter_jvp(fixed_point_near(fixed, best), (primals[0],), (tangents[0],))
     if isinstance(fixed.loss, SubsetLoss):
         return _trimmed_jvp(primals[0], tangents[0], best)
@@ -117,8 +118,10 @@ def _attach_jvp(
         system = _smooth_system(fixed, best)
     elif isinstance(fixed.loss, MScaleLoss):
         system = MScaleKKT.at(fixed, best)
-    elif isinstance(fixed.loss, PolyhedralLoss):
-        system = PolyhedralKKT.at(fixed, refine(fixed, best))
+    elif linear:
+        system = (StructureKKT if fixed.structured else PolyhedralKKT).at(
+            fixed, refine(fixed, best)
+        )
     else:
         raise TypeError(f"solutions with {type(fixed.loss).__name__} cannot be differentiated")
     return eqx.filter_jvp(

@@ -5,6 +5,7 @@ Every derivative is one solve with its Hessian, on the columns of the support.
 """
 
 import abc
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from ..core.design import CentredDesign
 from ..core.problem import Problem
 from ..core.systems import DenseSystem, ImplicitSystem
 from ..linalg.arithmetic import divide, epsilon
+from ..linalg.groups import GroupMatrix
 from ..linalg.hessians import Ties, Weighting
 
 _SUPPORT_SIZES = (64, 256, 1024)  # One solve for each derivative, so padding costs little.
@@ -49,9 +51,17 @@ class KKTSystem(eqx.Module):
         """Where to centre the columns."""
         return problem.X.robust_origin(problem.share) * float(problem.centred)
 
-    @property
-    def support(self) -> CoefMask:
-        return self.coef != 0
+    def support(self, problem: Problem) -> CoefMask:
+        """The coefficients that move: those off zero and off the bounds."""
+        return problem.geometry.interior(self.coef)
+
+    def coefficients(self, problem: Problem, unknowns: Unknowns) -> Coefs:
+        """The unknown ones, and the others where they are held."""
+        return jnp.where(self.support(problem), unknowns.coef, problem.geometry.held(self.coef))
+
+    def penalty(self, problem: Problem, unknowns: Unknowns) -> Scalar:
+        """Its value at those."""
+        return problem.separable.value(self.coefficients(problem, unknowns))
 
     @abc.abstractmethod
     def unknowns(self) -> Unknowns:
@@ -73,7 +83,7 @@ class KKTSystem(eqx.Module):
         """The residuals, with the value that the solver found and all their derivatives."""
         design, present = CentredDesign(problem.X, self.origin, problem.share), problem.share > 0
         raw = jnp.where(present, problem.response - self.level(unknowns), 0)
-        raw -= design.times(jnp.where(self.support, unknowns.coef, 0))
+        raw -= design.times(self.coefficients(problem, unknowns))
         return self.residual + (raw - lax.stop_gradient(raw))
 
 
@@ -83,36 +93,39 @@ def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Fl
         CentredDesign(problem.X, origin, problem.share),
         support.astype(origin.dtype),
         jnp.sum(support, dtype=jnp.int32),
-        size_buckets(problem.X.shape, _SUPPORT_SIZES, problem.in_batch().copy_share),
+        size_buckets(problem.X, _SUPPORT_SIZES, problem.in_batch().copy_share, factored=True),
         problem.centred,
         live,
     )
 
 
-def penalty_curvature(problem: Problem, coef: Coefs) -> Coefs:
-    """The second derivatives of the penalty in the nonzero coefficients."""
-    return jax.jvp(jax.grad(problem.separable.value), (coef,), (jnp.ones_like(coef),))[1]
-
-
 class Hessian:
-    """stiffness·⟨X, contrast(X)⟩, to be completed by a diagonal on each bucket."""
+    """stiffness·⟨X, contrast(X)⟩ + rest, to be completed by a diagonal on each bucket."""
 
-    def __init__(self, ties: Ties | Weighting, share: Vector, stiffness: Scalar) -> None:
-        self._ties, self._share, self._stiffness = ties, share, stiffness
+    def __init__(
+        self, ties: Ties | Weighting, share: Vector, stiffness: Scalar, rest: GroupMatrix | None
+    ) -> None:
+        self._ties, self._share, self._stiffness, self._rest = ties, share, stiffness, rest
         self._active = ties.active_rows(share, jnp.bool_(True))
 
     def inverse(
         self, view: Block | CentredDesign, mask: CoefMask, diagonal: Vector, size: Vector
     ) -> LinearMap:
         """A solve on the masked coordinates. `size` is about the whole diagonal."""
+        rest = self._rest and self._rest.taken(view.take)
         if isinstance(view, CentredDesign):
             rtol = epsilon(size) ** 0.5
             system = ImplicitSystem(
                 view, self._ties, self._share, self._stiffness, diagonal, size, rtol, CG_STEPS
             )
-            return lambda values: system.solve_on(mask, values)
+            return partial((system.plus(rest) if rest else system).solve_on, mask)
         # LU, because a concave term can make the matrix indefinite. Its pivots depend on scaling.
-        unit = jnp.where(mask, divide(1, jnp.sqrt(size)), 1)
-        matrix = DenseSystem.build(view, self._active, self._stiffness, diagonal).restricted(mask)
+        dense = DenseSystem.build(view, self._active, self._stiffness, diagonal)
+        if rest:
+            dense, size = (
+                DenseSystem(dense.gram + rest.matrix(), dense.diagonal),
+                size + rest.diagonal,
+            )
+        unit, matrix = jnp.where(mask, divide(1, jnp.sqrt(size)), 1), dense.restricted(mask)
         factors = jax.scipy.linalg.lu_factor(unit[:, None] * matrix * unit[None])
         return lambda values: unit * jax.scipy.linalg.lu_solve(factors, unit * values)

@@ -8,19 +8,25 @@ Fix the support, the signs and the groups of tied residuals. The scores on that 
 The value of L there is the objective. Its Hessian is the linear system for all derivatives.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ..backend.control_flow import while_loop
-from ..backend.types import Count, Rows, Scalar, Vector
+from ..backend.types import Coefs, Count, Flag, LinearMap, Rows, Scalar, Vector
 from ..core.columns import Block
-from ..core.design import CentredDesign
+from ..core.design import CentredDesign, Design
 from ..core.problem import Iterate, Problem
+from ..core.solution import fields_of
+from ..core.systems import ImplicitSystem
 from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.hessians import Ties, Weighting
 from ..losses import PolyhedralLoss
-from .kkt import Hessian, KKTSystem, Unknowns, penalty_curvature, support_columns
+from ..prox.active_set import ActiveSet
+from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, support_columns
 
 _MOST_REFINEMENTS = 12
 
@@ -30,6 +36,15 @@ class _Refinement(NamedTuple):
     multiplier: Rows
     change: Scalar
     rounds: Count
+
+
+class _CoefPart(NamedTuple):
+    """The columns, a solve with the eliminated system, the penalty's Hessian and their sizes."""
+
+    view: Block | CentredDesign
+    solve: LinearMap
+    bend: LinearMap
+    norm: Vector
 
 
 class PolyhedralKKT(KKTSystem):
@@ -64,63 +79,143 @@ class PolyhedralKKT(KKTSystem):
         score += self.ties.contrast(unknowns.other, share)
         residual = self.residual_near(problem, unknowns)
         saddle = jnp.sum(share * score * (residual - loss.dual_curvature * score / 2))
-        return saddle + problem.separable.value(jnp.where(self.support, unknowns.coef, 0))
+        return saddle + self.penalty(problem, unknowns)
 
-    def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
+    def _solved(
+        self, problem: Problem, rhs: Unknowns, stiffness: Scalar, part: "_CoefPart"
+    ) -> Unknowns:
         """Solve ∇²L·x = rhs, that is [[D, −XᵀMC], [−MCX, −smoothing·MC]] with C the contrast.
 
         Eliminating ν divides by the smoothing, which may be zero. So the elimination uses a small
         positive value, and iterative refinement removes its effect. Where there are more ties than
         coefficients, the solution has no derivative, and this gives the least-squares one.
         """
-        share, ties, coef = problem.share, self.ties, self.coef
-        smoothing, eps = problem.loss_as(PolyhedralLoss).dual_curvature, epsilon(coef)
-        columns = support_columns(problem, self.origin, self.support, jnp.isfinite(self.scale))
+        (view, solve, bend, norm), share, ties = part, problem.share, self.ties
+        smoothing = problem.loss_as(PolyhedralLoss).dual_curvature
+        row_rhs, coef_rhs = ties.contrast(divide(rhs.other, share), share), view.take(rhs.coef)
+
+        def refine(state: _Refinement) -> _Refinement:
+            def rows_left(coef: Vector) -> Rows:
+                return (
+                    row_rhs + ties.contrast(view.times(coef), share) + smoothing * state.multiplier
+                )
+
+            rows = share * (state.multiplier - stiffness * rows_left(state.coef))
+            move = solve(coef_rhs - bend(state.coef) + view.correlate(rows))
+            coef = state.coef + move
+            change = divide(jnp.max(jnp.abs(move) * norm), jnp.max(jnp.abs(coef) * norm))
+            multiplier = state.multiplier - stiffness * rows_left(coef)
+            return _Refinement(coef, multiplier, change, state.rounds + 1)
+
+        def unfinished(state: _Refinement) -> Flag:
+            return (state.change > epsilon(share) ** 0.75) & (state.rounds < _MOST_REFINEMENTS)
+
+        start = _Refinement(
+            jnp.zeros_like(coef_rhs),
+            jnp.zeros_like(row_rhs),
+            jnp.ones_like(stiffness),
+            jnp.int32(0),
+        )
+        end = while_loop(unfinished, refine, start)
+        return Unknowns(view.put(end.coef), end.multiplier)
+
+    def _stiffness(self, problem: Problem, softness: Scalar) -> Scalar:
+        """Great beside the penalty's curvature, for fast refinement, but not so that that is lost."""
+        least = epsilon(softness) ** (1 / 3) * softness / self.score.size
+        return 1 / jnp.maximum(problem.loss_as(PolyhedralLoss).dual_curvature, least)
+
+    def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
+        support, (concavity, rest) = self.support(problem), problem.separable.hessian(self.coef)
+        columns = support_columns(problem, self.origin, support, jnp.isfinite(self.scale))
         squares = columns.norm * columns.norm
-        support = self.support & (squares > 0)
-        concavity = jnp.where(support, penalty_curvature(problem, coef), 0)
-        # Small beside the curvature of one tie over that of the penalty, for fast refinement, but
-        # large enough that the penalty's curvature survives rounding.
-        softness = divide(1, jnp.max(divide(jnp.abs(concavity), squares)), self.scale)
-        stiffness = 1 / jnp.maximum(smoothing, eps ** (1 / 3) * softness / share.size)
-        hessian = Hessian(ties, share, stiffness)
-        typical = stiffness * squares / share.size
-        row_rhs = ties.contrast(divide(rhs.other, share), share)
+        support &= squares > 0
+        concavity = jnp.where(support, concavity, 0)
+        size = jnp.abs(concavity) + (0 if rest is None else jnp.where(support, rest.diagonal, 0))
+        stiffness = self._stiffness(problem, divide(1, jnp.max(divide(size, squares)), self.scale))
+        hessian = Hessian(self.ties, problem.share, stiffness, rest)
+        typical = stiffness * squares / self.score.size
 
         def on_bucket(view: Block | CentredDesign) -> Unknowns:
-            mask, own_bend = view.take(support), view.take(concavity)
-            diagonal = own_bend + eps * view.take(typical)
+            mask, own, blocks = (
+                view.take(support),
+                view.take(concavity),
+                rest and rest.taken(view.take),
+            )
+            diagonal = own + epsilon(own) * view.take(typical)
             solve = hessian.inverse(view, mask, diagonal, view.take(typical + jnp.abs(concavity)))
-            coef_rhs, norm = view.take(rhs.coef), view.take(columns.norm)
-
-            def refine(state: _Refinement) -> _Refinement:
-                def rows_left(coef: Vector) -> Rows:
-                    return (
-                        row_rhs
-                        + ties.contrast(view.times(coef), share)
-                        + smoothing * state.multiplier
-                    )
-
-                rows = share * (state.multiplier - stiffness * rows_left(state.coef))
-                move = solve(
-                    jnp.where(mask, coef_rhs - own_bend * state.coef + view.correlate(rows), 0)
-                )
-                coef = state.coef + move
-                change = divide(jnp.max(jnp.abs(move) * norm), jnp.max(jnp.abs(coef) * norm))
-                multiplier = state.multiplier - stiffness * rows_left(coef)
-                return _Refinement(coef, multiplier, change, state.rounds + 1)
-
-            start = _Refinement(
-                jnp.zeros_like(coef_rhs),
-                jnp.zeros_like(row_rhs),
-                jnp.ones_like(stiffness),
-                jnp.int32(0),
+            part = _CoefPart(
+                view,
+                lambda values: solve(jnp.where(mask, values, 0)),
+                lambda coef: own * coef + (blocks.times(coef) if blocks else 0),
+                view.take(columns.norm),
             )
-            end = while_loop(
-                lambda state: (state.change > eps**0.75) & (state.rounds < _MOST_REFINEMENTS),
-                refine,
-                start,
-            )
-            return Unknowns(view.put(end.coef), end.multiplier)
+            return self._solved(problem, rhs, stiffness, part)
 
         return columns.on_bucket(on_bucket)
+
+
+class _OnFace(Design):
+    """X times the projection on an active set."""
+
+    design: CentredDesign
+    project: LinearMap = eqx.field(static=True)
+
+    identity: ClassVar[bool] = True  # It needs no centring.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.design.X.shape
+
+    def times(self, coef: Coefs) -> Rows:
+        return self.design.times(self.project(coef))
+
+    def correlate(self, rows: Rows) -> Coefs:
+        return self.project(self.design.correlate(rows))
+
+
+class StructureKKT(PolyhedralKKT):
+    """The ties, and the active set of a structure. The coefficients are its prox of the unknowns."""
+
+    active: ActiveSet
+    metric: Coefs
+    subgradient: Coefs
+
+    @staticmethod
+    def at(problem: Problem, best: Iterate) -> "StructureKKT":
+        plain, projector = PolyhedralKKT.at(problem, best), problem.penalty.projector()
+        design = CentredDesign(problem.X, plain.origin, problem.share)
+        size = (
+            1 / best.coef.size
+            if problem.X.identity
+            else jnp.mean(design.norms(problem.centred) ** 2)
+        )
+        metric = jnp.full_like(best.coef, size / plain.scale)
+        subgradient = design.correlate(problem.share * best.score)
+        guess = projector.first_active_set(best.coef)
+        active = projector.project(best.coef + subgradient / metric, metric, guess, best.error < 1)
+        return StructureKKT(*fields_of(plain).values(), active, metric, subgradient)  # pyright: ignore[reportCallIssue]
+
+    def _prox(self, problem: Problem, coef: Coefs) -> tuple[Coefs, Scalar]:
+        point = coef + self.subgradient / self.metric
+        return problem.penalty.projector().on_active_set(self.active, point, self.metric)
+
+    def coefficients(self, problem: Problem, unknowns: Unknowns) -> Coefs:
+        return self._prox(problem, unknowns.coef)[0]
+
+    def penalty(self, problem: Problem, unknowns: Unknowns) -> Scalar:
+        return self._prox(problem, unknowns.coef)[1]
+
+    def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
+        project = jax.linearize(lambda coef: self._prox(problem, coef)[0], self.coef)[1]
+        design, share = CentredDesign(problem.X, self.origin, problem.share), problem.share
+        view = CentredDesign(_OnFace(design, project), self.origin, share)
+        stiffness, rtol = self._stiffness(problem, self.scale), epsilon(share) ** 0.5
+        typical = stiffness * self.metric * self.scale / share.size
+        system = ImplicitSystem(
+            view, self.ties, share, stiffness, rtol * typical, typical, rtol, CG_STEPS
+        )
+        solve = partial(system.solve_on, typical > 0)
+        part = _CoefPart(
+            view, lambda values: solve(project(values)), jnp.zeros_like, jnp.ones_like(typical)
+        )
+        return self._solved(problem, rhs, stiffness, part)

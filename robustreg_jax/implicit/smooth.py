@@ -17,7 +17,7 @@ from ..linalg.cg import conjugate_gradients
 from ..linalg.hessians import Weighting
 from ..linalg.sums import dot
 from ..losses import MScaleLoss, Rowwise
-from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, penalty_curvature, support_columns
+from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, support_columns
 
 
 class SmoothKKT(KKTSystem):
@@ -37,20 +37,23 @@ class SmoothKKT(KKTSystem):
 
     def lagrangian(self, problem: Problem, unknowns: Unknowns) -> Scalar:
         loss = problem.residual_loss.value(self.residual_near(problem, unknowns), problem.weights)
-        return loss + problem.separable.value(jnp.where(self.support, unknowns.coef, 0))
+        return loss + self.penalty(problem, unknowns)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Eliminate the intercept. A singular Hessian gives a finite answer, by a tiny ridge."""
         loss, share = problem.loss_as(Rowwise), problem.share
         at = loss.expand(jnp.where(share > 0, self.residual, 0))
         weighting, mass = Weighting(at.curvature, self.intercept, False), share * at.curvature
-        columns = support_columns(problem, self.origin, self.support, jnp.isfinite(mass[0]))
+        columns = support_columns(
+            problem, self.origin, self.support(problem), jnp.isfinite(mass[0])
+        )
         size = columns.norm**2 * jnp.sum(share * at.safe_curvature)
-        concavity = jnp.where(self.support, penalty_curvature(problem, self.coef), 0)
-        support = self.support & (size + jnp.abs(concavity) > 0)
+        concavity, rest = problem.separable.hessian(self.coef)
+        concavity = jnp.where(self.support(problem), concavity, 0)
+        support = self.support(problem) & (size + jnp.abs(concavity) > 0)
         level_step = divide(rhs.other * float(self.intercept), jnp.sum(mass))
         coef_rhs = jnp.where(support, rhs.coef - level_step * columns.correlate(mass), 0)
-        hessian = Hessian(weighting, share, jnp.ones_like(level_step))
+        hessian = Hessian(weighting, share, jnp.ones_like(level_step), rest)
 
         def on_bucket(view: Block | CentredDesign) -> Coefs:
             diagonal, whole = (
@@ -83,7 +86,7 @@ class MScaleKKT(SmoothKKT):
         at, u = fixed.loss_as(Rowwise).expand(residual), divide(residual, scale)
         rows = share[None] * jnp.stack([at.score, at.curvature * u])
         design = CentredDesign(problem.X, self.origin, share)
-        coefs = jnp.where(self.support[None], design.correlate(rows), 0)
+        coefs = jnp.where(self.support(problem)[None], design.correlate(rows), 0)
         levels = jnp.sum(rows, axis=1) * float(self.intercept)
         sides = Unknowns(jnp.concatenate([coefs, rhs.coef[None]]), jnp.append(levels, rhs.other))
         moves = lax.map(lambda side: SmoothKKT.solve_hessian(self, fixed, side), sides)
@@ -104,7 +107,7 @@ class ModelKKT(SmoothKKT):
 
     def residual_near(self, problem: Problem, unknowns: Unknowns) -> Rows:
         assert isinstance(problem, ModelProblem)
-        raw = problem.response - problem.fitted(jnp.where(self.support, unknowns.coef, 0))
+        raw = problem.response - problem.fitted(self.coefficients(problem, unknowns))
         return self.residual + jnp.where(problem.share > 0, raw - lax.stop_gradient(raw), 0)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
@@ -115,8 +118,8 @@ class ModelKKT(SmoothKKT):
             return jax.grad(self.lagrangian, 1)(problem, self.unknowns()._replace(coef=coef)).coef
 
         size = problem.sensitivities(self.coef) ** 2 * problem.loss.normal_curvature
-        diagonal = size + jnp.abs(penalty_curvature(problem, self.coef))
-        inverse = jnp.where(self.support, divide(1, diagonal), 0)
+        diagonal = size + jnp.abs(problem.separable.hessian(self.coef)[0])
+        inverse = jnp.where(self.support(problem), divide(1, diagonal), 0)
         move, _, converged = conjugate_gradients(
             jax.linearize(gradient, self.coef)[1],
             rhs.coef,

@@ -57,18 +57,19 @@ class Bootstrap(Solution):
         return self._percentiles(self.coef, level)
 
     def predict_interval(
-        self, X: ArrayLike | None, level: ArrayLike = 0.95
+        self, X: ArrayLike | None, level: ArrayLike = 0.95, *, offset: ArrayLike | None = None
     ) -> tuple[Float[Array, "*batch m"], Float[Array, "*batch m"]]:
         """Percentile intervals for the predictions. They leave out the noise of a new response.
 
         Args:
             X: m rows, as in `predict`. A row of zeros gives the interval of the intercept.
+            offset: As in `predict`.
             level: The chance that an interval should cover.
 
         Returns:
             Their lower and their upper ends.
         """
-        return self._percentiles(self.predict(X), level)
+        return self._percentiles(self.predict(X, offset=offset), level)
 
     def _percentiles(self, values: Array, level: Any) -> tuple[Array, Array]:
         level = numeric("level", level)
@@ -156,6 +157,7 @@ def bootstrap(
     progress: bool = False,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -183,7 +185,7 @@ def bootstrap(
         >>> np.flatnonzero(lower > 0.5).tolist()
         [0, 1, 4]
     """
-    given = read_data(X, y, weights)
+    given = read_data(X, y, weights, offset)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     call = prepare(
         given, loss, penalty, Options(intercept, solver, tol, max_steps, key), bucket=narrow_bucket

@@ -16,7 +16,7 @@ from ..core.problem import Problem, centre, normalized
 from ..core.solution import Solution, Status
 from ..linalg.arithmetic import divide, epsilon, or_one, root
 from ..linalg.sums import dot, segment_sums
-from ..losses import Absolute, Pinball, SScale
+from ..losses import Absolute, Pinball, Rowwise, SScale
 from ..losses.s_scale import Tangent
 from ..selection.reweighting import residuals
 from .influence import Influence, by_inversion, by_lassos
@@ -97,7 +97,8 @@ def _with_median(terms: Matrix, fit: Fitted, iid: bool) -> Matrix:
 def _terms(question: Question, fit: Fitted, scores: Scores, influence: Influence) -> Matrix:
     """For each row and estimate, the term whose weighted squares sum to the variance."""
     if question.errors == "iid" and not question.problem.loss.has_units:
-        return influence.rows * jnp.sqrt(jnp.maximum(scores.curvature, 0))[:, None]
+        variance = question.problem.loss_as(Rowwise).information(fit.residual)[1]
+        return influence.rows * jnp.sqrt(jnp.where(fit.weights > 0, variance, 0))[:, None]
     if question.errors == "iid":
         return influence.plain * jnp.sqrt(scores.variance)
     score = scores.score
@@ -130,6 +131,7 @@ def _variance(terms: Matrix, fit: Fitted, clusters: AnyArray | None) -> tuple[Ve
 def answer(question: Question) -> Inference:
     """In the units of the data, for the padded columns."""
     problem, solution = normalized(question.problem), question.solution
+    problem = replace(problem, loss=problem.loss.prepared())
     question, weights = replace(question, problem=problem), problem.weights
     A, mean, norm, real = _columns(problem)
     support = real & jnp.append(True, (solution.coef != 0) | (not question.wide))
@@ -148,14 +150,14 @@ def answer(question: Question) -> Inference:
     curvature = scores.curvature
     if question.errors == "iid" and problem.loss.has_units:
         curvature = jnp.full_like(curvature, fit.mean(curvature))
+    elif question.errors == "iid":
+        curvature = jnp.where(weights > 0, problem.loss_as(Rowwise).information(residual)[0], 0)
     if question.wide:
         mass = weights if scores.leverage is None else weights * scores.leverage / usual
         influence = by_lassos(A, weights, curvature, mass, real, support)
     else:
         usual = (
-            usual
-            if problem.loss.has_units
-            else jnp.asarray(problem.loss.normal_curvature, usual.dtype)
+            usual if problem.loss.has_units else problem.loss.typical_curvature(problem.y, weights)
         )
         influence = by_inversion(A, weights, curvature, real, usual)
 

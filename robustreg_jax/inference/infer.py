@@ -223,6 +223,7 @@ def infer(
     *,
     level: ArrayLike = 0.95,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     errors: Errors = "robust",
     clusters: Any = None,
@@ -243,6 +244,7 @@ def infer(
         y: Its responses.
         level: The chance that an interval should cover.
         weights: Those of the fit, as frequencies.
+        offset: That of the fit.
         key: For the S-estimate behind an MM-estimate, which is found again. `None` is the fit's.
         errors: "robust" holds if the noise depends on X, and is corrected for small samples.
             "sandwich" is the textbook form without that correction, and "iid" takes the noise to
@@ -272,8 +274,10 @@ def infer(
         raise ValueError('errors="iid" takes the rows to be independent, and so takes no clusters')
     if X is None:
         raise ValueError(refusal("with X=None each row has a coefficient of its own"))
-    check_rows(X=X, y=y, weights=weights, clusters=clusters)
-    given = read_data(result._matched(X), y, weights)
+    check_rows(X=X, y=y, weights=weights, offset=offset, clusters=clusters)
+    given = read_data(result._matched(X), y, weights, offset)
+    if offset is None and recorded_terms(result).get("offset") is not None:
+        raise ValueError("the fit had an offset: pass it here too")
     if given.X.shape != (shape := (len(result.dual), len(result.coef))):
         raise ValueError(f"X must have the shape {shape} of the fit, but has {given.X.shape}")
     loss, penalty, intercept = _terms(result, loss, penalty, intercept)

@@ -153,6 +153,7 @@ def stability_selection(
     progress: bool = False,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -185,7 +186,7 @@ def stability_selection(
         >>> np.flatnonzero(chosen.selected).tolist()
         [0, 1, 4]
     """
-    given, bound = read_data(X, y, weights), numeric("bound", bound)
+    given, bound = read_data(X, y, weights, offset), numeric("bound", bound)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     if given.X.identity:
         refuse_identity()

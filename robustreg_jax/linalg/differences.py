@@ -6,7 +6,7 @@ value and lower differences, and the cost of the rest of the sequence is carried
 factored quadratic in that state (a Riccati recursion). That takes O(n), and works in float32.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -33,6 +33,14 @@ _MOST_PARALLEL_ORDER = 2  # Above it, joining segments leaves the multipliers no
 _MOST_ORDER = 4  # The state's quadratic is a Hilbert matrix, which beyond this has no digits left.
 
 
+def numeric_points(points: Any) -> Array:
+    """Positions as a vector of floats."""
+    points = number(real_array("points", points))
+    if points.ndim != 1:
+        raise ValueError(f"points must be a vector, but has shape {points.shape}")
+    return points
+
+
 class Difference(Term):
     """The operator D of differences of neighbouring coefficients, for `Distance`.
 
@@ -53,16 +61,14 @@ class Difference(Term):
         if self.order > _MOST_ORDER:
             raise ValueError(f"order must be at most {_MOST_ORDER}, but it is {order}")
         if points is not None:
-            points = number(real_array("points", points))
-            if points.ndim != 1:
-                raise ValueError(f"points must be a vector, but has shape {points.shape}")
+            points = numeric_points(points)
             # Before any cast, which could merge timestamps.
             self.gaps = (jnp.diff if isinstance(points, jax.Array) else np.diff)(points)
 
     def requirements(self) -> list[Requirement]:
         if self.gaps is None:
             return []
-        rule = "finite and positive: sort the points, and merge equal ones"
+        rule = "finite and positive: sort the points"
         return [
             Requirement("diff(points)", self.gaps, (self.gaps > 0) & (self.gaps < np.inf), rule)
         ]

@@ -15,6 +15,7 @@ from .base import (
     capped_mean,
 )
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
+from .counts import CountLoss, CountRows, Poisson, RobustPoisson
 from .l2e import L2E
 from .quantile import Absolute, Pinball, Quantile
 from .rank import Rank

@@ -64,7 +64,7 @@ class Loss(Term):
     shift_invariant: ClassVar[bool] = False
     """Whether it is blind to the intercept."""
     is_likelihood: ClassVar[bool] = False
-    """For a loss of labels: whether the default fit can take it as a log-likelihood."""
+    """For a loss of labels or counts: whether the default fit can take it as a log-likelihood."""
     default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = "rank"
     """The fit that gives `fit` the scale of the noise. `None` if the loss needs none."""
     objective_degree: ClassVar[int] = 1
@@ -102,6 +102,18 @@ class Loss(Term):
     def normal_curvature(self) -> ArrayLike:
         """The curvature, at noise of scale 1, to which `fit` matches a penalty's concavity."""
         return 1.0
+
+    def typical_curvature(self, y: Rows, weights: Rows) -> Scalar:
+        """The same, where it depends on the size of y."""
+        return jnp.asarray(self.normal_curvature, y.dtype)
+
+    def remainder(self, y: Rows, weights: Rows) -> Scalar | float:
+        """What the objective has beyond the loss that the solvers see, which is never negative."""
+        return 0.0
+
+    def prepared(self) -> Self:
+        """With anything computed that all the steps of a solve would need."""
+        return self
 
     def for_ties(self, tied: Flag) -> Self:
         """The loss that `fit` uses if much of y is `tied` at one value, for noise of scale 1."""

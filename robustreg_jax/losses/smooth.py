@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.arrays import AnyArray
-from ..backend.types import Flag, Rows, Scalar
+from ..backend.types import Flag, LinearMap, Rows, Scalar
 from ..linalg.arithmetic import divide, taylor
 from ..terms import Requirement
 from .base import Loss, ResidualLoss, capped_mean
@@ -19,7 +19,15 @@ _PROBES = np.outer([-1, 1], 2 ** np.arange(-40, 40, 1 / 16)).ravel()
 """Where a profile is examined if its class says nothing about it. Neighbours differ by 4%."""
 
 
-class SmoothLoss(Loss):
+class MeanLoss(Loss):
+    """A mean over the rows, which the solvers see as a `Rowwise`."""
+
+    @abc.abstractmethod
+    def of_residuals(self, y: Rows, intercept: bool) -> "Rowwise":
+        """With y in it, if it needs that."""
+
+
+class SmoothLoss(MeanLoss):
     """The base class for your own loss: the mean of a function Γ over the rows.
 
     Γ takes the residual or, if `classifies` is set, the margin y·f for the labels y = ±1. A
@@ -105,18 +113,25 @@ class Differentiable(ResidualLoss):
         If `relaxed`, they are those of the convex loss that goes on straight where this one bends.
         """
 
+    def hessian(self, residual: Rows, at: Expansion) -> LinearMap:
+        """How the scores change with the residuals, where it has this expansion."""
+        return lambda change: at.curvature * change
+
 
 class Rowwise(Differentiable):
     """One in which each row's loss depends on that row alone.
 
-    `SmoothLoss` has two kinds, of the residual and of the margin. A loss of another kind, such as
-    that of a count, is a subclass whose `of_residuals` gives it y. docs/architecture.md has the
-    steps.
+    There are those of the residual, of the margin and of a count.
     """
 
     def least_score(self, like: Rows) -> Scalar:
         """The scale for scores if they all vanish, as they do when classes are separated."""
         return jnp.zeros((), like.dtype)
+
+    def information(self, residual: Rows) -> tuple[Rows, Rows]:
+        """If the fitted model is true: each row's mean curvature, and the variance of its score."""
+        curvature = self.expand(residual).curvature
+        return curvature, jnp.maximum(curvature, 0)
 
     def beyond_convex_range(self, residual: Rows) -> Bool[Array, " n"]:
         """The rows whose influence has begun to fade."""
@@ -216,7 +231,7 @@ class _OfMargins(_OfProfile):
         return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
 
 
-ROWWISE = SmoothLoss, Rowwise
+ROWWISE = MeanLoss, Rowwise
 """The losses whose `of_residuals` is a `Rowwise`."""
 
 

@@ -5,18 +5,25 @@ import operator
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from ..backend.arrays import host_array
+from ..backend.arrays import extended, host_array
 from ..backend.types import CoefMask, Coefs, Flag, Scalar
-from ..linalg.arithmetic import divide, huge, slope
+from ..linalg.arithmetic import divide, huge, slope, taylor
+from ..linalg.groups import GroupMatrix
 from ..prox.active_set import ActiveSet, Projector, guessed
 from ..prox.thresholding import concave_threshold
 from ..terms import Requirement, Term, nonnegative, number, number_or_unset
+from .geometry import Box, Geometry, Sizes
 
 _STIFF = 1e6  # Times about λ_max, it leaves a trend filter no knot, and overflows nothing.
+
+
+UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
 
 
 class Gradient(NamedTuple):
@@ -24,8 +31,8 @@ class Gradient(NamedTuple):
 
     correlation: Coefs
     """g = ⟨X, ψ⟩, the negative gradient of the loss."""
-    thresholds: Coefs
-    """The ℓ₁ weights that majorize the penalty."""
+    thresholds: Sizes
+    """The weights of the norm that majorizes the penalty."""
     norm: Coefs
     """The columns' standard deviations, or zero where they are not known."""
     unit: Scalar | float
@@ -87,8 +94,8 @@ class Regularizer(Term):
     def check_width(self, p: int) -> None:
         """Raise unless it suits p coefficients."""
 
-    def _widened(self, width: int, identity: bool) -> Self | None:
-        """The same term for more coefficients, on which no row depends.
+    def _widened(self, p: int, width: int, identity: bool) -> Self | None:
+        """The same term for `width` coefficients. No row depends on those beyond the first p.
 
         `None` if they could change the others. `identity` says whether the design is one.
         """
@@ -114,12 +121,13 @@ class Regularizer(Term):
         """The largest gradient at which a `lam` of 1 holds each of those numbers at zero."""
         raise NotImplementedError(f"{type(self).__name__} has no lam")
 
-    def lambda_max(self, correlation: Coefs, unit_thresholds: Array) -> Scalar:
+    def lambda_max(self, correlation: Coefs) -> Scalar:
         """The least `lam` that holds them all there, against this negative gradient of the loss."""
-        size = jnp.abs(correlation)
-        return jnp.where(
-            jnp.all(jnp.isfinite(size)), jnp.max(divide(size, unit_thresholds)), jnp.nan
-        )
+        raise NotImplementedError(f"{type(self).__name__} has no lam")
+
+    def in_units(self, ratio: Coefs | Scalar) -> Self:
+        """With its bounds for coefficients that are `ratio` times as large. No other number changes."""
+        return self
 
     def trial_values(self, lam: Scalar, bound: Scalar) -> dict[str, Array]:
         """The fields to change for a solve at this `lam`, where infinity stands for the null model.
@@ -154,11 +162,15 @@ class Penalty(Regularizer):
         lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
         l1_ratio: From 1 for p alone to 0 for ridge alone.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower: A bound on the coefficients, or one for each. `None` and −∞ are no bound.
+        upper: Likewise.
     """
 
     lam: Array = eqx.field(default=None, converter=number_or_unset)
     l1_ratio: Array = eqx.field(default=1.0, converter=number, kw_only=True)
     factor: Array = eqx.field(default=1.0, converter=number, kw_only=True)
+    lower: Array | None = eqx.field(default=None, converter=number_or_unset, kw_only=True)
+    upper: Array | None = eqx.field(default=None, converter=number_or_unset, kw_only=True)
     selects: ClassVar[bool] = True
     strength_field: ClassVar[str | None] = "lam"
 
@@ -173,19 +185,70 @@ class Penalty(Regularizer):
     def projector(self) -> Projector:
         return _Thresholding(self)
 
-    def check_width(self, p: int) -> None:
-        if self.factor.shape not in ((), (p,)):
-            raise ValueError(f"penalty.factor has shape {self.factor.shape}, but X has {p} columns")
+    @property
+    def ungrouped(self) -> "Penalty":
+        """The penalty that it applies to each of its sizes."""
+        return self
 
-    def _widened(self, width: int, identity: bool) -> Self | None:
-        if identity or not self.factor.ndim:
-            return None if identity else self
-        factor = np.pad(host_array(self.factor), (0, width - self.factor.size), constant_values=1)
-        return eqx.tree_at(lambda own: own.factor, self, factor)
+    def around(self, penalty: "Penalty") -> "Penalty":
+        """Another penalty, on the groups of this one."""
+        return penalty
+
+    @property
+    def bounds(self) -> dict[str, Array]:
+        """Those that it has, by their names."""
+        return {name: own for name in UNBOUNDED if (own := getattr(self, name)) is not None}
+
+    def geometry(self, like: Coefs) -> Geometry:
+        """Its sizes and bounds, for such coefficients."""
+        ends = (jnp.full_like(like, end) for end in (UNBOUNDED | self.bounds).values())
+        return Geometry(Box(*ends) if self.bounds else None)
+
+    def null(self, like: Coefs) -> Coefs:
+        """The coefficients that a large `lam` leaves."""
+        return self.geometry(like).null(like)
+
+    def penalized_part(self, coef: Coefs) -> Array:
+        return coef - self.null(coef)
+
+    def in_units(self, ratio: Coefs | Scalar) -> Self:
+        def scaled(bound: Array) -> Array:
+            endless = jnp.isinf(bound)
+            return jnp.where(endless, bound, jnp.where(endless, 0, bound) * ratio)
+
+        return self.replaced(**{name: scaled(own) for name, own in self.bounds.items()})
+
+    def check_width(self, p: int) -> None:
+        for name, own in ({"factor": self.factor} | self.bounds).items():
+            if own.shape not in ((), (p,)):
+                raise ValueError(f"penalty.{name} has shape {own.shape}, but X has {p} columns")
+
+    def _widened(self, p: int, width: int, identity: bool) -> Self | None:
+        if identity:
+            return None
+        fields = self.bounds | ({"factor": self.factor} if self.factor.ndim else {})
+        return self.replaced(
+            **{
+                name: extended(
+                    np.broadcast_to(host_array(own), p), (width,), UNBOUNDED.get(name, 1)
+                )
+                for name, own in fields.items()
+            }
+        )
 
     def requirements(self) -> list[Requirement]:
-        ratio = self.l1_ratio
+        ratio, (lower, upper) = self.l1_ratio, (UNBOUNDED | self.bounds).values()
+        rules = {
+            "lower": (lower < np.inf, "a number below ∞"),
+            "upper": (upper > -np.inf, "a number above −∞"),
+        }
+        bounds = [Requirement(name, own, *rules[name]) for name, own in self.bounds.items()]
+        if len(bounds) == 2:
+            bounds.append(
+                Requirement("(upper − lower)", upper - lower, lower <= upper, "nonnegative")
+            )
         return [
+            *bounds,
             nonnegative("lam", self.lam),
             nonnegative("factor", self.factor),
             Requirement("l1_ratio", ratio, (ratio >= 0) & (ratio <= 1), "between 0 and 1", (0, 1)),
@@ -196,41 +259,85 @@ class Penalty(Regularizer):
         """The curvature of the quadratic part: a scalar, or one for each coefficient."""
         return self.factor * (1 - self.l1_ratio) * self.lam
 
-    def sparse_part(self, size: Coefs) -> Coefs:
-        """All but the quadratic part, for each |βⱼ|."""
-        return self.factor * self.l1_ratio * self.profile(size)
+    def sparse_part(self, sizes: Sizes) -> Sizes:
+        """All but the quadratic part, for each of its sizes."""
+        return self.factor * self.l1_ratio * self.profile(sizes)
 
     def parts(self, coef: Coefs) -> Coefs:
         """Each coefficient's penalty."""
-        return self.sparse_part(jnp.abs(coef)) + self.ridge * coef * coef / 2
+        geometry = self.geometry(coef)
+        return (
+            geometry.per_column(self.sparse_part(geometry.sizes(coef)))
+            + self.ridge * coef * coef / 2
+        )
 
     def value(self, coef: Coefs) -> Scalar:
         """The penalty."""
         return jnp.sum(self.parts(coef))
 
-    def thresholds(self, coef: Coefs) -> Coefs:
-        """The weights of the ℓ₁ norm that majorizes the sparse part and touches it at `coef`."""
-        return slope(self.sparse_part, jnp.abs(coef))
+    def thresholds(self, coef: Coefs) -> Sizes:
+        """The weights of the norm that majorizes the sparse part and touches it at `coef`."""
+        return slope(self.sparse_part, self.geometry(coef).sizes(coef))
+
+    def column_slopes(self, coef: Coefs) -> Coefs:
+        """For each column, the sum of those weights. It is zero where nothing shrinks."""
+        return self.geometry(coef).per_column(self.thresholds(coef))
+
+    def hessian(self, coef: Coefs) -> tuple[Coefs, GroupMatrix | None]:
+        """In the nonzero coefficients: a diagonal, and any blocks for groups."""
+        geometry = self.geometry(coef)
+        diagonal, rest = geometry.hessian(coef, *taylor(self.sparse_part, geometry.sizes(coef))[1:])
+        return diagonal + self.ridge, rest
 
     def prox(self, point: Coefs, step: Coefs) -> Coefs:
         """Minimize `(z − point)² / 2 + step * value(z)`, with one step for each coefficient."""
         stiffness = 1 + step * self.ridge
-        return self.shrink(point / stiffness, step * self.factor * self.l1_ratio / stiffness)
+        aim = point / stiffness
+        free = self.shrink(aim, step * self.factor * self.l1_ratio / stiffness)
+        if self.convex or not self.bounds:
+            return self.geometry(point).feasible(free)
+        # The bounds may cut off the lowest minimum, and leave another.
+        geometry, zeros = self.geometry(point), jnp.zeros_like(point)
+        others = [
+            geometry.shrink(aim, step / stiffness, self.thresholds(at)) for at in (zeros, aim)
+        ]
+        tried = jnp.stack([*map(geometry.feasible, (free, zeros)), *others])
+        costs = jax.vmap(lambda z: (z - free) * ((z + free) / 2 - point) + step * self.parts(z))(
+            tried
+        )
+        return jnp.take_along_axis(tried, lax.argmin(costs, 0, jnp.int32)[None], 0)[0]
+
+    def _at_unit(self, like: Coefs) -> Sizes:
+        one = jnp.ones((), like.dtype)
+        return self.replaced(lam=one, l1_ratio=one).thresholds(jnp.zeros_like(like))
 
     def unit_thresholds(self, like: Coefs) -> Coefs:
         """For an `l1_ratio` of 1."""
-        one = jnp.ones((), like.dtype)
-        unit = eqx.tree_at(lambda own: (own.lam, own.l1_ratio), self, (one, one))
-        return unit.thresholds(jnp.zeros_like(like))
+        return self._at_unit(like)
+
+    def lambda_max(self, correlation: Coefs) -> Scalar:
+        lam = self.geometry(correlation).dual_norm(correlation, self._at_unit(correlation))
+        return jnp.where(jnp.all(jnp.isfinite(correlation)), lam, jnp.nan)
 
     def trial_values(self, lam: Scalar, bound: Scalar) -> dict[str, Array]:
         null, one = jnp.isinf(lam), jnp.ones_like(lam)
         factor = self.factor * jnp.where(null, huge(one), one)
         return {"lam": jnp.where(null, 1, lam), "factor": factor, "l1_ratio": one}
 
-    def threshold_ratio(self, correlation: Coefs, thresholds: Coefs) -> Coefs:
-        """Above 1 where a zero coefficient violates optimality. It ranks the working set."""
-        return divide(jnp.abs(correlation), thresholds)
+    def by_column(self, coef: Coefs, at: Gradient, for_gap: bool) -> tuple[Gradient, Coefs | float]:
+        """The same test for a weighted ℓ₁ norm with no bounds, and what that leaves out of a gap."""
+        geometry = self.geometry(coef)
+        if geometry.plain:
+            return at, 0.0
+        given = at.correlation - self.ridge * coef
+        own = geometry.unabsorbed(coef, given, at.thresholds)
+        correlation = jnp.where(own == given, at.correlation, own + self.ridge * coef)
+        thresholds, slack = (
+            geometry.dual_thresholds(coef, own, at.thresholds)
+            if for_gap
+            else (geometry.column_thresholds(coef, own, at.thresholds), 0.0)
+        )
+        return at._replace(correlation=correlation, thresholds=thresholds), slack
 
     def _mismatch(self, coef: Coefs, at: Gradient) -> Coefs:
         return jnp.abs(at.correlation - self.ridge * coef - at.thresholds * jnp.sign(coef))

@@ -38,6 +38,7 @@ class L1(QuadraticSpline):
         lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
         l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower, upper: Bounds on the coefficients: a number, or one for each.
     """
 
     convex: ClassVar[bool] = True
@@ -69,6 +70,7 @@ class SCAD(QuadraticSpline):
         a: Where p turns flat, in units of lam. It must be above 2.
         l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower, upper: Bounds on the coefficients: a number, or one for each.
     """
 
     a: Array = eqx.field(default=3.7, converter=number)
@@ -104,6 +106,7 @@ class MCP(QuadraticSpline):
         a: Where p turns flat, in units of lam. A large one gives the lasso.
         l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower, upper: Bounds on the coefficients: a number, or one for each.
     """
 
     a: Array = eqx.field(default=3.0, converter=number)
@@ -137,6 +140,7 @@ class HardThreshold(Penalty):
         lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
         l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower, upper: Bounds on the coefficients: a number, or one for each.
     """
 
     def profile(self, size: Coefs) -> Coefs:
@@ -165,6 +169,7 @@ class Geman(_Saturating):
         delta: How soon it levels off. A large one comes near to counting the variables.
         l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower, upper: Bounds on the coefficients: a number, or one for each.
     """
 
     def profile(self, size: Coefs) -> Coefs:
@@ -184,6 +189,7 @@ class LogSum(_Saturating):
         delta: How soon it bends. A small one gives the lasso with the strength lam·delta.
         l1_ratio: The share of this penalty in a mix with ridge, as in `Penalty`.
         factor: A multiplier, or one for each coefficient. 0 leaves a coefficient unpenalized.
+        lower, upper: Bounds on the coefficients: a number, or one for each.
     """
 
     def profile(self, size: Coefs) -> Coefs:

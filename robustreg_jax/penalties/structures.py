@@ -1,5 +1,6 @@
 """Constraints, and penalties that tie the coefficients together."""
 
+import abc
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.arrays import host_array, real_array
+from ..backend.arrays import host_array, is_traced, on_host, real_array
 from ..backend.types import CoefMask, Coefs, Scalar
 from ..linalg.arithmetic import divide
 from ..linalg.differences import Chain, Difference
@@ -17,8 +18,9 @@ from ..linalg.sums import dot
 from ..prox.active_set import Projector, proximal_point
 from ..prox.distance import DistanceProx, OperatorDistanceProx
 from ..prox.projections import Ball, Monotone, Orthant, Supports
+from ..prox.repeats import Repeats, merged
 from ..prox.splines import Splines
-from ..terms import Requirement, above, nonnegative, number, number_or_unset
+from ..terms import Requirement, above, nonnegative, number, number_or_unset, raise_unless
 from .base import Regularizer
 
 _MOST_EXTENDED_ORDER = 2  # A higher one would run on as a polynomial, and soon out of range.
@@ -30,7 +32,7 @@ class Structure(Regularizer):
     convex: ClassVar[bool] = True
     polyhedral: ClassVar[bool] = True
 
-    def _widened(self, width: int, identity: bool) -> Self | None:
+    def _widened(self, p: int, width: int, identity: bool) -> Self | None:
         """A sequence can run on past its last row. Beside a matrix it would take up the columns."""
         return self if self.ordered == identity else None
 
@@ -50,8 +52,8 @@ class Constraint(Structure):
 class NonNegative(Constraint):
     """The constraint βⱼ ≥ 0 for every coefficient, as in nonnegative least squares.
 
-    Pass it in the place of the penalty. Like every structure it goes with `L2E` and the smooth
-    losses. The intercept stays free, and a coefficient at the bound is exactly zero.
+    Pass it in the place of the penalty. The intercept stays free, and a coefficient at the bound is
+    exactly zero. For a penalty as well, or for `Trimmed`, use one with `lower=0` instead.
     """
 
     def projector(self) -> Projector:
@@ -111,7 +113,44 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-class Isotonic(Constraint):
+class _Ordered(Structure):
+    """One on a sequence. Entries at the same point share one value."""
+
+    repeats: Repeats | None = eqx.field(default=None, kw_only=True, repr=False)
+    ordered: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _on_distinct(self) -> Projector: ...
+
+    @abc.abstractmethod
+    def _filled(self, coef: Coefs, known: CoefMask) -> Coefs: ...
+
+    def projector(self) -> Projector:
+        return merged(self._on_distinct(), self.repeats)
+
+    def _distinct(self, coef: Coefs) -> Coefs:
+        return coef if self.repeats is None else self.repeats.picked(coef)
+
+    def _distinct_count(self, p: int) -> int:
+        if self.repeats is not None:
+            self.repeats.check_width(p)
+        return p if self.repeats is None else self.repeats.count
+
+    def check_width(self, p: int) -> None:
+        self._distinct_count(p)
+
+    def _widened(self, p: int, width: int, identity: bool) -> Self | None:
+        return self if identity and self.repeats is None else None
+
+    def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
+        if (repeats := self.repeats) is None:
+            return self._filled(coef, known)
+        return repeats.spread(
+            self._filled(repeats.picked(coef), repeats.sums(known.astype(coef.dtype)) > 0)
+        )
+
+
+class Isotonic(_Ordered, Constraint):
     """The constraint that the coefficients are monotone: β₁ ≤ β₂ ≤ ... ≤ βₚ.
 
     With `X=None` the coefficients are the fitted values, which makes it isotonic regression of y on
@@ -119,6 +158,7 @@ class Isotonic(Constraint):
 
     Args:
         increasing: `False` reverses the order.
+        points: The positions, in ascending order. Entries at the same one get the same value.
 
     Example:
         >>> _, y, truth = rr.datasets.l2e_curve("isotonic", n=200)
@@ -128,33 +168,35 @@ class Isotonic(Constraint):
     """
 
     increasing: bool = eqx.field(static=True)
-    ordered: ClassVar[bool] = True
 
-    def __init__(self, increasing: bool = True) -> None:
+    def __init__(self, increasing: bool = True, *, points: ArrayLike | None = None) -> None:
+        if is_traced(points):
+            raise TypeError("the points of Isotonic cannot be traced: close over them")
+        points, self.repeats = Repeats.of(points)
         self.increasing = _flag("increasing", increasing)
+        raise_unless(on_host(Difference(1, points)).requirements())
 
-    def projector(self) -> Projector:
+    def _on_distinct(self) -> Projector:
         return Monotone(self.increasing)
 
-    def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
+    def _filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         return interpolated(coef, known, None, extend=False)
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         return 1 + jnp.sum(coef[1:] != coef[:-1], dtype=coef.dtype)
 
 
-class _Spline(Structure):
+class _Spline(_Ordered):
     operator: eqx.AbstractVar[Difference]
-    ordered: ClassVar[bool] = True
 
     def requirements(self) -> list[Requirement]:
         return self.operator.requirements()
 
     def check_width(self, p: int) -> None:
-        self.operator.rows(p)
+        self.operator.rows(self._distinct_count(p))
 
-    def _widened(self, width: int, identity: bool) -> Self | None:
-        if not identity or self.operator.order > _MOST_EXTENDED_ORDER:
+    def _widened(self, p: int, width: int, identity: bool) -> Self | None:
+        if not identity or self.repeats is not None or self.operator.order > _MOST_EXTENDED_ORDER:
             return None
         if self.operator.gaps is None:
             return self
@@ -162,12 +204,14 @@ class _Spline(Structure):
         gaps = np.pad(gaps, (0, width - 1 - gaps.size), "mean")
         return eqx.tree_at(lambda own: own.operator.gaps, self, gaps)
 
-    def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
+    def _filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         order, gaps = self.operator.order, self.operator.gaps
         return coef if order > 2 else interpolated(coef, known, gaps, extend=order == 2)
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
-        return self.operator.order + jnp.sum(jnp.abs(self.operator.evident_signs(coef)))
+        return self.operator.order + jnp.sum(
+            jnp.abs(self.operator.evident_signs(self._distinct(coef)))
+        )
 
 
 class Convex(_Spline, Constraint):
@@ -177,7 +221,8 @@ class Convex(_Spline, Constraint):
     which makes it convex regression. The result is piecewise linear.
 
     Args:
-        points: The positions, which must increase. By default they are evenly spaced.
+        points: The positions, in ascending order, and by default evenly spaced. Entries at the
+            same one get the same value.
         concave: Whether to ask for a concave function instead.
     """
 
@@ -185,9 +230,10 @@ class Convex(_Spline, Constraint):
     concave: bool = eqx.field(static=True)
 
     def __init__(self, points: ArrayLike | None = None, *, concave: bool = False) -> None:
+        points, self.repeats = Repeats.of(points)
         self.operator, self.concave = Difference(2, points), _flag("concave", concave)
 
-    def projector(self) -> Projector:
+    def _on_distinct(self) -> Projector:
         return Splines(self.operator, 0.0, -1 if self.concave else 1)
 
 
@@ -201,7 +247,8 @@ class TrendFilter(_Spline):
         lam: The strength λ. `None` is for `fit`, `path` and `cross_validate` to choose.
         order: Of the differences, from 1 to 4. 1 gives a piecewise constant sequence, which is the
             fused lasso, and 2 a piecewise linear one.
-        points: The positions, which must increase. By default they are 1 apart.
+        points: The positions, in ascending order, and by default 1 apart. Entries at the same one
+            get the same value.
     """
 
     lam: Array
@@ -211,27 +258,28 @@ class TrendFilter(_Spline):
     def __init__(
         self, lam: ArrayLike | None = None, order: int = 2, points: ArrayLike | None = None
     ) -> None:
+        points, self.repeats = Repeats.of(points)
         self.lam, self.operator = number_or_unset(lam), Difference(order, points)
 
     def requirements(self) -> list[Requirement]:
         return [nonnegative("lam", self.lam), *super().requirements()]
 
-    def projector(self) -> Projector:
+    def _on_distinct(self) -> Projector:
         return Splines(self.operator, self.lam, 0)
 
     def penalized_part(self, coef: Coefs) -> Array:
-        return self.operator.evident_signs(coef)
+        return self.operator.evident_signs(self._distinct(coef))
 
     def unit_thresholds(self, like: Coefs) -> Array:
-        return jnp.ones(self.operator.rows(like.size), like.dtype)
+        return jnp.ones(self.operator.rows(self._distinct_count(like.size)), like.dtype)
 
-    def lambda_max(self, correlation: Coefs, unit_thresholds: Array) -> Scalar:
+    def lambda_max(self, correlation: Coefs) -> Scalar:
         """From the multipliers that hold all differences at zero."""
-        zeros, ones = 0 * unit_thresholds, jnp.ones_like(correlation)
-        chain = Chain.factor(self.operator, ones, unit_thresholds == 0, 0.0)
-        return super().lambda_max(
-            chain.solve(correlation, zeros, zeros).multipliers, unit_thresholds
-        )
+        zeros = 0 * self.unit_thresholds(correlation)
+        correlation = correlation if self.repeats is None else self.repeats.sums(correlation)
+        chain = Chain.factor(self.operator, jnp.ones_like(correlation), zeros != 0, 0.0)
+        size = jnp.abs(chain.solve(correlation, zeros, zeros).multipliers)
+        return jnp.where(jnp.all(jnp.isfinite(size)), jnp.max(size), jnp.nan)
 
 
 class Distance(Structure):
@@ -314,7 +362,7 @@ class Distance(Structure):
     def check_width(self, p: int) -> None:
         self.constraint.check_width(self.jump_count(p))
 
-    def _widened(self, width: int, identity: bool) -> Self | None:
+    def _widened(self, p: int, width: int, identity: bool) -> Self | None:
         return self if self.operator is None and not (self.ordered or identity) else None
 
     def projector(self) -> Projector:

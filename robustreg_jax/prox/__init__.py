@@ -4,6 +4,7 @@ The prox of a function f at x is the z that minimizes f(z) + ‖z − x‖²/2. 
 solvers are made of, and work under `jit`, `vmap` and `grad`, for example as layers of a network.
 """
 
+from .groups import group_threshold
 from .pooling import isotonic
 from .projections import l1_ball, nonnegative, sparse
 from .rank import rank
@@ -13,6 +14,7 @@ from .trimmed import trimmed
 
 __all__ = [
     "convex",
+    "group_threshold",
     "isotonic",
     "l1_ball",
     "mcp_threshold",

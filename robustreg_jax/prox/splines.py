@@ -11,16 +11,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
-from ..backend.arrays import device_array
+from ..backend.arrays import cast, device_array
 from ..backend.control_flow import select, while_loop
 from ..backend.types import Coefs, Count, Flag, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.differences import Chain, Difference, Jumps
 from ..linalg.scans import running_count
-from .active_set import ActiveSet, guessed, proximal_point
+from .active_set import ActiveSet, Projector, guessed, proximal_point
 from .arguments import parameter, scalar_parameter, spoiled_by, vector_and_metric
+from .repeats import Repeats, merged
 
 _MOST_PASSES = 1000  # A search from nothing takes some tens.
 _MULTIPLIER_ULPS = 8
@@ -133,13 +134,15 @@ class Splines(eqx.Module):
         return ActiveSet(end.held.coef, self._value(end.held, signs), signs, exact)
 
 
-def _checked(order: int, points: ArrayLike | None, x: Coefs) -> Difference:
+def _checked(order: int, points: ArrayLike | None, x: Coefs, lam: Array, side: int) -> Projector:
+    points, repeats = Repeats.of(points)
     operator = Difference(order, points)
-    operator.rows(x.size)
-    if operator.gaps is None:
-        return operator
-    gaps = parameter("diff(points)", operator.gaps, x, above=0)
-    return eqx.tree_at(lambda own: own.gaps, operator, gaps)
+    if repeats is not None:
+        repeats.check_width(x.size)
+    operator.rows(x.size if repeats is None else repeats.count)
+    if operator.gaps is not None:
+        operator = operator.replaced(gaps=parameter("diff(points)", operator.gaps, x, above=0))
+    return merged(Splines(operator, lam, side), cast(repeats, x.dtype))
 
 
 def convex(
@@ -154,14 +157,14 @@ def convex(
     Args:
         x: A vector of at least three entries.
         weights: Positive, one for each entry. `None` is all ones.
-        points: The positions of the entries, which must increase. By default they are 1 apart.
+        points: The positions of the entries, in ascending order. By default they are 1 apart.
         concave: Whether to ask for a concave sequence instead.
 
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_metric(x, weights)
-    splines = Splines(_checked(2, points, x), device_array(0, x.dtype), -1 if concave else 1)
+    splines = _checked(2, points, x, device_array(0, x.dtype), -1 if concave else 1)
     return proximal_point(splines, x, weights)
 
 
@@ -180,11 +183,11 @@ def trend_filter(
         lam: A larger one leaves fewer knots.
         order: Of the differences. 1 gives a piecewise constant z, and 2 a piecewise linear one.
         weights: Positive, one for each entry. `None` is all ones.
-        points: The positions of the entries, which must increase. By default they are 1 apart.
+        points: The positions of the entries, in ascending order. By default they are 1 apart.
 
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_metric(x, weights)
     lam = scalar_parameter("lam", lam, x)
-    return proximal_point(Splines(_checked(order, points, x), lam, 0), spoiled_by(x, lam), weights)
+    return proximal_point(_checked(order, points, x, lam, 0), spoiled_by(x, lam), weights)

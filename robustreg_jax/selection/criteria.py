@@ -1,17 +1,20 @@
 """Information criteria: the log of the loss, plus a price for each variable."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend.types import Rows, Scalar
+from ..backend.types import Coefs, Rows, Scalar
 from ..core.problem import Problem, centre, solver_weights
 from ..core.solution import Solution
-from ..linalg.arithmetic import epsilon
+from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import MAD_TO_SIGMA, median
+from ..penalties import Penalty
 
 Criterion: TypeAlias = Literal["bic", "hbic"]
 
@@ -38,6 +41,14 @@ def price(criterion: Criterion, n: Scalar, p: Scalar) -> Scalar:
     """
     bic, hbic = jnp.log(n) / 2, _CONSTANT * jnp.log(jnp.log(n)) * jnp.log(p)
     return (bic if criterion == "bic" else jnp.maximum(hbic, bic)) / n
+
+
+def mean_price(problem: Problem, coef: Coefs, n: Scalar, each: Scalar) -> Scalar:
+    """Only a group is searched for, so all but one of its columns pay the BIC's price."""
+    if not isinstance(problem.penalty, Penalty) or not problem.geometry.grouped:
+        return each
+    searched = divide(problem.geometry.group_count(coef), jnp.sum(coef != 0, dtype=n.dtype), 1.0)
+    return searched * each + (1 - searched) * price("bic", n, n)
 
 
 def variables_cost(variables: Array, n: Scalar, each: Scalar) -> Array:
@@ -85,6 +96,9 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
         lambda own: loss.dispersion(own[0], own[1], weights, scale), (residuals, solutions.dual)
     )
     p = varying_columns(problem)
-    prices = (price(name, n, p) for name in ("bic", "hbic"))
+    prices = (
+        jax.vmap(partial(mean_price, problem, n=n, each=price(name, n, p)))(solutions.coef)
+        for name in ("bic", "hbic")
+    )
     values = (information(losses / data.spread, variables, n, each) for each in prices)
     return tuple(jnp.where(solutions.converged, value, jnp.inf) for value in values)

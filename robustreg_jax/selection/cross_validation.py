@@ -176,6 +176,7 @@ def cross_validate(
     progress: bool = False,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -191,8 +192,8 @@ def cross_validate(
             held out; boolean masks of the held-out rows, of shape (folds, n); a scikit-learn
             splitter; or pairs of training and held-out rows, as a splitter's `split` gives them.
         key: For random folds. `None` is a fixed key.
-        validation: In place of `folds`, one held-out set: `(X, y)`, `(X, y, weights)`, or a boolean
-            mask of the rows to hold out.
+        validation: In place of `folds`, one held-out set: `(X, y)`, `(X, y, weights)`,
+            `(X, y, weights, offset)`, or a boolean mask of the rows to hold out.
         score: `score(y, prediction, weights)` gives the error to minimize, as one number or as one
             for each row. Rows that are not held out are zero in all three. The default is the
             loss's own robust measure.
@@ -215,7 +216,7 @@ def cross_validate(
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     run = RunOptions(warm_start, batch_size, mesh, progress)
     call, grid = prepare_grid(
-        read_data(X, y, weights),
+        read_data(X, y, weights, offset),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),

@@ -23,10 +23,10 @@ from ..core.problem import Start
 from ..core.records import records_terms
 from ..core.responses import takes_many_responses
 from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
-from ..penalties import SCAD, Penalty, Regularizer
+from ..penalties import SCAD, Penalty, Regularizer, Structure
 from ..prepare import Call, Options, checked_penalty, prepare, random_key, takes_frames
 from ..solve import compiled_solve
-from ..solvers import Solver
+from ..solvers import BlockDescent, Solver
 from ..terms import one_of
 from .automatic import chosen_fit, chosen_for_loss
 from .cross_validation import validate
@@ -35,6 +35,7 @@ from .folds import FoldOptions, make_folds
 from .grid import Grid, GridOptions, default_grid
 from .hyperparameters import problem_with, strength_name, terms_with
 from .layout import RunOptions, with_first_start
+from .levels import by_columns_of, for_levels, takes_categories
 from .path import solve_path
 from .reweighting import reweighted_solution
 from .scaling import FitTask, ScaledProblem, scaled_by_pilot, scaled_for_structure, searched
@@ -80,7 +81,7 @@ def _default(loss: Any, validates: bool, has_solver: bool) -> FitPlan | None:
     criterion = "cv" if validates else None
     if is_auto(loss):
         return None if has_solver else FitPlan("default", Huber(), SCAD(), criterion, None)
-    if isinstance(loss, Loss) and loss.classifies and loss.is_likelihood:
+    if isinstance(loss, Loss) and loss.is_likelihood:
         own = NoisyLogistic(0.0) if loss.is_unset else loss
         return FitPlan("default", own, SCAD(), criterion, None, loss.is_unset)
     if not isinstance(loss, Loss) or loss.rugged or not loss.has_units:
@@ -113,15 +114,16 @@ def plan_fit(
     if pilot == "s" and is_auto(penalty) and criterion is None and not has_folds:
         penalty = None if len(given.y) >= _MM_ROWS * (p + 1) else penalty
     unpenalized = penalty is None
-    unnamed, loss = is_auto(loss), Rank() if is_auto(loss) else loss
-    penalty = checked_penalty(loss, SCAD() if is_auto(penalty) else penalty, p)
-    if unnamed and (pilot is not None or identity or not isinstance(penalty, Penalty)):
-        raise ValueError(
-            "a pilot, a structure and X=None each need a loss: pass one such as Huber()"
-        )
+    penalty = SCAD() if is_auto(penalty) else penalty
+    if is_auto(loss) and pilot is not None:
+        raise ValueError("a pilot needs a loss: pass one such as Huber()")
+    if is_auto(loss):
+        structured = identity or isinstance(penalty, Structure)
+        loss = Huber() if structured and not BlockDescent().handles(Rank(), penalty) else Rank()
+    penalty = checked_penalty(loss, penalty, p)
     if criterion is not None:
         _check_has_choice(penalty)
-    searches = loss.default_pilot is None
+    searches = loss.default_pilot is None and isinstance(penalty, Penalty) and not identity
     if pilot is not None:
         one_of("pilot", pilot, "rank", "trimmed", "s")
         if searches or not loss.has_units or identity:
@@ -197,7 +199,7 @@ def _with_given_penalty(
     """Search with the loss itself, or take the scale from a pilot. Then solve on any grid."""
     if plan.procedure == "pilot":
         scale = scaled_for_structure if call.problem.structured else scaled_by_pilot
-        scaled = scale(task, str(plan.pilot or plan.loss.default_pilot))
+        scaled = scale(task, plan.pilot or plan.loss.default_pilot or "rank")
         if plan.pilot in _STARTING_PILOTS:
             call = _started_from(call, scaled)
         return _solved(call, scaled, plan.criterion, folds)
@@ -212,6 +214,7 @@ def _with_given_penalty(
 
 
 @records_terms
+@takes_categories
 @takes_frames
 @takes_many_responses()
 def fit(
@@ -226,6 +229,7 @@ def fit(
     pilot: Literal["rank", "trimmed", "s"] | None = None,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
@@ -239,16 +243,17 @@ def fit(
 
     The result does not depend on the units of a numeric y or of any column, nor, with an intercept,
     on their origins. The columns are scaled robustly, and y by the scale of the residuals. The
-    hyperparameters in `loss` and `penalty` refer to those scales. Derivatives hold the choices
-    fixed.
+    hyperparameters in `loss` and `penalty` refer to those scales, but for the bounds, which are in
+    the units of the data. Derivatives hold the choices fixed.
 
     Args:
-        X: The n × p design, or a data frame. A vector is one column. `None` is the identity.
-        y: The n responses, or the labels ±1. The sign of `predict` is then the class. With shape
-            (n, m) each column gets a fit of its own, along a leading axis of the result.
-        loss: Any loss. "auto" is Huber's, unless a separable penalty, a solver or an information
-            criterion is given: then it is `Rank()`. For labels, `NoisyLogistic()` is the like of
-            "auto".
+        X: The n × p design: an array, a sparse matrix, or a data frame, which may have categorical
+            and text columns. A vector is one column. `None` is the identity.
+        y: The n responses, counts, or labels ±1. With shape (n, m) each column gets a fit of its
+            own, along a leading axis of the result.
+        loss: Any loss. "auto" is Huber's, unless a penalty, a solver or an information criterion
+            is given: then it is `Rank()`, if that takes the penalty. The like of "auto" is
+            `NoisyLogistic()` for labels, and `RobustPoisson()` for counts.
         penalty: "auto" lets the default fit choose it, also for another loss. That is `SCAD()` with
             an information criterion, a `pilot`, `X=None`, `Trimmed`, `L2E`, `Closs`, `Gloss` or
             `Qloss`. `None` is no penalty. A λ or k that is `None` is chosen: by the pivotal λ for
@@ -265,6 +270,7 @@ def fit(
             "auto" is no penalty if there are four rows for each coefficient.
         intercept: Whether to estimate one.
         weights: Frequencies, as in `solve`.
+        offset: A known part of the fitted values, one for each row, such as the log of an exposure.
         key: For the pivotal λ, random folds and random starts. `None` is a fixed key.
         solver: As in `solve`, like `tol` and `max_steps`, which apply to each candidate.
 
@@ -280,9 +286,10 @@ def fit(
         >>> np.flatnonzero(model.coef).tolist(), int(model.set_aside.sum())
         ([0, 1, 4], 20)
     """
-    given = read_data(X, y, weights)
+    given = read_data(X, y, weights, offset)
+    penalty = for_levels(penalty, X)
     plan = plan_fit(given, loss, penalty, criterion, folds is not None, pilot, solver is not None)
-    loss, penalty = plan.loss, plan.penalty
+    loss, penalty = plan.loss, plan.penalty if plan.unpenalized else by_columns_of(plan.penalty, X)
     chooses_lam = penalty.is_unset
     centred = (loss.shift_invariant or bool(intercept)) and X is not None
     terms = terms_with(loss, penalty, {strength_name(penalty): np.ones(())} if chooses_lam else {})
@@ -311,7 +318,7 @@ def fit(
         scaled = scaled if call.traced else jax.block_until_ready(scaled)
     if pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
         scaled = scaled._replace(solution=replace(scaled.solution, scale=np.ones((), given.dtype)))  # pyright: ignore[reportArgumentType]
-    result = in_data_units(scaled, call.problem.X, call.shifts)
+    result = in_data_units(scaled, call.problem.X, call.problem.penalty, call.shifts)
     return call.finished(
         replace(result, _is_mm=True) if pilot == "s" and plan.unpenalized else result
     )

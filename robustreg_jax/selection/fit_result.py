@@ -19,7 +19,7 @@ from ..core.solution import Solution
 from ..core.summaries import Facts, Names, marked
 from ..linalg.quantiles import median
 from ..losses import Loss
-from ..penalties import SCAD, Regularizer
+from ..penalties import Penalty, Regularizer
 from .automatic import Family, family_of
 from .reweighting import is_outlying, residuals
 from .scaling import ScaledProblem, Units
@@ -81,8 +81,8 @@ class FitResult(Solution):
         facts = super()._facts(names)
         if not self._screened or self.status.ndim:
             return facts
-        assert isinstance(self.penalty, SCAD)  # The default fit gives all its families this form.
-        family = _FAMILIES[family_of(self.penalty)]
+        assert isinstance(self.penalty, Penalty)
+        family = _FAMILIES[family_of(self.penalty.ungrouped)]
         return {"data": "", "chosen": f"{family}: it predicts left-out rows best"} | facts
 
     def _outlier_facts(self) -> Facts:
@@ -125,11 +125,17 @@ def unscaled(
     units: Units,
     shifts: tuple[Shift, Shift],
     outliers: Bool[Array, " n"],
+    given: Regularizer | None = None,
 ) -> FitResult:
-    """The solution of a standardized problem, in the units of the data."""
+    """The solution of a standardized problem, in the units of the data.
+
+    It keeps to the bounds of the penalty as it was `given`, whatever the rounding.
+    """
     x_centre, x_scale, y_centre, y_scale = units
     x_shift, y_shift = shifts
     coef = solution.coef * (y_scale / x_scale)
+    if isinstance(given, Penalty) and (box := given.geometry(coef).box):
+        coef = box.snapped(coef)
     level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
     origin = Shift(x_shift.high, x_shift.low + x_centre)
     intercept = level - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
@@ -157,15 +163,17 @@ def unscaled(
 
 
 @EntryPoint
-def in_data_units(scaled: ScaledProblem, X: Design, shifts: tuple[Shift, Shift]) -> FitResult:
-    """The result of `fit`, for the X that it was given."""
+def in_data_units(
+    scaled: ScaledProblem, X: Design, given: Regularizer, shifts: tuple[Shift, Shift]
+) -> FitResult:
+    """The result of `fit`, for the X and the penalty that it was given."""
     problem, solution, units = scaled[:3]
     assert solution is not None
     screening = scaled.screening
     weights = problem.weights if screening is None else screening.weights
     whole = scaled._replace(problem=replace(problem, weights=weights)).with_design(X)
     outliers = _outliers(*lax.stop_gradient((whole, solution)))
-    result = unscaled(problem, solution, units, shifts, outliers)
+    result = unscaled(problem, solution, units, shifts, outliers, given)
     if screening is None:
         return result
     aside = (weights > 0) & ((problem.weights == 0) | (outliers & (solution.row_weights == 0)))

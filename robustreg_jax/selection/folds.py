@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ..backend import EntryPoint
-from ..backend.arrays import AnyArray, cast, extended, host_array, on_host
+from ..backend.arrays import AnyArray, extended, host_array, on_host
 from ..backend.memory import check_fits
 from ..backend.types import Count, Rows, Scalar
 from ..core.data import Data, is_data_set, numeric, read_data
@@ -184,12 +184,16 @@ class Folds(Samples):
     scorer: Scorer | None
     rows: int | None = eqx.field(static=True)
     """How many the user's scorer is shown, which leaves out the padding."""
+    offset: Rows | None = None
+    """That of the held-out rows. If the loss has units, their y is less it."""
 
     def cell(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
         coef = solution.coef[: X.shape[1]]  # Only ours is padded.
         fitted = solution.intercept + X.times(coef)
+        if self.offset is not None and (self.scorer or not problem.loss.has_units):
+            y, fitted = y + self.offset * float(problem.loss.has_units), fitted + self.offset
         y, fitted, weights = (jnp.asarray(v)[: self.rows] for v in (y, fitted, self.held_out[fold]))
         y, prediction = (jnp.where(weights > 0, v, 0) for v in (y, fitted))
         value = jnp.asarray((self.scorer or problem.loss.held_out_error)(y, prediction, weights))
@@ -208,17 +212,21 @@ class Folds(Samples):
 def _validation_set(call: Call, validation: tuple[Any, ...], labels: Labels | None) -> Data:
     p, dtype = call.padding.given[1], call.problem.y.dtype
     try:
-        X, y, weights = (*validation, None)[:3]
-        check_rows(X=X, y=y, weights=weights)
-        given = read_data(matched_columns(X, labels), y, weights)
+        X, y, weights, offset = (*validation, None, None)[:4]
+        check_rows(X=X, y=y, weights=weights, offset=offset)
+        given = read_data(matched_columns(X, labels), y, weights, offset)
+        if offset is None and call.offset is not None:
+            raise ValueError("the offset is missing: pass (X, y, weights, offset)")
         if given.X.shape[1] != p:
             raise ValueError(f"X has {given.X.shape[1]} columns, but the training data have {p}")
-        data = cast(given.castable(dtype), dtype)
+        data = given.without_offset() if call.problem.loss.has_units else given
+        data = data._replace(offset=given.offset).in_precision(dtype)
         if not call.traced:
             data.X.check_finite()
             y, weights = on_host((data.y, data.weights))
             rules = call.problem.loss.response_requirements(y, weights)
-            raise_unless([finite("y", y), *rules, nonnegative("weights", weights)])
+            offsets = [] if data.offset is None else [finite("offset", on_host(data.offset))]
+            raise_unless([*offsets, finite("y", y), *rules, nonnegative("weights", weights)])
     except (TypeError, ValueError) as error:
         error = error.named(labels) if isinstance(error, CellError) else error
         kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -274,7 +282,16 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     if not call.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
-    return Folds(training, splits.size, held_out, usable, other, _scorer(options.score), rows)
+    return Folds(
+        training,
+        splits.size,
+        held_out,
+        usable,
+        other,
+        _scorer(options.score),
+        rows,
+        call.offset if other is None else other.offset,
+    )  # pyright: ignore[reportArgumentType]
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from ..backend.types import Coefs
 from ..core.problem import Problem
-from ..linalg.arithmetic import or_one
 from ..losses import Loss
 from ..penalties import Regularizer
 
@@ -76,11 +75,6 @@ def problem_with(problem: Problem, new: Mapping[str, Any]) -> Problem:
 def unit_thresholds(problem: Problem) -> Coefs:
     """The penalty's `unit_thresholds`."""
     return problem.penalty.unit_thresholds(jnp.zeros(problem.width, problem.y.dtype))
-
-
-def mixed_thresholds(problem: Problem) -> Coefs:
-    """The same for the penalty's own `l1_ratio`, unless that is zero."""
-    return unit_thresholds(problem) * or_one(problem.separable.l1_ratio)
 
 
 def bounds(name: str, loss: Loss, penalty: Regularizer) -> tuple[float, float]:

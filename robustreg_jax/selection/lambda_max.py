@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..backend import EntryPoint
 from ..backend.arrays import is_traced, on_host
 from ..backend.control_flow import while_loop
-from ..backend.types import Coefs, Count, Flag, Rows, Scalar
+from ..backend.types import Count, Flag, Rows, Scalar
 from ..core.data import read_data
 from ..core.problem import Problem, centre, located, normalized
 from ..core.solution import Solution, Status
@@ -66,10 +66,10 @@ def _at_kink(problem: Problem) -> Flag:
     return jnp.any((ordered[1:] == ordered[:-1]) & jnp.isfinite(ordered[1:]))
 
 
-def gradient_bound(problem: Problem, slopes: Coefs, score: Rows) -> Scalar:
+def gradient_bound(problem: Problem, score: Rows) -> Scalar:
     """The λ at which this score certifies zeros. NaN if X is not finite."""
     correlation = centre(problem).design.correlate(problem.share * score)
-    return problem.penalty.lambda_max(correlation, slopes)
+    return problem.penalty.lambda_max(correlation)
 
 
 def _goes_upwards(problem: Problem) -> bool:
@@ -135,15 +135,14 @@ def _downwards(
 def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Array]]:
     valid, problem = is_valid(problem, settings), normalized(problem)
     slopes = unit_thresholds(problem)
-    bound = gradient_bound(
-        problem, slopes, problem.residual_loss.score(centre(problem).y, problem.weights)
-    )
+    bound = gradient_bound(problem, problem.residual_loss.score(centre(problem).y, problem.weights))
     bound = jnp.where(valid, bound, jnp.nan)
     status = jnp.where(jnp.isnan(bound), Status.invalid_input.value, jnp.int32(Status.converged))
     never, running = jnp.full_like(bound, jnp.inf), ~jnp.isnan(bound) & jnp.any(slopes > 0)
     bracket = _Bracket(bound, never, never, bound, jnp.bool_(False), bound, status, running)
     if not _goes_upwards(problem):
         fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, bracket.kinked
+        fitted |= problem.structured or jnp.any(problem.separable.null(slopes) != 0)
         if isinstance(problem.loss, PolyhedralLoss):
             kinked = (fitted | _at_kink(problem)) & (problem.loss.dual_curvature == 0)
         bracket = bracket._replace(
@@ -163,7 +162,7 @@ def _narrowed(
     problem, held = normalized(problem), problem.penalty.penalized_part(solution.coef)
     slopes = unit_thresholds(problem)
     empty = ~jnp.any((held != 0) & (slopes > 0))
-    gradient = gradient_bound(problem, slopes, solution.dual)
+    gradient = gradient_bound(problem, solution.dual)
     new = (_upwards if _goes_upwards(problem) else _downwards)(problem, last, empty, gradient, tol)
     status = jnp.where(jnp.isinf(last.trial), solution.status, last.status)
     new = new._replace(status=jnp.where(jnp.isnan(new.lam), Status.invalid_input.value, status))
@@ -172,7 +171,7 @@ def _narrowed(
 
 def _may_solve(problem: Problem) -> bool:
     """Whether a solver has to be compiled, as far as the values that are not traced tell."""
-    if problem.structured:
+    if problem.structured or problem.separable.bounds:
         return True
     kinked = isinstance(problem.loss, PolyhedralLoss)
     known = problem.separable.factor, (problem.y, problem.weights) if kinked else ()
@@ -224,6 +223,7 @@ def lambda_max(
     *,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
@@ -249,7 +249,7 @@ def lambda_max(
         >>> [bool(rr.solve(X, y, rr.Huber(2.0), rr.L1(k * top)).coef.any()) for k in (1, 0.99)]
         [False, True]
     """
-    given = read_data(X, y, weights)
+    given = read_data(X, y, weights, offset)
     checked = checked_penalty(loss, penalty, given.X.shape[1])
     if checked.strength_field != "lam":
         raise ValueError(f"{type(penalty).__name__} has no lam, and so no largest one")

@@ -113,6 +113,7 @@ def path(
     progress: bool = False,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     key: Array | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
@@ -151,7 +152,7 @@ def path(
     """
     run = RunOptions(warm_start, batch_size, mesh, progress)
     call, grid = prepare_grid(
-        read_data(X, y, weights),
+        read_data(X, y, weights, offset),
         loss,
         penalty,
         GridOptions(lams, over, n_lams, lam_ratio),

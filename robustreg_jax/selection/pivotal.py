@@ -13,26 +13,19 @@ from ..backend import Compiled, in_trace
 from ..backend.arrays import cast, on_host
 from ..backend.buckets import bucket
 from ..backend.control_flow import over_batches
-from ..backend.types import Coefs, Matrix, RowIndex, Rows, Scalar
+from ..backend.types import RowIndex, Rows, Scalar
 from ..core.data import NO_RESPONSE, numeric, read_data
-from ..core.design import Dense, refuse_identity
+from ..core.design import Design, refuse_identity
 from ..core.padding import Padding, can_pad
 from ..core.problem import solver_weights, weight_requirements
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import dot, segment_sums
-from ..prepare import random_key, takes_frames
-from ..terms import (
-    Requirement,
-    above,
-    all_hold,
-    finite,
-    nonnegative,
-    positive_integer,
-    raise_unless,
-)
+from ..linalg.sums import segment_sums
+from ..penalties import L1, Grouped, Penalty
+from ..prepare import check_scalars, random_key, takes_frames
+from ..terms import Requirement, above, all_hold, positive_integer, raise_unless
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
@@ -40,20 +33,20 @@ _BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
 _SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are repeats.
 
 
-def _distinct_rows(X: Matrix, present: Array, key: PRNGKeyArray) -> RowIndex:
+def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
     """Number the distinct rows of a centred X in an order that depends on their values alone.
 
     Each then gets the same random numbers however the rows are arranged, repeated or weighted.
     """
-    length = jnp.sum(X * X, axis=1)
+    length = X.row_sums(jnp.square)
     # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
-    side = jnp.sum(
-        X * (2 * stable_uniform(stable_keys(key, X.shape[1]), X.dtype) - 1)[None], axis=1
+    side = X.row_sums(
+        jnp.multiply, 2 * stable_uniform(stable_keys(key, X.shape[1]), length.dtype) - 1
     )
     order = argsort(side)
     order = order[argsort(jnp.where(present, length, jnp.inf)[order])]
     length, side = length[order], side[order]
-    close = _SAME_ROW * epsilon(X)
+    close = _SAME_ROW * epsilon(length)
     repeats = (length - jnp.roll(length, 1) <= close * length) & (
         jnp.abs(side - jnp.roll(side, 1)) <= close * jnp.sqrt(length)
     )
@@ -61,13 +54,13 @@ def _distinct_rows(X: Matrix, present: Array, key: PRNGKeyArray) -> RowIndex:
 
 
 def simulate_lambda(
-    X: Matrix, weights: Rows, factor: Coefs, key: PRNGKeyArray, level: Scalar | float, draws: int
+    X: Design, weights: Rows, penalty: Penalty, key: PRNGKeyArray, level: Scalar | float, draws: int
 ) -> Scalar:
-    """The `level` quantile of maxⱼ |gradientⱼ| / factorⱼ over the penalized columns."""
-    (n, p), total, dtype = X.shape, jnp.sum(weights), X.dtype
+    """The `level` quantile of the penalty's `lambda_max` for the gradient at the truth."""
+    (n, p), total, dtype = X.shape, jnp.sum(weights), weights.dtype
     share, present = weights / total, weights > 0
-    X = jnp.where(present[:, None], X - Dense(X).robust_origin(share)[None], 0)
-    X = jnp.where(present[:, None], X - dot(share, X)[None], 0)
+    X = X.rescaled(weights, X.robust_origin(share))
+    X = X.rescaled(weights, X.correlate(share))
     order_key, draw_key = stable_keys(key, 2)
     row = _distinct_rows(X, present, order_key)
     mass = segment_sums(weights, row)
@@ -86,19 +79,21 @@ def simulate_lambda(
             single = divide(2 * rank + 1 - distinct, jnp.sqrt((distinct * distinct - 1) / 3))
         standard = jnp.where(mass < 2, single, jax.scipy.special.ndtri(uniform))
         score = deviation * divide(standard, jnp.sqrt(mass))[row]
-        return jnp.max(divide(jnp.abs(dot(share * score, X)), factor))
+        return penalty.lambda_max(X.correlate(share * score))
 
-    sizes = over_batches(jax.vmap(gradient_size), draws, max(8, _BATCH_ENTRIES // max(n, p)))
+    sizes = over_batches(
+        jax.vmap(gradient_size), draws, 1 if X.sparse else max(8, _BATCH_ENTRIES // max(n, p))
+    )
     position = level * (draws - 1)
     weight = jnp.maximum(1 - jnp.abs(lax.iota(dtype, draws) - position), 0)
     return jnp.sum(weight * sizes[argsort(sizes)])
 
 
-def _requirements(numbers: tuple[Array, Array, Array], weights: Array) -> list[Requirement]:
-    factor, level, margin = numbers
+def _requirements(numbers: tuple[Penalty, Array, Array], weights: Array) -> list[Requirement]:
+    penalty, level, margin = numbers
     return [
         *weight_requirements(weights),
-        nonnegative("factor", factor),
+        *penalty.requirements(),
         Requirement("level", level, (level > 0) & (level < 1), "between 0 and 1"),
         above("margin", margin, 0),
     ]
@@ -106,11 +101,11 @@ def _requirements(numbers: tuple[Array, Array, Array], weights: Array) -> list[R
 
 @Compiled
 def _pivotal_lambda(
-    X: Matrix, weights: Rows, numbers: tuple[Array, Array, Array], key: PRNGKeyArray, draws: int
+    X: Design, weights: Rows, numbers: tuple[Penalty, Array, Array], key: PRNGKeyArray, draws: int
 ) -> Scalar:
-    valid = all_hold([finite("X", X), *_requirements(numbers, weights)])
-    X, weights, (factor, level, margin) = lax.stop_gradient((X, weights, numbers))
-    lam = margin * simulate_lambda(X, solver_weights(weights), factor, key, level, draws)
+    valid = all_hold(_requirements(numbers, weights))  # If X is not finite, λ is NaN anyway.
+    X, weights, (penalty, level, margin) = lax.stop_gradient((X, weights, numbers))
+    lam = margin * simulate_lambda(X, solver_weights(weights), penalty, key, level, draws)
     return jnp.where(valid, lam, jnp.nan)
 
 
@@ -120,6 +115,8 @@ def pivotal_lambda(
     *,
     weights: ArrayLike | None = None,
     factor: ArrayLike = 1.0,
+    groups: ArrayLike | None = None,
+    sparse: ArrayLike = 0.0,
     level: ArrayLike = LEVEL,
     margin: ArrayLike = MARGIN,
     draws: int = DRAWS,
@@ -135,6 +132,9 @@ def pivotal_lambda(
         X: The design, as it will be passed to `solve`.
         weights: Frequencies, as in `solve`.
         factor: The penalty's factors. Each column's term is divided by its own.
+        groups: Those of `Grouped(L1(), groups, sparse)`, whose own dual norm then takes the place
+            of the largest entry.
+        sparse: Likewise.
         level: The probability that the truth satisfies the optimality conditions.
         margin: A safety factor.
         draws: The number of permutations.
@@ -158,13 +158,17 @@ def pivotal_lambda(
     for name, value in zip(given, numbers, strict=True):
         if value.shape not in ((), shape[1:] if name == "factor" else ()):
             raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {shape}")
-    draws = positive_integer("draws", draws)
+    draws, penalty = positive_integer("draws", draws), L1(1.0, factor=numbers[0])
+    penalty = penalty if groups is None else Grouped(penalty, groups, sparse)
+    penalty.check_width(shape[1])
+    check_scalars("penalty", penalty)
+    numbers = penalty, *numbers[1:]
     if not (traced := in_trace(data, numbers, key)):
         data.X.check_finite()
         raise_unless(_requirements(*on_host((numbers, data.weights))))  # pyright: ignore[reportArgumentType]
-    data, padding = data.shifted(True, False)[0], Padding.none(shape)
+    data, padding = data.shifted(True, False, dtype)[0], Padding.none(shape)
     if not traced and can_pad(data):
         padding = Padding(padding.given, bucket(*shape), True)
-    data, (factor, *others) = padding.data(data, dtype), numbers
-    numbers = cast((padding.columns(factor, 1) if factor.ndim else factor, *others), dtype)
-    return _pivotal_lambda(data.X.dense, data.weights, numbers, random_key(key), draws)
+        penalty = penalty._widened(shape[1], padding.shape[1], False)
+    data, numbers = padding.data(data, dtype), cast((penalty, *numbers[1:]), dtype)
+    return _pivotal_lambda(data.X, data.weights, numbers, random_key(key), draws)

@@ -17,7 +17,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint
 from ..backend.arrays import cast, on_host
-from ..backend.sharding import replicated
 from ..backend.types import Coefs, Rows, Scalar
 from ..core.design import Design
 from ..core.problem import Problem, solver_weights
@@ -31,7 +30,7 @@ from ..prepare import Settings, is_valid
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .criteria import LEAST_SCALE, Criterion, price, residual_scale, varying_columns
-from .hyperparameters import mixed_thresholds, problem_with
+from .hyperparameters import problem_with, unit_thresholds
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .reweighting import summarize_reweighted
 from .search import SWEEP, Candidates, criterion_search, guarded_search, with_choice
@@ -119,16 +118,17 @@ def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:
         units = units._replace(x_centre=0 * x_centre, y_centre=0 * y_centre)
         X = raw.X.rescaled(weights, units.x_centre, x_scale)
         problem = replace(problem, X=X, y=jnp.where(weights > 0, raw.y, 0) / y_scale)
-    return problem, units, columns
+    return replace(problem, penalty=raw.penalty.in_units(x_scale / y_scale)), units, columns
 
 
 def _with_pivotal(task: FitTask) -> ScaledProblem:
     """The standardized problem with its X, and a grid about its pivotal λ."""
     problem, units, columns = standardized(task.raw)
     fixed, (X, _, _, edge) = lax.stop_gradient((problem, columns))
-    clipped = jnp.clip(X.dense, -edge[None], edge[None])  # Or one wild entry would raise every λ.
-    slopes = mixed_thresholds(fixed)
-    pivotal = MARGIN * simulate_lambda(clipped, fixed.weights, slopes, task.key, LEVEL, DRAWS)
+    # Or one wild entry would raise every λ.
+    clipped, penalty = X.mapped(lambda x, edge: jnp.clip(x, -edge, edge), edge), fixed.separable
+    pivotal = simulate_lambda(clipped, fixed.weights, penalty, task.key, LEVEL, DRAWS)
+    pivotal *= MARGIN / or_one(penalty.l1_ratio)
     return ScaledProblem(
         problem.allowing_for_ties(), None, units, pivotal, pivotal * jnp.array(SWEEP, edge.dtype)
     )
@@ -175,7 +175,7 @@ def _without_pilot(task: FitTask) -> ScaledProblem:
 def _pilot_factor(problem: Problem) -> Array:
     """Factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
     penalty = problem.separable
-    slopes = mixed_thresholds(problem)[... if penalty.factor.ndim else 0]
+    slopes = unit_thresholds(problem)[... if penalty.factor.ndim else 0] * or_one(penalty.l1_ratio)
     return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
 
 
@@ -229,10 +229,10 @@ def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
 def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
     raw, (_, start, units, pivotal, *_), weights = task.raw, pilot, pilot.problem.weights
-    residual = pilot.problem.response
+    residual = pilot.problem.response - pilot.problem.location()[0] * float(raw.intercept)
     if start is not None:
         X = raw.X.rescaled(weights, units.x_centre, units.x_scale)
-        residual -= replicated(start.predict(X.dense))
+        residual = pilot.problem.response - start.intercept - X.times(start.coef)
         used = raw.penalty.degrees_of_freedom(start.coef)
         unit = _noise_scale(pilot.problem, residual, used)
         residual = lax.stop_gradient(residual / unit)
@@ -242,12 +242,13 @@ def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
         units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
     y = jnp.where(weights > 0, raw.y - units.y_centre, 0 * raw.y) / units.y_scale
     valid = is_valid(raw, task.settings)
-    problem = replace(raw, y=jnp.where(valid, y, jnp.nan), weights=weights)
+    penalty = raw.penalty.in_units(units.x_scale / units.y_scale)
+    problem = replace(raw, y=jnp.where(valid, y, jnp.nan), weights=weights, penalty=penalty)
 
     fixed = lax.stop_gradient(problem)
     pivotal *= score_size(fixed, residual) / _RANK_SCORE
     if task.chooses_lam and not raw.penalty.convex:
-        curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
+        curvature = fixed.loss.typical_curvature(fixed.y, fixed.weights)
         problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
         pivotal /= curvature
     wide = (jnp.sum(fixed.weights) <= varying_columns(fixed)) & (raw.loss.has_units)
@@ -269,7 +270,9 @@ def scaled_by_pilot(task: FitTask, name: str) -> ScaledProblem:
         solution = compiled_solve(problem, task.settings.for_pilot(solver), None)
         one = np.ones((), raw.y.dtype)
         return _matched(task, ScaledProblem(replace(problem, X=None), solution, units, one, one))  # pyright: ignore[reportArgumentType]
-    loss, penalty = cast((loss, SCAD(1.0, factor=_pilot_factor(raw))), raw.y.dtype)
+    loss, penalty = cast(
+        (loss, raw.separable.around(SCAD(1.0, factor=_pilot_factor(raw)))), raw.y.dtype
+    )
     settings = task.settings.for_pilot(solver)
     pilot = FitTask(
         replace(raw, loss=loss, penalty=penalty),
@@ -290,7 +293,13 @@ def _sequence(raw: Problem) -> ScaledProblem:
     if raw.loss.has_units:
         scale = lax.stop_gradient(noise_scale(y, weights, or_one(centre_and_spread(y, weights)[1])))
     units = Units(jnp.zeros_like(y), jnp.ones_like(y), 0 * one, scale)
-    return ScaledProblem(replace(raw, y=y / scale), None, units, one, one[None])
+    return ScaledProblem(
+        replace(raw, y=y / scale, penalty=raw.penalty.in_units(1 / scale)),
+        None,
+        units,
+        one,
+        one[None],
+    )
 
 
 @EntryPoint

@@ -19,12 +19,11 @@ from ..backend.types import Count, Flag, Rows, Scalar
 from ..core.problem import Outcome, Problem, Start
 from ..core.solution import Status
 from ..linalg.quantiles import centre_and_spread
-from ..linalg.sums import fused_sums
 from ..losses import SubsetLoss, Trimmed
 from ..prepare import Settings
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate
-from .criteria import LEAST_SCALE, information, residual_scale
+from .criteria import LEAST_SCALE, information, mean_price, residual_scale
 from .reweighting import residuals, reweight
 
 SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
@@ -78,8 +77,8 @@ class _SweepState(NamedTuple):
 def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
     """The problem with y in that unit and the penalty at that λ."""
     y, location = jax.tree.map(lambda own: own / unit, (problem.y, problem.known_location))
-    problem = replace(problem, y=y, known_location=location)
-    return eqx.tree_at(lambda p: p.penalty.lam, problem, lam)
+    penalty = problem.penalty.in_units(1 / unit).replaced(lam=lam)
+    return replace(problem, y=y, known_location=location, penalty=penalty)
 
 
 def no_choice(problem: Problem) -> Choice:
@@ -105,9 +104,10 @@ def _criterion(
     loss, unit = problem.residual_loss, choice.unit
     dispersion = unit * loss.dispersion(best.residual, best.score, problem.weights, scale / unit)
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
-    slopes = with_choice(problem, choice.lam, choice.unit).separable.thresholds(best.coef)
+    slopes = with_choice(problem, choice.lam, choice.unit).separable.column_slopes(best.coef)
     bias = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
-    value = information(dispersion, variables, jnp.sum(problem.weights), price)
+    n = jnp.sum(problem.weights)
+    value = information(dispersion, variables, n, mean_price(problem, best.coef, n, price))
     return value, variables, bias
 
 
@@ -199,7 +199,7 @@ def criterion_search(
 def _without_far_rows(problem: Problem) -> Problem:
     """It keeps as many rows as before, so no more are left out than may be trimmed."""
     loss, weights = problem.loss_as(SubsetLoss), problem.weights
-    distance = jnp.sqrt(fused_sums(problem.X.dense * problem.X.dense, 1))
+    distance = jnp.sqrt(jnp.maximum(problem.X.row_sums(jnp.square), 0))
     middle, spread = centre_and_spread(distance, weights)
     far = (distance > middle + _FAR_ROW * spread) & (loss.kept(distance, weights) == 0)
     near = jnp.where(far, 0, weights)
@@ -219,7 +219,8 @@ def _near_criterion(problem: Problem, near: Problem, choice: Choice, price: Scal
     scale = jnp.maximum(loss.scale(residual, near.weights), LEAST_SCALE / choice.unit)
     fit = choice.unit * loss.dispersion(residual, best.score, near.weights, scale)
     missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
-    return information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, price) + missed.sum() / n
+    each = mean_price(problem, best.coef, n, price)
+    return information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, each) + missed.sum() / n
 
 
 class _Searches(NamedTuple):

@@ -155,6 +155,7 @@ def tune(
     progress: bool = False,
     intercept: bool = True,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     solver: Solver[Any, Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -186,7 +187,10 @@ def tune(
         >>> bool(result.score < result.scores[0])
         True
     """
-    given, options = read_data(X, y, weights), Options(intercept, solver, tol, max_steps, key)
+    given, options = (
+        read_data(X, y, weights, offset),
+        Options(intercept, solver, tol, max_steps, key),
+    )
     splitting = FoldOptions(folds, validation, score, key, column_labels(X))
     run = RunOptions(warm_start, batch_size, mesh, progress)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
@@ -194,8 +198,15 @@ def tune(
         over if isinstance(over, Sequence) and len(over) and not isinstance(over, str) else [over]
     )
     names = [full_name(name, loss, penalty) for name in listed]
-    if any(name.endswith((".k", ".gaps", ".operator")) for name in names):
-        raise ValueError("k, points and operators cannot be tuned: use cross_validate for k")
+    if any(
+        name.endswith(
+            (".k", ".gaps", ".operator", ".index", ".groups", ".counts", ".lower", ".upper")
+        )
+        for name in names
+    ):
+        raise ValueError(
+            "k, points, groups, bounds and operators cannot be tuned: use cross_validate for k"
+        )
     steps, optimizer = positive_integer("steps", steps, 0), optimizer or _ADAM
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but got {optimizer!r}")

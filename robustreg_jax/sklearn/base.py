@@ -11,11 +11,12 @@ from jaxtyping import Float
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .. import losses, penalties
 from ..backend.arrays import on_host
-from ..core.data import numeric, one_per_row
+from ..core.categories import Encoded, Encoding
+from ..core.data import numeric, one_per_row, read_offset
 from ..core.design import Dense
 from ..core.frames import (
     CellError,
@@ -25,13 +26,14 @@ from ..core.frames import (
     column_labels,
     matched_columns,
 )
+from ..core.sparse import as_scipy, is_sparse
 from ..core.summaries import with_labels
 from ..losses import Logistic
 from ..penalties import Regularizer
 from ..selection.fit import fit, is_auto
 from ..selection.fit_result import FitResult
 from ..selection.hyperparameters import strength_name, terms_with
-from ..terms import Term, nonnegative, number, raise_unless
+from ..terms import Term, finite, nonnegative, number, raise_unless
 
 _ROLES = "loss", "penalty", "fusion", "solver"
 SUBGROUP_LOSSES = "Huber", "Absolute", "Squared"
@@ -64,7 +66,7 @@ def penalty_named(role: str, given: Any, lam: Any) -> Any:
 def _hyperparameters(term: Any) -> list[str]:
     """The fields of a term that a parameter can name."""
     fields = dataclasses.fields(term) if isinstance(term, Term) else ()
-    return [field.name for field in fields if not field.name.startswith("_")]
+    return [own.name for own in fields if own.repr and not own.name.startswith("_")]
 
 
 def _with_field(term: Any, name: str, value: Any) -> Any:
@@ -89,6 +91,12 @@ class LinearEstimator(BaseEstimator):
 
     _losses: ClassVar[tuple[str, ...]]
     _labels: Labels | None = None
+    _encoding: Encoding | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _terms(self) -> dict[str, Any]:
         """The parameters, with an instance for each term that is given by its name."""
@@ -129,10 +137,22 @@ class LinearEstimator(BaseEstimator):
 
     def _checked(self, X: Any, *y: Any, labels: Labels | None, **rules: Any) -> Any:
         """`validate_data`, whose errors then name the column at fault."""
+        rules |= {"dtype": (np.float64, np.float32), "accept_sparse": ("csc", "csr")}
+        X = as_scipy(X) if is_sparse(X) else X
         try:
-            return validate_data(self, X, *y, dtype=(np.float64, np.float32), **rules)
+            if self._encoding is None:
+                return validate_data(self, X, *y, **rules)
+            validate_data(self, X, reset=rules.pop("reset", True), skip_check_array=True)
+            X = self._encoding.encoded(X)
+            return (
+                check_X_y(np.asarray(X), *y, **rules) if y else check_array(np.asarray(X), **rules)
+            )
         except (TypeError, ValueError) as error:
-            if labels is None or are_positions(labels):
+            if (
+                labels is None
+                or are_positions(labels)
+                or (self._encoding and not isinstance(X, Encoded))
+            ):
                 raise
             try:
                 Dense(numeric("X", X)).check_finite()
@@ -141,22 +161,38 @@ class LinearEstimator(BaseEstimator):
             raise
 
     def _training_data(
-        self, X: Any, y: Any, weights: Any, **rules: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        check_rows(X=X, y=y, sample_weight=weights)
+        self, X: Any, y: Any, weights: Any, offset: Any, **rules: Any
+    ) -> tuple[Any, np.ndarray]:
+        check_rows(X=X, y=y, sample_weight=weights, offset=offset)
+        self._encoding = Encoding.of(X, getattr(self, "fit_intercept", True))
         self._labels = labels = column_labels(X)
         return self._checked(X, y, labels=labels, ensure_min_samples=2, **rules)
 
-    def _linear(self, X: Any) -> Float[np.ndarray, "m *classes"]:
+    def _design(self, X: Any) -> Any:
+        """The checked X, as `fit` takes it."""
+        return X if self._encoding is None else Encoded(X, self._encoding)
+
+    def _named(self, result: Any) -> Any:
+        return result if self._encoding else with_labels(result, self._labels)
+
+    @property
+    def _names(self) -> Any:
+        return None if self._encoding else getattr(self, "feature_names_in_", None)
+
+    def _linear(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *classes"]:
         check_is_fitted(self)
-        check_rows(X=X)
+        check_rows(X=X, offset=offset)
         if not hasattr(self, "feature_names_in_"):  # scikit-learn checks only names that are text.
             X = matched_columns(X, self._labels)
         X = self._checked(X, labels=column_labels(X), reset=False)
-        return X @ self.coef_.T + self.intercept_
+        values = X @ self.coef_.T + self.intercept_
+        if (offset := read_offset(offset, X.shape[0])) is None:
+            return values
+        raise_unless([finite("offset", offset := np.asarray(offset, values.dtype))])
+        return (values.T + offset).T
 
     def _keep(self, result: FitResult) -> None:
-        self.result_, self.coef_ = with_labels(result, self._labels), np.asarray(result.coef)
+        self.result_, self.coef_ = self._named(result), np.asarray(result.coef)
         self.intercept_, self.scale_, self.lam_ = map(
             as_optional_float, (result.intercept, result.scale, result.lam)
         )
@@ -165,7 +201,7 @@ class LinearEstimator(BaseEstimator):
     def summary(self) -> str:
         """The result's `summary`, with the names of the features."""
         check_is_fitted(self)
-        return self.result_.summary(getattr(self, "feature_names_in_", None))
+        return self.result_.summary(self._names)
 
 
 def sample_weights(given: Any, n: int) -> Float[np.ndarray, " n"]:
@@ -208,7 +244,7 @@ class TunedEstimator(LinearEstimator):
                 raise ValueError("groups needs a cv that uses them, such as GroupKFold()")
             return self.cv
         splitter: Any = check_cv(self.cv)
-        rows = np.arange(len(X))
+        rows = np.arange(len(y))
         return [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
 
     def _fits(
@@ -224,8 +260,15 @@ class TunedEstimator(LinearEstimator):
         options["intercept"] = self.fit_intercept
 
         def fitted(y: np.ndarray, weights: Any) -> FitResult:
-            result = fit(X, y, loss, penalty, weights=sample_weights(weights, len(y)), **options)
-            return with_labels(in_numpy(result), self._labels)
+            result = fit(
+                self._design(X),
+                y,
+                loss,
+                penalty,
+                weights=sample_weights(weights, len(y)),
+                **options,
+            )
+            return self._named(in_numpy(result))
 
         with jax.enable_x64(X.dtype == np.float64):
             return [fitted(*target) for target in targets]

@@ -77,14 +77,17 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+    ) -> Self:
         """Choose the model, and fit it.
 
         Args:
-            X: The n × p design, or a data frame.
+            X: The n × p design: an array, a sparse matrix or a data frame.
             y: The n labels, of any kind. A class that has no weight is left out.
             sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
             groups: For a `cv` that splits by them.
+            offset: A known part of the log-odds, for two classes and a logistic loss.
 
         Returns:
             The estimator itself.
@@ -97,7 +100,7 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
         if isinstance(loss, Loss) and not loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")
         check_rows(X=X, groups=groups)
-        X, y = self._training_data(X, y, sample_weight)
+        X, y = self._training_data(X, y, sample_weight, offset)
         check_classification_targets(y)
         weights = sample_weights(sample_weight, len(y))
         classes = np.unique(y[weights > 0])
@@ -106,6 +109,10 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
 
         tuned = is_auto(penalty) or (isinstance(penalty, Regularizer) and penalty.is_unset)
         likelihood = isinstance(loss, Loss) and loss.is_likelihood
+        if offset is not None and (len(classes) > 2 or not likelihood):
+            raise ValueError(
+                "an offset needs two classes, and Logistic or NoisyLogistic as the loss"
+            )
         mixes = tuned and self.fit_intercept and (len(classes) > 2 or not likelihood)
         positive = classes[1:] if len(classes) == 2 else classes
         signs = [np.where(y == label, 1, -1).astype(X.dtype) for label in positive]
@@ -116,7 +123,7 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
             _LIKELIHOOD_TOL if is_auto(self.loss) and likelihood and X.dtype == np.float64 else None
         )
         self.results_ = results = self._fits(
-            X, targets, loss, folds=self._folds(X, y, groups), tol=tol
+            X, targets, loss, folds=self._folds(X, y, groups), tol=tol, offset=offset
         )
         self.classes_, self.coef_ = classes, np.stack([result.coef for result in results])
         self.intercept_ = np.stack([result.intercept for result in results])
@@ -152,20 +159,20 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
         linear = (np.diff(linear, axis=0) if two else linear).astype(self.coef_.dtype)
         self.coef_, self.intercept_ = linear[:, :-1], linear[:, -1]
 
-    def decision_function(self, X: Any) -> Float[np.ndarray, "m *classes"]:
+    def decision_function(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *classes"]:
         """One number for each row or, with more than two classes, one for each class."""
-        values = self._linear(X)
+        values = self._linear(X, offset)
         return values[:, 0] if len(self.classes_) == 2 else values
 
-    def predict(self, X: Any) -> Shaped[np.ndarray, " m"]:
+    def predict(self, X: Any, offset: Any = None) -> Shaped[np.ndarray, " m"]:
         """The label with the greatest decision."""
-        values = self.decision_function(X)
+        values = self.decision_function(X, offset)
         return self.classes_[(values > 0).astype(int) if values.ndim == 1 else values.argmax(1)]
 
     @available_if(_has_probabilities)
-    def predict_proba(self, X: Any) -> Float[np.ndarray, "m classes"]:
+    def predict_proba(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m classes"]:
         """The chance of each label in `classes_`, allowing for the share of wrong ones."""
-        values = self.decision_function(X)
+        values = self.decision_function(X, offset)
         if self._link is not None:
             values = np.stack([-values, values], axis=1) / 2 if values.ndim == 1 else values
             return np.exp(self._link.log_chances(values))
@@ -177,9 +184,6 @@ class RobustClassifier(ClassifierMixin, TunedEstimator):
     def summary(self) -> str:
         """The `summary` of each fit, with the names of the features."""
         check_is_fitted(self)
-        names, labels = (
-            getattr(self, "feature_names_in_", None),
-            self.classes_[-len(self.results_) :],
-        )
+        names, labels = (self._names, self.classes_[-len(self.results_) :])
         parts = zip(labels, self.results_, strict=True)
         return Text("\n\n".join(f"Class {label}: {own.summary(names)}" for label, own in parts))

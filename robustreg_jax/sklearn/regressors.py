@@ -9,7 +9,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from ..core.data import one_per_row
 from ..core.frames import check_rows
-from ..losses import Loss
+from ..losses import CountLoss, Loss
 from ..penalties import Penalty, Regularizer
 from ..subgroups.criterion import LEAST_ROWS, MOST_GROUPS
 from ..subgroups.fit import fit_subgroups
@@ -34,6 +34,8 @@ _REGRESSION = (
     "Trimmed",
     "L2E",
     "SScale",
+    "Poisson",
+    "RobustPoisson",
 )
 
 
@@ -89,15 +91,18 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+    ) -> Self:
         """Choose the model, and fit it.
 
         Args:
-            X: The n × p design, or a data frame.
+            X: The n × p design: an array, a sparse matrix or a data frame.
             y: The n responses. With shape (n, m) each column gets a model of its own, and the
                 attributes get a leading axis.
             sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
             groups: For a `cv` that splits by them.
+            offset: A known part of the fitted values, such as the log of an exposure.
 
         Returns:
             The estimator itself.
@@ -108,18 +113,20 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
         check_rows(X=X, groups=groups)
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         many = len(shape) == 2 and shape[1] > 1
-        X, y = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=many)
+        X, y = self._training_data(X, y, sample_weight, offset, y_numeric=True, multi_output=many)
         options = {
             "reweight": self.reweight,
             "pilot": self.pilot,
+            "offset": offset,
             "folds": self._folds(X, y, groups),
         }
         self._keep(*self._fits(X, [(_response(y, X), sample_weight)], loss, **options))
         return self
 
-    def predict(self, X: Any) -> Float[np.ndarray, "m *responses"]:
-        """One prediction for each row of X and each response: `intercept_ + X @ coef_.T`."""
-        return self._linear(X)
+    def predict(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *responses"]:
+        """For each row and response, `offset + intercept_ + X @ coef_.T` or, for counts, its exp."""
+        values = self._linear(X, offset)
+        return np.exp(values) if isinstance(self.result_.loss, CountLoss) else values
 
 
 class SubgroupRegressor(RegressorMixin, LinearEstimator):
@@ -156,13 +163,14 @@ class SubgroupRegressor(RegressorMixin, LinearEstimator):
         self.max_groups, self.min_group_size = max_groups, min_group_size
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Find the groups and the slopes.
 
         Args:
-            X: The n × p design, or a data frame.
+            X: The n × p design: an array, a sparse matrix or a data frame.
             y: The n responses.
             sample_weight: Frequencies: 0 deletes a row and 2 repeats it.
+            offset: A known part of the fitted values.
 
         Returns:
             The estimator itself.
@@ -170,12 +178,13 @@ class SubgroupRegressor(RegressorMixin, LinearEstimator):
         loss = self._terms()["loss"]
         fusion = penalty_named("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, penalty_named("penalty", self.penalty, self.lam)
-        X, y = self._training_data(X, y, sample_weight, y_numeric=True)
+        X, y = self._training_data(X, y, sample_weight, offset, y_numeric=True)
         names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
         options: dict[str, Any] = {name: getattr(self, name) for name in names}
+        options["offset"] = offset
         options["weights"] = sample_weights(sample_weight, len(y))
         with jax.enable_x64(X.dtype == np.float64):
-            result = in_numpy(fit_subgroups(X, _response(y, X), *terms, **options))
+            result = in_numpy(fit_subgroups(self._design(X), _response(y, X), *terms, **options))
         self._keep(result)
         self.labels_, self.centres_, self.n_groups_ = (
             result.labels,
@@ -185,9 +194,9 @@ class SubgroupRegressor(RegressorMixin, LinearEstimator):
         self.fusion_lam_ = float(result.fusion.lam)
         return self
 
-    def predict(self, X: Any, labels: Any = None) -> Float[np.ndarray, " m"]:
-        """`X @ coef_` plus the centres of these groups or, if they are not known, `intercept_`."""
-        values = self._linear(X)
+    def predict(self, X: Any, labels: Any = None, offset: Any = None) -> Float[np.ndarray, " m"]:
+        """`offset + X @ coef_` plus the centres of these groups or, without them, `intercept_`."""
+        values = self._linear(X, offset)
         if labels is None:
             return values
         labels = np.asarray(one_per_row("labels", labels, len(values)))
@@ -195,10 +204,10 @@ class SubgroupRegressor(RegressorMixin, LinearEstimator):
             raise ValueError(f"labels must be integers from 0 to {self.n_groups_ - 1}")
         return values + (self.centres_ - self.intercept_)[labels]
 
-    def assign(self, X: Any, y: Any) -> Int[np.ndarray, " m"]:
+    def assign(self, X: Any, y: Any, offset: Any = None) -> Int[np.ndarray, " m"]:
         """The groups of new rows with a known y."""
         check_rows(X=X, y=y)
-        fitted = self._linear(X)
+        fitted = self._linear(X, offset)
         y = np.asarray(one_per_row("y", y, len(fitted)))
         raise_unless([finite("y", y)])
         return np.abs((y - fitted)[:, None] - (self.centres_ - self.intercept_)).argmin(axis=1)

@@ -179,6 +179,8 @@ class ADMM(Solver[_ADMMSetup, _ADMMState]):
             jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
         )
         coef, score, penalty = divide(state.coef, norm), state.prox_score, problem.separable
+        if (box := problem.geometry.box) is not None:
+            coef = box.snapped(coef)
         residual = jnp.where(problem.share > 0, data.y - state.level - dot(A, state.coef), 0)
         fit = problem.residual_loss.fit(residual, score, problem.weights, data.spread)
         correlation = norm * dot(problem.share * score, A)

@@ -9,7 +9,8 @@ Each term is small by itself, so nothing cancels. Scaling cannot help a column w
 be orthogonal to it, so any remainder is magnified until the solver has all but removed it. A
 nonconvex problem has no such bound, and its error is the residual of d-stationarity instead.
 With a smooth loss ψ is its gradient, which has no slack, and a remainder costs only its square.
-Differences at the level of rounding do not count.
+Differences at the level of rounding do not count. Groups and bounds are first turned into such t
+and g by the penalty.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from ..core.problem import Problem
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.sums import anywhere, largest, together, total
 from ..losses import ROWWISE, LossGap, PolyhedralLoss
-from ..penalties import Gradient
+from ..penalties import Gradient, Sizes
 
 _GRADIENT_ROUNDING = 1  # The error of ⟨x, ψ⟩, in units of ε·‖x‖.
 _RESIDUAL_ROUNDING = (
@@ -57,7 +58,7 @@ class PrimalDual(NamedTuple):
     """g = ⟨X, ψ⟩, the negative gradient of the loss."""
     norm: Coefs
     """The columns' standard deviations, or zero where they are not known."""
-    thresholds: Coefs
+    thresholds: Sizes
     scores: ScoreSizes | None = None
 
 
@@ -93,6 +94,7 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
         noise = _RESIDUAL_ROUNDING * ((spread + fitted) * (eps * scores.size + 16 * eps * blur))
         noise += eps * scores.least
     at, penalty = Gradient(correlation, thresholds, norm, unit, blur), term.value(coef)
+    at, of_groups = term.by_column(coef, at, has_gap(problem))
     if has_gap(problem):
         remainder = divide(at.excess, unit * norm) * eps**_REACH
         if scores is not None:
@@ -100,7 +102,7 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
         violation, gaps = term.duality_gaps(coef, at, remainder, fit.capped_value + penalty)
     else:
         violation, gaps = term.stationarity_residuals(coef, at), jnp.zeros_like(coef)
-    worst, gap = together(largest(violation), total(gaps))
+    worst, gap = together(largest(violation), total(gaps + of_groups))
     worst = jnp.minimum(jnp.maximum(worst, worst_level), 1)
 
     def error(value: Scalar, slack: Scalar) -> RelativeError:

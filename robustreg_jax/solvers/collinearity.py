@@ -64,9 +64,10 @@ def checked_for_collinearity(problem: Problem, outcome: Outcome, tol: Scalar) ->
         return outcome
     (n, p), penalty = problem.X.shape, problem.separable
     most = min(p if n * p <= _SMALL else int(problem.copy_share * p), _MOST)
+    most = min(most, problem.X.most_dense_columns(1))
     if most < 2:
         return outcome
-    free = (penalty.thresholds(best.coef) == 0) & (penalty.ridge == 0)
+    free = problem.geometry.free(best.coef, penalty.thresholds(best.coef)) & (penalty.ridge == 0)
     count = jnp.sum(free, dtype=jnp.int32)
 
     def explained() -> Scalar:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
@@ -158,6 +159,7 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 def run(task: Task) -> Outcome:
     """Rounds until the certificate holds, or the solver has to give up."""
     solver, problem, start, limits = task
+    problem = replace(problem, loss=problem.loss.prepared())
     start, first_steps = solver.presolve(problem, start, limits)
     setup, state = solver.begin(problem, start)
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ..backend.buckets import Shape, close_bucket
 from ..backend.control_flow import select, while_loop
 from ..backend.types import Coefs, Count, Flag, Rows, Scalar
-from ..core.design import CentredDesign, Dense
+from ..core.design import CentredDesign
 from ..core.model_problem import ModelProblem
 from ..core.problem import Iterate, Problem, Start, centre
 from ..linalg.arithmetic import divide, epsilon, or_one
@@ -131,6 +131,7 @@ def gradient_steps(
     part of itself (Zhang and Hager 2004). The end is still no higher than the start.
     """
     metric, one = _metric(problem, predictor), jnp.ones_like(level)
+    coef = problem.geometry.feasible(coef)
 
     def trial(state: _GradientState) -> _GradientState:
         old, stiffness = state.point, state.stiffness
@@ -213,7 +214,7 @@ class LinearDescent(Solver[None, Subset]):
         origin, share = data.design.origin, squares.share
         norm = data.design.norms(problem.centred)
         # A copy, or a column far from zero would cost the steps more digits than they have.
-        X = Dense(problem.X.dense - origin[None])
+        X = problem.X.mapped(jnp.subtract, origin)
         mean = CentredDesign(X, 0 * origin, share).correlate(share) * float(problem.intercept)
         design = CentredDesign(X, mean, problem.share)
         y: Rows = jnp.where(problem.share > 0, problem.y - data.y_origin, 0)

@@ -15,7 +15,6 @@ from ..backend.types import CoefMask, Coefs, Rows, Scalar
 from ..core.problem import CentredData, Problem, Start, centre
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import median
-from ..linalg.sums import fused_sums
 from ..losses import MScaleLoss, SmoothLoss
 from .loop import Limits, Report, Solver
 from .smooth.rounds import RoundStart, newton_round
@@ -27,25 +26,22 @@ _RARE = 0.25  # The largest share of the rows in which a rare column differs fro
 _IGNORED = 0.4  # Of those rows.
 
 
-def _residual(data: CentredData, position: RoundStart) -> Rows:
-    return jnp.where(
-        data.design.share > 0, data.y - position.level - data.design.times(position.coef), 0
-    )
-
-
 def _with_rare_columns(problem: Problem, data: CentredData, position: RoundStart) -> RoundStart:
     """Refit the rare columns, such as dummies, of whose rows the start ignores many.
 
     No gradient leads back to those rows, but the median of their residuals does.
     """
     loss, weights, share = problem.loss_as(MScaleLoss), problem.weights, problem.share
-    residual, origin = _residual(data, position), data.design.origin
+    residual, origin = position.residual(data), data.design.origin
     scale = loss.value(residual, weights)
     ignored = jnp.where(loss.row_weights(residual, scale, weights) > 0, 0, share)
-    differs = problem.X.dense != origin[None]
-    own, lost = (fused_sums(jnp.where(differs, rows[:, None], 0), 0) for rows in (share, ignored))
+    own, lost = (
+        problem.X.column_sums(rows, lambda x, o: [x != o], origin)[0] for rows in (share, ignored)
+    )
     waiting = (
-        (own < _RARE) & (lost > _IGNORED * own) & (problem.separable.thresholds(position.coef) == 0)
+        (own < _RARE)
+        & (lost > _IGNORED * own)
+        & (problem.separable.column_slopes(position.coef) == 0)
     )
 
     def refit_next(
@@ -84,7 +80,7 @@ class SDescent(Solver[CentredData, _SState]):
         level = (start.intercept - data.intercept(start.coef)) * float(problem.intercept)
         position = RoundStart(start.coef, level, jnp.full_like(level, _DAMPING), start.coef)
         position = _with_rare_columns(problem, data, position)
-        residual = _residual(data, position)
+        residual = position.residual(data)
         scale, tangent = loss.tangent(residual, problem.weights)
         score = tangent.of_residuals(residual, False).score(residual, problem.weights)
         position = position._replace(correlation=data.design.correlate(problem.share * score))

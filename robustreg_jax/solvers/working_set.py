@@ -9,11 +9,13 @@ from ..core.columns import Columns, SizeBuckets, choose_columns
 from ..core.design import CentredDesign
 from ..core.problem import Problem
 from ..linalg.sums import anywhere, together, total
+from ..penalties import Sizes
 
 WORKING_SET_SIZES = (32, 80, 192, 448, 1024)
 """Each bucket adds compile time, and each gap between two wastes work on padding."""
 ROUND_STEPS = 40  # Then X is read again, in case the working set is what holds the solve back.
 ROUGHNESS = 0.1  # While other columns violate optimality, solve only to this part of that.
+_LEAST_SPARSE = 1000  # Candidates. Those of a sparse X cost far less than another pass over it.
 
 
 class Goal(NamedTuple):
@@ -29,12 +31,14 @@ class Optimality(NamedTuple):
 
     coef: Coefs
     correlation: Coefs
-    thresholds: Coefs
+    thresholds: Sizes
 
 
 def _priorities(needed: CoefMask, ratio: Coefs, sizes: tuple[int, ...]) -> tuple[Coefs, Count]:
     """Of the columns for the working set, and how many it should hold."""
     kept, violators = together(total(needed), total(~needed & (ratio > 1)))
+    if not sizes:
+        return jnp.where(needed, jnp.inf, jnp.minimum(ratio, 1e30)), 2 * kept + _LEAST_SPARSE
     # Grow by half while there are violators to take in, and always keep a few candidates.
     least = kept + (kept >> 3) + 1
     wanted = jnp.maximum(least, kept + jnp.minimum(violators, kept >> 1))
@@ -59,10 +63,10 @@ def all_correlations(design: CentredDesign, known: CoefMask, score: Rows, own: C
 
 
 def outside_violation(
-    problem: Problem, member: CoefMask, correlation: Coefs, thresholds: Coefs
+    problem: Problem, member: CoefMask, correlation: Coefs, thresholds: Sizes
 ) -> Scalar:
     """By how much a column outside the working set exceeds its threshold, from 0 to 1."""
-    ratio = problem.separable.threshold_ratio(correlation, thresholds)
+    ratio = problem.geometry.ratios(correlation, thresholds)
     return jnp.clip(jnp.max(jnp.where(member, 0, ratio)) - 1, 0, 1)
 
 
@@ -75,11 +79,16 @@ def working_set(
     live: Flag,
     least_size: Count | None = None,
 ) -> tuple[Columns, CoefMask, Coefs]:
-    """The columns for a round, those now known to be constant, and `coef` without the latter."""
-    coef, correlation, thresholds = at
-    ratio = problem.separable.threshold_ratio(correlation, thresholds)
-    priority, wanted = _priorities((coef != 0) | (thresholds == 0), ratio, buckets.sizes)
+    """The columns for a round, those now known to be constant, and a feasible `coef` without them."""
+    geometry, thresholds = problem.geometry, at.thresholds
+    coef, ratio = geometry.feasible(at.coef), geometry.ratios(at.correlation, thresholds)
+    needed = (coef != 0) | geometry.free(coef, thresholds)
+    if geometry.grouped:  # A part of a group may violate nothing, so the worst one enters whole.
+        outside = geometry.group_largest(jnp.abs(coef)) == 0
+        worst = (ratio > 1) & (ratio >= jnp.max(jnp.where(outside & ~needed, ratio, 0)))
+        needed |= ~outside | worst
+    priority, wanted = _priorities(needed, ratio, buckets.sizes)
     wanted = wanted if least_size is None else jnp.maximum(wanted, least_size)
     columns = choose_columns(design, priority, wanted, buckets, problem.centred, live)
     constant |= columns.member & (columns.norm == 0)
-    return columns, constant, jnp.where(constant, 0, coef)
+    return columns, constant, jnp.where(constant, geometry.null(coef), coef)

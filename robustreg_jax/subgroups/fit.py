@@ -24,6 +24,7 @@ from ..prepare import Options, Settings, is_valid, solve_by_default, takes_frame
 from ..selection.criteria import LEAST_SCALE, varying_columns
 from ..selection.fit_result import FitResult, unscaled
 from ..selection.hyperparameters import unit_thresholds
+from ..selection.levels import by_columns_of, for_levels, takes_categories
 from ..selection.reweighting import is_outlying, residuals
 from ..selection.scaling import Units, normal_score, standardized
 from ..solve import summarize
@@ -89,7 +90,7 @@ def refitted(
     Infinite centres stand for no group. Derivatives hold the labels fixed.
     """
     fixed, p, kept = lax.stop_gradient(problem), problem.width, jnp.isfinite(centres)
-    support = (coef != 0) | (fixed.separable.thresholds(jnp.zeros_like(coef)) == 0)
+    support = (coef != 0) | (fixed.separable.column_slopes(jnp.zeros_like(coef)) == 0)
 
     def labelled(coef: Coefs, centres: Float[Array, " k"]) -> RowIndex:
         remainder = fixed.y - fixed.X.times(coef)
@@ -255,6 +256,7 @@ def _fit(task: _SubgroupTask) -> SubgroupFit:
     return SubgroupFit(**fields, fusion=problem.fusion.term, bic=cell.criterion.bic)
 
 
+@takes_categories
 @takes_frames
 def fit_subgroups(
     X: ArrayLike,
@@ -266,6 +268,7 @@ def fit_subgroups(
     max_groups: int = MOST_GROUPS,
     min_group_size: int = LEAST_ROWS,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     solver: SortedFusion | PairwiseADMM | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -292,9 +295,9 @@ def fit_subgroups(
         >>> int(model.n_groups), bool((np.asarray(model.labels) == labels).all())
         (2, True)
     """
-    given, most = matrix_data(X, y, weights), positive_integer("max_groups", max_groups)
+    given, most = matrix_data(X, y, weights, offset), positive_integer("max_groups", max_groups)
     least = np.asarray(positive_integer("min_group_size", min_group_size), given.dtype)
-    terms: list[Any] = [fusion, penalty]
+    terms: list[Any] = [fusion, by_columns_of(for_levels(penalty, X), X)]
     unset = [isinstance(term, Penalty) and term.is_unset for term in terms]
     terms = [with_lam(t, np.ones(())) if o else t for t, o in zip(terms, unset, strict=True)]
     options = Options(True, solver, tol, max_steps, None)

@@ -111,7 +111,7 @@ class FusedKKT(KKTSystem):
         score += self.ties.contrast(within, share) + held
         residual = self.residual_near(problem, unknowns)
         saddle = jnp.sum(share * score * (residual - problem.smoothing * score / 2))
-        penalty = problem.separable.value(jnp.where(self.support, unknowns.coef, 0))
+        penalty = self.penalty(problem, unknowns)
         return saddle + self._fusion(problem, moves) + penalty
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
@@ -130,7 +130,7 @@ class FusedKKT(KKTSystem):
         def sweep(state: _FixedPoint) -> _FixedPoint:
             common = divide(state.reaction - rhs.other[1], mass)
             correlation = design.correlate(held * common[groups.label])
-            coef_rhs = rhs.coef + jnp.where(self.support, correlation, 0)
+            coef_rhs = rhs.coef + jnp.where(self.support(problem), correlation, 0)
             coef, within = system.solve_hessian(slopes, Unknowns(coef_rhs, rhs.other[0]))
             moves = -divide(rhs.other[2] + groups.totals(held * design.times(coef)), mass)
             moves -= problem.smoothing * common

@@ -16,6 +16,7 @@ from ..backend.arrays import cast, on_host
 from ..backend.control_flow import over_batches
 from ..backend.platforms import runs_on_cpu
 from ..backend.types import Count, Flag, Scalar
+from ..core.data import Data
 from ..core.problem import Problem, Start, normalized
 from ..core.solution import Status, fields_of
 from ..core.summaries import Facts
@@ -102,7 +103,7 @@ def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Sca
     )
     fusion_lam = jnp.max(divide(partial_sums, below * above)) / below[-1]
     fusion_lam = divide(fusion_lam, problem.fusion.term.factor, jnp.inf)
-    lam = divide(gradient_bound(null, slopes, best.score), problem.separable.l1_ratio, jnp.inf)
+    lam = divide(gradient_bound(problem, best.score), problem.separable.l1_ratio, jnp.inf)
     margin = jnp.where(status == Status.invalid_input.value, jnp.nan, 1 + jnp.sqrt(tol))
     return margin * fusion_lam, margin * lam, status
 
@@ -133,13 +134,11 @@ def _largest(problem: FusedProblem, settings: Settings) -> tuple[Scalar, Scalar,
     return largest_lambdas(normalized(problem), settings.tol, is_valid(problem, settings))
 
 
-def prepare_unset(
-    X: Any, y: Any, weights: Any, terms: tuple[Any, Any, Any], options: Options, *others: Any
-) -> Call:
+def prepare_unset(given: Data, terms: tuple[Any, Any, Any], options: Options, *others: Any) -> Call:
     """`prepare_subgroups`, with 1 for each λ."""
     loss, *penalties = terms
     fusion, penalty = (with_lam(term, np.ones(())) for term in penalties)
-    return prepare_subgroups(matrix_data(X, y, weights), loss, fusion, penalty, options, others)
+    return prepare_subgroups(given, loss, fusion, penalty, options, others)
 
 
 @takes_frames
@@ -151,6 +150,7 @@ def subgroup_lambda_max(
     penalty: Penalty = _LASSO,
     *,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The least λ of `fusion` and of `penalty` at which one group with no slopes is stationary.
 
@@ -163,7 +163,9 @@ def subgroup_lambda_max(
     Returns:
         The λ of the fusion and that of the penalty.
     """
-    call = prepare_unset(X, y, weights, (loss, fusion, penalty), Options(True, *[None] * 4))
+    call = prepare_unset(
+        matrix_data(X, y, weights, offset), (loss, fusion, penalty), Options(True, *[None] * 4)
+    )
     fusion_lam, lam, status = _largest(call.problem, call.settings)
     call.report_cells(status, "It fits the null model, so the result is not exact.")
     return fusion_lam, lam
@@ -249,6 +251,7 @@ def subgroup_path(
     *,
     solver: SortedFusion | PairwiseADMM | None = None,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
 ) -> SubgroupPath:
@@ -269,7 +272,9 @@ def subgroup_path(
     if penalty is None and lams is not None:
         raise ValueError("lams is for the penalty, but penalty is None")
     lams = [0.0] if penalty is None else lams  # pyright: ignore[reportAssignmentType]
-    call = prepare_unset(X, y, weights, (loss, fusion, penalty), options, fusion_lams, lams)
+    call = prepare_unset(
+        matrix_data(X, y, weights, offset), (loss, fusion, penalty), options, fusion_lams, lams
+    )
     grids = _checked("fusion_lams", fusion_lams, call), _checked("lams", lams, call)
     result = _path(call.problem, call.settings, *grids)
     call.report_cells(result.status, "Those entries are best iterates: see `status`.")

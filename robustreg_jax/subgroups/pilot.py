@@ -182,7 +182,7 @@ def mixture_pilot(problem: FusedProblem, live: Flag, thorough: bool = False) -> 
     problem = lax.stop_gradient(problem)
     (data, norm), share = FusedSetup.of(problem), problem.share
     n, dtype = jnp.sum(problem.weights), share.dtype
-    penalized = (norm > 0) & (problem.separable.thresholds(jnp.zeros_like(norm)) > 0)
+    penalized = (norm > 0) & (problem.separable.column_slopes(jnp.zeros_like(norm)) > 0)
     free, counts = (norm > 0) & ~penalized, jnp.asarray(sizes, dtype)
 
     def mean(values: _EachRows) -> _Each:

@@ -92,23 +92,30 @@ class SubgroupSolution(Solution):
             )
         return facts
 
-    def assign(self, X: ArrayLike, y: ArrayLike) -> Int[Array, "*batch m"]:
+    def assign(
+        self, X: ArrayLike, y: ArrayLike, *, offset: ArrayLike | None = None
+    ) -> Int[Array, "*batch m"]:
         """The groups of new rows: for each, the one whose centre is nearest to y − X·coef.
 
         Args:
             X: m rows with the columns of the fit.
             y: Their responses.
+            offset: As in `predict`.
 
         Returns:
             m labels. A row with a NaN or an infinity gets −1.
         """
         check_rows(X=X, y=y)
-        fitted = self.predict(X)
+        fitted = self.predict(X, offset=offset)
         y = device_array(one_per_row("y", y, fitted.shape[-1]), fitted.dtype)
         return _nearest_groups(self._offsets, self.n_groups, y, fitted)
 
     def predict(
-        self, X: ArrayLike | None, labels: ArrayLike | None = None
+        self,
+        X: ArrayLike | None,
+        labels: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
     ) -> Float[Array, "*batch m"]:
         """The fitted values for new rows: `X @ coef` plus the centre of each row's group.
 
@@ -116,13 +123,14 @@ class SubgroupSolution(Solution):
             X: m rows with the columns of the fit.
             labels: Their groups. If those are not known, `intercept` takes the place of the
                 centres.
+            offset: A known part of the fitted values. `None` is zero.
 
         Returns:
             m values, with NaN for a label that names no group.
         """
         if X is None:
             refuse_identity()
-        fitted = super().predict(X)
+        fitted = super().predict(X, offset=offset)
         if labels is None:
             return fitted
         check_rows(X=X, labels=labels)

@@ -10,6 +10,7 @@ from ..backend import EntryPoint
 from ..backend.arrays import cast, on_host
 from ..backend.types import Flag, Rows
 from ..core.data import Data, numeric, read_data
+from ..core.design import Dense
 from ..core.problem import Problem, Start, normalized
 from ..core.solution import Solution, Status, fields_of
 from ..linalg.quantiles import median
@@ -45,6 +46,8 @@ def prepare_subgroups(
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     if not isinstance(loss, Absolute | Huber | Squared):  # The losses with a box as their dual.
         raise ValueError(f"subgroups take Absolute, Huber or Squared, not {type(loss).__name__}")
+    if fusion.bounds or (isinstance(penalty, Penalty) and penalty.bounds):
+        raise ValueError("subgroups take no lower or upper bounds")
     if fusion.is_unset:
         raise ValueError("fusion.lam is None: give it a number, or let fit_subgroups choose it")
     check_scalars("fusion", fusion, arrays=())
@@ -59,13 +62,14 @@ def prepare_subgroups(
     )
 
 
-def matrix_data(X: Any, y: Any, weights: Any) -> Data:
-    """`read_data`, refusing the identity design."""
+def matrix_data(X: Any, y: Any, weights: Any, offset: Any) -> Data:
+    """`read_data`, refusing the identity design. A sparse X is made dense."""
     if X is None:
         raise TypeError(
             "X must be a matrix here. For groups with no slopes, pass a column of zeros"
         )
-    return read_data(X, y, weights)
+    given = read_data(X, y, weights, offset)
+    return given._replace(X=Dense(given.X.dense))
 
 
 def first_start(problem: FusedProblem, live: Flag) -> Start:
@@ -137,6 +141,7 @@ def solve_subgroups(
     *,
     solver: SortedFusion | PairwiseADMM | None = None,
     weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     init: Solution | ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
@@ -157,7 +162,7 @@ def solve_subgroups(
         solver: `None` is `SortedFusion()`.
         weights: Frequencies, as in `solve`. A pair counts by the product of its rows' weights.
         init: An earlier solution, slopes, or the tuple `(coef, mu)`.
-        tol: As in `solve`, like `max_steps`.
+        tol: As in `solve`, like `max_steps` and `offset`.
 
     Returns:
         A `SubgroupSolution`. To have both λ chosen for you, use `fit_subgroups`.
@@ -166,5 +171,7 @@ def solve_subgroups(
         ValueError, TypeError: As `solve` does.
     """
     options = Options(True, solver, tol, max_steps, None)
-    call = prepare_subgroups(matrix_data(X, y, weights), loss, fusion, penalty, options, init)
+    call = prepare_subgroups(
+        matrix_data(X, y, weights, offset), loss, fusion, penalty, options, init
+    )
     return call.finished(_solve(call.problem, call.settings, _warm_start(init, call)))

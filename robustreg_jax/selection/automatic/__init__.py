@@ -2,8 +2,8 @@
 
 Start reading at `fit`, which scales the data, and then `search`, which runs the rounds.
 `leverage` says which rows lie far out in X. `candidates` and `ridge` give the fits to compare.
-`noise` judges those, and each row, by approximate leave-one-out residuals, for `responses` and
-`labels`.
+`noise` judges those, and each row, by approximate leave-one-out residuals, for `responses`,
+`labels` and `counts`.
 """
 
 from .candidates import Family, family_of

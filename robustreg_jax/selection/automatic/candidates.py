@@ -6,21 +6,21 @@ variables it would keep whichever of several correlated columns came first.
 
 import enum
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from ...backend.control_flow import select, when, while_loop
 from ...backend.types import Coefs, Count, Flag, Rows, Scalar
 from ...core.design import CentredDesign
-from ...core.problem import Outcome, Problem, Start
+from ...core.problem import Iterate, Outcome, Problem, Start
 from ...core.solution import Status
-from ...linalg.arithmetic import epsilon
-from ...penalties import SCAD
+from ...linalg.arithmetic import divide, epsilon
+from ...penalties import SCAD, GroupGeometry, Penalty
 from ...prepare import Settings
 from ...solvers import Limits, minimize
 from ..criteria import price, variables_cost
-from .noise import Noise, held_out_residuals
+from .noise import Noise, expansion, held_out_residuals
 
 _A = 3.7
 _LASSO_A = 2.0**40  # SCAD then never bends.
@@ -57,16 +57,19 @@ class Candidate(NamedTuple):
     """That of the noise, for the loss."""
 
 
-def _penalty(family: Count, lam: Scalar, l1_ratio: float) -> SCAD:
-    """The penalty of a `Family`."""
-    one = jnp.ones_like(lam)
+def _penalty(like: Penalty, noise: Noise, family: Count, lam: Scalar) -> Penalty:
+    """The penalty of a `Family`, with the groups of another. Ridge takes no note of them."""
+    one, ridge = jnp.ones_like(lam), family == Family.ridge.value
     a = jnp.where(family == Family.lasso.value, _LASSO_A, _A * one)
-    return SCAD(
-        lam, a, l1_ratio=jnp.where(family == Family.ridge.value, 0, l1_ratio * one), factor=one
+    factor = jnp.where(
+        ridge, 1 / like.around(SCAD(one, a, l1_ratio=0 * one, factor=one)).ridge, noise.curvature
+    )
+    return like.around(
+        SCAD(lam, a, l1_ratio=jnp.where(ridge, 0, noise.l1_ratio * one), factor=factor)
     )
 
 
-def family_of(penalty: SCAD) -> Family:
+def family_of(penalty: Any) -> Family:
     """That of a penalty which the search chose, outside a trace."""
     if float(penalty.l1_ratio) == 0:
         return Family.ridge
@@ -75,7 +78,7 @@ def family_of(penalty: SCAD) -> Family:
 
 def problem_of(problem: Problem, noise: Noise, candidate: Candidate) -> Problem:
     """The problem with the candidate's loss and penalty."""
-    penalty = _penalty(candidate.family, candidate.lam, noise.l1_ratio)
+    penalty = _penalty(problem.separable, noise, candidate.family, candidate.lam)
     return replace(problem, loss=noise.loss(candidate.level), penalty=penalty)
 
 
@@ -101,15 +104,30 @@ class PathSearch(NamedTuple):
         return PathSearch(first, outcome, first, first.error, no, no, jnp.int32(0), live)
 
 
-def _price(candidate: Candidate, n: Scalar, columns: Scalar) -> Scalar:
+def _price(problem: Problem, candidate: Candidate, n: Scalar, columns: Scalar) -> Scalar:
     """For choosing the variables, which held-out residuals on a fixed support do not show.
 
     SCAD leaves a chosen variable unshrunken, and pays up to the HBIC. The lasso's degrees of
     freedom count its search, but jump about along the path, and so pay for that spread.
     """
     k = candidate.df
-    hbic = variables_cost(k, n, jnp.maximum(price("hbic", n, columns) - 1 / n, 0))
+    hbic = variables_cost(
+        problem.geometry.group_count(candidate.coef),
+        n,
+        jnp.maximum(price("hbic", n, columns) - 1 / n, 0),
+    )
     return jnp.where(candidate.family == Family.scad.value, hbic, _DEVIATIONS * jnp.sqrt(k) / n)
+
+
+def _sparse_df(problem: Problem, fit: Iterate) -> Scalar:
+    """One for each variable, less what shrinking a group's length takes (Yuan and Lin 2006)."""
+    geometry, k = problem.geometry, jnp.sum(fit.coef != 0, dtype=fit.coef.dtype)
+    if not isinstance(geometry, GroupGeometry):
+        return k
+    curvature = jnp.sum(problem.share * jnp.maximum(expansion(problem, fit.residual).curvature, 0))
+    added = geometry.parabolas(fit.coef, problem.separable.thresholds(fit.coef))
+    lost = (1 - 1 / geometry.counts) * divide(added, added + curvature)
+    return k - jnp.sum(jnp.where(fit.coef != 0, lost, 0))
 
 
 def _entry(problem: Problem, score: Rows) -> Scalar:
@@ -146,16 +164,20 @@ def follow_path(
             settings.solver, own, start, Limits(tol, settings.max_steps, path.running)
         )
         k = jnp.sum(end.coef != 0, dtype=n.dtype)
-        df = jnp.where(family == Family.ridge.value, new.df, k)
+        df = jnp.where(family == Family.ridge.value, new.df, _sparse_df(own, end))
         error, level, exact = noise.score_held_out(own, held_out_residuals(own, end.residual, df))
         null = ~once & ~scad & (k == 0)
-        lam = when(null, lambda: jnp.minimum(new.lam, _entry(problem, end.score)), new.lam)
+        lam = when(
+            null,
+            lambda: jnp.minimum(new.lam, _entry(problem, end.score / noise.curvature)),
+            new.lam,
+        )
         new = Candidate(family, lam, end.coef, end.intercept, df, error, new.level)
 
-        value, crowded = error + _price(new, n, columns), (2 * k > n) & (k > 1)
+        value, crowded = error + _price(problem, new, n, columns), (2 * k > n) & (k > 1)
         # The error chooses SCAD's variables. Among fits of the same ones, the least shrunken wins.
         same = scad & jnp.all((new.coef != 0) == (path.best.coef != 0))
-        unshrunken = ~jnp.any((new.coef != 0) & (own.separable.thresholds(new.coef / _ROOM) > 0))
+        unshrunken = ~jnp.any((new.coef != 0) & (own.separable.column_slopes(new.coef / _ROOM) > 0))
         better = jnp.where(
             same,
             jnp.where(lam > path.best.lam, unshrunken, ~path.unshrunken),
@@ -168,14 +190,14 @@ def follow_path(
         )
 
         hopeless = value > record + _HOPELESS / n
-        full = crowded | exact | (lam < _FLOOR * noise.unit(level) / jnp.sqrt(n))
+        full = crowded | exact | (lam < _FLOOR * noise.unit(level) / jnp.sqrt(n * noise.curvature))
         full |= jnp.where(
             scad,
-            (hopeless & (k > best.df)) | ((k >= columns) & unshrunken),
-            hopeless & (k > 2 * best.df + 2),
+            (hopeless & (df > best.df)) | ((k >= columns) & unshrunken),
+            hopeless & (df > 2 * best.df + 2),
         )
         ascends = path.ascends | (scad & full)
-        empty = (k == 0) | (hopeless & (k < best.df))
+        empty = (k == 0) | (hopeless & (df < best.df))
         finished = once | jnp.where(ascends, empty, full) | ~(error < jnp.inf)
         octaves = jnp.where(scad, jnp.where(ascends, _SCAD_STEP, -_SCAD_STEP), -_LASSO_STEP)
         lam *= jnp.exp2(octaves).astype(n.dtype)

@@ -10,11 +10,10 @@ from jaxtyping import Array, Float
 
 from ...backend import EntryPoint
 from ...backend.arrays import cast
-from ...backend.sharding import replicated
 from ...backend.types import Scalar
 from ...core.problem import Outcome, Problem
 from ...linalg.arithmetic import divide
-from ...losses import Huber
+from ...losses import CountLoss, Huber
 from ...penalties import SCAD, Penalty
 from ...prepare import is_valid
 from ...solve import summarize
@@ -22,6 +21,7 @@ from ...solvers import ProximalNewton
 from ..criteria import varying_columns
 from ..scaling import FitTask, ScaledProblem, Screening, score_size, standardized
 from .candidates import problem_of
+from .counts import Counts
 from .labels import KnownLabels, WrongLabels
 from .leverage import leverage
 from .noise import Noise
@@ -32,8 +32,10 @@ _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that
 
 
 def _noise(problem: Problem, chooses_rate: bool) -> Noise:
-    if not problem.loss.classifies:
+    if problem.loss.has_units:
         return HeavyTails.of(problem)
+    if isinstance(problem.loss, CountLoss):
+        return Counts.of(problem)
     zero = jnp.zeros((), problem.y.dtype)
     return WrongLabels(zero + jnp.nan) if chooses_rate else KnownLabels(zero, problem.loss)  # pyright: ignore[reportArgumentType]
 
@@ -48,7 +50,7 @@ def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem,
         problem,
         y=problem.y / unit,
         loss=jax.tree.map(lambda delta: delta / unit, problem.loss),
-        penalty=replace(penalty, lam=penalty.lam / jnp.where(penalty.l1_ratio > 0, unit, 1)),
+        penalty=penalty.replaced(lam=penalty.lam / jnp.where(penalty.l1_ratio > 0, unit, 1)),
         known_location=None,
     )
     return problem, outcome._replace(
@@ -80,7 +82,9 @@ def chosen_fit(task: FitTask) -> ScaledProblem:
     screening = Screening(problem.weights, rows.far)
     problem = replace(problem, weights=jnp.where(kept, problem.weights, 0))
     problem = problem_of(problem, noise, chosen)
-    if not problem.loss.classifies:
+    if isinstance(task.raw.loss, CountLoss):  # It has no level, and so keeps its derivatives.
+        problem = replace(problem, loss=task.raw.loss)
+    if problem.loss.has_units:
         unit = noise.unit(chosen.level)
         problem, outcome = _in_unit(problem, outcome, unit)
         units = units._replace(y_scale=units.y_scale * unit)
@@ -94,7 +98,9 @@ def chosen_fit(task: FitTask) -> ScaledProblem:
 def _for_loss(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     raw, screening, huber = task.raw, pilot.screening, pilot.problem
     assert screening is not None and pilot.solution is not None
-    residual = huber.y - replicated(pilot.solution.predict(pilot.with_design(raw.X).X.dense))
+    residual = (
+        huber.y - pilot.solution.intercept - pilot.with_design(raw.X).X.times(pilot.solution.coef)
+    )
     # A bounded loss lets go of bad leverage points by itself, once it starts from the pilot.
     dropped = screening.far & (huber.weights == 0) & (raw.loss.convex and raw.loss.robust)
     y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
@@ -106,7 +112,9 @@ def _for_loss(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     )
     curvature = jnp.asarray(own.loss.normal_curvature, y.dtype)
     ratio = divide(score_size(own, residual), score_size(huber, residual) * curvature)
-    penalty = replace(huber.separable, lam=huber.separable.lam * ratio, factor=curvature)
+    penalty = huber.separable.replaced(
+        lam=huber.separable.lam * ratio, factor=huber.separable.factor * curvature
+    )
     return pilot._replace(problem=replace(problem, penalty=penalty), lams=pilot.lams * ratio)
 
 
@@ -116,6 +124,6 @@ def chosen_for_loss(task: FitTask) -> ScaledProblem:
     λ keeps its ratio to the size of the scores, and so to what noise alone would reach.
     """
     raw, settings = task.raw, task.settings.for_pilot(ProximalNewton())
-    loss, penalty = cast((Huber(), SCAD(1.0)), raw.y.dtype)
+    loss, penalty = cast((Huber(), raw.separable.around(SCAD(1.0))), raw.y.dtype)
     huber = replace(raw, loss=loss, penalty=penalty, intercept=raw.centred)
     return _for_loss(task, chosen_fit(replace(task, raw=huber, settings=settings)))

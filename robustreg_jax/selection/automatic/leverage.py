@@ -15,13 +15,12 @@ from ...linalg.arithmetic import divide
 from ...linalg.quantiles import (
     MAD_TO_SIGMA,
     Lists,
+    ListWeights,
     PerList,
     centre_and_spread,
     quantile,
     quantiles_off_zero,
 )
-from ...linalg.sums import fused_sums
-from ..standardize import by_columns
 
 _SKEW_ERROR = 4.0  # Over √n: about one standard error of the skewness that quartiles show.
 _FEW = 50.0  # Over n. In a small sample a few outliers move the quartiles too.
@@ -53,9 +52,9 @@ def _tail_stretch(X: Design, weights: Rows) -> Coefs:
     mostly zero.
     """
 
-    def stretch(columns: Lists) -> PerList:
+    def stretch(columns: Lists, lists: ListWeights) -> PerList:
         levels = jnp.array([0.25, 0.5, 0.75], columns.dtype)
-        (low, middle, high), count = quantiles_off_zero(columns, weights, levels)
+        (low, middle, high), count = quantiles_off_zero(columns, lists, levels)
         spaced = (low < middle) & (middle < high) & (high < jnp.inf)
         skewness = MAD_TO_SIGMA * jnp.log(jnp.where(spaced, divide(high - middle, middle - low), 1))
         chance = divide(_SKEW_ERROR * jnp.sqrt(count) + _FEW, count)
@@ -63,7 +62,7 @@ def _tail_stretch(X: Design, weights: Rows) -> Coefs:
         size = jnp.minimum(divide(jnp.expm1(growth), growth, 1.0), _MOST_STRETCH)
         return jnp.where(skewness < 0, -size, size)
 
-    return by_columns(stretch, X)
+    return X.by_columns(stretch, weights)
 
 
 def leverage(X: Design, spread: Coefs, weights: Rows) -> Leverage:
@@ -73,9 +72,12 @@ def leverage(X: Design, spread: Coefs, weights: Rows) -> Leverage:
     as well as a small shift of all of them.
     """
     X, spread, weights = lax.stop_gradient((X, spread, weights))
-    stretch = _tail_stretch(X, weights)[None]
-    cells = X.dense / (spread[None] * jnp.where(X.dense * stretch > 0, jnp.abs(stretch), 1))
-    distance = fused_sums(jnp.clip(cells, -_WILD, _WILD) ** 4 / X.shape[1], 1) ** 0.25
+
+    def fourth_power(x: Array, spread: Coefs, stretch: Coefs) -> Array:
+        cell = x / (spread * jnp.where(x * stretch > 0, jnp.abs(stretch), 1))
+        return jnp.clip(cell, -_WILD, _WILD) ** 4 / X.shape[1]
+
+    distance = jnp.maximum(X.row_sums(fourth_power, spread, _tail_stretch(X, weights)), 0) ** 0.25
     middle, deviation = centre_and_spread(distance, weights)
     edges = jnp.stack(
         [

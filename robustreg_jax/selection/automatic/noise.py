@@ -1,4 +1,4 @@
-"""What the default fit assumes about the noise, for numbers and for labels.
+"""What the default fit assumes about the noise, for numbers, labels and counts.
 
 Each model gives the loss to minimize, which has one hyperparameter: the *level* of the noise. It
 estimates that from held-out residuals, scores a fit by them, and says which rows agree with it.
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from ...backend.types import Flag, Rows, Scalar
 from ...core.problem import Problem
 from ...linalg.arithmetic import epsilon
-from ...losses import Expansion, Rowwise, SmoothLoss
+from ...losses import Expansion, Loss, Rowwise
 from .leverage import Leverage
 
 _MOST_LEVERAGE = 0.95  # Of one row, in the approximation of its held-out residual.
@@ -90,8 +90,13 @@ class Noise(eqx.Module):
     l1_ratio: ClassVar[float] = 1.0
     """Of the sparse penalties."""
 
+    @property
+    def curvature(self) -> Scalar | float:
+        """That of the loss in a standardized column, to which SCAD's concavity is matched."""
+        return 1.0
+
     @abc.abstractmethod
-    def loss(self, level: Scalar) -> SmoothLoss:
+    def loss(self, level: Scalar) -> Loss:
         """The loss for this level."""
 
     @abc.abstractmethod

@@ -4,69 +4,29 @@ They are weighted least-squares fits, with row weights from another fit, and so 
 fits under the loss itself. The one that wins is then solved exactly.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from ...backend.sharding import replicated, varying
-from ...backend.types import Coefs, Matrix, Rows, Scalar, Vector
+from ...backend.sharding import varying
+from ...backend.types import Rows, Scalar
 from ...core.problem import Problem
 from ...linalg.arithmetic import epsilon
 from ...linalg.sums import dot
 from ..reweighting import residuals
 from .candidates import Candidate, Family, problem_of
+from .components import components
 from .noise import Noise, held_out_residuals
 
 _LAMS = 2.0 ** np.arange(10, -32, -1)
 """For standardized columns: from hardly any slopes to hardly any penalty."""
-_SVD_WIDTH, _SVD_ENTRIES = 256, 2**21
-"""A Gram matrix has half the digits of its columns, too few in float32 for spectra or polynomials.
-Up to this size an SVD is quick enough to take its place."""
 _WEAK, _OCTAVE_PRICE = 2.0**-12, 0.25
 """Below this λ each halving must gain so much log-likelihood. It frees combinations of columns that
 hardly vary, and a slope on one that is only rounding would predict wildly."""
 _TIE = 1e-3  # In log-likelihood. Within it the stronger penalty wins.
 _MOST_DF = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
-
-
-class _Components(NamedTuple):
-    """The principal components of centred columns, for weights that sum to at most 1."""
-
-    scores: Float[Array, "n k"]
-    """Of every row, whatever its weight."""
-    variances: Vector
-    least: Scalar
-    """The smallest variance that rounding leaves any digits."""
-    coef: Callable[[Vector], Coefs]
-    """From the coefficients of the components to those of the columns."""
-
-
-def _components(A: Matrix, mass: Rows) -> _Components:
-    """Components that rounding has made are given no scores."""
-    root, tall = jnp.sqrt(mass)[:, None], A.shape[1] <= A.shape[0]
-    weighted, least = jnp.where(root > 0, root * A, 0), epsilon(mass)
-    if A.dtype == jnp.float32 and min(A.shape) <= _SVD_WIDTH and A.size <= _SVD_ENTRIES:
-        _, lengths, axes = lax.linalg.svd(replicated(weighted), full_matrices=False)
-        vectors, variances, least, tall = axes.T, lengths**2, (10 * least) ** 2, True
-    elif tall:
-        vectors, variances = lax.linalg.eigh(replicated(dot(weighted.T, weighted)))
-    else:
-        A = replicated(dot(A, weighted.T))
-        vectors, variances = lax.linalg.eigh(jnp.where(root > 0, root * A, 0))
-    least *= jnp.max(variances)
-    real = variances > least
-    length = jnp.ones_like(variances) if tall else jnp.sqrt(jnp.where(real, variances, 1))
-    vectors *= jnp.where(real, 1 / length, 0)[None]
-
-    def coef(own: Vector) -> Coefs:
-        combined = dot(vectors, own)
-        return combined if tall else replicated(dot(combined, weighted))
-
-    return _Components(replicated(dot(A, vectors)), jnp.where(real, variances, 0), least, coef)
 
 
 def held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
@@ -90,23 +50,26 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
     loss, residual = problem.residual_loss, residuals(problem, last.coef, last.intercept)
     weight = noise.working_weights(problem, residual)
     mass, score = problem.share * weight, problem.share * loss.score(residual, problem.weights)
-    fitted = jnp.where(mass > 0, dot(problem.X.dense, last.coef) + last.intercept, 0)
+    fitted = jnp.where(mass > 0, problem.X.times(last.coef) + last.intercept, 0)
     # The weights times the working response, which no outlier makes large.
     target, total = mass * fitted + score, jnp.sum(mass)
     mean, level = jnp.zeros_like(last.coef), jnp.zeros_like(total)
     if problem.intercept:
         mean, level = problem.X.correlate(mass) / total, jnp.sum(target) / total
-    scores, variances, least, coef = _components(problem.X.dense - mean[None], mass)
+    parts = components(problem.X.mapped(jnp.subtract, mean), mass, target - mass * level)
+    scores, variances, least, coef, *_ = parts
     near = jnp.where(mass[:, None] > 0, scores, 0)
     gradient = dot(target - mass * level, near)
 
     def tried(lam: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         """λ is chosen with each row's own leverage. The sparse fits have only the mean one, so
         the error to compare with theirs has that too."""
-        df = jnp.sum(variances / (variances + lam))
-        own = jnp.where(mass > 0, problem.y - level - dot(near, gradient / (variances + lam)), 0)
+        df = parts.df(lam)
+        own = jnp.where(
+            mass > 0, problem.response - level - dot(near, gradient / (variances + lam)), 0
+        )
         error, noise_level, _ = noise.score_held_out(problem, held_out_residuals(problem, own, df))
-        variance = held_out_variance(problem, weight, dot(near * near, 1 / (variances + lam)))
+        variance = held_out_variance(problem, weight, parts.distances(near, lam))
         own += variance * loss.score(own, problem.weights)
         exact = noise.score_held_out(problem, own).error
         sound = (df + 1 < _MOST_DF * n) & (lam > least)
@@ -129,7 +92,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
             error=jnp.where(values[index] < jnp.inf, errors[index], jnp.inf),
             level=levels[index],
         ),
-        held_out_variance(problem, weight, dot(scores * scores, inverse)),
+        held_out_variance(problem, weight, parts.distances(scores, lams[index])),
     )
 
 

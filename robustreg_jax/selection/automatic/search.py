@@ -24,6 +24,7 @@ from ...core.solution import Status
 from ...linalg.arithmetic import jitter
 from ...linalg.sorting import top_indices
 from ...linalg.sums import dot
+from ...penalties import GroupGeometry
 from ...prepare import Settings
 from ...solvers.loop import blank_iterate
 from ..criteria import price
@@ -46,7 +47,7 @@ class _Support(NamedTuple):
     """What weighted least squares on a sparse fit's variables would report."""
 
     z: Vector
-    """Each coefficient over its standard error. Spare slots are infinite."""
+    """Each coefficient over its standard error, or the like for each group. Spare slots are infinite."""
     variance: Rows
 
 
@@ -64,7 +65,11 @@ def _support(problem: Problem, noise: Noise, fit: Candidate) -> _Support:
     inverse = cho_solve(cho_factor(gram + identity * diagonal[None]), identity)
     z = jnp.abs(coef) / (noise.unit(fit.level) * jnp.sqrt(jnp.diagonal(inverse) / n))
     variance = held_out_variance(problem, weight, jnp.sum(dot(A, inverse) * A, axis=1))
-    return _Support(jnp.where(coef != 0, jnp.nan_to_num(z), jnp.inf), variance)
+    z, counted = jnp.nan_to_num(z), coef != 0
+    if isinstance(geometry := problem.geometry.taken(lambda own: own[index]), GroupGeometry):
+        z = jnp.sqrt(jnp.maximum(geometry.lengths(z) ** 2 - (geometry.counts - 1), 0))
+        counted &= geometry.groups == lax.iota(jnp.uint32, z.size)
+    return _Support(jnp.where(counted, z, jnp.inf), variance)
 
 
 def _selection_df(z: Vector, n: Scalar, columns: Scalar) -> Scalar:
@@ -89,7 +94,9 @@ def choose(
     )
     ridge, dense = best_ridge(problem, noise, sparse)
     wins = ridge.error < sparse.error
-    untested = wins | (sparse.df > _MOST_TESTED) | jnp.isnan(variance)
+    untested = (
+        wins | (jnp.sum(sparse.coef != 0, dtype=jnp.int32) > _MOST_TESTED) | jnp.isnan(variance)
+    )
     return select(wins, ridge, sparse), Uncertainty(jnp.where(untested, dense, variance), dense)
 
 

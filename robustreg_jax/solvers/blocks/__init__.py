@@ -2,6 +2,7 @@
 
 The blocks are the coefficients and the precision. `solver` runs the `restarts`, each of which is a
 `descent` through feasible points that `iterate` certifies. `exchange` swaps variables for `Sparse`.
+A piecewise linear loss takes a sequence of descents, in `dual`.
 """
 
 from .solver import BlockDescent

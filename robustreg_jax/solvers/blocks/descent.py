@@ -15,7 +15,7 @@ from ...backend.control_flow import select, while_loop
 from ...backend.types import Coefs, Count, Flag, Rows, Scalar, Vector
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.cg import split_conjugate_gradients
-from ...losses import ScaleLoss
+from ...losses import Differentiable, ScaleLoss
 from ...prox.active_set import ActiveSet
 from ..loop import Limits
 from .iterate import (
@@ -61,7 +61,7 @@ def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: F
     (at, metric, correlation, mean_score), precision = here.slopes, here.precision
     design, penalty, diagonal = task.design, task.problem.penalty, metric.diagonal
     exactness = jnp.maximum(1 - damping, 0)
-    mass = design.share * (at.safe_curvature + exactness * (at.curvature - at.safe_curvature))
+    curved = task.problem.loss_as(Differentiable).hessian(here.residual, at)
     coupling = exactness * design.share * at.score * precision.score_growth
     second = precision.safe_second + exactness * (precision.second - precision.safe_second)
     diagonal_shift = _SHIFT * damping * jnp.maximum(damping, 1)
@@ -84,7 +84,8 @@ def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: F
     def remainder(move: Vector) -> Vector:
         coef, level, eta = move[:-2], move[-2], move[-1]
         fitted = design.times(coef) + level_of(move)
-        rows = mass * fitted - coupling * eta
+        safe = at.safe_curvature * fitted
+        rows = design.share * (safe + exactness * (curved(fitted) - safe)) - coupling * eta
         in_level, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
         in_level *= float(task.problem.intercept)
         in_coef = design.correlate(rows) - metric.mean * in_level

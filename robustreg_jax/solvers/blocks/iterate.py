@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...backend.sharding import replicated
 from ...backend.types import Coefs, Flag, Rows, Scalar
 from ...core.design import CentredDesign
 from ...core.majorizer import Metric, metric_of
 from ...core.problem import Problem
-from ...linalg.arithmetic import divide, epsilon
+from ...linalg.arithmetic import divide, epsilon, or_one
 from ...linalg.sums import together, total
 from ...losses import Differentiable, Expansion, Rowwise, ScaleLoss
 from ...losses.smooth import PrecisionSlopes
@@ -208,8 +207,7 @@ def ordinary_sizes(design: CentredDesign) -> Coefs:
     """A bound on each column's size in ordinary rows, from a geometric mean of its nonzeros."""
     if design.X.identity:
         return jnp.ones_like(design.share)
-    X = design.X.dense
-    share = jnp.where(X != 0, design.share[:, None], 0)
-    logs = share * jnp.log(jnp.where(X != 0, jnp.abs(X), 1))
-    logs, share = replicated(together(total(logs), total(share), axis=0))
+    logs, share = design.X.column_sums(
+        design.share, lambda x: [jnp.log(or_one(jnp.abs(x))), x != 0]
+    )
     return _ORDINARY * jnp.exp(divide(logs, share))

@@ -117,7 +117,7 @@ def _sparse(problem: Problem) -> CoefMask:
     """The columns that a pilot should choose among."""
     p, penalty = problem.width, problem.penalty
     if isinstance(penalty, Penalty):
-        return penalty.thresholds(jnp.zeros(p, problem.y.dtype)) > 0
+        return penalty.column_slopes(jnp.zeros(p, problem.y.dtype)) > 0
     return jnp.full(p, problem.wants_sparse_pilot)
 
 

@@ -12,13 +12,15 @@ from ...core.majorizer import centred_copy
 from ...core.problem import Iterate, Problem, centre
 from ...linalg.random import seed_of
 from ...linalg.sequences import noise_scale
-from ...losses import ROWWISE, ScaleLoss
+from ...losses import ROWWISE, Loss, PolyhedralLoss, ScaleLoss
+from ...penalties import Regularizer
 from ...terms import one_of
 from ..loop import Limits, Report
 from ..starts.finish import GivenStart, SeededSolver
-from .descent import Method
+from .descent import BlockStart, Method
+from .dual import dual_descent
 from .iterate import BlockProblem, ordinary_sizes, total_error
-from .restarts import RestartSetup, gather_starts, run_restarts
+from .restarts import RestartSetup, Source, gather_starts, run_restarts
 
 
 class BlockDescent(SeededSolver):
@@ -38,12 +40,19 @@ class BlockDescent(SeededSolver):
 
     default_max_steps: ClassVar[int] = 20_000
     losses: ClassVar[tuple[type, ...]] = (ScaleLoss, *ROWWISE)
-    accepts: ClassVar[str] = "L2E and every smooth loss, with any structure and with X=None"
+    accepts: ClassVar[str] = (
+        "L2E and every smooth loss, with any structure and with X=None, and Rank, Absolute and "
+        "Quantile with a convex structure other than Distance"
+    )
     structured: ClassVar[bool] = True
     vectors: ClassVar[int] = 400
 
     def __check_init__(self) -> None:
         one_of("method", self.method, "newton", "mm", "gradient")
+
+    def handles(self, loss: Loss, penalty: Regularizer) -> bool:
+        linear = isinstance(loss, PolyhedralLoss) and penalty.convex and penalty.polyhedral
+        return linear or super().handles(loss, penalty)
 
     def advance(
         self, problem: Problem, setup: GivenStart, state: None, limits: Limits
@@ -54,6 +63,16 @@ class BlockDescent(SeededSolver):
         task = BlockProblem(
             problem, design, data.y, data.spread, magnitude, ordinary_sizes(design), no, no | scaled
         )
+        if isinstance(problem.loss, PolyhedralLoss):
+            points = gather_starts(problem, setup, seed_of(self._key), no)
+            coef = jnp.where(setup.given, points.coef[Source.given], points.coef[Source.null])
+            level = (setup.start.intercept - data.intercept(coef)) * float(problem.intercept)
+            start = BlockStart(
+                problem.penalty.projector().first_active_set(coef), level, data.spread
+            )
+            return None, Report(
+                *dual_descent(task, data, self.method, start, setup.start, limits), no
+            )
         doubted = setup.start.tentative is not None and not problem.convex
         searching, noise = limits.live & (~setup.given | doubted), data.spread
         if scaled and problem.X.identity:

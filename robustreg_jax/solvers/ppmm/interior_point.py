@@ -32,7 +32,7 @@ _TO_BOUNDARY = 0.9995  # The part of the way there that a step may go.
 def suits_interior_point(problem: Problem) -> bool:
     """Whether it is a quantile fit of a small X."""
     small = len(problem.y) <= _MOST_ROWS and problem.width <= _MOST_COLUMNS
-    return small and problem.convex and isinstance(problem.loss, Pinball)
+    return small and problem.convex and problem.geometry.plain and isinstance(problem.loss, Pinball)
 
 
 class _Interior(NamedTuple):

@@ -41,6 +41,7 @@ def working_rows(problem: Problem) -> int | None:
     n, p = bucket(*problem.X.shape)
     count = rounded_up(max(int((_BAND * n * p**0.5) ** (2 / 3)), 10 * p, _LEAST_ROWS), 3)
     suited = isinstance(problem.loss, Pinball) and problem.penalty.convex
+    suited &= not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)
     return count if suited and _LEAST_GAIN * count <= n and problem.copy_share == 1 else None
 
 

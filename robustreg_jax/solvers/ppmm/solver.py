@@ -84,7 +84,11 @@ def _without_negligible(
     coef, score, fit, _, norm, thresholds, _ = inner.pair
     before = fit.capped_value + problem.separable.value(coef)
     level = jnp.minimum(_NEGLIGIBLE * tol, 1 / _NEGLIGIBLE) * before
-    negligible = jnp.where((jnp.abs(coef) * norm < level) & (thresholds > 0), coef, 0)
+    geometry = problem.geometry
+    held = (geometry.penalized(thresholds) | geometry.on_bound(0 * coef)) & (
+        geometry.null(coef) == 0
+    )
+    negligible = jnp.where((jnp.abs(coef) * norm < level) & held, coef, 0)
 
     def zeroed() -> Coefs:
         residual = inner.residual + columns.times(negligible)
@@ -149,7 +153,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
 
     def _size_buckets(self, problem: Problem) -> SizeBuckets:
         p = problem.X.shape[1]
-        buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
+        buckets = size_buckets(problem.X, WORKING_SET_SIZES, problem.copy_share, factored=True)
         if self.linear_solver == "cholesky" and buckets.sizes[-1] < p:
             return SizeBuckets((*buckets.sizes, p), problem.copy_share == 1)
         return buckets
@@ -168,6 +172,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _PPMMState]:
         data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
         coef, dual_centre = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
+        coef, moves = problem.geometry.feasible(coef), start is not None or problem.separable.bounds
         # The exact score of the null model certifies it at once, if λ is large enough for that.
         blank = jnp.all(coef == 0) & jnp.all(dual_centre == 0)
         dual_centre = jnp.where(
@@ -176,7 +181,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         resumed = None if start is None else start.scale
         point = ProximalPoint(
             coef=coef,
-            residual=data.y if start is None else data.y - data.design.times(coef),
+            residual=data.y - data.design.times(coef) if moves else data.y,
             size=data.spread,
             proximal=ProximalTerms.fresh(
                 dual_centre, data.spread / 2 if resumed is None else resumed

@@ -21,8 +21,9 @@ from ...core.problem import Problem
 from ...linalg.arithmetic import epsilon
 from ...linalg.sums import anywhere, together, total
 from ...losses import Envelope, LossGap, PolyhedralLoss
+from ...penalties import Sizes
 from ..certificate import PrimalDual, RelativeError, relative_error
-from ..newton_direction import Curvature, QuadraticModel, growth, newton_direction
+from ..newton_direction import Curvature, QuadraticModel, newton_direction
 from ..working_set import Goal, is_full
 
 # A length is accepted if its slope lies between these multiples of the first slope's size.
@@ -154,7 +155,7 @@ class NewtonState(NamedTuple):
     settled: Flag
     """The last step was a full one that gained almost nothing."""
     clean: Flag
-    """The last step reached every zero that it aimed for."""
+    """The last step reached every zero and bound that it aimed for."""
     steps: Count
     running: Flag
 
@@ -164,14 +165,14 @@ def typical_scale(fit: LossGap, size: Scalar) -> Scalar:
     return jnp.maximum(fit.capped_value, _LEAST_SCALE * size)
 
 
-def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Coefs:
-    """The ℓ₁ weights that majorize the penalty: at zero in stage 1, and at `coef` in stage 2."""
+def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Sizes:
+    """The weights that majorize the penalty: at zero in stage 1, and at `coef` in stage 2."""
     return problem.separable.thresholds(jnp.where(relaxed, 0, coef))
 
 
 def _majorized(
     problem: Problem, state: NewtonState, fit: LossGap, relaxed: Flag, goal: Scalar
-) -> tuple[Coefs, Scalar, Flag]:
+) -> tuple[Sizes, Scalar, Flag]:
     """The thresholds to use, the objective where they touch, and whether that is here.
 
     They are renewed only once the objective has fallen, or the convex problem is solved. Renewed
@@ -220,16 +221,16 @@ def _newton_step(
     proximal, live = state.proximal, state.running & ~state.stale
     ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
     stiffness = 1 / (proximal.step + loss.dual_curvature)
-    gradient = ridge * coef - correlation
+    gradient, geometry = ridge * coef - correlation, problem.geometry
     curvature = Curvature(state.envelope.ties, stiffness, proximal.damping, ridge)
     move, fitted = newton_direction(
-        columns, QuadraticModel(coef, gradient, thresholds), curvature, factorize, live
+        columns, QuadraticModel(coef, gradient, thresholds, geometry), curvature, factorize, live
     )
     slope, bend, moves, aims_at_zero = together(
-        total(gradient * move + thresholds * growth(coef, move)),
+        total(gradient * move + geometry.change(coef, move, thresholds)),
         total(ridge * move * move),
         anywhere(move != 0),
-        anywhere((coef + move == 0) & (coef != 0)),
+        anywhere(geometry.aims_at_kink(coef, move)),
     )
     # Near zero the residuals keep the digits that the scores are made from.
     residual = state.residual - fit.centre
@@ -250,7 +251,7 @@ def _newton_step(
         problem.share * (envelope.score - proximal.dual_centre) ** 2
     )
     return state._replace(
-        pair=state.pair._replace(coef=coef + length * move),
+        pair=state.pair._replace(coef=geometry.moved(coef, length * move)),
         residual=residual - length * fitted,
         envelope=envelope,
         proximal=proximal._replace(damping=damping, cuts=proximal.cuts + jnp.int32(length < 1)),
@@ -313,7 +314,14 @@ def newton_steps(
 
     zero, coef, rows = jnp.zeros_like(spread), point.coef, jnp.zeros_like(point.residual)
     start = NewtonState(
-        pair=PrimalDual(coef, rows, LossGap(zero, zero, zero, zero, zero), coef, coef, coef),
+        pair=PrimalDual(
+            coef,
+            rows,
+            LossGap(zero, zero, zero, zero, zero),
+            coef,
+            coef,
+            problem.geometry.sizes(coef),
+        ),
         error=RelativeError(zero, zero, point.size),
         majorized_at=zero + jnp.inf,
         residual=point.residual,

@@ -74,13 +74,15 @@ def _objective(problem: Problem, stage: Count) -> SmoothObjective:
 
 
 def _is_null(problem: Problem, position: RoundStart) -> Flag:
-    return ~jnp.any((position.coef != 0) & (true_objective(problem).tangent > 0))
+    penalized = problem.geometry.penalized(true_objective(problem).tangent)
+    return ~jnp.any(
+        (position.coef != 0) & (problem.separable.penalized_part(position.coef) != 0) & penalized
+    )
 
 
 def _is_doubtful(problem: Problem, data: CentredData, position: RoundStart) -> Flag:
     """Whether the loss has let go of so many rows that another fit may well suit more of them."""
-    residual = data.y - position.level - data.design.times(position.coef)
-    beyond = problem.loss_as(Rowwise).beyond_convex_range(residual)
+    beyond = problem.loss_as(Rowwise).beyond_convex_range(position.residual(data))
     return jnp.sum(jnp.where(beyond, problem.share, 0)) > _DOUBTFUL
 
 

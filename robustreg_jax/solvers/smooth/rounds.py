@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...backend.lanes import in_live_lanes
-from ...backend.types import CoefMask, Coefs, Flag, Scalar
+from ...backend.types import CoefMask, Coefs, Flag, Rows, Scalar
 from ...core.columns import Columns, size_buckets
 from ...core.problem import CentredData, Iterate, Problem, Start
 from ...linalg.quantiles import median
 from ...losses import Rowwise
+from ...penalties import Sizes
 from ..certificate import relative_error
 from ..loop import Limits
 from ..working_set import (
@@ -35,6 +36,10 @@ class RoundStart(NamedTuple):
     damping: Scalar
     correlation: Coefs
     """⟨X, ψ⟩ there or nearby, to choose columns by."""
+
+    def residual(self, data: CentredData) -> Rows:
+        fitted = self.level + data.design.times(self.coef)
+        return jnp.where(data.design.share > 0, data.y - fitted, 0)
 
 
 class RoundEnd(NamedTuple):
@@ -86,12 +91,12 @@ def smooth_round(
     data: CentredData,
     position: RoundStart,
     constant: CoefMask,
-    thresholds: Coefs,
+    thresholds: Sizes,
     limits: Limits,
     lower: Callable[[Columns, SmoothPoint, Goal], SmoothState],
 ) -> RoundEnd:
     """Apply `lower` on the working set for these ℓ₁ thresholds."""
-    buckets = size_buckets(problem.X.shape, WORKING_SET_SIZES, problem.copy_share)
+    buckets = size_buckets(problem.X, WORKING_SET_SIZES, problem.copy_share)
     at = Optimality(position.coef, position.correlation, thresholds)
 
     def on_working_set() -> tuple[SmoothState, CoefMask, CoefMask]:
@@ -105,7 +110,7 @@ def smooth_round(
     inner, member, constant = in_live_lanes(limits.live, on_working_set, problem.lane_block)
 
     (coef, level, residual, damping), pair, error = inner.point, inner.pair, inner.error
-    if buckets.sizes[0] < coef.size:
+    if buckets.sizes[:1] != coef.shape:
         correlation = all_correlations(data.design, member | constant, pair.score, pair.correlation)
         pair = pair._replace(correlation=correlation)
         error = relative_error(problem, data.spread, pair)

@@ -28,7 +28,8 @@ _DAMPING_RATE = (
 
 def is_small(problem: Problem) -> bool:
     """Whether the method suits it."""
-    return problem.convex and len(problem.y) <= _MOST_ROWS and problem.width <= _MOST_COLUMNS
+    small = len(problem.y) <= _MOST_ROWS and problem.width <= _MOST_COLUMNS
+    return small and problem.convex and problem.geometry.plain
 
 
 def _eliminated(upper: list[list[Scalar]], rhs: list[Scalar]) -> tuple[Vector, Scalar]:

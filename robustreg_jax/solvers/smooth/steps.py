@@ -19,8 +19,9 @@ from ...linalg.arithmetic import divide, epsilon, taylor
 from ...linalg.hessians import Weighting
 from ...linalg.sums import anywhere, together, total
 from ...losses import CAP, Expansion, LossGap
+from ...penalties import Sizes
 from ..certificate import PrimalDual, RelativeError, ScoreSizes, relative_error
-from ..newton_direction import Curvature, QuadraticModel, growth, newton_direction
+from ..newton_direction import Curvature, QuadraticModel, newton_direction
 from ..working_set import Goal, is_full
 
 _SHIFT = 1e-3  # Of the coefficients at full damping, relative to the majorizer's curvature.
@@ -31,11 +32,11 @@ VALUE_ULPS = 8
 
 
 class SmoothObjective(NamedTuple):
-    """A loss given row by row, and the problem's penalty or a weighted ℓ₁ norm in its place."""
+    """A loss given row by row, and the problem's penalty or a weighted norm in its place."""
 
     expand: Callable[[Rows], Expansion]
     least_score: Scalar
-    tangent: Coefs
+    tangent: Sizes
     """The weights of that norm."""
     linearized: Flag | bool
 
@@ -61,7 +62,7 @@ class SmoothState(NamedTuple):
     decrease: Scalar
     """Of the objective, in the last step."""
     clean: Flag
-    """The last step reached every zero that it aimed for."""
+    """The last step reached every zero and bound that it aimed for."""
     stuck: Flag
     """Not even a step of full damping lowers the objective."""
     steps: Count
@@ -70,9 +71,9 @@ class SmoothState(NamedTuple):
 
 def _sparse_part(
     problem: Problem, objective: SmoothObjective, coef: Coefs
-) -> tuple[Coefs, Coefs, Coefs]:
-    """Each coefficient's penalty, less the ridge part, and its derivatives in |coef|."""
-    size = jnp.abs(coef)
+) -> tuple[Sizes, Sizes, Sizes]:
+    """The penalty on each size, less the ridge part, and its derivatives in that size."""
+    size = problem.geometry.sizes(coef)
     linear = objective.tangent * size, objective.tangent, jnp.zeros_like(size)
     if objective.linearized is True:
         return linear
@@ -141,15 +142,20 @@ def _direction(
     level_step = divide(scores.mean, mass)
     if problem.intercept:
         reduced = gradient + level_step * columns.correlate(share * weights)
-    concavity = jnp.where(coef != 0, _sparse_part(problem, objective, coef)[2], 0)
+    geometry, second = problem.geometry, _sparse_part(problem, objective, coef)[2]
+    concavity, rest = geometry.hessian(coef, 0 * second, (1 - damping) * second)
     diagonal_shift = safe_mass * jnp.maximum(_SHIFT * damping, epsilon(coef))
     curvature = Curvature(
-        weighting, jnp.ones_like(mass), diagonal_shift, ridge + (1 - damping) * concavity
+        weighting,
+        jnp.ones_like(mass),
+        diagonal_shift,
+        ridge + concavity,
+        None if objective.linearized is True else rest,
     )
-    model = QuadraticModel(coef, reduced, thresholds)
+    model = QuadraticModel(coef, reduced, thresholds, geometry)
     move, fitted = newton_direction(columns, model, curvature, True, state.running)
     level = level_step - weighting.level(fitted, share)
-    slope = jnp.sum(gradient * move + thresholds * growth(coef, move)) - scores.mean * level
+    slope = jnp.sum(gradient * move + geometry.change(coef, move, thresholds)) - scores.mean * level
     return _Direction(move, level, jnp.where(share > 0, fitted + level, 0), slope)
 
 
@@ -170,7 +176,7 @@ def _backtrack(
     live: Flag,
 ) -> _Backtracking:
     (coef, _, residual, _), before = state.point, state.expansion
-    penalty = _sparse_part(problem, objective, coef)
+    penalty, geometry = _sparse_part(problem, objective, coef), problem.geometry
     noise = state.pair.fit.capped_value + jnp.abs(before.score) * (
         jnp.abs(residual) + state.error.size
     )
@@ -182,11 +188,14 @@ def _backtrack(
         move, change = length * direction.coef, -length * direction.fitted
         after = objective.expand(residual + change)
         rise = jnp.sum(problem.share * increase(before, after, change, noise))
-        sparse = objective.tangent * growth(coef, move)
+        growth = geometry.growth(coef, move)
+        sparse = objective.tangent * growth
         if objective.linearized is not True:
             moved = _sparse_part(problem, objective, coef + move)
-            sparse = increase(penalty, moved, growth(coef, move), penalty[1] * jnp.abs(coef))
-        rise += jnp.sum(sparse + problem.separable.ridge * move * (coef + move / 2))
+            sparse = increase(penalty, moved, growth, penalty[1] * geometry.sizes(coef))
+        rise += jnp.sum(
+            geometry.per_column(sparse) + problem.separable.ridge * move * (coef + move / 2)
+        )
         gain = rise / (length * direction.slope)
         searching = ~(gain >= _SUFFICIENT) & (search.trials + 1 < _MOST_TRIALS)
         return _Backtracking(length, after, gain, search.trials + 1, searching)
@@ -206,7 +215,7 @@ def _step(
     length, expansion, gain, _, _ = _backtrack(problem, objective, state, direction, state.running)
     moves = gain >= _SUFFICIENT
     aims_at_zero, shifts = together(
-        anywhere((coef + direction.coef == 0) & (coef != 0)), anywhere(direction.coef != 0)
+        anywhere(problem.geometry.aims_at_kink(coef, direction.coef)), anywhere(direction.coef != 0)
     )
     # Without a minimum the model leaves the coefficients alone, though the level may still move.
     failed = ~moves | (~shifts & (state.error.total > 2 * _level_error(state)))
@@ -215,7 +224,7 @@ def _step(
     new = jnp.where(gain > _GOOD, lowered, damping)
     new = jnp.where(failed | (length < 1) | (gain < _POOR), jnp.minimum(raised, 1), new)
     moved = SmoothPoint(
-        coef + length * direction.coef,
+        problem.geometry.moved(coef, length * direction.coef),
         level + length * direction.level,
         residual - length * direction.fitted,
         new,
@@ -279,7 +288,7 @@ def proximal_newton_steps(
     start = SmoothState(
         point=point,
         expansion=objective.expand(point.residual),
-        pair=PrimalDual(coef, point.residual, fit, coef, coef, coef, scores),
+        pair=PrimalDual(coef, point.residual, fit, coef, coef, objective.tangent, scores),
         error=RelativeError(zero, zero, zero),
         travel=zero,
         decrease=zero,

@@ -52,7 +52,7 @@ def with_intercept(problem: Problem, start: Start | None) -> GivenStart:
     given, intercept = is_given(start) | (start.explicit is not None), start.intercept
     if intercept is None:
         level = median(data.y - data.design.times(start.coef), problem.weights)
-        intercept = (data.intercept(start.coef) + level) * float(problem.loss.has_units)
+        intercept = (data.intercept(start.coef) + level) * float(not problem.loss.classifies)
     else:
         intercept = jnp.where(given, intercept, data.y_origin)
     return GivenStart(start._replace(intercept=intercept * float(problem.intercept)), given)

@@ -18,6 +18,7 @@ from .sample import Sample
 PerFit: TypeAlias = Float[Array, "m 1"]
 FitCoefs: TypeAlias = Float[Array, "m p"]
 FitRows: TypeAlias = Float[Array, "m n"]
+FitSizes: TypeAlias = Float[Array, "m *kinds p"]
 
 LEAST_VARIANCE = (
     1e-5  # A column with less of its mean square as variance is constant on those rows.
@@ -131,10 +132,21 @@ def objectives(sample: Sample, fits: Population, losses: PerFit) -> Float[Array,
     return jnp.where(jnp.isfinite(values), values, jnp.finfo(values.dtype).max)
 
 
-def fit_thresholds(sample: Sample, coef: FitCoefs) -> FitCoefs:
-    """Of the ℓ₁ norms that majorize the penalty."""
+def fit_thresholds(sample: Sample, coef: FitCoefs) -> FitSizes:
+    """Of the norms that majorize the penalty."""
     slopes = jax.vmap(sample.problem.separable.thresholds)(_coef_in_data_units(sample, coef))
-    return jnp.minimum(slopes / (sample.y_scale * sample.x_scale)[None], 1e30).astype(coef.dtype)
+    unit = jnp.broadcast_to(sample.y_scale * sample.x_scale, slopes.shape)
+    return jnp.minimum(slopes / unit, 1e30).astype(coef.dtype)
+
+
+def unpenalized(sample: Sample, slopes: FitSizes) -> Bool[Array, "m p"]:
+    """The columns that these thresholds leave free."""
+    return ~jax.vmap(sample.geometry.penalized)(slopes)
+
+
+def feasible(sample: Sample, fits: Population) -> Population:
+    """Within the penalty's bounds."""
+    return fits._replace(coef=jax.vmap(sample.geometry.feasible)(fits.coef))
 
 
 def variables_per_row(active: Bool[Array, "m p"], part: FitRows) -> PerFit:

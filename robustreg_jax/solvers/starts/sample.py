@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...backend.arrays import cast
 from ...backend.buckets import Shape, narrow_bucket, rounded_up
+from ...backend.control_flow import take
 from ...backend.sharding import replicated
 from ...backend.types import Coefs, Rows, Scalar
-from ...core.design import Dense, leverage_shares
+from ...core.design import Dense, Design, leverage_shares
 from ...core.problem import Problem
 from ...linalg.arithmetic import divide, or_one
 from ...linalg.random import Seed, branch, uniform
@@ -19,6 +22,7 @@ from ...linalg.scans import running_count
 from ...linalg.sorting import top_indices
 from ...linalg.sums import dot
 from ...losses import HighBreakdownLoss, MScaleLoss, SubsetLoss
+from ...penalties import Geometry, Penalty
 
 _ROWS, _ROWS_PER_COLUMN = 1536, 10  # Enough to tell the basins of a loss apart.
 _FEW = 31  # The median of this many rows lies in the bulk of a column that is a quarter wild.
@@ -26,21 +30,17 @@ _FRACTION = 0.75  # For a loss that does not say how many rows it suits.
 _WILD = 1e8  # In scales. Clipped there, an entry is still an outlier and its square still fits.
 
 
-class WithTranspose(NamedTuple):
+class WithTranspose(Dense):
     """A matrix that is multiplied from both sides. A CPU would transpose it for each product."""
 
-    X: Float[Array, "n p"]
     transposed: Float[Array, "p n"]
 
     @staticmethod
-    def of(X: Float[Array, "n p"]) -> "WithTranspose":
-        return WithTranspose(X, lax.optimization_barrier(X.T))
+    def of(X: Design) -> Design:
+        return X if X.sparse else WithTranspose(X.dense, lax.optimization_barrier(X.dense.T))
 
     def times(self, coef: Float[Array, "m p"]) -> Float[Array, "m n"]:
         return replicated(dot(replicated(coef), self.transposed))
-
-    def correlate(self, rows: Float[Array, "m n"]) -> Float[Array, "m p"]:
-        return replicated(dot(rows, self.X))
 
 
 class Sample(NamedTuple):
@@ -48,9 +48,9 @@ class Sample(NamedTuple):
 
     problem: Problem
     """With the y and weights of these rows, in the units of the data, and no X."""
-    design: WithTranspose
+    design: Design
     """Zero in rows of weight zero."""
-    squares: WithTranspose
+    squares: Design
     share: Rows
     y: Rows
     distance: Rows
@@ -69,7 +69,13 @@ class Sample(NamedTuple):
     @property
     def bucket(self) -> Shape:
         """The shape to choose a method by."""
-        return narrow_bucket(*self.design.X.shape)
+        return narrow_bucket(*self.design.shape)
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of the penalty, in these units."""
+        penalty = self.problem.separable.in_units(self.x_scale / self.y_scale)
+        return cast(penalty, np.dtype(np.float32)).geometry(self.x_scale.astype(jnp.float32))
 
     @property
     def trimmed(self) -> bool:
@@ -87,7 +93,8 @@ def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
     rows = rows[:count].astype(jnp.uint32)
     inflation = jnp.maximum(1, divide(priority[count], importance[rows]))
     weights = problem.weights[rows] * inflation.astype(problem.weights.dtype)
-    return replace(problem, X=Dense(X.rows(rows)), y=problem.y[rows], weights=weights)
+    y, offset = take((problem.y, problem.offset), rows)
+    return replace(problem, X=Dense(X.rows(rows)), y=y, weights=weights, offset=offset)
 
 
 def _low_median(values: Float[Array, "k p"], counts: Array) -> Coefs:
@@ -103,9 +110,7 @@ def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
     few, counts = X.rows(rows), present[rows, None]
     origin = _low_median(few, counts) if problem.centred else jnp.zeros_like(few[0])
     scale = _low_median(jnp.abs(few - origin[None]), counts & (few != origin[None]))
-    widest = replicated(
-        jnp.max(jnp.where(present[:, None], jnp.abs(X.dense - origin[None]), 0), axis=0)
-    )
+    widest = X.widest(origin, problem.weights)
     return origin, jnp.where(scale < jnp.inf, scale, or_one(widest))
 
 
@@ -131,24 +136,28 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
         )
     given_columns = problem.given_shape[1]
     seeds = branch(seed, running_count(problem.weights > 0))
-    if n > (count := sample_rows(n, p)):
+    count = sample_rows(n, p)
+    if n > count and (not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)):
         problem = _some_rows(problem, uniform(seeds), count)
         seeds = branch(seeds[0], lax.iota(jnp.uint32, count))
     origin, scale = _origin_and_scale(problem, uniform(seeds))
+    if isinstance(problem.penalty, Penalty):  # The length of a group needs one unit.
+        scale = problem.geometry.group_largest(scale)
     present, share = problem.weights > 0, problem.share.astype(jnp.float32)
 
-    def tamed(values: Array, counts: Array) -> Array:
-        return jnp.where(counts, jnp.clip(values, -_WILD, _WILD), 0).astype(jnp.float32)
+    def tamed(values: Array) -> Array:
+        return jnp.clip(values, -_WILD, _WILD)
 
     columns = jnp.asarray(given_columns, jnp.float32)
-    X = tamed((problem.X.dense - origin[None]) / scale[None], present[:, None])
+    X = problem.X.rescaled(problem.weights, origin, scale).mapped(tamed)
+    X = X.with_values(lambda values, _: values.astype(jnp.float32))
     return Sample(
         problem=replace(problem, X=None),
         design=WithTranspose.of(X),
-        squares=WithTranspose.of(X * X),
+        squares=WithTranspose.of(X.mapped(jnp.square)),
         share=share,
-        y=tamed((problem.response - y_origin) / y_scale, present),
-        distance=jnp.sqrt(replicated(jnp.sum(X * X, axis=1)) / columns),
+        y=jnp.where(present, tamed((problem.response - y_origin) / y_scale), 0).astype(jnp.float32),
+        distance=jnp.sqrt(jnp.where(present, jnp.maximum(X.row_sums(jnp.square), 0), 0) / columns),
         columns=columns,
         seeds=seeds,
         x_origin=origin,

@@ -30,6 +30,7 @@ from .population import (
     Population,
     as_starts,
     each_sum,
+    feasible,
     fit_residuals,
     fit_thresholds,
     least_part,
@@ -37,6 +38,7 @@ from .population import (
     null_fits,
     objectives,
     on_subsets,
+    unpenalized,
     variables_per_row,
     variances,
 )
@@ -91,7 +93,9 @@ def _draws(sample: Sample, seed: Seed, count: int) -> tuple[FitRows, list[PerFit
 
 def _elemental_fraction(sample: Sample) -> Float[Array, ""]:
     """That of three rows (Alfons, Croux and Gelper 2013), or of one more than the free columns."""
-    free = jnp.sum(fit_thresholds(sample, null_fits(sample, 1).coef) == 0, dtype=jnp.float32)
+    free = jnp.sum(
+        unpenalized(sample, fit_thresholds(sample, null_fits(sample, 1).coef)), dtype=jnp.float32
+    )
     rows = jnp.sum(sample.share > 0, dtype=jnp.float32)
     return jnp.minimum(jnp.maximum(free + 1, 3) / rows, sample.fraction)
 
@@ -109,7 +113,7 @@ def varied(sample: Sample, seed: Seed, count: int) -> Ranking:
     kind = (lax.iota(jnp.uint32, count)[:, None] + (seed >> 8)) % len(_Kind)
     row = lax.argmax(jnp.where(sample.share > 0, draws, 0), 1, jnp.uint32)
     in_y = jnp.abs(sample.y[None] - jnp.where(kind == _Kind.similar_y, sample.y[row][:, None], 0))
-    direction = divide(sample.design.X[row], sample.distance[row][:, None] * sample.columns)
+    direction = divide(sample.design.rows(row), sample.distance[row][:, None] * sample.columns)
     projected = jnp.abs(sample.design.times(direction)) + x_part * sample.distance[None]
     in_x = jnp.where(kind == _Kind.projected, projected, sample.distance)
     sizes = jnp.where(kind == _Kind.similar_y, in_y, in_x + y_part * y_part * in_y)
@@ -133,7 +137,10 @@ def nearby(
     and next to nothing if it alone has some dummy. Half of the fits allow for that.
     """
     draws, (power, heat, coin, _) = _draws(sample, seed, len(part))
-    active, inside = (fits.coef != 0) | (fit_thresholds(sample, fits.coef) == 0), part > 0
+    active, inside = (
+        (fits.coef != 0) | unpenalized(sample, fit_thresholds(sample, fits.coef)),
+        part > 0,
+    )
     mass, rows = part * sample.share[None] / sample.fraction, each_sum(inside.astype(part.dtype))
     used = variables_per_row(active, part)
     leverage = sample.squares.times(jnp.where(active, 1 / variances(sample, mass), 0)) / rows
@@ -194,6 +201,7 @@ def _generation(
     new = (~stays & ((state.generation < _OPENING) | (lane >= size - renewed)))[:, None]
     parent = jnp.where(stays, lane, (elite * uniform(branch(seed, lane)) ** 2).astype(jnp.uint32))
     fits = jax.tree.map(lambda leaf: jnp.where(new, 0, leaf[parent]), state.ranked.fits)
+    fits = feasible(sample, fits)
     residual = fit_residuals(sample, fits)
     own = Ranking(jnp.abs(residual), sample.fraction)
     ranking = jax.tree.map(

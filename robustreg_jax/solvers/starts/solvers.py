@@ -25,6 +25,7 @@ from ..smooth.proximal_newton import ProximalNewton
 from .finish import BatchedMultiStart, Finalists, GivenStart
 from .population import (
     as_starts,
+    feasible,
     fit_residuals,
     from_start,
     least_part,
@@ -122,7 +123,7 @@ class _FromElementalFits(BatchedMultiStart):
         """The caller's start if there is one, and otherwise the best of the elemental fits."""
         sample = take_sample(problem, branch(seed, 0))
         fits, part = (
-            null_fits(sample, of),
+            feasible(sample, null_fits(sample, of)),
             least_part(sample, *elemental(sample, branch(seed, 1), of)),
         )
         first = on_subsets(sample, part, fit_residuals(sample, fits))

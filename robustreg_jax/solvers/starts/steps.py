@@ -16,15 +16,18 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from ...backend.control_flow import cond, while_loop
-from ...backend.sharding import gather_columns, varying
+from ...backend.sharding import varying
 from ...backend.types import Count, Flag
+from ...core.design import Dense
 from ...linalg.arithmetic import divide
 from ...linalg.sorting import top_indices
 from ...linalg.sums import dot
+from ...penalties import Geometry
 from .population import (
     LEAST_VARIANCE,
     FitCoefs,
     FitRows,
+    FitSizes,
     Majorization,
     Parabolas,
     PerFit,
@@ -71,19 +74,25 @@ def _centred(sample: Sample, mass: FitRows, fitted: FitRows) -> tuple[FitRows, P
 def _metric(sample: Sample, mass: FitRows, variance: FitCoefs, ridge: Array) -> _Metric:
     """The direction is one step of the power method, from the farthest row that has weight."""
     far = lax.argmax(jnp.where(mass > 0, sample.distance, -1), 1, jnp.uint32)
-    fitted = _centred(sample, mass, sample.design.times(sample.design.X[far] / variance))[0]
+    fitted = _centred(sample, mass, sample.design.times(sample.design.rows(far) / variance))[0]
     fitted = divide(fitted, jnp.sqrt(each_sum(mass * fitted * fitted)))
     direction = sample.design.correlate(mass * fitted)
     diagonal = jnp.maximum(variance - direction * direction, _LEAST_DIAGONAL * variance) + ridge
+    diagonal = jax.vmap(sample.geometry.group_largest)(diagonal)
     return _Metric(diagonal, 1 / diagonal, direction)
 
 
 def _proximal_move(
-    metric: _Metric, slopes: FitCoefs, coef: FitCoefs, correlation: FitCoefs, length: PerFit
+    geometry: Geometry,
+    metric: _Metric,
+    slopes: FitSizes,
+    coef: FitCoefs,
+    correlation: FitCoefs,
+    length: PerFit,
 ) -> FitCoefs:
     """The prox in a diagonal plus rank-one metric (Becker and Fadili 2012).
 
-    It is soft thresholding, given the move along the direction. Two Newton steps find that, the
+    It is the norm's own prox, given the move along the direction. Two Newton steps find that, the
     first of them on the present support.
     """
     reach, direction = length * metric.inverse, metric.direction
@@ -93,17 +102,19 @@ def _proximal_move(
         return along + (each_sum(direction * move) - along) / stiffness
 
     def thresholded(along: PerFit) -> FitCoefs:
-        aim, edge = coef + reach * (correlation - along * direction), reach * slopes
-        return aim - jnp.clip(aim, -edge, edge)
+        return jax.vmap(geometry.shrink)(
+            coef + reach * (correlation - along * direction), reach, slopes
+        )
 
-    on_support = jnp.where(coef != 0, reach * (correlation - slopes * jnp.sign(coef)), 0)
-    along = corrected(0.0, on_support, coef != 0)
+    interior = jax.vmap(geometry.interior)
+    on_support = reach * (correlation - jax.vmap(geometry.gradient)(coef, slopes))
+    along = corrected(0.0, jnp.where(interior(coef), on_support, 0), interior(coef))
     trial = thresholded(along)
-    return thresholded(corrected(along, trial - coef, trial != 0)) - coef
+    return thresholded(corrected(along, trial - coef, interior(trial))) - coef
 
 
 def _grams(sample: Sample, mass: FitRows) -> Float[Array, "m p p"]:
-    X, mean = sample.design.X, sample.design.correlate(mass)
+    X, mean = sample.design.whole(), sample.design.correlate(mass)
     products = dot(mass, (X[:, :, None] * X[:, None]).reshape(len(X), -1))
     outer = (
         mean[:, :, None] * divide(mean, each_sum(mass))[:, None] * float(sample.problem.intercept)
@@ -112,22 +123,24 @@ def _grams(sample: Sample, mass: FitRows) -> Float[Array, "m p p"]:
 
 
 def _newton_move(
+    geometry: Geometry,
     grams: Float[Array, "m p p"],
     ridge: FitCoefs,
-    slopes: FitCoefs,
+    slopes: FitSizes,
     coef: FitCoefs,
     correlation: FitCoefs,
 ) -> FitCoefs:
-    """On the support, with each |βⱼ| majorized by a parabola. Zero if the matrix is singular."""
-    free = (coef != 0) | (slopes == 0)
-    diagonal = ridge + divide(slopes, jnp.abs(coef))
+    """On the support, with each size majorized by a parabola. Zero if the matrix is singular."""
+    free = jax.vmap(geometry.interior)(coef) | jax.vmap(geometry.free)(coef, slopes)
+    diagonal = ridge + jax.vmap(geometry.parabolas)(coef, slopes)
     matrix = jnp.where(free[:, :, None] & free[:, None], grams, 0)
     index = lax.iota(jnp.uint32, coef.shape[1])
     matrix += jnp.where(index[:, None] == index[None], diagonal[:, None], 0)
-    rhs = jnp.where(free, correlation - slopes * jnp.sign(coef), 0)[..., None]
+    rhs = jnp.where(free, correlation - jax.vmap(geometry.gradient)(coef, slopes), 0)[..., None]
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     move = jax.scipy.linalg.cho_solve((factor, True), rhs)[..., 0]
-    return jnp.where(jnp.isfinite(move), move, 0)
+    move = jnp.where(jnp.isfinite(move), move, 0)
+    return move if geometry.box is None else jax.vmap(geometry.feasible)(coef + move) - coef
 
 
 def _lower(
@@ -137,7 +150,8 @@ def _lower(
 
     The level is minimized out. With few columns, every other step is Newton's.
     """
-    (mass, score), design = parabolas, sample.design
+    (mass, score), design, geometry = parabolas, sample.design, sample.geometry
+    sizes = jax.vmap(geometry.sizes)
     slopes, variance = fit_thresholds(sample, fits.coef), variances(sample, mass)
     ridge = (sample.problem.separable.ridge / sample.x_scale / sample.x_scale).astype(mass.dtype)
     ridge = ridge[None]
@@ -146,12 +160,15 @@ def _lower(
 
     def next_move(state: _Descent, correlation: FitCoefs) -> FitCoefs:
         def proximal() -> FitCoefs:
-            return _proximal_move(metric, slopes, state.fits.coef, correlation, state.length)
+            return _proximal_move(
+                geometry, metric, slopes, state.fits.coef, correlation, state.length
+            )
 
         if grams is None:
             return proximal()
         newton = partial(
             _newton_move,
+            geometry,
             grams,
             ridge + LEAST_VARIANCE * variance,
             slopes,
@@ -166,7 +183,8 @@ def _lower(
         move = next_move(state, correlation)
         fitted, level_step = _centred(sample, mass, design.times(move))
         curvature = each_sum(mass * fitted * fitted) + each_sum(ridge * move * move)
-        gain = each_sum(correlation * move - slopes * (jnp.abs(coef + move) - jnp.abs(coef)))
+        rise = jax.vmap(geometry.per_column)(slopes * (sizes(coef + move) - sizes(coef)))
+        gain = each_sum(correlation * move - rise)
         part = jnp.clip(_OVERSHOOT * divide(gain, curvature, (gain > 0).astype(gain.dtype)), 0, 1)
         rest = jnp.maximum(curvature - each_sum(metric.direction * move) ** 2, 0)
         length = jnp.clip(divide(each_sum(metric.diagonal * move * move), rest, 1.0), *_LENGTHS)
@@ -193,12 +211,12 @@ def concentrate(
 
 
 def _narrowed(sample: Sample, index: UInt32[Array, " k"]) -> Sample:
-    X = gather_columns(sample.design.X, index)
+    X = sample.design.columns(index)
     penalty = jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, sample.problem.penalty)
     return sample._replace(
         problem=replace(sample.problem, penalty=penalty),
-        design=WithTranspose.of(X),
-        squares=WithTranspose.of(X * X),
+        design=WithTranspose.of(Dense(X)),
+        squares=WithTranspose.of(Dense(X * X)),
         x_origin=sample.x_origin[index],
         x_scale=sample.x_scale[index],
     )
@@ -214,7 +232,7 @@ def concentrate_screened(
     def on_all() -> tuple[Population, Majorization]:
         return concentrate(sample, fits, first, phases, steps, live)
 
-    if 3 * count > 2 * p:
+    if 3 * count > 2 * p or sample.geometry.grouped or count > sample.design.most_dense_columns(1):
         return on_all()
     slopes = fit_thresholds(sample, fits.coef)
     needed = jnp.any((fits.coef != 0) | (slopes == 0), axis=0)

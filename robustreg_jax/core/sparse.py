@@ -1,0 +1,418 @@
+"""A sparse X, stored by columns. Centring is implicit, so it fills in no entry."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from ..backend.arrays import AnyArray, extended, is_traced, on_host, real_array
+from ..backend.buckets import Shape, rounded_up
+from ..backend.control_flow import while_loop
+from ..backend.memory import check_fits
+from ..backend.types import CoefMask, Coefs, Count, Matrix, Rows
+from ..linalg.arithmetic import epsilon
+from ..linalg.groups import first_positions
+from ..linalg.quantiles import Lists, ListWeights, RaggedWeights
+from ..linalg.scans import running_sum
+from .design import Design, deviation
+from .frames import CellError
+
+T = TypeVar("T")
+_PIECE = 32  # Entries of one column that are read as a row of a tile, or fewer in short columns.
+_TILE = 2**14  # Entries. A product with some columns costs at least one tile.
+_LEAST_DENSE = 2**21  # Entries. A dense block of this size is cheap beside any X.
+_LEAST_ENTRIES = 2**12  # All X with fewer share one bucket.
+_BLOCK = 1024  # A float32 sum of more entries in sequence loses digits.
+
+
+def is_sparse(X: Any) -> bool:
+    """Whether it is a sparse matrix of SciPy or of JAX."""
+    return hasattr(X, "tocsc") or (hasattr(X, "todense") and hasattr(X, "nse"))
+
+
+def _each(function: Callable[[Array], Array], vectors: Array) -> Array:
+    """For one vector at a time, as a batch would hold a copy of the entries for each."""
+    if vectors.ndim == 1:
+        return function(vectors)
+    return lax.map(partial(_each, function), vectors)
+
+
+class SparseDesign(Design):
+    """The stored entries, less `shift` in all rows. They are in the order of columns and rows.
+
+    Spare entries at the end have the row n and the column p, which every sum drops.
+    """
+
+    values: Any
+    row: Any
+    column: Any
+    starts: Any
+    """Of each column among the entries, and the end of the last."""
+    full: Any
+    """The columns that store every row. Those are centred entry by entry, and have no shift."""
+    n: int = eqx.field(static=True)
+    shift: Coefs | None = None
+
+    sparse: ClassVar[bool] = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, len(self.full)
+
+    def _less_shift(self, entries: Array, columns: Any = ...) -> Array:
+        if self.shift is None:
+            return entries
+        return entries - lax.broadcast_to_rank(self.shift[columns], entries.ndim)
+
+    @property
+    def dense(self) -> Matrix:
+        size = math.prod(self.shape) * self.values.dtype.itemsize
+        check_fits(size, "A dense copy of X, which this method takes,", "Use fewer columns")
+        if isinstance(self.values, np.ndarray):
+            stored, X = self.starts[-1], np.zeros(self.shape, self.values.dtype)
+            X[self.row[:stored], self.column[:stored]] = self.values[:stored]
+            return X  # pyright: ignore[reportReturnType]
+        X = jnp.zeros(self.shape, self.values.dtype)
+        return self._less_shift(X.at[self.row, self.column].set(self.values, mode="drop"))
+
+    def whole(self) -> Matrix:
+        return self.dense
+
+    def _column_totals(self, terms: Array) -> Coefs:
+        zeros, column = jnp.zeros(self.shape[1], terms.dtype), self.column
+        if terms.dtype == jnp.float32 and self.n > 16 * _BLOCK:
+            slot = column + lax.iota(jnp.uint32, terms.size) // _BLOCK
+            slots = zeros.size + terms.size // _BLOCK + 2
+            terms = jnp.zeros(slots, terms.dtype).at[slot].add(terms)
+            column = jnp.zeros(slots, jnp.uint32).at[slot].set(column)
+        return zeros.at[column].add(terms, mode="drop", indices_are_sorted=column is self.column)
+
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        def one(coef: Coefs) -> Rows:
+            level = 0.0 if self.shift is None else -jnp.sum(self.shift * coef)
+            terms = self.values * coef.at[self.column].get(mode="clip")
+            return jnp.zeros(self.n, coef.dtype).at[self.row].add(terms, mode="drop") + level
+
+        return _each(one, jnp.asarray(coef))
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        def one(rows: Rows) -> Coefs:
+            sums = self._column_totals(self.values * rows.at[self.row].get(mode="clip"))
+            return sums if self.shift is None else sums - self.shift * jnp.sum(rows)
+
+        return _each(one, jnp.asarray(rows))
+
+    def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
+        return self.mapped(jnp.subtract, origin).times(coef)
+
+    def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
+        return self.mapped(jnp.subtract, origin).correlate(rows)
+
+    @property
+    def _levels(self) -> tuple[Array, Coefs]:
+        """The values of the stored entries, and that of the others in each column."""
+        zeros = jnp.zeros(self.shape[1], self.values.dtype)
+        return self._less_shift(self.values, self.column), self._less_shift(zeros)
+
+    def mapped(self, function: Callable[..., Array], *per_column: Coefs) -> "SparseDesign":
+        (stored, others), dtype = self._levels, self.values.dtype
+        others = jnp.where(self.full, 0, function(others, *per_column).astype(dtype))
+        stored = function(stored, *(own[self.column] for own in per_column)).astype(dtype)
+        return replace(self, values=stored - others[self.column], shift=-others)
+
+    def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
+        return self.mapped(function, *per_column).times(jnp.ones(self.shape[1], self.values.dtype))
+
+    def _unstored(self, weights: Rows) -> tuple[Array, Coefs]:
+        """The weights of the stored entries, and the total of the others in each column."""
+        own = weights.at[self.row].get(mode="fill", fill_value=0)
+        some = self._column_totals((own != 0).astype(jnp.int32)) < jnp.sum(
+            weights != 0, dtype=jnp.int32
+        )
+        return own, jnp.where(some, jnp.sum(weights) - self._column_totals(own), 0)
+
+    def column_sums(
+        self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
+    ) -> tuple[Coefs, ...]:
+        (stored, others), (own, rest) = self._levels, self._unstored(weights)
+        parts = zip(
+            functions(stored, *(v[self.column] for v in per_column)),
+            functions(others, *per_column),
+            strict=True,
+        )
+        return tuple(
+            self._column_totals(own * a.astype(own.dtype))
+            + jnp.where(rest != 0, rest * b.astype(own.dtype), 0)
+            for a, b in parts
+        )
+
+    def by_columns(self, describe: Callable[[Lists, ListWeights], T], weights: Rows) -> T:
+        """All at once. The entries of a column that are not stored count as one."""
+        p = self.shape[1]
+        owner = jnp.append(self.column, lax.iota(jnp.uint32, p))
+        lists = RaggedWeights(jnp.maximum(jnp.append(*self._unstored(weights)), 0), owner, p)
+        return describe(jnp.append(*self._levels), lists)
+
+    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
+        def describe(values: Lists, lists: ListWeights) -> Coefs:
+            return -lists.minima(jnp.where(lists.present, -jnp.abs(values - lists.each(origin)), 0))
+
+        return self.by_columns(describe, weights)
+
+    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
+        mean, square = self.column_sums(share, lambda x, o: [x - o, (x - o) ** 2], origin)
+        return deviation(mean, square, centred)
+
+    def entries(self, rows: Array, columns: Array) -> Float[Array, "*c k"]:
+        """By a binary search in each column."""
+        shape = *rows.shape, columns.size
+        wanted = jnp.broadcast_to(rows.astype(jnp.uint32)[..., None], shape)
+        first, end = (jnp.broadcast_to(self.starts[columns + side], shape) for side in (0, 1))
+
+        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            found, stride = state
+            below = (found + stride <= end) & (self.row[found + (stride - 1)] < wanted)
+            return jnp.where(below, found + stride, found), stride >> 1
+
+        start = first, jnp.uint32(1 << 31) >> lax.clz(jnp.max(end - first))
+        found = while_loop(lambda state: state[1] > 0, halve, start)[0]
+        stored = (found < end) & (self.row[found] == wanted)
+        return self._less_shift(jnp.where(stored, self.values[found], 0), columns)
+
+    def rows(self, index: UInt32[Array, "*c"]) -> Float[Array, "*c p"]:
+        return self.entries(index, lax.iota(jnp.uint32, self.shape[1]))
+
+    def columns(self, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:
+        def place(X: Array, owner: Array, row: Array, values: Array) -> Array:
+            return X.at[owner[:, None], row].set(values, mode="drop")
+
+        # A column may be listed more than once.
+        first = first_positions(index, self.shape[1])
+        pieces = _Pieces.of(self, index, first == lax.iota(jnp.uint32, index.size))
+        X = pieces.fold(self, place, jnp.zeros((index.size, self.n), self.values.dtype))
+        return self._less_shift(X[first].T, index)
+
+    def most_dense_columns(self, generosity: int) -> int:
+        return generosity * max(_LEAST_DENSE, 4 * self.values.size) // self.n
+
+    def only(self, columns: CoefMask, origin: Coefs) -> tuple[Design, Coefs]:
+        pieces = _Pieces.of(self, lax.iota(jnp.uint32, columns.size), columns)
+        origin = jnp.where(columns, origin - self._levels[1], 0)
+        inner, outer = jnp.where(self.full, origin, 0), jnp.where(self.full, 0, origin)
+        return _SomeColumns(self, pieces, inner, outer), jnp.zeros_like(origin)
+
+    def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
+        """The rows of weight zero get the value of those that are not stored."""
+        scale = jnp.ones_like(origin) if scale is None else scale
+        X = self.mapped(lambda x, origin, scale: (x - origin) / scale, origin, scale)
+        return replace(X, values=(weights > 0)[self.row].astype(origin.dtype) * X.values)
+
+    def with_values(self, convert: Callable[[Any, Any], Any]) -> Design:
+        values = convert(self.values, lambda rows: rows[self.row])
+        shift = None if self.shift is None else self.shift.astype(values.dtype)
+        return replace(self, values=values, shift=shift)
+
+    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple[Design, T]:
+        """Only the full columns can lie far from zero."""
+        if not isinstance(self.values, np.ndarray):
+            return self, None  # pyright: ignore[reportReturnType]
+        stored = np.repeat(self.full, np.diff(self.starts))
+        block, origin = shift(self.values[stored].reshape(-1, self.n).T)
+        values = self.values.astype(block.dtype)
+        values[stored] = block.T.ravel()
+
+        def spread(part: np.ndarray) -> np.ndarray:
+            whole = np.zeros(self.full.size, part.dtype)
+            whole[self.full] = part
+            return whole
+
+        return replace(self, values=values), jax.tree.map(spread, origin)
+
+    def padded(self, shape: Shape, dtype: np.dtype) -> Design:
+        (n, p), stored = shape, self.values.size
+        size = (max(rounded_up(stored, 4), _LEAST_ENTRIES),)
+        return SparseDesign(
+            extended(self.values, size, 0, dtype),
+            extended(self.row, size, n),
+            extended(self.column, size, p),
+            extended(self.starts, (p + 1,), stored),
+            extended(self.full, (p,), False),
+            n,
+        )
+
+    def check_finite(self) -> None:
+        values, row, column = on_host((self.values, self.row, self.column))
+        for entry in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise CellError(int(row[entry]), int(column[entry]), float(values[entry]))
+
+
+class _Pieces(NamedTuple):
+    """Some columns, cut into runs of entries. Work on them is in proportion to their number."""
+
+    owner: UInt32[Array, " m"]
+    first: UInt32[Array, " m"]
+    length: UInt32[Array, " m"]
+    count: Count
+
+    @staticmethod
+    def sizes(X: SparseDesign, columns: int) -> tuple[int, int, int]:
+        """The most entries in a piece, pieces in a tile, and pieces in all."""
+        width = min(_PIECE, rounded_up(max(X.values.size // (2 * X.shape[1]), 2), 1))
+        most = min(X.values.size // width + columns, columns * -(-X.n // width))
+        tile = min(_TILE // width, most)
+        return width, tile, -(-most // tile) * tile
+
+    @staticmethod
+    def of(X: SparseDesign, index: UInt32[Array, " k"], wanted: Bool[Array, " k"]) -> "_Pieces":
+        """Of the wanted ones among the indexed columns. The owner is a position in `index`."""
+        width, _, most = _Pieces.sizes(X, index.size)
+        begin, end = X.starts[index], X.starts[index + 1]
+        counts = jnp.where(wanted, (end - begin + (width - 1)) // width, 0)
+        ends, position = running_sum(counts), lax.iota(jnp.uint32, most)
+        owner = running_sum(jnp.zeros(most, jnp.uint32).at[ends].add(1, mode="drop"))
+        first = begin[owner] + width * (position - (ends - counts)[owner])
+        length = jnp.where(position < ends[-1], jnp.minimum(end[owner] - first, width), 0)
+        return _Pieces(owner, first, length, ends[-1])
+
+    def fold(self, X: SparseDesign, update: Callable[[T, Array, Array, Array], T], start: T) -> T:
+        """`update(·, owners, rows, values)` for each tile. Spare entries have the row n."""
+        width = _Pieces.sizes(X, 1)[0]
+        tile = min(_TILE // width, self.owner.size)
+
+        def next_tile(state: tuple[Count, T]) -> tuple[Count, T]:
+            owner, first, length = (lax.dynamic_slice_in_dim(v, state[0], tile) for v in self[:3])
+            within = lax.broadcasted_iota(jnp.uint32, (tile, width), 1)
+            entry, real = first[:, None] + within, within < length[:, None]
+            row, values = (own.at[entry].get(mode="clip") for own in (X.row, X.values))
+            return state[0] + tile, update(
+                state[1], owner, jnp.where(real, row, X.n), jnp.where(real, values, 0)
+            )
+
+        return while_loop(lambda state: state[0] < self.count, next_tile, (jnp.uint32(0), start))[1]
+
+
+class _SomeColumns(Design):
+    """The working set of a sparse X, centred, with zeros for the other columns."""
+
+    X: SparseDesign
+    pieces: _Pieces
+    inner: Coefs
+    """The origin of the full columns."""
+    outer: Coefs
+    """That of the others."""
+
+    sparse: ClassVar[bool] = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.X.shape
+
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        def one(coef: Coefs) -> Rows:
+            def add(fitted: Rows, owner: Array, row: Array, values: Array) -> Rows:
+                terms = (values - self.inner[owner, None]) * coef[owner, None]
+                return fitted.at[row].add(terms, mode="drop")
+
+            return self.pieces.fold(self.X, add, jnp.full(len(self), -jnp.sum(self.outer * coef)))
+
+        return _each(one, coef)
+
+    def _stored_sums(self, rows: Rows, function: Callable[[Array, Array], Array]) -> Coefs:
+        """Of `function(centred values, their rows' entries)`."""
+
+        def add(sums: Coefs, owner: Array, row: Array, values: Array) -> Coefs:
+            own = rows.at[row].get(mode="fill", fill_value=0)
+            terms = function(values - self.inner[owner, None], own)
+            return sums.at[owner].add(jnp.sum(terms, axis=1), mode="drop")
+
+        return self.pieces.fold(self.X, add, jnp.zeros_like(self.inner))
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        return _each(
+            lambda own: self._stored_sums(own, jnp.multiply) - self.outer * jnp.sum(own), rows
+        )
+
+    def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
+        return self.times(coef)
+
+    def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
+        return self.correlate(rows)
+
+    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
+        sums, squares = (self._stored_sums(share, lambda x, own, k=k: own * x**k) for k in (1, 2))
+        square = squares - self.outer * (2 * sums - self.outer)
+        constant = square < _BLOCK * epsilon(share) * squares
+        return jnp.where(constant, 0, deviation(sums - self.outer, square, centred))
+
+
+def _design(
+    values: AnyArray, row: AnyArray, column: AnyArray, starts: AnyArray, n: int
+) -> SparseDesign:
+    return SparseDesign(values, row, column, starts, starts[1:] - starts[:-1] == n, n)
+
+
+def _from_traced(values: Array, indices: Array, n: int, p: int) -> SparseDesign:
+    """Sorted, with repeated entries summed."""
+    row, column = indices.astype(jnp.uint32).T
+    column = jnp.where((row < n) & (column < p), column, p)
+    column, row, order = lax.sort((column, row, lax.iota(jnp.uint32, row.size)), num_keys=2)
+    new = ((column != jnp.roll(column, 1)) | (row != jnp.roll(row, 1))).at[0].set(True)
+    slot = jnp.where(column < p, jnp.cumsum(new, dtype=jnp.uint32) - 1, row.size)
+    values = jnp.zeros_like(values).at[slot].add(values[order], mode="drop")
+    row, column = (
+        jnp.full_like(own, end).at[slot].set(own, mode="drop")
+        for own, end in ((row, n), (column, p))
+    )
+    counts = jnp.zeros(p + 1, jnp.uint32).at[column + 1].add(1, mode="drop")
+    return _design(values, row, column, jnp.cumsum(counts, dtype=jnp.uint32), n)
+
+
+def as_scipy(X: Any) -> Any:
+    """A sparse matrix that is not traced, as one of SciPy's."""
+    if hasattr(X, "tocsc"):
+        return X
+    import scipy.sparse  # JAX needs SciPy, but does not import this part of it.
+
+    values, indices = on_host(_coordinates(X))
+    inside = np.all(indices < X.shape, axis=1)
+    return scipy.sparse.csc_array((values[inside], indices[inside].T), X.shape)
+
+
+def _coordinates(X: Any) -> tuple[Array, Array]:
+    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    if getattr(X, "n_sparse", None) != 2:
+        raise ValueError("a sparse X of JAX must be a BCOO with n_batch=0 and n_dense=0")
+    return X.data, X.indices
+
+
+def read_sparse(X: Any) -> SparseDesign:
+    """From SciPy's matrices in any format, and from JAX's BCOO. Repeated entries are summed."""
+    if len(X.shape) != 2:
+        raise ValueError(f"X must be a matrix, but has shape {X.shape}")
+    n, p = map(int, X.shape)
+    if not n * p:
+        raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {X.shape}")
+    if is_traced(X) and X.nse:
+        values, indices = _coordinates(X)
+        return _from_traced(real_array("X", values), indices, n, p)
+    X = as_scipy(X).tocsc()
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    if X.nnz >= 2**31:
+        raise ValueError(f"X has {X.nnz:,} entries, but at most {2**31 - 1:,} can be indexed")
+    if not X.nnz:  # Every gather needs something to read.
+        X = type(X)(([0], [0], np.minimum(np.arange(p + 1), 1)), X.shape, X.dtype)
+    column = np.repeat(np.arange(p, dtype=np.uint32), np.diff(X.indptr))
+    row, starts = (
+        np.asarray(own, np.int32).view(np.uint32) for own in (X.indices[: X.nnz], X.indptr)
+    )
+    return _design(real_array("X", X.data[: X.nnz]), row, column, starts, n)

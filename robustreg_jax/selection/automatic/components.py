@@ -1,0 +1,145 @@
+"""The principal components behind the ridge fits: all of them or, for a large sparse X, a few."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...backend.sharding import replicated
+from ...backend.types import Coefs, Count, LinearMap, Matrix, Rows, Scalar, Vector
+from ...core.design import Design
+from ...linalg.arithmetic import divide, epsilon
+from ...linalg.random import branch, uniform
+from ...linalg.sums import dot
+
+_SVD_WIDTH, _SVD_ENTRIES = 256, 2**21
+"""A Gram matrix has half the digits of its columns, too few in float32 for spectra or polynomials.
+Up to this size an SVD is quick enough to take its place."""
+
+
+_MOST_ENTRIES, _MOST_WORK = 2**24, 2**36  # Of the scores, and of the Gram matrix of a sparse X.
+_TILE = 512  # Columns.
+_KRYLOV = 48  # So many steps solve every ridge problem with a condition number of some hundreds.
+
+
+class Components(NamedTuple):
+    """Those of centred columns, for weights that sum to at most 1."""
+
+    scores: Float[Array, "n k"]
+    """Of every row, whatever its weight."""
+    variances: Vector
+    least: Scalar
+    """The smallest variance that rounding leaves any digits."""
+    coef: Callable[[Vector], Coefs]
+    """From the coefficients of the components to those of the columns."""
+    spectrum: tuple[Vector, Vector] | None = None
+    """If these are not all: variances that stand for all, and how many each stands for."""
+    shares: Rows | None = None
+    """Then also each row's part of the variance, for a unit of its weight."""
+
+    def df(self, lam: Scalar) -> Scalar:
+        """Of the ridge fit."""
+        variances, counts = self.spectrum or (self.variances, 1.0)
+        return jnp.sum(counts * variances / (variances + lam))
+
+    def distances(self, scores: Float[Array, "n k"], lam: Scalar) -> Rows:
+        """The squared Mahalanobis distances of the rows with these scores."""
+        if self.shares is not None:
+            return self.shares * self.df(lam)
+        return dot(scores * scores, 1 / (self.variances + lam))
+
+
+def _from_eigenvectors(
+    A: Matrix, vectors: Array, variances: Vector, least: Scalar | float, back: LinearMap | None
+) -> Components:
+    """Those of the columns or, with a map `back` to the columns, of the rows.
+
+    Components that rounding has made are given no scores.
+    """
+    least *= jnp.max(variances)
+    real = variances > least
+    length = jnp.ones_like(variances) if back is None else jnp.sqrt(jnp.where(real, variances, 1))
+    vectors *= jnp.where(real, 1 / length, 0)[None]
+
+    def coef(own: Vector) -> Coefs:
+        return dot(vectors, own) if back is None else back(dot(vectors, own))
+
+    return Components(replicated(dot(A, vectors)), jnp.where(real, variances, 0), least, coef)  # pyright: ignore[reportArgumentType]
+
+
+def _of_kernel(kernel: Float[Array, "n n"], root: Rows, back: LinearMap) -> Components:
+    vectors, variances = lax.linalg.eigh(jnp.where(root[:, None] > 0, root[:, None] * kernel, 0))
+    return _from_eigenvectors(kernel, vectors, variances, epsilon(root), back)
+
+
+def _of_matrix(A: Matrix, root: Rows) -> Components:
+    weighted, eps = jnp.where(root[:, None] > 0, root[:, None] * A, 0), epsilon(root)
+    if A.dtype == jnp.float32 and min(A.shape) <= _SVD_WIDTH and A.size <= _SVD_ENTRIES:
+        _, lengths, axes = lax.linalg.svd(replicated(weighted), full_matrices=False)
+        return _from_eigenvectors(A, axes.T, lengths**2, (10 * eps) ** 2, None)
+    if A.shape[1] <= A.shape[0]:
+        vectors, variances = lax.linalg.eigh(replicated(dot(weighted.T, weighted)))
+        return _from_eigenvectors(A, vectors, variances, eps, None)
+    return _of_kernel(
+        replicated(dot(A, weighted.T)), root, lambda rows: replicated(dot(rows, weighted))
+    )
+
+
+def _sparse_kernel(A: Design, root: Rows) -> Float[Array, "n n"]:
+    n, p = A.shape
+
+    def add_tile(tile: Count, kernel: Array) -> Array:
+        index = tile * _TILE + lax.iota(jnp.uint32, _TILE)
+        columns = jnp.where(index[None] < p, A.columns(jnp.minimum(index, p - 1)), 0)
+        return kernel + dot(columns, jnp.where(root[None] > 0, columns.T * root[None], 0))
+
+    tiles = jnp.uint32(0), jnp.uint32(-(-p // _TILE))
+    return lax.fori_loop(*tiles, add_tile, jnp.zeros((n, n), root.dtype))
+
+
+def _krylov(A: Design, mass: Rows, first: Coefs) -> tuple[Float[Array, "k p"], Float[Array, "n k"]]:
+    """An orthonormal basis by the method of Lanczos, and its image under A."""
+
+    def step(state: tuple[Array, Coefs], index: Count) -> tuple[tuple[Array, Coefs], Rows]:
+        basis, new = state
+        before = jnp.linalg.norm(new)
+        for _ in range(2):
+            new -= dot(dot(basis, new), basis)
+        length = jnp.linalg.norm(new)
+        new = jnp.where(length > epsilon(new) ** 0.5 * before, new / length, 0)
+        fitted = A.times(new)
+        return (basis.at[index].set(new), A.correlate(mass * fitted)), fitted
+
+    start = jnp.zeros((_KRYLOV, first.size), first.dtype), first
+    (basis, _), images = lax.scan(step, start, lax.iota(jnp.int32, _KRYLOV))
+    return basis, images.T
+
+
+def _leading(A: Design, mass: Rows, target: Rows) -> Components:
+    """Those that the fits to the target lie in. A random probe gives the spectrum of the others."""
+    root, p = jnp.sqrt(mass), A.shape[1]
+    probe = jnp.where(
+        uniform(branch(jnp.uint32(0), lax.iota(jnp.uint32, p))) < 0.5, -1, jnp.ones(p, mass.dtype)
+    )
+    bases, images = lax.map(partial(_krylov, A, mass), jnp.stack([A.correlate(target), probe]))
+    weighted = root[:, None] * images[1]
+    vectors, variances = lax.linalg.eigh(dot(weighted.T, weighted))
+    own, lengths = _of_matrix(images[0], root), jnp.maximum(A.row_sums(jnp.square), 0)
+    return own._replace(
+        coef=lambda parts: dot(own.coef(parts), bases[0]),
+        spectrum=(jnp.maximum(variances, 0), p * vectors[0] ** 2),
+        shares=divide(lengths, jnp.sum(mass * lengths)),
+    )
+
+
+def components(A: Design, mass: Rows, target: Rows) -> Components:
+    """For centred columns, with the weighted response that will be fitted."""
+    (n, p), root = A.shape, jnp.sqrt(mass)
+    if A.sparse and (n * min(n, p) > _MOST_ENTRIES or n * p * min(n, p) > _MOST_WORK):
+        return _leading(A, mass, target)
+    if A.sparse and p > n and p > A.most_dense_columns(1):
+        return _of_kernel(_sparse_kernel(A, root), root, lambda rows: A.correlate(root * rows))
+    return _of_matrix(A.whole(), root)

@@ -1,0 +1,94 @@
+"""The noise in counts: Poisson's, or wider than that by a factor."""
+
+from dataclasses import replace
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ...backend.types import Rows, Scalar
+from ...core.problem import Problem
+from ...linalg.arithmetic import epsilon
+from ...linalg.quantiles import median
+from ...losses import CountRows, Loss
+from .leverage import Leverage
+from .noise import HeldOutScore, Noise, Prediction
+
+_MEDIAN_DEVIANCE = 0.455  # That of a χ² with one degree of freedom.
+_CAP, _FAR_CUTOFF = 5.0, 3.5  # In scales of the deviance residuals.
+_LEAST_WEIGHT = 1e-4  # It bounds a Newton step in a cell that has only zeros.
+
+
+class Counts(Noise):
+    """The level is the root of the dispersion, and at least 1. The loss does not depend on it."""
+
+    given: Loss
+    typical: Scalar
+
+    reweightings: ClassVar[int] = 4
+    least_precision: ClassVar[float] = 1e-2  # A cell of zeros would drive its slope on and on.
+    l1_ratio: ClassVar[float] = 0.999
+
+    @staticmethod
+    def of(problem: Problem) -> "Counts":
+        """A loss that keeps all rows needs no second round."""
+        typical = problem.loss.typical_curvature(problem.y, problem.weights)
+        return Counts(
+            jnp.full_like(typical, jnp.nan if problem.loss.robust else 1),
+            problem.loss.prepared(),
+            typical,
+        )
+
+    @property
+    def curvature(self) -> Scalar:
+        return self.typical
+
+    def loss(self, level: Scalar) -> Loss:
+        return self.given
+
+    def null_level(self) -> Scalar:
+        return jnp.ones_like(self.known)
+
+    def refit_level(self, level: Scalar) -> Scalar:
+        return level
+
+    def unit(self, level: Scalar) -> Scalar:
+        return level
+
+    def _rows(self, problem: Problem) -> CountRows:
+        return replace(problem, loss=self.given).loss_as(CountRows)
+
+    def working_weights(self, problem: Problem, residual: Rows) -> Rows:
+        rows = self._rows(problem)
+        weight = rows.means(residual) * rows.row_weights(residual, self.known, problem.weights)
+        return jnp.maximum(weight, _LEAST_WEIGHT)
+
+    def _deviances(self, problem: Problem, residual: Rows) -> tuple[Rows, Scalar]:
+        """Of each row, and a dispersion that outliers cannot raise."""
+        deviance = self._rows(problem).deviances(jnp.where(problem.weights > 0, residual, 0))
+        return deviance, jnp.maximum(median(deviance, problem.weights) / _MEDIAN_DEVIANCE, 1)
+
+    def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
+        """Above a mean deviance of 1 the dispersion is unknown, and so its log counts."""
+        deviance, dispersion = self._deviances(problem, held_out)
+        if self.given.robust:
+            deviance = jnp.minimum(deviance, _CAP**2 * dispersion)
+        mean = jnp.sum(problem.share * deviance)
+        error = jnp.where(mean > 1, jnp.log(mean), mean - 1) / 2
+        return HeldOutScore(error, jnp.sqrt(jnp.maximum(mean, 1)), mean <= epsilon(mean))
+
+    def first_rows(self, problem: Problem, leverage: Leverage) -> Bool[Array, " n"]:
+        return ~leverage.far | (not self.given.robust)
+
+    def screen(
+        self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
+    ) -> tuple[Bool[Array, " n"], Self]:
+        """A robust loss bounds the influence of y, so only the rows far out in X are judged."""
+        deviance, dispersion = self._deviances(problem, fit.held_out)
+        spread = dispersion * (
+            1
+            + fit.variance.chosen
+            * self.working_weights(problem, fit.held_out).clip(max=self.typical)
+        )
+        rows = ~far | (deviance < _FAR_CUTOFF**2 * spread) | (not self.given.robust)
+        return rows, replace(self, known=jnp.ones_like(self.known))
