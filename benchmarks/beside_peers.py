@@ -32,7 +32,12 @@ class Result(NamedTuple):
 def _ours(group: int, case: int, samples: list[Data]) -> list[tuple[Cost, Point]]:
     solve, results = GROUPS[group].cases[case].solve, []
     for data in samples:
-        data.X, data.y = jax.tree.map(jnp.asarray, (data.X, data.y))
+        data.y = jnp.asarray(data.y)
+        data.X = (
+            data.X.astype(data.y.dtype)
+            if hasattr(data.X, "tocsc")
+            else jax.tree.map(jnp.asarray, data.X)
+        )
         own, solution = cost(lambda data=data: solve(data))
         assert np.all(solution.converged)
         known = (name for name in FIELDS if hasattr(solution, name))

@@ -121,9 +121,9 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))
     trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
-    floating = problem.X.identity and problem.penalty.ordered and loss.shift_invariant
+    coef = _interpolated(problem, best, scale, trust)
     return Solution(
-        coef=_interpolated(problem, best, scale, trust) + (level if floating else 0),
+        coef=coef + (best.intercept + level) if problem.floats else coef,
         intercept=intercept,
         scale=scale,
         row_weights=jnp.where(weights > 0, trust, 0),

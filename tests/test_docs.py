@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import itertools
 import json
 import re
 import runpy
@@ -17,6 +18,11 @@ import numpy as np
 import pytest
 
 import robustreg_jax as rr
+from robustreg_jax.core.design import Dense, Identity
+from robustreg_jax.losses import Loss
+from robustreg_jax.penalties import Regularizer
+from robustreg_jax.prepare import pick_solver
+from robustreg_jax.solvers import Solver
 from robustreg_jax.terms import Term
 
 matplotlib.use("Agg")
@@ -105,3 +111,36 @@ def test_docstring_example(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, known, name, None, 0)
     with jax.enable_x64(False):
         assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_table_of_combinations_is_what_the_solvers_take():
+    def names(cell):
+        return re.findall(r"`(\w+)`", cell)
+
+    def takes(solver, X, loss, penalty):
+        try:
+            return type(pick_solver(solver, X, loss, penalty)).__name__
+        except ValueError:
+            return None
+
+    lines = (ROOT / "docs/combinations.md").read_text().splitlines()
+    rows = [line.split("|")[1:-1] for line in lines if line.startswith("| ") and "---" not in line]
+    (_, *heads), *cells = (row for row in rows if len(row) > 2)
+    kinds = {row[0]: names(row[1]) for row in rows if len(row) == 2}
+    arguments = {"Grouped": (rr.L1(), [0, 0]), "L1Ball": (1,), "Distance": (rr.NonNegative(), 1)}
+    solvers = [own() for own in PUBLIC.values() if inspect.isclass(own) and issubclass(own, Solver)]
+    for losses, *row in cells:
+        for head, cell in zip(heads, row, strict=True):
+            X = Identity(2) if "None" in head else Dense(np.eye(2))
+            for loss, name in itertools.product(names(losses), kinds[head.partition("with")[0]]):
+                pair = X, PUBLIC[loss](), PUBLIC[name](*arguments.get(name, ()))
+                assert {takes(own, *pair) for own in solvers} - {None} == set(names(cell)), pair
+                assert takes(None, *pair) == next(iter(names(cell)), None)
+    terms = {
+        name
+        for name, own in PUBLIC.items()
+        if inspect.isclass(own)
+        and issubclass(own, Loss | Regularizer)
+        and not inspect.isabstract(own)
+    }
+    assert terms == {name for row in cells for name in names(row[0])}.union(*kinds.values())

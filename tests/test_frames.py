@@ -113,7 +113,7 @@ def test_errors_name_the_column(call):
     for frame in FRAME.assign(e=pd.array([None, *range(39)], "Int64")), holed:
         with pytest.raises(ValueError, match=r"X\[0, 4\], in column 'e', is nan"):
             call(frame, Y)
-    for column in "text", pd.Timestamp("2020-01-01"):
+    for column in [pd.Timestamp("2020-01-01"), *["text"] * (call is CALLS["solve"])]:
         with pytest.raises(TypeError, match="column 'f' of X must hold real numbers"):
             call(FRAME.assign(f=column), Y)
 

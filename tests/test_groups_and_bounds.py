@@ -277,3 +277,21 @@ def test_fit_selects_whole_groups_within_bounds_in_the_units_of_the_data(loss):
 def test_bad_groups_and_bounds_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rr.solve(*data_for(rr.Huber(), 0), rr.Huber(), make())
+
+
+@slow
+@pytest.mark.usefixtures("platform")
+def test_a_batch_of_groupings_and_bounds_is_the_plain_solves():
+    X, y = data_for(rr.Huber(), 0)
+
+    def objective(groups, upper):
+        return rr.solve(X, y, rr.Huber(), rr.Grouped(rr.L1(0.1, upper=upper), groups)).objective
+
+    groups, upper = (
+        np.stack([labels(8), np.arange(8), 0 * labels(8)]),
+        np.array([1.0, np.inf, np.nan]),
+    )
+    batch = jax.jit(jax.vmap(objective))(groups, upper)
+    np.testing.assert_allclose(
+        batch, [objective(groups[0], 1.0), rr.solve(X, y, rr.Huber(), rr.L1(0.1)).objective, np.nan]
+    )

@@ -53,7 +53,7 @@ def test_every_way_to_read_it_agrees_with_the_dense_one():
                 scaled.X.columns(index).T * weights[None],
             ),
             (
-                some.times(coef[0] * member),
+                some.times(jnp.asarray(coef[0] * member)),
                 [jnp.where(member, v, 0) for v in (some.correlate(share), some.norms(True))],
             ),
         )

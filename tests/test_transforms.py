@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
+from jax.experimental.sparse import BCOO
 from oracles import FAMILIES, Line, at, regression
 
 import robustreg_jax as rr
@@ -117,6 +118,11 @@ def solve_and_gradient(terms, X, y, lam):
     return jax.value_and_grad(size, (0, 1, 2))(X, y, lam)
 
 
+def as_sparse(X):
+    rows, columns = np.arange(3000, dtype=np.int32) % len(X), np.arange(3000, dtype=np.int32) // 3
+    return BCOO((X[rows, columns], np.c_[rows, columns]), shape=X.shape)
+
+
 PROGRAMS = {
     **{name: functools.partial(solve_and_gradient, terms) for name, terms in FAMILIES.items()},
     "trend filter": lambda X, y, lam: (
@@ -143,6 +149,23 @@ PROGRAMS = {
         )
     )(lam),
     "s": lambda X, y, lam: solve_and_gradient((rr.SScale(), rr.L1()), X, y, lam),
+    "groups, counts and sparse X": lambda X, y, lam: jax.grad(
+        lambda lam: rr.solve(
+            as_sparse(X),
+            y,
+            rr.RobustPoisson(),
+            rr.Grouped(rr.L1(lam, lower=0), np.arange(1000) // 7),
+            offset=X[:, 0],
+        ).coef[0]
+    )(lam),
+    "a rank curve": lambda X, y, lam: (
+        jax.grad(lambda y: rr.solve(None, y, rr.Rank(), rr.Convex(np.arange(200) // 2)).coef[0])(y)
+        + dot(X, X[0])
+    ),
+    "a sparse fit": lambda X, y, lam: rr.fit(as_sparse(X), y).coef,
+    "a grouped rank fit": lambda X, y, lam: (
+        rr.fit(X, y, penalty=rr.Grouped(rr.MCP(upper=lam), np.arange(1000) // 7)).coef
+    ),
     "infer": lambda X, y, lam: rr.infer(rr.solve(X, y, rr.Huber(), rr.L1(lam)), X, y).p_value,
     "bootstrap": lambda X, y, lam: rr.bootstrap(X[:, :3], y, rr.Huber(), draws=100).interval(),
     "stability": lambda X, y, lam: rr.stability_selection(X, y, rr.Huber(), rr.L1(lam)).selected,

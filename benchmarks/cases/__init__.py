@@ -1,6 +1,6 @@
 """The problems on which each family is timed beside its peers."""
 
-from . import bounded, classical, l2e, lasso, rank, subgroups, trimmed
+from . import bounded, classical, groups, l2e, lasso, rank, subgroups, trimmed
 
-_MODULES = rank, classical, lasso, bounded, trimmed, l2e, subgroups
+_MODULES = rank, classical, lasso, groups, bounded, trimmed, l2e, subgroups
 GROUPS = [group for own in _MODULES for group in own.GROUPS]

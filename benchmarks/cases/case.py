@@ -40,7 +40,10 @@ class Group(NamedTuple):
 
 
 def _fitted(make: Callable[[Data], Any], data: Data, compiles: bool) -> tuple[Cost, Point]:
-    estimator, X = make(data), np.asfortranarray(data.X)  # The order that they are fastest with.
+    estimator, X = make(data), data.X
+    X = (
+        np.asfortranarray(X) if isinstance(X, np.ndarray) else X
+    )  # They are fastest with that order.
     own, _ = cost(lambda: estimator.fit(X, data.y).coef_, compiles)
     return own, Point(coef=estimator.coef_, intercept=estimator.intercept_)
 

@@ -28,7 +28,8 @@ X, y, lams, times = np.asfortranarray(data["X"]), data["y"], data["lams"], []
 for _ in range(3):
     start = time.perf_counter(), time.process_time()
     state = adelie.grpnet(
-        X, adelie.glm.gaussian(y), lmda_path=lams, tol=1e-10, early_exit=False, progress_bar=False
+        X, adelie.glm.gaussian(y), groups=np.arange(0, X.shape[1], data.get("size", 1)),
+        lmda_path=lams, tol=1e-10, early_exit=False, progress_bar=False
     )
     times.append(np.subtract((time.perf_counter(), time.process_time()), start))
 cost = [*np.median(times, axis=0), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3]
@@ -59,7 +60,7 @@ def glmnet(data: Data, _: float) -> tuple[Cost, Point]:
     return _result(run_r("glmnet", GLMNET, **vars(data)))
 
 
-def adelie(data: Data, _: float) -> tuple[Cost, Point]:
+def run_adelie(data: Data, _: float = 0) -> tuple[Cost, Point]:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "data.npz"), **vars(data))
         subprocess.run([os.environ["ADELIE_PYTHON"], "-c", ADELIE], cwd=folder, check=True)
@@ -70,6 +71,6 @@ GROUPS = [
     Group(f"Lasso path, {peer.name}", [Case("1,000 × 5,000", samples, solve, objectives, peer)])
     for peer in (
         Peer("glmnet", partial(has_r_package, "glmnet"), glmnet),
-        Peer("adelie", lambda: "ADELIE_PYTHON" in os.environ, adelie),
+        Peer("adelie", lambda: "ADELIE_PYTHON" in os.environ, run_adelie),
     )
 ]

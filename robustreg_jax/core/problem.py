@@ -176,6 +176,11 @@ class Problem(eqx.Module):
         """Whether constants may be taken out of y and the columns without changing `coef`."""
         return self.intercept or self.residual_loss.shift_invariant
 
+    @property
+    def floats(self) -> bool:
+        """Whether neither term fixes the level of a sequence. The median residual then does."""
+        return self.X.identity and self.penalty.ordered and self.residual_loss.shift_invariant
+
 
 class Start(NamedTuple):
     """A warm start. Zero scores stand for none."""

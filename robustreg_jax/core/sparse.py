@@ -15,19 +15,21 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import AnyArray, extended, is_traced, on_host, real_array
 from ..backend.buckets import Shape, rounded_up
-from ..backend.control_flow import while_loop
+from ..backend.control_flow import entry, while_loop, with_entry
 from ..backend.memory import check_fits
-from ..backend.types import CoefMask, Coefs, Count, Matrix, Rows
+from ..backend.sharding import varying
+from ..backend.types import CoefMask, Coefs, Count, Matrix, Rows, Vector
 from ..linalg.arithmetic import epsilon
 from ..linalg.groups import first_positions
 from ..linalg.quantiles import Lists, ListWeights, RaggedWeights
 from ..linalg.scans import running_sum
+from ..linalg.sums import dot
 from .design import Design, deviation
 from .frames import CellError
 
 T = TypeVar("T")
-_PIECE = 32  # Entries of one column that are read as a row of a tile, or fewer in short columns.
-_TILE = 2**14  # Entries. A product with some columns costs at least one tile.
+_PIECE = 16  # Entries of one column that are read as a row of a tile, or fewer in short columns.
+_TILE = 2**15  # Entries. A product with some columns costs at least one tile.
 _LEAST_DENSE = 2**21  # Entries. A dense block of this size is cheap beside any X.
 _LEAST_ENTRIES = 2**12  # All X with fewer share one bucket.
 _BLOCK = 1024  # A float32 sum of more entries in sequence loses digits.
@@ -196,18 +198,24 @@ class SparseDesign(Design):
 
         # A column may be listed more than once.
         first = first_positions(index, self.shape[1])
-        pieces = _Pieces.of(self, index, first == lax.iota(jnp.uint32, index.size))
-        X = pieces.fold(self, place, jnp.zeros((index.size, self.n), self.values.dtype))
+        pieces = _Pieces.of(
+            self,
+            index,
+            first == lax.iota(jnp.uint32, index.size),
+            jnp.zeros(index.size, self.values.dtype),
+        )
+        X = pieces.fold(place, jnp.zeros((index.size, self.n), self.values.dtype))
         return self._less_shift(X[first].T, index)
 
     def most_dense_columns(self, generosity: int) -> int:
         return generosity * max(_LEAST_DENSE, 4 * self.values.size) // self.n
 
     def only(self, columns: CoefMask, origin: Coefs) -> tuple[Design, Coefs]:
-        pieces = _Pieces.of(self, lax.iota(jnp.uint32, columns.size), columns)
         origin = jnp.where(columns, origin - self._levels[1], 0)
         inner, outer = jnp.where(self.full, origin, 0), jnp.where(self.full, 0, origin)
-        return _SomeColumns(self, pieces, inner, outer), jnp.zeros_like(origin)
+        return _SomeColumns(
+            _Pieces.of(self, lax.iota(jnp.uint32, columns.size), columns, inner), outer, self.n
+        ), jnp.zeros_like(origin)
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
         """The rows of weight zero get the value of those that are not stored."""
@@ -254,74 +262,79 @@ class SparseDesign(Design):
             raise CellError(int(row[entry]), int(column[entry]), float(values[entry]))
 
 
+def _piece_width(X: SparseDesign) -> int:
+    return min(_PIECE, rounded_up(max(X.values.size // (2 * X.shape[1]), 2), 1))
+
+
 class _Pieces(NamedTuple):
-    """Some columns, cut into runs of entries. Work on them is in proportion to their number."""
+    """A copy of some columns, cut into runs of entries. Only the tiles that are filled cost time.
 
-    owner: UInt32[Array, " m"]
-    first: UInt32[Array, " m"]
-    length: UInt32[Array, " m"]
-    count: Count
+    Spare entries have the row n and the value 0.
+    """
+
+    owner: UInt32[Array, "tiles m"]
+    row: UInt32[Array, "tiles m width"]
+    values: Float[Array, "tiles m width"]
+    filled: Count
 
     @staticmethod
-    def sizes(X: SparseDesign, columns: int) -> tuple[int, int, int]:
-        """The most entries in a piece, pieces in a tile, and pieces in all."""
-        width = min(_PIECE, rounded_up(max(X.values.size // (2 * X.shape[1]), 2), 1))
-        most = min(X.values.size // width + columns, columns * -(-X.n // width))
+    def of(
+        X: SparseDesign, index: UInt32[Array, " k"], wanted: Bool[Array, " k"], origin: Vector
+    ) -> "_Pieces":
+        """The wanted ones of the indexed columns, less the origin. Owners are places in `index`."""
+        width = _piece_width(X)
+        most = min(X.values.size // width + index.size, index.size * -(-X.n // width))
         tile = min(_TILE // width, most)
-        return width, tile, -(-most // tile) * tile
-
-    @staticmethod
-    def of(X: SparseDesign, index: UInt32[Array, " k"], wanted: Bool[Array, " k"]) -> "_Pieces":
-        """Of the wanted ones among the indexed columns. The owner is a position in `index`."""
-        width, _, most = _Pieces.sizes(X, index.size)
-        begin, end = X.starts[index], X.starts[index + 1]
+        shape, begin, end = (-(-most // tile), tile, width), X.starts[index], X.starts[index + 1]
         counts = jnp.where(wanted, (end - begin + (width - 1)) // width, 0)
-        ends, position = running_sum(counts), lax.iota(jnp.uint32, most)
-        owner = running_sum(jnp.zeros(most, jnp.uint32).at[ends].add(1, mode="drop"))
-        first = begin[owner] + width * (position - (ends - counts)[owner])
-        length = jnp.where(position < ends[-1], jnp.minimum(end[owner] - first, width), 0)
-        return _Pieces(owner, first, length, ends[-1])
+        ends, owner = running_sum(counts), jnp.zeros(shape[0] * tile, jnp.uint32)
+        owner = running_sum(owner.at[ends].add(1, mode="drop")).reshape(shape[:2])
 
-    def fold(self, X: SparseDesign, update: Callable[[T, Array, Array, Array], T], start: T) -> T:
-        """`update(·, owners, rows, values)` for each tile. Spare entries have the row n."""
-        width = _Pieces.sizes(X, 1)[0]
-        tile = min(_TILE // width, self.owner.size)
+        def copy(number: Count, done: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, position = owner[number], number * tile + lax.iota(jnp.uint32, tile)
+            first = begin[own] + width * (position - (ends - counts)[own])
+            at = first[:, None] + lax.broadcasted_iota(jnp.uint32, shape[1:], 1)
+            real = (position < ends[-1])[:, None] & (at < end[own][:, None])
+            row, values = (v.at[at].get(mode="clip") for v in (X.row, X.values))
+            new = jnp.where(real, row, X.n), jnp.where(real, values - origin[own][:, None], 0)
+            return with_entry(done[0], number, new[0]), with_entry(done[1], number, new[1])
 
-        def next_tile(state: tuple[Count, T]) -> tuple[Count, T]:
-            owner, first, length = (lax.dynamic_slice_in_dim(v, state[0], tile) for v in self[:3])
-            within = lax.broadcasted_iota(jnp.uint32, (tile, width), 1)
-            entry, real = first[:, None] + within, within < length[:, None]
-            row, values = (own.at[entry].get(mode="clip") for own in (X.row, X.values))
-            return state[0] + tile, update(
-                state[1], owner, jnp.where(real, row, X.n), jnp.where(real, values, 0)
-            )
+        filled, empty = (
+            (ends[-1] + (tile - 1)) // tile,
+            (jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, X.values.dtype)),
+        )
+        return _Pieces(owner, *lax.fori_loop(jnp.uint32(0), filled, copy, varying(empty)), filled)
 
-        return while_loop(lambda state: state[0] < self.count, next_tile, (jnp.uint32(0), start))[1]
+    def fold(self, update: Callable[[T, Array, Array, Array], T], start: T) -> T:
+        """`update(·, owners, rows, values)` for each tile."""
+        return lax.fori_loop(
+            jnp.uint32(0),
+            self.filled,
+            lambda number, done: update(done, *(entry(v, number) for v in self[:3])),
+            varying(start),
+        )
 
 
 class _SomeColumns(Design):
     """The working set of a sparse X, centred, with zeros for the other columns."""
 
-    X: SparseDesign
     pieces: _Pieces
-    inner: Coefs
-    """The origin of the full columns."""
     outer: Coefs
-    """That of the others."""
+    """The origin of the columns that are not full. That of the others is out of the pieces."""
+    n: int = eqx.field(static=True)
 
     sparse: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.X.shape
+        return self.n, self.outer.size
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
         def one(coef: Coefs) -> Rows:
             def add(fitted: Rows, owner: Array, row: Array, values: Array) -> Rows:
-                terms = (values - self.inner[owner, None]) * coef[owner, None]
-                return fitted.at[row].add(terms, mode="drop")
+                return fitted.at[row].add(values * coef[owner][:, None], mode="drop")
 
-            return self.pieces.fold(self.X, add, jnp.full(len(self), -jnp.sum(self.outer * coef)))
+            return self.pieces.fold(add, jnp.full(len(self), -jnp.sum(self.outer * coef)))
 
         return _each(one, coef)
 
@@ -329,11 +342,10 @@ class _SomeColumns(Design):
         """Of `function(centred values, their rows' entries)`."""
 
         def add(sums: Coefs, owner: Array, row: Array, values: Array) -> Coefs:
-            own = rows.at[row].get(mode="fill", fill_value=0)
-            terms = function(values - self.inner[owner, None], own)
-            return sums.at[owner].add(jnp.sum(terms, axis=1), mode="drop")
+            terms = function(values, rows.at[row].get(mode="clip"))
+            return sums.at[owner].add(dot(terms, jnp.ones_like(terms[0])), mode="drop")
 
-        return self.pieces.fold(self.X, add, jnp.zeros_like(self.inner))
+        return self.pieces.fold(add, jnp.zeros_like(self.outer))
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         return _each(

@@ -37,6 +37,11 @@ class DenseSystem(NamedTuple):
         )
 
     @property
+    def multiplies_in_turn(self) -> bool:
+        """Whether several vectors cost as much as each alone."""
+        return False
+
+    @property
     def approximate_diagonal(self) -> Vector:
         return jnp.diagonal(self.gram) + jnp.abs(self.diagonal)
 
@@ -76,6 +81,10 @@ class ImplicitSystem(NamedTuple):
 
     def plus(self, term: GroupMatrix) -> "ImplicitSystem":
         return self._replace(terms=(*self.terms, term))
+
+    @property
+    def multiplies_in_turn(self) -> bool:
+        return isinstance(self.view, CentredDesign) and self.view.X.sparse
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
         def curve(fitted: Rows) -> Rows:

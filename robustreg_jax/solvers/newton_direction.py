@@ -27,6 +27,7 @@ _TRIAL_LENGTHS = 8  # They are compared in one matrix product.
 _CG_RTOL = 1e-2  # The Hessian changes from step to step, so more digits save no step.
 _CG_STEPS = 500  # A truncated solve is still a descent direction.
 _SHORTER = 0.9, 0.5, 0.2, 0.03  # The length of a group is not quadratic, so its step may overshoot.
+_ENOUGH = 0.1  # Of the slope. Where trials are dear, a full step that gains so much is taken.
 _ENTERING = 1e3  # Times the loss's curvature. It keeps a group that enters to its steepest line.
 _LEAST_GAIN = 1e-3  # With groups, a pass that gains more than this part of all is not the last.
 
@@ -125,13 +126,22 @@ def minimize_model(model: QuadraticModel, system: System, live: Flag) -> Vector:
             return limit if whole is None else jnp.where(whole <= length, 0, limit)
 
         trials = jax.vmap(lambda t: jnp.where(reach <= t, limit_at(t) - point, t * newton))(lengths)
-        images, slopes = system.times(trials), trials * slope[None]
-        if geometry.grouped:
-            slopes = jax.vmap(lambda d: gradient * d + geometry.change(point, d, thresholds))(
-                trials
-            )
-        linear, quadratic = together(total(slopes), total(trials * images))
-        values = linear + quadratic / 2
+
+        def judged(trials: Array) -> tuple[Array, Vector]:
+            images, slopes = system.times(trials), trials * slope[None]
+            if geometry.grouped:
+                slopes = jax.vmap(lambda d: gradient * d + geometry.change(point, d, thresholds))(
+                    trials
+                )
+            linear, quadratic = together(total(slopes), total(trials * images))
+            return images, linear + quadratic / 2
+
+        if system.multiplies_in_turn:
+            images, values = (jnp.repeat(own, len(trials), 0) for own in judged(trials[:1]))
+            poor = state.unfinished & (values[0] > -_ENOUGH * jnp.abs(jnp.sum(newton * slope)))
+            images, values = when(poor, lambda: judged(trials), (images, values))
+        else:
+            images, values = judged(trials)
         best = lax.argmin(values, 0, jnp.uint32)
 
         stopped, blocked = reach <= lengths[best], nearest <= 1

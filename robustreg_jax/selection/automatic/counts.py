@@ -83,12 +83,11 @@ class Counts(Noise):
     def screen(
         self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
     ) -> tuple[Bool[Array, " n"], Self]:
-        """A robust loss bounds the influence of y, so only the rows far out in X are judged."""
+        """With a robust loss, wild counts go too: they would blur the choice of the penalty."""
         deviance, dispersion = self._deviances(problem, fit.held_out)
-        spread = dispersion * (
-            1
-            + fit.variance.chosen
-            * self.working_weights(problem, fit.held_out).clip(max=self.typical)
+        mean = jnp.minimum(self._rows(problem).means(fit.held_out), self.typical)
+        spread = dispersion * (1 + mean * fit.variance.chosen)
+        rows = (deviance < jnp.where(far, _FAR_CUTOFF, _CAP) ** 2 * spread) | (
+            not self.given.robust
         )
-        rows = ~far | (deviance < _FAR_CUTOFF**2 * spread) | (not self.given.robust)
         return rows, replace(self, known=jnp.ones_like(self.known))
