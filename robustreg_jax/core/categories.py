@@ -51,8 +51,8 @@ def _levels(label: Hashable, column: Any) -> Labels:
     counts = Counter(_entries(label, column))
     if len(counts) > max(_MOST_LEVELS * len(column), 2):
         raise ValueError(
-            f"column {label!r} of X has {len(counts)} levels in {len(column)} rows, as names or dates would: "
-            "drop it, merge its levels or turn it into numbers"
+            f"column {label!r} of X has {len(counts)} levels in {len(column)} rows, "
+            "as names or dates would: drop it, merge its levels or turn it into numbers"
         )
     levels = sorted(counts, key=lambda level: (type(level).__name__, level))
     reference = max(levels, key=counts.__getitem__)

@@ -168,7 +168,7 @@ class Design(eqx.Module):
         return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
 
     def most_dense_columns(self, generosity: int) -> int:
-        """How many a solver may hold as a dense block. One that gains more by it is more generous."""
+        """How many a solver may hold as a dense block. The more it gains, the more they are."""
         return self.shape[1]
 
     def only(self, columns: CoefMask, origin: Coefs) -> tuple["Design", Coefs]:
@@ -182,7 +182,7 @@ class Design(eqx.Module):
         return Dense(X if scale is None else X / scale[None])
 
     def with_values(self, convert: Callable[[Any, Any], Any]) -> "Design":
-        """With `convert(values, of_rows)` for its numbers. `of_rows` lays a row vector out like them."""
+        """With `convert(values, of_rows)` for its numbers. `of_rows` lays rows out like them."""
         X = self.dense
         return Dense(convert(X, lambda rows: rows.reshape(-1, *[1] * (X.ndim - 1))))
 

@@ -258,8 +258,8 @@ class SparseDesign(Design):
 
     def check_finite(self) -> None:
         values, row, column = on_host((self.values, self.row, self.column))
-        for entry in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise CellError(int(row[entry]), int(column[entry]), float(values[entry]))
+        for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise CellError(int(row[bad]), int(column[bad]), float(values[bad]))
 
 
 def _piece_width(X: SparseDesign) -> int:

@@ -120,7 +120,7 @@ class PolyhedralKKT(KKTSystem):
         return Unknowns(view.put(end.coef), end.multiplier)
 
     def _stiffness(self, problem: Problem, softness: Scalar) -> Scalar:
-        """Great beside the penalty's curvature, for fast refinement, but not so that that is lost."""
+        """Large for fast refinement, but not so that the penalty's curvature is rounded off."""
         least = epsilon(softness) ** (1 / 3) * softness / self.score.size
         return 1 / jnp.maximum(problem.loss_as(PolyhedralLoss).dual_curvature, least)
 
@@ -174,7 +174,7 @@ class _OnFace(Design):
 
 
 class StructureKKT(PolyhedralKKT):
-    """The ties, and the active set of a structure. The coefficients are its prox of the unknowns."""
+    """The ties, and the active set of a structure, whose prox gives the coefficients."""
 
     active: ActiveSet
     metric: Coefs

@@ -126,7 +126,7 @@ class Regularizer(Term):
         raise NotImplementedError(f"{type(self).__name__} has no lam")
 
     def in_units(self, ratio: Coefs | Scalar) -> Self:
-        """With its bounds for coefficients that are `ratio` times as large. No other number changes."""
+        """With its bounds, and no other number, scaled by `ratio`."""
         return self
 
     def trial_values(self, lam: Scalar, bound: Scalar) -> dict[str, Array]:
@@ -325,7 +325,7 @@ class Penalty(Regularizer):
         return {"lam": jnp.where(null, 1, lam), "factor": factor, "l1_ratio": one}
 
     def by_column(self, coef: Coefs, at: Gradient, for_gap: bool) -> tuple[Gradient, Coefs | float]:
-        """The same test for a weighted ℓ₁ norm with no bounds, and what that leaves out of a gap."""
+        """The same test for a weighted ℓ₁ norm with no bounds, and what that omits of a gap."""
         geometry = self.geometry(coef)
         if geometry.plain:
             return at, 0.0

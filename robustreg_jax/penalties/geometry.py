@@ -176,7 +176,7 @@ class Geometry(eqx.Module):
         )
 
     def column_thresholds(self, coef: Coefs, correlation: Coefs, thresholds: Sizes) -> Coefs:
-        """The weights of an ℓ₁ norm below this norm, for which the point is optimal if it is here."""
+        """The weights of an ℓ₁ norm below this one, under which an optimum stays optimal."""
         return thresholds
 
     def dual_thresholds(

@@ -124,7 +124,7 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
         return self
 
     def predict(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *responses"]:
-        """For each row and response, `offset + intercept_ + X @ coef_.T` or, for counts, its exp."""
+        """For each row, `offset + intercept_ + X @ coef_.T` or, for counts, its exp."""
         values = self._linear(X, offset)
         return np.exp(values) if isinstance(self.result_.loss, CountLoss) else values
 

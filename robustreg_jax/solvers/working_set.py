@@ -79,7 +79,7 @@ def working_set(
     live: Flag,
     least_size: Count | None = None,
 ) -> tuple[Columns, CoefMask, Coefs]:
-    """The columns for a round, those now known to be constant, and a feasible `coef` without them."""
+    """The columns for a round, those known to be constant, and a feasible `coef` without."""
     geometry, thresholds = problem.geometry, at.thresholds
     coef, ratio = geometry.feasible(at.coef), geometry.ratios(at.correlation, thresholds)
     needed = (coef != 0) | geometry.free(coef, thresholds)

@@ -120,17 +120,20 @@ def _krylov(A: Design, mass: Rows, first: Coefs) -> tuple[Float[Array, "k p"], F
 
 def _leading(A: Design, mass: Rows, target: Rows) -> Components:
     """Those that the fits to the target lie in. A random probe gives the spectrum of the others."""
-    root, p = jnp.sqrt(mass), A.shape[1]
-    probe = jnp.where(
-        uniform(branch(jnp.uint32(0), lax.iota(jnp.uint32, p))) < 0.5, -1, jnp.ones(p, mass.dtype)
-    )
+    (n, p), root = A.shape, jnp.sqrt(mass)
+    # Signs on the shorter side, where they count the components that are not 0 exactly.
+    draws = uniform(branch(jnp.uint32(0), lax.iota(jnp.uint32, min(n, p))))
+    signs = jnp.where(draws < 0.5, -1, jnp.ones((), mass.dtype))
+    probe = A.correlate(root * signs) if n < p else signs
     bases, images = lax.map(partial(_krylov, A, mass), jnp.stack([A.correlate(target), probe]))
     weighted = root[:, None] * images[1]
     vectors, variances = lax.linalg.eigh(dot(weighted.T, weighted))
+    real = variances > epsilon(root) * jnp.max(variances)
+    counts = jnp.sum(probe**2) * vectors[0] ** 2 / (jnp.where(real, variances, 1) if n < p else 1)
     own, lengths = _of_matrix(images[0], root), jnp.maximum(A.row_sums(jnp.square), 0)
     return own._replace(
         coef=lambda parts: dot(own.coef(parts), bases[0]),
-        spectrum=(jnp.maximum(variances, 0), p * vectors[0] ** 2),
+        spectrum=(jnp.where(real, variances, 0), jnp.where(real, counts, 0)),
         shares=divide(lengths, jnp.sum(mass * lengths)),
     )
 

@@ -47,7 +47,7 @@ class _Support(NamedTuple):
     """What weighted least squares on a sparse fit's variables would report."""
 
     z: Vector
-    """Each coefficient over its standard error, or the like for each group. Spare slots are infinite."""
+    """Each coefficient, or group, over its standard error. Spare slots are infinite."""
     variance: Rows
 
 
