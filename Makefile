@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The variable lets pyenv find the version, and means nothing elsewhere.
 NEWEST ?= PYENV_VERSION=3.13 python3.13
 
-.PHONY: demo test test-all lint newest speed bench
+.PHONY: demo docs test test-all checks lint newest speed bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
@@ -17,7 +17,7 @@ test: CHOICE = -m "not slow"
 test: NEWEST_CHOICE = -m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 PYTEST = python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 test test-all:
-	$(MAKE) --no-print-directory -j 2 lint newest
+	$(MAKE) --no-print-directory -j 2 checks newest
 	$(BIN)/$(PYTEST) $(CHOICE)
 	@if [ -d $(VENV)/newest ]; then $(VENV)/newest/bin/$(PYTEST) $(NEWEST_CHOICE); \
 	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
@@ -33,6 +33,13 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+# One after the other, as both install into the same environment.
+checks: lint
+	$(MAKE) --no-print-directory docs
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
 speed: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 
@@ -40,7 +47,7 @@ bench: speed
 	$(BIN)/python benchmarks/real_data.py
 	$(BIN)/python benchmarks/default_speed.py
 	$(BIN)/python benchmarks/first_call.py
-	$(BIN)/python benchmarks/rank_recovery.py
+	$(BIN)/python benchmarks/rank_tables.py
 	$(BIN)/python benchmarks/selection_speed.py
 	$(BIN)/python benchmarks/bounded_tables.py
 	$(BIN)/python benchmarks/trimmed_table.py

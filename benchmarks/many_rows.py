@@ -3,8 +3,9 @@
 from functools import partial
 
 import jax.numpy as jnp
+from cases.groups import huber_lasso, sparse_sample
 from cases.subgroups import COLUMNS, terms
-from timing import cost, in_fresh_process, table
+from timing import cost, in_fresh_process, peak_megabytes, table
 
 import robustreg_jax as rr
 
@@ -37,6 +38,18 @@ def _row(name: str, n: int) -> list:
     assert solution.converged
     steps = int(solution.steps)
     return [name, n, own.warm, steps, 1e3 * own.warm / steps, round(own.peak)]
+
+
+def _sparse_row(entries: int) -> list:
+    (data,), before = sparse_sample(0.15, entries=entries), peak_megabytes()
+    own, solution = cost(partial(huber_lasso, data))
+    assert solution.converged
+    return [entries, own.warm, int(solution.steps), round(before), round(own.peak)]
+
+
+def sparse() -> str:
+    figures = [in_fresh_process(_sparse_row, entries) for entries in (500_000, 5_000_000)]
+    return table(("entries", "warm, s", "steps", "before the solve, MB", "peak, MB"), figures)
 
 
 def rows() -> str:

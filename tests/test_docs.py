@@ -40,7 +40,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("notebo
 
 
 @pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
-def test_page(path, monkeypatch):
+def test_page(path, monkeypatch, capsys):
     """Each page asserts its own claims, and a solve that does not converge is an error here."""
     monkeypatch.setenv("ROBUSTREG_SMALL", "1")
     source = "\n".join(code_of(path))
@@ -49,6 +49,14 @@ def test_page(path, monkeypatch):
     promotion = "standard" if "optimizer.update" in source else "strict"
     with jax.enable_x64(False), jax.numpy_dtype_promotion(promotion):
         exec(compile(source, path.name, "exec"), {})
+    # A page that shows what it prints shows all of it. The solver's own figures vary by machine.
+    if shown := "".join(re.findall(r"```\n\n```text\n(.*?)```", path.read_text(), re.DOTALL)):
+        shown, printed = (
+            re.split(r"(-?\d+\.?\d*(?:e[-+]\d+)?)", re.sub(r"(?mi)^.*converged.*|\s+", " ", text))
+            for text in (shown, capsys.readouterr().out)
+        )
+        assert shown[::2] == printed[::2]
+        np.testing.assert_allclose(np.float64(shown[1::2]), np.float64(printed[1::2]), rtol=0.05)
 
 
 def test_the_api_page_lists_every_public_name():

@@ -271,7 +271,7 @@ def test_bad_input_is_named(method):
         ({"weights": 1.0 - 2 * (np.arange(N) == 6)}, r"weights\[6\] is -1"),
         ({"penalty": rr.L1(-1)}, "lam must be finite and nonnegative"),
         ({"penalty": rr.SCAD(0.1, a=2)}, "a must be finite and greater than 2"),
-        ({"X": scipy.sparse.csr_array(X)}, "X is a sparse matrix"),
+        ({"X": scipy.sparse.csr_array(holed)}, r"X\[3, 2\] is nan"),
         *[({"y": (y + 1) / 2}, "[-−]1")] * method.loss.classifies,
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

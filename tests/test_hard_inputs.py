@@ -174,7 +174,7 @@ BAD = [
     ({"X": X0[:0], "y": Y0[:0]}, "X has no rows"),
     ({"X": X0[:1], "y": Y0[:1]}, "at least 2"),
     ({"X": X0[None]}, "X must be a matrix"),
-    ({"X": scipy.sparse.csr_array(X0)}, "X is a sparse matrix"),
+    ({"X": scipy.sparse.csr_array((0, 3))}, "X has no rows"),
     ({"X": X0.astype(str)}, "X must hold real numbers"),
     ({"X": X0 * 1j}, "X must hold real numbers"),
     ({"X": None}, "no solver handles Rank with .* and X=None"),

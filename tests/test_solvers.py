@@ -7,6 +7,7 @@ import pytest
 from oracles import (
     TALL,
     WIDE,
+    assert_solves,
     assert_stationary,
     majorized_optimum,
     minimum,
@@ -35,13 +36,34 @@ def test_ppmm_agrees_with_a_conic_solver(kind, seed, dtype):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(
-    "solver", [rr.PPMM("cg"), rr.PPMM("cholesky"), rr.ADMM()], ids=["cg", "cholesky", "admm"]
+    "solver",
+    [rr.PPMM("cg"), rr.PPMM("cholesky"), rr.PPMM(method="dual"), rr.ADMM()],
+    ids=["cg", "cholesky", "dual", "admm"],
 )
 def test_every_solver_reaches_the_optimum(solver, seed):
     X, y, weights, numbers = random_problem(seed, WIDE)
     penalty = rr.L1(**numbers)
     solution = rr.solve(X, y, RANK, penalty, weights=weights, solver=solver, max_steps=10**6)
     assert_stationary(solution, X, y, penalty, weights)
+
+
+@pytest.mark.parametrize(
+    ("loss", "kind", "dtype"),
+    [
+        (RANK, rr.SCAD, np.float64),
+        pytest.param(rr.Quantile(0.7), rr.L1, np.float32, marks=pytest.mark.slow),
+        pytest.param(rr.Rank(0.5), rr.L1, np.float64, marks=pytest.mark.slow),
+    ],
+)
+def test_the_papers_steps_in_the_dual_agree_with_a_conic_solver(loss, kind, dtype):
+    for seed in range(8):
+        X, y, weights, numbers = random_problem(seed, WIDE)
+        penalty, solver = kind(**numbers), rr.PPMM(method="dual")
+        X, y = X.astype(dtype), y.astype(dtype)
+        solution = rr.solve(X, y, loss, penalty, weights=weights, solver=solver)
+        assert_solves(solution, X, y, loss, penalty, weights)
+    with pytest.raises(ValueError, match="matrix-free"):
+        rr.PPMM("cholesky", method="dual")
 
 
 @pytest.mark.parametrize("smoothing", [0.01, 0.5, 20.0])

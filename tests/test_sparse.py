@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 import robustreg_jax as rr
 from robustreg_jax.core import sparse
 from robustreg_jax.core.design import CentredDesign, Dense
-from robustreg_jax.core.sparse import read_sparse
+from robustreg_jax.core.sparse_input import read_sparse
 from robustreg_jax.selection.automatic import components
 from robustreg_jax.selection.standardize import standardize
 

@@ -94,8 +94,40 @@ def test_the_papers_solver_finds_the_groups_and_refuses_many_rows():
     solution = rr.solve_subgroups(X, y, HUBER, CONCAVE, LASSO, solver=rr.PairwiseADMM())
     assert_stationary(solution, X, y, HUBER, CONCAVE, LASSO, ONES)
     np.testing.assert_array_equal(solution.labels, np.arange(40) % 2)
-    with pytest.raises(ValueError, match=r"100,000 would need 240\.0 GB\. Use SortedFusion"):
+    with pytest.raises(ValueError, match=r"100,000 would need 320\.0 GB\. Use SortedFusion"):
         rr.solve_subgroups(*np.ones((2, 100_000)), HUBER, CONCAVE, solver=rr.PairwiseADMM())
+
+
+def test_the_papers_parameters_give_its_steps():
+    """Sections 1.1 to 1.5 of the paper with all their matrices, from the same start."""
+    X, y = grouped_regression(0)
+    X, (n, p), (r1, r2, r3) = X - X.mean(0), X.shape, (0.02, 0.001, 0.7)
+    D = np.array([np.eye(n)[i] - np.eye(n)[j] for i in range(n) for j in range(i)])
+
+    def soft(x, edge):
+        return x - np.clip(x, -edge, edge)
+
+    mu, w, z, q1, q3 = y.copy(), np.zeros(p), np.zeros(n), np.zeros(n), np.zeros(p)
+    s = soft(D @ mu, CONVEX.factor * CONVEX.lam / r2)
+    q2 = r2 * (D @ mu - s)
+    for _ in range(50):
+        rhs = X.T @ (r1 * (y - mu - z) + q1) + r3 * w - q3
+        coef = np.linalg.solve(r1 * X.T @ X + r3 * np.eye(p), rhs)
+        rhs = r1 * (y - X @ coef - z) + q1 + D.T @ (r2 * s - q2)
+        mu = np.linalg.solve(r1 * np.eye(n) + r2 * D.T @ D, rhs)
+        aim = y - mu - X @ coef + q1 / r1
+        z = aim - np.clip(aim / (1 + n * r1), -0.5 / (n * r1), 0.5 / (n * r1))
+        s = soft(D @ mu + q2 / r2, CONVEX.factor * CONVEX.lam / r2)
+        w = soft(coef + q3 / r3, LASSO.lam / r3)
+        q1, q2, q3 = r1 * (aim - z), q2 + r2 * (D @ mu - s), q3 + r3 * (coef - w)
+    solver = rr.PairwiseADMM("alternating", r1=r1, r2=r2, r3=r3)
+    with pytest.warns(rr.ConvergenceWarning):
+        end = rr.solve_subgroups(
+            X, y, HUBER, CONVEX, LASSO, solver=solver, init=(np.zeros(p), y), max_steps=50
+        )
+    np.testing.assert_allclose(end.coef, w, atol=1e-10)
+    with pytest.raises(ValueError, match="r2 must be finite and greater than 0"):
+        rr.solve_subgroups(X, y, HUBER, CONVEX, solver=rr.PairwiseADMM(r2=0))
 
 
 def test_new_rows_are_assigned_and_predicted():

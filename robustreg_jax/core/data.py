@@ -24,7 +24,7 @@ from ..backend.arrays import (
 )
 from .design import Dense, Design, Identity
 from .frames import frame_values
-from .sparse import is_sparse, read_sparse
+from .sparse_input import is_sparse, read_sparse
 
 NO_RESPONSE = object()
 """In the place of y, for a function of X alone."""

@@ -19,7 +19,7 @@ from ..backend.arrays import AnyArray, cast, device_array, host_array
 from ..linalg.sums import plain_dot
 from .data import numeric, prediction_rows, read_offset
 from .frames import check_rows
-from .sparse import as_scipy, is_sparse, read_sparse
+from .sparse_input import as_scipy, is_sparse, read_sparse
 from .summaries import Facts, Named, Names, low_weights, variables
 
 
@@ -232,7 +232,8 @@ class Solution(Named):
         return [*terms, f"{used} of {p} variables", ending(self.status, self.error)]
 
     def _facts(self, names: Names) -> Facts:
-        data = {"data": f"{self.row_weights.shape[-1]} rows, {self.coef.shape[-1]} columns"}
+        n, p = self.row_weights.shape[-1], self.coef.shape[-1]
+        data = {"data": f"{n} rows, {p} column" + "s" * (p != 1)}
         if self.status.ndim:
             return data | dict(
                 zip(("batch", "variables", "solves"), Solution._headline(self), strict=True)

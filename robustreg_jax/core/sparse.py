@@ -3,48 +3,29 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Float, UInt32
 
-from ..backend.arrays import AnyArray, extended, is_traced, on_host, real_array
+from ..backend.arrays import extended, on_host
 from ..backend.buckets import Shape, rounded_up
-from ..backend.control_flow import entry, while_loop, with_entry
+from ..backend.control_flow import while_loop
 from ..backend.memory import check_fits
-from ..backend.sharding import varying
-from ..backend.types import CoefMask, Coefs, Count, Matrix, Rows, Vector
-from ..linalg.arithmetic import epsilon
+from ..backend.types import CoefMask, Coefs, Matrix, Rows
 from ..linalg.groups import first_positions
 from ..linalg.quantiles import Lists, ListWeights, RaggedWeights
-from ..linalg.scans import running_sum
-from ..linalg.sums import dot
 from .design import Design, deviation
 from .frames import CellError
+from .sparse_columns import SUM_BLOCK, Pieces, SomeColumns, each_vector
 
 T = TypeVar("T")
-_PIECE = 16  # Entries of one column that are read as a row of a tile, or fewer in short columns.
-_TILE = 2**15  # Entries. A product with some columns costs at least one tile.
 _LEAST_DENSE = 2**21  # Entries. A dense block of this size is cheap beside any X.
 _LEAST_ENTRIES = 2**12  # All X with fewer share one bucket.
-_BLOCK = 1024  # A float32 sum of more entries in sequence loses digits.
-
-
-def is_sparse(X: Any) -> bool:
-    """Whether it is a sparse matrix of SciPy or of JAX."""
-    return hasattr(X, "tocsc") or (hasattr(X, "todense") and hasattr(X, "nse"))
-
-
-def _each(function: Callable[[Array], Array], vectors: Array) -> Array:
-    """For one vector at a time, as a batch would hold a copy of the entries for each."""
-    if vectors.ndim == 1:
-        return function(vectors)
-    return lax.map(partial(_each, function), vectors)
 
 
 class SparseDesign(Design):
@@ -90,9 +71,9 @@ class SparseDesign(Design):
 
     def _column_totals(self, terms: Array) -> Coefs:
         zeros, column = jnp.zeros(self.shape[1], terms.dtype), self.column
-        if terms.dtype == jnp.float32 and self.n > 16 * _BLOCK:
-            slot = column + lax.iota(jnp.uint32, terms.size) // _BLOCK
-            slots = zeros.size + terms.size // _BLOCK + 2
+        if terms.dtype == jnp.float32 and self.n > 16 * SUM_BLOCK:
+            slot = column + lax.iota(jnp.uint32, terms.size) // SUM_BLOCK
+            slots = zeros.size + terms.size // SUM_BLOCK + 2
             terms = jnp.zeros(slots, terms.dtype).at[slot].add(terms)
             column = jnp.zeros(slots, jnp.uint32).at[slot].set(column)
         return zeros.at[column].add(terms, mode="drop", indices_are_sorted=column is self.column)
@@ -103,14 +84,14 @@ class SparseDesign(Design):
             terms = self.values * coef.at[self.column].get(mode="clip")
             return jnp.zeros(self.n, coef.dtype).at[self.row].add(terms, mode="drop") + level
 
-        return _each(one, jnp.asarray(coef))
+        return each_vector(one, jnp.asarray(coef))
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         def one(rows: Rows) -> Coefs:
             sums = self._column_totals(self.values * rows.at[self.row].get(mode="clip"))
             return sums if self.shift is None else sums - self.shift * jnp.sum(rows)
 
-        return _each(one, jnp.asarray(rows))
+        return each_vector(one, jnp.asarray(rows))
 
     def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
         return self.mapped(jnp.subtract, origin).times(coef)
@@ -198,7 +179,7 @@ class SparseDesign(Design):
 
         # A column may be listed more than once.
         first = first_positions(index, self.shape[1])
-        pieces = _Pieces.of(
+        pieces = Pieces.of(
             self,
             index,
             first == lax.iota(jnp.uint32, index.size),
@@ -213,8 +194,8 @@ class SparseDesign(Design):
     def only(self, columns: CoefMask, origin: Coefs) -> tuple[Design, Coefs]:
         origin = jnp.where(columns, origin - self._levels[1], 0)
         inner, outer = jnp.where(self.full, origin, 0), jnp.where(self.full, 0, origin)
-        return _SomeColumns(
-            _Pieces.of(self, lax.iota(jnp.uint32, columns.size), columns, inner), outer, self.n
+        return SomeColumns(
+            Pieces.of(self, lax.iota(jnp.uint32, columns.size), columns, inner), outer, self.n
         ), jnp.zeros_like(origin)
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
@@ -260,171 +241,3 @@ class SparseDesign(Design):
         values, row, column = on_host((self.values, self.row, self.column))
         for bad in np.flatnonzero(~np.isfinite(values))[:1]:
             raise CellError(int(row[bad]), int(column[bad]), float(values[bad]))
-
-
-def _piece_width(X: SparseDesign) -> int:
-    return min(_PIECE, rounded_up(max(X.values.size // (2 * X.shape[1]), 2), 1))
-
-
-class _Pieces(NamedTuple):
-    """A copy of some columns, cut into runs of entries. Only the tiles that are filled cost time.
-
-    Spare entries have the row n and the value 0.
-    """
-
-    owner: UInt32[Array, "tiles m"]
-    row: UInt32[Array, "tiles m width"]
-    values: Float[Array, "tiles m width"]
-    filled: Count
-
-    @staticmethod
-    def of(
-        X: SparseDesign, index: UInt32[Array, " k"], wanted: Bool[Array, " k"], origin: Vector
-    ) -> "_Pieces":
-        """The wanted ones of the indexed columns, less the origin. Owners are places in `index`."""
-        width = _piece_width(X)
-        most = min(X.values.size // width + index.size, index.size * -(-X.n // width))
-        tile = min(_TILE // width, most)
-        shape, begin, end = (-(-most // tile), tile, width), X.starts[index], X.starts[index + 1]
-        counts = jnp.where(wanted, (end - begin + (width - 1)) // width, 0)
-        ends, owner = running_sum(counts), jnp.zeros(shape[0] * tile, jnp.uint32)
-        owner = running_sum(owner.at[ends].add(1, mode="drop")).reshape(shape[:2])
-
-        def copy(number: Count, done: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, position = owner[number], number * tile + lax.iota(jnp.uint32, tile)
-            first = begin[own] + width * (position - (ends - counts)[own])
-            at = first[:, None] + lax.broadcasted_iota(jnp.uint32, shape[1:], 1)
-            real = (position < ends[-1])[:, None] & (at < end[own][:, None])
-            row, values = (v.at[at].get(mode="clip") for v in (X.row, X.values))
-            new = jnp.where(real, row, X.n), jnp.where(real, values - origin[own][:, None], 0)
-            return with_entry(done[0], number, new[0]), with_entry(done[1], number, new[1])
-
-        filled, empty = (
-            (ends[-1] + (tile - 1)) // tile,
-            (jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, X.values.dtype)),
-        )
-        return _Pieces(owner, *lax.fori_loop(jnp.uint32(0), filled, copy, varying(empty)), filled)
-
-    def fold(self, update: Callable[[T, Array, Array, Array], T], start: T) -> T:
-        """`update(·, owners, rows, values)` for each tile."""
-        return lax.fori_loop(
-            jnp.uint32(0),
-            self.filled,
-            lambda number, done: update(done, *(entry(v, number) for v in self[:3])),
-            varying(start),
-        )
-
-
-class _SomeColumns(Design):
-    """The working set of a sparse X, centred, with zeros for the other columns."""
-
-    pieces: _Pieces
-    outer: Coefs
-    """The origin of the columns that are not full. That of the others is out of the pieces."""
-    n: int = eqx.field(static=True)
-
-    sparse: ClassVar[bool] = True
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.n, self.outer.size
-
-    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
-        def one(coef: Coefs) -> Rows:
-            def add(fitted: Rows, owner: Array, row: Array, values: Array) -> Rows:
-                return fitted.at[row].add(values * coef[owner][:, None], mode="drop")
-
-            return self.pieces.fold(add, jnp.full(len(self), -jnp.sum(self.outer * coef)))
-
-        return _each(one, coef)
-
-    def _stored_sums(self, rows: Rows, function: Callable[[Array, Array], Array]) -> Coefs:
-        """Of `function(centred values, their rows' entries)`."""
-
-        def add(sums: Coefs, owner: Array, row: Array, values: Array) -> Coefs:
-            terms = function(values, rows.at[row].get(mode="clip"))
-            return sums.at[owner].add(dot(terms, jnp.ones_like(terms[0])), mode="drop")
-
-        return self.pieces.fold(add, jnp.zeros_like(self.outer))
-
-    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
-        return _each(
-            lambda own: self._stored_sums(own, jnp.multiply) - self.outer * jnp.sum(own), rows
-        )
-
-    def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
-        return self.times(coef)
-
-    def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
-        return self.correlate(rows)
-
-    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
-        sums, squares = (self._stored_sums(share, lambda x, own, k=k: own * x**k) for k in (1, 2))
-        square = squares - self.outer * (2 * sums - self.outer)
-        constant = square < _BLOCK * epsilon(share) * squares
-        return jnp.where(constant, 0, deviation(sums - self.outer, square, centred))
-
-
-def _design(
-    values: AnyArray, row: AnyArray, column: AnyArray, starts: AnyArray, n: int
-) -> SparseDesign:
-    return SparseDesign(values, row, column, starts, starts[1:] - starts[:-1] == n, n)
-
-
-def _from_traced(values: Array, indices: Array, n: int, p: int) -> SparseDesign:
-    """Sorted, with repeated entries summed."""
-    row, column = indices.astype(jnp.uint32).T
-    column = jnp.where((row < n) & (column < p), column, p)
-    column, row, order = lax.sort((column, row, lax.iota(jnp.uint32, row.size)), num_keys=2)
-    new = ((column != jnp.roll(column, 1)) | (row != jnp.roll(row, 1))).at[0].set(True)
-    slot = jnp.where(column < p, jnp.cumsum(new, dtype=jnp.uint32) - 1, row.size)
-    values = jnp.zeros_like(values).at[slot].add(values[order], mode="drop")
-    row, column = (
-        jnp.full_like(own, end).at[slot].set(own, mode="drop")
-        for own, end in ((row, n), (column, p))
-    )
-    counts = jnp.zeros(p + 1, jnp.uint32).at[column + 1].add(1, mode="drop")
-    return _design(values, row, column, jnp.cumsum(counts, dtype=jnp.uint32), n)
-
-
-def as_scipy(X: Any) -> Any:
-    """A sparse matrix that is not traced, as one of SciPy's."""
-    if hasattr(X, "tocsc"):
-        return X
-    import scipy.sparse  # JAX needs SciPy, but does not import this part of it.
-
-    values, indices = on_host(_coordinates(X))
-    inside = np.all(indices < X.shape, axis=1)
-    return scipy.sparse.csc_array((values[inside], indices[inside].T), X.shape)
-
-
-def _coordinates(X: Any) -> tuple[Array, Array]:
-    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
-    if getattr(X, "n_sparse", None) != 2:
-        raise ValueError("a sparse X of JAX must be a BCOO with n_batch=0 and n_dense=0")
-    return X.data, X.indices
-
-
-def read_sparse(X: Any) -> SparseDesign:
-    """From SciPy's matrices in any format, and from JAX's BCOO. Repeated entries are summed."""
-    if len(X.shape) != 2:
-        raise ValueError(f"X must be a matrix, but has shape {X.shape}")
-    n, p = map(int, X.shape)
-    if not n * p:
-        raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {X.shape}")
-    if is_traced(X) and X.nse:
-        values, indices = _coordinates(X)
-        return _from_traced(real_array("X", values), indices, n, p)
-    X = as_scipy(X).tocsc()
-    if not X.has_canonical_format:
-        X = X.copy()
-        X.sum_duplicates()
-    if X.nnz >= 2**31:
-        raise ValueError(f"X has {X.nnz:,} entries, but at most {2**31 - 1:,} can be indexed")
-    if not X.nnz:  # Every gather needs something to read.
-        X = type(X)(([0], [0], np.minimum(np.arange(p + 1), 1)), X.shape, X.dtype)
-    column = np.repeat(np.arange(p, dtype=np.uint32), np.diff(X.indptr))
-    row, starts = (
-        np.asarray(own, np.int32).view(np.uint32) for own in (X.indices[: X.nnz], X.indptr)
-    )
-    return _design(real_array("X", X.data[: X.nnz]), row, column, starts, n)

@@ -44,11 +44,9 @@ def for_levels(penalty: Any, X: Any) -> Any:
     fields = {"factor": plain.factor} | plain.bounds
     plain = plain.replaced(**{name: own[sources] for name, own in fields.items() if own.ndim})
     # A group's labels are not among those fields, and have to be numbered anew.
-    return (
-        Grouped(plain, penalty.groups[sources], penalty.sparse)
-        if isinstance(penalty, Grouped)
-        else plain
-    )
+    if isinstance(penalty, Grouped):
+        return Grouped(plain, penalty.groups[sources], penalty.sparse)
+    return plain
 
 
 def by_columns_of(penalty: Any, X: Any) -> Any:

@@ -26,7 +26,7 @@ from ..core.frames import (
     column_labels,
     matched_columns,
 )
-from ..core.sparse import as_scipy, is_sparse
+from ..core.sparse_input import as_scipy, is_sparse
 from ..core.summaries import with_labels
 from ..losses import Logistic
 from ..penalties import Regularizer

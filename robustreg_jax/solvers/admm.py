@@ -42,14 +42,19 @@ class RidgeSystem(NamedTuple):
     """Of I + AᵀMA, or of I + M^½AAᵀM^½ if that is smaller."""
 
     @staticmethod
-    def of(design: CentredDesign, centred: bool, least_norm: Coefs | float = 0.0) -> "RidgeSystem":
-        """`norm` is the columns' standard deviation, or `least_norm` if that is more."""
+    def of(
+        design: CentredDesign,
+        centred: bool,
+        least_norm: Coefs | float = 0.0,
+        most_norm: Scalar | float = jnp.inf,
+    ) -> "RidgeSystem":
+        """`norm` is the columns' standard deviation, held between the two limits."""
         (X, origin, share), (n, p) = design, design.X.shape
         # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
         A = jnp.sign(share)[:, None] * (X.dense - origin[None])
         mean = dot(share, A) * float(centred)
         norm = deviation(mean, dot(share, A * A), centred)
-        norm = jnp.where(norm == 0, 0, jnp.maximum(norm, least_norm))
+        norm = jnp.where(norm == 0, 0, jnp.clip(norm, least_norm, most_norm))
         A = jnp.sign(share)[:, None] * divide(A - mean[None], norm[None])
         root = jnp.sqrt(share)
         scaled = root[:, None] * A

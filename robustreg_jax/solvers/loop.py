@@ -109,6 +109,10 @@ class Solver(Term, Generic[Setup, State]):
         """Whether this solver can minimize the pair."""
         return isinstance(loss, self.losses) and isinstance(penalty, self.penalties)
 
+    def delegate(self) -> "Solver[Any, Any]":
+        """The solver that runs the rounds, where an option stands for another method."""
+        return self
+
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
     ) -> tuple[Start | None, Count]:
@@ -159,7 +163,7 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 def run(task: Task) -> Outcome:
     """Rounds until the certificate holds, or the solver has to give up."""
     solver, problem, start, limits = task
-    problem = replace(problem, loss=problem.loss.prepared())
+    solver, problem = solver.delegate(), replace(problem, loss=problem.loss.prepared())
     start, first_steps = solver.presolve(problem, start, limits)
     setup, state = solver.begin(problem, start)
 

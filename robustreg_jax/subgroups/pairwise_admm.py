@@ -8,13 +8,15 @@ centring of a vector, so neither D nor an n × n inverse is needed.
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.buckets import Shape, close_bucket
-from ..backend.types import Coefs, Rows, Scalar
+from ..backend.control_flow import cond, select
+from ..backend.types import Coefs, Count, Flag, Rows, Scalar
 from ..core.design import Design
 from ..core.problem import Problem, Start
 from ..linalg.arithmetic import divide, or_one
@@ -26,14 +28,15 @@ from ..prox.pooling import block_means
 from ..solvers import Limits, Solver
 from ..solvers.admm import RidgeSystem
 from ..solvers.loop import Report
-from ..terms import one_of
+from ..terms import Requirement, above, number, one_of
 from .certificate import FusedPoint, FusedSetup, first_point, fused_iterate, score_unit
 from .groups import grouped
 from .problem import FusedProblem, fused
 
-_MOST_ROWS = 5000  # In float64 that takes 600 MB, and a step a tenth of a second.
-_PAIR_ARRAYS = 3
+_MOST_ROWS = 5000  # In float64 that takes 800 MB, and a step a tenth of a second.
+_PAIR_ARRAYS = 4
 _ROUND_STEPS = 50
+_RESTART, _PROGRESS = 20, 0.5  # The steps cycle if so many rounds have not halved the error.
 _SAFETY = 2.0  # r₂ and r₃ are at least this many times what makes their subproblems convex.
 _STIFFNESS = 4.0  # r₁ and r₂, in scores for each spread of y.
 
@@ -49,7 +52,7 @@ class _PairwiseSetup(NamedTuple):
     """r₃, for the columns of `ridge`."""
 
 
-class _PairwiseState(NamedTuple):
+class _Variables(NamedTuple):
     mu: Rows
     target: Rows
     """y − z + q₁/r₁."""
@@ -63,27 +66,82 @@ class _PairwiseState(NamedTuple):
     """q₃/r₃."""
 
 
+class _PairwiseState(NamedTuple):
+    """Steps that make no progress go round the solution, and their mean lies nearer to it."""
+
+    now: _Variables
+    mean: _Variables
+    """Over the rounds since the last restart."""
+    mu: Rows
+    coef: Coefs
+    """With `mu`, the point of that restart, where the penalties' tangents touch them."""
+    record: Scalar
+    """The least error so far."""
+    idle: Count
+    """Rounds since it last fell."""
+
+    @property
+    def cycling(self) -> Flag:
+        return self.idle >= _RESTART
+
+    def after(self, now: _Variables, norm: Coefs, error: Scalar) -> "_PairwiseState":
+        count = self.idle % _RESTART + 1
+        part = 1 / count.astype(error.dtype)
+        mean = jax.tree.map(lambda old, new: old + part * (new - old), self.mean, now)
+        fell = ~self.cycling & (error < _PROGRESS * self.record)
+        restart = ~fell & (count == _RESTART)
+        return _PairwiseState(
+            select(restart, mean, now),
+            mean,
+            *select(restart, (mean.mu, divide(mean.coef, norm)), (self.mu, self.coef)),
+            jnp.where(fell, error, self.record),
+            jnp.where(fell, 0, self.idle + 1),
+        )
+
+
 def _concavity(penalty: Penalty) -> Array:
     assert isinstance(penalty, QuadraticSpline)
     return penalty.factor * penalty.l1_ratio * penalty.concavity
 
 
-def _fusion_prox(problem: FusedProblem, fixed: _PairwiseSetup, differences: Array) -> Array:
-    return problem.fusion.term.prox(differences, jnp.sum(problem.weights) ** 2 / fixed.pairs)
+def _prox(penalty: Penalty, point: Array, step: Array, touching: Array, tangent: Flag) -> Array:
+    """That of the penalty or of its `tangent`, the weighted ℓ₁ norm that is `touching` it there."""
+    if penalty.convex:
+        return penalty.prox(point, step)
+
+    def of_tangent() -> Array:
+        stiffness = 1 + step * penalty.ridge
+        thresholds = penalty.thresholds(touching)
+        return penalty.geometry(point).shrink(point / stiffness, step / stiffness, thresholds)
+
+    return cond(tangent, of_tangent, lambda: penalty.prox(point, step))
+
+
+def _fusion_prox(
+    problem: FusedProblem, fixed: _PairwiseSetup, differences: Array, touching: Array, tangent: Flag
+) -> Array:
+    step = jnp.sum(problem.weights) ** 2 / fixed.pairs
+    return _prox(problem.fusion.term, differences, step, touching, tangent)
 
 
 class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     """The ADMM of Cheng (2021) for `solve_subgroups`, as a baseline.
 
     It has a variable for each pair of rows, so a step takes O(n²) time and memory, and it refuses
-    more than 5,000 rows. For SCAD and MCP it need not converge. Its parameters r₁ to r₃ are set
-    from the data, so as to meet the paper's conditions.
+    more than 5,000 rows. The paper's steps can cycle, above all with `Absolute`, SCAD and MCP. It
+    then restarts from their mean every 1,000 steps, with the penalties' tangents at that point.
 
     Args:
         update: "joint" solves for μ and β at once, and "alternating" for one after the other.
+        r1, r2, r3: The paper's weights on the squared violations of its constraints for the
+            residuals, the pairs and the slopes, each summed. `None` sets one from the data, so as
+            to meet the paper's conditions. `Squared` has no constraint for `r1`.
     """
 
     update: Literal["joint", "alternating"] = eqx.field(default="joint", static=True)
+    r1: Scalar | None = None
+    r2: Scalar | None = None
+    r3: Scalar | None = None
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
@@ -92,8 +150,21 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     penalties: ClassVar[tuple[type, ...]] = (QuadraticSpline,)
     accepts: ClassVar[str] = "L1, SCAD and MCP"
 
-    def __check_init__(self) -> None:
-        one_of("update", self.update, "joint", "alternating")
+    def __init__(
+        self,
+        update: Literal["joint", "alternating"] = "joint",
+        *,
+        r1: ArrayLike | None = None,
+        r2: ArrayLike | None = None,
+        r3: ArrayLike | None = None,
+    ) -> None:
+        one_of("update", update, "joint", "alternating")
+        self.update = update
+        self.r1, self.r2, self.r3 = (None if r is None else number(r) for r in (r1, r2, r3))
+
+    def requirements(self) -> list[Requirement]:
+        given = {"r1": self.r1, "r2": self.r2, "r3": self.r3}
+        return [above(name, r, 0) for name, r in given.items() if r is not None]
 
     def _bucket(self, n: int, p: int) -> Shape:
         return close_bucket(n, p)
@@ -115,28 +186,34 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         setup, term, total = FusedSetup.of(problem), problem.fusion.term, jnp.sum(problem.weights)
         spread = setup.data.spread
         rows = _STIFFNESS * score_unit(problem, spread, start.score) / spread
+        rows = rows if self.r1 is None else total * self.r1
         pairs = jnp.maximum(rows, _SAFETY * total**2 * _concavity(term))
+        pairs = pairs if self.r2 is None else total**2 * self.r2
         if not problem.loss.robust:  # The squared loss needs no z.
             rows = jnp.ones_like(rows)
         # With this r₃ the system for β is I + AᵀMA. A column that needs more is scaled down.
         slopes = rows * pairs / (rows + pairs) if self.update == "joint" else rows
-        least = jnp.sqrt(_SAFETY * _concavity(problem.separable) / slopes)
-        ridge = RidgeSystem.of(setup.data.design, True, least)
+        least = _SAFETY * _concavity(problem.separable) if self.r3 is None else self.r3
+        most = jnp.inf if self.r3 is None else jnp.sqrt(self.r3 / slopes)
+        ridge = RidgeSystem.of(setup.data.design, True, jnp.sqrt(least / slopes), most)
         coef, _, mu = first_point(problem, setup, start)
         mu += jnp.sum(ridge.mean * coef)
         coef *= ridge.norm
         target = mu + dot(ridge.A, coef) + start.score / rows
         multiplier = dot(problem.share * start.score, ridge.A) / slopes
-        state = _PairwiseState(mu, target, start.score, mu[:, None] - mu[None], coef, multiplier)
+        first = _Variables(mu, target, start.score, mu[:, None] - mu[None], coef, multiplier)
+        state = _PairwiseState(first, first, mu, coef, rows + jnp.inf, jnp.int32(0))
         return _PairwiseSetup(setup, ridge, rows, pairs, slopes), state
 
     def _iterate(
-        self, problem: FusedProblem, fixed: _PairwiseSetup, state: _PairwiseState
-    ) -> _PairwiseState:
+        self, problem: FusedProblem, fixed: _PairwiseSetup, at: _PairwiseState, state: _Variables
+    ) -> _Variables:
         ((data, _), ridge, rows, pairs, slopes), share = fixed, problem.share
         squared = not problem.loss.robust
         target = data.y if squared else state.target
-        fused_pairs = _fusion_prox(problem, fixed, state.differences)
+        fused_pairs = _fusion_prox(
+            problem, fixed, state.differences, at.mu[:, None] - at.mu[None], at.cycling
+        )
         pair_mean = dot(2 * fused_pairs - state.differences, share)
 
         left = (
@@ -153,8 +230,9 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
             score = jnp.clip(score, -problem.bound, problem.bound)
         unit = or_one(ridge.norm)
         shifted = free + state.multiplier
-        coef = ridge.norm * problem.separable.prox(shifted / unit, 1 / (slopes * unit * unit))
-        return _PairwiseState(
+        step = 1 / (slopes * unit * unit)
+        coef = ridge.norm * _prox(problem.separable, shifted / unit, step, at.coef, at.cycling)
+        return _Variables(
             mu=mu,
             target=mu + fitted + (2 * score - state.score) / rows,
             score=score,
@@ -168,17 +246,19 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     ) -> tuple[_PairwiseState, Report]:
         problem, ridge, weights = fused(problem), setup.ridge, problem.weights
         steps = limits.within(_ROUND_STEPS).steps
-        state = lax.fori_loop(
-            jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
+        now = lax.fori_loop(
+            jnp.int32(0), steps, lambda _, own: self._iterate(problem, setup, state, own), state.now
         )
         # Neighbours with s = 0 are one group.
-        order = argsort(jnp.where(weights > 0, state.mu, jnp.inf))
-        apart = _fusion_prox(problem, setup, state.differences[order, jnp.roll(order, 1)]) != 0
+        order = argsort(jnp.where(weights > 0, now.mu, jnp.inf))
+        before = jnp.roll(order, 1)
+        gaps = now.differences[order, before], state.mu[order] - state.mu[before]
+        apart = _fusion_prox(problem, setup, *gaps, state.cycling) != 0
         block = running_count(apart.at[0].set(False))
-        mu = unsort(block_means(state.mu[order], weights[order], block), order)
-        coef = divide(state.coef, ridge.norm)
+        mu = unsort(block_means(now.mu[order], weights[order], block), order)
+        coef = divide(now.coef, ridge.norm)
         shift = jnp.sum(ridge.mean * coef)
-        remainder = setup.shared.data.y - dot(ridge.A, state.coef) - shift
-        point = FusedPoint(coef, grouped(mu - shift, weights), remainder, state.score)
+        remainder = setup.shared.data.y - dot(ridge.A, now.coef) - shift
+        point = FusedPoint(coef, grouped(mu - shift, weights), remainder, now.score)
         iterate = fused_iterate(problem, setup.shared, point, 1 / setup.rows)
-        return state, Report(iterate, steps, jnp.bool_(False))
+        return state.after(now, ridge.norm, iterate.error), Report(iterate, steps, jnp.bool_(False))

@@ -5,7 +5,7 @@ and the next set. If that moves the fit far, the proximal terms start anew.
 """
 
 from functools import partial
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,9 +33,11 @@ from ..working_set import (
     outside_violation,
     working_set,
 )
+from .dual import DualPPMM
 from .interior_point import interior_point, suits_interior_point
 from .rows import start_from_rows, working_rows
 from .steps import (
+    STAGE_ONE_ERROR,
     NewtonState,
     ProximalPoint,
     ProximalTerms,
@@ -53,7 +55,7 @@ _NEAR = 1e-3  # From a start with a larger error, steps are fewer without its sc
 _CYCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
 _LEAST_FIRST_STEP = 0.01  # The smallest first step, in units of the usual one.
 _NEGLIGIBLE = 1e3  # A coefficient that should be zero can be left this many tolerances away.
-_STAGE_ONE_ERROR = 1e-4  # As in the paper.
+
 _STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
 
 
@@ -128,9 +130,12 @@ class PPMM(Solver[CentredData, _PPMMState]):
         linear_solver: For the Newton systems. "cg" is matrix-free, and "cholesky" factors them at
             any size. "auto" factors them for up to 1,024 columns, or fewer if n is small, and uses
             CG above that.
+        method: "primal" takes the Newton steps in the coefficients. "dual" takes them in the
+            scores, always by CG, as the paper's Algorithms 2 and 3 do. It is a slower baseline.
     """
 
     linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
+    method: Literal["primal", "dual"] = eqx.field(default="primal", static=True, kw_only=True)
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
@@ -140,6 +145,12 @@ class PPMM(Solver[CentredData, _PPMMState]):
 
     def __check_init__(self) -> None:
         one_of("linear_solver", self.linear_solver, "auto", "cholesky", "cg")
+        one_of("method", self.method, "primal", "dual")
+        if self.method == "dual" and self.linear_solver == "cholesky":
+            raise ValueError('method="dual" is matrix-free, and takes no linear_solver="cholesky"')
+
+    def delegate(self) -> Solver[Any, Any]:
+        return DualPPMM() if self.method == "dual" else self
 
     def _check_memory(self, X: Design, dtype: np.dtype) -> None:
         n, p = X.shape
@@ -159,7 +170,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         return buckets
 
     def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
-        return interior_point if suits_interior_point(problem) else None
+        return interior_point if self.method == "primal" and suits_interior_point(problem) else None
 
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
@@ -245,7 +256,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
             scale=inner.proximal.step,
         )
 
-        relaxed, stage_tol = point.relaxed, jnp.maximum(limits.tol, _STAGE_ONE_ERROR)
+        relaxed, stage_tol = point.relaxed, jnp.maximum(limits.tol, STAGE_ONE_ERROR)
         if not penalty.convex:
             relaxed &= relative_error(problem, data.spread, pair).total > stage_tol
             relaxed &= (state.rounds == 0) | (inner.steps > 0)

@@ -29,6 +29,7 @@ from ..working_set import Goal, is_full
 # A length is accepted if its slope lies between these multiples of the first slope's size.
 _STEEPEST_DOWN, _STEEPEST_UP = -0.2, 0.1
 _MOST_TRIALS = 12
+STAGE_ONE_ERROR = 1e-4  # As in the paper.
 _MARGIN = 0.1  # Each trial cuts at least this fraction off the bracket.
 
 _FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at the first step.
