@@ -52,7 +52,7 @@ def test_every_solver_reaches_the_optimum(solver, seed):
     [
         (RANK, rr.SCAD, np.float64),
         pytest.param(rr.Quantile(0.7), rr.L1, np.float32, marks=pytest.mark.slow),
-        pytest.param(rr.Rank(0.5), rr.L1, np.float64, marks=pytest.mark.slow),
+        pytest.param(rr.Absolute(), rr.MCP, np.float64, marks=pytest.mark.slow),
     ],
 )
 def test_the_papers_steps_in_the_dual_agree_with_a_conic_solver(loss, kind, dtype):

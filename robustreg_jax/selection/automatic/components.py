@@ -21,6 +21,7 @@ Up to this size an SVD is quick enough to take its place."""
 
 
 _MOST_ENTRIES, _MOST_WORK = 2**24, 2**36  # Of the scores, and of the Gram matrix of a sparse X.
+_NEWTON_STEPS = 5
 _TILE = 512  # Columns.
 _KRYLOV = 48  # So many steps solve every ridge problem with a condition number of some hundreds.
 
@@ -37,8 +38,8 @@ class Components(NamedTuple):
     """From the coefficients of the components to those of the columns."""
     spectrum: tuple[Vector, Vector] | None = None
     """If these are not all: variances that stand for all, and how many each stands for."""
-    shares: Rows | None = None
-    """Then also each row's part of the variance, for a unit of its weight."""
+    shares: tuple[Rows, Rows] | None = None
+    """Then also each row's part of the variance for a unit of its weight, and that weight."""
 
     def df(self, lam: Scalar) -> Scalar:
         """Of the ridge fit."""
@@ -47,9 +48,18 @@ class Components(NamedTuple):
 
     def distances(self, scores: Float[Array, "n k"], lam: Scalar) -> Rows:
         """The squared Mahalanobis distances of the rows with these scores."""
-        if self.shares is not None:
-            return self.shares * self.df(lam)
-        return dot(scores * scores, 1 / (self.variances + lam))
+        if self.shares is None:
+            return dot(scores * scores, 1 / (self.variances + lam))
+        # A row's distance from the others is its share times one factor, found by Newton's
+        # method, that makes the leverages sum to the degrees of freedom.
+        (shares, mass), df = self.shares, self.df(lam)
+
+        def improved(factor: Scalar, _: None) -> tuple[Scalar, None]:
+            left = 1 / (1 + mass * shares * factor)
+            return factor + divide(df - jnp.sum(1 - left), jnp.sum(mass * shares * left**2)), None
+
+        factor = lax.scan(improved, df, length=_NEWTON_STEPS)[0]
+        return shares / (1 / factor + mass * shares)
 
 
 def _from_eigenvectors(
@@ -134,7 +144,7 @@ def _leading(A: Design, mass: Rows, target: Rows) -> Components:
     return own._replace(
         coef=lambda parts: dot(own.coef(parts), bases[0]),
         spectrum=(jnp.where(real, variances, 0), jnp.where(real, counts, 0)),
-        shares=divide(lengths, jnp.sum(mass * lengths)),
+        shares=(divide(lengths, jnp.sum(mass * lengths)), mass),
     )
 
 

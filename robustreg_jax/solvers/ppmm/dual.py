@@ -176,13 +176,17 @@ def _minimize(dual: _Subproblem, limits: Limits) -> _Newton:
     """Algorithms 2 and 3, as one flat loop."""
     (coef, _, score, tau, _), share = dual.centre, dual.problem.share
     spread = dual.setup.data.spread
-    floor = jnp.maximum(limits.tol * spread / 1000, 2 * epsilon(tau) * (spread + 1 / tau))
+    rounding = epsilon(tau) * (spread + 1 / tau)
 
     def step(state: _Newton) -> _Newton:
         point, columns = state.point, dual.columns(state.point, state.running)
         rows, coefs = dual.residual_move(point), point.coef - coef
         gradient = rows + dual.centred(columns.times(coefs))
         moved = dual.length(rows) + jnp.linalg.norm(coefs * dual.setup.norm)
+        # The level of rounding is not known exactly, so the floor rises until it is met.
+        floor = jnp.maximum(
+            limits.tol * spread / 1000, rounding * state.steps.astype(tau.dtype) / 16
+        )
         solved = dual.length(gradient) <= jnp.maximum(_SOLVED * tau * moved**2, floor)
         pull = (point.score - state.anchor) / state.sigma
         onward = dual.length(gradient + pull) <= _INEXACT * dual.length(pull)
@@ -243,7 +247,7 @@ class DualPPMM(Solver[_DualSetup, _DualState]):
         )
 
         # The scores' rounding is divided by τ, which therefore cannot go on falling.
-        least = epsilon(size) ** 0.25 / data.spread
+        least = epsilon(size) ** 0.2 / data.spread
         tau, relaxed = jnp.maximum(_TAU_RATE * state.tau, least), state.relaxed
         if not penalty.convex:
             lasso = relative_error(problem, data.spread, pair._replace(thresholds=dual.thresholds))
