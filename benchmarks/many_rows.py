@@ -41,7 +41,7 @@ def _row(name: str, n: int) -> list:
 
 
 def _sparse_row(entries: int) -> list:
-    (data,), before = sparse_sample(0.15, entries=entries), peak_megabytes()
+    (data,), before = sparse_sample(0.15, entries // 100, entries), peak_megabytes()
     own, solution = cost(partial(huber_lasso, data))
     assert solution.converged
     return [entries, own.warm, int(solution.steps), round(before), round(own.peak)]
