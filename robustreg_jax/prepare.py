@@ -331,14 +331,8 @@ def prepare(
     unpadded = tuple(map(dtype.type, padding.given)) if padding.active else None
     # A sequence that is free to shift needs no intercept beside it.
     intercept = bool(options.intercept) and not (given.X.identity and penalty.ordered)
-    problem = Problem(
-        *terms,
-        intercept,
-        1 / shard_count(given.X),
-        None,
-        unpadded,
-        offset=None if loss.has_units else offset,
-    )  # pyright: ignore[reportArgumentType, reportCallIssue]
+    share, own = 1 / shard_count(given.X), None if loss.has_units else offset
+    problem = Problem(*terms, intercept, share, None, unpadded, offset=own)  # pyright: ignore[reportArgumentType, reportCallIssue]
     zeros = np.zeros(padding.shape[1], dtype)
     x_shift = Shift(*map(padding.columns, x_shift)) if x_shift else Shift(zeros, zeros)
     return Call(problem, settings, given.X, traced, padding, (x_shift, y_shift), offset)

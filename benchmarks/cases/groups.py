@@ -99,7 +99,9 @@ ADELIE = Peer("adelie", lambda: "ADELIE_PYTHON" in os.environ, adelie)
 GROUPS = [
     Group("Group lasso, skglm", group_cases(rr.Squared(), skglm())),
     Group("Group lasso, adelie", group_cases(rr.Squared(), ADELIE)),
-    Group("Rank group lasso, skglm's plain one", group_cases(rr.Rank(), skglm(comparable=False), 0.08)),
+    Group(
+        "Rank group lasso, skglm's plain one", group_cases(rr.Rank(), skglm(comparable=False), 0.08)
+    ),
     Group(
         "Huber lasso on a sparse X, skglm",
         [

@@ -164,8 +164,9 @@ class Data(NamedTuple):
         return data
 
     def in_precision(self, dtype: np.dtype) -> "Data":
-        X, *rows = self.castable(dtype)
-        return Data(X.with_values(lambda values, _: cast(values, dtype)), *cast(rows, dtype))
+        data = self.castable(dtype)
+        X = data.X.with_values(lambda values, _: cast(values, dtype))
+        return Data(X, *cast((data.y, data.weights, data.offset), dtype))
 
 
 def read_data(X: Any, y: Any, weights: Any, offset: Any = None, any_rows: bool = False) -> Data:

@@ -73,11 +73,10 @@ class Pieces(NamedTuple):
             new = jnp.where(real, row, X.n), jnp.where(real, values - origin[own][:, None], 0)
             return with_entry(done[0], number, new[0]), with_entry(done[1], number, new[1])
 
-        filled, empty = (
-            (ends[-1] + (tile - 1)) // tile,
-            (jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, X.values.dtype)),
-        )
-        return Pieces(owner, *lax.fori_loop(jnp.uint32(0), filled, copy, varying(empty)), filled)
+        filled = (ends[-1] + (tile - 1)) // tile
+        empty = jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, X.values.dtype)
+        row, values = lax.fori_loop(jnp.uint32(0), filled, copy, varying(empty))
+        return Pieces(owner, row, values, filled)
 
     def fold(self, update: Callable[[T, Array, Array, Array], T], start: T) -> T:
         """`update(·, owners, rows, values)` for each tile."""

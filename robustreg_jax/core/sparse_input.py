@@ -65,7 +65,7 @@ def read_sparse(X: Any) -> SparseDesign:
         raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {X.shape}")
     if is_traced(X) and X.nse:
         values, indices = _coordinates(X)
-        return _from_traced(real_array("X", values), indices, n, p)
+        return _from_traced(jnp.asarray(real_array("X", values)), indices, n, p)
     X = as_scipy(X).tocsc()
     if not X.has_canonical_format:
         X = X.copy()

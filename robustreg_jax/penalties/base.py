@@ -237,16 +237,15 @@ class Penalty(Regularizer):
         )
 
     def requirements(self) -> list[Requirement]:
-        ratio, (lower, upper) = self.l1_ratio, (UNBOUNDED | self.bounds).values()
-        rules = {
-            "lower": (lower < np.inf, "a number below ∞"),
-            "upper": (upper > -np.inf, "a number above −∞"),
-        }
-        bounds = [Requirement(name, own, *rules[name]) for name, own in self.bounds.items()]
-        if len(bounds) == 2:
-            bounds.append(
-                Requirement("(upper − lower)", upper - lower, lower <= upper, "nonnegative")
-            )
+        ratio, bounds = self.l1_ratio, []
+        lower, upper = self.bounds.get("lower"), self.bounds.get("upper")
+        if lower is not None:
+            bounds.append(Requirement("lower", lower, lower < np.inf, "a number below ∞"))
+        if upper is not None:
+            bounds.append(Requirement("upper", upper, upper > -np.inf, "a number above −∞"))
+        if lower is not None and upper is not None:
+            room = upper - lower
+            bounds.append(Requirement("(upper − lower)", room, lower <= upper, "nonnegative"))
         return [
             *bounds,
             nonnegative("lam", self.lam),

@@ -290,8 +290,8 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
         other,
         _scorer(options.score),
         rows,
-        call.offset if other is None else other.offset,
-    )  # pyright: ignore[reportArgumentType]
+        call.offset if other is None else other.offset,  # pyright: ignore[reportArgumentType]
+    )
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

@@ -26,7 +26,8 @@ def takes_categories(function: Callable[Arguments, R]) -> Callable[Arguments, R]
             given = signature.bind(*args, **kwargs).arguments | {"X": own.encoded(given["X"])}
         elif not isinstance(given.get("X"), Encoded):
             return function(*args, **kwargs)
-        return replace(function(**given), _encoding=given["X"].encoding)  # pyright: ignore[reportCallIssue, reportArgumentType]
+        X: Any = given["X"]
+        return replace(function(**given), _encoding=X.encoding)  # pyright: ignore[reportCallIssue, reportArgumentType]
 
     return encoding
 
@@ -49,7 +50,7 @@ def for_levels(penalty: Any, X: Any) -> Any:
     return plain
 
 
-def by_columns_of(penalty: Any, X: Any) -> Any:
+def by_columns_of(penalty: Any, X: Any) -> Regularizer:
     """With the levels of each column as a group, unless it has groups of its own."""
     if (
         not isinstance(X, Encoded)

@@ -67,6 +67,7 @@ class BlockDescent(SeededSolver):
             points = gather_starts(problem, setup, seed_of(self._key), no)
             coef = jnp.where(setup.given, points.coef[Source.given], points.coef[Source.null])
             coef = coef - jnp.mean(coef) if problem.floats else coef
+            assert setup.start.intercept is not None
             level = (setup.start.intercept - data.intercept(coef)) * float(problem.intercept)
             start = BlockStart(
                 problem.penalty.projector().first_active_set(coef), level, data.spread
