@@ -54,8 +54,8 @@ def rank_example(example: int, n: int = 200, p: int = 1000, seed: int | None = N
     The columns are standard normal with all correlations 0.5. Examples 1 to 6 have three
     coefficients of √3, and 7 to 12 have 25 that fall from 2 to 0.25. In each six the noise is, in
     order: normal with standard deviation 0.25, 1 and 2; standard normal with 5% of the rows 100
-    times as large; √2 times Student's t₄; and Cauchy. These are the scales at which the objectives
-    in the paper's tables are reproduced. `seed` defaults to the example's number.
+    times as large; √2 times Student's t₄; and Cauchy. The scales are inferred from the objectives
+    in the paper's tables. `seed` defaults to the example's number.
 
     Returns:
         A `Simulation` of `n` rows and `p` columns, which is the same for the same `seed`.
