@@ -139,9 +139,9 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     """
 
     update: Literal["joint", "alternating"] = eqx.field(default="joint", static=True)
-    r1: Scalar | None = None
-    r2: Scalar | None = None
-    r3: Scalar | None = None
+    r1: Scalar | None = eqx.field(default=None, kw_only=True)
+    r2: Scalar | None = eqx.field(default=None, kw_only=True)
+    r3: Scalar | None = eqx.field(default=None, kw_only=True)
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
