@@ -20,9 +20,9 @@ list(cost = run$cost, coef = as.numeric(run$value$raw.coefficients))
 """
 
 
-def problem(shape: tuple[int, int], part: float, seed: int) -> Data:
+def problem(shape: tuple[int, int], part: float, seed: int, leverage: float = 0) -> Data:
     """λ is a part of the one that empties the lasso of the 75% most central y."""
-    X, y, _ = rr.datasets.trimmed_example(*shape, seed)
+    X, y, _ = rr.datasets.trimmed_example(*shape, seed, leverage=leverage)
     rows = np.argsort(np.abs(y))[: 3 * len(y) // 4]
     return Data(
         X=X, y=y, lam=part * np.abs(X[rows].T @ (y[rows] - y[rows].mean())).max() / len(rows)
@@ -34,8 +34,8 @@ def objective(data: Data, point: Point) -> float:
     return squares.mean() / 2 + data.lam * np.abs(point.coef).sum()
 
 
-def solve(data: Data, solver: object = None) -> rr.Solution:
-    return rr.solve(data.X, data.y, rr.Trimmed(), rr.L1(data.lam), solver=solver)
+def solve(data: Data, solver: object = None, **options: object) -> rr.Solution:
+    return rr.solve(data.X, data.y, rr.Trimmed(), rr.L1(data.lam), solver=solver, **options)
 
 
 def case(shape: tuple[int, int], part: float) -> Case:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..backend.types import Coefs, Rows, Scalar
 from ..core.problem import Problem
@@ -76,6 +77,12 @@ def has_gap(problem: Problem) -> bool:
     return problem.convex and isinstance(problem.loss, (PolyhedralLoss, *ROWWISE))
 
 
+def remainder_gap(remainder: Array, smooth: bool) -> Array:
+    """The relative gap to charge for a relative gradient that no scaling of the scores removes."""
+    reach = epsilon(remainder) ** _REACH
+    return remainder * (jnp.maximum(remainder * reach * reach, 1) if smooth else reach)
+
+
 @jax.jit
 def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> RelativeError:
     """The relative duality gap or stationarity residual. NaN if X or its norms are not finite."""
@@ -96,9 +103,7 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
     at, penalty = Gradient(correlation, thresholds, norm, unit, blur), term.value(coef)
     at, of_groups = term.by_column(coef, at, has_gap(problem))
     if has_gap(problem):
-        remainder = divide(at.excess, unit * norm) * eps**_REACH
-        if scores is not None:
-            remainder *= jnp.maximum(remainder, eps**-_REACH)
+        remainder = remainder_gap(divide(at.excess, unit * norm), scores is not None)
         violation, gaps = term.duality_gaps(coef, at, remainder, fit.capped_value + penalty)
     else:
         violation, gaps = term.stationarity_residuals(coef, at), jnp.zeros_like(coef)

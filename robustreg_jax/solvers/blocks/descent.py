@@ -220,11 +220,11 @@ def block_descent(
         new, needed, turn = _prox_step(task, method, state, move, limits)
         change, error, noise = (
             objective_change(task, here, new),
-            total_error(new),
+            total_error(task, new),
             new.noise + here.noise,
         )
         lower = change < -noise
-        level = (change <= noise) & (~moving | (error < total_error(here)) | (method == "mm"))
+        level = (change <= noise) & (~moving | (error < total_error(task, here)) | (method == "mm"))
         taken = (steps < 0) | ((lower | level) & ~jnp.isnan(error))
         stiffness = jnp.where(taken | moving, jnp.maximum(stiffness / 2, 1), 2 * stiffness)
         stiffness = jnp.maximum(stiffness, jnp.minimum(jnp.nan_to_num(needed), width))
@@ -233,7 +233,7 @@ def block_descent(
         damping = jnp.where(moving, jnp.where(taken, lowered, raised), damping)
         gains = taken & (lower | (error < 0.9 * record))
         here, idle = select(taken, new, here), jnp.where(gains, 0, idle + 1)
-        wanting = (total_error(here) > limits.tol) & ~here.collapsed
+        wanting = (total_error(task, here) > limits.tol) & ~here.collapsed
         return BlockState(
             here=here,
             stiffness=stiffness,

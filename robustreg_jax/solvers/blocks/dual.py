@@ -1,8 +1,8 @@
 """A piecewise linear loss under a convex structure, by the proximal point method on its dual.
 
 As in PPMM, the loss is replaced by its Moreau envelope about the last scores. That is smooth, so
-block descent minimizes it, and its scores are the next centre. The certificate is the larger of
-that descent's error and the slack of the true loss.
+block descent minimizes it, and its scores are the next centre. The duality gap is the sum of
+that descent's and the slack of the true loss.
 """
 
 from dataclasses import replace
@@ -81,9 +81,9 @@ def dual_descent(
     def one_round(state: _DualState) -> _DualState:
         goal = jnp.maximum(limits.tol / 2, _ROUGHNESS * state.slack)
         left = Limits(goal, limits.steps - state.steps, state.running).within(_DESCENT_STEPS)
-        descent = block_descent(
-            task._replace(problem=replace(problem, loss=state.loss)), method, state.start, left
-        )
+        rough = state.slack > limits.tol / 2
+        inner = task._replace(problem=replace(problem, loss=state.loss), rough=rough)
+        descent = block_descent(inner, method, state.start, left)
         end, score = descent.here, descent.here.slopes.at.score
         fit, size = (
             loss.fit(end.residual, score, weights, task.spread),
@@ -91,7 +91,7 @@ def dual_descent(
         )
         objective = fit.capped_value + end.active.value
         slack = jnp.minimum(divide(jnp.maximum(fit.capped_slack - 2 * eps * size, 0), objective), 1)
-        error = jnp.where(objective <= 2 * eps * size, 0 * end.error, jnp.maximum(slack, end.error))
+        error = jnp.where(objective <= 2 * eps * size, 0 * end.error, slack + end.gap)
         intercept = data.intercept(end.active.coef) + end.level
         new = Iterate(
             end.active.coef,
@@ -131,4 +131,4 @@ def dual_descent(
         start, first, jnp.ones_like(step), blank_iterate(problem, jnp.nan), zero, zero, limits.live
     )
     end = while_loop(lambda state: state.running, one_round, state)
-    return end.best, end.steps
+    return end.best._replace(error=jnp.minimum(end.best.error, 1)), end.steps

@@ -15,6 +15,7 @@ from ...losses import Differentiable, Expansion, Rowwise, ScaleLoss
 from ...losses.smooth import PrecisionSlopes
 from ...prox.active_set import ActiveSet
 from ..smooth.steps import increase
+from .gap import duality_gap
 
 _COEF_ULPS = 2  # Of a coefficient and of a fitted value, in units in the last place.
 _EXCUSED = 0.4  # A power of the precision.
@@ -38,6 +39,8 @@ class BlockProblem(NamedTuple):
     """Minimize the convex relaxation of the loss instead."""
     free_scale: Flag
     """Whether L2E's scale moves."""
+    rough: Flag | bool = False
+    """Whether a descent may stop on its `error`, even if there is a gap."""
 
     def residual(self, coef: Coefs, level: Scalar) -> Rows:
         return jnp.where(self.design.share > 0, self.y - level - self.design.times(coef), 0)
@@ -95,6 +98,8 @@ class BlockIterate(NamedTuple):
     """The part of a change in the objective that rounding can account for."""
     error: Scalar
     """The distance of zero from the subgradients, relative to the size of the scores."""
+    gap: Scalar
+    """The relative duality gap or, if the problem is not convex, `error` again."""
     scale_error: Scalar
     collapsed: Flag
 
@@ -108,10 +113,10 @@ class _Sizes(NamedTuple):
     residual: Scalar
 
 
-def _error(
+def _errors(
     task: BlockProblem, own: Slopes, active: ActiveSet, used: Coefs, sizes: _Sizes
-) -> Scalar:
-    """The length of the gradient relative to the scores, less what rounding accounts for.
+) -> tuple[Scalar, Scalar]:
+    """The gradient's length relative to the scores, less what rounding accounts for, and the gap.
 
     Each entry is measured by its column's ordinary rows, or a leverage point would hide the rest.
     """
@@ -128,6 +133,7 @@ def _error(
     )
     blur = jnp.append((blur + used * size) / metric.mass / norm, sizes.fitted + sizes.score)
     excess = jnp.maximum(correlation - _COEF_ULPS * eps * blur, 0)
+    remainder = excess[:-1] * metric.mass * norm
     excess, correlation = map(
         jnp.sqrt, together(total(excess * excess), total(correlation * correlation))
     )
@@ -136,7 +142,9 @@ def _error(
     error = divide(
         jnp.maximum(excess, correlation - most * sizes.score), sizes.score, jnp.sign(excess)
     )
-    return jnp.maximum(jnp.minimum(error, 1), (~active.exact).astype(error.dtype))
+    error = jnp.maximum(jnp.minimum(error, 1), (~active.exact).astype(error.dtype))
+    convex = task.problem.convex
+    return error, duality_gap(task.problem, own.at.score, remainder, error) if convex else error
 
 
 def certified_iterate(
@@ -161,7 +169,7 @@ def certified_iterate(
     if not task.design.X.identity:
         norm = jnp.minimum(jnp.sqrt(own.metric.diagonal / mass), task.ordinary)
         fitted += jnp.sum(jnp.abs(active.coef) * norm)
-    error = _error(
+    error, gap = _errors(
         task, own, active, used, _Sizes(fitted, unit, capped if problem.loss.convex else unit)
     )
     blurred, noise = eps * fitted / scale, eps * (8 * active.value + mass * absolute * fitted)
@@ -170,7 +178,7 @@ def certified_iterate(
         noise += 4 * eps / scale
         # The curvatures are of order τ³, and say nothing if that is out of range.
         in_range = 3 * jnp.abs(jnp.log(scale)) < math.log(eps / float(jnp.finfo(scale).tiny))
-        error = jnp.where(collapsed | in_range, error, jnp.nan)
+        error = gap = jnp.where(collapsed | in_range, error, jnp.nan)
     return BlockIterate(
         active=active,
         level=level,
@@ -182,14 +190,16 @@ def certified_iterate(
         objective=loss + active.value,
         noise=noise,
         error=error,
+        gap=gap,
         scale_error=jnp.abs(precision.first) / precision.safe_second - blurred,
         collapsed=collapsed,
     )
 
 
-def total_error(point: BlockIterate) -> Scalar:
-    """The certificate."""
-    return jnp.where(point.collapsed, 1, jnp.maximum(point.error, point.scale_error))
+def total_error(task: BlockProblem, point: BlockIterate) -> Scalar:
+    """The certificate. A gap may exceed 1, and so shows progress from the start."""
+    error = jnp.where(task.rough, point.error, point.gap)
+    return jnp.where(point.collapsed, 1, jnp.maximum(error, point.scale_error))
 
 
 def objective_change(task: BlockProblem, old: BlockIterate, new: BlockIterate) -> Scalar:

@@ -177,12 +177,12 @@ def _merit(task: BlockProblem, end: BlockIterate, tol: Scalar) -> Count:
     plane, and that is the finding.
     """
     if not isinstance(loss := task.problem.loss, ScaleLoss):
-        return 1 + (total_error(end) <= tol).astype(jnp.int32)
+        return 1 + (total_error(task, end) <= tol).astype(jnp.int32)
     weights, used = task.problem.weights, task.problem.penalty.degrees_of_freedom(end.active.coef)
     exact = jnp.sum(jnp.where(jnp.abs(end.residual) <= end.scale, weights, 0))
     rows = jnp.sum(weights)
     planar = exact - used - float(task.problem.intercept) > loss.collapse_share * rows
-    certified = (total_error(end) <= tol).astype(jnp.int32)
+    certified = (total_error(task, end) <= tol).astype(jnp.int32)
     return jnp.where(end.collapsed, 3 * planar.astype(jnp.int32), 1 + certified)
 
 

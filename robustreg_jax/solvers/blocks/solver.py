@@ -90,7 +90,7 @@ class BlockDescent(SeededSolver):
             residual=best.residual,
             score=jnp.where(design.share > 0, best.slopes.at.score, 0),
             objective=best.objective,
-            error=total_error(best),
+            error=jnp.minimum(total_error(task, best), 1),
             scale=best.scale,
         )
         return None, Report(iterate, end.steps, no, True, best.collapsed)

@@ -4,6 +4,7 @@ Each fit starts from a subset of the rows, which is either new or near that of a
 """
 
 import enum
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ from .steps import concentrate_screened
 _HEAT = 0.015, 0.3  # The spread of the noise on the log of a size, from a swap or two to a tenth.
 _LEAST_RESIDUAL_SHARE = 0.05
 
-_STEPS = 4, 60
+_STEPS = 4, 300
 """On one set of rows: for a fit with no variables, and for one that interpolates. In between they
 follow the condition number, to a power that was found by trial."""
 _POWER = 0.8
@@ -56,6 +57,10 @@ _PHASES = 2  # On the subset that a fit was given, and then on the loss itself.
 _OPENING = 2  # In these first generations, all fits but the best are new.
 _DUPLICATE = 0.015  # A fit that shares all but this part of the rows with a better one repeats it.
 _GAIN = 1e-3  # A generation that lowers the best objective by less counts as idle.
+
+_CROWDED = 0.6  # With more variables for each fitted row, one search often misses the lowest basin.
+_MOST_SEARCHES, _CONFIRMATIONS = 8, 2
+_SAME = 0.01  # Objectives this close are taken for one minimum.
 
 _KEEPS = 0.75, 0.75, 0.5
 _FINALISTS = 2
@@ -241,6 +246,43 @@ def search_starts(
         lambda state: _generation(sample, seed, state, plan.new, given, live),
         _Generation(Ranked(fits, never), part, zero, zero, never[0]),
     ).ranked
+
+
+class _Repeats(NamedTuple):
+    best: Ranked
+    searches: Count
+    confirmations: Count
+    running: Flag
+
+
+def repeated_search(
+    sample: Sample, search: Callable[[Count], Ranked], count: int, repeat: Flag
+) -> Ranked:
+    """The `count` best fits of independent searches, which `search` runs by their number.
+
+    A fit that nearly interpolates suits almost any rows, so a population soon settles on the
+    descendants of one. Then the search is repeated until its lowest end has been confirmed.
+    """
+
+    def once_more(state: _Repeats) -> _Repeats:
+        new = take(search(state.searches), slice(count))
+        ratio = new.objective[0] / state.best.objective[0]
+        confirmations = jnp.where(
+            ratio < 1 - _SAME, 0, state.confirmations + (ratio < 1 + _SAME).astype(jnp.int32)
+        )
+        both = jax.tree.map(lambda *own: jnp.concatenate(own), state.best, new)
+        best = take(both, top_indices(-both.objective, count))
+        rows = sample.fraction * jnp.sum(sample.share > 0, dtype=jnp.float32)
+        crowded = jnp.sum(best.fits.coef[0] != 0, dtype=jnp.float32) > _CROWDED * rows
+        doubtful = (confirmations < _CONFIRMATIONS) & (state.searches + 1 < _MOST_SEARCHES)
+        return _Repeats(best, state.searches + 1, confirmations, repeat & crowded & doubtful)
+
+    none, zero = (
+        Ranked(null_fits(sample, count), jnp.full(count, jnp.inf, jnp.float32)),
+        jnp.int32(0),
+    )
+    start = _Repeats(none, zero, zero, jnp.bool_(True))
+    return while_loop(lambda state: state.running, once_more, start).best
 
 
 def trimmed_starts(

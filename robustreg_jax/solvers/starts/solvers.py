@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...backend.control_flow import take
-from ...backend.types import Flag
+from ...backend.types import Count, Flag
 from ...core.problem import Problem
 from ...linalg.random import Seed, branch
 from ...linalg.sorting import top_indices
@@ -34,7 +34,7 @@ from .population import (
     on_subsets,
 )
 from .sample import take_sample
-from .search import SearchBudget, elemental, search_starts
+from .search import Ranked, SearchBudget, elemental, repeated_search, search_starts
 from .steps import concentrate
 
 _SIZES = (64, 2**13), (32, 2**21), (16, float("inf"))
@@ -54,7 +54,8 @@ class MultiStart(BatchedMultiStart):
 
     Args:
         starts: The fits in a generation. `None` is 16 to 64, by the size of X.
-        generations: The most to run. The search also ends when it no longer gains.
+        generations: The most in one search, which also ends when it no longer gains. If the fit
+            has nearly as many variables as rows, and this is over 12, the search is repeated.
         finalists: The most fits to solve exactly.
     """
 
@@ -95,10 +96,16 @@ class MultiStart(BatchedMultiStart):
         # With all rows kept the problem is least squares, and with a convex one any start will do.
         needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)
         first = from_start(sample, given_start.start)
-        ranked = search_starts(
-            sample, branch(seed, 1), budget, first, given_start.given, live & needed
+
+        def search(number: Count) -> Ranked:
+            given = given_start.given & (number == 0)
+            own = branch(seed, 1 + number)
+            return search_starts(sample, own, budget, first, given, live & needed)
+
+        hasty = (given_start.given & warm) | (self.generations <= _PATIENCE)
+        fits, values = repeated_search(
+            sample, search, min(self.finalists, size), live & needed & ~hasty
         )
-        fits, values = take(ranked, slice(self.finalists))
         close = _CLOSE_IF_SAMPLED if sampled else _CLOSE
         wanted = needed & ~(values > (1 + close) * values[0])
         # A smooth loss also gets the finisher's own starts, so the search can only improve on it.
