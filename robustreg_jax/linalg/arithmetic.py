@@ -51,3 +51,9 @@ def taylor(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, 
 def huge(like: Scalar) -> float:
     """A number that acts as infinity, and whose products with ordinary ones overflow nothing."""
     return float(jnp.finfo(like.dtype).max) ** 0.5
+
+
+def first_zero(values: Array, change: Array) -> Scalar:
+    """The part of the change after which a nonzero value first reaches zero, and at most 1."""
+    crosses = jnp.sign(values) * jnp.sign(change) < 0
+    return jnp.min(jnp.where(crosses, divide(-values, change), 1), initial=1)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..backend.arrays import extended, host_array
 from ..backend.types import CoefMask, Coefs, Flag, Scalar
-from ..linalg.arithmetic import divide, huge, slope, taylor
+from ..linalg.arithmetic import divide, first_zero, huge, slope, taylor
 from ..linalg.groups import GroupMatrix
 from ..prox.active_set import ActiveSet, Projector, guessed
 from ..prox.thresholding import concave_threshold
@@ -112,6 +112,10 @@ class Regularizer(Term):
     def tangential(self, gradient: Coefs, move: Coefs, metric: Coefs) -> Coefs:
         """The part of a gradient within the active set, given how far it moves the prox."""
         return metric * move if self.polyhedral else jnp.where(move != 0, gradient, 0)
+
+    def reach(self, coef: Coefs, move: Coefs) -> Scalar:
+        """The part of a move within an active set that stops at its first kink, and at most 1."""
+        return first_zero(coef, move)
 
     def penalized_part(self, coef: Coefs) -> Array:
         """The numbers that a large `lam` sets to zero, or their signs."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.arrays import host_array, is_traced, on_host, real_array
 from ..backend.types import CoefMask, Coefs, Scalar
-from ..linalg.arithmetic import divide
+from ..linalg.arithmetic import divide, first_zero
 from ..linalg.differences import Chain, Difference
 from ..linalg.sequences import interpolated
 from ..linalg.sums import dot
@@ -182,6 +182,9 @@ class Isotonic(_Ordered, Constraint):
     def _filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         return interpolated(coef, known, None, extend=False)
 
+    def reach(self, coef: Coefs, move: Coefs) -> Scalar:
+        return first_zero(jnp.diff(coef), jnp.diff(move))
+
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         return 1 + jnp.sum(coef[1:] != coef[:-1], dtype=coef.dtype)
 
@@ -207,6 +210,10 @@ class _Spline(_Ordered):
     def _filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         order, gaps = self.operator.order, self.operator.gaps
         return coef if order > 2 else interpolated(coef, known, gaps, extend=order == 2)
+
+    def reach(self, coef: Coefs, move: Coefs) -> Scalar:
+        coef, own = self._distinct(coef), self.operator
+        return first_zero(own(coef) * jnp.abs(own.evident_signs(coef)), own(self._distinct(move)))
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         return self.operator.order + jnp.sum(
@@ -371,6 +378,10 @@ class Distance(Structure):
         if isinstance(self.operator, Difference) and isinstance(self.constraint, NonNegative):
             return Splines(self.operator, 0.0, 1, 1 / self.rho)
         return OperatorDistanceProx(self.constraint.projector(), self.rho, self.operator)
+
+    def reach(self, coef: Coefs, move: Coefs) -> Scalar:
+        """It has no kinks."""
+        return jnp.ones_like(coef[0])
 
     def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
         """With a matrix ρ is lowered. Otherwise the prox is exact, and a larger k does more."""

@@ -63,10 +63,19 @@ def residual_rounding(setup: FusedSetup, coef: Coefs, remainder: Rows) -> Rows:
 
 
 def _imbalance(
-    problem: FusedProblem, groups: Groups, mean_slope: Rows, score: Rows, unit: Scalar, cap: Scalar
+    problem: FusedProblem,
+    groups: Groups,
+    mean_slope: Rows,
+    score: Rows,
+    blur: Rows,
+    unit: Scalar,
+    cap: Scalar,
 ) -> tuple[Scalar, Scalar, Scalar]:
-    """By how much the score is infeasible, and the fusion's slack without and with the cap."""
-    label, score, weights = lax.sort((groups.label, score, problem.weights), num_keys=2)
+    """By how much the score is infeasible, and the fusion's slack without and with the cap.
+
+    `blur` is the rounding of each score. It cancels within a group.
+    """
+    label, score, weights, blur = lax.sort((groups.label, score, problem.weights, blur), num_keys=2)
     below, above = running_sum(weights), running_sum(weights[::-1])[::-1] - weights
     total, last = below[-1], (label != jnp.roll(label, -1)).at[-1].set(True)
     excess = weights * (score - mean_slope[label])
@@ -78,7 +87,10 @@ def _imbalance(
     )
     end = jnp.zeros_like(below).at[label].max(below)
     start = jnp.concatenate([jnp.zeros_like(end[:1]), end[:-1]])
-    surplus += problem.fusion.max_slope(weights) * (below - start[label]) * (end[label] - below)
+    before, after = below - start[label], end[label] - below
+    surplus += problem.fusion.max_slope(weights) * before * after + blur * jnp.minimum(
+        before, after
+    )
     size = unit * below * above / total
     noise = _SCORE_ULPS * epsilon(unit)
     infeasible = jnp.max(divide(-surplus, size)) + jnp.abs(mean) / unit - noise
@@ -99,19 +111,24 @@ def fused_iterate(
     share, bound, smoothing = problem.share, problem.bound, problem.smoothing
     mu = groups.centre[groups.label]
     residual = jnp.where(share > 0, remainder - mu, 0)
-    score = jnp.where(share > 0, jnp.clip(score, -bound, bound), 0)
+    rounding = jnp.where(share > 0, residual_rounding(setup, coef, remainder), 0)
+    blur = smoothing * rounding  # Of a score. It is large in a group of gross outliers.
+    score = jnp.where(share > 0, jnp.clip(score, -bound - blur, bound + blur), 0)
     unit, cap = score_unit(problem, data.spread, score), CAP * data.spread
     pair_sums = problem.fusion.pair_sums(groups, groups.centre)
-    infeasible, *loose = _imbalance(problem, groups, pair_sums.mean_slope, score, unit, cap)
+    infeasible, *loose = _imbalance(problem, groups, pair_sums.mean_slope, score, blur, unit, cap)
 
     exact = jnp.clip(residual, -bound, bound) if smoothing else jnp.sign(residual)
     both = jnp.stack(
         [residual, jnp.clip(residual, -cap - unit * smoothing, cap + unit * smoothing)]
     )
     values = jnp.sum((share * exact)[None] * (both - smoothing * exact[None] / 2), axis=1)
-    if not smoothing:
-        both = jnp.maximum(jnp.abs(both) - residual_rounding(setup, coef, remainder)[None], 0)
-    gaps = (exact - score)[None] * (both - smoothing * (exact + score)[None] / 2)
+    feasible = jnp.clip(score, -bound, bound)
+    if smoothing:
+        exact += jnp.clip(feasible - exact, -blur, blur)
+    else:
+        both = jnp.maximum(jnp.abs(both) - rounding[None], 0)
+    gaps = (exact - feasible)[None] * (both - smoothing * (exact + feasible)[None] / 2)
     slacks = jnp.sum(share[None] * jnp.abs(gaps), axis=1)
     # The tangent's constant is left out, or a large factor would loosen the test.
     crossing_slope = jnp.abs(running_sum(groups.mass * pair_sums.mean_slope)) / jnp.sum(groups.mass)
@@ -130,7 +147,7 @@ def fused_iterate(
         coef=coef,
         intercept=mu + data.intercept(coef),
         residual=residual,
-        score=score,
+        score=feasible,
         objective=objective + problem.separable.value(coef),
         error=relative_error(slopes, data.spread, pair).total + infeasible,
         scale=step,

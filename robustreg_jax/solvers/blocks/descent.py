@@ -3,7 +3,8 @@
 A step is a prox in the metric of the majorizer, and then steps on log τ. With the identity design
 that prox is the majorizer's exact minimum. Otherwise its metric is stiffened until it majorizes,
 and a move on the active set does the rest. That move may leave the feasible set, so it is judged
-after the prox that follows it, and undone if the objective has risen.
+after the prox that follows it, and undone if the objective has risen. On a convex problem the next
+move is then shortened so that it cannot fail.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
@@ -12,10 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from ...backend.control_flow import select, while_loop
-from ...backend.types import Coefs, Count, Flag, Rows, Scalar, Vector
+from ...backend.types import Count, Flag, Rows, Scalar
 from ...linalg.arithmetic import divide, epsilon
-from ...linalg.cg import split_conjugate_gradients
-from ...losses import Differentiable, ScaleLoss
+from ...losses import ScaleLoss
 from ...prox.active_set import ActiveSet
 from ..loop import Limits
 from .iterate import (
@@ -27,14 +27,7 @@ from .iterate import (
     precision_slopes,
     total_error,
 )
-
-_SHIFT = 1e-3  # Of the metric, at a damping of 1.
-_RTOL = (
-    0.02,
-    0.2,
-)  # The Hessian and the active set change from step to step, so more digits save none.
-_CG_STEPS = 100
-_LONGEST = 0.2  # In log τ. Where the Hessian is nearly singular, a move would leave the basin.
+from .moves import Move, newton_move, searched_move
 
 Method: TypeAlias = Literal["newton", "mm", "gradient"]
 
@@ -43,62 +36,7 @@ _BLOCK_ERROR = 1e-3  # Of the error in the scale: the coefficients have then had
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _STEEPEST = 1.102  # √(2/π) times the largest |z·(3 − z²)|·exp(−z²/2).
 _PATIENCE = 40  # Steps with no gain in the objective or the error.
-_MOST_DAMPING = 64.0
-
-
-class Move(NamedTuple):
-    coef: Coefs
-    level: Scalar
-    log_precision: Scalar
-
-
-def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: Flag) -> Move:
-    """At a damping of 1 it minimizes the majorizer, and at 0 the objective's own quadratic model.
-
-    Beyond 1 it is shortened. The preconditioner is the Jacobian of the prox, which keeps the move
-    on the active set and holds the penalty's curvature, however large that is.
-    """
-    (at, metric, correlation, mean_score), precision = here.slopes, here.precision
-    design, penalty, diagonal = task.design, task.problem.penalty, metric.diagonal
-    exactness = jnp.maximum(1 - damping, 0)
-    curved = task.problem.loss_as(Differentiable).hessian(here.residual, at)
-    coupling = exactness * design.share * at.score * precision.score_growth
-    second = precision.safe_second + exactness * (precision.second - precision.safe_second)
-    diagonal_shift = _SHIFT * damping * jnp.maximum(damping, 1)
-    point = here.active.coef + here.subgradient / diagonal
-    jacobian = jax.linearize(
-        lambda z: penalty.projector().on_active_set(here.active, z, diagonal)[0], point
-    )
-
-    def precondition(rhs: Vector) -> tuple[Vector, Vector]:
-        own = rhs[:-2]
-        coef = jacobian[1](own / diagonal)
-        others = rhs[-2:] / jnp.stack([metric.mass, precision.safe_second])
-        return jnp.append(coef, others), jnp.append(
-            penalty.tangential(own, coef, diagonal), rhs[-2:]
-        )
-
-    def level_of(move: Vector) -> Scalar:
-        return move[-2] - jnp.sum(metric.mean * move[:-2])
-
-    def remainder(move: Vector) -> Vector:
-        coef, level, eta = move[:-2], move[-2], move[-1]
-        fitted = design.times(coef) + level_of(move)
-        safe = at.safe_curvature * fitted
-        rows = design.share * (safe + exactness * (curved(fitted) - safe)) - coupling * eta
-        in_level, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
-        in_level *= float(task.problem.intercept)
-        in_coef = design.correlate(rows) - metric.mean * in_level
-        in_coef += (metric.raised + (diagonal_shift - 1) * diagonal) * coef
-        in_eta += (second - precision.safe_second) * eta
-        return jnp.append(in_coef, jnp.stack([in_level - metric.mass * level, in_eta]))
-
-    rhs = jnp.where(live, jnp.append(correlation, jnp.stack([mean_score, -precision.first])), 0)
-    rtol = jnp.clip(here.error, *_RTOL)
-    move = split_conjugate_gradients(remainder, precondition, rhs, rtol, _CG_STEPS).solution
-    move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
-    move *= _LONGEST / jnp.maximum(jnp.abs(move[-1]), _LONGEST)
-    return Move(move[:-2], level_of(move), move[-1])
+_LEAST_DAMPING, _MOST_DAMPING = 1e3, 64.0  # The first is in units of ε, below which CG breaks down.
 
 
 class BlockStart(NamedTuple):
@@ -154,6 +92,8 @@ class BlockState(NamedTuple):
     damping: Scalar
     moving: Flag
     """Whether the next step begins with a move on the active set."""
+    careful: Flag
+    """Whether that move is to be a `searched_move`."""
     waited: Count
     """Steps since the scale's last turn."""
     steps: Count
@@ -208,15 +148,18 @@ def block_descent(
     """Step until the error meets the tolerance, the scale collapses or nothing is gained."""
     identity, width = task.design.X.identity, task.problem.given_shape[1]
     moves = method == "newton" or (method == "mm" and not identity)
+    shortens = method == "newton" and task.problem.convex
     patience = _PATIENCE if method == "newton" else 10 * _BLOCK_STEPS
     zero, one = jnp.zeros_like(start.scale), jnp.ones_like(start.scale)
 
     def step(state: BlockState) -> BlockState:
-        here, stiffness, damping, moving, waited, steps, idle, record, running = state
+        here, stiffness, damping, moving, careful, waited, steps, idle, record, running = state
         move = Move(0 * here.active.coef, zero, zero)
         if moves:
             move = newton_move(task, here, damping, moving & running)
             move = move._replace(log_precision=move.log_precision * float(method == "newton"))
+        if shortens:
+            move = searched_move(task, here, move, careful & running)
         new, needed, turn = _prox_step(task, method, state, move, limits)
         change, error, noise = (
             objective_change(task, here, new),
@@ -224,21 +167,33 @@ def block_descent(
             new.noise + here.noise,
         )
         lower = change < -noise
-        level = (change <= noise) & (~moving | (error < total_error(task, here)) | (method == "mm"))
+        level = (change <= noise) & (
+            ~moving | careful | (error < total_error(task, here)) | (method == "mm")
+        )
         taken = (steps < 0) | ((lower | level) & ~jnp.isnan(error))
         stiffness = jnp.where(taken | moving, jnp.maximum(stiffness / 2, 1), 2 * stiffness)
         stiffness = jnp.maximum(stiffness, jnp.minimum(jnp.nan_to_num(needed), width))
         lowered = damping * jnp.where(damping > 1, 0.5, jnp.clip(damping, 0.03, 0.25))
-        raised = jnp.clip(4 * damping, 0.05, _MOST_DAMPING)
-        damping = jnp.where(moving, jnp.where(taken, lowered, raised), damping)
+        raised = jnp.maximum(4 * damping, 0.05)
+        retries = moving & ~taken & ~careful & shortens
+        lowered, raised = (
+            jnp.where(careful, damping, lowered),
+            jnp.where(retries, 4 * damping, raised),
+        )
+        damping = jnp.where(
+            moving, jnp.where(taken, lowered, jnp.minimum(raised, _MOST_DAMPING)), damping
+        )
         gains = taken & (lower | (error < 0.9 * record))
         here, idle = select(taken, new, here), jnp.where(gains, 0, idle + 1)
         wanting = (total_error(task, here) > limits.tol) & ~here.collapsed
         return BlockState(
             here=here,
             stiffness=stiffness,
-            damping=jnp.maximum(damping, epsilon(damping) if method == "newton" else 1),
-            moving=(taken | (moving & (state.damping < 1))) & moves,
+            damping=jnp.maximum(
+                damping, _LEAST_DAMPING * epsilon(damping) if method == "newton" else 1
+            ),
+            moving=(taken | retries | (moving & (state.damping < 1))) & moves,
+            careful=retries,
             waited=jnp.where(turn, 0, waited + 1),
             steps=steps + 1,
             idle=idle,
@@ -249,7 +204,7 @@ def block_descent(
     # A stiffness of the trace majorizes whatever the columns are, and so cannot wreck the start.
     stiffness, no, count = one * (1 if identity else width), jnp.bool_(False), jnp.int32(0)
     first = BlockState(
-        blank_point(task, start), stiffness, one, no, count, count - 1, count, one, limits.live
+        blank_point(task, start), stiffness, one, no, no, count, count - 1, count, one, limits.live
     )
     return while_loop(lambda state: state.running, step, first)
 
