@@ -128,3 +128,39 @@ def test_a_path_over_k_counts_variables():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(*regression(0))
+
+
+@pytest.mark.filterwarnings("ignore::robustreg_jax.ConvergenceWarning")
+@pytest.mark.parametrize("case", ["isotonic", "trend", "nonnegative"])
+def test_the_error_bounds_the_excess_over_the_optimum_after_any_step(case):
+    (identity, structure, stated), (X, y) = CASES[case], regression(1)
+    X[:, 3:] = X[:, :1] + 0.01 * X[:, 3:]  # Here a small gradient says little about the excess.
+    X, y = (None, next(sequences())[0]) if identity else (X, y)
+    z, loss = cp.Variable(40 if identity else 8), rr.Huber(0.05)
+    term, constraints = stated(z)
+    fitted = z if identity else X @ z + cp.Variable()
+    best = minimum(loss_expression(loss, y, fitted, np.ones(40)) + term, *constraints)
+    ends = [rr.solve(X, y, loss, structure, max_steps=k) for k in (*range(20), 1000)]
+    for end in [*ends, *(rr.solve(X, y, loss, structure, tol=tol) for tol in (0.1, 1e-3))]:
+        assert 1 - best / end.objective <= end.error + 1e-9
+    assert ends[-1].converged and not ends[0].converged
+
+
+@pytest.mark.parametrize("case", ["isotonic", "trend"])
+def test_an_entry_without_weight_does_not_hold_back_a_gross_outlier(case):
+    y, weights = next(sequences())[0].copy(), np.where(np.arange(40) == 38, 0, 2.0)
+    y[39] = 1e7
+    structure = rr.TrendFilter(1e-3, 2, POINTS) if case == "trend" else rr.Isotonic()
+    solution = rr.solve(None, y, HUBER, structure, weights=weights)
+    assert solution.converged and solution.steps < 100
+    assert solution.coef[39] == pytest.approx(1e7, abs=1)
+
+
+def test_a_narrow_huber_loss_converges_in_float32():
+    for seed in range(20):
+        X, y = regression(seed)
+        loss = rr.Huber(0.02)
+        solution = rr.solve(X.astype(np.float32), y.astype(np.float32), loss, rr.NonNegative())
+        z = cp.Variable(8, nonneg=True)
+        best = minimum(loss_expression(loss, y, X @ z + cp.Variable(), np.ones(40)))
+        assert solution.converged and solution.objective == pytest.approx(best, rel=1e-4)

@@ -42,7 +42,9 @@ def metric_of(problem: Problem, design: CentredDesign, mass: Rows) -> Metric:
         floor *= _LEAST_IF_ITERATIVE if problem.penalty.iterative else least
         if problem.loss.convex and not problem.penalty.iterative:
             # A row keeps its score however far away it is, and the step has to cover that way.
-            floor = jnp.where(mass > 0, jnp.minimum(floor, mass), floor)
+            # A row of weight zero may have to move along with it.
+            lightest = jnp.min(jnp.where(mass > 0, mass, floor))
+            floor = jnp.minimum(floor, jnp.where(mass > 0, mass, lightest))
     else:
         sums, squares = design.X.column_sums(mass, lambda x: [x, x * x])
         mean = divide(sums, whole) * float(problem.intercept)

@@ -36,6 +36,9 @@ _BLOCK_ERROR = 1e-3  # Of the error in the scale: the coefficients have then had
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _STEEPEST = 1.102  # √(2/π) times the largest |z·(3 − z²)|·exp(−z²/2).
 _PATIENCE = 40  # Steps with no gain in the objective or the error.
+_LEEWAY = (
+    1.1  # Along a nearly flat direction the error stays level, and the gain is lost in rounding.
+)
 _LEAST_DAMPING, _MOST_DAMPING = 1e3, 64.0  # The first is in units of ε, below which CG breaks down.
 
 
@@ -149,6 +152,7 @@ def block_descent(
     identity, width = task.design.X.identity, task.problem.given_shape[1]
     moves = method == "newton" or (method == "mm" and not identity)
     shortens = method == "newton" and task.problem.convex
+    leeway = _LEEWAY if shortens else 1
     patience = _PATIENCE if method == "newton" else 10 * _BLOCK_STEPS
     zero, one = jnp.zeros_like(start.scale), jnp.ones_like(start.scale)
 
@@ -168,7 +172,7 @@ def block_descent(
         )
         lower = change < -noise
         level = (change <= noise) & (
-            ~moving | careful | (error < total_error(task, here)) | (method == "mm")
+            ~moving | careful | (error < leeway * total_error(task, here)) | (method == "mm")
         )
         taken = (steps < 0) | ((lower | level) & ~jnp.isnan(error))
         stiffness = jnp.where(taken | moving, jnp.maximum(stiffness / 2, 1), 2 * stiffness)

@@ -58,7 +58,7 @@ _OPENING = 2  # In these first generations, all fits but the best are new.
 _DUPLICATE = 0.015  # A fit that shares all but this part of the rows with a better one repeats it.
 _GAIN = 1e-3  # A generation that lowers the best objective by less counts as idle.
 
-_CROWDED = 0.6  # With more variables for each fitted row, one search often misses the lowest basin.
+_CROWDED = 0.3  # With more variables for each fitted row, one search often misses the lowest basin.
 _MOST_SEARCHES, _CONFIRMATIONS = 8, 2
 _SAME = 0.01  # Objectives this close are taken for one minimum.
 
