@@ -53,6 +53,8 @@ bench: speed
 	$(BIN)/python benchmarks/trimmed_table.py
 	$(BIN)/python benchmarks/l2e_studies.py
 	$(BIN)/python benchmarks/subgroups_recovery.py
+	$(BIN)/python benchmarks/pairwise_admm.py
+	$(BIN)/python benchmarks/hard_cases.py
 	$(BIN)/python benchmarks/comparison.py
 	$(BIN)/python benchmarks/intervals.py
 

@@ -38,7 +38,7 @@ def isotonic_study(replicates: int) -> None:
     default = partial(rr.solve, None, loss=L2E, penalty=rr.Isotonic())
     methods = partial(from_the_data, "gradient"), partial(from_the_data, "mm"), default
     programs, rows = [jax.jit(jax.vmap(method)) for method in methods], []
-    for count, shift in [(m, 14) for m in (10, 50, 100, 200)] + [(100, s) for s in (2, 5, 20)]:
+    for count, shift in [(m, 14) for m in (10, 50, 100, 200)] + [(100, s) for s in (2, 5, 8, 20)]:
         draw = partial(rr.datasets.l2e_curve, outliers=count / 1000, shift=shift)
         _, y, truth = np.stack([draw(seed=seed) for seed in range(replicates)], axis=1)
         ends, times = zip(*(timed(program, y) for program in programs), strict=True)
@@ -63,7 +63,11 @@ def selected(name: str, X: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
 
 def sparse_study(replicates: int) -> None:
     programs, rows = [jax.jit(jax.vmap(partial(selected, name))) for name in PENALTIES], []
-    for count, precision in [(m, 1.0) for m in (10, 20, 30, 50)] + [(20, 0.5), (20, 1.5)]:
+    for count, precision in [(m, 1.0) for m in (10, 20, 30, 50)] + [
+        (20, 0.3),
+        (20, 0.5),
+        (20, 1.5),
+    ]:
         draw = partial(rr.datasets.l2e_example, outliers=count / 200, precision=precision)
         X, y, truth = map(jnp.stack, zip(*(draw(seed=s) for s in range(replicates)), strict=True))
         errors, scores, failed = [], [], 0

@@ -132,7 +132,7 @@ def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -
                 ) from error
         return arrays.concatenate(parts)  # pyright: ignore[reportReturnType]
 
-    fields, free = {"factor": penalty.factor} | penalty.bounds, {"factor": 0.0} | UNBOUNDED
+    fields, free = penalty.by_coefficient, {"factor": 0.0} | UNBOUNDED
     return penalty.replaced(**{name: spread(name, own, free[name]) for name, own in fields.items()})
 
 

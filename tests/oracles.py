@@ -4,6 +4,7 @@ Compiling dominates the test time, so most tests share the two shapes TALL and W
 """
 
 import functools
+import inspect
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -14,6 +15,8 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import robustreg_jax as rr
+from robustreg_jax.losses import Loss
+from robustreg_jax.penalties import Regularizer
 
 TALL, WIDE = (40, 8), (40, 60)
 
@@ -58,6 +61,16 @@ class Line(eqx.Module):
 
     def __call__(self, row):
         return self.level + row @ self.coef
+
+
+def concrete_terms():
+    """The names of the public losses and penalties."""
+    classes = {name: own for name in rr.__all__ if inspect.isclass(own := getattr(rr, name))}
+    return {
+        name
+        for name, own in classes.items()
+        if issubclass(own, Loss | Regularizer) and not inspect.isabstract(own)
+    }
 
 
 def at(penalty, lam):

@@ -16,11 +16,10 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
+from oracles import concrete_terms
 
 import robustreg_jax as rr
 from robustreg_jax.core.design import Dense, Identity
-from robustreg_jax.losses import Loss
-from robustreg_jax.penalties import Regularizer
 from robustreg_jax.prepare import pick_solver
 from robustreg_jax.solvers import Solver
 from robustreg_jax.terms import Term
@@ -144,11 +143,6 @@ def test_the_table_of_combinations_is_what_the_solvers_take():
                 pair = X, PUBLIC[loss](), PUBLIC[name](*arguments.get(name, ()))
                 assert {takes(own, *pair) for own in solvers} - {None} == set(names(cell)), pair
                 assert takes(None, *pair) == next(iter(names(cell)), None)
-    terms = {
-        name
-        for name, own in PUBLIC.items()
-        if inspect.isclass(own)
-        and issubclass(own, Loss | Regularizer)
-        and not inspect.isabstract(own)
-    }
-    assert terms == {name for row in cells for name in names(row[0])}.union(*kinds.values())
+    assert concrete_terms() == {name for row in cells for name in names(row[0])}.union(
+        *kinds.values()
+    )

@@ -2,13 +2,10 @@
 
 import ast
 import graphlib
-import inspect
 import re
 from pathlib import Path
 
-import robustreg_jax as rr
-from robustreg_jax.losses import Loss
-from robustreg_jax.penalties import Regularizer
+from oracles import concrete_terms
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "robustreg_jax"
@@ -55,14 +52,7 @@ def test_few_modules_stand_at_the_top():
 
 def test_few_places_ask_for_a_concrete_term():
     """Code asks for a kind of loss or penalty. Each exception has its reason in a comment."""
-    public = {name: getattr(rr, name) for name in rr.__all__}
-    concrete = {
-        name
-        for name, own in public.items()
-        if inspect.isclass(own)
-        and issubclass(own, Loss | Regularizer)
-        and not inspect.isabstract(own)
-    }
+    concrete = concrete_terms()
     places = [
         (file.read_text().splitlines(), node.lineno)
         for file in PACKAGE.rglob("*.py")

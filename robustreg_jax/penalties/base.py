@@ -203,6 +203,11 @@ class Penalty(Regularizer):
         """Those that it has, by their names."""
         return {name: own for name in UNBOUNDED if (own := getattr(self, name)) is not None}
 
+    @property
+    def by_coefficient(self) -> dict[str, Array]:
+        """The fields that may hold one number for each coefficient."""
+        return {"factor": self.factor} | self.bounds
+
     def geometry(self, like: Coefs) -> Geometry:
         """Its sizes and bounds, for such coefficients."""
         ends = (jnp.full_like(like, end) for end in (UNBOUNDED | self.bounds).values())
@@ -223,7 +228,7 @@ class Penalty(Regularizer):
         return self.replaced(**{name: scaled(own) for name, own in self.bounds.items()})
 
     def check_width(self, p: int) -> None:
-        for name, own in ({"factor": self.factor} | self.bounds).items():
+        for name, own in self.by_coefficient.items():
             if own.shape not in ((), (p,)):
                 raise ValueError(f"penalty.{name} has shape {own.shape}, but X has {p} columns")
 
@@ -301,14 +306,17 @@ class Penalty(Regularizer):
             return self.geometry(point).feasible(free)
         # The bounds may cut off the lowest minimum, and leave another.
         geometry, zeros = self.geometry(point), jnp.zeros_like(point)
-        others = [
-            geometry.shrink(aim, step / stiffness, self.thresholds(at)) for at in (zeros, aim)
-        ]
+        others = [self.tangent_prox(point, step, self.thresholds(at)) for at in (zeros, aim)]
         tried = jnp.stack([*map(geometry.feasible, (free, zeros)), *others])
         costs = jax.vmap(lambda z: (z - free) * ((z + free) / 2 - point) + step * self.parts(z))(
             tried
         )
         return jnp.take_along_axis(tried, lax.argmin(costs, 0, jnp.int32)[None], 0)[0]
+
+    def tangent_prox(self, point: Coefs, step: Coefs, thresholds: Sizes) -> Coefs:
+        """`prox`, with the norm of these `thresholds` in place of the sparse part."""
+        stiffness = 1 + step * self.ridge
+        return self.geometry(point).shrink(point / stiffness, step / stiffness, thresholds)
 
     def _at_unit(self, like: Coefs) -> Sizes:
         one = jnp.ones((), like.dtype)

@@ -160,7 +160,7 @@ def lay_out(
     chains = _parts(folds * pieces, devices)
 
     together = batch_size is None and starts == "cold" and chains >= _MANY_SMALL
-    together = together and solver.for_small_lanes(problem) is not None
+    together = together and solver.delegate().for_small_lanes(problem) is not None
     if batch_size is None:
         room = _SMALL_LANES if together else 1 if on_cpu else default_lanes(problem, solver)
         batch_size = min(room, chains) if in_order else room

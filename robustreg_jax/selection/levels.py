@@ -42,7 +42,7 @@ def for_levels(penalty: Any, X: Any) -> Any:
         )
     sources, plain = X.encoding.sources, penalty.ungrouped
     penalty.check_width(len(X.encoding.columns))
-    fields = {"factor": plain.factor} | plain.bounds
+    fields = plain.by_coefficient
     plain = plain.replaced(**{name: own[sources] for name, own in fields.items() if own.ndim})
     # A group's labels are not among those fields, and have to be numbered anew.
     if isinstance(penalty, Grouped):

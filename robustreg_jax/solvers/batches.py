@@ -65,7 +65,7 @@ def _in_batch(lanes: Lanes[Task]) -> Outcome:
     if shared_mesh(lanes) is not None:
         return lanes.at_once(_at_once)
     solver, problem, *_ = lanes.one(0)
-    if lanes.size >= _LEAST_SMALL_LANES and (method := solver.for_small_lanes(problem)):
+    if lanes.size >= _LEAST_SMALL_LANES and (method := solver.delegate().for_small_lanes(problem)):
         small = partial(_small_first, lanes, method)
         return by_platform(cpu=partial(small, _SMALL_BLOCK), default=partial(small, None))
     n, p, shared = len(problem.y), problem.width, not jax.tree.leaves(lanes.own.problem.X)

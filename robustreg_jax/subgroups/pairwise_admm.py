@@ -110,9 +110,7 @@ def _prox(penalty: Penalty, point: Array, step: Array, touching: Array, tangent:
         return penalty.prox(point, step)
 
     def of_tangent() -> Array:
-        stiffness = 1 + step * penalty.ridge
-        thresholds = penalty.thresholds(touching)
-        return penalty.geometry(point).shrink(point / stiffness, step / stiffness, thresholds)
+        return penalty.tangent_prox(point, step, penalty.thresholds(touching))
 
     return cond(tangent, of_tangent, lambda: penalty.prox(point, step))
 

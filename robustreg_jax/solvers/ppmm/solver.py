@@ -170,7 +170,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         return buckets
 
     def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
-        return interior_point if self.method == "primal" and suits_interior_point(problem) else None
+        return interior_point if suits_interior_point(problem) else None
 
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
