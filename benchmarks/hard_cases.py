@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +18,18 @@ import robustreg_jax as rr
 N, P, CASES = 60, 8, 200
 
 
-def hard_data(seed: int) -> dict[str, np.ndarray]:
+class Sample(NamedTuple):
+    """A regression, a sequence with the same noise, and the numbers of a penalty and a loss."""
+
+    X: np.ndarray
+    y: np.ndarray
+    curve: np.ndarray
+    weights: np.ndarray
+    lam: np.ndarray
+    width: np.ndarray
+
+
+def hard_data(seed: int, dtype: type) -> Sample:
     """Each difficulty is present in about a third of the samples."""
     rng = np.random.default_rng(seed)
     collinear, scaled, leverage, heavy, gross, tied, weighted = rng.random(7) < 1 / 3
@@ -35,20 +47,23 @@ def hard_data(seed: int) -> dict[str, np.ndarray]:
         y, curve = y.round(), curve.round()
     weights = rng.integers(0, 3, N) * 1.0 if weighted else np.ones(N)
     lam, width = 10 ** rng.uniform(-3, -0.5), 10 ** rng.uniform(-2, 1)
-    return {"X": X, "y": y, "curve": curve, "weights": weights, "lam": lam, "width": width}
+    return Sample(*map(dtype, (X, y, curve, weights, lam, width)))
 
 
-def regression(loss: Callable, penalty: Callable, X, y, weights, lam, width, **_) -> rr.Solution:
+def regression(loss: Callable, penalty: Callable, sample: Sample) -> rr.Solution:
+    X, y, _, weights, lam, width = sample
     own = loss(width)
     labels = np.where(y > 0, 1, -1).astype(y.dtype)
     return rr.solve(X, labels if own.classifies else y, own, penalty(lam), weights=weights)
 
 
-def sequence(loss: Callable, structure: Callable, curve, weights, lam, width, **_) -> rr.Solution:
+def sequence(loss: Callable, structure: Callable, sample: Sample) -> rr.Solution:
+    _, _, curve, weights, lam, width = sample
     return rr.solve(None, curve, loss(width), structure(lam), weights=weights)
 
 
-def subgroups(X, y, weights, lam, width, **_) -> rr.Solution:
+def subgroups(sample: Sample) -> rr.Solution:
+    X, y, _, weights, lam, width = sample
     y, fusion = y + 8 * (np.arange(N) % 2).astype(y.dtype), rr.MCP(2.0, factor=10 / N**2)
     return rr.solve_subgroups(X, y, rr.Huber(width), fusion, rr.L1(lam), weights=weights)
 
@@ -79,10 +94,7 @@ PROBLEMS = {
 
 def failures(solve: Callable[..., rr.Solution], dtype: type) -> list[int]:
     """The seeds on which it gave up. A collapse of L2E's scale is a finding, and no failure."""
-    ends = (
-        solve(**{name: dtype(value) for name, value in hard_data(seed).items()})
-        for seed in range(CASES)
-    )
+    ends = (solve(hard_data(seed, dtype)) for seed in range(CASES))
     gave_up = rr.Status.stalled, rr.Status.max_steps, rr.Status.invalid_input
     return [seed for seed, end in enumerate(ends) if int(end.status) in gave_up]
 

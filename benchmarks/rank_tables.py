@@ -134,11 +134,7 @@ def keel(folder: Path) -> None:
         cells, residuals = [], []
         for table, kind in zip((3, 5, 7), PENALTIES.values(), strict=True):
             penalty = kind(float(PAPER[table, name]["lam"]))
-            end, time = solved(*data, penalty)
-            print(
-                f"{name}, table {table}: {end.steps} steps, {np.count_nonzero(end.coef)} nonzeros, {time:.1f} s",
-                flush=True,
-            )
+            end, _ = solved(*data, penalty)
             residuals.append(kkt_residual(*data, penalty, end))
             objective = f"{end.objective:.4g}" + "★" * (not end.converged)
             cells += beside(table, name, objective=objective)

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .backend.arrays import on_host
-from .core.data import numeric, one_per_row
+from .core.data import one_per_row
 from .core.frames import check_rows
 from .core.solution import Solution
 from .core.summaries import Names, column_names
 from .inference.result import Inference
+from .losses import CountLoss
 from .selection.cross_validation import CrossValidation
 from .selection.fit_result import FitResult
 from .selection.path import Path
-from .selection.reweighting import CUTOFF
+from .selection.residuals import CUTOFF
 from .subgroups.solution import SubgroupSolution
 
 if TYPE_CHECKING:
@@ -148,15 +149,17 @@ def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "A
     return ax
 
 
-def _residuals(result: Solution, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _residuals(
+    result: Solution, X: Any, y: Any, offset: Any = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fitted values, the residuals, and which rows are outliers."""
     _check(result, Solution, "status", 0)
     check_rows(X=X, y=y)
     n = len(result.row_weights)
-    if X is not None and len(numeric("X", X)) != n:
-        raise ValueError(f"X must be the {n} rows that were fitted, but has {len(X)}")
-    grouped = isinstance(result, SubgroupSolution)
-    fitted = np.asarray(result.predict(X, result.labels) if grouped else result.predict(X), float)
+    if X is not None and (rows := np.shape(X)[0]) != n:
+        raise ValueError(f"X must be the {n} rows that were fitted, but has {rows}")
+    labels = (result.labels,) if isinstance(result, SubgroupSolution) else ()
+    fitted = np.asarray(result.predict(X, *labels, offset=offset), float)
     residual = np.asarray(one_per_row("y", y, n), float) - fitted
     if isinstance(result, FitResult):
         return fitted, residual, np.asarray(result.outliers)
@@ -165,26 +168,38 @@ def _residuals(result: Solution, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray
 
 
 def outliers(
-    result: Solution, X: ArrayLike | None, y: ArrayLike, *, ax: "Axes | None" = None
+    result: Solution,
+    X: ArrayLike | None,
+    y: ArrayLike,
+    *,
+    offset: ArrayLike | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The residuals in scales against the fitted values, with the worst rows numbered.
 
-    For a classifier's `fit` it shows the margins against the rows' numbers.
+    For a classifier's `fit` it shows the margins against the rows' numbers, and for a `fit` of
+    counts the Pearson residuals against the means.
 
     Args:
         result: That of `rr.fit` or `rr.solve`.
         X: The rows that were fitted.
         y: Their responses.
+        offset: That of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
         The axes.
     """
-    (fitted, residual, flagged), ax = _residuals(result, X, y), _axes(ax)
+    (fitted, residual, flagged), ax = _residuals(result, X, y, offset), _axes(ax)
     if isinstance(result, FitResult) and result.loss.classifies:
         across, up = np.arange(len(fitted)), (fitted + residual) * fitted
         ax.axhline(0, color="k", linestyle=":")
         ax.set(xlabel="row", ylabel="margin")
+    elif isinstance(result, FitResult) and isinstance(result.loss, CountLoss):
+        across = np.exp(fitted)
+        up = (fitted + residual - across) / np.sqrt(across)
+        ax.axhspan(-CUTOFF, CUTOFF, color="0.92", zorder=0)
+        ax.set(xlabel="fitted mean", ylabel="Pearson residual")
     else:
         across, up = fitted, residual / (float(result.scale) or 1)
         ax.axhspan(-CUTOFF, CUTOFF, color="0.92", zorder=0)
@@ -230,7 +245,12 @@ def curve(
 
 
 def subgroups(
-    result: SubgroupSolution, X: ArrayLike, y: ArrayLike, *, ax: "Axes | None" = None
+    result: SubgroupSolution,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    offset: ArrayLike | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """y less the slopes' part against that part, with the largest groups and their centres.
 
@@ -238,13 +258,14 @@ def subgroups(
         result: That of `rr.fit_subgroups` or `rr.solve_subgroups`.
         X: The rows that were fitted.
         y: Their responses.
+        offset: That of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
         The axes.
     """
     _check(result, SubgroupSolution, "status", 0)
-    (fitted, residual, flagged), ax = _residuals(result, X, y), _axes(ax)
+    (fitted, residual, flagged), ax = _residuals(result, X, y, offset), _axes(ax)
     labels, mu = np.asarray(result.labels), np.asarray(result.mu, float)
     across = fitted - mu if np.any(result.coef) else np.arange(len(mu))
     sizes, colours = np.bincount(labels), np.full(len(mu), _FAINT, object)

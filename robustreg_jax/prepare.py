@@ -22,7 +22,7 @@ from .backend.progress import one_call
 from .backend.sharding import shard_count
 from .backend.threads import one_blas_thread
 from .backend.types import Count, Flag, Scalar
-from .core.data import Data, Shift, numeric
+from .core.data import Data, Shift, numeric, scalar
 from .core.design import Design
 from .core.frames import CellError, check_rows, column_labels
 from .core.padding import Padding, can_pad
@@ -252,10 +252,8 @@ def solve_by_default(
 def filled_settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Settings:
     """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
     _, _, tol, max_steps, key = options
-    tol = numeric("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
+    tol = scalar("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
     steps = numeric("max_steps", solver.default_max_steps if max_steps is None else max_steps)
-    if tol.ndim:
-        raise ValueError(f"tol must be a scalar, but has shape {tol.shape}")
     if steps.ndim or steps.dtype.kind not in "iu":
         raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
     if isinstance(steps, np.ndarray):

@@ -4,6 +4,8 @@ import pytest
 from oracles import assert_stationary, central_difference, regression
 
 import robustreg_jax as rr
+from robustreg_jax.core.data import read_data
+from robustreg_jax.selection.fit import plan_fit
 
 SHAPE = (60, 20)
 
@@ -187,3 +189,18 @@ def test_a_criterion_needs_an_open_lambda_and_a_known_name():
     for penalty, criterion, message in ((rr.L1(0.1), "cv", "leave"), (rr.L1(), "aic", "'hbic'")):
         with pytest.raises(ValueError, match=message):
             rr.fit(*regression(0, SHAPE), penalty=penalty, criterion=criterion)
+
+
+@pytest.mark.parametrize("loss", [rr.Trimmed(), rr.SScale(), rr.Rank()], ids=repr)
+def test_folds_are_used_whenever_the_penalty_is_left_open(loss):
+    given = read_data(*regression(0), None, None)
+    assert plan_fit(given, loss, "auto", None, True, None, True).criterion == "cv"
+
+
+def test_the_mm_estimator_counts_rows_by_their_weights():
+    def is_unpenalized(weights):
+        given = read_data(*regression(0), weights, None)
+        return plan_fit(given, rr.Tukey(), "auto", None, False, "s", False).unpenalized
+
+    assert is_unpenalized(None) and not is_unpenalized(np.arange(40) < 20)
+    assert is_unpenalized(2 * (np.arange(40) < 20))

@@ -243,3 +243,10 @@ def test_an_s_estimate_with_no_intercept_has_errors():
     table = rr.infer(solution, X, y - 1)
     np.testing.assert_allclose(table.estimate, solution.coef, atol=1e-6)
     assert table.intercept_std_error == 0 and (table.std_error > 0).all()
+
+
+def test_it_asks_for_the_weights_of_the_fit():
+    X, y = (own.astype(float) for own in stackloss())
+    weights = 1.0 + np.arange(len(y)) % 2
+    with pytest.raises(ValueError, match="the fit had weights"):
+        rr.infer(rr.solve(X, y, rr.Squared(), weights=weights), X, y)

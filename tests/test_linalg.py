@@ -9,13 +9,8 @@ from robustreg_jax.core.design import CentredDesign, Dense
 from robustreg_jax.linalg import quantiles, scans
 from robustreg_jax.linalg.cg import conjugate_gradients
 from robustreg_jax.linalg.hessians import Ties, Weighting
-from robustreg_jax.linalg.quantiles import (
-    MAD_TO_SIGMA,
-    ListWeights,
-    centres_and_spreads,
-    least_rows,
-    median,
-)
+from robustreg_jax.linalg.lists import ListWeights, centres_and_spreads, least_rows
+from robustreg_jax.linalg.quantiles import MAD_TO_SIGMA, median
 from robustreg_jax.linalg.sorting import argsort
 
 

@@ -5,6 +5,7 @@ import matplotlib
 import matplotlib.pyplot
 import numpy as np
 import pytest
+import scipy.sparse
 from oracles import grouped_regression, regression
 
 import robustreg_jax as rr
@@ -90,3 +91,21 @@ def test_subgroups():
     assert legend(ax)[:2] == ["group 0: 20 rows", "group 1: 20 rows"]
     np.testing.assert_array_equal([line.get_ydata()[0] for line in ax.lines], solution.centres)
     assert "2 groups" in repr(solution) and "rows 20, 20" in solution.summary()
+
+
+def test_outliers_of_a_sparse_x_with_an_offset():
+    (X, y), offset = regression(0), np.arange(40.0)
+    solution = rr.solve(X, y, rr.Huber(), rr.L1(0.1), offset=offset)
+    ax = rr.plot.outliers(solution, scipy.sparse.csr_array(X), y, offset=offset)
+    drawn = np.concatenate([points.get_offsets()[:, 0] for points in ax.collections])
+    np.testing.assert_allclose(np.sort(drawn), np.sort(solution.predict(X) + offset))
+
+
+@pytest.mark.slow
+def test_counts_show_their_pearson_residuals():
+    X = regression(0)[0]
+    y = np.random.default_rng(0).poisson(np.exp(3 + 0.3 * X[:, 0]))
+    model = rr.fit(X, y, rr.Poisson())
+    ax, mean = rr.plot.outliers(model, X, y), np.exp(model.predict(X))
+    drawn = np.concatenate([points.get_offsets()[:, 1] for points in ax.collections])
+    np.testing.assert_allclose(np.sort(drawn), np.sort((y - mean) / mean**0.5))

@@ -1,3 +1,4 @@
+import chex
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -170,3 +171,20 @@ def test_bad_arguments_give_nan_in_a_trace():
     assert np.isnan(jax.jit(prox.soft_threshold)(1.0, -1.0))
     assert np.isnan(jax.jit(prox.isotonic)(jnp.arange(3.0), jnp.array([1.0, -1, 1]))).all()
     assert np.isnan(jax.jit(prox.rank)(jnp.arange(3.0), 1.0, jnp.array([1.0, -1, 1]))).all()
+
+
+class TestOperators(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_each_keeps_the_shape_and_precision_and_moves_no_two_points_apart(self):
+        a, b = np.random.default_rng(0).normal(size=(2, 9)).astype(np.float32)
+        for operator, numbers in [
+            (prox.soft_threshold, [0.5]),
+            (prox.isotonic, []),
+            (prox.nonnegative, []),
+            (prox.l1_ball, [2.0]),
+            (prox.rank, [3.0]),
+        ]:
+            call = self.variant(operator)
+            near_a, near_b = (call(x, *np.float32(numbers)) for x in (a, b))
+            chex.assert_trees_all_equal_shapes_and_dtypes(near_a, a)
+            assert 0 < np.sum((near_a - near_b) ** 2) <= np.sum((near_a - near_b) * (a - b)) + 1e-5

@@ -3,6 +3,7 @@
 import itertools
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 from oracles import POINTS, loss_expression, loss_value, minimum, regression, slack
@@ -164,3 +165,17 @@ def test_a_narrow_huber_loss_converges_in_float32():
         z = cp.Variable(8, nonneg=True)
         best = minimum(loss_expression(loss, y, X @ z + cp.Variable(), np.ones(40)))
         assert solution.converged and solution.objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::robustreg_jax.ConvergenceWarning")
+def test_a_solve_that_is_cut_short_keeps_its_derivatives():
+    X, y = regression(0)
+
+    def slope(y, steps):
+        end = rr.solve(X, y, HUBER, rr.NonNegative(), max_steps=steps)
+        return end.coef[0], end.error
+
+    gradient = jax.jit(jax.grad(slope, has_aux=True))
+    (rough, error), (exact, _) = gradient(y, 3), gradient(y, 100)
+    assert error > 0.5 and rough @ exact > 0

@@ -216,3 +216,12 @@ def test_bad_input_is_named(arguments, message):
     given = {"X": X0, "y": Y0, "loss": HUBER, "fusion": CONCAVE, "penalty": LASSO}
     with pytest.raises((ValueError, TypeError), match=message):
         rr.solve_subgroups(**given | arguments)
+
+
+def test_a_group_of_gross_outliers_is_certified_in_float32():
+    for seed in range(4):
+        X, y = grouped_regression(seed)
+        y[::9] += 1e6
+        terms = rr.Huber(1.0), rr.MCP(1.0, factor=10 / 40**2), rr.L1(0.05)
+        end = rr.solve_subgroups(X.astype(np.float32), y.astype(np.float32), *terms)
+        assert end.converged and np.allclose(end.coef[:3], [2, -1.5, 1], atol=0.5)

@@ -4,6 +4,7 @@ import functools
 import logging
 import re
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -102,6 +103,20 @@ def test_new_numbers_compile_nothing(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1)
         assert "Compiling" in caplog.text
+
+
+def test_terms_pass_into_a_users_jit_and_new_numbers_do_not_trace_it_again():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def solve(y, loss, penalty):
+        return rr.solve(X, y, loss, penalty)
+
+    X, y = regression(0)
+    for shift, delta, lam in (0, 1, 0.1), (5, 0.5, 1), (-1, np.float64(2), 0.01):
+        terms = rr.Huber(delta), rr.L1(lam)
+        inside, plain = solve(y + shift, *terms), rr.solve(X, y + shift, *terms)
+        chex.assert_trees_all_equal_shapes_and_dtypes(inside, plain)
+        chex.assert_trees_all_close(inside.predict(X), plain.predict(X), atol=1e-6)
 
 
 def exported_text(function, targets, *shapes):

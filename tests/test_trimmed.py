@@ -247,3 +247,10 @@ def test_the_simulation_follows_the_paper():
     np.testing.assert_allclose(np.median(np.abs(X), 0), norm.ppf(0.75))
     X, _, coef = rr.datasets.trimmed_example(leverage=10, coef=[1, 2])
     assert X[:10].mean() > 7 and np.flatnonzero(coef).tolist() == [0, 1]
+
+
+def test_keys_agree_where_the_fit_nearly_interpolates():
+    X, y, _ = rr.datasets.trimmed_example(*WIDE, 1, outliers=0.2, leverage=10)
+    ends = [rr.solve(X, y, rr.Trimmed(), rr.L1(0.05), key=jax.random.key(k)) for k in range(3)]
+    objectives = [float(end.objective) for end in ends]
+    assert np.count_nonzero(ends[0].coef) > 20 and max(objectives) < 1.02 * min(objectives)

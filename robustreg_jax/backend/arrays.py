@@ -107,3 +107,8 @@ def has_jax_arrays(tree: Any) -> bool:
 def is_placed(array: Any) -> bool:
     """Whether it is committed to its devices, so that a program has to run there."""
     return isinstance(array, jax.Array) and not isinstance(array, Tracer) and array.committed
+
+
+def placement(tree: Any) -> Any:
+    """The sharding of the first leaf that is committed to its devices, if there is one."""
+    return next((leaf.sharding for leaf in jax.tree.leaves(tree) if is_placed(leaf)), None)

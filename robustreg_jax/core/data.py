@@ -37,6 +37,13 @@ def numeric(name: str, value: Any) -> AnyArray:
     return real_array(name, frame_values(name, value))
 
 
+def scalar(name: str, value: Any) -> AnyArray:
+    """`numeric`, for a single number."""
+    if (array := numeric(name, value)).ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
+    return array
+
+
 def one_per_row(name: str, value: Any, n: int) -> AnyArray:
     """A vector of n numbers. A column is taken as one."""
     array = numeric(name, value)
@@ -167,6 +174,14 @@ class Data(NamedTuple):
         data = self.castable(dtype)
         X = data.X.with_values(lambda values, _: cast(values, dtype))
         return Data(X, *cast((data.y, data.weights, data.offset), dtype))
+
+    @property
+    def row_count(self) -> float:
+        """How many rows the weights stand for. If they are traced, each counts once."""
+        if is_traced(self.weights):
+            return len(self.weights)
+        weights = on_host(self.weights)
+        return max(float(weights.sum()), int(np.count_nonzero(weights)))
 
 
 def read_data(X: Any, y: Any, weights: Any, offset: Any = None, any_rows: bool = False) -> Data:

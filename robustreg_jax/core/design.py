@@ -22,7 +22,7 @@ from ..backend.platforms import by_platform
 from ..backend.sharding import gather_columns, replicated, shared_mesh
 from ..backend.types import CoefMask, Coefs, Matrix, Rows, Vector
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.quantiles import Lists, ListWeights
+from ..linalg.lists import Lists, ListWeights
 from ..linalg.scans import running_count
 from ..linalg.sums import dot, fused_sums, plain_dot, together, total
 from .frames import CellError

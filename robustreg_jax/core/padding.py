@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import KeyPath
 
-from ..backend.arrays import AnyArray, cast, extended, host_array, is_placed
+from ..backend.arrays import AnyArray, cast, extended, host_array, placement
 from ..backend.buckets import Shape, count_bucket
 from ..backend.sharding import shared_mesh
 from .data import Data
@@ -45,7 +45,7 @@ def _part(values: AnyArray, index: tuple[Any, ...]) -> AnyArray:
     part = host_array(values)[index].copy()
     if isinstance(values, np.ndarray):
         return part
-    return jax.device_put(part, values.sharding if is_placed(values) else None)
+    return jax.device_put(part, placement(values))
 
 
 class Padding(NamedTuple):
@@ -65,7 +65,7 @@ class Padding(NamedTuple):
         """Cast, padded and sent to the device once, for all the programs of a call."""
         if not self.active:
             return data.in_precision(dtype)
-        place = next((a.sharding for a in jax.tree.leaves(data) if is_placed(a)), None)
+        place = placement(data)
         X, y, weights, offset = jax.tree.map(host_array, data).castable(dtype)
         rows = self.rows(y, y[-1]), self.rows(weights), jax.tree.map(self.rows, offset)
         padded = Data(X.padded(self.shape, dtype), *cast(rows, dtype))

@@ -14,7 +14,7 @@ R = TypeVar("R")
 Arguments = ParamSpec("Arguments")
 
 _RECORDS: dict[int, dict[str, Any]] = {}
-_KEPT = "loss", "penalty", "intercept", "key", "offset"
+_KEPT = "loss", "penalty", "intercept", "key", "offset", "weights"
 
 
 def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend import in_trace
-from ..backend.arrays import AnyArray, is_placed, on_host
+from ..backend.arrays import AnyArray, on_host, placement
 from ..backend.control_flow import take
 from ..backend.platforms import runs_on_cpu
 from .data import is_data_set, numeric
@@ -56,9 +56,7 @@ def _explained(index: int, call: Callable[[], R]) -> R:
 
 
 def _stacked(*leaves: Array) -> Array:
-    return jax.device_put(
-        np.stack(on_host(leaves)), leaves[0].sharding if is_placed(leaves[0]) else None
-    )
+    return jax.device_put(np.stack(on_host(leaves)), placement(leaves[0]))
 
 
 def takes_many_responses(

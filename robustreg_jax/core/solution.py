@@ -179,8 +179,7 @@ class Solution(Named):
 
         Returns:
             m values, after the leading axes of a batch. For labels, the sign is the class. For
-                counts
-            it is the log of the mean.
+                counts it is the log of the mean.
         """
         return plus_offset(self._of_sparse(X) if is_sparse(X) else self._of_dense(X), X, offset)
 

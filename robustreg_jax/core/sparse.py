@@ -18,7 +18,7 @@ from ..backend.control_flow import while_loop
 from ..backend.memory import check_fits
 from ..backend.types import CoefMask, Coefs, Matrix, Rows
 from ..linalg.groups import first_positions
-from ..linalg.quantiles import Lists, ListWeights, RaggedWeights
+from ..linalg.lists import Lists, ListWeights, RaggedWeights
 from .design import Design, deviation
 from .frames import CellError
 from .sparse_columns import SUM_BLOCK, Pieces, SomeColumns, each_vector

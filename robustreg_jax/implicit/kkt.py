@@ -84,7 +84,7 @@ class KKTSystem(eqx.Module):
         design, present = CentredDesign(problem.X, self.origin, problem.share), problem.share > 0
         raw = jnp.where(present, problem.response - self.level(unknowns), 0)
         raw -= design.times(self.coefficients(problem, unknowns))
-        return self.residual + (raw - lax.stop_gradient(raw))
+        return with_tangent_of(self.residual, raw)
 
 
 def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Flag) -> Columns:

@@ -14,7 +14,7 @@ from ..backend.buckets import narrow_bucket
 from ..backend.control_flow import take, when
 from ..backend.memory import check_fits
 from ..backend.types import Rows, Scalar
-from ..core.data import numeric, read_data
+from ..core.data import read_data, scalar
 from ..core.problem import solver_weights, weight_requirements
 from ..core.solution import Solution, fields_of, has_converged
 from ..core.summaries import MOST_VARIABLES, Facts, Names, column_names
@@ -72,7 +72,7 @@ class Bootstrap(Solution):
         return self._percentiles(self.predict(X, offset=offset), level)
 
     def _percentiles(self, values: Array, level: Any) -> tuple[Array, Array]:
-        level = numeric("level", level)
+        level = scalar("level", level)
         level_requirement(level, is_traced(level))
         return _percentiles(values, self.status, cast(level, values.dtype))
 

@@ -18,7 +18,7 @@ from ..linalg.arithmetic import divide, epsilon, or_one, root
 from ..linalg.sums import dot, segment_sums
 from ..losses import Absolute, Pinball, Rowwise, SScale
 from ..losses.s_scale import Tangent
-from ..selection.reweighting import residuals
+from ..selection.residuals import residuals
 from .influence import Influence, by_inversion, by_lassos
 from .result import Inference, Obstacle, critical_value, two_sided_tail
 from .scores import Fitted, Scores, quantile_scores, quantile_width, row_scores
@@ -179,9 +179,16 @@ def answer(question: Question) -> Inference:
         jnp.concatenate([has_level * first[:, None], slopes], axis=1), fit, question.clusters
     )
 
+    others = [
+        own.status
+        for own in (*question.neighbours, question.s_fit, question.mm_fit)
+        if own is not None
+    ]
+    unsolved = sum(others) != Status.converged.value
     obstacle = jnp.int32(Obstacle.none)
     for reason, applies in (  # A later reason overrules an earlier one.
         (Obstacle.few_clusters, df < _LEAST_DF),
+        (Obstacle.unconverged, unsolved),
         (Obstacle.flat, influence.flat),
         (Obstacle.exact, exact),
         (Obstacle.unconverged, solution.status != Status.converged.value),

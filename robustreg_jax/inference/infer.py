@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, cast, host_array, is_traced, on_host
 from ..backend.types import Count, Scalar
-from ..core.data import Data, Shift, numeric, read_data
+from ..core.data import Data, Shift, read_data, scalar
 from ..core.frames import check_rows, column_labels
 from ..core.problem import Problem, Start, normalized
 from ..core.records import recorded_terms
@@ -34,7 +34,8 @@ from ..penalties import L1, Penalty
 from ..prepare import Call, Options, checked_penalty, filled_settings, pick_solver, prepare
 from ..selection.criteria import varying_columns
 from ..selection.fit_result import FitResult
-from ..selection.reweighting import is_outlying, raw_scale, residuals
+from ..selection.residuals import is_outlying, residuals
+from ..selection.reweighting import raw_scale
 from ..selection.scaling import S_FINALISTS, s_loss
 from ..solve import compiled_solve
 from ..solvers import MultiStart
@@ -80,13 +81,7 @@ def _is_wide(given: Data, penalty: Any) -> bool:
         and not np.any(on_host(penalty.lam) * on_host(penalty.factor))
     ):
         return False
-    weights = given.weights
-    rows = (
-        len(weights)
-        if is_traced(weights)
-        else max(on_host(weights).sum(), np.count_nonzero(on_host(weights)))
-    )
-    return bool(rows < _TALL * (given.X.shape[1] + 1))
+    return given.row_count < _TALL * (given.X.shape[1] + 1)
 
 
 def _cluster_numbers(clusters: Any, call: Call) -> Int[AnyArray, " n"]:
@@ -278,10 +273,12 @@ def infer(
     given = read_data(result._matched(X), y, weights, offset)
     if offset is None and recorded_terms(result).get("offset") is not None:
         raise ValueError("the fit had an offset: pass it here too")
+    if weights is None and recorded_terms(result).get("weights") is not None:
+        raise ValueError("the fit had weights: pass them here too")
     if given.X.shape != (shape := (len(result.dual), len(result.coef))):
         raise ValueError(f"X must have the shape {shape} of the fit, but has {given.X.shape}")
     loss, penalty, intercept = _terms(result, loss, penalty, intercept)
-    level, centred = numeric("level", level), intercept or loss.shift_invariant
+    level, centred = scalar("level", level), intercept or loss.shift_invariant
     options = Options(intercept, None, None, None, None)
     call = prepare(
         given,

@@ -23,7 +23,7 @@ _MOST_ROWS = 60  # Of the summary.
 
 
 class Obstacle(enum.IntEnum):
-    """Why there are no standard errors. The first that applies is given."""
+    """Why there are no standard errors. `answer` decides which of several is given."""
 
     none = 0
     invalid_input = 1
@@ -177,8 +177,6 @@ class Inference(Named):
 
 def level_requirement(level: AnyArray, traced: bool) -> AnyArray:
     """Whether a confidence level is one. Outside a trace it raises if not."""
-    if level.ndim:
-        raise ValueError(f"level must be a scalar, but has shape {level.shape}")
     level = level if traced else on_host(level)
     rule = Requirement("level", level, (level > 0) & (level < 1), "strictly between 0 and 1")
     if not traced:

@@ -20,7 +20,7 @@ from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
 from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, count_below
 from ..losses import Differentiable, Expansion, MScaleLoss, Pinball, PolyhedralLoss
-from ..selection.reweighting import CUTOFF
+from ..selection.residuals import CUTOFF
 
 _IQR_TO_SIGMA = 1.34
 _PAIR_QUANTILE, _PAIR_STEPS = 0.8, 40

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from ..backend import EntryPoint
 from ..backend.arrays import cast, on_host
 from ..backend.types import CoefMask, Count, Rows, Scalar
-from ..core.data import numeric, read_data
+from ..core.data import read_data, scalar
 from ..core.design import refuse_identity
 from ..core.padding import shortened
 from ..core.problem import Problem, solver_weights
@@ -186,7 +186,7 @@ def stability_selection(
         >>> np.flatnonzero(chosen.selected).tolist()
         [0, 1, 4]
     """
-    given, bound = read_data(X, y, weights, offset), numeric("bound", bound)
+    given, bound = read_data(X, y, weights, offset), scalar("bound", bound)
     penalty = checked_penalty(loss, penalty, given.X.shape[1])
     if given.X.identity:
         refuse_identity()
@@ -194,8 +194,6 @@ def stability_selection(
         raise ValueError(f"{type(penalty).__name__} does not select columns: use one such as L1()")
     if positive_integer("draws", draws) % 2 or draws < 4:
         raise ValueError(f"draws must be even and at least 4, but it is {draws}")
-    if bound.ndim:
-        raise ValueError(f"bound must be a scalar, but has shape {bound.shape}")
     run, options = (
         RunOptions(None, batch_size, mesh, progress),
         Options(intercept, solver, tol, max_steps, key),

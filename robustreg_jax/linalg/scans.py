@@ -137,3 +137,13 @@ def affine_scan(
         cpu=lambda: lax.scan(step, start, entries, reverse=reverse),
         default=lambda: by_doubling(step, start, entries, reverse),
     )
+
+
+def weights_around(weights: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The weight up to and including each position, and that beyond it."""
+    return running_sum(weights), running_sum(weights[::-1])[::-1] - weights
+
+
+def balanced_running_sum(terms: Float[Array, " n"], early: Bool[Array, " n"]) -> Array:
+    """Of terms that add to zero: from the start where it is `early`, and otherwise from the end."""
+    return jnp.where(early, running_sum(terms), terms - running_sum(terms[::-1])[::-1])

@@ -114,7 +114,7 @@ class Regularizer(Term):
         return metric * move if self.polyhedral else jnp.where(move != 0, gradient, 0)
 
     def reach(self, coef: Coefs, move: Coefs) -> Scalar:
-        """The part of a move within an active set that stops at its first kink, and at most 1."""
+        """The part of a move, at most 1, that keeps the signs of the active set."""
         return first_zero(coef, move)
 
     def penalized_part(self, coef: Coefs) -> Array:

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..backend.arrays import host_array, is_traced, on_host, real_array
 from ..backend.types import CoefMask, Coefs, Scalar
 from ..linalg.arithmetic import divide, first_zero
-from ..linalg.differences import Chain, Difference
+from ..linalg.chain import Chain
+from ..linalg.differences import Difference
 from ..linalg.sequences import interpolated
 from ..linalg.sums import dot
 from ..prox.active_set import Projector, proximal_point

@@ -18,7 +18,8 @@ from ..backend.control_flow import while_loop
 from ..backend.types import Coefs, Count, Flag, LinearMap, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.cg import conjugate_gradients
-from ..linalg.differences import Chain, Difference, Jumps
+from ..linalg.chain import Chain
+from ..linalg.differences import Difference, Jumps
 from ..linalg.sums import dot
 from .active_set import ActiveSet, Projector, guessed
 from .projections import Masking, Supports

@@ -17,7 +17,8 @@ from ..backend.arrays import cast, device_array
 from ..backend.control_flow import select, while_loop
 from ..backend.types import Coefs, Count, Flag, Scalar
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.differences import Chain, Difference, Jumps
+from ..linalg.chain import Chain
+from ..linalg.differences import Difference, Jumps
 from ..linalg.scans import running_count
 from .active_set import ActiveSet, Projector, guessed, proximal_point
 from .arguments import parameter, scalar_parameter, spoiled_by, vector_and_metric

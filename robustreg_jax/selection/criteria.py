@@ -1,6 +1,5 @@
 """Information criteria: the log of the loss, plus a price for each variable."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
 
@@ -10,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.types import Coefs, Rows, Scalar
-from ..core.problem import Problem, centre, solver_weights
+from ..core.problem import Problem, centre, normalized
 from ..core.solution import Solution
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import MAD_TO_SIGMA, median
@@ -77,8 +76,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     Residuals are capped, or one outlier would flatten the criteria. The cap is the same for all:
     it follows the least residual scale among the models with at most n/2 variables.
     """
-    problem = replace(problem, weights=solver_weights(problem.weights))
-    problem = replace(problem, known_location=problem.location())
+    problem = normalized(problem)
     data, weights, n = centre(problem), problem.weights, jnp.sum(problem.weights)
     loss, residuals = problem.residual_loss, data.y[None] - data.design.times(solutions.coef)
     if not loss.shift_invariant:

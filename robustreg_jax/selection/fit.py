@@ -1,6 +1,6 @@
 """`fit`: decide which procedure a call stands for, run it, and return in the units of the data.
 
-A procedure turns a `FitTask` into a `ScaledProblem`, both from `scaling`. The default one is in
+A procedure turns a `FitTask` into a `ScaledProblem`, both from `task`. The default one is in
 `automatic/`.
 """
 
@@ -38,7 +38,8 @@ from .layout import RunOptions, with_first_start
 from .levels import by_columns_of, for_levels, takes_categories
 from .path import solve_path
 from .reweighting import reweighted_solution
-from .scaling import FitTask, ScaledProblem, scaled_by_pilot, scaled_for_structure, searched
+from .scaling import scaled_by_pilot, scaled_for_structure, searched
+from .task import FitTask, ScaledProblem
 
 _STARTING_PILOTS = "trimmed", "s"
 _MM_ROWS = 4  # For each coefficient. With fewer, the MM-estimator gets a penalty by default.
@@ -112,7 +113,9 @@ def plan_fit(
             return plan
 
     if pilot == "s" and is_auto(penalty) and criterion is None and not has_folds:
-        penalty = None if len(given.y) >= _MM_ROWS * (p + 1) else penalty
+        penalty = None if given.row_count >= _MM_ROWS * (p + 1) else penalty
+    if has_folds and criterion is None and is_auto(penalty):
+        criterion = "cv"
     unpenalized = penalty is None
     penalty = SCAD() if is_auto(penalty) else penalty
     if is_auto(loss) and pilot is not None:
@@ -255,9 +258,10 @@ def fit(
             is given: then it is `Rank()`, if that takes the penalty. The like of "auto" is
             `NoisyLogistic()` for labels, and `RobustPoisson()` for counts.
         penalty: "auto" lets the default fit choose it, also for another loss. That is `SCAD()` with
-            an information criterion, a `pilot`, `X=None`, `Trimmed`, `L2E`, `Closs`, `Gloss` or
-            `Qloss`. `None` is no penalty. A λ or k that is `None` is chosen: by the pivotal λ for
-            `Rank` with `L1`, by HBIC for `Rank` and `Trimmed`, and otherwise by cross-validation.
+            an information criterion, a `pilot`, `X=None`, `Trimmed`, `SScale`, `L2E`, `Closs`,
+            `Gloss` or `Qloss`. `None` is no penalty. A λ or k that is `None` is chosen: by the
+            pivotal λ for `Rank` with `L1`, by HBIC for `Rank`, `Trimmed` and `SScale`, and
+            otherwise by cross-validation.
         criterion: Choose λ by this instead. "hbic" alone gives the tuning-free rank regression of
             Wang, Peng, Bradic, Li and Wu (2020).
         folds: As in `cross_validate`. If they are given, the λ of "auto" is cross-validated too.

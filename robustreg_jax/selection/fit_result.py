@@ -21,8 +21,8 @@ from ..linalg.quantiles import median
 from ..losses import Loss
 from ..penalties import Penalty, Regularizer
 from .automatic import Family, family_of
-from .reweighting import is_outlying, residuals
-from .scaling import ScaledProblem, Units
+from .residuals import is_outlying, residuals
+from .task import ScaledProblem, Units
 
 _FAMILIES = {
     Family.scad: "SCAD, for a few clear effects",
@@ -43,8 +43,8 @@ class FitResult(Solution):
         penalty: Likewise, with its λ or k filled in. `lam` gives that number.
         x_scale: What each column was divided by.
         y_scale: What y was divided by.
-        outliers: The rows with a residual beyond 2.24 scales or, for labels, a row weight below a
-            half.
+        outliers: The rows with a residual beyond 2.24 scales or, for labels and counts, a row
+            weight below a half.
     """
 
     loss: Loss

@@ -13,7 +13,7 @@ from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, cast, extended, on_host
 from ..backend.memory import check_fits
 from ..backend.types import Count, Scalar
-from ..core.data import Data, numeric
+from ..core.data import Data, numeric, scalar
 from ..core.padding import Padding
 from ..core.problem import Problem
 from ..linalg.arithmetic import epsilon
@@ -128,9 +128,7 @@ def default_grid(call: Call, options: GridOptions, name: str) -> Grid:
     if problem.penalty.strength_field != "lam":
         return Grid.of(_counts(call, count), name, call.padding)
     if ratio is not None:
-        ratio = numeric("lam_ratio", ratio)
-        if ratio.ndim:
-            raise ValueError(f"lam_ratio must be a scalar, but has shape {ratio.shape}")
+        ratio = scalar("lam_ratio", ratio)
         if not call.traced:
             value = on_host(ratio)
             holds = (value > 0) & (value <= 1)

@@ -124,13 +124,13 @@ def path(
     Args:
         penalty: Its own `lam` is not used, unless `over` names another number.
         lams: The values, in any order. The default is `n_lams` of them, falling geometrically from
-            `lambda_max` to `lam_ratio` times that: 0.001 if n > p, and otherwise 0.05. With
-            `Sparse` they are values of k, by default from 0 up.
+            `lambda_max` to `lam_ratio` times that: 0.001 if n > p (4p for `SScale`, 10p for `L2E`),
+            and otherwise 0.05. With `Sparse` they are values of k, by default from 0 up.
         over: The number to vary, such as "l1_ratio", "a" or "loss.smoothing".
         warm_start: Whether a solve starts from the one before: `True` or "forward" from the largest
             λ down, and "backward" from the smallest up. By default it does with `L1`, except for
-            `Gloss` and `Qloss`, and always with `MultiStart`. In a nonconvex problem it can then
-            end in another local minimum than `solve`.
+            `Gloss`, `Qloss` and `L2E`, and always with `MultiStart`. In a nonconvex problem it can
+            then end in another local minimum than `solve`.
         batch_size: The most solves that a device holds at once. 1 is plain continuation, the
             length of the grid is all at once, and between them blocks of λ start from the block
             before. The default is continuation on a CPU, and blocks of up to 64 elsewhere.

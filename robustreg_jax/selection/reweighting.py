@@ -12,19 +12,17 @@ from jax import lax
 from ..backend import EntryPoint
 from ..backend.control_flow import while_loop
 from ..backend.types import Coefs, Count, Flag, Rows, Scalar
-from ..core.design import CentredDesign
 from ..core.problem import Outcome, Problem, Start
 from ..core.solution import Solution, Status
-from ..linalg.arithmetic import divide, epsilon, root
-from ..losses import Huber, SubsetLoss
+from ..linalg.arithmetic import divide, root
+from ..losses import SubsetLoss
 from ..losses.trimmed import normal_part
 from ..prepare import Settings
 from ..solve import summarize
 from ..solvers import Limits, ProximalNewton, minimize
 from ..solvers.loop import blank_iterate
+from .residuals import WITHIN, is_outlying, residuals
 
-_WITHIN, CUTOFF = 0.975, 2.241402727604945  # This share of normal noise is within that many σ.
-_HUBER_BIAS = 0.25  # In scales of the pilot, which an exact fit has at their floor.
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
 _LEAST_RESIDUAL_SHARE = 0.2
 _MOST_CORRECTION = 3.0  # Beyond it the first refit would take in plain outliers.
@@ -35,20 +33,6 @@ class Reweighted(NamedTuple):
 
     outcome: Outcome
     weights: Rows
-
-
-def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
-    """Of standardized data."""
-    fitted = CentredDesign(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
-    return jnp.where(problem.share > 0, problem.response - intercept - fitted, 0)
-
-
-def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
-    """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
-    least = epsilon(scale) ** 0.5 * problem.location()[1]
-    if isinstance(problem.loss, Huber):  # Its bias from one outlier can mark the others.
-        least = jnp.maximum(least, _HUBER_BIAS)
-    return (problem.weights > 0) & ~(jnp.abs(residual) <= CUTOFF * jnp.maximum(scale, least))
 
 
 def _residual_share(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
@@ -72,7 +56,7 @@ def raw_scale(problem: Problem, residual: Rows, coef: Coefs) -> Scalar:
 def _inlier_scale(problem: Problem, residual: Rows, weights: Rows, coef: Coefs) -> Scalar:
     rows, counted = jnp.sum(weights), jnp.where(problem.untied > 0, weights, 0)
     square = divide(jnp.sum(counted * jnp.where(counted > 0, residual, 0) ** 2), jnp.sum(counted))
-    part = normal_part(jnp.maximum(rows / jnp.sum(problem.weights), _WITHIN))
+    part = normal_part(jnp.maximum(rows / jnp.sum(problem.weights), WITHIN))
     return root(square / (part * _residual_share(problem, rows, coef)))
 
 

@@ -5,36 +5,32 @@ are the pilots for the other losses.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array
 
-from ..backend import Compiled, EntryPoint
+from ..backend import EntryPoint
 from ..backend.arrays import cast, on_host
-from ..backend.types import Coefs, Rows, Scalar
-from ..core.design import Design
+from ..backend.types import Rows, Scalar
 from ..core.problem import Problem, solver_weights
-from ..core.solution import Solution
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
 from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, ScaleLoss, SScale, Trimmed
 from ..penalties import L1, SCAD, Regularizer
-from ..prepare import Settings, is_valid
+from ..prepare import is_valid
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
-from .criteria import LEAST_SCALE, Criterion, price, residual_scale, varying_columns
+from .criteria import LEAST_SCALE, price, residual_scale, varying_columns
 from .hyperparameters import problem_with, unit_thresholds
 from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .reweighting import summarize_reweighted
 from .search import SWEEP, Candidates, criterion_search, guarded_search, with_choice
-from .standardize import Standardized, standardize
+from .task import FitTask, ScaledProblem, Units, standardized
 
 _COUNT = 20  # Of the grid for a loss other than the rank loss.
 _TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
@@ -44,81 +40,6 @@ _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal �
 _NORMAL_POINTS = 200
 S_FINALISTS = 2  # As many as lmrob refines.
 _PILOTS: dict[str, Loss] = {"rank": Rank(), "trimmed": Trimmed(), "s": SScale()}
-
-
-@Compiled
-def _rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
-    return X.rescaled(weights, centre, scale)
-
-
-class FitTask(eqx.Module):
-    """A problem in the units of the data, with some λ."""
-
-    raw: Problem
-    settings: Settings
-    key: PRNGKeyArray
-    chooses_lam: bool = eqx.field(static=True)
-    criterion: Criterion = eqx.field(static=True)
-    reweights: bool = eqx.field(static=True)
-    chooses_rate: bool = eqx.field(default=False, static=True)
-    unpenalized: bool = eqx.field(default=False, static=True)
-
-
-class Units(NamedTuple):
-    """How the standardized problem arose."""
-
-    x_centre: Coefs
-    x_scale: Coefs
-    y_centre: Scalar
-    y_scale: Scalar
-
-
-class Screening(NamedTuple):
-    """What it takes to tell which rows a problem has set aside, and why."""
-
-    weights: Rows
-    """With those rows."""
-    far: Bool[Array, " n"]
-    """The outliers in X."""
-
-
-class ScaledProblem(NamedTuple):
-    """A standardized problem. Its X is left out, as results are replicated."""
-
-    problem: Problem
-    solution: Solution | None
-    """The last one so far."""
-    units: Units
-    reference_lam: Scalar
-    """The pivotal λ or, after the default fit, the one that it chose."""
-    lams: Float[Array, " m"]
-    """The grid to choose from."""
-    screening: Screening | None = None
-
-    def with_design(self, X: Design) -> Problem:
-        """The problem with the standardized form of this X."""
-        centre, scale, _, _ = self.units
-        return replace(
-            self.problem, X=X if X.identity else _rescaled(X, self.problem.weights, centre, scale)
-        )
-
-
-def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:
-    """With y in units of its own spread. The last result is centred even if the problem is not."""
-    weights = solver_weights(raw.weights)
-    X, x_centre, x_scale, _ = columns = standardize(raw.X, weights)
-    y_centre, y_scale = jnp.zeros((), weights.dtype), jnp.ones((), weights.dtype)
-    if raw.loss.has_units:
-        y_centre, y_scale = centre_and_spread(raw.y, weights)
-        y_scale = or_one(y_scale)
-    y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
-    problem = replace(raw, X=X, y=y, weights=weights)
-    units = Units(x_centre, x_scale, y_centre, y_scale)
-    if not raw.centred:
-        units = units._replace(x_centre=0 * x_centre, y_centre=0 * y_centre)
-        X = raw.X.rescaled(weights, units.x_centre, x_scale)
-        problem = replace(problem, X=X, y=jnp.where(weights > 0, raw.y, 0) / y_scale)
-    return replace(problem, penalty=raw.penalty.in_units(x_scale / y_scale)), units, columns
 
 
 def _with_pivotal(task: FitTask) -> ScaledProblem:

@@ -24,7 +24,8 @@ from ..prepare import Settings
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate
 from .criteria import LEAST_SCALE, information, mean_price, residual_scale
-from .reweighting import residuals, reweight
+from .residuals import residuals
+from .reweighting import reweight
 
 SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
 """The candidates for λ, in units of the pivotal one: from 8 down to 1/8."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..backend.types import Coefs, Rows
 from ..core.design import Design
 from ..linalg.arithmetic import divide, or_one
-from ..linalg.quantiles import Lists, ListWeights, PerList, centres_and_spreads
+from ..linalg.lists import Lists, ListWeights, PerList, centres_and_spreads
 
 _CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
 

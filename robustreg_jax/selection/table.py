@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..backend import EntryPoint
-from ..backend.arrays import device_array, is_placed, on_host
+from ..backend.arrays import device_array, on_host, placement
 from ..backend.control_flow import select, take
 from ..backend.memory import check_fits
 from ..backend.platforms import runs_on_cpu
@@ -209,14 +209,9 @@ def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
         return in_threads(run, range(0, groups, width), threads)
 
 
-def _place(problem: Problem) -> Any:
-    """The device that the data are committed to, if they are."""
-    return next((leaf.sharding for leaf in jax.tree.leaves(problem) if is_placed(leaf)), None)
-
-
 def _training_problems(table: Table, count: int) -> list[Problem]:
     """For so many folds. They share one X on the device."""
-    place = _place(table.problem)
+    place = placement(table.problem)
     problem = jax.device_put(table.problem, place, may_alias=True)
     if table.folds is None:
         return [located(problem)]
@@ -233,7 +228,7 @@ def _prepared_scorer(folds: Samples, problem: Problem) -> Callable[..., Any]:
     coef, rows, *_ = zero_start(problem)
     zero, count = np.zeros((), coef.dtype), np.int32(0)
     blank = Solution(coef, zero, zero, rows, zero, zero, rows, count, count)  # pyright: ignore[reportArgumentType]
-    blank = jax.device_put(blank, _place(problem))
+    blank = jax.device_put(blank, placement(problem))
     return partial(_scored.prepared_for(folds, problem, blank, count), folds)
 
 
@@ -260,7 +255,7 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
         return tree.unflatten([value if leaf is varied else leaf for leaf in leaves])
 
     first = None if table.starts == "cold" else zero_start(problems[0])
-    first = jax.device_put(first, _place(table.problem))
+    first = jax.device_put(first, placement(table.problem))
     solve = prepared_solve(problem_at(0, 0), table.settings, for_solver(table, first))
     score_fold = folds and type(folds) is not Samples and _prepared_scorer(folds, problem_at(0, 0))
     cells: dict[tuple[int, int], Any] = {}
@@ -283,7 +278,7 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
         values = _read(*leaves).reshape(len(problems), grid.size, *leaves[0].shape)
         spare = len(folds.training) - len(problems) if folds else 0, order.size - grid.size
         values = np.pad(values, [(0, more) for more in spare] + [(0, 0)] * leaves[0].ndim, "edge")
-        return jax.device_put(values, _place(table.problem))
+        return jax.device_put(values, placement(table.problem))
 
     return jax.tree.map(as_table, *(cells[place] for place in sorted(cells)))
 

@@ -199,6 +199,7 @@ class SubgroupRegressor(RegressorMixin, LinearEstimator):
         values = self._linear(X, offset)
         if labels is None:
             return values
+        check_rows(X=X, labels=labels)
         labels = np.asarray(one_per_row("labels", labels, len(values)))
         if labels.dtype.kind not in "iu" or not np.isin(labels, range(self.n_groups_)).all():
             raise ValueError(f"labels must be integers from 0 to {self.n_groups_ - 1}")

@@ -86,10 +86,8 @@ class _ConcentrationState(NamedTuple):
 class Concentration(Solver[None, _ConcentrationState]):
     """One descent from a start that has its intercept, which other solvers provide."""
 
-    default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
-    accepts: ClassVar[str] = "Trimmed"
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[None, _ConcentrationState]:
         subset, residual = first_subset(problem, start)

@@ -198,10 +198,8 @@ class LinearDescent(Solver[None, Subset]):
     kept residual of up to twice a trimmed one, which is no minimum of the trimmed loss.
     """
 
-    default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
     losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
-    accepts: ClassVar[str] = "Trimmed"
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[None, Subset]:
         return None, first_subset(problem, start)[0]

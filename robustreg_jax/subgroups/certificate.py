@@ -14,7 +14,7 @@ from jax import lax
 from ..backend.types import Coefs, Rows, Scalar
 from ..core.problem import CentredData, Iterate, Problem, Start, centre
 from ..linalg.arithmetic import divide, epsilon, or_one
-from ..linalg.scans import running_sum
+from ..linalg.scans import balanced_running_sum, running_sum, weights_around
 from ..losses import CAP, LossGap, Rank
 from ..solvers.certificate import PrimalDual, relative_error
 from .groups import Groups
@@ -76,15 +76,12 @@ def _imbalance(
     `blur` is the rounding of each score. It cancels within a group.
     """
     label, score, weights, blur = lax.sort((groups.label, score, problem.weights, blur), num_keys=2)
-    below, above = running_sum(weights), running_sum(weights[::-1])[::-1] - weights
+    below, above = weights_around(weights)
     total, last = below[-1], (label != jnp.roll(label, -1)).at[-1].set(True)
     excess = weights * (score - mean_slope[label])
     mean = jnp.sum(excess) / total
     excess -= weights * mean
-    # Each half is summed from its own end, where the tolerance is least.
-    surplus = jnp.where(
-        below < above, running_sum(excess), excess - running_sum(excess[::-1])[::-1]
-    )
+    surplus = balanced_running_sum(excess, below < above)  # The tolerance is least at the ends.
     end = jnp.zeros_like(below).at[label].max(below)
     start = jnp.concatenate([jnp.zeros_like(end[:1]), end[:-1]])
     before, after = below - start[label], end[label] - below
@@ -112,7 +109,8 @@ def fused_iterate(
     mu = groups.centre[groups.label]
     residual = jnp.where(share > 0, remainder - mu, 0)
     rounding = jnp.where(share > 0, residual_rounding(setup, coef, remainder), 0)
-    blur = smoothing * rounding  # Of a score. It is large in a group of gross outliers.
+    # Of a score. It is large in a group of gross outliers, but a score at its bound has none.
+    blur = jnp.where(jnp.abs(residual) - rounding < bound, smoothing * rounding, 0)
     score = jnp.where(share > 0, jnp.clip(score, -bound - blur, bound + blur), 0)
     unit, cap = score_unit(problem, data.spread, score), CAP * data.spread
     pair_sums = problem.fusion.pair_sums(groups, groups.centre)

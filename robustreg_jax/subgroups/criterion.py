@@ -44,7 +44,7 @@ class SizeLimits(NamedTuple):
 
 
 class GroupCriterion(NamedTuple):
-    """The criterion, and the number of groups that gives it."""
+    """The criterion, and the centres of the groups that give it."""
 
     bic: Scalar
     centres: Float[Array, " k"]

@@ -25,8 +25,9 @@ from ..selection.criteria import LEAST_SCALE, varying_columns
 from ..selection.fit_result import FitResult, unscaled
 from ..selection.hyperparameters import unit_thresholds
 from ..selection.levels import by_columns_of, for_levels, takes_categories
-from ..selection.reweighting import is_outlying, residuals
-from ..selection.scaling import Units, normal_score, standardized
+from ..selection.residuals import is_outlying, residuals
+from ..selection.scaling import normal_score
+from ..selection.task import Units, standardized
 from ..solve import summarize
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate

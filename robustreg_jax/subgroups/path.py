@@ -22,7 +22,7 @@ from ..core.solution import Status, fields_of
 from ..core.summaries import Facts
 from ..linalg.arithmetic import divide, epsilon, huge
 from ..linalg.quantiles import centre_and_spread
-from ..linalg.scans import running_sum
+from ..linalg.scans import balanced_running_sum, weights_around
 from ..linalg.sorting import argsort
 from ..linalg.sums import dot
 from ..losses import Absolute, Huber, Squared
@@ -96,11 +96,8 @@ def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Sca
     best, status, _ = solve_by_default(null, None, tol, live)
     order = argsort(jnp.where(weights > 0, best.score, jnp.inf))
     weights, score = weights[order], (best.score - jnp.sum(problem.share * best.score))[order]
-    below, above = running_sum(weights), running_sum(weights[::-1])[::-1] - weights
-    terms = weights * score
-    partial_sums = jnp.where(
-        below < above, -running_sum(terms), running_sum(terms[::-1])[::-1] - terms
-    )
+    below, above = weights_around(weights)
+    partial_sums = -balanced_running_sum(weights * score, below < above)
     fusion_lam = jnp.max(divide(partial_sums, below * above)) / below[-1]
     fusion_lam = divide(fusion_lam, problem.fusion.term.factor, jnp.inf)
     lam = divide(gradient_bound(problem, best.score), problem.separable.l1_ratio, jnp.inf)

@@ -87,7 +87,7 @@ def total_of(groups: Groups, pair_sums: PairSums) -> Scalar:
 
 
 class FusedProblem(Problem):
-    """The same with one intercept for each row, and a penalty on their differences.
+    """A problem with one intercept for each row, and a penalty on their differences.
 
     The loss is max ψ·r − smoothing·ψ²/2 over |ψ| ≤ bound: absolute, Huber's or squared.
     """

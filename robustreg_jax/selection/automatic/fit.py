@@ -19,7 +19,8 @@ from ...prepare import is_valid
 from ...solve import summarize
 from ...solvers import ProximalNewton
 from ..criteria import varying_columns
-from ..scaling import FitTask, ScaledProblem, Screening, score_size, standardized
+from ..scaling import score_size
+from ..task import FitTask, ScaledProblem, Screening, standardized
 from .candidates import problem_of
 from .counts import Counts
 from .labels import KnownLabels, WrongLabels

@@ -12,15 +12,8 @@ from jaxtyping import Array, Bool
 from ...backend.types import Coefs, Rows
 from ...core.design import Design
 from ...linalg.arithmetic import divide
-from ...linalg.quantiles import (
-    MAD_TO_SIGMA,
-    Lists,
-    ListWeights,
-    PerList,
-    centre_and_spread,
-    quantile,
-    quantiles_off_zero,
-)
+from ...linalg.lists import Lists, ListWeights, PerList, quantiles_off_zero
+from ...linalg.quantiles import MAD_TO_SIGMA, centre_and_spread, quantile
 
 _SKEW_ERROR = 4.0  # Over √n: about one standard error of the skewness that quartiles show.
 _FEW = 50.0  # Over n. In a small sample a few outliers move the quartiles too.

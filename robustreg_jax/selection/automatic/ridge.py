@@ -15,7 +15,7 @@ from ...backend.types import Rows, Scalar
 from ...core.problem import Problem
 from ...linalg.arithmetic import epsilon
 from ...linalg.sums import dot
-from ..reweighting import residuals
+from ..residuals import residuals
 from .candidates import Candidate, Family, problem_of
 from .components import components
 from .noise import Noise, held_out_residuals

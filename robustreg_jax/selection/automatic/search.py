@@ -28,7 +28,7 @@ from ...penalties import GroupGeometry
 from ...prepare import Settings
 from ...solvers.loop import blank_iterate
 from ..criteria import price
-from ..reweighting import residuals
+from ..residuals import residuals
 from .candidates import Candidate, Family, PathSearch, follow_path, problem_of
 from .leverage import Leverage
 from .noise import Noise, Prediction, Uncertainty, held_out_residuals

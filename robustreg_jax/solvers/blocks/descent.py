@@ -4,7 +4,7 @@ A step is a prox in the metric of the majorizer, and then steps on log τ. With 
 that prox is the majorizer's exact minimum. Otherwise its metric is stiffened until it majorizes,
 and a move on the active set does the rest. That move may leave the feasible set, so it is judged
 after the prox that follows it, and undone if the objective has risen. On a convex problem the next
-move is then shortened so that it cannot fail.
+move is then shortened by a line search.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
@@ -207,9 +207,8 @@ def block_descent(
 
     # A stiffness of the trace majorizes whatever the columns are, and so cannot wreck the start.
     stiffness, no, count = one * (1 if identity else width), jnp.bool_(False), jnp.int32(0)
-    first = BlockState(
-        blank_point(task, start), stiffness, one, no, no, count, count - 1, count, one, limits.live
-    )
+    blank, record = blank_point(task, start), one * (jnp.inf if task.problem.convex else 1)
+    first = BlockState(blank, stiffness, one, no, no, count, count - 1, count, record, limits.live)
     return while_loop(lambda state: state.running, step, first)
 
 

@@ -131,4 +131,4 @@ def dual_descent(
         start, first, jnp.ones_like(step), blank_iterate(problem, jnp.nan), zero, zero, limits.live
     )
     end = while_loop(lambda state: state.running, one_round, state)
-    return end.best._replace(error=jnp.minimum(end.best.error, 1)), end.steps
+    return end.best._replace(error=jnp.minimum(end.best.error, 1 - eps)), end.steps

@@ -37,6 +37,8 @@ def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: F
     coupling = exactness * design.share * at.score * precision.score_growth
     second = precision.safe_second + exactness * (precision.second - precision.safe_second)
     diagonal_shift = _SHIFT * damping * jnp.maximum(damping, 1)
+    # In a convex problem, entries with no weight may have a long way to follow the others.
+    raised = metric.raised * (1 - exactness if task.problem.convex else 1)
     point = here.active.coef + here.subgradient / diagonal
     jacobian = jax.linearize(
         lambda z: penalty.projector().on_active_set(here.active, z, diagonal)[0], point
@@ -61,7 +63,7 @@ def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: F
         in_level, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
         in_level *= float(task.problem.intercept)
         in_coef = design.correlate(rows) - metric.mean * in_level
-        in_coef += (metric.raised + (diagonal_shift - 1) * diagonal) * coef
+        in_coef += (raised + (diagonal_shift - 1) * diagonal) * coef
         in_eta += (second - precision.safe_second) * eta
         return jnp.append(in_coef, jnp.stack([in_level - metric.mass * level, in_eta]))
 
@@ -81,7 +83,7 @@ class _Bracket(NamedTuple):
 
 
 def searched_move(task: BlockProblem, here: BlockIterate, move: Move, live: Flag) -> Move:
-    """For a convex problem: as far as the objective falls, and not beyond the active set.
+    """For a convex problem: as far as loss and linearized penalty fall, within its `reach`.
 
     A lane that is not `live` keeps its move.
     """

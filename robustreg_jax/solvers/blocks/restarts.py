@@ -24,7 +24,7 @@ from ...losses import ScaleLoss
 from ...penalties import Penalty, Structure
 from ..loop import Limits
 from ..starts.finish import GivenStart
-from ..starts.search import PILOT_COUNT, trimmed_starts
+from ..starts.pilot import PILOT_COUNT, trimmed_starts
 from .descent import BlockStart, Method, blank_point, block_descent
 from .exchange import exchanged
 from .iterate import BlockIterate, BlockProblem, objective_change, total_error
@@ -176,13 +176,13 @@ def _merit(task: BlockProblem, end: BlockIterate, tol: Scalar) -> Count:
     But if the collapse is on more rows than the coefficients account for, those rows do lie on a
     plane, and that is the finding.
     """
+    certified = (total_error(task, end) <= tol).astype(jnp.int32)
     if not isinstance(loss := task.problem.loss, ScaleLoss):
-        return 1 + (total_error(task, end) <= tol).astype(jnp.int32)
+        return 1 + certified
     weights, used = task.problem.weights, task.problem.penalty.degrees_of_freedom(end.active.coef)
     exact = jnp.sum(jnp.where(jnp.abs(end.residual) <= end.scale, weights, 0))
     rows = jnp.sum(weights)
     planar = exact - used - float(task.problem.intercept) > loss.collapse_share * rows
-    certified = (total_error(task, end) <= tol).astype(jnp.int32)
     return jnp.where(end.collapsed, 3 * planar.astype(jnp.int32), 1 + certified)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ...core.majorizer import centred_copy
 from ...core.problem import Iterate, Problem, centre
+from ...linalg.arithmetic import epsilon
 from ...linalg.random import seed_of
 from ...linalg.sequences import noise_scale
 from ...losses import ROWWISE, Loss, PolyhedralLoss, ScaleLoss
@@ -84,13 +85,15 @@ class BlockDescent(SeededSolver):
         setting = RestartSetup(task, data, starts, scale, noise, searching)
         end = run_restarts(setting, self.method, setup.start.explicit is not None, limits)
         best = end.best
+        # An error of 1 switches the derivatives off, which a wide gap alone must not.
+        most = jnp.where(problem.convex & (best.error < 1), 1 - epsilon(best.error), 1)
         iterate = Iterate(
             coef=best.active.coef,
             intercept=data.intercept(best.active.coef) + best.level,
             residual=best.residual,
             score=jnp.where(design.share > 0, best.slopes.at.score, 0),
             objective=best.objective,
-            error=jnp.minimum(total_error(task, best), 1),
+            error=jnp.minimum(total_error(task, best), most),
             scale=best.scale,
         )
         return None, Report(iterate, end.steps, no, True, best.collapsed)

@@ -93,9 +93,8 @@ class _Subproblem(NamedTuple):
         return jnp.where(self.setup.norm > 0, products, 0)
 
     def coef(self, correlation: Coefs) -> Coefs:
-        step = 1 / (self.metric + self.problem.separable.ridge)
-        point = step * (self.metric * self.centre.coef + correlation)
-        return self.problem.geometry.shrink(point, step, self.thresholds)
+        point = self.centre.coef + correlation / self.metric
+        return self.problem.separable.tangent_prox(point, 1 / self.metric, self.thresholds)
 
     def at(self, score: Rows, correlation: Coefs, live: Flag) -> _Point:
         loss, step = self.problem.loss_as(PolyhedralLoss), 1 / self.centre.tau

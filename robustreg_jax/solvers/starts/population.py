@@ -10,7 +10,7 @@ from ...backend.arrays import cast
 from ...backend.types import Rows, Scalar
 from ...core.problem import Start
 from ...linalg.arithmetic import divide
-from ...linalg.quantiles import least_rows
+from ...linalg.lists import least_rows
 from ...linalg.sums import dot
 from ...losses import MScaleLoss, Rowwise
 from .sample import Sample

@@ -34,8 +34,9 @@ from .population import (
     on_subsets,
 )
 from .sample import take_sample
-from .search import Ranked, SearchBudget, elemental, repeated_search, search_starts
+from .search import Ranked, SearchBudget, repeated_search, search_starts
 from .steps import concentrate
+from .subsets import elemental
 
 _SIZES = (64, 2**13), (32, 2**21), (16, float("inf"))
 """How many fits a generation holds, up to how many entries in the sample."""
@@ -55,7 +56,7 @@ class MultiStart(BatchedMultiStart):
     Args:
         starts: The fits in a generation. `None` is 16 to 64, by the size of X.
         generations: The most in one search, which also ends when it no longer gains. If the fit
-            has nearly as many variables as rows, and this is over 12, the search is repeated.
+            has a variable for every three rows or so, and this is over 12, the search is repeated.
         finalists: The most fits to solve exactly.
     """
 
@@ -97,10 +98,10 @@ class MultiStart(BatchedMultiStart):
         needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)
         first = from_start(sample, given_start.start)
 
-        def search(number: Count) -> Ranked:
+        def search(number: Count, running: Flag) -> Ranked:
             given = given_start.given & (number == 0)
             own = branch(seed, 1 + number)
-            return search_starts(sample, own, budget, first, given, live & needed)
+            return search_starts(sample, own, budget, first, given, live & needed & running)
 
         hasty = (given_start.given & warm) | (self.generations <= _PATIENCE)
         fits, values = repeated_search(
