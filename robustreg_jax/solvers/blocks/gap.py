@@ -9,8 +9,9 @@ the conjugate of the loss is no larger there. That in turn is at most the loss, 
 faster than a square. It follows that the gap is at most 4·(1 − s) objectives, plus any slack of
 the loss.
 
-Otherwise δ would take a factorization of X. The remainder is then charged as that of an
-unpenalized column is in `certificate`.
+With a matrix, δ would take a factorization of X. The remainder is then charged as that of an
+unpenalized column is in `certificate`. A sequence is charged in that way too where that is less, as
+when the scores miss in only a few of many entries.
 """
 
 import jax.numpy as jnp
@@ -35,7 +36,8 @@ def duality_gap(problem: Problem, score: Rows, remainder: Coefs, error: Scalar) 
     share = problem.share
     # An entry with no weight is interpolated, and moves about as far as an ordinary one.
     miss = remainder / jnp.where(share > 0, share, 1 / problem.given_shape[0])
-    miss, above, below = together(
-        largest(miss), total(share * jnp.maximum(score, 0)), total(share * jnp.maximum(-score, 0))
-    )
-    return jnp.maximum(error, _OBJECTIVES * divide(miss, miss + jnp.minimum(above, below)))
+    pulls = (total(share * jnp.maximum(sign * score, 0)) for sign in (1, -1))
+    miss, whole, above, below = together(largest(miss), total(remainder), *pulls)
+    scaled = _OBJECTIVES * divide(miss, miss + jnp.minimum(above, below))
+    charged = remainder_gap(divide(whole, above + below, jnp.inf), False)
+    return jnp.maximum(error, jnp.minimum(scaled, charged))
