@@ -192,7 +192,9 @@ def test_an_isotonic_fit_ascends_in_whatever_order_sums_are_added(patch):
     [
         (lambda X, y: rr.path(X, y, rr.Rank(), rr.L1(), np.ones(50)).coef, (2_000_000, 2)),
         pytest.param(
-            lambda X, y: rr.subgroup_path(X, y, HUBER, solver=rr.PairwiseADMM()).coef,
+            lambda X, y: (
+                rr.subgroup_path(X, y, HUBER, rr.MCP(), rr.L1(), solver=rr.PairwiseADMM()).coef
+            ),
             (5000, 2),
             marks=pytest.mark.slow,
         ),
