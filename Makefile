@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The variable lets pyenv find the version, and means nothing elsewhere.
 NEWEST ?= PYENV_VERSION=3.13 python3.13
 
-.PHONY: demo docs test test-all checks lint newest speed bench
+.PHONY: demo docs test test-all test-newest checks lint newest speed bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/diabetes.py
@@ -14,19 +14,23 @@ demo: $(VENV)/.demo
 # tests/conftest.py sets the compiler to its quickest.
 test test-all: export OPENBLAS_NUM_THREADS = 1
 test: CHOICE = -m "not slow"
-test: NEWEST_CHOICE = -m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 PYTEST = python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 test test-all:
 	$(MAKE) --no-print-directory -j 2 checks newest
 	$(BIN)/$(PYTEST) $(CHOICE)
-	@if [ -d $(VENV)/newest ]; then $(VENV)/newest/bin/$(PYTEST) $(NEWEST_CHOICE); \
-	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
 
+test-newest: newest
+	OPENBLAS_NUM_THREADS=1 $(VENV)/newest/bin/$(PYTEST)
+
+# A cross-section of the tests on the newest JAX. It takes the core that the checks leave idle.
+CROSS_SECTION = tests/test_hard_families.py tests/test_presentation.py tests/test_transforms.py \
+	-m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 newest: | $(BIN)/python
 	@if $(NEWEST) -c "" 2>/dev/null; then \
 		$(NEWEST) -m venv $(VENV)/newest && \
-		$(VENV)/newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib -e ".[test]"; \
-	fi
+		$(VENV)/newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib -e ".[test]" && \
+		$(VENV)/newest/bin/python -m pytest -q $(CROSS_SECTION); \
+	else echo "There is no Python 3.13, so the newest JAX was not tested."; fi
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
