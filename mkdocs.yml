@@ -50,6 +50,7 @@ nav:
       - Get standard errors: inference.md
       - Choose λ yourself: selection.md
       - Select groups and set bounds: groups.md
+      - Fit a curve: curves.md
       - Fit counts: counts.md
       - Fit a sparse X: sparse.md
       - Fit a nonlinear model: models.md

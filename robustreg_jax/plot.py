@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Float
 from .backend.arrays import on_host
 from .core.data import one_per_row
 from .core.frames import check_rows
+from .core.records import check_given_again
 from .core.solution import Solution
 from .core.summaries import Names, column_names
 from .inference.result import Inference
@@ -190,6 +191,7 @@ def outliers(
     Returns:
         The axes.
     """
+    check_given_again(result, offset=offset)
     (fitted, residual, flagged), ax = _residuals(result, X, y, offset), _axes(ax)
     if isinstance(result, FitResult) and result.loss.classifies:
         across, up = np.arange(len(fitted)), (fitted + residual) * fitted

@@ -48,7 +48,7 @@ def test_poisson_regression_is_that_of_statsmodels():
             model.fit(cov_type=kind).bse,
             rtol=1e-4,
         )
-    with pytest.raises(ValueError, match="the fit had an offset"):
+    with pytest.raises(ValueError, match="the fit had offset"):
         rr.infer(solution, X, y)
 
 

@@ -248,5 +248,5 @@ def test_an_s_estimate_with_no_intercept_has_errors():
 def test_it_asks_for_the_weights_of_the_fit():
     X, y = (own.astype(float) for own in stackloss())
     weights = 1.0 + np.arange(len(y)) % 2
-    with pytest.raises(ValueError, match="the fit had weights"):
+    with pytest.raises(ValueError, match="the fit had weights="):
         rr.infer(rr.solve(X, y, rr.Squared(), weights=weights), X, y)

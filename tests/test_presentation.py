@@ -82,6 +82,15 @@ def test_a_curve_keeps_a_wild_point_from_setting_the_range():
     ax = rr.plot.curve(solution, y, points)
     np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [points, solution.coef])
     assert ax.get_ylim()[1] < 100 and "above the range" in legend(ax)
+    assert "a sequence of 40 rows" in solution.summary()
+    with pytest.warns(UserWarning, match=r"np\.interp"):
+        solution.predict(points)
+    for new in points[:3], points[:, None]:
+        with pytest.raises(ValueError, match=r"np\.interp"):
+            solution.predict(new)
+    np.testing.assert_allclose(solution.predict(np.eye(40)), solution.predict(None))
+    with pytest.warns(UserWarning, match="X=None"):
+        jax.eval_shape(lambda: rr.solve(points[:, None], y, rr.Huber(), rr.Isotonic()))
 
 
 def test_subgroups():
@@ -96,6 +105,8 @@ def test_subgroups():
 def test_outliers_of_a_sparse_x_with_an_offset():
     (X, y), offset = regression(0), np.arange(40.0)
     solution = rr.solve(X, y, rr.Huber(), rr.L1(0.1), offset=offset)
+    with pytest.raises(ValueError, match="the fit had offset"):
+        rr.plot.outliers(solution, X, y)
     ax = rr.plot.outliers(solution, scipy.sparse.csr_array(X), y, offset=offset)
     drawn = np.concatenate([points.get_offsets()[:, 0] for points in ax.collections])
     np.testing.assert_allclose(np.sort(drawn), np.sort(solution.predict(X) + offset))

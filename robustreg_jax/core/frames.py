@@ -99,7 +99,7 @@ def column_values(name: str, column: Any) -> np.ndarray:
         return values.astype(np.float64)
     except (TypeError, ValueError) as error:
         kind = getattr(column, "dtype", values.dtype)
-        hint = "" if "date" in str(kind).lower() else ". Only fit and the estimators take levels"
+        hint = "" if "date" in str(kind).lower() else ". Use fit, or pandas.get_dummies"
         raise TypeError(
             f"{name} must hold real numbers, but its type is {kind}{hint * name.endswith('X')}"
         ) from error

@@ -26,7 +26,7 @@ def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
     def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
         result = function(*args, **kwargs)
         given = defaults | dict(zip(signature.parameters, args, strict=False)) | kwargs
-        _RECORDS[id(result)] = {name: given[name] for name in _KEPT}
+        _RECORDS[id(result)] = {name: given[name] for name in _KEPT} | {"curve": given["X"] is None}
         weakref.finalize(result, _RECORDS.pop, id(result), None)
         return result
 
@@ -36,3 +36,15 @@ def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
 def recorded_terms(result: Any) -> dict[str, Any]:
     """Nothing for a copy, such as one that has left a `jit` or was loaded from a file."""
     return _RECORDS.get(id(result), {})
+
+
+def is_curve(result: Any) -> bool:
+    """Whether it is known to be a fit with `X=None`."""
+    return recorded_terms(result).get("curve", False)
+
+
+def check_given_again(result: Any, **arguments: Any) -> None:
+    """Raise if one of these is `None`, though the fit had it."""
+    for name, value in arguments.items():
+        if value is None and recorded_terms(result).get(name) is not None:
+            raise ValueError(f"the fit had {name}=...: pass the same here too")

@@ -19,8 +19,14 @@ from ..backend.arrays import AnyArray, cast, device_array, host_array
 from ..linalg.sums import plain_dot
 from .data import numeric, prediction_rows, read_offset
 from .frames import check_rows
+from .records import is_curve
 from .sparse_input import as_scipy, is_sparse, read_sparse
 from .summaries import Facts, Named, Names, low_weights, variables
+
+_CURVE_AT_NEW_X = (
+    "a fit with X=None holds its fitted values in coef: for the curve at new x, use "
+    "np.interp(x_new, x, result.coef)"
+)
 
 
 class ConvergenceWarning(UserWarning):
@@ -198,7 +204,12 @@ class Solution(Named):
     def _of_dense(self, X: Any) -> Float[Array, "*batch m"]:
         if X is None:
             return _fitted(self.intercept, self.coef, None)
-        rows = prediction_rows(numeric("X", self._matched(X)), self.coef.shape[-1])
+        X = numeric("X", self._matched(X))
+        if is_curve(self) and (X.ndim < 2 or X.shape[-1] == 1):
+            if X.shape != self.coef.shape[-1:]:
+                raise ValueError(_CURVE_AT_NEW_X)
+            warnings.warn(f"X is taken as one row. But {_CURVE_AT_NEW_X}", stacklevel=3)
+        rows = prediction_rows(X, self.coef.shape[-1])
         level, rows = self._about_origin(rows)
         dtype = jnp.result_type(self.coef)
         if isinstance(rows, jax.Array) or self.coef.ndim > 1 or in_trace(self.coef):
@@ -237,14 +248,20 @@ class Solution(Named):
             return data | dict(
                 zip(("batch", "variables", "solves"), Solution._headline(self), strict=True)
             )
+        model = {
+            "intercept": f"{float(self.intercept):.5g}",
+            "variables": variables(self.coef, self.feature_names if names is None else names),
+        }
+        if self._encoding:
+            model["reference levels"] = ", ".join(self._encoding.references)
+        if is_curve(self):
+            fitted = np.asarray(self.coef) + float(self.intercept)
+            data = {"data": f"a sequence of {n} rows"}
+            model = {"fitted values": f"from {fitted.min():.5g} to {fitted.max():.5g}"}
         return {
             **data,
             **self._terms(),
-            "intercept": f"{float(self.intercept):.5g}",
-            "variables": variables(self.coef, self.feature_names if names is None else names),
-            **(
-                {"reference levels": ", ".join(self._encoding.references)} if self._encoding else {}
-            ),
+            **model,
             "scale": f"{float(self.scale):.4g}",
             **self._outlier_facts(),
             "objective": f"{float(self.objective):.7g}",

@@ -14,7 +14,7 @@ from ..backend.types import Count, Scalar
 from ..core.data import Data, Shift, read_data, scalar
 from ..core.frames import check_rows, column_labels
 from ..core.problem import Problem, Start, normalized
-from ..core.records import recorded_terms
+from ..core.records import check_given_again, recorded_terms
 from ..core.solution import Solution, Status
 from ..core.summaries import with_labels
 from ..linalg.arithmetic import epsilon, or_one
@@ -271,10 +271,7 @@ def infer(
         raise ValueError(refusal("with X=None each row has a coefficient of its own"))
     check_rows(X=X, y=y, weights=weights, offset=offset, clusters=clusters)
     given = read_data(result._matched(X), y, weights, offset)
-    if offset is None and recorded_terms(result).get("offset") is not None:
-        raise ValueError("the fit had an offset: pass it here too")
-    if weights is None and recorded_terms(result).get("weights") is not None:
-        raise ValueError("the fit had weights: pass them here too")
+    check_given_again(result, offset=offset, weights=weights)
     if given.X.shape != (shape := (len(result.dual), len(result.coef))):
         raise ValueError(f"X must have the shape {shape} of the fit, but has {given.X.shape}")
     loss, penalty, intercept = _terms(result, loss, penalty, intercept)

@@ -56,7 +56,7 @@ class Difference(Term):
     def requirements(self) -> list[Requirement]:
         if self.gaps is None:
             return []
-        rule = "finite and positive: sort the points"
+        rule = "finite and in order: sort the points, and the rows with them"
         return [
             Requirement("diff(points)", self.gaps, (self.gaps > 0) & (self.gaps < np.inf), rule)
         ]

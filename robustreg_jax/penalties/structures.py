@@ -1,6 +1,7 @@
 """Constraints, and penalties that tie the coefficients together."""
 
 import abc
+import warnings
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -176,6 +177,15 @@ class Isotonic(_Ordered, Constraint):
         points, self.repeats = Repeats.of(points)
         self.increasing = _flag("increasing", increasing)
         raise_unless(on_host(Difference(1, points)).requirements())
+
+    def check_width(self, p: int) -> None:
+        super().check_width(p)
+        if p == 1:
+            warnings.warn(
+                "Isotonic orders the coefficients, and there is only one. For a monotone curve, "
+                "sort the rows and pass X=None and Isotonic(points=x)",
+                stacklevel=2,
+            )
 
     def _on_distinct(self) -> Projector:
         return Monotone(self.increasing)
