@@ -69,8 +69,10 @@ class _SState(NamedTuple):
 class SDescent(Solver[CentredData, _SState]):
     """One descent from a start that has its intercept, which other solvers provide."""
 
+    default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = (MScaleLoss,)
+    accepts: ClassVar[str] = "SScale"
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _SState]:
         assert start is not None and start.intercept is not None
