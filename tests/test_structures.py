@@ -132,12 +132,17 @@ def test_bad_arguments_are_named(call, message):
 
 
 @pytest.mark.filterwarnings("ignore::robustreg_jax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "loss",
+    [rr.Huber(0.05), pytest.param(rr.Quantile(0.3), marks=pytest.mark.slow)],
+    ids=["huber", "quantile"],
+)
 @pytest.mark.parametrize("case", ["isotonic", "trend", "nonnegative"])
-def test_the_error_bounds_the_excess_over_the_optimum_after_any_step(case):
+def test_the_error_bounds_the_excess_over_the_optimum_after_any_step(case, loss):
     (identity, structure, stated), (X, y) = CASES[case], regression(1)
     X[:, 3:] = X[:, :1] + 0.01 * X[:, 3:]  # Here a small gradient says little about the excess.
     X, y = (None, next(sequences())[0]) if identity else (X, y)
-    z, loss = cp.Variable(40 if identity else 8), rr.Huber(0.05)
+    z = cp.Variable(40 if identity else 8)
     term, constraints = stated(z)
     fitted = z if identity else X @ z + cp.Variable()
     best = minimum(loss_expression(loss, y, fitted, np.ones(40)) + term, *constraints)

@@ -17,6 +17,13 @@ _RECORDS: dict[int, dict[str, Any]] = {}
 _KEPT = "loss", "penalty", "intercept", "key", "offset", "weights"
 
 
+def with_record(result: R, record: dict[str, Any]) -> R:
+    """The same result, which now has this record."""
+    _RECORDS[id(result)] = record
+    weakref.finalize(result, _RECORDS.pop, id(result), None)
+    return result
+
+
 def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
     """Remember the terms of each call."""
     signature = inspect.signature(function)
@@ -26,9 +33,8 @@ def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
     def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
         result = function(*args, **kwargs)
         given = defaults | dict(zip(signature.parameters, args, strict=False)) | kwargs
-        _RECORDS[id(result)] = {name: given[name] for name in _KEPT} | {"curve": given["X"] is None}
-        weakref.finalize(result, _RECORDS.pop, id(result), None)
-        return result
+        record = {name: given[name] for name in _KEPT} | {"curve": given["X"] is None}
+        return with_record(result, record)
 
     return recording
 

@@ -12,6 +12,7 @@ from jax.core import Tracer
 from ..terms import Stored
 from .categories import Encoding
 from .frames import Labels, are_positions, matched_columns
+from .records import recorded_terms, with_record
 
 R = TypeVar("R")
 
@@ -98,7 +99,7 @@ class Described(Stored):
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")
-        facts = jax.device_get(self)._facts(names)
+        facts = with_record(jax.device_get(self), recorded_terms(self))._facts(names)
         width = max(map(len, facts)) + 2
         lines = (
             f"  {title:<{width}}" + text.replace("\n", "\n" + " " * (width + 2))

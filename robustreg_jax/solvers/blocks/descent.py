@@ -36,9 +36,7 @@ _BLOCK_ERROR = 1e-3  # Of the error in the scale: the coefficients have then had
 _SUFFICIENT = 1e-4  # Armijo's constant.
 _STEEPEST = 1.102  # √(2/π) times the largest |z·(3 − z²)|·exp(−z²/2).
 _PATIENCE = 40  # Steps with no gain in the objective or the error.
-_LEEWAY = (
-    1.1  # Along a nearly flat direction the error stays level, and the gain is lost in rounding.
-)
+_LEEWAY = 1.1  # Along a nearly flat direction the error stays level, and rounding hides the gain.
 _LEAST_DAMPING, _MOST_DAMPING = 1e3, 64.0  # The first is in units of ε, below which CG breaks down.
 
 
@@ -180,13 +178,9 @@ def block_descent(
         lowered = damping * jnp.where(damping > 1, 0.5, jnp.clip(damping, 0.03, 0.25))
         raised = jnp.maximum(4 * damping, 0.05)
         retries = moving & ~taken & ~careful & shortens
-        lowered, raised = (
-            jnp.where(careful, damping, lowered),
-            jnp.where(retries, 4 * damping, raised),
-        )
-        damping = jnp.where(
-            moving, jnp.where(taken, lowered, jnp.minimum(raised, _MOST_DAMPING)), damping
-        )
+        lowered = jnp.where(careful, damping, lowered)
+        raised = jnp.minimum(jnp.where(retries, 4 * damping, raised), _MOST_DAMPING)
+        damping = jnp.where(moving, jnp.where(taken, lowered, raised), damping)
         gains = taken & (lower | (error < 0.9 * record))
         here, idle = select(taken, new, here), jnp.where(gains, 0, idle + 1)
         wanting = (total_error(task, here) > limits.tol) & ~here.collapsed
