@@ -10,6 +10,7 @@ from types import ModuleType
 from .core.data import Shift
 from .core.model_problem import Skeleton
 from .core.solution import ConvergenceWarning, Solution, Status
+from .penalties import Distance
 from .prox.pooling import isotonic
 from .solvers import ConcentrationSteps, MultiStart, ProximalGradient
 from .subgroups.fit import SubgroupFit, fit_subgroups
@@ -20,6 +21,7 @@ from .subgroups.sorted_fusion import SortedFusion
 
 _MOVED = {  # Since version 0.1.0. A package comes before its modules.
     "parameters": [Skeleton],
+    "penalties.structures": [Distance],
     "prox.isotonic": [isotonic],
     "selection.standardize": [Shift],
     "selection.subgroups": [],
