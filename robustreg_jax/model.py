@@ -81,7 +81,7 @@ class ModelSolution(Named):
         return {
             "model": model,
             "scale": f"{float(self.scale):.4g}",
-            **low_weights(self.row_weights),
+            **low_weights(self),
             "objective": f"{float(self.objective):.7g}",
             "certificate": f"{certificate}, {int(self.steps)} steps",
         }

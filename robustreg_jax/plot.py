@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .backend.arrays import on_host
-from .core.data import one_per_row
-from .core.frames import check_rows
+from .core.data import numeric, one_per_row
+from .core.frames import check_rows, row_index
 from .core.records import check_given_again
 from .core.solution import Solution
 from .core.summaries import Names, column_names
@@ -19,6 +19,7 @@ from .selection.fit_result import FitResult
 from .selection.path import Path
 from .selection.residuals import CUTOFF
 from .subgroups.solution import SubgroupSolution
+from .terms import above, raise_unless
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -151,11 +152,12 @@ def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "A
 
 
 def _residuals(
-    result: Solution, X: Any, y: Any, offset: Any = None
+    result: Solution, X: Any, y: Any, offset: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fitted values, the residuals, and which rows are outliers."""
     _check(result, Solution, "status", 0)
     check_rows(X=X, y=y)
+    check_given_again(result, offset=offset)
     n = len(result.row_weights)
     if X is not None and (rows := np.shape(X)[0]) != n:
         raise ValueError(f"X must be the {n} rows that were fitted, but has {rows}")
@@ -176,7 +178,7 @@ def outliers(
     offset: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The residuals in scales against the fitted values, with the worst rows numbered.
+    """The residuals in scales against the fitted values, with the worst rows labelled.
 
     For a classifier's `fit` it shows the margins against the rows' numbers, and for a `fit` of
     counts the Pearson residuals against the means.
@@ -191,7 +193,6 @@ def outliers(
     Returns:
         The axes.
     """
-    check_given_again(result, offset=offset)
     (fitted, residual, flagged), ax = _residuals(result, X, y, offset), _axes(ax)
     if isinstance(result, FitResult) and result.loss.classifies:
         across, up = np.arange(len(fitted)), (fitted + residual) * fitted
@@ -211,16 +212,22 @@ def outliers(
     ax.scatter(across[~flagged], up[~flagged], s=12, color=_PLAIN, linewidths=0)
     if flagged.any():
         ax.scatter(across[flagged], up[flagged], s=24, color=_FLAGGED, marker="x", label="outlier")
-    rows = np.flatnonzero(flagged)
+    rows, index = np.flatnonzero(flagged), row_index(X, y)
     for row in rows[np.argsort(-np.abs(up[rows]))[:_NAMED]]:
-        place = across[row], up[row]
-        ax.annotate(str(row), place, (4, 2), textcoords="offset points", fontsize="x-small")
+        label, place = str(row if index is None else index[row]), (across[row], up[row])
+        text = ax.annotate(label, place, (4, 2), textcoords="offset points", fontsize="x-small")
+        text.set(parse_math=False, usetex=False)
     _legend(ax)
     return ax
 
 
 def curve(
-    result: Solution, y: ArrayLike, points: ArrayLike | None = None, *, ax: "Axes | None" = None
+    result: Solution,
+    y: ArrayLike,
+    points: ArrayLike | None = None,
+    *,
+    offset: ArrayLike | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A fit with `X=None`, such as an isotonic or convex one, over its data.
 
@@ -228,6 +235,7 @@ def curve(
         result: That of `rr.fit` or `rr.solve`.
         y: The values that were fitted.
         points: Their positions. `None` is the numbers of the rows.
+        offset: That of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
@@ -236,7 +244,7 @@ def curve(
     _check(result, Solution, "status", 0)
     if result.coef.shape != result.row_weights.shape:
         raise ValueError("curve takes a fit with X=None, which has one coefficient for each row")
-    (fitted, residual, flagged), ax = _residuals(result, None, y), _axes(ax)
+    (fitted, residual, flagged), ax = _residuals(result, None, y, offset), _axes(ax)
     n = len(fitted)
     x = np.arange(n) if points is None else np.asarray(one_per_row("points", points, n))
     _rows(ax, x, fitted + residual, flagged, _FAINT)
@@ -284,12 +292,28 @@ def subgroups(
     return ax
 
 
-def intervals(result: Inference, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
+def _positive_scales(x_scale: Any, p: int) -> Float[np.ndarray, " p"]:
+    scales = np.asarray(numeric("x_scale", x_scale), float)
+    if scales.shape != (p,):
+        raise ValueError(f"x_scale has shape {scales.shape}, but there are {p} columns")
+    raise_unless([above("x_scale", scales, 0)])
+    return scales
+
+
+def intervals(
+    result: Inference,
+    *,
+    names: Names = None,
+    x_scale: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Each coefficient with its confidence interval. Of many, those with the least p-values.
 
     Args:
         result: That of `rr.infer`.
         names: One for each column. By default they are those of the frame that was fitted.
+        x_scale: A typical change in each column, such as the `x_scale` of the fit. The effects of
+            those changes are then drawn, which puts columns of different units on one axis.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
@@ -301,10 +325,16 @@ def intervals(result: Inference, *, names: Names = None, ax: "Axes | None" = Non
     own, ax = on_host(result), _axes(ax)
     labels = column_names(result.feature_names if names is None else names, len(own.estimate))
     shown = np.sort(np.argsort(own.p_value, kind="stable")[:_MOST_INTERVALS])
-    colours = np.where(own.lower * own.upper > 0, _PLAIN, _FAINT)[shown].tolist()
+    step = np.ones(len(labels)) if x_scale is None else _positive_scales(x_scale, len(labels))
+    estimate, lower, upper = ((step * part)[shown] for part in (own.estimate, own.lower, own.upper))
     ax.axvline(0, color="k", linestyle=":")
-    ax.hlines(range(len(shown)), own.lower[shown], own.upper[shown], colours)
-    ax.scatter(own.estimate[shown], range(len(shown)), s=16, color=colours, zorder=3)
+    clear = (lower > 0) | (upper < 0)
+    for part, colour, label in (clear, _PLAIN, "excludes zero"), (~clear, _FAINT, "includes zero"):
+        if len(rows := np.flatnonzero(part)):
+            ax.hlines(rows, lower[rows], upper[rows], colour, label=label)
+            ax.scatter(estimate[rows], rows, s=16, color=colour, zorder=3)
     ax.set_yticks(range(len(shown)), [labels[j] for j in shown], parse_math=False, usetex=False)
-    ax.set(xlabel=f"estimate and {100 * own.level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
+    drawn = "estimate" if x_scale is None else "effect of a typical change"
+    ax.set(xlabel=f"{drawn} and {100 * own.level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
+    _legend(ax)
     return ax

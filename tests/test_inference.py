@@ -122,8 +122,18 @@ def test_a_penalized_fit_of_many_rows_is_debiased_in_the_units_and_names_of_the_
     assert table.to_frame().index.tolist() == ["intercept", *X] and "Acid.Conc." in table.summary()
     ax = rr.plot.intervals(table, ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_yticklabels()] == list(X)
-    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
-    np.testing.assert_array_equal(ends, np.c_[table.lower, table.upper])
+    np.testing.assert_array_equal(drawn_intervals(ax), np.c_[table.lower, table.upper])
+    assert [text.get_text() for text in ax.get_legend().texts] == ["excludes zero", "includes zero"]
+    ax = rr.plot.intervals(table, x_scale=X.std(), ax=Figure().subplots())
+    ends = np.c_[table.lower, table.upper] * X.std().to_numpy()[:, None]
+    np.testing.assert_allclose(drawn_intervals(ax), ends)
+    with pytest.raises(ValueError, match=r"greater than 0, but x_scale\[1\] is 0"):
+        rr.plot.intervals(table, x_scale=[1, 0, 1], ax=ax)
+
+
+def drawn_intervals(ax):
+    segments = np.concatenate([lines.get_segments() for lines in ax.collections[::2]])
+    return segments[np.argsort(segments[:, 0, 1]), :, 0]
 
 
 def test_with_more_columns_than_rows_the_intervals_cover():

@@ -1,9 +1,13 @@
 """Summaries and plots."""
 
+import copy
+import pickle
+
 import jax
 import matplotlib
 import matplotlib.pyplot
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from oracles import grouped_regression, regression
@@ -47,6 +51,21 @@ def test_a_fit_tells_and_shows_its_terms_variables_and_outliers():
         rr.plot.outliers(model, X[:5], y[:5])
 
 
+def test_rows_are_called_by_the_index_of_a_frame():
+    X, y = regression(0)
+    y[7] = 1e4
+    for index, shown in (None, "rows 7"), (range(100, 140), "index 107"):
+        frame = pd.DataFrame(X, index)
+        for result in rr.fit(frame, y), rr.solve(frame, y, rr.Huber(100.0), rr.L1(0.1)):
+            words = shown.split()
+            lines = [line.replace(",", "").split() for line in result.summary().splitlines()]
+            assert any(set(words) <= set(line) for line in lines)
+            assert rr.plot.outliers(result, frame, y).texts[0].get_text() == words[1]
+    named = pd.Series(y, [f"town {k}" for k in range(40)])
+    model = rr.fit(X, named)
+    assert "town 7" in model.summary() and b"town" not in pickle.dumps(model)
+
+
 def test_a_failure_a_batch_and_a_trace_are_told_as_such():
     X, y = regression(0)
     with pytest.warns(rr.ConvergenceWarning):
@@ -88,6 +107,9 @@ def test_a_curve_keeps_a_wild_point_from_setting_the_range():
     for new in points[:3], points[:, None]:
         with pytest.raises(ValueError, match=r"np\.interp"):
             solution.predict(new)
+    for twin in pickle.loads(pickle.dumps(solution)), copy.deepcopy(solution):
+        assert twin.summary() == solution.summary()
+        assert jax.tree.structure(twin) == jax.tree.structure(solution)
     np.testing.assert_allclose(solution.predict(np.eye(40)), solution.predict(None))
     with pytest.warns(UserWarning, match="X=None"):
         jax.eval_shape(lambda: rr.solve(points[:, None], y, rr.Huber(), rr.Isotonic()))
@@ -110,6 +132,18 @@ def test_outliers_of_a_sparse_x_with_an_offset():
     ax = rr.plot.outliers(solution, scipy.sparse.csr_array(X), y, offset=offset)
     drawn = np.concatenate([points.get_offsets()[:, 0] for points in ax.collections])
     np.testing.assert_allclose(np.sort(drawn), np.sort(solution.predict(X) + offset))
+
+
+def test_curves_and_subgroups_need_their_offset_again():
+    (X, y), offset = grouped_regression(0), np.arange(40.0)
+    curve = rr.solve(None, y + offset, rr.Huber(), rr.Isotonic(), offset=offset)
+    terms = rr.Huber(0.5), rr.MCP(0.5, factor=10 / 1600), rr.L1(0.05)
+    groups = rr.solve_subgroups(X, y + offset, *terms, offset=offset)
+    for draw, arguments in (rr.plot.curve, [curve]), (rr.plot.subgroups, [groups, X]):
+        with pytest.raises(ValueError, match="the fit had offset"):
+            draw(*arguments, y + offset)
+    ax = rr.plot.curve(curve, y + offset, offset=offset)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), curve.coef + offset)
 
 
 @pytest.mark.slow

@@ -110,5 +110,6 @@ def is_placed(array: Any) -> bool:
 
 
 def placement(tree: Any) -> Any:
-    """The sharding of the first leaf that is committed to its devices, if there is one."""
-    return next((leaf.sharding for leaf in jax.tree.leaves(tree) if is_placed(leaf)), None)
+    """The sharding of the first leaf that is committed to the most devices, if any is committed."""
+    placed = (leaf.sharding for leaf in jax.tree.leaves(tree) if is_placed(leaf))
+    return max(placed, key=lambda sharding: sharding.num_devices, default=None)

@@ -11,7 +11,7 @@ import jax
 from jax.extend.backend import get_default_device
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from .arrays import is_placed
+from .arrays import placement
 
 Device: TypeAlias = Any  # JAX hides the class from type checkers.
 
@@ -23,9 +23,12 @@ _CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
 }
+# A tree of partial sums takes several kernels, and only a long sum needs its digits.
+_NO_TREES = "tree_reduction_rewriter"
+# Handing half of a short kernel to a thread gains nothing, and on a busy machine it has to wait.
+_NO_THREADS = "cpu-parallel-task-assigner"
 _SMALL_DATA_OPTIONS = {
-    # A tree of partial sums takes several kernels, and only a long sum needs its digits.
-    "xla_disable_hlo_passes": f"{_NO_MOTION},simplify-while-loops,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": f"{_NO_MOTION},simplify-while-loops,{_NO_TREES},{_NO_THREADS}",
     # The older emitters put many kernels in one LLVM module, where the newer set up one for each.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 8,
@@ -44,8 +47,8 @@ class Program(NamedTuple):
 
 def device_of(arrays: list[Any]) -> Device:
     """The device that a program for these arrays runs on, or one of several."""
-    placed = (a for a in arrays if is_placed(a))
-    return next((min(a.devices(), key=lambda d: d.id) for a in placed), get_default_device())
+    place = placement(arrays)
+    return get_default_device() if place is None else min(place.device_set, key=lambda d: d.id)
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from . import disk, progress
-from .arrays import is_placed, is_traced
+from .arrays import is_placed, is_traced, placement
 from .compiler import Program, compile_program, operations
 from .memory import check_program
 from .sharding import partitioned
@@ -59,8 +59,7 @@ def sent(arguments: R) -> R:
     """
     if not _guarded() or in_trace():
         return arguments
-    placed = [leaf.sharding for leaf in jax.tree.leaves(arguments) if is_placed(leaf)]
-    target = max(placed, key=lambda sharding: sharding.num_devices, default=None)
+    target = placement(arguments)
     if isinstance(target, NamedSharding):
         target = NamedSharding(target.mesh, PartitionSpec())
 

@@ -30,6 +30,14 @@ def column_labels(X: Any) -> Labels | None:
     return None if labels is None else tuple(labels)
 
 
+def row_index(*values: Any) -> Any:
+    """The pandas index of the first that has one. `None` if it only counts the rows from zero."""
+    index = next((value.index for value in values if _is_indexed(value)), None)
+    if index is None or (index.dtype.kind in "iu" and np.array_equal(index, range(len(index)))):
+        return None
+    return index
+
+
 def are_positions(labels: Labels) -> bool:
     """Whether they are those that pandas or Polars gives to the columns of a bare array."""
     return all(label in (j, f"column_{j}") for j, label in enumerate(labels))

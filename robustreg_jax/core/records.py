@@ -10,6 +10,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from .frames import row_index
+
 R = TypeVar("R")
 Arguments = ParamSpec("Arguments")
 
@@ -25,28 +27,33 @@ def with_record(result: R, record: dict[str, Any]) -> R:
 
 
 def records_terms(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
-    """Remember the terms of each call."""
+    """Remember the terms of each call, and what its rows were called."""
     signature = inspect.signature(function)
-    defaults = {name: signature.parameters[name].default for name in _KEPT}
+    defaults = {name: own.default for name, own in signature.parameters.items() if name in _KEPT}
 
     @functools.wraps(function)
     def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
         result = function(*args, **kwargs)
         given = defaults | dict(zip(signature.parameters, args, strict=False)) | kwargs
-        record = {name: given[name] for name in _KEPT} | {"curve": given["X"] is None}
-        return with_record(result, record)
+        rows = {"curve": given["X"] is None, "index": row_index(given["X"], given["y"])}
+        return with_record(result, {name: given[name] for name in defaults} | rows)
 
     return recording
 
 
 def recorded_terms(result: Any) -> dict[str, Any]:
-    """Nothing for a copy, such as one that has left a `jit` or was loaded from a file."""
+    """No terms for a copy, such as one that has left a `jit` or was loaded from a file."""
     return _RECORDS.get(id(result), {})
 
 
 def is_curve(result: Any) -> bool:
     """Whether it is known to be a fit with `X=None`."""
     return recorded_terms(result).get("curve", False)
+
+
+def recorded_index(result: Any) -> Any:
+    """The pandas index of the rows, if it is known and differs from their positions."""
+    return recorded_terms(result).get("index")
 
 
 def check_given_again(result: Any, **arguments: Any) -> None:

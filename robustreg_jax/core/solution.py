@@ -231,7 +231,7 @@ class Solution(Named):
         return {}
 
     def _outlier_facts(self) -> Facts:
-        return low_weights(self.row_weights)
+        return low_weights(self)
 
     def _headline(self) -> list[str]:
         used, p = np.count_nonzero(self.coef, axis=-1), self.coef.shape[-1]

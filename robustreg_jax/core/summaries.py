@@ -12,7 +12,7 @@ from jax.core import Tracer
 from ..terms import Stored
 from .categories import Encoding
 from .frames import Labels, are_positions, matched_columns
-from .records import recorded_terms, with_record
+from .records import is_curve, recorded_index, recorded_terms, with_record
 
 R = TypeVar("R")
 
@@ -38,15 +38,17 @@ def listed(values: Any, form: str = "") -> str:
     return ", ".join(shown + ["..."] * (len(values) > _MOST_LISTED))
 
 
-def marked(flags: Any) -> str:
-    """How many rows are flagged, and which."""
-    rows = np.flatnonzero(flags)
-    return f"{len(rows)} of {len(flags)}" + f": rows {listed(rows)}" * bool(len(rows))
+def marked(result: Any, flags: Any) -> str:
+    """How many of a result's rows are flagged, and which: by their index, or else by position."""
+    rows, index = np.flatnonzero(flags), recorded_index(result)
+    which = f"rows {listed(rows)}" if index is None else f"index {listed(index[rows].map(str))}"
+    return f"{len(rows)} of {len(flags)}" + f": {which}" * bool(len(rows))
 
 
-def low_weights(row_weights: Any) -> Facts:
+def low_weights(result: Any) -> Facts:
     """The rows that a fit has let go of."""
-    return {f"row weight < {_LOW_WEIGHT}": marked(np.asarray(row_weights) < _LOW_WEIGHT)}
+    low = np.asarray(result.row_weights) < _LOW_WEIGHT
+    return {f"row weight < {_LOW_WEIGHT}": marked(result, low)}
 
 
 def column_names(names: Names, p: int) -> list[str]:
@@ -82,6 +84,15 @@ class Described(Stored):
 
     def _facts(self, names: Names) -> Facts:
         raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Of the record, a pickle or a copy keeps only that it is a curve. The rest is data."""
+        return vars(self) | ({"curve": True} if is_curve(self) else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name != "curve"})
+        if "curve" in state:
+            with_record(self, {"curve": True})
 
     def __repr__(self) -> str:
         if _traced(self):

@@ -54,7 +54,7 @@ def _terms(result: Solution, loss: Any, penalty: Any, intercept: Any) -> tuple[L
     known = recorded_terms(result)
     if isinstance(result, FitResult):
         loss, penalty = result.loss, result.penalty
-    elif loss is None and known:
+    elif loss is None and "loss" in known:
         loss, penalty = (
             known["loss"],
             checked_penalty(known["loss"], known["penalty"], result.coef.size),

@@ -235,7 +235,8 @@ class Penalty(Regularizer):
     def _widened(self, p: int, width: int, identity: bool) -> Self | None:
         if identity:
             return None
-        fields = self.bounds | ({"factor": self.factor} if self.factor.ndim else {})
+        # One factor for all stays so. A bound must not move the added coefficients off zero.
+        fields = self.by_coefficient if self.factor.ndim else self.bounds
         return self.replaced(
             **{
                 name: extended(

@@ -86,7 +86,7 @@ class FitResult(Solution):
         return {"data": "", "chosen": f"{family}: it predicts left-out rows best"} | facts
 
     def _outlier_facts(self) -> Facts:
-        facts, aside = {"outliers": marked(self.outliers)}, np.asarray(self.set_aside)
+        facts, aside = {"outliers": marked(self, self.outliers)}, np.asarray(self.set_aside)
         if not self._screened:
             return facts
         far, outlying = np.signbit(np.asarray(self.dual)), np.asarray(self.outliers)
@@ -95,7 +95,7 @@ class FitResult(Solution):
             "bad leverage, X is far out and y does not follow": aside & far & outlying,
             "X is so far out that y cannot be checked": aside & far & ~outlying,
         }
-        lines = [f"{marked(rows)} ({why})" for why, rows in reasons.items() if rows.any()]
+        lines = [f"{marked(self, rows)} ({why})" for why, rows in reasons.items() if rows.any()]
         return facts | {"set aside": "\n".join(lines) or "no row"}
 
     def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:

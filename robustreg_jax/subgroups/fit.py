@@ -15,6 +15,7 @@ from ..backend.types import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
 from ..core.data import Shift
 from ..core.design import Dense
 from ..core.problem import Outcome, Problem, Start
+from ..core.records import records_terms
 from ..core.solution import Solution, Status, fields_of
 from ..core.summaries import Facts, Names
 from ..linalg.arithmetic import or_one
@@ -257,6 +258,7 @@ def _fit(task: _SubgroupTask) -> SubgroupFit:
     return SubgroupFit(**fields, fusion=problem.fusion.term, bic=cell.criterion.bic)
 
 
+@records_terms
 @takes_categories
 @takes_frames
 def fit_subgroups(

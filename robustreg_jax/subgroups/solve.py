@@ -12,6 +12,7 @@ from ..backend.types import Flag, Rows
 from ..core.data import Data, numeric, read_data
 from ..core.design import Dense
 from ..core.problem import Problem, Start, normalized
+from ..core.records import records_terms
 from ..core.solution import Solution, Status, fields_of
 from ..linalg.quantiles import median
 from ..losses import CAP, Absolute, Huber, Squared
@@ -131,6 +132,7 @@ def _warm_start(init: Any, call: Call) -> Start | None:
     return checked_start(Start(start.coef, score, mu), call)  # pyright: ignore[reportArgumentType]
 
 
+@records_terms
 @takes_frames
 def solve_subgroups(
     X: ArrayLike,
