@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .backend import in_trace, sent
+from .backend import in_trace
 from .backend.arrays import AnyArray, cast, on_host
 from .backend.buckets import Shape, sequence_bucket
 from .backend.progress import one_call
@@ -209,7 +209,7 @@ def random_key(key: Any) -> PRNGKeyArray:
         if key.shape == ():
             return as_threefry(jax.random.key_data(key))
     elif getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,)):
-        return as_threefry(sent(key))
+        return as_threefry(key)
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but got {key!r}")
 
 

@@ -1,6 +1,6 @@
 import gc
 import os
-import re
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import jax
@@ -11,7 +11,8 @@ from robustreg_jax.backend import platforms
 
 # These cut the compile time to about a third. The two-process test runs without them.
 FLAGS = [
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,"
+    "cpu-parallel-task-assigner",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
@@ -31,9 +32,9 @@ gc.set_threshold(100_000, 20, 50)  # Tracing makes many objects, and few of them
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    slow = re.compile("|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]))
     for item in items:
-        if slow.search(item.nodeid):
+        quick = item.get_closest_marker("quick_cases")
+        if quick and not any(fnmatchcase(item.callspec.id, pattern) for pattern in quick.args):
             item.add_marker(pytest.mark.slow)
 
 

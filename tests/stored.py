@@ -19,7 +19,8 @@ import robustreg_jax as rr
 FILE = Path(__file__).with_name("stored.pickle.xz")
 X, Y = regression(0)
 GROUPED = grouped_regression(0)
-SIGNS, POINTS = np.where(Y > 1, 1.0, -1.0), np.arange(len(Y)) ** 1.5
+SIGNS = np.where(Y > 1, 1.0, -1.0)
+POINTS = np.sqrt(np.arange(len(Y)) ** 3)  # Unlike a power, a root rounds alike on every processor.
 FUSED = rr.Huber(0.5), rr.MCP(0.5, factor=10 / 1600), rr.L1(0.05)
 
 TERMS = [

@@ -24,6 +24,7 @@ def responses(count=3, shape=(40, 8)):
     return X, y[:, None] * np.linspace(0.2, 2, count) + noise
 
 
+@pytest.mark.quick_cases("solve", "fit")
 @pytest.mark.parametrize(
     "call",
     [
@@ -53,6 +54,7 @@ def test_many_responses_in_frames_and_in_the_estimator():
     assert "3 of 3 converged" in model.summary()
 
 
+@pytest.mark.quick_cases("in turn")
 @pytest.mark.parametrize("count", [3, 64], ids=["in turn", "as a batch"])
 def test_errors_and_warnings_name_the_response(count):
     X, Y = responses(count, (40, 3))
@@ -65,6 +67,7 @@ def test_errors_and_warnings_name_the_response(count):
         rr.solve(X, Y, HUBER)
 
 
+@pytest.mark.quick_cases("as on a CPU-float32")
 @pytest.mark.usefixtures("platform")
 def test_small_problems_are_solved_together_and_odd_ones_by_the_full_solver(dtype):
     rng = np.random.default_rng(0)
@@ -88,6 +91,7 @@ def test_small_problems_are_solved_together_and_odd_ones_by_the_full_solver(dtyp
         np.testing.assert_array_equal(batch.coef[k] == 0, alone.coef == 0)
 
 
+@pytest.mark.slow
 def test_small_quantile_fits_are_solved_together_unless_they_have_a_penalty():
     (X, y), q = regression(0, (40, 3)), 0.7
     weights, lam = np.random.default_rng(0).poisson(1.5, (64, 40)), 0.1 * (np.arange(64) == 5)
@@ -135,6 +139,7 @@ def test_only_live_lanes_work():
         assert set(map(float, seen)) == {1, 5}
 
 
+@pytest.mark.quick_cases("as on a CPU-*")
 @pytest.mark.usefixtures("platform")
 @pytest.mark.parametrize("loss", [HUBER, pytest.param(rr.Rank(), marks=pytest.mark.slow)], ids=str)
 def test_lanes_that_share_a_wide_x_read_it_together(loss, patch):
@@ -171,6 +176,7 @@ def test_a_working_set_of_rows_reaches_the_optimum_of_the_linear_program(patch):
         rr.solve(X, y, rr.Quantile(q), weights=weights)
 
 
+@pytest.mark.slow
 def test_an_isotonic_fit_ascends_in_whatever_order_sums_are_added(patch):
     exact, rng = sums.segment_sums, np.random.default_rng(0)
 
@@ -187,6 +193,7 @@ def test_an_isotonic_fit_ascends_in_whatever_order_sums_are_added(patch):
     assert np.diff(rr.solve(None, -x, rr.Squared(), rr.Isotonic(False)).coef).max() <= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "shape"),
     [

@@ -26,6 +26,7 @@ def test_iris(loss):
     assert cross_val_score(RobustClassifier(loss), *load_iris(return_X_y=True), cv=3).mean() > 0.93
 
 
+@pytest.mark.slow
 def test_classes_between_others_are_not_masked():
     X = normal(0)
     y = np.digitize(X[:, 0] + X[:, 1] + 0.2 * normal(1)[:, 0], [-1.5, -0.5, 0.5, 1.5])
@@ -38,6 +39,7 @@ def test_classes_between_others_are_not_masked():
     np.testing.assert_allclose(model.decision_function(X), X @ model.coef_.T + model.intercept_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_rare_separable_class_is_found_with_finite_slopes(loss):
     for seed in range(3):

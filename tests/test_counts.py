@@ -79,6 +79,7 @@ def test_the_epilepsy_data_give_the_fit_of_glmrob():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss", [pytest.param(rr.Poisson(), marks=slow), rr.RobustPoisson()], ids=repr
 )

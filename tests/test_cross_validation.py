@@ -45,6 +45,7 @@ def separate_scores(X, y, loss, penalty, folds=FOLDS, lams=LAMS):
     return np.array([[cell(folds == k, lam) for lam in lams] for k in range(folds.max() + 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["rank-lasso", "rank-scad", "clossr-scad"])
 def test_a_fold_is_the_same_as_deleting_its_rows(family):
     (X, y), (loss, penalty) = regression(0), FAMILIES[family]
@@ -58,6 +59,7 @@ def test_a_fold_is_the_same_as_deleting_its_rows(family):
         assert result.scores[k, j] == pytest.approx(score, rel=1e-5)
 
 
+@pytest.mark.quick_cases("rank-lasso", "huber-lasso")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_cell_equals_a_solve_on_its_rows(family):
     loss, penalty = FAMILIES[family]

@@ -126,6 +126,7 @@ def test_the_long_tail_of_a_skewed_column_is_not_set_aside():
         assert ours < 1.05 * plain
 
 
+@pytest.mark.slow
 def test_three_leverage_points_among_26_rows_do_not_flatten_a_clear_slope():
     slopes, rng = [], np.random.default_rng(0)
     for _ in range(400):
@@ -148,6 +149,7 @@ def test_a_small_category_is_an_effect_and_no_outlier(count, effect, loss):
         np.testing.assert_allclose(model.coef_, coef, atol=0.5)
 
 
+@pytest.mark.quick_cases("{}")
 @pytest.mark.parametrize(
     "options",
     [
@@ -197,6 +199,7 @@ def test_a_line_through_a_few_rows(n):
     assert RobustRegressor().fit(x, 1 + x[:, 0] / 50).coef_[0] == pytest.approx(0.02, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_without_an_intercept_a_constant_column_takes_its_place():
     X, y = regression(0)
     X[:, 5], y[7] = 2.0, 500

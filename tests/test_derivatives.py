@@ -82,6 +82,7 @@ def test_both_modes_match_finite_differences_in_every_argument(regime):
     )
 
 
+@pytest.mark.quick_cases("huber-lasso", "trimmed-lasso", "l2e-lasso")
 @pytest.mark.parametrize("family", [name for name in FAMILIES if "rank" not in name])
 def test_so_they_do_for_every_other_loss(family):
     loss, penalty = FAMILIES[family]
@@ -104,6 +105,7 @@ STRUCTURED = {
 }
 
 
+@pytest.mark.quick_cases("huber-isotonic")
 @pytest.mark.parametrize(
     "family", ["l2e-trend", "huber-isotonic", pytest.param("huber-matrix", marks=pytest.mark.slow)]
 )
@@ -121,6 +123,7 @@ FUSED = {
 }
 
 
+@pytest.mark.quick_cases("huber-mcp")
 @pytest.mark.parametrize(
     "family", ["huber-mcp", *(pytest.param(f, marks=pytest.mark.slow) for f in list(FUSED)[1:])]
 )
@@ -158,6 +161,7 @@ def test_gradients_are_finite_where_the_solution_is_degenerate(kind):
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regime", ["vertex", "smooth"])
 def test_float32_gradients_agree_with_float64(regime):
     inputs, cotangent = inputs_for(regime), np.random.default_rng(0).standard_normal(63)

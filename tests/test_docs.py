@@ -38,6 +38,7 @@ def code_of(path):
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("notebooks/*.ipynb")]
 
 
+@pytest.mark.quick_cases("README.md", "start.md")
 @pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
 def test_page(path, monkeypatch, capsys):
     """Each page asserts its own claims, and a solve that does not converge is an error here."""
@@ -112,6 +113,7 @@ def test_every_docstring_names_the_arguments_and_the_result():
             assert set(arguments) <= named, name
 
 
+@pytest.mark.quick_cases("lambda_max", "solve", "prox.*", "sklearn.*")
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__])
 def test_docstring_example(name):
     known = {"rr": rr, "np": np, "jax": jax, "jnp": jax.numpy, "eqx": eqx, "ClassVar": ClassVar}

@@ -19,6 +19,7 @@ def test_fit_finds_exactly_the_true_variables(example):
     assert np.abs(np.asarray(model.coef) - truth).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [rr.SCAD(), rr.MCP(), rr.L1()], ids=["scad", "mcp", "l1"])
 def test_the_result_solves_the_problem_that_it_reports(penalty):
     X, y = regression(0, SHAPE)
@@ -34,6 +35,7 @@ def test_the_result_solves_the_problem_that_it_reports(penalty):
         assert model.lam == pytest.approx(float(rr.pivotal_lambda(X / x_scale)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_given_lambda_is_kept():
     X, y = regression(0, SHAPE)
     model = rr.fit(X, y, penalty=rr.L1(0.05))
@@ -54,6 +56,7 @@ def test_fit_ignores_units_origins_and_the_order_of_rows_and_columns(seed):
     np.testing.assert_allclose(-1e8 * model.predict(moved) - 500, plain.predict(X[rows]), atol=1e-4)
 
 
+@pytest.mark.quick_cases("scad")
 @pytest.mark.parametrize("penalty", [rr.SCAD(), rr.L1()], ids=["scad", "l1"])
 def test_weights_are_repeats_in_the_tuning_too(penalty):
     X, y = regression(1, SHAPE)
@@ -97,7 +100,6 @@ def test_untidy_data(x64):
     assert float(good_leverage.coef[0]) == pytest.approx(2, abs=0.01)
 
 
-@pytest.mark.slow
 def test_fit_works_under_vmap_and_grad():
     X, y = regression(4, SHAPE)
     responses, direction = np.stack([y, y + X[:, 5]]), np.random.default_rng(0).standard_normal(60)
@@ -139,6 +141,7 @@ def test_fit_names_bad_input():
         rr.fit(X, y)
 
 
+@pytest.mark.quick_cases("50-1", "25-8")
 @pytest.mark.parametrize(("n", "repeats"), [(50, 1), (1500, 1), (25, 8)])
 def test_pivotal_lambda_matches_simulated_permutations(n, repeats):
     rng = np.random.default_rng(0)
@@ -150,6 +153,7 @@ def test_pivotal_lambda_matches_simulated_permutations(n, repeats):
     assert rr.pivotal_lambda(X, factor=factor, draws=8000) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_pivotal_lambda_at_the_size_of_the_paper():
     designs = [rr.datasets.rank_example(example).X for example in range(1, 13)]
     lams = [rr.pivotal_lambda(X) for X in designs]

@@ -52,6 +52,7 @@ def test_exact_and_constant_responses():
     assert not constant.coef.any() and constant.intercept == 4
 
 
+@pytest.mark.slow
 def test_a_given_lambda_is_kept_and_without_an_intercept_nothing_is_centred():
     X, y = regression(0, SHAPE)
     X[:, 5], y = 3.0, y + 10
@@ -73,12 +74,14 @@ def test_a_classifier_survives_wrong_labels_and_keeps_the_concavity_in_proportio
         rr.fit(X, y > 0, rr.Qloss())
 
 
+@pytest.mark.slow
 def test_the_rank_fit_allows_for_a_penalty_with_another_slope():
     X, y = regression(0, SHAPE)
     model = rr.fit(X, y, penalty=rr.LogSum(delta=20.0))
     assert np.flatnonzero(model.coef).tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_an_ordered_structure_holds_in_the_units_of_the_data():
     X, y = regression(0, SHAPE)
     X = X * np.logspace(0, 1, 20)

@@ -37,6 +37,7 @@ OTHERS = {
 ESTIMATORS = RobustRegressor, RobustClassifier, SubgroupRegressor
 
 
+@pytest.mark.quick_cases("solve-*", "fit-*", "path-*", "cross_validate-*")
 @pytest.mark.parametrize(
     "frame", [FRAME, pl.from_dict(dict(zip(NAMES, X.T, strict=True)))], ids=["pandas", "polars"]
 )

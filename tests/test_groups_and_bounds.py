@@ -139,6 +139,7 @@ CASES = [
 ]
 
 
+@pytest.mark.quick_cases("Rank-*")
 @pytest.mark.parametrize(
     ("loss", "kind", "form", "shape", "solver", "precision"),
     CASES,
@@ -203,6 +204,7 @@ class TestProx(chex.TestCase):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [rr.MCP, pytest.param(rr.SCAD, marks=slow)])
 def test_a_concave_prox_is_the_lowest_point_of_a_grid(kind):
     rng, grid = (

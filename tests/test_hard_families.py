@@ -28,6 +28,7 @@ LOSSES = {
     "closs": rr.Closs(),
     "default": rr.Huber(),
 }
+QUICK = "rank-solve-float32", "huber-solve-float32", "default-fit-float32"
 TRUTH = np.array([2.0, -1.5, 0, 0, 0, 0])
 
 
@@ -94,9 +95,8 @@ def methods(entries=(False, True), without=()):
             if family == "default" and not fits:
                 continue
             for dtype in np.float64, np.float32:
-                quick = dtype == np.float32 and (family in ("rank", "default") or not fits)
                 name = f"{family}-{'fit' if fits else 'solve'}-{dtype.__name__}"
-                marks = [] if quick else [pytest.mark.slow]
+                marks = [] if name in QUICK else [pytest.mark.slow]
                 cases.append(pytest.param(Method(family, fits, dtype), id=name, marks=marks))
     return cases
 
@@ -127,6 +127,7 @@ def fitter(method):
     return method
 
 
+@pytest.mark.quick_cases("huber-*")
 def test_an_exact_line_with_one_wild_y(regressor):
     X, _ = regressor.data(0)
     y = 3 + X @ TRUTH
@@ -170,6 +171,7 @@ def test_dummy_rare_constant_zero_and_duplicated_columns(method):
         method.assert_optimal(result, X, y, rr.L1(LAM))
 
 
+@pytest.mark.quick_cases("default-*")
 def test_timestamps_keep_their_digits_in_float32(fitter):
     X, y = fitter.data(3)
     expected, stamps = fitter(X, y), X * [60, 1, 1, 1, 1, 1] + [1e12, 0, 0, 0, 0, 0]
@@ -250,6 +252,7 @@ def test_weights_that_sum_to_one_are_scaled_up(method):
     np.testing.assert_allclose(result.coef, method(X, y).coef, **method.close)
 
 
+@pytest.mark.quick_cases("default-*")
 @pytest.mark.parametrize("container", [np.ndarray.tolist, pd.DataFrame, pl.DataFrame, np.int16])
 def test_containers(method, container):
     X, y = method.data(11)
@@ -311,6 +314,7 @@ def test_calls_in_a_loop_compile_nothing_and_hold_nothing(method, caplog):
     assert "Compiling" not in caplog.text and len(jax.live_arrays()) <= before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", methods([False]))
 def test_a_hundred_thousand_rows_form_no_pairs(method):
     X, y = (jax.ShapeDtypeStruct(shape, method.dtype) for shape in ((100_000, P), (100_000,)))

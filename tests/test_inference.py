@@ -67,6 +67,7 @@ def test_those_of_lmrob_but_for_the_variance_of_the_scale():
     np.testing.assert_allclose(variance**0.5, [5.29780, 0.11743, 0.26296, 0.06989], rtol=2e-3)
 
 
+@pytest.mark.quick_cases("float64")
 def test_least_squares_has_the_textbook_errors_with_weights_as_frequencies(dtype):
     X, y = regression(0, (40, 3))
     X, weights, clusters = X * [1, 1e3, 1e-3] + [0, 1e4, 0], np.arange(40) % 3, np.arange(40) // 4
@@ -109,6 +110,7 @@ def either_precision(request):
         yield 1e-5 if request.param else 2e-3
 
 
+@pytest.mark.quick_cases("x64")
 def test_a_penalized_fit_of_many_rows_is_debiased_in_the_units_and_names_of_the_data(
     either_precision,
 ):

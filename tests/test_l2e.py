@@ -42,6 +42,7 @@ def isotonic_by_the_paper(y, coef, scale, sweeps):
     return coef, end.fun
 
 
+@pytest.mark.quick_cases("float32")
 def test_isotonic_fits_are_fixed_points_and_ignore_a_run_of_outliers(dtype):
     for seed in range(4):
         _, y, truth = rr.datasets.l2e_curve("isotonic", seed=seed)
@@ -62,6 +63,7 @@ def test_isotonic_fits_are_fixed_points_and_ignore_a_run_of_outliers(dtype):
         np.testing.assert_allclose(coef[249:351], np.linspace(coef[249], coef[350], 102), atol=1e-5)
 
 
+@pytest.mark.quick_cases("float32")
 def test_isotonic_fits_are_as_low_as_those_from_the_start_of_the_paper(dtype):
     for seed in range(4):
         y = rr.datasets.l2e_curve("isotonic", seed=seed).y
@@ -86,6 +88,7 @@ def test_every_step_lowers_the_one_objective_and_all_methods_end_alike(method):
     np.testing.assert_allclose(ends[-1].coef, rr.solve(X, y, L2E, penalty).coef, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_truth_is_found_under_leverage_where_the_neutral_start_fails():
     errors = []
     for seed in range(6):
@@ -124,6 +127,7 @@ def test_units_and_deleted_rows_change_nothing():
         np.testing.assert_allclose(solution.coef * np.logspace(-5, 9, 8), unit * plain.coef, 1e-6)
 
 
+@pytest.mark.slow
 def test_isotonic_regression_holds_no_square_array():
     n = 100_000
     program = jax.jit(lambda y: rr.solve(None, y, L2E, rr.Isotonic())).lower(np.zeros(n)).compile()

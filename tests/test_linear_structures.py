@@ -107,6 +107,7 @@ def test_a_conic_solver_finds_nothing_lower(loss, name, form, precision):
             np.testing.assert_allclose(solution.objective, value, rtol=slack(precision))
 
 
+@pytest.mark.quick_cases("quantile-isotonic-*")
 @pytest.mark.parametrize(
     ("loss", "name", "matrix"),
     [

@@ -52,6 +52,7 @@ def test_every_loss_is_solved(family):
         assert_solves(rr.solve(X, y, loss, penalty, weights=weights), X, y, loss, penalty, weights)
 
 
+@pytest.mark.quick_cases("float32-huber")
 @pytest.mark.parametrize(
     ("loss", "kind", "intercept"),
     [(rr.Huber(), rr.L1, True), (rr.Qloss(0.5), rr.SCAD, False), (rr.Quantile(0.8), rr.L1, False)],
@@ -79,6 +80,7 @@ def test_error_bounds_the_true_gap_at_every_step_limit(family):
         assert solution.steps <= max_steps and solution.converged <= (solution.error <= 1e-8)
 
 
+@pytest.mark.quick_cases("newton", "mm")
 @quiet
 @pytest.mark.parametrize("solver", [None, rr.MM(), rr.MM("linear")], ids=["newton", "mm", "lla"])
 def test_no_step_raises_the_objective_and_the_end_is_stationary(solver):
@@ -125,6 +127,7 @@ def test_a_backward_path_of_mm_starts_from_boosting():
         assert entry.objective <= objective_of(before, X, y, loss, own) + 1e-12
 
 
+@pytest.mark.slow
 def test_a_narrow_loss_finds_the_fit_that_a_descent_from_zero_misses():
     loss, lams = rr.Tukey(2.0), np.geomspace(0.02, 0.002, 6)
     for seed in range(6):

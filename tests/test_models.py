@@ -72,6 +72,7 @@ def test_a_curve_and_its_derivatives_under_vmap():
     assert not kept[3::7].any()
 
 
+@pytest.mark.slow
 def test_the_derivative_in_lambda_is_that_of_solve():
     X, y = regression(0)
 

@@ -52,6 +52,7 @@ class Factored(Design):
         return jnp.sqrt(jnp.sum(self.right * (gram @ self.right), axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [rr.Huber(), pytest.param(rr.Rank(), marks=pytest.mark.slow)])
 def test_a_design_that_is_never_dense_gives_the_solution_and_its_derivative(loss):
     left, y = regression(0)

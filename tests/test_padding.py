@@ -24,6 +24,7 @@ CALLS = {
 }
 
 
+@pytest.mark.quick_cases("solve")
 @pytest.mark.parametrize("name", CALLS)
 def test_results_are_those_without_padding(name, monkeypatch):
     X, y = data_for(rr.Rank(), 1)
@@ -36,6 +37,7 @@ def test_results_are_those_without_padding(name, monkeypatch):
             np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6, err_msg=str(path))
 
 
+@pytest.mark.quick_cases("solve", "trimmed", "isotonic", "fit", "cross_validate")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_loop_over_groups_of_rows_compiles_once(name, monkeypatch):
     CALLS[name](*regression(0))

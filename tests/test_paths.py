@@ -80,6 +80,7 @@ def assert_equals_separate_solves(path, X, y, loss, penalty, **options):
             np.testing.assert_allclose(path.predict(X)[k], alone.predict(X), atol=1e-3)
 
 
+@pytest.mark.quick_cases("rank-lasso", "huber-lasso")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_path_equals_separate_solves_in_any_order(family):
     terms = FAMILIES[family]
@@ -114,6 +115,7 @@ class Squares(ResidualLoss):
         return point / (1 + step)
 
 
+@pytest.mark.quick_cases("continuation", "at once")
 @pytest.mark.parametrize("batch_size", [1, 2, 5], ids=["continuation", "blocks", "at once"])
 def test_any_loss_gets_a_path_and_it_is_that_of_scikit_learn(batch_size, capsys):
     X, y = regression(0)
@@ -152,6 +154,7 @@ def test_an_entry_that_did_not_converge_is_reported_and_never_best():
     assert path.best().converged and path.best().lam == path.lam[0]
 
 
+@pytest.mark.slow
 def test_float32():
     X, y = regression(0)
     exact = rr.path(X, y, RANK, LASSO, n_lams=6)
@@ -229,6 +232,7 @@ def test_blas_gets_its_threads_back_after_overlapping_sweeps():
         assert counts() == before and 2 in before
 
 
+@pytest.mark.slow
 def test_a_long_path_has_the_entries_of_a_short_one():
     X, y, lams = *regression(0), np.geomspace(1, 0.01, 70)
     long, short = (rr.path(X, y, rr.Huber(), LASSO, own) for own in (lams, lams[::10]))

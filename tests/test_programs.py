@@ -144,6 +144,7 @@ def test_a_users_own_term_is_never_served_from_disk(compiled, folder, monkeypatc
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_processes_share_the_folder_with_each_other_and_with_the_cache_of_jax(folder):
     script = (
         "import sys, numpy as np, robustreg_jax as rr;"
@@ -169,6 +170,7 @@ def test_processes_share_the_folder_with_each_other_and_with_the_cache_of_jax(fo
     assert outputs == ["1.0 2.0 3.0\n"] * 4 and not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_the_store_frees_our_oldest_programs_and_no_others(compiled, monkeypatch):
     monkeypatch.setenv(disk.VARIABLE, "off")
     traces = []

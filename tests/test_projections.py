@@ -92,6 +92,7 @@ def test_each_prox_is_that_of_a_conic_solver_and_has_its_derivatives(case):
             np.testing.assert_allclose(slope, expected, atol=1e-5)
 
 
+@pytest.mark.quick_cases("as on a CPU")
 @pytest.mark.usefixtures("platform")
 def test_long_stretches_without_a_knot_keep_their_digits_in_float32():
     t, y, _ = rr.datasets.l2e_curve("convex", 20_000, outliers=0)

@@ -145,6 +145,7 @@ def test_rank_prox_takes_weights_as_repeats(x, counts, step):
     np.testing.assert_allclose(np.repeat(prox.rank(x, step, counts), counts), repeated, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_pooling_derivatives_cover_the_parameters():
     rng = np.random.default_rng(0)
     x, weights = rng.standard_normal(20), rng.uniform(1, 3, 20)

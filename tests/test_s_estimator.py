@@ -24,6 +24,7 @@ def test_the_loss_is_the_m_scale_of_repeated_rows(breakdown, dtype):
         assert ours == pytest.approx(expected, rel=1e-9 if dtype == np.float64 else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0, 0.1])
 def test_no_descent_from_a_random_start_ends_lower(lam):
     X, y = regression(1, (40, 3))
@@ -42,6 +43,7 @@ def test_no_descent_from_a_random_start_ends_lower(lam):
     assert solution.objective <= min(ends) * (1 + 1e-8)
 
 
+@pytest.mark.slow
 def test_a_path_and_its_cross_validation():
     X, y = regression(1, (40, 3))
     y[:8] += 30

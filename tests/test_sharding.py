@@ -50,6 +50,7 @@ def test_a_wide_x_sharded_by_columns_is_never_gathered():
         assert solution.converged and value + lam * np.abs(solution.coef).sum() < bound * (1 + 1e-7)
 
 
+@pytest.mark.slow
 def test_a_tall_sharded_x_is_not_copied_for_a_solve_or_its_gradient():
     X, y = regression(0, (40, 60))
 
@@ -79,6 +80,7 @@ def test_folds_and_lambdas_spread_over_a_mesh():
         rr.path(split(X, mesh, None, "a"), y, RANK, rr.L1(), LAMS, mesh=mesh)
 
 
+@pytest.mark.quick_cases("shard_map")
 @pytest.mark.parametrize("how", ["shard_map", "vmap"])
 def test_data_sets_spread_over_a_mesh(how):
     X, y = map(np.stack, zip(*(regression(seed) for seed in range(8)), strict=True))
@@ -93,6 +95,7 @@ def test_data_sets_spread_over_a_mesh(how):
     np.testing.assert_allclose(program(*arguments).objective, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["trimmed", "l2e", "isotonic", "trend"])
 @pytest.mark.parametrize("how", ["columns", "mesh", "shard_map"])
 def test_searches_and_structures_on_a_mesh(family, how):

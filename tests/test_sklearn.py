@@ -23,6 +23,7 @@ from robustreg_jax.sklearn import RobustClassifier, RobustRegressor, SubgroupReg
 NAMES = list("abcdefgh")
 
 
+@pytest.mark.quick_cases("RobustRegressor")
 @pytest.mark.parametrize(
     "kind",
     [
@@ -49,6 +50,7 @@ def test_the_padding_changes_nothing():
     assert model.lam_ == pytest.approx(float(plain.lam))
 
 
+@pytest.mark.slow
 def test_a_grid_search_in_a_pipeline_compiles_nothing(caplog):
     X, y = regression(0, (103, 8))
     pipeline = make_pipeline(StandardScaler(), RobustRegressor(lam=0.1)).fit(X[:50, :5], y[:50])
@@ -94,7 +96,6 @@ def test_three_classes_with_probabilities_and_a_splitter():
     np.testing.assert_array_equal(chances.argmax(axis=1), model.predict(X))
 
 
-@pytest.mark.slow
 def test_subgroups():
     model = pickle.loads(pickle.dumps(SubgroupRegressor().fit(*grouped_regression(0, (100, 8)))))
     np.testing.assert_array_equal(model.labels_, np.arange(100) % 2)

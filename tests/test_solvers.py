@@ -24,6 +24,7 @@ from robustreg_jax.losses import ResidualLoss
 RANK = rr.Rank()
 
 
+@pytest.mark.quick_cases("*-L1-*", "float64-SCAD-*")
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("kind", [rr.L1, rr.SCAD, rr.MCP])
 def test_ppmm_agrees_with_a_conic_solver(kind, seed, dtype):
@@ -34,6 +35,7 @@ def test_ppmm_agrees_with_a_conic_solver(kind, seed, dtype):
     assert_stationary(solution, X, y, penalty, weights)
 
 
+@pytest.mark.quick_cases("cg-*", "dual-*", "admm-0")
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(
     "solver",
@@ -47,6 +49,7 @@ def test_every_solver_reaches_the_optimum(solver, seed):
     assert_stationary(solution, X, y, penalty, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "kind", "dtype"),
     [
@@ -116,6 +119,7 @@ def test_nearly_collinear_free_columns_do_not_hide_a_gap():
     assert solution.objective <= majorized_optimum(X, y, penalty, np.zeros(60)) * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_the_working_set_climbs_past_its_last_bucket(dtype):
     X, y = regression(0, (40, 230))
     for penalty, least in ((rr.L1(0.1, l1_ratio=0.002), 193), (rr.L1(0.01), 33)):
@@ -128,6 +132,7 @@ def test_the_working_set_climbs_past_its_last_bucket(dtype):
     assert_stationary(solution, X, y, rr.L1(0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [rr.SCAD, rr.MCP])
 def test_stage_two_converges_with_coefficients_on_the_concave_part(kind):
     for seed in range(25):
@@ -139,6 +144,7 @@ def test_stage_two_converges_with_coefficients_on_the_concave_part(kind):
         assert solution.objective <= objective(X, y / 4, penalty, lasso.coef) * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_stage_two_descends_where_the_concavity_cancels_the_curvature_of_the_loss():
     for seed in range(12):
         X, y, _ = rr.datasets.rank_example(3, 200, 8, seed)
@@ -146,6 +152,7 @@ def test_stage_two_descends_where_the_concavity_cancels_the_curvature_of_the_los
             assert rr.solve(X, y / 2.2, RANK, rr.SCAD(lam)).steps < 200
 
 
+@pytest.mark.quick_cases("HardThreshold")
 @pytest.mark.parametrize("kind", [rr.HardThreshold, rr.Geman, rr.LogSum])
 def test_the_other_penalties_work_with_the_rank_loss(kind):
     for seed in range(5):

@@ -93,6 +93,7 @@ def test_all_formats_and_repeated_entries():
         dense.predict(forms[0][:, :5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [rr.Huber(), pytest.param(rr.Quantile(0.4), marks=slow)], ids=repr)
 @pytest.mark.parametrize("precision", [np.float64, pytest.param(np.float32, marks=slow)])
 def test_a_large_one_is_never_dense(loss, precision):
@@ -141,6 +142,7 @@ CALLS = {
 }
 
 
+@pytest.mark.quick_cases("fit")
 @pytest.mark.parametrize(
     "name",
     [own if own in ("fit", "cross_validate") else pytest.param(own, marks=slow) for own in CALLS],

@@ -42,6 +42,7 @@ def assert_is_optimal(case, X, y, weights, dtype=np.float64):
     assert all(np.max(own.violation()) < slack(dtype) for own in constraints)
 
 
+@pytest.mark.quick_cases("isotonic", "trend", "nonnegative", "ball", "convex")
 @pytest.mark.parametrize("case", CASES)
 def test_huber_under_each_convex_structure_is_optimal(case):
     for seed, (sequence, _) in enumerate(sequences()):
@@ -50,6 +51,7 @@ def test_huber_under_each_convex_structure_is_optimal(case):
         assert_is_optimal(case, X, sequence if CASES[case][0] else y, weights)
 
 
+@pytest.mark.slow
 def test_so_it_is_in_float32():
     for y, _ in sequences():
         assert_is_optimal("convex", None, y, np.ones(40), np.float32)

@@ -15,6 +15,7 @@ def example(seed, groups):
     return X.astype(np.float32), y.astype(np.float32), *truth
 
 
+@pytest.mark.quick_cases("2")
 @pytest.mark.parametrize("groups", [1, 2, 3])
 def test_groups_and_support_are_found_with_no_tuning(groups):
     for seed in range(3):
@@ -36,6 +37,7 @@ def simulated(seed, shares, noise):
     return X.astype(np.float32), y.astype(np.float32), labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shares", [[0.2] * 5, [0.5, 0.08, 0.2, 0.08, 0.14]], ids=["equal", "unequal"]
 )
@@ -46,6 +48,7 @@ def test_five_groups_are_found(shares):
         assert result.n_groups == 5 and rand_score(labels, result.labels) >= 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["uniform", "exponential", "lognormal"])
 def test_flat_or_skewed_noise_is_one_group(noise):
     samples = (simulated(seed, [1], lambda rng: getattr(rng, noise)(size=200)) for seed in range(4))

@@ -56,6 +56,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.quick_cases("loss0-*")
 @pytest.mark.parametrize(
     ("loss", "kind", "penalty", "shape", "dtype"),
     [
@@ -75,6 +76,7 @@ def test_a_conic_solver_cannot_better_the_solution(loss, kind, penalty, shape, d
         assert_stationary(solution, X, y, loss, fusion, penalty, weights)
 
 
+@pytest.mark.quick_cases("*-joint")
 @pytest.mark.parametrize(
     ("loss", "update"), [(HUBER, "joint"), (HUBER, "alternating"), slow(rr.Squared(), "joint")]
 )
@@ -177,6 +179,7 @@ def test_the_grid_holds_the_plain_solutions_and_its_best_has_the_groups():
     np.testing.assert_array_equal(grid.best().labels, np.arange(40) % 2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("platform")
 def test_lanes_are_the_plain_solves_and_bad_ones_stop():
     (X, y), lams = grouped_regression(0), np.array([0.2, 0.5, -1, 0.5, 3])

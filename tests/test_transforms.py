@@ -37,6 +37,7 @@ def assert_lane_equals(batch, lane, plain):
     np.testing.assert_allclose(batch.intercept[lane], plain.intercept, atol=1e-5)
 
 
+@pytest.mark.quick_cases("lam")
 @pytest.mark.parametrize("axis", range(4), ids=["X", "y", "weights", "lam"])
 def test_vmap_over_each_argument_agrees_with_plain_calls(axis):
     arguments = [a if i == axis else a[1] for i, a in enumerate(lanes())]
@@ -47,6 +48,7 @@ def test_vmap_over_each_argument_agrees_with_plain_calls(axis):
     assert batch.predict(np.ones((5, 8))).shape == (4, 5)
 
 
+@pytest.mark.quick_cases("as on an accelerator")
 @pytest.mark.usefixtures("platform")
 def test_bad_and_slow_lanes_leave_the_others_alone():
     X, y = regression(0, (40, 230))
@@ -201,6 +203,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.quick_cases("rank-lasso", "l2e-lasso", "subgroups")
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_export_is_float32_at_full_precision_with_no_callback(program, patch):
     patch(layout, "runs_on_cpu", lambda *_: False)
@@ -215,6 +218,7 @@ def test_export_is_float32_at_full_precision_with_no_callback(program, patch):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 def test_vmap_lowers_to_batched_operations_on_an_accelerator():
     def path(X, y, lams):
         return jax.vmap(lambda lam: rr.solve(X, y, rr.Rank(), rr.L1(lam)).coef)(lams)
@@ -227,6 +231,7 @@ def test_vmap_lowers_to_batched_operations_on_an_accelerator():
     assert "16x200x1000x" not in "".join(passes)
 
 
+@pytest.mark.slow
 def test_a_batch_holds_no_copy_of_x_for_each_lane(patch):
     patch(platforms, "AS_ACCELERATOR", True)
 

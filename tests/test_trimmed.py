@@ -110,6 +110,7 @@ def test_weights_are_repeats_and_the_scale_is_consistent():
         assert rr.Trimmed(keep).scale(noise, np.ones(2000)) == pytest.approx(3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_wild_rows_cost_no_digits_and_loosen_no_certificate(dtype):
     for seed, far in itertools.product(range(3), (1e3, 1e12)):
         X, y = (values.astype(dtype) for values in contaminated(seed, WIDE, far))
@@ -171,6 +172,7 @@ def test_a_wide_search_on_few_columns_finds_what_one_on_all_does():
     assert ours.objective <= baseline.objective * (1 + 1e-8)
 
 
+@pytest.mark.slow
 def test_many_rows_are_searched_by_a_sample_that_keeps_rare_dummies():
     X, y = contaminated(0, (6000, 4))
     X[:, 3], y[-2:] = np.arange(6000) >= 5998, X[-2:, :3] @ [2, -1.5, 1] + 41
@@ -196,6 +198,7 @@ def test_proximal_gradient_descends_to_a_local_minimum():
         )
 
 
+@pytest.mark.slow
 def test_proximal_gradient_from_its_own_starts_and_without_an_intercept():
     X, y = regression(0)
     y[:6] += 20
@@ -204,6 +207,7 @@ def test_proximal_gradient_from_its_own_starts_and_without_an_intercept():
     assert_solves(solution, X, y, TRIMMED, rr.L1(0.0), intercept=False)
 
 
+@pytest.mark.slow
 def test_many_starts_take_a_bounded_loss_past_leverage_points():
     loss, penalty, gains = rr.Tukey(2.0), rr.L1(0.01), []
     for seed in range(5):

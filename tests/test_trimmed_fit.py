@@ -30,6 +30,7 @@ def test_on_hbk_the_bad_leverage_points_are_flagged_and_the_good_ones_kept():
     np.testing.assert_allclose([model.intercept, *model.coef], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", [-10.0, 10.0])
 def test_a_sparse_truth_survives_leverage_points_that_break_the_lasso_and_huber(leverage):
     X, y, truth = example(1, leverage=leverage)
@@ -45,12 +46,14 @@ def test_a_sparse_truth_survives_leverage_points_that_break_the_lasso_and_huber(
     assert_solves(own, *data, rr.Squared(), own.penalty, own.row_weights)
 
 
+@pytest.mark.slow
 def test_a_fit_that_suits_three_quarters_of_the_rows_by_chance_is_not_chosen():
     """Here 15 variables leave 75 rows with half the scale of the noise."""
     model = rr.fit(*example(0)[:2], TRIMMED)
     assert np.count_nonzero(model.coef) <= 4 and model.scale > 0.8
 
 
+@pytest.mark.slow
 def test_clean_data_keep_their_rows_and_units_do_not_matter():
     X, y, _ = example(0, outliers=0)
     units = 10.0 ** np.random.default_rng(0).uniform(-8, 8, 40)
@@ -59,6 +62,7 @@ def test_clean_data_keep_their_rows_and_units_do_not_matter():
     np.testing.assert_allclose(1e-8 * moved.coef * units, plain.coef, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_exact_and_constant_responses():
     X = example(0, outliers=0).X
     exact = rr.fit(X, np.where(np.arange(100) == 9, 50, 1 + 2 * X[:, 1]), TRIMMED)
@@ -68,6 +72,7 @@ def test_exact_and_constant_responses():
     assert constant.intercept == 4 and not constant.coef.any() and not constant.outliers.any()
 
 
+@pytest.mark.slow
 def test_the_raw_fit_without_an_intercept_solves_the_trimmed_problem():
     X, y, _ = example(0, leverage=0)
     X[:, 7], y = 2.0, y + 20

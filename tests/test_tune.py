@@ -60,6 +60,7 @@ def test_the_hypergradient_matches_finite_differences():
         assert gradient @ direction == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_optimizer_steps_on_the_logs_and_may_use_the_value(capsys):
     penalty = rr.L1(0.05, factor=np.arange(100) > 0)
     start = tuned(penalty, steps=0)
@@ -74,11 +75,13 @@ def test_the_optimizer_steps_on_the_logs_and_may_use_the_value(capsys):
     assert "2/2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_start_with_no_slope_is_reported():
     with pytest.warns(UserWarning, match="hypergradient is zero"):
         assert tuned(rr.L1(9.0), steps=2).penalty.lam == 9
 
 
+@pytest.mark.slow
 def test_points_that_did_not_converge_are_reported():
     with pytest.warns(rr.ConvergenceWarning):
         result = tuned(rr.L1(0.05), steps=1, max_steps=1)

@@ -9,11 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from ..backend import Compiled
+
 Seed: TypeAlias = UInt32[Array, "..."]
 _EXACT_COUNT = 32  # The bits of a seed. Beyond it a count is close enough to normal.
 
 
-@jax.jit
+@Compiled
 def as_threefry(words: UInt32[Array, " k"]) -> PRNGKeyArray:
     """The Threefry key with this data or, for the longer data of other generators, their hash.
 
