@@ -11,7 +11,6 @@ The value of L there is the objective. Its Hessian is the linear system for all 
 from functools import partial
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -154,11 +153,11 @@ class PolyhedralKKT(KKTSystem):
         return columns.on_bucket(on_bucket)
 
 
-class _OnFace(Design):
+class _Projected(Design):
     """X times the projection on an active set."""
 
     design: CentredDesign
-    project: LinearMap = eqx.field(static=True)
+    project: LinearMap
 
     identity: ClassVar[bool] = True  # It needs no centring.
 
@@ -208,7 +207,7 @@ class StructureKKT(PolyhedralKKT):
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         project = jax.linearize(lambda coef: self._prox(problem, coef)[0], self.coef)[1]
         design, share = CentredDesign(problem.X, self.origin, problem.share), problem.share
-        view = CentredDesign(_OnFace(design, project), self.origin, share)
+        view = CentredDesign(_Projected(design, project), self.origin, share)
         stiffness, rtol = self._stiffness(problem, self.scale), epsilon(share) ** 0.5
         typical = stiffness * self.metric * self.scale / share.size
         system = ImplicitSystem(
