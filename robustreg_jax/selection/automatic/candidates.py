@@ -20,7 +20,7 @@ from ...penalties import SCAD, GroupGeometry, Penalty
 from ...prepare import Settings
 from ...solvers import Limits, minimize
 from ..criteria import price, variables_cost
-from .noise import Noise, expansion, held_out_residuals
+from .noise import Noise, expansion
 
 _A = 3.7
 _LASSO_A = 2.0**40  # SCAD then never bends.
@@ -165,7 +165,7 @@ def follow_path(
         )
         k = jnp.sum(end.coef != 0, dtype=n.dtype)
         df = jnp.where(family == Family.ridge.value, new.df, _sparse_df(own, end))
-        error, level, exact = noise.score_held_out(own, held_out_residuals(own, end.residual, df))
+        error, level, exact = noise.score_held_out(own, noise.held_out(own, end.residual, df))
         null = ~once & ~scad & (k == 0)
         lam = when(
             null,

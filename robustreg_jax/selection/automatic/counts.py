@@ -6,17 +6,36 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ...backend.control_flow import while_loop
 from ...backend.types import Rows, Scalar
 from ...core.problem import Problem
-from ...linalg.arithmetic import epsilon
+from ...linalg.arithmetic import divide, epsilon
 from ...linalg.quantiles import median
 from ...losses import CountRows, Loss
 from .leverage import Leverage
-from .noise import HeldOutScore, Noise, Prediction
+from .noise import MOST_LEVERAGE, HeldOutScore, Noise, Prediction, expansion
 
 _MEDIAN_DEVIANCE = 0.455  # That of a χ² with one degree of freedom.
 _CAP, _FAR_CUTOFF = 5.0, 3.5  # In scales of the deviance residuals.
 _LEAST_WEIGHT = 1e-4  # It bounds a Newton step in a cell that has only zeros.
+_ROUGH = 1e-3  # The relative step at which the variance of a prediction is taken as found.
+
+
+def _prediction_variance(curvature: Rows, weights: Rows, df: Scalar) -> Scalar:
+    """The v at which the leverages v·w / (1 + v·w), for the curvatures w, add up to `df`.
+
+    Their sum is concave in v, so Newton's steps rise to it from zero.
+    """
+    df = jnp.minimum(df, MOST_LEVERAGE * jnp.sum(jnp.where(curvature > 0, weights, 0)))
+
+    def newton_step(state: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        rest = 1 / (1 + state[0] * curvature)
+        mass = weights * curvature * rest
+        step = divide(df - state[0] * jnp.sum(mass), jnp.sum(mass * rest))
+        return state[0] + step, step
+
+    start = jnp.zeros_like(df), jnp.ones_like(df)
+    return while_loop(lambda state: state[1] > _ROUGH * state[0], newton_step, start)[0]
 
 
 class Counts(Noise):
@@ -42,6 +61,16 @@ class Counts(Noise):
     @property
     def curvature(self) -> Scalar:
         return self.typical
+
+    def held_out(self, problem: Problem, residual: Rows, df: Scalar) -> Rows:
+        """All rows are taken to be predicted from the others with the same variance.
+
+        Curvatures are means here, which can differ a thousandfold. Leverages in proportion to them
+        would reach 1 in the largest counts, and every fit would seem to predict those badly.
+        """
+        at, used = expansion(problem, residual), df + int(problem.intercept)
+        variance = _prediction_variance(jnp.maximum(at.curvature, 0), problem.weights, used)
+        return residual + jnp.where(problem.weights > 0, variance * at.score, 0)
 
     def loss(self, level: Scalar) -> Loss:
         return self.given

@@ -17,7 +17,7 @@ from ...linalg.arithmetic import epsilon
 from ...losses import Expansion, Loss, Rowwise
 from .leverage import Leverage
 
-_MOST_LEVERAGE = 0.95  # Of one row, in the approximation of its held-out residual.
+MOST_LEVERAGE = 0.95  # Of one row, in the approximation of its held-out residual.
 
 
 class HeldOutScore(NamedTuple):
@@ -73,7 +73,7 @@ def held_out_residuals(problem: Problem, residual: Rows, df: Scalar) -> Rows:
     curvature = jnp.maximum(at.curvature, 0)
     total = jnp.maximum(jnp.sum(problem.weights * curvature), epsilon(residual))
     reach = (df + int(problem.intercept)) / total
-    shift = at.score * reach / (1 - jnp.minimum(reach * curvature, _MOST_LEVERAGE))
+    shift = at.score * reach / (1 - jnp.minimum(reach * curvature, MOST_LEVERAGE))
     return residual + jnp.where(problem.weights > 0, shift, 0)
 
 
@@ -94,6 +94,10 @@ class Noise(eqx.Module):
     def curvature(self) -> Scalar | float:
         """That of the loss in a standardized column, to which SCAD's concavity is matched."""
         return 1.0
+
+    def held_out(self, problem: Problem, residual: Rows, df: Scalar) -> Rows:
+        """The residuals of rows that are left out, for a fit with these degrees of freedom."""
+        return held_out_residuals(problem, residual, df)
 
     @abc.abstractmethod
     def loss(self, level: Scalar) -> Loss:

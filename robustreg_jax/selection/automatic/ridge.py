@@ -18,7 +18,7 @@ from ...linalg.sums import dot
 from ..residuals import residuals
 from .candidates import Candidate, Family, problem_of
 from .components import components
-from .noise import Noise, held_out_residuals
+from .noise import Noise
 
 _LAMS = 2.0 ** np.arange(10, -32, -1)
 """For standardized columns: from hardly any slopes to hardly any penalty."""
@@ -68,7 +68,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
         own = jnp.where(
             mass > 0, problem.response - level - dot(near, gradient / (variances + lam)), 0
         )
-        error, noise_level, _ = noise.score_held_out(problem, held_out_residuals(problem, own, df))
+        error, noise_level, _ = noise.score_held_out(problem, noise.held_out(problem, own, df))
         variance = held_out_variance(problem, weight, parts.distances(near, lam))
         own += variance * loss.score(own, problem.weights)
         exact = noise.score_held_out(problem, own).error

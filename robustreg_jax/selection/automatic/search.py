@@ -31,7 +31,7 @@ from ..criteria import price
 from ..residuals import residuals
 from .candidates import Candidate, Family, PathSearch, follow_path, problem_of
 from .leverage import Leverage
-from .noise import Noise, Prediction, Uncertainty, held_out_residuals
+from .noise import Noise, Prediction, Uncertainty
 from .ridge import best_ridge, held_out_variance
 
 _MOST_TESTED = 32  # Of a sparse fit's variables, the weakest first.
@@ -133,7 +133,7 @@ def _screened(
 ) -> tuple[Bool[Array, " n"], Noise]:
     noise, kept = state.found.noise, jnp.where(state.found.kept, problem.weights, 0)
     residual = residuals(problem, fit.coef, fit.intercept)
-    held_out = held_out_residuals(
+    held_out = noise.held_out(
         problem_of(replace(problem, weights=kept), noise, fit), residual, fit.df
     )
     prediction = Prediction(kept, residual, held_out, state.variance, jnp.sum(kept) - fit.df)
