@@ -31,7 +31,7 @@ def main() -> None:
         errors = [np.mean(np.abs(y[~train] - m.predict(X[~train]))) for m in (model, lasso)]
         print(f"\n{title}")
         print(f"  y = {model.intercept:.4g} {formula}")
-        print(f"  lam {model.lam:.3f}, converged {model.converged}, certificate {model.error:.0e}")
+        print(f"  lam {model.lam:.3g}, converged {model.converged}, certificate {model.error:.0e}")
         print(f"  outliers flagged: {flagged.sum()}, of which typos: {typos[train][flagged].sum()}")
         print(f"  mean absolute test error: {errors[0]:.1f} (LassoCV: {errors[1]:.1f})")
 

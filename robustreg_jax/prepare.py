@@ -22,15 +22,16 @@ from .backend.progress import one_call
 from .backend.sharding import shard_count
 from .backend.threads import one_blas_thread
 from .backend.types import Count, Flag, Scalar
+from .core.categories import coded_columns
 from .core.data import Data, Shift, numeric, scalar
 from .core.design import Design
-from .core.frames import CellError, check_rows, column_labels
+from .core.frames import CellError, check_rows, column_labels, few_listed
 from .core.padding import Padding, can_pad
 from .core.problem import Outcome, Problem, Start, weight_requirements
 from .core.solution import Status, warn
 from .core.summaries import with_labels
 from .linalg.random import as_threefry
-from .losses import Loss
+from .losses import CountLoss, Loss
 from .penalties import L1, Penalty, Regularizer
 from .solvers import (
     ADMM,
@@ -125,9 +126,17 @@ class Call(NamedTuple):
 
     def _raise_for_data(self) -> NoReturn:
         self.given_X.check_finite()
+        dtype = self.problem.y.dtype
+        if self.offset is not None and isinstance(self.problem.loss, CountLoss):
+            largest = float(np.abs(on_host(self.offset)).max())
+            if largest > np.log(np.finfo(dtype).max) / 2:
+                raise ValueError(
+                    f"offset reaches {largest:g} in size, which is too much for {dtype}: for "
+                    "counts it is the log of the exposure, so pass np.log(exposure)"
+                )
+        wider = "" if dtype == np.float64 else ", or set jax_enable_x64"
         raise ValueError(
-            f"X, y or a parameter is too large or small for {self.problem.y.dtype}: rescale the "
-            "data, use fit, which does, or set jax_enable_x64"
+            f"X, y or a parameter is too large or small for {dtype}: rescale the data{wider}"
         )
 
     def report(self, solution: Any, name: str | None = None) -> None:
@@ -352,8 +361,15 @@ def takes_frames(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
         labels = column_labels(given.get("X"))
         try:
             with one_call():
-                return with_labels(function(*args, **kwargs), labels)
+                result = with_labels(function(*args, **kwargs), labels)
         except CellError as error:
             raise error.named(labels).with_traceback(error.__traceback__) from None
+        if coded := coded_columns(given.get("X")):
+            warn(
+                f"The categorical columns of X were taken as numbers: {few_listed(coded)}. For a "
+                "coefficient for each level, use fit, or pandas.get_dummies(X, drop_first=True).",
+                UserWarning,
+            )
+        return result
 
     return labelled

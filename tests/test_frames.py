@@ -119,6 +119,20 @@ def test_errors_name_the_column(call):
             call(FRAME.assign(f=column), Y)
 
 
+def test_levels_that_are_read_as_numbers_are_warned_of(recwarn):
+    frame = FRAME.assign(f=pd.Categorical(np.arange(40) % 2))
+    assert "f[1]" in rr.fit(frame, Y).feature_names and not recwarn.list
+    with pytest.warns(UserWarning, match="taken as numbers: 'f'"):
+        solution = CALLS["solve"](frame, Y)
+    np.testing.assert_array_equal(solution.coef, CALLS["solve"](frame.astype(float), Y).coef)
+
+
+@pytest.mark.parametrize("labels", [Y > 0, np.sign(Y)], ids=["booleans", "signs"])
+def test_labels_that_are_fitted_as_numbers_are_warned_of(labels):
+    with pytest.warns(UserWarning, match="looks like labels"):
+        rr.fit(X, labels)
+
+
 def test_an_estimator_passes_the_names_on_to_its_result():
     model = RobustRegressor().fit(FRAME, Y)
     np.testing.assert_allclose(model.result_.predict(FRAME[NAMES[::-1]]), model.predict(FRAME))

@@ -59,6 +59,14 @@ def _levels(label: Hashable, column: Any) -> Labels:
     return reference, *(level for level in levels if level != reference)
 
 
+def coded_columns(X: Any) -> list[Hashable]:
+    """The names of a frame's categorical columns, which read as numbers if their levels are."""
+    labels, kinds = column_labels(X), getattr(X, "dtypes", ())
+    kinds = [kinds] if hasattr(kinds, "kind") else kinds  # A series has one.
+    pairs = zip(labels or (), kinds, strict=False)
+    return [label for label, kind in pairs if _CATEGORICAL.match(str(kind))]
+
+
 class Encoding(NamedTuple):
     """For each column of a frame its levels, or `None` if it holds numbers."""
 

@@ -15,13 +15,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..backend import in_trace
-from ..backend.arrays import device_array, on_host
+from ..backend.arrays import device_array, is_traced, on_host
 from ..backend.buckets import narrow_bucket
 from ..core.data import Data, read_data
 from ..core.padding import shortened
 from ..core.problem import Start
 from ..core.records import records_terms
 from ..core.responses import takes_many_responses
+from ..core.solution import warn
 from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer, Structure
 from ..prepare import Call, Options, checked_penalty, prepare, random_key, takes_frames
@@ -138,6 +139,19 @@ def plan_fit(
     # The search applies an information criterion itself, but gives the rank lasso the pivotal λ.
     on_grid = criterion == "cv" or (isinstance(loss, Rank) and penalty.convex)
     return FitPlan("search", loss, penalty, criterion if on_grid else None, None)
+
+
+def _warn_of_labels(given: Data) -> None:
+    """A regression would take the rarer class for outliers."""
+    if given.X.identity or is_traced(given.y):
+        return
+    y = on_host(given.y)
+    if y.min() in (0, -1) and y.max() == 1 and np.all((y == y.min()) | (y == 1)):
+        warn(
+            "y looks like labels, but is fitted as numbers. To classify, use NoisyLogistic() with "
+            "y of -1 and 1, or RobustClassifier. To keep the regression, name its loss.",
+            UserWarning,
+        )
 
 
 def _started_from(call: Call, pilot: ScaledProblem) -> Call:
@@ -291,6 +305,8 @@ def fit(
         ([0, 1, 4], 20)
     """
     given = read_data(X, y, weights, offset)
+    if is_auto(loss):
+        _warn_of_labels(given)
     penalty = for_levels(penalty, X)
     plan = plan_fit(given, loss, penalty, criterion, folds is not None, pilot, solver is not None)
     loss, penalty = plan.loss, plan.penalty if plan.unpenalized else by_columns_of(plan.penalty, X)

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
@@ -92,6 +93,7 @@ class LinearEstimator(BaseEstimator):
     _losses: ClassVar[tuple[str, ...]]
     _labels: Labels | None = None
     _encoding: Encoding | None = None
+    _had_offset: bool = False
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -166,6 +168,7 @@ class LinearEstimator(BaseEstimator):
         check_rows(X=X, y=y, sample_weight=weights, offset=offset)
         self._encoding = Encoding.of(X, getattr(self, "fit_intercept", True))
         self._labels = labels = column_labels(X)
+        self._had_offset = offset is not None
         return self._checked(X, y, labels=labels, ensure_min_samples=2, **rules)
 
     def _design(self, X: Any) -> Any:
@@ -202,6 +205,20 @@ class LinearEstimator(BaseEstimator):
         """The result's `summary`, with the names of the features."""
         check_is_fitted(self)
         return self.result_.summary(self._names)
+
+
+class OffsetScoreMixin:
+    """scikit-learn's `score`, for predictions that need an offset. It goes before their mixins."""
+
+    def score(self: Any, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R² or, for a classifier, the accuracy. It needs an `offset` if the fit had one."""
+        if offset is None and self._had_offset:
+            raise ValueError(
+                "The fit had an offset, so score needs one too. In a search, turn on "
+                "scikit-learn's metadata routing and call set_score_request(offset=True)"
+            )
+        metric = accuracy_score if is_classifier(self) else r2_score
+        return float(metric(y, self.predict(X, offset=offset), sample_weight=sample_weight))
 
 
 def sample_weights(given: Any, n: int) -> Float[np.ndarray, " n"]:

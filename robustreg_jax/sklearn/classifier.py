@@ -14,7 +14,7 @@ from ..core.summaries import Text
 from ..losses import Closs, Loss, NoisyLogistic
 from ..penalties import Regularizer
 from ..selection.fit import is_auto
-from .base import TunedEstimator, as_optional_float, penalty_named, sample_weights
+from .base import OffsetScoreMixin, TunedEstimator, as_optional_float, penalty_named, sample_weights
 from .calibration import Link, calibrate
 
 _CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic", "NoisyLogistic"
@@ -34,7 +34,7 @@ def _balanced(signs: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " n"]
     return weights * weights.sum() / (2 * own)
 
 
-class RobustClassifier(ClassifierMixin, TunedEstimator):
+class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
     """Linear classification that withstands wrong labels, by `fit`. The labels may be of any kind.
 
     By default it is logistic regression that estimates the share of wrong labels, sets bad leverage

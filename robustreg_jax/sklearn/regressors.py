@@ -17,6 +17,7 @@ from ..terms import finite, raise_unless
 from .base import (
     SUBGROUP_LOSSES,
     LinearEstimator,
+    OffsetScoreMixin,
     TunedEstimator,
     in_numpy,
     penalty_named,
@@ -44,7 +45,7 @@ def _response(y: np.ndarray, X: np.ndarray) -> Float[np.ndarray, " n"]:
     return y.astype(X.dtype if np.can_cast(y.dtype, X.dtype) else np.float64)
 
 
-class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
+class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedEstimator):
     """Robust regression by `fit`. By default it withstands outlying y and bad leverage points.
 
     Args:
@@ -129,7 +130,7 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, TunedEstimator):
         return np.exp(values) if isinstance(self.result_.loss, CountLoss) else values
 
 
-class SubgroupRegressor(RegressorMixin, LinearEstimator):
+class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
     """Sparse regression with groups of rows that have their own intercepts, by `fit_subgroups`.
 
     The terms are instances or names, and `fusion_lam` and `lam` set their λ, as in
