@@ -63,8 +63,8 @@ def coded_columns(X: Any) -> list[Hashable]:
     """The names of a frame's categorical columns, which read as numbers if their levels are."""
     labels, kinds = column_labels(X), getattr(X, "dtypes", ())
     kinds = [kinds] if hasattr(kinds, "kind") else kinds  # A series has one.
-    pairs = zip(labels or (), kinds, strict=False)
-    return [label for label, kind in pairs if _CATEGORICAL.match(str(kind))]
+    coded = {kind for kind in set(kinds) if _CATEGORICAL.match(str(kind))}
+    return [label for label, kind in zip(labels or (), kinds, strict=False) if kind in coded]
 
 
 class Encoding(NamedTuple):
