@@ -227,7 +227,8 @@ def test_an_offset_for_labels_is_that_of_statsmodels():
     )
 
 
-def test_bad_counts_and_offsets_are_named():
+@pytest.mark.parametrize("loss", [rr.Poisson(), rr.RobustPoisson()])
+def test_bad_counts_and_offsets_are_named(loss):
     X, y, offset = counts()
     for arguments, message in [
         (
@@ -241,4 +242,4 @@ def test_bad_counts_and_offsets_are_named():
     ]:
         for call in rr.solve, rr.fit:
             with pytest.raises(ValueError, match=message):
-                call(**{"X": X, "y": y, "loss": rr.RobustPoisson()} | arguments)
+                call(**{"X": X, "y": y, "loss": loss} | arguments)
