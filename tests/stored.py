@@ -1,27 +1,36 @@
 """One object of every public class, for `test_stored.py`.
 
-`stored.pickle.xz` holds them as version 0.1.0 made them. Running this file writes it anew, so run
-it only with that version on the path, and give a later release a file of its own.
+`releases/` holds them as each release made them. `python tests/stored.py 0.3.0` writes the file of
+a new release. Never write an older one again. The lists here may gain entries and lose none.
 """
 
 import io
 import lzma
 import pickle
+import sys
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 from oracles import Line, grouped_regression, regression
 
 import robustreg_jax as rr
 
-FILE = Path(__file__).with_name("stored.pickle.xz")
+RELEASES = Path(__file__).with_name("releases")
 X, Y = regression(0)
 GROUPED = grouped_regression(0)
 SIGNS = np.where(Y > 1, 1.0, -1.0)
 POINTS = np.sqrt(np.arange(len(Y)) ** 3)  # Unlike a power, a root rounds alike on every processor.
+COUNTS = np.round(np.exp(np.clip(Y, -3, 6) / 2))
 FUSED = rr.Huber(0.5), rr.MCP(0.5, factor=10 / 1600), rr.L1(0.05)
+
+# One wild y, one bad leverage point, and one row that is too far out to check.
+BAD_X, BAD_Y = X.copy(), Y.copy()
+BAD_Y[5], BAD_X[9, 0], BAD_X[12, 6] = 60, 40, 1e3
+FRAME = pd.DataFrame({"dose": X[:, 0], "age": X[:, 1], "site": np.resize([*"abca"], len(Y))})
+BY_SITE = BAD_Y + 4 * (FRAME.site == "b").to_numpy()
 
 TERMS = [
     *(rr.Absolute(), rr.Quantile(0.3), rr.Rank(0.2), rr.Trimmed(0.8), rr.L2E()),
@@ -35,6 +44,8 @@ TERMS = [
     *(rr.PPMM("cg"), rr.ADMM(2.0), rr.ProximalNewton(), rr.MM("linear", 10), rr.BlockDescent("mm")),
     *(rr.MultiStart(8), rr.ConcentrationSteps(50, 2), rr.ProximalGradient(2)),
     *(rr.SortedFusion(), rr.PairwiseADMM("alternating")),
+    *(rr.NoisyLogistic(0.1), rr.Poisson(), rr.RobustPoisson(2.0), rr.SScale(0.4)),
+    *(rr.Grouped(rr.MCP(0.1), [0, 0, 1], 0.5), rr.L1(0.1, lower=0.0, upper=np.arange(3.0))),
 ]
 RESULTS = {
     "solve": lambda: rr.solve(X, Y, rr.Rank(), rr.L1(0.1)),
@@ -49,12 +60,49 @@ RESULTS = {
     "solve_subgroups": lambda: rr.solve_subgroups(*GROUPED, *FUSED),
     "subgroup_path": lambda: rr.subgroup_path(*GROUPED, *FUSED, [1.0, 0.5], [0.05]),
     "fit_subgroups": lambda: rr.fit_subgroups(*GROUPED),
+    "screened fit": lambda: rr.fit(BAD_X, BAD_Y),
+    "screened fit with a loss": lambda: rr.fit(BAD_X, BAD_Y, rr.Tukey()),
+    "fit with a penalty": lambda: rr.fit(X, Y, penalty=rr.L1(0.1)),
+    "fit of a response with ties": lambda: rr.fit(X, np.maximum(Y, 2), penalty=rr.L1(0.1)),
+    "fit of two responses": lambda: rr.fit(BAD_X, np.c_[BAD_Y, Y]),
+    "fit of categories": lambda: rr.fit(FRAME, BY_SITE),
+    "fit of labels": lambda: rr.fit(BAD_X, SIGNS, rr.NoisyLogistic()),
+    "fit of counts": lambda: rr.fit(BAD_X, COUNTS, rr.RobustPoisson()),
+    "MM fit": lambda: rr.fit(BAD_X, BAD_Y, rr.Tukey(), pilot="s"),
+    "MM fit of few rows": lambda: rr.fit(X[:30], Y[:30], rr.Tukey(), pilot="s"),
+    "infer": lambda: rr.infer(rr.solve(X, Y, rr.Huber()), X, Y),
+    "bootstrap": lambda: rr.bootstrap(X, Y, rr.Huber(), draws=20),
+    "stability_selection": lambda: rr.stability_selection(X, Y, rr.Huber(), rr.L1()),
 }
+ESTIMATORS = [
+    lambda: rr.sklearn.RobustRegressor(solver=rr.PPMM()).fit(X, Y),
+    lambda: rr.sklearn.RobustClassifier(rr.Logistic(), lam=0.05).fit(X, SIGNS),
+    lambda: rr.sklearn.SubgroupRegressor().fit(*GROUPED),
+    lambda: rr.sklearn.RobustRegressor().fit(BAD_X, BAD_Y),
+    lambda: rr.sklearn.RobustRegressor().fit(FRAME, BY_SITE),
+    lambda: rr.sklearn.RobustClassifier().fit(BAD_X, np.digitize(Y, [0, 2])),
+]
+
+
+def released(version):
+    return pickle.loads(lzma.decompress((RELEASES / f"{version}.pickle.xz").read_bytes()))
 
 
 def predictions(stored):
+    """Of a result or an estimator. A result that predicts nothing gives its first array."""
     fitted = getattr(stored, "solution", stored)
+    if not hasattr(fitted, "predict"):
+        return np.asarray(jax.tree.leaves(fitted)[0])
+    if getattr(fitted, "_encoding", None):
+        return np.asarray(fitted.predict(FRAME))
     return np.asarray(fitted.predict(None if np.size(getattr(fitted, "coef", 0)) == len(Y) else X))
+
+
+def readings(result):
+    """Every public array of a result, and its terms as text."""
+    values = {name: getattr(result, name) for name in dir(result) if name[0] != "_"}
+    arrays = {name: np.asarray(value) for name, value in values.items() if eqx.is_array(value)}
+    return arrays | {name: repr(values[name]) for name in ("loss", "penalty") if name in values}
 
 
 def leaf_file(result):
@@ -62,18 +110,16 @@ def leaf_file(result):
     return file.getvalue()
 
 
-def write():
-    estimators = [
-        rr.sklearn.RobustRegressor(solver=rr.PPMM()).fit(X, Y),
-        rr.sklearn.RobustClassifier(rr.Logistic(), lam=0.05).fit(X, SIGNS),
-        rr.sklearn.SubgroupRegressor().fit(*GROUPED),
-    ]
+def write(version):
+    estimators = [call() for call in ESTIMATORS]
     results = {name: call() for name, call in RESULTS.items()}
     samples = rr.datasets.rank_example(1, 4, 3), rr.datasets.l2e_curve(n=4)
     contents = {
         "terms": [(pickle.dumps(term), repr(term), leaf_file(term)) for term in TERMS],
         "results": {k: (pickle.dumps(r), leaf_file(r), predictions(r)) for k, r in results.items()},
-        "estimators": [(pickle.dumps(model), model.predict(X)) for model in estimators],
+        "readings": {name: readings(result) for name, result in results.items()},
+        "summaries": {name: str(result.summary()) for name, result in results.items()},
+        "estimators": [(pickle.dumps(model), predictions(model)) for model in estimators],
         "others": pickle.dumps(
             [*samples, rr.datasets.subgroup_example(4, 5), rr.Status.stalled, rr.ConvergenceWarning]
         ),
@@ -85,9 +131,9 @@ def write():
             for name in [f"{module.__name__}.{own}".partition(".")[2]]
         },
     }
-    FILE.write_bytes(lzma.compress(pickle.dumps(contents)))
+    (RELEASES / f"{version}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(contents)))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    write()
+    write(sys.argv[1])

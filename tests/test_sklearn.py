@@ -148,7 +148,7 @@ def test_the_conversions_in_the_manual_give_scikit_learns_fits():
 def test_stored_estimators_still_load():
     """They were fitted to `grouped_regression(0)`, and stored with their predictions."""
     X, _ = grouped_regression(0)
-    stored = pickle.loads((Path(__file__).parent / "estimators.pickle").read_bytes())
+    stored = pickle.loads((Path(__file__).parent / "releases/0.1.0-estimators.pickle").read_bytes())
     assert {type(model) for model, _ in stored} == {
         RobustRegressor,
         RobustClassifier,

@@ -1,12 +1,10 @@
-"""What version 0.1.0 stored, as pickles and as Equinox leaf files, loads and predicts."""
+"""What each release stored, as pickles and as Equinox leaf files, loads and predicts."""
 
 import io
-import lzma
 import operator
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -18,10 +16,10 @@ import robustreg_jax as rr
 
 X, Y = stored.X, stored.Y
 CALLS = "fit", "solve", "path", "cross_validate", "solve_subgroups"
-STORED = pickle.loads(Path(__file__).with_name("results.pickle").read_bytes())
+STORED = pickle.loads((stored.RELEASES / "0.1.0-results.pickle").read_bytes())
 
 
-RELEASED = pickle.loads(lzma.decompress(stored.FILE.read_bytes()))
+RELEASED = stored.released("0.2.0")
 predictions = stored.predictions
 
 
@@ -74,7 +72,7 @@ def test_each_result_loads_and_predicts(name):
 def test_each_estimator_loads_and_predicts():
     for pickled, expected in RELEASED["estimators"]:
         model = pickle.loads(pickled)
-        np.testing.assert_allclose(model.predict(X), expected)
+        np.testing.assert_allclose(predictions(model), expected)
         assert "converged" in model.summary() and repr(model)
 
 
