@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from . import _compat, datasets, plot, prox
 from .core.solution import ConvergenceWarning, Solution, Status
+from .fit import FitResult, fit
 from .inference import (
     Bootstrap,
     Inference,
@@ -61,11 +62,9 @@ from .penalties import (
 )
 from .selection import (
     CrossValidation,
-    FitResult,
     Path,
     Tuning,
     cross_validate,
-    fit,
     lambda_max,
     path,
     pivotal_lambda,

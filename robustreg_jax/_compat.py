@@ -10,6 +10,7 @@ from types import ModuleType
 from .core.data import Shift
 from .core.model_problem import Skeleton
 from .core.solution import ConvergenceWarning, Solution, Status
+from .fit import FitResult, fit
 from .penalties import Distance
 from .prox.pooling import isotonic
 from .solvers import ConcentrationSteps, MultiStart, ProximalGradient
@@ -19,10 +20,12 @@ from .subgroups.path import SubgroupPath, subgroup_lambda_max, subgroup_path
 from .subgroups.solution import SubgroupSolution
 from .subgroups.sorted_fusion import SortedFusion
 
-_MOVED = {  # Since version 0.1.0. A package comes before its modules.
+_MOVED = {  # A package comes before its modules.
     "parameters": [Skeleton],
     "penalties.structures": [Distance],
     "prox.isotonic": [isotonic],
+    "selection.fit": [fit],
+    "selection.fit_result": [FitResult],
     "selection.standardize": [Shift],
     "selection.subgroups": [],
     "selection.subgroups.fit": [SubgroupFit, fit_subgroups],

@@ -12,12 +12,12 @@ from .core.frames import check_rows, row_index
 from .core.records import check_given_again
 from .core.solution import Solution
 from .core.summaries import Names, column_names
+from .fit.residuals import CUTOFF
+from .fit.result import FitResult
 from .inference.result import Inference
 from .losses import CountLoss
 from .selection.cross_validation import CrossValidation
-from .selection.fit_result import FitResult
 from .selection.path import Path
-from .selection.residuals import CUTOFF
 from .subgroups.solution import SubgroupSolution
 from .terms import above, raise_unless
 

@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 import robustreg_jax as rr
 from robustreg_jax.backend import compiler, lanes, platforms
 from robustreg_jax.core.design import Dense
+from robustreg_jax.fit.standardize import standardize
 from robustreg_jax.linalg import sums
-from robustreg_jax.selection.standardize import standardize
 from robustreg_jax.solvers import batches
 from robustreg_jax.solvers.ppmm import rows
 

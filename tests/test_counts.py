@@ -15,7 +15,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, cross_val_score
 
 import robustreg_jax as rr
-from robustreg_jax.selection.automatic.counts import _prediction_variance
+from robustreg_jax.fit.default.counts import _prediction_variance
 
 slow = pytest.mark.slow
 # What glmrob of robustbase reports for Ysum ~ Age10 + Base4 * Trt, with the intercept first.

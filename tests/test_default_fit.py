@@ -14,7 +14,7 @@ from test_fit_losses import standardized
 import robustreg_jax as rr
 from robustreg_jax.core.design import Dense
 from robustreg_jax.core.problem import Problem
-from robustreg_jax.selection.automatic.noise import held_out_residuals
+from robustreg_jax.fit.default.noise import held_out_residuals
 from robustreg_jax.sklearn import RobustRegressor
 
 LOSSES = [

@@ -5,7 +5,7 @@ from oracles import assert_stationary, central_difference, regression
 
 import robustreg_jax as rr
 from robustreg_jax.core.data import read_data
-from robustreg_jax.selection.fit import plan_fit
+from robustreg_jax.fit.procedure import plan_fit
 
 SHAPE = (60, 20)
 

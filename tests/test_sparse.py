@@ -12,8 +12,8 @@ import robustreg_jax as rr
 from robustreg_jax.core import sparse
 from robustreg_jax.core.design import CentredDesign, Dense
 from robustreg_jax.core.sparse_input import read_sparse
-from robustreg_jax.selection.automatic import components
-from robustreg_jax.selection.standardize import standardize
+from robustreg_jax.fit.default import components
+from robustreg_jax.fit.standardize import standardize
 
 slow = pytest.mark.slow
 

@@ -14,11 +14,11 @@ from ..backend.types import Coefs, Count, Matrix, Scalar, Vector
 from ..core.data import Shift
 from ..core.problem import Problem, centre, normalized
 from ..core.solution import Solution, Status
+from ..fit.residuals import residuals
 from ..linalg.arithmetic import divide, epsilon, or_one, root
 from ..linalg.sums import dot, segment_sums
 from ..losses import Absolute, Pinball, Rowwise, SScale
 from ..losses.s_scale import Tangent
-from ..selection.residuals import residuals
 from .influence import Influence, by_inversion, by_lassos
 from .result import Inference, Obstacle, critical_value, two_sided_tail
 from .scores import Fitted, Scores, quantile_scores, quantile_width, row_scores

@@ -17,6 +17,10 @@ from ..core.problem import Problem, Start, normalized
 from ..core.records import check_given_again, recorded_terms
 from ..core.solution import Solution, Status
 from ..core.summaries import with_labels
+from ..fit.residuals import is_outlying, residuals
+from ..fit.result import FitResult
+from ..fit.reweighting import raw_scale
+from ..fit.scaling import S_FINALISTS, s_loss
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import median
 from ..losses import (
@@ -33,10 +37,6 @@ from ..losses import (
 from ..penalties import L1, Penalty
 from ..prepare import Call, Options, checked_penalty, filled_settings, pick_solver, prepare
 from ..selection.criteria import varying_columns
-from ..selection.fit_result import FitResult
-from ..selection.residuals import is_outlying, residuals
-from ..selection.reweighting import raw_scale
-from ..selection.scaling import S_FINALISTS, s_loss
 from ..solve import compiled_solve
 from ..solvers import MultiStart
 from ..terms import one_of

@@ -15,12 +15,12 @@ from jax.scipy.stats import norm
 from ..backend.types import Flag, Rows, Scalar, Vector
 from ..core.problem import Problem
 from ..core.solution import Solution
+from ..fit.residuals import CUTOFF
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
 from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, count_below
 from ..losses import Differentiable, Expansion, MScaleLoss, Pinball, PolyhedralLoss
-from ..selection.residuals import CUTOFF
 
 _IQR_TO_SIGMA = 1.34
 _PAIR_QUANTILE, _PAIR_STEPS = 0.8, 40

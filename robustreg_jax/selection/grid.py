@@ -26,7 +26,7 @@ from ..terms import Requirement, positive_integer, raise_unless
 from .hyperparameters import LAM, full_name, hyperparameters, terms_with
 from .lambda_max import largest_lambda
 from .layout import RunOptions, with_first_start
-from .scaling import normal_score
+from .score_size import normal_score
 
 GRID_LENGTH = 50
 _LEAST_VALUES = 64  # All shorter grids share one bucket.

@@ -29,10 +29,10 @@ from ..core.frames import (
 )
 from ..core.sparse_input import as_scipy, is_sparse
 from ..core.summaries import with_labels
+from ..fit.procedure import fit, is_auto
+from ..fit.result import FitResult
 from ..losses import Logistic
 from ..penalties import Regularizer
-from ..selection.fit import fit, is_auto
-from ..selection.fit_result import FitResult
 from ..selection.hyperparameters import strength_name, terms_with
 from ..terms import Term, finite, nonnegative, number, raise_unless
 

@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.frames import check_rows
 from ..core.summaries import Text
+from ..fit.procedure import is_auto
 from ..losses import Closs, Loss, NoisyLogistic
 from ..penalties import Regularizer
-from ..selection.fit import is_auto
 from .base import OffsetScoreMixin, TunedEstimator, as_optional_float, penalty_named, sample_weights
 from .calibration import Link, calibrate
 

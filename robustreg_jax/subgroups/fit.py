@@ -18,17 +18,17 @@ from ..core.problem import Outcome, Problem, Start
 from ..core.records import records_terms
 from ..core.solution import Solution, Status, fields_of
 from ..core.summaries import Facts, Names
+from ..fit.levels import by_columns_of, for_levels, takes_categories
+from ..fit.residuals import is_outlying, residuals
+from ..fit.result import FitResult, unscaled
+from ..fit.task import Units, standardized
 from ..linalg.arithmetic import or_one
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
 from ..prepare import Options, Settings, is_valid, solve_by_default, takes_frames
 from ..selection.criteria import LEAST_SCALE, varying_columns
-from ..selection.fit_result import FitResult, unscaled
 from ..selection.hyperparameters import unit_thresholds
-from ..selection.levels import by_columns_of, for_levels, takes_categories
-from ..selection.residuals import is_outlying, residuals
-from ..selection.scaling import normal_score
-from ..selection.task import Units, standardized
+from ..selection.score_size import normal_score
 from ..solve import summarize
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate

@@ -20,7 +20,7 @@ from ..core.summaries import Facts, Names, marked
 from ..linalg.quantiles import median
 from ..losses import Loss
 from ..penalties import Penalty, Regularizer
-from .automatic import Family, family_of
+from .default import Family, family_of
 from .residuals import is_outlying, residuals
 from .task import ScaledProblem, Units
 

@@ -26,8 +26,8 @@ from ...linalg.sorting import top_indices
 from ...linalg.sums import dot
 from ...penalties import GroupGeometry
 from ...prepare import Settings
+from ...selection.criteria import price
 from ...solvers.loop import blank_iterate
-from ..criteria import price
 from ..residuals import residuals
 from .candidates import Candidate, Family, PathSearch, follow_path, problem_of
 from .leverage import Leverage

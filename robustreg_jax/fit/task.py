@@ -15,7 +15,7 @@ from ..core.solution import Solution
 from ..linalg.arithmetic import or_one
 from ..linalg.quantiles import centre_and_spread
 from ..prepare import Settings
-from .criteria import Criterion
+from ..selection.criteria import Criterion
 from .standardize import Standardized, standardize
 
 

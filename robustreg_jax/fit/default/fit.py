@@ -16,10 +16,10 @@ from ...linalg.arithmetic import divide
 from ...losses import CountLoss, Huber
 from ...penalties import SCAD, Penalty
 from ...prepare import is_valid
+from ...selection.criteria import varying_columns
+from ...selection.score_size import score_size
 from ...solve import summarize
 from ...solvers import ProximalNewton
-from ..criteria import varying_columns
-from ..scaling import score_size
 from ..task import FitTask, ScaledProblem, Screening, standardized
 from .candidates import problem_of
 from .counts import Counts

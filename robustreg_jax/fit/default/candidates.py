@@ -18,8 +18,8 @@ from ...core.solution import Status
 from ...linalg.arithmetic import divide, epsilon
 from ...penalties import SCAD, GroupGeometry, Penalty
 from ...prepare import Settings
+from ...selection.criteria import price, variables_cost
 from ...solvers import Limits, minimize
-from ..criteria import price, variables_cost
 from .noise import Noise, expansion
 
 _A = 3.7

@@ -21,9 +21,9 @@ from ..core.solution import Status
 from ..linalg.quantiles import centre_and_spread
 from ..losses import SubsetLoss, Trimmed
 from ..prepare import Settings
+from ..selection.criteria import LEAST_SCALE, information, mean_price, residual_scale
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate
-from .criteria import LEAST_SCALE, information, mean_price, residual_scale
 from .residuals import residuals
 from .reweighting import reweight
 

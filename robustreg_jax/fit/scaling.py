@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from ..backend import EntryPoint
@@ -20,16 +19,17 @@ from ..core.problem import Problem, solver_weights
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
-from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, ScaleLoss, SScale, Trimmed
+from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
 from ..penalties import L1, SCAD, Regularizer
 from ..prepare import is_valid
+from ..selection.criteria import LEAST_SCALE, price, residual_scale, varying_columns
+from ..selection.hyperparameters import problem_with, unit_thresholds
+from ..selection.pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
+from ..selection.score_size import score_size
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
-from .criteria import LEAST_SCALE, price, residual_scale, varying_columns
-from .hyperparameters import problem_with, unit_thresholds
-from .pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
 from .reweighting import summarize_reweighted
-from .search import SWEEP, Candidates, criterion_search, guarded_search, with_choice
+from .sweep import SWEEP, Candidates, criterion_search, guarded_search, with_choice
 from .task import FitTask, ScaledProblem, Units, standardized
 
 _COUNT = 20  # Of the grid for a loss other than the rank loss.
@@ -37,7 +37,6 @@ _TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
 _WIDE_END = 1 / 6  # Below this a wide regression is close to interpolation, and slow.
 _END = 1 / 40
 _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
-_NORMAL_POINTS = 200
 S_FINALISTS = 2  # As many as lmrob refines.
 _PILOTS: dict[str, Loss] = {"rank": Rank(), "trimmed": Trimmed(), "s": SScale()}
 
@@ -98,27 +97,6 @@ def _pilot_factor(problem: Problem) -> Array:
     penalty = problem.separable
     slopes = unit_thresholds(problem)[... if penalty.factor.ndim else 0] * or_one(penalty.l1_ratio)
     return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
-
-
-def _root_mean_square_score(problem: Problem, residual: Rows, weights: Rows) -> Scalar:
-    squares = jnp.where(weights > 0, problem.residual_loss.score(residual, weights), 0) ** 2
-    return jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights))
-
-
-def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
-    """The root mean square score of normal residuals."""
-    normal = ndtri((lax.iota(problem.y.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
-    return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
-
-
-def score_size(problem: Problem, residual: Rows) -> Scalar:
-    """The root mean square score of these residuals, or of normal ones if that is more."""
-    if isinstance(
-        problem.loss, ScaleLoss
-    ):  # Its scores grow without bound as the residuals vanish.
-        return normal_score(problem, 1.0)
-    own = _root_mean_square_score(problem, residual, problem.weights)
-    return jnp.maximum(own, normal_score(problem, 1.0)) if problem.loss.has_units else own
 
 
 def s_loss(problem: Problem, used: Scalar) -> SScale:

@@ -11,7 +11,7 @@ from ...core.problem import Problem
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.quantiles import MAD_TO_SIGMA, median
 from ...losses import Huber, SmoothLoss
-from ..criteria import LEAST_SCALE
+from ...selection.criteria import LEAST_SCALE
 from .leverage import Leverage
 from .noise import HeldOutScore, Noise, Prediction, expansion
 

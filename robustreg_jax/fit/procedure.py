@@ -26,18 +26,18 @@ from ..core.solution import warn
 from ..losses import Huber, Loss, NoisyLogistic, Quantile, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer, Structure
 from ..prepare import Call, Options, checked_penalty, prepare, random_key, takes_frames
+from ..selection.cross_validation import validate
+from ..selection.folds import FoldOptions, make_folds
+from ..selection.grid import Grid, GridOptions, default_grid
+from ..selection.hyperparameters import problem_with, strength_name, terms_with
+from ..selection.layout import RunOptions, with_first_start
+from ..selection.path import solve_path
 from ..solve import compiled_solve
 from ..solvers import BlockDescent, Solver
 from ..terms import one_of
-from .automatic import chosen_fit, chosen_for_loss
-from .cross_validation import validate
-from .fit_result import FitResult, in_data_units
-from .folds import FoldOptions, make_folds
-from .grid import Grid, GridOptions, default_grid
-from .hyperparameters import problem_with, strength_name, terms_with
-from .layout import RunOptions, with_first_start
+from .default import chosen_fit, chosen_for_loss
 from .levels import by_columns_of, for_levels, takes_categories
-from .path import solve_path
+from .result import FitResult, in_data_units
 from .reweighting import reweighted_solution
 from .scaling import scaled_by_pilot, scaled_for_structure, searched
 from .task import FitTask, ScaledProblem

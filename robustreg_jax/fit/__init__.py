@@ -1,0 +1,7 @@
+"""`fit`: screen the rows, find the scale of the noise, choose λ, and solve.
+
+Start reading at `procedure`, which runs those four steps.
+"""
+
+from .procedure import fit
+from .result import FitResult
