@@ -10,7 +10,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import _compat, datasets, plot, prox
+from . import datasets, plot, prox, storage
 from .core.solution import ConvergenceWarning, Solution, Status
 from .fit import FitResult, fit
 from .inference import (
@@ -81,6 +81,7 @@ from .solvers import (
     ProximalGradient,
     ProximalNewton,
 )
+from .storage import load_leaves
 from .subgroups import (
     PairwiseADMM,
     SortedFusion,
@@ -162,6 +163,7 @@ __all__ = [
     "fit_subgroups",
     "infer",
     "lambda_max",
+    "load_leaves",
     "path",
     "pivotal_lambda",
     "plot",
@@ -176,7 +178,7 @@ __all__ = [
 ]
 
 
-_compat.register_old_modules()
+storage.register_old_modules()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -95,6 +95,13 @@ def one_of(name: str, value: Any, *known: str) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """The value, if it is true or false. Text such as "no" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def brief(value: Any) -> str:
     if isinstance(value, float) or (
         eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)
@@ -103,15 +110,32 @@ def brief(value: Any) -> str:
     return eqx.tree_pformat(value).removesuffix("(numpy)") if eqx.is_array(value) else repr(value)
 
 
+FORMAT = 3
+"""Of what is pickled. Releases up to 0.2.0 wrote no number, and `fit/migrations` upgrades those."""
+
+
 class Stored(eqx.Module):
-    """A module that users may have pickled before it had all of its fields."""
+    """A module that users may have pickled with an earlier release."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Those that a pickle lacks get their defaults."""
+        """Upgrade the state. Fields that it still lacks get their defaults."""
+        state = dict(state)
+        if (number := state.pop("format", 2)) > FORMAT:
+            raise ValueError(
+                f"this {type(self).__name__} was stored by a later release of robustreg_jax, in "
+                f"format {number}: upgrade the library, which reads up to format {FORMAT}"
+            )
         fields = dataclasses.fields(self)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
-        for name, value in (defaults | state).items():
+        for name, value in (defaults | self._upgraded(state, number)).items():
             object.__setattr__(self, name, value)
+
+    def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
+        """Today's fields, from those of the format with this number."""
+        return state
 
 
 class Term(Stored):
@@ -124,7 +148,7 @@ class Term(Stored):
     def replaced(self, **fields: Any) -> Self:
         """A copy with these fields, which are neither converted nor checked."""
         copy = object.__new__(type(self))
-        copy.__setstate__(vars(self) | fields)
+        copy.__setstate__(self.__getstate__() | fields)
         return copy
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 import robustreg_jax as rr
 from robustreg_jax.backend import compiler, lanes, platforms
 from robustreg_jax.core.design import Dense
-from robustreg_jax.fit.standardize import standardize
+from robustreg_jax.fit.standardize import column_scales
 from robustreg_jax.linalg import sums
 from robustreg_jax.solvers import batches
 from robustreg_jax.solvers.ppmm import rows
@@ -218,7 +218,7 @@ def test_an_accelerator_standardizes_a_few_columns_at_a_time(patch):
 
     patch(platforms, "AS_ACCELERATOR", True)
     X, weights = (jax.ShapeDtypeStruct(own, np.float32) for own in ((20_000, 5000), (20_000,)))
-    program = jax.jit(lambda X, w: standardize(Dense(X), w).scale).lower(X, weights).compile()
+    program = jax.jit(lambda X, w: column_scales(Dense(X), w)[1]).lower(X, weights).compile()
     assert program.memory_analysis().temp_size_in_bytes < 20_000 * 5000 * 4 / 2
 
 

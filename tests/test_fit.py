@@ -5,7 +5,7 @@ from oracles import assert_stationary, central_difference, regression
 
 import robustreg_jax as rr
 from robustreg_jax.core.data import read_data
-from robustreg_jax.fit.procedure import plan_fit
+from robustreg_jax.fit.plan import plan_fit
 
 SHAPE = (60, 20)
 
@@ -23,7 +23,7 @@ def test_fit_finds_exactly_the_true_variables(example):
 @pytest.mark.parametrize("penalty", [rr.SCAD(), rr.MCP(), rr.L1()], ids=["scad", "mcp", "l1"])
 def test_the_result_solves_the_problem_that_it_reports(penalty):
     X, y = regression(0, SHAPE)
-    model = rr.fit(X, y, penalty=penalty)
+    model = rr.fit(X, y, rr.Rank(), penalty, screen=False)
     x_scale, y_scale = np.asarray(model.x_scale), float(model.y_scale)
     standard = jax.tree.map(np.asarray, model)
     object.__setattr__(standard, "coef", standard.coef * x_scale / y_scale)
@@ -38,9 +38,9 @@ def test_the_result_solves_the_problem_that_it_reports(penalty):
 @pytest.mark.slow
 def test_a_given_lambda_is_kept():
     X, y = regression(0, SHAPE)
-    model = rr.fit(X, y, penalty=rr.L1(0.05))
+    model = rr.fit(X, y, rr.Rank(), rr.L1(0.05))
     assert model.lam == 0.05
-    free, plain = rr.fit(X, y, penalty=None), rr.solve(X, y, rr.Rank())
+    free, plain = rr.fit(X, y, rr.Rank(), None, screen=False), rr.solve(X, y, rr.Rank())
     assert free.objective == pytest.approx(float(plain.objective), rel=1e-7)
 
 
@@ -61,9 +61,9 @@ def test_fit_ignores_units_origins_and_the_order_of_rows_and_columns(seed):
 def test_weights_are_repeats_in_the_tuning_too(penalty):
     X, y = regression(1, SHAPE)
     counts = np.resize([0, 1, 2, 1], 60)
-    repeated = rr.fit(X.repeat(counts, axis=0), y.repeat(counts), penalty=penalty)
+    repeated = rr.fit(X.repeat(counts, axis=0), y.repeat(counts), rr.Rank(), penalty)
     X[counts == 0], y[counts == 0] = 1e200, -1e200
-    weighted = rr.fit(X, y, penalty=penalty, weights=counts)
+    weighted = rr.fit(X, y, rr.Rank(), penalty, weights=counts)
     assert weighted.lam == pytest.approx(float(repeated.lam), rel=1e-9)
     np.testing.assert_allclose(weighted.coef, repeated.coef, atol=1e-5)
 
@@ -116,7 +116,7 @@ def test_fit_works_under_vmap_and_grad():
 
 def test_the_pivotal_lambda_allows_for_the_ridge_share():
     X, y = regression(0, SHAPE)
-    lasso, mixed = (rr.fit(X, y, penalty=rr.L1(l1_ratio=ratio)) for ratio in (1, 0.25))
+    lasso, mixed = (rr.fit(X, y, rr.Rank(), rr.L1(l1_ratio=ratio)) for ratio in (1, 0.25))
     assert mixed.lam == pytest.approx(4 * float(lasso.lam))
 
 
@@ -180,31 +180,33 @@ def test_simulations_follow_the_paper():
 @pytest.mark.slow
 def test_a_lasso_can_be_chosen_by_another_criterion(criterion):
     X, y = regression(0, SHAPE)
-    model, pivotal = (rr.fit(X, y, penalty=rr.L1(), criterion=name) for name in (criterion, None))
+    model, pivotal = (
+        rr.fit(X, y, rr.Rank(), rr.L1(), criterion=name, screen=False) for name in (criterion, None)
+    )
     assert model.converged and model.lam < pivotal.lam and model.coef[:3].all()
     assert model.y_scale == pivotal.y_scale
     alone = rr.solve(X / model.x_scale[None], y / model.y_scale, model.loss, model.penalty)
     np.testing.assert_allclose(model.coef * model.x_scale / model.y_scale, alone.coef, atol=1e-5)
-    rescaled = rr.fit(1e3 * X + 5, 1e-4 * y, penalty=rr.L1(), criterion=criterion)
+    rescaled = rr.fit(1e3 * X + 5, 1e-4 * y, rr.Rank(), rr.L1(), criterion=criterion, screen=False)
     np.testing.assert_allclose(1e7 * rescaled.coef, model.coef, atol=1e-5)
 
 
 def test_a_criterion_needs_an_open_lambda_and_a_known_name():
     for penalty, criterion, message in ((rr.L1(0.1), "cv", "leave"), (rr.L1(), "aic", "'hbic'")):
         with pytest.raises(ValueError, match=message):
-            rr.fit(*regression(0, SHAPE), penalty=penalty, criterion=criterion)
+            rr.fit(*regression(0, SHAPE), rr.Rank(), penalty, criterion=criterion)
 
 
 @pytest.mark.parametrize("loss", [rr.Trimmed(), rr.SScale(), rr.Rank()], ids=repr)
 def test_folds_are_used_whenever_the_penalty_is_left_open(loss):
     given = read_data(*regression(0), None, None)
-    assert plan_fit(given, loss, "auto", None, True, None, True).criterion == "cv"
+    assert plan_fit(given, loss, has_folds=True).criterion == "cv"
 
 
 def test_the_mm_estimator_counts_rows_by_their_weights():
     def is_unpenalized(weights):
         given = read_data(*regression(0), weights, None)
-        return plan_fit(given, rr.Tukey(), "auto", None, False, "s", False).unpenalized
+        return plan_fit(given, rr.Tukey(), pilot="s").unpenalized
 
-    assert is_unpenalized(None) and not is_unpenalized(np.arange(40) < 20)
-    assert is_unpenalized(2 * (np.arange(40) < 20))
+    assert is_unpenalized(None) and not is_unpenalized(np.arange(40) < 10)
+    assert is_unpenalized(2 * (np.arange(40) < 10))

@@ -19,8 +19,8 @@ def standardized(model):
 
 
 def assert_solves_what_it_reports(model, X, y, intercept=True):
-    own = standardized(model)
-    assert_solves(own, X / own.x_scale, y / own.y_scale, own.loss, own.penalty, None, intercept)
+    own, kept = standardized(model), 1.0 * ~np.asarray(model._screened_out)
+    assert_solves(own, X / own.x_scale, y / own.y_scale, own.loss, own.penalty, kept, intercept)
 
 
 def test_a_bounded_loss_finds_the_truth_the_scale_and_the_outliers():
@@ -77,7 +77,7 @@ def test_a_classifier_survives_wrong_labels_and_keeps_the_concavity_in_proportio
 @pytest.mark.slow
 def test_the_rank_fit_allows_for_a_penalty_with_another_slope():
     X, y = regression(0, SHAPE)
-    model = rr.fit(X, y, penalty=rr.LogSum(delta=20.0))
+    model = rr.fit(X, y, rr.Rank(), rr.LogSum(delta=20.0))
     assert np.flatnonzero(model.coef).tolist() == [0, 1, 2]
 
 
@@ -85,7 +85,7 @@ def test_the_rank_fit_allows_for_a_penalty_with_another_slope():
 def test_an_ordered_structure_holds_in_the_units_of_the_data():
     X, y = regression(0, SHAPE)
     X = X * np.logspace(0, 1, 20)
-    model = rr.fit(X, y, rr.Huber(), rr.Isotonic(False))
+    model = rr.fit(X, y, rr.Huber(), rr.Isotonic(False), screen=False)
     plain = rr.solve(X, y, rr.Huber(1.345 * model.y_scale), rr.Isotonic(False))
     np.testing.assert_allclose(model.coef, plain.coef, atol=1e-6)
     assert model.lam is None and np.diff(model.coef).max() <= 0 < np.ptp(model.coef)

@@ -143,7 +143,7 @@ def test_fit_needs_no_loss(structure):
     rng, truth = np.random.default_rng(0), 100 + 5 * np.tanh(np.linspace(-3, 3, 200))
     model = rr.fit(None, truth + 0.5 * rng.standard_cauchy(200), penalty=structure)
     assert np.mean(np.abs(model.predict(None) - truth)[5:-5]) < 0.35 and isinstance(
-        model.loss, rr.Rank
+        model.loss, rr.Huber
     )
 
 

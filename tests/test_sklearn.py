@@ -77,7 +77,7 @@ def test_names_timestamps_and_pickles(frame):
 def test_labels_of_any_kind(labels):
     X, y = data_for(rr.Closs(), 0, (200, 8))
     named = np.array(labels)[(y > 0).astype(int)]
-    model = RobustClassifier(lam=0.1).fit(X, named)
+    model = RobustClassifier("closs", lam=0.1).fit(X, named)
     assert model.classes_.tolist() == list(labels) and model.score(X, named) > 0.8
     assert model.outliers_[3::10].mean() > 5 * model.outliers_.mean() > 0
     np.testing.assert_array_equal(

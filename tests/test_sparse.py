@@ -13,7 +13,7 @@ from robustreg_jax.core import sparse
 from robustreg_jax.core.design import CentredDesign, Dense
 from robustreg_jax.core.sparse_input import read_sparse
 from robustreg_jax.fit.default import components
-from robustreg_jax.fit.standardize import standardize
+from robustreg_jax.fit.standardize import column_scales
 
 slow = pytest.mark.slow
 
@@ -38,7 +38,8 @@ def test_every_way_to_read_it_agrees_with_the_dense_one():
     @jax.jit
     def read(X, weights):
         share = weights / weights.sum()
-        origin, scaled = X.robust_origin(share), standardize(X, weights)
+        origin, scaled = X.robust_origin(share), column_scales(X, weights)
+        standard = X.rescaled(weights, *scaled[:2])
         some = CentredDesign(*X.only(member, origin), share)
         return (
             (X.times(coef), X.correlate(share), X.columns(index), X.rows(index), origin, X.dense),
@@ -48,9 +49,9 @@ def test_every_way_to_read_it_agrees_with_the_dense_one():
                 X.row_sums(jnp.subtract, origin),
             ),
             (
-                scaled[1:],
-                scaled.X.times(coef[0]) * weights,
-                scaled.X.columns(index).T * weights[None],
+                scaled,
+                standard.times(coef[0]) * weights,
+                standard.columns(index).T * weights[None],
             ),
             (
                 some.times(jnp.asarray(coef[0] * member)),

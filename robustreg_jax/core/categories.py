@@ -95,6 +95,11 @@ class Encoding(NamedTuple):
         return np.array([j for j in range(len(self.columns)) for _ in self._kept(j)], int)
 
     @property
+    def is_level(self) -> np.ndarray:
+        """For each encoded column, whether it stands for a level."""
+        return np.array([levels is not None for levels in self.levels])[self.sources]
+
+    @property
     def labels(self) -> Labels:
         return tuple(
             label if self.levels[j] is None else f"{label}[{level}]"

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 _MOST_COPIED = 2**20  # In entries. A larger X that is on its device already keeps its shape.
 _ROW_FIELDS = {"row_weights", "dual", "outliers", "mu", "labels", "_centres", "_offsets"}
+_ROW_FIELDS |= {"_reasons"}
 _COLUMN_FIELDS = {"coef", "x_scale", "_origin", "factor", "frequency", "selected"}
 _COLUMN_FIELDS |= {"groups", "counts"}
 _COLUMN_FIELDS |= {"estimate", "std_error", "lower", "upper", "p_value"}

@@ -65,6 +65,9 @@ class Problem(eqx.Module):
     lane_block: int | None = eqx.field(default=None, static=True, kw_only=True)
     """In a batch, how many lanes work on their working sets at once. `None` is all."""
 
+    copy_weight: Scalar | None = eqx.field(default=None, kw_only=True)
+    """If rows are copies of each other, the mean weight of one independent observation."""
+
     def requirements(self) -> list[Requirement]:
         """Those of its terms."""
         return self.loss.requirements() + self.penalty.requirements()
@@ -76,6 +79,16 @@ class Problem(eqx.Module):
     def on_rows(self, weights: Rows) -> Self:
         """Least squares with these weights, which is what a trimmed loss is near a solution."""
         return replace(self, loss=Squared(), weights=weights)
+
+    def by_observations(self) -> Self:
+        """The same problem, with weights that sum to about the number of independent rows.
+
+        The factor has few digits, so that whole weights still add exactly in any order.
+        """
+        if self.copy_weight is None:
+            return self
+        factor = lax.reduce_precision(1 / self.copy_weight, exponent_bits=8, mantissa_bits=7)
+        return replace(self, weights=factor * self.weights, copy_weight=None)
 
     def location(self) -> tuple[Scalar, Scalar]:
         """The robust centre and spread of the `response`. Labels and counts have a spread of 1."""
@@ -138,6 +151,11 @@ class Problem(eqx.Module):
     def share(self) -> Rows:
         """The weights, scaled to sum to 1."""
         return self.weights / jnp.sum(self.weights)
+
+    @property
+    def observations(self) -> Scalar:
+        """The number of independent rows, which is the n of a criterion."""
+        return jnp.sum(self.weights) / (1 if self.copy_weight is None else self.copy_weight)
 
     @property
     def untied(self) -> Rows:

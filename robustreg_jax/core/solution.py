@@ -250,7 +250,11 @@ class Solution(Named):
             )
         model = {
             "intercept": f"{float(self.intercept):.5g}",
-            "variables": variables(self.coef, self.feature_names if names is None else names),
+            "variables": variables(
+                self.coef,
+                self.feature_names if names is None else names,
+                self._encoding is not None and self._encoding.is_level,
+            ),
         }
         if self._encoding:
             model["reference levels"] = ", ".join(self._encoding.references)

@@ -59,13 +59,18 @@ def column_names(names: Names, p: int) -> list[str]:
     return labels
 
 
-def variables(coef: Any, names: Names) -> str:
-    """The count of the nonzero coefficients, and a table of them."""
+def variables(coef: Any, names: Names, is_level: Any = False) -> str:
+    """The count of the nonzero coefficients, and a table of them.
+
+    The levels of factors come after the numeric columns, and cannot crowd those out of the table.
+    """
     coef, labels = np.asarray(coef), column_names(names, len(coef))
-    used = np.flatnonzero(coef)
-    shown = np.sort(used[np.argsort(-np.abs(coef[used]), kind="stable")[:MOST_VARIABLES]])
+    used, is_level = np.flatnonzero(coef), np.broadcast_to(is_level, coef.shape)
+    shown = used[np.lexsort((-np.abs(coef[used]), is_level[used]))[:MOST_VARIABLES]]
+    shown = shown[np.lexsort((shown, is_level[shown]))]
     width = max((len(labels[j]) for j in shown), default=0)
-    head = f"{len(used)} of {len(coef)}" + f", the largest {len(shown)}:" * (len(shown) < len(used))
+    which = f"{len(shown)} shown" if is_level.any() else f"the largest {len(shown)}"
+    head = f"{len(used)} of {len(coef)}" + f", {which}:" * (len(shown) < len(used))
     return "\n".join([head, *(f"{labels[j]:<{width}}  {coef[j]: .5g}" for j in shown)])
 
 
@@ -87,7 +92,7 @@ class Described(Stored):
 
     def __getstate__(self) -> dict[str, Any]:
         """Of the record, a pickle or a copy keeps only that it is a curve. The rest is data."""
-        return vars(self) | ({"curve": True} if is_curve(self) else {})
+        return super().__getstate__() | ({"curve": True} if is_curve(self) else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name != "curve"})

@@ -8,27 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int8
 
-from ..backend import EntryPoint, in_trace
-from ..backend.arrays import AnyArray, device_array, on_host
+from ..backend import Compiled, EntryPoint
+from ..backend.arrays import AnyArray, device_array
 from ..core.data import Shift
-from ..core.design import Design
 from ..core.problem import Problem
 from ..core.solution import Solution
 from ..core.summaries import Facts, Names, marked
-from ..linalg.quantiles import median
 from ..losses import Loss
 from ..penalties import Penalty, Regularizer
-from .default import Family, family_of
-from .residuals import is_outlying, residuals
-from .task import ScaledProblem, Units
-
-_FAMILIES = {
-    Family.scad: "SCAD, for a few clear effects",
-    Family.lasso: "the lasso (SCAD that never bends), for several weak effects",
-    Family.ridge: "ridge (l1_ratio=0), for many weak or correlated effects",
-}
+from .diagnosis import Diagnosis, diagnose
+from .migrations import upgraded
+from .reasons import EXPLANATIONS, Reason
+from .summary import describe_choice, describe_penalty, notes
+from .task import ScaledProblem, Units, in_units
 
 
 class FitResult(Solution):
@@ -44,7 +38,9 @@ class FitResult(Solution):
         x_scale: What each column was divided by.
         y_scale: What y was divided by.
         outliers: The rows with a residual beyond 2.24 scales or, for labels and counts, a row
-            weight below a half.
+            weight below a half. A count must also lie far out for the dispersion.
+        dispersion: For counts, how many times Poisson's variance they have: Pearson's χ² over its
+            degrees of freedom, without the rows set aside. Otherwise it is `None`.
     """
 
     loss: Loss
@@ -55,9 +51,15 @@ class FitResult(Solution):
     _origin: Shift
     _level: Float[Array, "*batch"]
     """The prediction at `_origin`. Measured from there, predictions keep their digits."""
-    _screened: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
-    """Whether the default fit chose the penalty and the rows. Stored results fix the number of
-    arrays, so a row that it set aside as far out in X is marked by a `dual` of −0."""
+    _reasons: Int8[Array, "*batch n"]
+    """For each row, its `Reason`."""
+    _mean_residual: Float[Array, "*batch"]
+    """It is zero unless the residuals are clearly skewed."""
+    _two_valued: Bool[Array, "*batch"]
+    """Whether y has two values, and was fitted as a number."""
+    dispersion: Float[Array, "*batch"] | None
+    _chose_penalty: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    """Whether the default fit chose among ridge, the lasso and SCAD."""
     _is_mm: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
     """Whether `y_scale` is that of an S-estimator with no penalty."""
 
@@ -69,34 +71,44 @@ class FitResult(Solution):
     @property
     def set_aside(self) -> Bool[Array, "*batch n"]:
         """The rows that were given weight but have no part in the fit."""
-        if in_trace(self):
-            return _set_aside(self, jnp)
-        aside = _set_aside(on_host(self), np)
-        return aside if isinstance(self.dual, np.ndarray) else jax.device_put(aside)
+        return self._rows_with(*EXPLANATIONS)
+
+    @property
+    def _screened_out(self) -> Bool[Array, "*batch n"]:
+        """Those of them that the loss never saw."""
+        return self._rows_with(*(reason for reason in EXPLANATIONS if reason != Reason.by_loss))
+
+    def _rows_with(self, *reasons: Reason) -> Any:
+        codes = np.array(reasons, np.int8)
+        return (_is_in if isinstance(self._reasons, jax.Array) else np.isin)(self._reasons, codes)
+
+    def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
+        return upgraded(state, number)
 
     def _terms(self) -> Facts:
-        return {"loss": repr(self.loss), "penalty": repr(self.penalty)}
+        penalty = describe_penalty(self.penalty, self._chose_penalty)
+        return {"loss": repr(self.loss), "penalty": penalty}
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
-        if not self._screened or self.status.ndim:
+        if self.status.ndim:
             return facts
-        assert isinstance(self.penalty, Penalty)
-        family = _FAMILIES[family_of(self.penalty.ungrouped)]
-        return {"data": "", "chosen": f"{family}: it predicts left-out rows best"} | facts
+        if self._chose_penalty:
+            assert isinstance(self.penalty, Penalty)
+            facts = {"data": "", "chosen": describe_choice(self.penalty)} | facts
+        if not self.loss.has_units:
+            del facts["scale"]
+        reasons = np.asarray(self._reasons)
+        return facts | notes(reasons, float(self._mean_residual), bool(self._two_valued))
 
     def _outlier_facts(self) -> Facts:
-        facts, aside = {"outliers": marked(self, self.outliers)}, np.asarray(self.set_aside)
-        if not self._screened:
-            return facts
-        far, outlying = np.signbit(np.asarray(self.dual)), np.asarray(self.outliers)
-        reasons = {
-            "y is far from the fit": aside & ~far,
-            "bad leverage, X is far out and y does not follow": aside & far & outlying,
-            "X is so far out that y cannot be checked": aside & far & ~outlying,
-        }
-        lines = [f"{marked(self, rows)} ({why})" for why, rows in reasons.items() if rows.any()]
-        return facts | {"set aside": "\n".join(lines) or "no row"}
+        facts = {}
+        if self.dispersion is not None and not np.isnan(self.dispersion):
+            facts["dispersion"] = f"{float(self.dispersion):.3g} times Poisson's variance"
+        by_reason = {why: self._rows_with(reason) for reason, why in EXPLANATIONS.items()}
+        lines = [f"{marked(self, rows)} ({why})" for why, rows in by_reason.items() if rows.any()]
+        outliers = marked(self, self.outliers)
+        return facts | {"outliers": outliers, "set aside": "\n".join(lines) or "no row"}
 
     def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
         origin = self._origin
@@ -105,18 +117,9 @@ class FitResult(Solution):
         return self._level, origin.remove(rows)
 
 
-def _set_aside(result: FitResult, arrays: Any) -> Bool[Array, "*batch n"]:
-    far = arrays.signbit(result.dual) & result._screened
-    return (result.row_weights == 0) & (result.outliers | far)
-
-
-def _outliers(problem: Problem, solution: Solution) -> Bool[Array, " n"]:
-    if not problem.loss.has_units:
-        return (problem.weights > 0) & (solution.row_weights < 0.5)
-    residual = residuals(problem, solution.coef, solution.intercept)
-    if problem.residual_loss.off_centre or (not problem.intercept and problem.centred):
-        residual -= median(residual, problem.weights)
-    return is_outlying(problem, residual, solution.scale)
+@Compiled
+def _is_in(reasons: Int8[Array, "*batch n"], codes: Int8[Array, " k"]) -> Bool[Array, "*batch n"]:
+    return jnp.isin(reasons, codes)
 
 
 def unscaled(
@@ -124,7 +127,7 @@ def unscaled(
     solution: Solution,
     units: Units,
     shifts: tuple[Shift, Shift],
-    outliers: Bool[Array, " n"],
+    diagnosis: Diagnosis,
     given: Regularizer | None = None,
 ) -> FitResult:
     """The solution of a standardized problem, in the units of the data.
@@ -156,28 +159,23 @@ def unscaled(
         penalty=problem.penalty,
         x_scale=x_scale,
         y_scale=y_scale,
-        outliers=outliers,
+        outliers=diagnosis.outliers,
         _origin=origin,
         _level=level,
+        _reasons=diagnosis.reasons,
+        _mean_residual=diagnosis.mean_residual * lax.stop_gradient(y_scale),
+        _two_valued=diagnosis.two_valued,
+        dispersion=diagnosis.dispersion,
     )
 
 
 @EntryPoint
 def in_data_units(
-    scaled: ScaledProblem, X: Design, given: Regularizer, shifts: tuple[Shift, Shift]
+    scaled: ScaledProblem, raw: Problem, shifts: tuple[Shift, Shift], reasons: Int8[Array, " n"]
 ) -> FitResult:
-    """The result of `fit`, for the X and the penalty that it was given."""
-    problem, solution, units = scaled[:3]
+    """The result of `fit`. `raw` is the problem as it was given, with all of its rows."""
+    problem, solution, units, _ = scaled
     assert solution is not None
-    screening = scaled.screening
-    weights = problem.weights if screening is None else screening.weights
-    whole = scaled._replace(problem=replace(problem, weights=weights)).with_design(X)
-    outliers = _outliers(*lax.stop_gradient((whole, solution)))
-    result = unscaled(problem, solution, units, shifts, outliers, given)
-    if screening is None:
-        return result
-    aside = (weights > 0) & ((problem.weights == 0) | (outliers & (solution.row_weights == 0)))
-    zero = jnp.zeros_like(result.dual)
-    far = aside & (screening.far | ~outliers)
-    dual = jnp.where(far, -zero, jnp.where(result.dual == 0, zero, result.dual))
-    return replace(result, dual=dual, _screened=True)
+    whole = replace(in_units(raw, units), loss=problem.loss, copy_weight=problem.copy_weight)
+    diagnosis = diagnose(*lax.stop_gradient((whole, solution)), reasons)
+    return unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)

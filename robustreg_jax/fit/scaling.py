@@ -1,7 +1,7 @@
-"""Put a problem on the scales that `fit` works on, and find the range of λ that suits it.
+"""For a given penalty: put y in units of the noise, and find the range of λ that suits the loss.
 
-The searches with the rank and the trimmed loss need no scale of the noise and yield one, so they
-are the pilots for the other losses.
+The rank and the high-breakdown losses need no scale, and find one as they sweep over λ. Any other
+loss takes it from a first fit, its *pilot*.
 """
 
 from dataclasses import replace
@@ -10,17 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from ..backend import EntryPoint
 from ..backend.arrays import cast, on_host
 from ..backend.types import Rows, Scalar
+from ..core.design import Design
 from ..core.problem import Problem, solver_weights
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
 from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
-from ..penalties import L1, SCAD, Regularizer
+from ..penalties import L1, SCAD, Penalty
 from ..prepare import is_valid
 from ..selection.criteria import LEAST_SCALE, price, residual_scale, varying_columns
 from ..selection.hyperparameters import problem_with, unit_thresholds
@@ -29,8 +31,9 @@ from ..selection.score_size import score_size
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted
+from .standardize import CLIP, Scales
 from .sweep import SWEEP, Candidates, criterion_search, guarded_search, with_choice
-from .task import FitTask, ScaledProblem, Units, standardized
+from .task import FitTask, ScaledProblem, Units, in_units, standardized
 
 _COUNT = 20  # Of the grid for a loss other than the rank loss.
 _TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
@@ -41,17 +44,17 @@ S_FINALISTS = 2  # As many as lmrob refines.
 _PILOTS: dict[str, Loss] = {"rank": Rank(), "trimmed": Trimmed(), "s": SScale()}
 
 
-def _with_pivotal(task: FitTask) -> ScaledProblem:
-    """The standardized problem with its X, and a grid about its pivotal λ."""
-    problem, units, columns = standardized(task.raw)
-    fixed, (X, _, _, edge) = lax.stop_gradient((problem, columns))
-    # Or one wild entry would raise every λ.
-    clipped, penalty = X.mapped(lambda x, edge: jnp.clip(x, -edge, edge), edge), fixed.separable
-    pivotal = simulate_lambda(clipped, fixed.weights, penalty, task.key, LEVEL, DRAWS)
-    pivotal *= MARGIN / or_one(penalty.l1_ratio)
-    return ScaledProblem(
-        problem.allowing_for_ties(), None, units, pivotal, pivotal * jnp.array(SWEEP, edge.dtype)
-    )
+def _pivotal_lambda(problem: Problem, task: FitTask) -> Scalar:
+    """That of the standardized problem."""
+    assert task.scales is not None
+    problem, scales = lax.stop_gradient((problem, task.scales))
+    # The columns are clipped, or one wild cell would raise every λ.
+    middle = jnp.zeros_like(scales.x_centre) if problem.centred else scales.x_centre
+    ends = ((middle + side * CLIP * scales.x_spread) / scales.x_scale for side in (-1, 1))
+    clipped, penalty = problem.X.mapped(jnp.clip, *ends), problem.separable
+    weights = problem.by_observations().weights
+    pivotal = simulate_lambda(clipped, weights, penalty, task.key, LEVEL, DRAWS)
+    return pivotal * MARGIN / or_one(penalty.l1_ratio)
 
 
 @EntryPoint
@@ -59,7 +62,9 @@ def searched(task: FitTask) -> ScaledProblem:
     """For a loss that needs no scale: the result has the λ that was chosen, and its solution."""
     raw, settings = task.raw, task.settings
     valid = is_valid(raw, settings)
-    problem, _, units, pivotal, grid, _ = _with_pivotal(task)
+    problem, units = standardized(raw, task.scales)
+    problem, pivotal = problem.allowing_for_ties(), _pivotal_lambda(problem, task)
+    grid = pivotal * jnp.array(SWEEP, pivotal.dtype)
     problem = replace(problem, known_location=problem.location())
     # The choices are discrete or simulated, so derivatives hold them fixed.
     fixed = lax.stop_gradient(problem)
@@ -69,7 +74,7 @@ def searched(task: FitTask) -> ScaledProblem:
     if task.chooses_lam:
         lams = first[None] if raw.penalty.convex and not searches else grid
     columns = varying_columns(fixed)
-    each = price(task.criterion, jnp.sum(fixed.weights), columns)
+    each = price(task.criterion, fixed.observations, columns)
     outcome, lam, unit, weights = (guarded_search if task.reweights else criterion_search)(
         fixed, Candidates(first, lams, each, columns), lax.stop_gradient(settings), valid
     )
@@ -80,15 +85,14 @@ def searched(task: FitTask) -> ScaledProblem:
         if task.reweights
         else summarize(problem, outcome)
     )
-    return ScaledProblem(
-        replace(problem, X=None, known_location=None), solution, units, pivotal, grid
-    )
+    return ScaledProblem(replace(problem, X=None, known_location=None), solution, units, grid)
 
 
 @EntryPoint
-def _without_pilot(task: FitTask) -> ScaledProblem:
-    scaled = _with_pivotal(task)
-    return scaled._replace(problem=replace(scaled.problem, X=None))
+def without_pilot(task: FitTask) -> ScaledProblem:
+    """Labels and counts have no scale to find."""
+    problem, units = standardized(task.raw, task.scales)
+    return ScaledProblem(replace(problem, X=None), None, units)
 
 
 @EntryPoint
@@ -107,8 +111,8 @@ def s_loss(problem: Problem, used: Scalar) -> SScale:
 
 
 @EntryPoint
-def _for_s_fit(raw: Problem) -> tuple[Problem, Units]:
-    problem, units, _ = standardized(raw)
+def _for_s_fit(raw: Problem, scales: Scales) -> tuple[Problem, Units]:
+    problem, units = standardized(raw, scales)
     loss = s_loss(problem, varying_columns(problem))
     return replace(problem, loss=loss), units
 
@@ -125,68 +129,85 @@ def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
 
 
 @EntryPoint
-def _matched(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
-    """The problem with y in units of the pilot's residual scale, and a grid for its own loss."""
-    raw, (_, start, units, pivotal, *_), weights = task.raw, pilot, pilot.problem.weights
-    residual = pilot.problem.response - pilot.problem.location()[0] * float(raw.intercept)
-    if start is not None:
-        X = raw.X.rescaled(weights, units.x_centre, units.x_scale)
-        residual = pilot.problem.response - start.intercept - X.times(start.coef)
-        used = raw.penalty.degrees_of_freedom(start.coef)
-        unit = _noise_scale(pilot.problem, residual, used)
-        residual = lax.stop_gradient(residual / unit)
-        start = replace(start, coef=start.coef / unit)
-        units = units._replace(y_scale=units.y_scale * unit)
-    if not raw.centred:
-        units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
-    y = jnp.where(weights > 0, raw.y - units.y_centre, 0 * raw.y) / units.y_scale
-    valid = is_valid(raw, task.settings)
-    penalty = raw.penalty.in_units(units.x_scale / units.y_scale)
-    problem = replace(raw, y=jnp.where(valid, y, jnp.nan), weights=weights, penalty=penalty)
-
-    fixed = lax.stop_gradient(problem)
-    pivotal *= score_size(fixed, residual) / _RANK_SCORE
-    if task.chooses_lam and not raw.penalty.convex:
-        curvature = fixed.loss.typical_curvature(fixed.y, fixed.weights)
-        problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
-        pivotal /= curvature
-    wide = (jnp.sum(fixed.weights) <= varying_columns(fixed)) & (raw.loss.has_units)
-    end = jnp.where(wide, _WIDE_END, _END).astype(y.dtype)
-    lams = pivotal * _TOP * (end / _TOP) ** (lax.iota(y.dtype, _COUNT) / (_COUNT - 1))
-    return ScaledProblem(replace(problem, X=None), start, units, pivotal, lams)
+def _in_noise_units(X: Design, pilot: ScaledProblem) -> ScaledProblem:
+    """The pilot with y in units of the scale of its residuals."""
+    problem, start, units, _ = pilot
+    assert start is not None
+    residual = problem.y - start.intercept - pilot.with_design(X).X.times(start.coef)
+    unit = _noise_scale(problem, residual, jnp.sum(start.coef != 0, dtype=residual.dtype))
+    start = replace(start, coef=start.coef / unit, intercept=start.intercept / unit)
+    units = units._replace(y_scale=units.y_scale * unit)
+    return ScaledProblem(replace(problem, y=problem.y / unit), start, units)
 
 
-def scaled_by_pilot(task: FitTask, name: str) -> ScaledProblem:
-    """For any other loss: the result has a grid, and the pilot's solution if there is one."""
-    raw = task.raw
-    if not raw.loss.has_units:
-        return _matched(task, _without_pilot(task))
-    loss = _PILOTS[name]
+def named_pilot(task: FitTask, name: str, unpenalized: bool) -> ScaledProblem:
+    """Fit the rank, the trimmed or the S loss with SCAD, and return it in units of the noise."""
+    raw, loss = task.raw, _PILOTS[name]
     solver = MultiStart().seeded(jax.random.key_data(task.key)) if loss.rugged else PPMM()
-    if name == "s" and task.unpenalized:
-        problem, units = _for_s_fit(raw)
+    if name == "s" and unpenalized:
+        problem, units = _for_s_fit(raw, task.scales)
         solver = replace(solver, finalists=S_FINALISTS)
         solution = compiled_solve(problem, task.settings.for_pilot(solver), None)
-        one = np.ones((), raw.y.dtype)
-        return _matched(task, ScaledProblem(replace(problem, X=None), solution, units, one, one))  # pyright: ignore[reportArgumentType]
-    loss, penalty = cast(
-        (loss, raw.separable.around(SCAD(1.0, factor=_pilot_factor(raw)))), raw.y.dtype
+        return _in_noise_units(raw.X, ScaledProblem(replace(problem, X=None), solution, units))
+    if not isinstance(raw.penalty, Penalty):
+        is_sparse = replace(raw, unpadded=on_host(raw.unpadded)).wants_sparse_pilot
+        raw = replace(raw, penalty=cast(L1(np.float64(is_sparse)), raw.y.dtype))
+    penalty = raw.separable.around(SCAD(1.0, factor=_pilot_factor(raw)))
+    loss, penalty = cast((loss, penalty), raw.y.dtype)
+    pilot = replace(
+        task,
+        raw=replace(raw, loss=loss, penalty=penalty),
+        settings=task.settings.for_pilot(solver),
+        chooses_lam=True,
+        criterion="hbic",
+        reweights=name == "trimmed",
     )
-    settings = task.settings.for_pilot(solver)
-    pilot = FitTask(
-        replace(raw, loss=loss, penalty=penalty),
-        settings,
-        task.key,
-        True,
-        "hbic",
-        name == "trimmed",
-    )
-    return _matched(task, searched(pilot))
+    return _in_noise_units(raw.X, searched(pilot))
+
+
+def _noise_lambda(problem: Problem, residual: Rows) -> Scalar:
+    """The λ that holds all useless columns at zero with the chance `LEVEL`, by Bonferroni."""
+    penalty, tails = problem.separable, 2 * varying_columns(problem)
+    gradient = -ndtri((1 - LEVEL) / tails) * score_size(problem, residual)
+    gradient = jnp.full(problem.width, gradient / jnp.sqrt(problem.observations))
+    lam = jnp.maximum(penalty.lambda_max(gradient), penalty.lambda_max(-gradient))
+    return lam / or_one(penalty.l1_ratio)
 
 
 @EntryPoint
-def _sequence(raw: Problem) -> ScaledProblem:
-    """y in units of the noise, which the differences of neighbours show without any fit."""
+def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
+    """The task's problem in the units of the pilot, and a grid for the λ of a separable penalty."""
+    raw, (_, start, units, _) = task.raw, pilot
+    residual = pilot.problem.response - pilot.problem.location()[0] * float(raw.intercept)
+    if start is not None:
+        fitted = start.intercept + pilot.with_design(raw.X).X.times(start.coef)
+        residual = pilot.problem.response - fitted
+    if not raw.centred:
+        units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
+    if raw.penalty.compares_coefficients:  # It needs all columns on one scale.
+        common = jnp.exp(jnp.mean(jnp.log(units.x_scale)))
+        start = start and replace(start, coef=start.coef * (common / units.x_scale))
+        units = units._replace(x_scale=jnp.full_like(units.x_scale, common))
+    problem = in_units(raw, units)
+    problem = replace(problem, y=jnp.where(is_valid(raw, task.settings), problem.y, jnp.nan))
+    if problem.structured or not task.chooses_lam:
+        return ScaledProblem(replace(problem, X=None), start, units)
+
+    fixed, residual = lax.stop_gradient((problem, residual))
+    top = _TOP * _noise_lambda(fixed, residual)
+    if not raw.penalty.convex:
+        curvature = fixed.loss.typical_curvature(fixed.y, fixed.weights)
+        problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
+        top /= curvature
+    wide = (fixed.observations <= varying_columns(fixed)) & raw.loss.has_units
+    end = jnp.where(wide, _WIDE_END, _END).astype(top.dtype)
+    lams = top * (end / _TOP) ** (lax.iota(top.dtype, _COUNT) / (_COUNT - 1))
+    return ScaledProblem(replace(problem, X=None), start, units, lams)
+
+
+@EntryPoint
+def scaled_sequence(raw: Problem) -> ScaledProblem:
+    """For the identity design, the differences of neighbours show the noise without any fit."""
     weights, one = solver_weights(raw.weights), jnp.ones((), raw.y.dtype)
     y, scale = jnp.where(weights > 0, raw.y, 0 * raw.y), one
     if raw.loss.has_units:
@@ -196,29 +217,4 @@ def _sequence(raw: Problem) -> ScaledProblem:
         replace(raw, y=y / scale, penalty=raw.penalty.in_units(1 / scale)),
         None,
         units,
-        one,
-        one[None],
     )
-
-
-@EntryPoint
-def _with_structure(scaled: ScaledProblem, structure: Regularizer) -> ScaledProblem:
-    """A structure that compares the coefficients needs all columns on one scale."""
-    units, start = scaled.units, scaled.solution
-    if structure.compares_coefficients:
-        common = jnp.exp(jnp.mean(jnp.log(units.x_scale)))
-        start = start and replace(start, coef=start.coef * (common / units.x_scale))
-        units = units._replace(x_scale=jnp.full_like(units.x_scale, common))
-    problem = replace(scaled.problem, penalty=structure)
-    return scaled._replace(problem=problem, solution=start, units=units)
-
-
-def scaled_for_structure(task: FitTask, name: str) -> ScaledProblem:
-    """The result has no grid. With a matrix, the scale of y is that of a pilot's residuals."""
-    raw = task.raw
-    if raw.X.identity:
-        return _sequence(raw)
-    shape_only = replace(raw, unpadded=on_host(raw.unpadded))
-    lasso = cast(L1(np.float64(shape_only.wants_sparse_pilot)), raw.y.dtype)
-    plain = replace(task, raw=replace(raw, penalty=lasso), chooses_lam=False)
-    return _with_structure(scaled_by_pilot(plain, name), raw.penalty)

@@ -107,7 +107,7 @@ def _criterion(
     variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
     slopes = with_choice(problem, choice.lam, choice.unit).separable.column_slopes(best.coef)
     bias = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
-    n = jnp.sum(problem.weights)
+    n = problem.observations
     value = information(dispersion, variables, n, mean_price(problem, best.coef, n, price))
     return value, variables, bias
 
@@ -130,7 +130,7 @@ def criterion_search(
     judged after that step.
     """
     p, (pivotal, lams, price, columns) = problem.width, candidates
-    total, entry = jnp.sum(problem.weights), min(_ENTRY, lams.size - 1)
+    total, entry = problem.observations, min(_ENTRY, lams.size - 1)
 
     def solve_next(sweep: _SweepState) -> Choice:
         last, unit, lasso = (
@@ -213,7 +213,7 @@ def _near_criterion(problem: Problem, near: Problem, choice: Choice, price: Scal
 
     That is enough for good leverage points to be fitted, and too little to bend the fit to others.
     """
-    best, n = choice.outcome.best, jnp.sum(near.weights)
+    best, n = choice.outcome.best, near.observations
     own = with_choice(problem, choice.lam, choice.unit)
     residual = residuals(own, best.coef, best.intercept)
     loss = near.residual_loss
@@ -221,7 +221,8 @@ def _near_criterion(problem: Problem, near: Problem, choice: Choice, price: Scal
     fit = choice.unit * loss.dispersion(residual, best.score, near.weights, scale)
     missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
     each = mean_price(problem, best.coef, n, price)
-    return information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, each) + missed.sum() / n
+    value = information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, each)
+    return value + jnp.sum(missed) / jnp.sum(near.weights)
 
 
 class _Searches(NamedTuple):

@@ -1,22 +1,20 @@
-"""The records that the procedures of `fit` share, and the standardizing that they begin with."""
+"""The records that pass between the steps of `fit`."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..backend import Compiled
 from ..backend.types import Coefs, Rows, Scalar
 from ..core.design import Design
 from ..core.problem import Problem, solver_weights
 from ..core.solution import Solution
-from ..linalg.arithmetic import or_one
-from ..linalg.quantiles import centre_and_spread
 from ..prepare import Settings
 from ..selection.criteria import Criterion
-from .standardize import Standardized, standardize
+from .standardize import Scales
 
 
 @Compiled
@@ -25,16 +23,16 @@ def _rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
 
 
 class FitTask(eqx.Module):
-    """A problem in the units of the data, with some λ."""
+    """A problem in the units of the data, with some λ, and no weight on the rows set aside."""
 
     raw: Problem
+    scales: Scales | None
+    """`None` for the identity design."""
     settings: Settings
     key: PRNGKeyArray
     chooses_lam: bool = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
     reweights: bool = eqx.field(static=True)
-    chooses_rate: bool = eqx.field(default=False, static=True)
-    unpenalized: bool = eqx.field(default=False, static=True)
 
 
 class Units(NamedTuple):
@@ -46,15 +44,6 @@ class Units(NamedTuple):
     y_scale: Scalar
 
 
-class Screening(NamedTuple):
-    """What it takes to tell which rows a problem has set aside, and why."""
-
-    weights: Rows
-    """With those rows."""
-    far: Bool[Array, " n"]
-    """The outliers in X."""
-
-
 class ScaledProblem(NamedTuple):
     """A standardized problem. Its X is left out, as results are replicated."""
 
@@ -62,11 +51,8 @@ class ScaledProblem(NamedTuple):
     solution: Solution | None
     """The last one so far."""
     units: Units
-    reference_lam: Scalar
-    """The pivotal λ or, after the default fit, the one that it chose."""
-    lams: Float[Array, " m"]
+    lams: Float[Array, " m"] | None = None
     """The grid to choose from."""
-    screening: Screening | None = None
 
     def with_design(self, X: Design) -> Problem:
         """The problem with the standardized form of this X."""
@@ -76,19 +62,22 @@ class ScaledProblem(NamedTuple):
         )
 
 
-def standardized(raw: Problem) -> tuple[Problem, Units, Standardized]:
-    """With y in units of its own spread. The last result is centred even if the problem is not."""
-    weights = solver_weights(raw.weights)
-    X, x_centre, x_scale, _ = columns = standardize(raw.X, weights)
-    y_centre, y_scale = jnp.zeros((), weights.dtype), jnp.ones((), weights.dtype)
-    if raw.loss.has_units:
-        y_centre, y_scale = centre_and_spread(raw.y, weights)
-        y_scale = or_one(y_scale)
-    y = jnp.where(weights > 0, raw.y - y_centre, 0) / y_scale
-    problem = replace(raw, X=X, y=y, weights=weights)
-    units = Units(x_centre, x_scale, y_centre, y_scale)
+def standardized(raw: Problem, scales: Scales | None) -> tuple[Problem, Units]:
+    """Return the problem on these scales. It is centred only if its model allows that."""
+    assert scales is not None
+    units = Units(*scales[: len(Units._fields)])
     if not raw.centred:
-        units = units._replace(x_centre=0 * x_centre, y_centre=0 * y_centre)
-        X = raw.X.rescaled(weights, units.x_centre, x_scale)
-        problem = replace(problem, X=X, y=jnp.where(weights > 0, raw.y, 0) / y_scale)
-    return replace(problem, penalty=raw.penalty.in_units(x_scale / y_scale)), units, columns
+        units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
+    return in_units(raw, units), units
+
+
+def in_units(raw: Problem, units: Units) -> Problem:
+    """Shift and scale the data, and with them the penalty's bounds."""
+    weights, X = solver_weights(raw.weights), raw.X
+    return replace(
+        raw,
+        X=X if X.identity else X.rescaled(weights, units.x_centre, units.x_scale),
+        y=jnp.where(weights > 0, raw.y - units.y_centre, 0) / units.y_scale,
+        weights=weights,
+        penalty=raw.penalty.in_units(units.x_scale / units.y_scale),
+    )

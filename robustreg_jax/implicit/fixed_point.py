@@ -38,7 +38,8 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
     others = jnp.stack([metric.mass, 1 / best.scale])
     curvatures = jnp.append(diagonal, others)
     # What the loss does not determine stays where it is.
-    unused = jnp.array([not fixed.intercept, not scaled], others.dtype)
+    held = fixed.loss_as(ScaleLoss).is_at_bound(best.scale) if scaled else jnp.bool_(True)
+    unused = jnp.stack([jnp.bool_(not fixed.intercept), held]).astype(others.dtype)
     ridge = jnp.append(eps**0.25 * metric.raised + eps**0.75 * metric.diagonal, unused * others)
 
     def level(x: Vector) -> Scalar:
@@ -53,11 +54,13 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
 
         return best.residual + (raw(problem, x) - raw(fixed, solution))
 
-    def scale(x: Vector) -> Scalar:
-        return best.scale * jnp.exp(-x[-1] * float(scaled))
+    def scale(problem: Problem, x: Vector) -> Scalar:
+        bound = problem.loss_as(ScaleLoss).least_scale if scaled else None
+        at_bound = best.scale if bound is None else bound
+        return jnp.where(held, at_bound, best.scale * jnp.exp(-x[-1]))
 
     def loss(problem: Problem, x: Vector) -> Scalar:
-        at = problem.loss_as(Differentiable).expand(residual(problem, x), scale=scale(x))
+        at = problem.loss_as(Differentiable).expand(residual(problem, x), scale=scale(problem, x))
         return jnp.sum(problem.share * at.value)
 
     def gradient(problem: Problem, x: Vector) -> Vector:
@@ -107,7 +110,7 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
             intercept=with_tangent_of(best.intercept, level(x) - jnp.sum(origin * x[:-2])),
             residual=with_tangent_of(best.residual, residual(problem, x)),
             objective=with_tangent_of(best.objective, loss(problem, x) + step(problem, x)[1]),
-            scale=scale(x),
+            scale=scale(problem, x),
         )
 
     return near

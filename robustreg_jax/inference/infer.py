@@ -179,8 +179,7 @@ def _recovered(result: Solution, call: Call) -> tuple[Problem, Solution, AnyArra
     (n, p), (high, low), dtype = call.padding.given, call.shifts[0], call.problem.y.dtype
     unit, aside = np.ones((), dtype), np.zeros(n, bool)
     if isinstance(result, FitResult):
-        unit = result.y_scale
-        aside = result.set_aside if result._screened else aside
+        unit, aside = result.y_scale, result._screened_out
     at_origin = result.predict((high.astype(float) + low)[None, :p])
     unit, at_origin = cast((unit, at_origin), dtype)
     problem, fit, obstacle = _as_fitted(

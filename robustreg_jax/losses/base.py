@@ -7,7 +7,7 @@ the gradient of the loss in the coefficients is −⟨X, ψ⟩.
 
 import abc
 import math
-from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,8 @@ class Loss(Term):
     """Whether y holds the labels ±1."""
     robust: ClassVar[bool] = True
     """Whether it is meant to resist outliers."""
+    fits_tail: ClassVar[bool] = False
+    """Whether it aims at a tail of y, and not at a typical value."""
     rugged: ClassVar[bool] = False
     """Whether local minima lie so close together that a path should not follow one."""
 
@@ -65,8 +67,8 @@ class Loss(Term):
     """Whether it is blind to the intercept."""
     is_likelihood: ClassVar[bool] = False
     """For a loss of labels or counts: whether the default fit can take it as a log-likelihood."""
-    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = "rank"
-    """The fit that gives `fit` the scale of the noise. `None` if the loss needs none."""
+    needs_scale: ClassVar[bool] = True
+    """Whether `fit` has to find the scale of the noise before it can use this loss."""
     objective_degree: ClassVar[int] = 1
     """The power of the unit of y that `fit` reports the objective in."""
     rows_per_column: ClassVar[int] = 1
@@ -231,7 +233,7 @@ class HighBreakdownLoss(ResidualLoss):
     """One that a large share of the rows cannot move, whatever they hold. It needs many starts."""
 
     rugged: ClassVar[bool] = True
-    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = None
+    needs_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
     def fitted_share(self, weights: Rows) -> Scalar:

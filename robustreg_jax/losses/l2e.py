@@ -1,7 +1,7 @@
 """The integrated squared error of a normal model (Scott 2001; Liu, Chi and Lange 2023)."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,11 +23,21 @@ class L2E(ScaleLoss):
     coefficients. So it needs no scale and finds one: `Solution.scale` is 1/τ. It is bounded, not
     convex, and negative at a solution. If over 35% of the rows can be fitted exactly, the scale
     falls to zero and the status is `collapsed`.
+
+    Args:
+        least_scale: A lower bound on 1/τ, in the units of y. Without one, a fit with many variables
+            can suit some rows so well that the scale ends far below the noise. `fit` sets one.
     """
 
     collapse_share: ClassVar[float] = _SQUARE / _PEAK
     objective_degree: ClassVar[int] = -1
     rows_per_column: ClassVar[int] = 10
+
+    def __new__(cls, **fields: Any) -> Self:
+        """Before format 3 it had no fields, and so its pickles never call `__setstate__`."""
+        loss = super().__new__(cls)
+        object.__setattr__(loss, "least_scale", None)
+        return loss
 
     @property
     def normal_curvature(self) -> float:
@@ -69,7 +79,7 @@ class L2E(ScaleLoss):
             scale *= jnp.exp(slopes.first / slopes.safe_second)
             return jnp.where(scale > epsilon(scale) ** 0.5 * first, scale, first), None
 
-        return lax.scan(step, first, length=_SCALE_STEPS)[0]
+        return self.bounded(lax.scan(step, first, length=_SCALE_STEPS)[0])
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
         """exp(−τ²r²/2)."""

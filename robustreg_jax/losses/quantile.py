@@ -188,6 +188,7 @@ class Quantile(Pinball):
     """
 
     q: Scalar
+    fits_tail: ClassVar[bool] = True
 
     def __init__(self, q: ArrayLike = 0.5) -> None:
         self.q = number(q)

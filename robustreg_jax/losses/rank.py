@@ -1,7 +1,7 @@
 """The rank loss: Jaeckel's dispersion with Wilcoxon scores."""
 
 import abc
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ class Rank(SortedLoss):
             needs it.
     """
 
-    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = None
+    needs_scale: ClassVar[bool] = False
 
     def __init__(self, smoothing: ArrayLike = 0.0) -> None:
         self.smoothing = number(smoothing)

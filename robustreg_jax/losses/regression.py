@@ -73,8 +73,7 @@ class Tukey(SmoothLoss):
     """Tukey's bisquare, a bounded loss in which a gross outlier has no influence at all.
 
     It is the mean of (1 − (1 − (r/c)²)³)·c²/6 for |r| ≤ c, and of c²/6 beyond. It is not convex, so
-    the result is a local minimum. `fit` starts it from a robust fit by default, and beside a given
-    penalty with `pilot="trimmed"`.
+    the result is a local minimum. `fit` first sets bad leverage points aside, which could trap it.
 
     Args:
         c: The residual beyond which a row is ignored. `solve` takes it in the units of y, and `fit`

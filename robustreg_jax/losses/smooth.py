@@ -1,8 +1,9 @@
 """Losses that are the mean of one differentiable function of each row."""
 
 import abc
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..backend.arrays import AnyArray
 from ..backend.types import Flag, LinearMap, Rows, Scalar
 from ..linalg.arithmetic import divide, taylor
-from ..terms import Requirement
+from ..terms import Requirement, nonnegative, number_or_unset
 from .base import Loss, ResidualLoss, capped_mean
 
 _PROBES = np.outer([-1, 1], 2 ** np.arange(-40, 40, 1 / 16)).ravel()
@@ -250,9 +251,21 @@ class ScaleLoss(Differentiable):
     """One that is minimized over the scale of the noise too, which it thereby estimates."""
 
     rugged: ClassVar[bool] = True
-    default_pilot: ClassVar[Literal["rank", "trimmed"] | None] = "trimmed"
     collapse_share: ClassVar[float]
     """With more than this share of the rows fitted exactly, the best scale is zero."""
+
+    least_scale: Array | None = eqx.field(default=None, converter=number_or_unset, kw_only=True)
+
+    def requirements(self) -> list[Requirement]:
+        return [] if self.least_scale is None else [nonnegative("least_scale", self.least_scale)]
+
+    def bounded(self, scale: Scalar) -> Scalar:
+        """The nearest scale that is allowed."""
+        return scale if self.least_scale is None else jnp.maximum(scale, self.least_scale)
+
+    def is_at_bound(self, scale: Scalar) -> Flag:
+        """Whether the scale can fall no further."""
+        return jnp.bool_(False) if self.least_scale is None else scale <= self.least_scale
 
     @abc.abstractmethod
     def at_scale(self, residual: Rows, share: Rows, scale: Scalar) -> Scalar:

@@ -87,6 +87,11 @@ class Regularizer(Term):
         """Whether it needs all columns on one scale."""
         return self.ordered
 
+    @property
+    def forbids_pulses(self) -> bool:
+        """Whether a curve of its shape cannot jump to another level and back."""
+        return self.ordered
+
     def jump_count(self, p: int) -> int:
         """How many numbers it acts on: the p coefficients, or their images under an operator."""
         return p

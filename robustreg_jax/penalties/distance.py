@@ -62,6 +62,10 @@ class Distance(Structure):
         return isinstance(self.operator, Difference)
 
     @property
+    def forbids_pulses(self) -> bool:
+        return self.operator.order > 1 if isinstance(self.operator, Difference) else self.ordered
+
+    @property
     def strength_field(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return (
             "rho"

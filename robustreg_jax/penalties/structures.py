@@ -277,6 +277,10 @@ class TrendFilter(_Spline):
         points, self.repeats = Repeats.of(points)
         self.lam, self.operator = number_or_unset(lam), Difference(order, points)
 
+    @property
+    def forbids_pulses(self) -> bool:
+        return self.operator.order > 1
+
     def requirements(self) -> list[Requirement]:
         return [nonnegative("lam", self.lam), *super().requirements()]
 

@@ -64,6 +64,7 @@ def residual_scale(residual: Rows, problem: Problem, variables: Scalar) -> Scala
     """The median absolute residual, leaving out the smallest ones, one for each variable."""
     centre, weights = median(residual, problem.weights), problem.untied
     deviation = jnp.where(weights > 0, jnp.abs(residual - centre), 0)
+    variables *= 1 if problem.copy_weight is None else problem.copy_weight
     variables = jnp.minimum(variables, 0.8 * jnp.sum(weights))
     # Extra weight at the top moves the median just as dropping that much at the bottom does.
     weights = weights.at[lax.argmax(deviation, 0, jnp.uint32)].add(variables)
@@ -77,7 +78,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     it follows the least residual scale among the models with at most n/2 variables.
     """
     problem = normalized(problem)
-    data, weights, n = centre(problem), problem.weights, jnp.sum(problem.weights)
+    data, weights, n = centre(problem), problem.weights, problem.observations
     loss, residuals = problem.residual_loss, data.y[None] - data.design.times(solutions.coef)
     if not loss.shift_invariant:
         origins = jnp.sum(solutions.coef * data.design.origin[None], 1)

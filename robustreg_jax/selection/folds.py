@@ -1,6 +1,7 @@
 """Turn each way of giving `folds` into weights, and score a solution on the held-out rows."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, extended, host_array, on_host
 from ..backend.memory import check_fits
-from ..backend.types import Count, Rows, Scalar
+from ..backend.types import Count, RowIndex, Rows, Scalar
 from ..core.data import Data, is_data_set, numeric, read_data
 from ..core.frames import CellError, Labels, check_rows, matched_columns
 from ..core.problem import Problem, weight_requirements
@@ -23,6 +24,7 @@ from ..linalg.arithmetic import divide
 from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
+from ..linalg.sums import segment_sums
 from ..prepare import Call, random_key
 from ..terms import all_hold, finite, nonnegative, raise_unless
 
@@ -72,7 +74,22 @@ def random_masks(
     return (rank % count)[None] == numbers[:, None]
 
 
-def _random(call: Call, count: Any, key: Any) -> Splits:
+@EntryPoint
+def _masks_of_observations(
+    observation: RowIndex,
+    weights: Rows,
+    labels: Rows | None,
+    key: PRNGKeyArray,
+    numbers: Array,
+    count: Count,
+) -> Array:
+    """Like `random_masks`, with all rows of one observation in the same fold."""
+    labels = None if labels is None else segment_sums(weights * labels, observation)
+    masks = random_masks(segment_sums(weights, observation), labels, key, numbers, count)
+    return masks[:, observation]
+
+
+def _random(call: Call, count: Any, key: Any, observation: RowIndex | None) -> Splits:
     problem = call.problem
     rows = len(problem.y) if call.traced else int(np.count_nonzero(on_host(problem.weights)))
     count = min(_FOLD_COUNT, rows) if count is None else count
@@ -80,8 +97,8 @@ def _random(call: Call, count: Any, key: Any) -> Splits:
         raise ValueError(f"folds must be an integer from 2 to the {rows} rows, not {count!r}")
     labels, count = problem.y if problem.loss.classifies else None, np.int32(host_array(count))
     numbers = np.arange(_bucket(call, int(count)), dtype=np.int32)
-    masks = random_masks(problem.weights, labels, random_key(key), numbers, count)
-    return Splits(masks, None, count)
+    draw = random_masks if observation is None else partial(_masks_of_observations, observation)
+    return Splits(draw(problem.weights, labels, random_key(key), numbers, count), None, count)
 
 
 def _is_pair(split: Any) -> bool:
@@ -106,7 +123,7 @@ def _listed(call: Call, pairs: Any, n: int) -> Splits:
     return Splits.of(call, held_out > 0, training)
 
 
-def splits_of(call: Call, folds: Any, key: Any) -> Splits:
+def splits_of(call: Call, folds: Any, key: Any, observation: RowIndex | None = None) -> Splits:
     """For any `folds` that `cross_validate` takes."""
     y, n = call.problem.y, call.padding.given[0]
     if hasattr(folds, "get_n_splits"):
@@ -121,7 +138,7 @@ def splits_of(call: Call, folds: Any, key: Any) -> Splits:
             "fold_numbers == jnp.arange(count)[:, None]"
         )
     if np.ndim(folds) == 0:
-        return _random(call, folds, key)
+        return _random(call, folds, key, observation)
     folds = numeric("folds", folds)
     if folds.ndim == 2 and folds.dtype == bool and folds.shape[1] == n and len(folds):
         return Splits.of(call, folds)
@@ -145,6 +162,8 @@ class FoldOptions(NamedTuple):
     key: Any
     labels: Labels | None = None
     """Of the columns of X, which those of a validation set are matched to."""
+    observation: RowIndex | None = None
+    """A number for each row. Random folds hold out together the rows that share one."""
 
 
 class CellScore(NamedTuple):
@@ -260,7 +279,7 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     validation, n = options.validation, call.padding.given[0]
     other = None
     if validation is None:
-        splits = splits_of(call, options.folds, options.key)
+        splits = splits_of(call, options.folds, options.key, options.observation)
     elif is_data_set(validation):
         other, splits = (
             _validation_set(call, tuple(validation), options.labels),

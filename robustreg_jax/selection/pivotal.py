@@ -13,44 +13,23 @@ from ..backend import Compiled, in_trace
 from ..backend.arrays import cast, on_host
 from ..backend.buckets import bucket
 from ..backend.control_flow import over_batches
-from ..backend.types import RowIndex, Rows, Scalar
+from ..backend.types import Rows, Scalar
 from ..core.data import NO_RESPONSE, numeric, read_data
 from ..core.design import Design, refuse_identity
 from ..core.padding import Padding, can_pad
 from ..core.problem import solver_weights, weight_requirements
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import divide
 from ..linalg.random import stable_keys, stable_uniform
-from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import segment_sums
 from ..penalties import L1, Grouped, Penalty
 from ..prepare import check_scalars, random_key, takes_frames
 from ..terms import Requirement, above, all_hold, positive_integer, raise_unless
+from .copies import find_copies
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
 _BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
-_SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are repeats.
-
-
-def _distinct_rows(X: Design, present: Array, key: PRNGKeyArray) -> RowIndex:
-    """Number the distinct rows of a centred X in an order that depends on their values alone.
-
-    Each then gets the same random numbers however the rows are arranged, repeated or weighted.
-    """
-    length = X.row_sums(jnp.square)
-    # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
-    side = X.row_sums(
-        jnp.multiply, 2 * stable_uniform(stable_keys(key, X.shape[1]), length.dtype) - 1
-    )
-    order = argsort(side)
-    order = order[argsort(jnp.where(present, length, jnp.inf)[order])]
-    length, side = length[order], side[order]
-    close = _SAME_ROW * epsilon(length)
-    repeats = (length - jnp.roll(length, 1) <= close * length) & (
-        jnp.abs(side - jnp.roll(side, 1)) <= close * jnp.sqrt(length)
-    )
-    return unsort(running_count(~repeats.at[0].set(False)) - 1, order)
 
 
 def simulate_lambda(
@@ -58,11 +37,12 @@ def simulate_lambda(
 ) -> Scalar:
     """The `level` quantile of the penalty's `lambda_max` for the gradient at the truth."""
     (n, p), total, dtype = X.shape, jnp.sum(weights), weights.dtype
-    share, present = weights / total, weights > 0
+    share = weights / total
     X = X.rescaled(weights, X.robust_origin(share))
     X = X.rescaled(weights, X.correlate(share))
-    order_key, draw_key = stable_keys(key, 2)
-    row = _distinct_rows(X, present, order_key)
+    draw_key = jax.random.fold_in(key, 1)
+    # A distinct row gets the same random numbers however the rows are arranged or repeated.
+    row = find_copies(X, jnp.zeros_like(weights), weights).number
     mass = segment_sums(weights, row)
     distinct = jnp.sum(mass > 0, dtype=dtype)
     row_keys = stable_keys(draw_key, n)

@@ -29,7 +29,8 @@ from ..core.frames import (
 )
 from ..core.sparse_input import as_scipy, is_sparse
 from ..core.summaries import with_labels
-from ..fit.procedure import fit, is_auto
+from ..fit import fit
+from ..fit.plan import is_auto
 from ..fit.result import FitResult
 from ..losses import Logistic
 from ..penalties import Regularizer
@@ -89,6 +90,9 @@ class LinearEstimator(BaseEstimator):
     coef_: Float[np.ndarray, "*classes p"]
     intercept_: Any
     result_: Any
+
+    screen: bool = True
+    """An estimator that was stored before it had this parameter gets the default."""
 
     _losses: ClassVar[tuple[str, ...]]
     _labels: Labels | None = None
@@ -274,7 +278,7 @@ class TunedEstimator(LinearEstimator):
             options["key"] = np.array([0, seed], np.uint32)
         given = {name: getattr(self, name) for name in ("criterion", "solver", "tol", "max_steps")}
         options |= {name: value for name, value in given.items() if value is not None}
-        options["intercept"] = self.fit_intercept
+        options |= {"intercept": self.fit_intercept, "screen": self.screen}
 
         def fitted(y: np.ndarray, weights: Any) -> FitResult:
             result = fit(

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.frames import check_rows
 from ..core.summaries import Text
-from ..fit.procedure import is_auto
-from ..losses import Closs, Loss, NoisyLogistic
+from ..fit.plan import is_auto
+from ..losses import Loss, NoisyLogistic
 from ..penalties import Regularizer
 from .base import OffsetScoreMixin, TunedEstimator, as_optional_float, penalty_named, sample_weights
 from .calibration import Link, calibrate
@@ -43,7 +43,7 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
 
     Args:
         loss: An instance, or one of "noisylogistic", "logistic", "closs", "gloss" and "qloss".
-            "auto" is the first, or "closs" beside a penalty, a `lam` or an information criterion.
+            "auto" is the first.
 
     The others are as in `RobustRegressor`.
 
@@ -66,6 +66,7 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         lam: float | None = None,
         criterion: str | None = None,
         cv: Any = None,
+        screen: bool = True,
         fit_intercept: bool = True,
         random_state: Any = None,
         solver: Any = None,
@@ -73,7 +74,7 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         max_steps: int | None = None,
     ) -> None:
         self.loss, self.penalty, self.lam = loss, penalty, lam
-        self.criterion, self.cv = criterion, cv
+        self.criterion, self.cv, self.screen = criterion, cv, screen
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
@@ -93,10 +94,7 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
             The estimator itself.
         """
         loss, penalty = self._terms()["loss"], penalty_named("penalty", self.penalty, self.lam)
-        if is_auto(loss):
-            loss = (
-                NoisyLogistic() if is_auto(penalty) and self.criterion in (None, "cv") else Closs()
-            )
+        loss = NoisyLogistic() if is_auto(loss) else loss
         if isinstance(loss, Loss) and not loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")
         check_rows(X=X, groups=groups)
@@ -142,7 +140,7 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         return self
 
     def _set_aside(self) -> Bool[np.ndarray, " n"]:
-        return np.any([own.set_aside & own._screened for own in self.results_], axis=0)
+        return np.any([result._screened_out for result in self.results_], axis=0)
 
     def _calibrate(
         self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, slope: float, mixes: bool

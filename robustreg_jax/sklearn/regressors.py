@@ -56,7 +56,7 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
         cv: A number of folds, a splitter or a list of splits, as `folds` in `fit`.
         random_state: `None` is a fixed seed.
 
-    `criterion`, `reweight`, `pilot`, `solver`, `tol` and `max_steps` are as in `fit`, and
+    `criterion`, `screen`, `reweight`, `pilot`, `solver`, `tol` and `max_steps` are as in `fit`, and
     `fit_intercept` is its `intercept`.
 
     Attributes:
@@ -79,6 +79,7 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
         lam: float | None = None,
         criterion: str | None = None,
         cv: Any = None,
+        screen: bool = True,
         reweight: bool = True,
         pilot: str | None = None,
         fit_intercept: bool = True,
@@ -87,7 +88,7 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
-        self.loss, self.penalty, self.lam = loss, penalty, lam
+        self.loss, self.penalty, self.lam, self.screen = loss, penalty, lam, screen
         self.criterion, self.cv, self.reweight, self.pilot = criterion, cv, reweight, pilot
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
@@ -155,12 +156,13 @@ class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
         lam: float | None = None,
         max_groups: int = MOST_GROUPS,
         min_group_size: int = LEAST_ROWS,
+        screen: bool = True,
         solver: Any = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.loss, self.fusion, self.penalty = loss, fusion, penalty
-        self.fusion_lam, self.lam = fusion_lam, lam
+        self.fusion_lam, self.lam, self.screen = fusion_lam, lam, screen
         self.max_groups, self.min_group_size = max_groups, min_group_size
         self.solver, self.tol, self.max_steps = solver, tol, max_steps
 
@@ -180,7 +182,7 @@ class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
         fusion = penalty_named("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, penalty_named("penalty", self.penalty, self.lam)
         X, y = self._training_data(X, y, sample_weight, offset, y_numeric=True)
-        names = "max_groups", "min_group_size", "solver", "tol", "max_steps"
+        names = "max_groups", "min_group_size", "screen", "solver", "tol", "max_steps"
         options: dict[str, Any] = {name: getattr(self, name) for name in names}
         options["offset"] = offset
         options["weights"] = sample_weights(sample_weight, len(y))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int8
 
 from ..backend import EntryPoint
 from ..backend.control_flow import take, while_loop
@@ -18,9 +18,13 @@ from ..core.problem import Outcome, Problem, Start
 from ..core.records import records_terms
 from ..core.solution import Solution, Status, fields_of
 from ..core.summaries import Facts, Names
+from ..fit.diagnosis import Diagnosis
 from ..fit.levels import by_columns_of, for_levels, takes_categories
+from ..fit.reasons import Reason
 from ..fit.residuals import is_outlying, residuals
 from ..fit.result import FitResult, unscaled
+from ..fit.screen import Purpose, screened
+from ..fit.standardize import Scales
 from ..fit.task import Units, standardized
 from ..linalg.arithmetic import or_one
 from ..losses import Absolute, Huber, Squared
@@ -32,7 +36,7 @@ from ..selection.score_size import normal_score
 from ..solve import summarize
 from ..solvers import Limits, minimize
 from ..solvers.loop import blank_iterate
-from ..terms import positive_integer
+from ..terms import flag, positive_integer
 from .criterion import (
     LEAST_ROWS,
     MOST_GROUPS,
@@ -147,6 +151,8 @@ class SubgroupFit(SubgroupSolution, FitResult):
 
 class _SubgroupTask(eqx.Module):
     raw: FusedProblem
+    scales: Scales
+    reasons: Int8[Array, " n"]
     settings: Settings
     shifts: tuple[Shift, Shift]
     least_rows: Scalar
@@ -166,7 +172,7 @@ class _GridCell(NamedTuple):
 
 def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot, Units]:
     """The problem and its pilot, with y in units of the noise within a group."""
-    problem, units, _ = standardized(task.raw)
+    problem, units = standardized(task.raw, task.scales)
     assert isinstance(problem, FusedProblem)
     y, weights, one = problem.y, problem.weights, jnp.ones_like(units.y_scale)
     problem = replace(problem, known_location=(0 * one, one))
@@ -250,7 +256,9 @@ def _fit(task: _SubgroupTask) -> SubgroupFit:
     )
     groups = with_groups(problem, solution, mu)
     outliers = is_outlying(problem, residuals(problem, solution.coef, mu), solution.scale)
-    result = unscaled(problem, groups, units, task.shifts, outliers)
+    outliers |= task.reasons != Reason.kept.value
+    diagnosis = Diagnosis(outliers, task.reasons, jnp.zeros_like(units.y_scale), jnp.bool_(False))
+    result = unscaled(problem, groups, units, task.shifts, diagnosis)
     offsets = groups._offsets * units.y_scale
     centres = result.intercept + offsets
     own = {"mu": centres[groups.labels], "_centres": centres, "_offsets": offsets}
@@ -270,6 +278,7 @@ def fit_subgroups(
     *,
     max_groups: int = MOST_GROUPS,
     min_group_size: int = LEAST_ROWS,
+    screen: bool = True,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     solver: SortedFusion | PairwiseADMM | None = None,
@@ -286,6 +295,8 @@ def fit_subgroups(
     Args:
         max_groups: The most groups to keep.
         min_group_size: A fused group with less weight than this counts as stray rows.
+        screen: Whether to set bad leverage points aside first, as `fit` does. No row goes for its y
+            alone, and `Squared` keeps every row.
 
     The other arguments are those of `solve_subgroups`.
 
@@ -305,5 +316,8 @@ def fit_subgroups(
     terms = [with_lam(t, np.ones(())) if o else t for t, o in zip(terms, unset, strict=True)]
     options = Options(True, solver, tol, max_steps, None)
     call = prepare_subgroups(given, loss, *terms, options, shift=True)
-    result = _fit(_SubgroupTask(call.problem, call.settings, call.shifts, least, most, *unset))  # pyright: ignore[reportArgumentType]
-    return call.finished(result)
+    screens = flag("screen", screen) and loss.robust
+    problem, reasons, scales, _ = screened(call.problem, Purpose.subgroups if screens else None)
+    problem = replace(problem, copy_weight=None)
+    task = _SubgroupTask(problem, scales, reasons, call.settings, call.shifts, least, most, *unset)  # pyright: ignore[reportArgumentType]
+    return call.finished(_fit(task))

@@ -1,10 +1,11 @@
-"""The default of `fit`: set bad rows aside, and choose among ridge, lasso and SCAD fits.
+"""The penalty that `fit` chooses by default: ridge, the lasso or SCAD, whichever predicts best.
 
-Start reading at `fit`, which scales the data, and then `search`, which runs the rounds.
-`leverage` says which rows lie far out in X. `candidates` and `ridge` give the fits to compare.
-`noise` judges those, and each row, by approximate leave-one-out residuals, for `responses`,
-`labels` and `counts`.
+For a numeric y this is a fit of Huber's loss, which also gives other losses the scale of the noise.
+
+Start reading at `entry`, which scales the data, and then `search`, which runs the rounds.
+`candidates` and `ridge` give the fits to compare. `noise` judges those by approximate leave-one-out
+residuals, for `numbers`, `labels` and `counts`.
 """
 
-from .candidates import Family, family_of
-from .fit import chosen_fit, chosen_for_loss
+from .candidates import LASSO_A
+from .entry import default_fit, with_default_penalty

@@ -6,7 +6,7 @@ variables it would keep whichever of several correlated columns came first.
 
 import enum
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -23,7 +23,7 @@ from ...solvers import Limits, minimize
 from .noise import Noise, expansion
 
 _A = 3.7
-_LASSO_A = 2.0**40  # SCAD then never bends.
+LASSO_A = 2.0**40  # SCAD then never bends.
 
 _LASSO_STEP, _SCAD_STEP = 0.75, 0.4  # In octaves. SCAD has to hit the λ that parts off the noise.
 _ROUGH = 1e-3  # The tolerance of a candidate. Its held-out error then has twice as many digits.
@@ -60,20 +60,13 @@ class Candidate(NamedTuple):
 def _penalty(like: Penalty, noise: Noise, family: Count, lam: Scalar) -> Penalty:
     """The penalty of a `Family`, with the groups of another. Ridge takes no note of them."""
     one, ridge = jnp.ones_like(lam), family == Family.ridge.value
-    a = jnp.where(family == Family.lasso.value, _LASSO_A, _A * one)
+    a = jnp.where(family == Family.lasso.value, LASSO_A, _A * one)
     factor = jnp.where(
         ridge, 1 / like.around(SCAD(one, a, l1_ratio=0 * one, factor=one)).ridge, noise.curvature
     )
     return like.around(
         SCAD(lam, a, l1_ratio=jnp.where(ridge, 0, noise.l1_ratio * one), factor=factor)
     )
-
-
-def family_of(penalty: Any) -> Family:
-    """That of a penalty which the search chose, outside a trace."""
-    if float(penalty.l1_ratio) == 0:
-        return Family.ridge
-    return Family.lasso if float(penalty.a) == _LASSO_A else Family.scad
 
 
 def problem_of(problem: Problem, noise: Noise, candidate: Candidate) -> Problem:

@@ -4,19 +4,16 @@ from dataclasses import replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ...backend.control_flow import while_loop
 from ...backend.types import Rows, Scalar
 from ...core.problem import Problem
 from ...linalg.arithmetic import divide, epsilon
-from ...linalg.quantiles import median
 from ...losses import CountRows, Loss
-from .leverage import Leverage
-from .noise import MOST_LEVERAGE, HeldOutScore, Noise, Prediction, expansion
+from ..residuals import robust_dispersion
+from .noise import MOST_LEVERAGE, HeldOutScore, Noise, expansion
 
-_MEDIAN_DEVIANCE = 0.455  # That of a χ² with one degree of freedom.
-_CAP, _FAR_CUTOFF = 5.0, 3.5  # In scales of the deviance residuals.
+_CAP = 5.0  # In scales of the deviance residuals.
 _LEAST_WEIGHT = 1e-4  # It bounds a Newton step in a cell that has only zeros.
 _ROUGH = 1e-3  # The relative step at which the variance of a prediction is taken as found.
 
@@ -50,13 +47,9 @@ class Counts(Noise):
 
     @staticmethod
     def of(problem: Problem) -> "Counts":
-        """A loss that keeps all rows needs no second round."""
+        """The loss has no number to estimate, so one round is enough."""
         typical = problem.loss.typical_curvature(problem.y, problem.weights)
-        return Counts(
-            jnp.full_like(typical, jnp.nan if problem.loss.robust else 1),
-            problem.loss.prepared(),
-            typical,
-        )
+        return Counts(jnp.ones_like(typical), problem.loss.prepared(), typical)
 
     @property
     def curvature(self) -> Scalar:
@@ -78,9 +71,6 @@ class Counts(Noise):
     def null_level(self) -> Scalar:
         return jnp.ones_like(self.known)
 
-    def refit_level(self, level: Scalar) -> Scalar:
-        return level
-
     def unit(self, level: Scalar) -> Scalar:
         return level
 
@@ -95,7 +85,7 @@ class Counts(Noise):
     def _deviances(self, problem: Problem, residual: Rows) -> tuple[Rows, Scalar]:
         """Of each row, and a dispersion that outliers cannot raise."""
         deviance = self._rows(problem).deviances(jnp.where(problem.weights > 0, residual, 0))
-        return deviance, jnp.maximum(median(deviance, problem.weights) / _MEDIAN_DEVIANCE, 1)
+        return deviance, robust_dispersion(deviance, problem.weights)
 
     def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         """Above a mean deviance of 1 the dispersion is unknown, and so its log counts."""
@@ -106,17 +96,5 @@ class Counts(Noise):
         error = jnp.where(mean > 1, jnp.log(mean), mean - 1) / 2
         return HeldOutScore(error, jnp.sqrt(jnp.maximum(mean, 1)), mean <= epsilon(mean))
 
-    def first_rows(self, problem: Problem, leverage: Leverage) -> Bool[Array, " n"]:
-        return ~leverage.far | (not self.given.robust)
-
-    def screen(
-        self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
-    ) -> tuple[Bool[Array, " n"], Self]:
-        """With a robust loss, wild counts go too: they would blur the choice of the penalty."""
-        deviance, dispersion = self._deviances(problem, fit.held_out)
-        mean = jnp.minimum(self._rows(problem).means(fit.held_out), self.typical)
-        spread = dispersion * (1 + mean * fit.variance.chosen)
-        rows = (deviance < jnp.where(far, _FAR_CUTOFF, _CAP) ** 2 * spread) | (
-            not self.given.robust
-        )
-        return rows, replace(self, known=jnp.ones_like(self.known))
+    def updated(self, problem: Problem, held_out: Rows) -> Self:
+        return self

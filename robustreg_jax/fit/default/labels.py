@@ -6,20 +6,17 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
 
 from ...backend.types import Rows, Scalar
 from ...core.problem import Problem
 from ...linalg.sums import dot
 from ...losses import NoisyLogistic, SmoothLoss
-from .leverage import Leverage
-from .noise import HeldOutScore, Noise, Prediction, expansion
+from .noise import HeldOutScore, Noise, expansion
 
 _RATES = np.array([0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3])
 _SLOPES = np.array([1, 1.4, 2, 3, 5])  # A fit that ignores wrong labels is flatter than the truth.
 _RATE_PRICE = 2.0  # In log-likelihood. It keeps plain logistic regression for clean labels.
 _LEAST_CURVATURE = 1e-4  # It bounds a Newton step where the classes are separated.
-_WRONG_MARGIN = -3.0  # The fit gives such a label a chance of 5%.
 
 
 class _Labels(Noise):
@@ -31,9 +28,6 @@ class _Labels(Noise):
 
     def null_level(self) -> Scalar:
         return jnp.nan_to_num(self.known)
-
-    def refit_level(self, level: Scalar) -> Scalar:
-        return self.null_level()
 
     def unit(self, level: Scalar) -> Scalar:
         return jnp.ones_like(level)
@@ -47,44 +41,30 @@ class _Labels(Noise):
 
 
 class KnownLabels(_Labels):
-    """One that has nothing to estimate, on all rows."""
+    """One that has nothing to estimate."""
 
     given: SmoothLoss
 
     def loss(self, level: Scalar) -> SmoothLoss:
         return self.given
 
-    def first_rows(self, problem: Problem, leverage: Leverage) -> Bool[Array, " n"]:
-        return problem.weights > 0
-
-    def screen(
-        self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
-    ) -> tuple[Bool[Array, " n"], Self]:
-        return problem.weights > 0, self
+    def updated(self, problem: Problem, held_out: Rows) -> Self:
+        return self
 
 
 class WrongLabels(_Labels):
-    """Logistic regression with some switched labels, and without far rows on the wrong side."""
+    """Logistic regression with some switched labels."""
 
     def loss(self, level: Scalar) -> SmoothLoss:
         return NoisyLogistic(level)
 
-    def first_rows(self, problem: Problem, leverage: Leverage) -> Bool[Array, " n"]:
-        """A class of which a third lies far out is what there is to find, and keeps its rows."""
-        classes = jnp.stack([problem.y > 0, problem.y < 0]).astype(problem.y.dtype)
-        balance = dot(classes, jnp.where(leverage.far, -2 * problem.weights, problem.weights))
-        return ~leverage.far | (dot(balance, classes) < 0)
-
-    def screen(
-        self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
-    ) -> tuple[Bool[Array, " n"], Self]:
-        margin = jnp.where(problem.weights > 0, 1 - problem.y * fit.held_out, 0)
-        rows = ~far | (margin > _WRONG_MARGIN)
-        weights, rates = jnp.where(rows, problem.weights, 0), jnp.asarray(_RATES, margin.dtype)
+    def updated(self, problem: Problem, held_out: Rows) -> Self:
+        margin = jnp.where(problem.weights > 0, 1 - problem.y * held_out, 0)
+        rates = jnp.asarray(_RATES, margin.dtype)
 
         def deviance(rate: Scalar) -> Scalar:
             margins = jnp.asarray(_SLOPES, margin.dtype)[:, None] * margin[None]
             losses = NoisyLogistic(rate).profile(margins) - jnp.log1p(-rate)
-            return jnp.min(dot(losses, weights)) + jnp.where(rate > 0, _RATE_PRICE, 0)
+            return jnp.min(dot(losses, problem.weights)) + jnp.where(rate > 0, _RATE_PRICE, 0)
 
-        return rows, replace(self, known=rates[lax.argmin(lax.map(deviance, rates), 0, jnp.uint32)])
+        return replace(self, known=rates[lax.argmin(lax.map(deviance, rates), 0, jnp.uint32)])

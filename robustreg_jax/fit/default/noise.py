@@ -1,7 +1,7 @@
 """What the default fit assumes about the noise, for numbers, labels and counts.
 
 Each model gives the loss to minimize, which has one hyperparameter: the *level* of the noise. It
-estimates that from held-out residuals, scores a fit by them, and says which rows agree with it.
+estimates that from held-out residuals, and scores a fit by them.
 """
 
 import abc
@@ -9,13 +9,11 @@ from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ...backend.types import Flag, Rows, Scalar
 from ...core.problem import Problem
 from ...linalg.arithmetic import epsilon
 from ...losses import Expansion, Loss, Rowwise
-from .leverage import Leverage
 
 MOST_LEVERAGE = 0.95  # Of one row, in the approximation of its held-out residual.
 
@@ -29,32 +27,6 @@ class HeldOutScore(NamedTuple):
     """That which its residuals suggest."""
     exact: Flag
     """Whether they are only rounding errors."""
-
-
-class Uncertainty(NamedTuple):
-    """The variance of each row's prediction from the other rows, over that of the noise."""
-
-    chosen: Rows
-    """By the fit that was chosen."""
-    dense: Rows
-    """By the best ridge fit, which knows of all columns."""
-
-
-class Prediction(NamedTuple):
-    """How the fit of the kept rows suits every row."""
-
-    kept: Rows
-    """The weights that it had."""
-    residual: Rows
-    held_out: Rows
-    variance: Uncertainty
-    df: Scalar
-    """The residual degrees of freedom."""
-
-    @property
-    def used(self) -> Scalar:
-        """The degrees of freedom of the fit itself."""
-        return jnp.sum(self.kept) - self.df
 
 
 def expansion(problem: Problem, residual: Rows) -> Expansion:
@@ -81,7 +53,7 @@ class Noise(eqx.Module):
     """A model of the noise in a standardized problem."""
 
     known: Scalar
-    """The scale or the rate that a screening of the rows has found, and NaN before the first."""
+    """The scale or the rate that the last round has found, and NaN in the first."""
 
     reweightings: ClassVar[int]
     """How many weighted least-squares fits take one fit's row weights near to another's."""
@@ -108,10 +80,6 @@ class Noise(eqx.Module):
         """For a fit with no variables."""
 
     @abc.abstractmethod
-    def refit_level(self, level: Scalar) -> Scalar:
-        """For a fit that was chosen at this level, once the rows have been screened again."""
-
-    @abc.abstractmethod
     def unit(self, level: Scalar) -> Scalar:
         """The standard deviation of the noise in a row of working weight 1."""
 
@@ -124,11 +92,5 @@ class Noise(eqx.Module):
         """Judge the fit that has these held-out residuals."""
 
     @abc.abstractmethod
-    def first_rows(self, problem: Problem, leverage: Leverage) -> Bool[Array, " n"]:
-        """Those that the first fit rests on."""
-
-    @abc.abstractmethod
-    def screen(
-        self, problem: Problem, far: Bool[Array, " n"], fit: Prediction
-    ) -> tuple[Bool[Array, " n"], Self]:
-        """The rows that agree with the fit, and the model that they suggest. `problem` has all."""
+    def updated(self, problem: Problem, held_out: Rows) -> Self:
+        """The model that the held-out residuals of the chosen fit suggest."""

@@ -4,7 +4,7 @@ They are weighted least-squares fits, with row weights from another fit, and so 
 fits under the loss itself. The one that wins is then solved exactly.
 """
 
-from typing import NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,7 @@ _TIE = 1e-3  # In log-likelihood. Within it the stronger penalty wins.
 _MOST_DF = 0.9  # Of the rows. Nearer to interpolation, residuals tell too little.
 
 
-def held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
+def _held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
     """Of each row's prediction from the others, given its squared Mahalanobis distance."""
     level = int(problem.intercept) / jnp.sum(problem.share * weight)
     variance = (distance + level) / jnp.sum(problem.weights)
@@ -37,15 +37,7 @@ def held_out_variance(problem: Problem, weight: Rows, distance: Rows) -> Rows:
     return variance / jnp.maximum(1 - leverage, epsilon(variance))
 
 
-class RidgeFit(NamedTuple):
-    """The best ridge fit, and how uncertain its predictions are."""
-
-    best: Candidate
-    variance: Rows
-    """Of each row's prediction from the other rows, in units of that of the noise."""
-
-
-def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
+def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> Candidate:
     problem, n = problem_of(problem, noise, last), jnp.sum(problem.weights)
     loss, residual = problem.residual_loss, residuals(problem, last.coef, last.intercept)
     weight = noise.working_weights(problem, residual)
@@ -65,13 +57,17 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
         """λ is chosen with each row's own leverage. The sparse fits have only the mean one, so
         the error to compare with theirs has that too."""
         df = parts.df(lam)
-        own = jnp.where(
+        misses = jnp.where(
             mass > 0, problem.response - level - dot(near, gradient / (variances + lam)), 0
         )
-        error, noise_level, _ = noise.score_held_out(problem, noise.held_out(problem, own, df))
-        variance = held_out_variance(problem, weight, parts.distances(near, lam))
-        own += variance * loss.score(own, problem.weights)
-        exact = noise.score_held_out(problem, own).error
+        variance = _held_out_variance(problem, weight, parts.distances(near, lam))
+        held_out = (
+            noise.held_out(problem, misses, df),
+            misses + variance * loss.score(misses, problem.weights),
+        )
+        (error, exact), (noise_level, _), _ = lax.map(
+            partial(noise.score_held_out, problem), jnp.stack(held_out)
+        )
         sound = (df + 1 < _MOST_DF * n) & (lam > least)
         sound &= lam * n >= noise.least_precision
         return jnp.where(sound & (exact < jnp.inf), exact, jnp.inf), error, noise_level, df
@@ -82,25 +78,21 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate) -> RidgeFit:
     index = lax.argmax(values <= jnp.min(values) + _TIE / n, 0, jnp.uint32)
     inverse = 1 / (variances + lams[index])
     best = coef(gradient * inverse)
-    return RidgeFit(
-        Candidate(
-            family=jnp.int32(Family.ridge),
-            lam=lams[index],
-            coef=best,
-            intercept=level - jnp.sum(mean * best),
-            df=dfs[index],
-            error=jnp.where(values[index] < jnp.inf, errors[index], jnp.inf),
-            level=levels[index],
-        ),
-        held_out_variance(problem, weight, parts.distances(scores, lams[index])),
+    return Candidate(
+        family=jnp.int32(Family.ridge),
+        lam=lams[index],
+        coef=best,
+        intercept=level - jnp.sum(mean * best),
+        df=dfs[index],
+        error=jnp.where(values[index] < jnp.inf, errors[index], jnp.inf),
+        level=levels[index],
     )
 
 
-def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> RidgeFit:
+def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> Candidate:
     """Reweight from `start`, choosing λ anew each time (Gu 1992)."""
-    first = varying(RidgeFit(start, jnp.zeros_like(problem.y)))
     return lax.scan(
-        lambda last, _: (varying(_reweighted(problem, noise, last.best)), None),
-        first,
+        lambda last, _: (varying(_reweighted(problem, noise, last)), None),
+        varying(start),
         length=noise.reweightings,
     )[0]

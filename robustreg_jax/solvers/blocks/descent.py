@@ -66,11 +66,12 @@ def _better_scale(
     def step(search: _ScaleSearch) -> _ScaleSearch:
         scale, length, steps, _ = search
         first, _, safe, _ = precision_slopes(task, residual, scale)
-        move = -length * first / safe
-        new = scale * jnp.exp(-move)
+        new = loss.bounded(scale * jnp.exp(length * first / safe))
+        move = jnp.where(loss.is_at_bound(new), jnp.log(scale / new), -length * first / safe)
         if method == "gradient":
             bound = _STEEPEST * jnp.sum(share * jnp.abs(residual))
             new = scale / jnp.clip(1 - divide(first * scale * scale, bound, -1.0), 0.5, 2)
+            new = loss.bounded(new)
         change = loss.at_scale(residual, share, new) - loss.at_scale(residual, share, scale)
         taken = (change <= _SUFFICIENT * move * first + 4 * eps / scale) | (method == "gradient")
         steps += taken.astype(steps.dtype)
@@ -111,6 +112,8 @@ def _prox_step(
     here, design, identity = state.here, task.design, task.design.X.identity
     coef, level = here.active.coef + move.coef, here.level + move.level
     scale = here.scale * jnp.exp(-move.log_precision)
+    if isinstance(task.problem.loss, ScaleLoss):
+        scale = task.problem.loss.bounded(scale)
     residual = task.residual(coef, level)
     at, metric, correlation, mean_score = loss_slopes(task, residual, scale)
     used = state.stiffness * metric.diagonal

@@ -78,7 +78,8 @@ def precision_slopes(task: BlockProblem, residual: Rows, scale: Scalar) -> Preci
     first, second, safe, growth = task.problem.loss.precision_slopes(
         residual, task.design.share, scale
     )
-    free = task.free_scale
+    # At its lower bound the scale is held as long as the loss would fall with it.
+    free = task.free_scale & ~(task.problem.loss.is_at_bound(scale) & (first < 0))
     first, growth = jnp.where(free, first, 0), jnp.where(free, growth, 0)
     return PrecisionSlopes(first, jnp.where(free, second, safe), safe, growth)
 

@@ -7,19 +7,20 @@ moves after a release, add its old module here.
 import sys
 from types import ModuleType
 
-from .core.data import Shift
-from .core.model_problem import Skeleton
-from .core.solution import ConvergenceWarning, Solution, Status
-from .fit import FitResult, fit
-from .penalties import Distance
-from .prox.pooling import isotonic
-from .solvers import ConcentrationSteps, MultiStart, ProximalGradient
-from .subgroups.fit import SubgroupFit, fit_subgroups
-from .subgroups.pairwise_admm import PairwiseADMM
-from .subgroups.path import SubgroupPath, subgroup_lambda_max, subgroup_path
-from .subgroups.solution import SubgroupSolution
-from .subgroups.sorted_fusion import SortedFusion
+from ..core.data import Shift
+from ..core.model_problem import Skeleton
+from ..core.solution import ConvergenceWarning, Solution, Status
+from ..fit import FitResult, fit
+from ..penalties import Distance
+from ..prox.pooling import isotonic
+from ..solvers import ConcentrationSteps, MultiStart, ProximalGradient
+from ..subgroups.fit import SubgroupFit, fit_subgroups
+from ..subgroups.pairwise_admm import PairwiseADMM
+from ..subgroups.path import SubgroupPath, subgroup_lambda_max, subgroup_path
+from ..subgroups.solution import SubgroupSolution
+from ..subgroups.sorted_fusion import SortedFusion
 
+_PACKAGE = __name__.partition(".")[0]
 _MOVED = {  # A package comes before its modules.
     "parameters": [Skeleton],
     "penalties.structures": [Distance],
@@ -43,6 +44,6 @@ _MOVED = {  # A package comes before its modules.
 def register_old_modules() -> None:
     """Make each old path importable. One that is still a module gains the names that it lost."""
     for path, members in _MOVED.items():
-        name = f"{__package__}.{path}"
+        name = f"{_PACKAGE}.{path}"
         module = sys.modules.setdefault(name, ModuleType(name))
         vars(module).update({member.__name__: member for member in members})

@@ -15,19 +15,19 @@ from ...core.problem import Outcome, Problem
 from ...linalg.arithmetic import divide
 from ...losses import CountLoss, Huber
 from ...penalties import SCAD, Penalty
-from ...prepare import is_valid
-from ...selection.criteria import varying_columns
+from ...prepare import Settings, is_valid
 from ...selection.score_size import score_size
 from ...solve import summarize
 from ...solvers import ProximalNewton
-from ..task import FitTask, ScaledProblem, Screening, standardized
+from ..standardize import Scales
+from ..task import FitTask, ScaledProblem, standardized
 from .candidates import problem_of
 from .counts import Counts
 from .labels import KnownLabels, WrongLabels
-from .leverage import leverage
 from .noise import Noise
-from .responses import HeavyTails
-from .search import screen_and_select
+from .numbers import HeavyTails
+from .search import choose_penalty
+from .tall import choose_on_tall_data, is_tall
 
 _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
 
@@ -65,26 +65,23 @@ def _grid(penalty: Penalty) -> Float[Array, " m"]:
 
 
 @EntryPoint
-def chosen_fit(task: FitTask) -> ScaledProblem:
-    """The default fit, with y in units of the noise and no weight on the rows set aside."""
-    valid = is_valid(task.raw, task.settings)
-    problem, units, columns = standardized(task.raw)
-    # The choices are discrete, so derivatives hold them fixed.
-    fixed, settings = lax.stop_gradient((problem, task.settings))
+def _default_fit(
+    raw: Problem, scales: Scales, settings: Settings, chooses_rate: bool
+) -> ScaledProblem:
+    valid, (problem, units) = is_valid(raw, settings), standardized(raw, scales)
+    # The choices are discrete, so derivatives hold them fixed. They count independent rows.
+    fixed, settings = lax.stop_gradient((problem, settings))
+    fixed = fixed.by_observations()
     fixed = replace(fixed, known_location=fixed.location())
-    noise, rows = (
-        _noise(fixed, task.chooses_rate),
-        leverage(columns.X, columns.spread, fixed.weights),
-    )
-    chosen, kept, outcome, noise = screen_and_select(
-        fixed, noise, rows, settings, varying_columns(fixed), valid
+    chosen, outcome, noise = (
+        choose_on_tall_data(fixed, settings, valid)
+        if is_tall(fixed)
+        else choose_penalty(fixed, _noise(fixed, chooses_rate), settings, valid)
     )
 
-    screening = Screening(problem.weights, rows.far)
-    problem = replace(problem, weights=jnp.where(kept, problem.weights, 0))
     problem = problem_of(problem, noise, chosen)
-    if isinstance(task.raw.loss, CountLoss):  # It has no level, and so keeps its derivatives.
-        problem = replace(problem, loss=task.raw.loss)
+    if isinstance(raw.loss, CountLoss):  # It has no level, and so keeps its derivatives.
+        problem = replace(problem, loss=raw.loss)
     if problem.loss.has_units:
         unit = noise.unit(chosen.level)
         problem, outcome = _in_unit(problem, outcome, unit)
@@ -92,39 +89,39 @@ def chosen_fit(task: FitTask) -> ScaledProblem:
     solution, lams = summarize(problem, outcome), _grid(problem.separable)
     least = noise.least_precision / jnp.sum(fixed.weights)
     lams = jnp.where(problem.separable.l1_ratio == 0, jnp.maximum(lams, least), lams)
-    return ScaledProblem(replace(problem, X=None), solution, units, chosen.lam, lams, screening)  # pyright: ignore[reportArgumentType]
+    return ScaledProblem(replace(problem, X=None), solution, units, lams)  # pyright: ignore[reportArgumentType]
+
+
+def default_fit(task: FitTask, chooses_rate: bool, is_final: bool) -> ScaledProblem:
+    """Choose a penalty for Huber's loss or, for labels and counts, for the task's own.
+
+    The result has y in units of the noise. Unless it `is_final`, it is only a pilot, which the
+    task's solver and limit on the steps do not apply to.
+    """
+    raw = task.raw
+    penalty = raw.penalty.around(SCAD(1.0)) if isinstance(raw.penalty, Penalty) else SCAD(1.0)
+    loss, penalty = cast((Huber() if raw.loss.has_units else raw.loss, penalty), raw.y.dtype)
+    settings = task.settings if is_final else task.settings.for_pilot(ProximalNewton())
+    problem = replace(raw, loss=loss, penalty=penalty, intercept=raw.centred)
+    return _default_fit(problem, task.scales, settings, chooses_rate)
 
 
 @EntryPoint
-def _for_loss(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
-    raw, screening, huber = task.raw, pilot.screening, pilot.problem
-    assert screening is not None and pilot.solution is not None
-    residual = (
-        huber.y - pilot.solution.intercept - pilot.with_design(raw.X).X.times(pilot.solution.coef)
-    )
-    # A bounded loss lets go of bad leverage points by itself, once it starts from the pilot.
-    dropped = screening.far & (huber.weights == 0) & (raw.loss.convex and raw.loss.robust)
-    y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
-    problem = replace(raw, X=None, y=y, weights=jnp.where(dropped, 0, screening.weights))
-    problem = problem.allowing_for_ties()
+def with_default_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
+    """The problem with the task's own loss and the penalty of the default fit, its pilot.
 
-    own, huber, residual = lax.stop_gradient(
-        (replace(problem, weights=huber.weights), huber, residual)
-    )
-    curvature = jnp.asarray(own.loss.normal_curvature, y.dtype)
-    ratio = divide(score_size(own, residual), score_size(huber, residual) * curvature)
+    λ keeps its ratio to the size of the scores, and so to what noise alone would reach.
+    """
+    raw, huber, start = task.raw, pilot.problem, pilot.solution
+    assert start is not None and pilot.lams is not None
+    residual = huber.y - start.intercept - pilot.with_design(raw.X).X.times(start.coef)
+    y = jnp.where(is_valid(raw, task.settings), huber.y, jnp.nan)
+    problem = replace(raw, X=None, y=y, weights=huber.weights).allowing_for_ties()
+
+    fixed, huber, residual = lax.stop_gradient((problem, huber, residual))
+    curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
+    ratio = divide(score_size(fixed, residual), score_size(huber, residual) * curvature)
     penalty = huber.separable.replaced(
         lam=huber.separable.lam * ratio, factor=huber.separable.factor * curvature
     )
     return pilot._replace(problem=replace(problem, penalty=penalty), lams=pilot.lams * ratio)
-
-
-def chosen_for_loss(task: FitTask) -> ScaledProblem:
-    """The problem with the task's own loss and the default fit's penalty, which is its pilot.
-
-    λ keeps its ratio to the size of the scores, and so to what noise alone would reach.
-    """
-    raw, settings = task.raw, task.settings.for_pilot(ProximalNewton())
-    loss, penalty = cast((Huber(), raw.separable.around(SCAD(1.0))), raw.y.dtype)
-    huber = replace(raw, loss=loss, penalty=penalty, intercept=raw.centred)
-    return _for_loss(task, chosen_fit(replace(task, raw=huber, settings=settings)))

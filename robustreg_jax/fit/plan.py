@@ -1,0 +1,136 @@
+"""What each step of `fit` is to do, from its arguments. Nothing here looks at the values of X."""
+
+from typing import Any, NamedTuple
+
+from ..core.data import Data
+from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
+from ..penalties import SCAD, Penalty, Regularizer
+from ..prepare import checked_penalty
+from ..solvers import Solver
+from ..terms import flag, one_of
+from .screen import Purpose
+
+_MM_ROWS = 2  # For each coefficient. With fewer, the MM-estimator gets a penalty by default.
+
+
+class FitPlan(NamedTuple):
+    """The arguments, with "auto" resolved and checked."""
+
+    loss: Loss
+    penalty: Regularizer
+    purpose: Purpose | None
+    """That of the screen, or `None` if no screen is to run."""
+    pilot: str | None
+    """The loss that gives the scale of the noise, if not the default fit's."""
+    sweeps: bool
+    """Whether the loss needs no scale, and finds it along with λ in a sweep of its own."""
+    chooses_penalty: bool
+    """Whether the default fit chooses among ridge, the lasso and SCAD."""
+    chooses_loss: bool
+    """Whether it also sets Huber's constant, or the share of wrong labels."""
+    criterion: str | None
+    """What then chooses λ from a grid, if anything does."""
+    unpenalized: bool
+
+
+def is_auto(term: Any) -> bool:
+    """Whether a loss or a penalty is left for `fit` to choose."""
+    return isinstance(term, str) and term == "auto"
+
+
+def _check_has_choice(penalty: Regularizer) -> None:
+    """Raise unless there is something for a criterion to choose."""
+    if penalty.is_unset:
+        return
+    name = "k" if str(penalty.strength_field).endswith("k") else "lam"
+    if penalty.strength_field != "lam" and name != "k":
+        raise ValueError(f"{type(penalty).__name__} has no lam or k for criterion to choose")
+    raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
+
+
+def _auto_loss(penalty: Any, criterion: Any, solver: Any, identity: bool) -> Loss:
+    """Huber's, but the rank loss for its paper's criterion, or for a solver that needs it."""
+    separable = not identity and (penalty is None or isinstance(penalty, Penalty))
+    needs_rank = isinstance(solver, Solver) and not solver.handles(Huber(), SCAD())
+    return Rank() if needs_rank or (criterion == "hbic" and separable) else Huber()
+
+
+def _purpose(loss: Loss, pilot: Any) -> Purpose | None:
+    """A classical loss asks for every row, and one with a high breakdown point screens itself."""
+    if not loss.robust or isinstance(loss, HighBreakdownLoss) or pilot == "s":
+        return None
+    if loss.classifies:
+        return Purpose.labels
+    return Purpose.quantile if loss.fits_tail else Purpose.centre
+
+
+def _has_default_penalty(loss: Loss, reweight: bool) -> bool:
+    """Whether the default fit's penalty suits this loss. Any other gets SCAD."""
+    if isinstance(loss, HighBreakdownLoss):  # Once it is reweighted, `Trimmed` is least squares.
+        return reweight and isinstance(loss, SubsetLoss)
+    return loss.has_units or loss.is_likelihood
+
+
+def plan_fit(
+    given: Data,
+    loss: Any = "auto",
+    penalty: Any = "auto",
+    *,
+    criterion: Any = None,
+    has_folds: bool = False,
+    screen: Any = True,
+    reweight: bool = True,
+    pilot: Any = None,
+    solver: Any = None,
+) -> FitPlan:
+    """Resolve "auto". Raise for arguments that do not go together."""
+    identity, p = given.X.identity, given.X.shape[1]
+    if criterion is not None:
+        one_of("criterion", criterion, "bic", "hbic", "cv")
+    if is_auto(loss) and pilot is not None:
+        raise ValueError("a pilot needs a loss: pass one such as Huber()")
+
+    open_penalty, open_loss = is_auto(penalty), is_auto(loss)
+    if open_penalty and has_folds:
+        criterion = criterion or "cv"
+    is_mm = open_penalty and pilot == "s" and criterion is None
+    if is_mm and given.row_count >= _MM_ROWS * (p + 1):
+        penalty = None
+    unpenalized, penalty = penalty is None, SCAD() if is_auto(penalty) else penalty
+    if open_loss:
+        loss = _auto_loss(penalty, criterion, solver, identity)
+    chooses_rate = isinstance(loss, Loss) and loss.is_unset and not identity
+    loss = NoisyLogistic(0.0) if chooses_rate else loss
+    penalty = checked_penalty(loss, penalty, p)
+    if criterion is not None:
+        _check_has_choice(penalty)
+
+    sweeps = not loss.needs_scale and isinstance(penalty, Penalty) and not identity
+    if pilot is not None:
+        one_of("pilot", pilot, "rank", "trimmed", "s")
+        if sweeps or not loss.has_units or identity:
+            who = "X=None" if identity else type(loss).__name__
+            raise ValueError(f"{who} has no pilot, so leave pilot None")
+    leaves_choice = open_penalty and criterion in (None, "cv") and pilot is None and not identity
+    chooses_penalty = leaves_choice and _has_default_penalty(loss, reweight)
+    if chooses_penalty:
+        # A column can move a quantile and leave the centre, which is all that the default fit sees.
+        criterion = "cv" if loss.fits_tail else criterion
+        sweeps = isinstance(loss, SubsetLoss)
+    elif not sweeps:
+        criterion = criterion or ("cv" if penalty.is_unset else None)
+    # The sweep applies an information criterion itself, but gives the rank lasso the pivotal λ.
+    elif criterion != "cv" and not (isinstance(loss, Rank) and penalty.convex):
+        criterion = None
+
+    return FitPlan(
+        loss=loss,
+        penalty=penalty,
+        purpose=_purpose(loss, pilot) if flag("screen", screen) else None,
+        pilot=pilot,
+        sweeps=sweeps,
+        chooses_penalty=chooses_penalty,
+        chooses_loss=chooses_rate or (open_loss and loss.needs_scale and not identity),
+        criterion=criterion,
+        unpenalized=unpenalized,
+    )

@@ -1,0 +1,159 @@
+"""What the screen needs to know of the columns: their wild cells, and which to fit lines with.
+
+The columns have a median of 0 and a robust spread of 1.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, UInt32
+
+from ...backend.control_flow import while_loop, with_entry
+from ...backend.sharding import varying
+from ...backend.types import CoefMask, Coefs, Count, Flag, Matrix, Rows, Scalar
+from ...core.design import Design
+from ...linalg.arithmetic import divide, epsilon
+from ...linalg.sorting import top_indices
+from ...linalg.sums import dot
+from .sample import Sample
+from .thresholds import CUTOFF, NORMAL_REACH, ROWS_PER_COLUMN
+
+_MOST_COLUMNS = 64
+_REACH_STEPS = 3
+
+
+class Reach(NamedTuple):
+    """How far each column's two tails run. A cell beyond that is wild."""
+
+    low: Coefs
+    high: Coefs
+
+    def excess(self, X: Design) -> Rows:
+        """Each row's squared distance from the box that holds all other cells."""
+        return X.row_sums(lambda x, low, high: (x - jnp.clip(x, low, high)) ** 2, *self)
+
+
+def column_reach(sample: Sample) -> Reach:
+    """Follow each tail outwards as `noise` does those of the residuals, so skewness is allowed."""
+
+    def moments(x: Array, low: Array, high: Array) -> list[Array]:
+        square, below, above = jnp.arcsinh(x) ** 2, (low <= x) & (x < 0), (x > 0) & (x <= high)
+        return [below, above, jnp.where(below, square, 0), jnp.where(above, square, 0)]
+
+    def widened(reach: Reach, _: None) -> tuple[Reach, None]:
+        counts, squares = jnp.split(
+            jnp.stack(sample.X.column_sums(sample.weights, moments, *reach)), 2
+        )
+        low, high = jnp.maximum(jnp.sinh(CUTOFF * jnp.sqrt(divide(squares, counts))), NORMAL_REACH)
+        return varying(Reach(-low, high)), None
+
+    least = jnp.full(sample.X.shape[1], NORMAL_REACH, sample.y.dtype)
+    return lax.scan(widened, varying(Reach(-least, least)), length=_REACH_STEPS)[0]
+
+
+class Basis(NamedTuple):
+    """Some columns, and the map that makes them orthonormal together with a constant."""
+
+    positions: UInt32[Array, " k"]
+    used: Bool[Array, " k"]
+    whitening: Float[Array, "k+1 k+1"]
+
+    def columns(self, X: Design) -> Matrix:
+        """The constant and those columns. Cells are clipped so that their squares stay finite."""
+        columns = X.columns(self.positions)
+        largest = 1 / epsilon(columns)
+        columns = jnp.where(self.used[None], jnp.clip(columns, -largest, largest), 0)
+        return jnp.pad(columns, ((0, 0), (1, 0)), constant_values=1)
+
+
+class _Selection(NamedTuple):
+    positions: UInt32[Array, " k"]
+    size: Count
+    directions: Matrix
+    """Orthonormal combinations of the constant and the columns so far."""
+    residual: Rows
+    unexplained: Coefs
+    """The variance that those directions leave of each column."""
+    running: Flag
+
+
+def _forward_selection(
+    X: Design, y: Rows, weights: Rows, variances: Coefs, size: int, live: Flag
+) -> tuple[UInt32[Array, " k"], Count]:
+    """Add the column that explains most, while it beats what the best useless one would."""
+    n, share = jnp.sum(weights), weights / jnp.sum(weights)
+    candidates = jnp.sum(variances > 0, dtype=n.dtype)
+
+    def add_column(state: _Selection) -> _Selection:
+        newest = state.directions[:, state.size]
+        residual = state.residual - newest * jnp.sum(share * newest * state.residual)
+        explained, gradient = X.correlate(share[None] * jnp.stack([newest, residual]))
+        unexplained = state.unexplained - explained**2
+        independent = unexplained > epsilon(n) ** 0.75 * variances
+        gains = jnp.where(independent, divide(gradient**2, unexplained), 0)
+        best, used = lax.argmax(gains, 0, jnp.uint32), state.size.astype(n.dtype)
+        # Twice the log-likelihood ratio is compared with 2·log(p/k) + 2 (Foster and Stine 1999),
+        # which the best of p useless columns seldom passes when k are in.
+        evidence = -(n - used - 1) * jnp.log1p(-gains[best] / jnp.sum(share * residual**2))
+        significant = ~(evidence < 2 * jnp.log(candidates / (used + 1)) + 2) & (gains[best] > 0)
+        column = X.columns(best[None])[:, 0]
+        column -= dot(state.directions, dot(share * column, state.directions))
+        column = divide(column, jnp.sqrt(jnp.sum(share * column**2)))
+        count = state.size + significant.astype(jnp.int32)
+        return _Selection(
+            positions=with_entry(state.positions, state.size, best),
+            size=count,
+            directions=lax.dynamic_update_index_in_dim(state.directions, column, count, 1),
+            residual=residual,
+            unexplained=unexplained,
+            running=significant & (count < size) & (ROWS_PER_COLUMN * (used + 2) <= n),
+        )
+
+    constant = jnp.pad(jnp.ones_like(y)[:, None], ((0, 0), (0, size)))
+    start = _Selection(jnp.zeros(size, jnp.uint32), jnp.int32(0), constant, y, variances, live)
+    return while_loop(lambda state: state.running, add_column, start)[:2]
+
+
+class Candidates(NamedTuple):
+    """The columns to choose a basis from, with their wild cells moved in."""
+
+    X: Design
+    varies: CoefMask
+
+    @staticmethod
+    def of(sample: Sample, reach: Reach) -> "Candidates":
+        (off_median,) = sample.X.column_sums(sample.weights, lambda x: [x != 0])
+        return Candidates(sample.X.mapped(jnp.clip, *reach), off_median > 0)
+
+    @property
+    def size(self) -> int:
+        """The most that a basis may hold."""
+        return min(self.varies.size, _MOST_COLUMNS)
+
+    def varying_count(self, like: Array) -> Scalar:
+        return jnp.sum(self.varies, dtype=like.dtype)
+
+    def suffice(self, weights: Rows) -> Flag:
+        """Whether these rows are enough to fit all columns, so that none need be chosen."""
+        count = self.varying_count(weights)
+        return (count == 1) | (count <= jnp.minimum(jnp.sum(weights) / ROWS_PER_COLUMN, self.size))
+
+
+def choose_basis(sample: Sample, candidates: Candidates, trusted: Rows, live: Flag) -> Basis:
+    """Take all columns that vary or, if the trusted rows are too few, those that explain y."""
+    X, size, share = candidates.X, candidates.size, trusted / jnp.sum(trusted)
+    (squares,) = X.column_sums(share, lambda x: [x * x])
+    takes_all = candidates.suffice(trusted)
+    y = jnp.clip(sample.y, -NORMAL_REACH, NORMAL_REACH)
+    index, count = _forward_selection(X, y, trusted, squares, size, live & ~takes_all)
+    varying = top_indices(candidates.varies, size)
+    index = jnp.where(takes_all, varying, index)
+    count = jnp.where(takes_all, candidates.varying_count(count), count)
+    identity = jnp.eye(size + 1, dtype=share.dtype)
+    basis = Basis(index, lax.iota(jnp.int32, size) < count, identity)
+    # The rows of the identity keep combinations of columns that are only rounding from growing.
+    weighted = jnp.sqrt(share)[:, None] * basis.columns(sample.X)
+    triangle = jnp.linalg.qr(jnp.vstack([weighted, epsilon(share) ** 0.75 * identity]), "r")
+    return basis._replace(whitening=solve_triangular(triangle, identity))

@@ -1,0 +1,169 @@
+"""The steps of `fit` after the screen: find the scale of the noise, choose λ, and solve."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..backend import EntryPoint, in_trace
+from ..backend.arrays import device_array, on_host
+from ..core.padding import shortened
+from ..core.problem import Problem, Start
+from ..core.solution import Solution
+from ..losses import ScaleLoss
+from ..prepare import Call
+from ..selection.cross_validation import validate
+from ..selection.folds import FoldOptions, make_folds
+from ..selection.grid import Grid, GridOptions, default_grid
+from ..selection.hyperparameters import problem_with, strength_name
+from ..selection.layout import RunOptions, with_first_start
+from ..selection.path import solve_path
+from ..solve import compiled_solve
+from ..solvers import ProximalNewton
+from .default import default_fit, with_default_penalty
+from .plan import FitPlan
+from .reweighting import reweighted_solution
+from .scaling import named_pilot, scaled_sequence, searched, with_given_penalty, without_pilot
+from .task import FitTask, ScaledProblem, in_units
+
+STARTING_PILOTS = "trimmed", "s"
+_COUNT = 25  # Of a structure's grid.
+_LEAST_SCALE = 0.8  # Of L2E, in scales of the pilot. The two agree to about a fifth in 50 rows.
+
+
+def _started_from(call: Call, pilot: ScaledProblem, with_scores: bool) -> Call:
+    """Make each solve start from the pilot's solution."""
+    assert pilot.solution is not None
+    coef, score = pilot.solution.coef, pilot.solution.dual
+    if not with_scores:
+        score = device_array(np.zeros(score.shape, score.dtype))
+    start = lax.stop_gradient(Start(coef, score))._replace(sole=True)
+    return call._replace(settings=call.settings._replace(default_start=start))
+
+
+def _total(steps: list[Array]) -> Array:
+    arrays, steps = (jnp, steps) if in_trace(steps) else (np, on_host(steps))
+    return arrays.concatenate([part.ravel() for part in steps]).sum(dtype=np.int32)
+
+
+def _solved(
+    call: Call, scaled: ScaledProblem, criterion: str | None, folds: FoldOptions
+) -> ScaledProblem:
+    """Solve on the scales found so far, at the problem's λ or at the best one of the grid."""
+    problem = scaled.with_design(call.problem.X)
+    if criterion in (None, "cv"):  # Without it, these share the program of `solve`.
+        problem = replace(problem, copy_weight=None)
+    call, name = call._replace(problem=problem), strength_name(problem.penalty)
+    warm_start = None if call.settings.default_start is None else False
+    run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
+    with call.solving():
+        if criterion is None:
+            solution = compiled_solve(problem, call.settings, None)
+            lam, steps = problem.penalty.strength, [solution.steps]
+        else:
+            call = with_first_start(call, run)
+            grid = (
+                default_grid(call, GridOptions(None, name, _COUNT, None), name)
+                if scaled.lams is None
+                else Grid.of(scaled.lams, name, call.padding)
+            )
+            if criterion == "cv":
+                chosen = validate(call, grid, make_folds(call, folds), run)
+                solution, lam = chosen.solution, chosen.lam_min
+                steps = [chosen.steps, solution.steps]
+            else:
+                solutions = solve_path(call, grid, run)
+                solution = solutions.best(criterion)  # pyright: ignore[reportArgumentType]
+                lam, steps = solution.lam, [shortened(solutions.steps, grid.size)]
+        steps += [] if scaled.solution is None else [scaled.solution.steps]
+        solution = replace(solution, steps=_total(steps))
+    return scaled._replace(problem=problem_with(scaled.problem, {name: lam}), solution=solution)
+
+
+def _with_scale_bound(scaled: ScaledProblem) -> ScaledProblem:
+    """A loss that finds its own scale may not go far below the one that held-out rows show."""
+    loss = scaled.problem.loss
+    if not isinstance(loss, ScaleLoss) or loss.least_scale is not None:
+        return scaled
+    loss = loss.replaced(least_scale=np.asarray(_LEAST_SCALE, scaled.problem.y.dtype))
+    return scaled._replace(problem=replace(scaled.problem, loss=loss))
+
+
+def _by_default(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) -> ScaledProblem:
+    """Solve with the penalty that the default fit chooses."""
+    is_own_loss = plan.chooses_loss or not task.raw.loss.has_units
+    is_final = is_own_loss and isinstance(task.settings.solver, ProximalNewton)
+    scaled = default_fit(task, plan.chooses_loss and task.raw.loss.classifies, is_final)
+    if is_final and plan.criterion is None:
+        return scaled
+    if not is_own_loss:
+        scaled = _with_scale_bound(with_default_penalty(task, scaled))
+    return _solved(_started_from(call, scaled, False), scaled, plan.criterion, folds)
+
+
+def _with_pilot(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) -> ScaledProblem:
+    """Solve with a given penalty, on the scale of a pilot."""
+    raw = task.raw
+    if raw.X.identity:
+        return _solved(call, scaled_sequence(raw), plan.criterion, folds)
+    if plan.pilot is not None:
+        with call.solving():
+            pilot = named_pilot(task, plan.pilot, plan.unpenalized)
+    elif raw.loss.has_units or plan.chooses_loss:
+        pilot = default_fit(task, raw.loss.classifies, is_final=False)
+    else:
+        pilot = without_pilot(task)
+    if plan.chooses_loss:
+        task = replace(task, raw=replace(raw, loss=pilot.problem.loss))
+    scaled = _with_scale_bound(with_given_penalty(task, pilot))
+    if plan.pilot in STARTING_PILOTS:
+        call = _started_from(call, scaled, True)
+    return _solved(call, scaled, plan.criterion, folds)
+
+
+@EntryPoint
+def _on_inliers(raw: Problem, trimmed: Solution) -> Problem:
+    return replace(raw.on_rows(jnp.where(trimmed.row_weights > 0, raw.weights, 0)), X=None)
+
+
+@EntryPoint
+def _on_all_rows(raw: Problem, scaled: ScaledProblem) -> Problem:
+    return replace(in_units(raw, scaled.units), penalty=scaled.problem.penalty, X=None)
+
+
+def _after_trimming(
+    call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions, trimmed: ScaledProblem
+) -> ScaledProblem:
+    """Take the reweighted trimmed fit as the screen, and choose λ for least squares on its rows.
+
+    The trimmed loss itself is too inefficient to tell weak effects from none. The rows are then
+    flagged once more, by the better fit.
+    """
+    assert trimmed.solution is not None
+    inliers = replace(_on_inliers(task.raw, trimmed.solution), X=task.raw.X)
+    settings = task.settings.for_pilot(ProximalNewton())
+    on_inliers = call._replace(settings=settings), replace(task, raw=inliers, settings=settings)
+    scaled = (_by_default if plan.chooses_penalty else _with_pilot)(*on_inliers, plan, folds)
+    assert scaled.solution is not None
+    steps = _total([scaled.solution.steps, trimmed.solution.steps])
+    start = replace(scaled.solution, steps=steps)
+    scaled = scaled._replace(problem=_on_all_rows(task.raw, scaled))
+    problem = scaled.with_design(task.raw.X)
+    return scaled._replace(solution=reweighted_solution(problem, call.settings, start))
+
+
+def scale_choose_solve(
+    call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions
+) -> ScaledProblem:
+    """Run the three steps on the rows that the screen has kept."""
+    if not plan.sweeps:
+        return (_by_default if plan.chooses_penalty else _with_pilot)(call, task, plan, folds)
+    with call.solving():
+        scaled = searched(task)
+        scaled = scaled if call.traced else jax.block_until_ready(scaled)
+    if task.reweights and (plan.chooses_penalty or plan.criterion == "cv"):
+        return _after_trimming(call, task, plan, folds, scaled)
+    return scaled if plan.criterion is None else _solved(call, scaled, plan.criterion, folds)
