@@ -1,12 +1,13 @@
 """Use all cores outside a trace: XLA runs a loop on only one."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -51,18 +52,34 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+def _in_this_precision(work: Callable[..., T]) -> Callable[..., T]:
+    """`jax.enable_x64` holds only in the thread that entered it."""
+    double = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+
+    def in_other_thread(*arguments: Any) -> T:
+        with jax.enable_x64(double):
+            return work(*arguments)
+
+    return in_other_thread
+
+
 def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> list[T]:
     """`work` for each item. XLA runs a loop on one core, so using more takes several launches."""
     if threads == 1:
         return [work(item) for item in items]
-    double = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-
-    def in_this_precision(item: int) -> T:
-        with jax.enable_x64(double):
-            return work(item)
-
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(in_this_precision, items))
+        return list(pool.map(_in_this_precision(work), items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
+    """Let a second thread compile a program that is needed after the block.
+
+    If that fails, the program's own call tries again and raises the error.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(contextvars.copy_context().run, _in_this_precision(prepare))
+        yield

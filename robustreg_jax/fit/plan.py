@@ -6,7 +6,7 @@ from ..core.data import Data
 from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
 from ..prepare import checked_penalty
-from ..solvers import Solver
+from ..solvers import ProximalNewton, Solver
 from ..terms import flag, one_of
 from .screen import Purpose
 
@@ -31,6 +31,10 @@ class FitPlan(NamedTuple):
     criterion: str | None
     """What then chooses λ from a grid, if anything does."""
     unpenalized: bool
+    runs_default: bool
+    """Whether the default fit is the step after the screen, be it only as the pilot."""
+    default_is_final: bool
+    """Whether its loss, its penalty and its solver are those that were asked for."""
 
 
 def is_auto(term: Any) -> bool:
@@ -123,6 +127,9 @@ def plan_fit(
     elif criterion != "cv" and not (isinstance(loss, Rank) and penalty.convex):
         criterion = None
 
+    chooses_loss = chooses_rate or (open_loss and loss.needs_scale and not identity)
+    needs_default = chooses_penalty or chooses_loss or loss.has_units
+    same_problem = chooses_penalty and (chooses_loss or not loss.has_units)
     return FitPlan(
         loss=loss,
         penalty=penalty,
@@ -130,7 +137,9 @@ def plan_fit(
         pilot=pilot,
         sweeps=sweeps,
         chooses_penalty=chooses_penalty,
-        chooses_loss=chooses_rate or (open_loss and loss.needs_scale and not identity),
+        chooses_loss=chooses_loss,
         criterion=criterion,
         unpenalized=unpenalized,
+        runs_default=needs_default and not (sweeps or identity or pilot),
+        default_is_final=same_problem and (solver is None or isinstance(solver, ProximalNewton)),
     )

@@ -3,14 +3,18 @@
 `plan` reads the arguments, `screen/` is the first step, and `steps` has the other three.
 """
 
+import contextlib
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..backend.arrays import is_traced, on_host
 from ..backend.buckets import narrow_bucket
+from ..backend.threads import compiling_meanwhile
 from ..core.data import Data, read_data
 from ..core.records import records_terms
 from ..core.responses import takes_many_responses
@@ -21,10 +25,11 @@ from ..prepare import Options, prepare, random_key, takes_frames
 from ..selection.folds import FoldOptions
 from ..selection.hyperparameters import strength_name, terms_with
 from ..solvers import Solver
+from .default import compile_default_fit
 from .levels import by_columns_of, for_levels, takes_categories
 from .plan import is_auto, plan_fit
 from .result import FitResult, in_data_units
-from .screen import screened
+from .screen import all_rows, screened
 from .steps import STARTING_PILOTS, scale_choose_solve
 from .task import FitTask
 
@@ -147,20 +152,27 @@ def fit(
         bucket=narrow_bucket if pilot in STARTING_PILOTS else None,
     )
 
-    kept = screened(call.problem, plan.purpose)
+    rows = all_rows(call.problem)
     task = FitTask(
-        raw=kept.problem,
-        scales=kept.scales,
+        raw=rows.problem,
+        scales=rows.scales,
         settings=call.settings,
         key=random_key(key),
         chooses_lam=chooses_lam,
         criterion="bic" if criterion == "bic" else "hbic",
         reweights=isinstance(loss, SubsetLoss) and bool(reweight),
     )
-    splitting = FoldOptions(folds, None, None, key, observation=kept.observation)
+    ahead = plan.runs_default and not call.traced
+    prepare_next = partial(compile_default_fit, task, plan)
+    with call.solving(), compiling_meanwhile(prepare_next) if ahead else contextlib.nullcontext():
+        rows = screened(rows, plan.purpose)
+        rows = rows if call.traced else jax.block_until_ready(rows)
+    task = replace(task, raw=rows.problem, scales=rows.scales)
+    observation = None if rows.copies is None else rows.copies.observation
+    splitting = FoldOptions(folds, None, None, key, observation=observation)
     scaled = scale_choose_solve(call, task, plan, splitting)
     if pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
         scaled = scaled._replace(solution=replace(scaled.solution, scale=np.ones((), given.dtype)))  # pyright: ignore[reportArgumentType]
-    result = in_data_units(scaled, call.problem, call.shifts, kept.reasons)
+    result = in_data_units(scaled, call.problem, call.shifts, rows.reasons)
     is_mm = pilot == "s" and plan.unpenalized
     return call.finished(replace(result, _chose_penalty=plan.chooses_penalty, _is_mm=is_mm))

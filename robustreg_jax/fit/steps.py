@@ -40,7 +40,9 @@ def _started_from(call: Call, pilot: ScaledProblem, with_scores: bool) -> Call:
     coef, score = pilot.solution.coef, pilot.solution.dual
     if not with_scores:
         score = device_array(np.zeros(score.shape, score.dtype))
-    start = lax.stop_gradient(Start(coef, score))._replace(sole=True)
+    # The search among starts for a loss with its own scale then need not even be compiled.
+    explicit = isinstance(pilot.problem.loss, ScaleLoss) or None
+    start = lax.stop_gradient(Start(coef, score))._replace(sole=True, explicit=explicit)
     return call._replace(settings=call.settings._replace(default_start=start))
 
 
@@ -94,12 +96,10 @@ def _with_scale_bound(scaled: ScaledProblem) -> ScaledProblem:
 
 def _by_default(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) -> ScaledProblem:
     """Solve with the penalty that the default fit chooses."""
-    is_own_loss = plan.chooses_loss or not task.raw.loss.has_units
-    is_final = is_own_loss and isinstance(task.settings.solver, ProximalNewton)
-    scaled = default_fit(task, plan.chooses_loss and task.raw.loss.classifies, is_final)
-    if is_final and plan.criterion is None:
+    scaled = default_fit(task, plan)
+    if plan.default_is_final and plan.criterion is None:
         return scaled
-    if not is_own_loss:
+    if task.raw.loss.has_units and not plan.chooses_loss:
         scaled = _with_scale_bound(with_default_penalty(task, scaled))
     return _solved(_started_from(call, scaled, False), scaled, plan.criterion, folds)
 
@@ -113,7 +113,7 @@ def _with_pilot(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) ->
         with call.solving():
             pilot = named_pilot(task, plan.pilot, plan.unpenalized)
     elif raw.loss.has_units or plan.chooses_loss:
-        pilot = default_fit(task, raw.loss.classifies, is_final=False)
+        pilot = default_fit(task, plan)
     else:
         pilot = without_pilot(task)
     if plan.chooses_loss:

@@ -23,7 +23,7 @@ from ..fit.levels import by_columns_of, for_levels, takes_categories
 from ..fit.reasons import Reason
 from ..fit.residuals import is_outlying, residuals
 from ..fit.result import FitResult, unscaled
-from ..fit.screen import Purpose, screened
+from ..fit.screen import Purpose, all_rows, screened
 from ..fit.standardize import Scales
 from ..fit.task import Units, standardized
 from ..linalg.arithmetic import or_one
@@ -316,8 +316,8 @@ def fit_subgroups(
     terms = [with_lam(t, np.ones(())) if o else t for t, o in zip(terms, unset, strict=True)]
     options = Options(True, solver, tol, max_steps, None)
     call = prepare_subgroups(given, loss, *terms, options, shift=True)
-    screens = flag("screen", screen) and loss.robust
-    problem, reasons, scales, _ = screened(call.problem, Purpose.subgroups if screens else None)
+    purpose = Purpose.subgroups if flag("screen", screen) and loss.robust else None
+    problem, reasons, scales, _ = screened(all_rows(call.problem), purpose)
     problem = replace(problem, copy_weight=None)
     task = _SubgroupTask(problem, scales, reasons, call.settings, call.shifts, least, most, *unset)  # pyright: ignore[reportArgumentType]
     return call.finished(_fit(task))

@@ -8,4 +8,4 @@ residuals, for `numbers`, `labels` and `counts`.
 """
 
 from .candidates import LASSO_A
-from .entry import default_fit, with_default_penalty
+from .entry import compile_default_fit, default_fit, with_default_penalty

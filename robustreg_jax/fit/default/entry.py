@@ -19,6 +19,7 @@ from ...prepare import Settings, is_valid
 from ...selection.score_size import score_size
 from ...solve import summarize
 from ...solvers import ProximalNewton
+from ..plan import FitPlan
 from ..standardize import Scales
 from ..task import FitTask, ScaledProblem, standardized
 from .candidates import problem_of
@@ -92,18 +93,28 @@ def _default_fit(
     return ScaledProblem(replace(problem, X=None), solution, units, lams)  # pyright: ignore[reportArgumentType]
 
 
-def default_fit(task: FitTask, chooses_rate: bool, is_final: bool) -> ScaledProblem:
-    """Choose a penalty for Huber's loss or, for labels and counts, for the task's own.
-
-    The result has y in units of the noise. Unless it `is_final`, it is only a pilot, which the
-    task's solver and limit on the steps do not apply to.
-    """
+def _arguments(task: FitTask, plan: FitPlan) -> tuple[Problem, Scales | None, Settings, bool]:
+    """They are the same for most losses and penalties, which then share one program."""
     raw = task.raw
     penalty = raw.penalty.around(SCAD(1.0)) if isinstance(raw.penalty, Penalty) else SCAD(1.0)
     loss, penalty = cast((Huber() if raw.loss.has_units else raw.loss, penalty), raw.y.dtype)
-    settings = task.settings if is_final else task.settings.for_pilot(ProximalNewton())
+    # The user's solver and limit on the steps do not apply to a pilot.
+    settings = task.settings if plan.default_is_final else task.settings.for_pilot(ProximalNewton())
     problem = replace(raw, loss=loss, penalty=penalty, intercept=raw.centred)
-    return _default_fit(problem, task.scales, settings, chooses_rate)
+    return problem, task.scales, settings, plan.chooses_loss and raw.loss.classifies
+
+
+def default_fit(task: FitTask, plan: FitPlan) -> ScaledProblem:
+    """Choose a penalty for Huber's loss or, for labels and counts, for the task's own.
+
+    The result has y in units of the noise.
+    """
+    return _default_fit(*_arguments(task, plan))
+
+
+def compile_default_fit(task: FitTask, plan: FitPlan) -> None:
+    """Compile its program, which does not depend on the rows that the screen will keep."""
+    _default_fit.prepared_for(*_arguments(task, plan))
 
 
 @EntryPoint

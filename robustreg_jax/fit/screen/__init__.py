@@ -3,5 +3,5 @@
 It knows no penalty, and of the loss only its `Purpose`. Start reading at `screen_rows` in `rows`.
 """
 
-from .entry import screened
+from .entry import all_rows, screened
 from .rows import Purpose

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int8
 
 from ...backend import EntryPoint
-from ...backend.types import RowIndex, Rows
+from ...backend.types import Rows
 from ...core.design import Design
 from ...core.problem import Problem, solver_weights
 from ...linalg.arithmetic import or_one
@@ -64,32 +64,34 @@ class Kept(NamedTuple):
     """It has no weight on the rows that were set aside."""
     reasons: Int8[Array, " n"]
     scales: Scales | None = None
-    """Those of the other rows."""
-    observation: RowIndex | None = None
-    """That of `Copies`."""
+    """Those of the rows that were kept. The identity design has neither scales nor copies."""
+    copies: Copies | None = None
 
 
-def screened(raw: Problem, purpose: Purpose | None) -> Kept:
-    """Set rows aside for this purpose, or none. The choice of rows has no derivatives.
-
-    Every loss and penalty shares one compiled program.
-    """
+def all_rows(raw: Problem) -> Kept:
+    """Measure the data and find their copies, with no row set aside."""
     reasons: Any = np.zeros(raw.y.shape, np.int8)
     if raw.X.identity:
-        has_runs = purpose == Purpose.centre and raw.loss.has_units and raw.penalty.forbids_pulses
-        if has_runs:
-            weights, reasons = _screen_sequence(raw.y, raw.weights)
-            raw = replace(raw, weights=weights)
         return Kept(raw, reasons)
     scales = scales_of(raw)
     copies = copies_in(raw.X, raw.y, raw.weights, scales)
-    raw = replace(raw, copy_weight=copies.weight)
+    return Kept(replace(raw, copy_weight=copies.weight), reasons, scales, copies)
+
+
+def screened(rows: Kept, purpose: Purpose | None) -> Kept:
+    """Set rows aside for this purpose, if there is one. The choice has no derivatives."""
+    raw, _, scales, copies = rows
     if purpose is None:
-        return Kept(raw, reasons, scales, copies.observation)
+        return rows
+    if raw.X.identity:
+        if purpose != Purpose.centre or not raw.loss.has_units or not raw.penalty.forbids_pulses:
+            return rows
+        weights, reasons = _screen_sequence(raw.y, raw.weights)
+        return Kept(replace(raw, weights=weights), reasons)
     y, least_error = raw.y, np.zeros(raw.y.shape, raw.y.dtype)
     if isinstance(raw.loss, CountLoss):
         y, least_error = _log_counts(raw.y, raw.weights, raw.offset)
     response = Response(y, least_error, purpose)  # pyright: ignore[reportArgumentType]
     weights, reasons = _screen(raw.X, response, raw.weights, scales, copies)
     raw = replace(raw, weights=weights)
-    return Kept(raw, reasons, scales_of(raw), copies.observation)
+    return Kept(raw, reasons, scales_of(raw), copies)
