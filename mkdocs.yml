@@ -64,6 +64,7 @@ nav:
           - notebooks/accelerator_benchmark.md
   - Methods:
       - fit.md
+      - screen.md
       - objectives.md
       - trimmed.md
       - mm.md

@@ -18,7 +18,7 @@ def _rows() -> list[list]:
         X, y = np.asfortranarray(data.X), data.y  # In float32 the peer may never reach its tol.
         data.X, data.y = jnp.asarray(data.X), jnp.asarray(data.y)
         calls = [partial(solve, data, kind) for kind in (rr.L1, rr.SCAD, rr.MCP)]
-        calls.append(partial(rr.fit, data.X, data.y, criterion="hbic"))
+        calls.append(partial(rr.fit, data.X, data.y, criterion="hbic", screen=False))
         assert all(call().converged for call in calls)
         calls.append(partial(jax.jit(jnp.matmul), data.y, data.X))
         if SKGLM.is_present():

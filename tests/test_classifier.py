@@ -107,3 +107,10 @@ def test_calibration_recovers_a_multinomial_model_with_random_labels():
     found, shift, link = calibrate(scores, labels, np.ones(20_000), 1.0, True)
     assert link.noise == 0.2
     assert np.abs(np.exp(link.log_chances(scores @ found.T + shift)) - chances).max() < 0.06
+
+
+def test_a_penalty_does_not_change_the_loss():
+    X = normal(0)[:300]
+    y = (X[:, 0] > X[:, 1]) ^ (np.arange(300) % 7 == 0)
+    loss = RobustClassifier(penalty="l1").fit(X, y).results_[0].loss
+    assert isinstance(loss, rr.NoisyLogistic) and loss.rate == pytest.approx(1 / 7, abs=0.04)

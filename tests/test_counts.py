@@ -158,7 +158,22 @@ def test_the_largest_count_is_kept_if_it_fits():
     y = np.where(np.isin(np.arange(64), [3, 20, 40]), 10, 1) * claims.Claims
     X, offset = claims[["District", "Group", "Age"]], np.log(claims.Holders)
     model = rr.fit(X, y, rr.RobustPoisson(), offset=offset)
-    assert np.flatnonzero(model.set_aside).tolist() == [3, 20, 40]
+    wrong = np.asarray(y != claims.Claims)
+    assert model.outliers[wrong].all() and not model.set_aside[~wrong].any()
+    clean = rr.fit(X, claims.Claims, rr.RobustPoisson(), offset=offset)
+    np.testing.assert_allclose(model.coef, clean.coef, atol=0.1)
+    assert model.dispersion < 2
+
+
+def test_overdispersed_counts_get_their_dispersion_and_are_no_outliers():
+    X, _, offset = counts()
+    rng, means = np.random.default_rng(0), np.exp(5 + offset + 0.5 * X[:, 0])
+    y = rng.poisson(means * rng.gamma(5, 0.2, 120)).astype(float)
+    model = rr.fit(X, y, rr.RobustPoisson(), offset=offset)
+    fitted = np.exp(model.predict(X, offset=offset))
+    pearson = np.sum((y - fitted) ** 2 / fitted) / (119 - np.count_nonzero(model.coef))
+    assert model.dispersion == pytest.approx(pearson) and model.outliers.mean() < 0.08
+    assert f"{pearson:.3g} times Poisson's variance" in model.summary()
 
 
 def test_the_leverages_of_counts_add_up_to_the_degrees_of_freedom():

@@ -203,10 +203,10 @@ def test_folds_are_used_whenever_the_penalty_is_left_open(loss):
     assert plan_fit(given, loss, has_folds=True).criterion == "cv"
 
 
-def test_the_mm_estimator_counts_rows_by_their_weights():
+def test_the_mm_estimator_needs_two_rows_with_weight_for_each_coefficient():
     def is_unpenalized(weights):
         given = read_data(*regression(0), weights, None)
         return plan_fit(given, rr.Tukey(), pilot="s").unpenalized
 
     assert is_unpenalized(None) and not is_unpenalized(np.arange(40) < 10)
-    assert is_unpenalized(2 * (np.arange(40) < 10))
+    assert not is_unpenalized(2 * (np.arange(40) < 10)) and is_unpenalized(np.arange(40) < 18)

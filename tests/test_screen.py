@@ -202,6 +202,38 @@ def test_equal_rows_of_a_table_are_no_copies():
     np.testing.assert_allclose(model.coef, [0.1, 0], atol=0.02)
 
 
+def test_labels_that_a_discrete_column_decides_are_no_copies():
+    dose = np.arange(200)[:, None] % 5
+    assert rr.sklearn.RobustClassifier().fit(dose, dose[:, 0] > 2).score(dose, dose[:, 0] > 2) == 1
+
+
+def test_weights_of_two_change_nothing_in_a_replicated_design():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 30)).repeat(2, axis=0)
+    y = X[:, :3] @ [3, -2, 1] + rng.normal(size=80)
+    np.testing.assert_allclose(
+        rr.fit(X, y, weights=np.full(80, 2)).coef, rr.fit(X, y).coef, atol=1e-6
+    )
+
+
+def test_one_row_with_many_copies_does_not_make_outliers_of_the_others():
+    for X, y, _ in map(clean, range(3)):
+        assert not rr.fit(X, y, weights=np.where(np.arange(200) == 0, 1000, 1)).set_aside.any()
+        X[:140], y[:140] = 0, 0
+        assert rr.fit(X, y).set_aside.sum() <= 1
+
+
+def test_levels_that_the_line_has_no_column_for_keep_their_rows():
+    """There are too many for that, and the reference level never has one."""
+    rng, level = np.random.default_rng(0), np.arange(480) % 80
+    X = np.c_[rng.normal(size=480), level[:, None] == np.arange(1, 80)]
+    y = 2 * X[:, 0] + 20 * (level == 0) + rng.normal(size=480)
+    assert not rr.fit(X, y).set_aside.any()
+    # A dummy of its own is no excuse for a bad leverage point.
+    X[:, 1:], X[:24, 0] = np.eye(480, 79), 10
+    assert rr.fit(X, y - 20 * (level == 0)).set_aside[:24].all()
+
+
 def test_a_column_given_twice_lets_in_no_false_variable():
     for X, y, rng in map(clean, range(4)):
         model = rr.fit(np.c_[X, rng.normal(size=(200, 14)), np.round(2.54 * X[:, 0], 3)], y)
@@ -220,6 +252,9 @@ def test_a_quantile_loses_no_row_for_its_y_alone():
 
 def test_the_summary_tells_of_two_lines():
     X, y, _ = damaged("another line", 0.4, 0)
+    assert "Two large groups of rows fit different lines" in rr.fit(X, y).summary()
+    X, y, rng = clean(1)
+    y = np.where(np.arange(200) < 70, -1, 1) * (X[:, :3] @ [2, -1, 1]) + 0.8 * rng.normal(size=200)
     assert "Two large groups of rows fit different lines" in rr.fit(X, y).summary()
     assert "note" not in rr.fit(*clean(0)[:2]).summary()
 
@@ -253,7 +288,7 @@ def test_the_summary_puts_numeric_columns_before_levels():
 
 def test_a_run_of_outliers_is_no_part_of_a_curve():
     points, y, truth = rr.datasets.l2e_curve("trend", 400, outliers=0.0)
-    run = (np.arange(400) >= 120) & (np.arange(400) < 165)
+    run = np.isin(np.arange(400), np.r_[20:50, 120:165, 180:210])
     model = rr.fit(None, y + 12 * run, penalty=rr.TrendFilter(points=points))
     assert rows(model.set_aside) == rows(run) and np.mean((model.coef - truth) ** 2) < 0.1
     peak = 40 * np.exp(-(((np.arange(400) - 200) / 4) ** 2))
@@ -269,12 +304,14 @@ def test_a_curve_of_steps_keeps_its_pulse():
 
 def test_tall_data_are_screened_on_a_sample_and_keep_their_weak_effects():
     X, y, bad = damaged("hidden", 0.1, 0, 12_000)
-    X = np.c_[X, np.random.default_rng(1).normal(size=12_000), np.arange(12_000) >= 11_995]
+    X = np.c_[X, np.random.default_rng(1).normal(size=12_000), np.pad(np.arange(1, 6), (11_995, 0))]
     y += 0.06 * X[:, 6] + 50 * X[:, 7]
     model = rr.fit(X, y)
     assert model.converged and rows(model.set_aside) == list(range(bad))
     assert excess_error(np.asarray(model.predict(X)), X, y, bad) < 0.02
     assert model.coef[6] == pytest.approx(0.06, abs=0.02)
+    few = rr.fit(X, y, weights=(np.arange(12_000) // 12 == 200))
+    assert few.y_scale > 0.4 * model.y_scale
 
 
 def test_chance_seldom_makes_a_gap():

@@ -117,3 +117,12 @@ def test_the_refit_has_derivatives_under_jit():
     direction, run = np.cos(np.arange(40)), jax.jit(jax.value_and_grad(size))
     expected = central_difference(lambda y: run(y)[0], y, direction, 1e-4)
     assert run(y)[1] @ direction == pytest.approx(expected, rel=1e-4)
+
+
+def test_bad_leverage_points_are_set_aside_and_a_group_is_not():
+    X, y, truth, _, labels = rr.datasets.subgroup_example(n=100, p=8)
+    X[:6, 0] = 30
+    model = rr.fit_subgroups(X, y)
+    assert np.flatnonzero(model.set_aside).tolist() == list(range(6))
+    np.testing.assert_array_equal(model.labels[6:], labels[6:])
+    np.testing.assert_allclose(model.coef, truth, atol=0.3)

@@ -107,5 +107,36 @@ def test_l2e_chooses_k_under_leverage_whatever_the_units():
     assert model.lam == 3 and np.linalg.norm(model.coef - truth) < 0.6
     assert model.row_weights[:20].max() < 1e-6
     np.testing.assert_allclose(other.coef * units, 9 * model.coef, atol=1e-6)
-    value = loss_value(AtScale(float(other.scale)), 9 * y, other.predict(X * units))
+    kept = ~np.asarray(other._screened_out)
+    value = loss_value(AtScale(float(other.scale)), 9 * y[kept], other.predict(X * units)[kept])
     assert other.objective == pytest.approx(value)
+
+
+def test_weak_effects_are_kept_as_by_the_default():
+    rng = np.random.default_rng(0)
+    X, truth = rng.normal(size=(100, 40)), np.full(40, 0.25)
+    y = X @ truth + rng.normal(size=100)
+    errors = [np.linalg.norm(rr.fit(X, y, loss).coef - truth) for loss in (TRIMMED, "auto")]
+    assert errors[0] < 1.2 * errors[1]
+
+
+def test_the_scale_of_l2e_stays_near_the_noise_with_many_variables():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 25))
+    y = X[:, :3] @ [3, -2, 1] + rng.normal(size=100)
+    model = rr.fit(X, y, rr.L2E(), rr.L1(0.02))
+    assert model.converged and 0.7 < model.scale < 1.3
+    # At its bound the scale is fixed, and L2E is then a multiple of correntropy.
+    sigma, lam = float(model.loss.least_scale), 0.02 * model.loss.least_scale / (2 / np.pi) ** 0.5
+    assert model.scale == pytest.approx(sigma * model.y_scale)
+    data, start = (X / model.x_scale[None], y / model.y_scale), standardized(model).coef
+    same = rr.solve(*data, rr.ClossR(sigma), rr.L1(lam), init=start)
+    np.testing.assert_allclose(same.coef, start, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_l2e_keeps_only_the_true_variables_of_tall_data():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(10_000, 20))
+    model = rr.fit(X, X[:, :3] @ [3, -2, 1] + rng.normal(size=10_000), rr.L2E())
+    assert np.flatnonzero(model.coef).tolist() == [0, 1, 2]

@@ -13,7 +13,8 @@ from ..linalg.quantiles import median
 from ..losses import CountLoss, CountRows
 from .reasons import Reason
 from .residuals import has_two_values, is_outlying, residuals, robust_dispersion
-from .screen.thresholds import CUTOFF, HUBER
+from .screen import thresholds
+from .screen.thresholds import HUBER, NORMAL_REACH
 
 _LEAST_SKEW = 0.1  # In scales. A mean that lies closer to the fit is not worth a remark.
 _SIGNIFICANT = 2.0  # In standard errors.
@@ -39,12 +40,17 @@ def _skewed_mean(residual: Rows, kept: Rows, scale: Scalar, n: Scalar) -> Scalar
 
 
 def _of_counts(problem: Problem, residual: Rows, kept: Rows, used: Scalar) -> tuple[Array, Scalar]:
-    """Flag the counts beyond the cutoff for their dispersion, and return Pearson's dispersion."""
+    """Flag the counts that lie far out for their dispersion, and return Pearson's dispersion.
+
+    After a robust fit that leaves out the gross outliers, as one of them would decide it.
+    """
     rows = CountRows(problem.y)
     means, deviances = rows.means(residual), rows.deviances(residual)
+    z = jnp.sqrt(jnp.abs(deviances) / robust_dispersion(deviances, kept))
+    kept = jnp.where(problem.loss.robust & (z > NORMAL_REACH), 0, kept)
     squares = jnp.where(kept > 0, divide((problem.y - means) ** 2, means), 0)
     pearson = divide(jnp.sum(kept * squares), jnp.maximum(jnp.sum(kept) - used, 0), jnp.nan)
-    return deviances > CUTOFF**2 * robust_dispersion(deviances, kept), pearson
+    return z > thresholds.CUTOFF, pearson
 
 
 def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -> Diagnosis:

@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..backend.arrays import is_traced, on_host
 from ..core.data import Data
 from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
@@ -52,6 +55,12 @@ def _check_has_choice(penalty: Regularizer) -> None:
     raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
 
 
+def _rows_with_weight(given: Data) -> int:
+    """A larger weight makes no further row to fit. If the weights are traced, every row counts."""
+    weights = given.weights
+    return len(weights) if is_traced(weights) else int(np.count_nonzero(on_host(weights)))
+
+
 def _auto_loss(penalty: Any, criterion: Any, solver: Any, identity: bool) -> Loss:
     """Huber's, but the rank loss for its paper's criterion, or for a solver that needs it."""
     separable = not identity and (penalty is None or isinstance(penalty, Penalty))
@@ -98,7 +107,7 @@ def plan_fit(
     if open_penalty and has_folds:
         criterion = criterion or "cv"
     is_mm = open_penalty and pilot == "s" and criterion is None
-    if is_mm and given.row_count >= _MM_ROWS * (p + 1):
+    if is_mm and _rows_with_weight(given) >= _MM_ROWS * (p + 1):
         penalty = None
     unpenalized, penalty = penalty is None, SCAD() if is_auto(penalty) else penalty
     if open_loss:

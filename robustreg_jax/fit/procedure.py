@@ -139,7 +139,8 @@ def fit(
         pilot=pilot,
         solver=solver,
     )
-    loss, penalty = plan.loss, plan.penalty if plan.unpenalized else by_columns_of(plan.penalty, X)
+    loss = plan.loss
+    penalty = plan.penalty if plan.unpenalized else by_columns_of(plan.penalty, X)
     chooses_lam = penalty.is_unset
     centred = (loss.shift_invariant or bool(intercept)) and X is not None
     terms = terms_with(loss, penalty, {strength_name(penalty): np.ones(())} if chooses_lam else {})

@@ -40,7 +40,7 @@ class FitResult(Solution):
         outliers: The rows with a residual beyond 2.24 scales or, for labels and counts, a row
             weight below a half. A count must also lie far out for the dispersion.
         dispersion: For counts, how many times Poisson's variance they have: Pearson's χ² over its
-            degrees of freedom, without the rows set aside. Otherwise it is `None`.
+            degrees of freedom, without gross outliers. Otherwise it is `None`.
     """
 
     loss: Loss

@@ -81,4 +81,4 @@ def copies_in(X: Design, y: Rows, weights: Rows, scales: Scales) -> Copies:
     """Find the copies among the standardized rows, whose order then does not depend on units."""
     X, y, weights, scales = lax.stop_gradient((X, y, solver_weights(weights), scales))
     X = X.rescaled(weights, scales.x_centre, scales.x_scale)
-    return find_copies(X, y, weights)
+    return find_copies(X, y - scales.y_centre, weights)

@@ -25,7 +25,7 @@ from ..linalg.sums import segment_sums
 from ..penalties import L1, Grouped, Penalty
 from ..prepare import check_scalars, random_key, takes_frames
 from ..terms import Requirement, above, all_hold, positive_integer, raise_unless
-from .copies import find_copies
+from .copies import distinct_rows
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
@@ -42,7 +42,7 @@ def simulate_lambda(
     X = X.rescaled(weights, X.correlate(share))
     draw_key = jax.random.fold_in(key, 1)
     # A distinct row gets the same random numbers however the rows are arranged or repeated.
-    row = find_copies(X, jnp.zeros_like(weights), weights).number
+    row = distinct_rows(X, jnp.zeros_like(weights), weights)[0]
     mass = segment_sums(weights, row)
     distinct = jnp.sum(mass > 0, dtype=dtype)
     row_keys = stable_keys(draw_key, n)

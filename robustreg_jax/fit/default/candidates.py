@@ -32,7 +32,9 @@ _HOPELESS = 12.0  # In log-likelihood, behind the best fit.
 _TIE = 1e-2  # In log-likelihood. A smaller gain is left to rounding.
 _ROOM = 2.0  # Coefficients should lie this far into SCAD's flat part, as a refit moves them.
 _MOST_SOLVES = 100
-_DEVIATIONS = 1.5  # Of the chance in a lasso's held-out error, which is about √k in log-likelihood.
+_DEVIATIONS = (
+    1.5  # Of the chance in a lasso's held-out error, about √k·n/(n − k) in log-likelihood.
+)
 
 
 class Family(enum.IntEnum):
@@ -109,7 +111,11 @@ def _price(problem: Problem, candidate: Candidate, n: Scalar, columns: Scalar) -
         n,
         jnp.maximum(price("hbic", n, columns) - 1 / n, 0),
     )
-    return jnp.where(candidate.family == Family.scad.value, hbic, _DEVIATIONS * jnp.sqrt(k) / n)
+    return jnp.where(
+        candidate.family == Family.scad.value,
+        hbic,
+        _DEVIATIONS * jnp.sqrt(k) / jnp.maximum(n - k, 1),
+    )
 
 
 def _sparse_df(problem: Problem, fit: Iterate) -> Scalar:

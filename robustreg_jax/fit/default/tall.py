@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from ...backend.buckets import bucket
-from ...backend.control_flow import while_loop
+from ...backend.control_flow import select, while_loop
 from ...backend.types import Count, Flag, Matrix, Rows, Scalar, Vector
 from ...core.design import Dense
 from ...core.problem import Problem, Start
-from ...linalg.arithmetic import epsilon, jitter
+from ...linalg.arithmetic import epsilon, huge, jitter
 from ...linalg.sums import dot
 from ...losses import Loss, Squared
 from ...prepare import Settings
-from ...selection.criteria import LEAST_SCALE
+from ...selection.criteria import LEAST_SCALE, varying_columns
 from ...solvers import minimize
 from .candidates import problem_of
 from .noise import HeldOutScore, Noise, expansion
@@ -100,7 +100,12 @@ def choose_on_tall_data(problem: Problem, settings: Settings, valid: Flag) -> Fo
     constant = jnp.full_like(problem.y, float(problem.intercept))
     A = jnp.column_stack([constant, problem.X.whole()])
     _, residual, noise, steps, _ = _unpenalized(problem, A, valid)
-    at = expansion(replace(problem, loss=noise.loss(noise.level)), residual)
+    # Zero weights or copies can leave so few observations that this fit says nothing of the noise.
+    # The choice is then made for least squares, and gives the scale too.
+    few = jnp.sum(problem.weights) < _TALL_RATIO * varying_columns(problem)
+    at = expansion(
+        replace(problem, loss=noise.loss(jnp.where(few, huge(noise.known), noise.level))), residual
+    )
     curvature = jnp.sum(problem.share * at.curvature)
     pseudo = jnp.where(problem.weights > 0, problem.y - residual + at.score / curvature, 0)
     root = jnp.sqrt(problem.share)[:, None]
@@ -120,6 +125,7 @@ def choose_on_tall_data(problem: Problem, settings: Settings, valid: Flag) -> Fo
     chosen, outcome, _ = choose_penalty(small, _Normal(noise.known), settings, valid)
 
     intercept = means[-1] - jnp.sum(means[1:-1] * chosen.coef)
+    noise = select(few, replace(HeavyTails.of(problem), known=chosen.level), noise)
     chosen = chosen._replace(lam=curvature * chosen.lam, level=noise.level)
     start = Start(chosen.coef, jnp.zeros_like(problem.y), intercept, sole=True)
     end = minimize(

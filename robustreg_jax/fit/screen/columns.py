@@ -67,6 +67,9 @@ class Basis(NamedTuple):
         columns = jnp.where(self.used[None], jnp.clip(columns, -largest, largest), 0)
         return jnp.pad(columns, ((0, 0), (1, 0)), constant_values=1)
 
+    def whitened(self, X: Design) -> Matrix:
+        return dot(self.columns(X), self.whitening)
+
 
 class _Selection(NamedTuple):
     positions: UInt32[Array, " k"]
@@ -124,8 +127,11 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def of(sample: Sample, reach: Reach) -> "Candidates":
-        (off_median,) = sample.X.column_sums(sample.weights, lambda x: [x != 0])
-        return Candidates(sample.X.mapped(jnp.clip, *reach), off_median > 0)
+        """A column that singles out one row would let that row fit itself, and is left out."""
+        present = (sample.weights > 0).astype(sample.weights.dtype)
+        varies = sample.X.column_sums(present, lambda x: [x != 0])[0] > 1
+        low, high = (jnp.where(varies, end, 0) for end in reach)
+        return Candidates(sample.X.mapped(jnp.clip, low, high), varies)
 
     @property
     def size(self) -> int:

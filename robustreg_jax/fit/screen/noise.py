@@ -124,11 +124,18 @@ class Noise(NamedTuple):
         has_leverage = prediction.leverage > HIGH_LEVERAGE * self.coefficients / self.rows
         moves_line = z * z * prediction.variance > COOK * self.coefficients
         width, gap = (jnp.where(z < 0, *ends) for ends in (self.widths, self.gaps))
-        tail = jnp.where(wild | (has_leverage & moves_line), 0, jnp.sinh(CUTOFF * width))
         factor = student_factor(self.rows - self.coefficients)
-        behind_gap = jnp.abs(z) > gap * factor
-        beyond_tail = jnp.abs(z) > jnp.maximum(tail, CUTOFF * factor)
+        reach = jnp.maximum(jnp.sinh(CUTOFF * width), CUTOFF * factor)
+        reach = jnp.where(wild | (has_leverage & moves_line), CUTOFF, reach)
+        behind_gap, beyond_tail = jnp.abs(z) > gap * factor, jnp.abs(z) > reach
         return Verdict(wild | has_leverage, behind_gap, behind_gap | beyond_tail)
+
+
+class _Turn(NamedTuple):
+    noise: Noise
+    trust: Rows
+    """Each row's Huber weight in the line of `noise`, or 0 if it stood apart."""
+    next_trust: Rows
 
 
 def estimate_noise(
@@ -147,11 +154,8 @@ def estimate_noise(
     y, weights = sample.y, jnp.where(eligible, sample.weights, 0)
     zero = jnp.zeros_like(majority.scale)
 
-    def turn(state: tuple[Noise, Rows, Rows], _: None) -> tuple[tuple[Noise, Rows, Rows], None]:
-        noise, trust = (
-            state[0],
-            state[2],
-        )  # A row's trust is its Huber weight, or 0 if it stands apart.
+    def turn(last: _Turn, _: None) -> tuple[_Turn, None]:
+        noise, trust = last.noise, last.next_trust
         line = Line.through(whitened, y, trust * weights)
         prediction = line.predict(whitened, y, trust * sample.held_out)
         kept, z = jnp.where(trust > 0, weights, 0), noise.standardized(columns, prediction)
@@ -174,9 +178,9 @@ def estimate_noise(
             scale=jnp.maximum(noise.scale * growth, least_scale),
             trend=_trend(features_of(columns, prediction.fitted), sizes, kept),
         )
-        return varying((noise, trust, following)), None
+        return varying(_Turn(noise, trust, following)), None
 
     pair, trust = jnp.stack([zero, zero]), (majority.members & eligible).astype(y.dtype)
     level = Trend(jnp.uint32(0), zero, zero, pair)
     first = Noise(majority.line, majority.scale, level, pair, pair, zero, zero)
-    return lax.scan(turn, varying((first, trust, trust)), length=_TURNS)[0][:2]
+    return lax.scan(turn, varying(_Turn(first, trust, trust)), length=_TURNS)[0][:2]

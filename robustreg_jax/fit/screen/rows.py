@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int8
 
-from ...backend.types import Matrix, Rows, Scalar
+from ...backend.control_flow import while_loop
+from ...backend.types import Count, Matrix, Rows, Scalar
 from ...core.design import Design
 from ...linalg.arithmetic import epsilon
 from ...linalg.sums import dot
@@ -14,18 +15,20 @@ from ...selection.copies import Copies
 from ...selection.criteria import LEAST_SCALE
 from ..reasons import Reason
 from ..residuals import has_two_values
-from .columns import Basis, Candidates, column_reach
+from .columns import Basis, Candidates, choose_basis, column_reach
+from .levels import in_lost_level
+from .lines import Line
+from .majority import Majority, find_majority
 from .noise import Verdict, estimate_noise
 from .sample import Sample, draw_sample
 from .thresholds import (
     COMMON,
     CUTOFF,
-    GAP_ROWS,
     NORMAL_REACH,
     ROWS_PER_COLUMN,
     lie_apart,
 )
-from .two_lines import find_lines
+from .two_lines import find_second_line
 
 
 class Purpose(enum.Enum):
@@ -58,9 +61,8 @@ def _least_scale(sample: Sample) -> Scalar:
     """
     y, share = sample.y, sample.weights / jnp.sum(sample.weights)
     step = jnp.min(jnp.where((share > 0) & (y != 0), jnp.abs(y), 1))
-    tied = jnp.max(
-        dot((y[:, None] == y[None]).astype(y.dtype), share) - share, where=share > 0, initial=0
-    )
+    same_y = dot((y[:, None] == y[None]).astype(y.dtype), sample.weights) - sample.held_out
+    tied = jnp.max(jnp.where(share > 0, same_y, 0)) / jnp.sum(sample.weights)
     return jnp.maximum(jnp.maximum(step, jnp.minimum(tied, 0.5)), LEAST_SCALE)
 
 
@@ -82,28 +84,37 @@ def _apart_in_x(
     return verdict.stands_apart & alone, displaced & (group > 0) & past_midway
 
 
-def _in_lost_level(
-    X: Design, weights: Rows, aside: Bool[Array, " n"], basis: Basis
-) -> Bool[Array, " n"]:
-    """The rows of each level that would lose most of them, with too few left to judge those by.
-
-    A level is the rarer value of a dummy. The lines can judge it only if they have its column.
-    """
-    rows, total, squares = X.column_sums(weights, lambda x: [x != 0, x, x * x])
-    (lost,) = X.column_sums(jnp.where(aside, weights, 0), lambda x: [x != 0])
-    is_dummy = total**2 >= (1 - epsilon(total) ** 0.5) * rows * squares
-    has_column = jnp.zeros(rows.shape, bool).at[basis.positions].max(basis.used)
-    judged = has_column & (rows - lost >= GAP_ROWS)
-    is_lost = (is_dummy & (2 * lost > rows) & ~judged).astype(weights.dtype)
-    return (weights > 0) & (X.row_sums(lambda x, flag: jnp.where(x != 0, flag, 0), is_lost) > 0.5)
-
-
 def _spared_by_value(response: Response, weights: Rows, aside: Bool[Array, " n"]) -> Array:
-    """A y of two values loses no row. As labels, a class loses rows only if it keeps most."""
+    """A y of two values loses no row. As labels, a class loses none if that would be common."""
     if response.purpose != Purpose.labels:
         return has_two_values(response.y, weights)
-    classes = jnp.stack([response.y > 0, response.y < 0]).astype(weights.dtype)
-    return jnp.where(response.y > 0, *(dot(classes, jnp.where(aside, -weights, weights)) < 0))
+    positive, margin = response.y > 0, weights * (COMMON - aside.astype(weights.dtype))
+    positives_lost = jnp.sum(jnp.where(positive, margin, 0)) < 0
+    negatives_lost = jnp.sum(jnp.where(positive, 0, margin)) < 0
+    return jnp.where(positive, positives_lost, negatives_lost)
+
+
+class _Search(NamedTuple):
+    basis: Basis
+    majority: Majority
+    searches: Count
+
+
+def _majority(sample: Sample, candidates: Candidates, tame: Rows, least_scale: Scalar) -> _Search:
+    """Outliers blur a selection of columns, so that is repeated on the first majority."""
+    wanted = jnp.where(candidates.suffice(tame), 1, jnp.int32(2))
+
+    def search(last: _Search) -> _Search:
+        trusted = jnp.where(last.majority.members | (last.searches == 0), tame, 0)
+        basis = choose_basis(sample, candidates, trusted, last.searches < wanted)
+        coefficients = jnp.sum(basis.used, dtype=tame.dtype) + 1
+        majority = find_majority(basis.whitened(sample.X), sample, tame, least_scale, coefficients)
+        return _Search(basis, majority, last.searches + 1)
+
+    square = jnp.zeros((candidates.size + 1,) * 2, tame.dtype)
+    basis = Basis(square[0, 1:].astype(jnp.uint32), square[0, 1:] > 0, square)
+    start = _Search(basis, Majority(Line(square[0], square), square[0, 0], tame > 0), jnp.int32(0))
+    return while_loop(lambda state: state.searches < wanted, search, start)
 
 
 def screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -> Int8[Array, " n"]:
@@ -121,28 +132,22 @@ def screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) ->
     tame = jnp.where(enough_tame, tame, sample.weights)
     wild = enough_tame & (excess > candidates.varying_count(y))
 
-    lines = find_lines(sample, candidates, tame, least_scale)
-    first, second = lines.first, lines.second
-    on_second = lines.on_second(first.predict_sample(sample), second.predict_sample(sample))
+    basis, majority, _ = _majority(sample, candidates, tame, least_scale)
+    whitened = basis.whitened(sample.X)
+    majority, second = find_second_line(whitened, sample, tame, majority, least_scale)
+    prediction = majority.line.predict(whitened, sample.y, jnp.zeros_like(tame))
+    eligible = (tame > 0) & ~(second.side_by_side & second.holds(whitened, sample.y, prediction))
     noise, trust = estimate_noise(
-        first.basis.columns(sample.X),
-        first.whitened(sample.X),
-        sample,
-        (tame > 0) & ~(on_second & lines.side_by_side),
-        first.majority,
-        least_scale,
+        basis.columns(sample.X), whitened, sample, eligible, majority, least_scale
     )
 
     # What was learnt from the sample now judges all rows.
     held_out = jnp.zeros_like(y).at[numbers].set(trust * sample.held_out)[copies.number]
-    whitened = first.whitened(X)
+    whitened = basis.whitened(X)
     prediction = noise.line.predict(whitened, y, held_out)
-    z = noise.standardized(first.basis.columns(X), prediction)
-    verdict = noise.judge(z, prediction, wild)
-    on_second = lines.on_second(
-        prediction, second.majority.line.predict(second.whitened(X), y, jnp.zeros_like(y))
-    )
-    apart = verdict.stands_apart | (on_second & lines.side_by_side)
+    z = noise.standardized(basis.columns(X), prediction)
+    verdict, on_second = noise.judge(z, prediction, wild), second.holds(whitened, y, prediction)
+    apart = verdict.stands_apart | (on_second & second.side_by_side)
     apart &= jnp.abs(prediction.residual) > CUTOFF * response.least_error
     # The prediction of a wild row can be so uncertain that any y would agree with it. A column that
     # the line lacks adds to that, as its slope is known to be zero only to within 1/√n.
@@ -156,12 +161,12 @@ def screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) ->
         alone, together = _apart_in_x(verdict, z, wild, whitened, weights)
         apart = alone | (together & (response.purpose == Purpose.quantile))
     aside = (weights > 0) & (apart | unchecked)
-    aside &= ~_in_lost_level(X, jnp.where(wild, 0, weights), aside, first.basis)
+    aside &= wild | ~in_lost_level(X, weights > 0, aside, verdict.has_leverage, basis)
     aside &= ~_spared_by_value(response, weights, aside)
 
-    # Rows on a second line are called so if they are many. Some of them lie close to both lines.
+    # Rows on a second line are called so if they are many. Half may lie close to both lines.
     on_second &= aside & apart
-    second_is_large = jnp.sum(jnp.where(on_second, weights, 0)) > 2 / 3 * COMMON * jnp.sum(weights)
+    second_is_large = jnp.sum(jnp.where(on_second, weights, 0)) > COMMON / 2 * jnp.sum(weights)
     cases = {
         Reason.kept: ~aside,
         Reason.unchecked: ~apart,

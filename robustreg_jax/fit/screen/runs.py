@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...backend.types import Count, Rows
+from ...linalg.quantiles import median
 from ...linalg.sequences import noise_scale, previous
 from ...linalg.sorting import argsort, unsort
 from .thresholds import COMMON, NORMAL_REACH
@@ -24,7 +25,7 @@ def _window_medians(values: Rows, count: Count, reach: int) -> Rows:
 
 
 def in_runs(y: Rows, weights: Rows) -> Bool[Array, " n"]:
-    """Find the short stretches between two opposite jumps, with longer stretches on both sides.
+    """Find the short stretches between two opposite jumps, which lie off the others.
 
     A jump is a step of the running median that stands apart from the noise, and from the steps of
     the rows nearby. So a steep part of the curve has none.
@@ -40,10 +41,12 @@ def in_runs(y: Rows, weights: Rows) -> Bool[Array, " n"]:
 
     # Each row's stretch runs from `first` up to, but not including, `end`.
     first = previous(begins)
-    end = y.size - 1 - previous(jnp.append(begins[1:], True)[::-1])[::-1] + 1
-    length, inner = end - first, (first > 0) & (end < count)
+    end = y.size - previous(jnp.append(begins[1:], True)[::-1])[::-1]
     entry, way_back = steps[first], steps[end]
     returns = jnp.abs(entry + way_back) < jnp.minimum(jnp.abs(entry), jnp.abs(way_back))
-    shortest = (length < length[first - 1]) & (length < length[end])
-    is_short = length.astype(y.dtype) < COMMON * count.astype(y.dtype)
-    return unsort(inner & returns & shortest & is_short, order)
+    # The good rows between two runs are also entered and left by jumps, but at the usual offset.
+    offset = jnp.cumsum(jnp.where(begins, steps, 0))
+    offset -= median(offset, (position < count).astype(y.dtype))
+    displaced = offset * jnp.sign(entry) > jnp.abs(entry) / 2
+    is_short = (end - first).astype(y.dtype) < COMMON * count.astype(y.dtype)
+    return unsort((first > 0) & (end < count) & returns & displaced & is_short, order)

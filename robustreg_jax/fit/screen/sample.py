@@ -68,6 +68,10 @@ def draw_sample(X: Design, y: Rows, weights: Rows, copies: Copies) -> tuple[Samp
     rows = jnp.zeros_like(copies.number).at[copies.number].max(lax.iota(jnp.uint32, y.size))
     rows = rows[jnp.minimum(numbers, count - 1)]
     weights = segment_sums(weights, copies.number)[numbers] / copies.weight
-    held_out = jnp.where(copies.tabulated, jnp.minimum(weights, 1), weights)
+    # However often a row was copied it is one opinion, and must not be a majority by itself.
+    capped = jnp.minimum(weights, 1)
+    independent = capped * jnp.sum(capped) / jnp.sum(capped**2)
+    weights = jnp.where(copies.tabulated, weights, independent)
+    held_out = jnp.where(copies.tabulated, capped, independent)
     design = _SomeRows(X, rows) if X.sparse else Dense(X.rows(rows))
     return Sample(design, y[rows], weights, held_out), numbers

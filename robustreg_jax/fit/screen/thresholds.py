@@ -1,6 +1,7 @@
-"""Every statistical constant of the screen, with its source, and the tests that they set.
+"""The statistical constants of the screen, with their sources, and the tests that they set.
 
-`benchmarks/screen.py constants` measures what the removal of each would cost.
+`benchmarks/screen.py constants` measures what the removal of each would cost. Beside these
+the screen has only halves, which say "most", and sizes that bound its work.
 """
 
 from statistics import NormalDist

@@ -1,115 +1,105 @@
-"""The majority's line, and any second line that the other rows follow.
+"""Whether the rows follow two lines.
 
 Rows on another line have residuals of all sizes, and so look like a long tail of the noise. What
 gives them away is that their residuals can be predicted from X.
 """
 
-import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from ...backend.control_flow import select, while_loop
-from ...backend.types import Count, Flag, Matrix, Rows, Scalar
-from ...core.design import Design
+from ...backend.control_flow import select, take
+from ...backend.sharding import varying
+from ...backend.types import Flag, Matrix, Rows, Scalar
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
-from .columns import Basis, Candidates, choose_basis
 from .lines import Line, Prediction
-from .majority import Majority, find_majority
+from .majority import Majority
 from .sample import Sample
-from .thresholds import CUTOFF, GAP_ROWS, ROWS_PER_COLUMN, is_behind_gap, lie_apart
+from .thresholds import CUTOFF, GAP_ROWS, HUBER, is_behind_gap, lie_apart, student_factor
+
+_TURNS = 12
 
 
-class Group(NamedTuple):
-    """Some rows of the sample, their line, and the columns that it has."""
+class SecondLine(NamedTuple):
+    """The line of the smaller group."""
 
-    basis: Basis
-    majority: Majority
-
-    def whitened(self, X: Design) -> Matrix:
-        return dot(self.basis.columns(X), self.basis.whitening)
-
-    def predict_sample(self, sample: Sample) -> Prediction:
-        held_out = jnp.where(self.majority.members, sample.held_out, 0)
-        return self.majority.line.predict(self.whitened(sample.X), sample.y, held_out)
-
-
-class TwoLines(NamedTuple):
-    """The majority, and the majority of the rest."""
-
-    first: Group
-    second: Group
+    line: Line
+    scale: Scalar
+    """That of the noise about both lines."""
     distinct: Flag
-    """Whether the second line is tight, and few rows lie between the two."""
+    """Whether few rows lie between the two."""
     side_by_side: Flag
-    """Whether they also hold in the same part of X. If not, the two may be pieces of one curve."""
+    """Whether they also hold in the same part of X. If not, they may be pieces of one curve."""
 
-    def on_second(self, first: Prediction, second: Prediction) -> Bool[Array, " n"]:
-        """The rows that are far from the first line, and closer to the second."""
-        to_first = jnp.abs(first.studentized) / self.first.majority.scale
-        to_second = jnp.abs(second.studentized) / self.second.majority.scale
-        return self.distinct & (to_first > CUTOFF) & (to_second < to_first)
-
-
-class _Stage(enum.IntEnum):
-    first = 0
-    columns_again = 1
-    """Outliers blur the selection of columns, so it is repeated on the first majority."""
-    second = 2
-    done = 3
-
-
-class _Searches(NamedTuple):
-    first: Group
-    last: Group
-    stage: Count
-    running: Flag
-
-
-def _searches(sample: Sample, candidates: Candidates, tame: Rows, least_scale: Scalar) -> _Searches:
-    """Run the stages in one loop, so that the search is compiled once."""
-
-    def search(state: _Searches) -> _Searches:
-        members, stage = state.first.majority.members, state.stage
-        among = jnp.where((stage == _Stage.second.value) & members, 0, tame)
-        trusted = jnp.where((stage == _Stage.columns_again.value) & ~members, 0, among)
-        basis = choose_basis(sample, candidates, trusted, state.running)
-        whitened = dot(basis.columns(sample.X), basis.whitening)
-        coefficients = jnp.sum(basis.used, dtype=tame.dtype) + 1
-        found = Group(basis, find_majority(whitened, sample, among, least_scale, coefficients))
-        first = select(stage == _Stage.second.value, state.first, found)
-        stage = jnp.where(candidates.suffice(tame), jnp.maximum(stage, 1), stage) + 1
-        enough_left = jnp.sum(jnp.where(first.majority.members, 0, tame)) >= (
-            GAP_ROWS + ROWS_PER_COLUMN
+    def holds(self, whitened: Matrix, y: Rows, first: Prediction) -> Bool[Array, " n"]:
+        """The rows that are far from the first line, and close to this one."""
+        second = self.line.predict(whitened, y, jnp.zeros_like(y))
+        to_first, to_second = (
+            jnp.abs(line.studentized) / (CUTOFF * self.scale) for line in (first, second)
         )
-        last_stage = jnp.where(enough_left, _Stage.second.value, _Stage.columns_again.value)
-        return _Searches(first, found, stage, stage <= last_stage.astype(stage.dtype))
-
-    k = candidates.size
-    square = jnp.zeros((k + 1, k + 1), tame.dtype)
-    blank = Group(
-        Basis(jnp.zeros(k, jnp.uint32), jnp.zeros(k, bool), square),
-        Majority(Line(square[0], square), square[0, 0], jnp.zeros(tame.shape, bool)),
-    )
-    start = _Searches(blank, blank, jnp.int32(_Stage.first), jnp.bool_(True))
-    return while_loop(lambda state: state.running, search, start)
+        return self.distinct & (to_first > 1) & (to_second <= 1)
 
 
-def find_lines(sample: Sample, candidates: Candidates, tame: Rows, least_scale: Scalar) -> TwoLines:
-    """Search among the rows with these weights, and test the second line against the first."""
-    first, second, stage, _ = _searches(sample, candidates, tame, least_scale)
-    one, two = first.predict_sample(sample), second.predict_sample(sample)
-    scale, other_scale = first.majority.scale, second.majority.scale
+class _Mixture(NamedTuple):
+    """Two lines along a leading axis."""
+
+    lines: Line
+    predictions: Prediction
+    scale: Scalar
+    members: Float[Array, "2 m"]
+
+
+def find_second_line(
+    whitened: Matrix, sample: Sample, weights: Rows, majority: Majority, least_scale: Scalar
+) -> tuple[Majority, SecondLine]:
+    """Fit two lines by giving each row to the nearer, in turns (Späth 1979), and test them.
+
+    The majority's line can be a blend of the two. If they are found, the larger group replaces it.
+    """
+    y = sample.y
+
+    def refit(members: Float[Array, "2 m"]) -> _Mixture:
+        def one(members: Rows) -> tuple[Line, Prediction]:
+            line = Line.through(whitened, y, members * weights)
+            return line, line.predict(whitened, y, members * sample.held_out)
+
+        lines, predictions = jax.vmap(one)(members)
+        mass, sizes = members * weights[None], jnp.abs(predictions.studentized)
+        squares = jnp.sum(jnp.where(mass > 0, mass * sizes**2, 0))
+        scale = jnp.maximum(jnp.sqrt(squares / jnp.sum(mass)), least_scale)
+        # A line does not gain rows by being uncertain, so they go by their plain residuals.
+        distances = jnp.abs(predictions.residual)
+        nearer = jnp.stack([distances[0] <= distances[1], distances[1] < distances[0]])
+        within = sizes <= CUTOFF * student_factor(jnp.sum(mass)) * scale
+        return _Mixture(lines, predictions, scale, (nearer & within).astype(y.dtype))
+
+    # The second line starts from the rows that the first misses by more than Huber's constant.
+    # Gross outliers among them get Huber's weights.
+    z = jnp.abs(y - dot(whitened, majority.line.coef)) / majority.scale
+    start = jnp.stack([z <= HUBER, z > HUBER]).astype(y.dtype) * jnp.minimum(CUTOFF / z, 1)[None]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refit, start))._replace(members=start)
+    steps = jnp.int32(0), jnp.int32(_TURNS)
+    mixture = lax.fori_loop(*steps, lambda _, last: varying(refit(last.members)), varying(blank))
+
+    larger = lax.argmax(dot(mixture.members, weights), 0, jnp.uint32)
+    one, two = take(mixture.predictions, larger), take(mixture.predictions, 1 - larger)
     # Where the lines are well apart, count the rows in three strips that are a third of the
     # distance wide: along each line, and midway between them.
-    apart = jnp.abs(one.fitted - two.fitted) > CUTOFF * (scale + other_scale)
+    apart = jnp.abs(one.fitted - two.fitted) > 2 * CUTOFF * mixture.scale
     position = divide(one.residual, one.residual - two.residual)
     on_first, between, on_second = (
-        jnp.where(apart & (jnp.abs(position - middle) < 1 / 6), tame, 0) for middle in (0, 0.5, 1)
+        jnp.where(apart & (3 * jnp.abs(position - middle) < 1 / 2), weights, 0)
+        for middle in (0, 1 / 2, 1)
     )
-    tight = (stage == _Stage.done.value) & (other_scale < CUTOFF * scale)
-    distinct = tight & is_behind_gap(jnp.sum(on_second), jnp.sum(between))
-    overlap = jnp.any(on_first > 0) & ~lie_apart(first.whitened(sample.X), on_first, on_second)[0]
-    return TwoLines(first, second, distinct, distinct & overlap)
+    # The second line was placed where it finds most rows, so as many again must be no accident.
+    distinct = is_behind_gap(jnp.sum(on_second) - GAP_ROWS, jnp.sum(between))
+    overlap = jnp.any(on_first > 0) & ~lie_apart(whitened, on_first, on_second)[0]
+    second = SecondLine(
+        take(mixture.lines, 1 - larger), mixture.scale, distinct, distinct & overlap
+    )
+    first = Majority(take(mixture.lines, larger), mixture.scale, mixture.members[larger] > 0)
+    return select(second.side_by_side, first, majority), second
