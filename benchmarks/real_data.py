@@ -83,7 +83,7 @@ Ecdat Clothing tsales sales
 Stat2Data Diamonds TotalPrice PricePerCt
 Stat2Data MetroHealth83 NumMDs City SqrtMDs RateMDs
 """
-# These were first fitted once the design of the screen was settled.
+# These had no part in setting any constant.
 UNSEEN = """
 AER CollegeDistance education
 AER DoctorVisits visits

@@ -63,9 +63,12 @@ def lmrob(samples: list[Sample]) -> Iterator[np.ndarray]:
 
 
 def share_held(
-    method: Callable[[list[Sample]], Iterator[np.ndarray]], kind: str, share: float
+    method: Callable[[list[Sample]], Iterator[np.ndarray]],
+    kind: str,
+    share: float,
+    count: int = SAMPLES,
 ) -> float:
-    samples = [damaged(kind, share, *case) for case in itertools.product(SHAPES, range(SAMPLES))]
+    samples = [damaged(kind, share, *case) for case in itertools.product(SHAPES, range(count))]
     return float(np.mean(list(map(holds, samples, method(samples)))))
 
 
@@ -102,7 +105,9 @@ def without(name: str | None) -> list[Any]:
     for path, module in list(sys.modules.items()):
         if path.startswith("robustreg_jax.fit.screen."):
             vars(module).update({key: changes[key] for key in changes.keys() & vars(module)})
-    held = np.mean([share_held(ours, *case) for case in itertools.product(KINDS, SHARES[:3])])
+    held = np.mean(
+        [share_held(ours, *case, count=4) for case in itertools.product(KINDS, SHARES[:3])]
+    )
     errors, aside = [], []
     for line in real_data.REGRESSION.strip().splitlines():
         data = real_data.load(line, labels=False)
