@@ -84,6 +84,20 @@ def _has_default_penalty(loss: Loss, reweight: bool) -> bool:
     return loss.has_units or loss.is_likelihood
 
 
+def _grid_criterion(
+    asked: str | None, loss: Loss, penalty: Regularizer, chooses_penalty: bool, sweeps: bool
+) -> str | None:
+    """What chooses λ from a grid, or `None` if λ is given or an earlier step has chosen it."""
+    if chooses_penalty:
+        # A column can move a quantile and leave the centre, which is all that the default fit sees.
+        return "cv" if loss.fits_tail else asked
+    if not sweeps:
+        return asked or ("cv" if penalty.is_unset else None)
+    # The sweep applies an information criterion itself, but gives the rank lasso the pivotal λ.
+    is_rank_lasso = isinstance(loss, Rank) and penalty.convex
+    return asked if asked == "cv" or is_rank_lasso else None
+
+
 def plan_fit(
     given: Data,
     loss: Any = "auto",
@@ -126,15 +140,8 @@ def plan_fit(
             raise ValueError(f"{who} has no pilot, so leave pilot None")
     leaves_choice = open_penalty and criterion in (None, "cv") and pilot is None and not identity
     chooses_penalty = leaves_choice and _has_default_penalty(loss, reweight)
-    if chooses_penalty:
-        # A column can move a quantile and leave the centre, which is all that the default fit sees.
-        criterion = "cv" if loss.fits_tail else criterion
+    if chooses_penalty:  # The default fit then takes the place of the rank loss's sweep.
         sweeps = isinstance(loss, SubsetLoss)
-    elif not sweeps:
-        criterion = criterion or ("cv" if penalty.is_unset else None)
-    # The sweep applies an information criterion itself, but gives the rank lasso the pivotal λ.
-    elif criterion != "cv" and not (isinstance(loss, Rank) and penalty.convex):
-        criterion = None
 
     chooses_loss = chooses_rate or (open_loss and loss.needs_scale and not identity)
     needs_default = chooses_penalty or chooses_loss or loss.has_units
@@ -147,7 +154,7 @@ def plan_fit(
         sweeps=sweeps,
         chooses_penalty=chooses_penalty,
         chooses_loss=chooses_loss,
-        criterion=criterion,
+        criterion=_grid_criterion(criterion, loss, penalty, chooses_penalty, sweeps),
         unpenalized=unpenalized,
         runs_default=needs_default and not (sweeps or identity or pilot),
         default_is_final=same_problem and (solver is None or isinstance(solver, ProximalNewton)),

@@ -1,4 +1,4 @@
-"""The steps of the screen, from standardized data to a reason for each row that it sets aside."""
+"""Judge every row by the model of a sample, and give a reason for each that is set aside."""
 
 import enum
 from typing import NamedTuple
@@ -6,29 +6,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int8
 
-from ...backend.control_flow import while_loop
-from ...backend.types import Count, Matrix, Rows, Scalar
+from ...backend.types import Matrix, Rows
 from ...core.design import Design
 from ...linalg.arithmetic import epsilon
 from ...linalg.sums import dot
 from ...selection.copies import Copies
-from ...selection.criteria import LEAST_SCALE
 from ..reasons import Reason
 from ..residuals import has_two_values
-from .columns import Basis, Candidates, choose_basis, column_reach
 from .levels import in_lost_level
-from .lines import Line
-from .majority import Majority, find_majority
-from .noise import Verdict, estimate_noise
-from .sample import Sample, draw_sample
+from .model import learn
+from .noise import Verdict
+from .sample import draw_sample
 from .thresholds import (
     COMMON,
     CUTOFF,
     NORMAL_REACH,
-    ROWS_PER_COLUMN,
     lie_apart,
 )
-from .two_lines import find_second_line
 
 
 class Purpose(enum.Enum):
@@ -51,19 +45,6 @@ class Response(NamedTuple):
     least_error: Rows
     """A standard deviation that each row is known to have, as a small count has."""
     purpose: Purpose
-
-
-def _least_scale(sample: Sample) -> Scalar:
-    """A floor for the scale, in spreads of y: its step, or up to a half the share that is tied.
-
-    A scale below the step of a discrete y would make outliers of the neighbouring values. A flat
-    line fits all rows with one value exactly, which says nothing about the noise.
-    """
-    y, share = sample.y, sample.weights / jnp.sum(sample.weights)
-    step = jnp.min(jnp.where((share > 0) & (y != 0), jnp.abs(y), 1))
-    same_y = dot((y[:, None] == y[None]).astype(y.dtype), sample.weights) - sample.held_out
-    tied = jnp.max(jnp.where(share > 0, same_y, 0)) / jnp.sum(sample.weights)
-    return jnp.maximum(jnp.maximum(step, jnp.minimum(tied, 0.5)), LEAST_SCALE)
 
 
 def _apart_in_x(
@@ -94,54 +75,14 @@ def _spared_by_value(response: Response, weights: Rows, aside: Bool[Array, " n"]
     return jnp.where(positive, positives_lost, negatives_lost)
 
 
-class _Search(NamedTuple):
-    basis: Basis
-    majority: Majority
-    searches: Count
-
-
-def _majority(sample: Sample, candidates: Candidates, tame: Rows, least_scale: Scalar) -> _Search:
-    """Outliers blur a selection of columns, so that is repeated on the first majority."""
-    wanted = jnp.where(candidates.suffice(tame), 1, jnp.int32(2))
-
-    def search(last: _Search) -> _Search:
-        trusted = jnp.where(last.majority.members | (last.searches == 0), tame, 0)
-        basis = choose_basis(sample, candidates, trusted, last.searches < wanted)
-        coefficients = jnp.sum(basis.used, dtype=tame.dtype) + 1
-        majority = find_majority(basis.whitened(sample.X), sample, tame, least_scale, coefficients)
-        return _Search(basis, majority, last.searches + 1)
-
-    square = jnp.zeros((candidates.size + 1,) * 2, tame.dtype)
-    basis = Basis(square[0, 1:].astype(jnp.uint32), square[0, 1:] > 0, square)
-    start = _Search(basis, Majority(Line(square[0], square), square[0, 0], tame > 0), jnp.int32(0))
-    return while_loop(lambda state: state.searches < wanted, search, start)
-
-
 def screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -> Int8[Array, " n"]:
     """Return a `Reason` for each row. The columns have a median of 0 and a robust spread of 1."""
     y = jnp.clip(response.y, -1 / epsilon(weights), 1 / epsilon(weights))
     sample, numbers = draw_sample(X, y, weights, copies)
-    weights, least_scale = weights / copies.weight, _least_scale(sample)
+    reach, most_excess, tame, basis, noise, second, trust = learn(sample)
 
-    # A row is wild if its wild cells are longer than a whole ordinary row. It would decide any
-    # line by itself, so it is judged by the lines of the other rows and has no part in them.
-    reach = column_reach(sample)
-    candidates, excess = Candidates.of(sample, reach), reach.excess(X)
-    tame = jnp.where(reach.excess(sample.X) > candidates.varying_count(y), 0, sample.weights)
-    enough_tame = jnp.sum(tame) >= 2 * ROWS_PER_COLUMN
-    tame = jnp.where(enough_tame, tame, sample.weights)
-    wild = enough_tame & (excess > candidates.varying_count(y))
-
-    basis, majority, _ = _majority(sample, candidates, tame, least_scale)
-    whitened = basis.whitened(sample.X)
-    majority, second = find_second_line(whitened, sample, tame, majority, least_scale)
-    prediction = majority.line.predict(whitened, sample.y, jnp.zeros_like(tame))
-    eligible = (tame > 0) & ~(second.side_by_side & second.holds(whitened, sample.y, prediction))
-    noise, trust = estimate_noise(
-        basis.columns(sample.X), whitened, sample, eligible, majority, least_scale
-    )
-
-    # What was learnt from the sample now judges all rows.
+    excess, weights = reach.excess(X), weights / copies.weight
+    wild = excess > most_excess
     held_out = jnp.zeros_like(y).at[numbers].set(trust * sample.held_out)[copies.number]
     whitened = basis.whitened(X)
     prediction = noise.line.predict(whitened, y, held_out)
@@ -165,7 +106,8 @@ def screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) ->
     aside &= ~_spared_by_value(response, weights, aside)
 
     # Rows on a second line are called so if they are many. Half may lie close to both lines.
-    on_second &= aside & apart
+    # A cluster far out in X fits some line too, but is better called bad leverage.
+    on_second &= aside & apart & (second.side_by_side | ~verdict.has_leverage)
     second_is_large = jnp.sum(jnp.where(on_second, weights, 0)) > COMMON / 2 * jnp.sum(weights)
     cases = {
         Reason.kept: ~aside,
