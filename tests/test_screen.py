@@ -318,3 +318,10 @@ def test_chance_seldom_makes_a_gap():
     means, counts = np.linspace(0.1, 30, 100)[:, None], np.arange(100)[None]
     needed = thresholds.GAP_RATIO * counts + thresholds.GAP_ROWS
     assert np.sum(poisson.pmf(counts, means) * poisson.sf(needed - 1, means), axis=1).max() < 0.015
+
+
+def test_few_rows_for_each_column_are_not_split_between_two_lines():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(200, 50))
+        assert rr.fit(X, 0.2 * X[:, ::3].sum(axis=1) + rng.normal(size=200)).set_aside.sum() <= 2

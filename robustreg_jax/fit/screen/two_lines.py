@@ -97,6 +97,12 @@ def find_second_line(
     )
     # The second line was placed where it finds most rows, so as many again must be no accident.
     distinct = is_behind_gap(jnp.sum(on_second) - GAP_ROWS, jnp.sum(between))
+    # With few rows for each coefficient, any rows can be split between two tight lines. So the gain
+    # in log-likelihood must pay for each row's choice of line, and for the second line by the BIC.
+    mass = jnp.sum(mixture.members, axis=0) * weights
+    n, coefficients = jnp.sum(mass), jnp.sum(mixture.members[larger] * weights * one.leverage)
+    single = majority.scale * jnp.sqrt(jnp.sum(jnp.where(mass > 0, mass * z**2, 0)) / n)
+    distinct &= n * jnp.log(single / (2 * mixture.scale)) > coefficients * jnp.log(n) / 2
     overlap = jnp.any(on_first > 0) & ~lie_apart(whitened, on_first, on_second)[0]
     second = SecondLine(
         take(mixture.lines, 1 - larger), mixture.scale, distinct, distinct & overlap
