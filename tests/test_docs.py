@@ -52,7 +52,10 @@ def test_page(path, monkeypatch, capsys):
     # A page that shows what it prints shows all of it. The solver's own figures vary by machine.
     if shown := "".join(re.findall(r"```\n\n```text\n(.*?)```", path.read_text(), re.DOTALL)):
         shown, printed = (
-            re.split(r"(-?\d+\.?\d*(?:e[-+]\d+)?)", re.sub(r"(?mi)^.*converged.*|\s+", " ", text))
+            re.split(
+                r"(-?\d+\.?\d*(?:e[-+]\d+)?)",
+                " ".join(re.sub(r"(?mi)^.*converged.*", "", text).split()),
+            )
             for text in (shown, capsys.readouterr().out)
         )
         assert shown[::2] == printed[::2]

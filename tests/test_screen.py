@@ -253,8 +253,8 @@ def test_a_quantile_loses_no_row_for_its_y_alone():
 def test_the_summary_tells_of_two_lines():
     X, y, _ = damaged("another line", 0.4, 0)
     assert "Two large groups of rows fit different lines" in rr.fit(X, y).summary()
-    X, y, rng = clean(1)
-    y = np.where(np.arange(200) < 70, -1, 1) * (X[:, :3] @ [2, -1, 1]) + 0.8 * rng.normal(size=200)
+    X, y, rng = clean(1, 400, correlation=0)
+    y = np.where(np.arange(400) < 140, -1, 1) * (X[:, :3] @ [2, -1, 1]) + rng.normal(size=400)
     assert "Two large groups of rows fit different lines" in rr.fit(X, y).summary()
     assert "note" not in rr.fit(*clean(0)[:2]).summary()
 

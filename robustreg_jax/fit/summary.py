@@ -22,6 +22,7 @@ def _kind(penalty: Penalty) -> str | None:
     # Inside a trace the default fit cannot choose a class, so its lasso is a SCAD that never bends.
     if isinstance(penalty, SCAD):
         return "lasso" if float(penalty.a) == LASSO_A else "SCAD"
+    # With a ridge part it is the elastic net, whose call says more than its name.
     return "lasso" if isinstance(penalty, L1) and float(penalty.l1_ratio) == 1 else None
 
 

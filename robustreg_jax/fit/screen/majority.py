@@ -114,10 +114,8 @@ def find_majority(
         scale = jnp.maximum(jnp.sqrt(divide(squares, df, jnp.inf)), LEAST_SCALE)
         high = HIGH_LEVERAGE * coefficients / jnp.sum(mass)
         outside = jnp.where(present, jnp.maximum(1 - high / prediction.leverage, 0), 0)
-        # A line that rests on a leverage point, or on a crowd of rows that acts as one, may itself
-        # be what is wrong out there.
-        joint_leverage = members * prediction.leverage * jnp.maximum(crowding, 1)
-        soundness = jnp.minimum(high / jnp.max(joint_leverage), 1) ** 2
+        # A line that rests on a leverage point may itself be what is wrong out there.
+        soundness = jnp.minimum(high / jnp.max(members * prediction.leverage), 1) ** 2
         excused = soundness * jnp.sum((weights - mass) * outside)
         return _Fits(line, members, scale, df, jnp.abs(prediction.studentized), excused)
 
