@@ -54,11 +54,11 @@ class ListWeights(eqx.Module):
     def minima(self, values: Lists) -> PerList:
         return jnp.min(values, axis=1)
 
-    def in_float32(self) -> tuple[Self, Scalar]:
-        """In a unit that keeps their sums exact, and that unit."""
+    def in_float32(self) -> Self:
+        """In a unit that keeps their sums exact."""
         unit = lax.stop_gradient(jnp.maximum(self.whole / _MOST_WEIGHT, 1))
         weights = lax.stop_gradient(self.weights / unit).astype(jnp.float32)
-        return replace(self, weights=weights), unit
+        return replace(self, weights=weights)
 
 
 class RaggedWeights(ListWeights):
@@ -153,7 +153,7 @@ def _quantiles(values: Lists, lists: ListWeights, amounts: PerList) -> PerList:
 
 def centres_and_spreads(values: Lists, lists: ListWeights) -> tuple[PerList, PerList]:
     """`centre_and_spread` of each list."""
-    lists = lists.in_float32()[0]
+    lists = lists.in_float32()
     half = jnp.full_like(lists.sums(values), lists.whole / 2)
 
     def next_median(own: tuple[Lists, PerList], _: None) -> tuple[tuple[Lists, PerList], PerList]:
@@ -163,15 +163,3 @@ def centres_and_spreads(values: Lists, lists: ListWeights) -> tuple[PerList, Per
 
     centre, size = lax.scan(next_median, varying((values, half)), length=2)[1]
     return centre, MAD_TO_SIGMA * size
-
-
-def quantiles_off_zero(
-    values: Lists, lists: ListWeights, levels: Float[Array, " k"]
-) -> tuple[Float[Array, "k m"], PerList]:
-    """The quantiles of each list's entries that are not zero, and the weight of those."""
-    lists, unit = lists.in_float32()
-    count, moved = lists.sums(values != 0), jnp.where(values == 0, jnp.inf, values)
-    found = lax.map(
-        lambda level: _quantiles(moved, lists, level * count), levels.astype(count.dtype)
-    )
-    return found, count.astype(values.dtype) * unit
