@@ -23,7 +23,8 @@ test-newest: newest
 	OPENBLAS_NUM_THREADS=1 $(VENV)/newest/bin/$(PYTEST)
 
 # A cross-section of the tests on the newest JAX. It takes the core that the checks leave idle.
-CROSS_SECTION = tests/test_hard_families.py tests/test_presentation.py tests/test_transforms.py \
+CROSS_SECTION = tests/contracts/test_hard_families.py tests/results/test_presentation.py \
+	tests/contracts/test_transforms.py \
 	-m "not slow" -k "rank-solve or told_as_such or (export and (l2e or subgroups))"
 newest: | $(BIN)/python
 	@if $(NEWEST) -c "" 2>/dev/null; then \

@@ -7,12 +7,12 @@ groups of rows with intercepts of their own, and `sklearn` has all that as estim
 """
 
 import importlib
+import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import datasets, plot, prox, storage
-from .core.solution import ConvergenceWarning, Solution, Status
-from .fit import FitResult, fit
+from .fit import fit
 from .inference import (
     Bootstrap,
     Inference,
@@ -21,7 +21,7 @@ from .inference import (
     infer,
     stability_selection,
 )
-from .linalg.differences import Difference
+from .linalg.sequences import Difference
 from .losses import (
     L2E,
     Absolute,
@@ -60,6 +60,9 @@ from .penalties import (
     Sparse,
     TrendFilter,
 )
+from .problem.linear import Status
+from .results.fit import FitResult
+from .results.solution import ConvergenceWarning, Solution
 from .selection import (
     CrossValidation,
     Path,
@@ -178,7 +181,7 @@ __all__ = [
 ]
 
 
-storage.register_old_modules()
+storage.register_old_modules(sys.modules[__name__], prox)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -13,16 +13,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .backend import EntryPoint
 from .backend.arrays import AnyArray, cast, device_array, on_host
-from .core.data import numeric, read_data
-from .core.design import Dense
-from .core.model_problem import ModelProblem, Parameters, Skeleton, as_scalar_function
-from .core.problem import Problem, Start
-from .core.solution import Status, ending, has_converged, plus_offset
-from .core.summaries import Facts, Named, Names, low_weights
+from .call import Options, Settings, checked_penalty, prepare, takes_frames
+from .data.data import numeric, read_data
+from .data.design import Dense
 from .losses import Loss
-from .penalties import Penalty
-from .penalties.base import UNBOUNDED
-from .prepare import Options, Settings, checked_penalty, prepare, takes_frames
+from .penalties.base import UNBOUNDED, Penalty
+from .problem.linear import Problem, Start, Status
+from .problem.model import ModelProblem, Parameters, Skeleton, as_scalar_function
+from .results.base import Facts, Named, Names, low_weights
+from .results.solution import ending, has_converged, plus_offset
 from .solve import solve_problem
 from .solvers import ModelDescent
 from .terms import finite, raise_unless

@@ -7,18 +7,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .backend.arrays import on_host
-from .core.data import numeric, one_per_row
-from .core.frames import check_rows, row_index
-from .core.records import check_given_again
-from .core.solution import Solution
-from .core.summaries import Names, column_names
-from .fit.residuals import CUTOFF
-from .fit.result import FitResult
+from .data.data import numeric, one_per_row
+from .data.frames import check_rows, row_index
+from .fit.diagnosis import OUTLIER_CUTOFF
 from .inference.result import Inference
 from .losses import CountLoss
+from .results.base import Names, check_given_again, column_names
+from .results.fit import FitResult
+from .results.solution import Solution
 from .selection.cross_validation import CrossValidation
 from .selection.path import Path
-from .subgroups.solution import SubgroupSolution
+from .subgroups.solve import SubgroupSolution
 from .terms import above, raise_unless
 
 if TYPE_CHECKING:
@@ -166,7 +165,7 @@ def _residuals(
     residual = np.asarray(one_per_row("y", y, n), float) - fitted
     if isinstance(result, FitResult):
         return fitted, residual, np.asarray(result.outliers)
-    beyond = np.abs(residual) > CUTOFF * float(result.scale)
+    beyond = np.abs(residual) > OUTLIER_CUTOFF * float(result.scale)
     return fitted, residual, beyond & (np.asarray(result.row_weights) < 1)
 
 
@@ -201,11 +200,11 @@ def outliers(
     elif isinstance(result, FitResult) and isinstance(result.loss, CountLoss):
         across = np.exp(fitted)
         up = (fitted + residual - across) / np.sqrt(across)
-        ax.axhspan(-CUTOFF, CUTOFF, color="0.92", zorder=0)
+        ax.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
         ax.set(xlabel="fitted mean", ylabel="Pearson residual")
     else:
         across, up = fitted, residual / (float(result.scale) or 1)
-        ax.axhspan(-CUTOFF, CUTOFF, color="0.92", zorder=0)
+        ax.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
         ax.set(xlabel="fitted value", ylabel="residual / scale")
     if np.abs(up).max() > 4 * _LINEAR_WITHIN:
         ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN, linscale=2)

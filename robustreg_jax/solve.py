@@ -10,20 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .backend import EntryPoint
-from .backend.arrays import cast, host_array, on_host
+from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, on_host
 from .backend.sharding import replicated
-from .backend.types import Coefs, Rows, Scalar
-from .core.data import numeric, read_data
-from .core.problem import Iterate, Outcome, Problem, Start, located, normalized
-from .core.records import records_terms
-from .core.responses import takes_many_responses
-from .core.solution import Solution
-from .implicit import SystemAt, differentiable
-from .linalg.arithmetic import epsilon
-from .linalg.quantiles import median
-from .losses import Loss, ScaleLoss
-from .penalties import Regularizer
-from .prepare import (
+from .call import (
     Call,
     Options,
     Settings,
@@ -33,6 +22,16 @@ from .prepare import (
     solve_by_default,
     takes_frames,
 )
+from .data.data import numeric, read_data
+from .entry import takes_many_responses
+from .implicit import SystemAt, differentiable
+from .linalg.arithmetic import epsilon
+from .linalg.quantiles import median
+from .losses import Loss, ScaleLoss
+from .penalties import Regularizer
+from .problem.linear import Iterate, Outcome, Problem, Start, located, normalized
+from .results.base import records_terms
+from .results.solution import Solution
 from .solvers import Limits, Solver, minimize
 from .terms import Requirement, all_hold, finite, raise_unless
 

@@ -1,16 +1,17 @@
 """What losses, penalties and solvers share: hyperparameters as arrays, and rules for them."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike
 
-from .backend.arrays import AnyArray, has_jax_arrays
-from .backend.types import Flag
+from .backend.arrays import AnyArray, Flag, has_jax_arrays
 
 
 def number(value: ArrayLike) -> Array:
@@ -32,6 +33,27 @@ def number(value: ArrayLike) -> Array:
 def number_or_unset(value: ArrayLike | None) -> Array:
     """`number`, or `None` for one that is yet to be chosen."""
     return None if value is None else number(value)  # pyright: ignore[reportReturnType]
+
+
+def along(axis: Literal["rows", "columns", "gaps", "any"], *, tunable: bool = False) -> dict:
+    """Return the metadata of a field whose last axis runs along the rows or the columns of X.
+
+    "gaps" lie between neighbouring columns, and "any" is an array of a shape of its own. Padding is
+    cut off such fields. Any other array in a term must be a scalar, and `tune` can move it.
+    """
+    return {"axis": axis, "tunable": tunable}
+
+
+def declared(tree: Any, path: KeyPath) -> Mapping[str, Any]:
+    """Return the metadata of the field that holds the leaf at this path of a module."""
+    for key in path:
+        fields = dataclasses.fields(tree) if dataclasses.is_dataclass(tree) else ()
+        name = getattr(key, "name", None)
+        for field in fields:
+            if field.name == name and "tunable" in field.metadata:
+                return field.metadata
+        tree = getattr(tree, name or "", None)
+    return {}
 
 
 class Requirement(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from robustreg_jax.backend import platforms
+from robustreg_jax.backend import devices
 
 # These cut the compile time to about a third. The two-process test runs without them.
 FLAGS = [
@@ -74,4 +74,4 @@ def patch(monkeypatch):
 def platform(request, patch):
     """Some steps have one form for a CPU and one for other devices. Both are run here."""
     if request.param == "as on an accelerator":
-        patch(platforms, "AS_ACCELERATOR", True)
+        patch(devices, "AS_ACCELERATOR", True)

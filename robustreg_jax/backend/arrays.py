@@ -1,6 +1,11 @@
-"""Convert arrays, and move them between the host and the devices as a transfer guard allows."""
+"""The shapes of arrays, and how they move between the host and the devices.
+
+Throughout, n counts rows, p counts columns and k counts working columns. Every transfer is
+explicit, as a transfer guard demands.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -8,12 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.experimental import multihost_utils
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 T = TypeVar("T")
 
 AnyArray: TypeAlias = Array | np.ndarray
 _ALIGNMENT = 64  # In bytes. JAX's CPU backend takes over such a buffer without copying it.
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Rows: TypeAlias = Float[Array, " n"]
+RowIndex: TypeAlias = UInt32[Array, " n"]
+"""Unsigned, so that indexing needs no test for negative positions."""
+Coefs: TypeAlias = Float[Array, " p"]
+CoefMask: TypeAlias = Bool[Array, " p"]
+Matrix: TypeAlias = Float[Array, "n p"]
+Vector: TypeAlias = Float[Array, " k"]
+LinearMap: TypeAlias = Callable[[Array], Array]
 
 
 def real_array(name: str, value: Any) -> AnyArray:

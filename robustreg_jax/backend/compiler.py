@@ -5,15 +5,12 @@ import functools
 import gc
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
-from jax.extend.backend import get_default_device
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from .arrays import placement
-
-Device: TypeAlias = Any  # JAX hides the class from type checkers.
+from .devices import device_of
 
 # This pass clones the whole nest of loops for each value that it moves, and gains nothing here.
 _NO_MOTION = "while-loop-invariant-code-motion"
@@ -43,12 +40,6 @@ class Program(NamedTuple):
     operations: int
     fresh: bool = False
     """Whether it was compiled just now. One that was loaded has lost the code to store again."""
-
-
-def device_of(arrays: list[Any]) -> Device:
-    """The device that a program for these arrays runs on, or one of several."""
-    place = placement(arrays)
-    return get_default_device() if place is None else min(place.device_set, key=lambda d: d.id)
 
 
 @functools.cache

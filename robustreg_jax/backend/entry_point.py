@@ -15,12 +15,12 @@ from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from . import disk, progress
 from .arrays import is_placed, is_traced, placement
+from .cache import PROGRAMS, entry_for
 from .compiler import Program, compile_program, operations
-from .memory import check_program
+from .devices import check_program
+from .host import compiling
 from .sharding import partitioned
-from .store import PROGRAMS
 
 R = TypeVar("R")
 
@@ -125,10 +125,10 @@ class Compiled(Generic[R]):
         kinds = tuple(map(_kind, arrays))
 
         def find() -> tuple[Program, int]:
-            entry = disk.entry_for(self._function, structure, kinds, arrays)
+            entry = entry_for(self._function, structure, kinds, arrays)
             program = entry and entry.load()
             if program is None:
-                with progress.compiling():
+                with compiling():
                     program = compile_program(functools.partial(self._jitted, structure), arrays)
                 if entry and program.fresh:
                     entry.save(program)

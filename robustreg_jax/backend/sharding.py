@@ -15,7 +15,7 @@ from jax.core import Tracer
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, UInt32
 
-from .types import Matrix
+from .arrays import Matrix
 
 T = TypeVar("T")
 

@@ -4,4 +4,3 @@ Start reading at `procedure`, which runs those four steps.
 """
 
 from .procedure import fit
-from .result import FitResult

@@ -1,23 +1,55 @@
-"""What the residuals of a finished fit say of its rows and of the noise."""
+"""What the residuals of a fit say of its rows and of the noise."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int8
 
-from ..backend.types import Flag, Rows, Scalar
-from ..core.problem import Problem
-from ..core.solution import Solution
-from ..linalg.arithmetic import divide
-from ..linalg.quantiles import median
-from ..losses import CountLoss, CountRows
-from .reasons import Reason
-from .residuals import has_two_values, is_outlying, residuals, robust_dispersion
-from .screen import thresholds
-from .screen.thresholds import HUBER, NORMAL_REACH
+from ..backend.arrays import Coefs, Flag, Rows, Scalar
+from ..data.design import CentredDesign
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.quantiles import MAD_TO_SIGMA, median
+from ..losses import CountLoss, CountRows, Huber
+from ..problem.linear import Problem
+from ..results.base import Reason
+from ..results.solution import Solution
+from .screen.thresholds import CUTOFF, HUBER, NORMAL_REACH
 
+WITHIN, OUTLIER_CUTOFF = (
+    0.975,
+    2.241402727604945,
+)  # This share of normal noise is within that many σ.
+_HUBER_BIAS = 0.25  # In scales of the pilot, which an exact fit has at their floor.
 _LEAST_SKEW = 0.1  # In scales. A mean that lies closer to the fit is not worth a remark.
 _SIGNIFICANT = 2.0  # In standard errors.
+
+
+def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
+    """Of standardized data."""
+    fitted = CentredDesign(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
+    return jnp.where(problem.share > 0, problem.response - intercept - fitted, 0)
+
+
+def has_two_values(y: Rows, weights: Rows) -> Flag:
+    """Whether the rows with weight have exactly two values of y."""
+    present = weights > 0
+    low, high = jnp.min(jnp.where(present, y, jnp.inf)), jnp.max(jnp.where(present, y, -jnp.inf))
+    return (low < high) & jnp.all((y == low) | (y == high) | ~present)
+
+
+def robust_dispersion(deviances: Rows, weights: Rows) -> Scalar:
+    """The multiple of Poisson's variance that most of the counts have. It is at least 1."""
+    return jnp.maximum(median(deviances, weights) * MAD_TO_SIGMA**2, 1)
+
+
+def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
+    """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
+    least = epsilon(scale) ** 0.5 * problem.location()[1]
+    if isinstance(problem.loss, Huber):  # Its bias from one outlier can mark the others.
+        least = jnp.maximum(least, _HUBER_BIAS)
+    return (problem.weights > 0) & ~(
+        jnp.abs(residual) <= OUTLIER_CUTOFF * jnp.maximum(scale, least)
+    )
 
 
 class Diagnosis(NamedTuple):
@@ -50,7 +82,7 @@ def _of_counts(problem: Problem, residual: Rows, kept: Rows, used: Scalar) -> tu
     kept = jnp.where(problem.loss.robust & (z > NORMAL_REACH), 0, kept)
     squares = jnp.where(kept > 0, divide((problem.y - means) ** 2, means), 0)
     pearson = divide(jnp.sum(kept * squares), jnp.maximum(jnp.sum(kept) - used, 0), jnp.nan)
-    return z > thresholds.CUTOFF, pearson
+    return z > CUTOFF, pearson
 
 
 def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -> Diagnosis:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend.arrays import is_traced, on_host
-from ..core.data import Data
+from ..call import checked_penalty
+from ..data.data import Data
 from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
-from ..prepare import checked_penalty
 from ..solvers import ProximalNewton, Solver
 from ..terms import flag, one_of
 from .screen import Purpose

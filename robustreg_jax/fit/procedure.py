@@ -9,29 +9,33 @@ from functools import partial
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int8, PRNGKeyArray
 
+from ..backend import EntryPoint
 from ..backend.arrays import is_traced, on_host
-from ..backend.buckets import narrow_bucket
-from ..backend.threads import compiling_meanwhile
-from ..core.data import Data, read_data
-from ..core.records import records_terms
-from ..core.responses import takes_many_responses
-from ..core.solution import warn
+from ..backend.host import compiling_meanwhile
+from ..call import Options, prepare, random_key, takes_frames
+from ..data.buckets import narrow_bucket
+from ..data.data import Data, Shift, read_data
+from ..entry import by_columns_of, for_levels, takes_categories, takes_many_responses
 from ..losses import Loss, SubsetLoss
-from ..penalties import Regularizer
-from ..prepare import Options, prepare, random_key, takes_frames
+from ..penalties import Penalty, Regularizer
+from ..problem.hyperparameters import strength_name, terms_with
+from ..problem.linear import Problem
+from ..results.base import records_terms
+from ..results.fit import FitResult
+from ..results.solution import Solution, warn
 from ..selection.folds import FoldOptions
-from ..selection.hyperparameters import strength_name, terms_with
 from ..solvers import Solver
 from .default import compile_default_fit
-from .levels import by_columns_of, for_levels, takes_categories
+from .diagnosis import Diagnosis, diagnose
 from .plan import is_auto, plan_fit
-from .result import FitResult, in_data_units
 from .screen import all_rows, screened
+from .standardize import FitTask, ScaledProblem, Units, in_units
 from .steps import STARTING_PILOTS, scale_choose_solve
-from .task import FitTask
 
 
 def _warn_of_labels(given: Data) -> None:
@@ -45,6 +49,65 @@ def _warn_of_labels(given: Data) -> None:
             "y of -1 and 1, or RobustClassifier. To keep the regression, name its loss.",
             UserWarning,
         )
+
+
+def unscaled(
+    problem: Problem,
+    solution: Solution,
+    units: Units,
+    shifts: tuple[Shift, Shift],
+    diagnosis: Diagnosis,
+    given: Regularizer | None = None,
+) -> FitResult:
+    """The solution of a standardized problem, in the units of the data.
+
+    It keeps to the bounds of the penalty as it was `given`, whatever the rounding.
+    """
+    x_centre, x_scale, y_centre, y_scale = units
+    x_shift, y_shift = shifts
+    coef = solution.coef * (y_scale / x_scale)
+    if isinstance(given, Penalty) and (box := given.geometry(coef).box):
+        coef = box.snapped(coef)
+    level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
+    origin = Shift(x_shift.high, x_shift.low + x_centre)
+    intercept = level - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
+    if not problem.intercept:
+        intercept = level = solution.intercept
+        origin = Shift(jnp.zeros_like(coef), jnp.zeros_like(coef))
+    return FitResult(
+        coef=coef,
+        intercept=intercept,
+        scale=solution.scale * y_scale,
+        row_weights=solution.row_weights,
+        objective=solution.objective * y_scale**problem.loss.objective_degree,
+        error=solution.error,
+        dual=solution.dual,
+        status=solution.status,
+        steps=solution.steps,
+        loss=problem.loss,
+        penalty=problem.penalty,
+        x_scale=x_scale,
+        y_scale=y_scale,
+        outliers=diagnosis.outliers,
+        _origin=origin,
+        _level=level,
+        _reasons=diagnosis.reasons,
+        _mean_residual=diagnosis.mean_residual * lax.stop_gradient(y_scale),
+        _two_valued=diagnosis.two_valued,
+        dispersion=diagnosis.dispersion,
+    )
+
+
+@EntryPoint
+def in_data_units(
+    scaled: ScaledProblem, raw: Problem, shifts: tuple[Shift, Shift], reasons: Int8[Array, " n"]
+) -> FitResult:
+    """The result of `fit`. `raw` is the problem as it was given, with all of its rows."""
+    problem, solution, units, _ = scaled
+    assert solution is not None
+    whole = replace(in_units(raw, units), loss=problem.loss, copy_weight=problem.copy_weight)
+    diagnosis = diagnose(*lax.stop_gradient((whole, solution)), reasons)
+    return unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)
 
 
 @records_terms

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..backend import EntryPoint
+from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import while_loop
-from ..backend.types import Coefs, Count, Flag, Rows, Scalar
-from ..core.problem import Outcome, Problem, Start
-from ..core.solution import Solution, Status
+from ..call import Settings
 from ..linalg.arithmetic import divide, root
 from ..losses import SubsetLoss
-from ..losses.trimmed import normal_part
-from ..prepare import Settings
+from ..losses.high_breakdown import normal_part
+from ..problem.linear import Outcome, Problem, Start, Status
+from ..results.solution import Solution
 from ..solve import summarize
-from ..solvers import Limits, ProximalNewton, minimize
-from ..solvers.loop import blank_iterate
-from .residuals import WITHIN, is_outlying, residuals
+from ..solvers import ProximalNewton, minimize
+from ..solvers.loop import Limits, blank_iterate
+from .diagnosis import WITHIN, is_outlying, residuals
 
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
 _LEAST_RESIDUAL_SHARE = 0.2

@@ -14,26 +14,23 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from ..backend import EntryPoint
-from ..backend.arrays import cast, on_host
-from ..backend.types import Rows, Scalar
-from ..core.design import Design
-from ..core.problem import Problem, solver_weights
+from ..backend.arrays import Rows, Scalar, cast, on_host
+from ..call import is_valid
+from ..data.design import Design
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
 from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
 from ..penalties import L1, SCAD, Penalty
-from ..prepare import is_valid
-from ..selection.criteria import LEAST_SCALE, price, residual_scale, varying_columns
-from ..selection.hyperparameters import problem_with, unit_thresholds
+from ..problem.hyperparameters import problem_with, unit_thresholds
+from ..problem.linear import Problem, solver_weights
+from ..selection.criteria import LEAST_SCALE, price, residual_scale, score_size, varying_columns
 from ..selection.pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
-from ..selection.score_size import score_size
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted
-from .standardize import CLIP, Scales
+from .standardize import CLIP, FitTask, ScaledProblem, Scales, Units, in_units, standardized
 from .sweep import SWEEP, Candidates, criterion_search, guarded_search, with_choice
-from .task import FitTask, ScaledProblem, Units, in_units, standardized
 
 _COUNT = 20  # Of the grid for a loss other than the rank loss.
 _TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.

@@ -1,20 +1,98 @@
-"""Robust centring and scaling, which makes a fit independent of units and origins."""
+"""Robust centring and scaling, which makes a fit independent of units, origins and copies of rows.
 
+A row that was entered twice, or has a weight of 2, is fitted as two rows. But it is no evidence for
+itself: if one copy is held out and predicted from the other, a fit that interpolates looks perfect.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..backend import EntryPoint
-from ..backend.types import Coefs, Rows, Scalar
-from ..core.design import Design
-from ..core.problem import Problem, solver_weights
-from ..linalg.arithmetic import divide, or_one
-from ..linalg.lists import Lists, ListWeights, PerList, centres_and_spreads
-from ..linalg.quantiles import MAD_TO_SIGMA, centre_and_spread
-from ..selection.copies import Copies, find_copies
+from ..backend import Compiled, EntryPoint
+from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar
+from ..backend.sharding import varying
+from ..call import Settings
+from ..data.design import Design
+from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.quantiles import (
+    MAD_TO_SIGMA,
+    Lists,
+    ListWeights,
+    PerList,
+    centre_and_spread,
+    centres_and_spreads,
+)
+from ..linalg.random import branch, uniform
+from ..linalg.scans import running_count
+from ..linalg.sorting import unsort
+from ..linalg.sums import segment_sums
+from ..problem.linear import Problem, solver_weights
+from ..results.solution import Solution
+from ..selection.criteria import Criterion
 
+_SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are copies.
+_DEPENDENCE = 10.0  # Columns that depend on each other can make equal rows this much more likely.
 CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
+
+
+class Copies(NamedTuple):
+    """The distinct rows of (X, y)."""
+
+    number: RowIndex
+    """For each row, the number of its distinct row. Those with weight are numbered first, in an
+    order that depends on their values alone, and not on how the rows are arranged or weighted."""
+    distinct: Count
+    """How many distinct rows have weight."""
+    tabulated: Flag
+    """Whether the columns have so few values that rows are equal by chance, as in a contingency
+    table. Equal rows are then independent observations.
+    """
+    weight: Scalar
+    """The mean weight of one independent observation."""
+    observation: RowIndex
+    """Like `number`, but in a table each row has a number to itself."""
+
+
+def distinct_rows(X: Design, y: Rows, weights: Rows) -> tuple[RowIndex, RowIndex]:
+    """Sort the rows of a centred X by two signatures and y, and compare neighbours.
+
+    Return the `number` of each row as in `Copies`, and its position in that order.
+    """
+    # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
+    direction = 2 * uniform(branch(jnp.uint32(0), lax.iota(jnp.uint32, X.shape[1]))) - 1
+    length = jnp.where(weights > 0, X.row_sums(jnp.square), jnp.nan)
+    signatures = length, X.row_sums(jnp.multiply, direction.astype(y.dtype)), y
+    position = lax.iota(jnp.uint32, y.size)
+    length, side, y, order = lax.sort(varying((*signatures, position)), num_keys=len(signatures))
+    rounding = _SAME_ROW * epsilon(length)
+    same_length = length - jnp.roll(length, 1) <= rounding * length
+    same_side = jnp.abs(side - jnp.roll(side, 1)) <= rounding * jnp.sqrt(length)
+    is_copy = same_length & same_side & (y == jnp.roll(y, 1)) & (position > 0)
+    return unsort(running_count(~is_copy) - 1, order), unsort(position, order)
+
+
+def _share_at_median(values: Lists, lists: ListWeights) -> PerList:
+    """It stands for the chance that two rows agree in a centred column."""
+    sizes = jnp.abs(values)
+    nearest = lists.minima(jnp.where(lists.present, sizes, jnp.inf))
+    return lists.means(sizes <= lists.each(nearest))
+
+
+def find_copies(X: Design, y: Rows, weights: Rows) -> Copies:
+    """X and y are centred at their medians, or y holds labels."""
+    (number, position), share = distinct_rows(X, y, weights), weights / jnp.sum(weights)
+    shares = segment_sums(share, number)
+    distinct = jnp.sum(shares > 0, dtype=jnp.int32)
+    # Two rows are equal with the chance Σ shares². With independent columns it is their product.
+    in_x = X.by_columns(_share_at_median, weights)
+    by_chance = jnp.prod(in_x) * _share_at_median(y[None], ListWeights(weights))[0]
+    tabulated = _DEPENDENCE * by_chance > jnp.sum(shares**2)
+    weight = jnp.where(tabulated, 1, jnp.sum(weights) / jnp.maximum(distinct, 1).astype(y.dtype))
+    return Copies(number, distinct, tabulated, weight, jnp.where(tabulated, position, number))
 
 
 class Scales(NamedTuple):
@@ -82,3 +160,69 @@ def copies_in(X: Design, y: Rows, weights: Rows, scales: Scales) -> Copies:
     X, y, weights, scales = lax.stop_gradient((X, y, solver_weights(weights), scales))
     X = X.rescaled(weights, scales.x_centre, scales.x_scale)
     return find_copies(X, y - scales.y_centre, weights)
+
+
+@Compiled
+def _rescaled(X: Design, weights: Rows, centre: Coefs, scale: Coefs) -> Design:
+    return X.rescaled(weights, centre, scale)
+
+
+class FitTask(eqx.Module):
+    """A problem in the units of the data, with some λ, and no weight on the rows set aside."""
+
+    raw: Problem
+    scales: Scales | None
+    """`None` for the identity design."""
+    settings: Settings
+    key: PRNGKeyArray
+    chooses_lam: bool = eqx.field(static=True)
+    criterion: Criterion = eqx.field(static=True)
+    reweights: bool = eqx.field(static=True)
+
+
+class Units(NamedTuple):
+    """How the standardized problem arose."""
+
+    x_centre: Coefs
+    x_scale: Coefs
+    y_centre: Scalar
+    y_scale: Scalar
+
+
+class ScaledProblem(NamedTuple):
+    """A standardized problem. Its X is left out, as results are replicated."""
+
+    problem: Problem
+    solution: Solution | None
+    """The last one so far."""
+    units: Units
+    lams: Float[Array, " m"] | None = None
+    """The grid to choose from."""
+
+    def with_design(self, X: Design) -> Problem:
+        """The problem with the standardized form of this X."""
+        centre, scale, _, _ = self.units
+        return replace(
+            self.problem, X=X if X.identity else _rescaled(X, self.problem.weights, centre, scale)
+        )
+
+
+def standardized(raw: Problem, scales: Scales | None) -> tuple[Problem, Units]:
+    """Return the problem on these scales. It is centred only if its model allows that."""
+    assert scales is not None
+    units = Units(*scales[: len(Units._fields)])
+    if not raw.centred:
+        units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
+    return in_units(raw, units), units
+
+
+def in_units(raw: Problem, units: Units) -> Problem:
+    """Shift and scale the data, and with them the penalty's bounds."""
+    weights, X = solver_weights(raw.weights), raw.X
+    return replace(
+        raw,
+        X=X if X.identity else X.rescaled(weights, units.x_centre, units.x_scale),
+        y=jnp.where(weights > 0, raw.y - units.y_centre, 0) / units.y_scale,
+        weights=weights,
+        penalty=raw.penalty.in_units(units.x_scale / units.y_scale),
+    )

@@ -10,24 +10,24 @@ from jaxtyping import Array
 
 from ..backend import EntryPoint, in_trace
 from ..backend.arrays import device_array, on_host
-from ..core.padding import shortened
-from ..core.problem import Problem, Start
-from ..core.solution import Solution
+from ..call import Call
+from ..data.padding import shortened
 from ..losses import ScaleLoss
-from ..prepare import Call
+from ..problem.hyperparameters import problem_with, strength_name
+from ..problem.linear import Problem, Start
+from ..results.solution import Solution
 from ..selection.cross_validation import validate
 from ..selection.folds import FoldOptions, make_folds
-from ..selection.grid import Grid, GridOptions, default_grid
-from ..selection.hyperparameters import problem_with, strength_name
-from ..selection.layout import RunOptions, with_first_start
+from ..selection.grid import GridOptions, default_grid
 from ..selection.path import solve_path
+from ..selection.table import Grid, RunOptions, with_first_start
 from ..solve import compiled_solve
 from ..solvers import ProximalNewton
 from .default import default_fit, with_default_penalty
 from .plan import FitPlan
 from .reweighting import reweighted_solution
 from .scaling import named_pilot, scaled_sequence, searched, with_given_penalty, without_pilot
-from .task import FitTask, ScaledProblem, in_units
+from .standardize import FitTask, ScaledProblem, in_units
 
 STARTING_PILOTS = "trimmed", "s"
 _COUNT = 25  # Of a structure's grid.

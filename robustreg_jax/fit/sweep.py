@@ -14,17 +14,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..backend.arrays import Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, while_loop
-from ..backend.types import Count, Flag, Rows, Scalar
-from ..core.problem import Outcome, Problem, Start
-from ..core.solution import Status
+from ..call import Settings
 from ..linalg.quantiles import centre_and_spread
 from ..losses import SubsetLoss, Trimmed
-from ..prepare import Settings
+from ..problem.linear import Outcome, Problem, Start, Status
 from ..selection.criteria import LEAST_SCALE, information, mean_price, residual_scale
-from ..solvers import Limits, minimize
-from ..solvers.loop import blank_iterate
-from .residuals import residuals
+from ..solvers import minimize
+from ..solvers.loop import Limits, blank_iterate
+from .diagnosis import residuals
 from .reweighting import reweight
 
 SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))

@@ -14,17 +14,16 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..backend.arrays import Coefs, Count, Flag, LinearMap, Rows, Scalar, Vector
 from ..backend.control_flow import while_loop
-from ..backend.types import Coefs, Count, Flag, LinearMap, Rows, Scalar, Vector
-from ..core.columns import Block
-from ..core.design import CentredDesign, Design
-from ..core.problem import Iterate, Problem
-from ..core.solution import fields_of
-from ..core.systems import ImplicitSystem
+from ..data.design import CentredDesign, Design
 from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.hessians import Ties, Weighting
 from ..losses import PolyhedralLoss
+from ..problem.columns import Block, ImplicitSystem
+from ..problem.linear import Iterate, Problem
 from ..prox.active_set import ActiveSet
+from ..results.solution import fields_of
 from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, support_columns
 
 _MOST_REFINEMENTS = 12

@@ -9,33 +9,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..backend.arrays import AnyArray, cast, host_array, is_traced, on_host
-from ..backend.types import Count, Scalar
-from ..core.data import Data, Shift, read_data, scalar
-from ..core.frames import check_rows, column_labels
-from ..core.problem import Problem, Start, normalized
-from ..core.records import check_given_again, recorded_terms
-from ..core.solution import Solution, Status
-from ..core.summaries import with_labels
-from ..fit.residuals import is_outlying, residuals
-from ..fit.result import FitResult
+from ..backend.arrays import AnyArray, Count, Scalar, cast, host_array, is_traced, on_host
+from ..call import Call, Options, checked_penalty, filled_settings, pick_solver, prepare
+from ..data.data import Data, Shift, read_data, scalar
+from ..data.frames import check_rows, column_labels
+from ..fit.diagnosis import is_outlying, residuals
 from ..fit.reweighting import raw_scale
 from ..fit.scaling import S_FINALISTS, s_loss
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import median
-from ..losses import (
-    Loss,
-    MScaleLoss,
-    Pinball,
-    Quantile,
-    ScaleLoss,
-    Squared,
-    SScale,
-    SubsetLoss,
-    Tukey,
-)
+from ..losses.base import Loss, SubsetLoss
+from ..losses.high_breakdown import MScaleLoss, SScale
+from ..losses.quantile import Pinball, Quantile
+from ..losses.regression import Squared, Tukey
+from ..losses.smooth import ScaleLoss
 from ..penalties import L1, Penalty
-from ..prepare import Call, Options, checked_penalty, filled_settings, pick_solver, prepare
+from ..problem.linear import Problem, Start, Status, normalized
+from ..results.base import check_given_again, recorded_terms, with_labels
+from ..results.fit import FitResult
+from ..results.solution import Solution
 from ..selection.criteria import varying_columns
 from ..solve import compiled_solve
 from ..solvers import MultiStart

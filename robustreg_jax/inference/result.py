@@ -11,10 +11,9 @@ from jax import lax
 from jax.scipy.special import betainc, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.arrays import AnyArray, on_host
-from ..backend.types import Scalar, Vector
-from ..core.solution import has_converged
-from ..core.summaries import Facts, Named, Names, column_names
+from ..backend.arrays import AnyArray, Scalar, Vector, on_host
+from ..results.base import Facts, Named, Names, column_names
+from ..results.solution import has_converged
 from ..terms import Requirement, raise_unless
 
 _NORMAL_DF = 1000  # Beyond it Student's t is the normal to three digits, and harder to compute.

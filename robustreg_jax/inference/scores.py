@@ -12,15 +12,15 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
-from ..backend.types import Flag, Rows, Scalar, Vector
-from ..core.problem import Problem
-from ..core.solution import Solution
-from ..fit.residuals import CUTOFF
+from ..backend.arrays import Flag, Rows, Scalar, Vector
+from ..fit.diagnosis import OUTLIER_CUTOFF
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
 from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, count_below
 from ..losses import Differentiable, Expansion, MScaleLoss, Pinball, PolyhedralLoss
+from ..problem.linear import Problem
+from ..results.solution import Solution
 
 _IQR_TO_SIGMA = 1.34
 _PAIR_QUANTILE, _PAIR_STEPS = 0.8, 40
@@ -153,7 +153,11 @@ def reweighted_scores(fit: Fitted, at: Expansion) -> Scores:
     """For least squares on the rows within a cutoff. A move of the fit changes those rows too."""
     own = smooth_scores(fit, at)
     edge = (
-        2 * CUTOFF * math.exp(-(CUTOFF**2) / 2) / math.sqrt(2 * math.pi) / math.erf(CUTOFF / 2**0.5)
+        2
+        * OUTLIER_CUTOFF
+        * math.exp(-(OUTLIER_CUTOFF**2) / 2)
+        / math.sqrt(2 * math.pi)
+        / math.erf(OUTLIER_CUTOFF / 2**0.5)
     )
     return own._replace(curvature=(1 - edge) * own.curvature)
 

@@ -1,5 +1,6 @@
 """Small guarded operations that every module needs."""
 
+import enum
 import math
 from collections.abc import Callable
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.types import Scalar
+from ..backend.arrays import Scalar
 
 
 def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
@@ -29,6 +30,24 @@ def root(square: Array) -> Array:
 def epsilon(like: Array) -> float:
     """The spacing of floats near 1 in the array's precision."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+class Ulps(enum.IntEnum):
+    """How many units in the last place a computed number may be off by, given how it was made."""
+
+    operation = 2
+    """It is the result of one or two operations on exact numbers."""
+    expression = 8
+    """It comes from a short formula."""
+    sum = 16
+    """It is a sum over rows or columns, as a fitted value or an objective is."""
+    solve = 64
+    """It comes from a factorization or a recursion."""
+
+
+def rounding(size: Array, ulps: Ulps = Ulps.expression) -> Array:
+    """Return the error that rounding can leave in a number of this size, which is not negative."""
+    return ulps.value * epsilon(size) * size
 
 
 def jitter(like: Float[Array, " k"]) -> float:

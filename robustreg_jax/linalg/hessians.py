@@ -1,4 +1,4 @@
-"""The Hessians of the losses in the fitted values, and their Gram matrices on some columns.
+"""The Hessians of the losses and of grouped penalties, and their Gram matrices on some columns.
 
 With M for the rows' shares of the weight, there are two kinds behind one interface:
 
@@ -8,17 +8,17 @@ With M for the rows' shares of the weight, there are two kinds behind one interf
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
+from ..backend.arrays import CoefMask, Count, Flag, LinearMap, RowIndex, Rows, Scalar, Vector
 from ..backend.control_flow import largest_over_lanes
 from ..backend.sharding import varying
-from ..backend.types import Count, Flag, RowIndex, Rows, Scalar, Vector
-from .arithmetic import divide, jitter
+from .arithmetic import divide, jitter, root
 from .scans import running_count
 from .sorting import unsort
 from .sums import deviations, dot, segment_sums
@@ -28,6 +28,8 @@ T = TypeVar("T")
 _CHUNKS = (32, 64, 128)
 
 _DENSE_CHUNK = 1024  # Rows per Gram update. Their weighted copy then stays in the cache.
+GroupIndex: TypeAlias = UInt32[Array, " k"]
+"""For each entry, the position of the first one in its group."""
 
 
 def chunk_rows(n: int) -> int:
@@ -211,3 +213,56 @@ class WeightedRows(NamedTuple):
             return gram
         # Shrunk a little, so that the cancellation leaves a semidefinite matrix semidefinite.
         return gram - sums[:, None] * (sums * divide(1 - jitter(sums), jnp.sum(self.mass)))[None]
+
+
+def group_sums(values: Vector, groups: GroupIndex) -> Vector:
+    """For each entry, the sum over its group."""
+    return jnp.zeros_like(values).at[groups].add(values)[groups]
+
+
+def group_maxima(values: Vector, groups: GroupIndex) -> Vector:
+    """For each entry, the largest in its group."""
+    return values.at[groups].max(values)[groups]
+
+
+def group_norms(values: Vector, groups: GroupIndex) -> Vector:
+    """For each entry, the length of its group, with a derivative of zero at zero."""
+    return root(group_sums(values * values, groups))
+
+
+def first_positions(labels: Array, count: int) -> GroupIndex:
+    """The index of the groups with these labels, which are below `count`."""
+    position = lax.iota(jnp.uint32, labels.size)
+    return jnp.full(count, labels.size, jnp.uint32).at[labels].min(position)[labels]
+
+
+class GroupMatrix(NamedTuple):
+    """diag(diagonal), plus weight·uuᵀ on each group for the `direction` u."""
+
+    groups: GroupIndex
+    diagonal: Vector
+    direction: Vector
+    weight: Vector
+
+    def taken(self, take: LinearMap) -> "GroupMatrix":
+        """On the entries that `take` picks."""
+        groups = first_positions(take(self.groups), self.groups.size)
+        return GroupMatrix(groups, *map(take, self[1:]))
+
+    def times(self, vector: Vector) -> Vector:
+        along = group_sums(self.direction * vector, self.groups)
+        return self.diagonal * vector + self.weight * along * self.direction
+
+    def matrix(self) -> Float[Array, "k k"]:
+        outer = (self.weight * self.direction)[:, None] * self.direction[None]
+        return jnp.where(self.groups[:, None] == self.groups[None], outer, 0) + jnp.diag(
+            self.diagonal
+        )
+
+    def inverse(self, added: Vector, mask: CoefMask) -> LinearMap:
+        """Of the matrix plus diag(added) on the masked entries, by Sherman and Morrison."""
+        inverse = jnp.where(mask, divide(1, self.diagonal + added), 0)
+        image = inverse * self.direction
+        pivot = 1 + self.weight * group_sums(image * self.direction, self.groups)
+        part = self.weight / jnp.maximum(pivot, jitter(pivot))
+        return lambda v: inverse * v - part * image * group_sums(image * v, self.groups)

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ..backend.control_flow import entry, with_entry
-from ..backend.lanes import by_entries_on_cpu
-from ..backend.platforms import by_platform
+from ..backend.arrays import Count, RowIndex
+from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
+from ..backend.devices import by_platform
 from ..backend.sharding import varying
-from ..backend.types import Count, RowIndex
 
 T = TypeVar("T")
 

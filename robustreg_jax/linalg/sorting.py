@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ..backend.arrays import Count, Flag, RowIndex, Rows
 from ..backend.control_flow import while_loop
-from ..backend.platforms import by_platform
+from ..backend.devices import by_platform
 from ..backend.sharding import varying
-from ..backend.types import Count, Flag, RowIndex, Rows
 from .sums import anywhere, together
 
 _MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.

@@ -17,9 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend.platforms import by_platform
+from ..backend.arrays import Count, Matrix, RowIndex, Rows
+from ..backend.devices import by_platform
 from ..backend.sharding import replicated, shared_mesh, varying
-from ..backend.types import Count, Matrix, RowIndex, Rows
 from .arithmetic import divide
 
 _LONG = 2**14  # Up to here a sum in sequence keeps four digits at worst, and as a rule six.

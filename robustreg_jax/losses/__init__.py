@@ -16,10 +16,8 @@ from .base import (
 )
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
 from .counts import CountLoss, CountRows, Poisson, RobustPoisson
-from .l2e import L2E
+from .high_breakdown import MScaleLoss, SScale, Trimmed
 from .quantile import Absolute, Pinball, Quantile
 from .rank import Rank
-from .regression import ClossR, Huber, Squared, Tukey
-from .s_scale import MScaleLoss, SScale
+from .regression import L2E, ClossR, Huber, Squared, Tukey
 from .smooth import ROWWISE, Differentiable, Expansion, Rowwise, ScaleLoss, SmoothLoss
-from .trimmed import Trimmed

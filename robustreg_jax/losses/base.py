@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..backend.arrays import AnyArray
-from ..backend.types import Flag, Rows, Scalar
+from ..backend.arrays import AnyArray, Flag, Rows, Scalar
 from ..linalg.arithmetic import divide, root
 from ..linalg.hessians import Ties, Weighting
 from ..linalg.quantiles import MAD_TO_SIGMA, median, untied_weights

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.types import Scalar
+from ..backend.arrays import Scalar
 from ..terms import Requirement, above, number, number_or_unset
 from .regression import FLAT, bell
 from .smooth import SmoothLoss

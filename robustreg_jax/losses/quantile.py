@@ -12,8 +12,8 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool
 
+from ..backend.arrays import Count, Flag, Rows, Scalar
 from ..backend.control_flow import when, while_loop
-from ..backend.types import Count, Flag, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.hessians import Weighting
 from ..linalg.quantiles import centre_and_spread, quantile

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..backend.types import Flag, RowIndex, Rows, Scalar
+from ..backend.arrays import Flag, RowIndex, Rows, Scalar
 from ..linalg.arithmetic import divide
 from ..linalg.hessians import Ties
 from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import deviations
-from ..prox.rank import rank_prox, rank_ties, sorted_scores
+from ..prox.sorted import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
 from .base import CAP, Envelope, LossGap, PolyhedralLoss
 

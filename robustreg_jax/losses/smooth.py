@@ -10,8 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..backend.arrays import AnyArray
-from ..backend.types import Flag, LinearMap, Rows, Scalar
+from ..backend.arrays import AnyArray, Flag, LinearMap, Rows, Scalar
 from ..linalg.arithmetic import divide, taylor
 from ..terms import Requirement, nonnegative, number_or_unset
 from .base import Loss, ResidualLoss, capped_mean

@@ -1,8 +1,15 @@
 """The penalties and structures: values, slopes and proximal operators."""
 
 from .base import Gradient, Penalty, Regularizer
-from .distance import Distance
 from .geometry import Box, Geometry, GroupGeometry, Sizes
-from .grouped import Grouped
-from .separable import L1, MCP, SCAD, Geman, HardThreshold, LogSum, QuadraticSpline
-from .structures import Convex, Isotonic, L1Ball, NonNegative, Sparse, Structure, TrendFilter
+from .separable import L1, MCP, SCAD, Geman, Grouped, HardThreshold, LogSum, QuadraticSpline
+from .structures import (
+    Convex,
+    Distance,
+    Isotonic,
+    L1Ball,
+    NonNegative,
+    Sparse,
+    Structure,
+    TrendFilter,
+)

@@ -11,13 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend.arrays import extended, host_array
-from ..backend.types import CoefMask, Coefs, Flag, Scalar
+from ..backend.arrays import CoefMask, Coefs, Flag, Scalar, extended, host_array
 from ..linalg.arithmetic import divide, first_zero, huge, slope, taylor
-from ..linalg.groups import GroupMatrix
+from ..linalg.hessians import GroupMatrix
 from ..prox.active_set import ActiveSet, Projector, guessed
 from ..prox.thresholding import concave_threshold
-from ..terms import Requirement, Term, nonnegative, number, number_or_unset
+from ..terms import Requirement, Term, along, nonnegative, number, number_or_unset
 from .geometry import Box, Geometry, Sizes
 
 _STIFF = 1e6  # Times about λ_max, it leaves a trend filter no knot, and overflows nothing.
@@ -177,9 +176,15 @@ class Penalty(Regularizer):
 
     lam: Array = eqx.field(default=None, converter=number_or_unset)
     l1_ratio: Array = eqx.field(default=1.0, converter=number, kw_only=True)
-    factor: Array = eqx.field(default=1.0, converter=number, kw_only=True)
-    lower: Array | None = eqx.field(default=None, converter=number_or_unset, kw_only=True)
-    upper: Array | None = eqx.field(default=None, converter=number_or_unset, kw_only=True)
+    factor: Array = eqx.field(
+        default=1.0, converter=number, kw_only=True, metadata=along("columns", tunable=True)
+    )
+    lower: Array | None = eqx.field(
+        default=None, converter=number_or_unset, kw_only=True, metadata=along("columns")
+    )
+    upper: Array | None = eqx.field(
+        default=None, converter=number_or_unset, kw_only=True, metadata=along("columns")
+    )
     selects: ClassVar[bool] = True
     strength_field: ClassVar[str | None] = "lam"
 

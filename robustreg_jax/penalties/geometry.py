@@ -12,10 +12,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend.arrays import CoefMask, Coefs, Flag, LinearMap, Scalar
 from ..backend.control_flow import while_loop
-from ..backend.types import CoefMask, Coefs, Flag, LinearMap, Scalar
 from ..linalg.arithmetic import divide, epsilon, huge
-from ..linalg.groups import (
+from ..linalg.hessians import (
     GroupIndex,
     GroupMatrix,
     first_positions,

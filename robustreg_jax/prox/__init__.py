@@ -7,10 +7,9 @@ solvers are made of, and work under `jit`, `vmap` and `grad`, for example as lay
 from .groups import group_threshold
 from .pooling import isotonic
 from .projections import l1_ball, nonnegative, sparse
-from .rank import rank
+from .sorted import rank, trimmed
 from .splines import convex, trend_filter
 from .thresholding import mcp_threshold, scad_threshold, soft_threshold
-from .trimmed import trimmed
 
 __all__ = [
     "convex",

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..backend.arrays import Coefs, Count, Flag, LinearMap, Scalar
 from ..backend.control_flow import while_loop
-from ..backend.types import Coefs, Count, Flag, LinearMap, Scalar
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.cg import conjugate_gradients
 from ..linalg.chain import Chain
-from ..linalg.differences import Difference, Jumps
+from ..linalg.iterative import conjugate_gradients
+from ..linalg.sequences import Difference, Jumps
 from ..linalg.sums import dot
 from .active_set import ActiveSet, Projector, guessed
 from .projections import Masking, Supports

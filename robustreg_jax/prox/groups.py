@@ -16,14 +16,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from ..backend import Compiled
-from ..backend.arrays import cast, host_array, is_traced
+from ..backend.arrays import Coefs, Count, Scalar, cast, host_array, is_traced
 from ..backend.control_flow import while_loop
-from ..backend.types import Coefs, Count, Scalar
 from ..linalg.arithmetic import divide, epsilon, or_one
-from ..linalg.groups import GroupIndex, first_positions, group_norms, group_sums
+from ..linalg.hessians import GroupIndex, first_positions, group_norms, group_sums
 from ..terms import Requirement, number, raise_unless
-from .active_set import piecewise
-from .arguments import scalar_parameter, spoiled_by, vector_and_weights
+from .active_set import piecewise, scalar_parameter, spoiled_by, vector_and_weights
 from .thresholding import soft_threshold
 
 _CELLS = 24  # A concave penalty can have several such r. They are told apart on a grid.

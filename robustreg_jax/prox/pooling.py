@@ -14,15 +14,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from ..backend import Compiled
-from ..backend.control_flow import entry, select, while_loop, with_entry
-from ..backend.lanes import by_entries_on_cpu
+from ..backend.arrays import Flag, RowIndex, Rows, Scalar
+from ..backend.control_flow import by_entries_on_cpu, entry, select, while_loop, with_entry
 from ..backend.sharding import varying
-from ..backend.types import Flag, RowIndex, Rows, Scalar
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.scans import running_count, running_max
 from ..linalg.sums import segment_means, segment_sums
-from .active_set import piecewise
-from .arguments import vector_and_weights
+from .active_set import piecewise, vector_and_weights
 
 BlockStarts: TypeAlias = Bool[Array, " n"]
 """True at the first row of each block. Rows of weight zero never start one."""

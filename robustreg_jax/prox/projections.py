@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
+from ..backend.arrays import CoefMask, Coefs, Flag, RowIndex, Scalar
 from ..backend.control_flow import while_loop
-from ..backend.types import CoefMask, Coefs, Flag, RowIndex, Scalar
 from ..linalg.arithmetic import divide
 from ..linalg.sorting import argsort, unsort
-from .active_set import ActiveSet, DirectProjector, proximal_point
-from .arguments import scalar_parameter, spoiled_by, vector_and_metric
+from .active_set import (
+    ActiveSet,
+    DirectProjector,
+    proximal_point,
+    scalar_parameter,
+    spoiled_by,
+    vector_and_metric,
+)
 from .pooling import block_means, pool, without_falls
 
 

@@ -6,26 +6,111 @@ dropped at once. Should that end no lower than before, the passes are repeated w
 only as far as the first knot that turns wrong (Lawson and Hanson 1974), which cannot cycle.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.arrays import cast, device_array
+from ..backend.arrays import (
+    Coefs,
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    cast,
+    device_array,
+    host_array,
+    is_traced,
+)
 from ..backend.control_flow import select, while_loop
-from ..backend.types import Coefs, Count, Flag, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.chain import Chain
-from ..linalg.differences import Difference, Jumps
 from ..linalg.scans import running_count
-from .active_set import ActiveSet, Projector, guessed, proximal_point
-from .arguments import parameter, scalar_parameter, spoiled_by, vector_and_metric
-from .repeats import Repeats, merged
+from ..linalg.sequences import Difference, Jumps, numeric_points
+from ..terms import along, number
+from .active_set import (
+    ActiveSet,
+    Projector,
+    guessed,
+    parameter,
+    proximal_point,
+    scalar_parameter,
+    spoiled_by,
+    vector_and_metric,
+)
 
 _MOST_PASSES = 1000  # A search from nothing takes some tens.
 _MULTIPLIER_ULPS = 8
+
+
+class Repeats(eqx.Module):
+    """For each entry, the number of its point among the distinct ones."""
+
+    index: Float[Array, " p"] = eqx.field(metadata=along("any"))
+    count: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(points: Any) -> tuple[Any, "Repeats | None"]:
+        """The distinct points, and `None` if all are. Traced ones have to be distinct."""
+        if points is None or is_traced(points):
+            return points, None
+        values = host_array(numeric_points(points))
+        new = np.append(True, values[1:] != values[:-1])
+        if new.all():
+            return points, None
+        return values[new], Repeats(number(np.cumsum(new) - 1), int(new.sum()))
+
+    def check_width(self, p: int) -> None:
+        if self.index.shape != (p,):
+            raise ValueError(f"there are {self.index.size} points, but {p} coefficients")
+
+    def sums(self, values: Coefs) -> Vector:
+        return jnp.zeros(self.count, values.dtype).at[self.index.astype(jnp.uint32)].add(values)
+
+    def picked(self, values: Coefs) -> Vector:
+        """One for each point, from values that are equal there."""
+        return jnp.zeros(self.count, values.dtype).at[self.index.astype(jnp.uint32)].set(values)
+
+    def spread(self, values: Vector) -> Coefs:
+        return values[self.index.astype(jnp.uint32)]
+
+
+class Merged(eqx.Module):
+    """A proximal operator on the distinct points."""
+
+    projector: Projector
+    repeats: Repeats
+
+    def _merged(self, point: Coefs, metric: Coefs) -> tuple[Vector, Vector]:
+        mass = self.repeats.sums(metric)
+        return self.repeats.sums(metric * point) / mass, mass
+
+    def _narrow(self, active: ActiveSet) -> ActiveSet:
+        return active._replace(coef=self.repeats.picked(active.coef))
+
+    def _wide(self, active: ActiveSet) -> ActiveSet:
+        return active._replace(coef=self.repeats.spread(active.coef))
+
+    def first_active_set(self, coef: Coefs) -> ActiveSet:
+        return self._wide(self.projector.first_active_set(self.repeats.picked(coef)))
+
+    def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
+        return self._wide(
+            self.projector.project(*self._merged(point, metric), self._narrow(guess), live)
+        )
+
+    def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
+        coef, value = self.projector.on_active_set(
+            self._narrow(active), *self._merged(point, metric)
+        )
+        return self.repeats.spread(coef), value
+
+
+def merged(projector: Projector, repeats: Repeats | None) -> Projector:
+    return projector if repeats is None else Merged(projector, repeats)
 
 
 class _SplineFit(NamedTuple):

@@ -15,8 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..backend import Compiled
 from ..backend.sharding import varying
 from ..linalg.arithmetic import divide, slope, taylor
-from .active_set import piecewise
-from .arguments import as_float, parameter
+from .active_set import as_float, parameter, piecewise
 
 Values: TypeAlias = Float[Array, "..."]
 _Pieces: TypeAlias = Callable[..., list[tuple[Array, Array]]]

@@ -1,4 +1,4 @@
-"""Information criteria: the log of the loss, plus a price for each variable."""
+"""Information criteria, and the size of the scores that noise alone would have."""
 
 from functools import partial
 from typing import Literal, TypeAlias
@@ -6,14 +6,16 @@ from typing import Literal, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from ..backend.types import Coefs, Rows, Scalar
-from ..core.problem import Problem, centre, normalized
-from ..core.solution import Solution
+from ..backend.arrays import Coefs, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import MAD_TO_SIGMA, median
+from ..losses import ScaleLoss
 from ..penalties import Penalty
+from ..problem.linear import Problem, centre, normalized
+from ..results.solution import Solution
 
 Criterion: TypeAlias = Literal["bic", "hbic"]
 
@@ -21,6 +23,7 @@ LEAST_SCALE = 1e-3  # Of the spread of y. An exact fit has no residual scale.
 _CONSTANT = 0.7
 """The best of p useless columns takes about log p / n off the log of the loss. With this constant
 the price passes that at n = 65 and then grows faster, so selection is consistent but not timid."""
+_NORMAL_POINTS = 200
 
 
 def varying_columns(problem: Problem) -> Scalar:
@@ -101,3 +104,24 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     )
     values = (information(losses / data.spread, variables, n, each) for each in prices)
     return tuple(jnp.where(solutions.converged, value, jnp.inf) for value in values)
+
+
+def _root_mean_square_score(problem: Problem, residual: Rows, weights: Rows) -> Scalar:
+    squares = jnp.where(weights > 0, problem.residual_loss.score(residual, weights), 0) ** 2
+    return jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights))
+
+
+def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
+    """The root mean square score of normal residuals."""
+    normal = ndtri((lax.iota(problem.y.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
+    return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
+
+
+def score_size(problem: Problem, residual: Rows) -> Scalar:
+    """The root mean square score of these residuals, or of normal ones if that is more."""
+    if isinstance(
+        problem.loss, ScaleLoss
+    ):  # Its scores grow without bound as the residuals vanish.
+        return normal_score(problem, 1.0)
+    own = _root_mean_square_score(problem, residual, problem.weights)
+    return jnp.maximum(own, normal_score(problem, 1.0)) if problem.loss.has_units else own

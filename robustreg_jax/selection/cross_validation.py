@@ -10,25 +10,24 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..backend.arrays import on_host
-from ..backend.types import Count
-from ..core.data import read_data
-from ..core.frames import column_labels
-from ..core.padding import shortened
-from ..core.responses import takes_many_responses
-from ..core.solution import Solution, Status, ending, has_converged
-from ..core.summaries import Described, Facts, Names
+from ..backend.arrays import Count, on_host
+from ..call import Call, Options, takes_frames
+from ..data.data import read_data
+from ..data.frames import column_labels
+from ..data.padding import shortened
+from ..entry import takes_many_responses
 from ..linalg.arithmetic import root
 from ..losses import Loss
 from ..penalties import Regularizer
-from ..prepare import Call, Options, takes_frames
+from ..problem.hyperparameters import problem_with
+from ..problem.linear import Status
+from ..results.base import Described, Facts, Names
+from ..results.solution import Solution, ending, has_converged
 from ..solve import compiled_solve
 from ..solvers import Solver
 from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
-from .grid import GRID_LENGTH, Grid, GridOptions, prepare_grid
-from .hyperparameters import problem_with
-from .layout import RunOptions, WarmStart
-from .table import sweep
+from .grid import GRID_LENGTH, GridOptions, prepare_grid
+from .table import Grid, RunOptions, WarmStart, sweep
 
 _EXACT = 1e-3  # Of the best error among the solves that converged.
 

@@ -13,19 +13,18 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ..backend import EntryPoint
-from ..backend.arrays import AnyArray, extended, host_array, on_host
-from ..backend.memory import check_fits
-from ..backend.types import Count, RowIndex, Rows, Scalar
-from ..core.data import Data, is_data_set, numeric, read_data
-from ..core.frames import CellError, Labels, check_rows, matched_columns
-from ..core.problem import Problem, weight_requirements
-from ..core.solution import Solution, Status
+from ..backend.arrays import AnyArray, Count, RowIndex, Rows, Scalar, extended, host_array, on_host
+from ..backend.devices import check_fits
+from ..call import Call, random_key
+from ..data.data import Data, is_data_set, numeric, read_data
+from ..data.frames import CellError, Labels, check_rows, matched_columns
 from ..linalg.arithmetic import divide
 from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import segment_sums
-from ..prepare import Call, random_key
+from ..problem.linear import Problem, Status, weight_requirements
+from ..results.solution import Solution
 from ..terms import all_hold, finite, nonnegative, raise_unless
 
 _FOLD_COUNT = 5

@@ -3,33 +3,29 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend import EntryPoint
-from ..backend.arrays import AnyArray, cast, extended, on_host
-from ..backend.memory import check_fits
-from ..backend.types import Count, Scalar
-from ..core.data import Data, numeric, scalar
-from ..core.padding import Padding
-from ..core.problem import Problem
+from ..backend.arrays import AnyArray, Scalar, cast, on_host
+from ..backend.devices import check_fits
+from ..call import Call, Options, checked_penalty, prepare
+from ..data.data import Data, numeric, scalar
 from ..linalg.arithmetic import epsilon
 from ..linalg.sequences import noise_scale
 from ..losses import Loss
 from ..penalties import Penalty, TrendFilter
-from ..prepare import Call, Options, checked_penalty, prepare
-from ..prox.rank import frequencies
+from ..problem.hyperparameters import LAM, full_name, hyperparameters, terms_with
+from ..problem.linear import Problem
+from ..prox.sorted import frequencies
 from ..terms import Requirement, positive_integer, raise_unless
-from .hyperparameters import LAM, full_name, hyperparameters, terms_with
+from .criteria import normal_score
 from .lambda_max import largest_lambda
-from .layout import RunOptions, with_first_start
-from .score_size import normal_score
+from .table import Grid, RunOptions, with_first_start
 
 GRID_LENGTH = 50
-_LEAST_VALUES = 64  # All shorter grids share one bucket.
 _WIDE_RATIO, _TALL_RATIO = 0.05, 1e-3  # Below the first, a wide problem is close to interpolation.
 _STRETCH = 4  # At the last λ of a trend filter, noise makes a knot about every so many entries.
 _ROWS_PER_VARIABLE, _ROWS_PER_KNOT = 4, 12  # At the last k. A knot's place is fitted too.
@@ -43,39 +39,6 @@ class GridOptions(NamedTuple):
     over: Any
     n_lams: Any
     lam_ratio: Any
-
-
-class Grid(eqx.Module):
-    """Values for the number with this full name."""
-
-    values: Float[Array, " m"]
-    """Outside a trace the last one is repeated, to fill a bucket."""
-    name: str = eqx.field(static=True)
-    count: Count
-    """Of the values without those repeats."""
-
-    @staticmethod
-    def of(values: Any, name: str, padding: Padding) -> "Grid":
-        count = len(values)
-        if padding.active:
-            values = on_host(values)
-            values = extended(values, (padding.length(count, _LEAST_VALUES),), values[-1])
-        return Grid(values, name, np.int32(count))  # pyright: ignore[reportArgumentType]
-
-    @staticmethod
-    def single(dtype: np.dtype) -> "Grid":
-        """One value that changes nothing."""
-        return Grid(np.zeros(1, dtype), "", np.int32(1))  # pyright: ignore[reportArgumentType]
-
-    @property
-    def size(self) -> int:
-        """`count`, for the host."""
-        return int(on_host(self.count))
-
-    @property
-    def simplicity(self) -> Float[Array, " m"]:
-        """Greater for a simpler model."""
-        return -self.values if self.name.endswith((".k", ".radius")) else self.values
 
 
 def _default_ratio(problem: Problem, top: Scalar) -> Scalar:

@@ -13,20 +13,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..backend.arrays import is_traced, on_host
+from ..backend.arrays import Count, Flag, Rows, Scalar, is_traced, on_host
 from ..backend.control_flow import while_loop
-from ..backend.types import Count, Flag, Rows, Scalar
-from ..core.data import read_data
-from ..core.problem import Problem, centre, located, normalized
-from ..core.solution import Solution, Status
+from ..call import Call, Options, Settings, checked_penalty, is_valid, prepare, takes_frames
+from ..data.data import read_data
 from ..linalg.arithmetic import epsilon
 from ..linalg.sorting import argsort
 from ..losses import ROWWISE, Loss, PolyhedralLoss
 from ..penalties import L1, Penalty, TrendFilter
-from ..prepare import Call, Options, Settings, checked_penalty, is_valid, prepare, takes_frames
+from ..problem.hyperparameters import LAM, problem_with, terms_with, unit_thresholds
+from ..problem.linear import Problem, Status, centre, located, normalized
+from ..results.solution import Solution
 from ..solve import compiled_solve
 from ..solvers import Solver
-from .hyperparameters import LAM, problem_with, terms_with, unit_thresholds
 
 _RESOLUTION = 1e-3  # Of the search at a kink, relative to the first upper bound.
 _STRIDE = 3  # Each step down is this many times the way so far: the answer is usually near the top.

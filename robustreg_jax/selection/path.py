@@ -10,21 +10,20 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import EntryPoint
 from ..backend.control_flow import take
-from ..core.data import read_data
-from ..core.padding import shortened
-from ..core.problem import Problem
-from ..core.responses import takes_many_responses
-from ..core.solution import Solution, ending, fields_of
-from ..core.summaries import Facts, Names
+from ..call import Call, Options, takes_frames
+from ..data.data import read_data
+from ..data.padding import shortened
+from ..entry import takes_many_responses
 from ..losses import Loss
 from ..penalties import Regularizer
-from ..prepare import Call, Options, takes_frames
+from ..problem.linear import Problem
+from ..results.base import Facts, Names
+from ..results.solution import Solution, ending, fields_of
 from ..solvers import Solver
 from ..terms import one_of
 from .criteria import Criterion, along_path
-from .grid import GRID_LENGTH, Grid, GridOptions, prepare_grid
-from .layout import RunOptions, WarmStart
-from .table import sweep
+from .grid import GRID_LENGTH, GridOptions, prepare_grid
+from .table import Grid, RunOptions, WarmStart, sweep
 
 S = TypeVar("S", bound=Solution)
 

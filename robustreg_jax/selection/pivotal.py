@@ -10,22 +10,21 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..backend import Compiled, in_trace
-from ..backend.arrays import cast, on_host
-from ..backend.buckets import bucket
+from ..backend.arrays import Rows, Scalar, cast, on_host
 from ..backend.control_flow import over_batches
-from ..backend.types import Rows, Scalar
-from ..core.data import NO_RESPONSE, numeric, read_data
-from ..core.design import Design, refuse_identity
-from ..core.padding import Padding, can_pad
-from ..core.problem import solver_weights, weight_requirements
+from ..call import check_scalars, random_key, takes_frames
+from ..data.buckets import bucket
+from ..data.data import NO_RESPONSE, numeric, read_data
+from ..data.design import Design, refuse_identity
+from ..data.padding import Padding, can_pad
+from ..fit.standardize import distinct_rows
 from ..linalg.arithmetic import divide
 from ..linalg.random import stable_keys, stable_uniform
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import segment_sums
 from ..penalties import L1, Grouped, Penalty
-from ..prepare import check_scalars, random_key, takes_frames
+from ..problem.linear import solver_weights, weight_requirements
 from ..terms import Requirement, above, all_hold, positive_integer, raise_unless
-from .copies import distinct_rows
 
 LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.

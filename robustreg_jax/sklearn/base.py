@@ -16,25 +16,26 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 from .. import losses, penalties
 from ..backend.arrays import on_host
-from ..core.categories import Encoded, Encoding
-from ..core.data import numeric, one_per_row, read_offset
-from ..core.design import Dense
-from ..core.frames import (
+from ..data.data import numeric, one_per_row, read_offset
+from ..data.design import Dense
+from ..data.frames import (
     CellError,
+    Encoded,
+    Encoding,
     Labels,
     are_positions,
     check_rows,
     column_labels,
     matched_columns,
 )
-from ..core.sparse_input import as_scipy, is_sparse
-from ..core.summaries import with_labels
-from ..fit import fit
+from ..data.sparse import as_scipy, is_sparse
 from ..fit.plan import is_auto
-from ..fit.result import FitResult
+from ..fit.procedure import fit
 from ..losses import Logistic
 from ..penalties import Regularizer
-from ..selection.hyperparameters import strength_name, terms_with
+from ..problem.hyperparameters import strength_name, terms_with
+from ..results.base import with_labels
+from ..results.fit import FitResult
 from ..terms import Term, finite, nonnegative, number, raise_unless
 
 _ROLES = "loss", "penalty", "fusion", "solver"

@@ -9,11 +9,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from ..core.frames import check_rows
-from ..core.summaries import Text
+from ..data.frames import check_rows
 from ..fit.plan import is_auto
 from ..losses import Loss, NoisyLogistic
 from ..penalties import Regularizer
+from ..results.base import Text
 from .base import OffsetScoreMixin, TunedEstimator, as_optional_float, penalty_named, sample_weights
 from .calibration import Link, calibrate
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from ..core.data import one_per_row
-from ..core.frames import check_rows
+from ..data.data import one_per_row
+from ..data.frames import check_rows
 from ..losses import CountLoss, Loss
 from ..penalties import Penalty, Regularizer
-from ..subgroups.criterion import LEAST_ROWS, MOST_GROUPS
 from ..subgroups.fit import fit_subgroups
+from ..subgroups.path import LEAST_ROWS, MOST_GROUPS
 from ..terms import finite, raise_unless
 from .base import (
     SUBGROUP_LOSSES,

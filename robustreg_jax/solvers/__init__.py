@@ -1,11 +1,12 @@
 """The solvers, and the loop and certificates that they share."""
 
-from .admm import ADMM
 from .batches import minimize
-from .blocks.solver import BlockDescent
+from .block_descent import BlockDescent
+from .gradient_steps import ModelDescent
 from .loop import Limits, Solver
-from .ppmm.solver import PPMM
-from .proximal_gradient import ModelDescent
-from .smooth.mm import MM
-from .smooth.proximal_newton import ProximalNewton
-from .starts.solvers import ConcentrationSteps, MultiStart, ProximalGradient
+from .multistart import MultiStart
+from .ppmm import PPMM
+from .proximal_newton import ProximalNewton
+from .reference.admm import ADMM
+from .reference.mm import MM
+from .reference.trimmed import ConcentrationSteps, ProximalGradient

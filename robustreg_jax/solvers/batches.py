@@ -16,12 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..backend.lanes import Lanes, in_live_lanes, with_batch_rule
-from ..backend.platforms import by_platform
+from ..backend.control_flow import Lanes, in_live_lanes, with_batch_rule
+from ..backend.devices import by_platform
 from ..backend.sharding import shared_mesh
-from ..core.problem import Outcome, Problem, Start
-from ..core.solution import Status
-from .collinearity import checked_for_collinearity
+from ..problem.linear import Outcome, Problem, Start, Status
+from .certificate import checked_for_collinearity
 from .loop import Limits, SmallSolver, Solver, Task, run
 from .working_set import WORKING_SET_SIZES
 

@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from ..backend.buckets import Shape, bucket
+from ..backend.arrays import Count, Flag, Scalar
 from ..backend.control_flow import select, while_loop
-from ..backend.types import Count, Flag, Scalar
-from ..core.design import Design
-from ..core.problem import Iterate, Outcome, Problem, Start
-from ..core.solution import Status
+from ..data.buckets import Shape, bucket
+from ..data.design import Design
 from ..linalg.arithmetic import epsilon
 from ..losses import Loss
 from ..penalties import Regularizer
+from ..problem.linear import Iterate, Outcome, Problem, Start, Status
 from ..terms import Term
 from .working_set import WORKING_SET_SIZES
 

@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import when, while_loop
-from ..backend.types import Coefs, Count, Flag, Rows, Scalar, Vector
-from ..core.columns import Block, Columns
-from ..core.design import CentredDesign
-from ..core.systems import DenseSystem, ImplicitSystem, System
+from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, epsilon, or_one
-from ..linalg.groups import GroupMatrix, group_sums
-from ..linalg.hessians import Ties, Weighting
+from ..linalg.hessians import GroupMatrix, Ties, Weighting, group_sums
 from ..linalg.sums import anywhere, smallest, together, total
 from ..penalties import Geometry, GroupGeometry, Sizes
+from ..problem.columns import Block, Columns, DenseSystem, ImplicitSystem, System
 
 _MOST_SOLVES = 20  # Each solve lowers the model, so stopping early still gives a descent direction.
 _TRIAL_LENGTHS = 8  # They are compared in one matrix product.

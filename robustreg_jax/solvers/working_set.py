@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
-from ..core.columns import Columns, SizeBuckets, choose_columns
-from ..core.design import CentredDesign
-from ..core.problem import Problem
+from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ..data.design import CentredDesign
 from ..linalg.sums import anywhere, together, total
 from ..penalties import Sizes
+from ..problem.columns import Columns, SizeBuckets, choose_columns
+from ..problem.linear import Problem
 
 WORKING_SET_SIZES = (32, 80, 192, 448, 1024)
 """Each bucket adds compile time, and each gap between two wastes work on padding."""

@@ -8,6 +8,5 @@ it from the slopes of `pilot`, `certificate` judges them, and `kkt` differentiat
 from .fit import SubgroupFit, fit_subgroups
 from .pairwise_admm import PairwiseADMM
 from .path import SubgroupPath, subgroup_lambda_max, subgroup_path
-from .solution import SubgroupSolution
-from .solve import solve_subgroups
+from .solve import SubgroupSolution, solve_subgroups
 from .sorted_fusion import SortedFusion

@@ -10,48 +10,48 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int8
 
 from ..backend import EntryPoint
+from ..backend.arrays import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
 from ..backend.control_flow import take, while_loop
-from ..backend.types import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
-from ..core.data import Shift
-from ..core.design import Dense
-from ..core.problem import Outcome, Problem, Start
-from ..core.records import records_terms
-from ..core.solution import Solution, Status, fields_of
-from ..core.summaries import Facts, Names
-from ..fit.diagnosis import Diagnosis
-from ..fit.levels import by_columns_of, for_levels, takes_categories
-from ..fit.reasons import Reason
-from ..fit.residuals import is_outlying, residuals
-from ..fit.result import FitResult, unscaled
+from ..call import Options, Settings, is_valid, solve_by_default, takes_frames
+from ..data.data import Shift
+from ..data.design import Dense
+from ..entry import by_columns_of, for_levels, takes_categories
+from ..fit.diagnosis import Diagnosis, is_outlying, residuals
+from ..fit.procedure import unscaled
 from ..fit.screen import Purpose, all_rows, screened
-from ..fit.standardize import Scales
-from ..fit.task import Units, standardized
+from ..fit.standardize import Scales, Units, standardized
 from ..linalg.arithmetic import or_one
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
-from ..prepare import Options, Settings, is_valid, solve_by_default, takes_frames
-from ..selection.criteria import LEAST_SCALE, varying_columns
-from ..selection.hyperparameters import unit_thresholds
-from ..selection.score_size import normal_score
+from ..problem.hyperparameters import unit_thresholds
+from ..problem.linear import Outcome, Problem, Start, Status
+from ..results.base import Facts, Names, Reason, records_terms
+from ..results.fit import FitResult
+from ..results.solution import Solution, fields_of
+from ..selection.criteria import LEAST_SCALE, normal_score, varying_columns
 from ..solve import summarize
-from ..solvers import Limits, minimize
-from ..solvers.loop import blank_iterate
+from ..solvers import minimize
+from ..solvers.loop import Limits, blank_iterate
 from ..terms import flag, positive_integer
-from .criterion import (
+from .pairwise_admm import PairwiseADMM
+from .path import (
     LEAST_ROWS,
     MOST_GROUPS,
     GroupCriterion,
     SizeLimits,
+    falling,
+    fusion_grid,
     group_criterion,
+    largest_lambdas,
     nearest_centre,
+    over_cells,
+    problem_at,
     unit_price,
+    with_lam,
 )
-from .pairwise_admm import PairwiseADMM
-from .path import falling, fusion_grid, largest_lambdas, over_cells, problem_at, with_lam
 from .pilot import Pilot, mixture_pilot
 from .problem import FusedProblem
-from .solution import SubgroupSolution
-from .solve import matrix_data, prepare_subgroups, with_groups
+from .solve import SubgroupSolution, matrix_data, prepare_subgroups, with_groups
 from .sorted_fusion import SortedFusion
 
 _MOST_PASSES = 50  # Each lowers the loss, and as a rule the first or second moves no row.

@@ -14,24 +14,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.buckets import Shape, close_bucket
+from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import cond, select
-from ..backend.types import Coefs, Count, Flag, Rows, Scalar
-from ..core.design import Design
-from ..core.problem import Problem, Start
+from ..data.buckets import Shape, close_bucket
+from ..data.design import Design
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import dot
 from ..penalties import Penalty, QuadraticSpline
+from ..problem.linear import Problem, Start
 from ..prox.pooling import block_means
-from ..solvers import Limits, Solver
-from ..solvers.admm import RidgeSystem
-from ..solvers.loop import Report
+from ..solvers.loop import Limits, Report, Solver
+from ..solvers.reference.admm import RidgeSystem
 from ..terms import Requirement, above, number, one_of
-from .certificate import FusedPoint, FusedSetup, first_point, fused_iterate, score_unit
-from .groups import grouped
-from .problem import FusedProblem, fused
+from .optimality import FusedPoint, FusedSetup, first_point, fused_iterate, score_unit
+from .problem import FusedProblem, fused, grouped
 
 _MOST_ROWS = 5000  # In float64 that takes 800 MB, and a step a tenth of a second.
 _PAIR_ARRAYS = 4

@@ -1,56 +1,170 @@
-"""The largest useful λ of the fusion and of the penalty, and the solutions on a grid below them."""
+"""The solutions on a grid of both λ, and the modified BIC that chooses among them.
 
+A fusion leaves rows in the tails as small groups of their own, and more groups always fit better.
+So only the largest groups are kept, and each row joins the nearest. The criterion is then the mean
+negative log-likelihood of the rows *and their labels*, with Student's t₅ for the noise, plus a
+price for each group and slope. The labels' entropy makes it refuse to cut one group in two. A tail
+can pay for its label all the same, so neighbouring groups must also have a valley between them.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from ..backend import EntryPoint
-from ..backend.arrays import cast, on_host
-from ..backend.control_flow import over_batches
-from ..backend.platforms import runs_on_cpu
-from ..backend.types import Count, Flag, Scalar
-from ..core.data import Data
-from ..core.problem import Problem, Start, normalized
-from ..core.solution import Status, fields_of
-from ..core.summaries import Facts
-from ..linalg.arithmetic import divide, epsilon, huge
+from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar, cast, on_host
+from ..backend.control_flow import over_batches, while_loop
+from ..backend.devices import runs_on_cpu
+from ..call import Call, Options, Settings, is_valid, solve_by_default, takes_frames
+from ..data.data import Data
+from ..linalg.arithmetic import divide, epsilon, huge, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.scans import balanced_running_sum, weights_around
-from ..linalg.sorting import argsort
-from ..linalg.sums import dot
+from ..linalg.sorting import argsort, top_indices
+from ..linalg.sums import dot, together, total
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty
-from ..prepare import Call, Options, Settings, is_valid, solve_by_default, takes_frames
+from ..problem.hyperparameters import unit_thresholds
+from ..problem.linear import Problem, Start, Status, centre, normalized
+from ..results.base import Facts
+from ..results.solution import fields_of
+from ..selection.criteria import price, variables_cost, varying_columns
 from ..selection.grid import checked_values
-from ..selection.hyperparameters import unit_thresholds
 from ..selection.lambda_max import gradient_bound
-from ..selection.layout import default_lanes
 from ..selection.path import best_entry
+from ..selection.table import default_lanes
 from ..solvers import Solver
 from ..terms import all_hold, nonnegative, raise_unless
-from .criterion import LEAST_ROWS, MOST_GROUPS, SizeLimits, group_criterion, unit_price
 from .pairwise_admm import PairwiseADMM
-from .pilot import Pilot, mixture_pilot
-from .problem import FusedProblem
-from .solution import SubgroupSolution
-from .solve import matrix_data, prepare_subgroups, solved
+from .pilot import ENTROPY_WEIGHT, Pilot, mixture_pilot
+from .problem import FusedProblem, grouped
+from .solve import SubgroupSolution, matrix_data, prepare_subgroups, solved
 from .sorted_fusion import SortedFusion
 
+MOST_GROUPS = 10
+LEAST_ROWS = 5
+_T_DF = 5
+_CAP, _CAPPED_MEAN = 3.0, 0.9  # The mean of min(|t₅|, 3) is 0.9.
+_SCALE_STEPS = 8
+_FARTHEST = 1e3  # In scales. A row beyond it costs every model the same.
+_WINDOW = 0.2  # The reach of a peak or a valley from its middle, as a part of the gap.
+_PEAK = 2.0  # In scales. A peak reaches no farther, or a wide gap would dilute it.
+_DEPTH = 1.5  # Of a valley, in standard errors. It only has to catch what the likelihood lets by.
+_STRICTNESS = 0.75  # At n = 200 and p = 50 it lets in a useless column once in 100 samples.
 R = TypeVar("R")
 
 _LASSO = L1()
-_NEAREST, _FARTHEST = 0.5, 4.0  # A concave fusion's λ, in scales of the noise.
+_NEAREST, _WIDEST = 0.5, 4.0  # A concave fusion's λ, in scales of the noise.
 _CONVEX_RATIO = 0.3  # Below this part of its largest λ, an L1 fusion leaves most rows alone.
 
 _PATH_COUNT = 8
 _RATIO = 0.02  # Of the penalty's last λ to its first.
+
+
+class SizeLimits(NamedTuple):
+    """On the groups that are kept. `most` sets shapes, and so is a Python number."""
+
+    most: int
+    least_rows: Scalar | float
+
+
+class GroupCriterion(NamedTuple):
+    """The criterion, and the centres of the groups that give it."""
+
+    bic: Scalar
+    centres: Float[Array, " k"]
+    """From the largest group down, and infinite for those that are not kept."""
+
+
+def unit_price(problem: Problem) -> Scalar:
+    """Of a group or a slope: a multiple of log log(n + p) · log n / n, and at least HBIC's."""
+    n, p = jnp.sum(problem.weights), varying_columns(problem)
+    own = _STRICTNESS * jnp.log(jnp.log(n + p + math.e)) * jnp.log(n) / n
+    return jnp.maximum(own, price("hbic", n, p))
+
+
+def nearest_centre(remainder: Rows, centres: Float[Array, " k"]) -> RowIndex:
+    """For a few centres in any order."""
+    return lax.argmin(jnp.abs(remainder[None] - centres[:, None]), 0, jnp.uint32)
+
+
+def _noise_scale(size: Rows, share: Rows, spread: Scalar) -> Scalar:
+    def rescaled(_: Array, scale: Scalar) -> Scalar:
+        scale = jnp.sum(share * jnp.minimum(size, _CAP * scale)) / _CAPPED_MEAN
+        return jnp.maximum(scale, epsilon(scale) ** 0.5 * spread)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(_SCALE_STEPS), rescaled, spread)
+
+
+def _misfit(size: Rows, share: Rows, scale: Scalar, spread: Scalar) -> Scalar:
+    z = jnp.minimum(size / scale, _FARTHEST)
+    tails = (_T_DF + 1) / 2 * jnp.sum(share * jnp.log1p(z * z / _T_DF))
+    return jnp.log(scale / spread) + tails
+
+
+def _has_valleys(
+    remainder: Rows, weights: Rows, centres: Float[Array, " k"], scale: Scalar
+) -> Flag:
+    """Whether rows are sparser midway between neighbouring centres than at either of them.
+
+    That holds for no density with one mode. Infinite centres stand for no group.
+    """
+    own = centres[:, None]
+    above = jnp.min(jnp.where(centres[None] > own, centres[None], jnp.inf), axis=1, keepdims=True)
+    gap = above - own
+    place, reach = (remainder[None] - own) / gap, jnp.minimum(_WINDOW, _PEAK * scale / gap)
+    windows = (0, reach), (0.5, _WINDOW), (1, reach)
+    lower, valley, upper = together(
+        *(total(jnp.where(jnp.abs(place - at) < half, weights[None], 0)) for at, half in windows)
+    )
+    # The score test of equal densities, given the number of rows in the two windows.
+    peak, ratio = jnp.minimum(lower, upper), reach[:, 0] / _WINDOW
+    deep = peak - ratio * valley > _DEPTH * jnp.sqrt(ratio * (peak + valley))
+    return jnp.all(deep | jnp.isinf(above[:, 0]))
+
+
+def group_criterion(
+    problem: Problem, coef: Coefs, mu: Rows, limits: SizeLimits, each: Scalar
+) -> GroupCriterion:
+    """The best of the models that keep the 1, 2, ... largest groups. `each` is `unit_price`."""
+    data, share, n = centre(problem), problem.share, jnp.sum(problem.weights)
+    groups, most = grouped(mu, problem.weights), min(limits.most, mu.size)
+    largest = top_indices(groups.mass, most)
+    centres, position = groups.centre[largest], lax.iota(jnp.uint32, most)
+    remainder = data.y - data.design.centred_times(coef) + data.intercept(coef)
+    variables = problem.penalty.degrees_of_freedom(coef)
+
+    def kept(last: UInt32[Array, ""]) -> Float[Array, " k"]:
+        return jnp.where(position <= last, centres, jnp.inf)
+
+    def criterion(last: UInt32[Array, ""]) -> Scalar:
+        labels = nearest_centre(remainder, kept(last))
+        parts = jnp.zeros_like(centres).at[labels].add(share)
+        entropy = -jnp.sum(parts * jnp.log(or_one(parts)))
+        size = jnp.where(share > 0, jnp.abs(remainder - centres[labels]), 0)
+        used = variables + last.astype(n.dtype)
+        scale = _noise_scale(size, share, data.spread)
+        value = _misfit(size, share, scale, data.spread) + ENTROPY_WEIGHT * entropy
+        apart = _has_valleys(remainder, problem.weights, kept(last), scale)
+        return jnp.where(apart, value + variables_cost(used, n, each), jnp.inf)
+
+    def keep_one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, last = state
+        return values.at[last].set(criterion(last)), last + 1
+
+    mass = groups.mass[largest]
+    count = jnp.maximum(jnp.sum((mass >= limits.least_rows) & (mass > 0), dtype=jnp.uint32), 1)
+    start = jnp.full_like(centres, jnp.inf), jnp.uint32(0)
+    values = while_loop(lambda state: state[1] < count, keep_one_more, start)[0]
+    return GroupCriterion(jnp.min(values), kept(lax.argmin(values, 0, jnp.uint32)))
 
 
 def with_lam(term: Any, lam: Any) -> Any:
@@ -122,8 +236,8 @@ def fusion_grid(
     remainder = jnp.where(problem.weights > 0, problem.y - dot(problem.X.dense, start.coef), 0)
     scale = jnp.maximum(start.scale, epsilon(remainder))
     whole = jnp.maximum(centre_and_spread(remainder, problem.weights)[1], scale)
-    lams = falling(_FARTHEST * scale, _NEAREST * scale, count - 1)
-    return jnp.concatenate([2 * _FARTHEST * whole[None], lams])
+    lams = falling(_WIDEST * scale, _NEAREST * scale, count - 1)
+    return jnp.concatenate([2 * _WIDEST * whole[None], lams])
 
 
 @EntryPoint

@@ -20,11 +20,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import when, while_loop
-from ..backend.types import CoefMask, Coefs, Count, Flag, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.sums import dot, together, total
-from .certificate import FusedSetup
+from .optimality import FusedSetup
 from .problem import FusedProblem
 
 _FEW, _MANY = (1, 2, 3, 4, 6), (1, 2, 3, 4, 5, 6, 8, 10)

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
+from ..backend.arrays import Flag, RowIndex, Rows, Scalar
 from ..backend.control_flow import while_loop
-from ..backend.types import Flag, RowIndex, Rows, Scalar
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.hessians import Ties
 from ..linalg.quantiles import weight_margin
@@ -29,7 +29,7 @@ from ..linalg.sorting import argsort, count_below, unsort
 from ..linalg.sums import deviations
 from ..losses.rank import SortedLoss
 from ..prox.pooling import block_means, pool
-from .groups import Groups
+from .problem import Groups
 
 
 class _Cell(NamedTuple):

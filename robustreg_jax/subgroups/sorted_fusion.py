@@ -14,17 +14,16 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, when, while_loop
-from ..backend.types import Coefs, Count, Flag, Rows, Scalar
-from ..core.problem import Iterate, Problem, Start
-from ..core.solution import Status
 from ..linalg.arithmetic import epsilon
 from ..linalg.sorting import top_indices
 from ..losses import capped_mean
 from ..penalties import Penalty
-from ..solvers import PPMM, Limits, Solver
-from ..solvers.loop import Report, minimize_within
-from .certificate import (
+from ..problem.linear import Iterate, Problem, Start, Status
+from ..solvers import PPMM
+from ..solvers.loop import Limits, Report, Solver, minimize_within
+from .optimality import (
     FusedPoint,
     FusedSetup,
     first_point,
@@ -32,8 +31,7 @@ from .certificate import (
     residual_rounding,
     score_unit,
 )
-from .groups import Groups, grouped, one_group
-from .problem import FusedProblem, fused
+from .problem import FusedProblem, Groups, fused, grouped, one_group
 from .profiled_loss import Profiled, TautString
 
 _HEADROOM = 4.0  # Scores are bounded at this many times the largest residual or slope.

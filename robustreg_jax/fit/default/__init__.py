@@ -7,5 +7,4 @@ Start reading at `entry`, which scales the data, and then `search`, which runs t
 residuals, for `numbers`, `labels` and `counts`.
 """
 
-from .candidates import LASSO_A
 from .entry import compile_default_fit, default_fit, with_default_penalty

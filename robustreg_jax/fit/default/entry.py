@@ -9,26 +9,20 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend import EntryPoint
-from ...backend.arrays import cast
-from ...backend.types import Scalar
-from ...core.problem import Outcome, Problem
+from ...backend.arrays import Scalar, cast
+from ...call import Settings, is_valid
 from ...linalg.arithmetic import divide
 from ...losses import CountLoss, Huber
 from ...penalties import SCAD, Penalty
-from ...prepare import Settings, is_valid
-from ...selection.score_size import score_size
+from ...problem.linear import Outcome, Problem
+from ...selection.criteria import score_size
 from ...solve import summarize
 from ...solvers import ProximalNewton
 from ..plan import FitPlan
-from ..standardize import Scales
-from ..task import FitTask, ScaledProblem, standardized
+from ..standardize import FitTask, ScaledProblem, Scales, standardized
 from .candidates import problem_of
-from .counts import Counts
-from .labels import KnownLabels, WrongLabels
-from .noise import Noise
-from .numbers import HeavyTails
-from .search import choose_penalty
-from .tall import choose_on_tall_data, is_tall
+from .noise import Counts, HeavyTails, KnownLabels, Noise, WrongLabels
+from .search import choose_on_tall_data, choose_penalty, is_tall
 
 _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
 

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
+from ...backend.arrays import Matrix, Rows, Scalar
 from ...backend.sharding import varying
-from ...backend.types import Matrix, Rows, Scalar
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
-from .lines import Line, Prediction
-from .majority import Majority
-from .sample import Sample
+from .columns import Sample
+from .lines import Line, Majority, Prediction
 from .thresholds import (
     COOK,
     CUTOFF,
@@ -100,7 +99,7 @@ class Verdict(NamedTuple):
     stands_apart: Bool[Array, " n"]
 
 
-class Noise(NamedTuple):
+class NoiseEnvelope(NamedTuple):
     """A robust line, and the distribution of the residuals about it."""
 
     line: Line
@@ -132,7 +131,7 @@ class Noise(NamedTuple):
 
 
 class _Turn(NamedTuple):
-    noise: Noise
+    noise: NoiseEnvelope
     trust: Rows
     """Each row's Huber weight in the line of `noise`, or 0 if it stood apart."""
     next_trust: Rows
@@ -145,7 +144,7 @@ def estimate_noise(
     eligible: Bool[Array, " m"],
     majority: Majority,
     least_scale: Scalar,
-) -> tuple[Noise, Rows]:
+) -> tuple[NoiseEnvelope, Rows]:
     """Starting from the majority, take turns to fit the noise and to admit the rows within it.
 
     Each turn is one step towards Huber's line and scale. Return the weight of each row in the last
@@ -163,7 +162,7 @@ def estimate_noise(
         sizes = jnp.where(kept > 0, jnp.abs(prediction.studentized), 0)
         growth = jnp.sum(kept * jnp.minimum(jnp.abs(z), HUBER)) / (n * NORMAL_MEAN)
         squares = jnp.where(sides & (kept[None] > 0), jnp.arcsinh(z)[None] ** 2, 0)
-        noise = Noise(
+        noise = NoiseEnvelope(
             line=line,
             scale=noise.scale,
             trend=noise.trend,
@@ -182,5 +181,5 @@ def estimate_noise(
 
     pair, trust = jnp.stack([zero, zero]), (majority.members & eligible).astype(y.dtype)
     level = Trend(jnp.uint32(0), zero, zero, pair)
-    first = Noise(majority.line, majority.scale, level, pair, pair, zero, zero)
+    first = NoiseEnvelope(majority.line, majority.scale, level, pair, pair, zero, zero)
     return lax.scan(turn, varying(_Turn(first, trust, trust)), length=_TURNS)[0][:2]

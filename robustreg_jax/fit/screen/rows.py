@@ -1,28 +1,153 @@
-"""Judge every row by the model of a sample, and give a reason for each that is set aside."""
+"""Learn from a sample what good rows look like, judge every row by that, and give the reasons.
+
+The line may have no column for a level, as there are too many, or as the sample has none of its
+rows. Or the line may rest on a few rows of a noisy level. Most of the level then seems to stand
+apart, though the fit itself could follow it.
+"""
 
 import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int8
 
-from ...backend.types import Matrix, Rows
-from ...core.design import Design
-from ...linalg.arithmetic import epsilon
+from ...backend.arrays import CoefMask, Count, Matrix, Rows, Scalar, Vector
+from ...backend.control_flow import when, while_loop
+from ...data.design import Design
+from ...linalg.arithmetic import divide, epsilon
+from ...linalg.iterative import conjugate_gradients
 from ...linalg.sums import dot
-from ...selection.copies import Copies
-from ..reasons import Reason
-from ..residuals import has_two_values
-from .levels import in_lost_level
-from .model import learn
-from .noise import Verdict
-from .sample import draw_sample
-from .thresholds import (
-    COMMON,
-    CUTOFF,
-    NORMAL_REACH,
-    lie_apart,
-)
+from ...results.base import Reason
+from ...selection.criteria import LEAST_SCALE
+from ..diagnosis import has_two_values
+from ..standardize import Copies
+from .columns import Basis, Candidates, Reach, Sample, choose_basis, column_reach, draw_sample
+from .lines import Line, Majority, SecondLine, find_majority, find_second_line
+from .noise import NoiseEnvelope, Verdict, estimate_noise
+from .thresholds import COMMON, CUTOFF, GAP_ROWS, NORMAL_REACH, ROWS_PER_COLUMN, lie_apart
+
+_STEPS, _TOLERANCE = 20, 1e-3  # One factor takes three steps.
+
+
+class Model(NamedTuple):
+    """All that it takes to judge any row."""
+
+    reach: Reach
+    most_excess: Scalar
+    """A row is wild if its `Reach.excess` is greater than this."""
+    tame: Rows
+    """The weights of the sample's rows that are not wild."""
+    basis: Basis
+    noise: NoiseEnvelope
+    second: SecondLine
+    trust: Rows
+    """The part of each sampled row that counts in the line of `noise`."""
+
+
+def _least_scale(sample: Sample) -> Scalar:
+    """A floor for the scale, in spreads of y: its step, or up to a half the share that is tied.
+
+    A scale below the step of a discrete y would make outliers of the neighbouring values. A flat
+    line fits all rows with one value exactly, which says nothing about the noise.
+    """
+    y, share = sample.y, sample.weights / jnp.sum(sample.weights)
+    step = jnp.min(jnp.where((share > 0) & (y != 0), jnp.abs(y), 1))
+    same_y = dot((y[:, None] == y[None]).astype(y.dtype), sample.weights) - sample.held_out
+    tied = jnp.max(jnp.where(share > 0, same_y, 0)) / jnp.sum(sample.weights)
+    return jnp.maximum(jnp.maximum(step, jnp.minimum(tied, 0.5)), LEAST_SCALE)
+
+
+class _Search(NamedTuple):
+    basis: Basis
+    majority: Majority
+    searches: Count
+
+
+def _majority(sample: Sample, candidates: Candidates, tame: Rows, least_scale: Scalar) -> _Search:
+    """Outliers blur a selection of columns, so that is repeated on the first majority."""
+    wanted = jnp.where(candidates.suffice(tame), 1, jnp.int32(2))
+
+    def search(last: _Search) -> _Search:
+        trusted = jnp.where(last.majority.members | (last.searches == 0), tame, 0)
+        basis = choose_basis(sample, candidates, trusted, last.searches < wanted)
+        coefficients = jnp.sum(basis.used, dtype=tame.dtype) + 1
+        majority = find_majority(basis.whitened(sample.X), sample, tame, least_scale, coefficients)
+        return _Search(basis, majority, last.searches + 1)
+
+    square = jnp.zeros((candidates.size + 1,) * 2, tame.dtype)
+    basis = Basis(square[0, 1:].astype(jnp.uint32), square[0, 1:] > 0, square)
+    start = _Search(basis, Majority(Line(square[0], square), square[0, 0], tame > 0), jnp.int32(0))
+    return while_loop(lambda state: state.searches < wanted, search, start)
+
+
+def learn(sample: Sample) -> Model:
+    """Find the wild rows, the majority's line, any second line, and the noise."""
+    reach, least_scale = column_reach(sample), _least_scale(sample)
+    candidates, excess = Candidates.of(sample, reach), reach.excess(sample.X)
+    # A row is wild if its wild cells are longer than a whole ordinary row. It would decide any
+    # line by itself, so it has no part in one, unless hardly any other rows are left.
+    ordinary = candidates.varying_count(sample.y)
+    enough_tame = jnp.sum(jnp.where(excess > ordinary, 0, sample.weights)) >= 2 * ROWS_PER_COLUMN
+    most_excess = jnp.where(enough_tame, ordinary, jnp.inf)
+    tame = jnp.where(excess > most_excess, 0, sample.weights)
+
+    basis, majority, _ = _majority(sample, candidates, tame, least_scale)
+    whitened = basis.whitened(sample.X)
+    majority, second = find_second_line(whitened, sample, tame, majority, least_scale)
+    prediction = majority.line.predict(whitened, sample.y, jnp.zeros_like(tame))
+    eligible = (tame > 0) & ~(second.side_by_side & second.holds(whitened, sample.y, prediction))
+    noise, trust = estimate_noise(
+        basis.columns(sample.X), whitened, sample, eligible, majority, least_scale
+    )
+    return Model(reach, most_excess, tame, basis, noise, second, trust)
+
+
+def in_lost_level(
+    X: Design,
+    present: Bool[Array, " n"],
+    aside: Bool[Array, " n"],
+    has_leverage: Bool[Array, " n"],
+    basis: Basis,
+) -> Bool[Array, " n"]:
+    """Find the rows whose being set aside is mostly explained by levels that are not judged.
+
+    A level is the rows off the median in a column that is mostly at its median. Regressing on
+    all levels at once also finds a reference level, which has no column.
+    """
+    weights = present.astype(basis.whitening.dtype)
+    levels = X.mapped(lambda x: (x != 0).astype(weights.dtype))
+    n, counts = jnp.sum(weights), levels.correlate(weights)
+    is_level = (counts > 0) & (2 * counts <= n)
+    in_basis = jnp.zeros(counts.shape, bool).at[basis.positions].max(basis.used)
+    left = levels.correlate(jnp.where(aside, 0, weights))
+    is_thin = is_level & in_basis & (left < GAP_ROWS) & (2 * left < counts)
+    judged = is_level & in_basis & ~is_thin
+
+    def fitted(coef: Vector) -> Rows:
+        return coef[0] + levels.times(coef[1:])
+
+    def correlated(rows: Rows) -> Vector:
+        return jnp.append(dot(weights, rows), levels.correlate(weights * rows))
+
+    def share_aside(columns: CoefMask) -> Rows:
+        inverse = jnp.append(1 / n, jnp.where(columns, divide(1.0, counts), 0))
+        coef, *_ = conjugate_gradients(
+            lambda coef: correlated(fitted(coef)),
+            correlated(aside.astype(n.dtype)),
+            lambda gradient: inverse * gradient,
+            rtol=_TOLERANCE,
+            max_steps=_STEPS,
+        )
+        return fitted(coef)
+
+    def explained() -> Bool[Array, " n"]:
+        by_all, by_judged = lax.map(share_aside, jnp.stack([is_level, judged]))
+        # A level is no excuse for a bad leverage point, unless it is what gives the leverage.
+        excusable = ~has_leverage | (levels.times(is_thin.astype(n.dtype)) > 1 / 2)
+        return excusable & (by_all > 1 / 2) & (by_judged <= 1 / 2)
+
+    return when(jnp.any(is_level & ~judged) & jnp.any(aside), explained, jnp.zeros_like(aside))
 
 
 class Purpose(enum.Enum):

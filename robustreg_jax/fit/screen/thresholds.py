@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ...backend.types import Flag, Matrix, Rows, Scalar
+from ...backend.arrays import Flag, Matrix, Rows, Scalar
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
 

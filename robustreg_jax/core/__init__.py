@@ -1,1 +1,0 @@
-"""The records that flow through a solve: the data, the problem and the solution."""

@@ -1,0 +1,1 @@
+"""The one way in: frames, levels, designs, checks and padding."""

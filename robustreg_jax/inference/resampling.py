@@ -1,0 +1,402 @@
+"""`bootstrap` and `stability_selection`: solves for many resamples, as weights on one X.
+
+It follows Meinshausen and Bühlmann (2010), with the complementary halves and the bound of Shah and
+Samworth (2013, Theorem 2).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from ..backend import Compiled, EntryPoint
+from ..backend.arrays import CoefMask, Count, Rows, Scalar, cast, is_traced, on_host
+from ..backend.control_flow import take, when
+from ..backend.devices import check_fits
+from ..call import Call, Options, checked_penalty, prepare, random_key, takes_frames
+from ..data.buckets import narrow_bucket
+from ..data.data import read_data, scalar
+from ..data.design import refuse_identity
+from ..data.padding import shortened
+from ..linalg.random import heads, poisson, row_seeds, stable_keys, stable_uniform
+from ..linalg.scans import running_sum
+from ..linalg.sorting import count_below
+from ..losses import Loss
+from ..penalties import Regularizer
+from ..problem.linear import Problem, Status, solver_weights, weight_requirements
+from ..results.base import MOST_VARIABLES, Facts, Named, Names, column_names, variables
+from ..results.solution import Solution, ending, fields_of, has_converged, warn
+from ..selection.criteria import varying_columns
+from ..selection.folds import Samples, random_masks
+from ..selection.grid import GridOptions, prepare_grid
+from ..selection.table import Grid, RunOptions, next_start, sweep, zero_start
+from ..solve import compiled_solve
+from ..solvers import Solver
+from ..terms import above, all_hold, positive_integer, raise_unless
+from .result import level_requirement
+
+_BATCH_ENTRIES = 2**18  # Of the draws that are made at once.
+_VALUES, _RATIO = 16, 0.05  # The grid on which an unset λ is chosen.
+_HIGHEST_THRESHOLD = 0.9  # Nearer to 1, a true variable would be lost by one unlucky half.
+
+
+class Bootstrap(Solution):
+    """What `bootstrap` returns: a `Solution` in which every field has a leading axis of draws.
+
+    So `coef.std(axis=0)` estimates the standard errors. `interval` and `predict_interval` give
+    percentile intervals, from the draws that converged.
+    """
+
+    def interval(
+        self, level: ArrayLike = 0.95
+    ) -> tuple[Float[Array, "*batch p"], Float[Array, "*batch p"]]:
+        """Percentile intervals for the coefficients.
+
+        Args:
+            level: The chance that an interval should cover.
+
+        Returns:
+            Their lower and their upper ends.
+        """
+        return self._percentiles(self.coef, level)
+
+    def predict_interval(
+        self, X: ArrayLike | None, level: ArrayLike = 0.95, *, offset: ArrayLike | None = None
+    ) -> tuple[Float[Array, "*batch m"], Float[Array, "*batch m"]]:
+        """Percentile intervals for the predictions. They leave out the noise of a new response.
+
+        Args:
+            X: m rows, as in `predict`. A row of zeros gives the interval of the intercept.
+            offset: As in `predict`.
+            level: The chance that an interval should cover.
+
+        Returns:
+            Their lower and their upper ends.
+        """
+        return self._percentiles(self.predict(X, offset=offset), level)
+
+    def _percentiles(self, values: Array, level: Any) -> tuple[Array, Array]:
+        level = scalar("level", level)
+        level_requirement(level, is_traced(level))
+        return _percentiles(values, self.status, cast(level, values.dtype))
+
+    def _facts(self, names: Names) -> Facts:
+        facts = super()._facts(names)
+        if self.status.ndim != 1:
+            return facts
+        labels = column_names(self.feature_names if names is None else names, self.coef.shape[1])
+        ends, width = on_host(self.interval()), max(map(len, labels))
+        shown = np.sort(
+            np.argsort(-np.count_nonzero(self.coef, axis=0), kind="stable")[:MOST_VARIABLES]
+        )
+        lines = (f"{labels[j]:<{width}}  {ends[0][j]: .5g} to {ends[1][j]:.5g}" for j in shown)
+        return facts | {"95% intervals": "\n".join(lines)}
+
+
+@Compiled
+def _percentiles(
+    values: Float[Array, "*batch draws k"], status: Array, level: Scalar
+) -> tuple[Array, Array]:
+    values = jnp.where(has_converged(status)[..., None], values, jnp.nan)
+    tail = jnp.where((level > 0) & (level < 1), (1 - level) / 2, jnp.nan)
+    lower, upper = jnp.nanquantile(values, jnp.stack([tail, 1 - tail]), axis=-2) + 0 * tail
+    return lower, upper
+
+
+@EntryPoint
+def _resampled(weights: Rows, key: PRNGKeyArray, draws: int) -> Float[Array, "draws n"]:
+    """How often each row is drawn. As many are picked as there are rows of positive weight.
+
+    Where the weights stand for more rows than that, the others are added as Poisson counts.
+    """
+    weights, n = solver_weights(lax.stop_gradient(weights)), weights.size
+    present, running = jnp.sum(weights > 0, dtype=weights.dtype), running_sum(weights)
+    picks, rest = (
+        (lax.iota(weights.dtype, n) < present).astype(weights.dtype),
+        weights * (1 - present / running[-1]),
+    )
+    rest, last = (
+        jnp.where(running[-1] < present + 0.5, 0, rest),
+        n - 1 - lax.argmax(weights[::-1] > 0, 0, jnp.uint32),
+    )
+
+    def draw(key: PRNGKeyArray) -> Rows:
+        places = stable_uniform(stable_keys(key, n), weights.dtype) * running[-1]
+        rows = jnp.minimum(count_below(running, jnp.uint32(n), places), last)
+        more = when(
+            jnp.any(rest > 0), lambda: poisson(row_seeds(key, n), rest), jnp.zeros_like(rest)
+        )
+        return more.at[rows].add(picks)
+
+    return jnp.where(
+        all_hold(weight_requirements(weights)),
+        lax.map(draw, stable_keys(key, draws), batch_size=max(_BATCH_ENTRIES // n, 1)),
+        jnp.nan,
+    )
+
+
+@EntryPoint
+def _as_bootstrap(cells: Solution) -> Bootstrap:
+    return Bootstrap(**fields_of(take(cells, (slice(None), 0))))
+
+
+def checked_draws(draws: Any, call: Call, each: int) -> int:
+    """Their number, if so many numbers for `each` fit in memory."""
+    draws, y = positive_integer("draws", draws), call.problem.y
+    check_fits(draws * each * y.dtype.itemsize, f"{draws:,} draws", "Use fewer draws", y)
+    return draws
+
+
+@takes_frames
+def bootstrap(
+    X: ArrayLike | None,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Regularizer | None = None,
+    *,
+    draws: int = 200,
+    key: PRNGKeyArray | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    solver: Solver[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> Bootstrap:
+    """`solve` for resamples of the rows, drawn with replacement (Efron 1979).
+
+    It needs no theory of the loss, and so also serves where `infer` does not, as with a structure.
+    A draw is a vector of weights, so all share one X. Each starts from the solution for all rows.
+
+    Args:
+        draws: How many resamples. Intervals at 95% are steadier with 1,000.
+        key: For the draws. `None` is a fixed key.
+
+    The other arguments are those of `solve` and `cross_validate`.
+
+    Returns:
+        A `Bootstrap`, which is a `Solution` with a leading axis of draws.
+
+    Warns:
+        ConvergenceWarning: Outside a transformation, if any draw did not converge.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1)
+        >>> lower, upper = rr.bootstrap(X, y, rr.Huber(2.0), draws=100).interval(0.99)
+        >>> np.flatnonzero(lower > 0.5).tolist()
+        [0, 1, 4]
+    """
+    given = read_data(X, y, weights, offset)
+    penalty = checked_penalty(loss, penalty, given.X.shape[1])
+    call = prepare(
+        given, loss, penalty, Options(intercept, solver, tol, max_steps, key), bucket=narrow_bucket
+    )
+    problem = call.problem
+    draws = checked_draws(draws, call, problem.width + 3 * len(problem.y))
+    if problem.X.identity and not problem.penalty.ordered:
+        raise ValueError(
+            f"with X=None, {type(penalty).__name__} says nothing about a row that is not drawn"
+        )
+    first = zero_start(problem)._replace(tentative=True)
+    whole = compiled_solve(problem, call.settings, first)
+    call.report(whole)
+    start = next_start(first, lax.stop_gradient(whole))._replace(tentative=True)
+    call = call._replace(settings=call.settings._replace(default_start=start))
+    samples = Samples(_resampled(problem.weights, random_key(key), draws), np.int32(draws))  # pyright: ignore[reportArgumentType]
+    result = _as_bootstrap(
+        sweep(
+            call,
+            Grid.single(problem.y.dtype),
+            samples,
+            RunOptions(False, batch_size, mesh, progress),
+        )
+    )
+    call.report_cells(result.status, "The intervals leave those draws out.")
+    return call.padding.cropped(result)
+
+
+class StabilitySelection(Named):
+    """What `stability_selection` returns: the columns that most halves of the rows select.
+
+    Attributes:
+        frequency: For each column, the share of the halves that select it.
+        selected: The columns whose `frequency` reaches the `threshold`.
+        threshold: The least that keeps the `bound`. It is infinite if none does.
+        bound: On the expected number of false selections.
+        lam: The λ, or the k, that was given or chosen.
+        status: That of the worst solve at this λ.
+    """
+
+    frequency: Float[Array, "*batch p"]
+    selected: Bool[Array, "*batch p"]
+    threshold: Float[Array, "*batch"]
+    bound: Float[Array, "*batch"]
+    lam: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the certificates of all those solves hold."""
+        return has_converged(self.status)
+
+    def _headline(self) -> list[str]:
+        if self.status.ndim:
+            return [f"shape {self.status.shape}", ending(self.status)]
+        count = f"{np.sum(self.selected)} of {len(self.selected)} selected"
+        return [count, f"at most {self.bound:.3g} false ones expected", ending(self.status)]
+
+    def _facts(self, names: Names) -> Facts:
+        facts = {"result": ", ".join(self._headline())}
+        if self.status.ndim:
+            return facts
+        chosen = np.where(self.selected, self.frequency, 0)
+        return facts | {
+            "lam": f"{self.lam:.4g}",
+            "threshold": f"{self.threshold:.3g}",
+            "frequencies": variables(chosen, self.feature_names if names is None else names),
+        }
+
+
+class _Halves(Samples):
+    def cell(self, problem: Problem, solution: Solution, fold: Count) -> tuple[CoefMask, Count]:
+        return solution.coef != 0, solution.status
+
+
+@EntryPoint
+def _halves(weights: Rows, key: PRNGKeyArray, pairs: int) -> Float[Array, "draws n"]:
+    """Half of the single rows, and each copy of a repeated row by the toss of a coin."""
+    weights = solver_weights(lax.stop_gradient(weights))
+    copies = jnp.where(weights >= 2, jnp.floor(weights), 0)
+    single = weights - copies
+
+    def half(key: PRNGKeyArray) -> Rows:
+        numbers = jnp.zeros(1, jnp.int32)
+        own = jnp.where(random_masks(single, None, key, numbers, jnp.int32(2))[0], single, 0)
+        return own + heads(row_seeds(key, copies.size), copies)
+
+    first = lax.map(half, stable_keys(key, pairs))
+    return jnp.concatenate([first, weights[None] - first])
+
+
+def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scalar:
+    """The least frequency that keeps the bound, where the halves select so many on average."""
+    level, share = lax.iota(size.dtype, draws + 1) / draws, size / columns
+    factor = jnp.where(
+        level <= 0.75,
+        1 / (2 * (2 * level - 1 - 1 / draws)),
+        4 * (1 - level + 1 / draws) / (1 + 2 / draws),
+    )
+    holds = (level > 0.5 + jnp.minimum(share**2, 1 / draws + 0.75 * share**2)) & (
+        level > 0.5 + 1.5 / draws
+    )
+    return jnp.min(jnp.where(holds & (factor * size * share <= bound), level, jnp.inf))
+
+
+@EntryPoint
+def _chosen(
+    problem: Problem, grid: Grid, cells: tuple[Array, Array], bound: Scalar
+) -> StabilitySelection:
+    """At the last value down the grid whose threshold is not too high, or else at the first."""
+    used, status = cells
+    draws, columns = len(used), varying_columns(problem)
+    counts = jnp.sum(used, axis=0, dtype=bound.dtype)
+    thresholds = jax.vmap(lambda own: _threshold(jnp.sum(own) / draws, columns, bound, draws))(
+        counts
+    )
+    suits = (thresholds <= _HIGHEST_THRESHOLD) & (lax.iota(jnp.int32, len(counts)) < grid.count)
+    index = jnp.maximum(jnp.sum(jnp.cumprod(suits, dtype=jnp.int32), dtype=jnp.int32) - 1, 0)
+    status = jnp.where(bound > 0, jnp.max(status[:, index]), Status.invalid_input.value)
+    frequency = jnp.where(status == Status.invalid_input.value, jnp.nan, counts[index] / draws)
+    selected = frequency >= thresholds[index] - 0.5 / draws
+    return StabilitySelection(
+        frequency, selected, thresholds[index], bound, grid.values[index], status
+    )
+
+
+@takes_frames
+def stability_selection(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Loss,
+    penalty: Regularizer,
+    *,
+    draws: int = 100,
+    key: PRNGKeyArray | None = None,
+    bound: ArrayLike = 1.0,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    solver: Solver[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> StabilitySelection:
+    """Select the columns that `solve` keeps on most halves of the rows.
+
+    The expected number of false selections is then at most `bound`, if the useless columns are
+    about equally likely to be selected, and the share of the halves that select one has a single
+    mode (Shah and Samworth 2013).
+
+    Args:
+        penalty: One that selects. If its λ or k is `None`, it is the weakest that keeps the bound
+            at a threshold of 0.9 or less.
+        draws: How many halves. They come in complementary pairs, so it must be even.
+        key: For the halves. `None` is a fixed key.
+        bound: On the expected number of false selections.
+
+    The other arguments are those of `solve` and `cross_validate`.
+
+    Returns:
+        A `StabilitySelection`, with `frequency` and `selected` for each column.
+
+    Warns:
+        ConvergenceWarning: Outside a transformation, if any solve did not converge.
+        UserWarning: There too, if the penalty is so weak that no threshold keeps the bound.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, p=30, outliers=0.1)
+        >>> chosen = rr.stability_selection(X, y, rr.Huber(2.0), rr.L1(0.6), draws=40)
+        >>> np.flatnonzero(chosen.selected).tolist()
+        [0, 1, 4]
+    """
+    given, bound = read_data(X, y, weights, offset), scalar("bound", bound)
+    penalty = checked_penalty(loss, penalty, given.X.shape[1])
+    if given.X.identity:
+        refuse_identity()
+    if not penalty.selects:
+        raise ValueError(f"{type(penalty).__name__} does not select columns: use one such as L1()")
+    if positive_integer("draws", draws) % 2 or draws < 4:
+        raise ValueError(f"draws must be even and at least 4, but it is {draws}")
+    run, options = (
+        RunOptions(None, batch_size, mesh, progress),
+        Options(intercept, solver, tol, max_steps, key),
+    )
+    values = GridOptions(
+        None if penalty.strength is None else penalty.strength[None], "lam", _VALUES, _RATIO
+    )
+    call, grid = prepare_grid(given, loss, penalty, values, options, run, bound)
+    if not call.traced:
+        raise_unless([above("bound", on_host(bound), 0)])
+    problem, grid = call.problem, replace(grid, values=shortened(grid.values, grid.size))
+    checked_draws(draws, call, grid.size * problem.width + len(problem.y))
+    halves = _Halves(_halves(problem.weights, random_key(key), draws // 2), np.int32(draws))  # pyright: ignore[reportArgumentType]
+    cells = sweep(call, grid, halves, run)
+    call.report_cells(cells[1], "Their best iterates are counted.")
+    result = _chosen(problem, grid, cells, cast(bound, problem.y.dtype))
+    if not call.traced and np.isinf(on_host(result.threshold)):
+        warn(
+            "The halves select so many columns that no threshold keeps the bound: use a "
+            "stronger penalty, or leave its lam None.",
+            UserWarning,
+        )
+    return call.padding.cropped(result)

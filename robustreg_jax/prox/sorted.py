@@ -1,0 +1,141 @@
+"""The proximal operators of the two losses that sort the residuals: the rank and the trimmed loss.
+
+With weights w that sum to W, the loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ| / (W(W − 1)), which is the
+weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1).
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
+
+from ..backend import Compiled
+from ..backend.arrays import Flag, RowIndex, Rows, Scalar
+from ..linalg.arithmetic import divide, epsilon
+from ..linalg.hessians import Ties
+from ..linalg.quantiles import weight_margin
+from ..linalg.scans import running_sum
+from ..linalg.sorting import argsort, unsort
+from .active_set import parameter, piecewise, scalar_parameter, vector_and_weights
+from .pooling import block_means, pool
+
+
+def frequencies(weights: Rows) -> Rows:
+    """Weights as repeat counts: scaled up if they sum to less than the number of positive ones."""
+    count = jnp.sum(weights > 0, dtype=weights.dtype)
+    return weights * jnp.maximum(1, divide(count, jnp.sum(weights)))
+
+
+def sorted_scores(weights: Rows) -> Rows:
+    """Wilcoxon scores of rows in ascending order: (weight below − weight above) / (W − 1)."""
+    running = running_sum(weights)
+    return divide(2 * running - weights - running[-1], running[-1] - 1)
+
+
+def rank_ties(x: Rows, step: Scalar, weights: Rows, live: Flag | bool = True) -> Ties:
+    """The rows in ascending order, and the groups of them that the prox makes equal."""
+    order = argsort(jnp.where(weights > 0, x, jnp.inf), apart=True)
+    weights = weights[order]
+    return Ties(order, pool(x[order] - step * sorted_scores(weights), weights, live))
+
+
+def _with_ties(ties: Ties, x: Rows, step: Scalar, weights: Rows) -> Rows:
+    own = weights[ties.order]
+    fit = block_means(x[ties.order] - step * sorted_scores(own), own, ties.group)
+    return jnp.where(weights == 0, x, unsort(fit, ties.order))
+
+
+rank_prox = piecewise(rank_ties, _with_ties)
+"""Minimize `step * h(z)` plus half the weighted *mean* of `(z - x)²`."""
+
+
+@Compiled
+def _rank(x: Rows, step: Scalar, weights: Rows) -> Rows:
+    weights = frequencies(weights)
+    return rank_prox(x, divide(step, jnp.sum(weights)), weights)
+
+
+def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) -> Rows:
+    """The prox of the rank loss h: the z that minimizes Σ weights·(z − x)²/2 + step·h(z).
+
+    It draws the entries together and keeps their order. Its Jacobian averages over those that end
+    up tied, and is applied in O(n).
+
+    Args:
+        x: A vector.
+        step: The weight of the loss.
+        weights: Frequencies. An entry of weight zero is returned unchanged.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+    """
+    x, weights = vector_and_weights(x, weights)
+    return _rank(x, scalar_parameter("step", step, x), weights)
+
+
+def kept_count(keep: Scalar, total: Scalar) -> Scalar:
+    """h = ⌊keep·n⌋, where a product that rounding left just below a whole number counts as it."""
+    exact = lax.stop_gradient(keep * total)
+    return jnp.floor(exact + jnp.maximum(2 * epsilon(exact) * exact, 1e-9))
+
+
+def _by_size(x: Rows, weights: Rows) -> RowIndex:
+    return argsort(jnp.where(weights > 0, jnp.abs(x), jnp.inf), apart=True)
+
+
+def _filled(order: RowIndex, weights: Rows, count: Scalar) -> Rows:
+    own = weights[order]
+    room = count - (running_sum(own) - own)
+    # What rounding leaves over must not go to the next row, which may be an outlier of any size.
+    room = jnp.where(room > weight_margin(count), room, 0)
+    return unsort(jnp.where(room > own, own, room), order)
+
+
+def kept_weights(x: Rows, weights: Rows, count: Scalar) -> Rows:
+    """The part of each weight that is among the `count` smallest |x|. Of ties, the first wins."""
+    return _filled(_by_size(x, weights), weights, count)
+
+
+def _shrunk(order: RowIndex, x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
+    return x * (1 - divide(_filled(order, weights, count), weights) * (step / (count + step)))
+
+
+trimmed_prox = piecewise(lambda x, _, weights, __: _by_size(x, weights), _shrunk)
+"""`trimmed`, for h = `count`."""
+
+
+@Compiled
+def _frequencies_and_count(weights: Rows, keep: Scalar) -> tuple[Rows, Scalar]:
+    weights = frequencies(weights)
+    return weights, jnp.where(keep > 1, 0, kept_count(keep, jnp.sum(weights)))
+
+
+@Compiled
+def _trimmed(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
+    return trimmed_prox(x, step, weights, count)
+
+
+def trimmed(
+    x: ArrayLike, keep: ArrayLike = 0.75, step: ArrayLike = 1.0, weights: ArrayLike | None = None
+) -> Rows:
+    """The prox of the trimmed loss T: a z that minimizes Σ weights·(z − x)²/2 + step·T(z).
+
+    The h = ⌊keep·n⌋ entries of least size are multiplied by h / (h + step), and the others stay. Of
+    equal ones, the first are taken.
+
+    Args:
+        x: A vector.
+        keep: As in `Trimmed`.
+        step: The weight of the loss.
+        weights: Frequencies. An entry of which only some repeats are among the h gets the mean over
+            its repeats, and one of weight zero is returned unchanged.
+
+    Returns:
+        The minimizer, in the shape of x. It is differentiable in all array arguments.
+    """
+    x, weights = vector_and_weights(x, weights)
+    keep, step = parameter("keep", keep, x), parameter("step", step, x)
+    if keep.ndim or step.ndim:
+        raise ValueError(f"keep and step must be scalars, not of shapes {keep.shape}, {step.shape}")
+    weights, count = _frequencies_and_count(weights, keep)
+    count = parameter("keep·n, with keep at most 1,", count, x, above=0)
+    return _trimmed(x, step, weights, count)

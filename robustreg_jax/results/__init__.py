@@ -1,0 +1,1 @@
+"""The classes of results, their summaries, and the migrations of stored ones."""

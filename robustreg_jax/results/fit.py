@@ -1,0 +1,177 @@
+"""What `fit` returns, and the words of its summary."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int8
+
+from ..backend import Compiled
+from ..backend.arrays import AnyArray, device_array
+from ..data.data import Shift
+from ..losses import Loss
+from ..penalties import L1, SCAD, Penalty, Regularizer
+from ..terms import brief
+from .base import EXPLANATIONS, Facts, Names, Reason, marked
+from .migrations import upgraded
+from .solution import Solution
+
+_WHY_CHOSEN = {
+    "SCAD": "SCAD, for a few clear effects",
+    "lasso": "the lasso, for several weak effects",
+    "ridge": "ridge, for many weak or correlated effects",
+}
+
+
+LASSO_A = 2.0**40  # SCAD then never bends.
+
+
+def _kind(penalty: Penalty) -> str | None:
+    """The usual name of an ungrouped penalty, if it has one."""
+    if float(penalty.l1_ratio) == 0:
+        return "ridge"
+    # Inside a trace the default fit cannot choose a class, so its lasso is a SCAD that never bends.
+    if isinstance(penalty, SCAD):
+        return "lasso" if float(penalty.a) == LASSO_A else "SCAD"
+    # With a ridge part it is the elastic net, whose call says more than its name.
+    return "lasso" if isinstance(penalty, L1) and float(penalty.l1_ratio) == 1 else None
+
+
+def describe_penalty(penalty: Regularizer, chosen: bool) -> str:
+    """Name no penalty, ridge and the lasso as a paper would. Any other is shown as its call."""
+    if not isinstance(penalty, Penalty) or np.ndim(penalty.lam) or penalty.bounds:
+        return repr(penalty)
+    if not np.any(penalty.lam * penalty.factor):
+        return "none"
+    kind, grouped = _kind(penalty.ungrouped), penalty.ungrouped is not penalty
+    # The default fit sets factors only to make up for the loss's curvature and the groups' sizes.
+    if kind in (None, "SCAD") or (not chosen and (grouped or penalty.factor.ndim)):
+        return repr(penalty)
+    factor = "" if penalty.factor.ndim or penalty.factor == 1 else f" × {brief(penalty.factor)}"
+    return f"{'group ' * (grouped and kind == 'lasso')}{kind}, λ = {brief(penalty.lam)}{factor}"
+
+
+def describe_choice(penalty: Penalty) -> str:
+    """Say why the default fit took this penalty."""
+    return f"{_WHY_CHOSEN[str(_kind(penalty.ungrouped))]}: it predicts left-out rows best"
+
+
+def notes(reasons: np.ndarray, mean_residual: float, two_valued: bool) -> Facts:
+    """What a reader should know before trusting the fit."""
+    lines = []
+    if np.any(reasons == Reason.second_line):
+        lines.append(
+            "Two large groups of rows fit different lines, and this is the line of the larger.\n"
+            "Fit the rows in set_aside by themselves, or try fit_subgroups."
+        )
+    if two_valued:
+        lines.append(
+            "y has only two values, and was fitted as a number. To classify it, use\n"
+            "RobustClassifier, or NoisyLogistic() with y of -1 and 1."
+        )
+    elif mean_residual:
+        lines.append(
+            "The residuals are skewed, so the fit is of a typical y and not of the mean,\n"
+            f"which lies {abs(mean_residual):.3g} {'higher' if mean_residual > 0 else 'lower'} "
+            "on average. Squared() fits the mean."
+        )
+    return {"note": "\n".join(lines)} if lines else {}
+
+
+class FitResult(Solution):
+    """What `fit` returns: a `Solution` in the units of the data, with what was chosen.
+
+    `coef * x_scale / y_scale` solves `loss` with `penalty` for `X / x_scale` and `y / y_scale`.
+    `objective` is `y_scale` times that problem's or, as L2E is a density, that over `y_scale`.
+    `steps` counts the whole search. `set_aside` marks the rows that have no part in the fit.
+
+    Attributes:
+        loss: That of the standardized problem.
+        penalty: Likewise, with its λ or k filled in. `lam` gives that number.
+        x_scale: What each column was divided by.
+        y_scale: What y was divided by.
+        outliers: The rows with a residual beyond 2.24 scales or, for labels and counts, a row
+            weight below a half. A count must also lie far out for the dispersion.
+        dispersion: For counts, how many times Poisson's variance they have: Pearson's χ² over its
+            degrees of freedom, without gross outliers. Otherwise it is `None`.
+    """
+
+    loss: Loss
+    penalty: Regularizer
+    x_scale: Float[Array, "*batch p"]
+    y_scale: Float[Array, "*batch"]
+    outliers: Bool[Array, "*batch n"]
+    _origin: Shift
+    _level: Float[Array, "*batch"]
+    """The prediction at `_origin`. Measured from there, predictions keep their digits."""
+    _reasons: Int8[Array, "*batch n"]
+    """For each row, its `Reason`."""
+    _mean_residual: Float[Array, "*batch"]
+    """It is zero unless the residuals are clearly skewed."""
+    _two_valued: Bool[Array, "*batch"]
+    """Whether y has two values, and was fitted as a number."""
+    dispersion: Float[Array, "*batch"] | None
+    _chose_penalty: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    """Whether the default fit chose among ridge, the lasso and SCAD."""
+    _is_mm: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    """Whether `y_scale` is that of an S-estimator with no penalty."""
+
+    @property
+    def lam(self) -> Float[Array, "*batch"] | None:
+        """The λ that was chosen or given, or a structure's k, radius or rho if it has one."""
+        return self.penalty.strength
+
+    @property
+    def set_aside(self) -> Bool[Array, "*batch n"]:
+        """The rows that were given weight but have no part in the fit."""
+        return self._rows_with(*EXPLANATIONS)
+
+    @property
+    def _screened_out(self) -> Bool[Array, "*batch n"]:
+        """Those of them that the loss never saw."""
+        return self._rows_with(*(reason for reason in EXPLANATIONS if reason != Reason.by_loss))
+
+    def _rows_with(self, *reasons: Reason) -> Any:
+        codes = np.array(reasons, np.int8)
+        return (_is_in if isinstance(self._reasons, jax.Array) else np.isin)(self._reasons, codes)
+
+    def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
+        return upgraded(state, number)
+
+    def _terms(self) -> Facts:
+        penalty = describe_penalty(self.penalty, self._chose_penalty)
+        return {"loss": repr(self.loss), "penalty": penalty}
+
+    def _facts(self, names: Names) -> Facts:
+        facts = super()._facts(names)
+        if self.status.ndim:
+            return facts
+        if self._chose_penalty:
+            assert isinstance(self.penalty, Penalty)
+            facts = {"data": "", "chosen": describe_choice(self.penalty)} | facts
+        if not self.loss.has_units:
+            del facts["scale"]
+        reasons = np.asarray(self._reasons)
+        return facts | notes(reasons, float(self._mean_residual), bool(self._two_valued))
+
+    def _outlier_facts(self) -> Facts:
+        facts = {}
+        if self.dispersion is not None and not np.isnan(self.dispersion):
+            facts["dispersion"] = f"{float(self.dispersion):.3g} times Poisson's variance"
+        by_reason = {why: self._rows_with(reason) for reason, why in EXPLANATIONS.items()}
+        lines = [f"{marked(self, rows)} ({why})" for why, rows in by_reason.items() if rows.any()]
+        outliers = marked(self, self.outliers)
+        return facts | {"outliers": outliers, "set aside": "\n".join(lines) or "no row"}
+
+    def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
+        origin = self._origin
+        if origin.high.ndim > 1:
+            origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))
+        return self._level, origin.remove(rows)
+
+
+@Compiled
+def _is_in(reasons: Int8[Array, "*batch n"], codes: Int8[Array, " k"]) -> Bool[Array, "*batch n"]:
+    return jnp.isin(reasons, codes)

@@ -1,0 +1,150 @@
+"""Open what earlier releases stored: their pickles, and their Equinox leaf files.
+
+A leaf file is a row of arrays, with no names and no format number. So its format is found by trying
+each layout that the same call has had, from the newest on. A pickle names the module that defined
+each class when it was written.
+"""
+
+import contextlib
+import itertools
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+from typing import Any, BinaryIO, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .data.data import Shift
+from .data.frames import Encoding
+from .losses import Huber, Rank, ScaleLoss
+from .penalties import SCAD
+from .problem.model import Skeleton
+from .prox.splines import Repeats
+from .results.fit import FitResult
+from .results.migrations import NEW_IN_FORMAT_3, upgraded
+
+T = TypeVar("T")
+
+_RANK_SMOOTHINGS = 0.0, 0.5  # Those that "auto" gave the rank loss, without and with ties in y.
+_OLD_MODULES = """
+    core.categories core.data core.model_problem core.solution inference.bootstrap
+    inference.stability linalg.differences losses.l2e losses.s_scale losses.trimmed parameters
+    penalties.distance penalties.grouped prox.isotonic prox.rank prox.repeats prox.trimmed
+    selection.fit selection.fit_result selection.standardize selection.subgroups.fit
+    selection.subgroups.grid selection.subgroups.path solution solvers.admm solvers.blocks.solver
+    solvers.fusion.pairwise solvers.fusion.sorted solvers.ppmm.solver solvers.smooth.mm
+    solvers.smooth.proximal_newton solvers.starts.baselines solvers.starts.multi_start
+    solvers.starts.solvers subgroups.solution
+"""
+"""The paths that pickles of 0.1.0 and 0.2.0 name. Later ones name the public module of a class."""
+
+
+def _is_fit(node: Any) -> bool:
+    return isinstance(node, FitResult)
+
+
+def _read(file: BinaryIO, like: T) -> T:
+    """Raise a `ValueError` unless the next arrays in the file have the template's shapes."""
+
+    def read_leaf(path: Any, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(path)
+        try:
+            stored = eqx.default_deserialise_filter_spec(file, leaf)
+        except EOFError:
+            raise ValueError(f"the file ends before {name}") from None
+        # A term's factor is one number or many, depending on what the fit chose.
+        if hasattr(leaf, "shape") and not name.endswith(".factor"):
+            found, expected = ((a.shape, np.dtype(a.dtype).kind) for a in (stored, leaf))
+            if found != expected:
+                raise ValueError(f"the file holds {stored.dtype}{list(stored.shape)} for {name}")
+        return stored
+
+    return jax.tree.map_with_path(read_leaf, like)
+
+
+def _old_layouts(like: FitResult) -> Iterator[FitResult]:
+    """Templates for what the same call gave in formats 1 and 2."""
+    loss = like.loss.replaced(least_scale=None) if isinstance(like.loss, ScaleLoss) else like.loss
+    old = replace(like, loss=loss, **dict.fromkeys(NEW_IN_FORMAT_3))
+    yield old
+    if like._is_mm:  # With under four rows for each coefficient it had SCAD.
+        scad = jax.tree.map(lambda _: like.scale, SCAD(1.0))
+        yield replace(old, penalty=scad, _is_mm=False)
+
+
+def _upgraded(old: FitResult, like: FitResult) -> FitResult:
+    """Give a result of format 1 or 2 what its file could not say."""
+    state = vars(old) | {"_screened": like._chose_penalty and not like.loss.rugged}
+    # Beside a penalty, and in 0.1.0 always, "auto" was the rank loss. Both losses have one number.
+    if isinstance(like.loss, Huber):
+        delta, today = jax.tree.leaves(old.loss)[0], like.loss.delta
+        as_given = eqx.is_array(today) and np.array_equal(delta, today)
+        if np.isin(delta, _RANK_SMOOTHINGS).all() and not as_given:
+            state |= {"loss": Rank().replaced(smoothing=delta), "_screened": False}
+    return replace(old, **upgraded(state, 2))
+
+
+def _read_fit(file: BinaryIO, like: FitResult) -> FitResult:
+    start = file.tell()
+    try:
+        return _read(file, like)
+    except ValueError:
+        for layout in _old_layouts(like):
+            file.seek(start)
+            with contextlib.suppress(ValueError):
+                return _upgraded(_read(file, layout), like)
+        raise
+
+
+def load_leaves(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
+    """Read what `equinox.tree_serialise_leaves` wrote with any release, as today's classes.
+
+    Args:
+        file: A path, or a binary file that is open. A path without a suffix gets ".eqx", as it does
+            when it is written.
+        like: A result of the same call, or any pytree that holds results and terms. Only its
+            classes and shapes are used, so `jax.eval_shape` of the call will do.
+
+    Returns:
+        `like` with the stored values. A fit keeps the loss and the penalty that it had.
+
+    Raises:
+        ValueError: If the file does not hold arrays of those shapes.
+
+    Example:
+        >>> import io, equinox
+        >>> X, y, _ = rr.datasets.bounded_example(1)
+        >>> model, file = rr.fit(X, y), io.BytesIO()
+        >>> equinox.tree_serialise_leaves(file, model)
+        >>> loaded = rr.load_leaves(io.BytesIO(file.getvalue()), like=model)
+        >>> bool((loaded.predict(X) == model.predict(X)).all())
+        True
+    """
+    if isinstance(file, str | os.PathLike):
+        path = Path(file)
+        with (path if path.suffix else path.with_suffix(".eqx")).open("rb") as opened:
+            return load_leaves(opened, like)
+    return jax.tree.map(
+        lambda node: (_read_fit if _is_fit(node) else _read)(file, node), like, is_leaf=_is_fit
+    )
+
+
+def register_old_modules(*namespaces: ModuleType) -> None:
+    """Make each old path importable, with the classes and functions that pickles look for there."""
+    known = {kind.__name__: kind for kind in (Encoding, Shift, Skeleton, Repeats)}
+    known |= {name: getattr(module, name) for module in namespaces for name in module.__all__}
+
+    def look_up(name: str) -> Any:
+        if name not in known:
+            raise AttributeError(name)
+        return known[name]
+
+    for path in _OLD_MODULES.split():
+        for module in itertools.accumulate([f"{__package__}", *path.split(".")], "{}.{}".format):
+            sys.modules.setdefault(module, ModuleType(module))
+        vars(sys.modules[f"{__package__}.{path}"])["__getattr__"] = look_up
