@@ -1,117 +1,177 @@
 """The design X, and the ways in which it may be read.
 
-Solvers never hold X as an array. They ask a `Design` for products, columns and rows, so another
-kind of X is one more subclass. The few methods that need a copy of it take `dense`.
+Solvers never hold X as an array. They ask a `Design` for products, columns, rows and norms, so a
+new kind of X is one subclass that gives `shape`, `times` and `correlate`. `Dense` is an array,
+`Identity` stands for `X=None`, and `sparse.SparseDesign` holds stored entries.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from ..backend import EntryPoint
-from ..backend.arrays import CoefMask, Coefs, Matrix, Rows, Vector, extended, on_host
-from ..backend.control_flow import over_batches
-from ..backend.devices import by_platform
+from ..backend.arrays import (
+    AnyArray,
+    CoefMask,
+    Coefs,
+    LinearMap,
+    Matrix,
+    Rows,
+    Vector,
+    extended,
+    on_host,
+)
+from ..backend.control_flow import over_batches, take
+from ..backend.devices import by_platform, check_fits
 from ..backend.sharding import gather_columns, replicated, shared_mesh
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import Lists, ListWeights
 from ..linalg.scans import running_count
 from ..linalg.sums import dot, fused_sums, plain_dot, together, total
 from .buckets import Shape
-from .frames import CellError
 
 T = TypeVar("T")
-_CPU_TILE = 2**17  # So many entries are described at once, and stay in the cache.
-_ACCELERATOR_TILE = 2**22  # Enough to fill the device. Sorting takes five times their memory.
 
 
 def refuse_identity() -> NoReturn:
-    """For what needs the entries of X."""
+    """Raise the error of a method that needs the entries of X."""
     raise TypeError("X must be a matrix here, not the identity design None")
 
 
 def deviation(mean: Vector, mean_square: Vector, centred: bool) -> Vector:
-    """The standard deviation of columns whose origin is in their bulk, so that little cancels.
+    """Return the standard deviations of columns, from their moments about an origin in their bulk.
 
-    If the model has no level to take out, it is the root mean square. It is NaN if the squares
-    underflowed, or the column would pass for a constant one.
+    If the model has no intercept, and so is not `centred`, they are root mean squares. The result
+    is NaN where the squares underflowed, since such a column would otherwise pass for a constant
+    one.
     """
     variance = jnp.maximum(mean_square - float(centred) * mean * mean, epsilon(mean) * mean_square)
     return jnp.where((variance == 0) & (mean != 0), jnp.nan, jnp.sqrt(variance))
 
 
+def require_finite(row: Any, column: Any, value: Any) -> None:
+    """Raise an error that names this entry of X if it is NaN or infinite."""
+    if not np.isfinite(value):
+        raise ValueError(f"X must be finite, but X[{row}, {column}] is {float(value)}")
+
+
 @EntryPoint
 def _first_fault(X: Matrix) -> tuple[Array, Array, Array]:
+    """Return the row, column and value of the first entry that is not finite, or of any entry."""
     row = jnp.argmin(jnp.all(jnp.isfinite(X), axis=1))
     column = jnp.argmin(jnp.isfinite(X[row]))
     return row, column, X[row, column]
 
 
+def _floating_arrays(X: "Design") -> list[AnyArray]:
+    return list(filter(eqx.is_inexact_array, jax.tree.leaves(X)))
+
+
 class Design(eqx.Module):
-    """An n × p matrix. Products are whole on every device, however X is sharded."""
+    """An n × p matrix that is known by its products.
+
+    A subclass holds its arrays as fields, and gives `shape`, `times` and `correlate`. The other
+    methods have defaults that multiply by a few unit vectors at a time, and a subclass overrides
+    one only to be quicker or to keep more digits. Only `dense`, `whole`, `mapped` and `row_sums`
+    form an n × p array. Every result is whole on every device, however X is sharded.
+    """
 
     identity: ClassVar[bool] = False
     """Whether the coefficients are the fitted values. Methods then have a form with no sums."""
 
-    sparse: ClassVar[bool] = False
-    """Whether a dense copy of it may be far larger than it is."""
+    sparse: ClassVar[bool] = True
+    """Whether a dense copy may be far larger than the design, so that solvers should avoid one."""
+
+    paddable: ClassVar[bool] = False
+    """Whether the design has `padded` and `shifted`, which change its arrays on the host."""
+
+    cpu_tile: ClassVar[int] = 2**17
+    """A pass over the columns reads this many entries at once, which stay in a CPU's cache."""
+
+    accelerator_tile: ClassVar[int] = 2**22
+    """This many entries fill an accelerator. Sorting them takes five times their memory."""
+
+    cheap_block: ClassVar[int] = 2**21
+    """A dense block of this many entries is cheap beside any design."""
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """(n, p)."""
+        """The numbers of rows and of columns."""
+
+    @abc.abstractmethod
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        """Return X·coef for each vector along the leading axes."""
+
+    @abc.abstractmethod
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        """Return Xᵀ·rows for each vector along the leading axes."""
 
     def __len__(self) -> int:
         return self.shape[0]
 
-    @property
-    def dense(self) -> Matrix:
-        """All entries. The defaults below read X through it."""
-        refuse_identity()
-
-    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
-        """X·coef."""
-        return replicated(plain_dot(self.dense, replicated(coef).T).T)
-
-    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
-        """Xᵀ·rows."""
-        return replicated(dot(rows, self.dense))
-
     def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
-        """(X − origin)·coef, with the digits that a large origin would take from `times`."""
-        return fused_sums((self.dense - origin[None]) * replicated(coef)[None], 1)
+        """Return (X − origin)·coef. An override keeps the digits that a large origin takes."""
+        return self.times(coef) - jnp.sum(origin * coef)
 
     def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
-        """(X − origin)ᵀ·rows, likewise."""
-        return fused_sums((self.dense - origin[None]) * rows[:, None], 0)
+        """Return (X − origin)ᵀ·rows. An override keeps the digits that a large origin takes."""
+        return self.correlate(rows) - origin * jnp.sum(rows)
+
+    def _unit_products(self, product: LinearMap, index: Array, size: int) -> Array:
+        """Apply a product to the indexed unit vectors of this size, a few at a time."""
+        dtype = jnp.result_type(float, *_floating_arrays(self))
+        return over_batches(
+            lambda part: product(jax.nn.one_hot(jnp.ravel(index)[part], size, dtype=dtype)),
+            index.size,
+            max(self.cpu_tile // max(self.shape), 1),
+        ).reshape(*index.shape, -1)
 
     def columns(self, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:
-        """X[:, index]."""
-        return gather_columns(self.dense, index)
+        """Return X[:, index]."""
+        return self._unit_products(self.times, index, self.shape[1]).T
 
     def rows(self, index: UInt32[Array, "*c"]) -> Float[Array, "*c p"]:
-        """X[index]."""
-        return replicated(self.dense[index])
-
-    def whole(self) -> Matrix:
-        """All columns, where they are so few that they are their own working set."""
-        return self.columns(lax.iota(jnp.uint32, self.shape[1]))
+        """Return X[index]."""
+        return self._unit_products(self.correlate, index, len(self))
 
     def entries(self, rows: Array, columns: Array) -> Float[Array, "c k"]:
-        """X[rows][:, columns]."""
-        X = self.dense
-        if shared_mesh(X) is None:
-            return X[rows[:, None], columns]
-        return gather_columns(X[rows], columns)
+        """Return X[rows][:, columns]."""
+        return self._unit_products(lambda unit: self.times(unit)[:, rows], columns, self.shape[1]).T
+
+    def _check_dense_fits(self) -> None:
+        size = math.prod(self.shape) * jnp.result_type(float, *_floating_arrays(self)).itemsize
+        check_fits(size, "A dense copy of X, which this method takes,", "Use fewer columns")
+
+    @property
+    def dense(self) -> Matrix:
+        """All entries as an array. It is an error if they exceed the device's memory."""
+        self._check_dense_fits()
+        return self.columns(lax.iota(jnp.uint32, self.shape[1]))
+
+    def whole(self) -> Matrix:
+        """Return `dense`, where the columns are so few that they are their own working set."""
+        return self.dense
+
+    def most_dense_columns(self, generosity: int) -> int:
+        """Return how many columns a solver may copy. One that gains more is more generous."""
+        stored = max((array.size for array in _floating_arrays(self)), default=0)
+        return generosity * max(self.cheap_block, 4 * stored) // len(self)
+
+    def only(self, columns: CoefMask, origin: Coefs) -> tuple["Design", Coefs]:
+        """Return a design and an origin that are right in these columns, and may be quicker."""
+        return self, origin
 
     def robust_origin(self, share: Rows) -> Coefs:
-        """A value within the bulk of each column: the median of three rows of positive weight.
+        """Return a value in the bulk of each column: the median of three rows of positive weight.
 
         Unlike the mean it needs no pass over X, survives a wild row, and is exact for a constant.
         """
@@ -120,96 +180,101 @@ class Design(eqx.Module):
         a, b, c = (self.rows(row.astype(jnp.uint32)) for row in rows)
         return jnp.clip(a, jnp.minimum(b, c), jnp.maximum(b, c))
 
-    def _entrywise(self, function: Callable[..., T], *per_column: Coefs) -> T:
-        return function(self.dense, *(own[None] for own in per_column))
+    def _by_tiles(self, function: Callable[[Matrix, UInt32[Array, " k"]], T]) -> T:
+        """Join the results of `function(columns, their positions)` for a few columns at a time."""
 
-    def mapped(self, function: Callable[..., Array], *per_column: Coefs) -> "Design":
-        """`function` of each entry and of these numbers of its column."""
-        return Dense(self._entrywise(function, *per_column))
+        def in_tiles(entries: int) -> T:
+            width = max(entries // len(self), 1)
+            return over_batches(lambda at: function(self.columns(at), at), self.shape[1], width)
 
-    def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
-        """Those of `mapped`, which is not stored. They have no derivatives."""
-        return fused_sums(self._entrywise(function, *per_column), 1)
+        wide = self.accelerator_tile if shared_mesh(self) is None else self.cpu_tile
+        return by_platform(cpu=lambda: in_tiles(self.cpu_tile), default=lambda: in_tiles(wide))
+
+    def by_columns(self, describe: Callable[[Lists, ListWeights], T], weights: Rows) -> T:
+        """Apply `describe` to the columns as weighted lists."""
+        return self._by_tiles(lambda tile, _: describe(tile.T, ListWeights(weights)))
 
     def column_sums(
         self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
     ) -> tuple[Coefs, ...]:
-        """Likewise, for several functions in one pass, and with weights for the rows."""
-        terms = [
-            weights[:, None] * own.astype(weights.dtype)
-            for own in self._entrywise(functions, *per_column)
-        ]
-        if len(terms) == 1:
-            return (fused_sums(terms[0], 0),)
-        return replicated(together(*map(total, terms), axis=0))
+        """Return the weighted column sums of several functions like that of `mapped`, in one pass.
 
-    def by_columns(self, describe: Callable[[Lists, ListWeights], T], weights: Rows) -> T:
-        """`describe` of the columns as weighted lists, a few at a time."""
-
-        def in_tiles(entries: int) -> T:
-            def tile(index: Array) -> T:
-                return describe(self.columns(index).T, ListWeights(weights))
-
-            return over_batches(tile, self.shape[1], max(entries // len(self), 1))
-
-        wide = _ACCELERATOR_TILE if shared_mesh(self) is None else _CPU_TILE
-        return by_platform(cpu=lambda: in_tiles(_CPU_TILE), default=lambda: in_tiles(wide))
-
-    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
-        """The largest distance from the origin in each column."""
-        distance = jnp.where(weights[:, None] > 0, jnp.abs(self.dense - origin[None]), 0)
-        return replicated(jnp.max(distance, axis=0))
+        The mapped entries are not stored, and the sums have no derivatives.
+        """
+        return self._by_tiles(
+            lambda tile, at: Dense(tile).column_sums(weights, functions, *take(per_column, at))
+        )
 
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
-        """The `deviation` of each column. If `centred`, it is exactly zero for a constant one."""
-        weighted = share[:, None] * (self.dense - origin[None])
-        moments = together(total(weighted), total(weighted * (self.dense - origin[None])), axis=0)
-        return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
+        """Return each column's `deviation`. If `centred`, that of a constant is exactly zero."""
+        mean, square = self.column_sums(share, lambda x, o: [x - o, (x - o) ** 2], origin)
+        return deviation(mean, square, centred)
 
-    def most_dense_columns(self, generosity: int) -> int:
-        """How many a solver may hold as a dense block. The more it gains, the more they are."""
-        return self.shape[1]
+    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
+        """Return the largest distance from the origin in each column."""
+        return self._by_tiles(lambda tile, at: Dense(tile).widest(origin[at], weights))
 
-    def only(self, columns: CoefMask, origin: Coefs) -> tuple["Design", Coefs]:
-        """A design and an origin that are right in these columns, and quicker if they are few."""
-        return self, origin
+    def mapped(self, function: Callable[..., Array], *per_column: Coefs) -> "Design":
+        """Return the design with entries `function(X[i, j], *(v[j] for v in per_column))`."""
+        return Dense(function(self.dense, *take(per_column, None)))
+
+    def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
+        """Return the row sums of `mapped`. They have no derivatives."""
+        return fused_sums(function(self.dense, *take(per_column, None)), 1)
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> "Design":
-        """(X − origin) / scale, with zeros in the rows of weight zero."""
-        # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
-        X = (weights > 0)[:, None].astype(self.dense.dtype) * (self.dense - origin[None])
-        return Dense(X if scale is None else X / scale[None])
+        """Return (X − origin) / scale. Its rows of weight zero hold nothing of X."""
+        scale = jnp.ones_like(origin) if scale is None else scale
+        return _Rescaled(CentredDesign(self, origin, weights), scale)
 
     def with_values(self, convert: Callable[[Any, Any], Any]) -> "Design":
-        """With `convert(values, of_rows)` for its numbers. `of_rows` lays rows out like them."""
-        X = self.dense
-        return Dense(convert(X, lambda rows: rows.reshape(-1, *[1] * (X.ndim - 1))))
+        """Replace each floating array by `convert(values, of_rows)`.
 
-    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple["Design", T]:
-        """On the host: less the origin that `shift` takes out of a matrix, and that origin."""
-        values, origin = shift(self.dense)
-        return Dense(values), origin
+        `of_rows` turns one flag for each row into one for each value. By default it flags none.
+        """
+        floating, rest = eqx.partition(self, eqx.is_inexact_array)
+        return eqx.combine(jax.tree.map(lambda v: convert(v, lambda _: False), floating), rest)
+
+    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple["Design", T | None]:
+        """Return X less the origin that `shift` takes out of a matrix, and that origin if any."""
+        return self, None
 
     def padded(self, shape: Shape, dtype: np.dtype) -> "Design":
-        """On the host: in this precision, with zeros added to give it this shape."""
-        return Dense(extended(self.dense, shape[: self.dense.ndim], 0, dtype))
+        """Return X in this precision, with zeros added on the host to give it this shape."""
+        raise NotImplementedError(f"{type(self).__name__} cannot be padded")
 
     def check_finite(self) -> None:
-        """Name the first NaN or infinity, without fetching X whole from its devices."""
-        X = self.dense
-        if isinstance(X, np.ndarray):
-            row, column = np.unravel_index(np.argmin(np.isfinite(X)), X.shape)
-            value = X[row, column]
-        else:
-            row, column, value = on_host(_first_fault(X))
-        if not np.isfinite(value):
-            raise CellError(int(row), int(column), float(value))
+        """Raise an error if X holds a NaN or an infinity, and name its place if that is known."""
+        for values in on_host(_floating_arrays(self)):
+            for value in values[~np.isfinite(values)][:1]:
+                raise ValueError(f"X must be finite, but one of its arrays holds {value}")
+
+
+class _Rescaled(Design):
+    """A design that is centred and scaled in each product."""
+
+    centred: "CentredDesign"
+    scale: Coefs
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.centred.X.shape
+
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        return self.centred.times(coef / jnp.broadcast_to(self.scale, coef.shape))
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        products = self.centred.correlate(jnp.where(self.centred.share > 0, rows, 0))
+        return products / jnp.broadcast_to(self.scale, products.shape)
 
 
 class Dense(Design):
     """An array. Only `solve_model` gives it other than two axes."""
 
     matrix: Any
+
+    sparse: ClassVar[bool] = False
+    paddable: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -219,20 +284,95 @@ class Dense(Design):
     def dense(self) -> Matrix:
         return self.matrix
 
-    def whole(self) -> Matrix:
-        return self.matrix
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        return replicated(plain_dot(self.matrix, replicated(coef).T).T)
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        return replicated(dot(rows, self.matrix))
+
+    def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
+        return fused_sums((self.matrix - origin[None]) * replicated(coef)[None], 1)
+
+    def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
+        return fused_sums((self.matrix - origin[None]) * rows[:, None], 0)
+
+    def columns(self, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:
+        return gather_columns(self.matrix, index)
+
+    def rows(self, index: UInt32[Array, "*c"]) -> Float[Array, "*c p"]:
+        return replicated(self.matrix[index])
+
+    def entries(self, rows: Array, columns: Array) -> Float[Array, "c k"]:
+        if shared_mesh(self) is None:
+            return self.matrix[rows[:, None], columns]
+        return gather_columns(self.matrix[rows], columns)
+
+    def most_dense_columns(self, generosity: int) -> int:
+        return self.shape[1]
+
+    def column_sums(
+        self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
+    ) -> tuple[Coefs, ...]:
+        mapped = functions(self.matrix, *take(per_column, None))
+        terms = [weights[:, None] * entries.astype(weights.dtype) for entries in mapped]
+        if len(terms) == 1:
+            return (fused_sums(terms[0], 0),)
+        return replicated(together(*map(total, terms), axis=0))
+
+    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
+        # The weight comes first, so that a huge entry in a row of weight zero does not overflow.
+        weighted = share[:, None] * (self.matrix - origin[None])
+        moments = together(total(weighted), total(weighted * (self.matrix - origin[None])), axis=0)
+        return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
+
+    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
+        distance = jnp.where(weights[:, None] > 0, jnp.abs(self.matrix - origin[None]), 0)
+        return replicated(jnp.max(distance, axis=0))
+
+    def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
+        # A row of weight zero is multiplied by zero and not replaced, so that a NaN still shows.
+        X = (weights > 0)[:, None].astype(self.matrix.dtype) * (self.matrix - origin[None])
+        return Dense(X if scale is None else X / scale[None])
+
+    def with_values(self, convert: Callable[[Any, Any], Any]) -> Design:
+        X = self.matrix
+        return Dense(convert(X, lambda rows: rows.reshape(-1, *[1] * (X.ndim - 1))))
+
+    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple[Design, T]:
+        values, origin = shift(self.matrix)
+        return Dense(values), origin
+
+    def padded(self, shape: Shape, dtype: np.dtype) -> Design:
+        return Dense(extended(self.matrix, shape[: self.matrix.ndim], 0, dtype))
+
+    def check_finite(self) -> None:
+        X = self.matrix
+        if isinstance(X, np.ndarray):
+            row, column = np.unravel_index(np.argmin(np.isfinite(X)), X.shape)
+            require_finite(row, column, X[row, column])
+        else:  # The search runs on the devices, so that X is not fetched from them.
+            require_finite(*on_host(_first_fault(X)))
 
 
 class Identity(Design):
-    """The n × n identity, for which users pass `X=None`."""
+    """The n × n identity, for which users pass `X=None`. It refuses to list its entries."""
 
     n: int = eqx.field(static=True)
 
     identity: ClassVar[bool] = True
+    sparse: ClassVar[bool] = False
+    paddable: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
+
+    @property
+    def dense(self) -> Matrix:
+        refuse_identity()
+
+    def _unit_products(self, product: LinearMap, index: Array, size: int) -> Array:
+        refuse_identity()
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
         return coef
@@ -240,24 +380,21 @@ class Identity(Design):
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         return rows
 
+    def most_dense_columns(self, generosity: int) -> int:
+        return self.n
+
     def robust_origin(self, share: Rows) -> Coefs:
         return jnp.zeros_like(share)
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
         return self
 
-    def with_values(self, convert: Callable[[Any, Any], Any]) -> Design:
-        return self
-
     def padded(self, shape: Shape, dtype: np.dtype) -> Design:
         return Identity(shape[0])
 
-    def check_finite(self) -> None:
-        pass
-
 
 def leverage_shares(X: Design, share: Rows) -> Rows:
-    """Each row's part of the columns' variation. They sum to 1, unless no column varies."""
+    """Return each row's part of the columns' variation. They sum to 1, unless no column varies."""
     origin = X.robust_origin(share)
     norm = X.norms(origin, share, False)
     leverage = X.row_sums(lambda x, origin, norm: divide(x - origin, norm) ** 2, origin, norm)
@@ -266,7 +403,7 @@ def leverage_shares(X: Design, share: Rows) -> Rows:
 
 
 def loop_bound(origin: Coefs, state: Array) -> Coefs:
-    """`origin`, made to depend on a loop's state so that XLA does not store X − origin for it."""
+    """Make `origin` depend on a loop's state, so that XLA does not store X − origin for the loop."""
     return replicated(origin + 0 * state[0].astype(origin.dtype))
 
 
@@ -278,7 +415,7 @@ class CentredDesign(NamedTuple):
     share: Rows
 
     def take(self, values: Coefs) -> Coefs:
-        """As a working set it holds all columns."""
+        """Return all values, since as a working set this holds all columns."""
         return values
 
     def put(self, values: Coefs) -> Coefs:
@@ -299,14 +436,14 @@ class CentredDesign(NamedTuple):
         return products - jnp.sum(rows, axis=-1, keepdims=True) * origin
 
     def centred_times(self, coef: Coefs) -> Rows:
-        """`times`, centring the columns before they round. It is slower, and keeps more digits."""
+        """Like `times`, but centre the columns first, which is slower and keeps more digits."""
         fitted = self.X.centred_times(loop_bound(self.origin, coef), coef)
         return jnp.where(self.share > 0, fitted, 0)
 
     def centred_correlate(self, rows: Rows) -> Coefs:
-        """`correlate`, likewise."""
+        """Like `correlate`, but centre the columns first."""
         return self.X.centred_correlate(loop_bound(self.origin, rows), rows)
 
     def norms(self, centred: bool) -> Coefs:
-        """The standard deviations of the columns or, if not `centred`, their root mean squares."""
+        """Return the columns' standard deviations or, if not `centred`, their root mean squares."""
         return self.X.norms(self.origin, self.share, centred)

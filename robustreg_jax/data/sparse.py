@@ -1,6 +1,5 @@
 """A sparse X, stored by columns. Centring is implicit, so it fills in no entry."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -27,7 +26,6 @@ from ..backend.arrays import (
     real_array,
 )
 from ..backend.control_flow import entry, while_loop, with_entry
-from ..backend.devices import check_fits
 from ..backend.sharding import varying
 from ..linalg.arithmetic import epsilon
 from ..linalg.hessians import first_positions
@@ -35,14 +33,12 @@ from ..linalg.quantiles import Lists, ListWeights, RaggedWeights
 from ..linalg.scans import running_sum
 from ..linalg.sums import dot
 from .buckets import Shape, rounded_up
-from .design import Design, deviation
-from .frames import CellError
+from .design import Design, deviation, require_finite
 
 T = TypeVar("T")
 _PIECE = 16  # Entries of one column that are read as a row of a tile, or fewer in short columns.
 _TILE = 2**15  # Entries. A product with some columns costs at least one tile.
 SUM_BLOCK = 1024  # A float32 sum of more entries in sequence loses digits.
-_LEAST_DENSE = 2**21  # Entries. A dense block of this size is cheap beside any X.
 _LEAST_ENTRIES = 2**12  # All X with fewer share one bucket.
 
 
@@ -118,8 +114,6 @@ class SomeColumns(Design):
     """The origin of the columns that are not full. That of the others is out of the pieces."""
     n: int = eqx.field(static=True)
 
-    sparse: ClassVar[bool] = True
-
     @property
     def shape(self) -> tuple[int, int]:
         return self.n, self.outer.size
@@ -147,12 +141,6 @@ class SomeColumns(Design):
             lambda own: self._stored_sums(own, jnp.multiply) - self.outer * jnp.sum(own), rows
         )
 
-    def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
-        return self.times(coef)
-
-    def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
-        return self.correlate(rows)
-
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
         sums, squares = (self._stored_sums(share, lambda x, own, k=k: own * x**k) for k in (1, 2))
         square = squares - self.outer * (2 * sums - self.outer)
@@ -176,7 +164,7 @@ class SparseDesign(Design):
     n: int = eqx.field(static=True)
     shift: Coefs | None = None
 
-    sparse: ClassVar[bool] = True
+    paddable: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -189,17 +177,13 @@ class SparseDesign(Design):
 
     @property
     def dense(self) -> Matrix:
-        size = math.prod(self.shape) * self.values.dtype.itemsize
-        check_fits(size, "A dense copy of X, which this method takes,", "Use fewer columns")
+        self._check_dense_fits()
         if isinstance(self.values, np.ndarray):
             stored, X = self.starts[-1], np.zeros(self.shape, self.values.dtype)
             X[self.row[:stored], self.column[:stored]] = self.values[:stored]
             return X  # pyright: ignore[reportReturnType]
         X = jnp.zeros(self.shape, self.values.dtype)
         return self._less_shift(X.at[self.row, self.column].set(self.values, mode="drop"))
-
-    def whole(self) -> Matrix:
-        return self.dense
 
     def _column_totals(self, terms: Array) -> Coefs:
         zeros, column = jnp.zeros(self.shape[1], terms.dtype), self.column
@@ -282,10 +266,6 @@ class SparseDesign(Design):
 
         return self.by_columns(describe, weights)
 
-    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
-        mean, square = self.column_sums(share, lambda x, o: [x - o, (x - o) ** 2], origin)
-        return deviation(mean, square, centred)
-
     def entries(self, rows: Array, columns: Array) -> Float[Array, "*c k"]:
         """By a binary search in each column."""
         shape = *rows.shape, columns.size
@@ -320,9 +300,6 @@ class SparseDesign(Design):
         X = pieces.fold(place, jnp.zeros((index.size, self.n), self.values.dtype))
         return self._less_shift(X[first].T, index)
 
-    def most_dense_columns(self, generosity: int) -> int:
-        return generosity * max(_LEAST_DENSE, 4 * self.values.size) // self.n
-
     def only(self, columns: CoefMask, origin: Coefs) -> tuple[Design, Coefs]:
         origin = jnp.where(columns, origin - self._levels[1], 0)
         inner, outer = jnp.where(self.full, origin, 0), jnp.where(self.full, 0, origin)
@@ -341,10 +318,10 @@ class SparseDesign(Design):
         shift = None if self.shift is None else self.shift.astype(values.dtype)
         return replace(self, values=values, shift=shift)
 
-    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple[Design, T]:
+    def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple[Design, T | None]:
         """Only the full columns can lie far from zero."""
         if not isinstance(self.values, np.ndarray):
-            return self, None  # pyright: ignore[reportReturnType]
+            return self, None
         stored = np.repeat(self.full, np.diff(self.starts))
         block, origin = shift(self.values[stored].reshape(-1, self.n).T)
         values = self.values.astype(block.dtype)
@@ -372,7 +349,7 @@ class SparseDesign(Design):
     def check_finite(self) -> None:
         values, row, column = on_host((self.values, self.row, self.column))
         for bad in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise CellError(int(row[bad]), int(column[bad]), float(values[bad]))
+            require_finite(row[bad], column[bad], values[bad])
 
 
 def is_sparse(X: Any) -> bool:

@@ -50,6 +50,9 @@ class _SomeRows(Design):
     def _spread(self, rows: Rows) -> Rows:
         return jnp.zeros(len(self.source), rows.dtype).at[self.index].add(rows)
 
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        return self.source.times(coef)[..., self.index]
+
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         return self.source.correlate(jnp.vectorize(self._spread, signature="(m)->(n)")(rows))
 
