@@ -33,13 +33,13 @@ T = TypeVar("T")
 _RANK_SMOOTHINGS = 0.0, 0.5  # Those that "auto" gave the rank loss, without and with ties in y.
 _OLD_MODULES = """
     core.categories core.data core.model_problem core.solution inference.bootstrap
-    inference.stability linalg.differences losses.l2e losses.s_scale losses.trimmed parameters
-    penalties.distance penalties.grouped prox.isotonic prox.rank prox.repeats prox.trimmed
-    selection.fit selection.fit_result selection.standardize selection.subgroups.fit
-    selection.subgroups.grid selection.subgroups.path solution solvers.admm solvers.blocks.solver
-    solvers.fusion.pairwise solvers.fusion.sorted solvers.ppmm.solver solvers.smooth.mm
-    solvers.smooth.proximal_newton solvers.starts.baselines solvers.starts.multi_start
-    solvers.starts.solvers subgroups.solution
+    inference.stability linalg.differences losses.l2e losses.quantile losses.rank losses.s_scale
+    losses.trimmed parameters penalties.distance penalties.grouped prox.groups prox.isotonic
+    prox.pooling prox.rank prox.repeats prox.trimmed selection.fit selection.fit_result
+    selection.standardize selection.subgroups.fit selection.subgroups.grid selection.subgroups.path
+    solution solvers.admm solvers.blocks.solver solvers.fusion.pairwise solvers.fusion.sorted
+    solvers.ppmm.solver solvers.smooth.mm solvers.smooth.proximal_newton solvers.starts.baselines
+    solvers.starts.multi_start solvers.starts.solvers subgroups.solution
 """
 """The paths that pickles of 0.1.0 and 0.2.0 name. Later ones name the public module of a class."""
 

@@ -34,8 +34,7 @@ from ..backend.devices import by_platform, check_fits
 from ..backend.sharding import gather_columns, replicated, shared_mesh
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import Lists, ListWeights
-from ..linalg.scans import running_count
-from ..linalg.sums import dot, fused_sums, plain_dot, together, total
+from ..linalg.sums import dot, fused_sums, plain_dot, running_count, together, total
 from .buckets import Shape
 
 T = TypeVar("T")

@@ -30,8 +30,7 @@ from ..backend.sharding import varying
 from ..linalg.arithmetic import epsilon
 from ..linalg.hessians import first_positions
 from ..linalg.quantiles import Lists, ListWeights, RaggedWeights
-from ..linalg.scans import running_sum
-from ..linalg.sums import dot
+from ..linalg.sums import dot, running_sum
 from .buckets import Shape, rounded_up
 from .design import Design, deviation, require_finite
 

@@ -27,9 +27,8 @@ from ..linalg.quantiles import (
     centres_and_spreads,
 )
 from ..linalg.random import branch, uniform
-from ..linalg.scans import running_count
 from ..linalg.sorting import unsort
-from ..linalg.sums import segment_sums
+from ..linalg.sums import running_count, segment_sums
 from ..problem.linear import Problem, solver_weights
 from ..results.solution import Solution
 from ..selection.criteria import Criterion

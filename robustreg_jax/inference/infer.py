@@ -20,7 +20,7 @@ from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import median
 from ..losses.base import Loss, SubsetLoss
 from ..losses.high_breakdown import MScaleLoss, SScale
-from ..losses.quantile import Pinball, Quantile
+from ..losses.polyhedral import Pinball, Quantile
 from ..losses.regression import Squared, Tukey
 from ..losses.smooth import ScaleLoss
 from ..penalties import L1, Penalty

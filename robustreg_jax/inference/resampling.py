@@ -24,8 +24,8 @@ from ..data.data import read_data, scalar
 from ..data.design import refuse_identity
 from ..data.padding import shortened
 from ..linalg.random import heads, poisson, row_seeds, stable_keys, stable_uniform
-from ..linalg.scans import running_sum
 from ..linalg.sorting import count_below
+from ..linalg.sums import running_sum
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..problem.linear import Problem, Status, solver_weights, weight_requirements

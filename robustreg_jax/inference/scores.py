@@ -16,8 +16,8 @@ from ..backend.arrays import Flag, Rows, Scalar, Vector
 from ..fit.diagnosis import OUTLIER_CUTOFF
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
-from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, count_below
+from ..linalg.sums import running_sum
 from ..losses import Differentiable, Expansion, MScaleLoss, Pinball, PolyhedralLoss
 from ..problem.linear import Problem
 from ..results.solution import Solution

@@ -10,30 +10,99 @@ value and lower differences, and the cost of the rest of the sequence is carried
 factored quadratic in that state (a Riccati recursion). That takes O(n), and works in float32.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import Coefs, Scalar
+from ..backend.arrays import Coefs, Count, Scalar
 from ..backend.control_flow import take
 from ..backend.devices import by_platform
 from ..backend.sharding import varying
 from .arithmetic import divide, epsilon, root
-from .scans import affine_scan, prefixes
 from .sequences import Difference, Jumps
 
+T = TypeVar("T")
 State: TypeAlias = list[Array]
 """The highest difference below the order comes first, and the value last."""
 _MOST_PARALLEL_ORDER = 2  # Above it, joining segments leaves the multipliers no digits in float32.
+AffineState: TypeAlias = list[Array]
+"""A few scalars."""
+
+
+Step: TypeAlias = Callable[[AffineState, Any], tuple[AffineState, Any]]
+
+
+_Maps: TypeAlias = Float[Array, "n d d+1"]
 
 
 def inner(a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
     """Σ aᵢbᵢ."""
     return sum(x * y for x, y in zip(a, b, strict=True))  # pyright: ignore[reportReturnType]
+
+
+def prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
+    """For each position, all entries up to it joined by an associative `combine(earlier, later)`.
+
+    Each doubling joins stretches twice as long as before (Hillis and Steele 1986). A round holds so
+    many of them. More give the compiler more to fuse, and take it longer.
+    """
+    n = len(jax.tree.leaves(entries)[0])
+
+    @jax.jit
+    def doubled(entries: T, stride: Count) -> T:
+        joined = combine(jax.tree.map(lambda leaf: jnp.roll(leaf, stride, 0), entries), entries)
+
+        def where_joined(new: Array, old: Array) -> Array:
+            return jnp.where(lax.broadcasted_iota(jnp.int32, new.shape, 0) >= stride, new, old)
+
+        return jax.tree.map(where_joined, joined, entries)
+
+    def one_round(entries: T, stride: Count) -> tuple[T, None]:
+        for doubling in range(doublings):
+            entries = doubled(entries, stride << doubling)
+        return varying(entries), None
+
+    strides = 1 << jnp.arange(0, (n - 1).bit_length(), doublings, jnp.int32)
+    return lax.scan(one_round, varying(entries), strides)[0]
+
+
+def _composed(first: _Maps, second: _Maps) -> _Maps:
+    shift = jnp.where(lax.broadcasted_iota(jnp.int32, second.shape, 2) < first.shape[1], 0, second)
+    return sum((second[:, :, k, None] * first[:, None, k] for k in range(first.shape[1])), shift)
+
+
+def by_doubling(
+    step: Step, start: AffineState, entries: Any, reverse: bool
+) -> tuple[AffineState, Any]:
+    """`lax.scan` of affine steps in a few rounds, which compose their maps."""
+    order = slice(None, None, -1 if reverse else 1)
+    entries, first = jax.tree.map(lambda leaf: leaf[order], entries), jnp.stack(start)
+
+    def as_map(own: Any) -> Float[Array, "d d+1"]:
+        def moved(state: Array) -> Array:
+            return jnp.stack(step(list(state), own)[0])
+
+        zero = jnp.zeros_like(first)
+        return jnp.concatenate([jax.jacfwd(moved)(zero), moved(zero)[:, None]], axis=1)
+
+    maps = prefixes(_composed, jax.vmap(as_map)(entries), doublings=5)
+    after = jnp.sum(maps[:, :, :-1] * first[None, None], axis=2) + maps[:, :, -1]
+    results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
+    return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
+
+
+def affine_scan(
+    step: Step, start: AffineState, entries: Any, reverse: bool = False
+) -> tuple[AffineState, Any]:
+    """`lax.scan`. Only a CPU takes the steps in turn."""
+    return by_platform(
+        cpu=lambda: lax.scan(step, start, entries, reverse=reverse),
+        default=lambda: by_doubling(step, start, entries, reverse),
+    )
 
 
 class Quadratic(NamedTuple):

@@ -19,9 +19,8 @@ from ..backend.arrays import CoefMask, Count, Flag, LinearMap, RowIndex, Rows, S
 from ..backend.control_flow import largest_over_lanes
 from ..backend.sharding import varying
 from .arithmetic import divide, jitter, root
-from .scans import running_count
 from .sorting import unsort
-from .sums import deviations, dot, segment_sums
+from .sums import deviations, dot, running_count, segment_sums
 
 T = TypeVar("T")
 

@@ -5,6 +5,11 @@ float32, ten million terms of one sign then lose all but one digit. In blocks th
 
 It also compiles a plain reduction as three or four kernels, and compile time grows with their
 number. Several reductions taken `together` stay one, but keep fewer digits than `jnp.sum`.
+
+Running sums and affine recurrences.
+
+A CPU takes the entries in turn, in one kernel where XLA's own running sum has five. Other devices
+take log₂ n steps over the whole sequence.
 """
 
 import math
@@ -15,15 +20,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend.arrays import Count, Matrix, RowIndex, Rows
+from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
 from ..backend.devices import by_platform
 from ..backend.sharding import replicated, shared_mesh, varying
 from .arithmetic import divide
 
 _LONG = 2**14  # Up to here a sum in sequence keeps four digits at worst, and as a rule six.
 _LEAST_BLOCK = 1024  # Shorter blocks cost more in overhead than in arithmetic.
+_Running = tuple[Array, Array]
+"""The result so far, and what rounding has taken from it."""
 
 
 def block_length(terms: Array, axis: int) -> int | None:
@@ -157,3 +165,61 @@ def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
         cpu=lambda: lax.scan(lambda own, _: (centred(own), None), varying(values), length=2)[0],
         default=lambda: centred(centred(values)),
     )
+
+
+def _scanned(step: Callable[[_Running, Array], _Running], values: Array, start: Array) -> Array:
+    def next_entry(index: Count, done: tuple[_Running, Array]) -> tuple[_Running, Array]:
+        state = step(done[0], entry(values, index))
+        return varying((state, with_entry(done[1], index, state[0])))
+
+    first = varying(((start, jnp.zeros_like(start)), jnp.zeros_like(values)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(values.size), next_entry, first)[1]
+
+
+def _add(state: _Running, value: Array) -> _Running:
+    """With Kahan's compensation, so that a long sum keeps its digits."""
+    before, term = state[0], value + state[1]
+    after = before + term
+    return after, jnp.where(jnp.isfinite(after), term - (after - before), 0)
+
+
+_sums = by_entries_on_cpu(
+    lambda values: _scanned(_add, values, jnp.zeros((), values.dtype)), lax.cumsum
+)
+_maxima = by_entries_on_cpu(
+    lambda values: _scanned(lambda state, new: (lax.max(state[0], new), new), values, values[0]),
+    lax.cummax,
+)
+
+
+_differentiable_sums = jax.custom_jvp(_sums)
+_differentiable_sums.defjvps(lambda tangent, *_: lax.cumsum(tangent))
+
+
+@jax.jit
+def running_sum(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """`jnp.cumsum`."""
+    floats = jnp.issubdtype(values.dtype, jnp.floating)
+    return (_differentiable_sums if floats else _sums)(values)
+
+
+@jax.jit
+def running_max(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """`lax.cummax`, with no derivative."""
+    return _maxima(values)
+
+
+@jax.jit
+def running_count(flags: Bool[Array, " n"]) -> RowIndex:
+    """How many flags are set up to and including each position."""
+    return running_sum(flags.astype(jnp.uint32))
+
+
+def weights_around(weights: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The weight up to and including each position, and that beyond it."""
+    return running_sum(weights), running_sum(weights[::-1])[::-1] - weights
+
+
+def balanced_running_sum(terms: Float[Array, " n"], early: Bool[Array, " n"]) -> Array:
+    """Of terms that add to zero: from the start where it is `early`, and otherwise from the end."""
+    return jnp.where(early, running_sum(terms), terms - running_sum(terms[::-1])[::-1])

@@ -17,7 +17,6 @@ from .base import (
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
 from .counts import CountLoss, CountRows, Poisson, RobustPoisson
 from .high_breakdown import MScaleLoss, SScale, Trimmed
-from .quantile import Absolute, Pinball, Quantile
-from .rank import Rank
+from .polyhedral import Absolute, Pinball, Quantile, Rank
 from .regression import L2E, ClossR, Huber, Squared, Tukey
 from .smooth import ROWWISE, Differentiable, Expansion, Rowwise, ScaleLoss, SmoothLoss

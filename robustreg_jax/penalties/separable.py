@@ -11,8 +11,13 @@ from jaxtyping import Array, ArrayLike
 from ..backend.arrays import Coefs, extended, host_array, is_traced
 from ..linalg.arithmetic import slope
 from ..linalg.hessians import GroupIndex, group_sums
-from ..prox.groups import group_labels, group_prox
-from ..prox.thresholding import mcp_threshold, scad_threshold, soft_threshold
+from ..prox.thresholding import (
+    group_labels,
+    group_prox,
+    mcp_threshold,
+    scad_threshold,
+    soft_threshold,
+)
 from ..terms import Requirement, above, along, brief, number
 from .base import Penalty
 from .geometry import GroupGeometry, Sizes

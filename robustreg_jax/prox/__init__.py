@@ -4,12 +4,10 @@ The prox of a function f at x is the z that minimizes f(z) + ‖z − x‖²/2. 
 solvers are made of, and work under `jit`, `vmap` and `grad`, for example as layers of a network.
 """
 
-from .groups import group_threshold
-from .pooling import isotonic
-from .projections import l1_ball, nonnegative, sparse
+from .projections import isotonic, l1_ball, nonnegative, sparse
 from .sorted import rank, trimmed
 from .splines import convex, trend_filter
-from .thresholding import mcp_threshold, scad_threshold, soft_threshold
+from .thresholding import group_threshold, mcp_threshold, scad_threshold, soft_threshold
 
 __all__ = [
     "convex",

@@ -13,10 +13,10 @@ from ..backend.arrays import Flag, RowIndex, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.hessians import Ties
 from ..linalg.quantiles import weight_margin
-from ..linalg.scans import running_sum
 from ..linalg.sorting import argsort, unsort
+from ..linalg.sums import running_sum
 from .active_set import parameter, piecewise, scalar_parameter, vector_and_weights
-from .pooling import block_means, pool
+from .projections import block_means, pool
 
 
 def frequencies(weights: Rows) -> Rows:

@@ -28,8 +28,8 @@ from ..backend.arrays import (
 from ..backend.control_flow import select, while_loop
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.chain import Chain
-from ..linalg.scans import running_count
 from ..linalg.sequences import Difference, Jumps, numeric_points
+from ..linalg.sums import running_count
 from ..terms import along, number
 from .active_set import (
     ActiveSet,

@@ -20,9 +20,8 @@ from ..data.data import Data, is_data_set, numeric, read_data
 from ..data.frames import CellError, Labels, check_rows, matched_columns
 from ..linalg.arithmetic import divide
 from ..linalg.random import stable_keys, stable_uniform
-from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import segment_sums
+from ..linalg.sums import running_count, segment_sums
 from ..problem.linear import Problem, Status, weight_requirements
 from ..results.solution import Solution
 from ..terms import all_hold, finite, nonnegative, raise_unless

@@ -18,9 +18,8 @@ from ..data.design import Dense, Design, leverage_shares
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import least_rows
 from ..linalg.random import Seed, branch, uniform
-from ..linalg.scans import running_count
 from ..linalg.sorting import top_indices
-from ..linalg.sums import dot
+from ..linalg.sums import dot, running_count
 from ..losses import HighBreakdownLoss, MScaleLoss, Rowwise, SubsetLoss
 from ..penalties import Geometry, Penalty
 from ..problem.linear import Problem, Start

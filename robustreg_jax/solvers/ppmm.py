@@ -31,8 +31,7 @@ from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.hessians import flagged_positions
 from ..linalg.quantiles import quantile
 from ..linalg.random import branch, uniform
-from ..linalg.scans import running_count
-from ..linalg.sums import dot
+from ..linalg.sums import dot, running_count
 from ..losses import Pinball, PolyhedralLoss
 from ..problem.columns import Columns, SizeBuckets, size_buckets
 from ..problem.linear import CentredData, Iterate, Outcome, Problem, Start, Status, centre

@@ -29,8 +29,8 @@ from ..implicit.kkt import KKTSystem, Unknowns
 from ..implicit.polyhedral import PolyhedralKKT
 from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.hessians import Ties
-from ..linalg.scans import balanced_running_sum, running_sum, weights_around
 from ..linalg.sorting import argsort
+from ..linalg.sums import balanced_running_sum, running_sum, weights_around
 from ..losses import CAP, LossGap, Rank, capped_mean
 from ..problem.linear import CentredData, Iterate, Problem, Start, centre
 from ..solvers.certificate import PrimalDual, relative_error

@@ -19,12 +19,11 @@ from ..backend.control_flow import cond, select
 from ..data.buckets import Shape, close_bucket
 from ..data.design import Design
 from ..linalg.arithmetic import divide, or_one
-from ..linalg.scans import running_count
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import dot
+from ..linalg.sums import dot, running_count
 from ..penalties import Penalty, QuadraticSpline
 from ..problem.linear import Problem, Start
-from ..prox.pooling import block_means
+from ..prox.projections import block_means
 from ..solvers.loop import Limits, Report, Solver
 from ..solvers.reference.admm import RidgeSystem
 from ..terms import Requirement, above, number, one_of

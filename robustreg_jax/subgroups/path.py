@@ -27,9 +27,8 @@ from ..call import Call, Options, Settings, is_valid, solve_by_default, takes_fr
 from ..data.data import Data
 from ..linalg.arithmetic import divide, epsilon, huge, or_one
 from ..linalg.quantiles import centre_and_spread
-from ..linalg.scans import balanced_running_sum, weights_around
 from ..linalg.sorting import argsort, top_indices
-from ..linalg.sums import dot, together, total
+from ..linalg.sums import balanced_running_sum, dot, together, total, weights_around
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty
 from ..problem.hyperparameters import unit_thresholds

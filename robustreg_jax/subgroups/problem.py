@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from ..backend.arrays import RowIndex, Rows, Scalar
 from ..linalg.arithmetic import divide
-from ..linalg.scans import running_count, running_max
 from ..linalg.sorting import argsort, count_below, unsort
-from ..linalg.sums import segment_sums
+from ..linalg.sums import running_count, running_max, segment_sums
 from ..losses import Loss, PolyhedralLoss, ResidualLoss
 from ..penalties import QuadraticSpline
 from ..problem.linear import Problem

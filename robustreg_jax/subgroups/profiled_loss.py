@@ -24,11 +24,10 @@ from ..backend.control_flow import while_loop
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.hessians import Ties
 from ..linalg.quantiles import weight_margin
-from ..linalg.scans import running_count, running_sum
 from ..linalg.sorting import argsort, count_below, unsort
-from ..linalg.sums import deviations
-from ..losses.rank import SortedLoss
-from ..prox.pooling import block_means, pool
+from ..linalg.sums import deviations, running_count, running_sum
+from ..losses.polyhedral import SortedLoss
+from ..prox.projections import block_means, pool
 from .problem import Groups
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from robustreg_jax.backend.control_flow import over_batches, when
 from robustreg_jax.data.design import CentredDesign, Dense
-from robustreg_jax.linalg import quantiles, scans
+from robustreg_jax.linalg import quantiles, sums
 from robustreg_jax.linalg.hessians import Ties, Weighting
 from robustreg_jax.linalg.iterative import conjugate_gradients
 from robustreg_jax.linalg.quantiles import (
@@ -149,10 +149,10 @@ def test_weighted_gram_counts_each_row_once_across_chunks(sparse, copied):
 @pytest.mark.usefixtures("platform")
 def test_running_sums_keep_their_digits_and_have_derivatives():
     values = np.random.default_rng(0).uniform(0, 1, 100_000).astype(np.float32)
-    np.testing.assert_allclose(scans.running_sum(values), values.cumsum(dtype=float), rtol=2e-6)
-    np.testing.assert_array_equal(scans.running_max(values), np.maximum.accumulate(values))
-    assert scans.running_sum(np.array([1, np.inf, 2])).tolist() == [1, np.inf, np.inf]
-    np.testing.assert_array_equal(jax.jacrev(scans.running_sum)(np.ones(4)), np.tri(4))
+    np.testing.assert_allclose(sums.running_sum(values), values.cumsum(dtype=float), rtol=2e-6)
+    np.testing.assert_array_equal(sums.running_max(values), np.maximum.accumulate(values))
+    assert sums.running_sum(np.array([1, np.inf, 2])).tolist() == [1, np.inf, np.inf]
+    np.testing.assert_array_equal(jax.jacrev(sums.running_sum)(np.ones(4)), np.tri(4))
 
 
 @pytest.mark.usefixtures("platform")

@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 import robustreg_jax as rr
 from robustreg_jax import prox
 from robustreg_jax.backend import devices
-from robustreg_jax.prox import pooling
+from robustreg_jax.prox import projections
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
@@ -101,13 +101,13 @@ def test_isotonic_is_exact_where_merging_is_slow(kind, dtype):
 
 @pytest.mark.usefixtures("platform")
 def test_rounding_on_a_plateau_is_pooled_in_few_rounds(patch):
-    rounds, numbers = [], pooling._block_numbers
+    rounds, numbers = [], projections._block_numbers
 
     def counted(starts):
         jax.debug.callback(lambda: rounds.append(1))
         return numbers(starts)
 
-    patch(pooling, "_block_numbers", counted)
+    patch(projections, "_block_numbers", counted)
     x = np.repeat([0.3, 0.7, 1.9], 1334)
     for seed in range(5):
         weights = np.random.default_rng(seed).uniform(0.1, 1, x.size)
