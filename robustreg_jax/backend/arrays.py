@@ -18,13 +18,14 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 T = TypeVar("T")
 
 AnyArray: TypeAlias = Array | np.ndarray
-_ALIGNMENT = 64  # In bytes. JAX's CPU backend takes over such a buffer without copying it.
+_ALIGNMENT = 64
+"""JAX's CPU backend takes over a buffer without a copy if it is aligned to this many bytes."""
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 Rows: TypeAlias = Float[Array, " n"]
 RowIndex: TypeAlias = UInt32[Array, " n"]
-"""Unsigned, so that indexing needs no test for negative positions."""
+"""Positions are unsigned, so that indexing needs no test for negative ones."""
 Coefs: TypeAlias = Float[Array, " p"]
 CoefMask: TypeAlias = Bool[Array, " p"]
 Matrix: TypeAlias = Float[Array, "n p"]
@@ -33,7 +34,7 @@ LinearMap: TypeAlias = Callable[[Array], Array]
 
 
 def real_array(name: str, value: Any) -> AnyArray:
-    """A real array. Anything that is not already a JAX array stays on the host, uncast."""
+    """Convert to a real array. Anything that is not a JAX array stays on the host, uncast."""
     if hasattr(value, "toarray") or hasattr(value, "todense"):
         raise TypeError(
             f"{name} is sparse, which only the X of a linear model may be: pass a dense array"
@@ -55,12 +56,12 @@ def real_array(name: str, value: Any) -> AnyArray:
 
 
 def host_array(value: Any) -> np.ndarray:
-    """`np.asarray`, by an explicit transfer, which `jax.transfer_guard` allows."""
+    """Do `np.asarray` by an explicit transfer, which `jax.transfer_guard` allows."""
     return np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value)
 
 
 def device_array(value: Any, dtype: Any = None) -> Array:
-    """`jnp.asarray`, by an explicit transfer."""
+    """Do `jnp.asarray` by an explicit transfer."""
     if has_jax_arrays(value):
         return jnp.asarray(value, dtype)
     return jax.device_put(np.asarray(value, dtype))
@@ -69,7 +70,7 @@ def device_array(value: Any, dtype: Any = None) -> Array:
 def extended(
     values: AnyArray, shape: tuple[int, ...], fill: Any = 0, dtype: np.dtype | None = None
 ) -> np.ndarray:
-    """With `fill` added at the end of the leading axes, to give them this shape, in one copy."""
+    """Add `fill` at the end of the leading axes to give them this shape, in one copy."""
     values = host_array(values)
     shape, dtype = shape + values.shape[len(shape) :], values.dtype if dtype is None else dtype
     size = math.prod(shape) * dtype.itemsize
@@ -84,7 +85,7 @@ def extended(
 
 
 def on_host(tree: T) -> T:
-    """NumPy copies of the leaves, on which checks compile nothing."""
+    """Return NumPy copies of the leaves, on which checks compile nothing."""
 
     def fetch(leaf: AnyArray) -> AnyArray:
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -99,7 +100,7 @@ def on_host(tree: T) -> T:
 
 
 def cast(tree: T, dtype: np.dtype) -> T:
-    """Every leaf in one floating type, with no weak types, so that equal shapes compile once."""
+    """Give every leaf one floating type that is not weak, so that equal shapes compile once."""
 
     def cast_leaf(leaf: AnyArray) -> AnyArray:
         if isinstance(leaf, jax.Array):
@@ -126,6 +127,6 @@ def is_placed(array: Any) -> bool:
 
 
 def placement(tree: Any) -> Any:
-    """The sharding of the first leaf that is committed to the most devices, if any is committed."""
+    """Return the sharding of the first leaf that is committed to the most devices, if any is."""
     placed = (leaf.sharding for leaf in jax.tree.leaves(tree) if is_placed(leaf))
     return max(placed, key=lambda sharding: sharding.num_devices, default=None)

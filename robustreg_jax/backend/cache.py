@@ -1,11 +1,12 @@
-"""Compiled programs, kept in memory and on disk so that none is compiled twice.
+"""Compiled programs, kept in memory by a `Store` and on disk as `ProgramFile`s.
 
 A file is named by a hash of everything that its program depends on, and starts with a hash of that
 name and the rest. Loading a program runs its code, so only files that no other user could have
-written are read. Whatever goes wrong here, the program is simply compiled.
+written are read. If a file is unsound the program is simply compiled, and if the folder cannot be
+used there is one warning too.
 
 On a CPU each kernel also holds memory mappings, and a process crashes at the system's limit on
-those. Only the library's own programs are ever dropped.
+those. So the store drops programs, but only ever the library's.
 """
 
 import contextlib
@@ -19,65 +20,61 @@ import platform
 import re
 import stat
 import sys
-import tempfile
 import threading
 import types
+import uuid
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.backend import register_backend_cache
 
 from . import devices
 from .arrays import is_placed
-from .compiler import Program
 from .devices import Device, device_of
 from .host import cores
 
-_CACHE_VARIABLE = "ROBUSTREG_JAX_CACHE"
 _OFF = "", "0", "off", "false", "no", "none"
-_MOST_BYTES = 2**29  # Some hundred large programs.
-_LEAST_BYTES = 2**18  # What a small file counts for, which bounds their number too.
 _OUR_FILE = re.compile(r"[0-9a-f]{64}\.(program|\w+\.partial)")
-_DIGEST_BYTES = 32
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = "jax", "jaxlib", "equinox", "optax", "numpy", "scipy"
-"""Those whose version is in the key. Code from anywhere else may have changed unseen."""
+"""The versions of these are in the key. Code from anywhere else may have changed unseen."""
 _VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS", "PJRT_NPROC", "NPROC"
 _WITHOUT_EFFECT = re.compile(r"_log|_explain|_transfer_guard|compilation_cache|persistent_cache")
-"""Of JAX's settings, those that change no program. All others are in the key."""
+"""These settings of JAX change no program. All others are in the key."""
 T = TypeVar("T")
 
-_MOST_OPERATIONS = 200_000  # About ten default fits.
-_OVERHEAD = 500  # What the smallest program takes, in operations.
-_UNCHECKED = 5_000  # Mappings are counted only after so many more, as that takes milliseconds.
-_MAPPING_SHARE = 0.6  # Of the limit. The rest is room for the largest program, and for the user's.
+
+class Program(NamedTuple):
+    """A compiled function of arrays."""
+
+    run: jax.stages.Compiled
+    operations: int
+    """The number of its operations, which measures the memory that its code takes."""
 
 
 def _source_hash() -> str | None:
-    """Taken at import, so that it is that of the code in use. `None` without the sources."""
-    root, digest = Path(__file__).parents[1], hashlib.sha256()
-    try:
-        files = sorted(root.rglob("*.py"))
-        for file in files:
-            digest.update(file.relative_to(root).as_posix().encode() + file.read_bytes())
-    except OSError:
-        return None
-    return digest.hexdigest() if files else None
+    """Hash the package's source, or return `None` if it was installed without."""
+    root = Path(__file__).parents[1]
+    files = sorted(filter(Path.is_file, root.rglob("*.py")))
+    parts = [file.relative_to(root).as_posix().encode() + file.read_bytes() for file in files]
+    return hashlib.sha256(b"".join(parts)).hexdigest() if parts else None
 
 
-_SOURCE = _source_hash()
+_SOURCE = _source_hash()  # It is taken at import, so that it describes the code in use.
 
 
 @functools.cache
 def _processor() -> list[str]:
-    """Its model and instruction sets, which the machine code is made for."""
+    """Describe the CPU's model and instruction sets, which the machine code is made for."""
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         return re.findall(r"^(?:model|vendor|cpu family|flags|Features|CPU part).*", first, re.M)
@@ -87,6 +84,7 @@ def _processor() -> list[str]:
 
 
 def _environment(device: Device) -> list[Any]:
+    """List all that a program depends on beside its function and its arguments."""
     import scipy  # noqa: F401  JAX takes LAPACK from it.
 
     settings = sorted(jax.config.values.items())
@@ -104,22 +102,22 @@ def _environment(device: Device) -> list[Any]:
 
 
 class _KnownCodePickler(pickle.Pickler):
-    """It refuses a user's classes and functions."""
+    """A pickler that refuses a user's classes and functions."""
 
     def reducer_override(self, value: Any) -> Any:
-        own = value if isinstance(value, type | types.FunctionType) else type(value)
-        library = own.__module__.partition(".")[0]
+        code = value if isinstance(value, type | types.FunctionType) else type(value)
+        library = code.__module__.partition(".")[0]
         if library not in ("builtins", _PACKAGE, *_LIBRARIES):
-            raise pickle.PicklingError(f"{own!r} may differ in the next process")
-        if own is value or library != "equinox":
+            raise pickle.PicklingError(f"{code!r} may differ in the next process")
+        if code is value or library != "equinox":
             return NotImplemented
         # Equinox knows its sentinels by their identity, and so they are stored by name.
-        names = vars(sys.modules[own.__module__]).items()
+        names = vars(sys.modules[code.__module__]).items()
         return next((name for name, known in names if known is value), NotImplemented)
 
 
 def _pickled(structure: Any) -> bytes:
-    """Equal values give equal bytes."""
+    """Pickle in such a way that equal values give equal bytes."""
     pickler = _KnownCodePickler(buffer := io.BytesIO())
     pickler.fast = True  # With no references to earlier objects, whose identity is chance.
     pickler.dump(structure)
@@ -133,119 +131,138 @@ def _is_private(path: Path, status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+@functools.cache
+def _warn_once(cause: str) -> None:
+    warnings.warn(
+        f"Compiled programs cannot be kept on disk, so each process compiles anew: {cause}. "
+        "Set ROBUSTREG_JAX_CACHE to a folder of your own, or to off.",
+        stacklevel=1,
+    )
+
+
 def _folder() -> Path | None:
-    given = os.environ.get(_CACHE_VARIABLE)
+    """Return a folder that only this user can write, or `None` if the cache is off or has none."""
+    given = os.environ.get("ROBUSTREG_JAX_CACHE")
     if given is not None and given.strip().lower() in _OFF:
         return None
-    folder = Path(given or platformdirs.user_cache_dir(_PACKAGE, appauthor=False)).expanduser()
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return folder if _is_private(folder, folder.stat()) else None
+    root = Path(os.path.expanduser(given or platformdirs.user_cache_dir(_PACKAGE, appauthor=False)))
+    # In a folder that others can write, each user gets a subfolder.
+    user = os.geteuid() if hasattr(os, "geteuid") else "unknown"
+    try:
+        for folder in root, root / f"user-{user}":
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if _is_private(folder, folder.stat()):
+                return folder
+        _warn_once(f"other users can write {root}, and also this user's subfolder of it")
+    except OSError as error:
+        _warn_once(f"{root} cannot be made a private folder ({error.strerror})")
+    return None
 
 
 @functools.cache
 def _load_lapack() -> None:
-    """JAX does this when it lowers a factorization, which a loaded program has not gone through."""
+    """Register LAPACK by lowering a factorization, a step that a loaded program has skipped."""
     jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(
         lowering_platforms=("cpu",)
     )
 
 
-def _trim(folder: Path) -> None:
-    """Delete the files that were used longest ago, and none that is not the library's."""
-    files = []
-    for path in folder.iterdir():
-        with contextlib.suppress(OSError):
-            if _OUR_FILE.fullmatch(path.name):
-                status = path.stat()
-                files.append((status.st_mtime, status.st_size, path))
-    total = 0
-    for _, size, path in sorted(files, reverse=True):
-        total += max(size, _LEAST_BYTES)
-        if total > _MOST_BYTES:
-            path.unlink(missing_ok=True)
-
-
-class Entry(NamedTuple):
-    """Where one program is, or would be."""
+@dataclass
+class ProgramFile:
+    """Where one program is on disk, or would be."""
 
     path: Path
     device: Device
 
+    most_bytes: ClassVar[int] = 2**29
+    """The folder is trimmed to this size, which holds some hundred large programs."""
+    least_bytes: ClassVar[int] = 2**18
+    """A smaller file counts as this large, which bounds the number of files too."""
+
+    @staticmethod
+    def of(
+        function: Callable[..., Any], structure: Any, kinds: tuple[Any, ...], arrays: list[Any]
+    ) -> "ProgramFile | None":
+        """Return `None` if there is no folder, for a mesh, and if a user's code takes part."""
+        placed = list(filter(is_placed, arrays))
+        meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in placed)
+        on_mesh = any(not m.empty for m in meshes) or any(len(a.devices()) > 1 for a in placed)
+        if _SOURCE is None or on_mesh or not (folder := _folder()):
+            return None
+        device = device_of(arrays)
+        facts = function.__module__, function.__qualname__, kinds, _environment(device)
+        with contextlib.suppress(Exception):  # Pickling a user's object may fail in any way.
+            key = hashlib.sha256(repr(facts).encode() + _pickled(structure)).hexdigest()
+            return ProgramFile(folder / f"{key}.program", device)
+
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(self.path.name.encode() + content).digest()
 
-    def _read(self) -> bytes | None:
-        if not self.path.is_file():
+    def load(self) -> Program | None:
+        """Return the program, if a sound file of this user's is there."""
+        if not os.path.isfile(self.path):
             return None
-        with self.path.open("rb") as file:
+        with contextlib.suppress(Exception), self.path.open("rb") as file:
             if not _is_private(self.path, os.fstat(file.fileno())):
                 return None
-            digest, content = file.read(_DIGEST_BYTES), file.read()
-        with contextlib.suppress(OSError):
-            os.utime(self.path)
-        return content if digest == self._digest(content) else None
-
-    def load(self) -> Program | None:
-        """The program, if a sound one is there."""
-        with contextlib.suppress(Exception):
-            if content := self._read():
-                (code, arguments, results), operations = pickle.loads(content)
-                if b"lapack_" in code:
-                    _load_lapack()
-                run = serialize_executable.deserialize_and_load(
-                    code, arguments, results, self.device.client, [self.device]
-                )
-                return Program(run, operations)
-        return None
+            digest, content = file.read(hashlib.sha256().digest_size), file.read()
+            if digest != self._digest(content):
+                return None
+            with contextlib.suppress(OSError):  # A folder that is only readable still serves.
+                os.utime(self.path)
+            parts, operations = pickle.loads(content)
+            if b"lapack_" in parts[0]:
+                _load_lapack()
+            run = deserialize_and_load(*parts, self.device.client, [self.device])  # pyright: ignore[reportCallIssue]
+            return Program(run, operations)
 
     def save(self, program: Program) -> None:
-        """Other processes see either the whole file or none."""
-        folder = self.path.parent
-        with contextlib.suppress(Exception):
-            parts = serialize_executable.serialize(program.run)
+        """Write the file in such a way that other processes see either all of it or none."""
+        try:
+            parts = serialize(program.run)
             content = _pickled((parts, program.operations))
             if pickle.loads(content)[0] != parts:
                 return
-            handle, partial = tempfile.mkstemp(".partial", f"{self.path.stem}.", folder)
-            try:
-                with os.fdopen(handle, "wb") as file:
-                    file.write(self._digest(content) + content)
-                os.replace(partial, self.path)
-            finally:
-                Path(partial).unlink(missing_ok=True)
-            _trim(folder)
+        except Exception:  # Not every program can be stored, as one that returns a user's class.
+            return
+        partial = self.path.with_suffix(f".{uuid.uuid4().hex}.partial")
+        try:
+            partial.touch(0o600, exist_ok=False)
+            partial.write_bytes(self._digest(content) + content)
+            partial.replace(self.path)
+        except OSError as error:
+            _warn_once(f"{self.path.parent} cannot be written ({error.strerror})")
+            with contextlib.suppress(OSError):
+                partial.unlink()
+        self._trim_folder()
+
+    def _trim_folder(self) -> None:
+        """Delete the files that were used longest ago, and none that is not the library's."""
+        with contextlib.suppress(OSError):  # Another process is trimming it too.
+            paths = self.path.parent.iterdir()
+            files, total = (
+                {path: path.stat() for path in paths if _OUR_FILE.fullmatch(path.name)},
+                0,
+            )
+            for path in sorted(files, key=lambda path: -files[path].st_mtime):
+                total += max(files[path].st_size, self.least_bytes)
+                if total > self.most_bytes:
+                    path.unlink()
 
 
-def entry_for(
-    function: Callable[..., Any], structure: Any, kinds: tuple[Any, ...], arrays: list[Any]
-) -> Entry | None:
-    """`None` if the cache is off or unsafe, for a mesh, and if a user's code takes part."""
-    single = all(
-        isinstance(a.sharding, jax.sharding.SingleDeviceSharding) for a in arrays if is_placed(a)
-    )
-    if _SOURCE is None or not single or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    with contextlib.suppress(Exception):
-        if folder := _folder():
-            device = device_of(arrays)
-            facts = function.__module__, function.__qualname__, kinds, _environment(device)
-            key = hashlib.sha256(repr(facts).encode() + _pickled(structure)).hexdigest()
-            return Entry(folder / f"{key}.program", device)
-    return None
-
-
-def _short_of_mappings() -> bool:
+def _used_mappings() -> float:
+    """Return the part of its memory mappings that the process uses. Only Linux limits them."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > _MAPPING_SHARE * limit
-    except (OSError, ValueError):  # Only Linux has the limit.
-        return False
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0
 
 
 def _forget_traces() -> None:
-    """Of the library's inner `jax.jit` functions, which would keep one for every shape.
+    """Clear the library's inner `jax.jit` functions, which would keep a trace for every shape.
 
-    Those of the backend stay, as the keys of the programs hold one.
+    The backend's functions keep theirs, as the keys of the programs hold one.
     """
     modules = [m for name, m in list(sys.modules.items()) if name.partition(".")[0] == _PACKAGE]
     for function in (value for module in modules for value in vars(module).values()):
@@ -255,15 +272,23 @@ def _forget_traces() -> None:
 
 
 class Store:
-    """Values by key, up to a total size."""
+    """Values by key, up to a total size in operations. The least recently used go first."""
 
-    def __init__(self, capacity: int) -> None:
+    overhead = 500
+    """The smallest program takes as much memory as this many operations."""
+    unchecked = 5_000
+    """Counting the mappings takes milliseconds, and is done only after so many more operations."""
+    most_mappings = 0.6
+    """The rest of the limit on mappings is room for the largest program, and for the user's."""
+
+    def __init__(self, capacity: int = 200_000) -> None:
+        """The default capacity holds the programs of about ten default fits."""
         self.capacity = capacity
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._lock, self._unchecked = threading.RLock(), 0
 
     def get(self, key: Hashable, make: Callable[[], tuple[T, int]]) -> T:
-        """The stored value, or else the one that `make` gives along with its size."""
+        """Return the stored value, or else the one that `make` gives along with its size."""
         with self._lock:
             entry = self._entries.get(key)
             if entry is not None:
@@ -271,17 +296,17 @@ class Store:
                 return entry[0]
         value, size = make()
         with self._lock:
-            self._make_room(size + _OVERHEAD)
-            self._entries[key] = value, size + _OVERHEAD
+            self._make_room(size + self.overhead)
+            self._entries[key] = value, size + self.overhead
         return value
 
     def _make_room(self, needed: int) -> None:
-        """A quarter is freed at once, as each collection takes a while."""
+        """Free a quarter of the capacity at once, as each garbage collection takes a while."""
         used = sum(size for _, size in self._entries.values())
-        due, self._unchecked = divmod(self._unchecked + needed, _UNCHECKED)
+        due, self._unchecked = divmod(self._unchecked + needed, self.unchecked)
         if used + needed > self.capacity:
             goal = 3 * self.capacity // 4 - needed
-        elif due and used and _short_of_mappings():
+        elif due and used and _used_mappings() > self.most_mappings:
             goal = used // 2
         else:
             return
@@ -291,10 +316,10 @@ class Store:
         gc.collect()
 
     def cache_clear(self) -> None:
-        """`jax.clear_caches` calls this."""
+        """Drop all values. `jax.clear_caches` calls this."""
         with self._lock:
             self._entries.clear()
 
 
-PROGRAMS = Store(_MOST_OPERATIONS)
+PROGRAMS = Store()
 register_backend_cache(PROGRAMS, "the programs of robustreg_jax")

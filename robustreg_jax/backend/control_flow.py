@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool
 
 from .arrays import Count, Flag
@@ -28,41 +28,39 @@ R = TypeVar("R")
 
 
 def while_loop(running: Callable[[T], Flag], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop` that may start from constants inside `shard_map`."""
+    """Run `lax.while_loop`, which here may start from constants inside `shard_map`."""
     return lax.while_loop(running, lambda state: varying(step(state)), varying(start))
 
 
 def cond(flag: Flag, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`lax.cond` whose branches may return constants inside `shard_map`."""
+    """Run `lax.cond`, whose branches here may return constants inside `shard_map`."""
     return lax.cond(flag, lambda: varying(chosen()), lambda: varying(otherwise()))
 
 
 @custom_vmap
 def largest_over_lanes(value: Array) -> Array:
-    """The largest of an integer or boolean scalar over all enclosing `vmap` axes."""
+    """Return the largest of an integer or Boolean scalar over all enclosing `vmap` axes."""
     return value
 
 
 @largest_over_lanes.def_vmap
 def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    del size
     return largest_over_lanes(jnp.max(value, axis=0) if batched[0] else value), False
 
 
 def select(flag: Flag, chosen: T, otherwise: T) -> T:
-    """One of two pytrees of the same structure."""
+    """Return one of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: a if a is b else lax.select(flag, a, b), chosen, otherwise)
 
 
 def take(tree: T, index: Any) -> T:
-    """Each leaf at this index of its leading axis."""
+    """Index each leaf along its leading axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 @custom_vmap
 def _merge_lanes(flag: Flag, chosen: T, otherwise: T) -> T:
-    """`select`, given that the flag holds in some lane: without lanes there is nothing to do."""
-    del flag, otherwise
+    """Do `select`, given that the flag holds in some lane. Without lanes there is no choice."""
     return chosen
 
 
@@ -74,7 +72,7 @@ def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, 
 
 
 def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` in the lanes where `flag` holds. It does not run if there are none."""
+    """Return `compute()` in the lanes where `flag` holds. It does not run if there are none."""
     return cond(
         largest_over_lanes(flag),
         lambda: _merge_lanes(flag, compute(), otherwise),
@@ -83,9 +81,9 @@ def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def over_batches(function: Callable[[Array], R], count: int, batch_size: int) -> R:
-    """`function` of 0, ..., count − 1, which it takes as vectors of at most `batch_size`.
+    """Apply `function` to 0, ..., count − 1, which it takes as vectors of at most `batch_size`.
 
-    Unlike `lax.map` it compiles no second copy for a last, short batch: that one repeats an index.
+    Unlike `lax.map` this compiles no second copy for a last, short batch: that repeats an index.
     """
     batches = -(-count // batch_size)
     size = -(-count // batches)
@@ -95,44 +93,48 @@ def over_batches(function: Callable[[Array], R], count: int, batch_size: int) ->
 
 
 def entry(values: Array, index: ArrayLike) -> Array:
-    """`values[index]`, with the index held within range."""
+    """Return `values[index]`, with the index held within range."""
     return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
 
 
 def with_entry(values: Array, index: ArrayLike, new: Array) -> Array:
-    """`values.at[index].set(new)` without a scatter, which would break up the kernel."""
+    """Return `values.at[index].set(new)` without a scatter, which would break up the kernel."""
     return lax.dynamic_update_index_in_dim(values, new, index, 0, allow_negative_indices=False)
+
+
+def _scattered(values: Array, index: ArrayLike, new: Array) -> Array:
+    return values.at[index].set(new)
 
 
 class Lanes(NamedTuple, Generic[T]):
     """The argument of a batch, as the leaves that have a leading axis and those that do not."""
 
-    own: T
+    batched: T
     shared: T
     size: int
 
     def _on(self, function: Callable[[T], R]) -> Callable[[T], R]:
-        return lambda own: function(eqx.combine(own, self.shared))
+        return lambda lane: function(eqx.combine(lane, self.shared))
 
     def part(self, index: Array) -> "Lanes[T]":
-        return Lanes(take(self.own, index), self.shared, index.size)
+        return Lanes(take(self.batched, index), self.shared, index.size)
 
     def one(self, index: Array | int) -> T:
-        return eqx.combine(take(self.own, index), self.shared)
+        return eqx.combine(take(self.batched, index), self.shared)
 
     def in_turn(self, function: Callable[[T], R]) -> R:
-        return lax.map(self._on(function), self.own)
+        return lax.map(self._on(function), self.batched)
 
     def at_once(self, function: Callable[[T], R], most: int | None = None) -> R:
-        """`vmap`, in blocks of at `most` so many lanes."""
+        """Apply `function` by `vmap`, in blocks of at `most` so many lanes."""
         if most is None or self.size <= most:
-            return jax.vmap(self._on(function))(self.own)
+            return jax.vmap(self._on(function))(self.batched)
         return over_batches(lambda index: self.part(index).at_once(function), self.size, most)
 
     def where(
         self, flags: Bool[Array, " m"], function: Callable[[T], R], block: int, otherwise: R
     ) -> R:
-        """`function` in the flagged lanes, gathered into blocks. The others cost nothing."""
+        """Apply `function` to the flagged lanes, gathered into blocks. The others cost nothing."""
         block = min(block, self.size)
         position, count = jnp.cumsum(flags, dtype=jnp.int32) - 1, jnp.sum(flags, dtype=jnp.int32)
         # Spare slots repeat the first flagged lane.
@@ -144,44 +146,40 @@ class Lanes(NamedTuple, Generic[T]):
         def next_block(state: tuple[Count, R]) -> tuple[Count, R]:
             first, results = state
             if block == 1:
-                index = order[first]
+                index, store = order[first], with_entry
                 new = function(self.one(index))
-                return first + 1, jax.tree.map(
-                    lambda old, own: with_entry(old, index, own), results, new
-                )
-            index = lax.dynamic_slice_in_dim(order, first, block)
-            new = self.part(index).at_once(function)
-            return first + block, jax.tree.map(
-                lambda old, own: old.at[index].set(own), results, new
-            )
+            else:
+                index, store = lax.dynamic_slice_in_dim(order, first, block), _scattered
+                new = self.part(index).at_once(function)
+            return first + block, jax.tree.map(lambda a, b: store(a, index, b), results, new)
 
         return while_loop(lambda state: state[0] < count, next_block, (jnp.int32(0), otherwise))[1]
 
 
 def with_batch_rule(function: Callable[[T], R], rule: Callable[[Lanes[T]], R]) -> Callable[[T], R]:
-    """`function`, whose `vmap` is the `rule`. Neither closes over a tracer or has derivatives."""
+    """Make `rule` the `vmap` of `function`. Neither may close over a tracer or have derivatives."""
     call = custom_vmap(function)
 
     @call.def_vmap
     def batched_call(size: int, batched: list[Any], argument: T) -> tuple[R, Any]:
-        own, shared = eqx.partition(argument, batched[0])
-        result = rule(Lanes(jax.tree.map(jnp.asarray, own), shared, size))
+        varied, shared = eqx.partition(argument, batched[0])
+        result = rule(Lanes(jax.tree.map(jnp.asarray, varied), shared, size))
         return result, jax.tree.map(lambda _: True, result)
 
     return call
 
 
 def in_live_lanes(live: Flag, compute: Callable[[], R], block: int | None) -> R:
-    """`compute()`. Under `vmap` the live lanes take turns in blocks, and the others get zeros.
+    """Return `compute()`. Under `vmap` the live lanes take turns in blocks, and others get zeros.
 
-    With no `block` it is an ordinary batch.
+    With no `block` the lanes form an ordinary batch.
     """
     if block is None:
         return compute()
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
     def evaluate(argument: tuple[Flag, list[Any]]) -> R:
-        leaves = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, argument[1]))()
+        leaves = jaxpr_as_fun(program.replace(consts=argument[1]))()
         return jax.tree.structure(shapes).unflatten(leaves)
 
     def in_blocks(lanes: Lanes[tuple[Flag, list[Any]]]) -> R:
@@ -196,7 +194,7 @@ def in_live_lanes(live: Flag, compute: Callable[[], R], block: int | None) -> R:
 def by_entries_on_cpu(
     by_entries: Callable[..., R], by_arrays: Callable[..., R]
 ) -> Callable[..., R]:
-    """One function from two forms of it. They close over no tracer, and have no derivatives.
+    """Join two forms of a function, which close over no tracer and have no derivatives.
 
     XLA's CPU backend compiles a loop that touches only a few numbers in each iteration as one
     kernel. That is quicker to compile and to run than rounds over whole arrays. An accelerator

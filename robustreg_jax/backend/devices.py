@@ -21,9 +21,9 @@ from .arrays import Flag, placement
 
 R = TypeVar("R")
 
-VARIABLE = "ROBUSTREG_JAX_AS_ACCELERATOR"
-AS_ACCELERATOR = os.environ.get(VARIABLE, "") not in ("", "0")
-_HARMLESS = 2**27  # In bytes. Less than JAX itself takes, and so not worth a look at the limits.
+AS_ACCELERATOR = os.environ.get("ROBUSTREG_JAX_AS_ACCELERATOR", "") not in ("", "0")
+_HARMLESS = 2**27
+"""JAX itself takes more bytes than this, so a smaller request is not checked."""
 _GROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -31,25 +31,29 @@ Device: TypeAlias = Any  # JAX hides the class from type checkers.
 
 
 def device_of(arrays: list[Any]) -> Device:
-    """The device that a program for these arrays runs on, or one of several."""
+    """Return a device of this process that a program for these arrays runs on.
+
+    A mesh may also hold the devices of other hosts, which cannot be asked for their memory.
+    """
     place = placement(arrays)
-    return get_default_device() if place is None else min(place.device_set, key=lambda d: d.id)
+    local = () if place is None else place.addressable_devices
+    return min(local, key=lambda device: device.id, default=None) or get_default_device()
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., R], default: Callable[..., R]) -> R:
-    """The form for the device that the program is compiled for. Both are traced."""
+    """Apply the form that suits the device that the program is compiled for. Both are traced."""
     if AS_ACCELERATOR:
         return default(*arguments)
     return lax.platform_dependent(*arguments, cpu=cpu, default=default)
 
 
 def on_cpu() -> Flag:
-    """A constant of the compiled program."""
+    """Whether the program runs on a CPU, as a constant that is known when it compiles."""
     return by_platform(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
 
 
 def runs_on_cpu(data: Any, mesh: Mesh | None = None) -> bool:
-    """For choices made before tracing. A tracer does not show its device, so it has the default."""
+    """Whether the data are on a CPU, for a choice before tracing. A tracer has the default."""
     device = device_of(jax.tree.leaves(data)) if mesh is None else mesh.devices.flat[0]
     return device.platform == "cpu" and not AS_ACCELERATOR
 
@@ -59,7 +63,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def _host_limit() -> float:
-    """The least of the machine's memory, its container's and the process's."""
+    """Return the least of the machine's memory, its container's and the process's, in bytes."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -74,7 +78,7 @@ def _host_limit() -> float:
 
 
 def limit(device: Device) -> float:
-    """The device's memory in bytes, or infinity if it does not say."""
+    """Return the device's memory in bytes, or infinity if it does not say."""
     if device.platform == "cpu":
         return _host_limit()
     return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
@@ -86,16 +90,4 @@ def check_fits(size: float, what: str, alternative: str, arrays: Any = ()) -> No
         raise TooLargeError(
             f"{what} would need {size / 1e9:,.1f} GB of memory, but there are {most / 1e9:,.1f} GB."
             f" {alternative}"
-        )
-
-
-def check_program(program: jax.stages.Compiled, arrays: list[Any]) -> None:
-    """The same by the compiler's own count, for what could not be foreseen."""
-    use = program.memory_analysis()
-    if use is not None:
-        check_fits(
-            use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes,
-            "This call",
-            "Use float32, the default solver, a smaller batch_size or fewer columns",
-            arrays,
         )

@@ -1,10 +1,14 @@
 """The library's `jax.jit`, for every function that the host calls.
 
-Outside a trace it finds the program in memory (`store`), on disk (`disk`) or by compiling it
-(`compiler`). Inside one it is `jax.jit` itself.
+Outside a trace, `Compiled` finds its program in memory or on disk (see `cache`), or else compiles
+it with options that make that quick on a CPU. Inside a trace it is `jax.jit` itself. `EntryPoint`
+also takes sharded arguments.
 """
 
+import contextlib
 import functools
+import gc
+import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -12,36 +16,123 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .arrays import is_placed, is_traced, placement
-from .cache import PROGRAMS, entry_for
-from .compiler import Program, compile_program, operations
-from .devices import check_program
-from .host import compiling
+from .cache import PROGRAMS, Program, ProgramFile
+from .devices import check_fits, device_of
+from .host import (
+    compiled_aside,
+    compiling,
+    program_is_missing,
+    refuse_forked_child,
+    run_interruptibly,
+)
 from .sharding import partitioned
 
 R = TypeVar("R")
 
 _ARRAY = jax.Array | np.ndarray | np.generic
+_SMALL_ENTRIES, _SMALL_LENGTH = 2**16, 2**12
+"""Data are small if no array has more entries, or a longer axis."""
+_LEAST_SOLVER = 1000
+"""A program with fewer operations holds no solver, and so ends after a few passes over its data."""
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """Whether XLA has this option. Its options come and go between releases."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compiler_options(arrays: list[Any]) -> dict[str, Any]:
+    """Choose the options for a CPU, except those that the user has set in `XLA_FLAGS`."""
+    if device_of(arrays).platform != "cpu":
+        return {}
+    # This pass clones the whole nest of loops for each value that it moves, and gains nothing here.
+    passes = ["while-loop-invariant-code-motion"]
+    # The time goes into library calls and small kernels, which LLVM's passes do not speed up.
+    options = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1}
+    if all(a.size <= _SMALL_ENTRIES and max(a.shape, default=0) <= _SMALL_LENGTH for a in arrays):
+        # A tree of partial sums takes several kernels, and only a long sum needs its digits.
+        # Handing half of a short kernel to a thread gains nothing, and on a busy machine it waits.
+        passes += "simplify-while-loops", "tree_reduction_rewriter", "cpu-parallel-task-assigner"
+        # The older emitters put many kernels in one LLVM module, and the newer set up one for each.
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 8}
+    options |= {"xla_disable_hlo_passes": ",".join(passes)}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in options.items() if k not in flags and _is_known(k, v)}
+
+
+def _operations(traced: jax.stages.Traced) -> int:
+    """Count the operations of a program, with each function counted wherever it is called."""
+
+    @functools.cache
+    def count(jaxpr: Any) -> int:
+        inner = (part for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+        return len(jaxpr.eqns) + sum(map(count, inner))
+
+    return count(traced.jaxpr)
+
+
+def compile_program(
+    jit: Callable[..., jax.stages.Wrapped], arrays: list[Any], file: ProgramFile | None
+) -> Program:
+    """Compile the function that `jit` gives for the keywords of `jax.jit`, and store it."""
+    events: list[str] = []
+
+    def note(event: str, **_: Any) -> None:
+        events.append(event.rpartition("/")[2])
+
+    with compiling(), contextlib.ExitStack() as undo:
+        if (
+            gc.isenabled()
+        ):  # Tracing makes little garbage, and would spend a third of its time here.
+            undo.callback(gc.enable)
+            gc.disable()
+        traced = jit(compiler_options=_compiler_options(arrays)).trace(*arrays)
+        lowered = traced.lower()
+        undo.close()
+        jax.monitoring.register_event_listener(note)
+        undo.callback(jax.monitoring.unregister_event_listener, note)
+        program = Program(compiled_aside(lowered), _operations(traced))
+    # A program that comes from JAX's leaves cache has lost the code to store again.
+    if file and "cache_hits" not in events:
+        file.save(program)
+    return program
+
+
+def _launch(program: Program, arrays: list[Any]) -> Any:
+    if program.operations < _LEAST_SOLVER:
+        return program.run(*arrays)
+    return run_interruptibly(lambda: program.run(*arrays))
 
 
 @jax.tree_util.register_static
 class _Context:
-    """Stands for the settings under which it was traced, such as the precision and the mesh."""
+    """A token for the settings under which it was traced, such as the precision and the mesh."""
 
 
 @jax.jit
 def _probe() -> tuple[Array, _Context]:
-    """JAX traces it anew whenever it would trace any function anew."""
+    """Return an array, which is a tracer inside a trace, and a token of the settings.
+
+    JAX traces this anew, and so makes a new token, whenever it would trace any function anew.
+    """
     return jnp.int32(0), _Context()
 
 
 def in_trace(*arguments: Any) -> bool:
     """Whether a JAX transformation is watching, even if only closed-over constants were passed."""
+    refuse_forked_child()
     leaves = jax.tree.leaves(arguments, lambda node: isinstance(node, Iterator))  # Such as folds.
-    return any(isinstance(leaf, Tracer) for leaf in leaves) or isinstance(_probe()[0], Tracer)
+    return is_traced(leaves) or is_traced(_probe())
 
 
 def _guarded() -> bool:
@@ -53,7 +144,7 @@ def _guarded() -> bool:
 
 
 def sent(arguments: R) -> R:
-    """The arguments of a compiled program, moved explicitly to the devices that will run it.
+    """Move the arguments of a compiled program explicitly to the devices that will run it.
 
     Without a transfer guard that is left to the call itself, which does it faster.
     """
@@ -84,6 +175,7 @@ class _Structure(NamedTuple):
 
 
 def _flatten(arguments: tuple[Any, ...]) -> tuple[list[Any], _Structure]:
+    refuse_forked_child()
     leaves, tree = jax.tree.flatten(arguments)
     arrays, constants = [], []
     for position, leaf in enumerate(leaves):
@@ -95,7 +187,7 @@ def _flatten(arguments: tuple[Any, ...]) -> tuple[list[Any], _Structure]:
 
 
 def _kind(array: Any) -> tuple[Any, ...]:
-    """What a program is specific to: the shape, the type and the place."""
+    """Return what a program is specific to: the shape, the type and the place of an array."""
     if isinstance(array, np.ndarray | np.generic):
         return array.shape, array.dtype, False, None
     place = getattr(array, "format", array.sharding) if array.committed else None
@@ -113,7 +205,7 @@ class Compiled(Generic[R]):
         return self._function(*arguments)
 
     def _jitted(self, structure: _Structure, **options: Any) -> jax.stages.Wrapped:
-        """A new function each time, since JAX holds a program as long as its function lives."""
+        """Jit a new function each time, since JAX holds a program as long as its function lives."""
 
         def flat(*arrays: Array) -> R:
             return self._call(*structure.around(arrays))
@@ -125,24 +217,29 @@ class Compiled(Generic[R]):
         kinds = tuple(map(_kind, arrays))
 
         def find() -> tuple[Program, int]:
-            entry = entry_for(self._function, structure, kinds, arrays)
-            program = entry and entry.load()
-            if program is None:
-                with compiling():
-                    program = compile_program(functools.partial(self._jitted, structure), arrays)
-                if entry and program.fresh:
-                    entry.save(program)
-            check_program(program.run, arrays)
+            program_is_missing()
+            file = ProgramFile.of(self._function, structure, kinds, arrays)
+            jit = functools.partial(self._jitted, structure)
+            program = (file and file.load()) or compile_program(jit, arrays, file)
+            if use := program.run.memory_analysis():
+                size = (
+                    use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
+                )
+                advice = "Use float32, the default solver, a smaller batch_size or fewer columns"
+                check_fits(size, "This call", advice, arrays)
             return program, program.operations
 
         return PROGRAMS.get((self, structure, kinds, context), find)
 
     def _nested(self, arrays: list[Any], structure: _Structure) -> jax.stages.Wrapped:
-        """Under `vmap` or `grad` alone this compiles too, and so counts against the store."""
+        """Return the function for use in a trace.
+
+        Under `vmap` or `grad` alone it compiles too, and so it counts against the store.
+        """
 
         def trace() -> tuple[jax.stages.Wrapped, int]:
             jitted = self._jitted(structure)
-            return jitted, operations(jitted.trace(*arrays).jaxpr.jaxpr)
+            return jitted, _operations(jitted.trace(*arrays))
 
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         return PROGRAMS.get((self, structure, shapes), trace)
@@ -151,17 +248,17 @@ class Compiled(Generic[R]):
         (arrays, structure), (zero, context) = _flatten(arguments), _probe()
         if is_traced((zero, arrays)) or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
             return self._nested(arrays, structure)(*arrays)
-        return self._program(arrays, structure, context).run(*arrays)
+        return _launch(self._program(arrays, structure, context), arrays)
 
     def prepared_for(self, *arguments: Any) -> Callable[..., R]:
-        """The program for arguments just like these, to launch quickly and from any thread."""
-        run = self._program(*_flatten(arguments), _probe()[1]).run
-        return lambda *arguments: run(*_flatten(arguments)[0])
+        """Return the program for arguments just like these, to launch quickly from any thread."""
+        program = self._program(*_flatten(arguments), _probe()[1])
+        return lambda *arguments: _launch(program, _flatten(arguments)[0])
 
 
 class EntryPoint(Compiled[R]):
-    """The same for arguments that may be sharded in any way. The results are replicated."""
+    """A `Compiled` function whose arguments may be sharded. Its results are replicated."""
 
     def _call(self, *arguments: Any) -> R:
         arrays, structure = _flatten(arguments)
-        return partitioned(lambda *own: self._function(*structure.around(own)), *arrays)
+        return partitioned(lambda *leaves: self._function(*structure.around(leaves)), *arrays)

@@ -1,125 +1,243 @@
-"""What the host does while programs compile and run: use its cores, and tell a person who waits."""
+"""What the host does while programs compile and run: threads, Ctrl-C, forks, and news of a wait.
 
+XLA can cancel neither a compilation nor a running program, and it runs the launches of one thread
+in their order. So the main thread leaves both to other threads and only waits for them. Ctrl-C ends
+that wait, and the next call does not queue behind the work that was abandoned. That work runs to
+its end or to that of the process, and meanwhile holds one thread of XLA's pool, which on a CPU has
+one for each core.
+"""
+
+import atexit
 import contextlib
-import contextvars
 import functools
+import itertools
 import os
+import signal
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, as_completed
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
-_QUIET_VARIABLE = "ROBUSTREG_JAX_QUIET"
-_PATIENCE = 2.0  # In seconds.
-_LINE = (
-    f"robustreg_jax: compiling, once for data of about this size. {_QUIET_VARIABLE}=1 hides this."
+_WATCH_DELAY = 1 / 64
+"""The end of a program is noticed within this part of the time that it ran."""
+_NOTICE = (
+    "robustreg_jax: compiling, once for data of about this size. ROBUSTREG_JAX_QUIET=1 hides this."
 )
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
+def _blas_libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  JAX takes LAPACK from SciPy, which must be loaded to be found.
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _OneBlasThread:
     """Holds BLAS to one thread, from the first of any overlapping uses to the last.
 
-    Its own threads would spin on the cores that XLA's products need, for small factorizations.
+    For small factorizations the threads of BLAS would only spin on the cores that XLA needs.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
-                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            # A count of 1 may be another thread's passing limit, and so it is never restored.
+            for library in _blas_libraries():
+                if library.num_threads > 1:
+                    self._undo.callback(library.set_num_threads, library.num_threads)
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.close()
+                self._undo.close()
 
 
 one_blas_thread = _OneBlasThread()
 
 
-def _in_this_precision(work: Callable[..., T]) -> Callable[..., T]:
-    """`jax.enable_x64` holds only in the thread that entered it."""
+class _Fork:
+    """Whether this process was forked from one in which JAX had started its threads."""
+
+    jax_had_started = inherited = False
+
+    def before(self) -> None:
+        from jax._src.xla_bridge import backends_are_initialized  # JAX has no public name for it.
+
+        self.jax_had_started = backends_are_initialized()
+
+    def in_child(self) -> None:
+        self.inherited = self.jax_had_started
+
+
+_fork = _Fork()
+if hasattr(os, "register_at_fork"):  # Windows cannot fork.
+    os.register_at_fork(before=_fork.before, after_in_child=_fork.in_child)
+
+
+def refuse_forked_child() -> None:
+    """Raise an error where JAX would wait for ever for threads that a fork did not copy."""
+    if _fork.inherited:
+        raise RuntimeError(
+            "JAX cannot run in a process that was forked after JAX had started. Start the workers "
+            'with spawn, as in multiprocessing.get_context("spawn").Pool().'
+        )
+
+
+_compilers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+"""The threads that compile. They crash the interpreter if it shuts down while they run."""
+
+_stopped: ContextVar[threading.Event | None] = ContextVar("stopped", default=None)
+"""In a worker of `in_threads`, the event that its caller no longer waits for it."""
+
+
+def _in_thread(work: Callable[[], T], compiles: bool = False) -> Future[T]:
+    """Start `work` in a thread that does not keep the process alive."""
+    future: Future[T] = Future()
     double = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
-    def in_other_thread(*arguments: Any) -> T:
-        with jax.enable_x64(double):
-            return work(*arguments)
+    def run() -> None:
+        try:
+            with jax.enable_x64(double):  # This setting holds only in the thread that made it.
+                future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
 
-    return in_other_thread
+    thread = threading.Thread(target=copy_context().run, args=(run,), daemon=True)
+    if compiles:
+        _compilers.add(thread)
+    thread.start()
+    return future
+
+
+@atexit.register
+def _leave_compilers() -> None:
+    """Let abandoned compilations finish or, if Ctrl-C is ending the script, end it at once."""
+    for thread in filter(threading.Thread.is_alive, list(_compilers)):
+        if isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+            sys.stdout.flush()
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)
+        thread.join()
+
+
+def compiled_aside(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile in another thread. Interrupting XLA's own wait would crash the process at exit."""
+    return _in_thread(lowered.compile, compiles=True).result()
+
+
+def run_interruptibly(launch: Callable[[], T]) -> T:
+    """Launch a program that may run for long, in such a way that Ctrl-C can abandon it."""
+
+    def launch_and_watch() -> T:
+        results, start = launch(), time.perf_counter()
+        # A thread in `block_until_ready` would abort the interpreter when that shuts down. One that
+        # sleeps does not, and by holding the results it keeps JAX from waiting for them at exit.
+        for array in jax.tree.leaves(results):
+            while not array.is_ready():
+                time.sleep(_WATCH_DELAY * (time.perf_counter() - start))
+        if stopped and stopped.is_set():
+            raise CancelledError
+        return results
+
+    if stopped := _stopped.get():
+        return launch_and_watch()
+    if threading.current_thread() is threading.main_thread():
+        return _in_thread(launch_and_watch).result()
+    return launch()  # No other thread receives Ctrl-C.
 
 
 def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> list[T]:
-    """`work` for each item. XLA runs a loop on one core, so using more takes several launches."""
+    """Return `work` of each item. XLA runs a loop on one core, so more cores take more launches.
+
+    After Ctrl-C or an error the caller goes on at once, and each worker ends with its launch.
+    """
     if threads == 1:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    remaining, results, stopped = iter(items), {}, threading.Event()
+
+    def worker() -> None:
+        _stopped.set(stopped)
+        for item in itertools.takewhile(lambda _: not stopped.is_set(), remaining):
+            results[item] = work(item)
+
     try:
-        return list(pool.map(_in_this_precision(work), items))
+        for finished in as_completed([_in_thread(worker) for _ in range(threads)]):
+            finished.result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        stopped.set()
+    return [results[item] for item in items]
+
+
+_on_miss: ContextVar[Callable[[], object] | None] = ContextVar("on_miss", default=None)
 
 
 @contextlib.contextmanager
 def compiling_meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
-    """Let a second thread compile a program that is needed after the block.
+    """If the block lacks a program, let a second thread prepare one that is needed after it.
 
-    If that fails, the program's own call tries again and raises the error.
+    If `prepare` fails, the program's own call tries again and raises the error.
     """
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(contextvars.copy_context().run, _in_this_precision(prepare))
+    started: list[Future[object]] = []
+
+    def start_once() -> None:
+        _on_miss.set(None)
+        started.append(_in_thread(prepare, compiles=True))
+
+    token = _on_miss.set(start_once)
+    try:
         yield
+    finally:
+        _on_miss.reset(token)
+    for future in started:
+        future.exception()
+
+
+def program_is_missing() -> None:
+    """Announce to `compiling_meanwhile` that a program has to be loaded or compiled."""
+    if start := _on_miss.get():
+        start()
 
 
 class _Wait:
     """How long one call has compiled so far."""
 
-    def __init__(self) -> None:
-        self.seconds, self.told = 0.0, False
+    patience = 2.0
+    """A person is told of a wait that has lasted this many seconds."""
+    seconds, told = 0.0, False
 
     def tell(self) -> None:
         self.told = True
-        with contextlib.suppress(OSError, ValueError):  # The stream was closed.
-            print(_LINE, file=sys.stderr, flush=True)
+        in_notebook = "ipykernel" in sys.modules
+        quiet = os.environ.get("ROBUSTREG_JAX_QUIET", "") not in ("", "0")
+        with contextlib.suppress(AttributeError, OSError, ValueError):  # There is no open stream.
+            if not quiet and (in_notebook or sys.stderr.isatty()):
+                print(_NOTICE, file=sys.stderr, flush=True)
 
 
-_wait: contextvars.ContextVar[_Wait | None] = contextvars.ContextVar("wait", default=None)
-
-
-def _has_reader() -> bool:
-    if os.environ.get(_QUIET_VARIABLE, "0") not in ("", "0"):
-        return False
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    try:
-        return hasattr(shell, "kernel") or sys.stderr.isatty()
-    except (AttributeError, ValueError):  # There is no stream, or it was closed.
-        return False
+_wait: ContextVar[_Wait | None] = ContextVar("wait", default=None)
 
 
 @contextlib.contextmanager
 def one_call() -> Iterator[None]:
-    """Within it, the times of all compilations add up."""
+    """Add up the times of all compilations in the block, so that a person is told only once."""
     token = _wait.set(_wait.get() or _Wait())
     try:
         yield
@@ -129,24 +247,20 @@ def one_call() -> Iterator[None]:
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Within it, the line is printed as soon as the wait has become long."""
+    """Print a notice as soon as the block has made the wait a long one."""
     wait, start = _wait.get() or _Wait(), time.monotonic()
-    if wait.told or not _has_reader():
-        yield
-        return
-    timer = threading.Timer(max(_PATIENCE - wait.seconds, 0), wait.tell)
+    timer = threading.Timer(max(wait.patience - wait.seconds, 0), lambda: wait.told or wait.tell())
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
-        timer.join()
         wait.seconds += time.monotonic() - start
 
 
 @contextlib.contextmanager
 def progress_bar(shown: bool, total: int, unit: str) -> Iterator[Callable[[int], None]]:
-    """A function that counts finished work, from any thread."""
+    """Give a function that counts finished work, and that any thread may call."""
     if not shown:
         yield lambda _: None
         return

@@ -21,14 +21,14 @@ T = TypeVar("T")
 
 
 def shared_mesh(tree: Any) -> AbstractMesh | None:
-    """The mesh over which the compiler will partition work on these arrays, if there is one."""
+    """Return the mesh over which the compiler will partition work on these arrays, if any."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     return next((mesh for mesh in meshes if mesh.auto_axes or mesh.explicit_axes), None)
 
 
 def shard_count(design: Any) -> int:
-    """Into how many parts X may be split. A trace does not show that for `Auto` axes."""
+    """Return into how many parts X may be split. A trace does not show that for `Auto` axes."""
     X = next(iter(jax.tree.leaves(design)), None)
     if not isinstance(X, jax.Array) or X.ndim < 2:
         return 1
@@ -40,7 +40,7 @@ def shard_count(design: Any) -> int:
 
 
 def replicated(tree: T, mesh: AbstractMesh | None = None) -> T:
-    """The same arrays, whole on every device. Lanes of a `vmap` stay where they are."""
+    """Make the arrays whole on every device. Lanes of a `vmap` stay where they are."""
     mesh = mesh or shared_mesh(tree)
     if mesh is None or mesh.explicit_axes:
         return tree
@@ -53,15 +53,15 @@ def replicated(tree: T, mesh: AbstractMesh | None = None) -> T:
 
 
 def gather_columns(X: Matrix, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:
-    """`X[:, index]`, in a form that keeps the compiler from gathering a sharded X whole."""
+    """Return `X[:, index]` in a form that keeps the compiler from gathering a sharded X whole."""
     mesh, (n, p) = shared_mesh(X), X.shape
     if mesh is None:
         return X[:, index]
     shards = math.gcd(p, mesh.size)
     shard, within = jnp.divmod(replicated(index, mesh), p // shards)
-    own = X.reshape(n, shards, -1)[:, :, within]
+    candidates = X.reshape(n, shards, -1)[:, :, within]
     owner = lax.iota(jnp.uint32, shards)[:, None] == shard[None]
-    return replicated(jnp.sum(jnp.where(owner, own, 0), axis=1), mesh)
+    return replicated(jnp.sum(jnp.where(owner, candidates, 0), axis=1), mesh)
 
 
 def partitioned(function: Callable[..., T], *arguments: Any) -> T:
@@ -77,7 +77,7 @@ def partitioned(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def spread(function: Callable[[Any, Any], T], shared: Any, parts: Any, mesh: Mesh) -> T:
-    """`function(shared, parts)`, each device taking an equal share of the leading axis of `parts`.
+    """Call `function(shared, parts)`, giving each device a slice of the leading axis of `parts`.
 
     The devices do not communicate until their results are gathered.
     """
@@ -85,12 +85,12 @@ def spread(function: Callable[[Any, Any], T], shared: Any, parts: Any, mesh: Mes
     if context.axis_names == axes:
         mesh = Mesh(mesh.devices, axes, axis_types=context.axis_types)
 
-    def own_share(leaf: Array) -> Array:
+    def device_part(leaf: Array) -> Array:
         size = len(leaf) // mesh.size
         return lax.dynamic_slice_in_dim(leaf, lax.axis_index(axes) * size, size)
 
     def on_one_device(shared: Any, parts: Any) -> T:
-        return lax.all_gather(function(shared, jax.tree.map(own_share, parts)), axes, tiled=True)
+        return lax.all_gather(function(shared, jax.tree.map(device_part, parts)), axes, tiled=True)
 
     whole = PartitionSpec()
     mapped = jax.shard_map(
@@ -100,9 +100,9 @@ def spread(function: Callable[[Any, Any], T], shared: Any, parts: Any, mesh: Mes
 
 
 def varying(tree: T) -> T:
-    """Inside `shard_map`, the same values typed as differing between the devices.
+    """Inside `shard_map`, give the values the type of those that differ between the devices.
 
-    A loop's state, and the results of two branches, must agree in that.
+    A loop's state, and the results of two branches, must agree in that type.
     """
     axes = jax.sharding.get_abstract_mesh().manual_axes
     if not axes:

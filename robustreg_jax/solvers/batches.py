@@ -67,7 +67,7 @@ def _in_batch(lanes: Lanes[Task]) -> Outcome:
     if lanes.size >= _LEAST_SMALL_LANES and (method := solver.delegate().for_small_lanes(problem)):
         small = partial(_small_first, lanes, method)
         return by_platform(cpu=partial(small, _SMALL_BLOCK), default=partial(small, None))
-    n, p, shared = len(problem.y), problem.width, not jax.tree.leaves(lanes.own.problem.X)
+    n, p, shared = len(problem.y), problem.width, not jax.tree.leaves(lanes.batched.problem.X)
     wide = n * p >= _WIDE and p > WORKING_SET_SIZES[2]
     shares = solver.shares_passes and shared and wide and lanes.size >= _LEAST_SHARING
     block = max(-(-lanes.size // _BLOCKS), _LEAST_BLOCK)

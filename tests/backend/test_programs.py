@@ -1,5 +1,6 @@
 """Compiled programs in memory and on disk, the notice while one compiles, and memory limits."""
 
+import errno
 import gc
 import os
 import shutil
@@ -8,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 from typing import ClassVar
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +62,7 @@ def test_a_stored_program_is_loaded_and_private(compiled, folder):
     assert all(path.stat().st_mode & 0o077 == 0 for path in (folder, *folder.iterdir()))
 
 
+@pytest.mark.filterwarnings("ignore:Compiled programs cannot be kept")
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "foreign", "folder", "writable"])
 def test_a_bad_entry_leads_to_a_fresh_compile(damage, compiled, folder):
     small_program(X[:5])
@@ -80,34 +83,53 @@ def test_a_bad_entry_leads_to_a_fresh_compile(damage, compiled, folder):
     assert compiles(compiled) == (damage == "folder")  # Any file has been replaced.
 
 
-def test_a_folder_that_others_can_write_is_neither_read_nor_written(compiled, folder):
+@pytest.mark.parametrize("mode", [0o775, 0o777])
+def test_a_folder_that_others_can_write_is_used_only_in_a_private_part(mode, compiled, folder):
     small_program()
     before = set(folder.iterdir())
-    folder.chmod(0o777)
-    assert compiles(compiled)
-    small_program(X[:3])
-    assert set(folder.iterdir()) == before
+    folder.chmod(mode)
+    assert compiles(compiled) and not compiles(compiled)
+    (subfolder,) = set(folder.iterdir()) - before
+    assert subfolder.stat().st_mode & 0o077 == 0
 
 
-@pytest.mark.parametrize("place", ["off", "0", "", "a file/programs"])
-def test_the_cache_can_be_off_or_impossible(place, compiled, tmp_path, monkeypatch):
+@pytest.mark.parametrize("cause", ["Not a directory", "other users can write", "No space left"])
+def test_a_folder_that_cannot_be_used_gives_one_warning(cause, compiled, folder, monkeypatch):
+    def full_disk(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    if cause == "Not a directory":
+        folder.touch()
+        monkeypatch.setenv("ROBUSTREG_JAX_CACHE", str(folder / "below"))
+    elif cause == "No space left":
+        monkeypatch.setattr(Path, "write_bytes", full_disk)
+    else:
+        for path in folder, folder / f"user-{os.geteuid()}":
+            path.mkdir()
+            path.chmod(0o777)
+    with pytest.warns(UserWarning, match=cause) as caught:
+        assert compiles(compiled) and compiles(compiled)
+    assert len(caught) == 1 and not list(folder.rglob("*.p*"))
+
+
+@pytest.mark.parametrize("place", ["off", "0", ""])
+def test_the_cache_can_be_off(place, compiled, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("a file").touch()
     monkeypatch.setenv("ROBUSTREG_JAX_CACHE", place)
     assert compiles(compiled) and compiles(compiled)
-    assert os.listdir() == ["a file"]
+    assert not os.listdir()
 
 
 def test_the_key_covers_the_source_the_machine_and_the_settings(compiled, folder, monkeypatch):
     small_program()
     for change in (
-        lambda own: own.setattr(cache, "_SOURCE", "edited"),
-        lambda own: own.setattr(cache, "_processor", lambda: ["another"]),
-        lambda own: own.setattr(jax, "__version__", "0.0.1"),
-        lambda own: own.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
+        lambda patch: patch.setattr(cache, "_SOURCE", "edited"),
+        lambda patch: patch.setattr(cache, "_processor", lambda: ["another"]),
+        lambda patch: patch.setattr(jax, "__version__", "0.0.1"),
+        lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
     ):
-        with monkeypatch.context() as own:
-            change(own)
+        with monkeypatch.context() as patch:
+            change(patch)
             assert compiles(compiled)
     with jax.default_matmul_precision("bfloat16"):
         assert compiles(compiled)
@@ -117,7 +139,7 @@ def test_the_key_covers_the_source_the_machine_and_the_settings(compiled, folder
 
 
 def test_the_folder_is_capped_and_other_files_stay(compiled, folder, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 4 * cache._LEAST_BYTES)
+    monkeypatch.setattr(cache.ProgramFile, "most_bytes", 4 * cache.ProgramFile.least_bytes)
     small_program()
     (folder / "notes.txt").write_text("mine")
     for size in range(1, 7):
@@ -155,12 +177,12 @@ def test_processes_share_the_folder_with_each_other_and_with_the_cache_of_jax(fo
     )
 
     def start(role):
-        own = os.environ | {
+        variables = os.environ | {
             "JAX_COMPILATION_CACHE_DIR": str(folder.with_name("jax")),
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         command, pipe = [sys.executable, "-c", script, role], subprocess.PIPE
-        return subprocess.Popen(command, stdout=pipe, text=True, env=own)
+        return subprocess.Popen(command, stdout=pipe, text=True, env=variables)
 
     outputs = [process.communicate()[0] for process in [start("compile"), start("compile")]]
     outputs.append(start("load").communicate()[0])
@@ -176,7 +198,7 @@ def test_the_store_frees_our_oldest_programs_and_no_others(compiled, monkeypatch
     traces = []
     users = jax.jit(lambda x: traces.append(1) or x + 1)
     users(X)
-    entry_point.PROGRAMS.capacity = 8 * cache._OVERHEAD
+    entry_point.PROGRAMS.capacity = 8 * cache.Store.overhead
     gc.collect()
     before = len(get_backend().live_executables())
     for size in range(8, 28):
@@ -192,12 +214,12 @@ def test_the_store_frees_our_oldest_programs_and_no_others(compiled, monkeypatch
 
 
 def test_the_store_makes_room_when_mappings_run_short(monkeypatch):
-    own, made = cache.Store(10**9), []
+    store, made = cache.Store(10**9), []
     for key in range(10):
-        own.get(key, lambda: (None, cache._UNCHECKED))
-    monkeypatch.setattr(cache, "_short_of_mappings", lambda: True)
+        store.get(key, lambda: (None, cache.Store.unchecked))
+    monkeypatch.setattr(cache, "_used_mappings", lambda: 0.9)
     for key in 10, 9, 0:
-        own.get(key, lambda key=key: (made.append(key), cache._UNCHECKED))
+        store.get(key, lambda key=key: (made.append(key), cache.Store.unchecked))
     assert made == [10, 0]
 
 
@@ -205,7 +227,7 @@ def test_the_store_makes_room_when_mappings_run_short(monkeypatch):
     ("terminal", "quiet", "lines"), [(True, "0", 1), (True, "1", 0), (False, "0", 0)]
 )
 def test_a_long_wait_is_told_once_to_a_person(terminal, quiet, lines, monkeypatch, capsys):
-    monkeypatch.setattr(host, "_PATIENCE", 0.0)
+    monkeypatch.setattr(host._Wait, "patience", 0.0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setenv("ROBUSTREG_JAX_QUIET", quiet)
     with host.one_call():
@@ -216,7 +238,7 @@ def test_a_long_wait_is_told_once_to_a_person(terminal, quiet, lines, monkeypatc
 
 
 def test_a_short_wait_is_not_told(compiled, monkeypatch, capsys):
-    monkeypatch.setattr(host, "_PATIENCE", 1000.0)
+    monkeypatch.setattr(host._Wait, "patience", 1000.0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("ROBUSTREG_JAX_CACHE", "off")
     assert compiles(compiled) and not capsys.readouterr().err
@@ -241,3 +263,12 @@ def test_what_could_not_be_foreseen_is_refused_before_it_runs(monkeypatch):
     monkeypatch.setattr(devices, "_host_limit", lambda: 16e9)
     with pytest.raises(MemoryError, match=r"would need 80\.0 GB of memory, but there are 16\.0"):
         entry_point.Compiled(jnp.outer)(np.ones(10**5), np.ones(10**5))
+
+
+def test_only_a_device_of_this_host_is_asked_for_its_memory(monkeypatch):
+    local = Mock(id=4, platform="gpu", memory_stats=lambda: {"bytes_limit": 1e9})
+    remote = Mock(id=0, platform="gpu", memory_stats=Mock(side_effect=RuntimeError))
+    sharding = Mock(device_set={remote, local}, addressable_devices={local})
+    monkeypatch.setattr(devices, "placement", lambda _: sharding)
+    with pytest.raises(MemoryError, match=r"there are 1\.0 GB"):
+        devices.check_fits(2e9, "This", "Ask for less")

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import threadpoolctl
 from oracles import (
     FAMILIES,
     assert_solves,
@@ -22,7 +21,6 @@ from oracles import (
 from sklearn.linear_model import lasso_path
 
 import robustreg_jax as rr
-from robustreg_jax.backend import host
 from robustreg_jax.data.design import Dense
 from robustreg_jax.losses import ResidualLoss
 from robustreg_jax.problem.linear import Problem
@@ -213,23 +211,6 @@ def test_a_nan_in_x_is_located():
             call(jnp.asarray(X), y, RANK, LASSO)
 
 
-def test_blas_gets_its_threads_back_after_overlapping_sweeps():
-    def counts():
-        return {
-            own["num_threads"]
-            for own in threadpoolctl.threadpool_info()
-            if own["user_api"] == "blas"
-        }
-
-    host._libraries.cache_clear()
-    host._libraries()
-    with threadpoolctl.threadpool_limits(2):
-        before = counts()
-        with host.one_blas_thread:
-            with host.one_blas_thread:
-                assert counts() == {1}
-            assert counts() == {1}
-        assert counts() == before and 2 in before
 
 
 @pytest.mark.slow

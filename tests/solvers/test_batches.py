@@ -8,7 +8,7 @@ from oracles import regression
 from scipy.optimize import linprog
 
 import robustreg_jax as rr
-from robustreg_jax.backend import compiler, control_flow, devices
+from robustreg_jax.backend import control_flow, devices
 from robustreg_jax.data.design import Dense
 from robustreg_jax.fit.standardize import column_scales
 from robustreg_jax.linalg import sums
@@ -225,8 +225,6 @@ def test_the_schedule_follows_the_data_and_the_default_device(monkeypatch):
 
     placed = jax.device_put(np.ones(3), jax.devices()[2])
     with jax.default_device(jax.devices()[1]):
-        assert [compiler.device_of([own]).id for own in (np.ones(3), placed)] == [1, 2]
-    monkeypatch.setattr(
-        compiler, "get_default_device", lambda: type("GPU", (), {"platform": "gpu"})
-    )
+        assert [devices.device_of([own]).id for own in (np.ones(3), placed)] == [1, 2]
+    monkeypatch.setattr(devices, "get_default_device", lambda: type("GPU", (), {"platform": "gpu"}))
     assert devices.runs_on_cpu(placed) and not devices.runs_on_cpu(np.ones(3))
