@@ -1,4 +1,8 @@
-"""Attach implicit derivatives, of any order and in both modes, to a solver's result."""
+"""Attach implicit derivatives, of any order and in both modes, to a solver's result.
+
+There are two rules. Most solutions are the saddle point of a `KKTSystem`. One with a smooth loss
+and a structure, or with a loss that estimates its scale, is the fixed point of a proximal step.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -20,22 +24,19 @@ from .kkt import CG_STEPS, KKTSystem, ModelKKT, MScaleKKT, SmoothKKT, Unknowns, 
 from .polyhedral import PolyhedralKKT, StructureKKT
 
 Refine: TypeAlias = Callable[[Problem, Iterate], Iterate]
-"""Takes a solution on to machine precision, so that its ties can be read."""
+"""This takes a solution on to machine precision, so that its ties can be read."""
 SystemAt: TypeAlias = Callable[[Any, Iterate], KKTSystem]
 
 
 def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
-    """`best` as a function of the problem near `fixed`.
+    """Return `best` as a function of the problem near `fixed`.
 
-    The unknowns are the coefficients, and the changes in the level and in log τ. A collapse has no
-    derivative, and gets zeros. They are NaN if conjugate gradients find no isolated minimum.
+    The unknowns are the coefficients, and the changes in the intercept and in log τ. A collapse has
+    no derivative, and gets zeros. They are NaN if conjugate gradients find no isolated minimum.
     """
     share, eps, scaled = fixed.share, epsilon(best.coef), isinstance(fixed.loss, ScaleLoss)
-    at, origin = (
-        fixed.loss_as(Differentiable).expand(best.residual, scale=best.scale),
-        fixed.X.robust_origin(share),
-    )
-    design = centred_copy(fixed, origin := origin * float(fixed.intercept))
+    at = fixed.loss_as(Differentiable).expand(best.residual, scale=best.scale)
+    design = centred_copy(fixed, origin := fixed.X.robust_origin(share) * float(fixed.intercept))
     metric = metric_of(fixed, design, share * at.safe_curvature)
     # A prox that can jump leaves the solution in place only if its step is short enough.
     width = 1 if fixed.X.identity else fixed.width
@@ -51,15 +52,13 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
     unused = jnp.stack([jnp.bool_(not fixed.intercept), held]).astype(others.dtype)
     ridge = jnp.append(eps**0.25 * metric.raised + eps**0.75 * metric.diagonal, unused * others)
 
-    def level(x: Vector) -> Scalar:
+    def intercept(x: Vector) -> Scalar:
         return (x[-2] - jnp.sum(metric.mean * (x[:-2] - best.coef))) * float(fixed.intercept)
 
     def residual(problem: Problem, x: Vector) -> Rows:
         def raw(problem: Problem, x: Vector) -> Rows:
-            y = problem.response
-            return jnp.where(
-                share > 0, y - level(x) - centred_copy(problem, origin).times(x[:-2]), 0
-            )
+            fitted = centred_copy(problem, origin).times(x[:-2])
+            return jnp.where(share > 0, problem.response - intercept(x) - fitted, 0)
 
         return best.residual + (raw(problem, x) - raw(fixed, solution))
 
@@ -92,8 +91,8 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
 
         def precondition(values: Vector) -> tuple[Vector, Vector]:
             move = jacobian(values / curvatures)
-            own = fixed.penalty.tangential(values[:-2], move[:-2], diagonal)
-            return move, jnp.append(own, values[-2:])
+            image = fixed.penalty.tangential(values[:-2], move[:-2], diagonal)
+            return move, jnp.append(image, values[-2:])
 
         def inverse(values: Vector) -> Vector:
             size = jnp.where(sound, jnp.max(jnp.abs(values) / jnp.sqrt(curvatures)), 0)
@@ -110,13 +109,13 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
         )
 
     def near(problem: Problem) -> Iterate:
-        problem = jax.tree.map(lambda own, same: jnp.where(sound, own, same), problem, fixed)
+        problem = jax.tree.map(partial(jnp.where, sound), problem, fixed)
         x = lax.custom_root(
             lambda x: x - step(problem, x)[0], solution, lambda _, x: x, solve_linearized
         )
         return best._replace(
             coef=x[:-2],
-            intercept=with_tangent_of(best.intercept, level(x) - jnp.sum(origin * x[:-2])),
+            intercept=with_tangent_of(best.intercept, intercept(x) - jnp.sum(origin * x[:-2])),
             residual=with_tangent_of(best.residual, residual(problem, x)),
             objective=with_tangent_of(best.objective, loss(problem, x) + step(problem, x)[1]),
             scale=scale(problem, x),
@@ -144,10 +143,8 @@ def _saddle_point_jvp(
     drift = eqx.filter_jvp(lambda moved: conditions(moved, point), (problem,), (tangents[0],))[1]
     if not jax.tree.leaves(drift):
         return point, jax.tree.map(jnp.zeros_like, point)
-    drift = Unknowns(
-        *(jnp.zeros_like(x) if d is None else -d for x, d in zip(point, drift, strict=True))
-    )
-    # As one vector, since the solve cannot be transposed if a part of its input is constant.
+    drift = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else -d, point, drift)
+    # It is one vector, since the solve cannot be transposed if a part of it is constant.
     flat, unflatten = ravel_pytree(drift)
     fixed = lax.stop_gradient(problem)
 
@@ -162,33 +159,38 @@ def _saddle_point_jvp(
 
 
 def _at_saddle_point(problem: Problem, best: Iterate, system: KKTSystem, rows: Problem) -> Iterate:
-    """The values of `best`, with the derivatives of the saddle point. `rows` get residuals."""
+    """Give `best` the derivatives of the saddle point. The residuals are those of `rows`."""
     point = _saddle_point(problem, system.unknowns(), system)
     coef = system.coefficients(problem, point)
-
+    intercept = system.intercept_change(point) - jnp.sum(system.origin * coef)
     return best._replace(
         coef=with_tangent_of(best.coef, coef),
-        intercept=with_tangent_of(
-            best.intercept, system.level(point) - jnp.sum(system.origin * coef)
-        ),
+        intercept=with_tangent_of(best.intercept, intercept),
         residual=with_tangent_of(best.residual, system.residual_near(rows, point)),
         objective=with_tangent_of(best.objective, system.lagrangian(problem, point)),
     )
 
 
-def _smooth_system(problem: Problem, best: Iterate) -> KKTSystem:
-    return (ModelKKT if isinstance(problem, ModelProblem) else SmoothKKT).at(problem, best)
 
 
-def _trimmed_jvp(problem: Problem, tangent: Any, best: Iterate) -> tuple[Iterate, Any]:
-    """Least squares on the kept rows, of which the last takes up any change in the weights."""
 
-    def on_kept_rows(problem: Problem) -> Iterate:
-        squares = problem.on_rows(problem.loss_as(SubsetLoss).kept(best.residual, problem.weights))
-        system = _smooth_system(lax.stop_gradient(squares), best)
-        return _at_saddle_point(squares, best, system, problem)
 
-    return eqx.filter_jvp(on_kept_rows, (problem,), (tangent,))
+
+
+
+
+
+
+def _system_at(problem: Problem, best: Iterate, refine: Refine) -> KKTSystem:
+    """Choose the conditions by the kind of the loss."""
+    if isinstance(problem.loss, ROWWISE):
+        return (ModelKKT if isinstance(problem, ModelProblem) else SmoothKKT).at(problem, best)
+    if isinstance(problem.loss, MScaleLoss):
+        return MScaleKKT.at(problem, best)
+    if isinstance(problem.loss, PolyhedralLoss):
+        kind = StructureKKT if problem.structured else PolyhedralKKT
+        return kind.at(problem, refine(problem, best))
+    raise TypeError(f"solutions with {type(problem.loss).__name__} cannot be differentiated")
 
 
 @eqx.filter_custom_jvp
@@ -201,43 +203,33 @@ def _attach(
 
 @_attach.def_jvp
 def _attach_jvp(
-    primals: tuple[Problem, Iterate],
-    tangents: tuple[Any, Any],
-    *,
-    refine: Refine,
-    system_at: SystemAt | None,
+    primals: tuple[Problem, Iterate], tangents: Any, *, refine: Refine, system_at: SystemAt | None
 ) -> tuple[Iterate, Any]:
     fixed, best = lax.stop_gradient(primals)
-    linear = isinstance(fixed.loss, PolyhedralLoss)
-    if (fixed.structured and not linear) or isinstance(fixed.loss, ScaleLoss):
-        return eqx.filter_jvp(fixed_point_near(fixed, best), (primals[0],), (tangents[0],))
-    if isinstance(fixed.loss, SubsetLoss):
-        return _trimmed_jvp(primals[0], tangents[0], best)
-    if system_at is not None:
-        system = system_at(fixed, best)
-    elif isinstance(fixed.loss, ROWWISE):
-        system = _smooth_system(fixed, best)
-    elif isinstance(fixed.loss, MScaleLoss):
-        system = MScaleKKT.at(fixed, best)
-    elif linear:
-        system = (StructureKKT if fixed.structured else PolyhedralKKT).at(
-            fixed, refine(fixed, best)
-        )
-    else:
-        raise TypeError(f"solutions with {type(fixed.loss).__name__} cannot be differentiated")
-    return eqx.filter_jvp(
-        lambda problem: _at_saddle_point(problem, best, system, problem),
-        (primals[0],),
-        (tangents[0],),
-    )
+
+    def as_solved(problem: Problem) -> Problem:
+        """A trimmed loss is least squares on the kept rows. The last takes up changes of weight."""
+        if not isinstance(problem.loss, SubsetLoss):
+            return problem
+        return problem.on_rows(problem.loss.kept(best.residual, problem.weights))
+
+    smooth_structure = fixed.structured and not isinstance(fixed.loss, PolyhedralLoss)
+    if smooth_structure or isinstance(fixed.loss, ScaleLoss):
+        return eqx.filter_jvp(fixed_point_near(fixed, best), primals[:1], tangents[:1])
+    system = system_at(fixed, best) if system_at else _system_at(as_solved(fixed), best, refine)
+
+    def near(problem: Problem) -> Iterate:
+        return _at_saddle_point(as_solved(problem), best, system, problem)
+
+    return eqx.filter_jvp(near, primals[:1], tangents[:1])
 
 
 def differentiable(
     problem: Problem, best: Iterate, refine: Refine, system_at: SystemAt | None
 ) -> Iterate:
-    """`best`, as a differentiable function of `problem`.
+    """Return `best` as a differentiable function of `problem`.
 
-    `system_at` is for a problem with conditions of its own. It and `refine` run only when a
+    `system_at` is for a problem that brings its conditions. It and `refine` run only when a
     derivative is taken.
     """
     return _attach(problem, best, refine=refine, system_at=system_at)

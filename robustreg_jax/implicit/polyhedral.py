@@ -1,4 +1,4 @@
-"""The conditions for a polyhedral loss.
+"""These are the optimality conditions for a polyhedral loss.
 
 Fix the support, the signs and the groups of tied residuals. The scores on that face are
 ψ = centre + contrast(ν) for a free ν, and the solution is a saddle point in (β, ν) of
@@ -26,7 +26,7 @@ from ..prox.active_set import ActiveSet
 from ..results.solution import fields_of
 from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, support_columns
 
-_MOST_REFINEMENTS = 12
+_MOST_REFINEMENTS = 12  # They stop before that once they change under ε^¾ of the result.
 
 
 class _Refinement(NamedTuple):
@@ -37,7 +37,9 @@ class _Refinement(NamedTuple):
 
 
 class _CoefPart(NamedTuple):
-    """The columns, a solve with the eliminated system, the penalty's Hessian and their sizes."""
+    """This holds the columns, a solve with the eliminated system, the penalty's Hessian and the
+    norms.
+    """
 
     view: Block | CentredDesign
     solve: LinearMap
@@ -46,7 +48,7 @@ class _CoefPart(NamedTuple):
 
 
 class PolyhedralKKT(KKTSystem):
-    """The support, the signs and the ties. The other unknown is ν."""
+    """A polyhedral loss fixes the support, the signs and the ties. The other unknown is ν."""
 
     score: Rows
     ties: Ties | Weighting
@@ -55,12 +57,8 @@ class PolyhedralKKT(KKTSystem):
     @staticmethod
     def at(problem: Problem, best: Iterate) -> "PolyhedralKKT":
         """Read the ties off the prox at r + step·ψ. At a solution any step gives the same."""
-        loss, weights, spread = (
-            problem.loss_as(PolyhedralLoss),
-            problem.weights,
-            problem.location()[1],
-        )
-        spread = or_one(spread)
+        loss, weights = problem.loss_as(PolyhedralLoss), problem.weights
+        spread = or_one(problem.location()[1])
         scale = loss.fit(best.residual, best.score, weights, spread).capped_value
         scale = jnp.maximum(scale, epsilon(spread) ** 0.5 * spread)
         point = best.residual + scale * best.score
@@ -80,7 +78,7 @@ class PolyhedralKKT(KKTSystem):
         return saddle + self.penalty(problem, unknowns)
 
     def _solved(
-        self, problem: Problem, rhs: Unknowns, stiffness: Scalar, part: "_CoefPart"
+        self, problem: Problem, rhs: Unknowns, factor: Scalar, part: _CoefPart
     ) -> Unknowns:
         """Solve ∇²L·x = rhs, that is [[D, −XᵀMC], [−MCX, −smoothing·MC]] with C the contrast.
 
@@ -93,33 +91,29 @@ class PolyhedralKKT(KKTSystem):
         row_rhs, coef_rhs = ties.contrast(divide(rhs.other, share), share), view.take(rhs.coef)
 
         def refine(state: _Refinement) -> _Refinement:
-            def rows_left(coef: Vector) -> Rows:
-                return (
-                    row_rhs + ties.contrast(view.times(coef), share) + smoothing * state.multiplier
-                )
+            def multiplier_at(coef: Vector) -> Rows:
+                left = row_rhs + ties.contrast(view.times(coef), share)
+                return state.multiplier - factor * (left + smoothing * state.multiplier)
 
-            rows = share * (state.multiplier - stiffness * rows_left(state.coef))
+            rows = share * multiplier_at(state.coef)
             move = solve(coef_rhs - bend(state.coef) + view.correlate(rows))
             coef = state.coef + move
             change = divide(jnp.max(jnp.abs(move) * norm), jnp.max(jnp.abs(coef) * norm))
-            multiplier = state.multiplier - stiffness * rows_left(coef)
-            return _Refinement(coef, multiplier, change, state.rounds + 1)
+            return _Refinement(coef, multiplier_at(coef), change, state.rounds + 1)
 
         def unfinished(state: _Refinement) -> Flag:
             return (state.change > epsilon(share) ** 0.75) & (state.rounds < _MOST_REFINEMENTS)
 
-        start = _Refinement(
-            jnp.zeros_like(coef_rhs),
-            jnp.zeros_like(row_rhs),
-            jnp.ones_like(stiffness),
-            jnp.int32(0),
-        )
+        zeros = jnp.zeros_like(coef_rhs), jnp.zeros_like(row_rhs)
+        start = _Refinement(*zeros, jnp.ones_like(factor), jnp.int32(0))
         end = while_loop(unfinished, refine, start)
         return Unknowns(view.put(end.coef), end.multiplier)
 
-    def _stiffness(self, problem: Problem, softness: Scalar) -> Scalar:
-        """Large for fast refinement, but not so that the penalty's curvature is rounded off."""
-        least = epsilon(softness) ** (1 / 3) * softness / self.score.size
+    def _factor(self, problem: Problem, inverse_curvature: Scalar) -> Scalar:
+        """Return 1 / smoothing for the elimination. A large one refines fast, but must not round
+        off the penalty's curvature.
+        """
+        least = epsilon(inverse_curvature) ** (1 / 3) * inverse_curvature / self.score.size
         return 1 / jnp.maximum(problem.loss_as(PolyhedralLoss).dual_curvature, least)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
@@ -129,31 +123,27 @@ class PolyhedralKKT(KKTSystem):
         support &= squares > 0
         concavity = jnp.where(support, concavity, 0)
         size = jnp.abs(concavity) + (0 if rest is None else jnp.where(support, rest.diagonal, 0))
-        stiffness = self._stiffness(problem, divide(1, jnp.max(divide(size, squares)), self.scale))
-        hessian = Hessian(self.ties, problem.share, stiffness, rest)
-        typical = stiffness * squares / self.score.size
+        factor = self._factor(problem, divide(1, jnp.max(divide(size, squares)), self.scale))
+        active = self.ties.active_rows(problem.share, jnp.bool_(True))
+        hessian = Hessian(self.ties, active, problem.share, factor, rest)
+        typical = factor * squares / self.score.size
 
         def on_bucket(view: Block | CentredDesign) -> Unknowns:
-            mask, own, blocks = (
-                view.take(support),
-                view.take(concavity),
-                rest and rest.taken(view.take),
-            )
-            diagonal = own + epsilon(own) * view.take(typical)
+            mask, bend, norm = map(view.take, (support, concavity, columns.norm))
+            diagonal, blocks = bend + epsilon(bend) * view.take(typical), rest and rest.taken(view.take)
             solve = hessian.inverse(view, mask, diagonal, view.take(typical + jnp.abs(concavity)))
-            part = _CoefPart(
-                view,
-                lambda values: solve(jnp.where(mask, values, 0)),
-                lambda coef: own * coef + (blocks.times(coef) if blocks else 0),
-                view.take(columns.norm),
-            )
-            return self._solved(problem, rhs, stiffness, part)
+
+            def curve(coef: Vector) -> Vector:
+                return bend * coef + (blocks.times(coef) if blocks else 0)
+
+            part = _CoefPart(view, lambda values: solve(jnp.where(mask, values, 0)), curve, norm)
+            return self._solved(problem, rhs, factor, part)
 
         return columns.on_bucket(on_bucket)
 
 
 class _Projected(Design):
-    """X times the projection on an active set."""
+    """This design is X times the projection on an active set."""
 
     design: CentredDesign
     project: LinearMap
@@ -172,7 +162,7 @@ class _Projected(Design):
 
 
 class StructureKKT(PolyhedralKKT):
-    """The ties, and the active set of a structure, whose prox gives the coefficients."""
+    """This fixes the ties and the active set of a structure, whose prox gives the coefficients."""
 
     active: ActiveSet
     metric: Coefs
@@ -182,11 +172,9 @@ class StructureKKT(PolyhedralKKT):
     def at(problem: Problem, best: Iterate) -> "StructureKKT":
         plain, projector = PolyhedralKKT.at(problem, best), problem.penalty.projector()
         design = CentredDesign(problem.X, plain.origin, problem.share)
-        size = (
-            1 / best.coef.size
-            if problem.X.identity
-            else jnp.mean(design.norms(problem.centred) ** 2)
-        )
+        size = 1 / best.coef.size
+        if not problem.X.identity:
+            size = jnp.mean(design.norms(problem.centred) ** 2)
         metric = jnp.full_like(best.coef, size / plain.scale)
         subgradient = design.correlate(problem.share * best.score)
         guess = projector.first_active_set(best.coef)
@@ -207,13 +195,11 @@ class StructureKKT(PolyhedralKKT):
         project = jax.linearize(lambda coef: self._prox(problem, coef)[0], self.coef)[1]
         design, share = CentredDesign(problem.X, self.origin, problem.share), problem.share
         view = CentredDesign(_Projected(design, project), self.origin, share)
-        stiffness, rtol = self._stiffness(problem, self.scale), epsilon(share) ** 0.5
-        typical = stiffness * self.metric * self.scale / share.size
+        factor, rtol = self._factor(problem, self.scale), epsilon(share) ** 0.5
+        typical = factor * self.metric * self.scale / share.size
         system = ImplicitSystem(
-            view, self.ties, share, stiffness, rtol * typical, typical, rtol, CG_STEPS
+            view, self.ties, share, factor, rtol * typical, typical, rtol, CG_STEPS
         )
-        solve = partial(system.solve_on, typical > 0)
-        part = _CoefPart(
-            view, lambda values: solve(project(values)), jnp.zeros_like, jnp.ones_like(typical)
-        )
-        return self._solved(problem, rhs, stiffness, part)
+        solve, ones = partial(system.solve_on, typical > 0), jnp.ones_like(typical)
+        part = _CoefPart(view, lambda values: solve(project(values)), jnp.zeros_like, ones)
+        return self._solved(problem, rhs, factor, part)

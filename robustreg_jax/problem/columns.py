@@ -41,7 +41,7 @@ _GENEROSITY = 2  # Conjugate gradients are slow for a piecewise linear loss, so 
 
 
 class SizeBuckets(NamedTuple):
-    """The ascending sizes that a subset is padded to, and whether its columns are copied."""
+    """A subset is padded to one of these ascending sizes, and its columns may be copied."""
 
     sizes: tuple[int, ...]
     copies: bool
@@ -50,7 +50,7 @@ class SizeBuckets(NamedTuple):
 def size_buckets(
     X: Design, buckets: Sequence[int], copy_share: float = 1, factored: bool = False
 ) -> SizeBuckets:
-    """Those for an X of which `copy_share` may be copied. They end by p.
+    """Choose the buckets for an X of which `copy_share` may be copied. They end by p.
 
     There are none if X is so sparse that dense columns would cost more than their entries, unless
     the solver needs its systems `factored`.
@@ -63,22 +63,23 @@ def size_buckets(
             return SizeBuckets((), False)
         top = min(top, max(most, _ONE_BUCKET))
     sizes = [size for size in buckets if 3 * size <= 2 * top and top > _ONE_BUCKET]
+    # Between large sizes padding costs more than compiling, so a wide gap gets one more bucket.
     if sizes and sizes[-1] >= _ALWAYS_COMPACT and top > 2 * sizes[-1]:
-        sizes.append(math.isqrt(top * sizes[-1]))  # Up here padding costs more than compiling.
+        sizes.append(math.isqrt(top * sizes[-1]))
     return SizeBuckets((*sizes, min(top, X.shape[1])), X.sparse or top <= copy_share * p)
 
 
 class Block(NamedTuple):
-    """The first k chosen columns, centred, behind the interface of `CentredDesign`."""
+    """A block is the first k chosen columns, centred, behind the interface of `CentredDesign`."""
 
     design: CentredDesign
     columns: Float[Array, "K n"] | Float[Array, "n p"] | None
-    """The copy, if there is one. That of a subset is transposed, so that a tile is one stretch of
-    memory."""
+    """This is the copy, if any. A subset is transposed, so that a tile is one stretch of memory."""
     chosen: UInt32[Array, " K"]
     slot: UInt32[Array, " p"] | None
-    """The inverse of `chosen`, and K for the columns that are not in it. `None` if all columns are
-    chosen, in their own order."""
+    """This inverts `chosen`, and is K for the other columns. It is `None` if all columns are
+    chosen, in their given order.
+    """
     k: int
 
     def take(self, values: Float[Array, "*b p"]) -> Float[Array, "*b k"]:
@@ -102,6 +103,12 @@ class Block(NamedTuple):
         if self.slot is None:
             return dot(rows, self.columns)
         return dot(self.columns[: self.k], rows.T).T
+
+
+    def tile(self, first: Count, width: int) -> Float[Array, "w n"]:
+        """Return consecutive columns of the transposed copy."""
+        assert self.columns is not None
+        return lax.dynamic_slice_in_dim(self.columns, first, width)
 
     def rows(self, which: UInt32[Array, " c"] | Stretch) -> Float[Array, "c k"]:
         if self.columns is not None:
@@ -138,17 +145,10 @@ def _over_tiles(
     return while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
 
 
-def _tiles_if_few(
-    count: Count, view: Block, in_tiles: Callable[[], T], at_once: Callable[[], T]
-) -> T:
-    """On a CPU. A tile is copied before it is multiplied, which costs about three products."""
-    if view.k <= 3 * _TILE or view.slot is None:
-        return at_once()
-    return cond((3 * count < view.k) & on_cpu(), in_tiles, at_once)
 
 
 class Columns(eqx.Module):
-    """The chosen columns. Vectors outside a bucket have length p.
+    """This is a working set. Vectors outside a bucket have length p.
 
     Its products centre the columns before they round, so that a large origin costs no digits.
     """
@@ -159,13 +159,11 @@ class Columns(eqx.Module):
     slot: UInt32[Array, " p"] | None
     member: CoefMask
     norm: Coefs
-    """The standard deviations of the members, and zero for the other columns."""
+    """These are the standard deviations of the members, and zero for the other columns."""
     size: Count
-    """The bucket, which is the same in all lanes of a batch."""
+    """This is the bucket, which is the same in all lanes of a batch."""
     sizes: tuple[int, ...] = eqx.field(static=True)
 
-    def _view(self, k: int) -> Block:
-        return Block(self.design, self.block, self.index, self.slot, k)
 
     def on_bucket(self, work: Callable[[Block | CentredDesign], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
@@ -176,72 +174,74 @@ class Columns(eqx.Module):
         which = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
         return lax.switch(which, [lambda view=view: varying(work(view)) for view in views])
 
-    def _tiled(self, compact: Callable[[Block, Array], T], design: Callable[[], T]) -> T:
-        if (block := self.block) is None:
-            return design()
+
+
+    def _view(self, k: int) -> Block:
+        return Block(self.design, self.block, self.index, self.slot, k)
+
+
+    def _product(
+        self, in_tiles: Callable[[Block], T], at_once: Callable[[Block], T], on_x: Callable[[], T]
+    ) -> T:
+        """Choose among three forms of a product: on some tiles of the copy, on all of it, or on X."""
+        if self.block is None:
+            return on_x()
         view = self._view(top := self.sizes[-1])
-        return _if_compact(self.size, top, self.member.size, lambda: compact(view, block), design)
+        on_copy = partial(at_once, view)
+        if top > 3 * _TILE and view.slot is not None:
+            # A tile is copied before it is multiplied, which costs about three products.
+            on_copy = partial(cond, (3 * self.size < top) & on_cpu(), partial(in_tiles, view), on_copy)
+        return on_copy() if top == self.member.size else cond(self.size <= top, on_copy, on_x)
 
     def times(self, coef: Coefs) -> Rows:
-        """The fitted values of coefficients that are zero outside the members."""
+        """Return the fitted values of coefficients that are zero outside the members."""
 
-        def compact(view: Block, block: Array) -> Rows:
-            def add(first: Count, width: int, fitted: Rows) -> Rows:
-                position = lax.dynamic_slice_in_dim(lax.iota(jnp.uint32, view.k), first, width)
-                own = jnp.where(position >= first, coef[self.index[position]], 0)
-                return fitted + dot(own, lax.dynamic_slice_in_dim(block, first, width))
+        def add(view: Block, first: Count, width: int, fitted: Rows) -> Rows:
+            position = lax.dynamic_slice_in_dim(lax.iota(jnp.uint32, view.k), first, width)
+            part = jnp.where(position >= first, coef[self.index[position]], 0)
+            return fitted + dot(part, view.tile(first, width))
 
-            def in_tiles() -> Rows:
-                return _over_tiles(self.size, block.shape, add, jnp.zeros_like(self.design.share))
+        def in_tiles(view: Block) -> Rows:
+            zeros = jnp.zeros_like(self.design.share)
+            return _over_tiles(self.size, (view.k, zeros.size), partial(add, view), zeros)
 
-            return _tiles_if_few(self.size, view, in_tiles, lambda: view.times(view.take(coef)))
-
-        return self._tiled(compact, lambda: self.design.centred_times(coef))
+        on_x = partial(self.design.centred_times, coef)
+        return self._product(in_tiles, lambda view: view.times(view.take(coef)), on_x)
 
     def correlate(self, rows: Rows) -> Coefs:
-        """The members' products with `rows`, and zero elsewhere."""
+        """Return the members' products with `rows`, and zero elsewhere."""
 
-        def compact(view: Block, block: Array) -> Coefs:
-            def fill(first: Count, width: int, products: Vector) -> Vector:
-                own = dot(lax.dynamic_slice_in_dim(block, first, width), rows)
-                return lax.dynamic_update_slice_in_dim(products, own, first, 0)
+        def fill(view: Block, first: Count, width: int, products: Vector) -> Vector:
+            part = dot(view.tile(first, width), rows)
+            return lax.dynamic_update_slice_in_dim(products, part, first, 0)
 
-            def in_tiles() -> Vector:
-                return _over_tiles(self.size, block.shape, fill, jnp.zeros(view.k, rows.dtype))
+        def in_tiles(view: Block) -> Coefs:
+            zeros = jnp.zeros(view.k, rows.dtype)
+            return view.put(_over_tiles(self.size, (view.k, rows.size), partial(fill, view), zeros))
 
-            return view.put(_tiles_if_few(self.size, view, in_tiles, lambda: view.correlate(rows)))
-
-        products = self._tiled(compact, lambda: self.design.centred_correlate(rows))
+        on_x = partial(self.design.centred_correlate, rows)
+        products = self._product(in_tiles, lambda view: view.put(view.correlate(rows)), on_x)
         return jnp.where(self.norm > 0, products, 0)
 
 
-def _if_compact(
-    size: Count, top: int, p: int, compact: Callable[[], T], design: Callable[[], T]
-) -> T:
-    return compact() if top == p else cond(size <= top, compact, design)
 
 
-class _Loaded(NamedTuple):
-    block: Float[Array, "K n"]
-    norm: Vector
 
 
 def _copied(
     design: CentredDesign, index: UInt32[Array, " K"], count: Count, centred: bool
-) -> _Loaded:
-    """The first `count` of the indexed columns, centred, and their standard deviations."""
+) -> tuple[Float[Array, "K n"], Vector]:
+    """Copy the first `count` of the indexed columns, centred, with their standard deviations."""
     (X, origin, share), shape = design, (index.size, len(design.X))
 
-    def load(first: Count, width: int, loaded: _Loaded) -> _Loaded:
-        own = lax.dynamic_slice_in_dim(index, first, width)
-        tile = jnp.where(share > 0, X.columns(own).T - origin[own, None], 0)
+    def load(first: Count, width: int, loaded: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        chosen = lax.dynamic_slice_in_dim(index, first, width)
+        tile = jnp.where(share > 0, X.columns(chosen).T - origin[chosen, None], 0)
         norm = deviation(dot(tile, share), dot(tile * tile, share), centred)
-        return _Loaded(
-            lax.dynamic_update_slice_in_dim(loaded.block, tile, first, 0),
-            lax.dynamic_update_slice_in_dim(loaded.norm, norm, first, 0),
-        )
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return write(loaded[0], tile), write(loaded[1], norm)
 
-    empty = _Loaded(jnp.zeros(shape, share.dtype), jnp.zeros(index.size, share.dtype))
+    empty = jnp.zeros(shape, share.dtype), jnp.zeros(index.size, share.dtype)
     return _over_tiles(count, shape, load, empty)
 
 
@@ -253,26 +253,25 @@ def choose_columns(
     centred: bool,
     live: Flag,
 ) -> Columns:
-    """At least the `wanted` columns of highest priority: as many as fill a bucket."""
+    """Choose at least the `wanted` columns of highest priority: as many as fill a bucket."""
     (X, origin, share), sizes = design, buckets.sizes
-    p, own_size = X.shape[1], jnp.uint32(X.shape[1])
+    p, lane_size = X.shape[1], jnp.uint32(X.shape[1])
     if not sizes:
-        level = 1 - jnp.minimum(wanted, p).astype(share.dtype) / p
-        member = priority >= quantile(
-            jnp.minimum(priority, huge(share)), jnp.ones_like(priority), level
-        )
-        own = CentredDesign(*X.only(member, origin), share)
-        norm, index = jnp.where(member, own.norms(centred), 0), lax.iota(jnp.uint32, 0)
-        return Columns(own, None, index, None, member, norm, own_size, sizes)
+        others = 1 - jnp.minimum(wanted, p).astype(share.dtype) / p
+        edge = quantile(jnp.minimum(priority, huge(share)), jnp.ones_like(priority), others)
+        member = priority >= edge
+        design = CentredDesign(*X.only(member, origin), share)
+        norm, index = jnp.where(member, design.norms(centred), 0), lax.iota(jnp.uint32, 0)
+        return Columns(design, None, index, None, member, norm, lane_size, sizes)
     top = sizes[-1]
     if sizes == (p,) and buckets.copies:  # So few need no working set.
         index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
         block = jnp.where(share[:, None] > 0, X.whole() - origin[None], 0)
         norm = Dense(block).norms(jnp.zeros_like(origin), share, centred)
-        return Columns(design, block, index, None, member, norm, own_size, sizes)
+        return Columns(design, block, index, None, member, norm, lane_size, sizes)
     for k in reversed(sizes):
-        own_size = jnp.where(wanted <= k, k, own_size)
-    size = largest_over_lanes(jnp.where(live, own_size, 0))
+        lane_size = jnp.where(wanted <= k, k, lane_size)
+    size = largest_over_lanes(jnp.where(live, lane_size, 0))
     index = top_indices(priority, top)
     slot = jnp.full(p, top, jnp.uint32).at[index].set(lax.iota(jnp.uint32, top))
 
@@ -280,36 +279,32 @@ def choose_columns(
         return X.norms(loop_bound(origin, index), share, centred)
 
     if buckets.copies:
-        block, own = _copied(design, index, jnp.where(size <= top, size, 0), centred)
-        norm = _if_compact(size, top, p, lambda: own[slot], in_place)
+        block, copied = _copied(design, index, jnp.where(size <= top, size, 0), centred)
+        norm = copied[slot] if top == p else cond(size <= top, lambda: copied[slot], in_place)
     else:
         block, norm = None, in_place()
-    member = slot < own_size
+    member = slot < lane_size
     return Columns(design, block, index, slot, member, jnp.where(member, norm, 0), size, sizes)
 
 
 class DenseSystem(NamedTuple):
-    """The matrix itself, built from the active rows alone."""
+    """This holds the matrix factor·⟨X, contrast(X)⟩ + diagonal, built from the active rows alone.
+    """
 
     gram: Float[Array, "k k"]
     diagonal: Vector
 
     @staticmethod
     def build(
-        view: Block, active: TiedRows | WeightedRows, stiffness: Scalar, diagonal: Vector
+        view: Block, active: TiedRows | WeightedRows, factor: Scalar, diagonal: Vector
     ) -> "DenseSystem":
-        gram = stiffness * active.gram(view.rows, diagonal.size)
+        gram = factor * active.gram(view.rows, diagonal.size)
         return DenseSystem(gram, diagonal + jitter(diagonal) * jnp.diagonal(gram))
 
     def plus(self, term: GroupMatrix) -> "DenseSystem":
-        return DenseSystem(
-            self.gram + term.matrix(), self.diagonal + jitter(self.diagonal) * term.diagonal
-        )
+        diagonal = self.diagonal + jitter(self.diagonal) * term.diagonal
+        return DenseSystem(self.gram + term.matrix(), diagonal)
 
-    @property
-    def multiplies_in_turn(self) -> bool:
-        """Whether several vectors cost as much as each alone."""
-        return False
 
     @property
     def approximate_diagonal(self) -> Vector:
@@ -319,54 +314,52 @@ class DenseSystem(NamedTuple):
         return dot(vectors, self.gram) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
 
     def restricted(self, mask: Bool[Array, " k"]) -> Float[Array, "k k"]:
-        """The matrix on the masked coordinates, and the identity on the others."""
+        """Return the matrix on the masked coordinates, and the identity on the others."""
         matrix = jnp.where(mask[:, None] & mask[None], self.gram, 0)
         # Indices that depend on the mask keep XLA from storing an identity matrix for the loop.
         index = jnp.where(mask, 0, mask.size) + lax.iota(jnp.int32, mask.size)
-        return matrix + jnp.where(
-            index[:, None] == index[None], jnp.where(mask, self.diagonal, 1), 0
-        )
+        diagonal = jnp.where(mask, self.diagonal, 1)
+        return matrix + jnp.where(index[:, None] == index[None], diagonal, 0)
 
     def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
-        """NaN if the matrix is not positive definite. `rhs` is zero outside the mask."""
+        """Solve for an `rhs` that is zero outside the mask. An indefinite matrix gives NaN."""
         # The matrix is symmetric, and its transpose has the layout that LAPACK wants.
         factor = lax.linalg.cholesky(self.restricted(mask).T, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
 class ImplicitSystem(NamedTuple):
-    """The same map as two products with the columns, solved by conjugate gradients."""
+    """This applies such a matrix as two products with the columns, and solves by CG."""
 
     view: Block | CentredDesign
     ties: Ties | Weighting
     share: Rows
-    stiffness: Scalar
+    factor: Scalar
     diagonal: Vector
     approximate_diagonal: Vector
-    """Of the whole matrix, for the preconditioner."""
+    """The preconditioner takes this for the diagonal of the whole matrix."""
     rtol: float
     max_steps: int
     terms: tuple[GroupMatrix, ...] = ()
-    """Further ones. The last is in the preconditioner too."""
+    """These matrices are added. The last is in the preconditioner too."""
 
     def plus(self, term: GroupMatrix) -> "ImplicitSystem":
         return self._replace(terms=(*self.terms, term))
 
     @property
     def multiplies_in_turn(self) -> bool:
+        """Whether several vectors cost as much as each alone, as they do with a sparse X."""
         return isinstance(self.view, CentredDesign) and self.view.X.sparse
 
     def times(self, vectors: Float[Array, "*b k"]) -> Float[Array, "*b k"]:
         def curve(fitted: Rows) -> Rows:
-            return self.stiffness * self.share * self.ties.contrast(fitted, self.share)
+            return self.factor * self.share * self.ties.contrast(fitted, self.share)
 
         rows = jnp.vectorize(curve, signature="(n)->(n)")(self.view.times(vectors))
-        images = (
-            self.view.correlate(rows) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
-        )
-        return sum(
-            (jnp.vectorize(own.times, signature="(k)->(k)")(vectors) for own in self.terms), images
-        )
+        images = self.view.correlate(rows) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
+        for term in self.terms:
+            images += jnp.vectorize(term.times, signature="(k)->(k)")(vectors)
+        return images
 
     def solve_on(self, mask: Bool[Array, " k"], rhs: Vector) -> Vector:
         inverse = partial(jnp.multiply, jnp.where(mask, divide(1, self.approximate_diagonal), 0))

@@ -1,4 +1,4 @@
-"""A problem whose fitted values come from an Equinox model, with its arrays as the coefficients."""
+"""In a `ModelProblem` an Equinox model gives the fitted values, from its arrays as coefficients."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,49 +15,48 @@ from ..backend.sharding import varying
 from ..linalg.sums import dot
 from .linear import Problem
 
-_JACOBIAN_ENTRIES = 2**20  # The most that are held at once.
+_JACOBIAN_ENTRIES = 2**20  # At most so many entries of the Jacobian are held at once.
 
 
 class Skeleton(NamedTuple):
-    """All of a model but its arrays, in a form that `jit` can hash."""
+    """A skeleton is all of a model but its arrays, in a form that `jit` can hash."""
 
     leaves: tuple[Any, ...]
     structure: Any
 
     def around(self, arrays: PyTree) -> Any:
-        """The model with these arrays."""
+        """Return the model with these arrays."""
         return eqx.combine(arrays, jax.tree.unflatten(self.structure, self.leaves))
 
     def renewed(self, arrays: PyTree) -> "Skeleton":
-        """After unpickling, with its nodes taken from `arrays`.
+        """Rebuild an unpickled skeleton, with its nodes taken from `arrays`.
 
-        Those of a pickled structure hold copies of Equinox's sentinels, which it does not know.
+        The nodes of a pickled structure hold copies of Equinox's sentinels, which it does not know.
         """
 
         def filled(node: Any) -> list[bool]:
-            if not node.children():
-                return [bool(node.num_leaves)] * (
-                    node.num_leaves or node == jax.tree.structure(None)
-                )
-            return [flag for child in node.children() for flag in filled(child)]
+            if node.children():
+                return [flag for child in node.children() for flag in filled(child)]
+            is_none = node == jax.tree.structure(None)
+            return [bool(node.num_leaves)] * (node.num_leaves or is_none)
 
         outline, leaves = jax.tree.structure(arrays, lambda node: node is None), iter(self.leaves)
-        rest = outline.unflatten([next(leaves) if own else None for own in filled(self.structure)])
+        rest = outline.unflatten([next(leaves) if has else None for has in filled(self.structure)])
         return Skeleton(self.leaves, jax.tree.structure(rest))
 
 
 class Parameters(eqx.Module):
-    """How the coefficients fill a model's floating arrays, in the order of its leaves."""
+    """This says how the coefficients fill a model's floating arrays, in the order of its leaves."""
 
     integers: PyTree
-    """The model's other arrays, which are not fitted."""
+    """These are the model's other arrays, which are not fitted."""
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     skeleton: Skeleton = eqx.field(static=True)
 
     @staticmethod
     def of(model: Any) -> tuple["Parameters", list[Array]]:
-        """The layout of a model, and its floating arrays."""
+        """Return the layout of a model, and its floating arrays."""
         arrays, rest = eqx.partition(model, eqx.is_array)
         floats, integers = eqx.partition(arrays, eqx.is_inexact_array)
         (leaves, structure), (others, outline) = jax.tree.flatten(floats), jax.tree.flatten(rest)
@@ -69,21 +68,23 @@ class Parameters(eqx.Module):
         return [int(np.prod(shape)) for shape in self.shapes]
 
     def split(self, coef: Coefs) -> list[Float[Array, " k"]]:
-        """One flat part for each leaf."""
+        """Return one flat part for each leaf."""
         return jnp.split(coef, np.cumsum(self.sizes)[:-1].tolist())
 
     def arrays(self, coef: Coefs) -> PyTree:
-        """The model with these coefficients, less its skeleton."""
+        """Return the model with these coefficients, less its skeleton."""
         leaves = map(jnp.reshape, self.split(coef), self.shapes)
         return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.integers)
 
     def function(self, coef: Coefs) -> Callable[[Array], Float[Array, ""]]:
-        """The model with these coefficients, as a function from a row to a number."""
+        """Return the model with these coefficients, as a function from a row to a number."""
         return as_scalar_function(self.skeleton.around(self.arrays(coef)))
 
 
 def as_scalar_function(model: Any) -> Callable[[Array], Float[Array, ""]]:
-    """The model at full precision, whether it returns a scalar or an array of one entry."""
+    """Wrap a model so that it runs at full precision, and returns a scalar for an array of one
+    entry.
+    """
 
     def predict(row: Array) -> Float[Array, ""]:
         with jax.default_matmul_precision("highest"):
@@ -97,7 +98,7 @@ def as_scalar_function(model: Any) -> Callable[[Array], Float[Array, ""]]:
 
 
 class ModelProblem(Problem):
-    """The same with a model of the rows in place of intercept + X·coef. Rows have any shape."""
+    """This problem has a model of the rows in place of intercept + X·coef. Rows have any shape."""
 
     parameters: Parameters = eqx.field(kw_only=True)
 
@@ -110,20 +111,20 @@ class ModelProblem(Problem):
         return False
 
     def fitted(self, coef: Coefs) -> Rows:
-        """The model's values."""
+        """Return the model's value for each row."""
         return jax.vmap(self.parameters.function(coef))(self.X.dense).astype(self.y.dtype)
 
     def sensitivities(self, coef: Coefs) -> Coefs:
-        """The root mean square derivative of the fitted values in each coefficient."""
+        """Return the root mean square derivative of the fitted values in each coefficient."""
         n, share = self.y.size, self.share
         size = max(1, min(n, _JACOBIAN_ENTRIES // self.width))
         gradient = jax.grad(lambda coef, row: self.parameters.function(coef)(row))
 
         def add_rows(chunk: Count, squares: Coefs) -> Coefs:
             rows = chunk * size + lax.iota(jnp.uint32, size)
-            own = share.at[rows].get(mode="fill", fill_value=0)
+            part = share.at[rows].get(mode="fill", fill_value=0)
             jacobian = jax.vmap(gradient, (None, 0))(coef, self.X.dense[jnp.minimum(rows, n - 1)])
-            return squares + dot(own, jnp.where(own[:, None] > 0, jacobian, 0) ** 2)
+            return squares + dot(part, jnp.where(part[:, None] > 0, jacobian, 0) ** 2)
 
         chunks = jnp.uint32(-(-n // size))
         return jnp.sqrt(lax.fori_loop(jnp.uint32(0), chunks, add_rows, varying(0 * coef)))

@@ -12,12 +12,14 @@ With a smooth loss ψ is its gradient, which has no slack, and a remainder costs
 Differences at the level of rounding do not count. Groups and bounds are first turned into such t
 and g by the penalty.
 
-The certificate bounds the gradient in each column, which says little about a combination of them
-that almost cancels. Newton steps cannot see one either, as a Gram matrix has only half the digits
-of its columns. But at a solution the scores ψ are orthogonal to the whole span of the unpenalized
+`checked_for_collinearity` is a second test, which follows a solve in float32. The certificate
+bounds the gradient in each column, which says little about a combination of columns that almost
+cancels. Newton steps cannot see one either, as a Gram matrix has only half the digits of its
+columns. But at a solution the scores ψ are orthogonal to the whole span of the unpenalized
 columns, and a QR factorization measures that with all the digits.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,99 +29,113 @@ from jaxtyping import Array
 from ..backend.arrays import CoefMask, Coefs, Flag, Rows, Scalar
 from ..backend.control_flow import cond, largest_over_lanes, when
 from ..data.design import Dense
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
 from ..linalg.sorting import top_indices
 from ..linalg.sums import anywhere, largest, together, total
 from ..losses import ROWWISE, LossGap, PolyhedralLoss, Rowwise
 from ..penalties import Gradient, Sizes
 from ..problem.linear import Iterate, Outcome, Problem, Status
 
-_GRADIENT_ROUNDING = 1  # The error of ⟨x, ψ⟩, in units of ε·‖x‖.
-_RESIDUAL_ROUNDING = (
-    0.25  # The error that rounded residuals cause in the loss, in units of ε·‖fit‖.
-)
+_RESIDUAL_ROUNDING = 0.25
+"""Rounded residuals cause this error in the loss, in units of ε·‖fit‖. It is below one unit in the
+last place because the errors of the rows average out, and because it loosens the certificate."""
 _REACH = -1 / 3
 """A remainder g on an unpenalized column is charged as if the optimum lay ε^_REACH objectives away
 along it. That covers all but columns collinear to two thirds of their digits, and leaves the
 solver a goal above its own rounding."""
 _FEW, _MOST = 32, 192  # Columns are padded to one of these counts, and any more are not checked.
 _SMALL = 2**14  # An X of so few entries is copied whole, even if it is sharded or shared.
-_ZERO_ULPS = 8  # A combination of unit columns that is shorter than this many ε counts as zero.
 
 
 class ScoreSizes(NamedTuple):
-    """What else there is to know about the scores of a smooth loss, which have units."""
+    """The scores of a smooth loss have units, so the certificate needs these sizes too."""
 
     size: Scalar
-    """Their root mean square."""
+    """This is their root mean square."""
     least: Scalar
-    """The size to measure them by if they all vanish."""
+    """They are measured by this size if they all vanish."""
     curvature: Scalar
-    """How fast they change with the residuals."""
+    """They change this fast with the residuals."""
     mean: Scalar
-    """The negative gradient in the intercept, or zero without one."""
+    """This is the negative gradient in the intercept, or zero without one."""
 
 
 class PrimalDual(NamedTuple):
-    """What an error is computed from."""
+    """A pair of coefficients and scores, with all that their certificate is computed from."""
 
     coef: Coefs
     score: Rows
     fit: LossGap
     correlation: Coefs
-    """g = ⟨X, ψ⟩, the negative gradient of the loss."""
+    """This is g = ⟨X, ψ⟩, the negative gradient of the loss."""
     norm: Coefs
-    """The columns' standard deviations, or zero where they are not known."""
+    """These are the columns' standard deviations, or zero where they are not known."""
     thresholds: Sizes
     scores: ScoreSizes | None = None
 
+    @staticmethod
+    def blank(problem: Problem, coef: Coefs, smooth: bool = False) -> "PrimalDual":
+        """Return a pair to start a loop with, of which only the coefficients mean anything."""
+        zero, rows = jnp.zeros((), coef.dtype), jnp.zeros_like(problem.y)
+        fit, scores = LossGap(*[zero] * 5), ScoreSizes(*[zero] * 4) if smooth else None
+        return PrimalDual(coef, rows, fit, coef, coef, problem.geometry.sizes(coef), scores)
+
+    def iterate(
+        self, problem: Problem, *, intercept: Scalar, residual: Rows, error: Scalar, scale: Scalar
+    ) -> Iterate:
+        """Return the pair as a candidate solution, with its objective."""
+        objective = self.fit.value + problem.separable.value(self.coef)
+        return Iterate(self.coef, intercept, residual, self.score, objective, error, scale)
+
 
 class RelativeError(NamedTuple):
-    """A relative error, and the part of it that is the slack of the loss."""
+    """This holds a relative error, and the part of it that is the slack of the loss."""
 
     total: Scalar
     slack: Scalar
     size: Scalar
-    """A bound on the typical size of y and of the fitted values."""
-
-
-def has_gap(problem: Problem) -> bool:
-    """Whether the certificate is a duality gap."""
-    return problem.convex and isinstance(problem.loss, (PolyhedralLoss, *ROWWISE))
+    """This bounds the typical size of y and of the fitted values."""
 
 
 def remainder_gap(remainder: Array, smooth: bool) -> Array:
-    """The relative gap to charge for a relative gradient that no scaling of the scores removes."""
+    """Return the relative gap to charge for a relative gradient that no scaling of ψ removes."""
     reach = epsilon(remainder) ** _REACH
     return remainder * (jnp.maximum(remainder * reach * reach, 1) if smooth else reach)
 
 
 @jax.jit
 def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> RelativeError:
-    """The relative duality gap or stationarity residual. NaN if X or its norms are not finite."""
+    """Return the relative duality gap or, if the problem is not convex, the stationarity residual.
+
+    It is NaN if X or its norms are not finite. Two amounts are excused as rounding: the `blur` of a
+    column's gradient, and the `noise` of the objective.
+    """
     coef, _, fit, correlation, norm, thresholds, scores = pair
     eps, term = epsilon(coef), problem.separable
+    has_gap = problem.convex and isinstance(problem.loss, (PolyhedralLoss, *ROWWISE))
     size, strength = jnp.abs(coef), jnp.abs(correlation)
     fitted, broken = together(total(size * norm), anywhere(~jnp.isfinite(strength + norm)))
     if scores is None:
-        unit, blur, worst_level = 1, _GRADIENT_ROUNDING * eps, 0
+        unit, blur, in_intercept = 1, eps, 0
         smoothing = problem.loss.dual_curvature if isinstance(problem.loss, PolyhedralLoss) else 0
         noise = _RESIDUAL_ROUNDING * eps * (spread + fitted + smoothing)
     else:
-        unit = scores.size if has_gap(problem) else jnp.maximum(scores.size, scores.least)
-        blur = _GRADIENT_ROUNDING * eps * (scores.size + scores.curvature * (spread + fitted))
-        worst_level = divide(jnp.abs(scores.mean) - blur, unit)
-        noise = _RESIDUAL_ROUNDING * ((spread + fitted) * (eps * scores.size + 16 * eps * blur))
+        unit = scores.size if has_gap else jnp.maximum(scores.size, scores.least)
+        blur = eps * (scores.size + scores.curvature * (spread + fitted))
+        in_intercept = divide(jnp.abs(scores.mean) - blur, unit)
+        noise = (
+            _RESIDUAL_ROUNDING * (spread + fitted) * (eps * scores.size + rounding(blur, Ulps.sum))
+        )
         noise += eps * scores.least
     at, penalty = Gradient(correlation, thresholds, norm, unit, blur), term.value(coef)
-    at, of_groups = term.by_column(coef, at, has_gap(problem))
-    if has_gap(problem):
+    at, of_groups = term.by_column(coef, at, has_gap)
+    if has_gap:
         remainder = remainder_gap(divide(at.excess, unit * norm), scores is not None)
         violation, gaps = term.duality_gaps(coef, at, remainder, fit.capped_value + penalty)
     else:
         violation, gaps = term.stationarity_residuals(coef, at), jnp.zeros_like(coef)
     worst, gap = together(largest(violation), total(gaps + of_groups))
-    worst = jnp.minimum(jnp.maximum(worst, worst_level), 1)
+    worst = jnp.minimum(jnp.maximum(worst, in_intercept), 1)
 
     def error(value: Scalar, slack: Scalar) -> RelativeError:
         objective = value + penalty
@@ -129,7 +145,7 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
             jnp.where(broken, jnp.nan, whole), divide(slack - noise, objective), spread + fitted
         )
 
-    # Measured twice: a gross outlier inflates the true objective and must not loosen the test.
+    # It is measured twice, since a gross outlier inflates the objective and would loosen the test.
     true, capped = error(fit.value, fit.slack), error(fit.capped_value, fit.capped_slack)
     return RelativeError(*map(jnp.maximum, true, capped))
 
@@ -137,7 +153,7 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
 def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) -> Flag:
     """Whether the scores are more than the noise that an exact fit or separated classes leave."""
     share, score, eps = problem.share, best.score, epsilon(tol)
-    floor = eps**0.5 * problem.location()[1] + _ZERO_ULPS * eps * fitted
+    floor = eps**0.5 * problem.location()[1] + rounding(fitted)
     if isinstance(problem.loss, PolyhedralLoss):
         return best.objective > floor
     if problem.loss.classifies and isinstance(loss := problem.residual_loss, Rowwise):
@@ -147,7 +163,7 @@ def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) ->
 
 
 def _explained(problem: Problem, best: Iterate, free: CoefMask, size: int, tol: Scalar) -> Scalar:
-    """The R² of the scores on the first free columns. For least squares it is the relative gap."""
+    """Return the R² of the scores on the first free columns, which for least squares is the gap."""
     index = top_indices(free, size)
     share, score = jnp.where(best.score != 0, problem.share, 0), best.score
     if problem.loss.classifies:  # Its curvature is about the size of its score.
@@ -155,13 +171,14 @@ def _explained(problem: Problem, best: Iterate, free: CoefMask, size: int, tol: 
     X = problem.X.columns(index)
     if problem.centred:
         X -= Dense(X).robust_origin(share)[None]
-    level = jnp.full_like(share, float(problem.centred))
-    columns = jnp.concatenate([level[None], jnp.where(free[index, None], X.T, 0), score[None]])
+    chosen = jnp.where(free[index, None], X.T, 0)
+    constant = jnp.full_like(share, float(problem.centred))
+    columns = jnp.concatenate([constant[None], chosen, score[None]])
     columns = jnp.where(share[None] > 0, jnp.sqrt(share)[None] * columns, 0)
     (squares,) = together(total(columns * columns))
     norm = jnp.sqrt(squares)
     # A tiny ridge takes the place of pivoting: it silences the exactly dependent combinations.
-    ridge = _ZERO_ULPS * epsilon(norm) * jnp.eye(size + 2, dtype=norm.dtype)
+    ridge = rounding(jnp.eye(size + 2, dtype=norm.dtype))
     augmented = jnp.concatenate([columns / or_one(norm)[:, None], ridge], axis=1)
     projection = jnp.linalg.qr(augmented.T, mode="r")[:-1, -1]
     fitted = jnp.sum(jnp.abs(best.coef[index]) * norm[1:-1])
@@ -169,9 +186,10 @@ def _explained(problem: Problem, best: Iterate, free: CoefMask, size: int, tol: 
 
 
 def checked_for_collinearity(problem: Problem, outcome: Outcome, tol: Scalar) -> Outcome:
-    """The outcome, or the same as stalled if the free columns explain over √tol of the scores."""
+    """Turn convergence into a stall if the free columns explain more than √tol of the scores."""
     best, status, steps = outcome
-    if type(problem) is not Problem or problem.structured or problem.y.dtype != jnp.float32:
+    plain_linear = type(problem) is Problem and not problem.structured
+    if not plain_linear or problem.y.dtype != jnp.float32:
         return outcome
     (n, p), penalty = problem.X.shape, problem.separable
     most = min(p if n * p <= _SMALL else int(problem.copy_share * p), _MOST)
@@ -182,13 +200,8 @@ def checked_for_collinearity(problem: Problem, outcome: Outcome, tol: Scalar) ->
     count = jnp.sum(free, dtype=jnp.int32)
 
     def explained() -> Scalar:
-        if most <= 2 * _FEW:
-            return _explained(problem, best, free, most, tol)
-        return cond(
-            largest_over_lanes(count) <= _FEW,
-            lambda: _explained(problem, best, free, _FEW, tol),
-            lambda: _explained(problem, best, free, most, tol),
-        )
+        few, many = (partial(_explained, problem, best, free, size, tol) for size in (_FEW, most))
+        return many() if most <= 2 * _FEW else cond(largest_over_lanes(count) <= _FEW, few, many)
 
     gap = when((status == Status.converged.value) & (count > 1), explained, jnp.zeros_like(tol))
     missed = gap > jnp.sqrt(jnp.maximum(tol, epsilon(tol)))

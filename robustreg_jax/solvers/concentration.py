@@ -1,15 +1,11 @@
 """Descents from one start for the losses with a high breakdown point.
 
-Fit the kept rows exactly, then keep the rows that suit that fit best, until they no longer change.
-While the rows are fixed the problem is least squares in which the others have weight zero. So
-nothing in a trimmed row, however wild, can cost digits or loosen the certificate.
-
-A round holds the scale fixed, and takes Newton steps on the bisquare that has the same scores. Then
-it computes the scale anew. The certificate is that of the bisquare, with the change in the scale.
+`MultiStart` finishes its best fits with these. Both turn their loss into a smooth one for the
+length of a round, and leave that round to `newton_steps`.
 """
 
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,29 +13,26 @@ from jax import lax
 from ..backend.arrays import CoefMask, Coefs, Rows, Scalar
 from ..backend.control_flow import select, while_loop
 from ..data.design import CentredDesign
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
 from ..linalg.quantiles import median
 from ..linalg.sums import largest, smallest, together
 from ..losses import MScaleLoss, SmoothLoss, SubsetLoss
 from ..problem.linear import CentredData, Iterate, Problem, Start, centre
 from .loop import Limits, Report, Solver
-from .newton_steps import RoundStart
-from .proximal_newton import newton_round
-from .working_set import ROUND_STEPS
+from .newton_steps import Position, SmoothObjective, smooth_round
+from .working_set import ROUND_STEPS, Candidates
 
-_DAMPING = 1e-3  # Least squares is its own model, so only a concave penalty needs any.
-_TIE_ULPS = 16  # Residuals within this many units in the last place of the fit are tied.
-_S_DAMPING = 1e-2
-_ROUND_STEPS = 6  # By then the scale has moved.
-_EXACT_ULPS = 16  # A scale within so many units in the last place of the fit is zero.
-_RARE = 0.25  # The largest share of the rows in which a rare column differs from its usual value.
-_IGNORED = 0.4  # Of those rows.
+_FIRST_DAMPING = (
+    1e-3  # The starts are near a minimum already, so the first step is nearly Newton's.
+)
+_Refit: TypeAlias = tuple[Coefs, Rows, Scalar]
+"""These are coefficients, their residuals and their objective."""
 
 
 def trimmed_iterate(
     problem: Problem, kept: Rows, fit: Iterate, size: Scalar
 ) -> tuple[Iterate, Rows]:
-    """The iterate for a least-squares `fit` of the `kept` rows, and the rows to keep next.
+    """Return the iterate for a least-squares `fit` of the `kept` rows, and the rows to keep next.
 
     The fit has all residuals, and `size` is that of its fitted values. The error grows by how far
     a kept residual exceeds a trimmed one, relative to their root mean square.
@@ -52,168 +45,155 @@ def trimmed_iterate(
     best = problem.loss_as(SubsetLoss).kept(fit.residual, weights)
     within = jnp.where(best > 0, fit.residual, 0)
     square = jnp.sum(best * within * within) / count
-    overlap = jnp.maximum(worst - nearest - _TIE_ULPS * epsilon(size) * size, 0)
+    overlap = jnp.maximum(worst - nearest - rounding(size, Ulps.sum), 0)
+    overlap = divide(overlap, jnp.sqrt(square), jnp.sign(overlap))
     iterate = fit._replace(
         residual=jnp.where(weights > 0, fit.residual, 0),
         score=divide(kept, count * problem.share) * jnp.where(kept > 0, fit.residual, 0),
         objective=square / 2 + problem.separable.value(fit.coef),
-        error=jnp.maximum(
-            fit.error,
-            jnp.minimum(divide(overlap, jnp.sqrt(square), (overlap > 0).astype(overlap.dtype)), 1),
-        ),
+        error=jnp.maximum(fit.error, jnp.minimum(overlap, 1)),
     )
     return iterate, best
 
 
 class Subset(NamedTuple):
-    """A fit, with its level about the origins that it was found for, and the rows to keep."""
+    """This holds the rows to keep, and the origins that a fit's intercept was last measured from."""
 
-    coef: Coefs
-    level: Scalar
+    kept: Rows
     origin: Coefs
     y_origin: Scalar
-    kept: Rows
 
-    def level_about(self, data: CentredData) -> Scalar:
-        """The level for other origins."""
-        shift = jnp.sum((data.design.origin - self.origin) * self.coef)
-        return self.level + shift + (self.y_origin - data.y_origin)
+    @staticmethod
+    def of(problem: Problem, start: Start | None) -> tuple["Subset", Position, Rows]:
+        """Return the rows that suit a start with an intercept, its position and its residuals."""
+        assert start is not None and start.intercept is not None
+        y_origin, zeros = start.intercept * float(problem.intercept), jnp.zeros_like(start.coef)
+        fitted = CentredDesign(problem.X, zeros, problem.share).times(start.coef)
+        residual = problem.y - y_origin - fitted
+        kept = problem.loss_as(SubsetLoss).kept(residual, problem.weights)
+        position = Position.at(start.coef, jnp.zeros_like(y_origin), _FIRST_DAMPING)
+        return Subset(kept, zeros, y_origin), position, residual
 
-
-def first_subset(problem: Problem, start: Start | None) -> tuple[Subset, Rows]:
-    """For a start that has its intercept. It also returns the residuals."""
-    assert start is not None and start.intercept is not None
-    y_origin, zeros = start.intercept * float(problem.intercept), jnp.zeros_like(start.coef)
-    fitted = CentredDesign(problem.X, zeros, problem.share).times(start.coef)
-    residual = problem.y - y_origin - fitted
-    kept = problem.loss_as(SubsetLoss).kept(residual, problem.weights)
-    return Subset(start.coef, jnp.zeros_like(y_origin), zeros, y_origin, kept), residual
-
-
-class _ConcentrationState(NamedTuple):
-    subset: Subset
-    damping: Scalar
-    correlation: Coefs
+    def intercept_for(self, data: CentredData, position: Position) -> Scalar:
+        """Measure the position's intercept from the origins of these data."""
+        shift = jnp.sum((data.design.origin - self.origin) * position.coef)
+        return position.intercept + shift + (self.y_origin - data.y_origin)
 
 
-class Concentration(Solver[None, _ConcentrationState]):
-    """One descent from a start that has its intercept, which other solvers provide."""
+class Concentration(Solver[None, tuple[Subset, Position]]):
+    """Concentration steps for a trimmed loss, from a start that has its intercept.
+
+    A step fits the kept rows exactly, and then keeps the rows that suit that fit best. While the
+    rows are fixed the problem is least squares in which the others have weight zero. So nothing in
+    a trimmed row, however wild, can cost digits or loosen the certificate.
+    """
 
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
 
-    def begin(self, problem: Problem, start: Start | None) -> tuple[None, _ConcentrationState]:
-        subset, residual = first_subset(problem, start)
-        design = centre(problem.on_rows(subset.kept)).design
-        correlation = design.correlate(design.share * jnp.where(subset.kept > 0, residual, 0))
-        return None, _ConcentrationState(subset, jnp.full_like(subset.level, _DAMPING), correlation)
+    def begin(self, problem: Problem, start: Start | None) -> tuple[None, tuple[Subset, Position]]:
+        subset, position, residual = Subset.of(problem, start)
+        data, score = centre(problem.on_rows(subset.kept)), jnp.where(subset.kept > 0, residual, 0)
+        return None, (subset, position.with_scores(data, score))
 
     def advance(
-        self, problem: Problem, setup: None, state: _ConcentrationState, limits: Limits
-    ) -> tuple[_ConcentrationState, Report]:
-        subset, squares = state.subset, problem.on_rows(state.subset.kept)
+        self, problem: Problem, setup: None, state: tuple[Subset, Position], limits: Limits
+    ) -> tuple[tuple[Subset, Position], Report]:
+        (subset, position), squares = state, problem.on_rows(state[0].kept)
         data = centre(squares)
-        position = RoundStart(
-            subset.coef, subset.level_about(data), state.damping, state.correlation
+        position = position._replace(
+            intercept=subset.intercept_for(data, position),
+            candidates=Candidates.of(position.candidates.correlation),
         )
-        end = newton_round(squares, data, position, limits.within(ROUND_STEPS))
-        (coef, level, damping, correlation), origin = end.position, data.design.origin
+        objective, origin = SmoothObjective.of(squares, data.spread), data.design.origin
+        position, fit, end = smooth_round(objective, data, position, limits.within(ROUND_STEPS))
         # The residuals of the kept rows are those of the certificate, with all their digits.
-        others = (
-            problem.y
-            - data.y_origin
-            - level
-            - CentredDesign(problem.X, origin, problem.share).times(coef)
-        )
-        fit = end.iterate._replace(
-            residual=jnp.where(subset.kept > 0, end.iterate.residual, others)
-        )
-        iterate, best = trimmed_iterate(problem, subset.kept, fit, end.inner.error.size)
-        kept = jnp.where((fit.error <= limits.tol) | end.inner.stuck, best, subset.kept)
-        state = _ConcentrationState(
-            Subset(coef, level, origin, data.y_origin, kept), damping, correlation
-        )
-        return state, Report(iterate, end.inner.steps, jnp.bool_(False))
-
-
-def _with_rare_columns(problem: Problem, data: CentredData, position: RoundStart) -> RoundStart:
-    """Refit the rare columns, such as dummies, of whose rows the start ignores many.
-
-    No gradient leads back to those rows, but the median of their residuals does.
-    """
-    loss, weights, share = problem.loss_as(MScaleLoss), problem.weights, problem.share
-    residual, origin = position.residual(data), data.design.origin
-    scale = loss.value(residual, weights)
-    ignored = jnp.where(loss.row_weights(residual, scale, weights) > 0, 0, share)
-    own, lost = (
-        problem.X.column_sums(rows, lambda x, o: [x != o], origin)[0] for rows in (share, ignored)
-    )
-    waiting = (
-        (own < _RARE)
-        & (lost > _IGNORED * own)
-        & (problem.separable.column_slopes(position.coef) == 0)
-    )
-
-    def refit_next(
-        state: tuple[Coefs, Rows, Scalar, CoefMask],
-    ) -> tuple[Coefs, Rows, Scalar, CoefMask]:
-        coef, residual, scale, waiting = state
-        index = lax.argmax(waiting, 0, jnp.uint32)
-        column = problem.X.columns(index[None])[:, 0] - origin[index]
-        move = median(divide(residual, column), jnp.where(column != 0, weights, 0))
-        moved = coef.at[index].add(move), residual - move * column
-        new = loss.value(moved[1], weights)
-        gain = scale - new + problem.separable.value(coef) - problem.separable.value(moved[0])
-        return *select(gain > 0, (*moved, new), state[:3]), waiting.at[index].set(False)
-
-    start = position.coef, residual, scale, waiting
-    return position._replace(coef=while_loop(lambda state: jnp.any(state[3]), refit_next, start)[0])
+        fitted = CentredDesign(problem.X, origin, problem.share).times(fit.coef)
+        others = problem.y - data.y_origin - position.intercept - fitted
+        fit = fit._replace(residual=jnp.where(subset.kept > 0, fit.residual, others))
+        iterate, best = trimmed_iterate(problem, subset.kept, fit, end.error.size)
+        kept = jnp.where((fit.error <= limits.tol) | end.stuck, best, subset.kept)
+        return (Subset(kept, origin, data.y_origin), position), Report(iterate, end.steps)
 
 
 class _SState(NamedTuple):
-    position: RoundStart
-    scale: Scalar
+    position: Position
+    noise_scale: Scalar
     tangent: SmoothLoss
 
 
 class SDescent(Solver[CentredData, _SState]):
-    """One descent from a start that has its intercept, which other solvers provide."""
+    """A descent of an M-scale, from a start that has its intercept.
 
-    default_max_steps: ClassVar[int] = 2000
+    A round holds the scale fixed, and takes Newton steps on the bisquare that has the same scores.
+    Then it computes the scale anew. The certificate is that of the bisquare, with the change that
+    the new scale makes to the scores.
+    """
+
+    round_steps: ClassVar[int] = 6
+    """After this many steps the scale has moved, and is renewed."""
+    rare_share: ClassVar[float] = 0.25
+    """A column is rare if it differs from its usual value in less than this share of the rows."""
+    ignored_share: ClassVar[float] = 0.4
+    """A rare column is refitted if the start gives no weight to this share of those rows."""
+
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = (MScaleLoss,)
-    accepts: ClassVar[str] = "SScale"
+
+    def _refit_rare_columns(self, problem: Problem, data: CentredData, start: Position) -> Coefs:
+        """Refit the rare columns, such as dummies, of whose rows the start ignores many.
+
+        No gradient leads back to those rows, but the median of their residuals does.
+        """
+        loss, weights, penalty = problem.loss_as(MScaleLoss), problem.weights, problem.separable
+        residual, origin = start.residual(data), data.design.origin
+        noise_scale = loss.value(residual, weights)
+        ignored = jnp.where(loss.row_weights(residual, noise_scale, weights) > 0, 0, problem.share)
+        unusual, lost = (
+            problem.X.column_sums(rows, lambda x, usual: [x != usual], origin)[0]
+            for rows in (problem.share, ignored)
+        )
+        neglected = (unusual < self.rare_share) & (lost > self.ignored_share * unusual)
+
+        def refit_next(state: tuple[_Refit, CoefMask]) -> tuple[_Refit, CoefMask]:
+            (coef, residual, value), waiting = state
+            index = lax.argmax(waiting, 0, jnp.uint32)
+            column = problem.X.columns(index[None])[:, 0] - origin[index]
+            move = median(divide(residual, column), jnp.where(column != 0, weights, 0))
+            coef, residual = coef.at[index].add(move), residual - move * column
+            new = coef, residual, loss.value(residual, weights) + penalty.value(coef)
+            return select(new[2] < value, new, state[0]), waiting.at[index].set(False)
+
+        first = start.coef, residual, noise_scale + penalty.value(start.coef)
+        waiting = neglected & (penalty.column_slopes(start.coef) == 0)
+        return while_loop(lambda state: jnp.any(state[1]), refit_next, (first, waiting))[0][0]
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _SState]:
         assert start is not None and start.intercept is not None
-        data, loss = centre(problem), problem.loss_as(MScaleLoss)
-        level = (start.intercept - data.intercept(start.coef)) * float(problem.intercept)
-        position = RoundStart(start.coef, level, jnp.full_like(level, _S_DAMPING), start.coef)
-        position = _with_rare_columns(problem, data, position)
+        data = centre(problem)
+        intercept = (start.intercept - data.intercept(start.coef)) * float(problem.intercept)
+        position = Position.at(start.coef, intercept, _FIRST_DAMPING)
+        position = position._replace(coef=self._refit_rare_columns(problem, data, position))
         residual = position.residual(data)
-        scale, tangent = loss.tangent(residual, problem.weights)
+        noise_scale, tangent = problem.loss_as(MScaleLoss).tangent(residual, problem.weights)
         score = tangent.of_residuals(residual, False).score(residual, problem.weights)
-        position = position._replace(correlation=data.design.correlate(problem.share * score))
-        return data, _SState(position, scale, tangent)
+        return data, _SState(position.with_scores(data, score), noise_scale, tangent)
 
     def advance(
         self, problem: Problem, setup: CentredData, state: _SState, limits: Limits
     ) -> tuple[_SState, Report]:
-        data, own = setup, replace(problem, loss=state.tangent)
-        end = newton_round(own, data, state.position, limits.within(_ROUND_STEPS))
-        fit, weights = end.iterate, problem.weights
-        scale, tangent = problem.loss_as(MScaleLoss).tangent(fit.residual, weights, state.scale)
+        bisquare = SmoothObjective.of(replace(problem, loss=state.tangent), setup.spread)
+        left = limits.within(self.round_steps)
+        position, fit, end = smooth_round(bisquare, setup, state.position, left)
+        loss, weights = problem.loss_as(MScaleLoss), problem.weights
+        scale, tangent = loss.tangent(fit.residual, weights, state.noise_scale)
         score = tangent.of_residuals(fit.residual, False).score(fit.residual, weights)
-        penalty, rounding = problem.separable.value(fit.coef), epsilon(scale) * end.inner.error.size
-        change = jnp.sqrt(
-            divide(jnp.sum(weights * (score - fit.score) ** 2), jnp.sum(weights * score**2))
-        )
-        error = jnp.maximum(fit.error, jnp.minimum(change - divide(4 * rounding, scale), 1))
+        change = divide(jnp.sum(weights * (score - fit.score) ** 2), jnp.sum(weights * score**2))
+        excused = divide(4 * epsilon(scale) * end.error.size, scale)
+        error = jnp.maximum(fit.error, jnp.minimum(jnp.sqrt(change) - excused, 1))
         # With a scale of zero there are no scores. It is optimal if the penalty is zero too.
-        exact = scale <= _EXACT_ULPS * rounding
-        error = jnp.where(exact, (penalty > 0).astype(error.dtype), error)
-        iterate = fit._replace(
-            score=jnp.where(exact, 0, score), objective=scale + penalty, error=error, scale=scale
-        )
-        report = Report(iterate, end.inner.steps, jnp.bool_(False), collapsed=exact)
-        return _SState(end.position, scale, tangent), report
+        exact = scale <= rounding(end.error.size, Ulps.sum)
+        penalty = problem.separable.value(fit.coef)
+        error, score = jnp.where(exact, jnp.sign(penalty), error), jnp.where(exact, 0, score)
+        iterate = fit._replace(score=score, objective=scale + penalty, error=error, scale=scale)
+        return _SState(position, scale, tangent), Report(iterate, end.steps, collapsed=exact)

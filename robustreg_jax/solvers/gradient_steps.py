@@ -5,187 +5,153 @@ through a prox. A step moves the coefficients, the intercept and α at once, eac
 own. Here the last block is the *target* y − α, which keeps its digits in a row with a huge y. A
 smooth loss needs no such block.
 
-`LinearDescent` is the paper's Algorithm 1, and `ModelDescent` its Algorithm 2, for any model.
+`ModelDescent` is the paper's Algorithm 2, for any model. Algorithm 1 is in `reference/trimmed`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
+from ..backend.arrays import Coefs, Count, Rows, Scalar
 from ..backend.control_flow import select, while_loop
 from ..data.buckets import Shape, close_bucket
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import divide, or_one, rounding
+from ..linalg.iterative import SUFFICIENT_DECREASE
 from ..losses import ROWWISE, Rowwise, SubsetLoss
 from ..problem.linear import Iterate, Problem, Start
 from ..problem.model import ModelProblem
-from .certificate import RelativeError, relative_error
 from .concentration import trimmed_iterate
 from .loop import Limits, Report, Solver
-from .newton_steps import primal_dual, true_objective
-
-_GROWTH = 2.0  # Of the inverse step lengths after a failed trial; c₁ in the paper.
-_SUFFICIENT = 1e-4  # c₂.
-_STIFFNESS = 1e-10, 1e10  # The range of the inverse lengths η.
-_VALUE_ULPS = 8
-
-
-_MODEL_ROUND_STEPS = 100  # The sensitivities cost about as much as ten.
-_MEMORY = 0.9  # Of the line search. With none, small networks took up to twice the steps.
-_OF_ARRAY, _OF_SPREAD = 0.03, 0.01  # Floors that a live coefficient is far above.
-
-
-class Predictor(NamedTuple):
-    """The fitted values as a function of the coefficients, on centred data."""
-
-    predict: Callable[[Coefs], Rows]
-    y: Rows
-    norm: Coefs
-    """How far each coefficient moves the fit. Steps are in these units, and zero holds it still."""
-    spread: Scalar
+from .newton_steps import SmoothObjective
 
 
 class _Blocks(NamedTuple):
     coef: Coefs
-    level: Scalar
+    intercept: Scalar
     target: Rows
 
 
-class _GradientPoint(NamedTuple):
+class _Point(NamedTuple):
     blocks: _Blocks
     gradient: _Blocks
-    """Of the smooth part."""
+    """This is the gradient of the smooth part."""
     value: Scalar
     noise: Scalar
+    """Rounding may have changed the value by this much."""
 
 
-class _GradientState(NamedTuple):
-    point: _GradientPoint
-    stiffness: Float[Array, " 3"]
-    """η for each block."""
+class _State(NamedTuple):
+    point: _Point
+    curvature: Float[Array, " 3"]
+    """This is the inverse step length η of each block."""
     bar: Scalar
-    """The value that a trial has to beat."""
+    """A trial has to beat this value."""
     trials: Count
 
 
-def _trimming_prox(problem: Problem, y: Rows, free: Rows, stiffness: Scalar) -> tuple[Rows, Scalar]:
-    """The prox of the trimmed term, and that term's value there."""
-    loss, weights = problem.loss, problem.weights
-    if not isinstance(loss, SubsetLoss):
-        return free, jnp.zeros_like(stiffness)
-    part = divide(loss.kept(y - free, weights), weights)
-    share = part / (2 - part)  # So that a row that is kept in part counts for that part.
-    gap = jnp.where(part > 0, y - free, 0) / (stiffness + share)
-    value = jnp.sum(weights * share * (stiffness * gap) ** 2) / loss.count(weights)
-    return free + share * gap, value
+class GradientDescent(NamedTuple):
+    """This takes the steps, for fitted values that are any function of the coefficients."""
 
+    problem: Problem
+    predict: Callable[[Coefs], Rows]
+    y: Rows
+    norm: Coefs
+    """Each coefficient moves the fit so far. Steps are in these units, and zero holds it still."""
+    spread: Scalar
+    memory: float = 0.9
+    """A step need only beat a moving average of the values, which keeps this part of itself (Zhang
+    and Hager 2004). With none, small networks took up to twice the steps."""
+    growth: float = 2.0
+    """The inverse step lengths grow by this after a failed trial. It is c₁ in the paper."""
+    curvatures: tuple[float, float] = 1e-10, 1e10
+    """The inverse step lengths stay in this range."""
 
-def _evaluate(
-    problem: Problem, predictor: Predictor, blocks: _Blocks, trimming: Scalar
-) -> _GradientPoint:
-    fitted, pull_back = jax.vjp(predictor.predict, blocks.coef)
-    loss, weights, fitted = problem.loss, problem.weights, fitted + blocks.level
-    if isinstance(loss, SubsetLoss):
-        misfit = jnp.where(weights > 0, fitted - blocks.target, 0)
-        slope = 2 * weights / loss.count(weights) * misfit
-        value = jnp.sum(slope * misfit) / 2
-    else:
-        at = problem.loss_as(Rowwise).expand(jnp.where(weights > 0, predictor.y - fitted, 0))
-        value, slope = jnp.sum(problem.share * at.value), -problem.share * at.score
-    value += trimming + problem.separable.value(blocks.coef)
-    level = jnp.sum(slope) * float(problem.intercept)
-    target = -slope * float(isinstance(loss, SubsetLoss))
-    noise = value + jnp.sum(jnp.abs(slope) * (jnp.abs(fitted) + predictor.spread))
-    gradient = _Blocks(pull_back(slope)[0], level, target)
-    return _GradientPoint(blocks, gradient, value, _VALUE_ULPS * epsilon(value) * noise)
+    def _trimming_prox(self, free: Rows, curvature: Scalar) -> tuple[Rows, Scalar]:
+        """Return the prox of the trimmed term, and that term's value there."""
+        loss, weights = self.problem.loss, self.problem.weights
+        if not isinstance(loss, SubsetLoss):
+            return free, jnp.zeros_like(curvature)
+        part = divide(loss.kept(self.y - free, weights), weights)
+        pull = part / (2 - part)  # A row that is kept in part then counts for that part.
+        gap = jnp.where(part > 0, self.y - free, 0) / (curvature + pull)
+        value = jnp.sum(weights * pull * (curvature * gap) ** 2) / loss.count(weights)
+        return free + pull * gap, value
 
+    def _evaluate(self, blocks: _Blocks, trimming: Scalar) -> _Point:
+        problem, (fitted, pull_back) = self.problem, jax.vjp(self.predict, blocks.coef)
+        loss, weights, fitted = problem.loss, problem.weights, fitted + blocks.intercept
+        if isinstance(loss, SubsetLoss):
+            misfit = jnp.where(weights > 0, fitted - blocks.target, 0)
+            slope = 2 * weights / loss.count(weights) * misfit
+            value = jnp.sum(slope * misfit) / 2
+        else:
+            at = problem.loss_as(Rowwise).expand(jnp.where(weights > 0, self.y - fitted, 0))
+            value, slope = jnp.sum(problem.share * at.value), -problem.share * at.score
+        value += trimming + problem.separable.value(blocks.coef)
+        intercept = jnp.sum(slope) * float(problem.intercept)
+        target = -slope * float(isinstance(loss, SubsetLoss))
+        noise = rounding(value + jnp.sum(jnp.abs(slope) * (jnp.abs(fitted) + self.spread)))
+        return _Point(blocks, _Blocks(pull_back(slope)[0], intercept, target), value, noise)
 
-def _metric(problem: Problem, predictor: Predictor) -> _Blocks:
-    """The diagonal of the smooth part's Hessian, so that η is near 1 whatever the units."""
-    loss, share = problem.loss, problem.share
-    if isinstance(loss, SubsetLoss):
-        curvature = 2 * jnp.sum(problem.weights) / loss.count(problem.weights)
-    else:
-        curvature = jnp.asarray(loss.normal_curvature, share.dtype)
-    return _Blocks(curvature * predictor.norm**2, curvature, curvature * share)
+    def _metric(self) -> _Blocks:
+        """Return the diagonal of the smooth part's Hessian, so that η is near 1 in any units."""
+        loss, share, weights = self.problem.loss, self.problem.share, self.problem.weights
+        if isinstance(loss, SubsetLoss):
+            curvature = 2 * jnp.sum(weights) / loss.count(weights)
+        else:
+            curvature = jnp.asarray(loss.normal_curvature, share.dtype)
+        return _Blocks(curvature * self.norm**2, curvature, curvature * share)
 
+    def run(self, coef: Coefs, intercept: Scalar, limits: Limits) -> tuple[Coefs, Scalar]:
+        """Take `limits.steps` trial steps, from the target that is best for these coefficients.
 
-def gradient_steps(
-    problem: Problem,
-    predictor: Predictor,
-    coef: Coefs,
-    level: Scalar,
-    trials: Count,
-    live: Flag,
-    memory: float = 0.0,
-) -> tuple[Coefs, Scalar]:
-    """Take this many trial steps, from the target that is best for these coefficients.
+        The end is no higher than the start.
+        """
+        metric, coef = self._metric(), self.problem.geometry.feasible(coef)
 
-    With `memory` above 0, a step need only beat a moving average of the values, which keeps that
-    part of itself (Zhang and Hager 2004). The end is still no higher than the start.
-    """
-    metric, one = _metric(problem, predictor), jnp.ones_like(level)
-    coef = problem.geometry.feasible(coef)
+        def trial(state: _State) -> _State:
+            old, etas = state.point, state.curvature
+            lengths = _Blocks(*(divide(1, eta * m) for eta, m in zip(etas, metric, strict=True)))
+            free = jax.tree.map(lambda x, t, g: x - t * g, old.blocks, lengths, old.gradient)
+            target, trimming = self._trimming_prox(free.target, etas[2])
+            coef = self.problem.separable.prox(free.coef, lengths.coef)
+            new = self._evaluate(_Blocks(coef, free.intercept, target), trimming)
 
-    def trial(state: _GradientState) -> _GradientState:
-        old, stiffness = state.point, state.stiffness
-        lengths = [divide(1, eta * own) for eta, own in zip(stiffness, metric, strict=True)]
-        coef, level, free = (
-            x - t * g for x, t, g in zip(old.blocks, lengths, old.gradient, strict=True)
+            move, turn = jax.tree.map(jnp.subtract, new[:2], old[:2])
+            size = jnp.stack([jnp.sum(m * d * d) for m, d in zip(metric, move, strict=True)])
+            bend = jnp.stack([jnp.sum(g * d) for g, d in zip(turn, move, strict=True)])
+            distance = jnp.sum(etas * size)
+            descends = new.value <= state.bar - SUFFICIENT_DECREASE / 2 * distance - old.noise
+            # Where rounding hides the decrease, the gradients still show whether there is one.
+            short_enough = jnp.sum(bend) <= (1 - SUFFICIENT_DECREASE) * distance
+            accepted = descends | (short_enough & (new.value - old.value <= old.noise))
+            # A block that stood still, or met no curvature, keeps its length.
+            quotient = jnp.where((size > 0) & (bend > 0), divide(bend, size), etas)
+            etas = jnp.clip(jnp.where(accepted, quotient, self.growth * etas), *self.curvatures)
+            bar = jnp.where(accepted, new.value + self.memory * (state.bar - new.value), state.bar)
+            return _State(select(accepted, new, old), etas, bar, state.trials + 1)
+
+        ones = jnp.ones(3, intercept.dtype)
+        target, trimming = self._trimming_prox(self.predict(coef) + intercept, ones[2])
+        point = self._evaluate(_Blocks(coef, intercept, target), trimming)
+        start = _State(point, ones, point.value, jnp.int32(0))
+        return while_loop(lambda state: state.trials < limits.steps, trial, start).point.blocks[:2]
+
+    def certified(self, smooth: Problem, coef: Coefs, intercept: Scalar) -> tuple[Iterate, Scalar]:
+        """Return the iterate of a `smooth` problem, with all residuals, and the size of its fit."""
+        fitted, pull_back = jax.vjp(self.predict, coef)
+        residual, objective = self.y - intercept - fitted, SmoothObjective.of(smooth, self.spread)
+        counted, moves = jnp.where(smooth.share > 0, residual, 0), jnp.sign(self.norm)
+        # The products are multiplied by zero and not replaced, so that a NaN in X stays one.
+        pair, (error, _, size) = objective.examine(
+            coef, counted, objective.expand(counted), lambda v: pull_back(v)[0] * moves, self.norm
         )
-        target, trimming = _trimming_prox(problem, predictor.y, free, stiffness[2])
-        blocks = _Blocks(problem.separable.prox(coef, lengths[0]), level, target)
-        new = _evaluate(problem, predictor, blocks, trimming)
-
-        move, turn = jax.tree.map(jnp.subtract, new[:2], old[:2])
-        size = jnp.stack([jnp.sum(own * d * d) for own, d in zip(metric, move, strict=True)])
-        bend = jnp.stack([jnp.sum(g * d) for g, d in zip(turn, move, strict=True)])
-        rise, distance = new.value - old.value, jnp.sum(stiffness * size)
-        # Where rounding hides the decrease, the gradients still show whether there is one.
-        hidden = (rise <= old.noise) & (jnp.sum(bend) <= (1 - _SUFFICIENT) * distance)
-        accepted = (new.value <= state.bar - _SUFFICIENT / 2 * distance - old.noise) | hidden
-        # A block that stood still, or met no curvature, keeps its length.
-        quotient = jnp.where((size > 0) & (bend > 0), divide(bend, size), stiffness)
-        stiffness = jnp.clip(jnp.where(accepted, quotient, _GROWTH * stiffness), *_STIFFNESS)
-        bar = jnp.where(accepted, new.value + memory * (state.bar - new.value), state.bar)
-        return _GradientState(select(accepted, new, old), stiffness, bar, state.trials + 1)
-
-    target, trimming = _trimming_prox(problem, predictor.y, predictor.predict(coef) + level, one)
-    point = _evaluate(problem, predictor, _Blocks(coef, level, target), trimming)
-    start = _GradientState(point, jnp.ones(3, level.dtype), point.value, jnp.int32(0))
-    end = while_loop(lambda state: live & (state.trials < trials), trial, start)
-    return end.point.blocks[:2]
-
-
-def certified_point(
-    problem: Problem, predictor: Predictor, coef: Coefs, level: Scalar
-) -> tuple[Iterate, RelativeError]:
-    """The iterate for a smooth loss, with all residuals, and the level as its intercept."""
-    fitted, pull_back = jax.vjp(predictor.predict, coef)
-    residual, objective = predictor.y - level - fitted, true_objective(problem)
-    counted = jnp.where(problem.share > 0, residual, 0)
-
-    def correlate(rows: Rows) -> Coefs:
-        return pull_back(rows)[0] * (predictor.norm != 0).astype(
-            rows.dtype
-        )  # A NaN in X stays one.
-
-    pair = primal_dual(
-        problem,
-        predictor.spread,
-        objective,
-        coef,
-        counted,
-        objective.expand(counted),
-        correlate,
-        predictor.norm,
-    )
-    error = relative_error(problem, predictor.spread, pair)
-    value = pair.fit.value + problem.separable.value(coef)
-    return Iterate(coef, level, residual, pair.score, value, error.total, predictor.spread), error
+        found = partial(pair.iterate, smooth, intercept=intercept, residual=residual)
+        return found(error=error, scale=self.spread), size
 
 
 class _ModelState(NamedTuple):
@@ -195,30 +161,19 @@ class _ModelState(NamedTuple):
 
 
 def _counted(problem: ModelProblem, kept: Rows) -> ModelProblem:
+    """Return the smooth problem that the loss is while these rows are kept."""
     return problem.on_rows(kept) if isinstance(problem.loss, SubsetLoss) else problem
 
 
-def _floored(problem: ModelProblem, coef: Coefs, norm: Coefs, spread: Scalar) -> Coefs:
-    """Sensitivities under which a unit that is almost dead takes no endless step.
-
-    Such a coefficient has little effect both beside the others in its array and, if it were to move
-    by their size, beside the spread of y.
-    """
-
-    def typical(values: Coefs) -> Coefs:
-        parts = problem.parameters.split(values * values)
-        return jnp.sqrt(jnp.concatenate([jnp.full_like(part, jnp.mean(part)) for part in parts]))
-
-    by_array, by_spread = (
-        _OF_ARRAY * typical(norm),
-        divide(_OF_SPREAD * spread, typical(coef), jnp.inf),
-    )
-    floor = jnp.minimum(jnp.where(by_array > 0, by_array, jnp.inf), by_spread)
-    return jnp.maximum(norm, jnp.where(floor < jnp.inf, floor, 0))
-
-
 class ModelDescent(Solver[None, _ModelState]):
-    """From the model's own parameters."""
+    """The solver of `solve_model`, which descends from the model's parameters as they are."""
+
+    round_steps: ClassVar[int] = 100
+    """The sensitivities are renewed after this many steps, and cost about as much as ten."""
+    dead_in_array: ClassVar[float] = 0.03
+    """A coefficient is almost dead if it has less than this part of its array's sensitivity ..."""
+    dead_in_spread: ClassVar[float] = 0.01
+    """... and a move by the size of that array would change the fit by less than this of y."""
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
@@ -228,36 +183,37 @@ class ModelDescent(Solver[None, _ModelState]):
     def _bucket(self, n: int, p: int) -> Shape:
         return close_bucket(n, p)[0], p
 
+    def _floored(self, problem: ModelProblem, coef: Coefs, norm: Coefs, spread: Scalar) -> Coefs:
+        """Raise the sensitivities, so that a unit that is almost dead takes no endless step."""
+
+        def typical(values: Coefs) -> Coefs:
+            parts = problem.parameters.split(values * values)
+            return jnp.sqrt(jnp.concatenate([jnp.full_like(v, jnp.mean(v)) for v in parts]))
+
+        by_array = self.dead_in_array * typical(norm)
+        by_spread = divide(self.dead_in_spread * spread, typical(coef), jnp.inf)
+        floor = jnp.minimum(jnp.where(by_array > 0, by_array, jnp.inf), by_spread)
+        return jnp.maximum(norm, jnp.where(floor < jnp.inf, floor, 0))
+
     def begin(self, problem: Problem, start: Start | None) -> tuple[None, _ModelState]:
         assert isinstance(problem, ModelProblem) and start is not None
-        kept = problem.weights
+        coef, kept = start.coef, problem.weights
         if isinstance(problem.loss, SubsetLoss):
-            kept = problem.loss.kept(problem.y - problem.fitted(start.coef), kept)
-        return None, _ModelState(
-            start.coef, kept, _counted(problem, kept).sensitivities(start.coef)
-        )
+            kept = problem.loss.kept(problem.y - problem.fitted(coef), kept)
+        return None, _ModelState(coef, kept, _counted(problem, kept).sensitivities(coef))
 
     def advance(
         self, problem: Problem, setup: None, state: _ModelState, limits: Limits
     ) -> tuple[_ModelState, Report]:
         assert isinstance(problem, ModelProblem)
-        spread, counted = problem.location()[1], _counted(problem, state.kept)
-        spread = or_one(spread)
-        predictor = Predictor(
-            problem.fitted,
-            problem.response,
-            _floored(problem, state.coef, state.norm, spread),
-            spread,
-        )
-        steps = limits.within(_MODEL_ROUND_STEPS).steps
-        coef, level = gradient_steps(
-            problem, predictor, state.coef, jnp.zeros_like(spread), steps, limits.live, _MEMORY
-        )
-        norm, kept = counted.sensitivities(coef), state.kept
-        predictor = predictor._replace(
-            norm=jnp.where(norm > 0, norm, _floored(problem, coef, norm, spread))
-        )
-        iterate, error = certified_point(counted, predictor, coef, level)
+        spread, kept = or_one(problem.location()[1]), state.kept
+        counted, limits = _counted(problem, kept), limits.within(self.round_steps)
+        floored = self._floored(problem, state.coef, state.norm, spread)
+        descent = GradientDescent(problem, problem.fitted, problem.response, floored, spread)
+        coef, intercept = descent.run(state.coef, jnp.zeros_like(spread), limits)
+        norm = counted.sensitivities(coef)
+        floored = jnp.where(norm > 0, norm, self._floored(problem, coef, norm, spread))
+        iterate, size = descent._replace(norm=floored).certified(counted, coef, intercept)
         if isinstance(problem.loss, SubsetLoss):
-            iterate, kept = trimmed_iterate(problem, kept, iterate, error.size)
-        return _ModelState(coef, kept, norm), Report(iterate, steps, jnp.bool_(False))
+            iterate, kept = trimmed_iterate(problem, kept, iterate, size)
+        return _ModelState(coef, kept, norm), Report(iterate, limits.steps)

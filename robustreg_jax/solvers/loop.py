@@ -1,4 +1,8 @@
-"""The one loop that drives every solver: it keeps the best iterate and decides the status."""
+"""The interface of a solver, and the one loop that drives every solver.
+
+A `Solver` works in *rounds*. A round takes some steps, and reports an iterate with its certificate.
+`run` asks for rounds until the certificate holds, keeps the best iterate, and decides the status.
+"""
 
 import abc
 from collections.abc import Callable
@@ -14,67 +18,69 @@ from ..backend.arrays import Count, Flag, Scalar
 from ..backend.control_flow import select, while_loop
 from ..data.buckets import Shape, bucket
 from ..data.design import Design
-from ..linalg.arithmetic import epsilon
+from ..linalg.arithmetic import rounding
 from ..losses import Loss
 from ..penalties import Regularizer
-from ..problem.linear import Iterate, Outcome, Problem, Start, Status
+from ..problem.linear import Iterate, Outcome, Problem, Standing, Start, Status
 from ..terms import Term
 from .working_set import WORKING_SET_SIZES
 
 Setup = TypeVar("Setup")
 State = TypeVar("State")
 
-_RUNNING = -1
-_OBJECTIVE_ULPS = 8  # Objectives within this many units in the last place count as equal.
+_RUNNING = -1  # The status until the loop has a reason to stop.
 _LEAST_ROUND = 30  # A round counts for this many idle steps, so that empty ones end too.
 _TRANSIENT = 80  # In its first steps a solve may hold many more nonzeros than it will keep.
 _PROGRESS = 0.9  # An error must fall by a tenth to count as progress.
 
 
 class Limits(NamedTuple):
-    """When to stop. A lane that is not `live` must take no step, in any inner loop."""
+    """The limits say when to stop. A lane that is not `live` must take no step, in any inner loop."""
 
     tol: Scalar
     steps: Count
     live: Flag
     support: Count | None = None
-    """Give up, as stalled, on an iterate with more nonzeros than this."""
+    """The solve gives up, as stalled, on an iterate with more nonzeros than this."""
 
     def within(self, steps: int) -> "Limits":
-        """For a round of at most so many steps, and of none in a lane that is not live."""
+        """Return the limits of a round of at most so many steps. A lane that is not live gets none."""
         return self._replace(steps=jnp.where(self.live, jnp.minimum(self.steps, steps), 0))
 
 
 class Report(NamedTuple):
-    """The result of one round."""
+    """A solver reports this at the end of each round."""
 
     iterate: Iterate
     steps: Count
-    preparing: Flag
+    preparing: Flag | bool = False
     """The round worked on an easier problem, so a lack of progress is no stall."""
     conclusive: Flag | bool = True
-    """False while another start is yet to be tried."""
+    """It is false while another start is yet to be tried."""
     collapsed: Flag | bool = False
+    """The scale of the loss has fallen to zero."""
 
 
 SmallSolver: TypeAlias = Callable[[Problem, Start | None, Limits], Outcome]
 
 
 class Solver(Term, Generic[Setup, State]):
-    """A method, given as its state and a round of steps that ends in a certificate."""
+    """A solver is a method, given as its first state and a round of steps that ends in a
+    certificate.
+    """
 
     default_max_steps: ClassVar[int]
     patience: ClassVar[int]
-    """The steps without progress after which the solver has stalled."""
+    """The solver has stalled after this many steps without progress."""
     losses: ClassVar[tuple[type, ...]] = (Loss,)
     penalties: ClassVar[tuple[type, ...]] = (Regularizer,)
-    """The kinds that it can minimize."""
+    """The solver can minimize these kinds of losses and penalties."""
     accepts: ClassVar[str]
-    """The pairs that `handles` admits, in words."""
+    """This names the pairs that `handles` admits, for error messages."""
     copies_x: ClassVar[bool] = False
     """Whether each solve of a batch holds a copy of X."""
     vectors: ClassVar[int] = 80
-    """How many of length n and of length p it holds, with room to spare."""
+    """A solve holds at most this many vectors of length n and of length p."""
     shares_passes: ClassVar[bool] = False
     """Whether a round reads X once, and does all else `in_live_lanes`."""
     searches: ClassVar[bool] = False
@@ -85,20 +91,20 @@ class Solver(Term, Generic[Setup, State]):
     """Whether it is for a `FusedProblem`, and for no other."""
 
     def seeded(self, key: UInt32[Array, " k"]) -> Self:
-        """The solver with this data of a random key, if it draws anything."""
+        """Return the solver with this data of a random key, if it draws anything."""
         return self
 
     def matrix_entries(self, n: int, p: int) -> int:
-        """Of the working set and the other matrices that one solve holds, beside X itself."""
+        """Count the entries of the working set and the other matrices of one solve, beside X."""
         k = min(p, WORKING_SET_SIZES[-1])
         return n * k + 4 * min(n, k) ** 2 + self.copies_x * n * p
 
     def lane_entries(self, n: int, p: int) -> int:
-        """At most how many numbers one solve of a batch holds."""
+        """Bound the count of numbers that one solve of a batch holds."""
         return 2 * self.matrix_entries(n, p) + self.vectors * (n + p)
 
     def _bucket(self, n: int, p: int) -> Shape:
-        """The shape to pad an n × p design to."""
+        """Return the shape to pad an n × p design to."""
         return bucket(n, p)
 
     def _check_memory(self, X: Design, dtype: np.dtype) -> None:
@@ -109,22 +115,24 @@ class Solver(Term, Generic[Setup, State]):
         return isinstance(loss, self.losses) and isinstance(penalty, self.penalties)
 
     def delegate(self) -> "Solver[Any, Any]":
-        """The solver that runs the rounds, where an option stands for another method."""
+        """Return the solver that runs the rounds, where an option stands for another method."""
         return self
 
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
     ) -> tuple[Start | None, Count]:
-        """A better start, if a smaller problem can give one, and the steps that it took."""
+        """Return a better start, if a smaller problem can give one, and the steps that it took."""
         return start, jnp.int32(0)
 
     def for_small_lanes(self, problem: Problem) -> "SmallSolver | None":
-        """A quicker method for one of many small problems. If it fails, the solver takes over."""
+        """Offer a quicker method for one of many small problems. If it fails, the solver takes
+        over.
+        """
         return None
 
     @abc.abstractmethod
     def begin(self, problem: Problem, start: Start | None) -> tuple[Setup, State]:
-        """What stays fixed during the solve, and the first state."""
+        """Return what stays fixed during the solve, and the first state."""
 
     @abc.abstractmethod
     def advance(
@@ -141,7 +149,7 @@ class _Loop(NamedTuple):
 
 
 class Task(NamedTuple):
-    """The arguments of a solve."""
+    """A task holds the arguments of a solve."""
 
     solver: Solver[Any, Any]
     problem: Problem
@@ -150,7 +158,7 @@ class Task(NamedTuple):
 
 
 def blank_iterate(problem: Problem, fill: float) -> Iterate:
-    """An iterate with one value everywhere."""
+    """Return an iterate with one value everywhere, to start a loop with."""
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
     coef, intercept = (
         jnp.full(shape, scalar) for shape in (problem.width, problem.intercept_shape)
@@ -160,7 +168,7 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 
 @jax.jit
 def run(task: Task) -> Outcome:
-    """Rounds until the certificate holds, or the solver has to give up."""
+    """Run rounds until the certificate holds, or the solver has to give up."""
     solver, problem, start, limits = task
     solver, problem = solver.delegate(), replace(problem, loss=problem.loss.prepared())
     start, first_steps = solver.presolve(problem, start, limits)
@@ -170,36 +178,36 @@ def run(task: Task) -> Outcome:
         best, status, steps = loop.outcome
         left = Limits(limits.tol, limits.steps - steps, status == _RUNNING)
         state, report = solver.advance(problem, setup, loop.state, left)
-        new, taken, preparing, conclusive, collapsed = report
-        steps += taken
-        noise = _OBJECTIVE_ULPS * epsilon(new.objective) * jnp.abs(new.objective)
-        lower = new.objective < best.objective - noise
-        level = new.objective <= best.objective + noise
+        new, steps = report.iterate, steps + report.steps
         broken = ~jnp.isfinite(new.objective + new.error)
-        converged = ~broken & (new.error <= limits.tol) & conclusive
-        keep = ~broken & (converged | lower | (level & (new.error < best.error)))
-        record = new.error < _PROGRESS * loop.record_error
-        idle = jnp.where(
-            lower | record | preparing, 0, loop.idle + jnp.maximum(taken, _LEAST_ROUND)
-        )
+        converged = ~broken & (new.error <= limits.tol) & report.conclusive
+        # Between objectives that differ only by rounding, the smaller error decides.
+        noise = rounding(jnp.abs(new.objective))
+        margin = jnp.where(new.error < best.error, -noise, noise)
+        standing = Standing(jnp.where(broken, jnp.nan, new.objective), converged)
+        best_so_far = select(standing.beats(Standing(best.objective, False), margin), new, best)
+
+        error_fell = new.error < _PROGRESS * loop.record_error
+        progress = error_fell | (new.objective < best.objective - noise) | report.preparing
+        idle = jnp.where(progress, 0, loop.idle + jnp.maximum(report.steps, _LEAST_ROUND))
         used = jnp.sum(new.coef != 0, dtype=jnp.int32)
-        dense = limits.support is not None and (used > limits.support) & (steps > _TRANSIENT)
+        too_dense = limits.support is not None and (used > limits.support) & (steps > _TRANSIENT)
         status = jnp.int32(_RUNNING)
         for reason, applies in (  # A later reason overrules an earlier one.
-            (Status.stalled, broken | dense | (idle >= solver.patience)),
+            (Status.stalled, broken | too_dense | (idle >= solver.patience)),
             (Status.max_steps, steps >= limits.steps),
-            (Status.collapsed, collapsed),
+            (Status.collapsed, report.collapsed),
             # The first product with X exposes any NaN or infinity, which saves scanning it.
             (Status.invalid_input, broken & jnp.isinf(best.objective)),
             (Status.converged, converged),
         ):
             status = jnp.where(applies, reason.value, status)
-        outcome = Outcome(select(keep, new, best), status, steps)
-        return _Loop(state, outcome, idle, jnp.where(record, new.error, loop.record_error))
+        record_error = jnp.where(error_fell, new.error, loop.record_error)
+        return _Loop(state, Outcome(best_so_far, status, steps), idle, record_error)
 
-    nothing, zero = blank_iterate(problem, jnp.inf), jnp.int32(0)
+    nothing = blank_iterate(problem, jnp.inf)
     status = jnp.where(limits.live, jnp.int32(_RUNNING), Status.invalid_input.value)
-    loop = _Loop(state, Outcome(nothing, status, first_steps), zero, nothing.error)
+    loop = _Loop(state, Outcome(nothing, status, first_steps), jnp.int32(0), nothing.error)
     loop = while_loop(lambda loop: loop.outcome.status == _RUNNING, one_round, loop)
     best, status, steps = loop.outcome
     failed = status == Status.invalid_input.value
@@ -209,5 +217,5 @@ def run(task: Task) -> Outcome:
 def minimize_within(
     solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
 ) -> Outcome:
-    """`minimize`, for a round of another solver."""
+    """Solve a subproblem inside a round of another solver, whose batch rule then applies."""
     return run(Task(solver, problem, start, limits))

@@ -1,7 +1,7 @@
-"""Multistart: many cheap fits at once find the basin, and an exact solver finishes the best.
+"""In a multistart, many cheap fits at once find the basin, and an exact solver finishes the best.
 
-`MultiStart` searches by generations, and takes the smooth losses too. `ConcentrationSteps` (Alfons,
-Croux and Gelper 2013) and `ProximalGradient` (Yagishita 2024) start from fits of a few random rows.
+`BatchedMultiStart` does the finishing. `MultiStart` finds its finalists by the search in
+`generations`, and the solvers in `reference/trimmed` find theirs as the papers do.
 """
 
 import abc
@@ -28,68 +28,68 @@ from ..linalg.random import Seed, branch, seed_of
 from ..losses import ROWWISE, HighBreakdownLoss
 from ..losses.high_breakdown import Trimmed, normal_part
 from ..penalties import MCP
-from ..problem.linear import Iterate, Problem, Start, centre
+from ..problem.linear import Iterate, Problem, Standing, Start, centre
 from ..terms import positive_integer
 from .concentration import Concentration, SDescent
-from .generations import Ranked, SearchBudget, repeated_search, search_starts
+from .generations import Evolution, Ranked
 from .loop import Limits, Report, Solver, blank_iterate, minimize_within
 from .newton_steps import is_given
-from .population import (
-    Population,
-    as_starts,
-    fit_residuals,
-    from_start,
-    majorize,
-    null_fits,
-    sample_rows,
-    take_sample,
-)
+from .population import Population, sample_rows, take_sample
 from .proximal_newton import ProximalNewton
 
 _BYTES_PER_ENTRY = 16  # A start holds at least four float32 for each row and each column.
-_SIZES = (64, 2**13), (32, 2**21), (16, float("inf"))
-"""How many fits a generation holds, up to how many entries in the sample."""
-_PATIENCE, _WARM_PATIENCE = 12, 6
-_CLOSE, _CLOSE_IF_SAMPLED = 0.01, 0.1  # A fit further behind the best is not worth finishing.
-_KEEPS = 0.75, 0.75, 0.5
-_FINALISTS = 2
-_PILOT_SIZE, _GENERATIONS, _PILOT_PATIENCE = 16, 8, 2
-_KNOT = 1.5  # MCP's a. The lasso's bias would make it pay to bend towards a cluster of outliers.
-_FIRST_SCALE = 0.5  # Of the spread of y.
-PILOT_COUNT = len(_KEEPS) * _FINALISTS
+
+
+class SearchRules(NamedTuple):
+    """These are the constants of `MultiStart`. Those of its generations are in `Evolution`."""
+
+    sizes: tuple[tuple[int, float], ...] = (64, 2**13), (32, 2**21), (16, math.inf)
+    """A generation holds so many fits, in a sample of up to so many entries."""
+    patience: int = 12
+    """A search ends after this many idle generations, or half as many from a warm start."""
+    close: float = 0.01
+    """A fit that is further behind the best than this part is not worth finishing."""
+    close_if_sampled: float = 0.1
+    """This takes the place of `close` if the fits have seen only some of the rows."""
+
+
+class _Pilot(NamedTuple):
+    """These are the constants of `trimmed_starts`."""
+
+    keeps: tuple[float, ...] = 0.75, 0.75, 0.5
+    """One search runs for each of these shares of the rows."""
+    finalists: int = 2
+    """Each gives this many starts."""
+    size: int = 16
+    generations: int = 8
+    patience: int = 2
+    knot: float = 1.5
+    """This is MCP's a. The lasso's bias would make it pay to bend towards a cluster of outliers."""
+    first_scale: float = 0.5
+    """The first search takes the noise scale to be this part of the spread of y."""
+
+
+_PILOT = _Pilot()
+PILOT_COUNT = len(_PILOT.keeps) * _PILOT.finalists
 
 
 class Finalists(NamedTuple):
-    """Starts with their intercepts, along a leading axis, and which of them to finish."""
+    """These are starts with their intercepts, along a leading axis, and which of them to finish."""
 
     starts: Start
     wanted: Bool[Array, " m"]
 
     def after(self, first: Start, wanted: Flag) -> "Finalists":
-        """With one more in front."""
-        own = Finalists(Start(*first[:3]), wanted)
-        return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), own, self)
+        """Put one more start in front."""
+        front = Finalists(Start(*first[:3]), wanted)
+        return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), front, self)
 
 
 class GivenStart(NamedTuple):
-    """The caller's start with its intercept, or else no variables and the median of y."""
+    """This is the caller's start with its intercept, or else no variables and the median of y."""
 
     start: Start
     given: Flag
-
-
-def with_intercept(problem: Problem, start: Start | None) -> GivenStart:
-    """For a start that may lack its intercept, or hold nothing."""
-    data, coef = centre(problem), jnp.zeros(problem.width, problem.y.dtype)
-    if start is None:
-        return GivenStart(Start(coef, jnp.zeros_like(data.y), data.y_origin), jnp.bool_(False))
-    given, intercept = is_given(start) | (start.explicit is not None), start.intercept
-    if intercept is None:
-        level = median(data.y - data.design.times(start.coef), problem.weights)
-        intercept = (data.intercept(start.coef) + level) * float(not problem.loss.classifies)
-    else:
-        intercept = jnp.where(given, intercept, data.y_origin)
-    return GivenStart(start._replace(intercept=intercept * float(problem.intercept)), given)
 
 
 class SeededSolver(Solver[GivenStart, None]):
@@ -109,7 +109,20 @@ class SeededSolver(Solver[GivenStart, None]):
         return narrow_bucket(n, p)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[GivenStart, None]:
-        return with_intercept(problem, start), None
+        """Give the start an intercept, if it lacks one or holds nothing."""
+        data, zeros = centre(problem), jnp.zeros(problem.width, problem.y.dtype)
+        if start is None:
+            null = Start(zeros, jnp.zeros_like(data.y), data.y_origin)
+            return GivenStart(null, jnp.bool_(False)), None
+        given = is_given(start) | (start.explicit is not None)
+        if start.intercept is None:
+            shift = median(data.y - data.design.times(start.coef), problem.weights)
+            intercept = (data.intercept(start.coef) + shift) * float(not problem.loss.classifies)
+        else:
+            intercept = jnp.where(given, start.intercept, data.y_origin)
+        return GivenStart(
+            start._replace(intercept=intercept * float(problem.intercept)), given
+        ), None
 
 
 class _Finishing(NamedTuple):
@@ -119,7 +132,7 @@ class _Finishing(NamedTuple):
 
 
 class BatchedMultiStart(SeededSolver):
-    """Its one round finds the starts and finishes them."""
+    """A solver whose one round finds the starts and finishes them in turn."""
 
     starts: eqx.AbstractVar[Any]
 
@@ -127,11 +140,11 @@ class BatchedMultiStart(SeededSolver):
     def find_finalists(
         self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
     ) -> Finalists:
-        """The starts. At least one is wanted."""
+        """Return the starts, of which at least one is wanted."""
 
     @abc.abstractmethod
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
-        """The solver for one start."""
+        """Return the solver for one start."""
 
     def _check_memory(self, X: Design, dtype: np.dtype) -> None:
         n, p = X.shape
@@ -154,18 +167,19 @@ class BatchedMultiStart(SeededSolver):
             start = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf[index]), starts)
             left = Limits(limits.tol, limits.steps - now.steps, jnp.any(now.waiting))
             new, _, steps = minimize_within(self.finisher(problem), problem, start, left)
-            # Between equal objectives, a certificate decides.
-            value, record = (
-                end.objective * jnp.where(end.error <= limits.tol, 1 - limits.tol, 1)
+            # A certificate decides only between objectives within tol. It says that a fit is a local
+            # minimum, and must not let one that outliers have captured beat a lower one.
+            standing, record = (
+                Standing(end.objective * jnp.where(end.error <= limits.tol, 1 - limits.tol, 1))
                 for end in (new, now.best)
             )
-            best = select((value < record) | jnp.isnan(record), new, now.best)
+            best = select(standing.beats(record), new, now.best)
             waiting = now.waiting.at[index].set(False) & (steps < left.steps)
             return _Finishing(best, waiting, now.steps + steps)
 
         start = _Finishing(blank_iterate(problem, jnp.nan), wanted & live, jnp.int32(0))
         end = while_loop(lambda now: jnp.any(now.waiting), finish_next, start)
-        return None, Report(end.best, end.steps, jnp.bool_(False))
+        return None, Report(end.best, end.steps)
 
 
 class MultiStart(BatchedMultiStart):
@@ -185,6 +199,7 @@ class MultiStart(BatchedMultiStart):
     starts: int | None = eqx.field(default=None, static=True)
     generations: int = eqx.field(default=60, static=True)
     finalists: int = eqx.field(default=3, static=True)
+    rules: SearchRules = eqx.field(default=SearchRules(), static=True, kw_only=True, repr=False)
 
     default_max_steps: ClassVar[int] = 10_000
     losses: ClassVar[tuple[type, ...]] = (HighBreakdownLoss, *ROWWISE)
@@ -198,80 +213,70 @@ class MultiStart(BatchedMultiStart):
 
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
         solvers = Concentration(), SDescent(), ProximalNewton()
-        return next(own for own in solvers if own.handles(problem.loss, problem.penalty))
+        return next(solver for solver in solvers if solver.handles(problem.loss, problem.penalty))
 
     def find_finalists(
         self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
     ) -> Finalists:
-        sample, warm = (
+        sample, rules, (start, given) = (
             take_sample(problem, branch(seed, 0)),
-            given_start.start.tentative is not None,
+            self.rules,
+            given_start,
         )
-        entries = math.prod(sample.bucket)
-        size = self.starts or next(size for size, most in _SIZES if entries <= most)
-        patience = jnp.where(given_start.given & warm, _WARM_PATIENCE, _PATIENCE).astype(jnp.int32)
-        budget, sampled = (
-            SearchBudget(size, self.generations, patience, size // 8),
-            sample.y.size < problem.y.size,
-        )
+        tentative, entries = start.tentative is not None, math.prod(sample.bucket)
+        size = self.starts or next(size for size, most in rules.sizes if entries <= most)
+        warm, sampled = given & tentative, sample.y.size < problem.y.size
+        patience = jnp.where(warm, jnp.int32(rules.patience // 2), rules.patience)
+        evolution = Evolution(sample, size, size // 8, self.generations, patience)
         if sampled:  # Most variations would only fit the sample, so new starts take their place.
-            budget = budget._replace(patience=patience // 3, new=3 * size // 8)
+            evolution = evolution._replace(patience=patience // 3, new=3 * size // 8)
         # With all rows kept the problem is least squares, and with a convex one any start will do.
         needed = ~(sample.trimmed & (sample.fraction == 1)) & (not problem.convex)
-        first = from_start(sample, given_start.start)
+        first, live = sample.from_start(start), live & needed
 
         def search(number: Count, running: Flag) -> Ranked:
-            given = given_start.given & (number == 0)
-            own = branch(seed, 1 + number)
-            return search_starts(sample, own, budget, first, given, live & needed & running)
+            takes_part = given & (number == 0)
+            return evolution.search(branch(seed, 1 + number), first, takes_part, live & running)
 
-        hasty = (given_start.given & warm) | (self.generations <= _PATIENCE)
-        fits, values = repeated_search(
-            sample, search, min(self.finalists, size), live & needed & ~hasty
+        hasty = warm | (self.generations <= rules.patience)
+        fits, values = evolution.repeated(search, min(self.finalists, size), live & ~hasty)
+        behind = values > (1 + (rules.close_if_sampled if sampled else rules.close)) * values[0]
+        # A smooth loss also gets the finisher's starts, so the search can only improve on those.
+        from_given = ~needed | (given & (not tentative)) | isinstance(problem.loss, ROWWISE)
+        return Finalists(sample.as_starts(fits, problem.y), needed & ~behind).after(
+            start, from_given
         )
-        close = _CLOSE_IF_SAMPLED if sampled else _CLOSE
-        wanted = needed & ~(values > (1 + close) * values[0])
-        # A smooth loss also gets the finisher's own starts, so the search can only improve on it.
-        own = ~needed | (given_start.given & (not warm)) | isinstance(problem.loss, ROWWISE)
-        return Finalists(as_starts(sample, fits, problem.y), wanted).after(given_start.start, own)
 
 
 def trimmed_starts(
     problem: Problem, sparse: CoefMask, seed: Seed, live: Flag
 ) -> tuple[Start, Flag]:
-    """Starts that withstand bad leverage points, for a loss whose own scale is not known yet.
+    """Find starts that withstand bad leverage points, for a loss whose scale is not known yet.
 
     They are `PILOT_COUNT` trimmed fits, with flags for those that differ from the earlier ones. The
     `sparse` columns get MCP at the λ that the noise alone would reach, which each search takes from
     the residuals of the one before.
     """
-    dtype, p = problem.y.dtype, problem.width
-    one = jnp.ones((), dtype)
-    sample = take_sample(replace(problem, loss=Trimmed(_KEEPS[0] * one)), branch(seed, 0))
+    one, rows, pilot = jnp.ones((), problem.y.dtype), jnp.sum(problem.weights), _PILOT
+    sample = take_sample(replace(problem, loss=Trimmed(pilot.keeps[0] * one)), branch(seed, 0))
     # The search keeps the columns' units only for the penalty, which is to be blind to them.
-    unitless = sample._replace(x_scale=jnp.full(p, 1 / MAD_TO_SIGMA, dtype))
-    rows = jnp.sum(problem.weights)
-    plan = SearchBudget(_PILOT_SIZE, _GENERATIONS, jnp.int32(_PILOT_PATIENCE), _PILOT_SIZE // 8)
+    unitless = sample._replace(x_scale=jnp.full(problem.width, one / MAD_TO_SIGMA))
+    lam_per_scale = sample.y_scale * jnp.sqrt(jnp.log(2 * sample.columns).astype(one.dtype) / rows)
 
     def search(last: tuple[Population, Scalar], stage: tuple[Scalar, Seed]) -> tuple[tuple, tuple]:
-        (first, scale), (keep, number) = last, stage
-        lam = (
-            scale.astype(dtype)
-            * sample.y_scale
-            * jnp.sqrt(jnp.log(2 * sample.columns).astype(dtype) / rows)
-        )
-        own = replace(
-            sample.problem,
-            penalty=MCP(lam, _KNOT * one, l1_ratio=one, factor=sparse.astype(one.dtype)),
-        )
-        own = unitless._replace(problem=own, fraction=keep)
-        ranked = search_starts(own, branch(seed, number), plan, first, number > 1, live)
-        fits, values = take(ranked, slice(_FINALISTS))
+        (first, noise_scale), (keep, number) = last, stage
+        lam = noise_scale.astype(one.dtype) * lam_per_scale
+        penalty = MCP(lam, pilot.knot * one, l1_ratio=one, factor=sparse.astype(one.dtype))
+        view = unitless._replace(problem=replace(sample.problem, penalty=penalty), fraction=keep)
+        evolution = Evolution(view, pilot.size, pilot.size // 8, pilot.generations, pilot.patience)
+        ranked = evolution.search(branch(seed, number), first, number > 1, live)
+        fits, values = take(ranked, slice(pilot.finalists))
         best = take(fits, slice(1))
-        scale = jnp.sqrt(2 * majorize(own, fit_residuals(own, best)).loss[0, 0] / normal_part(keep))
-        return varying((best, scale)), (fits, jnp.isfinite(values))
+        variance = 2 * view.majorize(view.residuals(best)).loss[0, 0] / normal_part(keep)
+        return varying((best, jnp.sqrt(variance))), (fits, jnp.isfinite(values))
 
-    stages = jnp.array(_KEEPS, jnp.float32), lax.iota(jnp.uint32, len(_KEEPS)) + 1
-    found = lax.scan(search, varying((null_fits(sample, 1), jnp.float32(_FIRST_SCALE))), stages)[1]
+    stages = jnp.array(pilot.keeps, jnp.float32), lax.iota(jnp.uint32, len(pilot.keeps)) + 1
+    first = varying((sample.null_fits(1), jnp.float32(pilot.first_scale)))
+    found = lax.scan(search, first, stages)[1]
     fits, distinct = jax.tree.map(lambda leaf: leaf.reshape(PILOT_COUNT, *leaf.shape[2:]), found)
-    return as_starts(sample, fits, problem.y), distinct
+    return sample.as_starts(fits, problem.y), distinct

@@ -1,6 +1,7 @@
-"""The direction of a Newton step: the minimizer of a quadratic model plus the penalty's norm.
+"""The direction of a Newton step minimizes a quadratic model plus the penalty's norm.
 
-It is an active-set method on the working set, which `PPMM` and the smooth solvers share.
+An active-set method finds it on the working set. `PPMM` and the smooth solvers share that method,
+and differ in the `Curvature` that they give it.
 """
 
 from typing import NamedTuple
@@ -13,25 +14,18 @@ from jaxtyping import Array, Bool, Float
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import when, while_loop
 from ..data.design import CentredDesign
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import divide, or_one, rounding
 from ..linalg.hessians import GroupMatrix, Ties, Weighting, group_sums
 from ..linalg.sums import anywhere, smallest, together, total
 from ..penalties import Geometry, GroupGeometry, Sizes
 from ..problem.columns import Block, Columns, DenseSystem, ImplicitSystem, System
 
-_MOST_SOLVES = 20  # Each solve lowers the model, so stopping early still gives a descent direction.
-_TRIAL_LENGTHS = 8  # They are compared in one matrix product.
-
-_CG_RTOL = 1e-2  # The Hessian changes from step to step, so more digits save no step.
-_CG_STEPS = 500  # A truncated solve is still a descent direction.
-_SHORTER = 0.9, 0.5, 0.2, 0.03  # The length of a group is not quadratic, so its step may overshoot.
-_ENOUGH = 0.1  # Of the slope. Where trials are dear, a full step that gains so much is taken.
-_ENTERING = 1e3  # Times the loss's curvature. It keeps a group that enters to its steepest line.
-_LEAST_GAIN = 1e-3  # With groups, a pass that gains more than this part of all is not the last.
+NEWTON_CG_RTOL = 1e-2  # The Hessian changes from step to step, so more digits save no step.
+NEWTON_CG_STEPS = 500  # A truncated solve is still a descent direction.
 
 
 class QuadraticModel(NamedTuple):
-    """dᵀHd/2 + gradient·d + Σ thresholds·sizes(coef + d), within the bounds."""
+    """The model is dᵀHd/2 + gradient·d + Σ thresholds·sizes(coef + d), within the bounds."""
 
     coef: Vector
     gradient: Vector
@@ -39,19 +33,20 @@ class QuadraticModel(NamedTuple):
     geometry: Geometry
 
     def released(self, move: Vector, gradient: Vector, sign: Vector) -> Vector:
-        """The signs, with those of the held coordinates that violate optimality."""
+        """Return the signs, with those of the held coordinates that violate optimality."""
         geometry, point = self.geometry, self.geometry.moved(self.coef, move)
-        own = geometry.unabsorbed(point, -gradient, self.thresholds)
-        thresholds = geometry.column_thresholds(point, own, self.thresholds)
-        rounding = 4 * epsilon(point) * thresholds
-        new = jnp.where(jnp.abs(own) > thresholds + rounding, jnp.sign(own), 0)
+        force = geometry.unabsorbed(point, -gradient, self.thresholds)
+        thresholds = geometry.column_thresholds(point, force, self.thresholds)
+        noise = rounding(thresholds)
+        new = jnp.where(jnp.abs(force) > thresholds + noise, jnp.sign(force), 0)
         if geometry.box is not None:
-            leaves = (own == -gradient) & (jnp.abs(own - thresholds * jnp.sign(point)) > rounding)
+            # A coordinate leaves its bound if that absorbs none of the force, and some is left over.
+            leaves = (force == -gradient) & (jnp.abs(force - thresholds * jnp.sign(point)) > noise)
             new = jnp.where(point == 0, new, jnp.where(leaves, jnp.sign(point), 0))
         return jnp.where(sign == 0, new, sign)
 
     def limits(self, newton: Vector, sign: Vector) -> tuple[Vector, Bool[Array, " k"]]:
-        """The value at which each coordinate has to stop along a move, and whether there is one."""
+        """Return where each coordinate has to stop along a move, and whether it has to."""
         crosses = (newton * sign < 0) & (self.geometry.single(self.thresholds) > 0)
         if self.geometry.box is None:
             return jnp.zeros_like(newton), crosses
@@ -62,117 +57,122 @@ class QuadraticModel(NamedTuple):
 
 class _OrthantSearch(NamedTuple):
     vectors: Float[Array, "3 k"]
-    """The move, the gradient there, and the signs of the orthant being searched, which are zero
-    for coordinates held at zero. Stacked, they compile to one kernel for each bucket."""
+    """These are the move, the gradient there, and the signs of the orthant being searched, which
+    are zero for held coordinates. Stacked, they compile to one kernel for each bucket."""
     gain: Scalar
-    """By how much the model has fallen. Only groups need it."""
-    solves: Count
+    """The model has fallen by this much. Only groups need it."""
+    passes: Count
     unfinished: Flag
 
 
-def _group_move(
-    model: QuadraticModel, system: System, point: Vector, slope: Vector, free: Array
-) -> tuple[Vector, Vector]:
-    """Newton's move with the groups' lengths expanded, and how far along it each reaches zero."""
-    geometry = model.geometry
-    assert isinstance(geometry, GroupGeometry)
-    length, weight = geometry.lengths(point), geometry.group_thresholds(model.thresholds)
-    direction = geometry.directions(jnp.where(length > 0, point, -slope))
-    stiff = _ENTERING * geometry.group_largest(system.approximate_diagonal)
-    across = jnp.where(weight > 0, divide(weight, length, stiff), 0)
-    system = system.plus(GroupMatrix(geometry.groups, across, direction, -across))
-    newton = system.solve_on(free, jnp.where(free, -slope - weight * direction, 0))
-    along = group_sums(direction * newton, geometry.groups)
-    shrinks = (along < 0) & (weight > 0) & (geometry.lengths(geometry.null(point)) == 0)
-    return newton, jnp.where(shrinks, -length / along, jnp.inf)
+class _ActiveSetMethod(NamedTuple):
+    """This minimizes a model whose Hessian H is that of the `system`.
 
-
-def _trial_lengths(reach: Vector, grouped: bool) -> tuple[Vector, Scalar]:
-    """From the full step down to the first crossing, and where that is."""
-    nearest, first = together(smallest(reach, 2), smallest(or_one(reach), 1))
-    trial = lax.iota(reach.dtype, _TRIAL_LENGTHS)
-    lengths = jnp.where(trial < _TRIAL_LENGTHS - 2, first ** (trial / (_TRIAL_LENGTHS - 2)), first)
-    lengths = jnp.where(trial < _TRIAL_LENGTHS - 1, lengths, jnp.minimum(nearest, 1))
-    return jnp.append(
-        lengths, first * jnp.array(_SHORTER, first.dtype)
-    ) if grouped else lengths, nearest
-
-
-def minimize_model(model: QuadraticModel, system: System, live: Flag) -> Vector:
-    """The minimizing d, for the Hessian H of the `system`.
-
-    Each pass takes a Newton step within one orthant. If the step leaves the orthant, the best
-    point on its projection is taken, and the coordinates that reached zero or a bound are held
-    there. So are the groups that reached zero. If not, all that violate optimality are released.
+    Each pass takes a Newton step within one orthant. If the step leaves the orthant, the best point
+    on its projection is taken, and the coordinates that reached zero or a bound are held there. So
+    are the groups that reached zero. If not, all that violate optimality are released.
     """
-    coef, _, thresholds, geometry = model
 
-    def one_pass(state: _OrthantSearch) -> _OrthantSearch:
-        move, gradient, sign = state.vectors
-        point, free, whole = geometry.moved(coef, move), (sign != 0) & state.unfinished, None
+    model: QuadraticModel
+    system: System
+    max_passes: int = 20
+    """Each pass lowers the model, so stopping after this many still gives a descent direction."""
+    trials: int = 8
+    """So many lengths along the projection are compared, in one matrix product."""
+    shorter: tuple[float, ...] = 0.9, 0.5, 0.2, 0.03
+    """The length of a group is not quadratic, so these parts of the shortest are tried too."""
+    enough_gain: float = 0.1
+    """Where trials are dear, a full step is taken if it gains this part of its slope."""
+    entering_curvature: float = 1e3
+    """This times the loss's curvature keeps a group that enters to its steepest line."""
+    least_gain: float = 1e-3
+    """With groups, a pass that gains more than this part of all so far is not the last."""
+
+    def _group_move(self, point: Vector, slope: Vector, free: Array) -> tuple[Vector, Vector]:
+        """Return Newton's move with the groups' lengths expanded, and where each reaches zero."""
+        _, _, thresholds, geometry = self.model
+        assert isinstance(geometry, GroupGeometry)
+        length, weight = geometry.lengths(point), geometry.group_thresholds(thresholds)
+        direction = geometry.directions(jnp.where(length > 0, point, -slope))
+        typical = geometry.group_largest(self.system.approximate_diagonal)
+        across = jnp.where(weight > 0, divide(weight, length, self.entering_curvature * typical), 0)
+        system = self.system.plus(GroupMatrix(geometry.groups, across, direction, -across))
+        newton = system.solve_on(free, jnp.where(free, -slope - weight * direction, 0))
+        along = group_sums(direction * newton, geometry.groups)
+        can_vanish = (weight > 0) & (geometry.lengths(geometry.null(point)) == 0)
+        return newton, jnp.where(can_vanish & (along < 0), -length / along, jnp.inf)
+
+    def _trial_lengths(self, reach: Vector) -> tuple[Vector, Scalar]:
+        """Return lengths from the full step down to the first crossing, and where that is."""
+        nearest, first = together(smallest(reach, 2), smallest(or_one(reach), 1))
+        trial, last = lax.iota(reach.dtype, self.trials), self.trials - 1
+        lengths = jnp.where(trial < last - 1, first ** (trial / (last - 1)), first)
+        lengths = jnp.where(trial < last, lengths, jnp.minimum(nearest, 1))
+        if self.model.geometry.grouped:
+            lengths = jnp.append(lengths, first * jnp.array(self.shorter, first.dtype))
+        return lengths, nearest
+
+    def _pass(self, state: _OrthantSearch) -> _OrthantSearch:
+        (move, gradient, sign), model, system = state.vectors, self.model, self.system
+        coef, _, thresholds, geometry = model
+        point, free, vanishes = geometry.moved(coef, move), (sign != 0) & state.unfinished, None
         slope = jnp.where(free, gradient + geometry.single(thresholds) * sign, 0)
         if geometry.grouped:
-            newton, whole = _group_move(model, system, point, slope, free)
+            newton, vanishes = self._group_move(point, slope, free)
         else:
             newton = system.solve_on(sign != 0, -slope)
         limit, stops = model.limits(newton, sign)
         reach = jnp.where(stops, (limit - point) / newton, jnp.inf)
-        reach = reach if whole is None else jnp.minimum(reach, whole)
-        lengths, nearest = _trial_lengths(reach, geometry.grouped)
+        reach = reach if vanishes is None else jnp.minimum(reach, vanishes)
+        lengths, nearest = self._trial_lengths(reach)
 
         def limit_at(length: Scalar) -> Vector:
-            return limit if whole is None else jnp.where(whole <= length, 0, limit)
-
-        trials = jax.vmap(lambda t: jnp.where(reach <= t, limit_at(t) - point, t * newton))(lengths)
+            return limit if vanishes is None else jnp.where(vanishes <= length, 0, limit)
 
         def judged(trials: Array) -> tuple[Array, Vector]:
             images, slopes = system.times(trials), trials * slope[None]
             if geometry.grouped:
-                slopes = jax.vmap(lambda d: gradient * d + geometry.change(point, d, thresholds))(
-                    trials
-                )
+                changes = jax.vmap(geometry.change, (None, 0, None))(point, trials, thresholds)
+                slopes = gradient[None] * trials + changes
             linear, quadratic = together(total(slopes), total(trials * images))
             return images, linear + quadratic / 2
 
-        if system.multiplies_in_turn:
-            images, values = (jnp.repeat(own, len(trials), 0) for own in judged(trials[:1]))
-            poor = state.unfinished & (values[0] > -_ENOUGH * jnp.abs(jnp.sum(newton * slope)))
-            images, values = when(poor, lambda: judged(trials), (images, values))
+        trials = jax.vmap(lambda t: jnp.where(reach <= t, limit_at(t) - point, t * newton))(lengths)
+        if isinstance(system, ImplicitSystem) and system.multiplies_in_turn:
+            images, values = (jnp.repeat(part, len(trials), 0) for part in judged(trials[:1]))
+            poor = values[0] > -self.enough_gain * jnp.abs(jnp.sum(newton * slope))
+            images, values = when(state.unfinished & poor, lambda: judged(trials), (images, values))
         else:
             images, values = judged(trials)
         best = lax.argmin(values, 0, jnp.uint32)
 
         stopped, blocked = reach <= lengths[best], nearest <= 1
         move = jnp.where(stopped, limit_at(lengths[best]) - coef, move + trials[best])
-        gradient += images[best]
-        held = jnp.where(stopped, 0, sign)
-        vectors = jnp.stack(
-            [move, gradient, jnp.where(blocked, held, model.released(move, gradient, held))]
-        )
+        gradient, held = gradient + images[best], jnp.where(stopped, 0, sign)
+        signs = jnp.where(blocked, held, model.released(move, gradient, held))
+        vectors = jnp.stack([move, gradient, signs])
         changed, broken = together(anywhere(vectors[2] != sign), anywhere(jnp.isnan(vectors[0])))
-        unfinished, gain = (blocked | changed) & ~broken, state.gain
+        unfinished, gain, passes = (blocked | changed) & ~broken, state.gain, state.passes + 1
         if geometry.grouped:
-            gain -= values[best]
-            rises = values[best] > 0
+            gain, rises = gain - values[best], values[best] > 0
             vectors = jnp.where(rises, state.vectors, vectors)
-            unfinished = ~rises & (unfinished | (-values[best] > _LEAST_GAIN * gain))
-        return _OrthantSearch(
-            vectors, gain, state.solves + 1, unfinished & (state.solves + 1 < _MOST_SOLVES)
-        )
+            unfinished = ~rises & (unfinished | (-values[best] > self.least_gain * gain))
+        return _OrthantSearch(vectors, gain, passes, unfinished & (passes < self.max_passes))
 
-    zeros = jnp.zeros_like(coef)
-    sign = model.released(
-        zeros, model.gradient, jnp.where(geometry.interior(coef), jnp.sign(coef), 0)
-    )
-    start = _OrthantSearch(jnp.stack([zeros, model.gradient, sign]), zeros[0], jnp.int32(0), live)
-    return while_loop(lambda state: state.unfinished, one_pass, start).vectors[0]
+    def minimizer(self, live: Flag) -> Vector:
+        """Return the move d that minimizes the model."""
+        (coef, gradient, _, geometry), zeros = self.model, jnp.zeros_like(self.model.coef)
+        sign = jnp.where(geometry.interior(coef), jnp.sign(coef), 0)
+        vectors = jnp.stack([zeros, gradient, self.model.released(zeros, gradient, sign)])
+        start = _OrthantSearch(vectors, zeros[0], jnp.int32(0), live)
+        return while_loop(lambda state: state.unfinished, self._pass, start).vectors[0]
 
 
 class Curvature(NamedTuple):
-    """The Hessian: stiffness·⟨X, contrast(X)⟩ + damping·diag(‖xⱼ‖²) + diag(ridge) + rest."""
+    """The Hessian is factor·⟨X, contrast(X)⟩ + damping·diag(‖xⱼ‖²) + diag(ridge) + rest."""
 
     ties: Ties | Weighting
-    stiffness: Scalar
+    factor: Scalar
     damping: Scalar
     ridge: Coefs
     rest: GroupMatrix | None = None
@@ -181,31 +181,30 @@ class Curvature(NamedTuple):
 def newton_direction(
     columns: Columns, model: QuadraticModel, curvature: Curvature, factorize: bool, live: Flag
 ) -> tuple[Coefs, Rows]:
-    """The change in the coefficients that minimizes the model, and in the fitted values.
+    """Return the changes in the coefficients and in the fitted values that minimize the model.
 
     Both are zero if a factorization breaks down.
     """
-    share, ties, stiffness = columns.design.share, curvature.ties, curvature.stiffness
+    share, ties, factor = columns.design.share, curvature.ties, curvature.factor
     squares = columns.norm * columns.norm
     model = model._replace(thresholds=model.geometry.frozen(model.thresholds, ~(squares > 0)))
     diagonal = curvature.damping * squares + curvature.ridge
     active = ties.active_rows(share, live)
-    typical = diagonal + stiffness * squares * active.fraction
+    typical = diagonal + factor * squares * active.fraction
     vectors = jnp.vstack([model.coef, model.gradient, diagonal, model.thresholds])
 
     def on_bucket(view: Block | CentredDesign) -> Coefs:
-        coef, gradient, own, *thresholds = view.take(vectors)
+        coef, gradient, shift, *thresholds = view.take(vectors)
         thresholds = jnp.stack(thresholds).reshape(*model.thresholds.shape[:-1], -1)
         if factorize and isinstance(view, Block):
-            system = DenseSystem.build(view, active, stiffness, own)
+            system = DenseSystem.build(view, active, factor, shift)
         else:
-            system = ImplicitSystem(
-                view, ties, share, stiffness, own, view.take(typical), _CG_RTOL, _CG_STEPS
-            )
+            limits = NEWTON_CG_RTOL, NEWTON_CG_STEPS
+            system = ImplicitSystem(view, ties, share, factor, shift, view.take(typical), *limits)
         if curvature.rest is not None:
             system = system.plus(curvature.rest.taken(view.take))
         small = QuadraticModel(coef, gradient, thresholds, model.geometry.taken(view.take))
-        return view.put(minimize_model(small, system, live))
+        return view.put(_ActiveSetMethod(small, system).minimizer(live))
 
     # At the null model only the intercept moves, and that needs no Gram matrix.
     movable = jnp.any(model.released(0 * squares, model.gradient, jnp.sign(model.coef)) != 0)

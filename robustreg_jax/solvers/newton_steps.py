@@ -1,9 +1,11 @@
-"""Damped proximal Newton steps on a fixed working set, each of which lowers the objective.
+"""Damped proximal Newton steps for the smooth losses, and the round that takes them.
 
 A step is a weighted least-squares lasso. Its row weights are a blend, by `damping`, of the loss's
-own curvature and that of a majorizer: at 1 it is a step of MM, and at 0 one of Newton's method,
-with the concavity of the penalty. The damping falls while the model predicts well, and rises when
-a step is cut short or the model has no minimum.
+curvature and that of a majorizer: at 1 it is a step of MM, and at 0 one of Newton's method, with
+the concavity of the penalty. The damping falls while the model predicts well, and rises when a step
+is cut short or the model has no minimum. Each step lowers the objective.
+
+The data are centred here, and every intercept but that of an `Iterate` is that of the centred data.
 """
 
 from collections.abc import Callable
@@ -11,57 +13,117 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
+from ..backend.arrays import Coefs, Count, Flag, LinearMap, Rows, Scalar
 from ..backend.control_flow import select, when, while_loop
-from ..linalg.arithmetic import divide, epsilon, taylor
+from ..linalg.arithmetic import divide, epsilon, rounding, taylor
 from ..linalg.hessians import Weighting
+from ..linalg.iterative import LineStep, backtrack
 from ..linalg.quantiles import median
 from ..linalg.sums import anywhere, together, total
 from ..losses import CAP, Expansion, LossGap, Rowwise
 from ..penalties import Sizes
-from ..problem.columns import Columns
-from ..problem.linear import CentredData, Problem, Start
+from ..problem.columns import Columns, size_buckets
+from ..problem.linear import CentredData, Iterate, Problem, Start
 from .certificate import PrimalDual, RelativeError, ScoreSizes, relative_error
+from .loop import Limits
 from .newton_direction import Curvature, QuadraticModel, newton_direction
-from .working_set import Goal, is_full
+from .working_set import (
+    WORKING_SET_SIZES,
+    Candidates,
+    Goal,
+    WorkingRound,
+    goal_error,
+    outside_violation,
+)
 
-_SHIFT = 1e-3  # Of the coefficients at full damping, relative to the majorizer's curvature.
-_SUFFICIENT = 1e-4  # Armijo's constant.
-_GOOD, _POOR = 0.4, 0.2  # The gain as a part of the linear one. An exact quadratic model gives 1/2.
-_MOST_TRIALS = 12
-VALUE_ULPS = 8
+
+def increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noise: Rows) -> Rows:
+    """Return the change in values that are given with their slopes, to its last digits.
+
+    Where the difference of the values is within rounding of the trapezoid rule, that rule is used.
+    """
+    direct, trapezoid = after[0] - before[0], (after[1] + before[1]) / 2 * move
+    agree = jnp.abs(direct - trapezoid) <= rounding(jnp.abs(before[0]) + noise)
+    return jnp.where(agree, trapezoid, direct)
 
 
 class SmoothObjective(NamedTuple):
-    """A loss given row by row, and the problem's penalty or a weighted norm in its place."""
+    """This is a loss given row by row, plus the penalty or a weighted norm in its place."""
 
+    problem: Problem
+    spread: Scalar
     expand: Callable[[Rows], Expansion]
     least_score: Scalar
     tangent: Sizes
-    """The weights of that norm."""
+    """These are the weights of that norm."""
     linearized: Flag | bool
+    """Whether the norm stands for the penalty. It is traced if that changes from stage to stage."""
+
+    @staticmethod
+    def of(problem: Problem, spread: Scalar) -> "SmoothObjective":
+        """Return the problem's true loss and penalty."""
+        loss, zeros = problem.loss_as(Rowwise), jnp.zeros(problem.width, problem.y.dtype)
+        least, tangent = loss.least_score(zeros), problem.separable.thresholds(zeros)
+        return SmoothObjective(problem, spread, loss.expand, least, tangent, problem.penalty.convex)
+
+    def sparse_part(self, coef: Coefs) -> tuple[Sizes, Sizes, Sizes]:
+        """Return the penalty on each size, less the ridge part, and two derivatives of it."""
+        size = self.problem.geometry.sizes(coef)
+        linear = self.tangent * size, self.tangent, jnp.zeros_like(size)
+        if self.linearized is True:
+            return linear
+        curved = taylor(self.problem.separable.sparse_part, size)
+        return select(jnp.bool_(self.linearized), linear, curved)
+
+    def examine(
+        self, coef: Coefs, residual: Rows, at: Expansion, correlate: LinearMap, norm: Coefs
+    ) -> tuple[PrimalDual, RelativeError]:
+        """Return the pair at a point and its error, given the columns' products and sizes."""
+        problem, share = self.problem, self.problem.share
+        score = jnp.where(share > 0, at.score, 0)
+        # A gross outlier's loss is scaled down as if it lay at the cap.
+        capped = at.value * jnp.minimum(1, divide(CAP * self.spread, jnp.abs(residual), 1.0))
+        terms = [at.value, capped, score * score, jnp.abs(at.curvature), score]
+        value, capped, square, curvature, mean = jnp.sum(share[None] * jnp.stack(terms), axis=1)
+        zero, mean = jnp.zeros_like(value), mean * float(problem.intercept)
+        fit = LossGap(value=value, slack=zero, capped_value=capped, capped_slack=zero, centre=zero)
+        scores = ScoreSizes(jnp.sqrt(square), self.least_score, curvature, mean)
+        correlation, thresholds = correlate(share * score), self.sparse_part(coef)[1]
+        pair = PrimalDual(coef, score, fit, correlation, norm, thresholds, scores)
+        return pair, relative_error(problem, self.spread, pair)
+
+    def is_unfinished(
+        self, pair: PrimalDual, error: RelativeError, decrease: Scalar, tol: Scalar
+    ) -> Flag:
+        """Whether error > tol, after a step that lowered the objective by `decrease`.
+
+        Where large coefficients cancel, the error excuses as rounding a gradient that is real. The
+        steps then also go on while decrease > tol·loss.
+        """
+        blurred = rounding(error.size) > tol * self.spread
+        return (error.total > tol) | (blurred & (decrease > tol * pair.fit.capped_value))
 
 
 class SmoothPoint(NamedTuple):
-    """Coefficients and the intercept, for centred data."""
+    """This is a fit, with the damping of the next step from it."""
 
     coef: Coefs
-    level: Scalar
+    intercept: Scalar
     residual: Rows
     damping: Scalar
 
 
 class SmoothState(NamedTuple):
-    """The state of the loop. When it ends, `pair` and `error` are those of `point`."""
+    """This is the state of the steps. When they end, `pair` and `error` are those of `point`."""
 
     point: SmoothPoint
     expansion: Expansion
     pair: PrimalDual
     error: RelativeError
     travel: Scalar
-    """How far the fit has moved in all. The residuals' rounding error grows with it."""
+    """The fit has moved this far in all. The residuals' rounding error grows with it."""
     decrease: Scalar
-    """Of the objective, in the last step."""
+    """The last step lowered the objective by this."""
     clean: Flag
     """The last step reached every zero and bound that it aimed for."""
     stuck: Flag
@@ -70,273 +132,170 @@ class SmoothState(NamedTuple):
     running: Flag
 
 
-def _sparse_part(
-    problem: Problem, objective: SmoothObjective, coef: Coefs
-) -> tuple[Sizes, Sizes, Sizes]:
-    """The penalty on each size, less the ridge part, and its derivatives in that size."""
-    size = problem.geometry.sizes(coef)
-    linear = objective.tangent * size, objective.tangent, jnp.zeros_like(size)
-    if objective.linearized is True:
-        return linear
-    return select(
-        jnp.bool_(objective.linearized), linear, taylor(problem.separable.sparse_part, size)
-    )
-
-
-def increase(before: tuple[Rows, ...], after: tuple[Rows, ...], move: Rows, noise: Rows) -> Rows:
-    """The change in values, given with their slopes, that keeps its digits however small it is."""
-    direct, trapezoid = after[0] - before[0], (after[1] + before[1]) / 2 * move
-    noise = VALUE_ULPS * epsilon(move) * (jnp.abs(before[0]) + noise)
-    return jnp.where(jnp.abs(direct - trapezoid) <= noise, trapezoid, direct)
-
-
-def primal_dual(
-    problem: Problem,
-    spread: Scalar,
-    objective: SmoothObjective,
-    coef: Coefs,
-    residual: Rows,
-    at: Expansion,
-    correlate: Callable[[Rows], Coefs],
-    norm: Coefs,
-) -> PrimalDual:
-    """The primal-dual pair at a point, given the products with the columns and their sizes."""
-    share = problem.share
-    score = jnp.where(share > 0, at.score, 0)
-    # A gross outlier's loss is scaled down as if it lay at the cap.
-    capped = at.value * jnp.minimum(1, divide(CAP * spread, jnp.abs(residual), 1.0))
-    terms = [at.value, capped, score * score, jnp.abs(at.curvature), score]
-    value, capped, square, curvature, mean = jnp.sum(share[None] * jnp.stack(terms), axis=1)
-    zero = jnp.zeros_like(value)
-    return PrimalDual(
-        coef=coef,
-        score=score,
-        fit=LossGap(value, zero, capped, zero, zero),
-        correlation=correlate(share * score),
-        norm=norm,
-        thresholds=_sparse_part(problem, objective, coef)[1],
-        scores=ScoreSizes(
-            jnp.sqrt(square), objective.least_score, curvature, mean * float(problem.intercept)
-        ),
-    )
-
-
 class _Direction(NamedTuple):
     coef: Coefs
-    level: Scalar
+    intercept: Scalar
     fitted: Rows
     slope: Scalar
-    """Of a bound on the objective along the direction. It is negative unless the model failed."""
+    """A bound on the objective has this slope, which is negative unless the model failed."""
 
 
-def _direction(
-    problem: Problem, columns: Columns, objective: SmoothObjective, state: SmoothState
-) -> _Direction:
-    (coef, _, _, damping), at, share = state.point, state.expansion, problem.share
-    _, _, _, correlation, _, thresholds, scores = state.pair
-    assert scores is not None
-    weights = at.curvature + damping * (at.safe_curvature - at.curvature)
-    weighting = Weighting(weights, problem.intercept, False)
-    mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
-    ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
-    gradient = reduced = ridge * coef - correlation
-    level_step = divide(scores.mean, mass)
-    if problem.intercept:
-        reduced = gradient + level_step * columns.correlate(share * weights)
-    geometry, second = problem.geometry, _sparse_part(problem, objective, coef)[2]
-    concavity, rest = geometry.hessian(coef, 0 * second, (1 - damping) * second)
-    diagonal_shift = safe_mass * jnp.maximum(_SHIFT * damping, epsilon(coef))
-    curvature = Curvature(
-        weighting,
-        jnp.ones_like(mass),
-        diagonal_shift,
-        ridge + concavity,
-        None if objective.linearized is True else rest,
-    )
-    model = QuadraticModel(coef, reduced, thresholds, geometry)
-    move, fitted = newton_direction(columns, model, curvature, True, state.running)
-    level = level_step - weighting.level(fitted, share)
-    slope = jnp.sum(gradient * move + geometry.change(coef, move, thresholds)) - scores.mean * level
-    return _Direction(move, level, jnp.where(share > 0, fitted + level, 0), slope)
+class NewtonDescent(NamedTuple):
+    """This takes the steps for one objective on one working set."""
 
+    objective: SmoothObjective
+    columns: Columns
+    shift: float = 1e-3
+    """At full damping, this part of the majorizer's curvature is added to the diagonal."""
+    good_gain: float = 0.4
+    """The damping falls after a step that gains this part of what its slope predicts. An exact
+    quadratic model gains 1/2."""
+    poor_gain: float = 0.2
+    """The damping rises after a step that gains less than this part."""
+    max_trials: int = 12
+    """The line search gives up after this many, and the damping rises instead."""
+    max_travel: float = 16
+    """After a longer way than this many sizes of the fit, another round must renew the residuals."""
 
-class _Backtracking(NamedTuple):
-    length: Scalar
-    expansion: Expansion
-    gain: Scalar
-    """The decrease as a part of that which the slope promises."""
-    trials: Count
-    searching: Flag
+    def _direction(self, state: SmoothState) -> _Direction:
+        objective, columns, problem = self.objective, self.columns, self.objective.problem
+        (coef, _, _, damping), at, pair = state.point, state.expansion, state.pair
+        share, geometry = problem.share, problem.geometry
+        assert pair.scores is not None
+        weights = at.curvature + damping * (at.safe_curvature - at.curvature)
+        weighting = Weighting(weights, problem.intercept, False)
+        mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
+        ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
+        gradient = reduced = ridge * coef - pair.correlation
+        # The intercept is minimized out of the model. It would take this step if nothing else moved.
+        alone = divide(pair.scores.mean, mass)
+        if problem.intercept:
+            reduced = gradient + alone * columns.correlate(share * weights)
+        second = objective.sparse_part(coef)[2]
+        concavity, of_groups = geometry.hessian(coef, 0 * second, (1 - damping) * second)
+        of_groups = None if objective.linearized is True else of_groups
+        shift = safe_mass * jnp.maximum(self.shift * damping, epsilon(coef))
+        hessian = Curvature(weighting, jnp.ones_like(mass), shift, ridge + concavity, of_groups)
+        model = QuadraticModel(coef, reduced, pair.thresholds, geometry)
+        move, fitted = newton_direction(columns, model, hessian, True, state.running)
+        intercept = alone - weighting.level(fitted, share)
+        slope = jnp.sum(gradient * move + geometry.change(coef, move, pair.thresholds))
+        slope -= pair.scores.mean * intercept
+        return _Direction(move, intercept, jnp.where(share > 0, fitted + intercept, 0), slope)
 
+    def _line_search(self, state: SmoothState, direction: _Direction) -> LineStep[Expansion]:
+        objective, problem = self.objective, self.objective.problem
+        (coef, _, residual, _), before, geometry = state.point, state.expansion, problem.geometry
+        penalty, size = objective.sparse_part(coef), jnp.abs(residual) + state.error.size
+        noise = state.pair.fit.capped_value + jnp.abs(before.score) * size
 
-def _backtrack(
-    problem: Problem,
-    objective: SmoothObjective,
-    state: SmoothState,
-    direction: _Direction,
-    live: Flag,
-) -> _Backtracking:
-    (coef, _, residual, _), before = state.point, state.expansion
-    penalty, geometry = _sparse_part(problem, objective, coef), problem.geometry
-    noise = state.pair.fit.capped_value + jnp.abs(before.score) * (
-        jnp.abs(residual) + state.error.size
-    )
+        def attempt(length: Scalar) -> tuple[Expansion, Scalar]:
+            move, change = length * direction.coef, -length * direction.fitted
+            after, growth = objective.expand(residual + change), geometry.growth(coef, move)
+            sparse = objective.tangent * growth
+            if objective.linearized is not True:
+                moved = objective.sparse_part(coef + move)
+                sparse = increase(penalty, moved, growth, penalty[1] * geometry.sizes(coef))
+            ridge = problem.separable.ridge * move * (coef + move / 2)
+            rise = jnp.sum(problem.share * increase(before, after, change, noise))
+            rise += jnp.sum(geometry.per_column(sparse) + ridge)
+            return after, rise / (length * direction.slope)
 
-    def trial(search: _Backtracking) -> _Backtracking:
-        # The minimum of the parabola through the last trial.
-        cut = jnp.clip(jnp.nan_to_num(0.5 / (1 - search.gain)), 0.1, 0.5)
-        length = jnp.where(search.trials == 0, 1, cut * search.length)
-        move, change = length * direction.coef, -length * direction.fitted
-        after = objective.expand(residual + change)
-        rise = jnp.sum(problem.share * increase(before, after, change, noise))
-        growth = geometry.growth(coef, move)
-        sparse = objective.tangent * growth
-        if objective.linearized is not True:
-            moved = _sparse_part(problem, objective, coef + move)
-            sparse = increase(penalty, moved, growth, penalty[1] * geometry.sizes(coef))
-        rise += jnp.sum(
-            geometry.per_column(sparse) + problem.separable.ridge * move * (coef + move / 2)
+        zero, descends = jnp.zeros_like(direction.slope), state.running & (direction.slope < 0)
+        start = LineStep(zero, before, zero, jnp.int32(0))
+        return backtrack(attempt, start, descends, self.max_trials)
+
+    def _next_damping(self, damping: Scalar, step: LineStep[Expansion], failed: Flag) -> Scalar:
+        """Follow Levenberg and Marquardt. A small damping is squared, for Newton's rate."""
+        lowered = jnp.where(step.gain > self.good_gain, jnp.clip(damping, 0.01, 0.25), 1) * damping
+        raised = jnp.maximum(4 * damping, jnp.where(failed, 0.1, 1e-3 / step.length))
+        poor = failed | (step.length < 1) | (step.gain < self.poor_gain)
+        return jnp.where(poor, jnp.minimum(raised, 1), lowered)
+
+    def _step(self, state: SmoothState) -> SmoothState:
+        problem, point, scores = self.objective.problem, state.point, state.pair.scores
+        assert scores is not None
+        step = self._line_search(state, direction := self._direction(state))
+        length, kinks = step.length, problem.geometry.aims_at_kink(point.coef, direction.coef)
+        aims_at_kink, coef_moves = together(anywhere(kinks), anywhere(direction.coef != 0))
+        # A model with no minimum leaves the coefficients alone, though they cause the error.
+        coef_at_fault = state.error.total > 2 * divide(jnp.abs(scores.mean), scores.size)
+        failed = ~step.accepted | (coef_at_fault & ~coef_moves)
+        moved = point._replace(
+            coef=problem.geometry.moved(point.coef, length * direction.coef),
+            intercept=point.intercept + length * direction.intercept,
+            residual=point.residual - length * direction.fitted,
         )
-        gain = rise / (length * direction.slope)
-        searching = ~(gain >= _SUFFICIENT) & (search.trials + 1 < _MOST_TRIALS)
-        return _Backtracking(length, after, gain, search.trials + 1, searching)
-
-    zero = jnp.zeros_like(direction.slope)
-    start = _Backtracking(zero, before, zero, jnp.int32(0), live & (direction.slope < 0))
-    return while_loop(lambda search: search.searching, trial, start)
-
-
-def _step(
-    problem: Problem, columns: Columns, objective: SmoothObjective, state: SmoothState
-) -> SmoothState:
-    direction, (coef, level, residual, damping) = (
-        _direction(problem, columns, objective, state),
-        state.point,
-    )
-    length, expansion, gain, _, _ = _backtrack(problem, objective, state, direction, state.running)
-    moves = gain >= _SUFFICIENT
-    aims_at_zero, shifts = together(
-        anywhere(problem.geometry.aims_at_kink(coef, direction.coef)), anywhere(direction.coef != 0)
-    )
-    # Without a minimum the model leaves the coefficients alone, though the level may still move.
-    failed = ~moves | (~shifts & (state.error.total > 2 * _level_error(state)))
-    lowered = damping * jnp.clip(damping, 0.01, 0.25)
-    raised = jnp.maximum(4 * damping, jnp.where(failed, 0.1, 1e-3 / length))
-    new = jnp.where(gain > _GOOD, lowered, damping)
-    new = jnp.where(failed | (length < 1) | (gain < _POOR), jnp.minimum(raised, 1), new)
-    moved = SmoothPoint(
-        problem.geometry.moved(coef, length * direction.coef),
-        level + length * direction.level,
-        residual - length * direction.fitted,
-        new,
-    )
-    point, expansion = select(
-        moves, (moved, expansion), (state.point._replace(damping=new), state.expansion)
-    )
-    distance = length * jnp.sum(problem.share * jnp.abs(direction.fitted))
-    return state._replace(
-        point=point,
-        expansion=expansion,
-        travel=state.travel + jnp.where(moves, distance, 0),
-        decrease=jnp.where(moves, -gain * length * direction.slope, 0),
-        clean=(length == 1) | ~aims_at_zero,
-        stuck=~moves & (damping == 1),
-        steps=state.steps + 1,
-    )
-
-
-def _level_error(state: SmoothState) -> Scalar:
-    scores = state.pair.scores
-    assert scores is not None
-    return divide(jnp.abs(scores.mean), scores.size)
-
-
-def is_unfinished(
-    pair: PrimalDual, error: RelativeError, decrease: Scalar, spread: Scalar, tol: Scalar
-) -> Flag:
-    """Whether to go on, after a step that lowered the objective by `decrease`."""
-    # Where large coefficients cancel, the error excuses as rounding a gradient that is real.
-    blurred = VALUE_ULPS * epsilon(tol) * error.size > tol * spread
-    return (error.total > tol) | (blurred & (decrease > tol * pair.fit.capped_value))
-
-
-def proximal_newton_steps(
-    problem: Problem,
-    data: CentredData,
-    columns: Columns,
-    objective: SmoothObjective,
-    point: SmoothPoint,
-    goal: Goal,
-    least_steps: int = 0,
-) -> SmoothState:
-    """Step until the error on the working set meets the goal, or the set is full."""
-
-    def iterate(state: SmoothState) -> SmoothState:
-        (coef, _, residual, _), at = state.point, state.expansion
-        pair = primal_dual(
-            problem, data.spread, objective, coef, residual, at, columns.correlate, columns.norm
+        new, expansion = select(step.accepted, (moved, step.point), (point, state.expansion))
+        distance = length * jnp.sum(problem.share * jnp.abs(direction.fitted))
+        return state._replace(
+            point=new._replace(damping=self._next_damping(point.damping, step, failed)),
+            expansion=expansion,
+            travel=state.travel + jnp.where(step.accepted, distance, 0),
+            decrease=jnp.where(step.accepted, -step.gain * length * direction.slope, 0),
+            clean=(length == 1) | ~aims_at_kink,
+            stuck=~step.accepted & (point.damping == 1),
+            steps=state.steps + 1,
         )
-        error = relative_error(problem, data.spread, pair)
-        wanting = is_unfinished(pair, error, state.decrease, data.spread, goal.error)
-        wanting |= ~state.clean | (state.steps < least_steps)
-        crowded = is_full(columns, state.point.coef) & (state.steps > 0)
-        running = goal.live & wanting & ~crowded & ~state.stuck & (state.steps < goal.steps)
-        state = state._replace(pair=pair, error=error, running=running)
-        return when(running, lambda: _step(problem, columns, objective, state), state)
 
-    zero, coef, no = jnp.zeros_like(point.level), point.coef, jnp.bool_(False)
-    fit, scores = LossGap(zero, zero, zero, zero, zero), ScoreSizes(zero, zero, zero, zero)
-    start = SmoothState(
-        point=point,
-        expansion=objective.expand(point.residual),
-        pair=PrimalDual(coef, point.residual, fit, coef, coef, objective.tangent, scores),
-        error=RelativeError(zero, zero, zero),
-        travel=zero,
-        decrease=zero,
-        clean=~no,
-        stuck=no,
-        steps=jnp.int32(0),
-        running=~no,
-    )
-    return while_loop(lambda state: state.running, iterate, start)
+    def first_state(self, point: SmoothPoint) -> SmoothState:
+        """Return the state at a point that is yet to be examined."""
+        zero = jnp.zeros_like(point.damping)
+        return SmoothState(
+            point=point,
+            expansion=self.objective.expand(point.residual),
+            pair=PrimalDual.blank(self.objective.problem, point.coef, smooth=True),
+            error=RelativeError(zero, zero, zero),
+            travel=zero,
+            decrease=zero,
+            clean=jnp.bool_(True),
+            stuck=jnp.bool_(False),
+            steps=jnp.int32(0),
+            running=jnp.bool_(True),
+        )
 
+    def examined(self, state: SmoothState, goal: Goal) -> SmoothState:
+        """Bring the pair and the error up to date, and decide whether to take another step."""
+        (coef, _, residual, _), objective, columns = state.point, self.objective, self.columns
+        at = state.expansion
+        pair, error = objective.examine(coef, residual, at, columns.correlate, columns.norm)
+        wanting = objective.is_unfinished(pair, error, state.decrease, goal.error) | ~state.clean
+        running = wanting & ~state.stuck & goal.allows_step(columns, coef, state.steps)
+        return state._replace(pair=pair, error=error, running=running)
 
-def weighted_squares(
-    anchor: Rows, score: Rows, weights: Rows | Scalar
-) -> Callable[[Rows], Expansion]:
-    """The parabolas with these curvatures that have this score at the residuals `anchor`.
+    def run(self, start: SmoothState, goal: Goal) -> SmoothState:
+        """Step until the error on the working set meets the goal, or the set is full."""
 
-    With score = weights·anchor that is weighted least squares. Weights may be zero. The parabolas
-    are measured from the anchor, so a huge y costs no digits.
-    """
-    weights = jnp.broadcast_to(weights, anchor.shape)
+        def iterate(state: SmoothState) -> SmoothState:
+            state = self.examined(state, goal)
+            return when(state.running, lambda: self._step(state), state)
 
-    def expand(residual: Rows) -> Expansion:
-        slope = score + weights * (residual - anchor)
-        return Expansion(divide(slope * slope, 2 * weights), slope, weights, weights)
-
-    return expand
+        return while_loop(lambda state: state.running, iterate, start)
 
 
-class RoundStart(NamedTuple):
-    """What one round hands to the next."""
+class Position(NamedTuple):
+    """One round hands this to the next."""
 
     coef: Coefs
-    level: Scalar
+    intercept: Scalar
     damping: Scalar
-    correlation: Coefs
-    """⟨X, ψ⟩ there or nearby, to choose columns by."""
+    candidates: Candidates
 
     def residual(self, data: CentredData) -> Rows:
-        fitted = self.level + data.design.times(self.coef)
+        """Compute the residuals from all of X."""
+        fitted = self.intercept + data.design.times(self.coef)
         return jnp.where(data.design.share > 0, data.y - fitted, 0)
 
+    def with_scores(self, data: CentredData, score: Rows) -> "Position":
+        """Let these scores choose the first working set."""
+        correlation = data.design.correlate(data.design.share * score)
+        return self._replace(candidates=Candidates.of(correlation))
 
-def true_objective(problem: Problem) -> SmoothObjective:
-    """The problem's own loss and penalty."""
-    loss, zeros = problem.loss_as(Rowwise), jnp.zeros(problem.width, problem.y.dtype)
-    tangent = problem.separable.thresholds(zeros)
-    return SmoothObjective(loss.expand, loss.least_score(zeros), tangent, problem.penalty.convex)
+    @staticmethod
+    def at(coef: Coefs, intercept: Scalar, damping: float) -> "Position":
+        """Return a position that knows nothing about the columns yet."""
+        candidates = Candidates.of(jnp.zeros_like(coef))
+        return Position(coef, intercept, jnp.full_like(intercept, damping), candidates)
 
 
 def is_given(start: Start) -> Flag:
@@ -345,22 +304,52 @@ def is_given(start: Start) -> Flag:
 
 
 def first_position(
-    problem: Problem, data: CentredData, start: Start | None, damping: Scalar
-) -> RoundStart:
-    """The start, or else no variables and the median of y."""
-    zeros, level = jnp.zeros(problem.width, problem.y.dtype), jnp.zeros_like(data.spread)
+    problem: Problem, data: CentredData, start: Start | None, damping: float
+) -> Position:
+    """Return the start's position, or else that of no variables and the median of y."""
+    coef = jnp.zeros(problem.width, problem.y.dtype) if start is None else start.coef
+    intercept, score_at = jnp.zeros_like(data.spread), problem.loss_as(Rowwise).score
     if start is None and not problem.convex:  # Its first stage chooses no columns.
-        return RoundStart(zeros, level, damping, zeros)
-    coef, score_at = zeros if start is None else start.coef, problem.loss_as(Rowwise).score
+        return Position.at(coef, intercept, damping)
     if start is None:
         score = score_at(data.y, problem.weights)
     elif start.intercept is None:
         residual = data.y - data.design.times(coef)
         if problem.intercept and problem.loss.has_units:
-            level = median(residual, problem.weights)
-        score = score_at(residual - level, problem.weights)
+            intercept = median(residual, problem.weights)
+        score = score_at(residual - intercept, problem.weights)
     else:
         score = jnp.where(is_given(start), start.score, score_at(data.y, problem.weights))
         if problem.intercept:
-            level = jnp.where(is_given(start), start.intercept - data.intercept(coef), 0)
-    return RoundStart(coef, level, damping, data.design.correlate(problem.share * score))
+            intercept = jnp.where(is_given(start), start.intercept - data.intercept(coef), 0)
+    return Position.at(coef, intercept, damping).with_scores(data, score)
+
+
+def smooth_round(
+    objective: SmoothObjective,
+    data: CentredData,
+    position: Position,
+    limits: Limits,
+    method: Callable[[NewtonDescent, SmoothState, Goal], SmoothState] = NewtonDescent.run,
+) -> tuple[Position, Iterate, SmoothState]:
+    """Run one round. The iterate has the value and the error of `objective`'s loss."""
+    problem, thresholds, candidates = objective.problem, objective.tangent, position.candidates
+
+    def descend(columns: Columns, coef: Coefs) -> tuple[PrimalDual, tuple[SmoothState, Flag]]:
+        descent, intercept = NewtonDescent(objective, columns), position.intercept
+        residual = jnp.where(problem.share > 0, data.y - intercept - columns.times(coef), 0)
+        violation = outside_violation(problem, columns.member, candidates.correlation, thresholds)
+        start = descent.first_state(SmoothPoint(coef, intercept, residual, position.damping))
+        end = method(descent, start, Goal(goal_error(limits.tol, violation), limits.steps, live))
+        size = end.error.size + jnp.abs(end.point.intercept)
+        return end.pair, (end, end.travel > descent.max_travel * size)
+
+    buckets, live = size_buckets(problem.X, WORKING_SET_SIZES, problem.copy_share), limits.live
+    has_others = buckets.sizes[:1] != position.coef.shape
+    working = WorkingRound(problem, data.design, buckets, thresholds, live)
+    pair, (end, drifted), known, _ = working.run(position.coef, candidates, descend, has_others)
+    error = (relative_error(problem, data.spread, pair) if has_others else end.error).total
+    coef, intercept, residual, damping = end.point
+    error, whole = jnp.maximum(error, drifted.astype(error.dtype)), data.intercept(coef) + intercept
+    new = pair.iterate(problem, intercept=whole, residual=residual, error=error, scale=data.spread)
+    return Position(coef, intercept, damping, known), new, end

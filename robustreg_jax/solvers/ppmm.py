@@ -1,91 +1,56 @@
-"""PPMM, the solver for the polyhedral losses (Tang, Wang and Jiang 2021, Algorithms 1 to 3).
+"""`PPMM`, the solver for the polyhedral losses (Tang, Wang and Jiang 2021, Algorithms 1 to 3).
 
 A concave penalty is majorized by a weighted ℓ₁ norm. That convex problem is solved by the proximal
-point method on its dual, and each subproblem by the semismooth Newton steps of `ppmm_steps`.
-
-The absolute and quantile losses are linear in the rows that lie clearly above the fit, so those act
-as one row: their mean, with all their weight. So do those below. A first fit of a sample tells
-which rows those are, and each later one keeps the rows nearest to the fit before. Once no merged
-row has changed sides, that fit is the solution.
-
-It chooses a working set of columns, takes Newton steps on it, and reads X once for the certificate
-and the next set. If that moves the fit far, the proximal terms start anew.
+point method on its dual, and each subproblem by the semismooth Newton steps of `ppmm_steps`. This
+module runs those steps in the rounds of `working_set`, and decides between rounds whether the
+proximal terms start anew. A tall quantile fit first gets its start from `RowWorkingSet`.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend.arrays import CoefMask, Coefs, Count, Flag, RowIndex, Rows, Scalar
-from ..backend.control_flow import in_live_lanes, select, when, while_loop
+from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar
+from ..backend.control_flow import select, when, while_loop
 from ..backend.devices import check_fits
 from ..data.buckets import bucket, rounded_up
 from ..data.design import CentredDesign, Dense, Design, leverage_shares
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import divide, or_one, rounding
 from ..linalg.hessians import flagged_positions
 from ..linalg.quantiles import quantile
 from ..linalg.random import branch, uniform
 from ..linalg.sums import dot, running_count
 from ..losses import Pinball, PolyhedralLoss
 from ..problem.columns import Columns, SizeBuckets, size_buckets
-from ..problem.linear import CentredData, Iterate, Outcome, Problem, Start, Status, centre
+from ..problem.linear import CentredData, Iterate, Problem, Start, Status, centre
 from ..terms import one_of
-from .certificate import relative_error
-from .loop import Limits, Report, SmallSolver, Solver, minimize_within
+from .batches import InteriorPoint
+from .certificate import PrimalDual, relative_error
+from .loop import Limits, Report, SmallSolver, Solver, Task, minimize_within
 from .ppmm_steps import (
     STAGE_ONE_ERROR,
     NewtonState,
+    ProximalDescent,
     ProximalPoint,
     ProximalTerms,
-    newton_steps,
     thresholds_at,
     typical_scale,
 )
 from .reference.dual_ppmm import DualPPMM
-from .small_lanes import interior_point, suits_interior_point
 from .working_set import (
-    ROUGHNESS,
     ROUND_STEPS,
     WORKING_SET_SIZES,
+    Candidates,
     Goal,
-    Optimality,
-    all_correlations,
+    WorkingRound,
+    goal_error,
     outside_violation,
-    working_set,
 )
-
-_BAND = 1.5  # A sample of m rows leaves about this times n·√(p/m) others in doubt.
-_LEAST_ROWS, _LEAST_GAIN = 2048, 6  # With fewer rows, or a lesser cut, it saves no time.
-_MOST_FITS = 6
-_FIRST_ERROR, _ERROR_RATE = 1e-3, 1e-3  # A fit is only as exact as its choice of rows deserves.
-
-Solve: TypeAlias = Callable[[Problem, Start, Limits], Outcome]
-_MATRICES = 3  # Of p × p, held at once: the Gram matrix, its part on the support, and its factor.
-_RESTART_VIOLATION = (
-    0.05  # While violations stay above this, the fit moves too far for old ties to help.
-)
-_GROWTH = 10.0  # So it does if the fit grows this much for little gain, as in fitting outliers.
-_NEAR = 1e-3  # From a start with a larger error, steps are fewer without its scores.
-_CYCLING = 0.7  # If a round leaves more than this of the violation, the working set must grow.
-_LEAST_FIRST_STEP = 0.01  # The smallest first step, in units of the usual one.
-_NEGLIGIBLE = 1e3  # A coefficient that should be zero can be left this many tolerances away.
-
-_STAGE_ONE_ROUNDS = 30  # It only gives a start, so it may be cut short.
-
-
-def working_rows(problem: Problem) -> int | None:
-    """How many to keep, or `None` if the problem is not suited."""
-    n, p = bucket(*problem.X.shape)
-    count = rounded_up(max(int((_BAND * n * p**0.5) ** (2 / 3)), 10 * p, _LEAST_ROWS), 3)
-    suited = isinstance(problem.loss, Pinball) and problem.penalty.convex
-    suited &= not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)
-    return count if suited and _LEAST_GAIN * count <= n and problem.copy_share == 1 else None
 
 
 def _reduced(
@@ -95,7 +60,7 @@ def _reduced(
     weights: Rows,
     others: Float[Array, "2 n"],
 ) -> Problem:
-    """With these rows, and one more for each set of weights in `others`."""
+    """Return the problem on these rows, and on one more for each set of weights in `others`."""
     mass = jnp.sum(others, axis=1)
     parts = divide(others, mass[:, None])
     X = jnp.concatenate([design.X.rows(rows), design.origin[None] + design.correlate(parts)])
@@ -111,118 +76,123 @@ class _Fit(NamedTuple):
     running: Flag
 
 
-def start_from_rows(
-    problem: Problem, count: int, start: Start | None, solve: Solve, limits: Limits
-) -> tuple[Start, Count]:
-    """As a rule it is the solution with its scores, but nothing relies on that. And its steps."""
-    data, loss = centre(problem), problem.loss_as(Pinball)
-    design, weights, share, n = data.design, problem.weights, problem.share, len(problem.y)
-    present, (low, high) = weights > 0, loss.slopes
-    # Half of a row's chance is its leverage, so that a rare dummy keeps its rows.
-    chance = share + leverage_shares(problem.X, share)
-    draws = uniform(branch(jnp.uint32(0), running_count(present))).astype(share.dtype)
-    doubt, counts = jnp.sqrt(divide(chance, share)), present.astype(share.dtype)
-    level = jnp.minimum((count - 1) / jnp.sum(counts), 1)
+class RowWorkingSet(NamedTuple):
+    """This solves a tall quantile fit on a few of its rows (Portnoy and Koenker 1997).
 
-    def refit(last: _Fit) -> _Fit:
-        sampled = last.fits == 0
-        size = jnp.where(sampled, divide(draws, chance), divide(jnp.abs(last.residual), doubt))
-        edge = quantile(size, counts, level)
-        kept = present & (size <= edge)
-        kept &= running_count(kept) <= count
-        rows, above = flagged_positions(kept, count)[0][:count], last.residual > 0
-        own = jnp.where(sampled, weights / jnp.minimum(edge * or_one(chance), 1), weights)
-        own, score = (v.at[rows].get(mode="fill", fill_value=0) for v in (own, last.start.score))
-        others = jnp.where(jnp.stack([~above, above]) & (~kept & ~sampled)[None], weights[None], 0)
-        slopes = jnp.stack([low, high]).astype(score.dtype)
-        tol = jnp.maximum(
-            limits.tol / 2, _FIRST_ERROR * _ERROR_RATE ** last.fits.astype(edge.dtype)
-        )
-        end, status, steps = solve(
-            _reduced(problem, design, rows, own, others),
-            last.start._replace(score=jnp.where(sampled, 0, jnp.append(score, slopes))),
-            Limits(tol, limits.steps - last.steps, last.running),
-        )
-        residual = jnp.where(present, data.y - design.times(end.coef), 0)
-        residual += data.intercept(end.coef) - end.intercept
-        residual -= loss.centre(end.residual, jnp.append(own, jnp.sum(others, axis=1)))
-        # The centre from which a proximal step leads to these scores.
-        score = end.score[:count]
-        inside = (score > slopes[0]) & (score < slopes[1]) & ~sampled
-        score -= jnp.where(inside, residual[rows] / end.scale, 0)
-        score = jnp.where(residual > 0, slopes[1], slopes[0]).at[rows].set(score, mode="drop")
-        wrong = jnp.any(present & ~kept & jnp.where(above, residual < 0, residual > 0))
-        solved = status == Status.converged.value
-        found = Start(end.coef, jnp.where(present, score, 0), scale=end.scale)
-        running = solved & (sampled | wrong | (tol > limits.tol)) & (last.fits + 1 < _MOST_FITS)
-        return _Fit(
-            select(solved, found, last.start), residual, last.fits + 1, last.steps + steps, running
-        )
+    The loss is linear in the rows that lie clearly above the fit, so those act as one row: their
+    mean, with all their weight. So do those below. A first fit of a sample tells which rows those
+    are, and each later one keeps the rows nearest to the fit before. Once no merged row has changed
+    sides, that fit is the solution.
+    """
 
-    zeros, none = jnp.zeros(problem.width, share.dtype), jnp.int32(0)
-    first = Start(zeros, jnp.zeros(n, share.dtype), scale=data.spread / 2)
-    first = first if start is None else first._replace(coef=start.coef, score=start.score)
-    end = while_loop(lambda fit: fit.running, refit, _Fit(first, data.y, none, none, limits.live))
-    return end.start, end.steps
+    band: float = 1.5
+    """A sample of m rows leaves about this times n·√(p/m) others in doubt."""
+    least_rows: int = 2048
+    """A set of fewer rows is no quicker."""
+    least_cut: int = 6
+    """The set saves time only if X has this many times its rows."""
+    max_fits: int = 6
+    """After this many fits the solver goes on with all the rows."""
+    error_rate: float = 1e-3
+    """Fit k is solved to this to the power k, which is as exact as its choice of rows deserves."""
+
+    def size(self, problem: Problem) -> int | None:
+        """Return how many rows to keep, or `None` if the problem is not suited."""
+        n, p = bucket(*problem.X.shape)
+        count = rounded_up(
+            max(int((self.band * n * p**0.5) ** (2 / 3)), 10 * p, self.least_rows), 3
+        )
+        is_quantile_fit = isinstance(problem.loss, Pinball) and problem.penalty.convex
+        dense_fits = not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)
+        may_copy = dense_fits and problem.copy_share == 1
+        return count if is_quantile_fit and may_copy and self.least_cut * count <= n else None
+
+    def start(self, task: Task, count: int) -> tuple[Start, Count]:
+        """Return a start and the steps that it took. As a rule the start is the solution."""
+        solver, problem, start, limits = task
+        data, loss = centre(problem), problem.loss_as(Pinball)
+        design, weights, share = data.design, problem.weights, problem.share
+        present, slopes = weights > 0, jnp.stack(loss.slopes).astype(share.dtype)
+        # Half of a row's chance is its leverage, so that a rare dummy keeps its rows.
+        chance = share + leverage_shares(problem.X, share)
+        draws = uniform(branch(jnp.uint32(0), running_count(present))).astype(share.dtype)
+        doubt, counts = jnp.sqrt(divide(chance, share)), present.astype(share.dtype)
+        kept_share = jnp.minimum((count - 1) / jnp.sum(counts), 1)
+
+        def refit(last: _Fit) -> _Fit:
+            sampled, above, fits = last.fits == 0, last.residual > 0, last.fits + 1
+            size = jnp.where(sampled, divide(draws, chance), divide(jnp.abs(last.residual), doubt))
+            edge = quantile(size, counts, kept_share)
+            kept = present & (size <= edge)
+            kept &= running_count(kept) <= count
+            rows = flagged_positions(kept, count)[0][:count]
+            # A sampled row stands for those that were not drawn, and no rows are merged.
+            mass = jnp.where(sampled, weights / jnp.minimum(edge * or_one(chance), 1), weights)
+            mass, score = (
+                v.at[rows].get(mode="fill", fill_value=0) for v in (mass, last.start.score)
+            )
+            sides = jnp.stack([~above, above]) & (~kept & ~sampled)[None]
+            reduced = _reduced(problem, design, rows, mass, jnp.where(sides, weights[None], 0))
+            warm = last.start._replace(score=jnp.where(sampled, 0, jnp.append(score, slopes)))
+            tol = jnp.maximum(limits.tol / 2, self.error_rate ** fits.astype(edge.dtype))
+            left = Limits(tol, limits.steps - last.steps, last.running)
+            end, status, steps = minimize_within(solver, reduced, warm, left)
+            residual = jnp.where(present, data.y - design.times(end.coef), 0)
+            residual += data.intercept(end.coef) - end.intercept
+            residual -= loss.centre(end.residual, reduced.weights)
+            # The start gets the dual centre from which a proximal step leads to these scores.
+            score = end.score[:count]
+            at_kink = (score > slopes[0]) & (score < slopes[1]) & ~sampled
+            score -= jnp.where(at_kink, residual[rows] / end.scale, 0)
+            score = jnp.where(residual > 0, slopes[1], slopes[0]).at[rows].set(score, mode="drop")
+            changed_sides = jnp.any(present & ~kept & jnp.where(above, residual < 0, residual > 0))
+            unfinished = sampled | changed_sides | (tol > limits.tol)
+            solved = status == Status.converged.value
+            found = Start(end.coef, jnp.where(present, score, 0), scale=end.scale)
+            found, running = select(solved, found, last.start), solved & (fits < self.max_fits)
+            return _Fit(found, residual, fits, last.steps + steps, running & unfinished)
+
+        zeros = jnp.zeros(problem.width, share.dtype), jnp.zeros_like(share)
+        coef, score = zeros if start is None else start[:2]
+        first, none = Start(coef, score, scale=data.spread / 2), jnp.int32(0)
+        end = while_loop(
+            lambda fit: fit.running, refit, _Fit(first, data.y, none, none, limits.live)
+        )
+        return end.start, end.steps
+
+
+class PPMMRules(NamedTuple):
+    """These are the constants of `PPMM`'s rounds. Those of its steps are in `ProximalDescent`."""
+
+    first_damping: float = 0.01
+    """New proximal terms have this damping, relative to the curvature of the envelope."""
+    restart_violation: float = 0.05
+    """While violations stay above this, the fit moves too far for the old ties to help."""
+    restart_growth: float = 10.0
+    """So it does if it grows this many times in a round for little gain, as in fitting outliers."""
+    near_error: float = 1e-3
+    """From a start with a larger error, the steps are fewer without its scores."""
+    least_first_step: float = 0.01
+    """The first dual step from a good start of a nonconvex problem is cut to no less than this."""
+    cycling: float = 0.7
+    """If a round leaves more than this part of the violation, the working set must grow."""
+    negligible: float = 1e3
+    """A coefficient that should be zero can be left this many tolerances away from it."""
+    stage_one_rounds: int = 30
+    """Stage 1 only gives a start, so it is cut short after this many rounds."""
+    rows: RowWorkingSet = RowWorkingSet()
 
 
 class _PPMMState(NamedTuple):
     point: ProximalPoint
-    correlation: Coefs
-    constant: CoefMask
-    """Columns found to be constant. Their products are rounding errors."""
+    candidates: Candidates
     goal: Scalar
     violation: Scalar
-    """The largest relative violation outside the last working set."""
-    scale: Scalar
-    """That of the residuals."""
-    least_size: Count
+    """This is the largest relative violation outside the last working set."""
+    noise_scale: Scalar
     rounds: Count
     resumed: Flag
     """The start came with its step, and so its scores are kept whatever their error."""
-
-
-def _without_negligible(
-    problem: Problem, data: CentredData, columns: Columns, inner: NewtonState, tol: Scalar
-) -> NewtonState:
-    """Zero the coefficients at the level of the tolerance, if objective and certificate allow.
-
-    Where more rows tie than a vertex needs, as with a discrete y, zeros are reached only in the
-    limit.
-    """
-    coef, score, fit, _, norm, thresholds, _ = inner.pair
-    before = fit.capped_value + problem.separable.value(coef)
-    level = jnp.minimum(_NEGLIGIBLE * tol, 1 / _NEGLIGIBLE) * before
-    geometry = problem.geometry
-    held = (geometry.penalized(thresholds) | geometry.on_bound(0 * coef)) & (
-        geometry.null(coef) == 0
-    )
-    negligible = jnp.where((jnp.abs(coef) * norm < level) & held, coef, 0)
-
-    def zeroed() -> Coefs:
-        residual = inner.residual + columns.times(negligible)
-        fit = problem.residual_loss.fit(residual, score, problem.weights, inner.error.size)
-        pair = inner.pair._replace(coef=coef - negligible, fit=fit)
-        after = fit.capped_value + problem.separable.value(pair.coef)
-        certified = relative_error(problem, data.spread, pair).total <= tol
-        return jnp.where(certified & (after <= before * (1 + 4 * epsilon(before))), pair.coef, coef)
-
-    coef = when((inner.error.total <= tol) & jnp.any(negligible != 0), zeroed, coef)
-    return inner._replace(pair=inner.pair._replace(coef=coef))
-
-
-def _next_terms(
-    problem: Problem, state: _PPMMState, inner: NewtonState, error: Scalar, restart: Flag
-) -> ProximalTerms:
-    """Go on with the proximal terms, or set them anew after the first round or on a `restart`."""
-    first, size = state.rounds == 0, inner.error.size
-    scale = typical_scale(inner.pair.fit, size)
-    restart |= ~first & (size > _GROWTH * state.point.size) & (2 * scale > state.scale)
-    if not problem.penalty.convex:  # A large step could carry a good start to another minimum.
-        scale *= jnp.where(first, jnp.clip(10 * jnp.sqrt(error), _LEAST_FIRST_STEP, 1), 1)
-    scale = jnp.where(first & ~restart, jnp.minimum(scale, inner.proximal.step), scale)
-    fresh = ProximalTerms.fresh(jnp.where(restart, 0, inner.proximal.dual_centre), scale)
-    return select(restart | first, fresh, inner.proximal)
 
 
 class PPMM(Solver[CentredData, _PPMMState]):
@@ -243,6 +213,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
 
     linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
     method: Literal["primal", "dual"] = eqx.field(default="primal", static=True, kw_only=True)
+    rules: PPMMRules = eqx.field(default=PPMMRules(), static=True, kw_only=True, repr=False)
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
@@ -262,8 +233,9 @@ class PPMM(Solver[CentredData, _PPMMState]):
     def _check_memory(self, X: Design, dtype: np.dtype) -> None:
         n, p = X.shape
         if self.linear_solver == "cholesky":
+            # It holds the Gram matrix, its part on the support, its factor and a copy of X.
             check_fits(
-                (_MATRICES * p + n) * p * dtype.itemsize,
+                (3 * p + n) * p * dtype.itemsize,
                 f'PPMM("cholesky") on {p:,} columns',
                 "Use PPMM(), the default, which factors only a working set of them",
                 X,
@@ -277,123 +249,148 @@ class PPMM(Solver[CentredData, _PPMMState]):
         return buckets
 
     def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
-        return interior_point if suits_interior_point(problem) else None
+        return InteriorPoint().offer(problem)
 
     def presolve(
         self, problem: Problem, start: Start | None, limits: Limits
     ) -> tuple[Start | None, Count]:
         resumes = start is not None and start.scale is not None
-        if resumes or (count := working_rows(problem)) is None:
+        if resumes or (count := self.rules.rows.size(problem)) is None:
             return super().presolve(problem, start, limits)
-        return start_from_rows(problem, count, start, partial(minimize_within, self), limits)
+        return self.rules.rows.start(Task(self, problem, start, limits), count)
+
+    def _fresh_terms(self, dual_centre: Rows, step: Scalar) -> ProximalTerms:
+        """A step the size of the loss ties about a third of the rows, which determines a Hessian."""
+        damping, slack = self.rules.first_damping / step, jnp.full_like(step, jnp.inf)
+        return ProximalTerms(dual_centre, step, damping, jnp.int32(0), slack, jnp.bool_(False))
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _PPMMState]:
-        data, nothing = centre(problem), jnp.zeros(problem.X.shape[1], problem.y.dtype)
-        coef, dual_centre = (nothing, jnp.zeros_like(data.y)) if start is None else start[:2]
-        coef, moves = problem.geometry.feasible(coef), start is not None or problem.separable.bounds
-        # The exact score of the null model certifies it at once, if λ is large enough for that.
-        blank = jnp.all(coef == 0) & jnp.all(dual_centre == 0)
-        dual_centre = jnp.where(
-            blank, problem.residual_loss.score(data.y, problem.weights), dual_centre
+        data, zeros = centre(problem), jnp.zeros(problem.width, problem.y.dtype)
+        coef, score = (zeros, jnp.zeros_like(data.y)) if start is None else start[:2]
+        coef, has_fit = (
+            problem.geometry.feasible(coef),
+            start is not None or problem.separable.bounds,
         )
-        resumed = None if start is None else start.scale
+        # The exact score of the null model certifies it at once, if λ is large enough for that.
+        blank = jnp.all(coef == 0) & jnp.all(score == 0)
+        score = jnp.where(blank, problem.residual_loss.score(data.y, problem.weights), score)
+        step = None if start is None else start.scale
         point = ProximalPoint(
             coef=coef,
-            residual=data.y - data.design.times(coef) if moves else data.y,
+            residual=data.y - data.design.times(coef) if has_fit else data.y,
             size=data.spread,
-            proximal=ProximalTerms.fresh(
-                dual_centre, data.spread / 2 if resumed is None else resumed
-            ),
+            proximal=self._fresh_terms(score, data.spread / 2 if step is None else step),
             relaxed=jnp.bool_(start is None and not problem.penalty.convex),
         )
-        # With no goal the first round takes no step. It only looks at the start.
-        goal = jnp.full_like(data.spread, jnp.inf)
+        # With an infinite goal the first round takes no step. It only looks at the start.
+        endless, none = jnp.full_like(data.spread, jnp.inf), jnp.int32(0)
         return data, _PPMMState(
-            point,
-            nothing,
-            nothing != 0,
-            goal,
-            goal,
-            goal,
-            jnp.int32(0),
-            jnp.int32(0),
-            ~blank & (resumed is not None),
+            point=point,
+            candidates=Candidates.of(zeros)._replace(least_size=none),
+            goal=endless,
+            violation=endless,
+            noise_scale=endless,
+            rounds=none,
+            resumed=~blank & (step is not None),
         )
 
-    def _on_working_set(
-        self, problem: Problem, data: CentredData, state: _PPMMState, limits: Limits
-    ) -> tuple[NewtonState, CoefMask, CoefMask]:
-        """The end of the steps, the members of the set, and the columns known to be constant."""
-        point, buckets = state.point, self._size_buckets(problem)
-        thresholds = thresholds_at(problem, point.coef, point.relaxed)
-        at = Optimality(point.coef, state.correlation, thresholds)
-        columns, constant, coef = working_set(
-            problem, data.design, buckets, at, state.constant, limits.live, state.least_size
-        )
-        point = point._replace(coef=coef)
-        goal = Goal(state.goal, limits.within(ROUND_STEPS).steps, limits.live)
-        inner = newton_steps(problem, data.spread, columns, point, goal, self.linear_solver != "cg")
-        inner = _without_negligible(problem, data, columns, inner, limits.tol)
-        # The residual is computed anew, free of the steps' rounding.
-        pair, residual = inner.pair, data.y - columns.times(inner.pair.coef)
-        fit = problem.residual_loss.fit(residual, pair.score, problem.weights, inner.error.size)
-        return (
-            inner._replace(pair=pair._replace(fit=fit), residual=residual),
-            columns.member,
-            constant,
-        )
+    def _without_negligible(self, descent: ProximalDescent, end: NewtonState, tol: Scalar) -> Coefs:
+        """Zero the coefficients at the size of the tolerance, if objective and certificate allow.
+
+        Where more rows tie than a vertex needs, as with a discrete y, zeros are reached only in the
+        limit.
+        """
+        problem, pair, geometry = descent.problem, end.pair, descent.problem.geometry
+        coef, before = pair.coef, pair.fit.capped_value + problem.separable.value(pair.coef)
+        bar = jnp.minimum(self.rules.negligible * tol, 1 / self.rules.negligible) * before
+        kink_at_zero = geometry.penalized(pair.thresholds) | geometry.on_bound(0 * coef)
+        may_vanish = kink_at_zero & (geometry.null(coef) == 0)
+        negligible = jnp.where(may_vanish & (jnp.abs(coef) * pair.norm < bar), coef, 0)
+
+        def zeroed() -> Coefs:
+            residual = end.residual + descent.columns.times(negligible)
+            fit = problem.residual_loss.fit(residual, pair.score, problem.weights, end.error.size)
+            new = pair._replace(coef=coef - negligible, fit=fit)
+            after = fit.capped_value + problem.separable.value(new.coef)
+            certified = relative_error(problem, descent.spread, new).total <= tol
+            return jnp.where(certified & (after <= before + rounding(before)), new.coef, coef)
+
+        return when((end.error.total <= tol) & jnp.any(negligible != 0), zeroed, coef)
+
+    def _next_terms(
+        self, problem: Problem, state: _PPMMState, end: NewtonState, new: Iterate, restart: Flag
+    ) -> ProximalTerms:
+        """Go on with the proximal terms, or set them anew.
+
+        They are set anew after the first round, which has measured the residuals. They also lose their
+        centre on a `restart`, after a start that is `remote`, and if the fit has `grown`.
+        """
+        rules, first, size = self.rules, state.rounds == 0, end.error.size
+        step = typical_scale(end.pair.fit, size)
+        grown = (size > rules.restart_growth * state.point.size) & (2 * step > state.noise_scale)
+        # Without its scores, a start of a nonconvex problem could be carried to another minimum.
+        no_basin = problem.penalty.convex | jnp.all(new.coef == 0)
+        remote = (new.error > rules.near_error) & ~state.resumed & no_basin
+        restart |= jnp.where(first, remote, grown)
+        if not problem.penalty.convex:  # So it could by a large step.
+            step *= jnp.where(
+                first, jnp.clip(10 * jnp.sqrt(new.error), rules.least_first_step, 1), 1
+            )
+        step = jnp.where(first & ~restart, jnp.minimum(step, end.proximal.step), step)
+        fresh = self._fresh_terms(jnp.where(restart, 0, end.proximal.dual_centre), step)
+        return select(restart | first, fresh, end.proximal)
 
     def advance(
         self, problem: Problem, setup: CentredData, state: _PPMMState, limits: Limits
     ) -> tuple[_PPMMState, Report]:
-        data, point, penalty = setup, state.point, problem.separable
-        steps = partial(self._on_working_set, problem, data, state, limits)
-        inner, member, constant = in_live_lanes(limits.live, steps, problem.lane_block)
-        pair, residual = inner.pair, inner.residual
-        correlation = all_correlations(data.design, member | constant, pair.score, pair.correlation)
-        pair = pair._replace(correlation=correlation)
-        coef, true = pair.coef, pair._replace(thresholds=penalty.thresholds(pair.coef))
-        iterate = Iterate(
-            coef=coef,
-            intercept=data.intercept(coef),
-            residual=residual,
-            score=pair.score,
-            objective=pair.fit.value + penalty.value(coef),
-            error=relative_error(problem, data.spread, true).total,
-            scale=inner.proximal.step,
-        )
+        data, point, penalty, rules = setup, state.point, problem.separable, self.rules
+        goal = Goal(state.goal, limits.within(ROUND_STEPS).steps, limits.live)
 
-        relaxed, stage_tol = point.relaxed, jnp.maximum(limits.tol, STAGE_ONE_ERROR)
-        if not penalty.convex:
+        def descend(columns: Columns, coef: Coefs) -> tuple[PrimalDual, NewtonState]:
+            start, factorize = point._replace(coef=coef), self.linear_solver != "cg"
+            descent = ProximalDescent(problem, data.spread, columns, start, goal, factorize)
+            coef = self._without_negligible(descent, end := descent.run(), limits.tol)
+            residual = data.y - columns.times(coef)  # This is free of the steps' rounding.
+            fit = problem.residual_loss.fit(
+                residual, end.pair.score, problem.weights, end.error.size
+            )
+            pair = end.pair._replace(coef=coef, fit=fit)
+            return pair, end._replace(pair=pair, residual=residual)
+
+        buckets, relaxed = self._size_buckets(problem), point.relaxed
+        thresholds = thresholds_at(problem, point.coef, relaxed)
+        working = WorkingRound(problem, data.design, buckets, thresholds, limits.live)
+        pair, end, candidates, member = working.run(point.coef, state.candidates, descend)
+        true = pair._replace(thresholds=penalty.thresholds(pair.coef))
+        found = partial(pair.iterate, problem, intercept=data.intercept(pair.coef))
+        error, size = relative_error(problem, data.spread, true).total, end.error.size
+        new = found(residual=end.residual, error=error, scale=end.proximal.step)
+
+        stage_tol = jnp.maximum(limits.tol, STAGE_ONE_ERROR)
+        if not penalty.convex:  # Stage 1 goes on while it is unsolved, moves and has rounds left.
             relaxed &= relative_error(problem, data.spread, pair).total > stage_tol
-            relaxed &= (state.rounds == 0) | (inner.steps > 0)
-            relaxed &= state.rounds < _STAGE_ONE_ROUNDS
+            relaxed &= ((state.rounds == 0) | (end.steps > 0)) & (
+                state.rounds < rules.stage_one_rounds
+            )
         violation = outside_violation(problem, member, pair.correlation, pair.thresholds)
-        restart = jnp.minimum(violation, state.violation) > _RESTART_VIOLATION
-        restart |= relaxed != point.relaxed
-        remote = (state.rounds == 0) & (iterate.error > _NEAR) & ~state.resumed
-        restart |= remote & (penalty.convex | jnp.all(coef == 0))
-        proximal = _next_terms(problem, state, inner, iterate.error, restart)
+        far_to_go = jnp.minimum(violation, state.violation) > rules.restart_violation
+        proximal = self._next_terms(
+            problem, state, end, new, far_to_go | (relaxed != point.relaxed)
+        )
 
-        # Degenerate problems need columns with zero coefficients too, or the rounds cycle.
-        cycling = (violation > _CYCLING * state.violation) & (state.rounds > 1)
+        # Degenerate problems need columns with zero coefficients too, or the rounds cycle. Past the
+        # last bucket a step is far dearer, so only a round that met its goal is evidence for that.
         members = jnp.sum(member, dtype=jnp.int32)
-        # Past the last bucket a step is far dearer, so that takes more evidence.
-        cycling &= (members < self._size_buckets(problem).sizes[-1]) | (
-            inner.error.total <= state.goal
-        )
-        tol = jnp.where(relaxed, stage_tol, limits.tol)
-        state = _PPMMState(
-            point=ProximalPoint(
-                coef, residual - pair.fit.centre, inner.error.size, proximal, relaxed
-            ),
-            correlation=pair.correlation,
-            constant=constant,
-            goal=jnp.maximum(tol / 2, ROUGHNESS * violation),
+        may_grow = (members < buckets.sizes[-1]) | (end.error.total <= state.goal)
+        cycling = (violation > rules.cycling * state.violation) & (state.rounds > 1) & may_grow
+        assert candidates.least_size is not None
+        least_size = jnp.where(cycling, members + 1, candidates.least_size)
+        state = state._replace(
+            point=ProximalPoint(pair.coef, end.residual - pair.fit.centre, size, proximal, relaxed),
+            candidates=candidates._replace(least_size=least_size),
+            goal=goal_error(jnp.where(relaxed, stage_tol, limits.tol), violation),
             violation=violation,
-            scale=typical_scale(inner.pair.fit, inner.error.size),
-            least_size=jnp.where(cycling, members + 1, state.least_size),
+            noise_scale=typical_scale(pair.fit, size),
             rounds=state.rounds + 1,
-            resumed=state.resumed,
         )
-        return state, Report(iterate, inner.steps, point.relaxed | cycling)
+        return state, Report(new, end.steps, preparing=point.relaxed | cycling)

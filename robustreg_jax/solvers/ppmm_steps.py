@@ -1,13 +1,10 @@
-"""Newton steps on a fixed working set.
+"""The Newton steps of `PPMM` on a fixed working set.
 
 The proximal point method on the dual replaces the loss by its Moreau envelope at r + step·ψ₀, where
 the `dual_centre` ψ₀ is the last score. Semismooth Newton steps minimize that plus the majorized
 penalty, each with a proximal term on the coefficients (`damping`). Once a subproblem is solved well
 enough, its score becomes the centre. Majorization, moves of the centre and Newton steps share one
 flat loop, so the lanes of a batch do not wait for each other's subproblems.
-
-The line search works on the slope, which is a difference of scores. Unlike the objective, that
-keeps its accuracy near the solution, in float32 and beside huge outliers.
 """
 
 from typing import NamedTuple
@@ -16,7 +13,7 @@ import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, when, while_loop
-from ..linalg.arithmetic import epsilon
+from ..linalg.arithmetic import epsilon, rounding
 from ..linalg.sums import anywhere, together, total
 from ..losses import Envelope, LossGap, PolyhedralLoss
 from ..penalties import Sizes
@@ -24,128 +21,113 @@ from ..problem.columns import Columns
 from ..problem.linear import Problem
 from .certificate import PrimalDual, RelativeError, relative_error
 from .newton_direction import Curvature, QuadraticModel, newton_direction
-from .working_set import Goal, is_full
+from .working_set import Goal
 
-# A length is accepted if its slope lies between these multiples of the first slope's size.
-_STEEPEST_DOWN, _STEEPEST_UP = -0.2, 0.1
-_MOST_TRIALS = 12
-STAGE_ONE_ERROR = 1e-4  # As in the paper.
-_MARGIN = 0.1  # Each trial cuts at least this fraction off the bracket.
-
-_FIRST_DAMPING = 0.01  # Relative to the curvature of the loss at the first step.
-_DAMPING_RATE = 4.0  # It falls by this after a full step, and rises by at most this otherwise.
-_STEP_RATE = 3.0  # A smaller step converges in fewer subproblems, but makes each of them harder.
-_SLACK_RATE = 0.3  # So it shrinks only if a subproblem left more than this of the slack ...
-_EASY = 2  # ... and had at most this many steps cut short, or the one before it lagged too.
-_HARD = 12  # After this many steps cut short in one subproblem it grows again.
-_SOLVED = 0.03  # A subproblem is solved when a step gains this little, relative to the dual move.
-_LEAST_SCALE = 1e-3  # Of the size of y and the fit. An exact fit has no scale of its own.
-_SLACK_SHARE = 0.5  # The centre rests while the slack is below this part of the target.
+STAGE_ONE_ERROR = 1e-4  # Stage 1 is solved to this error, as in the paper.
+_LEAST_SCALE = 1e-3  # An exact fit has no scale, and gets this part of the size of y and the fit.
 
 
-class Line(NamedTuple):
-    """The envelope along point − length·fitted, plus a quadratic for the penalty."""
-
-    point: Rows
-    fitted: Rows
-    step: Scalar
-    """The envelope's parameter."""
-    envelope: Envelope
-    """At length zero."""
-    slope: Scalar
-    """Of the whole objective at length zero; negative."""
-    ridge_curvature: Scalar
-
-
-class _LengthBracket(NamedTuple):
-    low: Scalar
-    low_slope: Scalar
-    high: Scalar
-    high_slope: Scalar
-
-
-class _LineSearch(NamedTuple):
+class _Search(NamedTuple):
     length: Scalar
     envelope: Envelope
-    bracket: _LengthBracket
+    low: tuple[Scalar, Scalar]
+    high: tuple[Scalar, Scalar]
+    """Each end of the bracket is a length and the slope there."""
     trials: Count
     searching: Flag
 
 
-def line_search(
-    loss: PolyhedralLoss, weights: Rows, line: Line, live: Flag
-) -> tuple[Scalar, Envelope]:
-    """A length in (0, 1], and the envelope there."""
-    share, before = weights / jnp.sum(weights), line.envelope.score
-    softness, scale = line.step + loss.dual_curvature, -line.slope
+class _Line(NamedTuple):
+    """The line is the envelope along point − length·fitted, plus a quadratic for the penalty.
 
-    def trial(state: _LineSearch) -> _LineSearch:
-        low, low_slope, high, high_slope = state.bracket
-        secant = jnp.clip(low_slope / (low_slope - high_slope), _MARGIN, 1 - _MARGIN)
-        length = jnp.where(state.trials == 0, 1, low + (high - low) * secant)
-        point = line.point - length * line.fitted
-        envelope = loss.envelope(point, line.step, weights, state.searching)
-        change = share * (envelope.score - before)
-        # The curvature's share of the slope and of the value, and the rounding error of the latter.
-        bend, bulge, magnitude = together(
-            total(-change * line.fitted),
-            total(change * (point - softness * (envelope.score + before) / 2)),
-            total(jnp.where(change != 0, share * jnp.abs(point), 0)),
-        )
-        slope = line.slope + bend + length * line.ridge_curvature
-        rise = length * (line.slope + length * line.ridge_curvature / 2) + bulge
-        too_far = (slope > _STEEPEST_UP * scale) | (
-            (slope > 0) & (rise > epsilon(rise) * magnitude)
-        )
-        too_near = (slope < _STEEPEST_DOWN * scale) & (state.trials > 0)
-        bracket = _LengthBracket(
-            jnp.where(too_far, low, length),
-            jnp.where(too_far, low_slope, slope),
-            jnp.where(too_far, length, high),
-            jnp.where(too_far, slope, high_slope),
-        )
-        searching = (too_far | too_near) & (scale > 0) & (state.trials + 1 < _MOST_TRIALS)
-        return _LineSearch(length, envelope, bracket, state.trials + 1, searching)
+    It is searched for a zero of its slope, which is a difference of scores. Unlike the objective,
+    which `backtrack` compares, that keeps its digits near the solution and beside huge outliers.
+    """
 
-    zero, one = jnp.zeros_like(scale), jnp.ones_like(scale)
-    start = _LineSearch(
-        zero, line.envelope, _LengthBracket(zero, line.slope, one, one), jnp.int32(0), live
-    )
-    end = while_loop(lambda state: state.searching, trial, start)
-    return end.length, end.envelope
+    point: Rows
+    fitted: Rows
+    step: Scalar
+    """This is the envelope's parameter."""
+    envelope: Envelope
+    slope: Scalar
+    """At length zero the envelope is as given, and the whole objective has this negative slope."""
+    ridge_curvature: Scalar
+    slopes: tuple[float, float] = -0.2, 0.1
+    """A length is accepted if its slope lies between these multiples of the first slope's size."""
+    least_cut: float = 0.1
+    """Each trial cuts at least this part off the bracket."""
+    max_trials: int = 12
+    """The last of this many is taken, whatever its slope."""
+
+    def search(self, loss: PolyhedralLoss, weights: Rows, live: Flag) -> tuple[Scalar, Envelope]:
+        """Return a length in (0, 1] by the secant method, and the envelope there."""
+        share, before = weights / jnp.sum(weights), self.envelope.score
+        smoothing, descent = self.step + loss.dual_curvature, -self.slope
+
+        def trial(state: _Search) -> _Search:
+            (low, low_slope), (high, high_slope), trials = state.low, state.high, state.trials + 1
+            part = jnp.clip(
+                low_slope / (low_slope - high_slope), self.least_cut, 1 - self.least_cut
+            )
+            length = jnp.where(state.trials == 0, 1, low + (high - low) * part)
+            point = self.point - length * self.fitted
+            envelope = loss.envelope(point, self.step, weights, state.searching)
+            change = share * (envelope.score - before)
+            # The loss's curvature adds `bend` to the slope, and `bulge` to the value.
+            bend, bulge, magnitude = together(
+                total(-change * self.fitted),
+                total(change * (point - smoothing * (envelope.score + before) / 2)),
+                total(jnp.where(change != 0, share * jnp.abs(point), 0)),
+            )
+            slope = self.slope + bend + length * self.ridge_curvature
+            rise = length * (self.slope + length * self.ridge_curvature / 2) + bulge
+            uphill = (slope > 0) & (rise > epsilon(rise) * magnitude)
+            too_far = uphill | (slope > self.slopes[1] * descent)
+            too_near = (slope < self.slopes[0] * descent) & (state.trials > 0)
+            ends = select(too_far, (state.low, (length, slope)), ((length, slope), state.high))
+            searching = (too_far | too_near) & (descent > 0) & (trials < self.max_trials)
+            return _Search(length, envelope, *ends, trials, searching)
+
+        zero, one = jnp.zeros_like(descent), jnp.ones_like(descent)
+        start = _Search(zero, self.envelope, (zero, self.slope), (one, one), jnp.int32(0), live)
+        return while_loop(lambda state: state.searching, trial, start)[:2]
 
 
 class ProximalTerms(NamedTuple):
-    """The proximal terms, which adapt as the solve goes."""
+    """The proximal terms adapt as the solve goes."""
 
     dual_centre: Rows
     step: Scalar
-    """The dual proximal step; σ⁻¹ in the paper's Algorithm 2."""
+    """This is the dual proximal step, σ⁻¹ in the paper's Algorithm 2."""
     damping: Scalar
-    """The primal proximal weight; τ in the paper."""
+    """This is the primal proximal weight, τ in the paper."""
     cuts: Count
-    """Steps that the line search cut short since the centre moved."""
+    """The line search has cut so many steps short since the centre moved."""
     slack: Scalar
-    """The slack when it moved."""
+    """This was the slack when the centre moved."""
     lagging: Flag
     """Whether that slack was hardly below the one before."""
 
-    @staticmethod
-    def fresh(dual_centre: Rows, scale: Scalar) -> "ProximalTerms":
-        """A step the size of the loss ties about a third of the rows: a well-determined Hessian."""
-        slack = jnp.full_like(scale, jnp.inf)
-        return ProximalTerms(
-            dual_centre, scale, _FIRST_DAMPING / scale, jnp.int32(0), slack, slack < 0
-        )
+
+class ProximalPoint(NamedTuple):
+    """One round hands this to the next."""
+
+    coef: Coefs
+    residual: Rows
+    size: Scalar
+    """y and the fitted values have this size. Residuals far beyond it are gross outliers."""
+    proximal: ProximalTerms
+    relaxed: Flag
+    """The solve is in stage 1 of a nonconvex problem."""
 
 
 class NewtonState(NamedTuple):
-    """The state of the Newton loop. When it ends, `pair` and `error` are up to date."""
+    """This is the state of the steps. When they end, `pair` and `error` are up to date."""
 
     pair: PrimalDual
     error: RelativeError
     majorized_at: Scalar
-    """The objective where the penalty was last majorized."""
+    """The penalty was last majorized at this objective."""
     residual: Rows
     envelope: Envelope
     proximal: ProximalTerms
@@ -162,177 +144,155 @@ class NewtonState(NamedTuple):
 
 
 def typical_scale(fit: LossGap, size: Scalar) -> Scalar:
-    """The size of the residuals, for choosing steps."""
+    """Return the size of the residuals, for choosing steps."""
     return jnp.maximum(fit.capped_value, _LEAST_SCALE * size)
 
 
 def thresholds_at(problem: Problem, coef: Coefs, relaxed: Flag) -> Sizes:
-    """The weights that majorize the penalty: at zero in stage 1, and at `coef` in stage 2."""
+    """Return the weights that majorize the penalty: at zero in stage 1, and later at `coef`."""
     return problem.separable.thresholds(jnp.where(relaxed, 0, coef))
 
 
-def _majorized(
-    problem: Problem, state: NewtonState, fit: LossGap, relaxed: Flag, goal: Scalar
-) -> tuple[Sizes, Scalar, Flag]:
-    """The thresholds to use, the objective where they touch, and whether that is here.
+class ProximalDescent(NamedTuple):
+    """This takes the steps of one round, from `start`."""
 
-    They are renewed only once the objective has fallen, or the convex problem is solved. Renewed
-    at every step, they let the iterates wander uphill along the concave part of the penalty.
-    """
-    coef = state.pair.coef
-    here = thresholds_at(problem, coef, relaxed)
-    if problem.penalty.convex:
-        return here, state.majorized_at, jnp.bool_(True)
-    objective = fit.capped_value + problem.separable.value(coef)
-    fallen = objective <= state.majorized_at * (1 + 4 * epsilon(objective))
-    renew = fallen | relaxed | (state.error.total <= goal)
-    return *select(renew, (here, objective), (state.pair.thresholds, state.majorized_at)), renew
+    problem: Problem
+    spread: Scalar
+    columns: Columns
+    start: ProximalPoint
+    goal: Goal
+    factorize: bool
+    damping_rate: float = 4.0
+    """The damping falls by this after a full step, and otherwise rises by at most this."""
+    step_rate: float = 3.0
+    """The dual step changes by this. A smaller one needs fewer subproblems, but harder ones."""
+    slack_rate: float = 0.3
+    """A subproblem lags if it leaves more than this part of the slack."""
+    easy_cuts: int = 2
+    """The dual step shrinks after two that lag, or one with at most this many steps cut short."""
+    hard_cuts: int = 12
+    """It grows again once this many steps of one subproblem were cut short."""
+    settled_gain: float = 0.03
+    """A subproblem is solved when a full step gains less than this part of the dual move."""
 
+    def _majorized(self, state: NewtonState, fit: LossGap) -> tuple[Sizes, Scalar, Flag]:
+        """Return the thresholds to use, the objective where they touch, and whether that is here.
 
-def _recentred(state: NewtonState, goal: Scalar) -> tuple[ProximalTerms, Flag]:
-    """Move the centre if the subproblem is solved, and say whether the terms changed."""
-    old, (error, slack, size) = state.proximal, state.error
-    solved = ~state.stale & (state.settled | (error < 2 * slack)) & (slack > _SLACK_SHARE * goal)
-    lagging = solved & (slack > _SLACK_RATE * old.slack)
-    shrink = lagging & ((old.cuts <= _EASY) | old.lagging)
-    hard = ~solved & (old.cuts >= _HARD)
-    # Scores are residuals over the step, so too small a step turns rounding into noise.
-    scale, root = state.pair.fit.capped_value, epsilon(size) ** 0.5
-    least = root * jnp.maximum(scale, root * size)
-    step = jnp.where(shrink, jnp.maximum(old.step / _STEP_RATE, least), old.step)
-    step = jnp.where(
-        hard & (step < typical_scale(state.pair.fit, size) / 2), step * _STEP_RATE, step
-    )
-    moved = ProximalTerms(
-        dual_centre=state.envelope.score,
-        step=step,
-        damping=old.damping,
-        cuts=jnp.int32(0),
-        slack=jnp.where(solved, slack, old.slack),
-        lagging=lagging & ~shrink,
-    )
-    changed = state.running & (solved | hard)
-    return select(changed, moved, old), changed
+        They are renewed only once the objective has fallen, or the convex problem is solved. If
+        they were renewed at every step, the iterates could wander uphill along a concave penalty.
+        """
+        problem, pair, relaxed = self.problem, state.pair, self.start.relaxed
+        here = thresholds_at(problem, pair.coef, relaxed)
+        if problem.penalty.convex:
+            return here, state.majorized_at, jnp.bool_(True)
+        objective = fit.capped_value + problem.separable.value(pair.coef)
+        fallen = objective <= state.majorized_at + rounding(objective)
+        renew = fallen | relaxed | (state.error.total <= self.goal.error)
+        return *select(renew, (here, objective), (pair.thresholds, state.majorized_at)), renew
 
-
-def _newton_step(
-    problem: Problem, loss: PolyhedralLoss, columns: Columns, state: NewtonState, factorize: bool
-) -> NewtonState:
-    coef, _, fit, correlation, _, thresholds, _ = state.pair
-    proximal, live = state.proximal, state.running & ~state.stale
-    ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
-    stiffness = 1 / (proximal.step + loss.dual_curvature)
-    gradient, geometry = ridge * coef - correlation, problem.geometry
-    curvature = Curvature(state.envelope.ties, stiffness, proximal.damping, ridge)
-    move, fitted = newton_direction(
-        columns, QuadraticModel(coef, gradient, thresholds, geometry), curvature, factorize, live
-    )
-    slope, bend, moves, aims_at_zero = together(
-        total(gradient * move + geometry.change(coef, move, thresholds)),
-        total(ridge * move * move),
-        anywhere(move != 0),
-        anywhere(geometry.aims_at_kink(coef, move)),
-    )
-    # Near zero the residuals keep the digits that the scores are made from.
-    residual = state.residual - fit.centre
-    point = residual + proximal.step * proximal.dual_centre
-    line = Line(point, fitted, proximal.step, state.envelope, slope, bend)
-    length, envelope = line_search(loss, problem.weights, line, live)
-
-    full = (length == 1) & moves
-    rate = jnp.where(
-        full,
-        jnp.where(state.full, _DAMPING_RATE**-2, 1 / _DAMPING_RATE),
-        jnp.minimum(_DAMPING_RATE, 1 / length),
-    )
-    rate = jnp.where(moves, rate, _DAMPING_RATE)
-    floor = jnp.where(full, epsilon(stiffness), 1e-7) * stiffness
-    damping = jnp.clip(proximal.damping * rate, floor, stiffness)
-    dual_move = proximal.step * jnp.sum(
-        problem.share * (envelope.score - proximal.dual_centre) ** 2
-    )
-    return state._replace(
-        pair=state.pair._replace(coef=geometry.moved(coef, length * move)),
-        residual=residual - length * fitted,
-        envelope=envelope,
-        proximal=proximal._replace(damping=damping, cuts=proximal.cuts + jnp.int32(length < 1)),
-        full=full,
-        settled=(length == 1) & (-slope <= _SOLVED * dual_move),
-        clean=(length == 1) | ~aims_at_zero,
-        steps=state.steps + 1,
-    )
-
-
-class ProximalPoint(NamedTuple):
-    """What one round hands to the next."""
-
-    coef: Coefs
-    residual: Rows
-    size: Scalar
-    """Of y and the fitted values. Residuals far beyond it are gross outliers."""
-    proximal: ProximalTerms
-    relaxed: Flag
-    """In stage 1 of a nonconvex problem."""
-
-
-def newton_steps(
-    problem: Problem,
-    spread: Scalar,
-    columns: Columns,
-    point: ProximalPoint,
-    goal: Goal,
-    factorize: bool,
-) -> NewtonState:
-    """Step until the error on the working set meets the goal, or the set is full."""
-    loss, weights = problem.loss_as(PolyhedralLoss), problem.weights
-
-    def iterate(state: NewtonState) -> NewtonState:
-        coef, proximal, stale = state.pair.coef, state.proximal, state.stale & state.running
-        shifted = state.residual + proximal.step * proximal.dual_centre
-        envelope = when(
-            stale, lambda: loss.envelope(shifted, proximal.step, weights, stale), state.envelope
+    def _recentred(self, state: NewtonState) -> NewtonState:
+        """Move the centre if the subproblem is solved or too hard, and adapt the dual step."""
+        old, (error, slack, size), fit = state.proximal, state.error, state.pair.fit
+        # A move of the centre removes only slack, so it waits until that is most of the error, and
+        # is needless while the slack is well within the goal.
+        mostly_slack, slack_matters = error < 2 * slack, slack > self.goal.error / 2
+        solved = ~state.stale & (state.settled | mostly_slack) & slack_matters
+        lagging = solved & (slack > self.slack_rate * old.slack)
+        shrinks = lagging & ((old.cuts <= self.easy_cuts) | old.lagging)
+        hard = ~solved & (old.cuts >= self.hard_cuts)
+        # Scores are residuals over the step, so too small a step turns rounding into noise.
+        least = epsilon(size) ** 0.5 * jnp.maximum(fit.capped_value, epsilon(size) ** 0.5 * size)
+        step = jnp.where(shrinks, jnp.maximum(old.step / self.step_rate, least), old.step)
+        grows = hard & (step < typical_scale(fit, size) / 2)
+        moved = old._replace(
+            dual_centre=state.envelope.score,
+            step=jnp.where(grows, step * self.step_rate, step),
+            cuts=jnp.int32(0),
+            slack=jnp.where(solved, slack, old.slack),
+            lagging=lagging & ~shrinks,
         )
+        changed = state.running & (solved | hard)
+        return state._replace(proximal=select(changed, moved, old), stale=changed)
+
+    def _step(self, state: NewtonState) -> NewtonState:
+        problem, pair, proximal = self.problem, state.pair, state.proximal
+        loss, geometry, coef = problem.loss_as(PolyhedralLoss), problem.geometry, pair.coef
+        ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
+        curvature, live = 1 / (proximal.step + loss.dual_curvature), state.running & ~state.stale
+        model = QuadraticModel(coef, ridge * coef - pair.correlation, pair.thresholds, geometry)
+        hessian = Curvature(state.envelope.ties, curvature, proximal.damping, ridge)
+        move, fitted = newton_direction(self.columns, model, hessian, self.factorize, live)
+        slope, bend, moves, aims_at_kink = together(
+            total(model.gradient * move + geometry.change(coef, move, pair.thresholds)),
+            total(ridge * move * move),
+            anywhere(move != 0),
+            anywhere(geometry.aims_at_kink(coef, move)),
+        )
+        # Near zero the residuals keep the digits that the scores are made from.
+        residual = state.residual - pair.fit.centre
+        point = residual + proximal.step * proximal.dual_centre
+        line = _Line(point, fitted, proximal.step, state.envelope, slope, bend)
+        length, envelope = line.search(loss, problem.weights, live)
+
+        # The damping falls twice as fast after two full steps, and rises if nothing moved.
+        full, rate = (length == 1) & moves, self.damping_rate
+        rise = jnp.where(moves, jnp.minimum(rate, 1 / length), rate)
+        factor = jnp.where(full, jnp.where(state.full, rate**-2, 1 / rate), rise)
+        floor = jnp.where(full, epsilon(curvature), 1e-7) * curvature
+        damping = jnp.clip(proximal.damping * factor, floor, curvature)
+        dual_move = jnp.sum(problem.share * (envelope.score - proximal.dual_centre) ** 2)
+        return state._replace(
+            pair=pair._replace(coef=geometry.moved(coef, length * move)),
+            residual=residual - length * fitted,
+            envelope=envelope,
+            proximal=proximal._replace(damping=damping, cuts=proximal.cuts + jnp.int32(length < 1)),
+            full=full,
+            settled=(length == 1) & (-slope <= self.settled_gain * proximal.step * dual_move),
+            clean=(length == 1) | ~aims_at_kink,
+            steps=state.steps + 1,
+        )
+
+    def _examine_and_step(self, state: NewtonState) -> NewtonState:
+        problem, columns, goal, weights = (
+            self.problem,
+            self.columns,
+            self.goal,
+            self.problem.weights,
+        )
+        loss, coef, step = problem.loss_as(PolyhedralLoss), state.pair.coef, state.proximal.step
+        point, stale = (
+            state.residual + step * state.proximal.dual_centre,
+            state.stale & state.running,
+        )
+        envelope = when(stale, lambda: loss.envelope(point, step, weights, stale), state.envelope)
         # Majorizing compares objectives, so for that the cap on the residuals has to stay put.
-        size = state.error.size if problem.penalty.convex else point.size
+        size = state.error.size if problem.penalty.convex else self.start.size
         fit = loss.fit(state.residual, envelope.score, weights, size)
-        thresholds, majorized_at, renewed = _majorized(
-            problem, state, fit, point.relaxed, goal.error
-        )
+        thresholds, majorized_at, renewed = self._majorized(state, fit)
         correlation = columns.correlate(problem.share * envelope.score)
         pair = PrimalDual(coef, envelope.score, fit, correlation, columns.norm, thresholds)
-        error = relative_error(problem, spread, pair)
-        crowded = is_full(columns, coef) & (state.steps > 0)
+        error = relative_error(problem, self.spread, pair)
         wanting = (error.total > goal.error) | ~state.clean | ~renewed
-        running = state.running & wanting & ~crowded & (state.steps < goal.steps)
-        state = state._replace(
-            pair=pair, error=error, majorized_at=majorized_at, envelope=envelope, running=running
-        )
-        proximal, stale = _recentred(state, goal.error)
-        state = state._replace(proximal=proximal, stale=stale)
-        return when(
-            running & ~stale, lambda: _newton_step(problem, loss, columns, state, factorize), state
-        )
+        running = state.running & wanting & goal.allows_step(columns, coef, state.steps)
+        state = state._replace(pair=pair, error=error, majorized_at=majorized_at, running=running)
+        state = self._recentred(state._replace(envelope=envelope))
+        return when(running & ~state.stale, lambda: self._step(state), state)
 
-    zero, coef, rows = jnp.zeros_like(spread), point.coef, jnp.zeros_like(point.residual)
-    start = NewtonState(
-        pair=PrimalDual(
-            coef,
-            rows,
-            LossGap(zero, zero, zero, zero, zero),
-            coef,
-            coef,
-            problem.geometry.sizes(coef),
-        ),
-        error=RelativeError(zero, zero, point.size),
-        majorized_at=zero + jnp.inf,
-        residual=point.residual,
-        envelope=Envelope(rows, loss.no_ties(rows)),
-        proximal=point.proximal,
-        stale=jnp.bool_(True),
-        full=jnp.bool_(False),
-        settled=jnp.bool_(False),
-        clean=jnp.bool_(True),
-        steps=jnp.int32(0),
-        running=goal.live,
-    )
-    return while_loop(lambda state: state.running, iterate, start)
+    def run(self) -> NewtonState:
+        """Step until the error on the working set meets the goal, or the set is full."""
+        zero, pair = jnp.zeros_like(self.spread), PrimalDual.blank(self.problem, self.start.coef)
+        first = NewtonState(
+            pair=pair,
+            error=RelativeError(zero, zero, self.start.size),
+            majorized_at=zero + jnp.inf,
+            residual=self.start.residual,
+            envelope=Envelope(pair.score, self.problem.loss_as(PolyhedralLoss).no_ties(pair.score)),
+            proximal=self.start.proximal,
+            stale=jnp.bool_(True),
+            full=jnp.bool_(False),
+            settled=jnp.bool_(False),
+            clean=jnp.bool_(True),
+            steps=jnp.int32(0),
+            running=self.goal.live,
+        )
+        return while_loop(lambda state: state.running, self._examine_and_step, first)

@@ -239,7 +239,7 @@ class FusedKKT(KKTSystem):
     def unknowns(self) -> Unknowns:
         return Unknowns(self.coef, jnp.zeros((3, self.score.size), self.score.dtype))
 
-    def level(self, unknowns: Unknowns) -> Rows:
+    def intercept_change(self, unknowns: Unknowns) -> Rows:
         return unknowns.other[1][self.groups.label]
 
     def _fusion(self, problem: Problem, moves: Rows) -> Scalar:

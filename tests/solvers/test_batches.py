@@ -157,22 +157,22 @@ def test_lanes_that_share_a_wide_x_read_it_together(loss, patch):
         assert batch.objective[k] == pytest.approx(bound, rel=1e-6)
 
 
-def test_a_working_set_of_rows_reaches_the_optimum_of_the_linear_program(patch):
-    patch(ppmm, "_LEAST_ROWS", 64)
-    patch(ppmm, "_LEAST_GAIN", 2)
+def test_a_working_set_of_rows_reaches_the_optimum_of_the_linear_program():
+    rows = ppmm.RowWorkingSet(least_rows=64, least_cut=2)
+    solver = rr.PPMM(rules=ppmm.PPMMRules(rows=rows))
     rng, q = np.random.default_rng(0), 0.8
     X = np.c_[rng.lognormal(size=2000), np.arange(2000) < 4]
     weights = rng.integers(0, 3, 2000)
     A = np.c_[np.ones(2000), X].T
     noisy = X @ [1, 9] + X[:, 0] * rng.standard_t(1, 2000)
     for y in noisy, rng.poisson(2, 2000) * 1.0, np.sort(noisy):
-        solution = rr.solve(X, y, rr.Quantile(q), weights=weights)
+        solution = rr.solve(X, y, rr.Quantile(q), weights=weights, solver=solver)
         bounds = np.c_[(q - 1) * weights, q * weights]
         best = -linprog(-y, A_eq=A, b_eq=np.zeros(3), bounds=bounds).fun / weights.sum()
         assert solution.converged and solution.objective == pytest.approx(best, rel=2e-8)
     X[1500, 0] = np.nan
     with pytest.raises(ValueError, match=r"X\[1500, 0\]"):
-        rr.solve(X, y, rr.Quantile(q), weights=weights)
+        rr.solve(X, y, rr.Quantile(q), weights=weights, solver=solver)
 
 
 @pytest.mark.slow

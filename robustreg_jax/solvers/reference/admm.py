@@ -4,42 +4,54 @@ The problem is split as loss(r) + penalty(z) with r = y − Aβ and z = β, wher
 columns of unit size. Each iteration solves one fixed linear system and applies the two proxes.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ...backend.arrays import Coefs, Count, Flag, Matrix, Rows, Scalar
+from ...backend.arrays import Coefs, Count, Matrix, Rows, Scalar
 from ...data.design import CentredDesign, deviation
 from ...linalg.arithmetic import divide, or_one
 from ...linalg.sums import dot
 from ...losses import Loss, ResidualLoss
 from ...penalties import Regularizer
-from ...problem.linear import CentredData, Iterate, Problem, Start, centre
+from ...problem.linear import CentredData, Problem, Start, centre
 from ...terms import Requirement, above, number
 from ..certificate import PrimalDual, relative_error
 from ..loop import Limits, Report, Solver
 
-_ROUND_STEPS = 50  # A certificate costs about as much as two iterations.
-_CONVEX_DUAL_STEP = 1.618  # Just below the golden ratio, the limit for convergence.
-_FIRST_SIGMA = 2.0  # It makes the prox move a residual by about its own size.
-_IMBALANCE = 10.0  # σ doubles or halves when one residual is this many times the other.
-_ADAPTIVE_ROUNDS = 100  # Then σ is fixed, which the convergence proof needs.
+
+class ADMMRules(NamedTuple):
+    """These are the constants of `ADMM`."""
+
+    round_steps: int = 50
+    """A certificate follows this many iterations, and costs about as much as two."""
+    convex_dual_step: float = 1.618
+    """The multipliers move by this times σ. The golden ratio is the limit for convergence."""
+    first_sigma: float = 2.0
+    """With this σ the prox moves a residual by about its size."""
+    imbalance: float = 10.0
+    """σ doubles or halves when one residual is this many times the other (Boyd et al. 2011)."""
+    adaptive_rounds: int = 100
+    """After this many rounds σ is fixed, which the convergence proof needs."""
 
 
 class RidgeSystem(NamedTuple):
-    """A = (X − origin − mean) / norm, and M holds the rows' shares."""
+    """This is the linear system of an iteration, for A = (X − origin − mean) / norm and the shares
+    M.
+    """
 
     A: Matrix
     mean: Coefs
     norm: Coefs
-    """Zero for a constant column."""
+    """It is zero for a constant column."""
     root: Rows
-    """M^½."""
+    """This is M^½."""
     inverse: Float[Array, "m m"]
-    """Of I + AᵀMA, or of I + M^½AAᵀM^½ if that is smaller."""
+    """This inverts I + AᵀMA, or I + M^½AAᵀM^½ if that is smaller."""
 
     @staticmethod
     def of(
@@ -50,7 +62,7 @@ class RidgeSystem(NamedTuple):
     ) -> "RidgeSystem":
         """`norm` is the columns' standard deviation, held between the two limits."""
         (X, origin, share), (n, p) = design, design.X.shape
-        # Multiplied by zero and not replaced, so that a NaN in a weightless row is still noticed.
+        # A weightless row is multiplied by zero, not replaced, so that a NaN in it is still noticed.
         A = jnp.sign(share)[:, None] * (X.dense - origin[None])
         mean = dot(share, A) * float(centred)
         norm = deviation(mean, dot(share, A * A), centred)
@@ -64,37 +76,35 @@ class RidgeSystem(NamedTuple):
         return RidgeSystem(A, mean, norm, root, inverse)
 
     def solve(self, rhs: Coefs) -> Coefs:
-        """(I + AᵀMA)⁻¹·rhs."""
+        """Return (I + AᵀMA)⁻¹·rhs."""
         A, _, _, root, inverse = self
         if A.shape[1] <= A.shape[0]:
             return dot(inverse, rhs)
         return rhs - dot(root * dot(inverse, root * dot(A, rhs)), A)
 
 
-class _ADMMSetup(NamedTuple):
-    data: CentredData
-    ridge: RidgeSystem
+_Setup: TypeAlias = tuple[CentredData, RidgeSystem]
 
 
 class _ADMMState(NamedTuple):
-    """y − r and z, with their multipliers. z is in the units of A."""
+    """The state is y − r and z, with their multipliers. z is in the units of A."""
 
     explained: Rows
-    """y − r, which unlike r keeps its digits in a row with a huge y."""
+    """This is y − r, which unlike r keeps its digits in a row with a huge y."""
     coef: Coefs
     score: Rows
     subgradient: Coefs
-    level: Scalar
-    """The intercept of the centred problem."""
+    intercept: Scalar
+    """It is that of the centred problem."""
     prox_score: Rows
-    """A subgradient of the loss at r."""
+    """This is a subgradient of the loss at r."""
     sigma: Scalar
     primal_residual: Scalar
     dual_residual: Scalar
     rounds: Count
 
 
-class ADMM(Solver[_ADMMSetup, _ADMMState]):
+class ADMM(Solver[_Setup, _ADMMState]):
     """The alternating direction method of multipliers, the baseline of Tang, Wang and Jiang (2021).
 
     It takes `Rank`, `Absolute` and `Quantile`, and needs only the two proximal operators. It takes
@@ -106,6 +116,7 @@ class ADMM(Solver[_ADMMSetup, _ADMMState]):
     """
 
     sigma: Scalar | None
+    rules: ADMMRules = eqx.field(default=ADMMRules(), static=True, kw_only=True, repr=False)
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
@@ -122,34 +133,33 @@ class ADMM(Solver[_ADMMSetup, _ADMMState]):
         has_prox = isinstance(loss, ResidualLoss) and type(loss).prox is not ResidualLoss.prox
         return has_prox and not loss.rugged
 
-    def begin(self, problem: Problem, start: Start | None) -> tuple[_ADMMSetup, _ADMMState]:
+    def begin(self, problem: Problem, start: Start | None) -> tuple[_Setup, _ADMMState]:
         data, share = centre(problem), problem.share
         ridge = RidgeSystem.of(data.design, problem.centred)
-        A, norm = ridge.A, ridge.norm
-        zero = jnp.zeros_like(data.spread)
+        A, norm, zero = ridge.A, ridge.norm, jnp.zeros_like(data.spread)
         coef, score = (jnp.zeros_like(norm), jnp.zeros_like(data.y)) if start is None else start[:2]
-        sigma = (_FIRST_SIGMA if self.sigma is None else self.sigma) / data.spread
+        sigma = (self.rules.first_sigma if self.sigma is None else self.sigma) / data.spread
         state = _ADMMState(
             explained=dot(A, coef * norm),
             coef=coef * norm,
             score=score,
             subgradient=dot(share * score, A),
-            level=zero,
+            intercept=zero,
             prox_score=score,
             sigma=sigma,
             primal_residual=zero,
             dual_residual=zero,
             rounds=jnp.int32(0),
         )
-        return _ADMMSetup(data, ridge), state
+        return (data, ridge), state
 
-    def _iterate(self, problem: Problem, setup: _ADMMSetup, state: _ADMMState) -> _ADMMState:
+    def _iterate(self, problem: Problem, setup: _Setup, state: _ADMMState) -> _ADMMState:
         (data, ridge), share, sigma = setup, problem.share, state.sigma
         A, norm = ridge.A, ridge.norm
         # The step is solved for as a change from z, so that its rounding error shrinks with it.
         target = state.explained + state.score / sigma
-        level = jnp.sum(share * target) * float(problem.centred)
-        fitted = level + dot(A, state.coef)
+        intercept = jnp.sum(share * target) * float(problem.centred)
+        fitted = intercept + dot(A, state.coef)
         change = ridge.solve(dot(share * (target - fitted), A) - state.subgradient / sigma)
         free, fitted = state.coef + change, fitted + dot(A, change)
 
@@ -163,55 +173,43 @@ class ADMM(Solver[_ADMMSetup, _ADMMState]):
         def size(rows: Rows, coefs: Coefs) -> Scalar:
             return jnp.sqrt(jnp.sum(share * rows * rows) + jnp.sum(coefs * coefs))
 
-        step = sigma * (_CONVEX_DUAL_STEP if problem.penalty.convex else 1)
+        step = sigma * (self.rules.convex_dual_step if problem.penalty.convex else 1)
         return state._replace(
             explained=fitted + misfit,
             coef=coef,
             score=state.score + step * misfit,
             subgradient=state.subgradient + step * (free - coef),
-            level=level,
+            intercept=intercept,
             prox_score=prox_score,
             primal_residual=size(misfit, free - coef) / data.spread,
             dual_residual=sigma * size(fitted + misfit - state.explained, coef - state.coef),
         )
 
     def advance(
-        self, problem: Problem, setup: _ADMMSetup, state: _ADMMState, limits: Limits
+        self, problem: Problem, setup: _Setup, state: _ADMMState, limits: Limits
     ) -> tuple[_ADMMState, Report]:
         data, (A, mean, norm, _, _) = setup
-        steps = limits.within(_ROUND_STEPS).steps
+        steps = limits.within(self.rules.round_steps).steps
         state = lax.fori_loop(
             jnp.int32(0), steps, lambda _, state: self._iterate(problem, setup, state), state
         )
         coef, score, penalty = divide(state.coef, norm), state.prox_score, problem.separable
         if (box := problem.geometry.box) is not None:
             coef = box.snapped(coef)
-        residual = jnp.where(problem.share > 0, data.y - state.level - dot(A, state.coef), 0)
+        residual = jnp.where(problem.share > 0, data.y - state.intercept - dot(A, state.coef), 0)
         fit = problem.residual_loss.fit(residual, score, problem.weights, data.spread)
         correlation = norm * dot(problem.share * score, A)
         pair = PrimalDual(coef, score, fit, correlation, norm, penalty.thresholds(coef))
         error = relative_error(problem, data.spread, pair).total
         if problem.needs_level:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
-        intercept = data.intercept(coef) + state.level - jnp.sum(mean * coef)
-        iterate = Iterate(
-            coef,
-            intercept,
-            residual,
-            score,
-            fit.value + penalty.value(coef),
-            error,
-            1 / state.sigma,
+        whole = data.intercept(coef) + state.intercept - jnp.sum(mean * coef)
+        sigma, primal, dual = state.sigma, state.primal_residual, state.dual_residual
+        new = pair.iterate(
+            problem, intercept=whole, residual=residual, error=error, scale=1 / sigma
         )
-
-        sigma = state.sigma
         if self.sigma is None:
-            sigma = jnp.where(state.rounds < _ADAPTIVE_ROUNDS, _balanced(state), sigma)
-        state = state._replace(sigma=sigma, rounds=state.rounds + 1)
-        return state, Report(iterate, steps, jnp.bool_(False))
-
-
-def _balanced(state: _ADMMState) -> Scalar:
-    raise_it: Flag = state.primal_residual > _IMBALANCE * state.dual_residual
-    lower_it: Flag = state.dual_residual > _IMBALANCE * state.primal_residual
-    return state.sigma * jnp.where(raise_it, 2, jnp.where(lower_it, 0.5, 1))
+            ratio, adapts = self.rules.imbalance, state.rounds < self.rules.adaptive_rounds
+            factor = jnp.where(primal > ratio * dual, 2, jnp.where(dual > ratio * primal, 0.5, 1))
+            sigma = jnp.where(adapts, factor * sigma, sigma)
+        return state._replace(sigma=sigma, rounds=state.rounds + 1), Report(new, steps)

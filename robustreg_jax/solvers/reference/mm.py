@@ -4,42 +4,44 @@ The loss lies below the parabola that has its slope and its largest curvature. S
 penalized least-squares fit to the working response, on a working set, from a start by boosting.
 """
 
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ...backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar
+from ...backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ...backend.control_flow import select, while_loop
+from ...backend.sharding import varying
 from ...linalg.arithmetic import divide
-from ...losses import Rowwise, SmoothLoss
-from ...problem.columns import Columns
+from ...losses import Expansion, Rowwise, SmoothLoss
 from ...problem.linear import CentredData, Problem, Start, centre
 from ...terms import one_of, positive_integer
 from ..loop import Limits, Report, Solver
 from ..newton_steps import (
-    RoundStart,
-    SmoothPoint,
+    NewtonDescent,
+    Position,
+    SmoothObjective,
     SmoothState,
     first_position,
     is_given,
-    proximal_newton_steps,
-    true_objective,
-    weighted_squares,
+    smooth_round,
 )
-from ..proximal_newton import smooth_round
-from ..working_set import Goal, is_full
-
-_ROUND_STEPS = 200  # Then X is read again, to renew the active set.
-_INNER_STEPS = 50
-_INNER_ERROR = 1e-3  # Of a surrogate's minimum, as a part of the error before the step.
-_LEARNING_RATE = 0.1  # Of the boosting; ν in the paper.
+from ..working_set import Goal
 
 
-class _MMState(NamedTuple):
-    position: RoundStart
-    constant: CoefMask
+class MMRules(NamedTuple):
+    """These are the constants of `MM`."""
+
+    round_steps: int = 200
+    """After this many steps X is read again, to renew the active set."""
+    inner_steps: int = 50
+    """A surrogate gets at most this many Newton steps."""
+    inner_error: float = 1e-3
+    """A surrogate is minimized to this part of the error before the step."""
+    learning_rate: float = 0.1
+    """A step of boosting goes this part of the way. It is ν in the paper."""
 
 
 def _bound(problem: Problem) -> Scalar:
@@ -47,42 +49,16 @@ def _bound(problem: Problem) -> Scalar:
     return jnp.asarray(problem.loss.bound, problem.y.dtype)
 
 
-class _Boosting(NamedTuple):
-    coef: Coefs
-    level: Scalar
-    residual: Rows
-    steps: Count
+def _parabolas(anchor: Rows, score: Rows, bound: Scalar, residual: Rows) -> Expansion:
+    """Expand the parabolas of curvature `bound` that have this score at the residuals `anchor`.
 
-
-def _boosted(
-    problem: Problem, data: CentredData, cold: RoundStart, steps: int, live: Flag
-) -> RoundStart:
-    """Add a little of the best single column at a time.
-
-    The columns are fitted to the scores over the bound, so that no step can raise the loss and the
-    units of y do not matter.
+    They are measured from the anchor, so a huge y costs no digits.
     """
-    share, loss, bound = data.design.share, problem.loss_as(Rowwise), _bound(problem)
-    norm = data.design.norms(problem.centred)
-    mean = data.design.correlate(share) * float(problem.intercept)
-
-    def step(state: _Boosting) -> _Boosting:
-        target = loss.score(state.residual, problem.weights) / bound
-        level_step = jnp.sum(share * target) * float(problem.intercept)
-        products = divide(data.design.correlate(share * (target - level_step)), norm)
-        best = lax.iota(jnp.uint32, norm.size) == lax.argmax(jnp.abs(products), 0, jnp.uint32)
-        move = _LEARNING_RATE * jnp.where(best, divide(products, norm), 0)
-        level_step = _LEARNING_RATE * level_step - jnp.sum(mean * move)
-        residual = state.residual - level_step - data.design.times(move)
-        return _Boosting(state.coef + move, state.level + level_step, residual, state.steps + 1)
-
-    start = _Boosting(cold.coef, cold.level, data.y, jnp.int32(0))
-    coef, level, residual, _ = while_loop(lambda state: live & (state.steps < steps), step, start)
-    correlation = data.design.correlate(share * loss.score(residual, problem.weights))
-    return cold._replace(coef=coef, level=level, correlation=correlation)
+    slope, curvature = score + bound * (residual - anchor), jnp.broadcast_to(bound, anchor.shape)
+    return Expansion(slope * slope / (2 * bound), slope, curvature, curvature)
 
 
-class MM(Solver[CentredData, _MMState]):
+class MM(Solver[CentredData, Position]):
     """Majorization-minimization for the smooth losses, as in Wang (2021).
 
     Each step minimizes a quadratic whose curvature is the loss's largest, plus the penalty. It
@@ -96,6 +72,7 @@ class MM(Solver[CentredData, _MMState]):
 
     penalty: Literal["exact", "linear"] = eqx.field(default="exact", static=True)
     boosting_steps: int = eqx.field(default=100, static=True)
+    rules: MMRules = eqx.field(default=MMRules(), static=True, kw_only=True, repr=False)
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
@@ -106,56 +83,68 @@ class MM(Solver[CentredData, _MMState]):
         one_of("penalty", self.penalty, "exact", "linear")
         positive_integer("boosting_steps", self.boosting_steps, 0)
 
-    def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _MMState]:
+    def _boosted(self, problem: Problem, data: CentredData, cold: Position, live: Flag) -> Position:
+        """Add a little of the best single column at a time.
+
+        The columns are fitted to the scores over the bound, so that no step can raise the loss and
+        the units of y do not matter.
+        """
+        design, share, loss = data.design, problem.share, problem.loss_as(Rowwise)
+        norm, rate = design.norms(problem.centred), self.rules.learning_rate
+        mean = design.correlate(share) * float(problem.intercept)
+
+        def step(_: Count, state: tuple[Coefs, Scalar, Rows]) -> tuple[Coefs, Scalar, Rows]:
+            coef, intercept, residual = state
+            target = loss.score(residual, problem.weights) / _bound(problem)
+            shift = jnp.sum(share * target) * float(problem.intercept)
+            products = divide(design.correlate(share * (target - shift)), norm)
+            best = lax.iota(jnp.uint32, norm.size) == lax.argmax(jnp.abs(products), 0, jnp.uint32)
+            move = rate * jnp.where(best, divide(products, norm), 0)
+            shift = rate * shift - jnp.sum(mean * move)
+            return varying((coef + move, intercept + shift, residual - shift - design.times(move)))
+
+        steps = jnp.where(live, jnp.int32(self.boosting_steps), 0)
+        start = varying((cold.coef, cold.intercept, data.y))
+        coef, intercept, residual = lax.fori_loop(jnp.int32(0), steps, step, start)
+        boosted = cold._replace(coef=coef, intercept=intercept)
+        return select(live, boosted.with_scores(data, loss.score(residual, problem.weights)), cold)
+
+    def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, Position]:
         data = centre(problem)
-        position = first_position(problem, data, start, jnp.zeros_like(data.spread))
         given = jnp.bool_(False) if start is None else is_given(start) | (start.intercept is None)
-        position = select(
-            given, position, _boosted(problem, data, position, self.boosting_steps, ~given)
-        )
-        return data, _MMState(position, jnp.zeros(position.coef.shape, bool))
+        return data, self._boosted(problem, data, first_position(problem, data, start, 0), ~given)
 
-    def _on_active_set(
-        self, problem: Problem, data: CentredData, columns: Columns, point: SmoothPoint, goal: Goal
-    ) -> SmoothState:
-        true, bound = true_objective(problem), _bound(problem)
-
-        def examined(point: SmoothPoint, before: SmoothState | None, travel: Scalar) -> SmoothState:
-            new = proximal_newton_steps(
-                problem, data, columns, true, point, goal._replace(steps=jnp.int32(0))
-            )
-            steps = new.steps if before is None else before.steps + 1
-            halted = (steps > 0) & (is_full(columns, point.coef) | (travel == 0))
-            running = goal.live & (new.error.total > goal.error) & (steps < goal.steps) & ~halted
-            travel += 0 if before is None else before.travel
-            return new._replace(steps=steps, travel=travel, running=running)
+    def _on_active_set(self, descent: NewtonDescent, start: SmoothState, goal: Goal) -> SmoothState:
+        """Minimize one surrogate after another, until the goal is met or the fit stands still."""
+        true, rules = descent.objective, self.rules
 
         def step(state: SmoothState) -> SmoothState:
-            point = state.point
+            point, bound = state.point, _bound(true.problem)
             surrogate = true._replace(
-                expand=weighted_squares(point.residual, state.expansion.score, bound),
+                expand=partial(_parabolas, point.residual, state.expansion.score, bound),
                 tangent=state.pair.thresholds,
                 linearized=true.linearized or self.penalty == "linear",
             )
-            inner = Goal(_INNER_ERROR * state.error.total, jnp.int32(_INNER_STEPS), state.running)
-            end = proximal_newton_steps(
-                problem, data, columns, surrogate, point, inner, least_steps=1
+            inner, error = descent._replace(objective=surrogate), state.error.total
+            # A state that is not clean takes a step, even if the surrogate's error is small.
+            first = inner.first_state(point)._replace(clean=jnp.bool_(False))
+            inner_goal = Goal(
+                rules.inner_error * error, jnp.int32(rules.inner_steps), state.running
             )
-            return examined(end.point, state, end.travel)
+            end = inner.run(first, inner_goal)
+            new = descent.first_state(end.point)._replace(
+                steps=state.steps + 1, travel=state.travel + end.travel
+            )
+            return descent.examined(new, goal._replace(live=goal.live & (end.travel != 0)))
 
-        start = examined(point, None, jnp.zeros_like(point.level))
-        return while_loop(lambda state: state.running, step, start)
+        return while_loop(lambda state: state.running, step, descent.examined(start, goal))
 
     def advance(
-        self, problem: Problem, setup: CentredData, state: _MMState, limits: Limits
-    ) -> tuple[_MMState, Report]:
-        end = smooth_round(
-            problem,
-            setup,
-            *state,
-            true_objective(problem).tangent,
-            limits.within(_ROUND_STEPS),
-            lambda columns, point, goal: self._on_active_set(problem, setup, columns, point, goal),
+        self, problem: Problem, setup: CentredData, state: Position, limits: Limits
+    ) -> tuple[Position, Report]:
+        true, left = (
+            SmoothObjective.of(problem, setup.spread),
+            limits.within(self.rules.round_steps),
         )
-        report = Report(end.iterate, end.inner.steps, jnp.bool_(False))
-        return _MMState(end.position, end.constant), report
+        state, iterate, end = smooth_round(true, setup, state, left, self._on_active_set)
+        return state, Report(iterate, end.steps)

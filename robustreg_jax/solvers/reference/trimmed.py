@@ -1,11 +1,11 @@
-"""The solvers that two papers give for the trimmed loss. Both start from fits of a few rows."""
+"""Two papers give these solvers for the trimmed loss. Both start from fits of a few rows."""
 
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...backend.arrays import Coefs, Flag, Rows
+from ...backend.arrays import Flag
 from ...backend.control_flow import take
 from ...data.design import CentredDesign
 from ...linalg.random import Seed, branch
@@ -13,104 +13,81 @@ from ...linalg.sorting import top_indices
 from ...losses import SubsetLoss
 from ...problem.linear import Problem, Start, centre
 from ...terms import positive_integer
-from ..concentration import Concentration, Subset, first_subset, trimmed_iterate
-from ..generations import Ranking, elemental_fraction, random_draws
-from ..gradient_steps import Predictor, certified_point, gradient_steps
+from ..concentration import Concentration, Subset, trimmed_iterate
+from ..generations import elemental_share, random_draws
+from ..gradient_steps import GradientDescent
 from ..loop import Limits, Report, Solver
 from ..multistart import BatchedMultiStart, Finalists, GivenStart
-from ..population import (
-    Sample,
-    as_starts,
-    feasible,
-    fit_residuals,
-    least_part,
-    null_fits,
-    objectives,
-    on_subsets,
-    take_sample,
-)
-from ..population_steps import concentrate
-
-_STEPS = 100  # For one penalized least squares. Its result only ranks the starts.
+from ..newton_steps import Position
+from ..population import PopulationDescent, take_sample
 
 
-_LINEAR_ROUND_STEPS = 50  # A certificate costs about as much as five.
-
-
-def elemental(sample: Sample, seed: Seed, count: int) -> Ranking:
-    """The starts of the papers."""
-    return Ranking(
-        random_draws(sample, seed, count)[0], jnp.full((count, 1), elemental_fraction(sample))
-    )
-
-
-class LinearDescent(Solver[None, Subset]):
-    """From a start that has its intercept.
+class LinearDescent(Solver[None, tuple[Subset, Position]]):
+    """Algorithm 1 of Yagishita (2024), from a start that has its intercept.
 
     Each round starts from the best α for its coefficients. Without that the steps can end with a
     kept residual of up to twice a trimmed one, which is no minimum of the trimmed loss.
     """
 
+    round_steps: ClassVar[int] = 50
+    """A certificate follows this many steps, and costs about as much as five."""
     patience: ClassVar[int] = 2000
-    losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
 
-    def begin(self, problem: Problem, start: Start | None) -> tuple[None, Subset]:
-        return None, first_subset(problem, start)[0]
+    def begin(self, problem: Problem, start: Start | None) -> tuple[None, tuple[Subset, Position]]:
+        return None, Subset.of(problem, start)[:2]
 
     def advance(
-        self, problem: Problem, setup: None, state: Subset, limits: Limits
-    ) -> tuple[Subset, Report]:
-        squares = problem.on_rows(state.kept)
-        data = centre(squares)
-        origin, share = data.design.origin, squares.share
-        norm = data.design.norms(problem.centred)
-        # A copy, or a column far from zero would cost the steps more digits than they have.
+        self, problem: Problem, setup: None, state: tuple[Subset, Position], limits: Limits
+    ) -> tuple[tuple[Subset, Position], Report]:
+        (subset, position), squares = state, problem.on_rows(state[0].kept)
+        data, share, limits = centre(squares), squares.share, limits.within(self.round_steps)
+        origin, norm = data.design.origin, data.design.norms(problem.centred)
+        # X is copied, or a column far from zero would cost the steps more digits than they have.
         X = problem.X.mapped(jnp.subtract, origin)
         mean = CentredDesign(X, 0 * origin, share).correlate(share) * float(problem.intercept)
-        design = CentredDesign(X, mean, problem.share)
-        y: Rows = jnp.where(problem.share > 0, problem.y - data.y_origin, 0)
-        predictor = Predictor(design.times, y, norm, data.spread)
+        predict = CentredDesign(X, mean, problem.share).times
+        y = jnp.where(problem.share > 0, problem.y - data.y_origin, 0)
+        descent = GradientDescent(problem, predict, y, norm, data.spread, memory=0)
 
-        coef: Coefs = jnp.where(norm == 0, 0, state.coef)
-        level = state.level_about(data) + jnp.sum(mean * coef)
-        steps = limits.within(_LINEAR_ROUND_STEPS).steps
-        coef, level = gradient_steps(problem, predictor, coef, level, steps, limits.live)
-        fit, error = certified_point(squares, predictor, coef, level)
-        level -= jnp.sum(mean * coef)
-        fit = fit._replace(intercept=data.intercept(coef) + level)
-        iterate, kept = trimmed_iterate(problem, state.kept, fit, error.size)
-        state = Subset(coef, level, origin, data.y_origin, kept)
-        return state, Report(iterate, steps, jnp.bool_(False))
+        coef = jnp.where(norm == 0, 0, position.coef)
+        intercept = subset.intercept_for(data, position) + jnp.sum(mean * coef)
+        coef, intercept = descent.run(coef, intercept, limits)
+        fit, size = descent.certified(squares, coef, intercept)
+        position = position._replace(coef=coef, intercept=intercept - jnp.sum(mean * coef))
+        fit = fit._replace(intercept=data.intercept(coef) + position.intercept)
+        iterate, kept = trimmed_iterate(problem, subset.kept, fit, size)
+        return (Subset(kept, origin, data.y_origin), position), Report(iterate, limits.steps)
 
 
 class _FromElementalFits(BatchedMultiStart):
+    """A solver that finishes the best of many fits of a few random rows, or else the given start."""
+
+    phases: ClassVar[int]
+    """A start is fitted this many times: to its few rows, and then to the rows that it keeps."""
+    phase_steps: ClassVar[int] = 100
+    """Each such fit takes this many steps. Its result only ranks the starts."""
     losses: ClassVar[tuple[type, ...]] = (SubsetLoss,)
 
-    def _best(
-        self,
-        problem: Problem,
-        given_start: GivenStart,
-        seed: Seed,
-        live: Flag,
-        *,
-        of: int,
-        phases: int,
-        keep: int,
+    @property
+    def _finished(self) -> int:
+        return self.starts
+
+    def find_finalists(
+        self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
     ) -> Finalists:
-        """The caller's start if there is one, and otherwise the best of the elemental fits."""
-        sample = take_sample(problem, branch(seed, 0))
+        sample, cold = take_sample(problem, branch(seed, 0)), ~given_start.given
+        draws = random_draws(sample, branch(seed, 1), self.starts)[0]
         fits, part = (
-            feasible(sample, null_fits(sample, of)),
-            least_part(sample, *elemental(sample, branch(seed, 1), of)),
+            sample.null_fits(self.starts),
+            sample.least_part(draws, elemental_share(sample)),
         )
-        first = on_subsets(sample, part, fit_residuals(sample, fits))
-        fits, majorization = concentrate(
-            sample, fits, first, phases, _STEPS, live & ~given_start.given
-        )
-        best = top_indices(-objectives(sample, fits, majorization.loss), min(keep, of))
-        fits = take(fits, best)
+        fits = sample.feasible(fits)
+        first = sample.on_subsets(part, sample.residuals(fits))
+        descent = PopulationDescent(sample, self.phases, self.phase_steps, live & cold)
+        fits, majorization = descent.concentrate(fits, first)
+        best = top_indices(-sample.objectives(fits, majorization.loss), self._finished)
         starts = Finalists(
-            as_starts(sample, fits, problem.y), jnp.full(best.shape, ~given_start.given)
+            sample.as_starts(take(fits, best), problem.y), jnp.full(best.shape, cold)
         )
         return starts.after(given_start.start, given_start.given)
 
@@ -129,6 +106,7 @@ class ConcentrationSteps(_FromElementalFits):
     starts: int = eqx.field(default=500, static=True)
     finalists: int = eqx.field(default=10, static=True)
 
+    phases: ClassVar[int] = 3
     default_max_steps: ClassVar[int] = 10_000
     accepts: ClassVar[str] = "Trimmed, by FAST-SLTS"
 
@@ -136,15 +114,12 @@ class ConcentrationSteps(_FromElementalFits):
         positive_integer("starts", self.starts)
         positive_integer("finalists", self.finalists)
 
+    @property
+    def _finished(self) -> int:
+        return min(self.finalists, self.starts)
+
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
         return Concentration()
-
-    def find_finalists(
-        self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
-    ) -> Finalists:
-        return self._best(
-            problem, given_start, seed, live, of=self.starts, phases=3, keep=self.finalists
-        )
 
 
 class ProximalGradient(_FromElementalFits):
@@ -160,6 +135,7 @@ class ProximalGradient(_FromElementalFits):
 
     starts: int = eqx.field(default=5, static=True)
 
+    phases: ClassVar[int] = 1
     default_max_steps: ClassVar[int] = 1_000_000
     accepts: ClassVar[str] = "Trimmed, by proximal gradient steps"
 
@@ -168,10 +144,3 @@ class ProximalGradient(_FromElementalFits):
 
     def finisher(self, problem: Problem) -> Solver[Any, Any]:
         return LinearDescent()
-
-    def find_finalists(
-        self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
-    ) -> Finalists:
-        return self._best(
-            problem, given_start, seed, live, of=self.starts, phases=1, keep=self.starts
-        )
