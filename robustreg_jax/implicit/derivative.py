@@ -5,6 +5,7 @@ and a structure, or with a loss that estimates its scale, is the fixed point of 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -169,16 +170,6 @@ def _at_saddle_point(problem: Problem, best: Iterate, system: KKTSystem, rows: P
         residual=with_tangent_of(best.residual, system.residual_near(rows, point)),
         objective=with_tangent_of(best.objective, system.lagrangian(problem, point)),
     )
-
-
-
-
-
-
-
-
-
-
 
 
 def _system_at(problem: Problem, best: Iterate, refine: Refine) -> KKTSystem:

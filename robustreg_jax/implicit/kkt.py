@@ -7,7 +7,7 @@ Every derivative is one solve with its Hessian, on the columns of the support.
 import abc
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ..backend.arrays import CoefMask, Coefs, Flag, LinearMap, Rows, Scalar, Vector
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.hessians import GroupMatrix, Ties, Weighting
+from ..linalg.hessians import GroupMatrix, TiedRows, Ties, WeightedRows, Weighting
 from ..linalg.iterative import conjugate_gradients
 from ..linalg.sums import dot
 from ..losses import MScaleLoss, Rowwise
@@ -50,8 +50,8 @@ def with_tangent_of(value: Array, guide: Array) -> Array:
 
 
 class KKTSystem(eqx.Module):
-    """A system holds what is fixed near a solution, and the point that changes are measured from.
-    """
+    """A system holds what is fixed near a solution, and the point that changes are measured
+    from."""
 
     coef: Coefs
     residual: Rows
@@ -139,8 +139,8 @@ class Hessian(NamedTuple):
 
 
 class SmoothKKT(KKTSystem):
-    """A smooth loss fixes the support and its signs. The other unknown is the intercept's change.
-    """
+    """A smooth loss fixes the support and its signs. The other unknown is the intercept's
+    change."""
 
     intercept: bool = eqx.field(static=True)
 
@@ -188,7 +188,6 @@ class SmoothKKT(KKTSystem):
 class MScaleKKT(SmoothKKT):
     """An M-scale has the conditions of its tangent loss, whose scale moves with the residuals."""
 
-
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
         """Solve for the tangent loss, and correct for the change in the scale by Woodbury's
         formula.
@@ -204,7 +203,9 @@ class MScaleKKT(SmoothKKT):
         design = CentredDesign(problem.X, self.origin, share)
         coefs = jnp.where(self.support(problem)[None], design.correlate(rows), 0)
         intercepts = jnp.sum(rows, axis=1) * float(self.intercept)
-        sides = Unknowns(jnp.concatenate([coefs, rhs.coef[None]]), jnp.append(intercepts, rhs.other))
+        sides = Unknowns(
+            jnp.concatenate([coefs, rhs.coef[None]]), jnp.append(intercepts, rhs.other)
+        )
         moves = lax.map(lambda side: SmoothKKT.solve_hessian(self, fixed, side), sides)
         products = dot(coefs, moves.coef.T) + intercepts[:, None] * moves.other[None]
         zero, along = jnp.zeros_like(scale), jnp.sum(rows[1] * u)
@@ -218,15 +219,14 @@ class MScaleKKT(SmoothKKT):
 class ModelKKT(SmoothKKT):
     """A model has no columns, so its Hessian is applied by automatic differentiation."""
 
-
     def residual_near(self, problem: Problem, unknowns: Unknowns) -> Rows:
         assert isinstance(problem, ModelProblem)
         raw = problem.response - problem.fitted(self.coefficients(problem, unknowns))
         return self.residual + jnp.where(problem.share > 0, raw - lax.stop_gradient(raw), 0)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
-        """The result is NaN unless the minimum is isolated, as far as conjugate gradients can tell.
-        """
+        """The result is NaN unless the minimum is isolated, as far as conjugate gradients can
+        tell."""
         assert isinstance(problem, ModelProblem)
 
         def gradient(coef: Coefs) -> Coefs:

@@ -77,9 +77,7 @@ class PolyhedralKKT(KKTSystem):
         saddle = jnp.sum(share * score * (residual - loss.dual_curvature * score / 2))
         return saddle + self.penalty(problem, unknowns)
 
-    def _solved(
-        self, problem: Problem, rhs: Unknowns, factor: Scalar, part: _CoefPart
-    ) -> Unknowns:
+    def _solved(self, problem: Problem, rhs: Unknowns, factor: Scalar, part: _CoefPart) -> Unknowns:
         """Solve ∇²L·x = rhs, that is [[D, −XᵀMC], [−MCX, −smoothing·MC]] with C the contrast.
 
         Eliminating ν divides by the smoothing, which may be zero. So the elimination uses a small
@@ -130,7 +128,8 @@ class PolyhedralKKT(KKTSystem):
 
         def on_bucket(view: Block | CentredDesign) -> Unknowns:
             mask, bend, norm = map(view.take, (support, concavity, columns.norm))
-            diagonal, blocks = bend + epsilon(bend) * view.take(typical), rest and rest.taken(view.take)
+            diagonal = bend + epsilon(bend) * view.take(typical)
+            blocks = rest and rest.taken(view.take)
             solve = hessian.inverse(view, mask, diagonal, view.take(typical + jnp.abs(concavity)))
 
             def curve(coef: Vector) -> Vector:

@@ -104,7 +104,6 @@ class Block(NamedTuple):
             return dot(rows, self.columns)
         return dot(self.columns[: self.k], rows.T).T
 
-
     def tile(self, first: Count, width: int) -> Float[Array, "w n"]:
         """Return consecutive columns of the transposed copy."""
         assert self.columns is not None
@@ -145,8 +144,6 @@ def _over_tiles(
     return while_loop(lambda state: state[0] < count, tile, (jnp.uint32(0), start))[1]
 
 
-
-
 class Columns(eqx.Module):
     """This is a working set. Vectors outside a bucket have length p.
 
@@ -164,7 +161,6 @@ class Columns(eqx.Module):
     """This is the bucket, which is the same in all lanes of a batch."""
     sizes: tuple[int, ...] = eqx.field(static=True)
 
-
     def on_bucket(self, work: Callable[[Block | CentredDesign], T]) -> T:
         """Apply `work` to the smallest view that holds the members."""
         if not self.sizes:
@@ -174,23 +170,22 @@ class Columns(eqx.Module):
         which = sum((self.size > k).astype(jnp.int32) for k in self.sizes)
         return lax.switch(which, [lambda view=view: varying(work(view)) for view in views])
 
-
-
     def _view(self, k: int) -> Block:
         return Block(self.design, self.block, self.index, self.slot, k)
-
 
     def _product(
         self, in_tiles: Callable[[Block], T], at_once: Callable[[Block], T], on_x: Callable[[], T]
     ) -> T:
-        """Choose among three forms of a product: on some tiles of the copy, on all of it, or on X."""
+        """Choose among three forms of a product: on some tiles of the copy, on all of it, or on
+        X."""
         if self.block is None:
             return on_x()
         view = self._view(top := self.sizes[-1])
         on_copy = partial(at_once, view)
         if top > 3 * _TILE and view.slot is not None:
             # A tile is copied before it is multiplied, which costs about three products.
-            on_copy = partial(cond, (3 * self.size < top) & on_cpu(), partial(in_tiles, view), on_copy)
+            few = (3 * self.size < top) & on_cpu()
+            on_copy = partial(cond, few, partial(in_tiles, view), on_copy)
         return on_copy() if top == self.member.size else cond(self.size <= top, on_copy, on_x)
 
     def times(self, coef: Coefs) -> Rows:
@@ -222,10 +217,6 @@ class Columns(eqx.Module):
         on_x = partial(self.design.centred_correlate, rows)
         products = self._product(in_tiles, lambda view: view.put(view.correlate(rows)), on_x)
         return jnp.where(self.norm > 0, products, 0)
-
-
-
-
 
 
 def _copied(
@@ -288,8 +279,8 @@ def choose_columns(
 
 
 class DenseSystem(NamedTuple):
-    """This holds the matrix factor·⟨X, contrast(X)⟩ + diagonal, built from the active rows alone.
-    """
+    """This holds the matrix factor·⟨X, contrast(X)⟩ + diagonal, built from the active rows
+    alone."""
 
     gram: Float[Array, "k k"]
     diagonal: Vector
@@ -304,7 +295,6 @@ class DenseSystem(NamedTuple):
     def plus(self, term: GroupMatrix) -> "DenseSystem":
         diagonal = self.diagonal + jitter(self.diagonal) * term.diagonal
         return DenseSystem(self.gram + term.matrix(), diagonal)
-
 
     @property
     def approximate_diagonal(self) -> Vector:
@@ -356,7 +346,8 @@ class ImplicitSystem(NamedTuple):
             return self.factor * self.share * self.ties.contrast(fitted, self.share)
 
         rows = jnp.vectorize(curve, signature="(n)->(n)")(self.view.times(vectors))
-        images = self.view.correlate(rows) + jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
+        images = self.view.correlate(rows)
+        images += jnp.broadcast_to(self.diagonal, vectors.shape) * vectors
         for term in self.terms:
             images += jnp.vectorize(term.times, signature="(k)->(k)")(vectors)
         return images

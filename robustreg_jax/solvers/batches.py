@@ -96,7 +96,8 @@ def minimize(
 
 
 def _small_outcome(best: Iterate, least_pivot: Scalar, tol: Scalar, steps: Count) -> Outcome:
-    """Leave a lane unsolved if its columns are nearly collinear, for the solver that checks that."""
+    """Leave a lane unsolved if its columns are nearly collinear, for the solver that checks
+    that."""
     sound = (best.error <= tol) & (least_pivot > epsilon(tol) ** 0.5)
     return Outcome(best, jnp.where(sound, jnp.int32(Status.converged), Status.stalled.value), steps)
 
@@ -182,8 +183,8 @@ class SmallNewton(NamedTuple):
             residual = data.y - sum(trial[a] * column for a, column in enumerate(columns))
             at = objective.expand(residual)
             pair, error = objective.examine(coef, residual, at, correlate, norm)
-            found = partial(pair.iterate, problem, intercept=data.intercept(coef) + trial[-1])
-            new = found(residual=residual, error=error.total, scale=data.spread)
+            intercept = data.intercept(coef) + trial[-1]
+            new = pair.iterate(problem, intercept, residual, error.total, data.spread)
             decrease = state.best.objective - new.objective
             taken = decrease >= -rounding(new.objective)
             done = taken & ~objective.is_unfinished(pair, error, decrease, limits.tol / 2)
@@ -198,10 +199,8 @@ class SmallNewton(NamedTuple):
             return _Iteration(best, vector, trial, damping, pivot, state.steps + 1, running)
 
         coef, intercept, damping, _ = first_position(problem, data, start, 1 / self.damping_rate)
-        first, blank = (
-            jnp.where(varies, jnp.append(coef, intercept), 0),
-            blank_iterate(problem, jnp.inf),
-        )
+        first = jnp.where(varies, jnp.append(coef, intercept), 0)
+        blank = blank_iterate(problem, jnp.inf)
         state = _Iteration(blank, first, first, damping, 0 * damping, jnp.int32(0), limits.live)
         end = while_loop(lambda state: state.running, iterate, state)
         return _small_outcome(end.best, end.least_pivot, limits.tol, end.steps - 1)
@@ -228,7 +227,8 @@ class InteriorPoint(NamedTuple):
     """
 
     max_shape: tuple[int, int] = 2048, 16
-    """The method holds the products of all pairs of columns, so a larger X is left to the solver."""
+    """The method holds the products of all pairs of columns, so a larger X is left to the
+    solver."""
     max_steps: int = 30
     """So is a lane that needs more steps."""
     margin: float = 10
@@ -307,7 +307,7 @@ class InteriorPoint(NamedTuple):
         norm = deviation(dot(share, X), dot(share, X * X), problem.centred)
         pair = PrimalDual(coef, score, fit, dot(share * score, X), norm, jnp.zeros_like(coef))
         error = relative_error(problem, data.spread, pair).total
-        whole = data.y_origin - jnp.sum(origin * coef)
-        best = pair.iterate(problem, intercept=whole, residual=residual, error=error, scale=typical)
+        intercept = data.y_origin - jnp.sum(origin * coef)
+        best = pair.iterate(problem, intercept, residual, error, typical)
         pivots = jnp.diagonal(root) ** 2 / jnp.sum(root * root, axis=1)
         return _small_outcome(best, jnp.where(live, jnp.min(pivots), 0), limits.tol, steps)

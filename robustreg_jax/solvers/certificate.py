@@ -81,7 +81,7 @@ class PrimalDual(NamedTuple):
         return PrimalDual(coef, rows, fit, coef, coef, problem.geometry.sizes(coef), scores)
 
     def iterate(
-        self, problem: Problem, *, intercept: Scalar, residual: Rows, error: Scalar, scale: Scalar
+        self, problem: Problem, intercept: Scalar, residual: Rows, error: Scalar, scale: Scalar
     ) -> Iterate:
         """Return the pair as a candidate solution, with its objective."""
         objective = self.fit.value + problem.separable.value(self.coef)
@@ -123,10 +123,8 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
         unit = scores.size if has_gap else jnp.maximum(scores.size, scores.least)
         blur = eps * (scores.size + scores.curvature * (spread + fitted))
         in_intercept = divide(jnp.abs(scores.mean) - blur, unit)
-        noise = (
-            _RESIDUAL_ROUNDING * (spread + fitted) * (eps * scores.size + rounding(blur, Ulps.sum))
-        )
-        noise += eps * scores.least
+        per_fit = eps * scores.size + rounding(blur, Ulps.sum)
+        noise = _RESIDUAL_ROUNDING * (spread + fitted) * per_fit + eps * scores.least
     at, penalty = Gradient(correlation, thresholds, norm, unit, blur), term.value(coef)
     at, of_groups = term.by_column(coef, at, has_gap)
     if has_gap:
@@ -141,9 +139,8 @@ def relative_error(problem: Problem, spread: Scalar, pair: PrimalDual) -> Relati
         objective = value + penalty
         whole = worst + (1 - worst) * divide(jnp.maximum(slack + gap - noise, 0), objective)
         whole = jnp.where(objective <= noise, 0, whole)  # No objective is below zero.
-        return RelativeError(
-            jnp.where(broken, jnp.nan, whole), divide(slack - noise, objective), spread + fitted
-        )
+        whole = jnp.where(broken, jnp.nan, whole)
+        return RelativeError(whole, divide(slack - noise, objective), spread + fitted)
 
     # It is measured twice, since a gross outlier inflates the objective and would loosen the test.
     true, capped = error(fit.value, fit.slack), error(fit.capped_value, fit.capped_slack)

@@ -22,9 +22,7 @@ from .loop import Limits, Report, Solver
 from .newton_steps import Position, SmoothObjective, smooth_round
 from .working_set import ROUND_STEPS, Candidates
 
-_FIRST_DAMPING = (
-    1e-3  # The starts are near a minimum already, so the first step is nearly Newton's.
-)
+_FIRST_DAMPING = 1e-3  # The starts are near a minimum, so the first step is nearly Newton's.
 _Refit: TypeAlias = tuple[Coefs, Rows, Scalar]
 """These are coefficients, their residuals and their objective."""
 
@@ -57,7 +55,8 @@ def trimmed_iterate(
 
 
 class Subset(NamedTuple):
-    """This holds the rows to keep, and the origins that a fit's intercept was last measured from."""
+    """This holds the rows to keep, and the origins that a fit's intercept was last measured
+    from."""
 
     kept: Rows
     origin: Coefs

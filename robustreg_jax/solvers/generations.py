@@ -110,7 +110,8 @@ class Evolution(NamedTuple):
     opening: int = 2
     """In this many first generations, all fits but the best are new."""
     heat: tuple[float, float] = 0.015, 0.3
-    """The noise on the log of a size has a spread in this range: from a swap to a tenth of the rows."""
+    """The noise on the log of a size has a spread in this range: from a swap to a tenth of the
+    rows."""
     least_residual_share: float = 0.05
     """A fitted residual is taken to be at least this part of what it would be if left out."""
     steps: tuple[int, int] = 4, 300
@@ -162,17 +163,12 @@ class Evolution(NamedTuple):
 
     def _next(self, seed: Seed, given: Flag, live: Flag, state: _Generation) -> _Generation:
         """Keep the best quarter, add new fits, and let the rest vary one of that quarter."""
-        sample, size, seed, last = (
-            self.sample,
-            self.size,
-            branch(seed, state.number),
-            state.ranked.fits,
-        )
+        sample, size, last = self.sample, self.size, state.ranked.fits
+        seed, (fewest, most) = branch(seed, state.number), self.steps
         lane, elite = lax.iota(jnp.uint32, size), max(size // 4, 1)
         stays = jnp.where(state.number == 0, given & (lane == 0), lane < elite)
-        parent = jnp.where(
-            stays, lane, (elite * uniform(branch(seed, lane)) ** 2).astype(jnp.uint32)
-        )
+        drawn = (elite * uniform(branch(seed, lane)) ** 2).astype(jnp.uint32)
+        parent = jnp.where(stays, lane, drawn)
         new = (~stays & ((state.number < self.opening) | (lane >= size - self.new)))[:, None]
         fits = sample.feasible(jax.tree.map(lambda leaf: jnp.where(new, 0, leaf[parent]), last))
         residual, stays = sample.residuals(fits), stays[:, None]
@@ -182,13 +178,10 @@ class Evolution(NamedTuple):
         part = sample.least_part(sizes, jnp.where(new, fraction, sample.fraction))
         first = sample.on_subsets(part, residual)
         if not sample.trimmed:  # A subset would undo what the loss itself has gained.
-            first = jax.tree.map(
-                partial(jnp.where, stays), sample.majorize(residual).parabolas, first
-            )
+            of_loss = sample.majorize(residual).parabolas
+            first = jax.tree.map(partial(jnp.where, stays), of_loss, first)
         used = _variables_per_row(last.coef[:1] != 0, state.part[:1])[0, 0]
-        steps = jnp.minimum(
-            self.steps[0] / jnp.maximum(1 - used, 0) ** self.steps_power, self.steps[1]
-        )
+        steps = jnp.minimum(fewest / jnp.maximum(1 - used, 0) ** self.steps_power, most)
         # One phase fits the subset that a fit was given, and the second the loss itself.
         descent = PopulationDescent(sample, 2, jnp.round(steps).astype(jnp.int32), live)
         fits, (loss, _, part) = descent.on_few_columns(fits, first)
@@ -218,10 +211,8 @@ class Evolution(NamedTuple):
         sample, rows = self.sample, jnp.sum(self.sample.share > 0, dtype=jnp.float32)
 
         def once_more(state: _Repeats) -> _Repeats:
-            new, searches = (
-                take(search(state.searches, state.running), slice(count)),
-                state.searches + 1,
-            )
+            new = take(search(state.searches, state.running), slice(count))
+            searches = state.searches + 1
             noise = epsilon(new.objective)  # Exact fits differ only by rounding.
             ratio = (new.objective[0] + noise) / (state.best.objective[0] + noise)
             confirmed = state.confirmations + (ratio < 1 + self.same_minimum).astype(jnp.int32)

@@ -9,7 +9,6 @@ smooth loss needs no such block.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -147,11 +146,9 @@ class GradientDescent(NamedTuple):
         residual, objective = self.y - intercept - fitted, SmoothObjective.of(smooth, self.spread)
         counted, moves = jnp.where(smooth.share > 0, residual, 0), jnp.sign(self.norm)
         # The products are multiplied by zero and not replaced, so that a NaN in X stays one.
-        pair, (error, _, size) = objective.examine(
-            coef, counted, objective.expand(counted), lambda v: pull_back(v)[0] * moves, self.norm
-        )
-        found = partial(pair.iterate, smooth, intercept=intercept, residual=residual)
-        return found(error=error, scale=self.spread), size
+        at, correlate = objective.expand(counted), lambda rows: pull_back(rows)[0] * moves
+        pair, error = objective.examine(coef, counted, at, correlate, self.norm)
+        return pair.iterate(smooth, intercept, residual, error.total, self.spread), error.size
 
 
 class _ModelState(NamedTuple):

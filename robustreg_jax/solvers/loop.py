@@ -35,7 +35,8 @@ _PROGRESS = 0.9  # An error must fall by a tenth to count as progress.
 
 
 class Limits(NamedTuple):
-    """The limits say when to stop. A lane that is not `live` must take no step, in any inner loop."""
+    """The limits say when to stop. A lane that is not `live` must take no step, in any inner
+    loop."""
 
     tol: Scalar
     steps: Count
@@ -44,7 +45,8 @@ class Limits(NamedTuple):
     """The solve gives up, as stalled, on an iterate with more nonzeros than this."""
 
     def within(self, steps: int) -> "Limits":
-        """Return the limits of a round of at most so many steps. A lane that is not live gets none."""
+        """Return the limits of a round of at most so many steps. A lane that is not live gets
+        none."""
         return self._replace(steps=jnp.where(self.live, jnp.minimum(self.steps, steps), 0))
 
 

@@ -5,9 +5,9 @@
 """
 
 import abc
-import functools
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -96,7 +96,7 @@ class SeededSolver(Solver[GivenStart, None]):
     """A solver whose one round descends from several starts, some of them random."""
 
     _key: UInt32[Array, " k"] = eqx.field(
-        default_factory=functools.partial(np.zeros, 2, np.uint32), kw_only=True, repr=False
+        default_factory=partial(np.zeros, 2, np.uint32), kw_only=True, repr=False
     )
 
     patience: ClassVar[int] = 0
@@ -120,9 +120,8 @@ class SeededSolver(Solver[GivenStart, None]):
             intercept = (data.intercept(start.coef) + shift) * float(not problem.loss.classifies)
         else:
             intercept = jnp.where(given, start.intercept, data.y_origin)
-        return GivenStart(
-            start._replace(intercept=intercept * float(problem.intercept)), given
-        ), None
+        start = start._replace(intercept=intercept * float(problem.intercept))
+        return GivenStart(start, given), None
 
 
 class _Finishing(NamedTuple):
@@ -167,8 +166,8 @@ class BatchedMultiStart(SeededSolver):
             start = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf[index]), starts)
             left = Limits(limits.tol, limits.steps - now.steps, jnp.any(now.waiting))
             new, _, steps = minimize_within(self.finisher(problem), problem, start, left)
-            # A certificate decides only between objectives within tol. It says that a fit is a local
-            # minimum, and must not let one that outliers have captured beat a lower one.
+            # A certificate decides only between objectives within tol. It shows a local minimum,
+            # and must not let one that outliers have captured beat a lower fit.
             standing, record = (
                 Standing(end.objective * jnp.where(end.error <= limits.tol, 1 - limits.tol, 1))
                 for end in (new, now.best)
@@ -218,12 +217,12 @@ class MultiStart(BatchedMultiStart):
     def find_finalists(
         self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
     ) -> Finalists:
-        sample, rules, (start, given) = (
-            take_sample(problem, branch(seed, 0)),
+        sample, (start, given) = take_sample(problem, branch(seed, 0)), given_start
+        rules, tentative, entries = (
             self.rules,
-            given_start,
+            start.tentative is not None,
+            math.prod(sample.bucket),
         )
-        tentative, entries = start.tentative is not None, math.prod(sample.bucket)
         size = self.starts or next(size for size, most in rules.sizes if entries <= most)
         warm, sampled = given & tentative, sample.y.size < problem.y.size
         patience = jnp.where(warm, jnp.int32(rules.patience // 2), rules.patience)
@@ -243,9 +242,8 @@ class MultiStart(BatchedMultiStart):
         behind = values > (1 + (rules.close_if_sampled if sampled else rules.close)) * values[0]
         # A smooth loss also gets the finisher's starts, so the search can only improve on those.
         from_given = ~needed | (given & (not tentative)) | isinstance(problem.loss, ROWWISE)
-        return Finalists(sample.as_starts(fits, problem.y), needed & ~behind).after(
-            start, from_given
-        )
+        finalists = Finalists(sample.as_starts(fits, problem.y), needed & ~behind)
+        return finalists.after(start, from_given)
 
 
 def trimmed_starts(

@@ -40,7 +40,7 @@ class QuadraticModel(NamedTuple):
         noise = rounding(thresholds)
         new = jnp.where(jnp.abs(force) > thresholds + noise, jnp.sign(force), 0)
         if geometry.box is not None:
-            # A coordinate leaves its bound if that absorbs none of the force, and some is left over.
+            # A coordinate leaves its bound if that absorbs none of the force, and some is left.
             leaves = (force == -gradient) & (jnp.abs(force - thresholds * jnp.sign(point)) > noise)
             new = jnp.where(point == 0, new, jnp.where(leaves, jnp.sign(point), 0))
         return jnp.where(sign == 0, new, sign)

@@ -155,7 +155,8 @@ class NewtonDescent(NamedTuple):
     max_trials: int = 12
     """The line search gives up after this many, and the damping rises instead."""
     max_travel: float = 16
-    """After a longer way than this many sizes of the fit, another round must renew the residuals."""
+    """After a longer way than this many sizes of the fit, another round must renew the
+    residuals."""
 
     def _direction(self, state: SmoothState) -> _Direction:
         objective, columns, problem = self.objective, self.columns, self.objective.problem
@@ -167,7 +168,7 @@ class NewtonDescent(NamedTuple):
         mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
         ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
         gradient = reduced = ridge * coef - pair.correlation
-        # The intercept is minimized out of the model. It would take this step if nothing else moved.
+        # The intercept is minimized out of the model. If nothing else moved, it would go this far.
         alone = divide(pair.scores.mean, mass)
         if problem.intercept:
             reduced = gradient + alone * columns.correlate(share * weights)
@@ -350,6 +351,6 @@ def smooth_round(
     pair, (end, drifted), known, _ = working.run(position.coef, candidates, descend, has_others)
     error = (relative_error(problem, data.spread, pair) if has_others else end.error).total
     coef, intercept, residual, damping = end.point
-    error, whole = jnp.maximum(error, drifted.astype(error.dtype)), data.intercept(coef) + intercept
-    new = pair.iterate(problem, intercept=whole, residual=residual, error=error, scale=data.spread)
+    error = jnp.maximum(error, drifted.astype(error.dtype))
+    new = pair.iterate(problem, data.intercept(coef) + intercept, residual, error, data.spread)
     return Position(coef, intercept, damping, known), new, end

@@ -208,9 +208,7 @@ class Sample(NamedTuple):
     def narrowed(self, index: UInt32[Array, " k"]) -> "Sample":
         """Return the sample with only these columns."""
         X = self.design.columns(index)
-        penalty = jax.tree.map(
-            lambda leaf: leaf[index] if leaf.ndim else leaf, self.problem.penalty
-        )
+        penalty = jax.tree.map(lambda v: v[index] if v.ndim else v, self.problem.penalty)
         return self._replace(
             problem=replace(self.problem, penalty=penalty),
             design=WithTranspose.of(Dense(X)),
@@ -363,7 +361,8 @@ class PopulationDescent(NamedTuple):
     newton_columns: int = 24
     """With at most this many columns, a Gram matrix for each fit costs less than it saves."""
     overshoot: float = 1.9
-    """A step may go this many times its best length. Below 2 it descends, and long ones save steps."""
+    """A step may go this many times its best length. Below 2 it descends, and long ones save
+    steps."""
     lengths: tuple[float, float] = 1e-4, 1e3
     """The Barzilai–Borwein lengths stay in this range."""
     least_diagonal: float = 1e-3
@@ -392,12 +391,11 @@ class PopulationDescent(NamedTuple):
         return products.reshape(*sums.shape, -1) - sums[:, :, None] * mean[:, None]
 
     def _lower(self, fits: Population, parabolas: Parabolas) -> Population:
-        """Run one phase, with the intercept minimized out. With few columns, Newton steps alternate."""
+        """Run one phase, with the intercept minimized out. With few columns, Newton steps
+        alternate."""
         sample, design, (mass, score) = self.sample, self.sample.design, parabolas
-        ridge = (sample.problem.separable.ridge / sample.x_scale / sample.x_scale).astype(
-            mass.dtype
-        )
-        ridge, variance = ridge[None], sample.variances(mass)
+        ridge = sample.problem.separable.ridge / sample.x_scale / sample.x_scale
+        ridge, variance = ridge.astype(mass.dtype)[None], sample.variances(mass)
         model = self._model(fits.coef, mass, variance, ridge)
         sizes, per_column = jax.vmap(model.geometry.sizes), jax.vmap(model.geometry.per_column)
         grams = self._grams(mass) if model.thresholds.shape[1] <= self.newton_columns else None
@@ -419,11 +417,10 @@ class PopulationDescent(NamedTuple):
             gain = each_sum(correlation * move - rise)
             part = jnp.clip(self.overshoot * divide(gain, curvature, jnp.sign(gain)), 0, 1)
             rest = jnp.maximum(curvature - each_sum(model.direction * move) ** 2, 0)
-            length = jnp.clip(
-                divide(each_sum(model.diagonal * move * move), rest, 1.0), *self.lengths
-            )
+            length = divide(each_sum(model.diagonal * move * move), rest, 1.0)
+            score -= part * mass * fitted
             moved = Population(coef + part * move, intercept - part * mean)
-            return _Descent(moved, score - part * mass * fitted, length, done + 1)
+            return _Descent(moved, score, jnp.clip(length, *self.lengths), done + 1)
 
         mean = sample.mean_of(score, mass)
         fits = Population(fits.coef, fits.intercept + mean)
@@ -443,16 +440,13 @@ class PopulationDescent(NamedTuple):
         return lax.fori_loop(jnp.int32(0), jnp.int32(self.phases), phase, start)
 
     def on_few_columns(self, fits: Population, first: Parabolas) -> tuple[Population, Majorization]:
-        """`concentrate` on the columns that some fit has or is about to take in, if they are few."""
-        sample, (n, p), on_all = (
-            self.sample,
-            self.sample.bucket,
-            partial(self.concentrate, fits, first),
-        )
+        """`concentrate` on the columns that some fit has or is about to take in, if they are
+        few."""
+        sample, (n, p) = self.sample, self.sample.bucket
         count = min(max(self.screened_per_row * n, self.screened[0]), self.screened[1])
         saves_time = 3 * count <= 2 * p and count <= sample.design.most_dense_columns(1)
         if not saves_time or sample.geometry.grouped:
-            return on_all()
+            return self.concentrate(fits, first)
         thresholds = sample.thresholds(fits.coef)
         needed = jnp.any((fits.coef != 0) | (thresholds == 0), axis=0)
 
@@ -468,4 +462,4 @@ class PopulationDescent(NamedTuple):
             return few._replace(coef=coef), majorization
 
         crowded = 5 * jnp.sum(needed, dtype=jnp.int32) > 4 * count
-        return cond(crowded, on_all, on_few)
+        return cond(crowded, partial(self.concentrate, fits, first), on_few)

@@ -7,7 +7,6 @@ proximal terms start anew. A tall quantile fit first gets its start from `RowWor
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -99,9 +98,8 @@ class RowWorkingSet(NamedTuple):
     def size(self, problem: Problem) -> int | None:
         """Return how many rows to keep, or `None` if the problem is not suited."""
         n, p = bucket(*problem.X.shape)
-        count = rounded_up(
-            max(int((self.band * n * p**0.5) ** (2 / 3)), 10 * p, self.least_rows), 3
-        )
+        balanced = int((self.band * n * p**0.5) ** (2 / 3))  # As many rows are then left in doubt.
+        count = rounded_up(max(balanced, 10 * p, self.least_rows), 3)
         is_quantile_fit = isinstance(problem.loss, Pinball) and problem.penalty.convex
         dense_fits = not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)
         may_copy = dense_fits and problem.copy_share == 1
@@ -128,9 +126,8 @@ class RowWorkingSet(NamedTuple):
             rows = flagged_positions(kept, count)[0][:count]
             # A sampled row stands for those that were not drawn, and no rows are merged.
             mass = jnp.where(sampled, weights / jnp.minimum(edge * or_one(chance), 1), weights)
-            mass, score = (
-                v.at[rows].get(mode="fill", fill_value=0) for v in (mass, last.start.score)
-            )
+            mass = mass.at[rows].get(mode="fill", fill_value=0)
+            score = last.start.score.at[rows].get(mode="fill", fill_value=0)
             sides = jnp.stack([~above, above]) & (~kept & ~sampled)[None]
             reduced = _reduced(problem, design, rows, mass, jnp.where(sides, weights[None], 0))
             warm = last.start._replace(score=jnp.where(sampled, 0, jnp.append(score, slopes)))
@@ -154,10 +151,9 @@ class RowWorkingSet(NamedTuple):
 
         zeros = jnp.zeros(problem.width, share.dtype), jnp.zeros_like(share)
         coef, score = zeros if start is None else start[:2]
-        first, none = Start(coef, score, scale=data.spread / 2), jnp.int32(0)
-        end = while_loop(
-            lambda fit: fit.running, refit, _Fit(first, data.y, none, none, limits.live)
-        )
+        cold, none = Start(coef, score, scale=data.spread / 2), jnp.int32(0)
+        first = _Fit(cold, data.y, none, none, limits.live)
+        end = while_loop(lambda fit: fit.running, refit, first)
         return end.start, end.steps
 
 
@@ -260,17 +256,16 @@ class PPMM(Solver[CentredData, _PPMMState]):
         return self.rules.rows.start(Task(self, problem, start, limits), count)
 
     def _fresh_terms(self, dual_centre: Rows, step: Scalar) -> ProximalTerms:
-        """A step the size of the loss ties about a third of the rows, which determines a Hessian."""
+        """A step the size of the loss ties about a third of the rows, which determines a
+        Hessian."""
         damping, slack = self.rules.first_damping / step, jnp.full_like(step, jnp.inf)
         return ProximalTerms(dual_centre, step, damping, jnp.int32(0), slack, jnp.bool_(False))
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _PPMMState]:
         data, zeros = centre(problem), jnp.zeros(problem.width, problem.y.dtype)
         coef, score = (zeros, jnp.zeros_like(data.y)) if start is None else start[:2]
-        coef, has_fit = (
-            problem.geometry.feasible(coef),
-            start is not None or problem.separable.bounds,
-        )
+        coef = problem.geometry.feasible(coef)
+        has_fit = start is not None or problem.separable.bounds
         # The exact score of the null model certifies it at once, if λ is large enough for that.
         blank = jnp.all(coef == 0) & jnp.all(score == 0)
         score = jnp.where(blank, problem.residual_loss.score(data.y, problem.weights), score)
@@ -322,8 +317,8 @@ class PPMM(Solver[CentredData, _PPMMState]):
     ) -> ProximalTerms:
         """Go on with the proximal terms, or set them anew.
 
-        They are set anew after the first round, which has measured the residuals. They also lose their
-        centre on a `restart`, after a start that is `remote`, and if the fit has `grown`.
+        They are set anew after the first round, which has measured the residuals.
+        They lose their centre on a `restart`, after a `remote` start, and if the fit has `grown`.
         """
         rules, first, size = self.rules, state.rounds == 0, end.error.size
         step = typical_scale(end.pair.fit, size)
@@ -333,9 +328,8 @@ class PPMM(Solver[CentredData, _PPMMState]):
         remote = (new.error > rules.near_error) & ~state.resumed & no_basin
         restart |= jnp.where(first, remote, grown)
         if not problem.penalty.convex:  # So it could by a large step.
-            step *= jnp.where(
-                first, jnp.clip(10 * jnp.sqrt(new.error), rules.least_first_step, 1), 1
-            )
+            cut = jnp.clip(10 * jnp.sqrt(new.error), rules.least_first_step, 1)
+            step *= jnp.where(first, cut, 1)
         step = jnp.where(first & ~restart, jnp.minimum(step, end.proximal.step), step)
         fresh = self._fresh_terms(jnp.where(restart, 0, end.proximal.dual_centre), step)
         return select(restart | first, fresh, end.proximal)
@@ -351,9 +345,8 @@ class PPMM(Solver[CentredData, _PPMMState]):
             descent = ProximalDescent(problem, data.spread, columns, start, goal, factorize)
             coef = self._without_negligible(descent, end := descent.run(), limits.tol)
             residual = data.y - columns.times(coef)  # This is free of the steps' rounding.
-            fit = problem.residual_loss.fit(
-                residual, end.pair.score, problem.weights, end.error.size
-            )
+            score, size = end.pair.score, end.error.size
+            fit = problem.residual_loss.fit(residual, score, problem.weights, size)
             pair = end.pair._replace(coef=coef, fit=fit)
             return pair, end._replace(pair=pair, residual=residual)
 
@@ -362,21 +355,19 @@ class PPMM(Solver[CentredData, _PPMMState]):
         working = WorkingRound(problem, data.design, buckets, thresholds, limits.live)
         pair, end, candidates, member = working.run(point.coef, state.candidates, descend)
         true = pair._replace(thresholds=penalty.thresholds(pair.coef))
-        found = partial(pair.iterate, problem, intercept=data.intercept(pair.coef))
         error, size = relative_error(problem, data.spread, true).total, end.error.size
-        new = found(residual=end.residual, error=error, scale=end.proximal.step)
+        intercept = data.intercept(pair.coef)
+        new = pair.iterate(problem, intercept, end.residual, error, end.proximal.step)
 
         stage_tol = jnp.maximum(limits.tol, STAGE_ONE_ERROR)
         if not penalty.convex:  # Stage 1 goes on while it is unsolved, moves and has rounds left.
             relaxed &= relative_error(problem, data.spread, pair).total > stage_tol
-            relaxed &= ((state.rounds == 0) | (end.steps > 0)) & (
-                state.rounds < rules.stage_one_rounds
-            )
+            relaxed &= (state.rounds == 0) | (end.steps > 0)
+            relaxed &= state.rounds < rules.stage_one_rounds
         violation = outside_violation(problem, member, pair.correlation, pair.thresholds)
         far_to_go = jnp.minimum(violation, state.violation) > rules.restart_violation
-        proximal = self._next_terms(
-            problem, state, end, new, far_to_go | (relaxed != point.relaxed)
-        )
+        restart = far_to_go | (relaxed != point.relaxed)
+        proximal = self._next_terms(problem, state, end, new, restart)
 
         # Degenerate problems need columns with zero coefficients too, or the rounds cycle. Past the
         # last bucket a step is far dearer, so only a round that met its goal is evidence for that.

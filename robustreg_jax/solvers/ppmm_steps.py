@@ -66,9 +66,8 @@ class _Line(NamedTuple):
 
         def trial(state: _Search) -> _Search:
             (low, low_slope), (high, high_slope), trials = state.low, state.high, state.trials + 1
-            part = jnp.clip(
-                low_slope / (low_slope - high_slope), self.least_cut, 1 - self.least_cut
-            )
+            secant = low_slope / (low_slope - high_slope)
+            part = jnp.clip(secant, self.least_cut, 1 - self.least_cut)
             length = jnp.where(state.trials == 0, 1, low + (high - low) * part)
             point = self.point - length * self.fitted
             envelope = loss.envelope(point, self.step, weights, state.searching)
@@ -253,17 +252,10 @@ class ProximalDescent(NamedTuple):
         )
 
     def _examine_and_step(self, state: NewtonState) -> NewtonState:
-        problem, columns, goal, weights = (
-            self.problem,
-            self.columns,
-            self.goal,
-            self.problem.weights,
-        )
+        problem, columns, goal = self.problem, self.columns, self.goal
         loss, coef, step = problem.loss_as(PolyhedralLoss), state.pair.coef, state.proximal.step
-        point, stale = (
-            state.residual + step * state.proximal.dual_centre,
-            state.stale & state.running,
-        )
+        point, weights = state.residual + step * state.proximal.dual_centre, problem.weights
+        stale = state.stale & state.running
         envelope = when(stale, lambda: loss.envelope(point, step, weights, stale), state.envelope)
         # Majorizing compares objectives, so for that the cap on the residuals has to stay put.
         size = state.error.size if problem.penalty.convex else self.start.size

@@ -62,7 +62,7 @@ class RidgeSystem(NamedTuple):
     ) -> "RidgeSystem":
         """`norm` is the columns' standard deviation, held between the two limits."""
         (X, origin, share), (n, p) = design, design.X.shape
-        # A weightless row is multiplied by zero, not replaced, so that a NaN in it is still noticed.
+        # A weightless row is multiplied by zero, not replaced, so that a NaN in it is noticed.
         A = jnp.sign(share)[:, None] * (X.dense - origin[None])
         mean = dot(share, A) * float(centred)
         norm = deviation(mean, dot(share, A * A), centred)
@@ -203,11 +203,9 @@ class ADMM(Solver[_Setup, _ADMMState]):
         error = relative_error(problem, data.spread, pair).total
         if problem.needs_level:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
-        whole = data.intercept(coef) + state.intercept - jnp.sum(mean * coef)
+        intercept = data.intercept(coef) + state.intercept - jnp.sum(mean * coef)
         sigma, primal, dual = state.sigma, state.primal_residual, state.dual_residual
-        new = pair.iterate(
-            problem, intercept=whole, residual=residual, error=error, scale=1 / sigma
-        )
+        new = pair.iterate(problem, intercept, residual, error, 1 / sigma)
         if self.sigma is None:
             ratio, adapts = self.rules.imbalance, state.rounds < self.rules.adaptive_rounds
             factor = jnp.where(primal > ratio * dual, 2, jnp.where(dual > ratio * primal, 0.5, 1))

@@ -236,9 +236,8 @@ class DualPPMM(Solver[_Setup, _DualState]):
         size = data.spread + jnp.sum(jnp.abs(coef) * norm)
         fit = problem.residual_loss.fit(residual, score, problem.weights, size)
         pair = PrimalDual(coef, score, fit, dual.correlate(score), norm, penalty.thresholds(coef))
-        error, whole = relative_error(problem, data.spread, pair).total, data.intercept(coef)
-        step = 1 / state.tau
-        new = pair.iterate(problem, intercept=whole, residual=residual, error=error, scale=step)
+        error = relative_error(problem, data.spread, pair).total
+        new = pair.iterate(problem, data.intercept(coef), residual, error, 1 / state.tau)
 
         # The scores' rounding is divided by τ, which therefore cannot go on falling.
         least = epsilon(size) ** 0.2 / data.spread

@@ -125,16 +125,13 @@ class MM(Solver[CentredData, Position]):
                 tangent=state.pair.thresholds,
                 linearized=true.linearized or self.penalty == "linear",
             )
-            inner, error = descent._replace(objective=surrogate), state.error.total
+            inner, steps = descent._replace(objective=surrogate), jnp.int32(rules.inner_steps)
             # A state that is not clean takes a step, even if the surrogate's error is small.
             first = inner.first_state(point)._replace(clean=jnp.bool_(False))
-            inner_goal = Goal(
-                rules.inner_error * error, jnp.int32(rules.inner_steps), state.running
-            )
-            end = inner.run(first, inner_goal)
-            new = descent.first_state(end.point)._replace(
-                steps=state.steps + 1, travel=state.travel + end.travel
-            )
+            error = rules.inner_error * state.error.total
+            end = inner.run(first, Goal(error, steps, state.running))
+            new = descent.first_state(end.point)
+            new = new._replace(steps=state.steps + 1, travel=state.travel + end.travel)
             return descent.examined(new, goal._replace(live=goal.live & (end.travel != 0)))
 
         return while_loop(lambda state: state.running, step, descent.examined(start, goal))
@@ -142,9 +139,7 @@ class MM(Solver[CentredData, Position]):
     def advance(
         self, problem: Problem, setup: CentredData, state: Position, limits: Limits
     ) -> tuple[Position, Report]:
-        true, left = (
-            SmoothObjective.of(problem, setup.spread),
-            limits.within(self.rules.round_steps),
-        )
+        true = SmoothObjective.of(problem, setup.spread)
+        left = limits.within(self.rules.round_steps)
         state, iterate, end = smooth_round(true, setup, state, left, self._on_active_set)
         return state, Report(iterate, end.steps)

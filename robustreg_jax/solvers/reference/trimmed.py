@@ -60,7 +60,8 @@ class LinearDescent(Solver[None, tuple[Subset, Position]]):
 
 
 class _FromElementalFits(BatchedMultiStart):
-    """A solver that finishes the best of many fits of a few random rows, or else the given start."""
+    """A solver that finishes the best of many fits of a few random rows, or else the given
+    start."""
 
     phases: ClassVar[int]
     """A start is fitted this many times: to its few rows, and then to the rows that it keeps."""
@@ -77,19 +78,14 @@ class _FromElementalFits(BatchedMultiStart):
     ) -> Finalists:
         sample, cold = take_sample(problem, branch(seed, 0)), ~given_start.given
         draws = random_draws(sample, branch(seed, 1), self.starts)[0]
-        fits, part = (
-            sample.null_fits(self.starts),
-            sample.least_part(draws, elemental_share(sample)),
-        )
-        fits = sample.feasible(fits)
+        fits = sample.feasible(sample.null_fits(self.starts))
+        part = sample.least_part(draws, elemental_share(sample))
         first = sample.on_subsets(part, sample.residuals(fits))
         descent = PopulationDescent(sample, self.phases, self.phase_steps, live & cold)
         fits, majorization = descent.concentrate(fits, first)
         best = top_indices(-sample.objectives(fits, majorization.loss), self._finished)
-        starts = Finalists(
-            sample.as_starts(take(fits, best), problem.y), jnp.full(best.shape, cold)
-        )
-        return starts.after(given_start.start, given_start.given)
+        starts, wanted = sample.as_starts(take(fits, best), problem.y), jnp.full(best.shape, cold)
+        return Finalists(starts, wanted).after(given_start.start, given_start.given)
 
 
 class ConcentrationSteps(_FromElementalFits):
