@@ -62,7 +62,7 @@ from .penalties import (
 )
 from .problem.linear import Status
 from .results.fit import FitResult
-from .results.solution import ConvergenceWarning, Solution
+from .results.solution import Solution
 from .selection import (
     CrossValidation,
     Path,
@@ -96,6 +96,7 @@ from .subgroups import (
     subgroup_lambda_max,
     subgroup_path,
 )
+from .terms import ConvergenceWarning
 
 if TYPE_CHECKING:
     from . import sklearn as sklearn
@@ -181,6 +182,7 @@ __all__ = [
 ]
 
 
+storage.publish(sys.modules[__name__])
 storage.register_old_modules(sys.modules[__name__], prox)
 
 

@@ -1,35 +1,33 @@
-"""From the arguments of a call to a `Problem`, and back to the user with errors and warnings.
+"""From the `Inputs` of a call to a `Problem`, and back to the user with errors and warnings.
 
-Every entry point goes through `prepare`. It checks the terms and the values, picks a solver, and
-shifts, casts and pads the data. The `Call` that it returns reports how the solves ended.
+`prepare` checks the terms and the values, picks a solver, and shifts, casts and pads the data. The
+`Call` that it returns reports how the solves ended, and crops their results.
 """
 
 import contextlib
-import functools
-import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn, ParamSpec, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from .backend import in_trace
-from .backend.arrays import AnyArray, Count, Flag, Scalar, cast, on_host
-from .backend.host import one_blas_thread, one_call
+from .backend.arrays import AnyArray, Count, Flag, Scalar, cast, on_host, placement
+from .backend.host import one_blas_thread
 from .backend.sharding import shard_count
 from .data.buckets import Shape, sequence_bucket
-from .data.data import Data, Shift, numeric, scalar
+from .data.data import Data, Padding, Shift, can_pad, scalar
 from .data.design import Design
-from .data.frames import CellError, check_rows, coded_columns, column_labels, few_listed
-from .data.padding import Padding, can_pad
-from .linalg.random import as_threefry
-from .losses import CountLoss, Loss
+from .data.frames import numeric
+from .entry import Inputs
+from .linalg.random import read_key
+from .losses import LogLinkLoss, Loss
 from .penalties import L1, Penalty, Regularizer
+from .problem.hyperparameters import terms_with
 from .problem.linear import Outcome, Problem, Start, Status, weight_requirements
-from .results.base import with_labels
-from .results.solution import warn
+from .results.solution import Solution
 from .solvers.batches import minimize
 from .solvers.block_descent import BlockDescent
 from .solvers.loop import Limits, Solver
@@ -39,7 +37,7 @@ from .solvers.proximal_newton import ProximalNewton
 from .solvers.reference.admm import ADMM
 from .solvers.reference.mm import MM
 from .solvers.reference.trimmed import ConcentrationSteps, ProximalGradient
-from .terms import Requirement, all_hold, finite, nonnegative, raise_unless
+from .terms import Requirement, all_hold, declared, finite, nonnegative, raise_unless, warn
 
 _SOLVERS: tuple[Solver[Any, Any], ...] = (
     PPMM(),
@@ -51,9 +49,7 @@ _SOLVERS: tuple[Solver[Any, Any], ...] = (
     ProximalGradient(),
     BlockDescent(),
 )
-"""For each loss the best comes first."""
-_ARRAY_FIELDS = ".factor", ".lower", ".upper", ".groups", ".counts", ".gaps", ".operator", ".index"
-"""The fields of a term that need not be scalars."""
+"""The first one that handles a loss and a penalty is their default."""
 
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
 _CAUSES = {
@@ -65,42 +61,39 @@ _CAUSES = {
     ),
     Status.invalid_input: "had too few rows, or numbers out of the range of the precision",
 }
-Arguments = ParamSpec("Arguments")
 R = TypeVar("R")
-_BY_ROW = "X", "y", "weights", "offset", "folds", "validation"
+S = TypeVar("S", bound=Solution)
 
 
 class Options(NamedTuple):
     """The keywords that every entry point shares with `solve`, as the user gave them."""
 
-    intercept: Any
-    solver: Any
-    tol: Any
-    max_steps: Any
-    key: Any
+    solver: Any = None
+    tol: Any = None
+    max_steps: Any = None
+    key: Any = None
 
 
 class Settings(NamedTuple):
-    """How to solve."""
+    """How to solve: the solver, and when it stops."""
 
     solver: Solver[Any, Any]
     tol: Scalar
     max_steps: Count
     default_start: Start | None = None
-    """Where a solve starts if it is given no start."""
+    """A solve starts here if it is given no start."""
 
     def requirements(self) -> list[Requirement]:
-        own = [
-            nonnegative("tol", self.tol),
-            Requirement("max_steps", self.max_steps, self.max_steps >= 0, "finite and nonnegative"),
-        ]
-        return own + self.solver.requirements()
+        steps = Requirement(
+            "max_steps", self.max_steps, self.max_steps >= 0, "finite and nonnegative"
+        )
+        return [nonnegative("tol", self.tol), steps, *self.solver.requirements()]
 
     def limits(self, live: Flag) -> Limits:
         return Limits(self.tol, self.max_steps, live)
 
     def for_pilot(self, solver: Solver[Any, Any]) -> "Settings":
-        """With another solver and its own limit on the steps."""
+        """Return the settings with another solver, and with its own limit on the steps."""
         return Settings(solver, self.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
 
 
@@ -109,18 +102,19 @@ class Call(NamedTuple):
 
     problem: Problem
     settings: Settings
-    given_X: Design
+    inputs: Inputs
     traced: bool
     padding: Padding
     shifts: tuple[Shift, Shift]
-    """What was taken out of X and y before the cast."""
+    """These origins were taken out of X and y before the cast."""
     offset: AnyArray | None = None
-    """Cast and padded, also if it was taken from y."""
+    """The offset is kept here, cast and padded, even if it was taken from y."""
 
     def _raise_for_data(self) -> NoReturn:
-        self.given_X.check_finite()
+        """Name the cause of a solve that could not start, though the checks on the host held."""
+        self.inputs.data.X.check_finite()
         dtype = self.problem.y.dtype
-        if self.offset is not None and isinstance(self.problem.loss, CountLoss):
+        if self.offset is not None and isinstance(self.problem.loss, LogLinkLoss):
             largest = float(np.abs(on_host(self.offset)).max())
             if largest > np.log(np.finfo(dtype).max) / 2:
                 raise ValueError(
@@ -168,51 +162,51 @@ class Call(NamedTuple):
             )
 
     def solving(self) -> contextlib.AbstractContextManager[None]:
-        """While its solves run and their status is read, BLAS has one thread."""
+        """Hold BLAS to one thread while solves run and their status is read."""
         return contextlib.nullcontext() if self.traced else one_blas_thread
 
     def finished(self, result: R, name: str | None = None) -> R:
-        """The result for the data as they were given, once it is reported."""
+        """Report how the result's solve ended, and return it for the data as they were given."""
         self.report(getattr(result, "solution", result), name)
         return self.padding.cropped(result)
 
+    def with_terms(self, solution: S, chosen: Mapping[str, Any] | None = None) -> S:
+        """Give a cropped solution the user's terms, with the numbers that were `chosen` for it.
 
-def check_scalars(name: str, term: Any, arrays: tuple[str, ...] = _ARRAY_FIELDS) -> None:
-    """Raise unless all of a term's hyperparameters are scalars, but for those with these names."""
+        If it is a batch, so are the terms.
+        """
+        terms, batch = (self.inputs.loss, self.inputs.penalty), solution.status.shape
+        terms, arrays = (terms, jnp) if self.traced else (on_host(terms), np)
+        terms = cast(terms, self.problem.y.dtype)
+        terms = jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, batch + leaf.shape), terms)
+        terms = terms if self.traced else jax.device_put(terms, placement(solution.status))
+        loss, penalty = terms_with(terms[0], terms[1], chosen) if chosen else terms
+        return solution.replaced(loss=loss, penalty=penalty)
+
+
+def check_scalars(name: str, term: Any) -> None:
+    """Raise unless each hyperparameter of a term is a scalar, or is declared to be an array."""
     for path, leaf in jax.tree.leaves_with_path(term):
-        field, shape = jax.tree_util.keystr(path), np.shape(leaf)
-        if shape != () and not field.endswith(arrays):
+        if np.ndim(leaf) and "axis" not in declared(term, path):
             raise ValueError(
-                f"{name}{field} must be a scalar, but has shape {shape} (use jax.vmap for several)"
+                f"{name}{jax.tree_util.keystr(path)} must be a scalar, but has shape "
+                f"{np.shape(leaf)} (use jax.vmap for several)"
             )
 
 
 def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
-    """The penalty, `None` being none. Raise unless the terms' types and shapes are right."""
+    """Check the types and shapes of both terms, and return the penalty. `None` is a λ of zero."""
     penalty = L1(0.0) if penalty is None else penalty
-    for name, term, kind, example in (
-        ("loss", loss, Loss, "Rank()"),
-        ("penalty", penalty, Regularizer, "L1(0.1)"),
-    ):
-        if not isinstance(term, kind):
-            raise TypeError(f"{name} must be an instance such as {example}, but got {term!r}")
-        check_scalars(name, term)
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must be an instance such as Rank(), but got {loss!r}")
+    if not isinstance(penalty, Regularizer):
+        raise TypeError(f"penalty must be an instance such as L1(0.1), but got {penalty!r}")
+    check_scalars("loss", loss)
+    check_scalars("penalty", penalty)
     if loss.is_unset:
         raise ValueError(f"{loss!r} lacks a number: give it one, or let fit choose the penalty too")
     penalty.check_width(p)
     return penalty
-
-
-def random_key(key: Any) -> PRNGKeyArray:
-    """A typed Threefry key, from a key of any generator. `None` is a fixed one."""
-    if key is None:
-        key = np.zeros(2, np.uint32)
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return as_threefry(jax.random.key_data(key))
-    elif getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,)):
-        return as_threefry(key)
-    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but got {key!r}")
 
 
 def pick_solver(
@@ -222,7 +216,7 @@ def pick_solver(
     penalty: Regularizer,
     solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
 ) -> Solver[Any, Any]:
-    """The given solver or, for `None`, the best one. Raise if it does not handle the pair."""
+    """Return the given solver or the default one. Raise if it does not handle the terms."""
     if solver is not None and not isinstance(solver, Solver):
         raise TypeError(
             f"solver must be an instance such as {type(solvers[0]).__name__}(), but got {solver!r}"
@@ -244,24 +238,22 @@ def pick_solver(
 def solve_by_default(
     problem: Problem, start: Start | None, tol: Scalar, live: Flag, steps: int | None = None
 ) -> Outcome:
-    """`minimize` by the best solver, for a part of a procedure. It has its own limit by default."""
+    """Minimize with the default solver, as a part of a procedure. Its step limit is the default."""
     solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
-    return minimize(
-        solver, problem, start, Limits(tol, jnp.int32(steps or solver.default_max_steps), live)
-    )
+    limits = Limits(tol, jnp.int32(steps or solver.default_max_steps), live)
+    return minimize(solver, problem, start, limits)
 
 
 def filled_settings(options: Options, solver: Solver[Any, Any], dtype: np.dtype) -> Settings:
     """Fill in the defaults, and make the numbers arrays so that new values compile nothing."""
-    _, _, tol, max_steps, key = options
+    _, tol, max_steps, key = options
     tol = scalar("tol", _DEFAULT_TOL[dtype.itemsize] if tol is None else tol)
     steps = numeric("max_steps", solver.default_max_steps if max_steps is None else max_steps)
     if steps.ndim or steps.dtype.kind not in "iu":
         raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
     if isinstance(steps, np.ndarray):
         steps = np.clip(steps, None, np.iinfo(np.int32).max)
-    words = np.zeros(2, np.uint32) if key is None else jax.random.key_data(random_key(key))
-    solver = cast(solver, dtype).seeded(words)  # pyright: ignore[reportArgumentType]
+    solver = cast(solver, dtype).seeded(read_key(key))
     return Settings(solver, cast(tol, dtype), cast(steps, np.dtype(np.int32)))  # pyright: ignore[reportArgumentType]
 
 
@@ -285,7 +277,7 @@ def is_valid(problem: Problem, settings: Settings) -> Flag:
 def _padding(
     data: Data, penalty: Regularizer, bucket: Callable[[int, int], Shape]
 ) -> tuple[Padding, Regularizer]:
-    """With the penalty for the padded columns. Where it takes no more, only rows are added."""
+    """Choose the padding, and widen the penalty to it. If it cannot be, only rows are added."""
     (n, p), identity = (*data.X.shape, 1)[:2], data.X.identity
     rows, columns = (sequence_bucket(n),) * 2 if identity else bucket(n, p)
     widened = penalty if columns == p else penalty._widened(p, columns, identity)
@@ -295,74 +287,59 @@ def _padding(
 
 
 def prepare(
-    given: Data,
-    loss: Loss,
-    penalty: Regularizer,
+    inputs: Inputs,
     options: Options,
     *others: Any,
-    shift: tuple[bool, bool] = (False, False),
+    centres: bool = False,
+    width: int | None = None,
     solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
     bucket: Callable[[int, int], Shape] | None = None,
 ) -> Call:
-    """Raise for bad values, unless some argument, the `others` included, is traced.
+    """Check the inputs for one response, and build their `Problem`.
 
-    `shift` says whether the origins of X and of y may be moved. `bucket` takes the place of the
-    solver's own.
+    Bad values raise an error, unless some argument is traced, the `others` included. If the call
+    `centres`, the origins of X and y are taken out before the cast, where the model allows that.
+    `bucket` takes the place of the solver's own rule for padding. A model gives the `width`
+    of its coefficients.
     """
+    given, loss, dtype = inputs.data, inputs.loss, inputs.data.dtype
+    penalty = checked_penalty(loss, inputs.penalty, width or given.X.shape[1])
     if penalty.is_unset:
         raise ValueError(
             f"penalty.{penalty.strength_field} is None: give it a number, or let fit choose it"
         )
-    dtype = given.dtype
-    settings = filled_settings(
-        options, pick_solver(options.solver, given.X, loss, penalty, solvers), dtype
-    )
-    traced = in_trace(given, loss, penalty, settings, others)
-    if not traced:
-        unread = Problem(None, given.y, given.weights, loss, penalty, False, offset=given.offset)  # pyright: ignore[reportArgumentType]
-        raise_unless(_requirements(*on_host((unread, settings))))
-    data = given.without_offset() if loss.has_units else given
-    (data, x_shift, y_shift), padding = data.shifted(*shift, dtype), Padding.none(given.X.shape)
-    settings.solver._check_memory(data.X, dtype)
-    if not traced and can_pad(data):
-        padding, penalty = _padding(data, penalty, bucket or settings.solver._bucket)
-    *rows, offset = padding.data(data._replace(offset=given.offset), dtype)
-    terms = *rows, *cast((loss, penalty), dtype)
-    unpadded = tuple(map(dtype.type, padding.given)) if padding.active else None
+    solver = pick_solver(options.solver, given.X, loss, penalty, solvers)
+    settings = filled_settings(options, solver, dtype)
     # A sequence that is free to shift needs no intercept beside it.
-    intercept = bool(options.intercept) and not (given.X.identity and penalty.ordered)
-    share, own = 1 / shard_count(given.X), None if loss.has_units else offset
-    problem = Problem(*terms, intercept, share, None, unpadded, offset=own)  # pyright: ignore[reportArgumentType, reportCallIssue]
-    zeros = np.zeros(padding.shape[1], dtype)
-    x_shift = Shift(*map(padding.columns, x_shift)) if x_shift else Shift(zeros, zeros)
-    return Call(problem, settings, given.X, traced, padding, (x_shift, y_shift), offset)
+    intercept = bool(inputs.source.has_intercept) and not (given.X.identity and penalty.ordered)
+    traced = in_trace(given, loss, penalty, settings, inputs.init, inputs.validation, others)
+    if not traced:
+        rows: Any = None, given.y, given.weights
+        uncast = Problem(
+            *rows, loss=loss, penalty=penalty, intercept=intercept, offset=given.offset
+        )  # pyright: ignore[reportArgumentType]
+        raise_unless(_requirements(*on_host((uncast, settings))), inputs.row_labels)
+    solver._check_memory(given.X, dtype)
 
+    X, y = given.X, given.without_offset().y if loss.has_units else given.y
+    x_shift, y_shift = None, Shift.none((), dtype)
+    if centres and (intercept or loss.shift_invariant) and not X.identity:
+        X, x_shift = given.centred_x()
+        y, y_shift = inputs.centred_y or given.centred_y() if loss.has_units else (y, y_shift)
 
-def check_given_rows(given: dict[str, Any]) -> None:
-    """`check_rows`, for those of a call's arguments that have rows."""
-    check_rows(**{name: given[name] for name in _BY_ROW if name in given})
-
-
-def takes_frames(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
-    """Check the rows of the arguments, and put the names of X's columns in results and errors."""
-    signature = inspect.signature(function)
-
-    @functools.wraps(function)
-    def labelled(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
-        given = dict(zip(signature.parameters, args, strict=False)) | kwargs
-        check_given_rows(given)
-        labels = column_labels(given.get("X"))
-        try:
-            with one_call():
-                result = with_labels(function(*args, **kwargs), labels)
-        except CellError as error:
-            raise error.named(labels).with_traceback(error.__traceback__) from None
-        if coded := coded_columns(given.get("X")):
-            warn(
-                f"The categorical columns of X were taken as numbers: {few_listed(coded)}. For a "
-                "coefficient for each level, use fit, or pandas.get_dummies(X, drop_first=True).",
-                UserWarning,
-            )
-        return result
-
-    return labelled
+    inputs, padding = inputs._replace(penalty=penalty), Padding.none(X.shape)
+    if not traced and can_pad(given):
+        padding, penalty = _padding(given, penalty, bucket or solver._bucket)
+    data = padding.data(given._replace(X=X, y=y), dtype)
+    problem = Problem(
+        *data[:3],  # pyright: ignore[reportArgumentType]
+        *cast((loss, penalty), dtype),
+        intercept=intercept,
+        copy_share=1 / shard_count(given.X),
+        unpadded=tuple(map(dtype.type, padding.given)) if padding.active else None,  # pyright: ignore[reportArgumentType]
+        offset=None if loss.has_units else data.offset,  # pyright: ignore[reportArgumentType]
+    )
+    x_shift = (
+        Shift(*map(padding.columns, x_shift)) if x_shift else Shift.none(padding.shape[1], dtype)
+    )
+    return Call(problem, settings, inputs, traced, padding, (x_shift, y_shift), data.offset)

@@ -1,125 +1,193 @@
-"""Let an entry point take many responses at once, as the columns of y.
+"""The one way in: every entry point reads its data and its terms through `read_inputs`.
 
-Let a fit take the categorical columns of a frame, and select the levels of each together.
+That gives `Inputs`, which hold only numbers and instances of terms, and remember what those were
+made from. The entry point then hands its work for one response to `Inputs.for_each_response`, which
+runs it for each column of y and tells the result its `Source`.
 """
 
-import functools
 import inspect
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from . import losses, penalties
 from .backend import in_trace
-from .backend.arrays import AnyArray, on_host, placement
+from .backend.arrays import AnyArray, is_traced, on_host, placement
 from .backend.control_flow import take
 from .backend.devices import runs_on_cpu
-from .call import check_given_rows
-from .data.data import is_data_set, numeric
-from .data.frames import Encoded, Encoding
+from .backend.host import one_call
+from .data.data import Data, Shift, one_per_row, read_design, read_offset
+from .data.design import Identity
+from .data.frames import Frame, listed, numeric, row_labels
+from .data.levels import Encoding, read_classes, read_matrix
+from .data.sparse import is_sparse
+from .losses import Loss
 from .penalties import Grouped, Penalty, Regularizer
 from .problem.linear import Status
-from .results.base import listed
-from .results.solution import Solution, naming_warnings, warn
+from .results.base import with_source
+from .results.migrations import Source
+from .results.solution import Solution
+from .terms import finite, naming_warnings, nonnegative, raise_unless, warn
 
-Arguments = ParamSpec("Arguments")
 R = TypeVar("R")
 
 
-def _by_response(given: dict[str, Any], y: AnyArray) -> dict[str, Any]:
-    """The arguments that differ between the responses, with those along a leading axis."""
-    own: dict[str, Any] = {"y": y.T}
-    init, count = given.get("init"), y.shape[1]
-    if init is not None:
-        init = init if isinstance(init, Solution) else numeric("init", init)
-        shape = (init.coef if isinstance(init, Solution) else init).shape
-        if len(shape) == 2 and shape[0] != count:
-            raise ValueError(f"init has {shape[0]} rows of coefficients, but y has {count} columns")
-        own |= {"init": init} if len(shape) == 2 else {}
-    if np.ndim(given.get("offset")) == 2 and np.shape(given["offset"])[1] == count:  # pyright: ignore[reportArgumentType]
-        own["offset"] = numeric("offset", given["offset"]).T
-    if is_data_set(given.get("validation")):
-        held_out = numeric("the y of validation", given["validation"][1])
-        if held_out.shape[1:] != (count,):
-            raise ValueError(
-                f"the y of validation must have {count} columns, not the shape {held_out.shape}"
-            )
-        own["validation"] = held_out.T
-    return own
+def is_auto(term: Any) -> bool:
+    """Whether a loss or a penalty is left for `fit` to choose."""
+    return isinstance(term, str) and term == "auto"
 
 
-def _explained(index: int, call: Callable[[], R]) -> R:
-    """`call()`, whose errors and warnings then say which response they are about."""
-    with naming_warnings(f"Column {index} of y: "):
-        try:
-            return call()
-        except ValueError as error:
-            if index or str(error).startswith("y "):  # The first call checks all else too.
-                error.args = (f"Column {index} of y: {error}",)
-            raise
+def term_named(role: str, given: Any) -> Any:
+    """Return the loss or the penalty that a name such as "huber" stands for, in any case.
+
+    Anything else is returned as it is, to be checked with the rest of the call.
+    """
+    if not isinstance(given, str) or given.lower() == "auto":
+        return given.lower() if isinstance(given, str) else given
+    module, base = (losses, Loss) if role == "loss" else (penalties, Penalty)
+    known = {
+        name.lower(): kind
+        for name, kind in vars(module).items()
+        # Public classes belong to the package itself. `Grouped` cannot be made without arguments.
+        if isinstance(kind, type)
+        and issubclass(kind, base)
+        and kind.__module__ == __package__
+        and not inspect.isabstract(kind)
+        and kind is not Grouped
+    }
+    if given.lower() not in known:
+        raise ValueError(f"{role} must be an instance or one of {list(known)}, not {given!r}")
+    return known[given.lower()]()
+
+
+def _for_levels(penalty: Any, encoding: Encoding | None) -> Any:
+    """Repeat what a penalty has for each column of a frame for the levels of that column."""
+    if encoding is None or not encoding.has_levels or not isinstance(penalty, Regularizer):
+        return penalty
+    if not isinstance(penalty, Penalty):
+        raise ValueError(
+            f"{type(penalty).__name__} takes no categorical columns: use a penalty such as L1()"
+        )
+    sources, plain = encoding.sources, penalty.ungrouped
+    penalty.check_width(len(encoding.columns))
+    fields = plain.by_coefficient.items()
+    plain = plain.replaced(**{name: values[sources] for name, values in fields if values.ndim})
+    # The labels of groups are not among those fields, and have to be numbered anew.
+    return (
+        Grouped(plain, penalty.groups[sources], penalty.sparse)
+        if isinstance(penalty, Grouped)
+        else plain
+    )
+
+
+class Inputs(NamedTuple):
+    """The data and the terms of a call. Their shapes are checked, but not yet their values."""
+
+    data: Data
+    loss: Any
+    penalty: Any
+    source: Source
+    row_labels: np.ndarray | None
+    """The user's index has these labels for the rows, unless it only counts them."""
+    init: Any = None
+    """It is an earlier result or coefficients, which may have a leading axis for the responses."""
+    validation: "Data | AnyArray | None" = None
+    """It is a held-out set, or a mask of the rows to hold out."""
+    centred_y: tuple[AnyArray, Shift] | None = None
+    """A batch of responses brings `Data.centred_y` along, as its cast comes before `prepare`."""
+
+    def grouping_levels(self, penalty: Any) -> Any:
+        """Make the levels of each column one group, unless the penalty has groups already."""
+        is_separable = isinstance(penalty, Penalty) and penalty.ungrouped is penalty
+        if self.source.encoding is None or not is_separable:
+            return penalty
+        sources = self.source.encoding.sources
+        return Grouped(penalty, sources) if len(set(sources)) < len(sources) else penalty
+
+    def _by_response(self) -> dict[str, Any]:
+        """Return the parts that differ between the responses, with those on a leading axis."""
+        (_, y, _, offset), count = self.data, self.data.y.shape[1]
+        parts: dict[str, Any] = {"y": y.T}
+        if offset is not None and offset.ndim == 2:
+            parts["offset"] = offset.T
+        if isinstance(self.validation, Data):
+            parts["held_out"] = self.validation.y.T
+        coef = getattr(self.init, "coef", self.init)
+        if eqx.is_array(coef) and coef.ndim == 2:
+            if len(coef) != count:
+                raise ValueError(
+                    f"init has {len(coef)} rows of coefficients, but y has {count} columns"
+                )
+            parts["init"] = self.init
+        return parts
+
+    def _with_response(self, parts: dict[str, Any]) -> "Inputs":
+        data = self.data._replace(y=parts["y"], offset=parts.get("offset", self.data.offset))
+        validation = self.validation
+        if isinstance(validation, Data):
+            validation = validation._replace(y=parts["held_out"])
+        init, centred_y = parts.get("init", self.init), parts.get("centred_y")
+        return self._replace(data=data, init=init, validation=validation, centred_y=centred_y)
+
+    def _over_responses(self, run: Callable[["Inputs"], R], in_turn: bool) -> R:
+        parts, count = self._by_response(), self.data.y.shape[1]
+
+        def alone(column: int) -> R:
+            """Run one response, and let its errors and warnings say which it is."""
+            with naming_warnings(subject := f"Column {column} of y: "):
+                try:
+                    return run(self._with_response(take(on_host(parts), column)))
+                except ValueError as error:
+                    if column or str(error).startswith("y "):  # The first call checks all else too.
+                        error.args = (f"{subject}{error}",)
+                    raise
+
+        traced = in_trace(self[:3], self.init, self.validation)
+        if in_turn and not traced:
+            return jax.tree.map(_stacked, *map(alone, range(count)))
+        y, shift = self.data.centred_y()
+        lanes = parts | {"centred_y": (y.T, shift)}
+        with jax.transfer_guard("allow"):  # A single call moves the same data explicitly.
+            result = jax.vmap(lambda lane: run(self._with_response(lane)))(lanes)
+        if not traced:
+            _report_batch(result, alone)
+        return result
+
+    def for_each_response(
+        self, run: Callable[["Inputs"], R], mesh: Any = None, least_batch: float = math.inf
+    ) -> R:
+        """Return `run(self)` or, if y has m columns, their results on a leading axis of length m.
+
+        That is `vmap` over the columns. But outside a trace a CPU takes them in turn, unless there
+        are `least_batch` of them, as that compiles nothing new.
+        """
+        with one_call():
+            if self.data.y.ndim == 1:
+                result = run(self)
+            else:
+                is_few = self.data.y.shape[1] < least_batch
+                result = self._over_responses(run, is_few and runs_on_cpu(self.data, mesh))
+        return with_source(result, self.source, self.row_labels)
 
 
 def _stacked(*leaves: Array) -> Array:
     return jax.device_put(np.stack(on_host(leaves)), placement(leaves[0]))
 
 
-def takes_many_responses(
-    least_batch: float = math.inf,
-) -> Callable[[Callable[Arguments, R]], Callable[Arguments, R]]:
-    """For y of shape (n, m) with m > 1, give each field of the result a leading axis of length m.
-
-    That is `vmap` over the columns. But outside a trace, a CPU calls the function for each unless
-    there are `least_batch`, as that compiles nothing new.
-    """
-
-    def decorate(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
-        signature = inspect.signature(function)
-
-        @functools.wraps(function)
-        def for_each(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
-            given = dict(zip(signature.parameters, args, strict=False)) | kwargs
-            y = numeric("y", given.get("y"))
-            if y.ndim != 2 or y.shape[1] <= 1:
-                return function(*args, **kwargs)
-            given = signature.bind(*args, **kwargs).arguments
-            if isinstance(given.get("folds"), Iterator):
-                given["folds"] = list(given["folds"])
-            own, traced = _by_response(given, y), in_trace(given)
-
-            def one(own: dict[str, Any]) -> R:
-                if "validation" in own:
-                    X, _, *weights = given["validation"]
-                    own = own | {"validation": (X, own["validation"], *weights)}
-                return function(**given | own)  # pyright: ignore[reportCallIssue]
-
-            def alone(index: int) -> R:
-                return _explained(index, lambda: one(take(on_host(own), index)))
-
-            in_turn = y.shape[1] < least_batch and runs_on_cpu(given, given.get("mesh"))
-            if in_turn and not traced:
-                return jax.tree.map(_stacked, *map(alone, range(y.shape[1])))
-            if traced:
-                return jax.vmap(one)(own)
-            with jax.transfer_guard("allow"):  # A single call moves the same data explicitly.
-                result = jax.vmap(one)(own)
-            _report(result, alone)
-            return result
-
-        return for_each
-
-    return decorate
-
-
-def _report(result: Any, alone: Callable[[int], Any]) -> None:
-    """Nothing raises or warns in a batch. A response that had bad input does so alone."""
-    status = on_host(getattr(result, "solution", result).status)
-    status = status.reshape(len(status), -1).max(axis=1)
-    for index in np.flatnonzero(status == Status.invalid_input)[:1]:
-        alone(index)
+def _report_batch(result: Any, alone: Callable[[int], Any]) -> None:
+    """Raise or warn after a batch. A response with bad input is run alone, to name the cause."""
+    status = getattr(getattr(result, "solution", result), "status", None)
+    if status is None:  # Such a result is NaN for bad input.
+        is_nan = np.isnan(on_host(jax.tree.leaves(result)[0]))
+        status = np.where(is_nan, Status.invalid_input, Status.converged)
+    status = on_host(status).reshape(len(status), -1).max(axis=1)
+    for column in np.flatnonzero(status == Status.invalid_input)[:1]:
+        alone(column)
     if len(failed := np.flatnonzero(status != Status.converged)):
         warn(
             f"The solves did not converge for {len(failed)} of the {len(status)} columns of y: "
@@ -127,49 +195,118 @@ def _report(result: Any, alone: Callable[[int], Any]) -> None:
         )
 
 
-def takes_categories(function: Callable[Arguments, R]) -> Callable[Arguments, R]:
-    """Pass X on as `Encoded`, and give the result the encoding for new rows."""
-    signature = inspect.signature(function)
+def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
+    """Read a mask of held-out rows, or a held-out set as the training data were read."""
+    (n, p), responses = training.data.X.shape, training.data.y.shape[1:]
+    is_set = isinstance(validation, tuple | list) and len(validation) in (2, 3, 4)
+    if not (is_set and (is_sparse(validation[0]) or np.ndim(validation[0]))):
+        mask = numeric("validation", validation)
+        if mask.dtype != bool or mask.shape != (n,):
+            raise ValueError(
+                f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
+            )
+        return mask
+    try:
+        X, y, weights, offset = (*validation, None, None)[:4]
+        if offset is None and training.source.has_offset:
+            raise ValueError("the offset is missing: pass (X, y, weights, offset)")
+        held_out = read_inputs(X, y, training.loss, None, weights, offset, like=training.source)
+        if (data := held_out.data).X.shape[1] != p:
+            raise ValueError(f"X has {data.X.shape[1]} columns, but the training data have {p}")
+        if data.y.shape[1:] != responses:
+            raise ValueError(
+                f"y must have {math.prod(responses)} columns, not the shape {data.y.shape}"
+            )
+        if not is_traced((data, training.loss)):
+            data.X.check_finite()
+            y, weights, offset, loss = on_host((*data[1:], training.loss))
+            weights = weights.reshape(-1, *[1] * len(responses))
+            rules = loss.response_requirements(y, weights) if isinstance(loss, Loss) else []
+            offsets = [] if offset is None else [finite("offset", offset)]
+            raise_unless(
+                [*offsets, finite("y", y), *rules, nonnegative("weights", weights)],
+                held_out.row_labels,
+            )
+    except (TypeError, ValueError) as error:
+        error.args = (f"in validation, {error}",)
+        raise
+    return data
 
-    @functools.wraps(function)
-    def encoding(*args: Arguments.args, **kwargs: Arguments.kwargs) -> R:
-        given = dict(zip(signature.parameters, args, strict=False)) | kwargs
-        if (own := Encoding.of(given.get("X"), bool(given.get("intercept", True)))) is not None:
-            check_given_rows(given)
-            given = signature.bind(*args, **kwargs).arguments | {"X": own.encoded(given["X"])}
-        elif not isinstance(given.get("X"), Encoded):
-            return function(*args, **kwargs)
-        X: Any = given["X"]
-        return replace(function(**given), _encoding=X.encoding)  # pyright: ignore[reportCallIssue, reportArgumentType]
 
-    return encoding
+class Encoded(NamedTuple):
+    """A matrix that an estimator has read from a frame already."""
+
+    values: Any
+    encoding: Encoding | None
 
 
-def for_levels(penalty: Any, X: Any) -> Any:
-    """With what it has for each column of the frame repeated for that column's levels."""
-    if not isinstance(X, Encoded) or not isinstance(penalty, Regularizer):
-        return penalty
-    if not isinstance(penalty, Penalty):
-        raise ValueError(
-            f"{type(penalty).__name__} takes no categorical columns: use a penalty such as L1()"
-        )
-    sources, plain = X.encoding.sources, penalty.ungrouped
-    penalty.check_width(len(X.encoding.columns))
-    fields = plain.by_coefficient
-    plain = plain.replaced(**{name: own[sources] for name, own in fields.items() if own.ndim})
-    # A group's labels are not among those fields, and have to be numbered anew.
-    if isinstance(penalty, Grouped):
-        return Grouped(plain, penalty.groups[sources], penalty.sparse)
-    return plain
+def read_x(
+    X: Any, intercept: bool, index: np.ndarray | None, like: Source | None = None
+) -> Encoded:
+    """Turn a frame into a matrix, by the levels of a fit or its own. Leave any other X as it is."""
+    if isinstance(X, Encoded):
+        return X
+    encoding = None if like is None else like.encoding
+    if (frame := Frame.of("X", X)) is None or not len(frame.table) * len(frame.labels):
+        return Encoded(X, encoding)
+    encoding = encoding or Encoding.of(frame, intercept)
+    values = read_matrix(X, encoding)
+    encoding.check_finite(values, index)
+    return Encoded(values, encoding)
 
 
-def by_columns_of(penalty: Any, X: Any) -> Regularizer:
-    """With the levels of each column as a group, unless it has groups of its own."""
-    if (
-        not isinstance(X, Encoded)
-        or not isinstance(penalty, Penalty)
-        or penalty.ungrouped is not penalty
-    ):
-        return penalty
-    sources = X.encoding.sources
-    return Grouped(penalty, sources) if len(set(sources)) < len(sources) else penalty
+def read_inputs(
+    X: Any,
+    y: Any,
+    loss: Any,
+    penalty: Any,
+    weights: Any,
+    offset: Any,
+    intercept: Any = True,
+    *,
+    init: Any = None,
+    validation: Any = None,
+    like: Source | None = None,
+    any_rows: bool = False,
+    **by_row: Any,
+) -> Inputs:
+    """Read what the user passed. `by_row` are further arguments whose rows must match.
+
+    With `like`, the columns and the classes are those of an earlier fit. With `any_rows`, as for a
+    model, a row of X may have any shape.
+    """
+    index = row_labels(X=X, y=y, weights=weights, offset=offset, validation=validation, **by_row)
+    loss, penalty = term_named("loss", loss), term_named("penalty", penalty)
+    values, encoding = read_x(X, bool(intercept), index, like)
+    if X is not None or any_rows:
+        design = read_design(values, any_rows)
+    elif np.ndim(y) and len(y):
+        design = Identity(len(y))
+    else:
+        raise ValueError(f"y has no entries: its shape is {np.shape(y)}")
+    n, classes = len(design), None
+    frequencies = np.ones(n) if weights is None else one_per_row("weights", weights, n)
+    if isinstance(loss, Loss) and loss.classifies:
+        y, classes = read_classes(y, frequencies, like and like.classes)
+    y = one_per_row("y", y, n, many=True)
+    data = Data(design, y, frequencies, read_offset(offset, n, many=y.ndim == 2))
+    if data.offset is not None and data.offset.shape not in ((n,), y.shape):
+        raise ValueError(f"offset has shape {data.offset.shape}, but y has shape {y.shape}")
+    source = Source(
+        encoding=encoding,
+        classes=classes,
+        has_intercept=bool(intercept),
+        has_weights=weights is not None,
+        has_offset=offset is not None,
+        is_curve=design.identity,
+    )
+    is_result = (
+        init is None or isinstance(init, Solution) or (isinstance(init, tuple) and np.ndim(init[0]))
+    )
+    init = init if is_result else numeric("init", init)
+    inputs = Inputs(data, loss, _for_levels(penalty, encoding), source, index, init)
+    return (
+        inputs
+        if validation is None
+        else inputs._replace(validation=_read_validation(validation, inputs))
+    )

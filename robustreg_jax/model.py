@@ -1,7 +1,7 @@
 """`solve_model`: a loss and a penalty on any Equinox model."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -9,27 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .backend import EntryPoint
 from .backend.arrays import AnyArray, cast, device_array, on_host
-from .call import Options, Settings, checked_penalty, prepare, takes_frames
-from .data.data import numeric, read_data
+from .call import Options, Settings, prepare
 from .data.design import Dense
+from .data.frames import numeric
+from .data.levels import read_matrix
+from .entry import Inputs, read_inputs
 from .losses import Loss
-from .penalties.base import UNBOUNDED, Penalty
+from .penalties.base import UNBOUNDED, Penalty, Regularizer
 from .problem.linear import Problem, Start, Status
 from .problem.model import ModelProblem, Parameters, Skeleton, as_scalar_function
-from .results.base import Facts, Named, Names, low_weights
-from .results.solution import ending, has_converged, plus_offset
+from .results.base import Facts, Names, Solved
+from .results.solution import fields_of, plus_offset
 from .solve import solve_problem
 from .solvers import ModelDescent
-from .terms import finite, raise_unless
+from .terms import along, finite, raise_unless
 
 _DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a million rows.
 
 
-class ModelSolution(Named):
+class ModelSolution(Solved):
     """What `solve_model` returns, as a pytree of arrays.
 
     `model` is the fitted Equinox module, and `predict(X)` applies it to each row. `scale`,
@@ -37,7 +39,7 @@ class ModelSolution(Named):
     """
 
     scale: Float[Array, "*batch"]
-    row_weights: Float[Array, "*batch n"]
+    row_weights: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     objective: Float[Array, "*batch"]
     error: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
@@ -53,25 +55,22 @@ class ModelSolution(Named):
         """The fitted model, with exact zeros where the penalty made them."""
         return self._skeleton.around(self._arrays)
 
-    @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        """Whether the certificate holds."""
-        return has_converged(self.status)
-
     def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Float[Array, "*batch m"]:
         """The model's value for each row of X, plus any `offset`."""
         if self.status.ndim:
-            return jax.vmap(lambda own: own.predict(X, offset=offset))(self)
-        rows = _rows(numeric("X", self._matched(X)), self.objective.dtype)
-        return plus_offset(jax.vmap(as_scalar_function(self.model))(device_array(rows)), X, offset)
+            return jax.vmap(lambda one: one.predict(X, offset=offset))(self)
+        rows = _rows(numeric("X", read_matrix(X, self._source.encoding)), self.objective.dtype)
+        return plus_offset(
+            self, jax.vmap(as_scalar_function(self.model))(device_array(rows)), X, offset
+        )
 
     def _headline(self) -> list[str]:
         if self.status.ndim:
-            return [f"shape {self.status.shape}", ending(self.status)]
+            return [f"shape {self.status.shape}", self._ending()]
         leaves = [leaf for leaf in jax.tree.leaves(self._arrays) if eqx.is_inexact_array(leaf)]
         used, size = sum(map(np.count_nonzero, leaves)), sum(leaf.size for leaf in leaves)
         model = f"{type(self.model).__name__} with {used} of {size} parameters nonzero"
-        return [model, ending(self.status, self.error)]
+        return [model, self._ending(self.error)]
 
     def _facts(self, names: Names) -> Facts:
         model, certificate = self._headline()
@@ -80,25 +79,22 @@ class ModelSolution(Named):
         return {
             "model": model,
             "scale": f"{float(self.scale):.4g}",
-            **low_weights(self),
+            **self._low_weights(self.row_weights),
             "objective": f"{float(self.objective):.7g}",
             "certificate": f"{certificate}, {int(self.steps)} steps",
         }
 
 
 def _rows(X: AnyArray, dtype: np.dtype) -> AnyArray:
-    """In the working precision. Integers stay, as a model may look them up."""
+    """Cast rows to the working precision. Integers stay, as a model may look them up."""
     return X if X.dtype.kind in "iu" else cast(X, dtype)
 
 
 def _picked(model: Any, penalized: Any) -> list[bool]:
-    """For each floating leaf, whether it is penalized."""
+    """Say for each floating leaf whether it is penalized."""
     floats = [eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(model)]
     if penalized is None:
-        marks = [
-            np.ndim(leaf) >= 2 if own else False
-            for leaf, own in zip(jax.tree.leaves(model), floats, strict=True)
-        ]
+        marks = [getattr(leaf, "ndim", 0) >= 2 for leaf in jax.tree.leaves(model)]
     elif not callable(penalized):
         raise TypeError(
             f"penalized must be a function such as lambda m: m.weight, not {penalized!r}"
@@ -106,7 +102,7 @@ def _picked(model: Any, penalized: Any) -> list[bool]:
     else:
         nothing = jax.tree.map(lambda _: False, model)
         marks = jax.tree.leaves(eqx.tree_at(penalized, nothing, replace_fn=_all_marked))
-    return [mark for mark, own in zip(marks, floats, strict=True) if own]
+    return [mark for mark, is_float in zip(marks, floats, strict=True) if is_float]
 
 
 def _all_marked(node: Any) -> Any:
@@ -114,7 +110,7 @@ def _all_marked(node: Any) -> Any:
 
 
 def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -> Penalty:
-    """The penalty with a factor and any bounds for each coefficient."""
+    """Give the penalty a factor and any bounds for each coefficient of the model."""
     if not any(picked):
         raise ValueError(
             "the penalty applies to no array of the model: pick some with penalized=lambda m: ..."
@@ -122,9 +118,11 @@ def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -
 
     def spread(name: str, given: Array, otherwise: float) -> Array:
         arrays, parts = jnp if isinstance(given, jax.Array) else np, []
-        for shape, size, own in zip(parameters.shapes, parameters.sizes, picked, strict=True):
+        for shape, size, is_picked in zip(parameters.shapes, parameters.sizes, picked, strict=True):
             try:
-                parts.append(arrays.broadcast_to(given if own else otherwise, shape).reshape(size))
+                parts.append(
+                    arrays.broadcast_to(given if is_picked else otherwise, shape).reshape(size)
+                )
             except ValueError as error:
                 raise ValueError(
                     f"penalty.{name} has shape {given.shape}, but a penalized array has {shape}"
@@ -132,7 +130,7 @@ def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -
         return arrays.concatenate(parts)  # pyright: ignore[reportReturnType]
 
     fields, free = penalty.by_coefficient, {"factor": 0.0} | UNBOUNDED
-    return penalty.replaced(**{name: spread(name, own, free[name]) for name, own in fields.items()})
+    return penalty.replaced(**{name: spread(name, fields[name], free[name]) for name in fields})
 
 
 @EntryPoint
@@ -145,30 +143,20 @@ def _solve(
     X = jnp.where(
         present.reshape(-1, *[1] * (X.ndim - 1)), X, X[lax.argmax(present, 0, jnp.uint32)]
     )
-    problem = ModelProblem(
-        Dense(X),
-        y,
-        plain.weights,
-        plain.loss,
-        plain.penalty,
-        False,
-        offset=plain.offset,
-        parameters=parameters,
-    )
+    fields = fields_of(plain) | {"X": Dense(X), "y": y, "unpadded": None}
+    problem = ModelProblem(**fields, parameters=parameters)
     start = Start(jnp.concatenate([leaf.ravel() for leaf in leaves]), jnp.zeros_like(y))
     end = solve_problem(problem, settings, start)
-    shared = {f.name: getattr(end, f.name) for f in fields(ModelSolution) if f.name[0] != "_"}
-    return ModelSolution(
-        **shared, _arrays=parameters.arrays(end.coef), _skeleton=parameters.skeleton
-    )
+    names = "scale", "row_weights", "objective", "error", "status", "steps"
+    shared = (getattr(end, name) for name in names)
+    return ModelSolution(*shared, parameters.arrays(end.coef), parameters.skeleton)  # pyright: ignore[reportCallIssue]
 
 
-@takes_frames
 def solve_model(
     model: Any,
     X: ArrayLike,
     y: ArrayLike,
-    loss: Loss,
+    loss: Loss | str,
     penalty: Penalty | None = None,
     *,
     penalized: Callable[[Any], Any] | None = None,
@@ -203,37 +191,35 @@ def solve_model(
         >>> bool(np.abs(fitted.weight[0] - truth).max() < 1)
         True
     """
-    given, (parameters, leaves) = (
-        read_data(X, y, weights, offset, any_rows=True),
-        Parameters.of(model),
-    )
-    if not callable(model) or not sum(parameters.sizes):
+    inputs = read_inputs(X, y, loss, None, weights, offset, intercept=False, any_rows=True)
+    parameters, leaves = Parameters.of(model)
+    if not callable(model) or not (width := sum(parameters.sizes)):
         raise TypeError(f"model must be a callable module with floating arrays, not {model!r:.80}")
-    if isinstance(penalty, Penalty) and penalty.ungrouped is not penalty:
-        raise ValueError("solve_model takes separable penalties, not Grouped")
-    if isinstance(penalty, Penalty):
+    if isinstance(penalty, Penalty) and penalty.ungrouped is penalty:
         penalty = _spread_over(penalty, parameters, _picked(model, penalized))
-    checked = checked_penalty(loss, penalty, sum(parameters.sizes))
-    if not isinstance(checked, Penalty):
-        raise ValueError(f"solve_model takes separable penalties, not {type(checked).__name__}")
-    if not ModelDescent().handles(loss, checked):
-        raise ValueError(f"solve_model takes {ModelDescent.accepts}, not {type(loss).__name__}")
-    options = Options(False, ModelDescent(), _DEFAULT_TOL if tol is None else tol, max_steps, None)
-    call = prepare(given, loss, checked, options, leaves, parameters)
-    dtype, rows = call.problem.y.dtype, given.X.dense
-    if not call.traced:
-        named = jax.tree.leaves_with_path(on_host(eqx.filter(model, eqx.is_inexact_array)))
-        arrays = [finite(f"model{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
-        if rows.ndim == 2:
-            given.X.check_finite()
-        raise_unless([finite("X", on_host(rows)), *arrays])
-    problem = call.problem
-    if rows.dtype.kind in "iu":
-        X_padded = (
-            given.X.padded(call.padding.shape, rows.dtype) if call.padding.active else given.X
+    elif isinstance(penalty, Regularizer):
+        raise ValueError(f"solve_model takes separable penalties, not {type(penalty).__name__}")
+    if isinstance(inputs.loss, Loss) and not isinstance(inputs.loss, ModelDescent.losses):
+        raise ValueError(
+            f"solve_model takes {ModelDescent.accepts}, not {type(inputs.loss).__name__}"
         )
-        problem = replace(problem, X=X_padded)
-    solution = _solve(problem, parameters, cast(leaves, dtype), call.settings)
-    if not call.traced and on_host(solution.status) == Status.invalid_input:
-        raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")
-    return call.finished(solution, "solve_model")
+    options = Options(ModelDescent(), _DEFAULT_TOL if tol is None else tol, max_steps)
+
+    def solved(inputs: Inputs) -> ModelSolution:
+        call = prepare(inputs, options, leaves, parameters, width=width)
+        problem, given, dtype = call.problem, inputs.data.X, call.problem.y.dtype
+        if not call.traced:
+            named = jax.tree.leaves_with_path(on_host(eqx.filter(model, eqx.is_inexact_array)))
+            arrays = [finite(f"model{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
+            raise_unless([finite("X", on_host(given.dense)), *arrays])
+        if (integers := given.dense.dtype).kind in "iu":  # They stay, as a model may look them up.
+            problem = replace(
+                problem,
+                X=given.padded(call.padding.shape, integers) if call.padding.active else given,
+            )
+        solution = _solve(problem, parameters, cast(leaves, dtype), call.settings)
+        if not call.traced and on_host(solution.status) == Status.invalid_input:
+            raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")
+        return call.finished(solution, "solve_model")
+
+    return inputs._replace(penalty=penalty).for_each_response(solved)

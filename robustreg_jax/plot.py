@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .backend.arrays import on_host
-from .data.data import numeric, one_per_row
-from .data.frames import check_rows, row_index
+from .data.data import one_per_row
+from .data.frames import numeric, row_labels
+from .data.levels import read_classes
 from .fit.diagnosis import OUTLIER_CUTOFF
 from .inference.result import Inference
-from .losses import CountLoss
-from .results.base import Names, check_given_again, column_names
+from .losses import LogLinkLoss
+from .results.base import Names
 from .results.fit import FitResult
 from .results.solution import Solution
 from .selection.cross_validation import CrossValidation
@@ -101,10 +103,9 @@ def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes"
         The axes.
     """
     _check(path, Path, "lam", 1)
-    names = path.feature_names if names is None else names
     order, ax = np.argsort(-np.asarray(path.lam)), _axes(ax)
     lam, coef = np.asarray(path.lam)[order], np.asarray(path.coef)[order]
-    labels, used = column_names(names, coef.shape[1]), np.flatnonzero(np.any(coef != 0, axis=0))
+    labels, used = path._names(names, coef.shape[1]), np.flatnonzero(np.any(coef != 0, axis=0))
     used = used[np.argsort(-np.abs(coef[:, used]).sum(axis=0))]
     if len(used) > _NAMED:
         ax.plot(lam, coef[:, used[_NAMED:]], color=_FAINT, linewidth=0.7)
@@ -155,13 +156,14 @@ def _residuals(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fitted values, the residuals, and which rows are outliers."""
     _check(result, Solution, "status", 0)
-    check_rows(X=X, y=y)
-    check_given_again(result, offset=offset)
+    row_labels(X=X, y=y)
     n = len(result.row_weights)
     if X is not None and (rows := np.shape(X)[0]) != n:
         raise ValueError(f"X must be the {n} rows that were fitted, but has {rows}")
     labels = (result.labels,) if isinstance(result, SubgroupSolution) else ()
     fitted = np.asarray(result.predict(X, *labels, offset=offset), float)
+    if result.classes is not None:
+        y = read_classes(y, np.ones(n), result.classes)[0]
     residual = np.asarray(one_per_row("y", y, n), float) - fitted
     if isinstance(result, FitResult):
         return fitted, residual, np.asarray(result.outliers)
@@ -197,9 +199,10 @@ def outliers(
         across, up = np.arange(len(fitted)), (fitted + residual) * fitted
         ax.axhline(0, color="k", linestyle=":")
         ax.set(xlabel="row", ylabel="margin")
-    elif isinstance(result, FitResult) and isinstance(result.loss, CountLoss):
+    elif isinstance(result, FitResult) and isinstance(result.loss, LogLinkLoss):
         across = np.exp(fitted)
-        up = (fitted + residual - across) / np.sqrt(across)
+        spread = across / np.sqrt(result.loss.fisher_weights(jnp.asarray(across)))
+        up = (fitted + residual - across) / spread
         ax.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
         ax.set(xlabel="fitted mean", ylabel="Pearson residual")
     else:
@@ -211,7 +214,7 @@ def outliers(
     ax.scatter(across[~flagged], up[~flagged], s=12, color=_PLAIN, linewidths=0)
     if flagged.any():
         ax.scatter(across[flagged], up[flagged], s=24, color=_FLAGGED, marker="x", label="outlier")
-    rows, index = np.flatnonzero(flagged), row_index(X, y)
+    rows, index = np.flatnonzero(flagged), row_labels(X=X, y=y)
     for row in rows[np.argsort(-np.abs(up[rows]))[:_NAMED]]:
         label, place = str(row if index is None else index[row]), (across[row], up[row])
         text = ax.annotate(label, place, (4, 2), textcoords="offset points", fontsize="x-small")
@@ -322,7 +325,7 @@ def intervals(
     if not result.supported:
         raise ValueError(on_host(result)._headline()[0])
     own, ax = on_host(result), _axes(ax)
-    labels = column_names(result.feature_names if names is None else names, len(own.estimate))
+    labels = result._names(names, len(own.estimate))
     shown = np.sort(np.argsort(own.p_value, kind="stable")[:_MOST_INTERVALS])
     step = np.ones(len(labels)) if x_scale is None else _positive_scales(x_scale, len(labels))
     estimate, lower, upper = ((step * part)[shown] for part in (own.estimate, own.lower, own.upper))

@@ -12,63 +12,49 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .backend import EntryPoint
 from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, on_host
 from .backend.sharding import replicated
-from .call import (
-    Call,
-    Options,
-    Settings,
-    checked_penalty,
-    is_valid,
-    prepare,
-    solve_by_default,
-    takes_frames,
-)
-from .data.data import numeric, read_data
-from .entry import takes_many_responses
+from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
+from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
-from .linalg.arithmetic import epsilon
+from .linalg.arithmetic import Ulps, epsilon, rounding
 from .linalg.quantiles import median
 from .losses import Loss, ScaleLoss
 from .penalties import Regularizer
 from .problem.linear import Iterate, Outcome, Problem, Start, located, normalized
-from .results.base import records_terms
 from .results.solution import Solution
 from .solvers import Limits, Solver, minimize
 from .terms import Requirement, all_hold, finite, raise_unless
 
-_LEAST_BATCH = 64  # Of responses. With fewer, a batch seldom gains what it takes to compile.
+_LEAST_BATCH = 64  # With fewer responses, a batch seldom gains what it takes to compile.
 _REFINING_STEPS = 500
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
-_RESIDUAL_ULPS = 16  # A residual within this many units in the last place of y is no outlier.
 
 
 def warm_start(init: Any, call: Call) -> Start | None:
-    """The start that `init` stands for."""
+    """Return the start that a solution or a vector of coefficients stands for."""
     if init is None:
         return None
     problem, padding, (n, p) = call.problem, call.padding, call.padding.given
-    coef = init.coef if isinstance(init, Solution) else numeric("init", init)
-    if coef.shape != (p,):
-        raise ValueError(f"init has coefficients of shape {coef.shape}, but X has {p} columns")
-    score, intercept = np.zeros(n), None
-    if isinstance(init, Solution) and init.dual.shape == (n,):
-        score, intercept = init.dual, init.intercept if problem.needs_level else None
-    scale = (
-        init.scale if isinstance(init, Solution) and isinstance(problem.loss, ScaleLoss) else None
-    )
-    if problem.X.identity and padding.active:  # A sequence runs on from its end.
-        coef = padding.columns(coef, host_array(coef)[-1])
-    start = Start(padding.columns(coef), padding.rows(score), intercept, scale)  # pyright: ignore[reportArgumentType]
+    coef, score, intercept, scale = init, np.zeros(n), None, None
+    if isinstance(init, Solution):
+        coef, scale = init.coef, init.scale if isinstance(problem.loss, ScaleLoss) else None
+        if init.dual.shape == (n,):  # The scores of other rows would say nothing.
+            score, intercept = init.dual, init.intercept if problem.needs_level else None
+    if np.shape(coef) != (p,):
+        raise ValueError(f"init has coefficients of shape {np.shape(coef)}, but X has {p} columns")
+    # A sequence runs on from its end, and any other coefficients are padded with zeros.
+    fill = host_array(coef)[-1] if problem.X.identity and padding.active else 0
+    start = Start(padding.columns(coef, fill), padding.rows(score), intercept, scale)
     return checked_start(start, call)._replace(explicit=True)
 
 
 def _start_requirements(start: Start) -> list[Requirement]:
-    """Its coefficients, and the intercepts of subgroups, are finite."""
+    """Require finite coefficients, and finite intercepts of subgroups."""
     parts = start.coef, start.intercept
     return [finite("init", part) for part in parts if part is not None and part.ndim]
 
 
 def checked_start(start: Start, call: Call) -> Start:
-    """In the working precision."""
+    """Check a start, and cast it to the working precision."""
     start = cast(start, call.problem.y.dtype)
     if not call.traced:
         raise_unless(_start_requirements(on_host(start)))
@@ -76,6 +62,7 @@ def checked_start(start: Start, call: Call) -> Start:
 
 
 def _refined(problem: Problem, best: Iterate) -> Iterate:
+    """Solve on to the precision of the floats, so that a derivative can read the ties."""
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
     start = Start(best.coef, best.score, best.intercept if problem.structured else None, best.scale)
     return solve_by_default(problem, start, tol, jnp.isfinite(best.objective), _REFINING_STEPS).best
@@ -104,25 +91,25 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
     problem = replace(problem, loss=problem.loss.prepared())
     best = differentiable(problem, outcome.best, _refined, system_at)
     loss, weights = problem.residual_loss, problem.weights
-    level = loss.centre(best.residual, weights)
+    shift = loss.centre(best.residual, weights)
     # Without an intercept it is zero, or NaN like the rest.
     nothing = lax.stop_gradient(0 * best.error)
-    intercept = best.intercept + level if problem.intercept else nothing
-    residual = best.residual - (median(best.residual, weights) if loss.off_centre else level)
+    intercept = best.intercept + shift if problem.intercept else nothing
+    residual = best.residual - (median(best.residual, weights) if loss.off_centre else shift)
     if isinstance(loss, ScaleLoss):
-        scale, objective = best.scale, best.scale
+        scale = objective = best.scale  # Its objective is a density, and no size of the residuals.
     else:
         scale = loss.scale(residual, problem.untied) if problem.loss.has_units else 1 + nothing
         objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.response) + jnp.abs(best.intercept))
-    noise = _RESIDUAL_ULPS * epsilon(scale) * jnp.where(weights > 0, magnitude, 0)
+    noise = rounding(jnp.where(weights > 0, magnitude, 0), Ulps.sum)
     spread = problem.location()[1]
     noise += lax.stop_gradient(_GAP_REACH * best.error * jnp.minimum(objective, spread))
     trust = loss.row_weights(residual, jnp.maximum(scale, noise), weights)
     coef = _interpolated(problem, best, scale, trust)
     return Solution(
-        coef=coef + (best.intercept + level) if problem.floats else coef,
+        coef=coef + (best.intercept + shift) if problem.floats else coef,
         intercept=intercept,
         scale=scale,
         row_weights=jnp.where(weights > 0, trust, 0),
@@ -135,7 +122,7 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
 
 
 def checked_limits(problem: Problem, settings: Settings, start: Start | None) -> Limits:
-    """Those of the settings. The lane is live if all values are allowed."""
+    """Return the limits of the settings, with a lane that is live if all values are allowed."""
     live = is_valid(problem, settings)
     return settings.limits(live if start is None else live & all_hold(_start_requirements(start)))
 
@@ -151,31 +138,28 @@ _solve = EntryPoint(solve_problem)
 
 
 def _arguments(problem: Problem, settings: Settings, start: Start | None) -> tuple[Any, ...]:
-    """In one form for all callers, so that they share one program."""
+    """Bring the arguments of all callers into one form, so that they share one program."""
     return located(problem), settings._replace(default_start=None), start or settings.default_start
 
 
 def compiled_solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
-    """`solve_problem`, from the host or in a trace."""
+    """Run `solve_problem` as a program of its own, or as a part of a trace."""
     return _solve(*_arguments(problem, settings, start))
 
 
 def prepared_solve(
     problem: Problem, settings: Settings, start: Start | None
 ) -> Callable[[Problem, Start | None], Solution]:
-    """The same program, to launch from any thread on `located` problems and starts like these."""
+    """Return that program, which any thread may launch on `located` problems and such starts."""
     problem, settings, first = _arguments(problem, settings, start)
     launch = _solve.prepared_for(problem, settings, first)
     return lambda problem, start: launch(problem, settings, start or first)
 
 
-@records_terms
-@takes_frames
-@takes_many_responses(_LEAST_BATCH)
 def solve(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss,
+    loss: Loss | str,
     penalty: Regularizer | None = None,
     *,
     solver: Solver[Any, Any] | None = None,
@@ -194,9 +178,9 @@ def solve(
     Args:
         X: The n × p design: an array, a data frame or a sparse matrix. A vector is one column.
             `None` is the identity, which makes `coef` the fitted sequence.
-        y: The n responses, or the labels ±1 for a loss that classifies. With shape (n, m) each
+        y: The n responses, or any two labels for a loss that classifies. With shape (n, m) each
             column is solved for, and the fields of the result get a leading axis of length m.
-        loss: For example `Rank()`.
+        loss: For example `Rank()`, or a name such as "huber".
         penalty: For example `L1(0.1)` or `Isotonic()`. `None` is no penalty.
         solver: `None` picks the best one for the loss and penalty.
         intercept: Whether to estimate one. It is never penalized.
@@ -224,8 +208,12 @@ def solve(
         >>> np.flatnonzero(solution.coef).tolist(), bool(solution.converged)
         ([0, 1, 4], True)
     """
-    given = read_data(X, y, weights, offset)
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    call = prepare(given, loss, penalty, Options(intercept, solver, tol, max_steps, key), init)
-    with call.solving():
-        return call.finished(compiled_solve(call.problem, call.settings, warm_start(init, call)))
+
+    def solved(inputs: Inputs) -> Solution:
+        call = prepare(inputs, Options(solver, tol, max_steps, key))
+        with call.solving():
+            solution = compiled_solve(call.problem, call.settings, warm_start(inputs.init, call))
+            return call.with_terms(call.finished(solution))
+
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, init=init)
+    return inputs.for_each_response(solved, least_batch=_LEAST_BATCH)

@@ -5,12 +5,11 @@ each layout that the same call has had, from the newest on. A pickle names the m
 each class when it was written.
 """
 
-import contextlib
 import itertools
 import os
 import sys
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO, TypeVar
@@ -20,13 +19,14 @@ import jax
 import numpy as np
 
 from .data.data import Shift
-from .data.frames import Encoding
+from .data.levels import Encoding
 from .losses import Huber, Rank, ScaleLoss
 from .penalties import SCAD
 from .problem.model import Skeleton
 from .prox.splines import Repeats
 from .results.fit import FitResult
-from .results.migrations import NEW_IN_FORMAT_3, upgraded
+from .results.migrations import fit_from_format_2
+from .results.solution import Solution
 
 T = TypeVar("T")
 
@@ -44,10 +44,6 @@ _OLD_MODULES = """
 """The paths that pickles of 0.1.0 and 0.2.0 name. Later ones name the public module of a class."""
 
 
-def _is_fit(node: Any) -> bool:
-    return isinstance(node, FitResult)
-
-
 def _read(file: BinaryIO, like: T) -> T:
     """Raise a `ValueError` unless the next arrays in the file have the template's shapes."""
 
@@ -58,7 +54,9 @@ def _read(file: BinaryIO, like: T) -> T:
         except EOFError:
             raise ValueError(f"the file ends before {name}") from None
         # A term's factor is one number or many, depending on what the fit chose.
-        if hasattr(leaf, "shape") and not name.endswith(".factor"):
+        if hasattr(leaf, "shape") and not (
+            name.endswith(".factor") and stored.ndim - leaf.ndim in (-1, 1)
+        ):
             found, expected = ((a.shape, np.dtype(a.dtype).kind) for a in (stored, leaf))
             if found != expected:
                 raise ValueError(f"the file holds {stored.dtype}{list(stored.shape)} for {name}")
@@ -67,38 +65,54 @@ def _read(file: BinaryIO, like: T) -> T:
     return jax.tree.map_with_path(read_leaf, like)
 
 
-def _old_layouts(like: FitResult) -> Iterator[FitResult]:
-    """Templates for what the same call gave in formats 1 and 2."""
+def _before_format_3(like: Solution) -> Iterator[Solution]:
+    """Yield the templates for what the same call gave in formats 1 and 2."""
+    if not isinstance(like, FitResult):
+        yield like.replaced(loss=None, penalty=None)
+        return
     loss = like.loss.replaced(least_scale=None) if isinstance(like.loss, ScaleLoss) else like.loss
-    old = replace(like, loss=loss, **dict.fromkeys(NEW_IN_FORMAT_3))
-    yield old
+    gained = "_reasons", "_mean_residual", "_two_valued", "dispersion", "_key"
+    yield (old := like.replaced(loss=loss, **dict.fromkeys(gained)))
     if like._is_mm:  # With under four rows for each coefficient it had SCAD.
-        scad = jax.tree.map(lambda _: like.scale, SCAD(1.0))
-        yield replace(old, penalty=scad, _is_mm=False)
+        yield old.replaced(penalty=jax.tree.map(lambda _: like.scale, SCAD(1.0)), _is_mm=False)
 
 
-def _upgraded(old: FitResult, like: FitResult) -> FitResult:
+def _completed(old: Solution, like: Solution) -> Solution:
     """Give a result of format 1 or 2 what its file could not say."""
-    state = vars(old) | {"_screened": like._chose_penalty and not like.loss.rugged}
+    if not isinstance(like, FitResult):
+        terms = {"loss": like.loss, "penalty": like.penalty}
+        return old.replaced(**terms) if all(map(eqx.is_array, jax.tree.leaves(terms))) else old
+    screened = like._chose_penalty and not like.loss.rugged
     # Beside a penalty, and in 0.1.0 always, "auto" was the rank loss. Both losses have one number.
     if isinstance(like.loss, Huber):
         delta, today = jax.tree.leaves(old.loss)[0], like.loss.delta
         as_given = eqx.is_array(today) and np.array_equal(delta, today)
         if np.isin(delta, _RANK_SMOOTHINGS).all() and not as_given:
-            state |= {"loss": Rank().replaced(smoothing=delta), "_screened": False}
-    return replace(old, **upgraded(state, 2))
+            old, screened = old.replaced(loss=Rank().replaced(smoothing=delta)), False
+    gained = fit_from_format_2(vars(old) | {"_screened": screened})
+    return old.replaced(**gained | {"_reweighted": like._reweighted})
 
 
-def _read_fit(file: BinaryIO, like: FitResult) -> FitResult:
-    start = file.tell()
-    try:
-        return _read(file, like)
-    except ValueError:
-        for layout in _old_layouts(like):
-            file.seek(start)
-            with contextlib.suppress(ValueError):
-                return _upgraded(_read(file, layout), like)
-        raise
+def _first_that_reads(file: BinaryIO, readers: list[Callable[[], T]]) -> T:
+    """Try the readers from one position of the file. If all fail, raise the first error."""
+    start, errors = file.tell(), []
+    for read in readers:
+        file.seek(start)
+        try:
+            return read()
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _read_before_format_3(file: BinaryIO, like: T) -> T:
+    def read_node(node: Any) -> Any:
+        if not isinstance(node, Solution):
+            return _read(file, node)
+        readers = [partial(_read, file, layout) for layout in _before_format_3(node)]
+        return _completed(_first_that_reads(file, readers), node)  # pyright: ignore[reportArgumentType]
+
+    return jax.tree.map(read_node, like, is_leaf=lambda node: isinstance(node, Solution))
 
 
 def load_leaves(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
@@ -129,9 +143,16 @@ def load_leaves(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
         path = Path(file)
         with (path if path.suffix else path.with_suffix(".eqx")).open("rb") as opened:
             return load_leaves(opened, like)
-    return jax.tree.map(
-        lambda node: (_read_fit if _is_fit(node) else _read)(file, node), like, is_leaf=_is_fit
+    return _first_that_reads(
+        file, [partial(read, file, like) for read in (_read, _read_before_format_3)]
     )
+
+
+def publish(package: ModuleType) -> None:
+    """Let the public classes pickle under the package's own name, wherever they are defined."""
+    for name in package.__all__:
+        if isinstance(kind := getattr(package, name), type):
+            kind.__module__ = package.__name__
 
 
 def register_old_modules(*namespaces: ModuleType) -> None:

@@ -1,7 +1,15 @@
-"""What losses, penalties and solvers share: hyperparameters as arrays, and rules for them."""
+"""What losses, penalties and solvers share: hyperparameters as arrays, and the rules for them.
 
+A rule that is broken gives an error outside a trace and a status inside one. Warnings start here
+too.
+"""
+
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Mapping
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -12,10 +20,14 @@ from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike
 
 from .backend.arrays import AnyArray, Flag, has_jax_arrays
+from .backend.devices import TooLargeError
+
+_MOST_COUNT = 10**6
+"""No call takes more values of λ, draws, starts or steps. The check precedes any allocation."""
 
 
 def number(value: ArrayLike) -> Array:
-    """Field converter that makes a hyperparameter a float array, so a new value is no retrace.
+    """Convert a hyperparameter to a float array, so that a new value causes no retrace.
 
     Plain numbers become NumPy arrays, which starts no JAX backend.
     """
@@ -31,7 +43,7 @@ def number(value: ArrayLike) -> Array:
 
 
 def number_or_unset(value: ArrayLike | None) -> Array:
-    """`number`, or `None` for one that is yet to be chosen."""
+    """Convert a hyperparameter as `number` does, but keep `None` for one yet to be chosen."""
     return None if value is None else number(value)  # pyright: ignore[reportReturnType]
 
 
@@ -62,27 +74,34 @@ class Requirement(NamedTuple):
     name: str
     values: AnyArray
     holds: AnyArray
-    """Elementwise, in the shape of `values`."""
+    """It says for each of the values whether that one is allowed."""
     rule: str
-    """Completes the sentence "`name` must be ..."."""
+    """It completes the sentence "`name` must be ..."."""
     bounds: tuple[float, float] = (0, np.inf)
-    """The ends of the range, for `tune` to stay between."""
+    """`tune` stays between these ends of the range."""
 
 
 def nonnegative(name: str, values: AnyArray) -> Requirement:
-    """The values are finite and not negative."""
+    """Require values that are finite and not negative."""
     return Requirement(name, values, (values >= 0) & (values < np.inf), "finite and nonnegative")
 
 
 def above(name: str, values: AnyArray, bound: float) -> Requirement:
-    """The values are finite and greater than `bound`."""
+    """Require values that are finite and greater than `bound`."""
     holds = (values > bound) & (values < np.inf)
     return Requirement(name, values, holds, f"finite and greater than {bound:g}", (bound, np.inf))
 
 
 def finite(name: str, values: AnyArray) -> Requirement:
-    """No NaN and no infinity."""
+    """Require values that are neither NaN nor infinite."""
     return Requirement(name, values, abs(values) < np.inf, "finite")
+
+
+def probability(name: str, values: AnyArray) -> Requirement:
+    """Require values strictly between 0 and 1."""
+    return Requirement(
+        name, values, (values > 0) & (values < 1), "strictly between 0 and 1", (0, 1)
+    )
 
 
 def all_hold(requirements: list[Requirement]) -> Flag:
@@ -90,27 +109,39 @@ def all_hold(requirements: list[Requirement]) -> Flag:
     return jnp.all(jnp.stack([jnp.all(requirement.holds) for requirement in requirements]))
 
 
-def raise_unless(requirements: list[Requirement]) -> None:
-    """Raise for the first requirement that fails, naming its first bad position."""
+def row_name(index: np.ndarray, position: Any) -> str:
+    """Name a row by its label in the user's index."""
+    return f"the row with the index {str(index[position])!r}"
+
+
+def raise_unless(requirements: list[Requirement], index: np.ndarray | None = None) -> None:
+    """Raise for the first requirement that fails, and name its first bad position.
+
+    The `index` labels the rows, which y, the weights and the offset run along.
+    """
     for name, values, holds, rule, _ in requirements:
         if not np.all(holds):
             position = tuple(int(i) for i in np.unravel_index(np.argmin(holds), np.shape(holds)))
             entry = f"{name}[{', '.join(map(str, position))}]" if position else "it"
+            if index is not None and name in ("y", "weights", "offset"):
+                entry += f", in {row_name(index, position[0])},"
             raise ValueError(
                 f"{name} must be {rule}, but {entry} is {np.asarray(values)[position]}"
             )
 
 
 def positive_integer(name: str, value: Any, least: int = 1) -> int:
-    """A count that sets a shape, and so cannot be traced."""
+    """Check a count that sets a shape, and so cannot be traced."""
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
         kind = "positive" if least else "nonnegative"
         raise ValueError(f"{name} must be a {kind} integer, but it is {value!r}")
+    if value > _MOST_COUNT:
+        raise TooLargeError(f"{name} must be at most {_MOST_COUNT:,}, but it is {value:,}")
     return int(value)
 
 
 def one_of(name: str, value: Any, *known: str) -> Any:
-    """The value, if it is one of these words."""
+    """Return the value, after checking that it is one of these words."""
     if not isinstance(value, str) or value not in known:
         listed = ", ".join(map(repr, known[:-1]))
         raise ValueError(f"{name} must be {listed} or {known[-1]!r}, not {value!r}")
@@ -118,13 +149,47 @@ def one_of(name: str, value: Any, *known: str) -> Any:
 
 
 def flag(name: str, value: Any) -> bool:
-    """The value, if it is true or false. Text such as "no" would otherwise count as true."""
+    """Return the value, after checking that it is a Boolean. The text "no" would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
+class ConvergenceWarning(UserWarning):
+    """A solve ended without its certificate, and so its result may not be a minimum.
+
+    The message gives the cause and a remedy. Inside `jit`, `vmap` or `grad` nothing can warn, so
+    check `converged` there. To make it an error, use
+    `warnings.simplefilter("error", rr.ConvergenceWarning)`.
+    """
+
+
+_SUBJECT = contextvars.ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def naming_warnings(subject: str) -> Iterator[None]:
+    """Start each of the library's warnings with these words, until the block ends."""
+    token = _SUBJECT.set(subject)
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame
+        and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
+
+
 def brief(value: Any) -> str:
+    """Return a short text for a hyperparameter."""
     if isinstance(value, float) or (
         eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)
     ):
@@ -133,7 +198,7 @@ def brief(value: Any) -> str:
 
 
 FORMAT = 3
-"""Of what is pickled. Releases up to 0.2.0 wrote no number, and `fit/migrations` upgrades those."""
+"""The number of the format that is pickled. `results/migrations` upgrades the earlier ones."""
 
 
 class Stored(eqx.Module):
@@ -155,6 +220,12 @@ class Stored(eqx.Module):
         for name, value in (defaults | self._upgraded(state, number)).items():
             object.__setattr__(self, name, value)
 
+    def replaced(self, **fields: Any) -> Self:
+        """Return a copy with these fields, which are neither converted nor checked."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
+        return copy
+
     def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
         """Today's fields, from those of the format with this number."""
         return state
@@ -166,12 +237,6 @@ class Term(Stored):
     def requirements(self) -> list[Requirement]:
         """The conditions on this term's hyperparameters. They must work on NumPy and JAX arrays."""
         return []
-
-    def replaced(self, **fields: Any) -> Self:
-        """A copy with these fields, which are neither converted nor checked."""
-        copy = object.__new__(type(self))
-        copy.__setstate__(self.__getstate__() | fields)
-        return copy
 
     def __repr__(self) -> str:
         """The call that makes this term, with values rounded and default keywords left out."""

@@ -93,7 +93,7 @@ def predictions(stored):
     fitted = getattr(stored, "solution", stored)
     if not hasattr(fitted, "predict"):
         return np.asarray(jax.tree.leaves(fitted)[0])
-    if getattr(fitted, "_encoding", None):
+    if fitted._source.encoding and fitted._source.encoding.has_levels:
         return np.asarray(fitted.predict(FRAME))
     return np.asarray(fitted.predict(None if np.size(getattr(fitted, "coef", 0)) == len(Y) else X))
 

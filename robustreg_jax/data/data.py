@@ -1,88 +1,61 @@
-"""Turn what the user passed as X, y and the weights into `Data`. Nothing below converts them again.
+"""X, y and the weights as `Data`: their shapes, their precision, and the padding that they get.
 
-Shapes and types are known while tracing, so mistakes in them always raise here.
+Shapes and types are known while tracing, so mistakes in them always raise. Outside a trace the data
+are padded to their bucket with rows of weight zero and columns of zeros, which change no result.
+That is done on the host, where it compiles nothing.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
+from jax.tree_util import KeyPath
 from jaxtyping import Float
 
 from ..backend.arrays import (
     AnyArray,
     cast,
     device_array,
+    extended,
     host_array,
     is_traced,
     on_host,
-    real_array,
+    placement,
 )
-from .design import Dense, Design, Identity
-from .frames import frame_values
+from ..backend.sharding import shared_mesh
+from ..terms import declared
+from .buckets import Shape, count_bucket
+from .design import Dense, Design
+from .frames import numeric
 from .sparse import is_sparse, read_sparse
 
-NO_RESPONSE = object()
-"""In the place of y, for a function of X alone."""
-
 _SAMPLE_ROWS = 101  # Enough for a median within the bulk, which is all that the shift needs.
+T = TypeVar("T")
 
-
-def numeric(name: str, value: Any) -> AnyArray:
-    """`real_array`, also of a data frame or a series."""
-    return real_array(name, frame_values(name, value))
+_MOST_COPIED = 2**20  # In entries. A larger X that is on its device already keeps its shape.
 
 
 def scalar(name: str, value: Any) -> AnyArray:
-    """`numeric`, for a single number."""
+    """Read a single number."""
     if (array := numeric(name, value)).ndim:
         raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
     return array
 
 
-def one_per_row(name: str, value: Any, n: int) -> AnyArray:
-    """A vector of n numbers. A column is taken as one."""
+def one_per_row(name: str, value: Any, n: int, many: bool = False) -> AnyArray:
+    """Read a vector of n numbers. A column is taken as one. With `many`, a matrix may have more."""
     array = numeric(name, value)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array.squeeze(1)
-    if array.ndim != 1:
-        hint = " (use jax.vmap for several)" if array.ndim == 2 else ""
-        raise ValueError(f"{name} must be a vector, but has shape {array.shape}{hint}")
+    if array.ndim != 1 and not (many and array.ndim == 2 and array.shape[1]):
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
     if len(array) != n:
         raise ValueError(f"{name} has {len(array)} entries, but X has {n} rows")
     return array
-
-
-def read_offset(offset: Any, n: int) -> AnyArray | None:
-    """One for each of n rows. A single number stands for all."""
-    if offset is None:
-        return None
-    values = numeric("offset", offset)
-    if not values.ndim:
-        values = (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, n)
-    return one_per_row("offset", values, n)
-
-
-def is_data_set(value: Any) -> bool:
-    """Whether it is (X, y), with weights and an offset or without, as opposed to a mask of rows."""
-    return (
-        isinstance(value, tuple | list)
-        and len(value) in (2, 3, 4)
-        and (is_sparse(value[0]) or np.ndim(value[0]) > 0)
-    )
-
-
-def prediction_rows(X: AnyArray, p: int) -> AnyArray:
-    """X as a matrix of p columns. A vector is one column if p is 1, and otherwise one row."""
-    if X.ndim == 1:
-        X = X.reshape((-1, 1) if p == 1 else (1, -1))
-    if X.ndim != 2 or X.shape[1] != p:
-        raise ValueError(f"X must have {p} columns, as in the fit, but has shape {X.shape}")
-    return X
 
 
 class Shift(NamedTuple):
@@ -91,8 +64,12 @@ class Shift(NamedTuple):
     high: Float[AnyArray, "*shape"]
     low: Float[AnyArray, "*shape"]
 
+    @staticmethod
+    def none(shape: Any, dtype: np.dtype) -> "Shift":
+        return Shift(np.zeros(shape, dtype), np.zeros(shape, dtype))
+
     def remove(self, values: AnyArray) -> AnyArray:
-        """`values` less the origin: on the host, before any cast, if both are there to be read."""
+        """Subtract the origin. Where both are on the host, that is done there, before any cast."""
         if isinstance(values, np.ndarray) and not is_traced(self):
             return values - (
                 host_array(self.high).astype(float) + host_array(self.low).astype(float)
@@ -103,16 +80,41 @@ class Shift(NamedTuple):
         return values - high - low
 
 
-def _shifted(
-    values: AnyArray, weights: AnyArray, dtype: np.dtype, allowed: bool
-) -> tuple[AnyArray, Shift]:
-    zero = np.zeros(values.shape[1:], dtype)
-    if not allowed or not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
-        return values, Shift(zero, zero)
+def read_offset(offset: Any, n: int, many: bool = False) -> AnyArray | None:
+    """Read the offset of n rows. A single number stands for all of them."""
+    if offset is None:
+        return None
+    values = numeric("offset", offset)
+    if not values.ndim:
+        values = (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, n)
+    return one_per_row("offset", values, n, many)
+
+
+def read_design(X: Any, any_rows: bool = False) -> Design:
+    """Read a matrix of numbers, dense or sparse. With `any_rows`, a row may have any shape."""
+    if isinstance(X, Design):
+        return X
+    if is_sparse(X) and not any_rows:
+        return read_sparse(X)
+    X = numeric("X", X)
+    X = X.reshape(-1, 1) if X.ndim == 1 and not any_rows else X
+    if any_rows and (X.ndim == 0 or X.size == 0):
+        raise ValueError(f"X must hold a row for each response, but has shape {X.shape}")
+    if X.ndim != 2 and not any_rows:
+        raise ValueError(f"X must be a matrix, but has shape {X.shape}")
+    if 0 in X.shape:
+        raise ValueError(f"X has no {'columns' if len(X) else 'rows'}: its shape is {X.shape}")
+    return Dense(X)
+
+
+def _shifted(values: AnyArray, weights: AnyArray, dtype: np.dtype) -> tuple[AnyArray, Shift]:
+    """Take a rough median out of each column, if a cast to `dtype` would lose digits."""
+    if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
+        return values, Shift.none(values.shape[1:], dtype)
     rows = np.arange(len(values))
     if not isinstance(weights, Tracer) and host_array(weights).any():
         rows = np.flatnonzero(host_array(weights))
-    with np.errstate(all="ignore"):  # What is not finite is reported later, by position.
+    with np.errstate(all="ignore"):  # What is not finite is reported later, by its position.
         origin = np.median(values[rows[:: -(-len(rows) // _SAMPLE_ROWS)]], axis=0)
         high = origin.astype(dtype)
         shift = Shift(high, (origin - high).astype(dtype))
@@ -134,28 +136,34 @@ class Data(NamedTuple):
         single = floats and max(a.dtype.itemsize for a in floats) <= 4
         return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
-    def shifted(
-        self, in_x: bool, in_y: bool, dtype: np.dtype
-    ) -> tuple["Data", Shift | None, Shift]:
-        """Less a rough origin where the cast would lose digits to it, as with timestamps."""
-        X, x_shift = self.X, None
-        if in_x:
-            X, x_shift = X.shifted(lambda values: _shifted(values, self.weights, dtype, True))
-        y, y_shift = _shifted(self.y, self.weights, dtype, in_y)
-        return self._replace(X=X, y=y), x_shift, y_shift
+    def centred_x(self) -> tuple[Design, Shift | None]:
+        """Return X less a rough origin, which keeps a cast from losing digits, as of timestamps."""
+        return self.X.shifted(lambda values: _shifted(values, self.weights, self.dtype))
+
+    def centred_y(self) -> tuple[AnyArray, Shift]:
+        """Return y less its offset and a rough origin, for the same reason."""
+        return _shifted(self.without_offset().y, self.weights, self.dtype)
 
     def without_offset(self) -> "Data":
-        """With the offset taken from y, which is all that it means to a loss of the residuals."""
-        y, offset, dtype = self.y, self.offset, self.dtype
-        if offset is None:
+        """Take the offset from y, which is all that it means to a loss of the residuals."""
+        if self.offset is None:
             return self
+        y, offset = (
+            self.y,
+            self.offset.reshape(*self.offset.shape, *[1] * (self.y.ndim - self.offset.ndim)),
+        )
         if is_traced((y, offset)):
-            return self._replace(y=jnp.subtract(*cast((y, offset), dtype)), offset=None)
-        y = np.subtract(*on_host((y, offset)), dtype=float)
-        return self._replace(y=y, offset=None)
+            return self._replace(y=jnp.subtract(*cast((y, offset), self.dtype)), offset=None)
+        return self._replace(y=np.subtract(*on_host((y, offset)), dtype=float), offset=None)
+
+    def weighted_rows(self) -> int:
+        """Count the rows that have weight. If the weights are traced, every row counts."""
+        return (
+            len(self.y) if is_traced(self.weights) else int(np.count_nonzero(on_host(self.weights)))
+        )
 
     def castable(self, dtype: np.dtype) -> "Data":
-        """Ready to be cast. Rows of weight zero may hold values that do not fit the precision."""
+        """Prepare for a cast. Rows of weight zero may hold values that do not fit the precision."""
         weights = self.weights
 
         def emptied(values: Any, of_rows: Callable[[Any], Any] = np.asarray) -> Any:
@@ -175,38 +183,74 @@ class Data(NamedTuple):
         X = data.X.with_values(lambda values, _: cast(values, dtype))
         return Data(X, *cast((data.y, data.weights, data.offset), dtype))
 
-    @property
-    def row_count(self) -> float:
-        """How many rows the weights stand for. If they are traced, each counts once."""
-        if is_traced(self.weights):
-            return len(self.weights)
-        weights = on_host(self.weights)
-        return max(float(weights.sum()), int(np.count_nonzero(weights)))
+
+def can_pad(data: Data) -> bool:
+    """Whether the data may be padded: not on a mesh, nor if that takes a copy of a large X."""
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    is_spread = shared_mesh(data) is not None or any(len(a.devices()) > 1 for a in arrays)
+    is_large = any(
+        isinstance(X, jax.Array) and X.size > _MOST_COPIED for X in jax.tree.leaves(data.X)
+    )
+    return data.X.paddable and not is_spread and not is_large
 
 
-def read_data(X: Any, y: Any, weights: Any, offset: Any = None, any_rows: bool = False) -> Data:
-    """What the user passed, converted and checked for its shapes, but not yet cast.
+def shortened(values: T, *shape: int) -> T:
+    """Cut the leading axes of each array to this shape, and leave it on its device."""
+    return jax.tree.map(lambda leaf: _part(leaf, tuple(map(slice, shape))), values)
 
-    With `any_rows`, as for a model, a row of X may have any shape.
-    """
-    if X is None and not any_rows:
-        y = numeric("y", y)
-        if not y.size:
-            raise ValueError(f"y has no entries: its shape is {y.shape}")
-        design: Design = Identity(y.size)
-    elif is_sparse(X) and not any_rows:
-        design = read_sparse(X)
-    else:
-        X = numeric("X", X)
-        X = X.reshape(-1, 1) if X.ndim == 1 and not any_rows else X
-        if any_rows and (X.ndim == 0 or X.size == 0):
-            raise ValueError(f"X must hold a row for each response, but has shape {X.shape}")
-        if X.ndim != 2 and not any_rows:
-            raise ValueError(f"X must be a matrix, but has shape {X.shape}")
-        if 0 in X.shape:
-            raise ValueError(f"X has no {'columns' if len(X) else 'rows'}: its shape is {X.shape}")
-        design = Dense(X)
-    n = len(design)
-    weights = np.ones(n) if weights is None else one_per_row("weights", weights, n)
-    y = np.zeros(n, bool) if y is NO_RESPONSE else one_per_row("y", y, n)
-    return Data(design, y, weights, read_offset(offset, n))
+
+def _part(values: AnyArray, index: tuple[Any, ...]) -> AnyArray:
+    """Index an array on the host. One that needs cutting was padded, and so is no tracer."""
+    if np.broadcast_to(0, values.shape)[index].shape == values.shape:
+        return values
+    part = host_array(values)[index].copy()
+    if isinstance(values, np.ndarray):
+        return part
+    return jax.device_put(part, placement(values))
+
+
+class Padding(NamedTuple):
+    """The shape of the user's X, and the one that the solver gets."""
+
+    given: Shape
+    shape: Shape
+    active: bool
+    """It says whether folds and grids are padded too. If not, the two shapes are equal."""
+
+    @staticmethod
+    def none(shape: Any) -> "Padding":
+        shape = (*shape, 1)[:2]  # A model's rows may be single numbers.
+        return Padding(shape, shape, False)
+
+    def data(self, data: Data, dtype: np.dtype) -> Data:
+        """Cast and pad the data, and send them to the device once for all programs of a call."""
+        if not self.active:
+            return data.in_precision(dtype)
+        place = placement(data)
+        X, y, weights, offset = jax.tree.map(host_array, data).castable(dtype)
+        rows = self.rows(y, y[-1]), self.rows(weights), jax.tree.map(self.rows, offset)
+        padded = Data(X.padded(self.shape, dtype), *cast(rows, dtype))
+        return jax.device_put(padded, place, may_alias=True)
+
+    def rows(self, values: Any, fill: Any = 0) -> Any:
+        """Pad a vector that has one entry for each row."""
+        return extended(values, self.shape[:1], fill) if self.active else values
+
+    def columns(self, values: Any, fill: Any = 0) -> Any:
+        """Pad a vector that has one entry for each column."""
+        return extended(values, self.shape[1:], fill) if self.active else values
+
+    def length(self, count: int, least: int) -> int:
+        """Return the size that a number of folds or of λ is padded to."""
+        return count_bucket(count, least, self.shape[0]) if self.active else count
+
+    def cropped(self, result: T) -> T:
+        """Cut the padding off each field that is declared to run along the rows or the columns."""
+        n, p = self.given
+        lengths = {"rows": n, "columns": p, "gaps": p - 1}
+
+        def crop(path: KeyPath, leaf: Any) -> Any:
+            length = lengths.get(declared(result, path).get("axis", "any"))
+            return _part(leaf, (..., slice(length))) if leaf.ndim and length is not None else leaf
+
+        return result if self.given == self.shape else jax.tree.map_with_path(crop, result)

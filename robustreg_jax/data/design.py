@@ -402,7 +402,7 @@ def leverage_shares(X: Design, share: Rows) -> Rows:
 
 
 def loop_bound(origin: Coefs, state: Array) -> Coefs:
-    """Make `origin` depend on a loop's state, so that XLA does not store X − origin for the loop."""
+    """Make `origin` depend on a loop's state, so that XLA does not store X − origin."""
     return replicated(origin + 0 * state[0].astype(origin.dtype))
 
 

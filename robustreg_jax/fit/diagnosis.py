@@ -8,24 +8,22 @@ from jaxtyping import Array, Bool, Int8
 from ..backend.arrays import Coefs, Flag, Rows, Scalar
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.quantiles import MAD_TO_SIGMA, median
-from ..losses import CountLoss, CountRows, Huber
+from ..linalg.quantiles import median
+from ..losses import HUBER, Huber, LogLinkLoss
 from ..problem.linear import Problem
-from ..results.base import Reason
+from ..results.migrations import Reason
 from ..results.solution import Solution
-from .screen.thresholds import CUTOFF, HUBER, NORMAL_REACH
+from .screen.thresholds import CUTOFF, NORMAL_REACH
 
-WITHIN, OUTLIER_CUTOFF = (
-    0.975,
-    2.241402727604945,
-)  # This share of normal noise is within that many σ.
-_HUBER_BIAS = 0.25  # In scales of the pilot, which an exact fit has at their floor.
-_LEAST_SKEW = 0.1  # In scales. A mean that lies closer to the fit is not worth a remark.
-_SIGNIFICANT = 2.0  # In standard errors.
+WITHIN, OUTLIER_CUTOFF = 0.975, 2.241402727604945
+"""This share of normal noise is within that many σ (Alfons, Croux and Gelper 2013)."""
+_HUBER_BIAS = 0.25  # In an exact fit, one outlier moves Huber's line by up to so many scales.
+_LEAST_SKEW = 0.1  # A mean that lies fewer scales from the fit is not worth a remark.
+_SIGNIFICANT = 2.0  # Nor is one whose tails differ by fewer standard errors.
 
 
 def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
-    """Of standardized data."""
+    """Return the residuals of standardized data."""
     fitted = CentredDesign(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
     return jnp.where(problem.share > 0, problem.response - intercept - fitted, 0)
 
@@ -37,13 +35,8 @@ def has_two_values(y: Rows, weights: Rows) -> Flag:
     return (low < high) & jnp.all((y == low) | (y == high) | ~present)
 
 
-def robust_dispersion(deviances: Rows, weights: Rows) -> Scalar:
-    """The multiple of Poisson's variance that most of the counts have. It is at least 1."""
-    return jnp.maximum(median(deviances, weights) * MAD_TO_SIGMA**2, 1)
-
-
 def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
-    """Rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
+    """Flag the rows beyond the cutoff. In an exact fit, what the tolerance leaves marks none."""
     least = epsilon(scale) ** 0.5 * problem.location()[1]
     if isinstance(problem.loss, Huber):  # Its bias from one outlier can mark the others.
         least = jnp.maximum(least, _HUBER_BIAS)
@@ -63,38 +56,43 @@ class Diagnosis(NamedTuple):
 
 
 def _skewed_mean(residual: Rows, kept: Rows, scale: Scalar, n: Scalar) -> Scalar:
-    """The mean residual if one tail clearly outweighs the other, and otherwise zero."""
+    """Return the mean residual if one tail clearly outweighs the other, and otherwise zero."""
     share, residual = kept / jnp.sum(kept), jnp.where(kept > 0, residual, 0)
     tails = residual - jnp.clip(residual, -HUBER * scale, HUBER * scale)
     mean, tail = jnp.sum(share * residual), jnp.sum(share * tails)
-    clear = n * tail**2 > _SIGNIFICANT**2 * jnp.sum(share * (tails - tail) ** 2)
-    return jnp.where(clear & (jnp.sign(tail) * mean > _LEAST_SKEW * scale), mean, 0)
+    is_significant = n * tail**2 > _SIGNIFICANT**2 * jnp.sum(share * (tails - tail) ** 2)
+    matters = jnp.sign(tail) * mean > _LEAST_SKEW * scale
+    return jnp.where(is_significant & matters, mean, 0)
 
 
-def _of_counts(problem: Problem, residual: Rows, kept: Rows, used: Scalar) -> tuple[Array, Scalar]:
-    """Flag the counts that lie far out for their dispersion, and return Pearson's dispersion.
+def _by_deviance(
+    problem: Problem, residual: Rows, kept: Rows, used: Scalar
+) -> tuple[Array, Scalar]:
+    """Flag the rows that lie far out for their dispersion, and return Pearson's dispersion.
 
     After a robust fit that leaves out the gross outliers, as one of them would decide it.
     """
-    rows = CountRows(problem.y)
-    means, deviances = rows.means(residual), rows.deviances(residual)
-    z = jnp.sqrt(jnp.abs(deviances) / robust_dispersion(deviances, kept))
-    kept = jnp.where(problem.loss.robust & (z > NORMAL_REACH), 0, kept)
-    squares = jnp.where(kept > 0, divide((problem.y - means) ** 2, means), 0)
-    pearson = divide(jnp.sum(kept * squares), jnp.maximum(jnp.sum(kept) - used, 0), jnp.nan)
-    return z > CUTOFF, pearson
+    loss = problem.loss
+    assert isinstance(loss, LogLinkLoss)
+    rows = loss.unclipped(problem.y)
+    z = jnp.sqrt(jnp.abs(rows.deviances(residual)) / rows.robust_dispersion(residual, kept))
+    kept = jnp.where(loss.robust & (z > NORMAL_REACH), 0, kept)
+    squares = jnp.where(kept > 0, rows.pearson_residuals(residual) ** 2, 0)
+    return z > CUTOFF, divide(
+        jnp.sum(kept * squares), jnp.maximum(jnp.sum(kept) - used, 0), jnp.nan
+    )
 
 
 def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -> Diagnosis:
-    """The standardized problem has all rows that were given weight, also those set aside."""
+    """Judge the rows of a standardized problem, which has weight even on those set aside."""
     loss, present, aside = problem.loss, problem.weights > 0, reasons != Reason.kept.value
     kept, dispersion = jnp.where(aside, 0, problem.weights), None
     residual = residuals(problem, solution.coef, solution.intercept)
     mean, two_valued = jnp.zeros_like(solution.scale), jnp.bool_(False)
     outliers = present & (solution.row_weights < 0.5)
-    if isinstance(loss, CountLoss):
+    if isinstance(loss, LogLinkLoss):
         used = jnp.sum(solution.coef != 0, dtype=mean.dtype) + float(problem.intercept)
-        far, dispersion = _of_counts(problem, residual, kept, used)
+        far, dispersion = _by_deviance(problem, residual, kept, used)
         outliers &= far | aside
     elif loss.has_units:
         two_valued = has_two_values(problem.y, problem.weights)

@@ -2,18 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..backend.arrays import is_traced, on_host
 from ..call import checked_penalty
 from ..data.data import Data
+from ..entry import is_auto
 from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
+from ..selection.criteria import Criterion
 from ..solvers import ProximalNewton, Solver
 from ..terms import flag, one_of
 from .screen import Purpose
 
-_MM_ROWS = 2  # For each coefficient. With fewer, the MM-estimator gets a penalty by default.
+_MM_ROWS = 2  # With fewer rows for each coefficient, the MM-estimator gets a penalty by default.
 
 
 class FitPlan(NamedTuple):
@@ -22,9 +21,9 @@ class FitPlan(NamedTuple):
     loss: Loss
     penalty: Regularizer
     purpose: Purpose | None
-    """That of the screen, or `None` if no screen is to run."""
+    """It says what the screen is for, or is `None` if no screen is to run."""
     pilot: str | None
-    """The loss that gives the scale of the noise, if not the default fit's."""
+    """It names the loss that gives the scale of the noise, if that is not the default fit's."""
     sweeps: bool
     """Whether the loss needs no scale, and finds it along with λ in a sweep of its own."""
     chooses_penalty: bool
@@ -33,16 +32,15 @@ class FitPlan(NamedTuple):
     """Whether it also sets Huber's constant, or the share of wrong labels."""
     criterion: str | None
     """What then chooses λ from a grid, if anything does."""
+    information: Criterion
+    """A sweep judges its candidates by this criterion."""
+    reweights: bool
+    """It says that a trimmed fit is followed by least squares on all rows but its outliers."""
     unpenalized: bool
     runs_default: bool
     """Whether the default fit is the step after the screen, be it only as the pilot."""
     default_is_final: bool
     """Whether its loss, its penalty and its solver are those that were asked for."""
-
-
-def is_auto(term: Any) -> bool:
-    """Whether a loss or a penalty is left for `fit` to choose."""
-    return isinstance(term, str) and term == "auto"
 
 
 def _check_has_choice(penalty: Regularizer) -> None:
@@ -55,21 +53,18 @@ def _check_has_choice(penalty: Regularizer) -> None:
     raise ValueError(f"criterion chooses {name}, so leave penalty.{name} None")
 
 
-def _rows_with_weight(given: Data) -> int:
-    """A larger weight makes no further row to fit. If the weights are traced, every row counts."""
-    weights = given.weights
-    return len(weights) if is_traced(weights) else int(np.count_nonzero(on_host(weights)))
-
-
 def _auto_loss(penalty: Any, criterion: Any, solver: Any, identity: bool) -> Loss:
-    """Huber's, but the rank loss for its paper's criterion, or for a solver that needs it."""
+    """Return Huber's loss, or the rank loss if the criterion or the solver asks for that."""
     separable = not identity and (penalty is None or isinstance(penalty, Penalty))
     needs_rank = isinstance(solver, Solver) and not solver.handles(Huber(), SCAD())
     return Rank() if needs_rank or (criterion == "hbic" and separable) else Huber()
 
 
 def _purpose(loss: Loss, pilot: Any) -> Purpose | None:
-    """A classical loss asks for every row, and one with a high breakdown point screens itself."""
+    """Return what the screen is for.
+
+    A classical loss asks for every row, and one with a high breakdown point screens itself.
+    """
     if not loss.robust or isinstance(loss, HighBreakdownLoss) or pilot == "s":
         return None
     if loss.classifies:
@@ -121,7 +116,7 @@ def plan_fit(
     if open_penalty and has_folds:
         criterion = criterion or "cv"
     is_mm = open_penalty and pilot == "s" and criterion is None
-    if is_mm and _rows_with_weight(given) >= _MM_ROWS * (p + 1):
+    if is_mm and given.weighted_rows() >= _MM_ROWS * (p + 1):
         penalty = None
     unpenalized, penalty = penalty is None, SCAD() if is_auto(penalty) else penalty
     if open_loss:
@@ -155,6 +150,8 @@ def plan_fit(
         chooses_penalty=chooses_penalty,
         chooses_loss=chooses_loss,
         criterion=_grid_criterion(criterion, loss, penalty, chooses_penalty, sweeps),
+        information="bic" if criterion == "bic" else "hbic",
+        reweights=isinstance(loss, SubsetLoss) and reweight,
         unpenalized=unpenalized,
         runs_default=needs_default and not (sweeps or identity or pilot),
         default_is_final=same_problem and (solver is None or isinstance(solver, ProximalNewton)),

@@ -15,38 +15,39 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Int8, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..backend.arrays import is_traced, on_host
+from ..backend.arrays import device_array, is_traced, on_host
 from ..backend.host import compiling_meanwhile
-from ..call import Options, prepare, random_key, takes_frames
+from ..call import Options, prepare
 from ..data.buckets import narrow_bucket
-from ..data.data import Data, Shift, read_data
-from ..entry import by_columns_of, for_levels, takes_categories, takes_many_responses
-from ..losses import Loss, SubsetLoss
+from ..data.data import Data, Shift
+from ..entry import Inputs, is_auto, read_inputs
+from ..linalg.random import read_key
+from ..losses import Loss
 from ..penalties import Penalty, Regularizer
-from ..problem.hyperparameters import strength_name, terms_with
+from ..problem.hyperparameters import with_strength
 from ..problem.linear import Problem
-from ..results.base import records_terms
 from ..results.fit import FitResult
-from ..results.solution import Solution, warn
+from ..results.solution import Solution, fields_of
 from ..selection.folds import FoldOptions
 from ..solvers import Solver
+from ..terms import warn
 from .default import compile_default_fit
 from .diagnosis import Diagnosis, diagnose
-from .plan import is_auto, plan_fit
+from .plan import FitPlan, plan_fit
 from .screen import all_rows, screened
 from .standardize import FitTask, ScaledProblem, Units, in_units
 from .steps import STARTING_PILOTS, scale_choose_solve
 
 
 def _warn_of_labels(given: Data) -> None:
-    """A regression would take the rarer class for outliers."""
+    """Warn if y looks like labels, as a regression would take the rarer class for outliers."""
     if given.X.identity or is_traced(given.y):
         return
     y = on_host(given.y)
     if y.min() in (0, -1) and y.max() == 1 and np.all((y == y.min()) | (y == 1)):
         warn(
-            "y looks like labels, but is fitted as numbers. To classify, use NoisyLogistic() with "
-            "y of -1 and 1, or RobustClassifier. To keep the regression, name its loss.",
+            "y looks like labels, but is fitted as numbers. To classify, use NoisyLogistic() "
+            "or RobustClassifier. To keep the regression, name its loss.",
             UserWarning,
         )
 
@@ -74,18 +75,11 @@ def unscaled(
     if not problem.intercept:
         intercept = level = solution.intercept
         origin = Shift(jnp.zeros_like(coef), jnp.zeros_like(coef))
+    fields = fields_of(solution, Solution) | {"loss": problem.loss, "penalty": problem.penalty}
+    fields |= {"coef": coef, "intercept": intercept, "scale": solution.scale * y_scale}
+    fields["objective"] = solution.objective * y_scale**problem.loss.objective_degree
     return FitResult(
-        coef=coef,
-        intercept=intercept,
-        scale=solution.scale * y_scale,
-        row_weights=solution.row_weights,
-        objective=solution.objective * y_scale**problem.loss.objective_degree,
-        error=solution.error,
-        dual=solution.dual,
-        status=solution.status,
-        steps=solution.steps,
-        loss=problem.loss,
-        penalty=problem.penalty,
+        **fields,
         x_scale=x_scale,
         y_scale=y_scale,
         outliers=diagnosis.outliers,
@@ -102,7 +96,7 @@ def unscaled(
 def in_data_units(
     scaled: ScaledProblem, raw: Problem, shifts: tuple[Shift, Shift], reasons: Int8[Array, " n"]
 ) -> FitResult:
-    """The result of `fit`. `raw` is the problem as it was given, with all of its rows."""
+    """Return the result of `fit`. `raw` is the problem as it was given, with all of its rows."""
     problem, solution, units, _ = scaled
     assert solution is not None
     whole = replace(in_units(raw, units), loss=problem.loss, copy_weight=problem.copy_weight)
@@ -110,15 +104,43 @@ def in_data_units(
     return unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)
 
 
-@records_terms
-@takes_categories
-@takes_frames
-@takes_many_responses()
+def _fit(plan: FitPlan, options: Options, folds: FoldOptions, inputs: Inputs) -> FitResult:
+    """Run the four steps for one response."""
+    bucket = narrow_bucket if plan.pilot in STARTING_PILOTS else None
+    call = prepare(inputs, options, folds, centres=True, bucket=bucket)
+    rows = all_rows(call.problem)
+    task = FitTask(
+        raw=rows.problem,
+        scales=rows.scales,
+        settings=call.settings,
+        copies=rows.copies,
+        key=read_key(options.key),
+        chooses_lam=plan.penalty.is_unset,
+        criterion=plan.information,
+        reweights=plan.reweights,
+    )
+    ahead = plan.runs_default and not call.traced
+    prepare_next = partial(compile_default_fit, task, plan)
+    with call.solving(), compiling_meanwhile(prepare_next) if ahead else contextlib.nullcontext():
+        rows = screened(rows, plan.purpose)
+        rows = rows if call.traced else jax.block_until_ready(rows)
+    task = replace(task, raw=rows.problem, scales=rows.scales)
+    folds = folds._replace(observation=rows.copies and rows.copies.observation)
+    scaled = scale_choose_solve(call, task, plan, folds)
+    if plan.pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
+        one = np.ones((), call.problem.y.dtype)
+        scaled = scaled._replace(solution=replace(scaled.solution, scale=one))  # pyright: ignore[reportArgumentType]
+    result = call.finished(in_data_units(scaled, call.problem, call.shifts, rows.reasons))
+    is_mm = plan.pilot == "s" and plan.unpenalized
+    facts = {"_chose_penalty": plan.chooses_penalty, "_reweighted": plan.reweights, "_is_mm": is_mm}
+    return result.replaced(**facts, _key=device_array(task.key) if is_mm else None)
+
+
 def fit(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss | Literal["auto"] = "auto",
-    penalty: Regularizer | Literal["auto"] | None = "auto",
+    loss: Loss | str = "auto",
+    penalty: Regularizer | str | None = "auto",
     *,
     criterion: Literal["hbic", "bic", "cv"] | None = None,
     folds: Any = None,
@@ -148,11 +170,11 @@ def fit(
     Args:
         X: The n × p design: an array, a sparse matrix, or a data frame, which may have categorical
             and text columns. A vector is one column. `None` is the identity.
-        y: The n responses, counts, or labels ±1. With shape (n, m) each column gets a fit of its
+        y: The n responses, counts, or two labels. With shape (n, m) each column gets a fit of its
             own, along a leading axis of the result.
-        loss: Any loss. "auto" is Huber's, or `Rank()` with `criterion="hbic"` or a solver that
-            needs it. The like of "auto" is `NoisyLogistic()` for labels, and `RobustPoisson()` for
-            counts.
+        loss: Any loss, or its name. "auto" is Huber's, or `Rank()` with `criterion="hbic"` or a
+            solver that needs it. The like of "auto" is `NoisyLogistic()` for labels, and
+            `RobustPoisson()` for counts.
         penalty: "auto" lets the default fit choose it, also for another loss. That is `SCAD()` with
             an information criterion, a `pilot`, `X=None`, `SScale`, `Closs`, `Gloss` or `Qloss`.
             `None` is no penalty. A λ or k that is `None` is chosen: by the pivotal λ for `Rank`
@@ -187,14 +209,13 @@ def fit(
         >>> np.flatnonzero(model.coef).tolist(), int(model.set_aside.sum())
         ([0, 1, 4], 20)
     """
-    given = read_data(X, y, weights, offset)
-    if is_auto(loss):
-        _warn_of_labels(given)
-    penalty = for_levels(penalty, X)
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, folds=folds)
+    if is_auto(inputs.loss):
+        _warn_of_labels(inputs.data)
     plan = plan_fit(
-        given,
-        loss,
-        penalty,
+        inputs.data,
+        inputs.loss,
+        inputs.penalty,
         criterion=criterion,
         has_folds=folds is not None,
         screen=screen,
@@ -202,41 +223,7 @@ def fit(
         pilot=pilot,
         solver=solver,
     )
-    loss = plan.loss
-    penalty = plan.penalty if plan.unpenalized else by_columns_of(plan.penalty, X)
-    chooses_lam = penalty.is_unset
-    centred = (loss.shift_invariant or bool(intercept)) and X is not None
-    terms = terms_with(loss, penalty, {strength_name(penalty): np.ones(())} if chooses_lam else {})
-    call = prepare(
-        given,
-        *terms,
-        Options(intercept, solver, tol, max_steps, key),
-        folds,
-        shift=(centred, centred and loss.has_units),
-        bucket=narrow_bucket if pilot in STARTING_PILOTS else None,
-    )
-
-    rows = all_rows(call.problem)
-    task = FitTask(
-        raw=rows.problem,
-        scales=rows.scales,
-        settings=call.settings,
-        key=random_key(key),
-        chooses_lam=chooses_lam,
-        criterion="bic" if criterion == "bic" else "hbic",
-        reweights=isinstance(loss, SubsetLoss) and bool(reweight),
-    )
-    ahead = plan.runs_default and not call.traced
-    prepare_next = partial(compile_default_fit, task, plan)
-    with call.solving(), compiling_meanwhile(prepare_next) if ahead else contextlib.nullcontext():
-        rows = screened(rows, plan.purpose)
-        rows = rows if call.traced else jax.block_until_ready(rows)
-    task = replace(task, raw=rows.problem, scales=rows.scales)
-    observation = None if rows.copies is None else rows.copies.observation
-    splitting = FoldOptions(folds, None, None, key, observation=observation)
-    scaled = scale_choose_solve(call, task, plan, splitting)
-    if pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
-        scaled = scaled._replace(solution=replace(scaled.solution, scale=np.ones((), given.dtype)))  # pyright: ignore[reportArgumentType]
-    result = in_data_units(scaled, call.problem, call.shifts, rows.reasons)
-    is_mm = pilot == "s" and plan.unpenalized
-    return call.finished(replace(result, _chose_penalty=plan.chooses_penalty, _is_mm=is_mm))
+    term = plan.penalty if plan.unpenalized else inputs.grouping_levels(plan.penalty)
+    inputs = inputs._replace(loss=plan.loss, penalty=with_strength(term) if term.is_unset else term)
+    options, splitting = Options(solver, tol, max_steps, key), FoldOptions.of(folds, key)
+    return inputs.for_each_response(partial(_fit, plan, options, splitting))

@@ -24,7 +24,7 @@ from ..solvers.loop import Limits, blank_iterate
 from .diagnosis import WITHIN, is_outlying, residuals
 
 _PASSES = 4  # The first flags rest on a scale that outliers inflate and chance fits shrink.
-_LEAST_RESIDUAL_SHARE = 0.2
+_LEAST_RESIDUAL_SHARE = 0.2  # It bounds the correction for a fit that all but interpolates.
 _MOST_CORRECTION = 3.0  # Beyond it the first refit would take in plain outliers.
 
 
@@ -36,7 +36,7 @@ class Reweighted(NamedTuple):
 
 
 def _residual_share(problem: Problem, rows: Scalar, coef: Coefs) -> Scalar:
-    """1 − k/h, for k variables on h rows."""
+    """Return 1 − k/h, for k variables on h rows."""
     used = jnp.sum(coef != 0, dtype=rows.dtype) + float(problem.intercept)
     return jnp.maximum(1 - used / rows, _LEAST_RESIDUAL_SHARE)
 
@@ -68,31 +68,27 @@ class _Pass(NamedTuple):
 
 
 def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
-    """The result has converged only if the `raw` trimmed solve has. Nothing is differentiated."""
+    """Refit until the flags settle. The result has converged only if the `raw` solve has."""
     weights = problem.weights
 
     def inliers(residual: Rows, scale: Scalar) -> Rows:
         return jnp.where(is_outlying(problem, residual, scale), 0, weights)
 
     def refit(state: _Pass) -> _Pass:
-        (last, status, steps), own = state.done.outcome, state.next_weights
-        start = Start(last.coef, jnp.where(own > 0, last.residual, 0), last.intercept)
+        (last, status, steps), kept = state.done.outcome, state.next_weights
+        start = Start(last.coef, jnp.where(kept > 0, last.residual, 0), last.intercept)
         new = minimize(
-            ProximalNewton(), problem.on_rows(own), start, limits._replace(live=state.running)
+            ProximalNewton(), problem.on_rows(kept), start, limits._replace(live=state.running)
         )
         best = new.best._replace(residual=residuals(problem, new.best.coef, new.best.intercept))
         outcome = Outcome(best, jnp.maximum(status, new.status), steps + new.steps)
-        scale = _inlier_scale(problem, best.residual, own, best.coef)
+        scale = _inlier_scale(problem, best.residual, kept, best.coef)
         # A row that was left out is predicted, and so has the error of the fit on top of its own.
-        scale *= jnp.where(own > 0, 1, _residual_share(problem, jnp.sum(own), best.coef) ** -0.5)
+        scale *= jnp.where(kept > 0, 1, _residual_share(problem, jnp.sum(kept), best.coef) ** -0.5)
         following = inliers(best.residual, scale)
-        changed = jnp.any(following != own) & (outcome.status == Status.converged.value)
-        return _Pass(
-            Reweighted(outcome, own),
-            following,
-            state.number + 1,
-            changed & (state.number + 1 < _PASSES),
-        )
+        changed = jnp.any(following != kept) & (outcome.status == Status.converged.value)
+        running = changed & (state.number + 1 < _PASSES)
+        return _Pass(Reweighted(outcome, kept), following, state.number + 1, running)
 
     first = inliers(raw.best.residual, raw_scale(problem, raw.best.residual, raw.best.coef))
     live = limits.live & (raw.status != Status.invalid_input.value)
@@ -101,7 +97,7 @@ def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
 
 
 def summarize_reweighted(problem: Problem, outcome: Outcome, inliers: Rows) -> Solution:
-    """With derivatives for these flags, and the scale of the rows that they leave."""
+    """Attach the derivatives for these flags, and the scale of the rows that they leave."""
     weights = jnp.where(inliers > 0, problem.weights, 0)
     solution = summarize(problem.on_rows(weights), outcome)
     residual = residuals(problem, solution.coef, solution.intercept)
@@ -110,7 +106,7 @@ def summarize_reweighted(problem: Problem, outcome: Outcome, inliers: Rows) -> S
 
 @EntryPoint
 def reweighted_solution(problem: Problem, settings: Settings, raw: Solution) -> Solution:
-    """The step for a trimmed solution of standardized data."""
+    """Take the reweighting step for a trimmed solution of standardized data."""
     fixed, settings, raw = lax.stop_gradient((problem, settings, raw))
     residual = residuals(fixed, raw.coef, raw.intercept)
     best = blank_iterate(fixed, jnp.nan)._replace(

@@ -6,11 +6,9 @@ loss takes it from a first fit, its *pilot*.
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from ..backend import EntryPoint
@@ -20,29 +18,40 @@ from ..data.design import Design
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
-from ..losses import HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
+from ..losses import LEAST_SCALE, HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
 from ..penalties import L1, SCAD, Penalty
 from ..problem.hyperparameters import problem_with, unit_thresholds
 from ..problem.linear import Problem, solver_weights
-from ..selection.criteria import LEAST_SCALE, price, residual_scale, score_size, varying_columns
-from ..selection.pivotal import DRAWS, LEVEL, MARGIN, simulate_lambda
+from ..selection.criteria import (
+    COVERAGE,
+    noise_lambda,
+    price,
+    residual_scale,
+    score_size,
+    varying_columns,
+)
+from ..selection.grid import falling
+from ..selection.pivotal import DRAWS, MARGIN, simulate_lambda
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted
+from .screen import Purpose
+from .screen.entry import Kept, screened
 from .standardize import CLIP, FitTask, ScaledProblem, Scales, Units, in_units, standardized
-from .sweep import SWEEP, Candidates, criterion_search, guarded_search, with_choice
+from .sweep import Sweep, with_choice
 
-_COUNT = 20  # Of the grid for a loss other than the rank loss.
-_TOP = 4.0  # In units of the λ that noise alone reaches, as are the next two.
-_WIDE_END = 1 / 6  # Below this a wide regression is close to interpolation, and slow.
-_END = 1 / 40
+GRID_TOP = 4.0
+"""A grid for a given penalty starts at this multiple of the λ that noise alone reaches."""
+_GRID_RATIOS = 1 / 24, 1 / 160
+"""It falls to these parts of that for wide data, which then all but interpolate, and for tall."""
+GRID_COUNT = 20
 _RANK_SCORE = 3**-0.5  # The root mean square of the scores behind the pivotal λ.
 S_FINALISTS = 2  # As many as lmrob refines.
 _PILOTS: dict[str, Loss] = {"rank": Rank(), "trimmed": Trimmed(), "s": SScale()}
 
 
 def _pivotal_lambda(problem: Problem, task: FitTask) -> Scalar:
-    """That of the standardized problem."""
+    """Return the pivotal λ of the standardized problem."""
     assert task.scales is not None
     problem, scales = lax.stop_gradient((problem, task.scales))
     # The columns are clipped, or one wild cell would raise every λ.
@@ -50,58 +59,66 @@ def _pivotal_lambda(problem: Problem, task: FitTask) -> Scalar:
     ends = ((middle + side * CLIP * scales.x_spread) / scales.x_scale for side in (-1, 1))
     clipped, penalty = problem.X.mapped(jnp.clip, *ends), problem.separable
     weights = problem.by_observations().weights
-    pivotal = simulate_lambda(clipped, weights, penalty, task.key, LEVEL, DRAWS)
+    pivotal = simulate_lambda(clipped, weights, penalty, task.key, COVERAGE, DRAWS)
     return pivotal * MARGIN / or_one(penalty.l1_ratio)
 
 
 @EntryPoint
-def searched(task: FitTask) -> ScaledProblem:
-    """For a loss that needs no scale: the result has the λ that was chosen, and its solution."""
-    raw, settings = task.raw, task.settings
-    valid = is_valid(raw, settings)
+def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
+    raw, valid = task.raw, is_valid(task.raw, task.settings)
     problem, units = standardized(raw, task.scales)
     problem, pivotal = problem.allowing_for_ties(), _pivotal_lambda(problem, task)
-    grid = pivotal * jnp.array(SWEEP, pivotal.dtype)
     problem = replace(problem, known_location=problem.location())
     # The choices are discrete or simulated, so derivatives hold them fixed.
-    fixed = lax.stop_gradient(problem)
-    lams, first = fixed.separable.lam[None], pivotal
-    if searches := isinstance(fixed.loss, HighBreakdownLoss):  # It has no pivotal λ of its own.
-        first, grid = (own * fixed.loss.normal_score / _RANK_SCORE for own in (pivotal, grid))
+    fixed, settings = lax.stop_gradient((problem, task.settings))
+    if has_no_pivot := isinstance(fixed.loss, HighBreakdownLoss):
+        pivotal *= fixed.loss.normal_score / _RANK_SCORE
+    grid, lams, columns = Sweep.grid(pivotal), fixed.separable.lam[None], varying_columns(fixed)
     if task.chooses_lam:
-        lams = first[None] if raw.penalty.convex and not searches else grid
-    columns = varying_columns(fixed)
+        lams = pivotal[None] if raw.penalty.convex and not has_no_pivot else grid
     each = price(task.criterion, fixed.observations, columns)
-    outcome, lam, unit, weights = (guarded_search if task.reweights else criterion_search)(
-        fixed, Candidates(first, lams, each, columns), lax.stop_gradient(settings), valid
-    )
+    sweep = Sweep(pivotal, lams, each, columns, task.reweights)
+    if near is None:
+        outcome, lam, unit, weights = sweep.run(fixed, settings, valid)
+    else:
+        far = (fixed.weights > 0) & (near == 0)
+        outcome, lam, unit, weights = sweep.run_guarded(fixed, far, settings, valid)
     problem = with_choice(problem, lam if task.chooses_lam else raw.separable.lam, unit)
-    units = units._replace(y_scale=units.y_scale * unit)
     solution = (
         summarize_reweighted(problem, outcome, weights)
         if task.reweights
         else summarize(problem, outcome)
     )
+    units = units._replace(y_scale=units.y_scale * unit)
     return ScaledProblem(replace(problem, X=None, known_location=None), solution, units, grid)
+
+
+def searched(task: FitTask) -> ScaledProblem:
+    """Sweep λ for a loss that needs no scale. The result has the chosen λ and its solution."""
+    if not task.reweights:
+        return _swept(task, None)
+    # For a quantile the screen sets aside only the rows that stand apart in X, as is wanted here.
+    rows = Kept(task.raw, None, task.scales, task.copies)  # pyright: ignore[reportArgumentType]
+    return _swept(task, screened(rows, Purpose.quantile).problem.weights)
 
 
 @EntryPoint
 def without_pilot(task: FitTask) -> ScaledProblem:
-    """Labels and counts have no scale to find."""
+    """Standardize a problem whose y has no units, and so no scale to find."""
     problem, units = standardized(task.raw, task.scales)
     return ScaledProblem(replace(problem, X=None), None, units)
 
 
 @EntryPoint
 def _pilot_factor(problem: Problem) -> Array:
-    """Factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
+    """Return factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
     penalty = problem.separable
     slopes = unit_thresholds(problem)[... if penalty.factor.ndim else 0] * or_one(penalty.l1_ratio)
     return lax.stop_gradient(jnp.where(penalty.lam > 0, slopes, 0))
 
 
 def s_loss(problem: Problem, used: Scalar) -> SScale:
-    """That of the MM-estimator's scale, for a fit with so many variables."""
+    """Return the loss that gives an MM-estimator its scale, for a fit with so many variables."""
     return SScale(jnp.full_like(used, 0.5)).for_fitted(
         used + float(problem.intercept), problem.weights
     )
@@ -115,7 +132,9 @@ def _for_s_fit(raw: Problem, scales: Scales) -> tuple[Problem, Units]:
 
 
 def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
-    """From a pilot's residuals. Only the S-estimator's is a smooth function, with derivatives."""
+    """Return the scale of a pilot's residuals. Only the S-estimator's is smooth, and has
+    derivatives.
+    """
     spread = pilot.location()[1]
     if isinstance(pilot.loss, MScaleLoss):
         usual = SScale(jnp.full_like(used, 0.5)).constant
@@ -127,10 +146,10 @@ def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
 
 @EntryPoint
 def _in_noise_units(X: Design, pilot: ScaledProblem) -> ScaledProblem:
-    """The pilot with y in units of the scale of its residuals."""
+    """Return the pilot with y in units of the scale of its residuals."""
     problem, start, units, _ = pilot
     assert start is not None
-    residual = problem.y - start.intercept - pilot.with_design(X).X.times(start.coef)
+    residual = pilot.residuals(X)
     unit = _noise_scale(problem, residual, jnp.sum(start.coef != 0, dtype=residual.dtype))
     start = replace(start, coef=start.coef / unit, intercept=start.intercept / unit)
     units = units._replace(y_scale=units.y_scale * unit)
@@ -140,7 +159,7 @@ def _in_noise_units(X: Design, pilot: ScaledProblem) -> ScaledProblem:
 def named_pilot(task: FitTask, name: str, unpenalized: bool) -> ScaledProblem:
     """Fit the rank, the trimmed or the S loss with SCAD, and return it in units of the noise."""
     raw, loss = task.raw, _PILOTS[name]
-    solver = MultiStart().seeded(jax.random.key_data(task.key)) if loss.rugged else PPMM()
+    solver = MultiStart().seeded(task.key) if loss.rugged else PPMM()
     if name == "s" and unpenalized:
         problem, units = _for_s_fit(raw, task.scales)
         solver = replace(solver, finalists=S_FINALISTS)
@@ -162,23 +181,15 @@ def named_pilot(task: FitTask, name: str, unpenalized: bool) -> ScaledProblem:
     return _in_noise_units(raw.X, searched(pilot))
 
 
-def _noise_lambda(problem: Problem, residual: Rows) -> Scalar:
-    """The λ that holds all useless columns at zero with the chance `LEVEL`, by Bonferroni."""
-    penalty, tails = problem.separable, 2 * varying_columns(problem)
-    gradient = -ndtri((1 - LEVEL) / tails) * score_size(problem, residual)
-    gradient = jnp.full(problem.width, gradient / jnp.sqrt(problem.observations))
-    lam = jnp.maximum(penalty.lambda_max(gradient), penalty.lambda_max(-gradient))
-    return lam / or_one(penalty.l1_ratio)
-
-
 @EntryPoint
 def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
-    """The task's problem in the units of the pilot, and a grid for the λ of a separable penalty."""
+    """Put the task's problem in the units of the pilot, with a grid for the λ of a separable
+    penalty.
+    """
     raw, (_, start, units, _) = task.raw, pilot
     residual = pilot.problem.response - pilot.problem.location()[0] * float(raw.intercept)
     if start is not None:
-        fitted = start.intercept + pilot.with_design(raw.X).X.times(start.coef)
-        residual = pilot.problem.response - fitted
+        residual = pilot.residuals(raw.X)
     if not raw.centred:
         units = units._replace(x_centre=0 * units.x_centre, y_centre=0 * units.y_centre)
     if raw.penalty.compares_coefficients:  # It needs all columns on one scale.
@@ -191,27 +202,23 @@ def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
         return ScaledProblem(replace(problem, X=None), start, units)
 
     fixed, residual = lax.stop_gradient((problem, residual))
-    top = _TOP * _noise_lambda(fixed, residual)
+    top = GRID_TOP * noise_lambda(fixed, score_size(fixed, residual))
     if not raw.penalty.convex:
         curvature = fixed.loss.typical_curvature(fixed.y, fixed.weights)
         problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
         top /= curvature
     wide = (fixed.observations <= varying_columns(fixed)) & raw.loss.has_units
-    end = jnp.where(wide, _WIDE_END, _END).astype(top.dtype)
-    lams = top * (end / _TOP) ** (lax.iota(top.dtype, _COUNT) / (_COUNT - 1))
+    lams = falling(top, jnp.where(wide, *_GRID_RATIOS).astype(top.dtype), GRID_COUNT)
     return ScaledProblem(replace(problem, X=None), start, units, lams)
 
 
 @EntryPoint
 def scaled_sequence(raw: Problem) -> ScaledProblem:
-    """For the identity design, the differences of neighbours show the noise without any fit."""
+    """Scale a sequence by its noise, which the differences of neighbours show without any fit."""
     weights, one = solver_weights(raw.weights), jnp.ones((), raw.y.dtype)
     y, scale = jnp.where(weights > 0, raw.y, 0 * raw.y), one
     if raw.loss.has_units:
         scale = lax.stop_gradient(noise_scale(y, weights, or_one(centre_and_spread(y, weights)[1])))
     units = Units(jnp.zeros_like(y), jnp.ones_like(y), 0 * one, scale)
-    return ScaledProblem(
-        replace(raw, y=y / scale, penalty=raw.penalty.in_units(1 / scale)),
-        None,
-        units,
-    )
+    problem = replace(raw, y=y / scale, penalty=raw.penalty.in_units(1 / scale))
+    return ScaledProblem(problem, None, units)

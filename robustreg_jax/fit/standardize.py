@@ -10,14 +10,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ..backend import Compiled, EntryPoint
 from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar
-from ..backend.sharding import varying
 from ..call import Settings
 from ..data.design import Design
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import (
     MAD_TO_SIGMA,
     Lists,
@@ -26,24 +25,25 @@ from ..linalg.quantiles import (
     centre_and_spread,
     centres_and_spreads,
 )
-from ..linalg.random import branch, uniform
-from ..linalg.sorting import unsort
-from ..linalg.sums import running_count, segment_sums
+from ..linalg.random import Key
+from ..linalg.sums import segment_sums
 from ..problem.linear import Problem, solver_weights
 from ..results.solution import Solution
 from ..selection.criteria import Criterion
+from ..selection.pivotal import distinct_rows
 
-_SAME_ROW = 16  # Rows whose signatures agree to this many units in the last place are copies.
 _DEPENDENCE = 10.0  # Columns that depend on each other can make equal rows this much more likely.
-CLIP = 5.0  # In median absolute deviations. Normal data almost never reach it.
+CLIP = 5.0
+"""Cells are clipped at so many median absolute deviations, which normal data almost never reach."""
 
 
 class Copies(NamedTuple):
     """The distinct rows of (X, y)."""
 
     number: RowIndex
-    """For each row, the number of its distinct row. Those with weight are numbered first, in an
-    order that depends on their values alone, and not on how the rows are arranged or weighted."""
+    """Each row has the number of its distinct row. Those with weight are numbered first, in an
+    order that depends on their values alone, and not on how the rows are arranged or weighted.
+    """
     distinct: Count
     """How many distinct rows have weight."""
     tabulated: Flag
@@ -53,36 +53,20 @@ class Copies(NamedTuple):
     weight: Scalar
     """The mean weight of one independent observation."""
     observation: RowIndex
-    """Like `number`, but in a table each row has a number to itself."""
-
-
-def distinct_rows(X: Design, y: Rows, weights: Rows) -> tuple[RowIndex, RowIndex]:
-    """Sort the rows of a centred X by two signatures and y, and compare neighbours.
-
-    Return the `number` of each row as in `Copies`, and its position in that order.
-    """
-    # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
-    direction = 2 * uniform(branch(jnp.uint32(0), lax.iota(jnp.uint32, X.shape[1]))) - 1
-    length = jnp.where(weights > 0, X.row_sums(jnp.square), jnp.nan)
-    signatures = length, X.row_sums(jnp.multiply, direction.astype(y.dtype)), y
-    position = lax.iota(jnp.uint32, y.size)
-    length, side, y, order = lax.sort(varying((*signatures, position)), num_keys=len(signatures))
-    rounding = _SAME_ROW * epsilon(length)
-    same_length = length - jnp.roll(length, 1) <= rounding * length
-    same_side = jnp.abs(side - jnp.roll(side, 1)) <= rounding * jnp.sqrt(length)
-    is_copy = same_length & same_side & (y == jnp.roll(y, 1)) & (position > 0)
-    return unsort(running_count(~is_copy) - 1, order), unsort(position, order)
+    """It is like `number`, but in a table each row has a number to itself."""
 
 
 def _share_at_median(values: Lists, lists: ListWeights) -> PerList:
-    """It stands for the chance that two rows agree in a centred column."""
+    """Return the share of each list at its centre, which is about the chance that two agree."""
     sizes = jnp.abs(values)
     nearest = lists.minima(jnp.where(lists.present, sizes, jnp.inf))
     return lists.means(sizes <= lists.each(nearest))
 
 
 def find_copies(X: Design, y: Rows, weights: Rows) -> Copies:
-    """X and y are centred at their medians, or y holds labels."""
+    """Find the copies among rows whose X and y are centred at their medians, or whose y holds
+    labels.
+    """
     (number, position), share = distinct_rows(X, y, weights), weights / jnp.sum(weights)
     shares = segment_sums(share, number)
     distinct = jnp.sum(shares > 0, dtype=jnp.int32)
@@ -142,9 +126,8 @@ def column_scales(X: Design, weights: Rows) -> tuple[Coefs, Coefs, Coefs]:
 def _measured(X: Design, y: Rows | None, weights: Rows) -> Scales:
     weights = solver_weights(weights)
     x_centre, x_scale, x_spread = column_scales(X, weights)
-    y_centre, y_spread = (
-        jnp.zeros((2,), weights.dtype) if y is None else centre_and_spread(y, weights)
-    )
+    zeros = jnp.zeros(2, weights.dtype)
+    y_centre, y_spread = zeros if y is None else centre_and_spread(y, weights)
     return Scales(x_centre, x_scale, y_centre, or_one(y_spread), x_spread)
 
 
@@ -171,9 +154,10 @@ class FitTask(eqx.Module):
 
     raw: Problem
     scales: Scales | None
-    """`None` for the identity design."""
+    """The identity design has neither scales nor copies."""
     settings: Settings
-    key: PRNGKeyArray
+    copies: Copies | None
+    key: Key
     chooses_lam: bool = eqx.field(static=True)
     criterion: Criterion = eqx.field(static=True)
     reweights: bool = eqx.field(static=True)
@@ -193,17 +177,22 @@ class ScaledProblem(NamedTuple):
 
     problem: Problem
     solution: Solution | None
-    """The last one so far."""
+    """It is the last solution so far."""
     units: Units
     lams: Float[Array, " m"] | None = None
-    """The grid to choose from."""
+    """λ is chosen from this grid."""
 
     def with_design(self, X: Design) -> Problem:
-        """The problem with the standardized form of this X."""
+        """Return the problem with the standardized form of this X."""
         centre, scale, _, _ = self.units
-        return replace(
-            self.problem, X=X if X.identity else _rescaled(X, self.problem.weights, centre, scale)
-        )
+        X = X if X.identity else _rescaled(X, self.problem.weights, centre, scale)
+        return replace(self.problem, X=X)
+
+    def residuals(self, X: Design) -> Rows:
+        """Return the residuals of the solution, given X in the units of the data."""
+        assert self.solution is not None
+        fitted = self.solution.intercept + self.with_design(X).X.times(self.solution.coef)
+        return self.problem.response - fitted
 
 
 def standardized(raw: Problem, scales: Scales | None) -> tuple[Problem, Units]:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..backend import EntryPoint, in_trace
 from ..backend.arrays import device_array, on_host
 from ..call import Call
-from ..data.padding import shortened
+from ..data.data import shortened
 from ..losses import ScaleLoss
 from ..problem.hyperparameters import problem_with, strength_name
 from ..problem.linear import Problem, Start
@@ -30,8 +30,8 @@ from .scaling import named_pilot, scaled_sequence, searched, with_given_penalty,
 from .standardize import FitTask, ScaledProblem, in_units
 
 STARTING_PILOTS = "trimmed", "s"
-_COUNT = 25  # Of a structure's grid.
-_LEAST_SCALE = 0.8  # Of L2E, in scales of the pilot. The two agree to about a fifth in 50 rows.
+_STRUCTURE_COUNT = 25  # The grid for a structure has so many values.
+_SCALE_BOUND = 0.8  # The scales of L2E and of the pilot agree to about a fifth in 50 rows.
 
 
 def _started_from(call: Call, pilot: ScaledProblem, with_scores: bool) -> Call:
@@ -60,7 +60,7 @@ def _solved(
         problem = replace(problem, copy_weight=None)
     call, name = call._replace(problem=problem), strength_name(problem.penalty)
     warm_start = None if call.settings.default_start is None else False
-    run = RunOptions(warm_start, batch_size=None, mesh=None, progress=False)
+    run = RunOptions(warm_start)
     with call.solving():
         if criterion is None:
             solution = compiled_solve(problem, call.settings, None)
@@ -68,7 +68,7 @@ def _solved(
         else:
             call = with_first_start(call, run)
             grid = (
-                default_grid(call, GridOptions(None, name, _COUNT, None), name)
+                default_grid(call, GridOptions(n_lams=_STRUCTURE_COUNT), name)
                 if scaled.lams is None
                 else Grid.of(scaled.lams, name, call.padding)
             )
@@ -86,11 +86,11 @@ def _solved(
 
 
 def _with_scale_bound(scaled: ScaledProblem) -> ScaledProblem:
-    """A loss that finds its own scale may not go far below the one that held-out rows show."""
+    """Keep a loss that finds its own scale from going far below the one that held-out rows show."""
     loss = scaled.problem.loss
     if not isinstance(loss, ScaleLoss) or loss.least_scale is not None:
         return scaled
-    loss = loss.replaced(least_scale=np.asarray(_LEAST_SCALE, scaled.problem.y.dtype))
+    loss = loss.replaced(least_scale=np.asarray(_SCALE_BOUND, scaled.problem.y.dtype))
     return scaled._replace(problem=replace(scaled.problem, loss=loss))
 
 

@@ -1,53 +1,34 @@
-"""The search behind `fit` with the rank or the trimmed loss: a sweep of λ judged by HBIC or BIC.
+"""The search over λ for a loss that needs no scale, such as the rank or the trimmed loss.
 
-The trimmed loss gets a second sweep, without the rows that lie far out in X. A tight cluster of
-leverage points is cheap to fit, and fitting it frees the trimming to drop good rows. So it can be
-in the optimum, where no better solver would get rid of it.
+The knots of SCAD and MCP are in the units of y, and belong at the scale of the noise, which is not
+known yet. So each candidate has y divided by the residual scale of the fit before it, and starts
+from that fit. The first is the lasso at the pivotal λ. The sweep goes down until the model is
+clearly too large and then back up, which prunes the variables that got in while the scale was still
+inflated. HBIC or BIC judges the candidates.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import Count, Flag, Rows, Scalar
-from ..backend.control_flow import select, while_loop
+from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
+from ..backend.control_flow import select, take, while_loop
 from ..call import Settings
-from ..linalg.quantiles import centre_and_spread
-from ..losses import SubsetLoss, Trimmed
-from ..problem.linear import Outcome, Problem, Start, Status
-from ..selection.criteria import LEAST_SCALE, information, mean_price, residual_scale
+from ..losses import LEAST_SCALE, SubsetLoss, Trimmed
+from ..problem.hyperparameters import problem_with
+from ..problem.linear import Outcome, Problem, Standing, Start, Status
+from ..selection.criteria import information, mean_price, residual_scale
+from ..selection.grid import falling
 from ..solvers import minimize
 from ..solvers.loop import Limits, blank_iterate
 from .diagnosis import residuals
 from .reweighting import reweight
-
-SWEEP = tuple(2 ** (3 - i / 3) for i in range(19))
-"""The candidates for λ, in units of the pivotal one: from 8 down to 1/8."""
-_ENTRY = SWEEP.index(2)  # Larger ones are tried only if the best model is still too large.
-_FAR = 2.0**20  # Multiplying λ by this and dividing the factors by it turns SCAD or MCP into L1.
-_HOPELESS = 20  # In variables: how far a model may trail the best, in its price or in its size.
-_RUNAWAY = 100  # A solve is dropped at this many variables over twice the best model's.
-_EDGE = (
-    1e-3  # A smaller gain, as a part of one variable's price, is a tie that rounding would decide.
-)
-
-_FAR_ROW = 5.0  # In scaled median absolute deviations of the rows' distances from the centre.
-
-
-class Candidates(NamedTuple):
-    """What to try, and what a variable costs."""
-
-    pivotal: Scalar
-    lams: Float[Array, " m"]
-    """Descending."""
-    price: Scalar
-    columns: Scalar
-    """How many there are to choose from."""
 
 
 class Choice(NamedTuple):
@@ -57,7 +38,27 @@ class Choice(NamedTuple):
     lam: Scalar
     unit: Scalar
     weights: Rows
-    """The problem's, less the outliers if the solve was reweighted."""
+    """They are the problem's weights, less those of the outliers if the solve was reweighted."""
+
+
+def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
+    """Return the problem with y in that unit and the penalty at that λ."""
+    y, location = jax.tree.map(lambda values: values / unit, (problem.y, problem.known_location))
+    penalty = problem.penalty.in_units(1 / unit).replaced(lam=lam)
+    return replace(problem, y=y, known_location=location, penalty=penalty)
+
+
+def no_choice(problem: Problem) -> Choice:
+    """Return a fit with no variables, for a loop to start from."""
+    one, zero = jnp.ones((), problem.y.dtype), jnp.int32(0)
+    return Choice(Outcome(blank_iterate(problem, 0), zero, zero), one, one, problem.weights)
+
+
+class _Judgement(NamedTuple):
+    criterion: Scalar
+    variables: Scalar
+    bias: Scalar
+    """It is the sum of the penalty's slopes at the variables."""
 
 
 class _SweepState(NamedTuple):
@@ -66,187 +67,182 @@ class _SweepState(NamedTuple):
     last: Choice
     last_scale: Scalar
     position: Count
-    """In the candidates; the lasso comes just before the entry."""
+    """It points into the grid. The lasso comes just before the entry."""
     descending: Flag
     steps: Count
     cut_short: Flag
-    """Some solve reached the step limit."""
+    """It says that some solve reached the step limit."""
     running: Flag
 
 
-def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
-    """The problem with y in that unit and the penalty at that λ."""
-    y, location = jax.tree.map(lambda own: own / unit, (problem.y, problem.known_location))
-    penalty = problem.penalty.in_units(1 / unit).replaced(lam=lam)
-    return replace(problem, y=y, known_location=location, penalty=penalty)
+class Sweep(eqx.Module):
+    """The values of λ to try on standardized data, and what a variable costs."""
 
+    pivotal: Scalar
+    lams: Float[Array, " m"]
+    """It is the descending `grid`, or one given λ."""
+    price: Scalar
+    columns: Scalar
+    """There are so many columns to choose from."""
+    reweights: bool = eqx.field(static=True)
+    """If it is set, each trimmed fit is judged after the reweighting step."""
 
-def no_choice(problem: Problem) -> Choice:
-    """No variables, for a loop to start from."""
-    one, zero = jnp.ones((), problem.y.dtype), jnp.int32(0)
-    return Choice(Outcome(blank_iterate(problem, 0), zero, zero), one, one, problem.weights)
+    octaves: ClassVar[int] = 3
+    """The grid reaches so many octaves to each side of the pivotal λ."""
+    per_octave: ClassVar[int] = 3
+    lasso_stretch: ClassVar[float] = 2.0**20
+    """Multiplying λ by this and dividing the factors by it turns SCAD or MCP into the lasso."""
+    hopeless: ClassVar[int] = 20
+    """A model may trail the best one by so many variables, in its size or in their price."""
+    runaway: ClassVar[int] = 100
+    """A solve is given up once it has so many variables more than twice the best model's."""
+    tie: ClassVar[float] = 1e-3
+    """A gain of less than this part of one variable's price is a tie, as it may be rounding."""
 
-
-def _residual_scale(problem: Problem, choice: Choice) -> Scalar:
-    best = choice.outcome.best
-    scale = residual_scale(best.residual, problem, problem.penalty.degrees_of_freedom(best.coef))
-    return jnp.maximum(scale * choice.unit, LEAST_SCALE)
-
-
-def _criterion(
-    problem: Problem, choice: Choice, scale: Scalar, price: Scalar
-) -> tuple[Scalar, Scalar, Scalar]:
-    """The criterion, the number of variables, and the sum of the penalty's slopes at them.
-
-    Residuals are capped, or one outlier would flatten the criterion.
-    """
-    best = choice.outcome.best
-    loss, unit = problem.residual_loss, choice.unit
-    dispersion = unit * loss.dispersion(best.residual, best.score, problem.weights, scale / unit)
-    variables = jnp.sum(best.coef != 0, dtype=scale.dtype)
-    slopes = with_choice(problem, choice.lam, choice.unit).separable.column_slopes(best.coef)
-    bias = jnp.sum(jnp.where(best.coef != 0, slopes, 0))
-    n = problem.observations
-    value = information(dispersion, variables, n, mean_price(problem, best.coef, n, price))
-    return value, variables, bias
-
-
-def criterion_search(
-    problem: Problem,
-    candidates: Candidates,
-    settings: Settings,
-    valid: Flag,
-    reweights: bool = False,
-) -> Choice:
-    """The best of the candidates, for standardized data.
-
-    The knots of SCAD and MCP are in the units of y, and belong at the scale of the noise. So each
-    candidate has y divided by the residual scale of the fit before it, and starts from that fit.
-    The first is the lasso at the pivotal λ. The sweep goes down until the model is clearly too
-    large and then back up, which prunes the variables that got in while the scale was still
-    inflated. All solves share one loop, to be compiled once. One that converged beats any other,
-    and one that reached the step limit sets the status. If it `reweights`, each trimmed fit is
-    judged after that step.
-    """
-    p, (pivotal, lams, price, columns) = problem.width, candidates
-    total, entry = problem.observations, min(_ENTRY, lams.size - 1)
-
-    def solve_next(sweep: _SweepState) -> Choice:
-        last, unit, lasso = (
-            sweep.last,
-            sweep.last_scale,
-            sweep.descending & (sweep.position < entry),
+    @classmethod
+    def grid(cls, pivotal: Scalar) -> Float[Array, " m"]:
+        return falling(
+            pivotal * 2**cls.octaves, 4.0**-cls.octaves, 2 * cls.octaves * cls.per_octave + 1
         )
-        far = jnp.where(lasso, _FAR, jnp.ones_like(unit))
-        lam = jnp.where(lasso, pivotal, lams[jnp.maximum(sweep.position, 0)])
-        own = with_choice(problem, lam * far, unit)
-        own = eqx.tree_at(lambda p: p.penalty.factor, own, own.separable.factor / far)
+
+    @property
+    def _entry(self) -> int:
+        """The position of twice the pivotal λ. Larger ones are for a model that stays too large."""
+        return min((self.octaves - 1) * self.per_octave, self.lams.size - 1)
+
+    def _information(self, problem: Problem, coef: Coefs, dispersion: Scalar) -> Scalar:
+        n, variables = problem.observations, jnp.sum(coef != 0, dtype=coef.dtype)
+        return information(dispersion, variables, n, mean_price(problem, coef, n, self.price))
+
+    def _judged(self, problem: Problem, choice: Choice, scale: Scalar) -> _Judgement:
+        """Judge a fit by residuals that are capped, or one outlier would flatten the criterion."""
+        (fit, _, _), unit = choice.outcome, choice.unit
+        dispersion = problem.residual_loss.dispersion(
+            fit.residual, fit.score, problem.weights, scale / unit
+        )
+        slopes = with_choice(problem, choice.lam, unit).separable.column_slopes(fit.coef)
+        return _Judgement(
+            criterion=self._information(problem, fit.coef, unit * dispersion),
+            variables=jnp.sum(fit.coef != 0, dtype=scale.dtype),
+            bias=jnp.sum(jnp.where(fit.coef != 0, slopes, 0)),
+        )
+
+    def _solve_next(
+        self, problem: Problem, settings: Settings, state: _SweepState, valid: Flag
+    ) -> Choice:
+        last, unit = state.last, state.last_scale
+        is_lasso = state.descending & (state.position < self._entry)
+        stretch = jnp.where(is_lasso, self.lasso_stretch, jnp.ones_like(unit))
+        lam = jnp.where(is_lasso, self.pivotal, self.lams[jnp.maximum(state.position, 0)])
+        problem = with_choice(problem, lam * stretch, unit)
+        problem = problem_with(problem, {"penalty.factor": problem.separable.factor / stretch})
         start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
         start = start._replace(tentative=settings.solver.searches or None)
-        support = 2 * jnp.sum(sweep.best.outcome.best.coef != 0, dtype=jnp.int32) + _RUNAWAY
-        support = jnp.where(sweep.descending & (sweep.position <= entry), p, support)
-        limits = Limits(settings.tol, settings.max_steps, valid & sweep.running, support)
-        outcome, weights = minimize(settings.solver, own, start, limits), problem.weights
-        if reweights:
-            outcome, weights = reweight(own, outcome, limits)
+        most = 2 * jnp.sum(state.best.outcome.best.coef != 0, dtype=jnp.int32) + self.runaway
+        most = jnp.where(state.descending & (state.position <= self._entry), problem.width, most)
+        limits = Limits(settings.tol, settings.max_steps, valid & state.running, most)
+        outcome, weights = minimize(settings.solver, problem, start, limits), problem.weights
+        if self.reweights:
+            outcome, weights = reweight(problem, outcome, limits)
         return Choice(outcome, lam, unit, weights)
 
-    def try_next(sweep: _SweepState) -> _SweepState:
-        new, position = solve_next(sweep), sweep.position
-        scale = _residual_scale(problem, new)
-        both = jax.tree.map(lambda *pair: jnp.stack(pair), new, sweep.best)
-        (value, record), (size, best_size), (bias, best_bias) = lax.map(
-            lambda choice: _criterion(problem, choice, jnp.minimum(scale, sweep.best_scale), price),
-            both,
+    def _after(self, problem: Problem, state: _SweepState, choice: Choice) -> _SweepState:
+        """Keep the new fit if it is the best, and decide where to go next."""
+        fit, position, n = choice.outcome.best, state.position, problem.observations
+        scale = residual_scale(fit.residual, problem, problem.penalty.degrees_of_freedom(fit.coef))
+        scale = jnp.maximum(scale * choice.unit, LEAST_SCALE)
+        # Both fits are judged on the lesser of their scales, in a loop that is compiled once.
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), choice, state.best)
+        judged = lax.map(
+            partial(self._judged, problem, scale=jnp.minimum(scale, state.best_scale)), both
         )
-        sound, best_sound = both.outcome.status == Status.converged.value
+        new, best = take(judged, 0), take(judged, 1)
+
         # The criterion chooses the variables. Between fits of the same ones, the less biased wins.
         same = jnp.all(jnp.equal(*(both.outcome.best.coef != 0)))
-        better = jnp.where(same, bias < best_bias, value < record - _EDGE * price)
-        better = jnp.where(sound == best_sound, better, sound)
-        better |= sweep.descending & (position <= entry)
-        trails = value > record + _HOPELESS * price
-        bloated = ~better & (size > 1.5 * best_size + _HOPELESS)
-        too_large = bloated | (trails & (size > best_size)) | (2 * size > total)
-        complete = (size >= columns) & (bias == 0)  # No smaller λ can change such a fit.
-        descending = sweep.descending & (
-            (position < entry) | (~too_large & ~complete & (position + 1 < lams.size))
+        values = jnp.where(same, judged.bias, judged.criterion)
+        challenger, holder = map(Standing, values, both.outcome.status == Status.converged.value)
+        is_opening = state.descending & (position <= self._entry)
+        wins = is_opening | challenger.beats(holder, jnp.where(same, 0, self.tie * self.price))
+
+        trails = new.criterion > best.criterion + self.hopeless * self.price
+        is_bloated = ~wins & (new.variables > 1.5 * best.variables + self.hopeless)
+        too_large = (
+            is_bloated | (trails & (new.variables > best.variables)) | (2 * new.variables > n)
         )
-        crowded = 2 * jnp.where(better, size, best_size) > total
-        at_top = (position == 0) | ((position <= entry) & ~crowded)
-        finished = ~descending & (at_top | (trails & (size < best_size) & ~crowded))
+        is_complete = (new.variables >= self.columns) & (new.bias == 0)  # No smaller λ changes it.
+        goes_on = ~too_large & ~is_complete & (position + 1 < self.lams.size)
+        descending = state.descending & ((position < self._entry) | goes_on)
+
+        # The way back ends at the entry, unless the best fit has a variable for every second row.
+        is_crowded = 2 * jnp.where(wins, new.variables, best.variables) > n
+        too_small = trails & (new.variables < best.variables)
+        at_top = (position == 0) | (~is_crowded & ((position <= self._entry) | too_small))
         return _SweepState(
-            best=select(better, new, sweep.best),
-            best_scale=jnp.where(better, scale, sweep.best_scale),
-            last=new,
+            best=select(wins, choice, state.best),
+            best_scale=jnp.where(wins, scale, state.best_scale),
+            last=choice,
             last_scale=scale,
             position=jnp.where(descending, position + 1, position - 1),
             descending=descending,
-            steps=sweep.steps + new.outcome.steps,
-            cut_short=sweep.cut_short | (new.outcome.status == Status.max_steps.value),
-            running=~finished & (new.outcome.status != Status.invalid_input.value),
+            steps=state.steps + choice.outcome.steps,
+            cut_short=state.cut_short | (choice.outcome.status == Status.max_steps.value),
+            running=(descending | ~at_top) & (choice.outcome.status != Status.invalid_input.value),
         )
 
-    nothing, zero, yes = no_choice(problem), jnp.int32(0), jnp.bool_(True)
-    one = nothing.unit
-    start = _SweepState(nothing, one, nothing, one, jnp.int32(entry - 1), yes, zero, ~yes, yes)
-    end = while_loop(lambda sweep: sweep.running, try_next, start)
-    best, status, _ = end.best.outcome
-    status = jnp.where(end.cut_short, Status.max_steps.value, status)
-    return end.best._replace(outcome=Outcome(best, status, end.steps))
+    def run(self, problem: Problem, settings: Settings, valid: Flag) -> Choice:
+        """Return the best candidate. If any solve reached the step limit, so has the result."""
 
+        def try_next(state: _SweepState) -> _SweepState:
+            return self._after(problem, state, self._solve_next(problem, settings, state, valid))
 
-def _without_far_rows(problem: Problem) -> Problem:
-    """It keeps as many rows as before, so no more are left out than may be trimmed."""
-    loss, weights = problem.loss_as(SubsetLoss), problem.weights
-    distance = jnp.sqrt(jnp.maximum(problem.X.row_sums(jnp.square), 0))
-    middle, spread = centre_and_spread(distance, weights)
-    far = (distance > middle + _FAR_ROW * spread) & (loss.kept(distance, weights) == 0)
-    near = jnp.where(far, 0, weights)
-    keep = jnp.minimum((loss.count(weights) + 0.5) / jnp.sum(near), 1)
-    return replace(problem, loss=Trimmed(keep), weights=near)
+        nothing, yes = no_choice(problem), jnp.bool_(True)
+        blank = nothing, nothing.unit, nothing, nothing.unit
+        start = _SweepState(*blank, jnp.int32(self._entry - 1), yes, jnp.int32(0), ~yes, yes)
+        end = while_loop(lambda state: state.running, try_next, start)
+        status = jnp.where(end.cut_short, Status.max_steps.value, end.best.outcome.status)
+        return end.best._replace(outcome=Outcome(end.best.outcome.best, status, end.steps))
 
+    def _criterion_on(self, near: Problem, problem: Problem, choice: Choice) -> Scalar:
+        """Return the criterion on the near rows, plus 1 for each far one that is left out.
 
-def _near_criterion(problem: Problem, near: Problem, choice: Choice, price: Scalar) -> Scalar:
-    """The criterion on the near rows, plus one unit of log-likelihood for each far row left out.
-
-    That is enough for good leverage points to be fitted, and too little to bend the fit to others.
-    """
-    best, n = choice.outcome.best, near.observations
-    own = with_choice(problem, choice.lam, choice.unit)
-    residual = residuals(own, best.coef, best.intercept)
-    loss = near.residual_loss
-    scale = jnp.maximum(loss.scale(residual, near.weights), LEAST_SCALE / choice.unit)
-    fit = choice.unit * loss.dispersion(residual, best.score, near.weights, scale)
-    missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
-    each = mean_price(problem, best.coef, n, price)
-    value = information(fit, jnp.sum(best.coef != 0, dtype=n.dtype), n, each)
-    return value + jnp.sum(missed) / jnp.sum(near.weights)
-
-
-class _Searches(NamedTuple):
-    best: Choice
-    value: Scalar
-    searches: Count
-
-
-def guarded_search(
-    problem: Problem, candidates: Candidates, settings: Settings, valid: Flag
-) -> Choice:
-    """The better end of the reweighted searches with and, if there are any, without far rows."""
-    near = _without_far_rows(problem)
-    wanted = 1 + (valid & jnp.any(near.weights != problem.weights)).astype(jnp.int32)
-
-    def next_search(state: _Searches) -> _Searches:
-        first, live = state.searches == 0, valid & (state.searches < wanted)
-        new = criterion_search(
-            select(first, problem, near), candidates, settings, live, reweights=True
+        That is enough for good leverage points to be fitted, and too little to bend the fit to
+        others.
+        """
+        fit, loss = choice.outcome.best, near.residual_loss
+        residual = residuals(with_choice(problem, choice.lam, choice.unit), fit.coef, fit.intercept)
+        scale = jnp.maximum(loss.scale(residual, near.weights), LEAST_SCALE / choice.unit)
+        dispersion = choice.unit * loss.dispersion(residual, fit.score, near.weights, scale)
+        missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
+        return self._information(near, fit.coef, dispersion) + jnp.sum(missed) / jnp.sum(
+            near.weights
         )
-        value = _near_criterion(problem, near, new, candidates.price)
-        best, value = select(first | (value < state.value), (new, value), state[:2])
-        before, now = state.best.outcome, new.outcome
-        outcome = best.outcome._replace(steps=before.steps + now.steps)
-        return _Searches(best._replace(outcome=outcome), value, state.searches + 1)
 
-    start = _Searches(no_choice(problem), candidates.price, jnp.int32(0))
-    return while_loop(lambda state: state.searches < wanted, next_search, start).best
+    def run_guarded(
+        self, problem: Problem, far: Bool[Array, " n"], settings: Settings, valid: Flag
+    ) -> Choice:
+        """Sweep a trimmed loss with and without any `far` rows. The better end wins.
+
+        A tight cluster of leverage points is cheap to fit, and fitting it frees the trimming to
+        drop good rows. So it can be in the optimum, where no better solver would get rid of it.
+        """
+        weights = jnp.where(far, 0, problem.weights)
+        kept = problem.loss_as(SubsetLoss).count(problem.weights)  # Both sweeps keep so many rows.
+        near = replace(
+            problem, loss=Trimmed(jnp.minimum((kept + 0.5) / jnp.sum(weights), 1)), weights=weights
+        )
+        wanted = 1 + (valid & jnp.any(far)).astype(jnp.int32)
+
+        def next_sweep(state: tuple[Choice, Scalar, Count]) -> tuple[Choice, Scalar, Count]:
+            best, record, done = state
+            new = self.run(select(done == 0, problem, near), settings, valid & (done < wanted))
+            steps, value = (
+                best.outcome.steps + new.outcome.steps,
+                self._criterion_on(near, problem, new),
+            )
+            wins = (done == 0) | Standing(value).beats(Standing(record))
+            best, record = select(wins, (new, value), (best, record))
+            return best._replace(outcome=best.outcome._replace(steps=steps)), record, done + 1
+
+        start = no_choice(problem), self.price, jnp.int32(0)
+        return while_loop(lambda state: state[2] < wanted, next_sweep, start)[0]

@@ -21,7 +21,7 @@ from ..call import solve_by_default
 from ..data.data import Shift
 from ..data.design import Dense
 from ..fit.diagnosis import residuals
-from ..linalg.arithmetic import divide, epsilon, huge, or_one, root
+from ..linalg.arithmetic import Ulps, divide, epsilon, huge, or_one, root, rounding
 from ..linalg.sums import dot, segment_sums
 from ..losses import Absolute, Pinball, Rowwise, Squared
 from ..losses.high_breakdown import SScale, Tangent
@@ -31,29 +31,28 @@ from ..results.solution import Solution
 from .result import Inference, Obstacle, critical_value, two_sided_tail
 from .scores import Fitted, Scores, quantile_scores, quantile_width, row_scores
 
-_NODE_LAMBDA = 0.5  # Times the λ that noise reaches. A small one trades width for less bias.
-_NODE_ERROR = (
-    1e-3  # Any residuals give a valid interval, if they are nearly orthogonal to the others.
-)
-_NODE_ENTRIES = 2**22  # The rows and columns of the regressions that are one batch.
-_FLAT = 1e-3  # Of the loss's usual curvature.
+_NODE_LAMBDA = 0.5
+"""It multiplies the λ that noise reaches. A small one trades width for less bias."""
+_NODE_ERROR = 1e-3
+"""Any residuals give a valid interval, if they are nearly orthogonal to the other columns."""
+_NODE_ENTRIES = 2**22  # The regressions of one batch have at most so many rows and columns.
+_FLAT = 1e-3  # A direction is flat if it has less than this part of the usual curvature.
 Errors: TypeAlias = Literal["robust", "sandwich", "iid"]
 
 _LEAST_DF = 5
 _MOST_LEVERAGE = 0.9  # A row with more fixes its own fit, and its residual says nothing.
-_ROUNDING_ULPS = 64
 _MEDIAN = Absolute()
 
 
 class Influence(NamedTuple):
-    """For the level at the centre of the columns, and then for each coefficient."""
+    """How each row moves the intercept at the centre of the columns, and then each coefficient."""
 
     rows: Float[Array, "n k"]
     """The error of the estimates is the weighted sum of these times the scores."""
     plain: Float[Array, "n k"]
-    """The same for a curvature of 1 in every row."""
+    """It is what `rows` would be with a curvature of 1 in every row."""
     leverage: Rows
-    """Of one copy of each row, for a curvature of 1 in that row."""
+    """It is that of one copy of each row, for a curvature of 1 in that row."""
     singular: Flag
     flat: Flag
 
@@ -61,25 +60,21 @@ class Influence(NamedTuple):
 def by_inversion(
     A: Matrix, weights: Rows, curvature: Rows, real: Bool[Array, " k"], usual: Scalar
 ) -> Influence:
-    """For columns of unit size, of which those that are not `real` are zero. It takes a QR."""
+    """Find the influence by a QR of columns of unit size, of which those that are not `real` are
+    zero.
+    """
     n, eye = jnp.sum(weights), jnp.eye(real.size, dtype=A.dtype)
     stacked = jnp.concatenate([jnp.sqrt(weights / n)[:, None] * A, jnp.where(real[None], 0, eye)])
     triangle = jnp.linalg.qr(stacked, mode="r")
     singular = ~(jnp.min(jnp.abs(jnp.diagonal(triangle))) > epsilon(n) ** 0.5 / 3)
     inverse = jax.scipy.linalg.solve_triangular(jnp.where(singular, eye, triangle), eye)
     white = dot(A, inverse)
-    hessian = dot(white.T * (weights * curvature / n)[None], white) + jnp.where(
-        real[None], 0, usual * eye
-    )
+    hessian = dot(white.T * (weights * curvature / n)[None], white)
+    hessian += jnp.where(real[None], 0, usual * eye)
     flat = ~(jnp.linalg.eigvalsh(lax.stop_gradient(hessian))[0] > _FLAT * usual)
     moved = dot(white, jnp.linalg.inv(jnp.where(flat, eye, hessian))) / n
-    return Influence(
-        dot(moved, inverse.T),
-        dot(white, inverse.T) / n,
-        jnp.sum(moved * white, axis=1),
-        singular,
-        flat,
-    )
+    leverage = jnp.sum(moved * white, axis=1)
+    return Influence(dot(moved, inverse.T), dot(white, inverse.T) / n, leverage, singular, flat)
 
 
 def by_lassos(
@@ -90,36 +85,31 @@ def by_lassos(
     real: Bool[Array, " k"],
     support: Bool[Array, " k"],
 ) -> Influence:
-    """The regressions have the row weights `mass`, and are one batch. The support has the level."""
+    """Find the influence by one batch of lassos, with the row weights `mass`.
+
+    The `support` includes the intercept.
+    """
     A, mass, n = *lax.stop_gradient((A, mass)), jnp.sum(weights)
     one, index = jnp.ones_like(n), lax.iota(jnp.uint32, real.size)
     lam = _NODE_LAMBDA * jnp.sqrt(2 * jnp.log(jnp.sum(real, dtype=n.dtype)) / n)
 
     def residuals(j: Array) -> tuple[Rows, Count]:
         factor = jnp.where(index == j, huge(one), jnp.where(support, 0, one))
-        problem = Problem(
-            Dense(A),
-            A[:, j],
-            mass,
-            Squared(),
-            L1(lam, l1_ratio=one, factor=factor),
-            False,
-            known_location=(0 * one, one),
-        )
+        terms = Squared(), L1(lam, l1_ratio=one, factor=factor)
+        problem = Problem(Dense(A), A[:, j], mass, *terms, False, known_location=(0 * one, one))
         best, status, _ = solve_by_default(problem, None, _NODE_ERROR * one, real[j])
         return jnp.where(real[j], A[:, j] - dot(A, best.coef), 0), jnp.where(real[j], status, 0)
 
     size = max(_NODE_ENTRIES // sum(A.shape), 1)
-    own, status = over_batches(jax.vmap(residuals), real.size, size)
-    own = jnp.where(weights[:, None] > 0, own.T, 0)
-    plain, curved = (dot(rows, own * A) for rows in (weights, weights * curvature))
+    left, status = over_batches(jax.vmap(residuals), real.size, size)
+    left = jnp.where(weights[:, None] > 0, left.T, 0)
+    plain, curved = (dot(rows, left * A) for rows in (weights, weights * curvature))
     # A column that the support explains has no estimate. The others keep theirs.
     known = jnp.where(~real | ((plain > epsilon(n) ** 0.5 * n) & (curved > 0)), one, jnp.nan)
-    rows, plain = (divide(own * known[None], total[None]) for total in (curved, plain))
+    rows, plain = (divide(left * known[None], total[None]) for total in (curved, plain))
     unsolved = jnp.any(status != Status.converged.value)
-    return Influence(
-        rows, plain, jnp.zeros_like(weights), unsolved, ~(jnp.sum(weights * curvature) > 0)
-    )
+    flat = ~(jnp.sum(weights * curvature) > 0)
+    return Influence(rows, plain, jnp.zeros_like(weights), unsolved, flat)
 
 
 class Question(eqx.Module):
@@ -129,16 +119,17 @@ class Question(eqx.Module):
     solution: Solution
     level: Float[AnyArray, ""]
     clusters: Int[AnyArray, " n"] | None
-    """Numbered from 0."""
+    """They are numbered from 0."""
     neighbours: tuple[Solution, ...]
-    """For a quantile, the fits at levels a bandwidth below and above."""
+    """A quantile comes with the fits at levels a bandwidth below and above."""
     s_fit: Solution | None
-    """The S-estimate that gave an MM-estimate its scale."""
+    """An MM-estimate comes with the S-estimate that gave it its scale."""
     mm_fit: Solution | None
-    """For an S-estimate, whose own residuals cluster by chance: the fit that shows the noise."""
+    """An S-estimate comes with a fit that shows the noise, as its own residuals cluster by chance.
+    """
     shifts: tuple[Shift, Shift]
     unit: Float[AnyArray, ""]
-    """That of y."""
+    """The problem has y in this unit."""
     obstacle: Count
     errors: Errors = eqx.field(static=True)
     wide: bool = eqx.field(static=True)
@@ -146,20 +137,22 @@ class Question(eqx.Module):
 
 
 def _columns(problem: Problem) -> tuple[Matrix, Coefs, Coefs, Bool[Array, " k"]]:
-    """A column of ones and the standardized columns, their means and sizes, and which are real."""
-    design, level = centre(problem).design, float(problem.centred)
+    """Return a constant and the standardized columns, their means and sizes, and which are no
+    padding.
+    """
+    design, constant = centre(problem).design, float(problem.centred)
     X = design.X.rescaled(problem.weights, design.origin).dense
-    mean, norm = level * dot(problem.share, X), or_one(design.norms(problem.centred))
-    A = jnp.concatenate([jnp.full_like(X[:, :1], level), (X - mean[None]) / norm[None]], axis=1)
+    mean, norm = constant * dot(problem.share, X), or_one(design.norms(problem.centred))
+    A = jnp.concatenate([jnp.full_like(X[:, :1], constant), (X - mean[None]) / norm[None]], axis=1)
     real = jnp.append(problem.centred, lax.iota(mean.dtype, mean.size) < problem.given_shape[1])
     return jnp.where(problem.weights[:, None] > 0, A, 0), design.origin + mean, norm, real
 
 
 def _by_quotient(question: Question, scores: Scores, fit: Fitted) -> Scores:
-    """The density from the gap between two nearby quantile fits (Hendricks and Koenker 1992)."""
+    """Take the density from the gap between two quantile fits (Hendricks and Koenker 1992)."""
 
     problem, (low, high) = question.problem, question.problem.loss_as(Pinball).slopes
-    below, above = (residuals(problem, own.coef, own.intercept) for own in question.neighbours)
+    below, above = (residuals(problem, near.coef, near.intercept) for near in question.neighbours)
     width = quantile_width(jnp.asarray(high / (high - low), fit.n.dtype), fit.n)
     density = jnp.where(below - above > fit.rounding, divide(2 * width, below - above), 0)
     score = jnp.where(fit.weights > 0, jnp.sqrt(jnp.asarray(-low * high, width.dtype)), 0)
@@ -179,14 +172,14 @@ def _scale_terms(question: Question, fit: Fitted, scores: Scores, rows: Matrix) 
 
 
 def _with_median(terms: Matrix, fit: Fitted, iid: bool) -> Matrix:
-    """With the level's terms of a fit whose intercept is the median residual."""
-    own = quantile_scores(fit, _MEDIAN, jnp.zeros_like(fit.residual))
-    level = jnp.sqrt(own.variance) * jnp.where(iid, 1, own.score) / fit.n
-    return terms.at[:, 0].set(jnp.where(fit.weights > 0, level, 0))
+    """Put in the intercept's terms for a fit whose intercept is the median residual."""
+    scores = quantile_scores(fit, _MEDIAN, jnp.zeros_like(fit.residual))
+    intercept = jnp.sqrt(scores.variance) * jnp.where(iid, 1, scores.score) / fit.n
+    return terms.at[:, 0].set(jnp.where(fit.weights > 0, intercept, 0))
 
 
 def _terms(question: Question, fit: Fitted, scores: Scores, influence: Influence) -> Matrix:
-    """For each row and estimate, the term whose weighted squares sum to the variance."""
+    """Return for each row and estimate the term whose weighted squares sum to the variance."""
     if question.errors == "iid" and not question.problem.loss.has_units:
         variance = question.problem.loss_as(Rowwise).information(fit.residual)[1]
         return influence.rows * jnp.sqrt(jnp.where(fit.weights > 0, variance, 0))[:, None]
@@ -201,15 +194,13 @@ def _terms(question: Question, fit: Fitted, scores: Scores, influence: Influence
             typical = jnp.sqrt(fit.mean(score * score) * fit.inflation)
             score = jnp.where(leverage < _MOST_LEVERAGE, divide(score, 1 - leverage), typical)
     terms = influence.rows * score[:, None]
-    return (
-        terms
-        if question.s_fit is None
-        else terms + _scale_terms(question, fit, scores, influence.rows)
-    )
+    if question.s_fit is None:
+        return terms
+    return terms + _scale_terms(question, fit, scores, influence.rows)
 
 
 def _variance(terms: Matrix, fit: Fitted, clusters: AnyArray | None) -> tuple[Vector, Scalar]:
-    """With its degrees of freedom."""
+    """Return the variance of each estimate, and its degrees of freedom."""
     if clusters is None:
         return dot(fit.weights, terms * terms), fit.n - fit.used
     clusters = jnp.asarray(clusters, jnp.uint32)
@@ -220,7 +211,7 @@ def _variance(terms: Matrix, fit: Fitted, clusters: AnyArray | None) -> tuple[Ve
 
 @EntryPoint
 def answer(question: Question) -> Inference:
-    """In the units of the data, for the padded columns."""
+    """Return the table in the units of the data, for the padded columns."""
     problem, solution = normalized(question.problem), question.solution
     problem = replace(problem, loss=problem.loss.prepared())
     question, weights = replace(question, problem=problem), problem.weights
@@ -228,11 +219,13 @@ def answer(question: Question) -> Inference:
     support = real & jnp.append(True, (solution.coef != 0) | (not question.wide))
     noise_fit = question.mm_fit or solution
     residual = residuals(problem, noise_fit.coef, noise_fit.intercept)
-    size = (
-        problem.location()[1] + jnp.sum(jnp.abs(solution.coef) * norm) + jnp.abs(solution.intercept)
+    size = problem.location()[1] + jnp.sum(jnp.abs(solution.coef) * norm)
+    # A residual is zero if rounding or the tolerance of the solve can account for it.
+    zero = (
+        rounding(size + jnp.abs(solution.intercept), Ulps.solve)
+        + 10 * solution.error * solution.scale
     )
-    rounding = _ROUNDING_ULPS * epsilon(size) * size + 10 * solution.error * solution.scale
-    fit = Fitted(residual, weights, jnp.sum(support, dtype=size.dtype), lax.stop_gradient(rounding))
+    fit = Fitted(residual, weights, jnp.sum(support, dtype=size.dtype), lax.stop_gradient(zero))
     scores = row_scores(problem, fit, solution, question.reweighted)
     if question.neighbours:
         scores = _by_quotient(question, scores, fit)
@@ -247,9 +240,8 @@ def answer(question: Question) -> Inference:
         mass = weights if scores.leverage is None else weights * scores.leverage / usual
         influence = by_lassos(A, weights, curvature, mass, real, support)
     else:
-        usual = (
-            usual if problem.loss.has_units else problem.loss.typical_curvature(problem.y, weights)
-        )
+        if not problem.loss.has_units:
+            usual = problem.loss.typical_curvature(problem.y, weights)
         influence = by_inversion(A, weights, curvature, real, usual)
 
     terms, exact = _terms(question, fit, scores, influence), scores.exact & problem.loss.has_units
@@ -258,24 +250,20 @@ def answer(question: Question) -> Inference:
     if problem.loss.shift_invariant:
         terms = _with_median(terms, fit, question.errors == "iid")
         step = step.at[0].set(0)
-    (x_high, x_low), (y_high, y_low) = question.shifts
-    slopes, origin = terms[:, 1:] / norm[None], mean + x_low + x_high
-    coef, moved = solution.coef, step[1:] / norm
-    level = solution.intercept + step[0] - jnp.sum(mean * jnp.nan_to_num(moved))
-    intercept = level - jnp.sum((x_low + x_high) * jnp.nan_to_num(coef + moved))
-    intercept += (y_low + y_high) / question.unit
-    first = terms[:, 0] - dot(jnp.nan_to_num(slopes), origin)
-    has_level = float(problem.intercept)
-    variance, df = _variance(
-        jnp.concatenate([has_level * first[:, None], slopes], axis=1), fit, question.clusters
-    )
 
-    others = [
-        own.status
-        for own in (*question.neighbours, question.s_fit, question.mm_fit)
-        if own is not None
-    ]
-    unsolved = sum(others) != Status.converged.value
+    # Go back from the standardized columns to those of the data, and to their origin.
+    (x_high, x_low), (y_high, y_low) = question.shifts
+    slopes, moved = terms[:, 1:] / norm[None], step[1:] / norm
+    coef = solution.coef + moved
+    intercept = solution.intercept + step[0] - jnp.sum(mean * jnp.nan_to_num(moved))
+    intercept -= jnp.sum((x_low + x_high) * jnp.nan_to_num(coef))
+    intercept += (y_low + y_high) / question.unit
+    of_intercept = terms[:, 0] - dot(jnp.nan_to_num(slopes), mean + x_low + x_high)
+    terms = jnp.column_stack([float(problem.intercept) * of_intercept, slopes])
+    variance, df = _variance(terms, fit, question.clusters)
+
+    others = (*question.neighbours, question.s_fit, question.mm_fit)
+    unsolved = sum(other.status for other in others if other is not None) != Status.converged.value
     obstacle = jnp.int32(Obstacle.none)
     for reason, applies in (  # A later reason overrules an earlier one.
         (Obstacle.few_clusters, df < _LEAST_DF),
@@ -291,42 +279,19 @@ def answer(question: Question) -> Inference:
         obstacle = jnp.where(applies, reason.value, obstacle)
     obstacle = jnp.where(question.obstacle != Obstacle.none.value, question.obstacle, obstacle)
     unit = jnp.where(obstacle == Obstacle.none.value, question.unit, jnp.nan)
-    return _reported(
-        question,
-        unit * jnp.append(has_level * intercept, coef + moved),
-        unit * root(variance),
-        df,
-        obstacle,
-    )
+    estimate = unit * jnp.append(float(problem.intercept) * intercept, coef)
+    return _reported(question, estimate, unit * root(variance), df, obstacle)
 
 
 def _reported(
     question: Question, estimate: Vector, error: Vector, df: Scalar, obstacle: Count
 ) -> Inference:
-    """The intercept comes first."""
+    """Add the intervals and the tests to estimates, of which the intercept is the first."""
     level = jnp.asarray(question.level)
     reach = critical_value(level, df) * error
-    tests = jnp.stack(
-        [
-            estimate - reach,
-            estimate + reach,
-            two_sided_tail(divide(estimate, error), lax.stop_gradient(df)),
-        ]
-    )
+    p_value = two_sided_tail(divide(estimate, error), lax.stop_gradient(df))
+    tests = jnp.stack([estimate - reach, estimate + reach, p_value])
     kind = "clustered" if question.clusters is not None else question.errors
     method = f"{kind} standard errors" + ", debiased by lassos" * question.wide
-    lower, upper, p_value = tests[:, 1:]
-    return Inference(
-        estimate[1:],
-        error[1:],
-        lower,
-        upper,
-        p_value,
-        estimate[0],
-        error[0],
-        level,
-        df,
-        tests[:, 0],
-        obstacle,
-        method,
-    )
+    slopes = estimate[1:], error[1:], *tests[:, 1:]
+    return Inference(*slopes, estimate[0], error[0], level, df, tests[:, 0], obstacle, method)  # pyright: ignore[reportCallIssue]

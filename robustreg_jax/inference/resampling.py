@@ -1,12 +1,13 @@
 """`bootstrap` and `stability_selection`: solves for many resamples, as weights on one X.
 
-It follows Meinshausen and Bühlmann (2010), with the complementary halves and the bound of Shah and
-Samworth (2013, Theorem 2).
+Stability selection follows Meinshausen and Bühlmann (2010), with the complementary halves and the
+bound of Shah and Samworth (2013).
 """
 
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,30 +19,29 @@ from ..backend import Compiled, EntryPoint
 from ..backend.arrays import CoefMask, Count, Rows, Scalar, cast, is_traced, on_host
 from ..backend.control_flow import take, when
 from ..backend.devices import check_fits
-from ..call import Call, Options, checked_penalty, prepare, random_key, takes_frames
+from ..call import Call, Options, checked_penalty, prepare
 from ..data.buckets import narrow_bucket
-from ..data.data import read_data, scalar
+from ..data.data import scalar, shortened
 from ..data.design import refuse_identity
-from ..data.padding import shortened
-from ..linalg.random import heads, poisson, row_seeds, stable_keys, stable_uniform
+from ..entry import Inputs, read_inputs
+from ..linalg.random import Key, Seed, branches, heads, poisson, read_key, seed_of, uniform
 from ..linalg.sorting import count_below
 from ..linalg.sums import running_sum
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..problem.linear import Problem, Status, solver_weights, weight_requirements
-from ..results.base import MOST_VARIABLES, Facts, Named, Names, column_names, variables
-from ..results.solution import Solution, ending, fields_of, has_converged, warn
+from ..results.base import MOST_VARIABLES, Facts, Names, Solved, variables
+from ..results.solution import Solution, fields_of
 from ..selection.criteria import varying_columns
 from ..selection.folds import Samples, random_masks
-from ..selection.grid import GridOptions, prepare_grid
+from ..selection.grid import WIDE_RATIO, GridOptions, prepare_grid
 from ..selection.table import Grid, RunOptions, next_start, sweep, zero_start
 from ..solve import compiled_solve
 from ..solvers import Solver
-from ..terms import above, all_hold, positive_integer, raise_unless
-from .result import level_requirement
+from ..terms import above, all_hold, along, positive_integer, probability, raise_unless, warn
 
-_BATCH_ENTRIES = 2**18  # Of the draws that are made at once.
-_VALUES, _RATIO = 16, 0.05  # The grid on which an unset λ is chosen.
+_BATCH_ENTRIES = 2**18  # The draws that are made at once hold at most so many weights.
+_VALUES = 16  # An unset λ is chosen on a grid of so many values.
 _HIGHEST_THRESHOLD = 0.9  # Nearer to 1, a true variable would be lost by one unlucky half.
 
 
@@ -82,18 +82,18 @@ class Bootstrap(Solution):
 
     def _percentiles(self, values: Array, level: Any) -> tuple[Array, Array]:
         level = scalar("level", level)
-        level_requirement(level, is_traced(level))
+        if not is_traced(level):
+            raise_unless([probability("level", on_host(level))])
         return _percentiles(values, self.status, cast(level, values.dtype))
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
         if self.status.ndim != 1:
             return facts
-        labels = column_names(self.feature_names if names is None else names, self.coef.shape[1])
+        labels = self._names(names, self.coef.shape[1])
         ends, width = on_host(self.interval()), max(map(len, labels))
-        shown = np.sort(
-            np.argsort(-np.count_nonzero(self.coef, axis=0), kind="stable")[:MOST_VARIABLES]
-        )
+        used = np.count_nonzero(self.coef, axis=0)
+        shown = np.sort(np.argsort(-used, kind="stable")[:MOST_VARIABLES])
         lines = (f"{labels[j]:<{width}}  {ends[0][j]: .5g} to {ends[1][j]:.5g}" for j in shown)
         return facts | {"95% intervals": "\n".join(lines)}
 
@@ -102,42 +102,34 @@ class Bootstrap(Solution):
 def _percentiles(
     values: Float[Array, "*batch draws k"], status: Array, level: Scalar
 ) -> tuple[Array, Array]:
-    values = jnp.where(has_converged(status)[..., None], values, jnp.nan)
+    values = jnp.where((status == Status.converged.value)[..., None], values, jnp.nan)
     tail = jnp.where((level > 0) & (level < 1), (1 - level) / 2, jnp.nan)
     lower, upper = jnp.nanquantile(values, jnp.stack([tail, 1 - tail]), axis=-2) + 0 * tail
     return lower, upper
 
 
 @EntryPoint
-def _resampled(weights: Rows, key: PRNGKeyArray, draws: int) -> Float[Array, "draws n"]:
-    """How often each row is drawn. As many are picked as there are rows of positive weight.
+def _resampled(weights: Rows, key: Key, draws: int) -> Float[Array, "draws n"]:
+    """Return how often each row is drawn. As many are picked as there are rows of positive weight.
 
     Where the weights stand for more rows than that, the others are added as Poisson counts.
     """
     weights, n = solver_weights(lax.stop_gradient(weights)), weights.size
     present, running = jnp.sum(weights > 0, dtype=weights.dtype), running_sum(weights)
-    picks, rest = (
-        (lax.iota(weights.dtype, n) < present).astype(weights.dtype),
-        weights * (1 - present / running[-1]),
-    )
-    rest, last = (
-        jnp.where(running[-1] < present + 0.5, 0, rest),
-        n - 1 - lax.argmax(weights[::-1] > 0, 0, jnp.uint32),
-    )
+    picks = (lax.iota(weights.dtype, n) < present).astype(weights.dtype)
+    rest = jnp.where(running[-1] < present + 0.5, 0, weights * (1 - present / running[-1]))
+    last = n - 1 - lax.argmax(weights[::-1] > 0, 0, jnp.uint32)
 
-    def draw(key: PRNGKeyArray) -> Rows:
-        places = stable_uniform(stable_keys(key, n), weights.dtype) * running[-1]
+    def draw(seed: Seed) -> Rows:
+        for_picks, for_rest = (branches(part, n) for part in branches(seed, 2))
+        places = uniform(for_picks).astype(weights.dtype) * running[-1]
         rows = jnp.minimum(count_below(running, jnp.uint32(n), places), last)
-        more = when(
-            jnp.any(rest > 0), lambda: poisson(row_seeds(key, n), rest), jnp.zeros_like(rest)
+        return (
+            when(jnp.any(rest > 0), lambda: poisson(for_rest, rest), 0 * rest).at[rows].add(picks)
         )
-        return more.at[rows].add(picks)
 
-    return jnp.where(
-        all_hold(weight_requirements(weights)),
-        lax.map(draw, stable_keys(key, draws), batch_size=max(_BATCH_ENTRIES // n, 1)),
-        jnp.nan,
-    )
+    counts = lax.map(draw, branches(seed_of(key), draws), batch_size=max(_BATCH_ENTRIES // n, 1))
+    return jnp.where(all_hold(weight_requirements(weights)), counts, jnp.nan)
 
 
 @EntryPoint
@@ -146,17 +138,16 @@ def _as_bootstrap(cells: Solution) -> Bootstrap:
 
 
 def checked_draws(draws: Any, call: Call, each: int) -> int:
-    """Their number, if so many numbers for `each` fit in memory."""
+    """Return the number of draws, after checking that so many numbers for `each` fit in memory."""
     draws, y = positive_integer("draws", draws), call.problem.y
     check_fits(draws * each * y.dtype.itemsize, f"{draws:,} draws", "Use fewer draws", y)
     return draws
 
 
-@takes_frames
 def bootstrap(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss,
+    loss: Loss | str,
     penalty: Regularizer | None = None,
     *,
     draws: int = 200,
@@ -194,36 +185,32 @@ def bootstrap(
         >>> np.flatnonzero(lower > 0.5).tolist()
         [0, 1, 4]
     """
-    given = read_data(X, y, weights, offset)
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    call = prepare(
-        given, loss, penalty, Options(intercept, solver, tol, max_steps, key), bucket=narrow_bucket
-    )
-    problem = call.problem
-    draws = checked_draws(draws, call, problem.width + 3 * len(problem.y))
-    if problem.X.identity and not problem.penalty.ordered:
-        raise ValueError(
-            f"with X=None, {type(penalty).__name__} says nothing about a row that is not drawn"
+
+    def resampled(inputs: Inputs) -> Bootstrap:
+        call = prepare(inputs, Options(solver, tol, max_steps, key), bucket=narrow_bucket)
+        problem = call.problem
+        count = checked_draws(draws, call, problem.width + 3 * len(problem.y))
+        if problem.X.identity and not problem.penalty.ordered:
+            raise ValueError(
+                f"with X=None, {type(problem.penalty).__name__} says nothing about a row left out"
+            )
+        first = zero_start(problem)._replace(tentative=True)
+        call.report(whole := compiled_solve(problem, call.settings, first))
+        start = next_start(first, lax.stop_gradient(whole))._replace(tentative=True)
+        call = call._replace(settings=call.settings._replace(default_start=start))
+        samples = Samples(_resampled(problem.weights, read_key(key), count), np.int32(count))  # pyright: ignore[reportArgumentType]
+        nothing = Grid(np.zeros(1, problem.y.dtype), "", np.int32(1))  # pyright: ignore[reportArgumentType]
+        result = _as_bootstrap(
+            sweep(call, nothing, samples, RunOptions(False, batch_size, mesh, progress))
         )
-    first = zero_start(problem)._replace(tentative=True)
-    whole = compiled_solve(problem, call.settings, first)
-    call.report(whole)
-    start = next_start(first, lax.stop_gradient(whole))._replace(tentative=True)
-    call = call._replace(settings=call.settings._replace(default_start=start))
-    samples = Samples(_resampled(problem.weights, random_key(key), draws), np.int32(draws))  # pyright: ignore[reportArgumentType]
-    result = _as_bootstrap(
-        sweep(
-            call,
-            Grid.single(problem.y.dtype),
-            samples,
-            RunOptions(False, batch_size, mesh, progress),
-        )
-    )
-    call.report_cells(result.status, "The intervals leave those draws out.")
-    return call.padding.cropped(result)
+        call.report_cells(result.status, "The intervals leave those draws out.")
+        return call.with_terms(call.padding.cropped(result))
+
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    return inputs.for_each_response(resampled, mesh)
 
 
-class StabilitySelection(Named):
+class StabilitySelection(Solved):
     """What `stability_selection` returns: the columns that most halves of the rows select.
 
     Attributes:
@@ -235,23 +222,18 @@ class StabilitySelection(Named):
         status: That of the worst solve at this λ.
     """
 
-    frequency: Float[Array, "*batch p"]
-    selected: Bool[Array, "*batch p"]
+    frequency: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
+    selected: Bool[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     threshold: Float[Array, "*batch"]
     bound: Float[Array, "*batch"]
     lam: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
 
-    @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        """Whether the certificates of all those solves hold."""
-        return has_converged(self.status)
-
     def _headline(self) -> list[str]:
         if self.status.ndim:
-            return [f"shape {self.status.shape}", ending(self.status)]
+            return [f"shape {self.status.shape}", self._ending()]
         count = f"{np.sum(self.selected)} of {len(self.selected)} selected"
-        return [count, f"at most {self.bound:.3g} false ones expected", ending(self.status)]
+        return [count, f"at most {self.bound:.3g} false ones expected", self._ending()]
 
     def _facts(self, names: Names) -> Facts:
         facts = {"result": ", ".join(self._headline())}
@@ -261,7 +243,7 @@ class StabilitySelection(Named):
         return facts | {
             "lam": f"{self.lam:.4g}",
             "threshold": f"{self.threshold:.3g}",
-            "frequencies": variables(chosen, self.feature_names if names is None else names),
+            "frequencies": variables(chosen, self._names(names, len(chosen))),
         }
 
 
@@ -271,46 +253,45 @@ class _Halves(Samples):
 
 
 @EntryPoint
-def _halves(weights: Rows, key: PRNGKeyArray, pairs: int) -> Float[Array, "draws n"]:
-    """Half of the single rows, and each copy of a repeated row by the toss of a coin."""
+def _halves(weights: Rows, key: Key, pairs: int) -> Float[Array, "draws n"]:
+    """Draw half of the single rows, and each copy of a repeated row by the toss of a coin."""
     weights = solver_weights(lax.stop_gradient(weights))
     copies = jnp.where(weights >= 2, jnp.floor(weights), 0)
     single = weights - copies
 
-    def half(key: PRNGKeyArray) -> Rows:
-        numbers = jnp.zeros(1, jnp.int32)
-        own = jnp.where(random_masks(single, None, key, numbers, jnp.int32(2))[0], single, 0)
-        return own + heads(row_seeds(key, copies.size), copies)
+    def half(seed: Seed) -> Rows:
+        (drawn,) = random_masks(single, None, seed[None], jnp.zeros(1, jnp.int32), jnp.int32(2))
+        return jnp.where(drawn, single, 0) + heads(branches(seed, copies.size), copies)
 
-    first = lax.map(half, stable_keys(key, pairs))
+    first = lax.map(half, branches(seed_of(key), pairs))
     return jnp.concatenate([first, weights[None] - first])
 
 
 def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scalar:
-    """The least frequency that keeps the bound, where the halves select so many on average."""
-    level, share = lax.iota(size.dtype, draws + 1) / draws, size / columns
+    """Return the least frequency τ that keeps the bound, if the halves select `size` on average.
+
+    By Theorem 2 of Shah and Samworth (2013) the expected number of false selections is at most
+    factor(τ)·size²/columns, for any τ above the least one that the theorem covers.
+    """
+    tau, share = lax.iota(size.dtype, draws + 1) / draws, size / columns
+    up_to_three_quarters = 1 / (2 * (2 * tau - 1 - 1 / draws))
     factor = jnp.where(
-        level <= 0.75,
-        1 / (2 * (2 * level - 1 - 1 / draws)),
-        4 * (1 - level + 1 / draws) / (1 + 2 / draws),
+        tau <= 0.75, up_to_three_quarters, 4 * (1 - tau + 1 / draws) / (1 + 2 / draws)
     )
-    holds = (level > 0.5 + jnp.minimum(share**2, 1 / draws + 0.75 * share**2)) & (
-        level > 0.5 + 1.5 / draws
-    )
-    return jnp.min(jnp.where(holds & (factor * size * share <= bound), level, jnp.inf))
+    least = 0.5 + jnp.maximum(jnp.minimum(share**2, 1 / draws + 0.75 * share**2), 1.5 / draws)
+    return jnp.min(jnp.where((tau > least) & (factor * size * share <= bound), tau, jnp.inf))
 
 
 @EntryPoint
 def _chosen(
     problem: Problem, grid: Grid, cells: tuple[Array, Array], bound: Scalar
 ) -> StabilitySelection:
-    """At the last value down the grid whose threshold is not too high, or else at the first."""
+    """Select at the last value of the grid whose threshold is low enough, or else at the first."""
     used, status = cells
     draws, columns = len(used), varying_columns(problem)
     counts = jnp.sum(used, axis=0, dtype=bound.dtype)
-    thresholds = jax.vmap(lambda own: _threshold(jnp.sum(own) / draws, columns, bound, draws))(
-        counts
-    )
+    sizes = jnp.sum(counts, axis=1) / draws
+    thresholds = jax.vmap(lambda size: _threshold(size, columns, bound, draws))(sizes)
     suits = (thresholds <= _HIGHEST_THRESHOLD) & (lax.iota(jnp.int32, len(counts)) < grid.count)
     index = jnp.maximum(jnp.sum(jnp.cumprod(suits, dtype=jnp.int32), dtype=jnp.int32) - 1, 0)
     status = jnp.where(bound > 0, jnp.max(status[:, index]), Status.invalid_input.value)
@@ -321,11 +302,10 @@ def _chosen(
     )
 
 
-@takes_frames
 def stability_selection(
     X: ArrayLike,
     y: ArrayLike,
-    loss: Loss,
+    loss: Loss | str,
     penalty: Regularizer,
     *,
     draws: int = 100,
@@ -369,34 +349,41 @@ def stability_selection(
         >>> np.flatnonzero(chosen.selected).tolist()
         [0, 1, 4]
     """
-    given, bound = read_data(X, y, weights, offset), scalar("bound", bound)
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    if given.X.identity:
+    inputs, bound = (
+        read_inputs(X, y, loss, penalty, weights, offset, intercept),
+        scalar("bound", bound),
+    )
+    term = checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1])
+    if inputs.data.X.identity:
         refuse_identity()
-    if not penalty.selects:
-        raise ValueError(f"{type(penalty).__name__} does not select columns: use one such as L1()")
+    if not term.selects:
+        raise ValueError(f"{type(term).__name__} does not select columns: use one such as L1()")
     if positive_integer("draws", draws) % 2 or draws < 4:
         raise ValueError(f"draws must be even and at least 4, but it is {draws}")
     run, options = (
         RunOptions(None, batch_size, mesh, progress),
-        Options(intercept, solver, tol, max_steps, key),
+        Options(solver, tol, max_steps, key),
     )
-    values = GridOptions(
-        None if penalty.strength is None else penalty.strength[None], "lam", _VALUES, _RATIO
-    )
-    call, grid = prepare_grid(given, loss, penalty, values, options, run, bound)
-    if not call.traced:
-        raise_unless([above("bound", on_host(bound), 0)])
-    problem, grid = call.problem, replace(grid, values=shortened(grid.values, grid.size))
-    checked_draws(draws, call, grid.size * problem.width + len(problem.y))
-    halves = _Halves(_halves(problem.weights, random_key(key), draws // 2), np.int32(draws))  # pyright: ignore[reportArgumentType]
-    cells = sweep(call, grid, halves, run)
-    call.report_cells(cells[1], "Their best iterates are counted.")
-    result = _chosen(problem, grid, cells, cast(bound, problem.y.dtype))
-    if not call.traced and np.isinf(on_host(result.threshold)):
-        warn(
-            "The halves select so many columns that no threshold keeps the bound: use a "
-            "stronger penalty, or leave its lam None.",
-            UserWarning,
+    lams = None if term.strength is None else term.strength[None]
+
+    def selected(inputs: Inputs) -> StabilitySelection:
+        call, grid = prepare_grid(
+            inputs, GridOptions(lams, "lam", _VALUES, WIDE_RATIO), options, run, bound
         )
-    return call.padding.cropped(result)
+        if not call.traced:
+            raise_unless([above("bound", on_host(bound), 0)])
+        problem, grid = call.problem, replace(grid, values=shortened(grid.values, grid.size))
+        checked_draws(draws, call, grid.size * problem.width + len(problem.y))
+        halves = _Halves(_halves(problem.weights, read_key(key), draws // 2), np.int32(draws))  # pyright: ignore[reportArgumentType]
+        cells = sweep(call, grid, halves, run)
+        call.report_cells(cells[1], "Their best iterates are counted.")
+        result = _chosen(problem, grid, cells, cast(bound, problem.y.dtype))
+        if not call.traced and np.isinf(on_host(result.threshold)):
+            warn(
+                "The halves select so many columns that no threshold keeps the bound: use a "
+                "stronger penalty, or leave its lam None.",
+                UserWarning,
+            )
+        return call.padding.cropped(result)
+
+    return inputs.for_each_response(selected, mesh)

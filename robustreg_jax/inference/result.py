@@ -11,14 +11,14 @@ from jax import lax
 from jax.scipy.special import betainc, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.arrays import AnyArray, Scalar, Vector, on_host
-from ..results.base import Facts, Named, Names, column_names
-from ..results.solution import has_converged
-from ..terms import Requirement, raise_unless
+from ..backend.arrays import Scalar
+from ..linalg.arithmetic import rounding
+from ..linalg.iterative import find_root
+from ..results.base import Facts, Names, Result, is_among
+from ..terms import along
 
 _NORMAL_DF = 1000  # Beyond it Student's t is the normal to three digits, and harder to compute.
-_QUANTILE_STEPS = 30
-_MOST_ROWS = 60  # Of the summary.
+_MOST_ROWS = 60  # The summary shows at most so many coefficients.
 
 
 class Obstacle(enum.IntEnum):
@@ -50,33 +50,31 @@ REASONS = {
 
 
 def refusal(reason: str) -> str:
-    """The words for a case that the theory does not cover."""
+    """Return the words for a case that the theory does not cover."""
     return f"no standard errors can be given, since {reason}. rr.bootstrap needs no such theory"
 
 
 def two_sided_tail(t: Float[Array, "..."], df: Scalar) -> Float[Array, "..."]:
-    """The chance that Student's t is further from zero."""
+    """Return the chance that Student's t is further from zero."""
     few = jnp.minimum(df, _NORMAL_DF)
     tail = betainc(jnp.broadcast_to(few / 2, t.shape), jnp.full_like(t, 0.5), few / (few + t * t))
     return jnp.where(df < _NORMAL_DF, tail, 2 * ndtr(-jnp.abs(t)))
 
 
 def critical_value(level: Scalar, df: Scalar) -> Scalar:
-    """The t that leaves 1 − level in both tails, by bisection on its log."""
+    """Return the t that leaves 1 − level in both tails together."""
     level, df = lax.stop_gradient((level, df))
 
-    def halve(bounds: Vector, _: None) -> tuple[Vector, None]:
-        middle = jnp.sqrt(bounds[0] * bounds[1])
-        side = (two_sided_tail(middle, df) < 1 - level).astype(jnp.int32)
-        return bounds.at[side].set(middle), None
+    def excess(log_t: Scalar) -> tuple[Scalar, Scalar]:
+        return 1 - level - two_sided_tail(jnp.exp(log_t), df), 0 * log_t
 
-    normal = -ndtri((1 - level) / 2)
-    return lax.scan(halve, jnp.stack([normal, normal / (1 - level) * 2]), length=_QUANTILE_STEPS)[
-        0
-    ][1]
+    # The normal quantile lies below it, and that of one degree of freedom below the upper end.
+    low = jnp.log(-ndtri((1 - level) / 2))
+    ends = low, low + jnp.log(2 / (1 - level))
+    return jnp.exp(find_root(excess, low, ends, rounding(jnp.ones_like(low))))
 
 
-class Inference(Named):
+class Inference(Result):
     """What `infer` returns: each coefficient with its standard error, interval and p-value.
 
     `summary()` is the usual table, `to_frame()` the same as a data frame, and `rr.plot.intervals`
@@ -92,41 +90,36 @@ class Inference(Named):
         df: The degrees of freedom of Student's t, which gives the intervals and the p-values.
     """
 
-    estimate: Float[Array, "*batch p"]
-    std_error: Float[Array, "*batch p"]
-    lower: Float[Array, "*batch p"]
-    upper: Float[Array, "*batch p"]
-    p_value: Float[Array, "*batch p"]
+    estimate: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
+    std_error: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
+    lower: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
+    upper: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
+    p_value: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     intercept: Float[Array, "*batch"]
     intercept_std_error: Float[Array, "*batch"]
     level: Float[Array, "*batch"]
     df: Float[Array, "*batch"]
     _intercept_test: Float[Array, "*batch 3"]
-    """Its lower and upper end, and its p-value."""
+    """It holds the ends of the intercept's interval, and its p-value."""
     _obstacle: Int[Array, "*batch"]
     _method: str = eqx.field(static=True)
 
     @property
     def supported(self) -> Bool[Array, "*batch"]:
         """Whether the theory holds, as far as the data show."""
-        return has_converged(self._obstacle)
+        return is_among(self._obstacle, Obstacle.none)
 
     def _columns(self, names: Names) -> tuple[list[str], dict[str, np.ndarray]]:
-        """The names of the table's rows, and its columns."""
-        own = jax.device_get(self)
-        if own.level.ndim:
+        """Return the names of the table's rows, and its columns."""
+        table = jax.device_get(self)
+        if table.level.ndim:
             raise ValueError("this is a batch: pick one entry with jax.tree.map")
-        labels = column_names(self.feature_names if names is None else names, len(own.estimate))
-        first = own.intercept, own.intercept_std_error, *own._intercept_test
-        fields = "estimate", "std_error", "lower", "upper", "p_value"
-        columns = {
-            name: np.append(value, getattr(own, name))
-            for name, value in zip(fields, first, strict=True)
-        }
-        skip = int(own.intercept_std_error == 0)
-        return ["intercept", *labels][skip:], {
-            name: values[skip:] for name, values in columns.items()
-        }
+        labels = ["intercept", *self._names(names, len(table.estimate))]
+        first = table.intercept, table.intercept_std_error, *table._intercept_test
+        fields = zip(("estimate", "std_error", "lower", "upper", "p_value"), first, strict=True)
+        skip = int(table.intercept_std_error == 0)  # A fit without an intercept has no such row.
+        columns = {name: np.append(value, getattr(table, name))[skip:] for name, value in fields}
+        return labels[skip:], columns
 
     def to_frame(self, names: Names = None) -> Any:
         """The table as a pandas data frame, with a row for the intercept and for each column.
@@ -156,28 +149,15 @@ class Inference(Named):
         labels, columns = self._columns(names)
         shown = np.sort(np.argsort(columns["p_value"], kind="stable")[:_MOST_ROWS])
         estimate, error, lower, upper, p_value = (values[shown] for values in columns.values())
-        table = {
-            "estimate": estimate,
-            "std. error": error,
-            "t": estimate / error,
-            "p": p_value,
-            "lower": lower,
-            "upper": upper,
-        }
+        titles = "estimate", "std. error", "t", "p", "lower", "upper"
+        table = dict(
+            zip(titles, (estimate, error, estimate / error, p_value, lower, upper), strict=True)
+        )
         width = max(len(labels[j]) for j in shown)
         lines = [" " * width + "".join(f"{title:>12}" for title in table)]
         for row, j in enumerate(shown):
-            cells = (f"{own[row]:>12.{3 if title in 'tp' else 5}g}" for title, own in table.items())
+            cells = (f"{table[title][row]:>12.{3 if title in 'tp' else 5}g}" for title in table)
             lines.append(f"{labels[j]:<{width}}" + "".join(cells))
         if len(shown) < len(labels):
             lines.append(f"The {len(shown)} least p-values of {len(labels)}. to_frame() has all.")
         return facts | {"table": "\n".join(lines)}
-
-
-def level_requirement(level: AnyArray, traced: bool) -> AnyArray:
-    """Whether a confidence level is one. Outside a trace it raises if not."""
-    level = level if traced else on_host(level)
-    rule = Requirement("level", level, (level > 0) & (level < 1), "strictly between 0 and 1")
-    if not traced:
-        raise_unless([rule])
-    return rule.holds

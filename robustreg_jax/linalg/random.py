@@ -1,66 +1,71 @@
-"""Random numbers that depend neither on the precision nor on how many are drawn."""
+"""The library's one generator of random numbers: a hash of a seed and of labels, such as row
+numbers.
 
-from functools import partial, reduce
-from typing import TypeAlias
+A draw depends neither on the precision, nor on how many are drawn, nor on JAX's generator. It also
+compiles far more quickly than `jax.random` does.
+"""
+
+from functools import reduce
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from ..backend import Compiled
+from ..backend.arrays import AnyArray
 
 Seed: TypeAlias = UInt32[Array, "..."]
+Key: TypeAlias = UInt32[AnyArray, " 2"]
+"""What the library keeps of the user's random key."""
 _EXACT_COUNT = 32  # The bits of a seed. Beyond it a count is close enough to normal.
 
 
-@Compiled
-def as_threefry(words: UInt32[Array, " k"]) -> PRNGKeyArray:
-    """The Threefry key with this data or, for the longer data of other generators, their hash.
-
-    Everything here needs Threefry, whose derived keys are random bits, the same under `vmap`.
-    """
-    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
-    return reduce(jax.random.fold_in, words[2:], key)
-
-
-def stable_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """Unlike those of `split`, the first keys do not depend on `count`."""
-    return jax.vmap(partial(jax.random.fold_in, key))(lax.iota(jnp.uint32, count))
-
-
-def stable_uniform(keys: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " m"]:
-    """One draw in (0, 1) from each key: the same in both precisions, and with no 64-bit counter."""
-    return ((jax.random.key_data(keys)[:, 0] >> 9).astype(dtype) + 0.5) / 2**23
-
-
 def _mixed(bits: Seed) -> Seed:
-    """A bijection in which each bit of the input flips about half of the output."""
+    """Scramble the bits by a bijection in which each bit of the input flips half of the output."""
     for shift, odd in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # The constants of MurmurHash3.
         bits = (bits ^ (bits >> shift)) * np.uint32(odd)
     return bits ^ (bits >> 16)
 
 
 def branch(seed: Seed, label: ArrayLike) -> Seed:
-    """A new seed for each label: far quicker to compile than `fold_in`, and enough for starts."""
+    """Derive a new seed for each label."""
     seed, label = jnp.broadcast_arrays(seed, jnp.asarray(label, jnp.uint32))
     return _mixed(seed + np.uint32(0x9E3779B9) * (label + 1))
 
 
 def uniform(seed: Seed) -> Float[Array, "..."]:
-    """The float32 in (0, 1) that a seed stands for."""
+    """Return the float32 in (0, 1) that each seed stands for."""
     return ((seed >> 9).astype(jnp.float32) + 0.5) / 2**23
 
 
-def seed_of(words: UInt32[Array, " k"]) -> Seed:
-    """One word that depends on all of a key's data."""
-    return reduce(branch, words, jnp.uint32(0))
+def branches(seed: Seed, count: int) -> Seed:
+    """Derive so many seeds. The first ones do not depend on `count`."""
+    return branch(seed, lax.iota(jnp.uint32, count))
 
 
-def row_seeds(key: PRNGKeyArray, count: int) -> Seed:
-    """One for each of so many rows."""
-    return branch(seed_of(jax.random.key_data(key)), lax.iota(jnp.uint32, count))
+def seed_of(words: UInt32[AnyArray, " k"]) -> Seed:
+    """Return one seed that depends on all of a key's words."""
+    return reduce(branch, jnp.asarray(words), jnp.uint32(0))
+
+
+@Compiled
+def _two_words(words: UInt32[Array, " k"]) -> Key:
+    return jnp.stack([seed_of(half) for half in jnp.split(words, 2)])
+
+
+def read_key(key: Any) -> Key:
+    """Read a JAX random key of any generator. `None` is a fixed one."""
+    words = np.zeros(2, np.uint32) if key is None else key
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
+        raise TypeError(
+            f"key must be one JAX random key, such as jax.random.key(0), but got {key!r}"
+        )
+    return words if words.size == 2 else _two_words(words)
 
 
 def _rounded_normal(seeds: Seed, mean: Array, variance: Array) -> Array:
@@ -69,7 +74,7 @@ def _rounded_normal(seeds: Seed, mean: Array, variance: Array) -> Array:
 
 
 def poisson(seeds: Seed, rate: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Counts, with no 64-bit counter as in JAX's own. For a large rate they are normal."""
+    """Draw Poisson counts. For a large rate they are rounded normal numbers."""
     draws, small = uniform(seeds).astype(rate.dtype), jnp.minimum(rate, _EXACT_COUNT)
 
     def next_term(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
@@ -83,7 +88,7 @@ def poisson(seeds: Seed, rate: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def heads(seeds: Seed, tosses: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Of so many fair coins, likewise."""
+    """Draw the number of heads in so many fair tosses. For many it is a rounded normal number."""
     few = jnp.clip(tosses, 1, _EXACT_COUNT).astype(jnp.uint32)
     count = lax.population_count(seeds >> (_EXACT_COUNT - few)).astype(tosses.dtype)
     many = _rounded_normal(seeds, tosses / 2, tosses / 4)

@@ -5,17 +5,20 @@
 
 from .base import (
     CAP,
+    HUBER,
+    LEAST_SCALE,
     Envelope,
     HighBreakdownLoss,
     Loss,
     LossGap,
     PolyhedralLoss,
     ResidualLoss,
+    ResponseFamily,
     SubsetLoss,
     capped_mean,
 )
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
-from .counts import CountLoss, CountRows, Poisson, RobustPoisson
+from .counts import DevianceRows, LogLinkLoss, Poisson, RobustPoisson
 from .high_breakdown import MScaleLoss, SScale, Trimmed
 from .polyhedral import Absolute, Pinball, Quantile, Rank
 from .regression import L2E, ClossR, Huber, Squared, Tukey

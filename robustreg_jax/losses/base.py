@@ -6,6 +6,7 @@ the gradient of the loss in the coefficients is −⟨X, ψ⟩.
 """
 
 import abc
+import enum
 import math
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -23,18 +24,33 @@ from ..terms import Requirement, Term
 T = TypeVar("T", bound=Ties | Weighting)
 
 CAP = 5.0  # In spreads of y. A residual beyond it says nothing about the size of the problem.
-_FULL_WEIGHT_WITHIN = 1.345  # Huber's constant, in residual scales.
+HUBER = 1.345
+"""At so many scales Huber's loss is 95% efficient for normal noise (Holland and Welsch 1977)."""
+LEAST_SCALE = 1e-3
+"""A noise scale is at least this part of the spread of y, as an exact fit has none."""
 _HELD_OUT_CAP = 3.0  # In scales of the errors. Normal errors almost never reach it.
 
 _GROSS = 6.0  # In scales. At 4, a fit that is good by chance can pass its misses off as outliers.
 _OUTLIER_PRICE = 2.0  # In logs, over an ordinary row. Much more, and bending the fit to them pays.
 _WIDENINGS = 6
-_EXACT = 1e-3  # Of the given scale.
 
 
 def capped_mean(residual: Rows, weights: Rows, scale: Scalar) -> Scalar:
-    """The mean absolute residual, with outliers capped."""
+    """Return the mean absolute residual, with outliers capped."""
     return jnp.sum(weights * jnp.minimum(jnp.abs(residual), CAP * scale)) / jnp.sum(weights)
+
+
+class ResponseFamily(enum.Enum):
+    """What y holds, which decides how `fit` models its noise."""
+
+    numbers = enum.auto()
+    """They may be shifted and rescaled, and the noise is added to the fit."""
+    labels = enum.auto()
+    """They are −1 and 1, and the fit is a margin."""
+    counts = enum.auto()
+    """The fit is the log of their mean, and they vary at least as much as Poisson's do."""
+    amounts = enum.auto()
+    """The fit is the log of their mean, and their dispersion may have any size."""
 
 
 class LossGap(NamedTuple):
@@ -42,7 +58,7 @@ class LossGap(NamedTuple):
 
     value: Scalar
     slack: Scalar
-    """Zero exactly if the score is a subgradient of the loss at the residual."""
+    """It is zero exactly if the score is a subgradient of the loss at the residual."""
     capped_value: Scalar
     capped_slack: Scalar
     centre: Scalar
@@ -65,7 +81,7 @@ class Loss(Term):
     shift_invariant: ClassVar[bool] = False
     """Whether it is blind to the intercept."""
     is_likelihood: ClassVar[bool] = False
-    """For a loss of labels or counts: whether the default fit can take it as a log-likelihood."""
+    """Whether the default fit can take a loss of labels or counts for a log-likelihood."""
     needs_scale: ClassVar[bool] = True
     """Whether `fit` has to find the scale of the noise before it can use this loss."""
     objective_degree: ClassVar[int] = 1
@@ -75,12 +91,17 @@ class Loss(Term):
 
     @abc.abstractmethod
     def of_residuals(self, y: Rows, intercept: bool) -> "ResidualLoss":
-        """The loss as the solvers see it."""
+        """Return the loss as the solvers see it."""
+
+    @property
+    def family(self) -> ResponseFamily:
+        """What y holds."""
+        return ResponseFamily.labels if self.classifies else ResponseFamily.numbers
 
     @property
     def has_units(self) -> bool:
-        """Whether y may be shifted and rescaled. Labels and counts may not."""
-        return not self.classifies
+        """Whether y may be shifted and rescaled."""
+        return self.family is ResponseFamily.numbers
 
     @property
     def score_bound(self) -> ArrayLike:
@@ -105,23 +126,27 @@ class Loss(Term):
         return 1.0
 
     def typical_curvature(self, y: Rows, weights: Rows) -> Scalar:
-        """The same, where it depends on the size of y."""
+        """Return `normal_curvature`, or its like for a loss whose curvature depends on y."""
         return jnp.asarray(self.normal_curvature, y.dtype)
 
     def remainder(self, y: Rows, weights: Rows) -> Scalar | float:
-        """What the objective has beyond the loss that the solvers see, which is never negative."""
+        """Return what the objective has beyond the loss that the solvers see, which is never
+        negative.
+        """
         return 0.0
 
     def prepared(self) -> Self:
-        """With anything computed that all the steps of a solve would need."""
+        """Return the loss with anything computed that all the steps of a solve would need."""
         return self
 
     def for_ties(self, tied: Flag) -> Self:
-        """The loss that `fit` uses if much of y is `tied` at one value, for noise of scale 1."""
+        """Return the loss that `fit` uses, for noise of scale 1, if much of y is `tied` at one
+        value.
+        """
         return self
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
-        """The conditions on y, other than that it is finite."""
+        """Return the conditions on y, other than that it is finite."""
         return []
 
     def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
@@ -152,7 +177,7 @@ class ResidualLoss(Loss):
         return self
 
     def centre(self, residual: Rows, weights: Rows) -> Scalar:
-        """What to add to the intercept: zero, unless the loss is blind to it."""
+        """Return what to add to the intercept, which is zero unless the loss is blind to it."""
         return median(residual, weights) if self.shift_invariant else jnp.zeros((), residual.dtype)
 
     def prox(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
@@ -160,11 +185,11 @@ class ResidualLoss(Loss):
         raise NotImplementedError(f"{type(self).__name__} has no prox")
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
-        """A subgradient that gives equal residuals equal scores."""
+        """Return a subgradient that gives equal residuals equal scores."""
         return divide(jax.grad(self.value)(residual, weights), weights / jnp.sum(weights))
 
     def smoothed_score(self, point: Rows, step: Scalar, weights: Rows) -> Rows:
-        """(point − prox) / step, a subgradient at the prox."""
+        """Return (point − prox) / step, which is a subgradient at the prox."""
         return (point - self.prox(point, step, weights)) / step
 
     def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> LossGap:
@@ -176,16 +201,18 @@ class ResidualLoss(Loss):
         return LossGap(value, slack, value, slack, jnp.zeros_like(value))
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
-        """A number whose log stands for the mean negative log-likelihood, with outliers capped."""
+        """Return a number whose log stands for the mean negative log-likelihood, with outliers
+        capped.
+        """
         return self.fit(residual, score, weights, scale).capped_value
 
     def scale(self, residual: Rows, weights: Rows) -> Scalar:
-        """A robust estimate of σ for normal noise. The residuals are centred."""
+        """Estimate the σ of normal noise robustly, from centred residuals."""
         return MAD_TO_SIGMA * median(jnp.abs(residual), weights)
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
-        """From 0 to 1, low for an outlier. The residuals are centred."""
-        edge = _FULL_WEIGHT_WITHIN * scale
+        """Return a number from 0 to 1 for each centred residual, which is low for an outlier."""
+        edge = HUBER * scale
         return divide(edge, jnp.maximum(jnp.abs(residual), edge), 1.0)
 
 
@@ -221,7 +248,7 @@ class PolyhedralLoss(ResidualLoss, Generic[T]):
 
     @abc.abstractmethod
     def no_ties(self, like: Rows) -> T:
-        """A placeholder, for a loop to start from."""
+        """Return a placeholder for a loop to start from."""
 
     def face_centre(self, ties: T, weights: Rows) -> Rows:
         """The score that is constant on each group, on the face of the polytope for these ties."""
@@ -229,7 +256,7 @@ class PolyhedralLoss(ResidualLoss, Generic[T]):
 
 
 class HighBreakdownLoss(ResidualLoss):
-    """One that a large share of the rows cannot move, whatever they hold. It needs many starts."""
+    """A loss that a large share of the rows cannot move. It needs many starts."""
 
     rugged: ClassVar[bool] = True
     needs_scale: ClassVar[bool] = False
@@ -254,9 +281,8 @@ class HighBreakdownLoss(ResidualLoss):
         def widened(spread: Scalar, _: None) -> tuple[Scalar, Scalar]:
             within = jnp.where(size <= _GROSS * spread, share, 0)
             square = jnp.sum(within * jnp.where(within > 0, size, 0) ** 2)
-            return jnp.maximum(jnp.sqrt(divide(square, jnp.sum(within))), _EXACT * scale), jnp.sum(
-                within
-            )
+            kept = jnp.sum(within)
+            return jnp.maximum(jnp.sqrt(divide(square, kept)), LEAST_SCALE * scale), kept
 
         first = jnp.maximum(self.scale(residual, weights), scale / 2)  # Ties in y make it zero.
         spread, shares = lax.scan(widened, first, length=_WIDENINGS)
@@ -264,7 +290,7 @@ class HighBreakdownLoss(ResidualLoss):
 
 
 class SubsetLoss(HighBreakdownLoss):
-    """One that is least squares on the rows that it selects, whatever the others hold."""
+    """A loss that is least squares on the rows that it selects, whatever the others hold."""
 
     def fitted_share(self, weights: Rows) -> Scalar:
         return self.count(weights) / jnp.sum(weights)
@@ -275,8 +301,8 @@ class SubsetLoss(HighBreakdownLoss):
 
     @abc.abstractmethod
     def count(self, weights: Rows) -> Scalar:
-        """The total weight of those rows."""
+        """Return the total weight of the rows that it selects."""
 
     @abc.abstractmethod
     def kept(self, residual: Rows, weights: Rows) -> Rows:
-        """The part of each row's weight that counts."""
+        """Return the part of each row's weight that counts."""

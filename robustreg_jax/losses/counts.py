@@ -1,11 +1,10 @@
-"""Losses of counts y with the mean μ = exp(f).
+"""Losses with a log link: their base class, and the two losses of counts.
 
-For a Poisson count Y of mean u², let a(u) be the mean of Huber's ψ at (Y − u²)/u. The loss needs
-A(u) = ∫ 2a du, which has no closed form. But a is smooth between the u at which a count starts or
-stops being clipped, so it is tabulated as one polynomial for each such piece. For large means an
-Edgeworth series takes over.
-
-The solvers see the residual ln max(y, 1) − f, which keeps its digits however large y is.
+The robust one needs a term that makes its score unbiased (Cantoni and Ronchetti 2001). For a
+Poisson count Y of mean u², let a(u) be the mean of Huber's ψ at (Y − u²)/u. The term is A(u) = ∫ 2a
+du, which has no closed form. But a is smooth between the u at which a count starts or stops being
+clipped, so it is tabulated as one polynomial for each such piece. For large means an Edgeworth
+series takes over.
 """
 
 import math
@@ -22,10 +21,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.arrays import AnyArray, Flag, Rows, Scalar
 from ..linalg.arithmetic import divide, or_one, root, taylor
-from ..linalg.quantiles import quantile
+from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
 from ..linalg.sorting import argsort
 from ..linalg.sums import dot
 from ..terms import Requirement, above, number
+from .base import LEAST_SCALE, ResponseFamily
 from .smooth import Expansion, MeanLoss, Rowwise
 
 _COUNTS = 256  # They hold all the probability for a mean up to the end of the table.
@@ -34,7 +34,7 @@ _NODES = np.polynomial.chebyshev.chebpts1(10)
 _TO_INTEGRAL = np.polynomial.polynomial.polyint(
     np.linalg.inv(np.vander(_NODES, increasing=True)), lbnd=-1
 )
-"""From values at the nodes to the coefficients of their integral from −1."""
+"""It maps the values at the nodes to the coefficients of their integral from −1."""
 _LEAST_WIDTH = 0.02  # A narrower piece is fitted on this width, where its formula still holds.
 _STIRLING = np.array([math.lgamma(k + 1) - k * math.log(max(k, 1)) + k for k in range(_COUNTS)])
 _MARGIN = 0.25  # It keeps the robust loss, whose least value is a little below zero, positive.
@@ -42,12 +42,10 @@ _BULK = 0.9  # Counts beyond this quantile do not raise the typical mean.
 
 
 def _chances(u: Array) -> tuple[Array, Array, Array]:
-    """Along a new last axis: the counts, their Pearson residuals and their probabilities."""
+    """Return the counts, their Pearson residuals and their probabilities, along a new last axis."""
     u = u[..., None]
-    k, stirling = (
-        lax.broadcast_to_rank(jnp.asarray(own, u.dtype), u.ndim)
-        for own in (np.arange(_COUNTS), _STIRLING)
-    )
+    k = lax.broadcast_to_rank(lax.iota(u.dtype, _COUNTS), u.ndim)
+    stirling = lax.broadcast_to_rank(jnp.asarray(_STIRLING, u.dtype), u.ndim)
     excess, base = u * u - k, jnp.maximum(k, 1)
     near = jnp.abs(excess) < k / 2  # There the two large terms cancel, and need all their digits.
     ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0) / base), jnp.log(u * u / base))
@@ -55,31 +53,28 @@ def _chances(u: Array) -> tuple[Array, Array, Array]:
 
 
 def _piece(c: Scalar, u: Array) -> Array:
-    """Its number, which is how many knots lie below u."""
+    """Return the number of the piece that holds u, which is how many knots lie below it."""
     above, below = jnp.floor(u * (u + c)), jnp.floor(u * (u - c)) + 1
     return (jnp.minimum(above, _COUNTS - 1) + jnp.where(u >= c, below, 0)).astype(jnp.int32)
 
 
 @jax.jit
 def correction_table(c: Scalar) -> Float[Array, "pieces 13"]:
-    """For each piece its start, its width, and the coefficients of A on it."""
+    """Tabulate the start and the width of each piece, and the coefficients of A on it."""
     k = lax.iota(c.dtype, _COUNTS)
     upper = (jnp.hypot(c, 2 * jnp.sqrt(k)) + c) / 2
     knots = jnp.append(k / upper, upper[: int(_END**2) + 1])
     knots = jnp.minimum(knots[argsort(knots)], _END)
-    start, own = knots, jnp.diff(knots, append=jnp.full(1, _END, c.dtype))
-    width, middle = lax.stop_gradient(
-        (jnp.maximum(own, _LEAST_WIDTH), (start + own / 2)[:, None, None])
-    )
-    k, pearson, chance = _chances(
-        start[:, None] + width[:, None] * jnp.asarray(_NODES + 1, c.dtype)[None] / 2
-    )
+    start, span = knots, jnp.diff(knots, append=jnp.full(1, _END, c.dtype))
+    width = lax.stop_gradient(jnp.maximum(span, _LEAST_WIDTH))
+    middle = lax.stop_gradient(start + span / 2)[:, None, None]
+    nodes = start[:, None] + width[:, None] * jnp.asarray(_NODES + 1, c.dtype)[None] / 2
+    k, pearson, chance = _chances(nodes)
     side = (k - middle * middle) / middle
     psi = jnp.where(jnp.abs(side) > c, jnp.sign(side) * c, pearson)
-    coef = width[:, None] * dot(
-        jnp.sum(psi * chance, axis=-1), jnp.asarray(_TO_INTEGRAL.T, c.dtype)
-    )
-    whole = _polynomial(coef, 2 * own / width - 1)
+    mean_psi = jnp.sum(psi * chance, axis=-1)
+    coef = width[:, None] * dot(mean_psi, jnp.asarray(_TO_INTEGRAL.T, c.dtype))
+    whole = _polynomial(coef, 2 * span / width - 1)
     return jnp.column_stack([start, width, coef.at[:, 0].add(jnp.cumsum(whole) - whole)])
 
 
@@ -93,7 +88,7 @@ def _polynomial(
 
 
 def _series(c: Scalar, u: Array) -> Array:
-    """A, up to a constant. The last terms are those of the lattice, by Euler and Maclaurin."""
+    """Return A up to a constant. The last terms are Euler and Maclaurin's, for the lattice."""
     c = jnp.minimum(c, _END)
     square = c * c
     skew = c * (
@@ -110,69 +105,135 @@ def _series(c: Scalar, u: Array) -> Array:
 
 
 def correction(c: Scalar, table: Float[Array, "pieces 13"], u: Array) -> Array:
-    """A(u)."""
+    """Return A(u)."""
     inside = u < _END
     near, far = jnp.where(inside, u, _END), jnp.where(inside, _END, u)
-    own = table[jnp.minimum(_piece(c, near), len(table) - 1)]
-    value = _polynomial(own[..., 2:], 2 * (near - own[..., 0]) / own[..., 1] - 1)
+    piece = table[jnp.minimum(_piece(c, near), len(table) - 1)]
+    value = _polynomial(piece[..., 2:], 2 * (near - piece[..., 0]) / piece[..., 1] - 1)
     return value + (_series(c, far) - _series(c, jnp.full((), _END, u.dtype)))
 
 
 def score_moments(c: Scalar, u: Rows) -> tuple[Rows, Rows]:
-    """The mean of ψ times the Pearson residual, and the variance of ψ."""
+    """Return the mean of ψ times the Pearson residual, and the variance of ψ."""
     _, pearson, chance = _chances(jnp.minimum(u, _END))
     psi = jnp.clip(pearson, -c, c)
-    slope, mean, square = (jnp.sum(psi * own * chance, axis=-1) for own in (pearson, 1, psi))
+    slope, mean, square = (jnp.sum(psi * factor * chance, axis=-1) for factor in (pearson, 1, psi))
     within = lax.erf(c / 2**0.5)
     normal = within - 2 * c * norm.pdf(c) + c * c * (1 - within)
     return jnp.where(u < _END, slope, within), jnp.where(u < _END, square - mean * mean, normal)
 
 
-def _log(y: Rows) -> Rows:
-    """To be multiplied by y."""
-    return jnp.log(or_one(y))
+class LogLinkLoss(MeanLoss):
+    """The loss of a generalized linear model with the mean μ = exp(f), for amounts or counts.
+
+    A subclass gives `half_deviance`, and all else follows from that by differentiation. Its
+    residuals are ln y − f, which keep their digits however large y is.
+    """
+
+    family: ClassVar[ResponseFamily] = ResponseFamily.amounts  # pyright: ignore[reportIncompatibleMethodOverride]
+    is_likelihood: ClassVar[bool] = True
+    least_dispersion: ClassVar[float] = LEAST_SCALE**2
+
+    def half_deviance(self, y: Rows, mean: Rows) -> Rows:
+        """Return each row's loss, which is zero if its mean is y and otherwise positive."""
+        raise NotImplementedError
+
+    def anchor(self, y: Rows) -> Rows:
+        """Return the positive mean near y at which a row's residual is zero."""
+        return lax.stop_gradient(or_one(y))
+
+    def fisher_weights(self, mean: Rows) -> Rows:
+        """Return the expected curvature in f: μ²/V(μ) for the variance function V."""
+        return taylor(lambda f: self.half_deviance(mean, mean * jnp.exp(f)), 0 * mean)[2]
+
+    def working_response(self, y: Rows) -> Rows:
+        return jnp.log(self.anchor(y))
+
+    def unclipped(self, y: Rows) -> "DevianceRows":
+        """Return the plain deviance, also for a loss that bounds the influence of a row."""
+        return DevianceRows(self, or_one(y))
+
+    def of_residuals(self, y: Rows, intercept: bool) -> "DevianceRows":
+        return self.unclipped(y)
+
+    def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
+        return [
+            Requirement("y", y, (y > 0) | (weights == 0), f"positive for {type(self).__name__}")
+        ]
+
+    def typical_curvature(self, y: Rows, weights: Rows) -> Scalar:
+        means = jnp.clip(y, 0, quantile(y, weights, _BULK) + 1)
+        curvature = jnp.where(means > 0, self.fisher_weights(or_one(means)), 0)
+        return lax.stop_gradient(jnp.sum(weights * curvature) / jnp.sum(weights))
+
+    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
+        """Return the mean deviance, by the loss's own measure."""
+        deviances = self.of_residuals(y, False).deviances(self.working_response(y) - prediction)
+        return jnp.sum(weights * deviances) / jnp.sum(weights)
 
 
-class CountRows(Rowwise):
-    """Half the Poisson deviance."""
+class DevianceRows(Rowwise):
+    """A `LogLinkLoss` with its y."""
 
+    loss: LogLinkLoss
     y: Rows
-    convex: ClassVar[bool] = True
-
-    @property
-    def base(self) -> Rows:
-        return lax.stop_gradient(jnp.maximum(self.y, 1))
 
     def means(self, residual: Rows) -> Rows:
-        return self.base * jnp.exp(-residual)
-
-    def _poisson(self, residual: Rows) -> Expansion:
-        y, base = self.y, self.base
-        excess, mean = base * jnp.expm1(-residual) + (base - y), self.means(residual)
-        value = excess + y * (residual + _log(y / base))
-        return Expansion(
-            value, -excess, mean, jnp.maximum(mean, -excess / jnp.maximum(residual, 1))
-        )
+        return self.loss.anchor(self.y) * jnp.exp(-residual)
 
     def expand(
         self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
     ) -> Expansion:
-        return self._poisson(residual)
+        value, score, curvature = taylor(
+            lambda r: self.loss.half_deviance(self.y, self.means(r)), residual
+        )
+        # Where the loss runs straight, the secant keeps a step from going far past the anchor.
+        secant = jnp.abs(score) / jnp.maximum(jnp.abs(residual), 1)
+        return Expansion(value, score, curvature, jnp.maximum(curvature, secant))
 
     def deviances(self, residual: Rows) -> Rows:
-        return 2 * self._poisson(residual).value
+        return 2 * self.expand(residual).value
+
+    def robust_dispersion(self, residual: Rows, weights: Rows) -> Scalar:
+        """Return the multiple of the variance function that most of the rows have."""
+        typical = median(self.deviances(jnp.where(weights > 0, residual, 0)), weights)
+        return jnp.maximum(typical * MAD_TO_SIGMA**2, self.loss.least_dispersion)
+
+    def pearson_residuals(self, residual: Rows) -> Rows:
+        """Return (y − μ)/√V(μ)."""
+        means = self.means(residual)
+        return divide(self.y - means, means) * jnp.sqrt(self.loss.fisher_weights(means))
 
     def least_score(self, like: Rows) -> Scalar:
         return jnp.ones((), like.dtype)
 
 
-class _RobustRows(CountRows):
+class _CountRows(DevianceRows):
+    """Half the Poisson deviance, in a form that keeps its digits for large counts."""
+
+    @property
+    def base(self) -> Rows:
+        return self.loss.anchor(self.y)
+
+    def expand(
+        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
+    ) -> Expansion:
+        y, base, mean = self.y, self.base, self.means(residual)
+        excess = base * jnp.expm1(-residual) + (base - y)
+        value = excess + y * (residual + jnp.log(or_one(y / base)))
+        return Expansion(
+            value, -excess, mean, jnp.maximum(mean, -excess / jnp.maximum(residual, 1))
+        )
+
+
+class _RobustCountRows(_CountRows):
+    """The robust quasi-likelihood, whose `table` holds the correction for this c."""
+
     c: Scalar
     table: Array
-    convex: ClassVar[bool] = False
 
     def _within(self, residual: Rows) -> Rows:
-        """The nearest residual at which the Pearson residual is at most c."""
+        """Return the nearest residual at which the Pearson residual is at most c."""
         y, some = or_one(self.y), self.y > 0
         middle, reach = -jnp.log(y / self.base), 2 * jnp.arcsinh(self.c / (2 * jnp.sqrt(y)))
         low, high = jnp.where(some, middle - reach, -2 * jnp.log(self.c)), middle + reach
@@ -185,24 +246,23 @@ class _RobustRows(CountRows):
         return jnp.sqrt(self.base) * jnp.exp(-residual / 2)
 
     def _clipped(self, residual: Rows) -> Expansion:
-        """Without the correction."""
+        """Expand the loss of the clipped score, without the correction."""
         within = self._within(residual)
-        at, side = self._poisson(within), jnp.sign(residual - within)
+        at, side = super().expand(within), jnp.sign(residual - within)
         beyond = -2 * side * self.c * self._root_means(within) * jnp.expm1((within - residual) / 2)
         score = jnp.where(side == 0, at.score, side * self.c * self._root_means(residual))
         curvature = jnp.where(side == 0, at.curvature, -score / 2)
-        secant = jnp.abs(score) / jnp.where(
-            side == 0, 1, jnp.clip(jnp.abs(residual), at.curvature**-0.5 / 8, 2)
-        )
-        return Expansion(
-            at.value + beyond, score, curvature, jnp.where(side == 0, at.safe_curvature, secant)
-        )
+        # Beyond the clipping, a step is at most 2 in the log of the mean, and at least an eighth of
+        # the standard deviation of that log.
+        secant = jnp.abs(score) / jnp.clip(jnp.abs(residual), at.curvature**-0.5 / 8, 2)
+        safe = jnp.where(side == 0, at.safe_curvature, secant)
+        return Expansion(at.value + beyond, score, curvature, safe)
 
     def expand(
         self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
     ) -> Expansion:
         at, term = self._clipped(residual), partial(correction, self.c, self.table)
-        value, score, curvature = taylor(lambda own: term(self._root_means(own)), residual)
+        value, score, curvature = taylor(lambda r: term(self._root_means(r)), residual)
         value += at.value + _MARGIN - term(root(self.y))
         curvature += at.curvature
         return Expansion(
@@ -213,53 +273,42 @@ class _RobustRows(CountRows):
         return 2 * self._clipped(residual).value
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
-        return jnp.clip(
-            divide(self._clipped(residual).score, self._poisson(residual).score, 1.0), 0, 1
-        )
+        full = super().expand(residual).score
+        return jnp.clip(divide(self._clipped(residual).score, full, 1.0), 0, 1)
 
     def information(self, residual: Rows) -> tuple[Rows, Rows]:
         slope, variance = score_moments(self.c, self._root_means(residual))
         return self.means(residual) * slope, self.means(residual) * variance
 
 
-class CountLoss(MeanLoss):
-    """One with a log link."""
+class _CountLoss(LogLinkLoss):
+    """A loss of counts, with Poisson's variance function."""
 
-    has_units: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
-    is_likelihood: ClassVar[bool] = True
+    family: ClassVar[ResponseFamily] = ResponseFamily.counts
+    least_dispersion: ClassVar[float] = 1.0
 
-    def working_response(self, y: Rows) -> Rows:
-        return lax.stop_gradient(jnp.log(jnp.maximum(y, 1)))
+    def anchor(self, y: Rows) -> Rows:
+        return lax.stop_gradient(jnp.maximum(y, 1))
+
+    def fisher_weights(self, mean: Rows) -> Rows:
+        return mean
+
+    def unclipped(self, y: Rows) -> DevianceRows:
+        return _CountRows(self, jnp.where(y < 0, 0, y))
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
-        rule, count = (
-            f"a count, and so not negative, for {type(self).__name__}",
-            ((y > 0) & (weights > 0)).sum(),
-        )
+        rule = f"a count, and so not negative, for {type(self).__name__}"
+        positive = ((y > 0) & (weights > 0)).sum()
+        has_mean = (positive > 0) | (
+            weights <= 0
+        ).all()  # The check of the weights names that case.
         return [
             Requirement("y", y, (y >= 0) | (weights == 0), rule),
-            Requirement(
-                "the number of counts above zero",
-                count,
-                (count > 0) | (weights <= 0).all(),
-                "at least 1",
-            ),
+            Requirement("the number of counts above zero", positive, has_mean, "at least 1"),
         ]
 
-    def typical_curvature(self, y: Rows, weights: Rows) -> Scalar:
-        y = jnp.clip(y, 0, quantile(y, weights, _BULK) + 1)
-        return lax.stop_gradient(jnp.sum(weights * y) / jnp.sum(weights))
 
-    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
-        """The mean deviance, by the loss's own measure."""
-        rows = self.of_residuals(y, False)
-        assert isinstance(rows, CountRows)
-        return jnp.sum(weights * rows.deviances(self.working_response(y) - prediction)) / jnp.sum(
-            weights
-        )
-
-
-class Poisson(CountLoss):
+class Poisson(_CountLoss):
     """Poisson regression for counts y: the mean of exp(f) − y·f.
 
     The prediction f is the log of the mean, so the log of an exposure goes in as the `offset`. The
@@ -270,15 +319,12 @@ class Poisson(CountLoss):
     convex: ClassVar[bool] = True
     robust: ClassVar[bool] = False
 
-    def of_residuals(self, y: Rows, intercept: bool) -> CountRows:
-        return CountRows(jnp.where(y < 0, 0, y))
-
     def remainder(self, y: Rows, weights: Rows) -> Scalar:
         y = jnp.where(weights > 0, y, 0)
-        return jnp.sum(weights * y * (1 - _log(y))) / jnp.sum(weights)
+        return jnp.sum(weights * y * (1 - jnp.log(or_one(y)))) / jnp.sum(weights)
 
 
-class RobustPoisson(CountLoss):
+class RobustPoisson(_CountLoss):
     """Poisson regression that withstands wild counts (Cantoni and Ronchetti 2001).
 
     With μ = exp(f), a row's score is √μ times its Pearson residual (y − μ)/√μ clipped at ±c, less
@@ -310,8 +356,8 @@ class RobustPoisson(CountLoss):
     def prepared(self) -> Self:
         return self.replaced(_table=correction_table(self.c)) if self._table is None else self
 
-    def of_residuals(self, y: Rows, intercept: bool) -> CountRows:
-        return _RobustRows(jnp.where(y < 0, 0, y), self.c, self.prepared()._table)  # pyright: ignore[reportArgumentType]
+    def of_residuals(self, y: Rows, intercept: bool) -> DevianceRows:
+        return _RobustCountRows(self, jnp.where(y < 0, 0, y), self.c, self.prepared()._table)  # pyright: ignore[reportArgumentType]
 
     def remainder(self, y: Rows, weights: Rows) -> float:
         return -_MARGIN

@@ -24,7 +24,7 @@ class MeanLoss(Loss):
 
     @abc.abstractmethod
     def of_residuals(self, y: Rows, intercept: bool) -> "Rowwise":
-        """With y in it, if it needs that."""
+        """Return the loss of the residuals, which holds y if it needs that."""
 
 
 class SmoothLoss(MeanLoss):
@@ -76,7 +76,7 @@ class SmoothLoss(MeanLoss):
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
         if not self.classifies:
             return []
-        rule = f"the labels −1 and +1 for {type(self).__name__} (for 0 and 1, pass 2·y − 1)"
+        rule = f"two labels for {type(self).__name__}"
         return [Requirement("y", y, (abs(y) == 1) | (weights == 0), rule)]
 
     def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
@@ -86,7 +86,7 @@ class SmoothLoss(MeanLoss):
 
 
 def float_type(loss: SmoothLoss) -> np.dtype:
-    """The precision of the loss's hyperparameters, and float32 if it has none."""
+    """Return the precision of the loss's hyperparameters, which is float32 if it has none."""
     widest = np.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(loss)))
     return jax.dtypes.canonicalize_dtype(widest)
 
@@ -98,7 +98,7 @@ class Expansion(NamedTuple):
     score: Rows
     curvature: Rows
     safe_curvature: Rows
-    """Nonnegative, at least `curvature`, and about that of a quadratic that majorizes the loss."""
+    """It is nonnegative, at least `curvature`, and about that of a parabola above the loss."""
 
 
 class Differentiable(ResidualLoss):
@@ -119,9 +119,8 @@ class Differentiable(ResidualLoss):
 
 
 class Rowwise(Differentiable):
-    """One in which each row's loss depends on that row alone.
-
-    There are those of the residual, of the margin and of a count.
+    """A loss in which each row's part depends on that row alone: on its residual, its margin or its
+    y.
     """
 
     def least_score(self, like: Rows) -> Scalar:
@@ -129,7 +128,9 @@ class Rowwise(Differentiable):
         return jnp.zeros((), like.dtype)
 
     def information(self, residual: Rows) -> tuple[Rows, Rows]:
-        """If the fitted model is true: each row's mean curvature, and the variance of its score."""
+        """Return each row's mean curvature and the variance of its score, if the fitted model is
+        true.
+        """
         curvature = self.expand(residual).curvature
         return curvature, jnp.maximum(curvature, 0)
 
@@ -241,13 +242,13 @@ class PrecisionSlopes(NamedTuple):
     first: Scalar
     second: Scalar
     safe_second: Scalar
-    """Positive, and at least `second`."""
+    """It is positive, and at least `second`."""
     score_growth: Rows
     """The derivative of each row's score, relative to that score."""
 
 
 class ScaleLoss(Differentiable):
-    """One that is minimized over the scale of the noise too, which it thereby estimates."""
+    """A loss that is minimized over the scale of the noise too, which it thereby estimates."""
 
     rugged: ClassVar[bool] = True
     collapse_share: ClassVar[float]
@@ -272,7 +273,7 @@ class ScaleLoss(Differentiable):
 
     @abc.abstractmethod
     def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
-        """Its derivatives there."""
+        """Return the derivatives of the loss in the log of the precision, at this scale."""
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
         scale = lax.stop_gradient(self.scale(residual, weights))

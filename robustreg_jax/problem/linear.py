@@ -1,6 +1,8 @@
 """The records that pass between the entry points, the solvers and the derivative rules.
 
-Block descent steps in that metric, and a solution is differentiated as that step's fixed point.
+A `Problem` goes into a solver with a `Start`, and an `Outcome` with the best `Iterate` comes out.
+Solvers work on the `CentredData`, and block descent and its derivatives in the `Metric` of a
+majorizer.
 """
 
 import enum
@@ -26,12 +28,13 @@ P = TypeVar("P", bound="Problem")
 
 L = TypeVar("L", bound=ResidualLoss)
 BATCH_SHARE = 0.25
-"""In a batch, the most of X that one lane may copy. Reading in place costs at most 4 times more."""
+"""One lane of a batch may copy at most this part of X. Reading in place costs at most 4 times more.
+"""
 _LEAST_IF_ITERATIVE = 0.03  # A wider range of the metric would slow the prox's conjugate gradients.
 
 
 def solver_weights(weights: Rows) -> Rows:
-    """The weights as frequencies, hidden from XLA's constant folding.
+    """Return the weights as frequencies, hidden from XLA's constant folding.
 
     Under a user's `jit` the default weights are constants, and folding their sums takes seconds.
     """
@@ -39,7 +42,7 @@ def solver_weights(weights: Rows) -> Rows:
 
 
 def weight_requirements(weights: AnyArray) -> list[Requirement]:
-    """Frequencies that stand for at least two rows, since ranks compare pairs."""
+    """Require frequencies that stand for at least two rows, since ranks compare pairs."""
     count, total = (weights > 0).sum(), weights.sum()
     enough = (count >= 2) | (total >= 2)
     return [
@@ -54,38 +57,40 @@ class Problem(eqx.Module):
     X: Design
     y: Rows
     weights: Rows
-    """Frequencies."""
+    """They are frequencies."""
     loss: Loss
     penalty: Regularizer
     intercept: bool = eqx.field(static=True)
     copy_share: float = eqx.field(default=1.0, static=True)
-    """The most of X that a solver should copy: less if it is sharded, or shared by a batch."""
+    """A solver should copy at most this part of X, which is less if X is sharded or shared by a
+    batch.
+    """
     known_location: tuple[Scalar, Scalar] | None = None
-    """`location()`, where several solves share it. It takes two sorts."""
+    """It saves the two sorts of `location()`, where several solves share that."""
     unpadded: tuple[Scalar, Scalar] | None = None
-    """The shape of X before it was padded, if it was."""
+    """X had this shape before it was padded, if it was."""
     offset: Rows | None = eqx.field(default=None, kw_only=True)
     """A known part of the fitted values. For a loss with units it is taken from y instead."""
     lane_block: int | None = eqx.field(default=None, static=True, kw_only=True)
-    """In a batch, how many lanes work on their working sets at once. `None` is all."""
+    """So many lanes of a batch work on their working sets at once. `None` stands for all."""
 
     copy_weight: Scalar | None = eqx.field(default=None, kw_only=True)
-    """If rows are copies of each other, the mean weight of one independent observation."""
+    """One independent observation has this mean weight, if some rows are copies of each other."""
 
     def requirements(self) -> list[Requirement]:
-        """Those of its terms."""
+        """Return the conditions on the hyperparameters of its terms."""
         return self.loss.requirements() + self.penalty.requirements()
 
     def in_batch(self) -> "Problem":
-        """The problem as one of many lanes that are held at once."""
+        """Return the problem as one of many lanes that are held at once."""
         return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
 
     def on_rows(self, weights: Rows) -> Self:
-        """Least squares with these weights, which is what a trimmed loss is near a solution."""
+        """Return least squares with these weights, which a trimmed loss is near its solution."""
         return replace(self, loss=Squared(), weights=weights)
 
     def by_observations(self) -> Self:
-        """The same problem, with weights that sum to about the number of independent rows.
+        """Scale the weights to sum to about the number of independent rows.
 
         The factor has few digits, so that whole weights still add exactly in any order.
         """
@@ -95,17 +100,17 @@ class Problem(eqx.Module):
         return replace(self, weights=factor * self.weights, copy_weight=None)
 
     def location(self) -> tuple[Scalar, Scalar]:
-        """The robust centre and spread of the `response`. Labels and counts have a spread of 1."""
+        """Return the robust centre and spread of the `response`. A y without units has a spread of
+        1.
+        """
         if self.known_location is not None:
             return self.known_location
         if not self.loss.has_units:
-            one, level = (
-                jnp.ones((), self.y.dtype),
-                self.response - self.y * float(self.loss.classifies),
-            )
+            one = jnp.ones((), self.y.dtype)
             if self.loss.classifies and self.offset is None:
                 return jnp.zeros_like(one), one
-            return median(*lax.stop_gradient((level, self.weights))), one
+            response = self.response - self.y * float(self.loss.classifies)
+            return median(*lax.stop_gradient((response, self.weights))), one
         return centre_and_spread(*lax.stop_gradient((self.y, self.weights)))
 
     @property
@@ -120,7 +125,7 @@ class Problem(eqx.Module):
 
     @property
     def intercept_shape(self) -> tuple[int, ...]:
-        """Of the intercept."""
+        """The shape of the intercept, which in subgroups has an entry for each row."""
         return ()
 
     @property
@@ -131,7 +136,7 @@ class Problem(eqx.Module):
 
     @property
     def geometry(self) -> Geometry:
-        """That of the penalty."""
+        """The penalty's groups and bounds."""
         return self.separable.geometry(jnp.zeros(self.width, self.y.dtype))
 
     @property
@@ -141,7 +146,7 @@ class Problem(eqx.Module):
 
     @property
     def wants_sparse_pilot(self) -> Flag | bool:
-        """With a structure, whether a first fit has to choose among the columns."""
+        """Whether a first fit for a structure has to choose among the columns."""
         n, p = self.given_shape
         return self.penalty.selects or 2 * p > n
 
@@ -169,7 +174,7 @@ class Problem(eqx.Module):
         return untied_weights(self.y, self.weights, self.location()[0])
 
     def allowing_for_ties(self) -> Self:
-        """With the loss that `fit` uses for this y."""
+        """Return the problem with the loss that `fit` uses for this y."""
         return replace(self, loss=self.loss.for_ties(jnp.any(self.untied != self.weights)))
 
     @property
@@ -178,7 +183,7 @@ class Problem(eqx.Module):
         return self.loss.of_residuals(self.y, self.intercept)
 
     def loss_as(self, kind: type[L]) -> L:
-        """`residual_loss`, where it is known to be of this kind."""
+        """Return `residual_loss`, which is known to be of this kind."""
         loss = self.residual_loss
         assert isinstance(loss, kind)
         return loss
@@ -232,7 +237,7 @@ class Start(NamedTuple):
     intercept: Scalar | None = None
     """The intercept, if it is known. A `FusedProblem` has one for each row."""
     scale: Scalar | None = None
-    """`Iterate.scale`, to resume a solve."""
+    """It is the `Iterate.scale` of a solve that is to be resumed."""
     tentative: Literal[True] | None = None
     """If it is set, the solver may try its own start too, if this one looks poor."""
     explicit: Literal[True] | None = None
@@ -248,12 +253,13 @@ class Iterate(NamedTuple):
     intercept: Scalar
     """The intercept, or any constant if the loss is blind to it."""
     residual: Rows
-    """y − intercept − X·coef, and zero in rows of weight zero."""
+    """It is y − intercept − X·coef, and zero in rows of weight zero."""
     score: Rows
     objective: Scalar
     error: Scalar
     scale: Scalar
-    """The step of the loss's prox that the solver had settled on. For L2E, the scale."""
+    """It is the step of the loss's prox that the solver had settled on, or the noise scale of L2E.
+    """
 
 
 class Outcome(NamedTuple):
@@ -284,7 +290,7 @@ class Standing(NamedTuple):
 
 
 def normalized(problem: P) -> P:
-    """The problem as the solvers take it: with frequencies, and the location of y known."""
+    """Return the problem as the solvers take it: with frequencies, and the location of y known."""
     problem = replace(problem, weights=solver_weights(problem.weights))
     return replace(problem, known_location=problem.location())
 
@@ -295,7 +301,7 @@ def _location(y: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
 
 
 def located(problem: P) -> P:
-    """With the location of y known, for several solves to share. The weights stay as they are."""
+    """Find the location of y, for several solves to share. The weights stay as they are."""
     if problem.known_location is not None or not problem.loss.has_units:
         return problem
     return replace(problem, known_location=_location(problem.y, problem.weights))
@@ -327,28 +333,28 @@ def centre(problem: Problem) -> CentredData:
 
 
 def centred_copy(problem: Problem, origin: Coefs) -> CentredDesign:
-    """X less the origin as a copy, whose products keep their digits however large that is."""
+    """Copy X less the origin, so that its products keep their digits however large that is."""
     share = problem.share
     return CentredDesign(problem.X.rescaled(share, origin), jnp.zeros_like(origin), share)
 
 
 class Metric(NamedTuple):
-    """The majorizer's curvatures, once each column's weighted mean is moved into the level."""
+    """The majorizer's curvatures, once each column's weighted mean is moved into the intercept."""
 
     diagonal: Coefs
-    """Positive."""
+    """The curvatures in the coefficients are all positive."""
     raised: Coefs
-    """The part of it that is not the majorizer's, as where a row has no weight left."""
+    """This part of them is not the majorizer's, as where a row has no weight left."""
     mean: Coefs
     mass: Scalar
-    """In the level."""
+    """It is the curvature in the intercept."""
 
 
 def metric_of(problem: Problem, design: CentredDesign, mass: Rows) -> Metric:
-    """For the rows' shares times their safe curvatures."""
+    """Return the metric for `mass`, the rows' shares times their safe curvatures."""
     whole, least = jnp.sum(mass), epsilon(mass) ** 0.5
     if design.X.identity:
-        mean, own = divide(mass, whole) * float(problem.intercept), mass
+        mean, exact = divide(mass, whole) * float(problem.intercept), mass
         floor = whole / problem.given_shape[0]
         floor *= _LEAST_IF_ITERATIVE if problem.penalty.iterative else least
         if problem.loss.convex and not problem.penalty.iterative:
@@ -359,7 +365,7 @@ def metric_of(problem: Problem, design: CentredDesign, mass: Rows) -> Metric:
     else:
         sums, squares = design.X.column_sums(mass, lambda x: [x, x * x])
         mean = divide(sums, whole) * float(problem.intercept)
-        own = jnp.maximum(squares - mean * sums, 0)
+        exact = jnp.maximum(squares - mean * sums, 0)
         floor = jnp.where(squares > 0, least * squares, jnp.mean(squares))
-    diagonal = jnp.maximum(own, jnp.where(floor == 0, 1, floor))
-    return Metric(diagonal, diagonal - own, mean, jnp.where(whole == 0, 1, whole))
+    diagonal = jnp.maximum(exact, jnp.where(floor == 0, 1, floor))
+    return Metric(diagonal, diagonal - exact, mean, jnp.where(whole == 0, 1, whole))

@@ -1,21 +1,18 @@
 """What `fit` returns, and the words of its summary."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int8
 
-from ..backend import Compiled
 from ..backend.arrays import AnyArray, device_array
 from ..data.data import Shift
-from ..losses import Loss
+from ..linalg.random import Key
+from ..losses import ResponseFamily
 from ..penalties import L1, SCAD, Penalty, Regularizer
-from ..terms import brief
-from .base import EXPLANATIONS, Facts, Names, Reason, marked
-from .migrations import upgraded
+from ..terms import along, brief
+from .base import Facts, Names, is_among
+from .migrations import EXPLANATIONS, Reason
 from .solution import Solution
 
 _WHY_CHOSEN = {
@@ -29,7 +26,7 @@ LASSO_A = 2.0**40  # SCAD then never bends.
 
 
 def _kind(penalty: Penalty) -> str | None:
-    """The usual name of an ungrouped penalty, if it has one."""
+    """Return the usual name of an ungrouped penalty, if it has one."""
     if float(penalty.l1_ratio) == 0:
         return "ridge"
     # Inside a trace the default fit cannot choose a class, so its lasso is a SCAD that never bends.
@@ -59,7 +56,7 @@ def describe_choice(penalty: Penalty) -> str:
 
 
 def notes(reasons: np.ndarray, mean_residual: float, two_valued: bool) -> Facts:
-    """What a reader should know before trusting the fit."""
+    """Say what a reader should know before trusting the fit."""
     lines = []
     if np.any(reasons == Reason.second_line):
         lines.append(
@@ -69,7 +66,7 @@ def notes(reasons: np.ndarray, mean_residual: float, two_valued: bool) -> Facts:
     if two_valued:
         lines.append(
             "y has only two values, and was fitted as a number. To classify it, use\n"
-            "RobustClassifier, or NoisyLogistic() with y of -1 and 1."
+            "RobustClassifier, or NoisyLogistic()."
         )
     elif mean_residual:
         lines.append(
@@ -88,8 +85,8 @@ class FitResult(Solution):
     `steps` counts the whole search. `set_aside` marks the rows that have no part in the fit.
 
     Attributes:
-        loss: That of the standardized problem.
-        penalty: Likewise, with its λ or k filled in. `lam` gives that number.
+        loss: The loss of the standardized problem.
+        penalty: Its penalty, with its λ or k filled in. `lam` gives that number.
         x_scale: What each column was divided by.
         y_scale: What y was divided by.
         outliers: The rows with a residual beyond 2.24 scales or, for labels and counts, a row
@@ -98,25 +95,27 @@ class FitResult(Solution):
             degrees of freedom, without gross outliers. Otherwise it is `None`.
     """
 
-    loss: Loss
-    penalty: Regularizer
-    x_scale: Float[Array, "*batch p"]
+    x_scale: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     y_scale: Float[Array, "*batch"]
-    outliers: Bool[Array, "*batch n"]
-    _origin: Shift
+    outliers: Bool[Array, "*batch n"] = eqx.field(metadata=along("rows"))
+    _origin: Shift = eqx.field(metadata=along("columns"))
     _level: Float[Array, "*batch"]
-    """The prediction at `_origin`. Measured from there, predictions keep their digits."""
-    _reasons: Int8[Array, "*batch n"]
-    """For each row, its `Reason`."""
+    """This is the prediction at `_origin`. Measured from there, predictions keep their digits."""
+    _reasons: Int8[Array, "*batch n"] = eqx.field(metadata=along("rows"))
+    """Each row has its `Reason` here."""
     _mean_residual: Float[Array, "*batch"]
     """It is zero unless the residuals are clearly skewed."""
     _two_valued: Bool[Array, "*batch"]
-    """Whether y has two values, and was fitted as a number."""
+    """It says that y has two values, and was fitted as a number."""
     dispersion: Float[Array, "*batch"] | None
     _chose_penalty: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
-    """Whether the default fit chose among ridge, the lasso and SCAD."""
+    """It says that the default fit chose among ridge, the lasso and SCAD."""
     _is_mm: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
-    """Whether `y_scale` is that of an S-estimator with no penalty."""
+    """It says that `y_scale` is that of an S-estimator with no penalty."""
+    _reweighted: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    """It says that a trimmed fit was followed by least squares on all rows but its outliers."""
+    _key: Key | None = eqx.field(default=None, kw_only=True, repr=False)
+    """An MM-estimate keeps its random key, so that `infer` finds the same S-estimate again."""
 
     @property
     def lam(self) -> Float[Array, "*batch"] | None:
@@ -126,19 +125,14 @@ class FitResult(Solution):
     @property
     def set_aside(self) -> Bool[Array, "*batch n"]:
         """The rows that were given weight but have no part in the fit."""
-        return self._rows_with(*EXPLANATIONS)
+        return is_among(self._reasons, *EXPLANATIONS)
 
     @property
     def _screened_out(self) -> Bool[Array, "*batch n"]:
-        """Those of them that the loss never saw."""
-        return self._rows_with(*(reason for reason in EXPLANATIONS if reason != Reason.by_loss))
-
-    def _rows_with(self, *reasons: Reason) -> Any:
-        codes = np.array(reasons, np.int8)
-        return (_is_in if isinstance(self._reasons, jax.Array) else np.isin)(self._reasons, codes)
-
-    def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
-        return upgraded(state, number)
+        """The rows that the screen set aside, which the loss never saw."""
+        return is_among(
+            self._reasons, *(reason for reason in EXPLANATIONS if reason != Reason.by_loss)
+        )
 
     def _terms(self) -> Facts:
         penalty = describe_penalty(self.penalty, self._chose_penalty)
@@ -159,10 +153,11 @@ class FitResult(Solution):
     def _outlier_facts(self) -> Facts:
         facts = {}
         if self.dispersion is not None and not np.isnan(self.dispersion):
-            facts["dispersion"] = f"{float(self.dispersion):.3g} times Poisson's variance"
-        by_reason = {why: self._rows_with(reason) for reason, why in EXPLANATIONS.items()}
-        lines = [f"{marked(self, rows)} ({why})" for why, rows in by_reason.items() if rows.any()]
-        outliers = marked(self, self.outliers)
+            unit = " times Poisson's variance" * (self.loss.family is ResponseFamily.counts)
+            facts["dispersion"] = f"{float(self.dispersion):.3g}{unit}"
+        by_reason = {why: is_among(self._reasons, reason) for reason, why in EXPLANATIONS.items()}
+        lines = [f"{self._marked(rows)} ({why})" for why, rows in by_reason.items() if rows.any()]
+        outliers = self._marked(self.outliers)
         return facts | {"outliers": outliers, "set aside": "\n".join(lines) or "no row"}
 
     def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
@@ -170,8 +165,3 @@ class FitResult(Solution):
         if origin.high.ndim > 1:
             origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))
         return self._level, origin.remove(rows)
-
-
-@Compiled
-def _is_in(reasons: Int8[Array, "*batch n"], codes: Int8[Array, " k"]) -> Bool[Array, "*batch n"]:
-    return jnp.isin(reasons, codes)

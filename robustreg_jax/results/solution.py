@@ -1,26 +1,26 @@
 """What a solve returns."""
 
-import contextlib
-import contextvars
 import dataclasses
-import inspect
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..backend import Compiled, in_trace
 from ..backend.arrays import AnyArray, cast, device_array, host_array
-from ..data.data import numeric, prediction_rows, read_offset
-from ..data.frames import check_rows
-from ..data.sparse import as_scipy, is_sparse, read_sparse
+from ..data.data import read_design, read_offset
+from ..data.design import Design
+from ..data.frames import numeric, row_labels
+from ..data.levels import read_matrix
+from ..data.sparse import as_scipy, is_sparse
 from ..linalg.sums import plain_dot
-from ..problem.linear import Status
-from .base import Facts, Named, Names, is_curve, low_weights, variables
+from ..losses import Loss
+from ..penalties import Regularizer
+from ..terms import along, warn
+from .base import Facts, Names, Result, Solved, variables
 
 _CURVE_AT_NEW_X = (
     "a fit with X=None holds its fitted values in coef: for the curve at new x, use "
@@ -28,54 +28,9 @@ _CURVE_AT_NEW_X = (
 )
 
 
-class ConvergenceWarning(UserWarning):
-    """A solve ended without its certificate, and so its result may not be a minimum.
-
-    The message gives the cause and a remedy. Inside `jit`, `vmap` or `grad` nothing can warn, so
-    check `converged` there. To make it an error, use
-    `warnings.simplefilter("error", rr.ConvergenceWarning)`.
-    """
-
-
-_SUBJECT = contextvars.ContextVar("subject", default="")
-
-
-@contextlib.contextmanager
-def naming_warnings(subject: str) -> Iterator[None]:
-    """Meanwhile, start each of the library's warnings with these words."""
-    token = _SUBJECT.set(subject)
-    try:
-        yield
-    finally:
-        _SUBJECT.reset(token)
-
-
-def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Warn at the line that called the library."""
-    frame, level = inspect.currentframe(), 1
-    while (
-        frame
-        and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
-
-
-def fields_of(record: Any) -> dict[str, Any]:
-    """The fields of a module by their names, to make a subclass from."""
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
-def has_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
-    """Whether each status is `converged`."""
-    if isinstance(status, jax.Array):
-        return _is_converged(status)
-    return status == Status.converged.value
-
-
-@Compiled
-def _is_converged(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
-    return status == Status.converged.value
+def fields_of(record: Any, kind: Any = None) -> dict[str, Any]:
+    """Return by their names the fields of a module, or those that it has from the class `kind`."""
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(kind or record)}
 
 
 @Compiled
@@ -93,32 +48,24 @@ def _fitted(
     return intercept[..., None] + jnp.moveaxis(fitted, 0, -1)
 
 
-def plus_offset(fitted: Float[Array, "*batch m"], X: Any, offset: Any) -> Float[Array, "*batch m"]:
-    """The predictions for these rows, with their offset if they have one."""
-    if offset is None:
-        return fitted
-    check_rows(X=X, offset=offset)
-    return _added(fitted, device_array(read_offset(offset, fitted.shape[-1]), fitted.dtype))
-
-
 @Compiled
 def _added(
-    fitted: Float[Array, "*batch m"], offset: Float[Array, " m"]
+    fitted: Float[Array, "*batch m"], offset: Float[Array, "... m"]
 ) -> Float[Array, "*batch m"]:
     return fitted + jnp.broadcast_to(offset, fitted.shape)
 
 
-def ending(status: Int[Array, "*batch"], error: Float[Array, "*batch"] | None = None) -> str:
-    """How one solve or a batch of them ended, in words."""
-    codes = np.asarray(status)
-    if codes.ndim:
-        return f"{np.sum(codes == Status.converged)} of {codes.size} converged"
-    name = Status(int(codes)).name
-    name = name if codes == Status.converged else f"NOT converged ({name})"
-    return name if error is None else f"{name}, error {float(error):.1e}"
+def plus_offset(result: Result, fitted: Float[Array, "*batch m"], X: Any, offset: Any) -> Array:
+    """Add the offset of these rows to their predictions. Raise if only the fit had one."""
+    result._source.check_given_again(offset=offset)
+    if offset is None:
+        return fitted
+    row_labels(X=X, offset=offset)
+    values = read_offset(offset, fitted.shape[-1], many=fitted.ndim > 1)
+    return _added(fitted, device_array(values.T, fitted.dtype))  # pyright: ignore[reportOptionalMemberAccess]
 
 
-class Solution(Named):
+class Solution(Solved):
     """What `solve` returns: the estimate, the outliers, and the proof that it is a minimum.
 
     It is a pytree of arrays, and under `vmap` every field gains a leading axis. `predict(X)` gives
@@ -135,22 +82,29 @@ class Solution(Named):
         dual: The rows' scores ψ, from which the certificate follows. It carries no derivative.
         status: A `Status`, as an integer.
         steps: The solver's own, such as Newton steps for `PPMM` and iterations for `ADMM`.
+        loss: The loss that was solved.
+        penalty: The penalty that was solved. If there was none, it is `L1(0.0)`.
     """
 
-    coef: Float[Array, "*batch p"]
+    coef: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     intercept: Float[Array, "*batch"]
     scale: Float[Array, "*batch"]
-    row_weights: Float[Array, "*batch n"]
+    row_weights: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     objective: Float[Array, "*batch"]
     error: Float[Array, "*batch"]
-    dual: Float[Array, "*batch n"]
+    dual: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
+    loss: Loss = eqx.field(default=None, kw_only=True)
+    penalty: Regularizer = eqx.field(default=None, kw_only=True)
 
     @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        """Whether the certificate holds."""
-        return has_converged(self.status)
+    def classes(self) -> tuple[Any, Any] | None:
+        """The negative and the positive label, or `None` unless y had other labels than −1 and 1.
+
+        A traced y leaves it `None` too. The positive label is always the one that sorts last.
+        """
+        return self._source.classes  # pyright: ignore[reportReturnType]
 
     def predict(
         self, X: ArrayLike | None, *, offset: ArrayLike | None = None
@@ -160,84 +114,91 @@ class Solution(Named):
         Args:
             X: m rows with the columns of the fit, dense or sparse. After a fit to a frame, the
                 columns of a frame are matched by their names. `None` is the identity design.
-            offset: One for each of those rows. `None` is zero, also if the fit had one.
+            offset: One for each of those rows. It is needed if the fit had one.
 
         Returns:
             m values, after the leading axes of a batch. For labels, the sign is the class. For
                 counts it is the log of the mean.
         """
-        return plus_offset(self._of_sparse(X) if is_sparse(X) else self._of_dense(X), X, offset)
+        return plus_offset(self, self._linear(read_matrix(X, self._source.encoding)), X, offset)
 
-    def _of_sparse(self, X: Any) -> Float[Array, "*batch m"]:
-        prediction_rows(X, p := self.coef.shape[-1])
-        if in_trace(self.coef, X):
-            design = read_sparse(X).with_values(lambda values, _: cast(values, self.coef.dtype))
-            return self.intercept[..., None] + jax.tree.map(jnp.asarray, design).times(self.coef)
-        # In float64, as the origin may lie far from the zeros.
-        own = jax.tree.map(lambda leaf: host_array(leaf).astype(float), self)
-        (level, rows), coef = own._about_origin(np.zeros((1, p))), np.asarray(own.coef)
-        level = np.asarray(level) + np.sum(np.asarray(rows)[..., 0, :] * coef, axis=-1)
-        fitted = (as_scipy(X) @ coef.reshape(-1, p).T).T.reshape(*coef.shape[:-1], -1)
-        return device_array(level[..., None] + fitted, self.coef.dtype)
-
-    def _of_dense(self, X: Any) -> Float[Array, "*batch m"]:
+    def _linear(self, X: Any) -> Float[Array, "*batch m"]:
+        """Return `intercept + X @ coef` for a matrix of any kind."""
         if X is None:
             return _fitted(self.intercept, self.coef, None)
-        X = numeric("X", self._matched(X))
-        if is_curve(self) and (X.ndim < 2 or X.shape[-1] == 1):
+        p, dtype = self.coef.shape[-1], jnp.result_type(self.coef)
+        is_dense = not (is_sparse(X) or isinstance(X, Design))
+        X = self._as_rows(numeric("X", X)) if is_dense else X
+        if len(X.shape) != 2 or X.shape[1] != p:
+            raise ValueError(f"X must have {p} columns, as in the fit, but has shape {X.shape}")
+        if is_sparse(X) and not in_trace(self.coef, X):
+            return device_array(self._of_scipy(as_scipy(X)), dtype)
+        if not is_dense:
+            design = read_design(X).with_values(lambda values, _: cast(values, dtype))
+            return self.intercept[..., None] + jax.tree.map(jnp.asarray, design).times(self.coef)
+        at_origin, rows = self._about_origin(X)
+        if isinstance(rows, jax.Array) or self.coef.ndim > 1 or in_trace(self.coef):
+            return _fitted(at_origin, self.coef, device_array(rows, dtype))
+        # In NumPy a new number of rows compiles nothing. In C order, the rows of a frame round as
+        # those of an array do. Like JAX, it passes on what is not finite.
+        with np.errstate(all="ignore"):
+            at_origin, coef, rows = (
+                np.asarray(host_array(v), dtype, "C") for v in (at_origin, self.coef, rows)
+            )
+            return jax.device_put(at_origin + rows @ coef)
+
+    def _as_rows(self, X: AnyArray) -> AnyArray:
+        """Take a vector as one column if the fit had only one, and otherwise as one row."""
+        if self._source.is_curve and (X.ndim < 2 or X.shape[-1] == 1):
             if X.shape != self.coef.shape[-1:]:
                 raise ValueError(_CURVE_AT_NEW_X)
-            warnings.warn(f"X is taken as one row. But {_CURVE_AT_NEW_X}", stacklevel=3)
-        rows = prediction_rows(X, self.coef.shape[-1])
-        level, rows = self._about_origin(rows)
-        dtype = jnp.result_type(self.coef)
-        if isinstance(rows, jax.Array) or self.coef.ndim > 1 or in_trace(self.coef):
-            return _fitted(level, self.coef, device_array(rows, dtype))
-        # In NumPy a new number of rows compiles nothing. In one order, a frame's rows round as an
-        # array's do. Like JAX, it passes on what is not finite.
-        with np.errstate(all="ignore"):
-            level, coef, rows = (
-                np.asarray(host_array(v), dtype, "C") for v in (level, self.coef, rows)
-            )
-            return jax.device_put(level + rows @ coef)
+            warn(f"X is taken as one row. But {_CURVE_AT_NEW_X}", UserWarning)
+        return X.reshape((-1, 1) if self.coef.shape[-1] == 1 else (1, -1)) if X.ndim == 1 else X
+
+    def _of_scipy(self, X: Any) -> np.ndarray:
+        """Predict in float64, as the origin may lie far from the zeros of a sparse matrix."""
+        wide, p = jax.tree.map(lambda leaf: host_array(leaf).astype(float), self), X.shape[1]
+        (at_origin, zeros), coef = wide._about_origin(np.zeros((1, p))), np.asarray(wide.coef)
+        intercept = np.asarray(at_origin) + np.sum(np.asarray(zeros)[..., 0, :] * coef, axis=-1)
+        return intercept[..., None] + (X @ coef.reshape(-1, p).T).T.reshape(*coef.shape[:-1], -1)
 
     def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
-        """The prediction at some origin, and the rows measured from there."""
+        """Return the prediction at some origin, and the rows measured from there."""
         return self.intercept, rows
 
     def _terms(self) -> Facts:
-        """What was fitted and chosen, if the result knows."""
+        """Say what was fitted and chosen."""
         return {}
 
     def _outlier_facts(self) -> Facts:
-        return low_weights(self)
+        return self._low_weights(self.row_weights)
 
     def _headline(self) -> list[str]:
         used, p = np.count_nonzero(self.coef, axis=-1), self.coef.shape[-1]
         if self.status.ndim:
             sizes = f"{used.min(initial=p)} to {used.max(initial=0)} of {p} variables"
-            return [f"shape {self.status.shape}", sizes, ending(self.status)]
+            return [f"shape {self.status.shape}", sizes, self._ending()]
         terms = self._terms().values()
-        return [*terms, f"{used} of {p} variables", ending(self.status, self.error)]
+        return [*terms, f"{used} of {p} variables", self._ending(self.error)]
 
     def _facts(self, names: Names) -> Facts:
         n, p = self.row_weights.shape[-1], self.coef.shape[-1]
         data = {"data": f"{n} rows, {p} column" + "s" * (p != 1)}
         if self.status.ndim:
-            return data | dict(
-                zip(("batch", "variables", "solves"), Solution._headline(self), strict=True)
-            )
+            titles = "batch", "variables", "solves"
+            return data | dict(zip(titles, Solution._headline(self), strict=True))
+        encoding = self._source.encoding
         model = {
             "intercept": f"{float(self.intercept):.5g}",
             "variables": variables(
-                self.coef,
-                self.feature_names if names is None else names,
-                self._encoding is not None and self._encoding.is_level,
+                self.coef, self._names(names, p), bool(encoding) and encoding.is_level
             ),
         }
-        if self._encoding:
-            model["reference levels"] = ", ".join(self._encoding.references)
-        if is_curve(self):
+        if encoding and encoding.has_levels:
+            model["reference levels"] = ", ".join(encoding.references)
+        if self.classes:
+            data["classes"] = f"{self.classes[1]!r} is positive, and {self.classes[0]!r} negative"
+        if self._source.is_curve:
             fitted = np.asarray(self.coef) + float(self.intercept)
             data = {"data": f"a sequence of {n} rows"}
             model = {"fitted values": f"from {fitted.min():.5g} to {fitted.max():.5g}"}
@@ -248,5 +209,5 @@ class Solution(Named):
             "scale": f"{float(self.scale):.4g}",
             **self._outlier_facts(),
             "objective": f"{float(self.objective):.7g}",
-            "certificate": f"{ending(self.status, self.error)}, {int(self.steps)} steps",
+            "certificate": f"{self._ending(self.error)}, {int(self.steps)} steps",
         }

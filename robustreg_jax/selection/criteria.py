@@ -10,16 +10,17 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from ..backend.arrays import Coefs, Rows, Scalar
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.quantiles import MAD_TO_SIGMA, median
-from ..losses import ScaleLoss
+from ..losses import LEAST_SCALE, ScaleLoss
 from ..penalties import Penalty
 from ..problem.linear import Problem, centre, normalized
 from ..results.solution import Solution
 
 Criterion: TypeAlias = Literal["bic", "hbic"]
 
-LEAST_SCALE = 1e-3  # Of the spread of y. An exact fit has no residual scale.
+COVERAGE = 0.9
+"""A λ for the noise keeps out all useless columns with this chance, as in Wang et al. (2020)."""
 _CONSTANT = 0.7
 """The best of p useless columns takes about log p / n off the log of the loss. With this constant
 the price passes that at n = 65 and then grows faster, so selection is consistent but not timid."""
@@ -27,7 +28,7 @@ _NORMAL_POINTS = 200
 
 
 def varying_columns(problem: Problem) -> Scalar:
-    """The number of columns to choose from, which leaves out the constant ones. At least 1."""
+    """Count the columns to choose from, which leaves out the constant ones. It is at least 1."""
     X, share = lax.stop_gradient((problem.X, problem.share))
     if X.identity:
         return jnp.asarray(problem.given_shape[1], share.dtype)
@@ -46,7 +47,10 @@ def price(criterion: Criterion, n: Scalar, p: Scalar) -> Scalar:
 
 
 def mean_price(problem: Problem, coef: Coefs, n: Scalar, each: Scalar) -> Scalar:
-    """Only a group is searched for, so all but one of its columns pay the BIC's price."""
+    """Return the mean price of a fit's variables, given the price of `each` that is searched for.
+
+    Only a group is searched for, so all but one of its columns pay the BIC's price.
+    """
     if not isinstance(problem.penalty, Penalty) or not problem.geometry.grouped:
         return each
     searched = divide(problem.geometry.group_count(coef), jnp.sum(coef != 0, dtype=n.dtype), 1.0)
@@ -54,17 +58,17 @@ def mean_price(problem: Problem, coef: Coefs, n: Scalar, each: Scalar) -> Scalar
 
 
 def variables_cost(variables: Array, n: Scalar, each: Scalar) -> Array:
-    """Their price, which grows without bound as they near n."""
+    """Return the price of so many variables, which grows without bound as they near n."""
     return each * variables * n / jnp.maximum(n - variables, 0)
 
 
 def information(loss: Array, variables: Array, n: Scalar, each: Scalar) -> Array:
-    """log(loss), in units of the spread of y, plus the cost of the variables."""
+    """Return log(loss), in units of the spread of y, plus the cost of the variables."""
     return jnp.log(jnp.maximum(loss, epsilon(loss) ** 0.5)) + variables_cost(variables, n, each)
 
 
 def residual_scale(residual: Rows, problem: Problem, variables: Scalar) -> Scalar:
-    """The median absolute residual, leaving out the smallest ones, one for each variable."""
+    """Return the scaled median absolute residual, without the least ones: one for each variable."""
     centre, weights = median(residual, problem.weights), problem.untied
     deviation = jnp.where(weights > 0, jnp.abs(residual - centre), 0)
     variables *= 1 if problem.copy_weight is None else problem.copy_weight
@@ -90,12 +94,12 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     scale = data.spread
     if problem.loss.has_units:
         scales = lax.map(
-            lambda own: residual_scale(own[0], problem, own[1]), (residuals, variables)
+            lambda fit: residual_scale(fit[0], problem, fit[1]), (residuals, variables)
         )
         scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, scale))
         scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
     losses = lax.map(
-        lambda own: loss.dispersion(own[0], own[1], weights, scale), (residuals, solutions.dual)
+        lambda fit: loss.dispersion(fit[0], fit[1], weights, scale), (residuals, solutions.dual)
     )
     p = varying_columns(problem)
     prices = (
@@ -112,16 +116,28 @@ def _root_mean_square_score(problem: Problem, residual: Rows, weights: Rows) -> 
 
 
 def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
-    """The root mean square score of normal residuals."""
+    """Return the root mean square score of normal residuals."""
     normal = ndtri((lax.iota(problem.y.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
     return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
 
 
 def score_size(problem: Problem, residual: Rows) -> Scalar:
-    """The root mean square score of these residuals, or of normal ones if that is more."""
-    if isinstance(
-        problem.loss, ScaleLoss
-    ):  # Its scores grow without bound as the residuals vanish.
+    """Return the root mean square score of these residuals, or of normal ones if that is more."""
+    # The scores of a loss with its own scale grow without bound as the residuals vanish.
+    if isinstance(problem.loss, ScaleLoss):
         return normal_score(problem, 1.0)
-    own = _root_mean_square_score(problem, residual, problem.weights)
-    return jnp.maximum(own, normal_score(problem, 1.0)) if problem.loss.has_units else own
+    size = _root_mean_square_score(problem, residual, problem.weights)
+    return jnp.maximum(size, normal_score(problem, 1.0)) if problem.loss.has_units else size
+
+
+def noise_lambda(problem: Problem, score: Scalar) -> Scalar:
+    """Return the λ that holds all useless columns at zero with the chance `COVERAGE`.
+
+    The columns are standardized, and the scores have this root mean square. The bound is
+    Bonferroni's, for gradients that are about normal.
+    """
+    penalty, tails = problem.separable, 2 * varying_columns(problem)
+    gradient = -ndtri((1 - COVERAGE) / tails) * score / jnp.sqrt(problem.observations)
+    gradient = jnp.full(problem.width, gradient)
+    lam = jnp.maximum(penalty.lambda_max(gradient), penalty.lambda_max(-gradient))
+    return lam / or_one(penalty.l1_ratio)

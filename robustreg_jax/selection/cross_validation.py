@@ -11,28 +11,24 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
 from ..backend.arrays import Count, on_host
-from ..call import Call, Options, takes_frames
-from ..data.data import read_data
-from ..data.frames import column_labels
-from ..data.padding import shortened
-from ..entry import takes_many_responses
+from ..call import Call, Options
+from ..data.data import shortened
+from ..entry import Inputs, read_inputs
 from ..linalg.arithmetic import root
-from ..losses import Loss
+from ..losses import LEAST_SCALE, Loss
 from ..penalties import Regularizer
 from ..problem.hyperparameters import problem_with
 from ..problem.linear import Status
-from ..results.base import Described, Facts, Names
-from ..results.solution import Solution, ending, has_converged
+from ..results.base import Facts, Names, Solved
+from ..results.solution import Solution
 from ..solve import compiled_solve
 from ..solvers import Solver
 from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
 from .grid import GRID_LENGTH, GridOptions, prepare_grid
 from .table import Grid, RunOptions, WarmStart, sweep
 
-_EXACT = 1e-3  # Of the best error among the solves that converged.
 
-
-class CrossValidation(Described):
+class CrossValidation(Solved):
     """What `cross_validate` returns: a table of folds × values, and the solution at the best value.
 
     With `over`, the `lam` fields hold that hyperparameter. `rr.plot.cross_validation` draws it.
@@ -63,14 +59,9 @@ class CrossValidation(Described):
     lam_1se: Float[Array, "*batch"]
     solution: Solution
 
-    @property
-    def converged(self) -> Bool[Array, "*batch folds m"]:
-        """Whether each cell's certificate holds."""
-        return has_converged(self.status)
-
     def _headline(self) -> list[str]:
         folds, count = self.scores.shape[-2:]
-        table = [f"{folds} folds × {count} values", ending(self.status)]
+        table = [f"{folds} folds × {count} values", self._ending()]
         if self.lam_min.ndim:
             return [f"shape {self.lam_min.shape}", *table]
         return [f"lam_min {float(self.lam_min):.4g}, lam_1se {float(self.lam_1se):.4g}", *table]
@@ -102,7 +93,7 @@ def _choose(
     error = root(variance)
     sound = status == Status.converged.value
     # A collapse of the scale is the truth if it predicts the held-out rows all but exactly.
-    exact = mean < _EXACT * jnp.min(jnp.where(sound, mean, jnp.inf))
+    exact = mean < LEAST_SCALE * jnp.min(jnp.where(sound, mean, jnp.inf))
     sound |= exact & (status == Status.collapsed.value) & jnp.any(sound)
     fixed = jnp.where((sound | ~jnp.any(sound)) & ~jnp.isnan(mean), mean, jnp.inf)
 
@@ -119,8 +110,8 @@ def _choose(
 
 
 @EntryPoint
-def _worse(own: Count, other: Count) -> Count:
-    return jnp.maximum(own, other)
+def _worse(status: Count, other: Count) -> Count:
+    return jnp.maximum(status, other)
 
 
 def solve_as_chosen(call: Call, chosen: dict[str, Array], status: Count) -> Solution:
@@ -142,7 +133,7 @@ def report_scores(cells: CellScore, folds: Folds, call: Call, consequence: str) 
 
 
 def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
-    """`cross_validate` for a prepared call. The caller reports the final solve."""
+    """Cross-validate a prepared call. The caller reports the final solve."""
     cells = sweep(call, grid, folds, run)
     consequence = "A λ with such a fold is chosen only if all have one."
     report_scores(shortened(cells, folds.size, grid.size), folds, call, consequence)
@@ -153,13 +144,11 @@ def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossVali
     return CrossValidation(lams, *cells, *errors, lam_min, lam_1se, solution)  # pyright: ignore[reportCallIssue]
 
 
-@takes_frames
-@takes_many_responses()
 def cross_validate(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss,
-    penalty: Regularizer | None,
+    loss: Loss | str,
+    penalty: Regularizer | str | None,
     lams: ArrayLike | None = None,
     *,
     folds: Any = None,
@@ -212,16 +201,21 @@ def cross_validate(
         >>> result.scores.shape, bool(result.lam_min <= result.lam_1se)
         ((5, 10), True)
     """
-    splitting = FoldOptions(folds, validation, score, key, column_labels(X))
+    splitting = FoldOptions.of(folds, key, score)
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    call, grid = prepare_grid(
-        read_data(X, y, weights, offset),
-        loss,
-        penalty,
+    values, options = (
         GridOptions(lams, over, n_lams, lam_ratio),
-        Options(intercept, solver, tol, max_steps, key),
-        run,
-        splitting,
+        Options(solver, tol, max_steps, key),
     )
-    result = validate(call, grid, make_folds(call, splitting), run)
-    return call.finished(result)
+
+    def validated(inputs: Inputs) -> CrossValidation:
+        call, grid = prepare_grid(inputs, values, options, run, splitting)
+        result = call.finished(validate(call, grid, make_folds(call, splitting), run))
+        return result.replaced(
+            solution=call.with_terms(result.solution, {grid.name: result.lam_min})
+        )
+
+    inputs = read_inputs(
+        X, y, loss, penalty, weights, offset, intercept, validation=validation, folds=folds
+    )
+    return inputs.for_each_response(validated, mesh)

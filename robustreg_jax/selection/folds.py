@@ -10,31 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, Count, RowIndex, Rows, Scalar, extended, host_array, on_host
 from ..backend.devices import check_fits
-from ..call import Call, random_key
-from ..data.data import Data, is_data_set, numeric, read_data
-from ..data.frames import CellError, Labels, check_rows, matched_columns
+from ..call import Call
+from ..data.data import Data
+from ..data.frames import numeric
 from ..linalg.arithmetic import divide
-from ..linalg.random import stable_keys, stable_uniform
+from ..linalg.random import Key, branch, read_key, seed_of, uniform
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import running_count, segment_sums
 from ..problem.linear import Problem, Status, weight_requirements
 from ..results.solution import Solution
-from ..terms import all_hold, finite, nonnegative, raise_unless
+from ..terms import all_hold
 
 _FOLD_COUNT = 5
 _LEAST_FOLDS = 16  # All fewer share one bucket.
 
 Scorer: TypeAlias = Callable[[Rows, Rows, Rows], Array]
-"""Maps y, the predictions and the held-out weights to an error: one number, or one for each row."""
+"""It maps y, the predictions and the held-out weights to one error, or to one for each row."""
 
 
 class Splits(NamedTuple):
-    """For each fold, the rows that are held out and how often each row is trained on."""
+    """The rows that each fold holds out, and how often it trains on each row."""
 
     held_out: Bool[AnyArray, "folds n"]
     training: Shaped[AnyArray, "folds n"] | None
@@ -52,7 +52,7 @@ class Splits(NamedTuple):
 
 
 def _bucket(call: Call, count: int) -> int:
-    """A single fold stays one, as beside a validation set."""
+    """Return the size that a number of folds is padded to. A single fold stays one."""
     rows = len(call.problem.y)
     size = 2 * call.problem.y.dtype.itemsize * count * rows
     check_fits(size, f"{count:,} folds of {rows:,} rows", "Use fewer folds", call.problem.y)
@@ -61,11 +61,11 @@ def _bucket(call: Call, count: int) -> int:
 
 @EntryPoint
 def random_masks(
-    weights: Rows, labels: Rows | None, key: PRNGKeyArray, numbers: Array, count: Count
+    weights: Rows, labels: Rows | None, key: Key, numbers: Array, count: Count
 ) -> Array:
-    """Folds of equal counts, in each class too. Weightless rows change nothing for the others."""
+    """Draw folds of equal counts, in each class too. Rows of weight zero change no other row."""
     present, n = weights > 0, weights.size
-    draws = stable_uniform(stable_keys(key, n + 1), weights.dtype)[running_count(present)]
+    draws = uniform(branch(seed_of(key), running_count(present))).astype(weights.dtype)
     if labels is not None:
         draws = jnp.where(labels > 0, draws, -draws)
     rank = unsort(lax.iota(jnp.int32, n), argsort(jnp.where(present, draws, 2)))
@@ -74,17 +74,11 @@ def random_masks(
 
 @EntryPoint
 def _masks_of_observations(
-    observation: RowIndex,
-    weights: Rows,
-    labels: Rows | None,
-    key: PRNGKeyArray,
-    numbers: Array,
-    count: Count,
+    observation: RowIndex, weights: Rows, labels: Rows | None, *draw: Any
 ) -> Array:
-    """Like `random_masks`, with all rows of one observation in the same fold."""
+    """Draw `random_masks` with all rows of one observation in the same fold."""
     labels = None if labels is None else segment_sums(weights * labels, observation)
-    masks = random_masks(segment_sums(weights, observation), labels, key, numbers, count)
-    return masks[:, observation]
+    return random_masks(segment_sums(weights, observation), labels, *draw)[:, observation]
 
 
 def _random(call: Call, count: Any, key: Any, observation: RowIndex | None) -> Splits:
@@ -96,7 +90,7 @@ def _random(call: Call, count: Any, key: Any, observation: RowIndex | None) -> S
     labels, count = problem.y if problem.loss.classifies else None, np.int32(host_array(count))
     numbers = np.arange(_bucket(call, int(count)), dtype=np.int32)
     draw = random_masks if observation is None else partial(_masks_of_observations, observation)
-    return Splits(draw(problem.weights, labels, random_key(key), numbers, count), None, count)
+    return Splits(draw(problem.weights, labels, read_key(key), numbers, count), None, count)
 
 
 def _is_pair(split: Any) -> bool:
@@ -107,9 +101,10 @@ def _counts(rows: Any, n: int) -> np.ndarray:
     rows = host_array(rows)
     if rows.dtype == bool and rows.shape == (n,):
         return rows.astype(int)
-    if rows.ndim != 1 or (
-        rows.size and (rows.dtype.kind not in "iu" or not -n <= rows.min() <= rows.max() < n)
-    ):
+    are_positions = not rows.size or (
+        rows.dtype.kind in "iu" and -n <= rows.min() <= rows.max() < n
+    )
+    if rows.ndim != 1 or not are_positions:
         raise ValueError(f"each side of a split in folds must list rows from 0 to {n - 1}")
     return np.bincount(rows.astype(int) % n, minlength=n)
 
@@ -122,12 +117,11 @@ def _listed(call: Call, pairs: Any, n: int) -> Splits:
 
 
 def splits_of(call: Call, folds: Any, key: Any, observation: RowIndex | None = None) -> Splits:
-    """For any `folds` that `cross_validate` takes."""
+    """Read any `folds` that `cross_validate` takes."""
     y, n = call.problem.y, call.padding.given[0]
     if hasattr(folds, "get_n_splits"):
-        folds = folds.split(np.zeros((n, 1)), None if isinstance(y, Tracer) else on_host(y)[:n])
-    if isinstance(folds, Iterator):
-        folds = list(folds)
+        labels = None if isinstance(y, Tracer) else on_host(y)[:n]
+        folds = list(folds.split(np.zeros((n, 1)), labels))
     if isinstance(folds, tuple | list) and len(folds) and all(map(_is_pair, folds)):
         return _listed(call, folds, n)
     if isinstance(folds, Tracer) and (folds.ndim != 2 or folds.dtype != bool):
@@ -152,16 +146,18 @@ def splits_of(call: Call, folds: Any, key: Any, observation: RowIndex | None = N
 
 
 class FoldOptions(NamedTuple):
-    """As the user gave them."""
+    """How to hold rows out and score them, as the user gave it."""
 
     folds: Any
-    validation: Any
-    score: Any
     key: Any
-    labels: Labels | None = None
-    """Of the columns of X, which those of a validation set are matched to."""
+    score: Any = None
     observation: RowIndex | None = None
-    """A number for each row. Random folds hold out together the rows that share one."""
+    """Random folds hold out together the rows that share one of these numbers."""
+
+    @staticmethod
+    def of(folds: Any, key: Any, score: Any = None) -> "FoldOptions":
+        """Read an iterator of splits once, as each response needs them."""
+        return FoldOptions(list(folds) if isinstance(folds, Iterator) else folds, key, score)
 
 
 class CellScore(NamedTuple):
@@ -178,15 +174,15 @@ class Samples(eqx.Module):
 
     training: Float[Array, "folds n"]
     count: Count
-    """Of the samples. Outside a trace more may follow, to fill a bucket."""
+    """There are so many samples. Outside a trace more may follow, to fill a bucket."""
 
     @property
     def size(self) -> int:
-        """`count`, for the host."""
+        """The `count` as a Python number."""
         return int(on_host(self.count))
 
     def cell(self, problem: Problem, solution: Solution, fold: Count) -> Any:
-        """By default the solution."""
+        """Return what is kept of one solve, which by default is all of it."""
         return solution
 
 
@@ -195,14 +191,15 @@ class Folds(Samples):
 
     held_out: Float[Array, "folds m"]
     usable: Bool[Array, " folds"]
-    """The fold has rows to score on, and enough to train on."""
+    """It says that a fold has rows to score on, and enough to train on."""
     other: Data | None
     """A validation set. Without one, the held-out rows are the problem's own."""
     scorer: Scorer | None
     rows: int | None = eqx.field(static=True)
-    """How many the user's scorer is shown, which leaves out the padding."""
+    """The user's scorer is shown so many rows, which leaves out the padding."""
     offset: Rows | None = None
-    """That of the held-out rows. If the loss has units, their y is less it."""
+    """It is the offset of the held-out rows. If the loss has units, it is already out of their y.
+    """
 
     def cell(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
@@ -226,46 +223,22 @@ class Folds(Samples):
         return CellScore(value, objective, status, solution.steps)
 
 
-def _validation_set(call: Call, validation: tuple[Any, ...], labels: Labels | None) -> Data:
-    p, dtype = call.padding.given[1], call.problem.y.dtype
-    try:
-        X, y, weights, offset = (*validation, None, None)[:4]
-        check_rows(X=X, y=y, weights=weights, offset=offset)
-        given = read_data(matched_columns(X, labels), y, weights, offset)
-        if offset is None and call.offset is not None:
-            raise ValueError("the offset is missing: pass (X, y, weights, offset)")
-        if given.X.shape[1] != p:
-            raise ValueError(f"X has {given.X.shape[1]} columns, but the training data have {p}")
-        data = given.without_offset() if call.problem.loss.has_units else given
-        data = data._replace(offset=given.offset).in_precision(dtype)
-        if not call.traced:
-            data.X.check_finite()
-            y, weights = on_host((data.y, data.weights))
-            rules = call.problem.loss.response_requirements(y, weights)
-            offsets = [] if data.offset is None else [finite("offset", on_host(data.offset))]
-            raise_unless([*offsets, finite("y", y), *rules, nonnegative("weights", weights)])
-    except (TypeError, ValueError) as error:
-        error = error.named(labels) if isinstance(error, CellError) else error
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"in validation, {error}") from None
-    return data
-
-
 @EntryPoint
 def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array, Array, Array]:
     masks, counts, _ = splits
     training = (~masks if counts is None else counts).astype(weights.dtype) * weights[None]
     held_out = jnp.where(masks, weights, 0) if other is None else other.weights[None]
-    trainable = jax.vmap(lambda own: all_hold(weight_requirements(own)))(training)
+    trainable = jax.vmap(lambda fold: all_hold(weight_requirements(fold)))(training)
     usable = trainable & jnp.all(held_out >= 0, axis=1) & jnp.any(held_out > 0, axis=1)
     # Bad weights of the user's own are kept, to fail every solve.
-    own = (usable & all_hold(weight_requirements(weights)))[:, None]
+    trains = (usable & all_hold(weight_requirements(weights)))[:, None]
     spare = weights if other is None else 1
-    return jnp.where(own, training, weights), jnp.where(usable[:, None], held_out, spare), usable
+    held_out = jnp.where(usable[:, None], held_out, spare)
+    return jnp.where(trains, training, weights), held_out, usable
 
 
 def _scorer(score: Any) -> Any:
-    """The user's function as a pytree."""
+    """Wrap the user's function as a pytree."""
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of y, prediction and weights, not {score!r}")
     plain = score is not None and jax.tree_util.all_leaves([score])
@@ -273,45 +246,33 @@ def _scorer(score: Any) -> Any:
 
 
 def make_folds(call: Call, options: FoldOptions) -> Folds:
-    """Check the options and build the folds."""
-    validation, n = options.validation, call.padding.given[0]
+    """Check the options, and build the folds or the one fold of a validation set."""
+    problem, validation, n = call.problem, call.inputs.validation, call.padding.given[0]
     other = None
-    if validation is None:
+    if isinstance(validation, Data):
+        other = validation.without_offset() if problem.loss.has_units else validation
+        other = other._replace(offset=validation.offset).in_precision(problem.y.dtype)
+        splits = Splits.of(call, np.zeros((1, n), bool))
+    elif validation is None:
         splits = splits_of(call, options.folds, options.key, options.observation)
-    elif is_data_set(validation):
-        other, splits = (
-            _validation_set(call, tuple(validation), options.labels),
-            Splits.of(call, np.zeros((1, n), bool)),
-        )
     else:
-        masks = numeric("validation", validation)[None]
-        if masks.dtype != bool or masks.shape != (1, n):
-            raise ValueError(
-                f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
-            )
-        splits = Splits.of(call, masks)
-    if other is None and call.problem.X.identity and not call.problem.penalty.ordered:
+        splits = Splits.of(call, validation[None])
+    if other is None and problem.X.identity and not problem.penalty.ordered:
         raise ValueError(
-            f"with X=None, {type(call.problem.penalty).__name__} says nothing about a held-out "
+            f"with X=None, {type(problem.penalty).__name__} says nothing about a held-out "
             "row: give its number, or use a structure that ties neighbours together"
         )
-    training, held_out, usable = _weighted(call.problem.weights, splits, other)
+    training, held_out, usable = _weighted(problem.weights, splits, other)
     if not call.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
+    offset: Any = call.offset if other is None else other.offset
     return Folds(
-        training,
-        splits.size,
-        held_out,
-        usable,
-        other,
-        _scorer(options.score),
-        rows,
-        call.offset if other is None else other.offset,  # pyright: ignore[reportArgumentType]
+        training, splits.size, held_out, usable, other, _scorer(options.score), rows, offset
     )
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:
-    """The mean over the usable folds."""
+    """Return the mean over the usable folds."""
     total = jnp.sum(jnp.where(usable[:, None], values, 0), axis=0)
     return divide(total, jnp.sum(usable, dtype=values.dtype), jnp.nan)

@@ -15,22 +15,25 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..backend import EntryPoint
 from ..backend.arrays import Count, Flag, Rows, Scalar, is_traced, on_host
 from ..backend.control_flow import while_loop
-from ..call import Call, Options, Settings, checked_penalty, is_valid, prepare, takes_frames
-from ..data.data import read_data
+from ..call import Call, Options, Settings, checked_penalty, is_valid, prepare
+from ..entry import Inputs, read_inputs
 from ..linalg.arithmetic import epsilon
 from ..linalg.sorting import argsort
 from ..losses import ROWWISE, Loss, PolyhedralLoss
 from ..penalties import L1, Penalty, TrendFilter
-from ..problem.hyperparameters import LAM, problem_with, terms_with, unit_thresholds
+from ..problem.hyperparameters import problem_with, unit_thresholds, with_strength
 from ..problem.linear import Problem, Status, centre, located, normalized
 from ..results.solution import Solution
 from ..solve import compiled_solve
 from ..solvers import Solver
 
-_RESOLUTION = 1e-3  # Of the search at a kink, relative to the first upper bound.
+_RESOLUTION = 1e-3
+"""A search at a kink ends within this part of its first upper bound."""
 _STRIDE = 3  # Each step down is this many times the way so far: the answer is usually near the top.
-_CLOSE = 1.02  # Of the bracket for a bounded loss, where each try is a search of its own.
-_MARGIN = 4  # In tolerances.
+_CLOSE = 1.02
+"""With a bounded loss each try is a search of its own, so a bracket of this ratio is enough."""
+_MARGIN = 4
+"""The null model's gradient is raised by so many tolerances."""
 _LASSO = L1()
 
 
@@ -42,15 +45,17 @@ class Largest(NamedTuple):
 
 
 class _Bracket(NamedTuple):
+    """The state of the search: λ_max lies between `low` and `high`."""
+
     low: Scalar
     high: Scalar
     trial: Scalar
-    """The next λ to solve at. Infinity stands for the null model."""
+    """The next solve is at this λ. Infinity stands for the null model."""
     bound: Scalar
-    """The gradient before anything is fitted or, going down, that of the null model."""
+    """It is the gradient before anything is fitted or, going down, that of the null model."""
     kinked: Flag
     lam: Scalar
-    """The answer so far."""
+    """It is the answer so far."""
     status: Count
     running: Flag
 
@@ -66,7 +71,7 @@ def _at_kink(problem: Problem) -> Flag:
 
 
 def gradient_bound(problem: Problem, score: Rows) -> Scalar:
-    """The λ at which this score certifies zeros. NaN if X is not finite."""
+    """Return the λ at which this score certifies zeros. It is NaN if X is not finite."""
     correlation = centre(problem).design.correlate(problem.share * score)
     return problem.penalty.lambda_max(correlation)
 
@@ -76,7 +81,7 @@ def _goes_upwards(problem: Problem) -> bool:
 
 
 def _trial_values(problem: Problem, bracket: _Bracket) -> dict[str, Array]:
-    """Those of the penalty for the next solve. The first is of the null model."""
+    """Return the numbers of the penalty for the next solve. The first is of the null model."""
     values = problem.penalty.trial_values(bracket.trial, bracket.bound)
     return {f"penalty.{name}": value for name, value in values.items()}
 
@@ -140,6 +145,7 @@ def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Ar
     never, running = jnp.full_like(bound, jnp.inf), ~jnp.isnan(bound) & jnp.any(slopes > 0)
     bracket = _Bracket(bound, never, never, bound, jnp.bool_(False), bound, status, running)
     if not _goes_upwards(problem):
+        # The null model has to be fitted if it has an intercept, free columns or bounds off zero.
         fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, bracket.kinked
         fitted |= problem.structured or jnp.any(problem.separable.null(slopes) != 0)
         if isinstance(problem.loss, PolyhedralLoss):
@@ -186,17 +192,21 @@ def _may_solve(problem: Problem) -> bool:
 
 
 def largest_lambda(call: Call) -> Largest:
-    """For a prepared call, whatever its own λ. Outside a trace it runs the program of `solve`."""
+    """Find λ_max for a prepared call. Outside a trace it runs the program of `solve`."""
     problem, settings = call.problem, call.settings
     if call.traced:
         problem, settings = lax.stop_gradient((problem, settings))
     problem = located(problem)
 
     def narrow(state: tuple[_Bracket, dict[str, Array]]) -> tuple[_Bracket, dict[str, Array]]:
-        (bracket, values), own = state, settings
-        if call.traced:  # A lane that has ended takes no steps.
-            own = own._replace(max_steps=jnp.where(bracket.running, own.max_steps, 0))
-        solution = compiled_solve(problem_with(problem, values), own, None)
+        bracket, values = state
+        # In a batch, a lane that has ended takes no steps.
+        steps = (
+            jnp.where(bracket.running, settings.max_steps, 0) if call.traced else settings.max_steps
+        )
+        solution = compiled_solve(
+            problem_with(problem, values), settings._replace(max_steps=steps), None
+        )
         return _narrowed(problem, settings.tol, bracket, solution)
 
     state = _first(problem, settings)
@@ -213,12 +223,11 @@ def _for_mix(lam: Scalar, l1_ratio: Scalar) -> Scalar:
     return jnp.where(lam == 0, 0, lam / lax.stop_gradient(l1_ratio))
 
 
-@takes_frames
 def lambda_max(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss,
-    penalty: Penalty | TrendFilter = _LASSO,
+    loss: Loss | str,
+    penalty: Penalty | TrendFilter | str = _LASSO,
     *,
     intercept: bool = True,
     weights: ArrayLike | None = None,
@@ -248,12 +257,16 @@ def lambda_max(
         >>> [bool(rr.solve(X, y, rr.Huber(2.0), rr.L1(k * top)).coef.any()) for k in (1, 0.99)]
         [False, True]
     """
-    given = read_data(X, y, weights, offset)
-    checked = checked_penalty(loss, penalty, given.X.shape[1])
-    if checked.strength_field != "lam":
-        raise ValueError(f"{type(penalty).__name__} has no lam, and so no largest one")
-    terms = terms_with(loss, checked, {LAM: np.ones(())})
-    call = prepare(given, *terms, Options(intercept, solver, tol, max_steps, key))
-    lam, status = largest_lambda(call)
-    call.report_cells(status, "It fits the null model, so lambda_max is not exact.")
-    return _for_mix(lam, call.problem.separable.l1_ratio) if isinstance(checked, Penalty) else lam
+
+    def largest(inputs: Inputs) -> Scalar:
+        call = prepare(inputs, Options(solver, tol, max_steps, key))
+        lam, status = largest_lambda(call)
+        call.report_cells(status, "It fits the null model, so lambda_max is not exact.")
+        term = call.problem.penalty
+        return _for_mix(lam, term.l1_ratio) if isinstance(term, Penalty) else lam
+
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    term = checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1])
+    if term.strength_field != "lam":
+        raise ValueError(f"{type(term).__name__} has no lam, and so no largest one")
+    return inputs._replace(penalty=with_strength(term)).for_each_response(largest)

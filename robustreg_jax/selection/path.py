@@ -10,15 +10,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import EntryPoint
 from ..backend.control_flow import take
-from ..call import Call, Options, takes_frames
-from ..data.data import read_data
-from ..data.padding import shortened
-from ..entry import takes_many_responses
+from ..call import Call, Options
+from ..data.data import shortened
+from ..entry import Inputs, read_inputs
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..problem.linear import Problem
 from ..results.base import Facts, Names
-from ..results.solution import Solution, ending, fields_of
+from ..results.solution import Solution, fields_of
 from ..solvers import Solver
 from ..terms import one_of
 from .criteria import Criterion, along_path
@@ -52,7 +51,7 @@ class Path(Solution):
             return super()._facts(names)
         grid = f"{len(self.lam)} from {float(self.lam[0]):.4g} to {float(self.lam[-1]):.4g}"
         best = jax.device_get(self.best())._facts(names)
-        head = {"data": best.pop("data"), "values": grid, "solves": ending(self.status)}
+        head = {"data": best.pop("data"), "values": grid, "solves": self._ending()}
         return head | {"best HBIC at": best.pop("at")} | best
 
     def best(self, criterion: Criterion = "hbic") -> "Path":
@@ -69,7 +68,7 @@ class Path(Solution):
 
 @EntryPoint
 def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
-    """The converged solution with the lowest criterion."""
+    """Return the converged solution with the lowest criterion."""
     if criterion.ndim > 1:
         return jax.vmap(best_entry)(path, criterion)
     most = jnp.finfo(criterion.dtype).max
@@ -87,20 +86,18 @@ def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> P
 
 
 def solve_path(call: Call, grid: Grid, run: RunOptions) -> Path:
-    """`path` for a prepared call, with the padding of its grid."""
+    """Solve a prepared call along its grid. The result still has the padding of the grid."""
     result = _as_path(call.problem, grid.values, sweep(call, grid, None, run))
     status = shortened(result.status, grid.size)
     call.report_cells(status, "Those entries are best iterates: see `status`.")
     return result
 
 
-@takes_frames
-@takes_many_responses()
 def path(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss,
-    penalty: Regularizer | None,
+    loss: Loss | str,
+    penalty: Regularizer | str | None,
     lams: ArrayLike | None = None,
     *,
     over: str = "lam",
@@ -150,12 +147,15 @@ def path(
         (10, 8)
     """
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    call, grid = prepare_grid(
-        read_data(X, y, weights, offset),
-        loss,
-        penalty,
+    values, options = (
         GridOptions(lams, over, n_lams, lam_ratio),
-        Options(intercept, solver, tol, max_steps, key),
-        run,
+        Options(solver, tol, max_steps, key),
     )
-    return call.padding.cropped(shortened(solve_path(call, grid, run), grid.size))
+
+    def solved(inputs: Inputs) -> Path:
+        call, grid = prepare_grid(inputs, values, options, run)
+        result = call.padding.cropped(shortened(solve_path(call, grid, run), grid.size))
+        return call.with_terms(result, {grid.name: result.lam})
+
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    return inputs.for_each_response(solved, mesh)

@@ -6,57 +6,75 @@ size of the loss's gradient there can be simulated from X alone, and λ set just
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..backend import Compiled, in_trace
-from ..backend.arrays import Rows, Scalar, cast, on_host
+from ..backend import EntryPoint
+from ..backend.arrays import AnyArray, RowIndex, Rows, Scalar, cast, on_host
 from ..backend.control_flow import over_batches
-from ..call import check_scalars, random_key, takes_frames
-from ..data.buckets import bucket
-from ..data.data import NO_RESPONSE, numeric, read_data
+from ..backend.sharding import varying
+from ..call import Options, Settings, is_valid, prepare
+from ..data.data import scalar
 from ..data.design import Design, refuse_identity
-from ..data.padding import Padding, can_pad
-from ..fit.standardize import distinct_rows
-from ..linalg.arithmetic import divide
-from ..linalg.random import stable_keys, stable_uniform
+from ..data.frames import numeric
+from ..entry import read_inputs
+from ..linalg.arithmetic import Ulps, divide, rounding
+from ..linalg.random import Key, branch, branches, read_key, seed_of, uniform
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import segment_sums
+from ..linalg.sums import running_count, segment_sums
+from ..losses import Rank
 from ..penalties import L1, Grouped, Penalty
-from ..problem.linear import solver_weights, weight_requirements
-from ..terms import Requirement, above, all_hold, positive_integer, raise_unless
+from ..problem.linear import Problem, solver_weights
+from ..terms import Requirement, above, all_hold, positive_integer, probability, raise_unless
+from .criteria import COVERAGE
 
-LEVEL, MARGIN, DRAWS = 0.9, 1.01, 500
+MARGIN, DRAWS = 1.01, 500  # These are the defaults of Wang et al. (2020).
 _MOST_RANKED = 1024  # Beyond this many rows, uniform draws are as good as their ranks.
 _BATCH_ENTRIES = 2**20  # Bounds the memory of one batch of draws.
 
 
+def distinct_rows(X: Design, y: Rows, weights: Rows) -> tuple[RowIndex, RowIndex]:
+    """Sort the rows of a centred X by two signatures and y, and compare neighbours.
+
+    Return for each row the number of its distinct row, and its position in that order.
+    """
+    # Lengths are blind to the order and signs of the columns. A projection breaks their ties.
+    direction = 2 * uniform(branches(jnp.uint32(0), X.shape[1])) - 1
+    length = jnp.where(weights > 0, X.row_sums(jnp.square), jnp.nan)
+    signatures = length, X.row_sums(jnp.multiply, direction.astype(y.dtype)), y
+    position = lax.iota(jnp.uint32, y.size)
+    length, side, y, order = lax.sort(varying((*signatures, position)), num_keys=len(signatures))
+    slack = rounding(jnp.ones_like(length), Ulps.sum)
+    same_length = length - jnp.roll(length, 1) <= slack * length
+    same_side = jnp.abs(side - jnp.roll(side, 1)) <= slack * jnp.sqrt(length)
+    is_copy = same_length & same_side & (y == jnp.roll(y, 1)) & (position > 0)
+    return unsort(running_count(~is_copy) - 1, order), unsort(position, order)
+
+
 def simulate_lambda(
-    X: Design, weights: Rows, penalty: Penalty, key: PRNGKeyArray, level: Scalar | float, draws: int
+    X: Design, weights: Rows, penalty: Penalty, key: Key, level: Scalar | float, draws: int
 ) -> Scalar:
-    """The `level` quantile of the penalty's `lambda_max` for the gradient at the truth."""
+    """Return the `level` quantile of the penalty's `lambda_max` for the gradient at the truth."""
     (n, p), total, dtype = X.shape, jnp.sum(weights), weights.dtype
     share = weights / total
     X = X.rescaled(weights, X.robust_origin(share))
     X = X.rescaled(weights, X.correlate(share))
-    draw_key = jax.random.fold_in(key, 1)
     # A distinct row gets the same random numbers however the rows are arranged or repeated.
     row = distinct_rows(X, jnp.zeros_like(weights), weights)[0]
     mass = segment_sums(weights, row)
     distinct = jnp.sum(mass > 0, dtype=dtype)
-    row_keys = stable_keys(draw_key, n)
+    seeds = branches(seed_of(key), n)
     # A row's scores have this variance, and the sum for a repeated row has `mass` times as much.
     deviation = jnp.sqrt((total + 1) / (3 * (total - 1)))
 
     def gradient_size(draw: Array) -> Scalar:
-        uniform = stable_uniform(
-            jax.vmap(lambda key: jax.random.fold_in(key, draw))(row_keys), dtype
-        )
-        single = (2 * uniform - 1) * 3**0.5
+        places = uniform(branch(seeds, draw)).astype(dtype)
+        single = (2 * places - 1) * 3**0.5
         if n <= _MOST_RANKED:
-            rank = unsort(lax.iota(dtype, n), argsort(jnp.where(mass > 0, uniform, 2)))
+            rank = unsort(lax.iota(dtype, n), argsort(jnp.where(mass > 0, places, 2)))
             single = divide(2 * rank + 1 - distinct, jnp.sqrt((distinct * distinct - 1) / 3))
-        standard = jnp.where(mass < 2, single, jax.scipy.special.ndtri(uniform))
+        standard = jnp.where(mass < 2, single, jax.scipy.special.ndtri(places))
         score = deviation * divide(standard, jnp.sqrt(mass))[row]
         return penalty.lambda_max(X.correlate(share * score))
 
@@ -68,27 +86,21 @@ def simulate_lambda(
     return jnp.sum(weight * sizes[argsort(sizes)])
 
 
-def _requirements(numbers: tuple[Penalty, Array, Array], weights: Array) -> list[Requirement]:
-    penalty, level, margin = numbers
-    return [
-        *weight_requirements(weights),
-        *penalty.requirements(),
-        Requirement("level", level, (level > 0) & (level < 1), "between 0 and 1"),
-        above("margin", margin, 0),
-    ]
+def _requirements(level: AnyArray, margin: AnyArray) -> list[Requirement]:
+    return [probability("level", level), above("margin", margin, 0)]
 
 
-@Compiled
+@EntryPoint
 def _pivotal_lambda(
-    X: Design, weights: Rows, numbers: tuple[Penalty, Array, Array], key: PRNGKeyArray, draws: int
+    problem: Problem, settings: Settings, numbers: tuple[Scalar, Scalar], key: Key, draws: int
 ) -> Scalar:
-    valid = all_hold(_requirements(numbers, weights))  # If X is not finite, λ is NaN anyway.
-    X, weights, (penalty, level, margin) = lax.stop_gradient((X, weights, numbers))
-    lam = margin * simulate_lambda(X, solver_weights(weights), penalty, key, level, draws)
-    return jnp.where(valid, lam, jnp.nan)
+    valid = is_valid(problem, settings) & all_hold(_requirements(*numbers))
+    problem, (level, margin) = lax.stop_gradient((problem, numbers))
+    weights = solver_weights(problem.weights)
+    lam = margin * simulate_lambda(problem.X, weights, problem.separable, key, level, draws)
+    return jnp.where(valid, lam, jnp.nan)  # If X is not finite, λ is NaN anyway.
 
 
-@takes_frames
 def pivotal_lambda(
     X: ArrayLike,
     *,
@@ -96,7 +108,7 @@ def pivotal_lambda(
     factor: ArrayLike = 1.0,
     groups: ArrayLike | None = None,
     sparse: ArrayLike = 0.0,
-    level: ArrayLike = LEVEL,
+    level: ArrayLike = COVERAGE,
     margin: ArrayLike = MARGIN,
     draws: int = DRAWS,
     key: PRNGKeyArray | None = None,
@@ -130,24 +142,14 @@ def pivotal_lambda(
     """
     if X is None:
         refuse_identity()
-    data = read_data(X, NO_RESPONSE, weights)
-    shape, dtype = data.X.shape, data.dtype
-    given = {"factor": factor, "level": level, "margin": margin}
-    numbers = tuple(numeric(name, value) for name, value in given.items())
-    for name, value in zip(given, numbers, strict=True):
-        if value.shape not in ((), shape[1:] if name == "factor" else ()):
-            raise ValueError(f"{name} has the wrong shape, {value.shape}, for X of shape {shape}")
-    draws, penalty = positive_integer("draws", draws), L1(1.0, factor=numbers[0])
+    penalty = L1(1.0, factor=numeric("factor", factor))
     penalty = penalty if groups is None else Grouped(penalty, groups, sparse)
-    penalty.check_width(shape[1])
-    check_scalars("penalty", penalty)
-    numbers = penalty, *numbers[1:]
-    if not (traced := in_trace(data, numbers, key)):
-        data.X.check_finite()
-        raise_unless(_requirements(*on_host((numbers, data.weights))))  # pyright: ignore[reportArgumentType]
-    data, padding = data.shifted(True, False, dtype)[0], Padding.none(shape)
-    if not traced and can_pad(data):
-        padding = Padding(padding.given, bucket(*shape), True)
-        penalty = penalty._widened(shape[1], padding.shape[1], False)
-    data, numbers = padding.data(data, dtype), cast((penalty, *numbers[1:]), dtype)
-    return _pivotal_lambda(data.X, data.weights, numbers, random_key(key), draws)
+    # The result does not depend on y, for which Booleans leave the precision to X.
+    inputs = read_inputs(X, np.zeros(np.shape(X)[:1], bool), Rank(), penalty, weights, None)
+    call = prepare(inputs, Options(key=key), level, margin, centres=True)
+    numbers = cast((scalar("level", level), scalar("margin", margin)), call.problem.y.dtype)
+    if not call.traced:
+        inputs.data.X.check_finite()
+        raise_unless(_requirements(*on_host(numbers)))
+    draws = positive_integer("draws", draws)
+    return _pivotal_lambda(call.problem, call.settings, numbers, read_key(key), draws)

@@ -7,6 +7,7 @@ neighbouring values at once, each from the last solution of the step before.
 In a trace, on a mesh and on an accelerator it is one program. A CPU launches the solves one by one.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -27,7 +28,7 @@ from ..backend.devices import check_fits, runs_on_cpu
 from ..backend.host import cores, in_threads, one_blas_thread, progress_bar
 from ..backend.sharding import shared_mesh, spread, varying
 from ..call import Call, Settings
-from ..data.padding import Padding
+from ..data.data import Padding
 from ..problem.hyperparameters import LAM, problem_with
 from ..problem.linear import Problem, Start, located, normalized
 from ..results.solution import Solution
@@ -41,13 +42,6 @@ StartRule: TypeAlias = Literal["cold", "tentative", "forward", "backward"]
 """A tentative start is a forward one that the solver may overrule."""
 
 _LEAST_VALUES = 64  # All shorter grids share one bucket.
-_LEAST_CHAIN = 10  # In values. A shorter chain gains too little from its warm starts.
-_ACCELERATOR_ENTRIES = 2**28  # All that the lanes of a default batch hold: 1 GB in float32.
-_ACCELERATOR_LANES = 64  # A larger batch gains little, as it waits for its slowest lane.
-_THREAD_ENTRIES = 2**24  # The threads' working sets together stay below this or the size of X.
-_THREADS_PER_CORE = 3  # Up to here all chains run at once, so that no core is left idle at the end.
-_MANY_SMALL, _SMALL_LANES = 512, 128  # So many small solves repay the compiling of a true batch.
-_LEAST_USE = 0.8  # Folds are cut into more chains until the devices are this busy.
 T = TypeVar("T")
 
 _MOST_LAUNCHES = 64
@@ -58,10 +52,10 @@ class Grid(eqx.Module):
     """Values for the number with this full name."""
 
     values: Float[Array, " m"]
-    """Outside a trace the last one is repeated, to fill a bucket."""
+    """Outside a trace the last value is repeated, to fill a bucket."""
     name: str = eqx.field(static=True)
     count: Count
-    """Of the values without those repeats."""
+    """There are so many values without those repeats."""
 
     @staticmethod
     def of(values: Any, name: str, padding: Padding) -> "Grid":
@@ -71,33 +65,32 @@ class Grid(eqx.Module):
             values = extended(values, (padding.length(count, _LEAST_VALUES),), values[-1])
         return Grid(values, name, np.int32(count))  # pyright: ignore[reportArgumentType]
 
-    @staticmethod
-    def single(dtype: np.dtype) -> "Grid":
-        """One value that changes nothing."""
-        return Grid(np.zeros(1, dtype), "", np.int32(1))  # pyright: ignore[reportArgumentType]
-
     @property
     def size(self) -> int:
-        """`count`, for the host."""
+        """The `count` as a Python number."""
         return int(on_host(self.count))
 
     @property
     def simplicity(self) -> Float[Array, " m"]:
-        """Greater for a simpler model."""
+        """A number for each value, which is greater for a simpler model."""
         return -self.values if self.name.endswith((".k", ".radius")) else self.values
 
 
 class RunOptions(NamedTuple):
     """How to run a table, as the user gave it."""
 
-    warm_start: Any
-    batch_size: Any
-    mesh: Any
-    progress: Any
+    warm_start: Any = None
+    batch_size: Any = None
+    mesh: Any = None
+    progress: Any = False
 
 
 def starts_of(choice: Any, problem: Problem, solver: Solver[Any, Any]) -> StartRule:
-    """A concave penalty lets coefficients run into a loss's flat tail, which no later λ undoes."""
+    """Return the rule for `warm_start`.
+
+    By default a concave penalty starts cold. It lets coefficients run into a loss's flat tail,
+    which no later λ undoes.
+    """
     if choice is None:
         follows = problem.penalty.convex and not problem.loss.rugged
         return "tentative" if follows or solver.searches else "cold"
@@ -125,14 +118,14 @@ def with_first_start(call: Call, run: RunOptions) -> Call:
 
 
 def zero_start(problem: Problem, *lanes: int) -> Start:
-    """For the first solve of a chain, with these leading axes."""
+    """Return the start of the first solve of a chain, with these leading axes."""
     n, p = problem.X.shape
     shapes = (p,), (n,), *[()] * problem.needs_level
     return Start(*(np.zeros((*lanes, *shape), problem.y.dtype) for shape in shapes))  # pyright: ignore[reportArgumentType]
 
 
 class Slots(NamedTuple):
-    """For each solve, its fold and the position of its value in the order of solving.
+    """The fold of each solve, and the position of its value in the order of solving.
 
     Spare slots repeat a cell.
     """
@@ -141,28 +134,90 @@ class Slots(NamedTuple):
     position: Int[np.ndarray, "groups steps lanes block"]
 
     def first_of_each_cell(self) -> Int[np.ndarray, "folds values"]:
-        """Indices into the flattened slots."""
+        """Return the index of each cell in the flattened slots."""
         count = self.position.max() + 1
         first = np.unique(self.fold * count + self.position, return_index=True)[1]
         return first.reshape(-1, count).astype(np.int32)
 
 
 class Layout(NamedTuple):
-    """The slots, and how many of their groups a CPU may run at once."""
+    """The slots of a table, and how many of their groups a CPU runs at once."""
 
     slots: Slots
     threads: int
 
-    @property
-    def one_by_one(self) -> bool:
-        """Whether no solves run at once within a group."""
-        return self.slots.fold.shape[2:] == (1, 1)
 
+class LayoutRules(NamedTuple):
+    """How the solves of a table are cut into chains, and spread over cores, devices and lanes."""
 
-def default_lanes(problem: Problem, solver: Solver[Any, Any]) -> int:
-    """How many solves an accelerator holds at once."""
-    room = _ACCELERATOR_ENTRIES // solver.lane_entries(*problem.X.shape)
-    return max(min(room, _ACCELERATOR_LANES), 1)
+    least_chain: int = 10
+    """A chain of fewer values gains too little from its warm starts."""
+    accelerator_entries: int = 2**28
+    """The lanes of a default batch hold at most so many numbers together: 1 GB in float32."""
+    accelerator_lanes: int = 64
+    """A larger batch gains little, as it waits for its slowest lane."""
+    thread_entries: int = 2**24
+    """The working sets of all threads stay below so many numbers, or below the size of X."""
+    threads_per_core: int = 3
+    """Up to here all chains run at once, so that no core is left idle at the end."""
+    many_small: int = 512
+    """So many small solves repay the compiling of a true batch on a CPU."""
+    small_lanes: int = 128
+    """That batch has so many lanes."""
+    least_use: float = 0.8
+    """Folds are cut into more chains until the devices are this busy."""
+
+    def default_lanes(self, problem: Problem, solver: Solver[Any, Any]) -> int:
+        """Return how many solves an accelerator holds at once."""
+        room = self.accelerator_entries // solver.lane_entries(*problem.X.shape)
+        return max(min(room, self.accelerator_lanes), 1)
+
+    def lay_out(self, table: "Table", shape: tuple[int, int], batch_size: int | None) -> Layout:
+        """Lay out folds × values, with at most `batch_size` solves at once on a device."""
+        problem, solver, mesh, starts = (
+            table.problem,
+            table.settings.solver,
+            table.mesh,
+            table.starts,
+        )
+        (folds, count), (n, p) = shape, problem.X.shape
+        devices, on_cpu = 1 if mesh is None else mesh.size, runs_on_cpu(problem, mesh)
+
+        # Each fold is cut into `pieces` chains. In a problem that is not convex the start decides
+        # which local minimum is found, so there the cut must not depend on the machine.
+        in_order = starts != "cold" and not problem.convex
+        may_cut = starts == "tentative" and batch_size is None
+        most = max(count // self.least_chain, 1) if may_cut else 1
+        pieces, threads = min(most, _parts(2, folds)) if in_order else 1, 1
+        if on_cpu and mesh is None and shared_mesh(problem) is None:
+            if not in_order:
+                pieces = min(count if starts == "cold" else most, _parts(cores(), folds))
+            threads = (
+                folds * pieces if folds * pieces <= self.threads_per_core * cores() else cores()
+            )
+            room = max(n * p, self.thread_entries) // solver.matrix_entries(n, p)
+            threads = min(threads, batch_size or room or 1)
+        while pieces < count and not in_order:
+            if folds * pieces >= self.least_use * devices * _parts(folds * pieces, devices):
+                break
+            pieces += 1
+
+        # A CPU takes the chains of a device in turn, unless they are many and small.
+        chains = _parts(folds * pieces, devices)
+        are_many = batch_size is None and starts == "cold" and chains >= self.many_small
+        batches = are_many and solver.delegate().for_small_lanes(problem) is not None
+        if batch_size is None:
+            room = (
+                self.small_lanes
+                if batches
+                else 1
+                if on_cpu
+                else self.default_lanes(problem, solver)
+            )
+            batch_size = min(room, chains) if in_order else room
+        lanes = 1 if on_cpu and not batches else _even_size(chains, batch_size)
+        block = _even_size(_parts(count, pieces), batch_size // chains)
+        return Layout(_slots(shape, pieces, devices * _parts(chains, lanes), lanes, block), threads)
 
 
 def _parts(total: int, size: int) -> int:
@@ -170,7 +225,7 @@ def _parts(total: int, size: int) -> int:
 
 
 def _even_size(total: int, most: int) -> int:
-    """The least size that cuts `total` into as few parts as `most` does."""
+    """Return the least size that cuts `total` into as few parts as `most` does."""
     return _parts(total, _parts(total, max(most, 1)))
 
 
@@ -185,48 +240,8 @@ def _slots(shape: tuple[int, int], pieces: int, groups: int, lanes: int, block: 
     )
 
 
-def lay_out(
-    problem: Problem,
-    shape: tuple[int, int],
-    starts: StartRule,
-    batch_size: int | None,
-    mesh: Mesh | None,
-    solver: Solver[Any, Any],
-) -> Layout:
-    """The layout of a table of this shape, with at most `batch_size` solves at once on a device."""
-    (folds, count), (n, p) = shape, problem.X.shape
-    devices, on_cpu = 1 if mesh is None else mesh.size, runs_on_cpu(problem, mesh)
-
-    # The start decides which local minimum is found, so it must not depend on the machine.
-    in_order = starts != "cold" and not problem.convex
-    most = max(count // _LEAST_CHAIN, 1) if starts == "tentative" and batch_size is None else 1
-
-    pieces, threads = min(most, _parts(2, folds)) if in_order else 1, 1
-    if on_cpu and mesh is None and shared_mesh(problem) is None:
-        if not in_order:
-            pieces = min(count if starts == "cold" else most, _parts(cores(), folds))
-        threads = folds * pieces if folds * pieces <= _THREADS_PER_CORE * cores() else cores()
-        threads = min(
-            threads, batch_size or max(n * p, _THREAD_ENTRIES) // solver.matrix_entries(n, p) or 1
-        )
-    while pieces < count and not in_order:
-        if folds * pieces >= _LEAST_USE * devices * _parts(folds * pieces, devices):
-            break
-        pieces += 1
-    chains = _parts(folds * pieces, devices)
-
-    together = batch_size is None and starts == "cold" and chains >= _MANY_SMALL
-    together = together and solver.delegate().for_small_lanes(problem) is not None
-    if batch_size is None:
-        room = _SMALL_LANES if together else 1 if on_cpu else default_lanes(problem, solver)
-        batch_size = min(room, chains) if in_order else room
-    lanes = 1 if on_cpu and not together else _even_size(chains, batch_size)
-    block = _even_size(_parts(count, pieces), batch_size // chains)
-    return Layout(_slots(shape, pieces, devices * _parts(chains, lanes), lanes, block), threads)
-
-
 class Table(eqx.Module):
-    """A cell is a `Solution` for all rows or, with `folds`, what those keep of one."""
+    """A table of solves. A cell is a `Solution` for all rows, or what the `folds` keep of one."""
 
     problem: Problem
     settings: Settings
@@ -271,26 +286,24 @@ def plan_table(
             "Use fewer values, or cross_validate, which keeps only their scores",
             problem.y,
         )
-    solver = call.settings.solver
-    table = Table(
-        problem, call.settings, grid, folds, starts_of(run.warm_start, problem, solver), mesh
-    )
-    return table, lay_out(problem, shape, table.starts, size, mesh, solver)
+    starts = starts_of(run.warm_start, problem, call.settings.solver)
+    table = Table(problem, call.settings, grid, folds, starts, mesh)
+    return table, LayoutRules().lay_out(table, shape, size)
 
 
 def first_starts(table: Table, slots: Slots) -> Start | None:
-    """Zeros for each chain, or nothing if every solve starts anew."""
+    """Return zeros for each chain, or nothing if every solve starts anew."""
     groups, _, lanes, _ = slots.fold.shape
     return None if table.starts == "cold" else zero_start(table.problem, groups, lanes)
 
 
 def for_solver(table: Table, start: Start | None) -> Start | None:
-    """The start as the solver gets it."""
+    """Mark a start as tentative if the table asks for that."""
     return start and start._replace(tentative=table.starts == "tentative" or None)
 
 
 def next_start(start: Start, solution: Solution) -> Start:
-    """The start of a chain's next solve, unless this one had bad input."""
+    """Return the start of a chain's next solve, in the form of the last start."""
     return Start(
         solution.coef, solution.dual, None if start.intercept is None else solution.intercept
     )
@@ -350,17 +363,15 @@ def run_slots(table: Table, slots: Slots, starts: Start | None) -> tuple[Start |
 
 
 def cell_index(table: Table, slots: Slots) -> Int[np.ndarray, "folds m"]:
-    """For `arrange`. The folds that only fill a bucket repeat the last one."""
-    index, folds = (
-        slots.first_of_each_cell(),
-        1 if table.folds is None else len(table.folds.training),
-    )
+    """Return the index for `arrange`. The folds that only fill a bucket repeat the last one."""
+    index = slots.first_of_each_cell()
+    folds = 1 if table.folds is None else len(table.folds.training)
     return np.pad(index, [(0, folds - len(index)), (0, 0)], "edge")
 
 
 @EntryPoint
 def arrange(table: Table, parts: list[Any], index: Int[Array, "folds m"]) -> Any:
-    """The cells by fold and value, from consecutive parts of what `run_slots` returns."""
+    """Order the cells by fold and value, from consecutive parts of what `run_slots` returns."""
     given = jnp.minimum(lax.iota(jnp.int32, table.grid.values.size), table.grid.count - 1)
     index = index[:, jnp.argsort(table.order())[given]]
 
@@ -375,14 +386,14 @@ def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
     slots, threads = layout
     groups, steps = slots.fold.shape[:2]
     width, length = 1 if threads > 1 else groups, 1 if progress else steps
-    own = Slots(*(part[:width, :length] for part in slots))
+    like = Slots(*(part[:width, :length] for part in slots))
     table = jax.tree.map(device_array, table)  # So that X is sent to the device only once.
-    launch = run_slots.prepared_for(table, own, first_starts(table, own))
+    launch = run_slots.prepared_for(table, like, first_starts(table, like))
 
     with progress_bar(progress, slots.fold.size, "solve") as count:
 
         def run(first: int) -> Any:
-            starts, parts = first_starts(table, own), []
+            starts, parts = first_starts(table, like), []
             for step in range(0, steps, length):
                 now = Slots(*(part[first : first + width, step : step + length] for part in slots))
                 starts, cells = on_host(launch(table, now, starts))
@@ -394,13 +405,13 @@ def _in_parts(table: Table, layout: Layout, progress: bool) -> list[Any]:
 
 
 def _training_problems(table: Table, count: int) -> list[Problem]:
-    """For so many folds. They share one X on the device."""
+    """Return the problems of so many folds, which share one X on the device."""
     place = placement(table.problem)
     problem = jax.device_put(table.problem, place, may_alias=True)
     if table.folds is None:
         return [located(problem)]
     weights = on_host(table.folds.training)[:count]
-    return [located(replace(problem, weights=jax.device_put(own, place))) for own in weights]
+    return [located(replace(problem, weights=jax.device_put(fold, place))) for fold in weights]
 
 
 @EntryPoint
@@ -417,9 +428,9 @@ def _prepared_scorer(folds: Samples, problem: Problem) -> Callable[..., Any]:
 
 
 def _read(*arrays: Array) -> np.ndarray:
-    """Stacked on the host. `jax.device_get` would take as long as small solves."""
+    """Stack arrays on the host. `jax.device_get` would take as long as a small solve does."""
     with jax.transfer_guard_device_to_host("allow"):
-        return np.array([np.asarray(own) for own in arrays])
+        return np.array([np.asarray(array) for array in arrays])
 
 
 def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
@@ -432,7 +443,7 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
     order = replace(table, grid=grid).order(np)
     # Built from its leaves, a problem takes a small part of the time of a small solve.
     varied = object()
-    flat = [jax.tree.flatten(problem_with(own, {grid.name: varied})) for own in problems]
+    flat = [jax.tree.flatten(problem_with(fold, {grid.name: varied})) for fold in problems]
 
     def problem_at(fold: int, index: int) -> Problem:
         (leaves, tree), value = flat[fold], grid.values[index]
@@ -468,25 +479,23 @@ def _one_by_one(table: Table, layout: Layout, progress: bool) -> Any:
 
 
 def sweep(call: Call, grid: Grid, folds: Samples | None, run: RunOptions) -> Any:
-    """Every cell, with leading axes for the folds and the values."""
+    """Solve every cell, and return them with leading axes for the folds and the values."""
     table, layout = plan_table(call, grid, folds, run)
 
     on_cpu = not call.traced and runs_on_cpu(table.problem, table.mesh)
     short = folds is not None or grid.size <= _MOST_LAUNCHES
-    if on_cpu and short and not table.mesh and layout.one_by_one and shared_mesh(table) is None:
+    has_no_lanes = layout.slots.fold.shape[2:] == (1, 1)
+    if on_cpu and short and has_no_lanes and not table.mesh and shared_mesh(table) is None:
         with one_blas_thread:
             return _one_by_one(table, layout, bool(run.progress))
 
-    def launched() -> list[Any]:
+    with one_blas_thread if on_cpu else contextlib.nullcontext():
         if not call.traced and (run.progress or layout.threads > 1):
-            return _in_parts(table, layout, bool(run.progress))
-        parts = [run_slots(table, layout.slots, first_starts(table, layout.slots))[1]]
-        # What follows needs only one device.
-        return parts if table.mesh is None or call.traced else on_host(parts)
-
-    if not on_cpu:
-        parts = launched()
-    else:
-        with one_blas_thread:
-            parts = jax.block_until_ready(launched())
+            parts = _in_parts(table, layout, bool(run.progress))
+        else:
+            parts = [run_slots(table, layout.slots, first_starts(table, layout.slots))[1]]
+        if on_cpu:
+            jax.block_until_ready(parts)
+    if table.mesh is not None and not call.traced:  # What follows needs only one device.
+        parts = on_host(parts)
     return arrange(table, parts, cell_index(table, layout.slots))

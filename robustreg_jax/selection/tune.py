@@ -17,16 +17,15 @@ import numpy as np
 import optax
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint, sent
 from ..backend.arrays import AnyArray, Count, Flag, Scalar, device_array, on_host
 from ..backend.control_flow import select
 from ..backend.host import progress_bar
 from ..backend.sharding import varying
-from ..call import Call, Options, checked_penalty, prepare, takes_frames
-from ..data.data import read_data
-from ..data.frames import column_labels
+from ..call import Call, Options, checked_penalty, prepare
+from ..entry import Inputs, read_inputs
 from ..linalg.arithmetic import or_one
 from ..losses import Loss, PolyhedralLoss, Rank
 from ..penalties import Penalty, Regularizer
@@ -35,17 +34,19 @@ from ..problem.hyperparameters import (
     bounds,
     full_name,
     hyperparameters,
+    is_tunable,
     problem_with,
     strength_name,
+    terms_with,
 )
-from ..problem.linear import Start, Status
-from ..results.base import Described, Facts, Names
-from ..results.solution import Solution, ending, has_converged, warn
+from ..problem.linear import Standing, Start, Status
+from ..results.base import Facts, Names, Solved
+from ..results.solution import Solution
 from ..solvers import Solver
-from ..terms import positive_integer
+from ..terms import along, positive_integer, warn
 from .cross_validation import column_status, report_scores, solve_as_chosen, validate
 from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
-from .grid import GRID_LENGTH, GridOptions, prepare_grid
+from .grid import GridOptions, prepare_grid
 from .table import (
     Grid,
     RunOptions,
@@ -61,7 +62,8 @@ from .table import (
 
 Hyperparameters: TypeAlias = dict[str, Array]
 
-_FARTHEST = 30.0  # In logs. Beyond it a number could overflow in float32.
+_FARTHEST = 30.0
+"""The log of a number moves no further than this, or the number could overflow in float32."""
 _ADAM = optax.adam(0.1)  # A step then changes a number by about a tenth.
 
 
@@ -74,15 +76,15 @@ class HeldOutError(eqx.Module):
     origin: Hyperparameters
 
     def values_at(self, position: Hyperparameters) -> Hyperparameters:
-        """The values, from their logs relative to the origin. One at a bound stays there."""
+        """Return the values, from their logs relative to the origin. One at a bound stays there."""
         problem = self.table.problem
 
         def moved(name: str) -> Array:
             (low, high), origin = bounds(name, problem.loss, problem.penalty), self.origin[name]
             grown = (origin - low) * jnp.exp(jnp.clip(position[name], -_FARTHEST, _FARTHEST))
-            return low + (
-                grown if high == np.inf else (high - low) * grown / (grown + high - origin)
-            )
+            if high == np.inf:
+                return low + grown
+            return low + (high - low) * grown / (grown + high - origin)
 
         return {name: moved(name) for name in position}
 
@@ -90,8 +92,8 @@ class HeldOutError(eqx.Module):
         self, chosen: Hyperparameters, starts: Start | None
     ) -> tuple[Scalar, tuple[Any, CellScore]]:
         problem = problem_with(self.table.problem, chosen)
-        own = problem.penalty.strength  # The grid repeats it, or else sets no number.
-        values = jnp.ones(1, problem.y.dtype) if own is None else own[None]
+        strength = problem.penalty.strength  # The grid repeats it, or else sets no number.
+        values = jnp.ones(1, problem.y.dtype) if strength is None else strength[None]
         grid = Grid(values, strength_name(problem.penalty), jnp.int32(1))
         table = replace(self.table, problem=problem, grid=grid)
         starts, cells = run_slots(table, self.slots, starts)
@@ -108,6 +110,10 @@ class Evaluation(NamedTuple):
     gradient: Hyperparameters
     status: Count
 
+    @property
+    def standing(self) -> Standing:
+        return Standing(self.score, self.status == Status.converged.value)
+
 
 class History(NamedTuple):
     """What is kept of each point."""
@@ -122,10 +128,10 @@ class History(NamedTuple):
 class _Tuning(NamedTuple):
     position: Hyperparameters
     memory: Any
-    """The optimizer's state."""
+    """It is the optimizer's state."""
     starts: Start | None
     unit: Scalar
-    """The size of the first score, and zero before it is known."""
+    """It is the size of the first score, and zero before that is known."""
     best: Evaluation
 
 
@@ -145,9 +151,7 @@ def _evaluate(
 def _move(optimizer: Any, objective: HeldOutError, state: _Tuning, point: Evaluation) -> _Tuning:
     """Keep the point if it is the best, and take the optimizer's step from it."""
     best, position = state.best, state.position
-    sound, best_sound = (own.status == Status.converged.value for own in (point, best))
-    lower = (point.score < best.score) | jnp.isnan(best.score)
-    best = select(jnp.where(sound == best_sound, lower, sound), point, best)
+    best = select(point.standing.beats(best.standing), point, best)
     unit = jnp.where(state.unit > 0, state.unit, jnp.abs(point.score))
     scale = or_one(unit)
 
@@ -194,7 +198,7 @@ def _first_state(optimizer: Any, objective: HeldOutError, starts: Start | None) 
 def optimize(
     optimizer: Any, objective: HeldOutError, steps: int, traced: bool, progress: bool
 ) -> tuple[Evaluation, History]:
-    """The best point, and a record of the start and of each step."""
+    """Return the best point, and a record of the start and of each step."""
 
     def step(state: _Tuning, _: None = None) -> tuple[_Tuning, History]:
         point, starts, record = _evaluate(objective, state.position, state.starts)
@@ -216,12 +220,12 @@ def optimize(
     return jax.device_put(on_host(state.best)), history
 
 
-class Tuning(Described):
+class Tuning(Solved):
     """What `tune` returns: the best point that it visited, and the way there.
 
     Attributes:
         loss: With the tuned hyperparameters.
-        penalty: Likewise.
+        penalty: The penalty, likewise.
         score: The mean held-out error there.
         gradient: Of `score` in each tuned hyperparameter, by its full name such as "penalty.lam".
         scores: At the start and after each step.
@@ -233,21 +237,16 @@ class Tuning(Described):
     loss: Loss
     penalty: Regularizer
     score: Float[Array, "*batch"]
-    gradient: Hyperparameters
+    gradient: Hyperparameters = eqx.field(metadata=along("columns"))
     scores: Float[Array, "*batch steps+1"]
     status: Int[Array, "*batch steps+1"]
     solution: Solution
 
-    @property
-    def converged(self) -> Bool[Array, "*batch steps+1"]:
-        """Whether the certificates of all folds hold at each point."""
-        return has_converged(self.status)
-
     def _headline(self) -> list[str]:
         if self.score.ndim:
-            return [f"shape {self.score.shape}", ending(self.status)]
+            return [f"shape {self.score.shape}", self._ending()]
         score = f"score {float(self.score):.4g} from {float(self.scores[0]):.4g}"
-        return [repr(self.loss), repr(self.penalty), score, ending(self.status)]
+        return [repr(self.loss), repr(self.penalty), score, self._ending()]
 
     def _facts(self, names: Names) -> Facts:
         titles = ("batch", "points") if self.score.ndim else ("loss", "penalty", "tuning", "points")
@@ -255,7 +254,10 @@ class Tuning(Described):
 
 
 def _has_slope(loss: Loss, penalty: Regularizer) -> Flag | bool:
-    """A piecewise linear loss with no ridge part has its solution at a vertex, which stays put."""
+    """Whether the solution moves with the penalty.
+
+    A piecewise linear loss with no ridge part has its solution at a vertex, which stays put.
+    """
     if not (isinstance(loss, PolyhedralLoss) and isinstance(penalty, Penalty)):
         return True
     return (loss.dual_curvature > 0) | (penalty.l1_ratio < 1)
@@ -286,10 +288,10 @@ def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) ->
 
 @EntryPoint
 def _origin(loss: Loss, penalty: Regularizer, zeros: Hyperparameters) -> Hyperparameters:
-    """Their values in the shapes of `zeros`. One that cannot be tuned is NaN: invalid input."""
-    own, slope = hyperparameters(loss, penalty), _has_slope(loss, penalty)
+    """Return the values in the shapes of `zeros`. One that cannot be tuned becomes NaN."""
+    values, slope = hyperparameters(loss, penalty), _has_slope(loss, penalty)
     return {
-        name: jnp.where(slope & _can_move(name, loss, penalty), own[name] + zero, jnp.nan)
+        name: jnp.where(slope & _can_move(name, loss, penalty), values[name] + zero, jnp.nan)
         for name, zero in zeros.items()
     }
 
@@ -317,12 +319,11 @@ def _report_history(history: History, folds: Folds, call: Call) -> None:
         )
 
 
-@takes_frames
 def tune(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss,
-    penalty: Regularizer | None,
+    loss: Loss | str,
+    penalty: Regularizer | str | None,
     *,
     over: str | Sequence[str] = "lam",
     optimizer: optax.GradientTransformation | None = None,
@@ -369,23 +370,15 @@ def tune(
         >>> bool(result.score < result.scores[0])
         True
     """
-    given, options = (
-        read_data(X, y, weights, offset),
-        Options(intercept, solver, tol, max_steps, key),
-    )
-    splitting = FoldOptions(folds, validation, score, key, column_labels(X))
+    options, splitting = Options(solver, tol, max_steps, key), FoldOptions.of(folds, key, score)
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
-    listed = (
-        over if isinstance(over, Sequence) and len(over) and not isinstance(over, str) else [over]
+    inputs = read_inputs(
+        X, y, loss, penalty, weights, offset, intercept, validation=validation, folds=folds
     )
-    names = [full_name(name, loss, penalty) for name in listed]
-    if any(
-        name.endswith(
-            (".k", ".gaps", ".operator", ".index", ".groups", ".counts", ".lower", ".upper")
-        )
-        for name in names
-    ):
+    terms = inputs.loss, checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1])
+    is_list = isinstance(over, Sequence) and len(over) and not isinstance(over, str)
+    names = [full_name(name, *terms) for name in (over if is_list else [over])]
+    if not all(is_tunable(name, *terms) for name in names):
         raise ValueError(
             "k, points, groups, bounds and operators cannot be tuned: use cross_validate for k"
         )
@@ -393,31 +386,35 @@ def tune(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but got {optimizer!r}")
 
-    if penalty.is_unset:
-        default = GridOptions(None, "lam", GRID_LENGTH, None)
-        call, grid = prepare_grid(given, loss, penalty, default, options, run, splitting)
-    else:
-        call, grid = prepare(given, loss, penalty, options, splitting), None
-    if not call.traced:
-        _raise_unless_tunable(names, *on_host((call.problem.loss, call.problem.penalty)))
-    splits = make_folds(call, splitting)
-    if grid is not None:
-        start = {grid.name: validate(call, grid, splits, run).lam_min}
-        call = call._replace(problem=problem_with(call.problem, start))
+    def tuned(inputs: Inputs) -> Tuning:
+        if terms[1].is_unset:
+            call, grid = prepare_grid(inputs, GridOptions(), options, run, splitting)
+        else:
+            call, grid = prepare(inputs, options, splitting), None
+        if not call.traced:
+            _raise_unless_tunable(names, *on_host((call.problem.loss, call.problem.penalty)))
+        splits = make_folds(call, splitting)
+        if grid is not None:
+            start = {grid.name: validate(call, grid, splits, run).lam_min}
+            call = call._replace(problem=problem_with(call.problem, start))
+        objective = _objective(call, names, splits, run)
+        best, history = optimize(optimizer, objective, steps, call.traced, bool(progress))
+        if not call.traced:
+            _report_history(history, splits, call)
+        loss, penalty = terms_with(call.problem.loss, call.problem.penalty, best.chosen)
+        solution = solve_as_chosen(call, best.chosen, best.status).replaced(
+            loss=loss, penalty=penalty
+        )
+        return call.finished(
+            Tuning(
+                loss=loss,
+                penalty=penalty,
+                score=best.score,
+                gradient=best.gradient,
+                scores=history.score,
+                status=history.status,
+                solution=solution,
+            )
+        )
 
-    objective = _objective(call, names, splits, run)
-    best, history = optimize(optimizer, objective, steps, call.traced, bool(progress))
-    if not call.traced:
-        _report_history(history, splits, call)
-    solution = solve_as_chosen(call, best.chosen, best.status)
-    tuned = problem_with(call.problem, best.chosen)
-    result = Tuning(
-        tuned.loss,
-        tuned.penalty,
-        best.score,
-        best.gradient,
-        history.score,
-        history.status,
-        solution,
-    )
-    return call.finished(result)
+    return inputs.for_each_response(tuned, mesh)

@@ -12,10 +12,13 @@ from jaxtyping import Float, Int
 from scipy.optimize import minimize, root
 from scipy.special import log_softmax
 
-_SHARES = 0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5  # Of labels that were drawn at random.
-_SHARE_PRICE = 2.0  # In log-likelihood. It keeps the plain model for clean labels.
-_MOST_POLISHED = 420  # Parameters, as for 20 classes. That step forms their Hessian.
-_PRECISION = 1.0  # Of a normal prior on the parameters. The scores are those of the training rows.
+from ..fit.default.noise import WrongLabels
+
+_SHARES = 0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5  # So many labels may be drawn at random.
+_MOST_POLISHED = 420  # The last step forms a Hessian, and takes the parameters of 20 classes.
+_PRECISION = (
+    1.0  # The parameters have a normal prior, as the scores are those of the training rows.
+)
 
 
 class Link(NamedTuple):
@@ -59,30 +62,30 @@ def calibrate(
         return guess + free.reshape(guess.shape) if mixes else np.exp(free) * guess
 
     def objective(free: np.ndarray, share: float) -> tuple[float, np.ndarray]:
-        own = parameters(free)
-        decisions = design @ own.T
+        matrix = parameters(free)
+        decisions = design @ matrix.T
         plain, logs = (Link(1, noise).log_chances(decisions) for noise in (0, share))
         genuine = weights * (1 - share) * np.exp((plain - logs)[rows, labels])
         gradient = ((np.exp(plain) - np.eye(count)[labels]) * genuine[:, None]).T @ design
-        gradient += prior * (own - guess)
-        value = np.sum(prior * (own - guess) ** 2) / 2 - weights @ logs[rows, labels]
-        return float(value), gradient.ravel() if mixes else np.sum(gradient * own).reshape(1)
+        gradient += prior * (matrix - guess)
+        value = np.sum(prior * (matrix - guess) ** 2) / 2 - weights @ logs[rows, labels]
+        return float(value), gradient.ravel() if mixes else np.sum(gradient * matrix).reshape(1)
 
     ends, free = [], np.zeros(guess.size if mixes else 1)
     for share in _SHARES:
         options = {"ftol": 0, "gtol": 1e-9, "maxiter": 500}
         end = minimize(objective, free, (share,), "L-BFGS-B", jac=True, options=options)
         free = end.x
-        ends.append((end.fun + _SHARE_PRICE * (share > 0), share, free))
-        if ends[-1][0] > min(value for value, _, _ in ends) + 2 * _SHARE_PRICE:
+        ends.append((end.fun + WrongLabels.rate_price * (share > 0), share, free))
+        if ends[-1][0] > min(value for value, _, _ in ends) + 2 * WrongLabels.rate_price:
             break
     _, share, free = min(ends, key=lambda end: end[0])
     # Rounding in the objective stops L-BFGS at half the digits. The gradient alone gives the rest.
     if free.size <= _MOST_POLISHED:
-        polished = root(lambda own: objective(own, share)[1], free, tol=1e-13)
+        polished = root(lambda point: objective(point, share)[1], free, tol=1e-13)
         nearer = np.abs(polished.fun).max() < np.abs(objective(free, share)[1]).max()
         free = polished.x if nearer else free
-    own = parameters(free)
+    matrix = parameters(free)
     if not mixes:
-        return Calibration(guess[:, :-1], guess[:, -1], Link(slope * own[0, 0], share))
-    return Calibration(slope * own[:, :-1], own[:, -1], Link(1.0, share))
+        return Calibration(guess[:, :-1], guess[:, -1], Link(slope * matrix[0, 0], share))
+    return Calibration(slope * matrix[:, :-1], matrix[:, -1], Link(1.0, share))

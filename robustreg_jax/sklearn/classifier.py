@@ -1,6 +1,6 @@
 """The estimator for labels."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -9,29 +9,27 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.frames import check_rows
-from ..fit.plan import is_auto
+from ..entry import is_auto, term_named
 from ..losses import Loss, NoisyLogistic
 from ..penalties import Regularizer
 from ..results.base import Text
 from .base import OffsetScoreMixin, TunedEstimator, as_optional_float, penalty_named, sample_weights
 from .calibration import Link, calibrate
 
-_CLASSIFICATION = "Closs", "Gloss", "Qloss", "Logistic", "NoisyLogistic"
 _BOUNDED_SLOPE = 2.0  # The log-odds of a margin of 1 under a bounded loss, as a first guess.
 _LIKELIHOOD_TOL = 1e-10  # Between separated classes the objective is flat, and says little.
 
 
 def _has_probabilities(estimator: "RobustClassifier") -> bool:
-    """One that was stored without a link has them only for the logistic loss."""
+    """Whether the estimator has a link, or else the logistic loss, which needs none."""
     results = getattr(estimator, "results_", None)
     return results is None or estimator._link is not None or not results[0].loss.robust
 
 
 def _balanced(signs: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " n"]:
-    """The same total for both classes. A bounded loss would write a rare one off as outliers."""
-    own = np.where(signs > 0, weights[signs > 0].sum(), weights[signs < 0].sum())
-    return weights * weights.sum() / (2 * own)
+    """Give both classes one total, as a bounded loss would write a rare one off as outliers."""
+    of_class = np.where(signs > 0, weights[signs > 0].sum(), weights[signs < 0].sum())
+    return weights * weights.sum() / (2 * of_class)
 
 
 class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
@@ -49,13 +47,12 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
 
     Attributes:
         classes_: The labels, sorted. With two, a positive decision stands for the second.
-        coef_, intercept_: Of the decisions, with a leading axis for the fits.
+        coef_, encoded_coef_, intercept_: Of the decisions, with a leading axis for the fits.
         lam_: For each fit.
         outliers_: The rows that some fit gave less than half of their weight.
         results_: The list of `FitResult`s.
     """
 
-    _losses: ClassVar[tuple[str, ...]] = _CLASSIFICATION
     _link: Link | None = None
 
     def __init__(
@@ -93,14 +90,18 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         Returns:
             The estimator itself.
         """
-        loss, penalty = self._terms()["loss"], penalty_named("penalty", self.penalty, self.lam)
+        loss, penalty = (
+            term_named("loss", self.loss),
+            penalty_named("penalty", self.penalty, self.lam),
+        )
         loss = NoisyLogistic() if is_auto(loss) else loss
         if isinstance(loss, Loss) and not loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")
-        check_rows(X=X, groups=groups)
-        X, y = self._training_data(X, y, sample_weight, offset)
+        rows = {"sample_weight": sample_weight, "groups": groups, "offset": offset}
+        X, y = self._training_data(X, y, rows)
         check_classification_targets(y)
-        weights = sample_weights(sample_weight, len(y))
+        given = sample_weights(sample_weight, len(y))
+        weights = np.ones(len(y)) if given is None else given
         classes = np.unique(y[weights > 0])
         if len(classes) < 2:
             raise ValueError("y must hold at least two classes with weight, but it has one class")
@@ -114,16 +115,15 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         mixes = tuned and self.fit_intercept and (len(classes) > 2 or not likelihood)
         positive = classes[1:] if len(classes) == 2 else classes
         signs = [np.where(y == label, 1, -1).astype(X.dtype) for label in positive]
-        targets = [
-            (own, _balanced(own, weights) if mixes and not likelihood else weights) for own in signs
-        ]
-        tol = (
-            _LIKELIHOOD_TOL if is_auto(self.loss) and likelihood and X.dtype == np.float64 else None
-        )
+        balances = mixes and not likelihood
+        targets = [(sign, _balanced(sign, weights) if balances else given) for sign in signs]
+        is_default = is_auto(self.loss) and X.dtype == np.float64
+        options = {"tol": _LIKELIHOOD_TOL if is_default else None, "offset": offset}
         self.results_ = results = self._fits(
-            X, targets, loss, folds=self._folds(X, y, groups), tol=tol, offset=offset
+            X, targets, loss, folds=self._folds(X, y, groups), **options
         )
-        self.classes_, self.coef_ = classes, np.stack([result.coef for result in results])
+        self.classes_ = classes
+        self._set_coef(np.stack([result.coef for result in results]))
         self.intercept_ = np.stack([result.intercept for result in results])
         self.lam_ = np.array([as_optional_float(result.lam) for result in results])
         self.outliers_ = np.any([result.outliers for result in results], axis=0)
@@ -147,7 +147,7 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
     ) -> None:
         """Fit the link and, if it `mixes` the scores, the decisions."""
         rows, two = (weights > 0) & ~self._set_aside(), len(self.classes_) == 2
-        linear = np.column_stack([self.coef_, self.intercept_]).astype(float)
+        linear = np.column_stack([self.encoded_coef_, self.intercept_]).astype(float)
         linear = np.concatenate([-linear, linear]) / 2 if two else linear
         scores = X[rows] @ linear[:, :-1].T + linear[:, -1]
         labels = np.searchsorted(self.classes_, y[rows])
@@ -155,7 +155,8 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         linear = matrix @ linear
         linear[:, -1] += shift
         linear = (np.diff(linear, axis=0) if two else linear).astype(self.coef_.dtype)
-        self.coef_, self.intercept_ = linear[:, :-1], linear[:, -1]
+        self._set_coef(linear[:, :-1])
+        self.intercept_ = linear[:, -1]
 
     def decision_function(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *classes"]:
         """One number for each row or, with more than two classes, one for each class."""
@@ -182,6 +183,5 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
     def summary(self) -> str:
         """The `summary` of each fit, with the names of the features."""
         check_is_fitted(self)
-        names, labels = (self._names, self.classes_[-len(self.results_) :])
-        parts = zip(labels, self.results_, strict=True)
-        return Text("\n\n".join(f"Class {label}: {own.summary(names)}" for label, own in parts))
+        parts = zip(self.classes_[-len(self.results_) :], self.results_, strict=True)
+        return Text("\n\n".join(f"Class {label}: {result.summary()}" for label, result in parts))

@@ -1,6 +1,6 @@
 """The estimators for a numeric response."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -8,14 +8,14 @@ from jaxtyping import Float, Int
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from ..data.data import one_per_row
-from ..data.frames import check_rows
-from ..losses import CountLoss, Loss
+from ..data.frames import row_labels
+from ..entry import Encoded, term_named
+from ..losses import LogLinkLoss, Loss
 from ..penalties import Penalty, Regularizer
 from ..subgroups.fit import fit_subgroups
 from ..subgroups.path import LEAST_ROWS, MOST_GROUPS
 from ..terms import finite, raise_unless
 from .base import (
-    SUBGROUP_LOSSES,
     LinearEstimator,
     OffsetScoreMixin,
     TunedEstimator,
@@ -24,24 +24,11 @@ from .base import (
     sample_weights,
 )
 
-_REGRESSION = (
-    "Rank",
-    "Huber",
-    "Absolute",
-    "Quantile",
-    "Squared",
-    "Tukey",
-    "ClossR",
-    "Trimmed",
-    "L2E",
-    "SScale",
-    "Poisson",
-    "RobustPoisson",
-)
-
 
 def _response(y: np.ndarray, X: np.ndarray) -> Float[np.ndarray, " n"]:
-    """As a float. In a float32 fit it stays as it is until `fit` has taken out its origin."""
+    """Return y as floats. In a float32 fit it keeps its digits until `fit` has taken out its
+    origin.
+    """
     return y.astype(X.dtype if np.can_cast(y.dtype, X.dtype) else np.float64)
 
 
@@ -60,7 +47,9 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
     `fit_intercept` is its `intercept`.
 
     Attributes:
-        coef_, intercept_, scale_, lam_, outliers_: From the result.
+        coef_: One for each column of X. For a categorical one it is the largest effect of a level.
+        encoded_coef_: The result's `coef`, which has an entry for each level.
+        intercept_, scale_, lam_, outliers_: From the result.
         result_: The `FitResult`, in NumPy arrays.
 
     Example:
@@ -68,8 +57,6 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
         >>> np.flatnonzero(rr.sklearn.RobustRegressor().fit(X, y).coef_).tolist()
         [0, 1, 4]
     """
-
-    _losses: ClassVar[tuple[str, ...]] = _REGRESSION
 
     def __init__(
         self,
@@ -109,26 +96,22 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
         Returns:
             The estimator itself.
         """
-        loss = self._terms()["loss"]
+        loss = term_named("loss", self.loss)
         if isinstance(loss, Loss) and loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for labels: use RobustClassifier")
-        check_rows(X=X, groups=groups)
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         many = len(shape) == 2 and shape[1] > 1
-        X, y = self._training_data(X, y, sample_weight, offset, y_numeric=True, multi_output=many)
-        options = {
-            "reweight": self.reweight,
-            "pilot": self.pilot,
-            "offset": offset,
-            "folds": self._folds(X, y, groups),
-        }
-        self._keep(*self._fits(X, [(_response(y, X), sample_weight)], loss, **options))
+        rows = {"sample_weight": sample_weight, "groups": groups, "offset": offset}
+        X, y = self._training_data(X, y, rows, y_numeric=True, multi_output=many)
+        options = {"reweight": self.reweight, "pilot": self.pilot, "offset": offset}
+        targets = [(_response(y, X), sample_weights(sample_weight, len(y)))]
+        self._keep(*self._fits(X, targets, loss, folds=self._folds(X, y, groups), **options))
         return self
 
     def predict(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *responses"]:
         """For each row, `offset + intercept_ + X @ coef_.T` or, for counts, its exp."""
         values = self._linear(X, offset)
-        return np.exp(values) if isinstance(self.result_.loss, CountLoss) else values
+        return np.exp(values) if isinstance(self.result_.loss, LogLinkLoss) else values
 
 
 class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
@@ -143,8 +126,6 @@ class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
         coef_, scale_, lam_, fusion_lam_, outliers_: From the result.
         result_: The `SubgroupFit`, in NumPy arrays.
     """
-
-    _losses: ClassVar[tuple[str, ...]] = SUBGROUP_LOSSES
 
     def __init__(
         self,
@@ -178,23 +159,21 @@ class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
         Returns:
             The estimator itself.
         """
-        loss = self._terms()["loss"]
+        loss = term_named("loss", self.loss)
         fusion = penalty_named("fusion", self.fusion, self.fusion_lam)
         terms = loss, fusion, penalty_named("penalty", self.penalty, self.lam)
-        X, y = self._training_data(X, y, sample_weight, offset, y_numeric=True)
+        rows = {"sample_weight": sample_weight, "offset": offset}
+        X, y = self._training_data(X, y, rows, y_numeric=True)
         names = "max_groups", "min_group_size", "screen", "solver", "tol", "max_steps"
         options: dict[str, Any] = {name: getattr(self, name) for name in names}
         options["offset"] = offset
         options["weights"] = sample_weights(sample_weight, len(y))
+        matrix: Any = Encoded(X, self._source.encoding)
         with jax.enable_x64(X.dtype == np.float64):
-            result = in_numpy(fit_subgroups(self._design(X), _response(y, X), *terms, **options))
+            result = in_numpy(fit_subgroups(matrix, _response(y, X), *terms, **options))
         self._keep(result)
-        self.labels_, self.centres_, self.n_groups_ = (
-            result.labels,
-            result.centres,
-            int(result.n_groups),
-        )
-        self.fusion_lam_ = float(result.fusion.lam)
+        self.labels_, self.centres_ = result.labels, result.centres
+        self.n_groups_, self.fusion_lam_ = int(result.n_groups), float(result.fusion.lam)
         return self
 
     def predict(self, X: Any, labels: Any = None, offset: Any = None) -> Float[np.ndarray, " m"]:
@@ -202,7 +181,7 @@ class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
         values = self._linear(X, offset)
         if labels is None:
             return values
-        check_rows(X=X, labels=labels)
+        row_labels(X=X, labels=labels)
         labels = np.asarray(one_per_row("labels", labels, len(values)))
         if labels.dtype.kind not in "iu" or not np.isin(labels, range(self.n_groups_)).all():
             raise ValueError(f"labels must be integers from 0 to {self.n_groups_ - 1}")
@@ -210,7 +189,7 @@ class SubgroupRegressor(OffsetScoreMixin, RegressorMixin, LinearEstimator):
 
     def assign(self, X: Any, y: Any, offset: Any = None) -> Int[np.ndarray, " m"]:
         """The groups of new rows with a known y."""
-        check_rows(X=X, y=y)
+        row_labels(X=X, y=y)
         fitted = self._linear(X, offset)
         y = np.asarray(one_per_row("y", y, len(fitted)))
         raise_unless([finite("y", y)])

@@ -12,13 +12,13 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
 
 from ..backend.arrays import Count, Flag, Scalar
 from ..backend.control_flow import select, while_loop
 from ..data.buckets import Shape, bucket
 from ..data.design import Design
 from ..linalg.arithmetic import rounding
+from ..linalg.random import Key
 from ..losses import Loss
 from ..penalties import Regularizer
 from ..problem.linear import Iterate, Outcome, Problem, Standing, Start, Status
@@ -92,7 +92,7 @@ class Solver(Term, Generic[Setup, State]):
     fuses: ClassVar[bool] = False
     """Whether it is for a `FusedProblem`, and for no other."""
 
-    def seeded(self, key: UInt32[Array, " k"]) -> Self:
+    def seeded(self, key: Key) -> Self:
         """Return the solver with this data of a random key, if it draws anything."""
         return self
 

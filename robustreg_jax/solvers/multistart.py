@@ -24,7 +24,7 @@ from ..backend.sharding import varying
 from ..data.buckets import Shape, narrow_bucket
 from ..data.design import Design
 from ..linalg.quantiles import MAD_TO_SIGMA, median
-from ..linalg.random import Seed, branch, seed_of
+from ..linalg.random import Key, Seed, branch, seed_of
 from ..losses import ROWWISE, HighBreakdownLoss
 from ..losses.high_breakdown import Trimmed, normal_part
 from ..penalties import MCP
@@ -102,7 +102,7 @@ class SeededSolver(Solver[GivenStart, None]):
     patience: ClassVar[int] = 0
     copies_x: ClassVar[bool] = True
 
-    def seeded(self, key: UInt32[Array, " k"]) -> Self:
+    def seeded(self, key: Key) -> Self:
         return eqx.tree_at(lambda solver: solver._key, self, key)
 
     def _bucket(self, n: int, p: int) -> Shape:

@@ -1,6 +1,7 @@
 """`fit_subgroups`: standardize, choose both λ by a modified BIC, and refit without penalties."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,23 +13,25 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int8
 from ..backend import EntryPoint
 from ..backend.arrays import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
 from ..backend.control_flow import take, while_loop
-from ..call import Options, Settings, is_valid, solve_by_default, takes_frames
+from ..call import Options, Settings, is_valid, solve_by_default
 from ..data.data import Shift
 from ..data.design import Dense
-from ..entry import by_columns_of, for_levels, takes_categories
+from ..entry import Inputs, term_named
 from ..fit.diagnosis import Diagnosis, is_outlying, residuals
 from ..fit.procedure import unscaled
+from ..fit.scaling import GRID_TOP
 from ..fit.screen import Purpose, all_rows, screened
 from ..fit.standardize import Scales, Units, standardized
-from ..linalg.arithmetic import or_one
-from ..losses import Absolute, Huber, Squared
+from ..losses import LEAST_SCALE, Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
-from ..problem.hyperparameters import unit_thresholds
+from ..problem.hyperparameters import with_strength
 from ..problem.linear import Outcome, Problem, Start, Status
-from ..results.base import Facts, Names, Reason, records_terms
+from ..results.base import Facts, Names
 from ..results.fit import FitResult
+from ..results.migrations import Reason
 from ..results.solution import Solution, fields_of
-from ..selection.criteria import LEAST_SCALE, normal_score, varying_columns
+from ..selection.criteria import noise_lambda, normal_score
+from ..selection.grid import falling
 from ..solve import summarize
 from ..solvers import minimize
 from ..solvers.loop import Limits, blank_iterate
@@ -37,35 +40,32 @@ from .pairwise_admm import PairwiseADMM
 from .path import (
     LEAST_ROWS,
     MOST_GROUPS,
+    GroupChoice,
     GroupCriterion,
-    SizeLimits,
-    falling,
     fusion_grid,
-    group_criterion,
     largest_lambdas,
     nearest_centre,
     over_cells,
     problem_at,
-    unit_price,
-    with_lam,
 )
 from .pilot import Pilot, mixture_pilot
 from .problem import FusedProblem
-from .solve import SubgroupSolution, matrix_data, prepare_subgroups, with_groups
+from .solve import SubgroupSolution, prepare_subgroups, read_subgroup_inputs, with_groups
 from .sorted_fusion import SortedFusion
 
 _MOST_PASSES = 50  # Each lowers the loss, and as a rule the first or second moves no row.
 
 _HUBER, _MCP, _SCAD = Huber(), MCP(), SCAD()
-_FUSION_FACTOR = 10  # Over n². A group of a tenth of the rows then balances one row's score.
+_FUSION_FACTOR = 10
+"""With this over n², a group of a tenth of the rows balances one row's score."""
 _FUSION_COUNT, _COUNT = 7, 6
-_TOP, _END = 4.0, 0.6  # Of the penalty's grid, in units of the λ that noise alone reaches.
+_RATIO = 0.15  # The penalty's grid ends at this part of its top, a little below the noise's λ.
 
 
 class _Relabelling(NamedTuple):
     outcome: Outcome
     labels: RowIndex
-    """Those that `outcome` was fitted to."""
+    """`outcome` was fitted to these labels."""
     following: RowIndex
     number: Count
     running: Flag
@@ -74,7 +74,7 @@ class _Relabelling(NamedTuple):
 def _with_dummies(
     problem: Problem, support: CoefMask, labels: RowIndex, kept: Bool[Array, " k"]
 ) -> Problem:
-    """The first group is the intercept. Columns that are not in the model are zero."""
+    """Give each group but the first a dummy column. Columns outside the model become zero."""
     dummies = labels[:, None] == lax.iota(jnp.uint32, kept.size)[1:][None]
     selected = problem.X.dense * support[None].astype(problem.y.dtype)
     X = jnp.concatenate([selected, dummies.astype(selected.dtype)], axis=1)
@@ -103,11 +103,11 @@ def refitted(
         return nearest_centre(remainder, jnp.where(kept, centres, jnp.inf))
 
     def refit(state: _Relabelling) -> _Relabelling:
-        own, last = _with_dummies(fixed, support, state.following, kept), state.outcome.best
-        start = Start(last.coef, jnp.zeros_like(own.y), last.intercept)
-        best, status, steps = solve_by_default(own, start, limits.tol, state.running)
+        dummies, last = _with_dummies(fixed, support, state.following, kept), state.outcome.best
+        start = Start(last.coef, jnp.zeros_like(dummies.y), last.intercept)
+        best, status, steps = solve_by_default(dummies, start, limits.tol, state.running)
         labels = labelled(best.coef[:p], _centres(best.coef, best.intercept, p))
-        moved = jnp.any((labels != state.following) & (own.weights > 0))
+        moved = jnp.any((labels != state.following) & (dummies.weights > 0))
         running = moved & (status == Status.converged.value) & (state.number + 1 < _MOST_PASSES)
         outcome = Outcome(best, status, state.outcome.steps + steps)
         return _Relabelling(outcome, state.following, labels, state.number + 1, running)
@@ -142,11 +142,9 @@ class SubgroupFit(SubgroupSolution, FitResult):
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
-        return (
-            facts
-            if self.status.ndim
-            else {"data": "", "loss": "", "fusion": repr(self.fusion)} | facts
-        )
+        if self.status.ndim:
+            return facts
+        return {"data": "", "loss": "", "fusion": repr(self.fusion)} | facts
 
 
 class _SubgroupTask(eqx.Module):
@@ -165,13 +163,13 @@ class _GridCell(NamedTuple):
     fusion_lam: Scalar
     lam: Scalar
     coef: Coefs
-    criterion: GroupCriterion
+    criterion: GroupChoice
     status: Count
     steps: Count
 
 
 def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot, Units]:
-    """The problem and its pilot, with y in units of the noise within a group."""
+    """Return the problem and its pilot, with y in units of the noise within a group."""
     problem, units = standardized(task.raw, task.scales)
     assert isinstance(problem, FusedProblem)
     y, weights, one = problem.y, problem.weights, jnp.ones_like(units.y_scale)
@@ -183,54 +181,33 @@ def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot
     factor = problem.separable.factor
     if task.chooses_penalty and not problem.penalty.convex:
         factor *= jnp.asarray(problem.loss.normal_curvature, y.dtype)
-    fusion_factor = (
-        problem.fusion.term.factor * _FUSION_FACTOR / lax.stop_gradient(jnp.sum(weights)) ** 2
-    )
-    problem = eqx.tree_at(
-        lambda p: (p.fusion.term.factor, p.penalty.factor), problem, (fusion_factor, factor)
-    )
+    pairs = lax.stop_gradient(jnp.sum(weights)) ** 2
+    factors = problem.fusion.term.factor * _FUSION_FACTOR / pairs, factor
+    problem = eqx.tree_at(lambda p: (p.fusion.term.factor, p.penalty.factor), problem, factors)
     first = Pilot(first.coef / unit, first.mu / unit, one)
     return problem, first, units._replace(y_scale=units.y_scale * unit)
 
 
-def _penalty_grid(problem: FusedProblem) -> Float[Array, " m"]:
-    slopes, ratio = unit_thresholds(problem), problem.separable.l1_ratio
-    typical = jnp.sum(slopes) / jnp.maximum(jnp.sum(slopes > 0, dtype=slopes.dtype), 1)
-    noise = normal_score(problem, 1.0) * jnp.sqrt(2 * jnp.log(2 * varying_columns(problem)))
-    noise /= jnp.sqrt(jnp.sum(problem.weights)) * or_one(typical * ratio)
-    return falling(_TOP * noise, _END * noise, _COUNT)
-
-
 def _chosen(task: _SubgroupTask, problem: FusedProblem, first: Pilot, limits: Limits) -> _GridCell:
-    """The best cell that converged. It has the status of a clearly better one that did not."""
+    """Return the best cell that converged, or a clearly better one that did not."""
     fusion_lams, lams = problem.fusion.term.lam[None], problem.separable.lam[None]
     if task.chooses_fusion:
-        fusion_lams = fusion_grid(
-            problem,
-            first,
-            lambda: largest_lambdas(problem, limits.tol, limits.live)[0],
-            _FUSION_COUNT,
-        )
+        largest = partial(largest_lambdas, problem, limits.tol, limits.live)
+        fusion_lams = fusion_grid(problem, first, lambda: largest()[0], _FUSION_COUNT)
     if task.chooses_penalty:
-        lams = _penalty_grid(problem)
-    start, sizes = (
-        Start(first.coef, jnp.zeros_like(problem.y)),
-        SizeLimits(task.most_groups, task.least_rows),
-    )
-
-    each = unit_price(problem)
+        lams = falling(GRID_TOP * noise_lambda(problem, normal_score(problem, 1.0)), _RATIO, _COUNT)
+    start = Start(first.coef, jnp.zeros_like(problem.y))
+    judge = GroupCriterion(task.most_groups, task.least_rows)
+    each = judge.unit_price(problem)
 
     def cell(fusion_lam: Scalar, lam: Scalar) -> _GridCell:
-        own = problem_at(problem, fusion_lam, lam)
-        best, status, steps = minimize(task.settings.solver, own, start, limits)
+        at_lams = problem_at(problem, fusion_lam, lam)
+        best, status, steps = minimize(task.settings.solver, at_lams, start, limits)
         # A fusion that keeps a small group apart from a large one is too weak to hold it together.
         # So unless its λ was given, the pilot's groups compete with its own.
-        partitions = jnp.stack(
-            [best.intercept, first.mu] if task.chooses_fusion else [best.intercept]
-        )
-        criteria = lax.map(lambda mu: group_criterion(own, best.coef, mu, sizes, each), partitions)
-        better = lax.argmin(criteria.bic, 0, jnp.uint32)
-        criterion = GroupCriterion(criteria.bic[better], criteria.centres[better])
+        partitions = jnp.stack([best.intercept, first.mu][: 1 + task.chooses_fusion])
+        choices = lax.map(lambda mu: judge.choose(at_lams, best.coef, mu, each), partitions)
+        criterion = take(choices, lax.argmin(choices.bic, 0, jnp.uint32))
         return _GridCell(fusion_lam, lam, best.coef, criterion, status, steps)
 
     cells = over_cells(problem, task.settings.solver, cell, fusion_lams, lams)
@@ -249,11 +226,8 @@ def _fit(task: _SubgroupTask) -> SubgroupFit:
     limits = limits._replace(live=cell.status != Status.invalid_input.value)
     problem = problem_at(problem, cell.fusion_lam, cell.lam)
     solution, mu = refitted(problem, cell.coef, cell.criterion.centres, limits)
-    solution = replace(
-        solution,
-        status=jnp.maximum(solution.status, cell.status),
-        steps=solution.steps + cell.steps,
-    )
+    status = jnp.maximum(solution.status, cell.status)
+    solution = replace(solution, status=status, steps=solution.steps + cell.steps)
     groups = with_groups(problem, solution, mu)
     outliers = is_outlying(problem, residuals(problem, solution.coef, mu), solution.scale)
     outliers |= task.reasons != Reason.kept.value
@@ -261,18 +235,15 @@ def _fit(task: _SubgroupTask) -> SubgroupFit:
     result = unscaled(problem, groups, units, task.shifts, diagnosis)
     offsets = groups._offsets * units.y_scale
     centres = result.intercept + offsets
-    own = {"mu": centres[groups.labels], "_centres": centres, "_offsets": offsets}
-    fields: dict[str, Any] = fields_of(groups) | fields_of(result) | own
+    rescaled = {"mu": centres[groups.labels], "_centres": centres, "_offsets": offsets}
+    fields: dict[str, Any] = fields_of(groups) | fields_of(result) | rescaled
     return SubgroupFit(**fields, fusion=problem.fusion.term, bic=cell.criterion.bic)
 
 
-@records_terms
-@takes_categories
-@takes_frames
 def fit_subgroups(
     X: ArrayLike,
     y: ArrayLike,
-    loss: Absolute | Huber | Squared = _HUBER,
+    loss: Absolute | Huber | Squared | str = _HUBER,
     fusion: L1 | SCAD | MCP = _MCP,
     penalty: Penalty | None = _SCAD,
     *,
@@ -309,15 +280,23 @@ def fit_subgroups(
         >>> int(model.n_groups), bool((np.asarray(model.labels) == labels).all())
         (2, True)
     """
-    given, most = matrix_data(X, y, weights, offset), positive_integer("max_groups", max_groups)
-    least = np.asarray(positive_integer("min_group_size", min_group_size), given.dtype)
-    terms: list[Any] = [fusion, by_columns_of(for_levels(penalty, X), X)]
+    inputs = read_subgroup_inputs(X, y, loss, penalty, weights, offset)
+    most = positive_integer("max_groups", max_groups)
+    least: Any = np.asarray(positive_integer("min_group_size", min_group_size), inputs.data.dtype)
+    terms = term_named("fusion", fusion), inputs.grouping_levels(inputs.penalty)
     unset = [isinstance(term, Penalty) and term.is_unset for term in terms]
-    terms = [with_lam(t, np.ones(())) if o else t for t, o in zip(terms, unset, strict=True)]
-    options = Options(True, solver, tol, max_steps, None)
-    call = prepare_subgroups(given, loss, *terms, options, shift=True)
-    purpose = Purpose.subgroups if flag("screen", screen) and loss.robust else None
-    problem, reasons, scales, _ = screened(all_rows(call.problem), purpose)
-    problem = replace(problem, copy_weight=None)
-    task = _SubgroupTask(problem, scales, reasons, call.settings, call.shifts, least, most, *unset)  # pyright: ignore[reportArgumentType]
-    return call.finished(_fit(task))
+    fusion, penalty = (
+        with_strength(t) if is_unset else t for t, is_unset in zip(terms, unset, strict=True)
+    )
+
+    def fitted(inputs: Inputs) -> SubgroupFit:
+        call = prepare_subgroups(inputs, fusion, Options(solver, tol, max_steps), centres=True)
+        purpose = Purpose.subgroups if flag("screen", screen) and inputs.loss.robust else None
+        problem, reasons, scales, _ = screened(all_rows(call.problem), purpose)
+        assert isinstance(problem, FusedProblem) and scales is not None
+        raw, choices = replace(problem, copy_weight=None), (least, most, *unset)
+        return call.finished(
+            _fit(_SubgroupTask(raw, scales, reasons, call.settings, call.shifts, *choices))
+        )
+
+    return inputs._replace(penalty=penalty).for_each_response(fitted)

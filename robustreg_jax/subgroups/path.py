@@ -15,166 +15,151 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, UInt32
+from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import EntryPoint
-from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar, cast, on_host
+from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar, Vector, cast, on_host
 from ..backend.control_flow import over_batches, while_loop
 from ..backend.devices import runs_on_cpu
-from ..call import Call, Options, Settings, is_valid, solve_by_default, takes_frames
-from ..data.data import Data
+from ..call import Call, Options, Settings, is_valid, solve_by_default
+from ..entry import Inputs
 from ..linalg.arithmetic import divide, epsilon, huge, or_one
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sorting import argsort, top_indices
 from ..linalg.sums import balanced_running_sum, dot, together, total, weights_around
 from ..losses import Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty
-from ..problem.hyperparameters import unit_thresholds
+from ..problem.hyperparameters import LAM, unit_thresholds, with_strength
 from ..problem.linear import Problem, Start, Status, centre, normalized
 from ..results.base import Facts
 from ..results.solution import fields_of
 from ..selection.criteria import price, variables_cost, varying_columns
-from ..selection.grid import checked_values
+from ..selection.grid import checked_values, falling
 from ..selection.lambda_max import gradient_bound
 from ..selection.path import best_entry
-from ..selection.table import default_lanes
+from ..selection.table import LayoutRules
 from ..solvers import Solver
 from ..terms import all_hold, nonnegative, raise_unless
 from .pairwise_admm import PairwiseADMM
 from .pilot import ENTROPY_WEIGHT, Pilot, mixture_pilot
 from .problem import FusedProblem, grouped
-from .solve import SubgroupSolution, matrix_data, prepare_subgroups, solved
+from .solve import SubgroupSolution, prepare_subgroups, read_subgroup_inputs, solved
 from .sorted_fusion import SortedFusion
 
 MOST_GROUPS = 10
 LEAST_ROWS = 5
-_T_DF = 5
-_CAP, _CAPPED_MEAN = 3.0, 0.9  # The mean of min(|t₅|, 3) is 0.9.
-_SCALE_STEPS = 8
-_FARTHEST = 1e3  # In scales. A row beyond it costs every model the same.
-_WINDOW = 0.2  # The reach of a peak or a valley from its middle, as a part of the gap.
-_PEAK = 2.0  # In scales. A peak reaches no farther, or a wide gap would dilute it.
-_DEPTH = 1.5  # Of a valley, in standard errors. It only has to catch what the likelihood lets by.
-_STRICTNESS = 0.75  # At n = 200 and p = 50 it lets in a useless column once in 100 samples.
 R = TypeVar("R")
 
 _LASSO = L1()
-_NEAREST, _WIDEST = 0.5, 4.0  # A concave fusion's λ, in scales of the noise.
+_NEAREST, _WIDEST = 0.5, 4.0  # A concave fusion's λ runs between so many scales of the noise.
 _CONVEX_RATIO = 0.3  # Below this part of its largest λ, an L1 fusion leaves most rows alone.
 
 _PATH_COUNT = 8
-_RATIO = 0.02  # Of the penalty's last λ to its first.
+_RATIO = 0.02  # The penalty's last λ is this part of its first.
 
 
-class SizeLimits(NamedTuple):
-    """On the groups that are kept. `most` sets shapes, and so is a Python number."""
-
-    most: int
-    least_rows: Scalar | float
-
-
-class GroupCriterion(NamedTuple):
+class GroupChoice(NamedTuple):
     """The criterion, and the centres of the groups that give it."""
 
     bic: Scalar
     centres: Float[Array, " k"]
-    """From the largest group down, and infinite for those that are not kept."""
-
-
-def unit_price(problem: Problem) -> Scalar:
-    """Of a group or a slope: a multiple of log log(n + p) · log n / n, and at least HBIC's."""
-    n, p = jnp.sum(problem.weights), varying_columns(problem)
-    own = _STRICTNESS * jnp.log(jnp.log(n + p + math.e)) * jnp.log(n) / n
-    return jnp.maximum(own, price("hbic", n, p))
+    """They run from the largest group down, and are infinite for the groups that are not kept."""
 
 
 def nearest_centre(remainder: Rows, centres: Float[Array, " k"]) -> RowIndex:
-    """For a few centres in any order."""
+    """Return the nearest of a few centres, in any order, for each row."""
     return lax.argmin(jnp.abs(remainder[None] - centres[:, None]), 0, jnp.uint32)
 
 
-def _noise_scale(size: Rows, share: Rows, spread: Scalar) -> Scalar:
-    def rescaled(_: Array, scale: Scalar) -> Scalar:
-        scale = jnp.sum(share * jnp.minimum(size, _CAP * scale)) / _CAPPED_MEAN
-        return jnp.maximum(scale, epsilon(scale) ** 0.5 * spread)
+class GroupCriterion(NamedTuple):
+    """The modified BIC of a solution with groups, and the limits on the groups that it keeps."""
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_SCALE_STEPS), rescaled, spread)
+    most: int = MOST_GROUPS
+    least_rows: Scalar | float = LEAST_ROWS
+    t_df: int = 5
+    """The noise is taken to be Student's t with so many degrees of freedom."""
+    cap: float = 3.0
+    capped_mean: float = 0.9
+    """The scale is that at which the mean of min(|residual|, `cap`) is this, as it is for t₅."""
+    scale_steps: int = 8
+    farthest: float = 1e3
+    """A row beyond so many scales costs every model the same."""
+    window: float = 0.2
+    """A peak or a valley reaches this part of the gap to each side of its middle."""
+    peak: float = 2.0
+    """A peak reaches at most so many scales, or a wide gap would dilute it."""
+    depth: float = 1.5
+    """A valley is so many standard errors deep. The likelihood catches the other cases."""
+    strictness: float = 0.75
+    """With this factor on the price, a useless column gets in once in 100 samples of 200 × 50."""
 
+    def unit_price(self, problem: Problem) -> Scalar:
+        """Price a group or a slope by log log(n + p) · log n / n, and at least as HBIC does."""
+        n, p = jnp.sum(problem.weights), varying_columns(problem)
+        modified = self.strictness * jnp.log(jnp.log(n + p + math.e)) * jnp.log(n) / n
+        return jnp.maximum(modified, price("hbic", n, p))
 
-def _misfit(size: Rows, share: Rows, scale: Scalar, spread: Scalar) -> Scalar:
-    z = jnp.minimum(size / scale, _FARTHEST)
-    tails = (_T_DF + 1) / 2 * jnp.sum(share * jnp.log1p(z * z / _T_DF))
-    return jnp.log(scale / spread) + tails
+    def _misfit(self, size: Rows, share: Rows, spread: Scalar) -> tuple[Scalar, Scalar]:
+        """Return the mean negative log-likelihood of residuals of these sizes, and their scale."""
 
+        def rescaled(_: Array, scale: Scalar) -> Scalar:
+            scale = jnp.sum(share * jnp.minimum(size, self.cap * scale)) / self.capped_mean
+            return jnp.maximum(scale, epsilon(scale) ** 0.5 * spread)
 
-def _has_valleys(
-    remainder: Rows, weights: Rows, centres: Float[Array, " k"], scale: Scalar
-) -> Flag:
-    """Whether rows are sparser midway between neighbouring centres than at either of them.
+        scale = lax.fori_loop(jnp.int32(0), jnp.int32(self.scale_steps), rescaled, spread)
+        z = jnp.minimum(size / scale, self.farthest)
+        tails = (self.t_df + 1) / 2 * jnp.sum(share * jnp.log1p(z * z / self.t_df))
+        return jnp.log(scale / spread) + tails, scale
 
-    That holds for no density with one mode. Infinite centres stand for no group.
-    """
-    own = centres[:, None]
-    above = jnp.min(jnp.where(centres[None] > own, centres[None], jnp.inf), axis=1, keepdims=True)
-    gap = above - own
-    place, reach = (remainder[None] - own) / gap, jnp.minimum(_WINDOW, _PEAK * scale / gap)
-    windows = (0, reach), (0.5, _WINDOW), (1, reach)
-    lower, valley, upper = together(
-        *(total(jnp.where(jnp.abs(place - at) < half, weights[None], 0)) for at, half in windows)
-    )
-    # The score test of equal densities, given the number of rows in the two windows.
-    peak, ratio = jnp.minimum(lower, upper), reach[:, 0] / _WINDOW
-    deep = peak - ratio * valley > _DEPTH * jnp.sqrt(ratio * (peak + valley))
-    return jnp.all(deep | jnp.isinf(above[:, 0]))
+    def _has_valleys(self, remainder: Rows, weights: Rows, centres: Vector, scale: Scalar) -> Flag:
+        """Whether rows are sparser midway between neighbouring centres than at either of them.
 
+        That holds for no density with one mode. Infinite centres stand for no group.
+        """
+        below = centres[:, None]
+        above = jnp.min(jnp.where(centres[None] > below, centres[None], jnp.inf), 1, keepdims=True)
+        place = (remainder[None] - below) / (above - below)
+        reach = jnp.minimum(self.window, self.peak * scale / (above - below))
+        windows = (0, reach), (0.5, self.window), (1, reach)
+        inside = (jnp.where(jnp.abs(place - at) < half, weights[None], 0) for at, half in windows)
+        lower, valley, upper = together(*map(total, inside))
+        # This is the score test of equal densities, given the number of rows in the two windows.
+        peak, ratio = jnp.minimum(lower, upper), reach[:, 0] / self.window
+        deep = peak - ratio * valley > self.depth * jnp.sqrt(ratio * (peak + valley))
+        return jnp.all(deep | jnp.isinf(above[:, 0]))
 
-def group_criterion(
-    problem: Problem, coef: Coefs, mu: Rows, limits: SizeLimits, each: Scalar
-) -> GroupCriterion:
-    """The best of the models that keep the 1, 2, ... largest groups. `each` is `unit_price`."""
-    data, share, n = centre(problem), problem.share, jnp.sum(problem.weights)
-    groups, most = grouped(mu, problem.weights), min(limits.most, mu.size)
-    largest = top_indices(groups.mass, most)
-    centres, position = groups.centre[largest], lax.iota(jnp.uint32, most)
-    remainder = data.y - data.design.centred_times(coef) + data.intercept(coef)
-    variables = problem.penalty.degrees_of_freedom(coef)
+    def choose(self, problem: Problem, coef: Coefs, mu: Rows, each: Scalar) -> GroupChoice:
+        """Return the best model that keeps the 1, 2, ... largest groups, at this unit price."""
+        data, share, n = centre(problem), problem.share, jnp.sum(problem.weights)
+        groups, most = grouped(mu, problem.weights), min(self.most, mu.size)
+        largest = top_indices(groups.mass, most)
+        centres, position = groups.centre[largest], lax.iota(jnp.uint32, most)
+        remainder = data.y - data.design.centred_times(coef) + data.intercept(coef)
+        variables = problem.penalty.degrees_of_freedom(coef)
 
-    def kept(last: UInt32[Array, ""]) -> Float[Array, " k"]:
-        return jnp.where(position <= last, centres, jnp.inf)
+        def keep_one_more(state: tuple[Vector, Count]) -> tuple[Vector, Count]:
+            values, last = state
+            kept = jnp.where(position <= last, centres, jnp.inf)
+            labels = nearest_centre(remainder, kept)
+            parts = jnp.zeros_like(centres).at[labels].add(share)
+            size = jnp.where(share > 0, jnp.abs(remainder - centres[labels]), 0)
+            value, scale = self._misfit(size, share, data.spread)
+            value -= ENTROPY_WEIGHT * jnp.sum(parts * jnp.log(or_one(parts)))
+            value += variables_cost(variables + last.astype(n.dtype), n, each)
+            apart = self._has_valleys(remainder, problem.weights, kept, scale)
+            return values.at[last].set(jnp.where(apart, value, jnp.inf)), last + 1
 
-    def criterion(last: UInt32[Array, ""]) -> Scalar:
-        labels = nearest_centre(remainder, kept(last))
-        parts = jnp.zeros_like(centres).at[labels].add(share)
-        entropy = -jnp.sum(parts * jnp.log(or_one(parts)))
-        size = jnp.where(share > 0, jnp.abs(remainder - centres[labels]), 0)
-        used = variables + last.astype(n.dtype)
-        scale = _noise_scale(size, share, data.spread)
-        value = _misfit(size, share, scale, data.spread) + ENTROPY_WEIGHT * entropy
-        apart = _has_valleys(remainder, problem.weights, kept(last), scale)
-        return jnp.where(apart, value + variables_cost(used, n, each), jnp.inf)
-
-    def keep_one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, last = state
-        return values.at[last].set(criterion(last)), last + 1
-
-    mass = groups.mass[largest]
-    count = jnp.maximum(jnp.sum((mass >= limits.least_rows) & (mass > 0), dtype=jnp.uint32), 1)
-    start = jnp.full_like(centres, jnp.inf), jnp.uint32(0)
-    values = while_loop(lambda state: state[1] < count, keep_one_more, start)[0]
-    return GroupCriterion(jnp.min(values), kept(lax.argmin(values, 0, jnp.uint32)))
-
-
-def with_lam(term: Any, lam: Any) -> Any:
-    """The penalty with this λ. Anything else is left for `prepare_subgroups` to refuse."""
-    if not isinstance(term, Penalty):
-        return term
-    return eqx.tree_at(lambda t: t.lam, term, lam, is_leaf=lambda leaf: leaf is None)
+        mass = groups.mass[largest]
+        count = jnp.maximum(jnp.sum((mass >= self.least_rows) & (mass > 0), dtype=jnp.uint32), 1)
+        start = jnp.full_like(centres, jnp.inf), jnp.uint32(0)
+        values = while_loop(lambda state: state[1] < count, keep_one_more, start)[0]
+        kept = jnp.where(position <= lax.argmin(values, 0, jnp.uint32), centres, jnp.inf)
+        return GroupChoice(jnp.min(values), kept)
 
 
 def problem_at(problem: FusedProblem, fusion_lam: Scalar, lam: Scalar) -> FusedProblem:
-    """The problem with these two λ."""
+    """Return the problem with these two λ."""
     return eqx.tree_at(lambda p: (p.fusion.term.lam, p.penalty.lam), problem, (fusion_lam, lam))
 
 
@@ -185,7 +170,9 @@ def over_cells(
     fusion_lams: Float[Array, " a"],
     lams: Float[Array, " b"],
 ) -> R:
-    """`cell` for each pair, along one axis. A CPU takes them in turn, and others in batches."""
+    """Run `cell` for each pair, along one axis. A CPU takes them in turn, and other devices in
+    batches.
+    """
     count = fusion_lams.size * lams.size
 
     def at(index: Array) -> R:
@@ -193,11 +180,11 @@ def over_cells(
 
     if runs_on_cpu(problem):
         return lax.map(at, lax.iota(jnp.uint32, count))
-    return over_batches(jax.vmap(at), count, default_lanes(problem, solver))
+    return over_batches(jax.vmap(at), count, LayoutRules().default_lanes(problem, solver))
 
 
 def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Scalar, Scalar, Count]:
-    """For a `normalized` problem: the two λ, and the status of the null model's solve.
+    """Return the two λ of a `normalized` problem, and the status of the null model's solve.
 
     One group is stationary if no set of rows has a larger sum of scores than the slopes of the
     pairs that leave it. For each size, the set to test is that of the largest scores.
@@ -218,24 +205,21 @@ def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Sca
     return margin * fusion_lam, margin * lam, status
 
 
-def falling(top: Scalar, bottom: Scalar, count: int) -> Float[Array, " m"]:
-    """Geometrically."""
-    return top * (bottom / top) ** (lax.iota(top.dtype, count) / max(count - 1, 1))
-
-
 def fusion_grid(
     problem: FusedProblem, start: Pilot, largest: Callable[[], Scalar], count: int
 ) -> Float[Array, " m"]:
-    """From one group down to many. A concave fusion's λ is a distance, and follows the noise."""
+    """Return λ from one group down to many. A concave fusion's is a distance, and follows the
+    noise.
+    """
     if problem.fusion.convex:
         top = largest()
         top = jnp.where((top > 0) & (top < jnp.inf), top, 1)
-        return falling(top, _CONVEX_RATIO * top, count)
+        return falling(top, _CONVEX_RATIO, count)
     problem = lax.stop_gradient(problem)
     remainder = jnp.where(problem.weights > 0, problem.y - dot(problem.X.dense, start.coef), 0)
     scale = jnp.maximum(start.scale, epsilon(remainder))
     whole = jnp.maximum(centre_and_spread(remainder, problem.weights)[1], scale)
-    lams = falling(_WIDEST * scale, _NEAREST * scale, count - 1)
+    lams = falling(_WIDEST * scale, _NEAREST / _WIDEST, count - 1)
     return jnp.concatenate([2 * _WIDEST * whole[None], lams])
 
 
@@ -244,18 +228,10 @@ def _largest(problem: FusedProblem, settings: Settings) -> tuple[Scalar, Scalar,
     return largest_lambdas(normalized(problem), settings.tol, is_valid(problem, settings))
 
 
-def prepare_unset(given: Data, terms: tuple[Any, Any, Any], options: Options, *others: Any) -> Call:
-    """`prepare_subgroups`, with 1 for each λ."""
-    loss, *penalties = terms
-    fusion, penalty = (with_lam(term, np.ones(())) for term in penalties)
-    return prepare_subgroups(given, loss, fusion, penalty, options, others)
-
-
-@takes_frames
 def subgroup_lambda_max(
     X: ArrayLike,
     y: ArrayLike,
-    loss: Absolute | Huber | Squared,
+    loss: Absolute | Huber | Squared | str,
     fusion: L1 | SCAD | MCP = _LASSO,
     penalty: Penalty = _LASSO,
     *,
@@ -273,12 +249,15 @@ def subgroup_lambda_max(
     Returns:
         The λ of the fusion and that of the penalty.
     """
-    call = prepare_unset(
-        matrix_data(X, y, weights, offset), (loss, fusion, penalty), Options(True, *[None] * 4)
-    )
-    fusion_lam, lam, status = _largest(call.problem, call.settings)
-    call.report_cells(status, "It fits the null model, so the result is not exact.")
-    return fusion_lam, lam
+
+    def largest(inputs: Inputs) -> tuple[Scalar, Scalar]:
+        call = prepare_subgroups(inputs, with_strength(fusion), Options())
+        fusion_lam, lam, status = _largest(call.problem, call.settings)
+        call.report_cells(status, "It fits the null model, so the result is not exact.")
+        return fusion_lam, lam
+
+    inputs = read_subgroup_inputs(X, y, loss, penalty, weights, offset)
+    return inputs._replace(penalty=with_strength(inputs.penalty)).for_each_response(largest)
 
 
 class SubgroupPath(SubgroupSolution):
@@ -320,25 +299,22 @@ def _path(
         fusion_lams = fusion_grid(problem, first, lambda: tops[0], _PATH_COUNT)
     if lams is None:
         top = jnp.where((tops[1] > 0) & (tops[1] < jnp.inf), tops[1], 1)
-        lams = falling(top, _RATIO * top, _PATH_COUNT)
+        lams = falling(top, _RATIO, _PATH_COUNT)
     start = Start(first.coef, jnp.zeros_like(problem.y))
 
-    each = unit_price(lax.stop_gradient(problem))
+    each = GroupCriterion().unit_price(lax.stop_gradient(problem))
 
     def cell(fusion_lam: Scalar, lam: Scalar) -> SubgroupPath:
         live = valid & all_hold([nonnegative("lams", jnp.stack([fusion_lam, lam]))])
-        solution = solved(
-            problem_at(problem, fusion_lam, lam), settings, start, settings.limits(live)
-        )
+        at_lams = problem_at(problem, fusion_lam, lam)
+        solution = solved(at_lams, settings, start, settings.limits(live))
         fixed = lax.stop_gradient((problem, solution.coef, solution.mu))
-        bic = group_criterion(*fixed, SizeLimits(MOST_GROUPS, LEAST_ROWS), each).bic
+        bic = GroupCriterion().choose(*fixed, each).bic
         bic = jnp.where(solution.converged, bic, jnp.inf)
         return SubgroupPath(**fields_of(solution), fusion_lam=fusion_lam, lam=lam, bic=bic)
 
-    cells, shape = (
-        over_cells(problem, settings.solver, cell, fusion_lams, lams),
-        (fusion_lams.size, lams.size),
-    )
+    cells = over_cells(problem, settings.solver, cell, fusion_lams, lams)
+    shape = fusion_lams.size, lams.size
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), cells)
 
 
@@ -349,11 +325,10 @@ def _checked(name: str, given: Any, call: Call) -> Any:
     return cast(values, call.problem.y.dtype)
 
 
-@takes_frames
 def subgroup_path(
     X: ArrayLike,
     y: ArrayLike,
-    loss: Absolute | Huber | Squared,
+    loss: Absolute | Huber | Squared | str,
     fusion: L1 | SCAD | MCP,
     penalty: Penalty | None = None,
     fusion_lams: ArrayLike | None = None,
@@ -378,14 +353,19 @@ def subgroup_path(
     Returns:
         A `SubgroupPath`, whose fields have two leading axes.
     """
-    options = Options(True, solver, tol, max_steps, None)
     if penalty is None and lams is not None:
         raise ValueError("lams is for the penalty, but penalty is None")
-    lams = [0.0] if penalty is None else lams  # pyright: ignore[reportAssignmentType]
-    call = prepare_unset(
-        matrix_data(X, y, weights, offset), (loss, fusion, penalty), options, fusion_lams, lams
-    )
-    grids = _checked("fusion_lams", fusion_lams, call), _checked("lams", lams, call)
-    result = _path(call.problem, call.settings, *grids)
-    call.report_cells(result.status, "Those entries are best iterates: see `status`.")
-    return call.padding.cropped(result)
+    values = {"fusion_lams": fusion_lams, "lams": [0.0] if penalty is None else lams}
+
+    def solutions(inputs: Inputs) -> SubgroupPath:
+        call = prepare_subgroups(
+            inputs, with_strength(fusion), Options(solver, tol, max_steps), values
+        )
+        result = _path(
+            call.problem, call.settings, *(_checked(*grid, call) for grid in values.items())
+        )
+        call.report_cells(result.status, "Those entries are best iterates: see `status`.")
+        return call.with_terms(call.padding.cropped(result), {LAM: result.lam})
+
+    inputs = read_subgroup_inputs(X, y, loss, penalty, weights, offset)
+    return inputs._replace(penalty=with_strength(inputs.penalty)).for_each_response(solutions)

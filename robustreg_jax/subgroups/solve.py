@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +12,20 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..backend import Compiled, EntryPoint
 from ..backend.arrays import Flag, Rows, cast, device_array, host_array, on_host
-from ..call import Call, Options, Settings, check_scalars, checked_penalty, prepare, takes_frames
-from ..data.data import Data, numeric, one_per_row, read_data
+from ..call import Call, Options, Settings, check_scalars, checked_penalty, prepare
+from ..data.data import one_per_row, scalar
 from ..data.design import Dense, refuse_identity
-from ..data.frames import check_rows
+from ..data.frames import listed, numeric, row_labels
+from ..entry import Inputs, read_inputs
 from ..linalg.quantiles import median
 from ..losses import CAP, Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
 from ..problem.linear import Problem, Start, Status, normalized
-from ..results.base import Facts, Names, listed, records_terms
+from ..results.base import Facts, Names
 from ..results.solution import Solution, fields_of
 from ..solve import checked_limits, checked_start, summarize, warm_start
 from ..solvers import Limits, minimize
-from ..terms import raise_unless
+from ..terms import along, brief, raise_unless
 from .optimality import FusedKKT
 from .pairwise_admm import PairwiseADMM
 from .pilot import mixture_pilot
@@ -78,13 +80,13 @@ class SubgroupSolution(Solution):
         n_groups: How many there are.
     """
 
-    mu: Float[Array, "*batch n"]
-    labels: Int[Array, "*batch n"]
+    mu: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
+    labels: Int[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     n_groups: Int[Array, "*batch"]
-    _centres: Float[Array, "*batch n"]
-    """The last one is repeated to fill the array."""
-    _offsets: Float[Array, "*batch n"]
-    """The same less `intercept`."""
+    _centres: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
+    """The last centre is repeated to fill the array."""
+    _offsets: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
+    """They are the centres less `intercept`."""
 
     @property
     def centres(self) -> Float[Array, "*batch k"]:
@@ -104,7 +106,7 @@ class SubgroupSolution(Solution):
         if not self.status.ndim and self.n_groups:
             sizes = listed(np.bincount(np.asarray(self.labels)))
             facts["groups"] = (
-                f"{int(self.n_groups)}\ncentres {listed(self.centres, '.4g')}\nrows {sizes}"
+                f"{int(self.n_groups)}\ncentres {listed(self.centres, brief)}\nrows {sizes}"
             )
         return facts
 
@@ -121,7 +123,7 @@ class SubgroupSolution(Solution):
         Returns:
             m labels. A row with a NaN or an infinity gets −1.
         """
-        check_rows(X=X, y=y)
+        row_labels(X=X, y=y)
         fitted = self.predict(X, offset=offset)
         y = device_array(one_per_row("y", y, fitted.shape[-1]), fitted.dtype)
         return _nearest_groups(self._offsets, self.n_groups, y, fitted)
@@ -139,7 +141,7 @@ class SubgroupSolution(Solution):
             X: m rows with the columns of the fit.
             labels: Their groups. If those are not known, `intercept` takes the place of the
                 centres.
-            offset: A known part of the fitted values. `None` is zero.
+            offset: A known part of the fitted values. It is needed if the fit had one.
 
         Returns:
             m values, with NaN for a label that names no group.
@@ -149,7 +151,7 @@ class SubgroupSolution(Solution):
         fitted = super().predict(X, offset=offset)
         if labels is None:
             return fitted
-        check_rows(X=X, labels=labels)
+        row_labels(X=X, labels=labels)
         labels = numeric("labels", labels)
         if labels.dtype.kind not in "iu" or labels.shape[-1:] not in ((), fitted.shape[-1:]):
             got = f"{labels.dtype} of shape {labels.shape}"
@@ -158,79 +160,74 @@ class SubgroupSolution(Solution):
         return _with_offsets(self._offsets, self.n_groups, labels, fitted)
 
 
+def read_subgroup_inputs(
+    X: Any, y: Any, loss: Any, penalty: Any, *rows: Any, init: Any = None
+) -> Inputs:
+    """Read the inputs as any entry point does, but refuse `X=None` and make a sparse X dense."""
+    if X is None:
+        raise TypeError(
+            "X must be a matrix here. For groups with no slopes, pass a column of zeros"
+        )
+    inputs = read_inputs(X, y, loss, penalty, *rows, init=init)
+    return inputs._replace(data=inputs.data._replace(X=Dense(inputs.data.X.dense)))
+
+
 def prepare_subgroups(
-    given: Data,
-    loss: Any,
-    fusion: Any,
-    penalty: Any,
-    options: Options,
-    *others: Any,
-    shift: bool = False,
+    inputs: Inputs, fusion: Any, options: Options, *others: Any, centres: bool = False
 ) -> Call:
-    """`prepare`, for a `FusedProblem`."""
+    """Check the terms, and prepare a call whose problem is a `FusedProblem`."""
     if not isinstance(fusion, QuadraticSpline):
         raise TypeError(f"fusion must be an instance of L1, SCAD or MCP, but got {fusion!r}")
-    penalty = checked_penalty(loss, penalty, given.X.shape[1])
+    loss, penalty = (
+        inputs.loss,
+        checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1]),
+    )
     if not isinstance(loss, Absolute | Huber | Squared):  # The losses with a box as their dual.
         raise ValueError(f"subgroups take Absolute, Huber or Squared, not {type(loss).__name__}")
     if fusion.bounds or (isinstance(penalty, Penalty) and penalty.bounds):
         raise ValueError("subgroups take no lower or upper bounds")
     if fusion.is_unset:
         raise ValueError("fusion.lam is None: give it a number, or let fit_subgroups choose it")
-    check_scalars("fusion", fusion, arrays=())
-    call = prepare(
-        given, loss, penalty, options, fusion, others, shift=(shift, shift), solvers=_SOLVERS
-    )
-    problem = call.problem
+    check_scalars("fusion", fusion)
+    scalar("fusion.factor", fusion.factor)
+    call = prepare(inputs, options, fusion, others, centres=centres, solvers=_SOLVERS)
     if not call.traced:
         raise_unless(Fusion(on_host(fusion)).requirements())
-    return call._replace(
-        problem=FusedProblem(**fields_of(problem), fusion=Fusion(cast(fusion, problem.y.dtype)))
-    )
-
-
-def matrix_data(X: Any, y: Any, weights: Any, offset: Any) -> Data:
-    """`read_data`, refusing the identity design. A sparse X is made dense."""
-    if X is None:
-        raise TypeError(
-            "X must be a matrix here. For groups with no slopes, pass a column of zeros"
-        )
-    given = read_data(X, y, weights, offset)
-    return given._replace(X=Dense(given.X.dense))
+    term = Fusion(cast(fusion, call.problem.y.dtype))
+    return call._replace(problem=FusedProblem(**fields_of(call.problem), fusion=term))
 
 
 def first_start(problem: FusedProblem, live: Flag) -> Start:
-    """The pilot's slopes, where the start matters."""
+    """Return the pilot's slopes, where the start matters."""
     coef = jnp.zeros(problem.width, problem.y.dtype)
-    return Start(
-        coef if problem.convex else mixture_pilot(problem, live).coef, jnp.zeros_like(problem.y)
-    )
+    coef = coef if problem.convex else mixture_pilot(problem, live).coef
+    return Start(coef, jnp.zeros_like(problem.y))
 
 
 def with_groups(problem: Problem, solution: Solution, mu: Rows) -> SubgroupSolution:
-    """The solution with these intercepts. Rows of weight zero join the nearest group."""
+    """Give the solution these intercepts. Rows of weight zero join the nearest group."""
     weights, groups = problem.weights, grouped(mu, problem.weights)
     remainder = problem.y - problem.X.times(solution.coef)
     labels = jnp.where(weights > 0, groups.label, nearest(groups.centre, groups.number, remainder))
     mu, middle = groups.centre[labels], median(mu, weights)
     reach = CAP * problem.location()[1]
-    level = middle + jnp.sum(problem.share * jnp.clip(mu - middle, -reach, reach))
+    intercept = middle + jnp.sum(problem.share * jnp.clip(mu - middle, -reach, reach))
     valid = solution.status != Status.invalid_input.value
-    fields: dict[str, Any] = fields_of(solution) | {"intercept": level}
+    fields: dict[str, Any] = fields_of(solution) | {"intercept": intercept}
     return SubgroupSolution(
         **fields,
         mu=mu,
         labels=jnp.where(valid, labels.astype(jnp.int32), -1),
         n_groups=jnp.where(valid, groups.number.astype(jnp.int32), 0),
         _centres=groups.centre,
-        _offsets=groups.centre - level,
+        _offsets=groups.centre - intercept,
     )
 
 
 def solved(
     problem: FusedProblem, settings: Settings, start: Start, limits: Limits
 ) -> SubgroupSolution:
-    """For a `normalized` problem."""
+    """Solve a `normalized` problem, and attach the derivatives and the groups."""
     solution = summarize(problem, minimize(settings.solver, problem, start, limits), FusedKKT.at)
     return with_groups(problem, solution, solution.intercept)
 
@@ -246,7 +243,7 @@ def _warm_start(init: Any, call: Call) -> Start | None:
     if isinstance(init, SubgroupSolution):
         mu = init.mu if init.mu.shape == (n,) else None
     elif isinstance(init, tuple) and len(init) == 2 and np.ndim(init[0]):
-        init, mu = init[0], numeric("init", init[1])
+        init, mu = (numeric("init", part) for part in init)
         if mu.shape not in ((), (n,)):
             raise ValueError(f"init has intercepts of shape {mu.shape}, but X has {n} rows")
         mu = mu if mu.ndim else mu * np.ones(n, mu.dtype)
@@ -258,12 +255,10 @@ def _warm_start(init: Any, call: Call) -> Start | None:
     return checked_start(Start(start.coef, score, mu), call)  # pyright: ignore[reportArgumentType]
 
 
-@records_terms
-@takes_frames
 def solve_subgroups(
     X: ArrayLike,
     y: ArrayLike,
-    loss: Absolute | Huber | Squared,
+    loss: Absolute | Huber | Squared | str,
     fusion: L1 | SCAD | MCP,
     penalty: Penalty | None = None,
     *,
@@ -298,8 +293,11 @@ def solve_subgroups(
     Raises:
         ValueError, TypeError: As `solve` does.
     """
-    options = Options(True, solver, tol, max_steps, None)
-    call = prepare_subgroups(
-        matrix_data(X, y, weights, offset), loss, fusion, penalty, options, init
-    )
-    return call.finished(_solve(call.problem, call.settings, _warm_start(init, call)))
+
+    def fused_solution(inputs: Inputs) -> SubgroupSolution:
+        call = prepare_subgroups(inputs, fusion, Options(solver, tol, max_steps))
+        solution = _solve(call.problem, call.settings, _warm_start(inputs.init, call))
+        return call.with_terms(call.finished(solution))
+
+    inputs = read_subgroup_inputs(X, y, loss, penalty, weights, offset, init=init)
+    return inputs.for_each_response(fused_solution)

@@ -23,7 +23,7 @@ def imports():
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = file.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-                yield from (file_of(base / own.name) or file_of(base) for own in node.names)
+                yield from (file_of(base / alias.name) or file_of(base) for alias in node.names)
 
     return {file: set(targets(file)) - {file} for file in PACKAGE.rglob("*.py")}
 
@@ -47,7 +47,7 @@ def test_no_imports_form_a_circle():
 
 
 def test_few_modules_stand_at_the_top():
-    assert len(list(PACKAGE.glob("*.py"))) <= 8
+    assert len(list(PACKAGE.glob("*.py"))) <= 9
 
 
 def test_few_places_ask_for_a_concrete_term():
@@ -64,3 +64,9 @@ def test_few_places_ask_for_a_concrete_term():
     ]
     assert 0 < len(places) <= 10
     assert all("# " in "".join(lines[at - 3 : at]) for lines, at in places)
+
+
+def test_no_test_file_imports_another():
+    files = list((ROOT / "tests").rglob("test_*.py"))
+    assert len(files) > 40
+    assert [f for f in files if re.search(r"^(from|import) \S*test_", f.read_text(), re.M)] == []

@@ -10,7 +10,7 @@ import pytest
 from oracles import regression
 
 import robustreg_jax as rr
-from robustreg_jax.call import random_key
+from robustreg_jax.linalg.random import read_key
 from robustreg_jax.linalg.sums import dot, largest, segment_sums, together, total
 
 LONG = 1_000_003
@@ -58,15 +58,15 @@ def test_every_generator_gives_random_draws(impl):
     assert len(set(lams)) == 4
     np.testing.assert_allclose(lams, rr.pivotal_lambda(X), rtol=0.1)
     assert rr.pivotal_lambda(X, key=jax.random.key_data(keys[1])) == lams[1]
-    batch = jax.vmap(random_key)(jnp.stack(keys))
-    assert all(batch[k] == random_key(key) for k, key in enumerate(keys))
+    batch = jax.vmap(read_key)(jnp.stack(keys))
+    assert all((batch[k] == read_key(key)).all() for k, key in enumerate(keys))
 
 
 def test_a_threefry_key_is_used_as_it_is():
     key, zero = jax.random.key(7), jax.random.key(0)
-    assert random_key(key) == key
+    assert (read_key(key) == jax.random.key_data(key)).all()
     with jax.default_prng_impl("rbg"):
-        assert random_key(None) == zero
+        assert (read_key(None) == jax.random.key_data(zero)).all()
 
 
 @pytest.fixture(scope="module")

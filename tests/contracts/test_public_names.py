@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import robustreg_jax as rr
-from robustreg_jax.results.base import Described
+from robustreg_jax.results.base import Result
 
 MODULES = rr, rr.prox, rr.datasets, rr.plot, rr.sklearn
 
@@ -33,12 +33,10 @@ def members(kind):
         return [f"{member.name} = {member.value}" for member in kind]
     if issubclass(kind, tuple):
         return [f"_fields = {kind._fields}"]
-    if not issubclass(kind, Described) and not kind.__module__.startswith(rr.sklearn.__name__):
+    if not issubclass(kind, Result) and not kind.__module__.startswith(rr.sklearn.__name__):
         return []
     own = (
-        {field.name: None for field in dataclasses.fields(kind)}
-        if issubclass(kind, Described)
-        else {}
+        {field.name: None for field in dataclasses.fields(kind)} if issubclass(kind, Result) else {}
     )
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("robustreg_jax"):
@@ -57,7 +55,7 @@ def lines():
             if inspect.ismodule(value):
                 continue
             kind = inspect.isclass(value)
-            made_by_us = kind and issubclass(value, Described | tuple | enum.Enum | Warning)
+            made_by_us = kind and issubclass(value, Result | tuple | enum.Enum | Warning)
             yield full if made_by_us else f"{full}{parameters(value.__init__ if kind else value)}"
             yield from (f"{full}.{member}" for member in (members(value) if kind else ()))
 

@@ -30,8 +30,10 @@ def template(name):
 @pytest.mark.parametrize("name", ["solve", "path", "cross_validate", "solve_subgroups"])
 def test_a_stored_result_is_what_the_call_gives_today(name):
     (pickled, leaves, expected), new = FIRST_RESULTS[name], stored.RESULTS[name]()
-    for result in pickled, eqx.tree_deserialise_leaves(io.BytesIO(leaves), new):
-        assert jax.tree.structure(result) == jax.tree.structure(new) and result.summary()
+    loaded = rr.load_leaves(io.BytesIO(leaves), new)
+    assert jax.tree.structure(loaded) == jax.tree.structure(new)
+    for result in pickled, loaded:
+        assert type(result) is type(new) and result.summary()
         np.testing.assert_allclose(predictions(result), expected)
     np.testing.assert_allclose(predictions(new), expected, atol=1e-5)
 

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import cross_val_score
 
 import robustreg_jax as rr
 from robustreg_jax.sklearn import RobustClassifier, RobustRegressor, SubgroupRegressor
@@ -31,7 +33,9 @@ Y = Y.to_numpy(float) + 0.4 * RNG.standard_t(4, N)
 def test_the_levels_of_a_column_are_selected_together_and_named(frame):
     model = pickle.loads(pickle.dumps(rr.fit(frame, Y)))
     coef = {
-        name: float(own) for name, own in zip(model.feature_names, model.coef, strict=True) if own
+        name: float(value)
+        for name, value in zip(model.feature_names, model.coef, strict=True)
+        if value
     }
     expected = {
         "dose": 2,
@@ -61,7 +65,9 @@ def test_with_no_penalty_it_is_least_squares_on_all_dummies(intercept):
 def test_factors_and_bounds_are_given_for_the_columns_of_the_frame():
     model = rr.fit(FRAME, Y, penalty=rr.SCAD(factor=[1, 1, 0, 1], lower=[-9, -1, -9, -9]))
     coef = dict(zip(model.feature_names, np.asarray(model.coef), strict=True))
-    assert coef["colour[blue]"] == -1 and all(own for name, own in coef.items() if "site" in name)
+    assert coef["colour[blue]"] == -1 and all(
+        value for name, value in coef.items() if "site" in name
+    )
 
 
 def test_the_regressor_takes_them():
@@ -84,10 +90,8 @@ def test_so_do_the_other_estimators():
 
 @pytest.mark.parametrize("fit", [rr.fit, RobustRegressor().fit], ids=["fit", "estimator"])
 def test_what_cannot_be_a_level_is_named(fit):
-    with pytest.raises(
-        ValueError, match="column 'colour' of X has levels that the fit has not seen: 'pink'"
-    ):
-        fit(FRAME, Y).predict(FRAME.assign(colour="pink"))
+    with pytest.raises(ValueError, match="levels that the fit has not seen: 'Red'"):
+        fit(FRAME, Y).predict(FRAME.assign(colour="Red"))
     for column, message in [
         ([None, *FRAME.colour[1:]], "column 'colour' of X has a missing value in row 0"),
         ([f"name {i % 110}" for i in range(N)], "column 'colour' of X has 110 levels in 120 rows"),
@@ -99,3 +103,25 @@ def test_what_cannot_be_a_level_is_named(fit):
         fit(FRAME.assign(dose=np.nan), Y)
     with pytest.raises(ValueError, match="y has another index than X"):
         fit(FRAME, pd.Series(Y)[::-1])
+
+
+def test_a_new_level_is_an_error_of_a_result_and_the_usual_level_to_an_estimator():
+    new, message = FRAME.assign(colour="pink"), "levels that the fit has not seen: 'pink'"
+    with pytest.raises(ValueError, match=message):
+        rr.fit(FRAME, Y).predict(new)
+    model = RobustRegressor().fit(FRAME, Y)
+    with pytest.warns(UserWarning, match=message):
+        np.testing.assert_allclose(model.predict(new), model.predict(FRAME.assign(colour="red")))
+
+
+@pytest.mark.filterwarnings("ignore:.*levels that the fit has not seen")
+def test_a_rare_level_leaves_every_fold_with_a_score():
+    frame = FRAME.assign(colour=["pink", *FRAME.colour[1:]])
+    assert (cross_val_score(RobustRegressor(), frame, Y, cv=3) > 0.8).all()
+
+
+def test_select_from_model_keeps_or_drops_a_factor_as_one_feature():
+    selector = SelectFromModel(RobustRegressor(), threshold=1e-9).fit(FRAME, Y)
+    assert list(selector.get_feature_names_out()) == ["dose", "colour", "treated"]
+    model = selector.estimator_
+    assert model.coef_.shape == (model.n_features_in_,) and model.encoded_coef_.shape == (9,)

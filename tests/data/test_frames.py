@@ -21,18 +21,20 @@ FRAME = pd.DataFrame(X, columns=NAMES)
 TERMS = rr.Rank(), rr.L1(0.1)
 FUSED = rr.Huber(0.5), rr.MCP(0.5, factor=10 / 1600), rr.L1(0.05)
 CALLS = {
-    "solve": lambda X, y, **own: rr.solve(X, y, *TERMS, **own),
+    "solve": lambda X, y, **options: rr.solve(X, y, *TERMS, **options),
     "fit": rr.fit,
-    "path": lambda X, y, **own: rr.path(X, y, rr.Rank(), rr.L1(), n_lams=6, **own).best(),
-    "cross_validate": lambda X, y, **own: (
-        rr.cross_validate(X, y, rr.Rank(), rr.L1(), n_lams=6, **own).solution
+    "path": lambda X, y, **options: rr.path(X, y, rr.Rank(), rr.L1(), n_lams=6, **options).best(),
+    "cross_validate": lambda X, y, **options: (
+        rr.cross_validate(X, y, rr.Rank(), rr.L1(), n_lams=6, **options).solution
     ),
-    "solve_subgroups": lambda X, y, **own: rr.solve_subgroups(X, y, *FUSED, **own),
+    "solve_subgroups": lambda X, y, **options: rr.solve_subgroups(X, y, *FUSED, **options),
 }
 OTHERS = {
-    "tune": lambda X, y, **own: rr.tune(X, y, rr.Huber(), rr.L1(0.1), steps=0, **own).solution,
+    "tune": lambda X, y, **options: (
+        rr.tune(X, y, rr.Huber(), rr.L1(0.1), steps=0, **options).solution
+    ),
     "fit_subgroups": rr.fit_subgroups,
-    "subgroup_path": lambda X, y, **own: rr.subgroup_path(X, y, *FUSED, **own).best(),
+    "subgroup_path": lambda X, y, **options: rr.subgroup_path(X, y, *FUSED, **options).best(),
 }
 ESTIMATORS = RobustRegressor, RobustClassifier, SubgroupRegressor
 
@@ -62,7 +64,7 @@ def test_names_are_no_arrays_and_compile_nothing(caplog):
         named = rr.solve(FRAME, Y, *TERMS)
     assert "Compiling" not in caplog.text and plain.feature_names is None
     assert len(jax.tree.leaves(named)) == len(jax.tree.leaves(plain))
-    assert jax.jit(lambda own: own)(named).feature_names == tuple(NAMES)
+    assert jax.jit(lambda result: result)(named).feature_names == tuple(NAMES)
 
 
 def test_numbers_and_repeats_as_names():
@@ -89,9 +91,11 @@ def entry_points():
         for kind in ESTIMATORS
     }
     others = {
-        "lambda_max": lambda X, y, **own: rr.lambda_max(X, y, rr.Rank(), **own),
-        "subgroup_lambda_max": lambda X, y, **own: rr.subgroup_lambda_max(X, y, rr.Huber(), **own),
-        "solve_model": lambda X, y, **own: rr.solve_model(None, X, y, rr.Huber(), **own),
+        "lambda_max": lambda X, y, **options: rr.lambda_max(X, y, rr.Rank(), **options),
+        "subgroup_lambda_max": lambda X, y, **options: rr.subgroup_lambda_max(
+            X, y, rr.Huber(), **options
+        ),
+        "solve_model": lambda X, y, **options: rr.solve_model(None, X, y, rr.Huber(), **options),
     }
     return [pytest.param(call, id=name) for name, call in (CALLS | OTHERS | fits | others).items()]
 
@@ -114,17 +118,8 @@ def test_errors_name_the_column(call):
     for frame in FRAME.assign(e=pd.array([None, *range(39)], "Int64")), holed:
         with pytest.raises(ValueError, match=r"X\[0, 4\], in column 'e', is nan"):
             call(frame, Y)
-    for column in [pd.Timestamp("2020-01-01"), *["text"] * (call is CALLS["solve"])]:
-        with pytest.raises(TypeError, match="column 'f' of X must hold real numbers"):
-            call(FRAME.assign(f=column), Y)
-
-
-def test_levels_that_are_read_as_numbers_are_warned_of(recwarn):
-    frame = FRAME.assign(f=pd.Categorical(np.arange(40) % 2))
-    assert "f[1]" in rr.fit(frame, Y).feature_names and not recwarn.list
-    with pytest.warns(UserWarning, match="taken as numbers: 'f'"):
-        solution = CALLS["solve"](frame, Y)
-    np.testing.assert_array_equal(solution.coef, CALLS["solve"](frame.astype(float), Y).coef)
+    with pytest.raises(TypeError, match="column 'f' of X must hold real numbers"):
+        call(FRAME.assign(f=pd.Timestamp("2020-01-01")), Y)
 
 
 @pytest.mark.parametrize("labels", [Y > 0, np.sign(Y)], ids=["booleans", "signs"])

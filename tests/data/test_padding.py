@@ -10,7 +10,7 @@ from oracles import data_for, regression
 import robustreg_jax as rr
 from robustreg_jax import call as prepare
 from robustreg_jax.data import buckets
-from robustreg_jax.data.data import read_data
+from robustreg_jax.entry import read_inputs
 
 CALLS = {
     "solve": lambda X, y: rr.solve(X, y, rr.Rank(), rr.L1(0.05, factor=np.arange(X.shape[1]))),
@@ -70,10 +70,11 @@ def test_buckets_hold_the_data_are_their_own_and_are_close_for_large_data():
 
 def test_a_large_x_is_copied_once_from_the_host_and_never_on_its_device():
     X, y = regression(0, (4099, 301))
-    options = prepare.Options(True, None, None, None, None)
 
     def call(X):
-        return prepare.prepare(read_data(X, y, None), rr.Huber(), rr.L1(0.1), options)
+        return prepare.prepare(
+            read_inputs(X, y, "huber", rr.L1(0.1), None, None), prepare.Options()
+        )
 
     for double in True, False:
         tracemalloc.start()

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import robustreg_jax as rr
 from robustreg_jax.data.design import Dense
-from robustreg_jax.fit.default.noise import held_out_residuals
+from robustreg_jax.fit.default.noise import noise_for
 from robustreg_jax.problem.linear import Problem
 from robustreg_jax.sklearn import RobustRegressor
 
@@ -83,7 +83,9 @@ def test_held_out_residuals_are_those_of_leaving_a_row_out():
     expected = [y[~own] - LinearRegression().fit(X[own], y[own]).predict(X[~own]) for own in others]
     problem = Problem(Dense(X), y, np.ones(16), rr.Squared(), rr.L1(0.0), True)
     residual = jax.numpy.asarray(y - LinearRegression().fit(X, y).predict(X))
-    np.testing.assert_allclose(held_out_residuals(problem, residual, 4.0), np.ravel(expected))
+    np.testing.assert_allclose(
+        noise_for(problem, False).held_out(problem, residual, 4.0), np.ravel(expected)
+    )
 
 
 def test_many_weak_effects_are_predicted_as_well_as_by_ridge():

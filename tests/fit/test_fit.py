@@ -4,7 +4,7 @@ import pytest
 from oracles import assert_stationary, central_difference, regression
 
 import robustreg_jax as rr
-from robustreg_jax.data.data import read_data
+from robustreg_jax.entry import read_inputs
 from robustreg_jax.fit.plan import plan_fit
 
 SHAPE = (60, 20)
@@ -199,13 +199,13 @@ def test_a_criterion_needs_an_open_lambda_and_a_known_name():
 
 @pytest.mark.parametrize("loss", [rr.Trimmed(), rr.SScale(), rr.Rank()], ids=repr)
 def test_folds_are_used_whenever_the_penalty_is_left_open(loss):
-    given = read_data(*regression(0), None, None)
+    given = read_inputs(*regression(0), loss, None, None, None).data
     assert plan_fit(given, loss, has_folds=True).criterion == "cv"
 
 
 def test_the_mm_estimator_needs_two_rows_with_weight_for_each_coefficient():
     def is_unpenalized(weights):
-        given = read_data(*regression(0), weights, None)
+        given = read_inputs(*regression(0), "tukey", None, weights, None).data
         return plan_fit(given, rr.Tukey(), pilot="s").unpenalized
 
     assert is_unpenalized(None) and not is_unpenalized(np.arange(40) < 10)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import robustreg_jax as rr
 from robustreg_jax.inference.resampling import _halves, _resampled
+from robustreg_jax.linalg.random import read_key
 
 HUBER, SQUARED, KEY = rr.Huber(), rr.Squared(), jax.random.key(0)
 
@@ -190,8 +191,8 @@ def test_under_jit_and_vmap_an_unsupported_lane_has_no_numbers():
 def test_draws_and_halves_treat_weights_as_frequencies(most):
     weights = np.arange(40.0) % most
     counts, halves = (
-        np.asarray(_resampled(weights, KEY, 4000)),
-        np.asarray(_halves(weights, KEY, 2000)),
+        np.asarray(_resampled(weights, read_key(KEY), 4000)),
+        np.asarray(_halves(weights, read_key(KEY), 2000)),
     )
     assert not (counts % 1).any() and not counts[:, weights == 0].any()
     assert most > 2 or ((counts.sum(1) == 20).all() and (halves.sum(1) == 10).all())
@@ -204,7 +205,7 @@ def test_draws_and_halves_treat_weights_as_frequencies(most):
 def test_each_draw_is_the_fit_of_its_resample():
     X, y = regression(0, (40, 3))
     draws, A = rr.bootstrap(X, y, SQUARED, draws=30, key=KEY), np.c_[np.ones(40), X]
-    counts = np.asarray(_resampled(np.ones(40), KEY, 30))
+    counts = np.asarray(_resampled(np.ones(40), read_key(KEY), 30))
     expected = np.array([np.linalg.solve(A.T * own @ A, A.T * own @ y) for own in counts])
     np.testing.assert_allclose(np.c_[draws.intercept, draws.coef], expected, atol=1e-6)
     ends = np.quantile(expected[:, 1:], [0.1, 0.9], axis=0)
@@ -239,7 +240,7 @@ def test_stability_selection_keeps_its_bound_and_finds_strong_variables():
         assert chosen.converged and chosen.selected[0] and 0.5 < chosen.threshold <= 0.9
         false += np.sum(chosen.selected[3:])
     assert false <= 8
-    halves = np.asarray(_halves(np.ones(120), jax.random.key(0), 10))
+    halves = np.asarray(_halves(np.ones(120), read_key(None), 10))
     used = [rr.solve(X, y, HUBER, rr.L1(chosen.lam), weights=own).coef != 0 for own in halves]
     np.testing.assert_allclose(chosen.frequency, np.mean(used, 0))
     with pytest.warns(UserWarning, match="no threshold keeps the bound"):

@@ -21,7 +21,7 @@ from sklearn.model_selection import TimeSeriesSplit
 import robustreg_jax as rr
 from robustreg_jax.backend import devices
 from robustreg_jax.call import Options, prepare
-from robustreg_jax.data.data import read_data
+from robustreg_jax.entry import read_inputs
 from robustreg_jax.selection.folds import splits_of
 
 RANK, LASSO = rr.Rank(), rr.L1()
@@ -223,7 +223,7 @@ def test_default_folds_shrink_to_the_rows_and_share_out_each_class():
     X, y = regression(0)
 
     def held_out(y, loss, weights):
-        call = prepare(read_data(X, y, weights), loss, rr.L1(0.1), Options(True, *[None] * 4))
+        call = prepare(read_inputs(X, y, loss, rr.L1(0.1), weights, None), Options())
         splits = splits_of(call, None, None)
         return np.asarray(splits.held_out)[: splits.size, :40] & (weights > 0)
 

@@ -21,6 +21,7 @@ from oracles import (
 from sklearn.linear_model import lasso_path
 
 import robustreg_jax as rr
+from robustreg_jax.call import Settings
 from robustreg_jax.data.design import Dense
 from robustreg_jax.losses import ResidualLoss
 from robustreg_jax.problem.linear import Problem
@@ -171,7 +172,8 @@ def test_every_layout_covers_the_table_within_its_batch_size(platform, monkeypat
     for folds, count, warm, size, mesh in itertools.product(
         (1, 2, 5, 13), (1, 3, 30), ("cold", "tentative"), (None, 1, 4, 7, 1000), meshes
     ):
-        slots, threads = layout.lay_out(problem, (folds, count), warm, size, mesh, rr.PPMM())
+        table = layout.Table(problem, Settings(rr.PPMM(), 0, 0), None, None, warm, mesh)
+        slots, threads = layout.LayoutRules().lay_out(table, (folds, count), size)
         index = slots.first_of_each_cell()
         found = slots.fold.ravel()[index], slots.position.ravel()[index]
         np.testing.assert_array_equal(found, np.indices((folds, count)))
@@ -209,8 +211,6 @@ def test_a_nan_in_x_is_located():
     for call in (rr.lambda_max, lambda *arguments: rr.path(*arguments, n_lams=6)):
         with pytest.raises(ValueError, match=r"X\[3, 2\] is nan"):
             call(jnp.asarray(X), y, RANK, LASSO)
-
-
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from ...backend import EntryPoint
 from ...backend.arrays import Scalar, cast
 from ...call import Settings, is_valid
 from ...linalg.arithmetic import divide
-from ...losses import CountLoss, Huber
+from ...losses import Huber, LogLinkLoss
 from ...penalties import SCAD, Penalty
 from ...problem.linear import Outcome, Problem
 from ...selection.criteria import score_size
@@ -21,19 +21,10 @@ from ...solvers import ProximalNewton
 from ..plan import FitPlan
 from ..standardize import FitTask, ScaledProblem, Scales, standardized
 from .candidates import problem_of
-from .noise import Counts, HeavyTails, KnownLabels, Noise, WrongLabels
+from .noise import noise_for
 from .search import choose_on_tall_data, choose_penalty, is_tall
 
 _OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
-
-
-def _noise(problem: Problem, chooses_rate: bool) -> Noise:
-    if problem.loss.has_units:
-        return HeavyTails.of(problem)
-    if isinstance(problem.loss, CountLoss):
-        return Counts.of(problem)
-    zero = jnp.zeros((), problem.y.dtype)
-    return WrongLabels(zero + jnp.nan) if chooses_rate else KnownLabels(zero, problem.loss)  # pyright: ignore[reportArgumentType]
 
 
 def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem, Outcome]:
@@ -71,11 +62,11 @@ def _default_fit(
     chosen, outcome, noise = (
         choose_on_tall_data(fixed, settings, valid)
         if is_tall(fixed)
-        else choose_penalty(fixed, _noise(fixed, chooses_rate), settings, valid)
+        else choose_penalty(fixed, noise_for(fixed, chooses_rate), settings, valid)
     )
 
     problem = problem_of(problem, noise, chosen)
-    if isinstance(raw.loss, CountLoss):  # It has no level, and so keeps its derivatives.
+    if isinstance(raw.loss, LogLinkLoss):  # It has no level, and so keeps its derivatives.
         problem = replace(problem, loss=raw.loss)
     if problem.loss.has_units:
         unit = noise.unit(chosen.level)

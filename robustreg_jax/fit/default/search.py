@@ -23,9 +23,9 @@ from ...data.buckets import bucket
 from ...data.design import Dense
 from ...linalg.arithmetic import epsilon, huge, jitter
 from ...linalg.sums import dot
-from ...losses import Loss, Squared
+from ...losses import LEAST_SCALE, Loss, Squared
 from ...problem.linear import Outcome, Problem, Start, Status
-from ...selection.criteria import LEAST_SCALE, varying_columns
+from ...selection.criteria import varying_columns
 from ...solvers import minimize
 from ...solvers.loop import blank_iterate
 from ..diagnosis import residuals

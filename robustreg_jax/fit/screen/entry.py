@@ -19,9 +19,9 @@ from ...linalg.arithmetic import or_one
 from ...linalg.quantiles import centre_and_spread, median
 from ...linalg.sequences import noise_scale, previous
 from ...linalg.sorting import argsort, unsort
-from ...losses import CountLoss
+from ...losses import LogLinkLoss, ResponseFamily
 from ...problem.linear import Problem, solver_weights
-from ...results.base import Reason
+from ...results.migrations import Reason
 from ..diagnosis import has_two_values
 from ..standardize import Copies, Scales, copies_in, scales_of
 from .rows import Purpose, Response, screen_rows
@@ -66,18 +66,22 @@ def in_runs(y: Rows, weights: Rows) -> Bool[Array, " n"]:
 
 
 @EntryPoint
-def _log_counts(y: Rows, weights: Rows, offset: Rows | None) -> tuple[Rows, Rows]:
-    """Return log((y + ½) / (expected + ½)) in its spreads, and the error of a Poisson count in it.
+def _on_log_scale(
+    y: Rows, weights: Rows, offset: Rows | None, are_counts: bool
+) -> tuple[Rows, Rows]:
+    """Return log(y / expected) in its spreads, and the least error that the noise gives it.
 
-    The expected count is at the median rate. Unlike the log of the rate itself, this does not make
-    an outlier of a zero at a small exposure.
+    The expected value is that at the median rate. Counts get ½ added to both, so that a zero at a
+    small exposure is no outlier, and their least error is Poisson's. Amounts have none.
     """
-    response, weights = jnp.log(jnp.maximum(y, 0) + 0.5), solver_weights(weights)
+    added, weights = jnp.full_like(y, are_counts / 2), solver_weights(weights)
+    response = jnp.log(or_one(jnp.maximum(y, 0) + added))
     if offset is not None:
         log_rate = median(response - offset, weights * jnp.exp(offset - jnp.max(offset)))
-        response -= jnp.logaddexp(offset + log_rate, jnp.log(jnp.full_like(y, 0.5)))
+        response -= jnp.logaddexp(offset + log_rate, jnp.log(added))
     centre, spread = centre_and_spread(response, weights)
-    return (response - centre) / or_one(spread), lax.rsqrt(jnp.abs(y) + 0.5) / or_one(spread)
+    least_error = lax.rsqrt(jnp.abs(y) + added) if are_counts else jnp.zeros_like(y)
+    return (response - centre) / or_one(spread), least_error / or_one(spread)
 
 
 @EntryPoint
@@ -131,8 +135,9 @@ def screened(rows: Kept, purpose: Purpose | None) -> Kept:
         weights, reasons = _screen_sequence(raw.y, raw.weights)
         return Kept(replace(raw, weights=weights), reasons)
     y, least_error = raw.y, np.zeros(raw.y.shape, raw.y.dtype)
-    if isinstance(raw.loss, CountLoss):
-        y, least_error = _log_counts(raw.y, raw.weights, raw.offset)
+    if isinstance(raw.loss, LogLinkLoss):
+        are_counts = raw.loss.family is ResponseFamily.counts
+        y, least_error = _on_log_scale(raw.y, raw.weights, raw.offset, are_counts)
     response = Response(y, least_error, purpose)  # pyright: ignore[reportArgumentType]
     weights, reasons = _screen(raw.X, response, raw.weights, scales, copies)
     raw = replace(raw, weights=weights)

@@ -22,14 +22,13 @@ from ...backend.sharding import varying
 from ...linalg.arithmetic import divide, epsilon, jitter, or_one
 from ...linalg.quantiles import least_rows
 from ...linalg.sums import dot
-from ...selection.criteria import LEAST_SCALE
+from ...losses import HUBER, LEAST_SCALE
 from .columns import Sample
 from .thresholds import (
     CROWDING,
     CUTOFF,
     GAP_ROWS,
     HIGH_LEVERAGE,
-    HUBER,
     SHARE_POWER,
     is_behind_gap,
     lie_apart,

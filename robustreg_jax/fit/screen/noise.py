@@ -16,13 +16,13 @@ from ...backend.arrays import Matrix, Rows, Scalar
 from ...backend.sharding import varying
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
+from ...losses import HUBER
 from .columns import Sample
 from .lines import Line, Majority, Prediction
 from .thresholds import (
     COOK,
     CUTOFF,
     HIGH_LEVERAGE,
-    HUBER,
     NORMAL_MEAN,
     TREND_RANGE,
     is_behind_gap,

@@ -18,8 +18,8 @@ from ...data.design import Design
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.iterative import conjugate_gradients
 from ...linalg.sums import dot
-from ...results.base import Reason
-from ...selection.criteria import LEAST_SCALE
+from ...losses import LEAST_SCALE
+from ...results.migrations import Reason
 from ..diagnosis import has_two_values
 from ..standardize import Copies
 from .columns import Basis, Candidates, Reach, Sample, choose_basis, column_reach, draw_sample

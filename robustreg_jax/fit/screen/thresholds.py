@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from ...backend.arrays import Flag, Matrix, Rows, Scalar
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
+from ...losses import HUBER
 
 CUTOFF = 3.0
 """The three-sigma rule, which keeps 95% of any unimodal noise (Vysochanskij and Petunin 1980)."""
@@ -23,8 +24,6 @@ HIGH_LEVERAGE = 3.0
 COOK = 1.0
 """A row with a larger Cook's distance moves the line far (Cook and Weisberg 1982)."""
 
-HUBER = 1.345
-"""Huber's constant, which is 95% efficient for normal noise (Holland and Welsch 1977)."""
 
 ROWS_PER_COLUMN = 4
 """With fewer rows the columns are selected, so that half of the rows still give two for each."""
