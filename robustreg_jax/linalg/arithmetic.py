@@ -12,13 +12,13 @@ from ..backend.arrays import Scalar
 
 
 def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
-    """`a / b`, or `otherwise` where b is zero, with finite derivatives there."""
+    """Return `a / b`, or `otherwise` where b is zero, with finite derivatives there."""
     zero = b == 0
     return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
 
 
 def or_one(scale: Array) -> Array:
-    """A scale to divide by: 1 where it is not positive."""
+    """Return a scale that is safe to divide by: 1 takes the place of one that is not positive."""
     return jnp.where(scale > 0, scale, 1)
 
 
@@ -55,9 +55,14 @@ def jitter(like: Float[Array, " k"]) -> float:
     return 4 * math.sqrt(like.size) * epsilon(like)
 
 
+def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Return an elementwise function and its derivative."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
 def slope(function: Callable[[Array], Array], x: Array) -> Array:
-    """The derivative of an elementwise function."""
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    """Return the derivative of an elementwise function."""
+    return value_and_slope(function, x)[1]
 
 
 def taylor(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
@@ -67,12 +72,22 @@ def taylor(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, 
     return value, first, second
 
 
+@jax.custom_jvp
+def with_derivatives_of(value: Array, model: Array) -> Array:
+    """Return `value` with the derivatives of `model`, which is computed only if they are needed."""
+    return value
+
+
+# Inside `shard_map` the product makes the tangent vary over the same axes as the value.
+with_derivatives_of.defjvps(None, lambda tangent, value, *_: tangent * jnp.ones_like(value))
+
+
 def huge(like: Scalar) -> float:
     """A number that acts as infinity, and whose products with ordinary ones overflow nothing."""
     return float(jnp.finfo(like.dtype).max) ** 0.5
 
 
 def first_zero(values: Array, change: Array) -> Scalar:
-    """The part of the change after which a nonzero value first reaches zero, and at most 1."""
+    """Return the fraction of the change, at most 1, at which a nonzero value first reaches zero."""
     crosses = jnp.sign(values) * jnp.sign(change) < 0
     return jnp.min(jnp.where(crosses, divide(-values, change), 1), initial=1)

@@ -1,13 +1,14 @@
-"""Least squares with a price on each difference of a sequence.
-
-A stretch of the sequence is a `Segment`. Two neighbouring ones join into one, which is associative,
-so a parallel scan takes the place of the Riccati recursion (Särkkä and García-Fernández 2023).
-Every matrix is a list of lists of arrays, with one entry for each position.
+"""Least squares on a sequence with a quadratic price on each of its differences.
 
 The normal equations are banded, but their condition number grows as the length of a stretch without
 knots to the power of twice the order. So they are never formed. The state of the sequence is its
 value and lower differences, and the cost of the rest of the sequence is carried backwards as a
-factored quadratic in that state (a Riccati recursion). That takes O(n), and works in float32.
+factored quadratic in that state (a Riccati recursion). That takes O(n), and works in float32. The
+price of a difference is given by its inverse, the *compliance*, so that zero can hold it fixed.
+
+A CPU takes the positions in turn. Other devices join neighbouring `Segment`s, which is associative,
+so a parallel scan takes the place of the recursion (Särkkä and García-Fernández 2023). Every small
+matrix here is a list of lists of arrays, with one entry for each position.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,33 +23,29 @@ from ..backend.arrays import Coefs, Count, Scalar
 from ..backend.control_flow import take
 from ..backend.devices import by_platform
 from ..backend.sharding import varying
-from .arithmetic import divide, epsilon, root
+from .arithmetic import Ulps, divide, epsilon, root, rounding
 from .sequences import Difference, Jumps
 
 T = TypeVar("T")
 State: TypeAlias = list[Array]
 """The highest difference below the order comes first, and the value last."""
+AffineStep: TypeAlias = Callable[[State, Any], tuple[State, Any]]
 _MOST_PARALLEL_ORDER = 2  # Above it, joining segments leaves the multipliers no digits in float32.
-AffineState: TypeAlias = list[Array]
-"""A few scalars."""
-
-
-Step: TypeAlias = Callable[[AffineState, Any], tuple[AffineState, Any]]
 
 
 _Maps: TypeAlias = Float[Array, "n d d+1"]
 
 
 def inner(a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
-    """Σ aᵢbᵢ."""
+    """Return Σ aᵢbᵢ."""
     return sum(x * y for x, y in zip(a, b, strict=True))  # pyright: ignore[reportReturnType]
 
 
-def prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
-    """For each position, all entries up to it joined by an associative `combine(earlier, later)`.
+def _prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
+    """Join all entries up to each position by an associative `combine(earlier, later)`.
 
-    Each doubling joins stretches twice as long as before (Hillis and Steele 1986). A round holds so
-    many of them. More give the compiler more to fuse, and take it longer.
+    Each doubling joins stretches twice as long as before (Hillis and Steele 1986). A round of the
+    loop holds so many `doublings`. More give the compiler more to fuse, and take it longer.
     """
     n = len(jax.tree.leaves(entries)[0])
 
@@ -70,43 +67,46 @@ def prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
     return lax.scan(one_round, varying(entries), strides)[0]
 
 
+def _minus(a: Sequence[Array], factor: Array, b: Sequence[Array]) -> State:
+    """Return the vector a − factor·b."""
+    return [x - factor * y for x, y in zip(a, b, strict=True)]
+
+
 def _composed(first: _Maps, second: _Maps) -> _Maps:
     shift = jnp.where(lax.broadcasted_iota(jnp.int32, second.shape, 2) < first.shape[1], 0, second)
     return sum((second[:, :, k, None] * first[:, None, k] for k in range(first.shape[1])), shift)
 
 
-def by_doubling(
-    step: Step, start: AffineState, entries: Any, reverse: bool
-) -> tuple[AffineState, Any]:
-    """`lax.scan` of affine steps in a few rounds, which compose their maps."""
+def _by_doubling(step: AffineStep, start: State, entries: Any, reverse: bool) -> tuple[State, Any]:
+    """Compute `lax.scan` of affine steps in a few rounds, which compose their maps."""
     order = slice(None, None, -1 if reverse else 1)
     entries, first = jax.tree.map(lambda leaf: leaf[order], entries), jnp.stack(start)
 
-    def as_map(own: Any) -> Float[Array, "d d+1"]:
+    def as_map(at: Any) -> Float[Array, "d d+1"]:
         def moved(state: Array) -> Array:
-            return jnp.stack(step(list(state), own)[0])
+            return jnp.stack(step(list(state), at)[0])
 
         zero = jnp.zeros_like(first)
         return jnp.concatenate([jax.jacfwd(moved)(zero), moved(zero)[:, None]], axis=1)
 
-    maps = prefixes(_composed, jax.vmap(as_map)(entries), doublings=5)
+    maps = _prefixes(_composed, jax.vmap(as_map)(entries), doublings=5)
     after = jnp.sum(maps[:, :, :-1] * first[None, None], axis=2) + maps[:, :, -1]
     results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
     return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
 
 
-def affine_scan(
-    step: Step, start: AffineState, entries: Any, reverse: bool = False
-) -> tuple[AffineState, Any]:
-    """`lax.scan`. Only a CPU takes the steps in turn."""
+def _affine_scan(
+    step: AffineStep, start: State, entries: Any, reverse: bool = False
+) -> tuple[State, Any]:
+    """Compute `lax.scan` of affine steps. Only a CPU takes them in turn."""
     return by_platform(
         cpu=lambda: lax.scan(step, start, entries, reverse=reverse),
-        default=lambda: by_doubling(step, start, entries, reverse),
+        default=lambda: _by_doubling(step, start, entries, reverse),
     )
 
 
 class Quadratic(NamedTuple):
-    """Σₐ pivotₐ·(xₐ + Σ upperₐ·x₍later₎)² / 2."""
+    """The quadratic form Σₐ pivotₐ·(xₐ + Σ upperₐ·x₍later₎)² / 2, which is an LDLᵀ factorization."""
 
     pivots: State
     upper: list[State]
@@ -123,65 +123,65 @@ class Quadratic(NamedTuple):
         return [[*[zero] * a, zero + 1, *row] for a, row in enumerate(self.upper)]
 
     def with_square(self, row: State, weight: Array) -> "Quadratic":
-        """Plus weight·(row·x)²/2, by rotations that suit weights of any size (Gentleman 1973)."""
+        """Add weight·(row·x)²/2, by rotations that suit weights of any size (Gentleman 1973)."""
         pivots, upper = [], []
-        for pivot, own in zip(self.pivots, self.upper, strict=True):
+        for pivot, old_row in zip(self.pivots, self.upper, strict=True):
             lead, *row = row
             pivots.append(pivot + weight * lead * lead)
             kept, part = divide(pivot, pivots[-1], 1.0), divide(weight * lead, pivots[-1])
-            upper.append([kept * old + part * new for old, new in zip(own, row, strict=True)])
-            row = [new - lead * old for old, new in zip(own, row, strict=True)]
+            upper.append([kept * old + part * new for old, new in zip(old_row, row, strict=True)])
+            row = _minus(row, lead, old_row)
             weight *= kept
         return Quadratic(pivots, upper)
 
     def solve(self, rhs: State) -> State:
         x = list(rhs)
         for a, row in enumerate(self.upper):
-            x[a + 1 :] = [own - entry * x[a] for own, entry in zip(x[a + 1 :], row, strict=True)]
+            x[a + 1 :] = _minus(x[a + 1 :], x[a], row)
         for a in reversed(range(len(x))):
             x[a] = x[a] / self.pivots[a] - inner(self.upper[a], x[a + 1 :])
         return x
 
 
 class Segment(NamedTuple):
-    """From the state x it costs `cost` to reach `transition`·x, and more to end elsewhere."""
+    """A stretch of the sequence.
+
+    From the state x it costs `cost` to reach `transition`·x, and more to end elsewhere.
+    """
 
     cost: Quadratic
     transition: list[State]
-    """By columns."""
+    """The matrix is listed by columns."""
     compliance: Quadratic
     """The inverse Hessian of that further cost, for the entries of the state in reverse order."""
 
 
 def _joined(second: Segment, first: Segment) -> Segment:
-    """Minimize over where the first one ends."""
-    order, gives = len(first.transition), first.compliance.pivots
+    """Join two neighbouring segments, by minimizing over the state where they meet."""
+    order, compliances = len(first.transition), first.compliance.pivots
     # Each direction is scaled so that neither a held nor a free one has an infinite weight.
-    lengths = [root(jnp.minimum(give, 1)) for give in gives]
+    lengths = [root(jnp.minimum(compliance, 1)) for compliance in compliances]
     columns = [
         [length * entry for entry in reversed(row)]
         for length, row in zip(lengths, first.compliance.rows, strict=True)
     ] + first.transition
-    both = Quadratic.diagonal([*(1 / jnp.maximum(give, 1) for give in gives), *first.cost.pivots])
+    both = Quadratic.diagonal(
+        [*(1 / jnp.maximum(compliance, 1) for compliance in compliances), *first.cost.pivots]
+    )
     both = both._replace(upper=both.upper[:order] + first.cost.upper)
     for row, weight in zip(second.cost.rows, second.cost.pivots, strict=True):
         both = both.with_square([inner(row, column) for column in columns], weight)
     for k in range(order):
-        columns[k + 1 :] = [
-            [own - part * entry for own, entry in zip(column, columns[k], strict=True)]
-            for column, part in zip(columns[k + 1 :], both.upper[k], strict=True)
-        ]
+        for later, part in enumerate(both.upper[k], k + 1):
+            columns[later] = _minus(columns[later], part, columns[k])
     rows = list(zip(*second.transition, strict=True))
-    columns, compliance = [[inner(row, own) for row in rows] for own in columns], second.compliance
+    columns, compliance = (
+        [[inner(row, column) for row in rows] for column in columns],
+        second.compliance,
+    )
     for column, pivot in zip(columns[:order], both.pivots[:order], strict=True):
         compliance = compliance.with_square(column[::-1], 1 / pivot)
     return Segment(Quadratic(both.pivots[order:], both.upper[order:]), columns[order:], compliance)
-
-
-def costs_to_go(steps: Segment) -> Quadratic:
-    """For each position, the least cost of its step and all later ones."""
-    ends = prefixes(_joined, jax.tree.map(jnp.flip, steps), doublings=2)
-    return jax.tree.map(jnp.flip, ends.cost)
 
 
 class Solved(NamedTuple):
@@ -193,7 +193,7 @@ class Solved(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """From one position to the next."""
+    """The factors of the recursion from one position to the next."""
 
     widths: State
     pivot: Array
@@ -201,7 +201,7 @@ class _Step(NamedTuple):
     held: Array
     """1 where the difference is held at zero, and 0 where it is free."""
     loose: Array
-    """1 − held, with all its digits."""
+    """This is 1 − held, computed so as to keep all its digits."""
 
 
 def _forwards(x: State, widths: State) -> State:
@@ -212,33 +212,18 @@ def _backwards(q: State, widths: State) -> State:
     return [*(q[a] + width * q[a + 1] for a, width in enumerate(widths)), q[-1]]
 
 
-def _triangular(rows: list[State], weights: State) -> Quadratic:
-    """Σ weight·(row·x)² / 2 by weighted Gram–Schmidt, in which no pivot can turn negative."""
-    columns, pivots, upper = [list(column) for column in zip(*rows, strict=True)], [], []
-    while columns:
-        first, *columns = columns
-        weighted = [weight * entry for weight, entry in zip(weights, first, strict=True)]
-        pivots.append(inner(weighted, first))
-        upper.append([divide(inner(weighted, column), pivots[-1]) for column in columns])
-        columns = [
-            [own - part * entry for own, entry in zip(column, first, strict=True)]
-            for column, part in zip(columns, upper[-1], strict=True)
-        ]
-    return Quadratic(pivots, upper)
-
-
 def _padded(values: Array, size: int) -> Array:
     return jnp.pad(values, (0, size - values.size))
 
 
-def _segments(weight: Array, knots: Array, give: Array, *widths: Array) -> Segment:
-    """Each position as a segment. A knot is so compliant that its price is lost in rounding."""
+def _segments(weight: Array, knots: Array, compliance: Array, *widths: Array) -> Segment:
+    """Make each position a segment. A knot is so compliant that its price is lost in rounding."""
     order, zero = len(widths) + 1, jnp.zeros_like(weight)
     others, free = [zero] * (order - 1), epsilon(weight) ** -2
     return Segment(
         Quadratic.diagonal([*others, weight]),
         [_forwards(unit, list(widths)) for unit in Quadratic.diagonal([zero] * order).rows],
-        Quadratic.diagonal([*others, jnp.where(knots, free, jnp.minimum(give, free))]),
+        Quadratic.diagonal([*others, jnp.where(knots, free, jnp.minimum(compliance, free))]),
     )
 
 
@@ -261,34 +246,34 @@ class Chain(NamedTuple):
         p, order, unit = metric.size, operator.order, operator.unit(metric)
         size, widths = lax.stop_gradient(jnp.mean(metric)), operator.widths(metric)[::-1]
         widths = [_padded(width * unit ** (1 / (order - 1)), p) for width in widths]
-        give = _padded(jnp.full(knots.shape, compliance * size / unit / unit), p)
+        scaled = _padded(jnp.full(knots.shape, compliance * size / unit / unit), p)
 
-        def earlier(later: Quadratic, own: tuple[Array, ...]) -> tuple[Quadratic, tuple]:
-            weight, knot, give, *widths = own
+        def earlier(later: Quadratic, at: tuple[Array, ...]) -> tuple[Quadratic, tuple]:
+            weight, knot, compliance, *widths = at
             pivot, zero = later.pivots[0], jnp.zeros_like(weight)
-            held = jnp.where(knot, 0, 1 / (1 + pivot * give))
-            rows = [
-                *(_backwards(row, widths) for row in later.rows),
-                [*[zero] * (order - 1), zero + 1],
-            ]
-            quadratic = _triangular(rows, [held * pivot, *later.pivots[1:], weight])
+            held = jnp.where(knot, 0, 1 / (1 + pivot * compliance))
+            quadratic = Quadratic.diagonal([*[zero] * (order - 1), weight])
+            for row, size in zip(later.rows, [held * pivot, *later.pivots[1:]], strict=True):
+                quadratic = quadratic.with_square(_backwards(row, widths), size)
             return quadratic, (pivot, later.upper[0], held)
 
         knots = _padded(knots, p)
-        entries = metric / size, knots, give, *widths
+        entries = metric / size, knots, scaled, *widths
 
         def in_turn() -> tuple[Quadratic, tuple]:
             last = varying(Quadratic.diagonal([jnp.zeros_like(size)] * order))
             return lax.scan(earlier, last, entries, reverse=True)
 
         def at_once() -> tuple[Quadratic, tuple]:
-            costs = costs_to_go(_segments(*entries))
+            # The prefixes of the reversed steps hold the least cost from each position on.
+            steps = jax.tree.map(jnp.flip, _segments(*entries))
+            costs = jax.tree.map(jnp.flip, _prefixes(_joined, steps, doublings=2).cost)
             later = jax.tree.map(lambda leaf: _padded(leaf[1:], p), costs)
             return take(costs, 0), earlier(later, entries)[1]
 
         parallel = at_once if order <= _MOST_PARALLEL_ORDER else in_turn
         first, (pivot, gain, held) = by_platform(cpu=in_turn, default=parallel)
-        loose = jnp.where(knots, 1, held * pivot * give)
+        loose = jnp.where(knots, 1, held * pivot * scaled)
         return Chain(_Step(widths, pivot, gain, held, loose), first, size, unit)
 
     def solve(self, rhs: Coefs, jumps: Jumps, slopes: Jumps) -> Solved:
@@ -299,34 +284,34 @@ class Chain(NamedTuple):
         p, m, steps = rhs.size, jumps.size, self.steps
         before, slopes = _padded(jumps / self.unit, p), _padded(slopes * self.unit / self.size, p)
 
-        def earlier(q: State, own: tuple[Array, Array, Array, _Step]) -> tuple[State, Array]:
-            source, offset, slope, (widths, _, gain, held, loose) = own
+        def earlier(q: State, at: tuple[Array, Array, Array, _Step]) -> tuple[State, Array]:
+            source, offset, slope, (widths, _, gain, held, loose) = at
             passed = offset - loose * (q[0] - slope)
             moved = [held * q[0] + loose * slope + offset]
-            moved += [own + passed * entry for own, entry in zip(q[1:], gain, strict=True)]
+            moved += _minus(q[1:], -passed, gain)
             *higher, value = _backwards(moved, widths)
             return [*higher, value + source], q[0]
 
         zeros = varying([jnp.zeros_like(self.size)] * len(self.first.pivots))
         offsets = steps.held * steps.pivot * before
-        q, costates = affine_scan(
+        q, costates = _affine_scan(
             earlier, zeros, (rhs / self.size, offsets, slopes, steps), reverse=True
         )
 
-        def later(x: State, own: tuple[Array, Array, _Step]) -> tuple[State, tuple[Array, Array]]:
-            aim, before, step = own
+        def later(x: State, at: tuple[Array, Array, _Step]) -> tuple[State, tuple[Array, Array]]:
+            aim, before, step = at
             top, *lower = _forwards(x, step.widths)
             top, rest = top - before, inner(step.gain, lower)
             return [step.held * top + step.loose * (aim - rest), *lower], (x[-1], top + rest)
 
         aims = divide(costates - slopes, steps.pivot)
-        move, leads = affine_scan(later, self.first.solve(q), (aims, before, steps))[1]
+        move, leads = _affine_scan(later, self.first.solve(q), (aims, before, steps))[1]
         multipliers = slopes + steps.held * steps.pivot * (aims - leads)
         after = steps.loose * (aims - leads)
         return Solved(move, after[:m] * self.unit, multipliers[:m] * self.size / self.unit)
 
-    def stiffness(self) -> Jumps:
-        """The curvature in each difference, without its own price, while all else adjusts."""
+    def curvatures(self) -> Jumps:
+        """Return the curvature in each difference, less its price, while all else adjusts."""
         order, zero = len(self.first.pivots), jnp.zeros_like(self.size)
 
         def later(flat: State, step: _Step) -> tuple[State, Array]:
@@ -334,21 +319,18 @@ class Chain(NamedTuple):
             half = [_forwards(row, step.widths) for row in covariance]
             moved = [_forwards(list(column), step.widths) for column in zip(*half, strict=True)]
             gain = [1.0, *step.gain]
-            variance = inner([inner(own, gain) for own in moved], gain)
+            variance = inner([inner(line, gain) for line in moved], gain)
             row = [step.held, *(-step.loose * entry for entry in step.gain)]
-            top = [inner(own, row) for own in moved]
+            top = [inner(line, row) for line in moved]
             top[0] = inner(top, row) + divide(step.loose, step.pivot)
-            moved = [
-                top,
-                *([first, *own[1:]] for first, own in zip(top[1:], moved[1:], strict=True)),
-            ]
-            return [entry for row in moved for entry in row], variance
+            lower = [entry for a in range(1, order) for entry in (top[a], *moved[a][1:])]
+            return [*top, *lower], variance
 
         units = ([zero + float(a == b) for b in range(order)] for a in range(order))
         start = [entry for unit in units for entry in self.first.solve(unit)]
-        scan = affine_scan if order <= _MOST_PARALLEL_ORDER else lax.scan
+        scan = _affine_scan if order <= _MOST_PARALLEL_ORDER else lax.scan
         variance = scan(later, start, self.steps)[1]
         _, pivot, _, held, loose = self.steps
-        rest = jnp.maximum(1 - held * variance * pivot, 16 * epsilon(pivot))
+        rest = jnp.maximum(1 - held * variance * pivot, rounding(jnp.ones_like(pivot), Ulps.sum))
         curvature = pivot * rest / (1 + loose * variance * pivot)
         return curvature[:-order] * self.size / self.unit / self.unit

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
@@ -28,16 +29,16 @@ _CHUNKS = (32, 64, 128)
 
 _DENSE_CHUNK = 1024  # Rows per Gram update. Their weighted copy then stays in the cache.
 GroupIndex: TypeAlias = UInt32[Array, " k"]
-"""For each entry, the position of the first one in its group."""
+"""Each entry holds the position of the first one in its group."""
 
 
 def chunk_rows(n: int) -> int:
-    """Rows per Gram update: enough for a fast product, and few enough to skip the rest."""
+    """Choose the rows per Gram update: enough for a fast product, few enough to skip the rest."""
     return next((size for size in _CHUNKS if n <= 4 * size), _CHUNKS[-1])
 
 
 def flagged_positions(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Array, " m"], Count]:
-    """The positions of the flags that are set, padded with n to whole chunks, and their count."""
+    """List the flags that are set, padded with n to whole chunks, and count them."""
     n, rank = flags.size, running_count(flags)
     padded = -(-n // chunk) * chunk
     slots = jnp.full(padded, n, jnp.uint32).at[jnp.where(flags, rank - 1, padded)]
@@ -59,7 +60,7 @@ class Ties(NamedTuple):
     """The ascending group numbers of that list."""
 
     def contrast(self, values: Rows, share: Rows) -> Rows:
-        """(I − U) values: the deviations from the group means, and zero in weightless rows."""
+        """Return (I − U)·values: the deviations from the group means, and zero in weightless rows."""
         return unsort(deviations(values[self.order], share[self.order], self.group), self.order)
 
     def active_rows(self, share: Rows, live: Flag) -> "TiedRows":
@@ -71,7 +72,7 @@ class Ties(NamedTuple):
         return TiedRows(self, share, *flagged_positions(tied, chunk_rows(n)))
 
 
-class _Partial(NamedTuple):
+class _PartialGram(NamedTuple):
     """The Gram matrix so far, and the last group seen, which the next chunk may continue."""
 
     gram: Float[Array, "k k"]
@@ -85,22 +86,22 @@ class TiedRows(NamedTuple):
 
     ties: Ties
     share: Rows
-    """In the order of `ties`."""
+    """The normalized weights, in the order of `ties`."""
     position: UInt32[Array, " m"]
     size: Count
 
     @property
     def fraction(self) -> Scalar:
-        """About the diagonal of the Gram matrix of columns of unit size."""
+        """The rough size of the Gram matrix's diagonal, for columns of unit size."""
         return (self.size / (2 * self.share.size)).astype(self.share.dtype)
 
     def gram(
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
-        """AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
+        """Return AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
         dtype, chunk = self.share.dtype, chunk_rows(self.share.size)
 
-        def add_chunk(i: Count, done: _Partial) -> _Partial:
+        def add_chunk(i: Count, done: _PartialGram) -> _PartialGram:
             position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)
             # The part of a group that is already summed joins as one row: its mean and share.
             share = self.share.at[position].get(mode="fill", fill_value=0)
@@ -112,11 +113,10 @@ class TiedRows(NamedTuple):
             sums = segment_sums(share[:, None] * with_ones, slot)[slot]
             means = divide(sums[:, :-1], sums[:, -1:])
             root = jnp.sqrt(share)[:, None] * (rows - means)
-            return _Partial(done.gram + dot(root.T, root), means[-1], sums[-1, -1], group[-1])
+            return _PartialGram(done.gram + dot(root.T, root), means[-1], sums[-1, -1], group[-1])
 
-        start = _Partial(
-            jnp.zeros((k, k), dtype), jnp.zeros(k, dtype), jnp.zeros((), dtype), jnp.uint32(0)
-        )
+        gram = jnp.zeros((k, k), dtype)
+        start = _PartialGram(gram, mean=gram[0], share=gram[0, 0], group=jnp.uint32(0))
         return _over_chunks(self.size, chunk, add_chunk, start).gram
 
 
@@ -147,7 +147,7 @@ class Weighting(eqx.Module):
         return divide(jnp.sum(mass * jnp.where(mass != 0, values, 0)), jnp.sum(mass))
 
     def contrast(self, values: Rows, share: Rows) -> Rows:
-        """h·(values − level), and zero in weightless rows."""
+        """Return h·(values − their best constant), and zero in weightless rows."""
         active = share * self.curvature != 0
         return self.curvature * jnp.where(active, values - self.level(values, share), 0)
 
@@ -178,13 +178,13 @@ class WeightedRows(NamedTuple):
 
     @property
     def fraction(self) -> Scalar:
-        """About the diagonal of the Gram matrix of columns of unit size."""
+        """The rough size of the Gram matrix's diagonal, for columns of unit size."""
         return jnp.sum(jnp.abs(self.mass))
 
     def gram(
         self, read: Callable[[UInt32[Array, " c"] | Stretch], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
-        """AᵀM·contrast(A) for the n × k matrix A whose rows `read` returns."""
+        """Return AᵀM·contrast(A) for the n × k matrix A whose rows `read` returns."""
 
         def chunk_sums(i: Count | int) -> tuple[Float[Array, "k k"], Vector]:
             first = jnp.int32(i * self.chunk)
@@ -200,8 +200,7 @@ class WeightedRows(NamedTuple):
             return dot(weighted, rows), dot(weighted, jnp.ones_like(mass))
 
         def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
-            gram, sums = chunk_sums(i)
-            return done[0] + gram, done[1] + sums
+            return jax.tree.map(jnp.add, done, chunk_sums(i))
 
         if self.mass.size <= self.chunk:
             gram, sums = chunk_sums(0)
@@ -215,17 +214,17 @@ class WeightedRows(NamedTuple):
 
 
 def group_sums(values: Vector, groups: GroupIndex) -> Vector:
-    """For each entry, the sum over its group."""
+    """Give each entry the sum over its group."""
     return jnp.zeros_like(values).at[groups].add(values)[groups]
 
 
 def group_maxima(values: Vector, groups: GroupIndex) -> Vector:
-    """For each entry, the largest in its group."""
+    """Give each entry the largest value in its group."""
     return values.at[groups].max(values)[groups]
 
 
 def group_norms(values: Vector, groups: GroupIndex) -> Vector:
-    """For each entry, the length of its group, with a derivative of zero at zero."""
+    """Give each entry the length of its group, with a derivative of zero at zero."""
     return root(group_sums(values * values, groups))
 
 
@@ -236,7 +235,7 @@ def first_positions(labels: Array, count: int) -> GroupIndex:
 
 
 class GroupMatrix(NamedTuple):
-    """diag(diagonal), plus weight·uuᵀ on each group for the `direction` u."""
+    """The matrix diag(diagonal), plus weight·uuᵀ on each group for the `direction` u."""
 
     groups: GroupIndex
     diagonal: Vector
@@ -244,7 +243,7 @@ class GroupMatrix(NamedTuple):
     weight: Vector
 
     def taken(self, take: LinearMap) -> "GroupMatrix":
-        """On the entries that `take` picks."""
+        """Restrict the matrix to the entries that `take` picks."""
         groups = first_positions(take(self.groups), self.groups.size)
         return GroupMatrix(groups, *map(take, self[1:]))
 
@@ -254,12 +253,11 @@ class GroupMatrix(NamedTuple):
 
     def matrix(self) -> Float[Array, "k k"]:
         outer = (self.weight * self.direction)[:, None] * self.direction[None]
-        return jnp.where(self.groups[:, None] == self.groups[None], outer, 0) + jnp.diag(
-            self.diagonal
-        )
+        same_group = self.groups[:, None] == self.groups[None]
+        return jnp.where(same_group, outer, 0) + jnp.diag(self.diagonal)
 
     def inverse(self, added: Vector, mask: CoefMask) -> LinearMap:
-        """Of the matrix plus diag(added) on the masked entries, by Sherman and Morrison."""
+        """Invert the matrix plus diag(added) on the masked entries (Sherman and Morrison)."""
         inverse = jnp.where(mask, divide(1, self.diagonal + added), 0)
         image = inverse * self.direction
         pivot = 1 + self.weight * group_sums(image * self.direction, self.groups)

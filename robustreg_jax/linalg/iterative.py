@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from ..backend.arrays import Count, Flag, LinearMap, Scalar, Vector
 from ..backend.control_flow import while_loop
-from .arithmetic import divide
+from .arithmetic import Ulps, divide, epsilon, rounding, value_and_slope, with_derivatives_of
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ _MOST_ROOT_STEPS = 60  # Bisection alone reaches every digit of a float64 in as 
 
 
 class CGResult(NamedTuple):
-    """`converged` says whether the residual of the recurrence met the tolerance."""
+    """The end of conjugate gradients. `converged` says whether the residual of the recurrence met the tolerance."""
 
     solution: Vector
     steps: Count
@@ -153,23 +154,54 @@ def find_root(
     ends: tuple[ArrayLike, ArrayLike],
     tol: ArrayLike,
     live: Flag | bool = True,
+    rtol: float = 0.0,
 ) -> Array:
     """Find where each entry of a rising function is zero, between the two `ends`.
 
     `rising` returns its values and slopes. A Newton step that would leave the bracket gives way to
-    bisection, so a slope of zero asks for that. The search ends once no entry moves by more than
-    `tol`. It cannot be differentiated.
+    bisection, so a slope of zero asks for that. The search ends once every entry x has
+    |move| ≤ tol + rtol·|x|, up to rounding. The result has no derivatives until it is passed
+    through `differentiable_root`.
     """
 
     def narrow(state: _Bracket) -> _Bracket:
-        value, slope = rising(x := state.root)
+        value, slope = lax.stop_gradient(rising(x := state.root))
         low, high = jnp.where(value < 0, x, state.low), jnp.where(value < 0, state.high, x)
         newton = jnp.where(value == 0, x, x - divide(value, slope, jnp.inf))
         inside = ((newton > low) & (newton < high)) | (newton == x)
         root = jnp.where(inside, newton, (low + high) / 2)
-        running = jnp.any(jnp.abs(root - x) > tol) & (state.steps < _MOST_ROOT_STEPS)
+        moves = jnp.abs(root - x) > tol + rtol * jnp.abs(x) + rounding(jnp.abs(x), Ulps.operation)
+        running = jnp.any(moves) & (state.steps < _MOST_ROOT_STEPS)
         return _Bracket(root, low, high, state.steps + 1, running)
 
     low, high = (jnp.full_like(start, end) for end in ends)
     first = _Bracket(start, low, high, jnp.int32(0), jnp.asarray(live))
-    return while_loop(lambda state: state.running, narrow, first).root
+    return while_loop(lambda state: state.running, narrow, lax.stop_gradient(first)).root
+
+
+def differentiable_root(function: Callable[[Array], Array], root: Array) -> Array:
+    """Give a root of an elementwise function the derivatives of the implicit function theorem.
+
+    Two Newton steps of length zero carry them, and are right up to the third order.
+    """
+    moved, at_root = root, lax.stop_gradient(function(root))
+    for _ in range(2):
+        value, slope = value_and_slope(function, moved)
+        moved -= divide(value - at_root, slope)
+    return with_derivatives_of(root, moved)
+
+
+def positive_root(rising: Callable[[Array], Array], guess: Array) -> Array:
+    """Find the positive root of a rising function by Newton steps in its log, with derivatives."""
+    guess = lax.stop_gradient(guess)
+
+    def in_log(log_ratio: Array) -> Array:
+        return rising(guess * jnp.exp(log_ratio))
+
+    def with_safe_slope(log_ratio: Array) -> tuple[Array, Array]:
+        # A slope of at least |value| limits a step to a factor of e where the function is flat.
+        value, slope = value_and_slope(in_log, log_ratio)
+        return value, jnp.maximum(slope, jnp.abs(value))
+
+    log_ratio = find_root(with_safe_slope, 0 * guess, (-jnp.inf, jnp.inf), epsilon(guess) ** 0.75)
+    return guess * jnp.exp(differentiable_root(in_log, log_ratio))

@@ -1,176 +1,60 @@
-"""Weighted order statistics, of one list or of many, such as the columns of X.
+"""Weighted quantiles, of one list or of many, such as the columns of X.
 
-A CPU finds them by bisection on the bits of the values, in a tenth of the time of a sort. Other
-devices sort, to save the steps.
+One search serves all of them. It works on integer keys that sort as the floats do. A CPU bisects on
+those keys, in a tenth of the time of a sort. Other devices sort, to save the steps.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Self, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..backend.arrays import Count, Flag, Rows, Scalar
-from ..backend.control_flow import cond, while_loop
+from ..backend.control_flow import while_loop
 from ..backend.devices import by_platform
 from ..backend.sharding import varying
-from .arithmetic import divide, epsilon
-from .sorting import comparison_argsort, ordered_bits
-from .sums import dot, largest, smallest, together, total
+from .arithmetic import Ulps, divide, rounding, with_derivatives_of
+from .sorting import ordered_bits
+from .sums import Reduction, dot, largest, smallest, together, total
 
-_Pair: TypeAlias = UInt32[Array, " 2"]
-"""The rows of the two values that a quantile is the midpoint of."""
 MAD_TO_SIGMA = 1.482602218505602
-"""1 / Φ⁻¹(3/4): turns a median absolute deviation into σ for normal data."""
-_MOST_UNTIED = 0.65  # Of the rows. At a half, the median absolute deviation is zero.
-_FEW, _FEW_ROWS = 0.02, 3
+"""1 / Φ⁻¹(3/4), which turns a median absolute deviation into σ for normal data."""
 
 
-_LONG = 4096  # From this many values, rough bounds save more time than they take to compile.
-WEIGHT_ULPS = 16  # Of a sum of weights in float32, in units in the last place.
 Lists: TypeAlias = Float[Array, "m n"]
 PerList: TypeAlias = Float[Array, " m"]
-Keys: TypeAlias = Int[Array, "m n"]
-_IGNORED_BITS = 13  # Of a float32, which leaves ten of its fraction.
-_LEAST_KEY, _MOST_KEY = np.iinfo(np.int32).min, np.iinfo(np.int32).max
-_MOST_WEIGHT = 2**23  # Up to this sum, whole weights add exactly in float32.
+Keys: TypeAlias = Int[Array, "*m n"]
+"""The `ordered_bits` of the entries of the lists."""
+Counted: TypeAlias = Bool[Array, "*m n"]
+
+_LONG = 4096
+"""From this many values on, a first guess saves more time than it takes to compile."""
+_IGNORED_BITS = 13
+"""`least_rows` drops this many bits of a float32, which leaves three decimal digits."""
 
 
-def weight_margin(weight: Float[Array, "..."], ulps: int = 4) -> Float[Array, "..."]:
-    """The rounding to allow in a sum of weights, so that rows that split evenly still do."""
-    return jnp.minimum(ulps * epsilon(weight) * weight, 0.25)
+def weight_margin(weight: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return the rounding to allow in a sum of weights, so that rows that split evenly still do.
 
-
-def _middle_by_sorting(values: Rows, weights: Rows, level: Scalar) -> _Pair:
-    order = comparison_argsort(values)
-    running = jnp.cumsum(weights[order])
-    below = running[-1] * level
-    positions = together(
-        total(running < below - weight_margin(below)),
-        total((running <= below + weight_margin(below)) & (running < running[-1])),
-    )
-    return order[jnp.stack(positions).astype(jnp.uint32)]
-
-
-def _midpoint(low: Array, high: Array) -> Array:
-    return (low & high) + ((low ^ high) >> 1)
-
-
-def _rough_bounds(keys: Int[Array, " n"], weights: Rows, level: Scalar) -> Int[Array, " 2"]:
-    """Keys on both sides of the quantile. A pass is one plain sum, which a CPU takes quickly."""
-    whole, limits = jnp.sum(weights), jnp.iinfo(keys.dtype)
-    doubt = jnp.maximum(WEIGHT_ULPS * epsilon(whole), 1 / keys.size) * whole
-
-    def halve(state: tuple[Int[Array, " 2"], Flag]) -> tuple[Int[Array, " 2"], Flag]:
-        low, high = state[0]
-        middle = _midpoint(low, high)
-        surplus = jnp.sum(jnp.where(keys <= middle, weights, 0)) - level * whole
-        low = jnp.where(surplus < -doubt, middle + 1, low)
-        high = jnp.where(surplus > doubt, middle, high)
-        return jnp.stack([low, high]), (jnp.abs(surplus) > doubt) & (low < high)
-
-    start = jnp.array([limits.min, limits.max], keys.dtype), jnp.bool_(True)
-    return while_loop(lambda state: state[1], halve, start)[0]
-
-
-def _middle_by_bisection(values: Rows, weights: Rows, level: Scalar) -> _Pair:
-    """On the bits of the values. Both bounds move on to the nearest value, so few passes do."""
-    keys, present = ordered_bits(values), weights > 0
-    least, most = jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max
-
-    def halve(bounds: Int[Array, " 3"]) -> Int[Array, " 3"]:
-        """The bounds of the lower middle value, and the upper one if the lower is the second."""
-        low, high, upper = bounds
-        left = keys <= _midpoint(low, high)
-        below, above, last, first = together(
-            total(jnp.where(left, weights, 0)),
-            total(jnp.where(left, 0, weights)),
-            largest(jnp.where(left & present, keys, least), least),
-            smallest(jnp.where(~left & present, keys, most), most),
-        )
-        surplus, margin = (
-            (1 - level) * below - level * above,
-            weight_margin(level * (below + above)),
-        )
-        between = (surplus <= margin) & (above > 0)
-        return jnp.where(
-            (surplus >= -margin) & (below > 0),
-            jnp.stack([low, last, jnp.where(between, first, last)]),
-            jnp.stack([first, high, upper]),
-        )
-
-    start = jnp.array([least, most, most], keys.dtype)
-    if values.size >= _LONG:
-        start = _rough_bounds(keys, weights, level)[np.array([0, 1, 1], np.uint32)]
-    middle = while_loop(lambda bounds: bounds[0] < bounds[1], halve, start)[1:]
-    return lax.argmax(present[None] & (keys[None] == middle[:, None]), 1, jnp.uint32)
-
-
-@jax.jit
-def quantile(values: Rows, weights: Rows, level: Scalar | float) -> Scalar:
-    """The quantile of the values, each repeated by its weight. Between two it is the midpoint.
-
-    On a CPU a bisection is quicker than a sort, both to compile and to run.
+    It stays well below the weight of one row.
     """
-    fixed = varying(lax.stop_gradient((values, weights, jnp.asarray(level, weights.dtype))))
-    rows = by_platform(*fixed, cpu=_middle_by_bisection, default=_middle_by_sorting)
-    lower, upper = values[rows]
-    return lower / 2 + upper / 2
-
-
-def median(values: Rows, weights: Rows) -> Scalar:
-    """The median of the values, each repeated by its weight."""
-    return quantile(values, weights, 0.5)
-
-
-def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
-    """The median and the scaled median absolute deviation.
-
-    Rows at the median are left out of the deviations, so the spread is zero only if all values
-    are equal, and no single wild value can set it while two others differ.
-    """
-
-    def next_median(own: tuple[Rows, Rows], _: None) -> tuple[tuple[Rows, Rows], Scalar]:
-        middle = median(*own)
-        deviation = jnp.where(weights > 0, jnp.abs(values - middle), 0)
-        return varying((deviation, jnp.where(deviation > 0, weights, 0))), middle
-
-    centre, deviation = lax.scan(next_median, varying((values, weights)), length=2)[1]
-    return centre, MAD_TO_SIGMA * deviation
-
-
-def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows:
-    """The weights to take a scale of residuals with: none for a value that much of y has.
-
-    A flat fit suits those rows exactly, as with counts that are mostly zero or a censored y, and
-    that says nothing about the noise. The value is the median, which may be given as `centre`, or
-    an end of the range. A few rows that differ from all the others are outliers, and do not count.
-    """
-    y, present, whole = lax.stop_gradient(y), weights > 0, jnp.sum(weights)
-    ends = together(
-        smallest(jnp.where(present, y, jnp.inf), jnp.inf),
-        largest(jnp.where(present, y, -jnp.inf), -jnp.inf),
-    )
-    values = jnp.stack([median(y, weights) if centre is None else centre, *ends])
-    others = jnp.where(y[None] != values[:, None], weights[None], 0)
-    others = others[lax.argmin(jnp.sum(others, axis=1), 0, jnp.uint32)]
-    differing = jnp.sum(others)
-    tied = (differing <= _MOST_UNTIED * whole) & (differing >= jnp.maximum(_FEW * whole, _FEW_ROWS))
-    return jnp.where(tied, others, weights)
+    return jnp.minimum(2 * rounding(weight, Ulps.operation), 0.25)
 
 
 class ListWeights(eqx.Module):
-    """The weights of many lists, which are the rows of a matrix and share them."""
+    """The weights that some lists share. The lists are the rows of a matrix, or one vector."""
 
     weights: Float[Array, " n"]
 
     @property
     def whole(self) -> Scalar:
-        """Of one list."""
+        """The total weight of one list."""
         return jnp.sum(self.weights)
 
     @property
@@ -178,11 +62,11 @@ class ListWeights(eqx.Module):
         return self.weights[None] > 0
 
     def each(self, values: Array) -> Array:
-        """For each entry, the value of its list."""
-        return values[:, None]
+        """Give each entry the value of its list."""
+        return values[..., None]
 
     def sums(self, values: Array) -> PerList:
-        """Weighted."""
+        """Return the weighted sum of each list."""
         return dot(values.astype(self.weights.dtype), self.weights)
 
     def means(self, values: Lists) -> PerList:
@@ -191,15 +75,20 @@ class ListWeights(eqx.Module):
     def minima(self, values: Lists) -> PerList:
         return jnp.min(values, axis=1)
 
-    def in_float32(self) -> Self:
-        """In a unit that keeps their sums exact."""
-        unit = lax.stop_gradient(jnp.maximum(self.whole / _MOST_WEIGHT, 1))
-        weights = lax.stop_gradient(self.weights / unit).astype(jnp.float32)
-        return replace(self, weights=weights)
+    def reduce(self, *reductions: Reduction) -> tuple[Array, ...]:
+        """Carry out reductions over each list, without weights and without derivatives."""
+        return together(*reductions)
+
+    def weights_of(self, counted: Counted) -> Lists:
+        """Return the weight of each entry that is counted, and zero for the others."""
+        return jnp.where(counted, lax.broadcast_to_rank(self.weights, counted.ndim), 0)
 
 
 class RaggedWeights(ListWeights):
-    """Those of lists of any lengths, whose entries stand in one vector. All have one total."""
+    """The weights of lists of any lengths, whose entries stand in one vector.
+
+    `owner` holds the list of each entry. All `count` lists have the same total weight.
+    """
 
     owner: UInt32[Array, " n"]
     count: int = eqx.field(static=True)
@@ -216,87 +105,194 @@ class RaggedWeights(ListWeights):
         return values[self.owner]
 
     def sums(self, values: Array) -> PerList:
-        terms = values.astype(self.weights.dtype) * self.weights
-        return jnp.zeros(self.count, terms.dtype).at[self.owner].add(terms, mode="drop")
+        return self.reduce(total(values.astype(self.weights.dtype) * self.weights))[0]
 
     def minima(self, values: Lists) -> PerList:
-        return jnp.full(self.count, jnp.inf, values.dtype).at[self.owner].min(values, mode="drop")
+        return self.reduce(smallest(values, jnp.inf))[0]
+
+    def reduce(self, *reductions: Reduction) -> tuple[Array, ...]:
+        def scattered(values: Array, combine: Callable, neutral: float) -> Array:
+            slots = jnp.full(self.count, neutral, values.dtype).at[self.owner]
+            scatter = {lax.add: slots.add, lax.max: slots.max, lax.min: slots.min}[combine]
+            return scatter(values, mode="drop")
+
+        return tuple(scattered(*reduction) for reduction in reductions)
 
 
-def _edges(keys: Keys, lists: ListWeights, amounts: PerList, bits: int) -> Int[Array, "m 1"]:
-    """For each list, the key at which the weight from below reaches the amount, or one above all.
+def _edges(keys: Keys, lists: ListWeights, amounts: PerList, bits: int) -> Array:
+    """Find, bit by bit, the int32 key at which the weight from below reaches each list's amount.
 
-    With fewer than 32 bits the keys are not negative.
+    A pass is one matrix product, which is quick but rounds. With fewer than 32 bits the keys must
+    not be negative.
     """
 
-    def by_bisection() -> Int[Array, " m"]:
-        def next_bit(bit: Count, edge: Int[Array, " m"]) -> Int[Array, " m"]:
-            trial = edge + (jnp.int32(1) << (bits - 1 - bit))
-            return jnp.where(lists.sums(keys < lists.each(trial)) < amounts, trial, edge)
+    def next_bit(bit: Count, edge: Array) -> Array:
+        trial = edge + (jnp.int32(1) << (bits - 1 - bit))
+        return jnp.where(lists.sums(keys < lists.each(trial)) < amounts, trial, edge)
 
-        start = varying(jnp.full(amounts.shape, _LEAST_KEY if bits == 32 else 0, jnp.int32))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(bits), next_bit, start)
+    start = jnp.full(amounts.shape, np.iinfo(np.int32).min if bits == 32 else 0, jnp.int32)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(bits), next_bit, varying(start))
 
-    def by_sorting() -> Int[Array, " m"]:
-        ordered, own = lax.sort_key_val(
-            *varying((keys, jnp.broadcast_to(lists.weights, keys.shape)))
+
+def _edges_by_sorting(keys: Keys, weights: Lists, amounts: PerList) -> Array:
+    """Return the least key of positive weight at which the weight from below reaches the amount."""
+    ordered, weights = lax.sort_key_val(*varying((keys, weights)))
+    running = jnp.cumsum(weights, -1)
+    reached = (running >= jnp.minimum(amounts[..., None], running[..., -1:])) & (weights > 0)
+    return jnp.min(jnp.where(reached, ordered, jnp.iinfo(keys.dtype).max), axis=-1)
+
+
+def _middle_by_sorting(keys: Keys, lists: ListWeights, counted: Counted, q: Scalar) -> Array:
+    weights = lists.weights_of(counted)
+    amount = q * jnp.cumsum(weights, -1)[..., -1]
+    margin = weight_margin(amount)
+    amounts = amount - margin, jnp.nextafter(amount + margin, jnp.inf)
+    return jnp.stack([_edges_by_sorting(keys, weights, amount) for amount in amounts])
+
+
+def _guess(keys: Keys, lists: ListWeights, counted: Counted, q: Scalar) -> tuple[Array, Array]:
+    """Return two keys that as a rule enclose the quantile, from its leading 32 bits."""
+    shift = jnp.iinfo(keys.dtype).bits - 32
+    leading = jnp.where(counted, (keys >> shift).astype(jnp.int32), np.iinfo(np.int32).max)
+    # Scaling by a power of two keeps whole weights exact, and any weights in the range of float32.
+    scaled = jnp.ldexp(lists.weights, -jnp.frexp(lists.whole)[1])
+    lists = replace(lists, weights=scaled.astype(jnp.float32))
+    amounts = q.astype(jnp.float32) * lists.sums(counted)
+    first = _edges(leading, lists, amounts - rounding(amounts), 32).astype(keys.dtype) << shift
+    return first - 1, first + ((1 << shift) - 1)
+
+
+def _middle_by_bisection(keys: Keys, lists: ListWeights, counted: Counted, q: Scalar) -> Array:
+    """Bisect on the keys. A bound moves on to the nearest key that occurs, which saves passes."""
+    least, most = jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max
+    guess = _guess(keys, lists, counted, q) if keys.size >= _LONG else (least, most)
+
+    def halve(bounds: Array) -> Array:
+        # `low` and `high` enclose the lower middle key. If that is `high`, `upper` is the other.
+        low, high, upper = bounds
+        midpoint = (low & high) + ((low ^ high) >> 1)
+        cut = jnp.clip(midpoint, *guess)
+        left = keys <= lists.each(jnp.where((low <= cut) & (cut < high), cut, midpoint))
+        left, right = counted & left, counted & ~left
+        below, above, last_left, first_right = lists.reduce(
+            total(lists.weights_of(left)),
+            total(lists.weights_of(right)),
+            largest(jnp.where(left, keys, least), least),
+            smallest(jnp.where(right, keys, most), most),
         )
-        return jnp.min(jnp.where(jnp.cumsum(own, 1) < amounts[:, None], _MOST_KEY, ordered), axis=1)
+        surplus, margin = (1 - q) * below - q * above, weight_margin(q * (below + above))
+        lies_left = (surplus >= -margin) & (below > 0)
+        splits_evenly = (surplus <= margin) & (above > 0)
+        return jnp.where(
+            lies_left[None],
+            jnp.stack([low, last_left, jnp.where(splits_evenly, first_right, last_left)]),
+            jnp.stack([first_right, high, upper]),
+        )
 
-    return lists.each(
-        by_platform(cpu=by_bisection, default=by_sorting if keys.ndim == 2 else by_bisection)
-    )
+    shape = jax.eval_shape(lists.sums, counted).shape
+    start = jnp.stack([jnp.full(shape, key, keys.dtype) for key in (least, most, most)])
+    return while_loop(lambda bounds: jnp.any(bounds[0] < bounds[1]), halve, start)[1:]
+
+
+def _quantiles(values: Lists, lists: ListWeights, counted: Counted, q: Scalar | float) -> PerList:
+    """Return each list's q-quantile of the counted entries, or zero if it has none.
+
+    It is the midpoint of two middle values, which differ only where the weight splits exactly.
+    """
+    fixed, lists, q = lax.stop_gradient((values, lists, jnp.asarray(q, lists.weights.dtype)))
+    keys = ordered_bits(fixed)
+    search = _middle_by_bisection if isinstance(lists, RaggedWeights) else _middle_by_sorting
+    arguments = varying((keys, lists, counted, q))
+    middle = by_platform(*arguments, cpu=_middle_by_bisection, default=search)
+
+    def half_of(key: Array) -> PerList:
+        # Entries that tie at the key share its derivative by their weights.
+        at = counted & (keys == lists.each(key))
+        mean = divide(lists.sums(jnp.where(at, values, 0)), lists.sums(at)).astype(values.dtype)
+        value = lax.bitcast_convert_type(ordered_bits(key), values.dtype)
+        return with_derivatives_of(jnp.where(key == jnp.iinfo(key.dtype).max, 0, value), mean) / 2
+
+    return half_of(middle[0]) + half_of(middle[1])
+
+
+@jax.jit
+def quantile(values: Rows, weights: Rows, q: Scalar | float) -> Scalar:
+    """Return the q-quantile of the values, each repeated by its weight."""
+    return _quantiles(values, ListWeights(weights), weights > 0, q)
+
+
+def median(values: Rows, weights: Rows) -> Scalar:
+    """Return the median of the values, each repeated by its weight."""
+    return quantile(values, weights, 0.5)
+
+
+@jax.jit
+def centres_and_spreads(values: Lists, lists: ListWeights) -> tuple[PerList, PerList]:
+    """Return the median and the scaled median absolute deviation of each list.
+
+    Entries at the median are left out of the deviations, so the spread is zero only if all values
+    are equal, and no single wild value can set it while two others differ.
+    """
+    present = lists.weights_of(jnp.ones(values.shape, bool)) > 0
+
+    def next_median(entries: tuple[Lists, Counted], _: None) -> tuple[tuple, PerList]:
+        middle = _quantiles(entries[0], lists, entries[1], 0.5)
+        deviation = jnp.where(present, jnp.abs(values - lists.each(middle)), 0)
+        return varying((deviation, deviation > 0)), middle
+
+    # The loop compiles one search for both medians.
+    centre, deviation = lax.scan(next_median, varying((values, present)), length=2)[1]
+    return centre, MAD_TO_SIGMA * deviation
+
+
+def centre_and_spread(values: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
+    """Return `centres_and_spreads` for one list."""
+    return centres_and_spreads(values, ListWeights(weights))
 
 
 def least_rows(sizes: Lists, weights: Rows, amounts: PerList) -> Lists:
-    """For each list, the part of each row that is among its smallest `amounts` by weight.
+    """Return, for each list, the part of each row that is among its smallest `amounts` by weight.
 
     The sizes are not negative. Those that agree to three digits share what is left.
     """
-    keys = ordered_bits(sizes.astype(jnp.float32)) >> _IGNORED_BITS
-    lists = ListWeights(weights)
-    edge = _edges(keys, lists, amounts, 31 - _IGNORED_BITS)
+    keys, lists = ordered_bits(sizes.astype(jnp.float32)) >> _IGNORED_BITS, ListWeights(weights)
+    edge = by_platform(
+        cpu=lambda: _edges(keys, lists, amounts, 31 - _IGNORED_BITS),
+        default=lambda: _edges_by_sorting(keys, jnp.broadcast_to(weights, keys.shape), amounts),
+    )[:, None]
     rest = divide(amounts - lists.sums(keys < edge), lists.sums(keys == edge))
     part = (edge - keys).astype(rest.dtype) + jnp.minimum(rest, 1)[:, None]
-    return jnp.where(weights[None] > 0, jnp.clip(part, 0, 1), 0)
+    return jnp.where(lists.present, jnp.clip(part, 0, 1), 0)
 
 
-def _quantiles(values: Lists, lists: ListWeights, amounts: PerList) -> PerList:
-    """The value at which the weight from below reaches the amount. Between two, the midpoint."""
-    margin = weight_margin(amounts, WEIGHT_ULPS)
-    bits, present = ordered_bits(lax.stop_gradient(values)), lists.present
-    wide = values.dtype.itemsize > 4
-    high = (bits >> 32).astype(jnp.int32) if wide else bits
-    edge = _edges(high, lists, amounts - margin, 32)
+class _TieRule(NamedTuple):
+    """When y counts as tied at one value, by the weight of the rows that differ from it."""
 
-    def least(among: Array, values: Lists = values) -> PerList:
-        return lists.minima(jnp.where(among & present, values, jnp.inf))
+    most_share: float = 0.65
+    """No greater share may differ. At a half, the median absolute deviation would be zero."""
+    least_share: float = 0.02
+    """If a smaller share differs, those rows are outliers and y is a constant."""
+    least_rows: int = 3
+    """Likewise if fewer rows differ."""
 
-    def with_low_words() -> Array:
-        low = jnp.where(high == edge, bits.astype(jnp.int32) ^ _LEAST_KEY, _MOST_KEY)
-        low = jnp.where(high < edge, _LEAST_KEY, low)
-        return reached & (low >= _edges(low, lists, amounts - margin, 32))
-
-    reached = high >= edge
-    if wide:  # As a rule the first 32 bits leave only one value.
-        fixed = lax.stop_gradient(values)
-        several = jnp.any((high == edge) & present & (fixed > lists.each(least(reached, fixed))))
-        reached = cond(several, with_low_words, lambda: reached)
-    lower = jnp.minimum(least(reached), -least(present, -values))  # Rounding may leave none.
-    upper = least(values > lists.each(lower))
-    between = (lists.sums(values <= lists.each(lower)) <= amounts + margin) & (upper < jnp.inf)
-    return jnp.where(between, lower / 2 + upper / 2, lower)
+    def holds(self, differing: Scalar, whole: Scalar) -> Flag:
+        least = jnp.maximum(self.least_share * whole, self.least_rows)
+        return (least <= differing) & (differing <= self.most_share * whole)
 
 
-def centres_and_spreads(values: Lists, lists: ListWeights) -> tuple[PerList, PerList]:
-    """`centre_and_spread` of each list."""
-    lists = lists.in_float32()
-    half = jnp.full_like(lists.sums(values), lists.whole / 2)
+def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows:
+    """Return the weights for a scale of residuals, with zeros at a value that much of y has.
 
-    def next_median(own: tuple[Lists, PerList], _: None) -> tuple[tuple[Lists, PerList], PerList]:
-        middle = _quantiles(own[0], lists, own[1])
-        size = jnp.where(lists.present, jnp.abs(values - lists.each(middle)), 0)
-        return varying((size, half + lists.sums(size == 0) / 2)), middle
-
-    centre, size = lax.scan(next_median, varying((values, half)), length=2)[1]
-    return centre, MAD_TO_SIGMA * size
+    A flat fit suits those rows exactly, as with counts that are mostly zero or a censored y, and
+    that says nothing about the noise. The value is the median, which may be given as `centre`, or
+    an end of the range. A few rows that differ from all the others are outliers, and do not count.
+    """
+    y, present = lax.stop_gradient(y), weights > 0
+    ends = together(
+        smallest(jnp.where(present, y, jnp.inf), jnp.inf),
+        largest(jnp.where(present, y, -jnp.inf), -jnp.inf),
+    )
+    values = jnp.stack([median(y, weights) if centre is None else centre, *ends])
+    others = jnp.where(y[None] != values[:, None], weights[None], 0)
+    others = others[lax.argmin(jnp.sum(others, axis=1), 0, jnp.uint32)]
+    return jnp.where(_TieRule().holds(jnp.sum(others), jnp.sum(weights)), others, weights)

@@ -1,5 +1,6 @@
 """Sequences: their differences as an operator, interpolation, running medians and their noise."""
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -10,22 +11,25 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..backend.arrays import CoefMask, Coefs, Rows, Scalar, real_array
-from ..terms import Requirement, Term, along, number, positive_integer
-from .arithmetic import divide, epsilon
-from .quantiles import MAD_TO_SIGMA, median
-from .sorting import argsort
+from ..terms import Requirement, Term, above, along, number, positive_integer
+from .arithmetic import Ulps, divide, rounding
+from .quantiles import centre_and_spread, median
 
 Jumps: TypeAlias = Float[Array, " m"]
 """One number for each row of an operator."""
 
-_JUMP_ULPS = 2
 _MOST_ORDER = 4  # The state's quadratic is a Hilbert matrix, which beyond this has no digits left.
 _WINDOWS = 17
-_REACH = 0.2  # Of the rows, to each side. A shorter run of outliers does not carry the median away.
+"""A running median has this many windows, evenly spaced."""
+_REACH = 0.2
+"""A window reaches over this share of the rows to each side.
+
+A shorter run of outliers does not carry its median away.
+"""
 
 
 def numeric_points(points: Any) -> Array:
-    """Positions as a vector of floats."""
+    """Read positions as a vector of floats."""
     points = number(real_array("points", points))
     if points.ndim != 1:
         raise ValueError(f"points must be a vector, but has shape {points.shape}")
@@ -60,9 +64,7 @@ class Difference(Term):
         if self.gaps is None:
             return []
         rule = "finite and in order: sort the points, and the rows with them"
-        return [
-            Requirement("diff(points)", self.gaps, (self.gaps > 0) & (self.gaps < np.inf), rule)
-        ]
+        return [above("diff(points)", self.gaps, 0)._replace(rule=rule)]
 
     def rows(self, p: int) -> int:
         """How many differences p coefficients have. Raise if they do not suit the operator."""
@@ -73,13 +75,13 @@ class Difference(Term):
         return p - self.order
 
     def widths(self, like: Coefs) -> list[Array]:
-        """For j from 1 to one below the order, the mean gap of each run of j gaps."""
+        """Return the mean gap of each run of j gaps, for j from 1 to one below the order."""
         gaps = jnp.ones_like(like[1:]) if self.gaps is None else self.gaps
-        return [
-            sum((gaps[i : gaps.size - j + 1 + i] for i in range(1, j)), gaps[: gaps.size - j + 1])
-            / j
-            for j in range(1, self.order)
-        ]
+        runs, widths = gaps, []
+        for j in range(1, self.order):
+            widths.append(runs / j)
+            runs = runs[:-1] + gaps[j:]
+        return widths
 
     def unit(self, like: Coefs) -> Scalar:
         """The size of D against that of plain differences."""
@@ -87,7 +89,7 @@ class Difference(Term):
         return lax.stop_gradient(gap) ** (1 - self.order)
 
     def reach(self, size: Coefs) -> Jumps:
-        """|D|·size."""
+        """Return |D|·size, which bounds the differences of coefficients of this size."""
         for width in self.widths(size):
             size = (size[1:] + size[:-1]) / width
         return size[1:] + size[:-1]
@@ -95,11 +97,11 @@ class Difference(Term):
     def evident_signs(self, coef: Coefs) -> Jumps:
         """The signs of D·coef, and zero where rounding could account for it."""
         jumps, size = self(coef), jnp.abs(coef)
-        noise = _JUMP_ULPS * epsilon(coef) * self.reach(size + jnp.mean(size))
+        noise = rounding(self.reach(size + jnp.mean(size)), Ulps.operation)
         return jnp.where(jnp.abs(jumps) > noise, jnp.sign(jumps), 0)
 
     def __call__(self, coef: Coefs) -> Jumps:
-        """D·coef."""
+        """Return D·coef."""
         for width in self.widths(coef):
             coef = jnp.diff(coef) / width
         return jnp.diff(coef)
@@ -113,7 +115,9 @@ def previous(known: CoefMask) -> Int[Array, " p"]:
 def interpolated(
     values: Coefs, known: CoefMask, gaps: Float[Array, " p-1"] | None, *, extend: bool
 ) -> Coefs:
-    """Linear between the known entries. Beyond them it is constant, unless it is to `extend`."""
+    """Join the known entries by lines. Beyond them the result is constant, unless it is to
+    `extend`.
+    """
     p = values.size
     before, after = previous(known), p - 1 - previous(known[::-1])[::-1]
     first, last = jnp.minimum(after[0], p - 1), jnp.maximum(before[-1], 0)
@@ -127,24 +131,21 @@ def interpolated(
 
 
 def noise_scale(y: Rows, weights: Rows, otherwise: Scalar | float = 0.0) -> Scalar:
-    """σ, from the differences of neighbouring rows, unless those are all alike."""
+    """Estimate σ from the differences of neighbouring rows, unless those are all alike."""
     before = jnp.pad(previous(weights > 0)[:-1], (1, 0), constant_values=-1)
     steps, weights = y - y[before], jnp.where(before >= 0, weights, 0)
-    size = jnp.abs(steps - median(steps, weights))
-    unequal = jnp.where(size > 0, weights, 0)
-    scale = MAD_TO_SIGMA * median(jnp.where(weights > 0, size, 0), unequal) / 2**0.5
+    scale = centre_and_spread(steps, weights)[1] / 2**0.5
     return jnp.where(scale > 0, scale, otherwise)
 
 
 def running_median(y: Rows, weights: Rows) -> Rows:
-    """The medians of a few wide windows, joined by lines. The windows narrow towards the ends."""
-    order, running = argsort(y, apart=True), jnp.cumsum(weights)
-    where = (running - weights / 2) / running[-1]
+    """Join the medians of a few wide windows by lines. The windows narrow towards the ends."""
+    running = jnp.cumsum(weights)
     centres = lax.iota(y.dtype, _WINDOWS)[:, None] / (_WINDOWS - 1)
-    distance = jnp.where(weights > 0, jnp.abs(where[None] - centres), jnp.inf)[:, order]
+    distance = jnp.abs(((running - weights / 2) / running[-1])[None] - centres)
+    nearest = jnp.min(jnp.where(weights[None] > 0, distance, jnp.inf), axis=1, keepdims=True)
     reach = jnp.clip(jnp.minimum(centres, 1 - centres), _REACH / 4, _REACH)
-    inside = distance <= jnp.maximum(reach, jnp.min(distance, axis=1, keepdims=True))
-    below = jnp.cumsum(jnp.where(inside, weights[None, order], 0), axis=1)
-    medians = y[order[lax.argmax(2 * below >= below[:, -1:], 1, jnp.uint32)]]
-    hats = jnp.maximum(1 - (_WINDOWS - 1) * jnp.abs(where[None] - centres), 0)
+    inside = jnp.where(distance <= jnp.maximum(reach, nearest), weights[None], 0)
+    medians = lax.map(partial(median, y), inside)
+    hats = jnp.maximum(1 - (_WINDOWS - 1) * distance, 0)
     return divide(jnp.sum(hats * medians[:, None], axis=0), jnp.sum(hats, axis=0))

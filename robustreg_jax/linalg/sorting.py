@@ -1,11 +1,11 @@
-"""Stable sorting, in the form that is quickest on each platform."""
+"""Stable sorting and binary search, in the form that is quickest on each platform."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from ..backend.arrays import Count, Flag, RowIndex, Rows
 from ..backend.control_flow import while_loop
@@ -16,14 +16,14 @@ from .sums import anywhere, together
 _MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.
 
 
-def ordered_bits(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
-    """Integers of the same width that sort as the floats do."""
-    width = jnp.finfo(values.dtype).bits
+def ordered_bits(values: Shaped[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Return integers that sort as the floats do. Given those, it returns the floats' bits."""
+    width = 8 * values.dtype.itemsize
     bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{width}"))
     return bits ^ ((bits >> (width - 1)) & jnp.iinfo(bits.dtype).max)
 
 
-def comparison_argsort(values: Rows) -> RowIndex:
+def _comparison_argsort(values: Rows) -> RowIndex:
     return lax.sort_key_val(values, varying(lax.iota(jnp.uint32, values.size)))[1]
 
 
@@ -38,7 +38,7 @@ def _radix_argsort(values: Rows, apart: bool) -> RowIndex:
     digit_bits = width - position_bits
     digits = -(-width // digit_bits)
     if digits > _MOST_DIGITS:
-        return comparison_argsort(values)
+        return _comparison_argsort(values)
     position, low = lax.iota(keys.dtype, values.size), (1 << position_bits) - 1
 
     def by_digit(order: RowIndex, shift: Array) -> RowIndex:
@@ -54,7 +54,7 @@ def _radix_argsort(values: Rows, apart: bool) -> RowIndex:
         return lax.scan(lambda order, shift: (by_digit(order, shift), None), start, shifts)[0]
 
     def next_pass(state: tuple[RowIndex, Count, Flag]) -> tuple[RowIndex, Count, Flag]:
-        """The top digit alone and then, until the keys are in order, each digit from the last."""
+        # The top digit comes first. If that leaves the keys unsorted, all follow from the last.
         order, done, _ = state
         order = by_digit(order, shifts[jnp.where(done == 0, digits, done) - 1])
         (unsorted,) = together(anywhere(keys[order[1:]] < keys[order[:-1]]))
@@ -65,12 +65,12 @@ def _radix_argsort(values: Rows, apart: bool) -> RowIndex:
 
 @partial(jax.jit, static_argnames="apart")
 def argsort(values: Rows, apart: bool = False) -> RowIndex:
-    """The stable ascending order.
+    """Return the stable ascending order.
 
     `apart` is a hint that few values nearly agree. Then their leading digits are tried first.
     """
     values, radix = varying(lax.stop_gradient(values)), partial(_radix_argsort, apart=apart)
-    return by_platform(values, cpu=radix, default=comparison_argsort)
+    return by_platform(values, cpu=radix, default=_comparison_argsort)
 
 
 def unsort(values: Rows, order: RowIndex) -> Rows:
@@ -79,7 +79,7 @@ def unsort(values: Rows, order: RowIndex) -> Rows:
 
 
 def top_indices(values: Float[Array, " n"], k: int) -> UInt32[Array, " k"]:
-    """Of the k largest values, compared in float32, the one type in which a CPU does it fast."""
+    """Return the positions of the k largest values. A CPU finds them fast only in float32."""
     return lax.top_k(values.astype(jnp.float32), k)[1].astype(jnp.uint32)
 
 
@@ -89,7 +89,7 @@ def count_below(
     queries: Float[Array, "*shape"],
     or_equal: Bool[Array, "*#shape"] | bool = False,
 ) -> UInt32[Array, "*shape"]:
-    """How many of the first `count` values lie below each query, in log₂(count) steps."""
+    """Count how many of the first `count` values lie below each query, by binary search."""
     ascending, queries = lax.stop_gradient((ascending, queries))
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:

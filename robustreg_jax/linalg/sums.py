@@ -1,15 +1,10 @@
-"""Products and sums that keep their digits and compile to few kernels.
+"""Products, sums and running sums that keep their digits and compile to few kernels.
 
 On a CPU, XLA adds the terms of a product, a scatter or a fused reduction one after another. In
 float32, ten million terms of one sign then lose all but one digit. In blocks they keep about five.
 
-It also compiles a plain reduction as three or four kernels, and compile time grows with their
+XLA also compiles a plain reduction as three or four kernels, and compile time grows with their
 number. Several reductions taken `together` stay one, but keep fewer digits than `jnp.sum`.
-
-Running sums and affine recurrences.
-
-A CPU takes the entries in turn, in one kernel where XLA's own running sum has five. Other devices
-take log₂ n steps over the whole sequence.
 """
 
 import math
@@ -26,7 +21,7 @@ from ..backend.arrays import Count, Matrix, RowIndex, Rows
 from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
 from ..backend.devices import by_platform
 from ..backend.sharding import replicated, shared_mesh, varying
-from .arithmetic import divide
+from .arithmetic import divide, with_derivatives_of
 
 _LONG = 2**14  # Up to here a sum in sequence keeps four digits at worst, and as a rule six.
 _LEAST_BLOCK = 1024  # Shorter blocks cost more in overhead than in arithmetic.
@@ -35,7 +30,7 @@ _Running = tuple[Array, Array]
 
 
 def block_length(terms: Array, axis: int) -> int | None:
-    """The length of the blocks to sum along this axis in, or `None` if there is no need."""
+    """Return the length of the blocks to sum this axis in, or `None` if there is no need."""
     n = terms.shape[axis]
     return max(_LEAST_BLOCK, math.isqrt(n)) if terms.dtype == jnp.float32 and n > _LONG else None
 
@@ -49,7 +44,7 @@ def sum_of_blocks(part: Callable[[Count | int, int], Array], n: int, block: int)
 
 
 def segment_sums(values: Float[Array, "n *k"], segment: RowIndex) -> Float[Array, "n *k"]:
-    """Entry s is the sum over the rows of segment s, which need not be neighbours."""
+    """Sum the rows of each segment, which need not be neighbours. Entry s is segment s."""
     zeros, block = jnp.zeros_like(values), block_length(values, 0)
     if block is None:
         return zeros.at[segment].add(values)
@@ -62,12 +57,15 @@ def segment_sums(values: Float[Array, "n *k"], segment: RowIndex) -> Float[Array
 
 
 def plain_dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`a @ b` without the reduced precision that GPUs and TPUs use by default."""
+    """Compute `a @ b` without the reduced precision that GPUs and TPUs use by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`plain_dot`, with a long sum taken in blocks on a CPU. Slices would gather a sharded X."""
+    """Compute `a @ b` in full precision, with a long sum taken in blocks on a CPU.
+
+    A sharded X is taken whole, because slices would gather it.
+    """
     block = block_length(a, -1)
     if block is None or shared_mesh((a, b)) is not None:
         return plain_dot(a, b)
@@ -92,7 +90,7 @@ class Reduction(NamedTuple):
 
 
 def total(values: Array) -> Reduction:
-    """The sum; for booleans, the count."""
+    """Describe a sum or, for booleans, a count."""
     return Reduction(values.astype(np.int32) if values.dtype == bool else values, lax.add, 0)
 
 
@@ -109,9 +107,9 @@ def anywhere(flags: Array) -> Reduction:
 
 
 def _in_blocks(values: Array, neutral: np.ndarray, axis: int, block: int) -> Array:
-    """With the axis padded, and split into blocks."""
+    """Pad the axis with the neutral value, and split it into blocks."""
     shape = values.shape
-    padding = [(0, -size % block * (own == axis), 0) for own, size in enumerate(shape)]
+    padding = [(0, -size % block * (k == axis), 0) for k, size in enumerate(shape)]
     return lax.pad(values, neutral, padding).reshape(*shape[:axis], -1, block, *shape[axis + 1 :])
 
 
@@ -127,7 +125,7 @@ def together(*reductions: Reduction, axis: int = -1) -> tuple[Array, ...]:
     block = max(block_length(r.values, axis) or 0 for r in reductions)
     sharded = values[0].ndim > 1 and shared_mesh(values) is not None  # Blocks would gather X.
     if block and not sharded:
-        blocks = tuple(_in_blocks(*own, axis, block) for own in zip(values, neutral, strict=True))
+        blocks = tuple(_in_blocks(*pair, axis, block) for pair in zip(values, neutral, strict=True))
         values = tuple(lax.reduce(blocks, neutral, combine, (axis + 1,)))
         # A reduction of one array runs as a tree.
         parts = zip(values, neutral, reductions, strict=True)
@@ -136,7 +134,7 @@ def together(*reductions: Reduction, axis: int = -1) -> tuple[Array, ...]:
 
 
 def fused_sums(terms: Matrix, axis: int) -> Float[Array, " m"]:
-    """Sums of a function of X that, unlike a product or a plain sum, never store it."""
+    """Sum a function of X without storing it, as a product or a plain sum would."""
     sums, nonzero = together(total(terms), anywhere(terms != 0), axis=axis)
     return replicated(jnp.where(nonzero, sums, 0))  # With one result unused it is a plain sum.
 
@@ -152,22 +150,18 @@ def segment_means(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
 
 @jax.jit
 def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
-    """Each value less the mean of its segment, and zero in rows of weight zero."""
-
-    def centred(own: Rows) -> Rows:
-        return varying(
-            jnp.where(weights > 0, own - segment_means(own, weights, segment)[segment], 0)
-        )
-
+    """Subtract from each value the mean of its segment. Rows of weight zero get zero."""
     # The second pass removes the first one's rounding error, which is relative to the values.
-    # A CPU compiles a loop more quickly, and an accelerator would wait for each iteration.
-    return by_platform(
-        cpu=lambda: lax.scan(lambda own, _: (centred(own), None), varying(values), length=2)[0],
-        default=lambda: centred(centred(values)),
-    )
+    for _ in range(2):
+        values = jnp.where(
+            weights > 0, values - segment_means(values, weights, segment)[segment], 0
+        )
+    return values
 
 
 def _scanned(step: Callable[[_Running, Array], _Running], values: Array, start: Array) -> Array:
+    """Take the entries in turn, which on a CPU is one kernel where XLA's own scan has five."""
+
     def next_entry(index: Count, done: tuple[_Running, Array]) -> tuple[_Running, Array]:
         state = step(done[0], entry(values, index))
         return varying((state, with_entry(done[1], index, state[0])))
@@ -177,49 +171,44 @@ def _scanned(step: Callable[[_Running, Array], _Running], values: Array, start: 
 
 
 def _add(state: _Running, value: Array) -> _Running:
-    """With Kahan's compensation, so that a long sum keeps its digits."""
+    """Add with Kahan's compensation, so that a long sum keeps its digits."""
     before, term = state[0], value + state[1]
     after = before + term
     return after, jnp.where(jnp.isfinite(after), term - (after - before), 0)
 
 
-_sums = by_entries_on_cpu(
-    lambda values: _scanned(_add, values, jnp.zeros((), values.dtype)), lax.cumsum
-)
-_maxima = by_entries_on_cpu(
-    lambda values: _scanned(lambda state, new: (lax.max(state[0], new), new), values, values[0]),
-    lax.cummax,
-)
+def _keep_larger(state: _Running, value: Array) -> _Running:
+    return lax.max(state[0], value), state[1]
 
 
-_differentiable_sums = jax.custom_jvp(_sums)
-_differentiable_sums.defjvps(lambda tangent, *_: lax.cumsum(tangent))
+_sums = by_entries_on_cpu(lambda x: _scanned(_add, x, jnp.zeros((), x.dtype)), lax.cumsum)
+_maxima = by_entries_on_cpu(lambda x: _scanned(_keep_larger, x, x[0]), lax.cummax)
 
 
 @jax.jit
 def running_sum(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
-    """`jnp.cumsum`."""
+    """Compute `jnp.cumsum`, with more digits and fewer kernels on a CPU."""
     floats = jnp.issubdtype(values.dtype, jnp.floating)
-    return (_differentiable_sums if floats else _sums)(values)
+    return with_derivatives_of(_sums(values), lax.cumsum(values)) if floats else _sums(values)
 
 
 @jax.jit
 def running_max(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
-    """`lax.cummax`, with no derivative."""
+    """Compute `lax.cummax`, with no derivative."""
     return _maxima(values)
 
 
 @jax.jit
 def running_count(flags: Bool[Array, " n"]) -> RowIndex:
-    """How many flags are set up to and including each position."""
+    """Count the flags that are set up to and including each position."""
     return running_sum(flags.astype(jnp.uint32))
 
 
 def weights_around(weights: Float[Array, " n"]) -> tuple[Array, Array]:
-    """The weight up to and including each position, and that beyond it."""
+    """Return the weight up to and including each position, and the weight beyond it."""
     return running_sum(weights), running_sum(weights[::-1])[::-1] - weights
 
 
 def balanced_running_sum(terms: Float[Array, " n"], early: Bool[Array, " n"]) -> Array:
-    """Of terms that add to zero: from the start where it is `early`, and otherwise from the end."""
+    """Accumulate terms that add to zero: from the start where `early`, otherwise from the end."""
     return jnp.where(early, running_sum(terms), terms - running_sum(terms[::-1])[::-1])

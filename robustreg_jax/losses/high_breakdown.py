@@ -7,14 +7,13 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.arrays import AnyArray, Count, Flag, Rows, Scalar, Vector
-from ..backend.control_flow import while_loop
-from ..linalg.arithmetic import divide, epsilon, or_one, root, slope
+from ..backend.arrays import AnyArray, Rows, Scalar
+from ..linalg.arithmetic import divide, or_one, root, slope
+from ..linalg.iterative import positive_root
 from ..linalg.quantiles import quantile, untied_weights
 from ..prox.sorted import frequencies, kept_count, kept_weights, trimmed_prox
 from ..terms import Requirement, number
@@ -24,10 +23,10 @@ from .smooth import SmoothLoss
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NORMAL_REACH = 7.0  # Beyond it the normal density adds nothing to a mean.
-_MOST_STEPS = 60
-_LEAST_DF = 0.2  # Of the rows.
-_HELD_OUT_CAP = 2.5  # In scales.
-_LONGEST = 1.0  # A step in the log of the scale.
+_LEAST_DF = 0.2
+"""At least this share of the rows counts as residual degrees of freedom."""
+_HELD_OUT_CAP = 2.5
+"""Held-out errors are capped at this many M-scales, which makes their mean square a τ-scale."""
 
 
 def normal_part(share: Scalar) -> Scalar:
@@ -58,12 +57,13 @@ class Trimmed(SubsetLoss):
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
         counts = weights.sum(), (weights > 0).sum().astype(self.keep.dtype)
-        holds = [self.keep * n >= 1 - 1e-9 for n in counts]
-        holds = holds[0] | holds[1] | ~(self.keep > 0) | ~(weights > 0).any()  # Named elsewhere.
+        by_weight, by_count = (self.keep * n >= 1 - 1e-9 for n in counts)
+        refused_elsewhere = ~(self.keep > 0) | ~(weights > 0).any()  # Those have better messages.
+        holds = by_weight | by_count | refused_elsewhere
         return [Requirement("keep", self.keep, holds, "enough to keep one row")]
 
     def count(self, weights: Rows) -> Scalar:
-        """h. It is at least 1, for held-out rows."""
+        """Return h, which is at least 1 so that a few held-out rows have a loss."""
         return jnp.maximum(kept_count(self.keep, jnp.sum(weights)), 1)
 
     def kept(self, residual: Rows, weights: Rows) -> Rows:
@@ -96,58 +96,30 @@ def _rho(u: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def _normal_mean(function: Callable[[Array], Array], c: Scalar) -> Scalar:
-    """Of a function of u = z/c that is even, and zero beyond 1."""
+    """Integrate a function of u = z/c over a standard normal z. It is even, and zero beyond 1."""
     reach = jnp.minimum(c, _NORMAL_REACH)
     z = reach * jnp.asarray((_NODES + 1) / 2, c.dtype)
     return reach * jnp.sum(jnp.asarray(_NODE_WEIGHTS, c.dtype) * function(z / c) * norm.pdf(z))
 
 
-def _root_in_log(excess: Callable[[Scalar], Scalar], first: Scalar) -> Scalar:
-    """The positive zero of a falling function, with derivatives, by bracketed Newton steps."""
-
-    def newton(log: Scalar) -> tuple[Scalar, Scalar]:
-        value, rate = jax.jvp(
-            lambda own: excess(jnp.exp(own) * first), (log,), (jnp.ones_like(log),)
-        )
-        return value, divide(value, -rate, _LONGEST * jnp.sign(value))
-
-    def step(state: tuple[Vector, Count, Flag]) -> tuple[Vector, Count, Flag]:
-        (log, low, high), steps, _ = state
-        value, move = lax.stop_gradient(newton(log))
-        low, high = jnp.where(value > 0, log, low), jnp.where(value > 0, high, log)
-        new = log + jnp.clip(move, -_LONGEST, _LONGEST)
-        new = jnp.where((new >= low) & (new <= high), new, (low + high) / 2)
-        running = (jnp.abs(new - log) > epsilon(log) ** 0.5) & (steps < _MOST_STEPS)
-        return jnp.stack([new, low, high]), steps + 1, running
-
-    first = lax.stop_gradient(first)
-    start = jnp.array([0, -jnp.inf, jnp.inf], first.dtype), jnp.int32(0), jnp.bool_(True)
-    log = while_loop(lambda state: state[2], step, start)[0][0]
-    for _ in range(2):  # Each of these steps doubles the order of the derivatives that are right.
-        move = newton(log)[1]
-        log += jnp.where(jnp.abs(move) < epsilon(log) ** 0.25, move, 0)
-    return jnp.exp(log) * first
-
-
 @jax.jit
 def _constant(breakdown: Scalar) -> Scalar:
     """The c at which ρ(z/c) has this mean for a standard normal z."""
-    return _root_in_log(
-        lambda c: 1 - _normal_mean(lambda u: 1 - _rho(u), c) - breakdown, jnp.sqrt(1.2 / breakdown)
-    )
+    guess = jnp.sqrt(1.2 / breakdown)
+    return positive_root(lambda c: _normal_mean(lambda u: 1 - _rho(u), c) - (1 - breakdown), guess)
 
 
 @jax.jit
 def _width(residual: Rows, share: Rows, breakdown: Scalar, first: Scalar) -> Scalar:
     """The w at which ρ(r/w) has this mean."""
     residual = jnp.where(share > 0, residual, 0)
-    width = _root_in_log(lambda w: jnp.sum(share * _rho(residual / w)) - breakdown, or_one(first))
+    width = positive_root(lambda w: breakdown - jnp.sum(share * _rho(residual / w)), or_one(first))
     exact = jnp.sum(jnp.where(residual != 0, share, 0)) <= breakdown
     return jnp.where(exact, 0, width)
 
 
 class Tangent(SmoothLoss):
-    """The bisquare that has the scores of an M-scale  at some residuals."""
+    """The bisquare that has the scores of an M-scale at some residuals."""
 
     width: Scalar
     height: Scalar
@@ -166,11 +138,8 @@ class MScaleLoss(HighBreakdownLoss):
         """The scale, and a loss of each row that has the same scores here. `near` is a guess."""
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
-        return (
-            self.tangent(residual, weights)[1]
-            .of_residuals(residual, False)
-            .score(residual, weights)
-        )
+        tangent = self.tangent(residual, weights)[1]
+        return tangent.of_residuals(residual, False).score(residual, weights)
 
     def scale(self, residual: Rows, weights: Rows) -> Scalar:
         return self.value(residual, weights)
@@ -201,13 +170,12 @@ class SScale(MScaleLoss):
 
     def requirements(self) -> list[Requirement]:
         holds = (self.breakdown > 0) & (self.breakdown <= 0.5)
-        return [
-            Requirement("breakdown", self.breakdown, holds, "above 0 and at most 0.5", (0, 0.5))
-        ]
+        rule = "above 0 and at most 0.5"
+        return [Requirement("breakdown", self.breakdown, holds, rule, (0, 0.5))]
 
     @property
     def constant(self) -> Scalar:
-        """c."""
+        """The constant c, which makes the scale consistent for normal noise."""
         return _constant(jnp.asarray(self.breakdown))
 
     def fitted_share(self, weights: Rows) -> Scalar:
@@ -220,11 +188,11 @@ class SScale(MScaleLoss):
         return jnp.sqrt(square) / (c * _normal_mean(lambda u: u * slope(_rho, u), c))
 
     def for_fitted(self, used: Scalar, weights: Rows) -> "SScale":
-        """With the rows counted less the degrees of freedom `used`, which a fit suits by chance."""
+        """Discount the rows by the degrees of freedom `used`, which a fit suits by chance."""
         return SScale(self.breakdown * jnp.maximum(1 - used / jnp.sum(weights), _LEAST_DF))
 
     def width(self, residual: Rows, weights: Rows, near: Scalar | None = None) -> Scalar:
-        """c·s."""
+        """Return c·s, the residual beyond which ρ is flat."""
         breakdown = jnp.asarray(self.breakdown, residual.dtype)
         first = quantile(jnp.abs(residual), weights, 1 - breakdown) if near is None else near
         return _width(residual, weights / jnp.sum(weights), breakdown, 2 * first)

@@ -1,24 +1,24 @@
-"""The rank loss: Jaeckel's dispersion with Wilcoxon scores.
+"""The piecewise linear losses: the rank loss, and the absolute and quantile losses.
 
-The absolute and quantile losses.
-
-With an intercept the solvers see the loss already minimized over it. That is blind to shifts and
-polyhedral, like the rank loss, with scores in a box and of mean zero.
+Each is the largest ⟨ψ, r⟩ over a polytope of scores ψ. The rank loss is Jaeckel's dispersion with
+Wilcoxon scores, whose polytope holds their permutations. The polytope of the other two is a box.
+With an intercept the solvers see those already minimized over it. That is blind to shifts, like the
+rank loss, and its scores have mean zero.
 """
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..backend.arrays import Count, Flag, RowIndex, Rows, Scalar
-from ..backend.control_flow import when, while_loop
-from ..linalg.arithmetic import divide, epsilon
+from ..backend.arrays import Flag, RowIndex, Rows, Scalar
+from ..backend.control_flow import when
+from ..linalg.arithmetic import divide, epsilon, with_derivatives_of
 from ..linalg.hessians import Ties, Weighting
+from ..linalg.iterative import find_root
 from ..linalg.quantiles import centre_and_spread, quantile
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import deviations, dot, running_count
@@ -27,7 +27,23 @@ from ..terms import Requirement, nonnegative, number
 from .base import CAP, Envelope, LossGap, PolyhedralLoss, ResidualLoss
 
 _TIE_SMOOTHING = 0.5
-_MOST_BALANCING_STEPS = 60  # Bisection alone reaches every digit in as many.
+"""`fit` smooths the rank loss by this many noise scales if much of y is tied."""
+
+
+def _loss_gap(
+    point: Rows, centre: Scalar, exact: Rows, score: Rows, weights: Rows, cap: Scalar, rounded: Any
+) -> LossGap:
+    """Return the loss and the Fenchel–Young gap of a score, in full and with outliers capped.
+
+    `point` has had `centre` taken out, and `exact` is a subgradient of the unsmoothed loss there.
+    `rounded` is what smoothing adds to each row.
+    """
+    terms = []
+    for residual in point, jnp.clip(point, -cap, cap):
+        terms += [exact * residual + rounded, (exact - score) * residual]
+    return LossGap(
+        *jnp.sum((weights / jnp.sum(weights))[None] * jnp.stack(terms), axis=1), centre=centre
+    )
 
 
 class SortedLoss(PolyhedralLoss[Ties]):
@@ -64,15 +80,9 @@ class SortedLoss(PolyhedralLoss[Ties]):
         point = jnp.where(weights > 0, residual - self.smoothing * score, 0)
         order, exact = self.ranked(point, weights)
         point, score, weights = point[order], score[order], weights[order]
-        share = weights / jnp.sum(weights)
         centre = point[lax.argmax(sorted_scores(weights) >= 0, 0, jnp.uint32)]
-        point -= centre
-        capped = jnp.clip(point, -CAP * spread, CAP * spread)
         rounded = self.smoothing * score**2 / 2
-        terms = [exact * point + rounded, (exact - score) * point]
-        terms += [exact * capped + rounded, (exact - score) * capped]
-        value, slack, capped_value, capped_slack = jnp.sum(share[None] * jnp.stack(terms), axis=1)
-        return LossGap(value, slack, capped_value, capped_slack, centre)
+        return _loss_gap(point - centre, centre, exact, score, weights, CAP * spread, rounded)
 
 
 class Rank(SortedLoss):
@@ -99,7 +109,7 @@ class Rank(SortedLoss):
     def for_ties(self, tied: Flag) -> Self:
         """Tied pairs make a kink that can hold the slopes at zero. Smoothing removes it."""
         smoothing = jnp.where(tied, jnp.maximum(self.smoothing, _TIE_SMOOTHING), self.smoothing)
-        return eqx.tree_at(lambda loss: loss.smoothing, self, smoothing)
+        return self.replaced(smoothing=smoothing)
 
     def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
         order = argsort(point, apart=True)
@@ -124,11 +134,11 @@ class Rank(SortedLoss):
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
         ties = rank_ties(residual, self.smoothing, weights)
-        ordered, own = residual[ties.order], weights[ties.order]
+        ordered = residual[ties.order]
         # Without smoothing the prox pools nothing, and equal residuals share their mean rank.
         equal = running_count((ordered != jnp.roll(ordered, 1)).at[0].set(False))
         ties = Ties(ties.order, jnp.where(self.smoothing > 0, ties.group, equal))
-        spread = unsort(deviations(ordered, own, ties.group), ties.order)
+        spread = unsort(deviations(ordered, weights[ties.order], ties.group), ties.order)
         return self.face_centre(ties, weights) + divide(spread, self.smoothing)
 
     def face_centre(self, ties: Ties, weights: Rows) -> Rows:
@@ -144,38 +154,23 @@ class Kinks(Weighting):
     above: Bool[Array, " n"]
 
 
-class _Balance(NamedTuple):
-    shift: Scalar
-    low: Scalar
-    high: Scalar
-    steps: Count
-    running: Flag
-
-
 def _balanced(point: Rows, low: Scalar, high: Scalar, share: Rows, live: Flag) -> Rows:
-    """`point` less the constant after which its clipped values have mean zero.
+    """Subtract from `point` the constant after which its clipped values have mean zero.
 
     That must lie between −2·high and −2·low, as it does if the quantile of `point` is zero.
     """
+    mean_size = -low * high / (high - low)
 
-    def narrow(state: _Balance) -> _Balance:
-        moved = point - state.shift
+    def deficit(shift: Scalar) -> tuple[Scalar, Scalar]:
+        moved = point - shift
         mean = jnp.sum(share * jnp.clip(moved, low, high))
         slope = jnp.sum(jnp.where((moved > low) & (moved < high), share, 0))
-        least = jnp.where(mean > 0, state.shift, state.low)
-        most = jnp.where(mean > 0, state.high, state.shift)
-        newton = state.shift + divide(mean, slope, jnp.inf)
-        shift = jnp.where((newton > least) & (newton < most), newton, (least + most) / 2)
-        running = (jnp.abs(mean) > epsilon(mean) * -low * high / (high - low)) & (
-            jnp.abs(newton - state.shift) > epsilon(mean) * jnp.abs(state.shift)
-        )
-        running &= (shift != state.shift) & (state.steps < _MOST_BALANCING_STEPS)
-        return _Balance(
-            jnp.where(running, shift, state.shift), least, most, state.steps + 1, running
-        )
+        # A mean within rounding of zero is a root, even where the function is flat.
+        exact = jnp.where(jnp.abs(mean) > epsilon(mean) * mean_size, mean, 0)
+        return -with_derivatives_of(exact, mean), slope
 
-    start = _Balance(jnp.zeros_like(low), -2 * high, -2 * low, jnp.int32(0), live)
-    return point - while_loop(lambda state: state.running, narrow, start).shift
+    shift = find_root(deficit, jnp.zeros_like(low), (-2 * high, -2 * low), 0, live)
+    return point - with_derivatives_of(shift, shift - divide(*deficit(shift)))
 
 
 class Pinball(PolyhedralLoss[Kinks]):
@@ -186,7 +181,7 @@ class Pinball(PolyhedralLoss[Kinks]):
     @property
     @abc.abstractmethod
     def slopes(self) -> tuple[Scalar | float, Scalar | float]:
-        """The negative one and the positive one."""
+        """The slope below zero, which is negative, and the slope above."""
 
     @property
     def dual_curvature(self) -> float:
@@ -234,9 +229,8 @@ class Pinball(PolyhedralLoss[Kinks]):
     def envelope(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> Envelope[Kinks]:
         low, high = (jnp.asarray(slope, point.dtype) for slope in self.slopes)
         point, share = jnp.where(weights > 0, point, 0), weights / jnp.sum(weights)
-        if (
-            self.shift_invariant
-        ):  # Between Newton steps it stays so near that no quantile is needed.
+        if self.shift_invariant:
+            # Between Newton steps the root stays in its bracket as a rule, which saves a quantile.
             ends = point[None] / step + 2 * jnp.stack([high, low])[:, None]
             first, last = dot(jnp.clip(ends, low, high), share)
             far = live & ~((first > 0) & (last < 0))
@@ -258,15 +252,12 @@ class Pinball(PolyhedralLoss[Kinks]):
 
     def fit(self, residual: Rows, score: Rows, weights: Rows, spread: Scalar) -> LossGap:
         point, centre = self._from_centre(residual, weights)
-        exact, capped = self._sloped(point), jnp.clip(point, -CAP * spread, CAP * spread)
-        terms = [exact * point, (exact - score) * point, exact * capped, (exact - score) * capped]
-        value, slack, *capped = jnp.sum(
-            (weights / jnp.sum(weights))[None] * jnp.stack(terms), axis=1
-        )
-        return LossGap(value, slack, *capped, centre)  # pyright: ignore[reportCallIssue]
+        return _loss_gap(point, centre, self._sloped(point), score, weights, CAP * spread, 0)
 
 
 class _BestIntercept(Pinball):
+    """A pinball loss that is minimized over the intercept."""
+
     loss: Pinball
     shift_invariant: ClassVar[bool] = True
 

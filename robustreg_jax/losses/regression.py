@@ -4,22 +4,21 @@ import math
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.arrays import Flag, Rows, Scalar
 from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.iterative import positive_root
 from ..terms import Requirement, above, number
 from .smooth import Expansion, PrecisionSlopes, ScaleLoss, SmoothLoss
 
 FLAT = 40.0  # A Gaussian is zero from this many σ on, and a square could overflow further out.
 _SQUARE = 1 / (2 * math.sqrt(math.pi))  # The integral of the squared standard normal density.
 _PEAK = math.sqrt(2 / math.pi)  # Twice that density at zero.
-_SCALE_STEPS = 40
 
 
 def bell(z: Float[Array, "..."]) -> Float[Array, "..."]:
-    """1 − exp(−z²/2)."""
+    """Compute 1 − exp(−z²/2)."""
     z = jnp.clip(z, -FLAT, FLAT)
     return -jnp.expm1(-z * z / 2)
 
@@ -169,41 +168,38 @@ class L2E(ScaleLoss):
     def expand(
         self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
     ) -> Expansion:
-        """At τ = 1/scale. The safe curvatures are those of the paper's sharp majorization."""
+        """Expand at τ = 1/scale. The safe curvatures are those of the paper's sharp majorization."""
         assert scale is not None
         value, *slopes = ClossR(scale).of_residuals(residual, False).expand(residual, relaxed)
         height = _PEAK / scale
-        return Expansion(
-            height * (value - 1 + self.collapse_share), *(height * own for own in slopes)
-        )
+        return Expansion(*(height * part for part in (value - 1 + self.collapse_share, *slopes)))
 
     def precision_slopes(self, residual: Rows, share: Rows, scale: Scalar) -> PrecisionSlopes:
         square = jnp.clip(residual / scale, -FLAT, FLAT) ** 2
         mass = _PEAK * share * jnp.exp(-square / 2)
-        zeroth, second, fourth = jnp.sum(
-            mass[None] * jnp.stack([square**0, square, square**2]), axis=1
-        )
+        powers = jnp.stack([square**0, square, square**2])
+        zeroth, second, fourth = jnp.sum(mass[None] * powers, axis=1)
         safe = _SQUARE + 4 * second
-        slopes = _SQUARE - zeroth + second, safe - zeroth - fourth, safe
-        return PrecisionSlopes(*(own / scale for own in slopes), 3 - square)  # pyright: ignore[reportCallIssue]
+        first, curvature = _SQUARE - zeroth + second, safe - zeroth - fourth
+        return PrecisionSlopes(first / scale, curvature / scale, safe / scale, 3 - square)
 
     def at_scale(self, residual: Rows, share: Rows, scale: Scalar) -> Scalar:
         """The loss at τ = 1/scale."""
         return _PEAK / scale * (jnp.sum(share * bell(residual / scale)) - 1 + self.collapse_share)
 
     def scale(self, residual: Rows, weights: Rows) -> Scalar:
-        """About the best 1/τ near the median absolute residual. A solver refines it."""
+        """Find the best 1/τ near the median absolute residual, or return that if 1/τ collapses."""
         residual, share = jnp.where(weights > 0, residual, 0), weights / jnp.sum(weights)
-        first = super().scale(residual, jnp.where(residual != 0, weights, 0))
-        first = or_one(first)
+        first = or_one(super().scale(residual, jnp.where(residual != 0, weights, 0)))
+        collapsed = epsilon(first) ** 0.5 * first
 
-        def step(scale: Scalar, _: None) -> tuple[Scalar, None]:
-            slopes = self.precision_slopes(residual, share, scale)
-            scale *= jnp.exp(slopes.first / slopes.safe_second)
-            return jnp.where(scale > epsilon(scale) ** 0.5 * first, scale, first), None
+        def rising(scale: Scalar) -> Scalar:
+            scale = jnp.maximum(scale, collapsed)
+            return -scale * self.precision_slopes(residual, share, scale).first
 
-        return self.bounded(lax.scan(step, first, length=_SCALE_STEPS)[0])
+        scale = positive_root(rising, first)
+        return self.bounded(jnp.where(scale > collapsed, scale, first))
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
-        """exp(−τ²r²/2)."""
+        """Compute exp(−τ²r²/2)."""
         return jnp.exp(-(jnp.clip(divide(residual, scale), -FLAT, FLAT) ** 2) / 2)

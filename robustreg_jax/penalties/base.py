@@ -2,7 +2,7 @@
 
 import abc
 import operator
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,10 +19,16 @@ from ..prox.thresholding import concave_threshold
 from ..terms import Requirement, Term, along, nonnegative, number, number_or_unset
 from .geometry import Box, Geometry, Sizes
 
-_STIFF = 1e6  # Times about λ_max, it leaves a trend filter no knot, and overflows nothing.
+_NULL_MULTIPLE = 1e6
+"""This multiple of about λ_max leaves a trend filter no knot, and overflows nothing."""
 
 
 UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
+
+
+def fraction(name: str, values: Array) -> Requirement:
+    """Require the values to lie from 0 to 1."""
+    return Requirement(name, values, (values >= 0) & (values <= 1), "between 0 and 1", (0, 1))
 
 
 class Gradient(NamedTuple):
@@ -42,9 +48,8 @@ class Gradient(NamedTuple):
     @property
     def excess(self) -> Coefs:
         """By how much |g| exceeds its threshold."""
-        return jnp.maximum(
-            jnp.abs(self.correlation) - self.thresholds - self.rounding * self.norm, 0
-        )
+        excess = jnp.abs(self.correlation) - self.thresholds
+        return jnp.maximum(excess - self.rounding * self.norm, 0)
 
     @property
     def unpenalized(self) -> CoefMask:
@@ -61,7 +66,7 @@ class Regularizer(Term):
     selects: ClassVar[bool] = False
     """Whether its purpose is to set coefficients to zero."""
     ordered: ClassVar[bool] = False
-    """Whether it ties each coefficient to its neighbours, and is blind to their common level."""
+    """Whether it ties each coefficient to its neighbours, and is blind to a common shift."""
     iterative: ClassVar[bool] = False
     """Whether its prox takes conjugate gradients."""
     strength_field: ClassVar[str | None] = None
@@ -88,7 +93,7 @@ class Regularizer(Term):
 
     @property
     def forbids_pulses(self) -> bool:
-        """Whether a curve of its shape cannot jump to another level and back."""
+        """Whether a curve of its shape cannot jump to another height and back."""
         return self.ordered
 
     def jump_count(self, p: int) -> int:
@@ -99,9 +104,10 @@ class Regularizer(Term):
         """Raise unless it suits p coefficients."""
 
     def _widened(self, p: int, width: int, identity: bool) -> Self | None:
-        """The same term for `width` coefficients. No row depends on those beyond the first p.
+        """Extend the term to `width` coefficients, of which no row depends on those beyond p.
 
-        `None` if they could change the others. `identity` says whether the design is one.
+        The result is `None` if the added ones could change the others. `identity` says whether the
+        design is the identity.
         """
         return None
 
@@ -110,7 +116,7 @@ class Regularizer(Term):
         return jnp.sum(coef != 0, dtype=coef.dtype)
 
     def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
-        """With the identity design: the solution that interpolates the rows of weight zero."""
+        """Interpolate the rows of weight zero, in a solution with the identity design."""
         return coef
 
     def tangential(self, gradient: Coefs, move: Coefs, metric: Coefs) -> Coefs:
@@ -134,7 +140,7 @@ class Regularizer(Term):
         raise NotImplementedError(f"{type(self).__name__} has no lam")
 
     def in_units(self, ratio: Coefs | Scalar) -> Self:
-        """With its bounds, and no other number, scaled by `ratio`."""
+        """Scale its bounds, and no other number, by `ratio`."""
         return self
 
     def trial_values(self, lam: Scalar, bound: Scalar) -> dict[str, Array]:
@@ -142,10 +148,12 @@ class Regularizer(Term):
 
         `bound` is about `lambda_max`.
         """
-        return {"lam": jnp.where(jnp.isinf(lam), _STIFF * bound, lam)}
+        return {"lam": jnp.where(jnp.isinf(lam), _NULL_MULTIPLE * bound, lam)}
 
 
 class _Thresholding(eqx.Module):
+    """The prox of a separable penalty, which needs no search for an active set."""
+
     penalty: "Penalty"
 
     def first_active_set(self, coef: Coefs) -> ActiveSet:
@@ -190,7 +198,7 @@ class Penalty(Regularizer):
 
     @abc.abstractmethod
     def profile(self, size: Coefs) -> Coefs:
-        """p, elementwise. Its automatic derivative at 0 must be the one from the right."""
+        """Compute p elementwise. Its automatic derivative at 0 must be the one from the right."""
 
     def shrink(self, point: Coefs, step: Coefs) -> Coefs:
         """Minimize `(z − point)² / 2 + step * p(|z|)`, elementwise. By default, numerically."""
@@ -205,13 +213,13 @@ class Penalty(Regularizer):
         return self
 
     def around(self, penalty: "Penalty") -> "Penalty":
-        """Another penalty, on the groups of this one."""
+        """Put another penalty on the groups of this one."""
         return penalty
 
     @property
     def bounds(self) -> dict[str, Array]:
-        """Those that it has, by their names."""
-        return {name: own for name in UNBOUNDED if (own := getattr(self, name)) is not None}
+        """The bounds that it has, by their names."""
+        return {name: end for name in UNBOUNDED if (end := getattr(self, name)) is not None}
 
     @property
     def by_coefficient(self) -> dict[str, Array]:
@@ -219,7 +227,7 @@ class Penalty(Regularizer):
         return {"factor": self.factor} | self.bounds
 
     def geometry(self, like: Coefs) -> Geometry:
-        """Its sizes and bounds, for such coefficients."""
+        """Describe its sizes and bounds, for coefficients of this shape and type."""
         ends = (jnp.full_like(like, end) for end in (UNBOUNDED | self.bounds).values())
         return Geometry(Box(*ends) if self.bounds else None)
 
@@ -235,43 +243,35 @@ class Penalty(Regularizer):
             endless = jnp.isinf(bound)
             return jnp.where(endless, bound, jnp.where(endless, 0, bound) * ratio)
 
-        return self.replaced(**{name: scaled(own) for name, own in self.bounds.items()})
+        return self.replaced(**{name: scaled(end) for name, end in self.bounds.items()})
 
     def check_width(self, p: int) -> None:
-        for name, own in self.by_coefficient.items():
-            if own.shape not in ((), (p,)):
-                raise ValueError(f"penalty.{name} has shape {own.shape}, but X has {p} columns")
+        for name, values in self.by_coefficient.items():
+            if values.shape not in ((), (p,)):
+                raise ValueError(f"penalty.{name} has shape {values.shape}, but X has {p} columns")
 
     def _widened(self, p: int, width: int, identity: bool) -> Self | None:
-        if identity:
-            return None
+        def widen(name: str, values: Array) -> Any:
+            return extended(
+                np.broadcast_to(host_array(values), p), (width,), UNBOUNDED.get(name, 1)
+            )
+
         # One factor for all stays so. A bound must not move the added coefficients off zero.
         fields = self.by_coefficient if self.factor.ndim else self.bounds
-        return self.replaced(
-            **{
-                name: extended(
-                    np.broadcast_to(host_array(own), p), (width,), UNBOUNDED.get(name, 1)
-                )
-                for name, own in fields.items()
-            }
-        )
+        return None if identity else self.replaced(**{n: widen(n, v) for n, v in fields.items()})
 
     def requirements(self) -> list[Requirement]:
-        ratio, bounds = self.l1_ratio, []
-        lower, upper = self.bounds.get("lower"), self.bounds.get("upper")
+        lower, upper, rules = self.lower, self.upper, []
         if lower is not None:
-            bounds.append(Requirement("lower", lower, lower < np.inf, "a number below ∞"))
+            rules.append(Requirement("lower", lower, lower < np.inf, "a number below ∞"))
         if upper is not None:
-            bounds.append(Requirement("upper", upper, upper > -np.inf, "a number above −∞"))
+            rules.append(Requirement("upper", upper, upper > -np.inf, "a number above −∞"))
         if lower is not None and upper is not None:
-            room = upper - lower
-            bounds.append(Requirement("(upper − lower)", room, lower <= upper, "nonnegative"))
-        return [
-            *bounds,
-            nonnegative("lam", self.lam),
-            nonnegative("factor", self.factor),
-            Requirement("l1_ratio", ratio, (ratio >= 0) & (ratio <= 1), "between 0 and 1", (0, 1)),
-        ]
+            rules.append(
+                Requirement("(upper − lower)", upper - lower, lower <= upper, "nonnegative")
+            )
+        rules += [nonnegative("lam", self.lam), nonnegative("factor", self.factor)]
+        return [*rules, fraction("l1_ratio", self.l1_ratio)]
 
     @property
     def ridge(self) -> Array:
@@ -279,16 +279,14 @@ class Penalty(Regularizer):
         return self.factor * (1 - self.l1_ratio) * self.lam
 
     def sparse_part(self, sizes: Sizes) -> Sizes:
-        """All but the quadratic part, for each of its sizes."""
+        """Compute the penalty on each size, without the quadratic part."""
         return self.factor * self.l1_ratio * self.profile(sizes)
 
     def parts(self, coef: Coefs) -> Coefs:
-        """Each coefficient's penalty."""
+        """Return each coefficient's part of the penalty."""
         geometry = self.geometry(coef)
-        return (
-            geometry.per_column(self.sparse_part(geometry.sizes(coef)))
-            + self.ridge * coef * coef / 2
-        )
+        sparse = geometry.per_column(self.sparse_part(geometry.sizes(coef)))
+        return sparse + self.ridge * coef * coef / 2
 
     def value(self, coef: Coefs) -> Scalar:
         """The penalty."""
@@ -299,46 +297,47 @@ class Penalty(Regularizer):
         return slope(self.sparse_part, self.geometry(coef).sizes(coef))
 
     def column_slopes(self, coef: Coefs) -> Coefs:
-        """For each column, the sum of those weights. It is zero where nothing shrinks."""
+        """Sum the `thresholds` of each column. The sum is zero where nothing shrinks."""
         return self.geometry(coef).per_column(self.thresholds(coef))
 
     def hessian(self, coef: Coefs) -> tuple[Coefs, GroupMatrix | None]:
-        """In the nonzero coefficients: a diagonal, and any blocks for groups."""
+        """Return the Hessian in the nonzero coefficients: a diagonal, and any blocks for groups."""
         geometry = self.geometry(coef)
         diagonal, rest = geometry.hessian(coef, *taylor(self.sparse_part, geometry.sizes(coef))[1:])
         return diagonal + self.ridge, rest
 
     def prox(self, point: Coefs, step: Coefs) -> Coefs:
         """Minimize `(z − point)² / 2 + step * value(z)`, with one step for each coefficient."""
-        stiffness = 1 + step * self.ridge
-        aim = point / stiffness
-        free = self.shrink(aim, step * self.factor * self.l1_ratio / stiffness)
+        curvature = 1 + step * self.ridge
+        aim = point / curvature
+        free = self.shrink(aim, step * self.factor * self.l1_ratio / curvature)
         if self.convex or not self.bounds:
             return self.geometry(point).feasible(free)
         # The bounds may cut off the lowest minimum, and leave another.
         geometry, zeros = self.geometry(point), jnp.zeros_like(point)
         others = [self.tangent_prox(point, step, self.thresholds(at)) for at in (zeros, aim)]
         tried = jnp.stack([*map(geometry.feasible, (free, zeros)), *others])
-        costs = jax.vmap(lambda z: (z - free) * ((z + free) / 2 - point) + step * self.parts(z))(
-            tried
-        )
+        squares = (tried - free[None]) * ((tried + free[None]) / 2 - point[None])
+        costs = squares + jax.vmap(lambda z: step * self.parts(z))(tried)
         return jnp.take_along_axis(tried, lax.argmin(costs, 0, jnp.int32)[None], 0)[0]
 
     def tangent_prox(self, point: Coefs, step: Coefs, thresholds: Sizes) -> Coefs:
-        """`prox`, with the norm of these `thresholds` in place of the sparse part."""
-        stiffness = 1 + step * self.ridge
-        return self.geometry(point).shrink(point / stiffness, step / stiffness, thresholds)
+        """Compute `prox` with the norm of these `thresholds` in place of the sparse part."""
+        curvature = 1 + step * self.ridge
+        return self.geometry(point).shrink(point / curvature, step / curvature, thresholds)
 
-    def _at_unit(self, like: Coefs) -> Sizes:
+    def _thresholds_at_unit(self, like: Coefs) -> Sizes:
         one = jnp.ones((), like.dtype)
         return self.replaced(lam=one, l1_ratio=one).thresholds(jnp.zeros_like(like))
 
     def unit_thresholds(self, like: Coefs) -> Coefs:
-        """For an `l1_ratio` of 1."""
-        return self._at_unit(like)
+        """Return the thresholds at zero, for a `lam` and an `l1_ratio` of 1."""
+        return self._thresholds_at_unit(like)
 
     def lambda_max(self, correlation: Coefs) -> Scalar:
-        lam = self.geometry(correlation).dual_norm(correlation, self._at_unit(correlation))
+        lam = self.geometry(correlation).dual_norm(
+            correlation, self._thresholds_at_unit(correlation)
+        )
         return jnp.where(jnp.all(jnp.isfinite(correlation)), lam, jnp.nan)
 
     def trial_values(self, lam: Scalar, bound: Scalar) -> dict[str, Array]:
@@ -347,18 +346,19 @@ class Penalty(Regularizer):
         return {"lam": jnp.where(null, 1, lam), "factor": factor, "l1_ratio": one}
 
     def by_column(self, coef: Coefs, at: Gradient, for_gap: bool) -> tuple[Gradient, Coefs | float]:
-        """The same test for a weighted ℓ₁ norm with no bounds, and what that omits of a gap."""
+        """Restate the test of optimality as one for a weighted ℓ₁ norm with no groups or bounds.
+
+        The second result is the part of the duality gap that the restated test leaves out.
+        """
         geometry = self.geometry(coef)
         if geometry.plain:
             return at, 0.0
         given = at.correlation - self.ridge * coef
-        own = geometry.unabsorbed(coef, given, at.thresholds)
-        correlation = jnp.where(own == given, at.correlation, own + self.ridge * coef)
-        thresholds, slack = (
-            geometry.dual_thresholds(coef, own, at.thresholds)
-            if for_gap
-            else (geometry.column_thresholds(coef, own, at.thresholds), 0.0)
-        )
+        left = geometry.unabsorbed(coef, given, at.thresholds)
+        correlation = jnp.where(left == given, at.correlation, left + self.ridge * coef)
+        thresholds, slack = geometry.column_thresholds(coef, left, at.thresholds), 0.0
+        if for_gap:
+            thresholds, slack = geometry.dual_thresholds(coef, left, at.thresholds)
         return at._replace(correlation=correlation, thresholds=thresholds), slack
 
     def _mismatch(self, coef: Coefs, at: Gradient) -> Coefs:
@@ -385,5 +385,6 @@ class Penalty(Regularizer):
         priced = divide((correlation - within - ridge * coef) ** 2, 2 * ridge, jnp.inf)
         priced += thresholds * size - within * coef
         paid = (ridge > 0) & (at.unpenalized | (priced - plain < violation * objective))
-        counts = self._mismatch(coef, at) > at.rounding * at.norm
-        return jnp.where(paid, 0, violation), jnp.where(counts, jnp.where(paid, priced, plain), 0)
+        beyond_rounding = self._mismatch(coef, at) > at.rounding * at.norm
+        gaps = jnp.where(paid, priced, plain)
+        return jnp.where(paid, 0, violation), jnp.where(beyond_rounding, gaps, 0)

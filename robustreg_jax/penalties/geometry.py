@@ -12,9 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.arrays import CoefMask, Coefs, Flag, LinearMap, Scalar
-from ..backend.control_flow import while_loop
-from ..linalg.arithmetic import divide, epsilon, huge
+from ..backend.arrays import CoefMask, Coefs, LinearMap, Scalar
+from ..linalg.arithmetic import divide, huge, rounding, with_derivatives_of
 from ..linalg.hessians import (
     GroupIndex,
     GroupMatrix,
@@ -23,12 +22,14 @@ from ..linalg.hessians import (
     group_norms,
     group_sums,
 )
+from ..linalg.iterative import find_root
 
 Sizes: TypeAlias = Float[Array, "*kinds p"]
-"""A number for each size. With groups there are two rows: the |βⱼ|, and the length of the group of
-each column. So that one counts as often as the group has columns."""
+"""An array with a number for each size.
 
-_BOUND_ULPS = 8
+With groups it has two rows: the |βⱼ|, and the length of the group of each column. So a length
+counts as often as its group has columns.
+"""
 
 
 class Box(NamedTuple):
@@ -38,17 +39,18 @@ class Box(NamedTuple):
     upper: Coefs
 
     def snapped(self, coef: Coefs) -> Coefs:
-        """Within the bounds, and on one wherever only rounding keeps it off."""
+        """Move the coefficients within the bounds, and onto one wherever only rounding keeps them
+        off.
+        """
         for bound in self:
-            near = jnp.abs(coef - bound) < _BOUND_ULPS * epsilon(coef) * jnp.abs(coef)
+            near = jnp.abs(coef - bound) < rounding(jnp.abs(coef))
             coef = jnp.where(near, bound, coef)
-        return jnp.where(
-            coef < self.lower, self.lower, jnp.where(coef > self.upper, self.upper, coef)
-        )
+        coef = jnp.where(coef > self.upper, self.upper, coef)
+        return jnp.where(coef < self.lower, self.lower, coef)
 
 
 class Geometry(eqx.Module):
-    """The sizes are the |βⱼ|."""
+    """The geometry of a penalty whose sizes are the |βⱼ|."""
 
     box: Box | None = None
     grouped: ClassVar[bool] = False
@@ -59,7 +61,7 @@ class Geometry(eqx.Module):
         return self.box is None and not self.grouped
 
     def taken(self, take: LinearMap) -> Self:
-        """For the columns that `take` picks."""
+        """Restrict it to the columns that `take` picks."""
         return replace(self, box=self.box and Box(*map(take, self.box)))
 
     # The norm.
@@ -68,7 +70,7 @@ class Geometry(eqx.Module):
         return jnp.abs(coef)
 
     def growth(self, coef: Coefs, move: Coefs) -> Sizes:
-        """Of the sizes, without cancellation. Its chord bounds the norm along the line."""
+        """Return how much each size grows with the move, without cancellation."""
         aim = coef + move
         same_sign = jnp.sign(aim) * jnp.sign(coef) > 0
         return jnp.where(same_sign, jnp.sign(coef) * move, jnp.abs(aim) - jnp.abs(coef))
@@ -78,7 +80,7 @@ class Geometry(eqx.Module):
         return values
 
     def single(self, values: Sizes) -> Coefs:
-        """Those of the |βⱼ|."""
+        """Pick the values that belong to the |βⱼ|."""
         return values
 
     def change(self, coef: Coefs, move: Coefs, thresholds: Sizes) -> Coefs:
@@ -93,7 +95,7 @@ class Geometry(eqx.Module):
         return jnp.where(columns, huge(thresholds), thresholds)
 
     def gradient(self, coef: Coefs, thresholds: Sizes) -> Coefs:
-        """Of the norm, and zero for a zero coefficient."""
+        """Return the gradient of the norm, which is zero for a zero coefficient."""
         return thresholds * jnp.sign(coef)
 
     def parabolas(self, coef: Coefs, thresholds: Sizes) -> Coefs:
@@ -101,11 +103,11 @@ class Geometry(eqx.Module):
         return divide(thresholds, jnp.abs(coef))
 
     def hessian(self, coef: Coefs, first: Sizes, second: Sizes) -> tuple[Coefs, GroupMatrix | None]:
-        """Of a function with these derivatives in the sizes: a diagonal, and the rest."""
+        """Return the Hessian of a function with these derivatives in the sizes: diagonal, and rest."""
         return jnp.where(coef != 0, self.single(second), 0), None
 
     def group_largest(self, values: Coefs) -> Coefs:
-        """For each column, the largest value in its group."""
+        """Give each column the largest value in its group."""
         return values
 
     def group_count(self, coef: Coefs) -> Scalar:
@@ -146,15 +148,12 @@ class Geometry(eqx.Module):
         return jnp.where(coef <= lower, lower, jnp.where(coef >= upper, upper, 0))
 
     def moved(self, coef: Coefs, move: Coefs) -> Coefs:
-        """Their sum, which is exactly a bound if the move was aimed at that."""
+        """Add the move. A coefficient that it aims at a bound lands exactly there."""
         if self.box is None:
             return coef + move
         lower, upper = self.box
-        return jnp.where(
-            move <= lower - coef,
-            lower,
-            jnp.where(move >= upper - coef, upper, self.feasible(coef + move)),
-        )
+        aim = jnp.where(move >= upper - coef, upper, self.feasible(coef + move))
+        return jnp.where(move <= lower - coef, lower, aim)
 
     def aims_at_kink(self, coef: Coefs, move: Coefs) -> CoefMask:
         """The coefficients that the move takes to zero or to a bound."""
@@ -166,14 +165,11 @@ class Geometry(eqx.Module):
         """The correlation, less the part that a bound takes up."""
         if self.box is None:
             return correlation
-        slope, kink = (
-            self.gradient(coef, thresholds),
-            jnp.where(coef == 0, self.single(thresholds), 0),
-        )
+        slope = self.gradient(coef, thresholds)
+        kink = jnp.where(coef == 0, self.single(thresholds), 0)
         least = jnp.where(coef <= self.box.lower, slope - kink, -jnp.inf)
-        return jnp.clip(
-            correlation, least, jnp.where(coef >= self.box.upper, slope + kink, jnp.inf)
-        )
+        most = jnp.where(coef >= self.box.upper, slope + kink, jnp.inf)
+        return jnp.clip(correlation, least, most)
 
     def column_thresholds(self, coef: Coefs, correlation: Coefs, thresholds: Sizes) -> Coefs:
         """The weights of an ℓ₁ norm below this one, under which an optimum stays optimal."""
@@ -182,17 +178,19 @@ class Geometry(eqx.Module):
     def dual_thresholds(
         self, coef: Coefs, correlation: Coefs, thresholds: Sizes
     ) -> tuple[Coefs, Coefs | float]:
-        """Those that suit the correlation best, and by how much their norm is lower at `coef`."""
+        """Return the `column_thresholds` that suit the correlation best, for a duality gap.
+
+        The second result is how much lower their norm is at `coef`.
+        """
         return thresholds, 0.0
 
     def ratios(self, correlation: Coefs, thresholds: Sizes) -> Coefs:
-        """Above 1 where a zero coefficient violates optimality. They rank the working set."""
+        """Rank the columns for a working set. A ratio above 1 shows that zero is not optimal."""
         size, zeros = jnp.abs(correlation), jnp.zeros_like(correlation)
         if self.box is not None:
-            size = jnp.maximum(
-                jnp.where(self.box.upper > 0, correlation, -size),
-                jnp.where(self.box.lower < 0, -correlation, -size),
-            )
+            # A pull counts as negative if a bound at zero blocks it.
+            unblocked = jnp.where(correlation > 0, self.box.upper > 0, self.box.lower < 0)
+            size = jnp.where(unblocked, size, -size)
         ratio = divide(size, self.column_thresholds(zeros, jnp.maximum(size, 0), thresholds))
         if self.box is None:
             return self.group_largest(ratio)
@@ -202,18 +200,19 @@ class Geometry(eqx.Module):
     def dual_norm(self, correlation: Coefs, thresholds: Sizes) -> Scalar:
         """The least multiple of the thresholds that holds the penalized coefficients at `null`."""
         size = jnp.abs(self.unabsorbed(self.null(correlation), correlation, 0 * thresholds))
-        return jnp.max(self._entries(size, thresholds))
+        return jnp.max(self._entry_lambdas(size, thresholds))
 
-    def _entries(self, size: Coefs, thresholds: Sizes) -> Coefs:
+    def _entry_lambdas(self, size: Coefs, thresholds: Sizes) -> Coefs:
+        """Return the multiple of the thresholds below which each column leaves zero."""
         return divide(size, thresholds)
 
 
 class GroupGeometry(Geometry):
-    """The sizes are also the lengths of the groups."""
+    """The geometry of a penalty whose sizes are the |βⱼ| and the lengths of the groups."""
 
     groups: GroupIndex = eqx.field(kw_only=True)
     counts: Coefs = eqx.field(kw_only=True)
-    """Of the columns in each one's group."""
+    """Each column holds the number of columns in its group."""
 
     grouped: ClassVar[bool] = True
 
@@ -251,14 +250,27 @@ class GroupGeometry(Geometry):
     def frozen(self, thresholds: Sizes, columns: CoefMask) -> Sizes:
         return jnp.stack([super().frozen(thresholds[0], columns), thresholds[1]])
 
+    def _entry_lambdas(self, size: Coefs, thresholds: Sizes) -> Coefs:
+        """Solve λw = ‖(size − λt)₊‖ for each group's threshold w and its single thresholds t."""
+        single, weight = thresholds[0], self.group_thresholds(thresholds)
+        size = jnp.where(self.penalized(thresholds), size, 0)
+
+        def surplus(lam: Coefs) -> tuple[Coefs, Coefs]:
+            excess = jnp.maximum(size - lam * single, 0)
+            rate = weight + group_sums(single * self.directions(excess), self.groups)
+            return lam * weight - self.lengths(excess), rate
+
+        lam = find_root(surplus, 0 * size, (0, jnp.inf), 0)
+        # A Newton step carries the derivatives. The result is rounded up, to hold the group at zero.
+        return with_derivatives_of(lam + rounding(lam), lam - divide(*surplus(lam)))
+
     def gradient(self, coef: Coefs, thresholds: Sizes) -> Coefs:
-        return thresholds[0] * jnp.sign(coef) + self.group_thresholds(thresholds) * self.directions(
-            coef
-        )
+        of_lengths = self.group_thresholds(thresholds) * self.directions(coef)
+        return super().gradient(coef, thresholds[0]) + of_lengths
 
     def parabolas(self, coef: Coefs, thresholds: Sizes) -> Coefs:
-        own = divide(self.group_thresholds(thresholds), self.lengths(coef))
-        return own + super().parabolas(coef, thresholds[0])
+        of_lengths = divide(self.group_thresholds(thresholds), self.lengths(coef))
+        return of_lengths + super().parabolas(coef, thresholds[0])
 
     def hessian(self, coef: Coefs, first: Sizes, second: Sizes) -> tuple[Coefs, GroupMatrix | None]:
         across = divide(self.group_thresholds(first), self.lengths(coef))
@@ -273,7 +285,9 @@ class GroupGeometry(Geometry):
         return jnp.sum(jnp.where(self.lengths(coef) > 0, 1 / self.counts, 0))
 
     def shrink(self, point: Coefs, step: Coefs, thresholds: Sizes) -> Coefs:
-        """With bounds other than zero it is only near the prox."""
+        """Shrink the entries and then the groups. With bounds other than zero this is only near the
+        prox.
+        """
         point = super().shrink(point, step, thresholds)
         part = divide(step * self.group_thresholds(thresholds), self.lengths(point))
         return self.feasible(point * jnp.maximum(1 - part, 0))
@@ -283,28 +297,13 @@ class GroupGeometry(Geometry):
 
     def column_thresholds(self, coef: Coefs, correlation: Coefs, thresholds: Sizes) -> Coefs:
         dual = self._dual_directions(correlation, thresholds)
-        own = jnp.where(self.lengths(coef) > 0, jnp.abs(self.directions(coef)), dual)
-        return thresholds[0] + self.group_thresholds(thresholds) * own
+        primal = jnp.where(self.lengths(coef) > 0, jnp.abs(self.directions(coef)), dual)
+        return thresholds[0] + self.group_thresholds(thresholds) * primal
 
     def dual_thresholds(
         self, coef: Coefs, correlation: Coefs, thresholds: Sizes
     ) -> tuple[Coefs, Coefs | float]:
-        own, weight = jnp.abs(self.directions(coef)), self.group_thresholds(thresholds)
+        primal, weight = jnp.abs(self.directions(coef)), self.group_thresholds(thresholds)
         dual = self._dual_directions(correlation, thresholds)
-        dual = jnp.where(self.lengths(dual) > 0, dual, own)
-        return thresholds[0] + weight * dual, weight * self.lengths(coef) * (own - dual) ** 2 / 2
-
-    def _entries(self, size: Coefs, thresholds: Sizes) -> Coefs:
-        """Newton's method, which rises to the root of the convex ‖(size − λt)₊‖ − λw."""
-        single, weight = thresholds[0], self.group_thresholds(thresholds)
-        size = jnp.where(self.penalized(thresholds), size, 0)
-
-        def rise(state: tuple[Coefs, Flag]) -> tuple[Coefs, Flag]:
-            lam = state[0]
-            excess = jnp.maximum(size - lam * single, 0)
-            rate = weight + group_sums(single * self.directions(excess), self.groups)
-            step = jnp.maximum(divide(self.lengths(excess) - lam * weight, rate), 0)
-            return lam + step, jnp.any(step > _BOUND_ULPS * epsilon(lam) * lam)
-
-        lam = while_loop(lambda state: state[1], rise, (0 * size, jnp.bool_(True)))[0]
-        return lam * (1 + _BOUND_ULPS * epsilon(lam))
+        dual = jnp.where(self.lengths(dual) > 0, dual, primal)
+        return thresholds[0] + weight * dual, weight * self.lengths(coef) * (primal - dual) ** 2 / 2

@@ -9,20 +9,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..backend.arrays import Coefs, extended, host_array, is_traced
-from ..linalg.arithmetic import slope
-from ..linalg.hessians import GroupIndex, group_sums
+from ..linalg.arithmetic import divide, or_one, slope
+from ..linalg.hessians import GroupIndex, group_norms, group_sums
+from ..linalg.iterative import differentiable_root
 from ..prox.thresholding import (
     group_labels,
-    group_prox,
+    lowest_minimum,
     mcp_threshold,
     scad_threshold,
     soft_threshold,
 )
 from ..terms import Requirement, above, along, brief, number
-from .base import Penalty
+from .base import Penalty, fraction
 from .geometry import GroupGeometry, Sizes
 
 _SHARED = "lam", "l1_ratio", "factor", "lower", "upper"
+_BEYOND = 1.001
+"""The search for a group's length goes this far beyond the point's, which may be the answer."""
 
 
 class QuadraticSpline(Penalty):
@@ -36,7 +39,9 @@ class QuadraticSpline(Penalty):
     @property
     @abc.abstractmethod
     def knots(self) -> tuple[Array, Array] | None:
-        """`None` if the slope never falls."""
+        """The sizes at which the slope starts to fall and reaches zero, or `None` if it never
+        falls.
+        """
 
 
 class L1(QuadraticSpline):
@@ -229,9 +234,9 @@ class Grouped(Penalty):
     """
 
     base: Penalty = eqx.field(kw_only=True, repr=False)
-    """The given penalty, less the numbers that all penalties have. Those are this one's own."""
+    """The given penalty, less the numbers that all penalties have. This object holds those."""
     groups: Array = eqx.field(kw_only=True, repr=False, metadata=along("columns"))
-    """For each column, the position of the first one in its group."""
+    """Each column holds the position of the first one in its group."""
     counts: Array = eqx.field(kw_only=True, repr=False, metadata=along("columns"))
     sparse: Array = eqx.field(kw_only=True)
 
@@ -261,9 +266,7 @@ class Grouped(Penalty):
         return self.base.convex
 
     def requirements(self) -> list[Requirement]:
-        holds = (self.sparse >= 0) & (self.sparse <= 1)
-        own = Requirement("sparse", self.sparse, holds, "between 0 and 1", (0, 1))
-        return [*self.ungrouped.requirements(), own]
+        return [*self.ungrouped.requirements(), fraction("sparse", self.sparse)]
 
     def check_width(self, p: int) -> None:
         super().check_width(p)
@@ -280,18 +283,14 @@ class Grouped(Penalty):
         return jnp.asarray(self.groups).astype(jnp.uint32)
 
     def geometry(self, like: Coefs) -> GroupGeometry:
-        return GroupGeometry(
-            super().geometry(like).box, groups=self.group_index, counts=self.counts
-        )
+        box = super().geometry(like).box
+        return GroupGeometry(box, groups=self.group_index, counts=self.counts)
 
     @property
     def _group_factor(self) -> Array:
-        own = (
-            group_sums(self.factor, self.group_index) / self.counts
-            if self.factor.ndim
-            else self.factor
-        )
-        return (1 - self.sparse) * own
+        if not self.factor.ndim:
+            return (1 - self.sparse) * self.factor
+        return (1 - self.sparse) * group_sums(self.factor, self.group_index) / self.counts
 
     @property
     def ridge(self) -> Array:
@@ -302,22 +301,42 @@ class Grouped(Penalty):
         return self.ungrouped.profile(size)
 
     def _of_lengths(self, length: Coefs) -> Coefs:
-        own = self.ungrouped.replaced(lam=self.lam * jnp.sqrt(self.counts))
-        return self._group_factor * self.l1_ratio * own.profile(length)
+        scaled = self.ungrouped.replaced(lam=self.lam * jnp.sqrt(self.counts))
+        return self._group_factor * self.l1_ratio * scaled.profile(length)
 
     def sparse_part(self, sizes: Sizes) -> Sizes:
         single = self.sparse * self.ungrouped.sparse_part(sizes[0])
         return jnp.stack([single, self._of_lengths(sizes[1]) / self.counts])
 
     def prox_at(self, length: Coefs, point: Coefs, step: Coefs) -> Coefs:
-        """The prox with parabolas for the groups, which touch their penalties at these lengths."""
-        stiffness = 1 + step * (self.ridge + slope(self._of_lengths, length) / length)
+        """Return z(r): the prox with parabolas that touch the groups' penalties at these lengths."""
+        curvature = 1 + step * (self.ridge + slope(self._of_lengths, length) / length)
         factor = self.sparse * self.l1_ratio * self.factor
         single = self.ungrouped.replaced(factor=factor, l1_ratio=jnp.ones_like(self.l1_ratio))
-        return single.prox(point / stiffness, step / stiffness)
+        return single.prox(point / curvature, step / curvature)
 
     def prox(self, point: Coefs, step: Coefs) -> Coefs:
-        return group_prox(self, point, jnp.broadcast_to(step, point.shape))
+        """Search for the length of each group, which determines the rest.
+
+        A concave function of a group's length lies below a parabola that touches it at any length
+        r. With that in its place the prox is a separable one, z(r). So each group has one unknown:
+        the r at which z(r) has the length r.
+        """
+        groups, null, step = self.group_index, self.null(point), jnp.broadcast_to(step, point.shape)
+
+        def excess(length: Coefs) -> Coefs:
+            # r/‖z(r)‖ − 1 rises through zero at a minimum, and for equal steps is linear in r.
+            return divide(length, group_norms(self.prox_at(length, point, step), groups), 2.0) - 1
+
+        def cost(z: Coefs) -> Coefs:
+            return group_sums(divide(z * (z / 2 - point), step) + self.parts(z), groups)
+
+        longest = _BEYOND * or_one(group_norms(jnp.maximum(jnp.abs(point), jnp.abs(null)), groups))
+        length = lowest_minimum(
+            excess, lambda r: cost(self.prox_at(r, point, step)), longest, cost(null), self.convex
+        )
+        z = self.prox_at(differentiable_root(excess, or_one(length)), point, step)
+        return jnp.where(length > 0, z, null + 0 * point)
 
     def unit_thresholds(self, like: Coefs) -> Coefs:
         factor = self._group_factor + self.sparse * self.factor

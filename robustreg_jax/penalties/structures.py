@@ -3,7 +3,7 @@
 import abc
 import warnings
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,15 +14,25 @@ from ..backend.arrays import CoefMask, Coefs, Scalar, host_array, is_traced, on_
 from ..linalg.arithmetic import divide, first_zero
 from ..linalg.chain import Chain
 from ..linalg.sequences import Difference, interpolated
-from ..linalg.sums import dot
 from ..prox.active_set import Projector, proximal_point
-from ..prox.distance import DistanceProx, OperatorDistanceProx
+from ..prox.distance import DistanceProx, OperatorDistanceProx, applied
 from ..prox.projections import Ball, Monotone, Orthant, Supports
 from ..prox.splines import Repeats, Splines, merged
-from ..terms import Requirement, above, along, nonnegative, number, number_or_unset, raise_unless
+from ..terms import (
+    Requirement,
+    above,
+    along,
+    finite,
+    flag,
+    nonnegative,
+    number,
+    number_or_unset,
+    raise_unless,
+)
 from .base import Regularizer
 
-_MOST_EXTENDED_ORDER = 2  # A higher one would run on as a polynomial, and soon out of range.
+_MOST_EXTENDED_ORDER = 2
+"""A sequence is padded only up to this order. A higher one would run on out of range."""
 
 
 class Structure(Regularizer):
@@ -106,14 +116,8 @@ class L1Ball(Constraint):
         return Ball(self.radius)
 
 
-def _flag(name: str, value: Any) -> bool:
-    if real_array(name, value).dtype != bool or real_array(name, value).ndim:
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
-
-
 class _Ordered(Structure):
-    """One on a sequence. Entries at the same point share one value."""
+    """A structure on a sequence. Entries at the same point share one value."""
 
     repeats: Repeats | None = eqx.field(default=None, kw_only=True, repr=False)
     ordered: ClassVar[bool] = True
@@ -144,9 +148,8 @@ class _Ordered(Structure):
     def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         if (repeats := self.repeats) is None:
             return self._filled(coef, known)
-        return repeats.spread(
-            self._filled(repeats.picked(coef), repeats.sums(known.astype(coef.dtype)) > 0)
-        )
+        known = repeats.sums(known.astype(coef.dtype)) > 0
+        return repeats.spread(self._filled(repeats.picked(coef), known))
 
 
 class Isotonic(_Ordered, Constraint):
@@ -172,7 +175,7 @@ class Isotonic(_Ordered, Constraint):
         if is_traced(points):
             raise TypeError("the points of Isotonic cannot be traced: close over them")
         points, self.repeats = Repeats.of(points)
-        self.increasing = _flag("increasing", increasing)
+        self.increasing = flag("increasing", host_array(increasing)[()])
         raise_unless(on_host(Difference(1, points)).requirements())
 
     def check_width(self, p: int) -> None:
@@ -198,6 +201,8 @@ class Isotonic(_Ordered, Constraint):
 
 
 class _Spline(_Ordered):
+    """A structure on the differences of a sequence, whose solutions are piecewise polynomials."""
+
     operator: eqx.AbstractVar[Difference]
 
     def requirements(self) -> list[Requirement]:
@@ -213,20 +218,21 @@ class _Spline(_Ordered):
             return self
         gaps = host_array(self.operator.gaps)
         gaps = np.pad(gaps, (0, width - 1 - gaps.size), "mean")
-        return eqx.tree_at(lambda own: own.operator.gaps, self, gaps)
+        return eqx.tree_at(lambda term: term.operator.gaps, self, gaps)
 
     def _filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         order, gaps = self.operator.order, self.operator.gaps
         return coef if order > 2 else interpolated(coef, known, gaps, extend=order == 2)
 
     def reach(self, coef: Coefs, move: Coefs) -> Scalar:
-        coef, own = self._distinct(coef), self.operator
-        return first_zero(own(coef) * jnp.abs(own.evident_signs(coef)), own(self._distinct(move)))
+        coef, operator = self._distinct(coef), self.operator
+        return first_zero(
+            operator(coef) * jnp.abs(operator.evident_signs(coef)), operator(self._distinct(move))
+        )
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
-        return self.operator.order + jnp.sum(
-            jnp.abs(self.operator.evident_signs(self._distinct(coef)))
-        )
+        knots = jnp.abs(self.operator.evident_signs(self._distinct(coef)))
+        return self.operator.order + jnp.sum(knots)
 
 
 class Convex(_Spline, Constraint):
@@ -246,7 +252,10 @@ class Convex(_Spline, Constraint):
 
     def __init__(self, points: ArrayLike | None = None, *, concave: bool = False) -> None:
         points, self.repeats = Repeats.of(points)
-        self.operator, self.concave = Difference(2, points), _flag("concave", concave)
+        self.operator, self.concave = (
+            Difference(2, points),
+            flag("concave", host_array(concave)[()]),
+        )
 
     def _on_distinct(self) -> Projector:
         return Splines(self.operator, 0.0, -1 if self.concave else 1)
@@ -293,7 +302,7 @@ class TrendFilter(_Spline):
         return jnp.ones(self.operator.rows(self._distinct_count(like.size)), like.dtype)
 
     def lambda_max(self, correlation: Coefs) -> Scalar:
-        """From the multipliers that hold all differences at zero."""
+        """Return the largest of the multipliers that hold all differences at zero."""
         zeros = 0 * self.unit_thresholds(correlation)
         correlation = correlation if self.repeats is None else self.repeats.sums(correlation)
         chain = Chain.factor(self.operator, jnp.ones_like(correlation), zeros != 0, 0.0)
@@ -350,11 +359,8 @@ class Distance(Structure):
 
     @property
     def strength_field(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return (
-            "rho"
-            if self.constraint.strength_field is None
-            else f"constraint.{self.constraint.strength_field}"
-        )
+        name = self.constraint.strength_field
+        return "rho" if name is None else f"constraint.{name}"
 
     @property
     def iterative(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -362,12 +368,10 @@ class Distance(Structure):
         return self.operator is not None and not banded
 
     def requirements(self) -> list[Requirement]:
-        own, operator = [above("rho", self.rho, 0), *self.constraint.requirements()], self.operator
-        if isinstance(operator, Difference):
-            return own + operator.requirements()
-        if operator is not None:
-            own.append(Requirement("operator", operator, abs(operator) < float("inf"), "finite"))
-        return own
+        rules = [above("rho", self.rho, 0), *self.constraint.requirements()]
+        if isinstance(self.operator, Difference):
+            return rules + self.operator.requirements()
+        return rules if self.operator is None else [*rules, finite("operator", self.operator)]
 
     @property
     def compares_coefficients(self) -> bool:
@@ -375,12 +379,12 @@ class Distance(Structure):
 
     def jump_count(self, p: int) -> int:
         """The length of Dβ for p coefficients. Raise if they do not suit the operator."""
-        own = self.operator
-        if own is None or isinstance(own, Difference):
-            return p if own is None else own.rows(p)
-        if own.shape[1] != p:
-            raise ValueError(f"operator has shape {own.shape}, but there are {p} coefficients")
-        return len(own)
+        operator = self.operator
+        if operator is None or isinstance(operator, Difference):
+            return p if operator is None else operator.rows(p)
+        if operator.shape[1] != p:
+            raise ValueError(f"operator has shape {operator.shape}, but there are {p} coefficients")
+        return len(operator)
 
     def check_width(self, p: int) -> None:
         self.constraint.check_width(self.jump_count(p))
@@ -396,7 +400,7 @@ class Distance(Structure):
         return OperatorDistanceProx(self.constraint.projector(), self.rho, self.operator)
 
     def reach(self, coef: Coefs, move: Coefs) -> Scalar:
-        """It has no kinks."""
+        """Allow the whole move, because a squared distance has no kinks."""
         return jnp.ones_like(coef[0])
 
     def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
@@ -409,12 +413,10 @@ class Distance(Structure):
         return replace(self, rho=self.rho * (soft / self.rho) ** looseness)
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
-        """That of the constraint, as if ρ were infinite. A matrix is taken to have full rank."""
-        own = self.operator
-        jumps = (
-            coef if own is None else own(coef) if isinstance(own, Difference) else dot(own, coef)
-        )
+        """Count as the constraint does, as if ρ were infinite. A matrix is taken to have full rank."""
+        operator = self.operator
+        jumps = coef if operator is None else applied(operator, coef)
         nearest = proximal_point(self.constraint.projector(), jumps, jnp.ones_like(jumps))
-        if isinstance(own, Difference) and isinstance(self.constraint, NonNegative):
-            nearest = jnp.maximum(own.evident_signs(coef), 0)
+        if isinstance(operator, Difference) and isinstance(self.constraint, NonNegative):
+            nearest = jnp.maximum(operator.evident_signs(coef), 0)
         return self.constraint.degrees_of_freedom(nearest) + max(coef.size - jumps.size, 0)

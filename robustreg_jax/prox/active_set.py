@@ -1,7 +1,8 @@
 """What the proximal operators share: their active sets, and the checks of their arguments.
 
-Each comes as a search for that set, which is not differentiated, and the affine map on it. Solvers
-start one search from the end of the last, and get Newton steps from the map.
+A proximal operator here is piecewise affine. So it comes in two parts: a search for the active set,
+which is not differentiated, and the affine map on that set, which is. Solvers start one search from
+the end of the last, and get Newton steps from the map.
 """
 
 from collections.abc import Callable
@@ -12,15 +13,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import Compiled
-from ..backend.arrays import Coefs, Flag, Rows, Scalar, device_array, host_array
+from ..backend.arrays import Coefs, Flag, Rows, Scalar, device_array, host_array, is_traced
+from ..terms import above, nonnegative, raise_unless
 
 
 def piecewise(find: Callable[..., Any], on_piece: Callable[..., Array]) -> Callable[..., Array]:
-    """The map `on_piece(find(*arguments), *arguments)`, with the derivatives of that one piece."""
+    """Compose `on_piece(find(*arguments), *arguments)`, with the derivatives of that one piece."""
 
     @jax.custom_jvp
     def prox(*arguments: Any) -> Array:
@@ -40,20 +41,20 @@ class ActiveSet(NamedTuple):
     value: Scalar
     """φ at the exact minimizer, of which `coef` is the rounding."""
     pattern: Any
-    """Such as the support, the pooled blocks or the knots."""
+    """It describes the active set, as a support, pooled blocks or knots do."""
     exact: Flag
     """False if the search was cut short. Then `coef` is only feasible."""
 
 
 class Projector(Protocol):
-    """A function φ with such an operator. The metric is positive."""
+    """A function φ with its proximal operator in a diagonal metric, which is positive."""
 
     def first_active_set(self, coef: Coefs) -> ActiveSet:
-        """A guess to start a search from."""
+        """Guess an active set from coefficients, to start a search from."""
         ...
 
     def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
-        """Search. A lane that is not `live` takes no step."""
+        """Search for the minimizer. A lane that is not `live` takes no step."""
         ...
 
     def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
@@ -62,7 +63,7 @@ class Projector(Protocol):
 
 
 def guessed(coef: Coefs, pattern: Any) -> ActiveSet:
-    """An active set that says nothing about φ."""
+    """Make an active set on which φ is taken to be zero."""
     return ActiveSet(coef, jnp.zeros((), coef.dtype), pattern, jnp.bool_(True))
 
 
@@ -96,70 +97,58 @@ def _on_active_set(active: ActiveSet, projector: Projector, point: Coefs, metric
     return jnp.where(sound, projector.on_active_set(active, point, metric)[0], jnp.nan)
 
 
-_proximal_point = piecewise(_search, _on_active_set)
-
-
 @Compiled
 def proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
     """The minimizer, with the derivatives of its active set. NaN if the search failed."""
-    return _proximal_point(projector, point, metric)
+    return piecewise(_search, _on_active_set)(projector, point, metric)
 
 
 def as_float(x: ArrayLike) -> Float[Array, "..."]:
-    """`x` as an array of its own floating type, or of the default one."""
+    """Read `x` as an array of its floating type, or of the default one."""
     x = device_array(x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
 @Compiled
-def _in_range(value: Array, above: float | None) -> tuple[Array, Flag]:
-    valid = (value >= 0 if above is None else value > above) & (value < jnp.inf)
-    return jnp.where(valid, value, jnp.nan), jnp.all(valid)
-
-
-@Compiled
 def spoiled_by(x: Array, number: Array) -> Array:
-    """`x`, or NaN throughout if any of the numbers is NaN."""
+    """Return `x`, or NaN throughout if any of the numbers is NaN."""
     return x + 0 * jnp.sum(number)
 
 
 _ones_like = Compiled(jnp.ones_like)
 
 
-def parameter(name: str, value: ArrayLike, like: Array, *, above: float | None = None) -> Array:
-    """A nonnegative parameter, or one above a bound, in the precision of `like`.
+def parameter(name: str, value: ArrayLike, like: Array, *, bound: float | None = None) -> Array:
+    """Read a parameter that is nonnegative, or above a bound, in the precision of `like`.
 
-    A value out of range raises outside a trace and turns into NaN inside one.
+    A value out of range raises outside a trace, and turns into NaN inside one.
     """
-    checked, valid = _in_range(device_array(value, like.dtype), above)
-    if not isinstance(valid, Tracer) and not host_array(valid):
-        rule = "nonnegative" if above is None else f"greater than {above:g}"
-        raise ValueError(f"{name} must be {rule} and finite")
-    return checked
+    value = device_array(value, like.dtype)
+    rule = partial(nonnegative, name) if bound is None else partial(above, name, bound=bound)
+    if is_traced(value):
+        return jnp.where(rule(value).holds, value, jnp.nan)
+    raise_unless([rule(host_array(value))])
+    return value
 
 
-def vector_and_weights(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, Rows]:
-    """A nonempty vector and one nonnegative weight for each entry."""
+def scalar_parameter(name: str, value: ArrayLike, like: Array) -> Array:
+    """Read a nonnegative `parameter` that must be one number."""
+    value = parameter(name, value, like)
+    if value.ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
+    return value
+
+
+def vector_and_weights(
+    x: ArrayLike, weights: ArrayLike | None, bound: float | None = None
+) -> tuple[Rows, Rows]:
+    """Read a nonempty vector and a weight for each entry, which is a `parameter` with this bound."""
     x = as_float(x)
     if x.ndim != 1 or x.size == 0:
         raise ValueError(f"x must be a nonempty vector, but has shape {x.shape}")
     if weights is None:
         return x, _ones_like(x)
-    weights = parameter("weights", weights, x)
+    weights = parameter("weights", weights, x, bound=bound)
     if weights.shape != x.shape:
         raise ValueError(f"weights has shape {weights.shape}, but x has shape {x.shape}")
     return spoiled_by(x, weights), weights
-
-
-def vector_and_metric(x: ArrayLike, weights: ArrayLike | None) -> tuple[Rows, Rows]:
-    """The same, with weights that must be positive."""
-    x, metric = vector_and_weights(x, weights)
-    return x, metric if weights is None else parameter("weights", metric, x, above=0)
-
-
-def scalar_parameter(name: str, value: ArrayLike, like: Array) -> Array:
-    """A nonnegative `parameter` that is one number."""
-    value = parameter(name, value, like)
-    if value.ndim:
-        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
-    return value

@@ -1,14 +1,10 @@
-"""Weighted isotonic regression, by pooling adjacent violators.
+"""Projections on the monotone vectors, the nonnegative ones, the k-sparse ones and the ℓ₁ ball.
 
-A CPU pools them one at a time. Other devices merge all of them at once, which takes a few rounds on
-most inputs. It takes up to n where one block absorbs a long ascending run, one neighbour in each
-round. So a round also merges as much of such a run as a bound shows will be absorbed, which is a
-constant part of it or more.
-
-Projections on the nonnegative orthant, the k-sparse vectors, the ℓ₁ ball and monotone ones.
+The monotone projection pools adjacent violators into blocks, and the rank loss shares that step. A
+CPU pools them one at a time, and other devices in rounds over the whole vector.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,31 +16,21 @@ from ..backend import Compiled
 from ..backend.arrays import CoefMask, Coefs, Flag, RowIndex, Rows, Scalar
 from ..backend.control_flow import by_entries_on_cpu, entry, select, while_loop, with_entry
 from ..backend.sharding import varying
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import Ulps, divide, or_one, rounding, with_derivatives_of
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import running_count, running_max, segment_means, segment_sums
 from .active_set import (
     ActiveSet,
     DirectProjector,
-    piecewise,
+    guessed,
     proximal_point,
     scalar_parameter,
     spoiled_by,
-    vector_and_metric,
     vector_and_weights,
 )
 
-BlockStarts: TypeAlias = Bool[Array, " n"]
-"""True at the first row of each block. Rows of weight zero never start one."""
 
-
-class _Merging(NamedTuple):
-    starts: BlockStarts
-    block: RowIndex
-    changed: Flag
-
-
-def _block_numbers(starts: BlockStarts) -> RowIndex:
+def _block_numbers(starts: Bool[Array, " n"]) -> RowIndex:
     return jnp.maximum(running_count(starts), 1) - 1
 
 
@@ -54,39 +40,48 @@ def block_means(values: Rows, weights: Rows, block: RowIndex) -> Rows:
 
 
 def _absorbed(means: Rows, mass: Rows) -> Bool[Array, " n"]:
-    """For each block, whether it is sure to be merged with the one before.
+    """Mark the blocks that are sure to be merged with the one before.
 
-    It is if some stretch that ends before it has a greater mean than some stretch that begins with
-    it. Between a violation and the block the means ascend, so the nearest of them bounds the rest.
+    A block is if some stretch that ends before it has a greater mean than some stretch that begins
+    with it. Between a violation and the block the means ascend, so the nearest of them bounds the
+    rest.
     """
     n, before, position = means.size, jnp.roll(means, 1), lax.iota(jnp.uint32, means.size)
     violates, through = (position > 0) & (mass > 0) & (before > means), jnp.cumsum(mass)
-    rounding = 4 * epsilon(mass) * through[-1]
+    margin = 2 * rounding(through[-1], Ulps.operation)
     last = lax.cummax(jnp.where(violates, position, 0))
-    between = through - mass - through[last - 1] + rounding
+    between = through - mass - through[last - 1] + margin
     rightwards = (means[last - 1] - means) * mass[last - 1] > (means - means[last]) * between
     first = lax.cummin(jnp.where(violates, position, n), reverse=True)
-    between = through[first - 1] - through + mass + rounding
+    between = through[first - 1] - through + mass + margin
     leftwards = (before - means[first]) * mass[first] > (means[first - 1] - before) * between
     return violates | ((last > 0) & rightwards) | ((first < n) & leftwards)
 
 
 def _in_rounds(values: Rows, weights: Rows, live: Flag) -> RowIndex:
-    """Merge blocks in rounds until their means ascend."""
+    """Merge all violators at once, in rounds, until the block means ascend.
 
-    def merge_violators(search: _Merging) -> _Merging:
-        block = _block_numbers(search.starts)
-        means = segment_means(values, weights, block)
-        mass = segment_sums(weights, block)
-        violates = _absorbed(means, mass)[block] & search.starts & (block > 0)
-        return _Merging(search.starts & ~violates, block, jnp.any(violates))
+    That alone would take n rounds where one block absorbs a long ascending run, one neighbour in
+    each. So a round also merges as much of such a run as a bound shows will be absorbed, which is a
+    constant part of it or more.
+    """
 
-    start = _Merging(weights > 0, jnp.zeros(values.size, jnp.uint32), live)
-    return while_loop(lambda search: search.changed, merge_violators, start).block
+    def merge_violators(state: tuple[Array, RowIndex, Flag]) -> tuple[Array, RowIndex, Flag]:
+        starts = state[0]  # It marks the first row of each block, which has a positive weight.
+        block = _block_numbers(starts)
+        absorbed = _absorbed(segment_means(values, weights, block), segment_sums(weights, block))
+        merges = absorbed[block] & starts & (block > 0)
+        return starts & ~merges, block, jnp.any(merges)
+
+    start = weights > 0, jnp.zeros(values.size, jnp.uint32), live
+    return while_loop(lambda state: state[2], merge_violators, start)[1]
 
 
 class _Stack(NamedTuple):
-    """The blocks so far, as a mean, a mass and a first row. The last is still open."""
+    """The state of pooling: a stack of closed blocks, a copy of its top, and the open block.
+
+    A block is a mean, a mass and a first row.
+    """
 
     closed: Float[Array, "n+1 2"]
     firsts: UInt32[Array, " n+1"]
@@ -100,24 +95,21 @@ class _Stack(NamedTuple):
 
 
 def _in_turn(values: Rows, weights: Rows, live: Flag) -> RowIndex:
+    """Pool adjacent violators with a stack. A step either merges two blocks or opens a new one."""
     n, values = values.size, jnp.where(weights > 0, values, 0)
 
     def merge_or_go_on(stack: _Stack) -> _Stack:
         closed, firsts, depth, (before, mass_before), first_before, mean, mass, first, row = stack
-        merges = (depth > 0) & ((before > mean) | (mass == 0) | (mass_before == 0))
+        weightless = (mass == 0) | (mass_before == 0)  # Such a block has no mean to stand on.
+        merges = (depth > 0) & ((before > mean) | weightless)
         closed = with_entry(closed, depth, jnp.stack([mean, mass]))
         firsts, depth = with_entry(firsts, depth, first), jnp.where(merges, depth - 1, depth + 1)
         total = mass_before + mass
         merged = (mass_before * before + mass * mean) / or_one(total), total, first_before
         following = entry(values, row + 1), entry(weights, row + 1), row + 1
-        return _Stack(
-            closed,
-            firsts,
-            depth,
-            entry(closed, depth - 1),
-            entry(firsts, depth - 1),
-            *select(merges, (*merged, row), (*following, row + 1)),
-        )
+        top = entry(closed, depth - 1), entry(firsts, depth - 1)
+        open_block = select(merges, (*merged, row), (*following, row + 1))
+        return _Stack(closed, firsts, depth, *top, *open_block)
 
     zero, rows = jnp.uint32(0), jnp.zeros(n + 1, jnp.uint32)
     closed = jnp.zeros((n + 1, 2), values.dtype)
@@ -137,27 +129,91 @@ _pool = by_entries_on_cpu(_in_turn, _in_rounds)
 
 @jax.jit
 def pool(values: Rows, weights: Rows, live: Flag | bool = True) -> RowIndex:
-    """Each row's block in the nondecreasing fit. A lane that is not `live` takes no step."""
+    """Number each row's block in the nondecreasing fit. A lane that is not `live` takes no step."""
     return _pool(values, weights, jnp.asarray(live))
 
 
-@jax.custom_jvp
-def without_falls(means: Rows) -> Rows:
-    """Block means that ascend but for rounding, which differs from sum to sum on a GPU."""
-    return running_max(means)
+class Masking(DirectProjector):
+    """A set whose projection keeps some entries and sets the others to zero."""
+
+    def on(self, pattern: CoefMask, point: Coefs, metric: Coefs) -> Coefs:
+        return jnp.where(pattern, point, 0)
 
 
-without_falls.defjvps(lambda tangent, *_: tangent)
+class Orthant(Masking):
+    """The vectors with no negative entry."""
 
-_isotonic = piecewise(
-    lambda x, weights: pool(*lax.stop_gradient((x, weights))),
-    lambda block, x, weights: without_falls(block_means(x, weights, block)),
-)
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> CoefMask:
+        return point > 0
+
+
+class Supports(Masking):
+    """The vectors with at most k nonzeros."""
+
+    k: Scalar
+
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> CoefMask:
+        order = argsort(-jnp.sqrt(metric) * jnp.abs(point), apart=True)
+        return unsort(lax.iota(point.dtype, point.size) + 1 <= self.k, order)
+
+
+class _Facet(NamedTuple):
+    signs: Coefs
+    tight: Flag
+
+
+class Ball(DirectProjector):
+    """The ℓ₁ ball. Its pattern is the signs of a facet, and whether the bound is tight."""
+
+    radius: Scalar
+
+    def _threshold(self, signs: Coefs, point: Coefs, metric: Coefs) -> Scalar:
+        return divide(jnp.sum(signs * point) - self.radius, jnp.sum(jnp.abs(signs) / metric))
+
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> _Facet:
+        """Drop the entries below the threshold until there are none (Michelot 1986)."""
+
+        def drop(state: tuple[Coefs, Flag]) -> tuple[Coefs, Flag]:
+            signs, size = state[0], metric * jnp.abs(point)
+            below = (size <= self._threshold(signs, point, metric)) & (signs != 0)
+            # Rounding must not drop the largest entry, unless the ball is a point.
+            below &= (size < jnp.max(size)) | (self.radius == 0)
+            return jnp.where(below, 0, signs), jnp.any(below)
+
+        tight = jnp.sum(jnp.abs(point)) > self.radius
+        signs, _ = while_loop(lambda state: state[1], drop, (jnp.sign(point), live & tight))
+        return _Facet(signs, tight)
+
+    def on(self, pattern: _Facet, point: Coefs, metric: Coefs) -> Coefs:
+        signs, shrunk = pattern.signs, jnp.where(pattern.signs != 0, point, 0)
+        for _ in range(2):  # The second pass removes an error that is relative to the point.
+            shrunk -= signs * self._threshold(signs, shrunk, metric) / metric
+        return jnp.where(pattern.tight, shrunk, point)
+
+
+class Monotone(DirectProjector):
+    """The monotone vectors. The pattern is each entry's pooled block."""
+
+    increasing: bool = eqx.field(static=True)
+
+    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> RowIndex:
+        return pool(*lax.stop_gradient((point if self.increasing else -point, metric)), live)
+
+    def on(self, pattern: RowIndex, point: Coefs, metric: Coefs) -> Coefs:
+        return block_means(point, metric, pattern)
+
+    def project(
+        self, point: Coefs, metric: Coefs, guess: ActiveSet | None, live: Flag
+    ) -> ActiveSet:
+        # The means are in order only up to rounding, which differs from sum to sum on a GPU.
+        block, sign = self.pattern(point, metric, live), 1 if self.increasing else -1
+        means = self.on(block, point, metric)
+        return guessed(with_derivatives_of(sign * running_max(sign * means), means), block)
 
 
 @Compiled
-def _monotone(x: Rows, weights: Rows, increasing: bool) -> Rows:
-    return _isotonic(x, weights) if increasing else -_isotonic(-x, weights)
+def _isotonic(monotone: Monotone, x: Rows, weights: Rows) -> Rows:
+    return monotone.project(x, weights, None, jnp.bool_(True)).coef
 
 
 def isotonic(x: ArrayLike, weights: ArrayLike | None = None, *, increasing: bool = True) -> Rows:
@@ -178,72 +234,7 @@ def isotonic(x: ArrayLike, weights: ArrayLike | None = None, *, increasing: bool
         >>> rr.prox.isotonic([1.0, 3.0, 2.0, 4.0]).tolist()
         [1.0, 2.5, 2.5, 4.0]
     """
-    return _monotone(*vector_and_weights(x, weights), bool(increasing))
-
-
-class Masking(DirectProjector):
-    """A set whose projection keeps some entries and sets the others to zero."""
-
-    def on(self, pattern: CoefMask, point: Coefs, metric: Coefs) -> Coefs:
-        return jnp.where(pattern, point, 0)
-
-
-class Orthant(Masking):
-    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> CoefMask:
-        return point > 0
-
-
-class Supports(Masking):
-    k: Scalar
-
-    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> CoefMask:
-        order = argsort(-jnp.sqrt(metric) * jnp.abs(point), apart=True)
-        return unsort(lax.iota(point.dtype, point.size) + 1 <= self.k, order)
-
-
-class _Facet(NamedTuple):
-    signs: Coefs
-    tight: Flag
-
-
-class Ball(DirectProjector):
-    radius: Scalar
-
-    def _threshold(self, signs: Coefs, point: Coefs, metric: Coefs) -> Scalar:
-        return divide(jnp.sum(signs * point) - self.radius, jnp.sum(jnp.abs(signs) / metric))
-
-    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> _Facet:
-        """Drop the entries below the threshold until there are none (Michelot 1986)."""
-
-        def drop(state: tuple[Coefs, Flag]) -> tuple[Coefs, Flag]:
-            signs, size = state[0], metric * jnp.abs(point)
-            below = (size <= self._threshold(signs, point, metric)) & (signs != 0)
-            below &= (size < jnp.max(size)) | (self.radius == 0)
-            return jnp.where(below, 0, signs), jnp.any(below)
-
-        tight = jnp.sum(jnp.abs(point)) > self.radius
-        signs, _ = while_loop(lambda state: state[1], drop, (jnp.sign(point), live & tight))
-        return _Facet(signs, tight)
-
-    def on(self, pattern: _Facet, point: Coefs, metric: Coefs) -> Coefs:
-        signs, shrunk = pattern.signs, jnp.where(pattern.signs != 0, point, 0)
-        for _ in range(2):  # The second pass removes an error that is relative to the point.
-            shrunk -= signs * self._threshold(signs, shrunk, metric) / metric
-        return jnp.where(pattern.tight, shrunk, point)
-
-
-class Monotone(DirectProjector):
-    increasing: bool = eqx.field(static=True)
-
-    def pattern(self, point: Coefs, metric: Coefs, live: Flag) -> RowIndex:
-        return pool(*lax.stop_gradient((point if self.increasing else -point, metric)), live)
-
-    def on(self, pattern: RowIndex, point: Coefs, metric: Coefs) -> Coefs:
-        return block_means(point, metric, pattern)
-
-    def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
-        active, sign = super().project(point, metric, guess, live), 1 if self.increasing else -1
-        return active._replace(coef=sign * without_falls(sign * active.coef))
+    return _isotonic(Monotone(bool(increasing)), *vector_and_weights(x, weights))
 
 
 def nonnegative(x: ArrayLike) -> Coefs:
@@ -255,7 +246,7 @@ def nonnegative(x: ArrayLike) -> Coefs:
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
-    return proximal_point(Orthant(), *vector_and_metric(x, None))
+    return proximal_point(Orthant(), *vector_and_weights(x, None, bound=0))
 
 
 def sparse(x: ArrayLike, k: ArrayLike, weights: ArrayLike | None = None) -> Coefs:
@@ -271,7 +262,7 @@ def sparse(x: ArrayLike, k: ArrayLike, weights: ArrayLike | None = None) -> Coef
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
-    x, weights = vector_and_metric(x, weights)
+    x, weights = vector_and_weights(x, weights, bound=0)
     k = scalar_parameter("k", k, x)
     return proximal_point(Supports(k), spoiled_by(x, k), weights)
 
@@ -289,6 +280,6 @@ def l1_ball(x: ArrayLike, radius: ArrayLike, weights: ArrayLike | None = None) -
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
-    x, weights = vector_and_metric(x, weights)
+    x, weights = vector_and_weights(x, weights, bound=0)
     radius = scalar_parameter("radius", radius, x)
     return proximal_point(Ball(radius), spoiled_by(x, radius), weights)

@@ -1,7 +1,9 @@
 """The proximal operators of the two losses that sort the residuals: the rank and the trimmed loss.
 
-With weights w that sum to W, the loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ| / (W(W − 1)), which is the
-weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1).
+With weights w that sum to W, the rank loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ| / (W(W − 1)), which is
+the weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1). Its prox keeps the
+order of the entries, and so is an isotonic regression. The prox of the trimmed loss shrinks the
+smallest entries and leaves the others.
 """
 
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from ..backend import Compiled
 from ..backend.arrays import Flag, RowIndex, Rows, Scalar
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import Ulps, divide, rounding
 from ..linalg.hessians import Ties
 from ..linalg.quantiles import weight_margin
 from ..linalg.sorting import argsort, unsort
@@ -20,7 +22,9 @@ from .projections import block_means, pool
 
 
 def frequencies(weights: Rows) -> Rows:
-    """Weights as repeat counts: scaled up if they sum to less than the number of positive ones."""
+    """Read weights as repeat counts, scaled up if they sum to less than the number of positive
+    ones.
+    """
     count = jnp.sum(weights > 0, dtype=weights.dtype)
     return weights * jnp.maximum(1, divide(count, jnp.sum(weights)))
 
@@ -39,8 +43,8 @@ def rank_ties(x: Rows, step: Scalar, weights: Rows, live: Flag | bool = True) ->
 
 
 def _with_ties(ties: Ties, x: Rows, step: Scalar, weights: Rows) -> Rows:
-    own = weights[ties.order]
-    fit = block_means(x[ties.order] - step * sorted_scores(own), own, ties.group)
+    ordered = weights[ties.order]
+    fit = block_means(x[ties.order] - step * sorted_scores(ordered), ordered, ties.group)
     return jnp.where(weights == 0, x, unsort(fit, ties.order))
 
 
@@ -73,9 +77,9 @@ def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) 
 
 
 def kept_count(keep: Scalar, total: Scalar) -> Scalar:
-    """h = ⌊keep·n⌋, where a product that rounding left just below a whole number counts as it."""
+    """Return h = ⌊keep·n⌋. A product that rounding left just below a whole number counts as it."""
     exact = lax.stop_gradient(keep * total)
-    return jnp.floor(exact + jnp.maximum(2 * epsilon(exact) * exact, 1e-9))
+    return jnp.floor(exact + jnp.maximum(rounding(exact, Ulps.operation), 1e-9))
 
 
 def _by_size(x: Rows, weights: Rows) -> RowIndex:
@@ -83,11 +87,12 @@ def _by_size(x: Rows, weights: Rows) -> RowIndex:
 
 
 def _filled(order: RowIndex, weights: Rows, count: Scalar) -> Rows:
-    own = weights[order]
-    room = count - (running_sum(own) - own)
+    """Hand out the weight `count` to the rows in this order, to each at most its weight."""
+    ordered = weights[order]
+    room = count - (running_sum(ordered) - ordered)
     # What rounding leaves over must not go to the next row, which may be an outlier of any size.
     room = jnp.where(room > weight_margin(count), room, 0)
-    return unsort(jnp.where(room > own, own, room), order)
+    return unsort(jnp.where(room > ordered, ordered, room), order)
 
 
 def kept_weights(x: Rows, weights: Rows, count: Scalar) -> Rows:
@@ -100,18 +105,18 @@ def _shrunk(order: RowIndex, x: Rows, step: Scalar, weights: Rows, count: Scalar
 
 
 trimmed_prox = piecewise(lambda x, _, weights, __: _by_size(x, weights), _shrunk)
-"""`trimmed`, for h = `count`."""
+"""This is `trimmed` without its checks, for h = `count`."""
+
+
+@Compiled
+def _trimmed(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
+    return trimmed_prox(x, step, weights, count)
 
 
 @Compiled
 def _frequencies_and_count(weights: Rows, keep: Scalar) -> tuple[Rows, Scalar]:
     weights = frequencies(weights)
     return weights, jnp.where(keep > 1, 0, kept_count(keep, jnp.sum(weights)))
-
-
-@Compiled
-def _trimmed(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
-    return trimmed_prox(x, step, weights, count)
 
 
 def trimmed(
@@ -133,9 +138,7 @@ def trimmed(
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x, weights = vector_and_weights(x, weights)
-    keep, step = parameter("keep", keep, x), parameter("step", step, x)
-    if keep.ndim or step.ndim:
-        raise ValueError(f"keep and step must be scalars, not of shapes {keep.shape}, {step.shape}")
+    keep, step = scalar_parameter("keep", keep, x), scalar_parameter("step", step, x)
     weights, count = _frequencies_and_count(weights, keep)
-    count = parameter("keep·n, with keep at most 1,", count, x, above=0)
+    count = parameter("keep·n, with keep at most 1,", count, x, bound=0)
     return _trimmed(x, step, weights, count)

@@ -26,7 +26,7 @@ from ..backend.arrays import (
     is_traced,
 )
 from ..backend.control_flow import select, while_loop
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import divide, epsilon, rounding
 from ..linalg.chain import Chain
 from ..linalg.sequences import Difference, Jumps, numeric_points
 from ..linalg.sums import running_count
@@ -39,22 +39,21 @@ from .active_set import (
     proximal_point,
     scalar_parameter,
     spoiled_by,
-    vector_and_metric,
+    vector_and_weights,
 )
 
 _MOST_PASSES = 1000  # A search from nothing takes some tens.
-_MULTIPLIER_ULPS = 8
 
 
 class Repeats(eqx.Module):
-    """For each entry, the number of its point among the distinct ones."""
+    """Entries that share a position. `index` numbers each entry's point among the distinct ones."""
 
     index: Float[Array, " p"] = eqx.field(metadata=along("any"))
     count: int = eqx.field(static=True)
 
     @staticmethod
     def of(points: Any) -> tuple[Any, "Repeats | None"]:
-        """The distinct points, and `None` if all are. Traced ones have to be distinct."""
+        """Return the distinct points and their repeats, if any. Traced points have to be distinct."""
         if points is None or is_traced(points):
             return points, None
         values = host_array(numeric_points(points))
@@ -71,15 +70,15 @@ class Repeats(eqx.Module):
         return jnp.zeros(self.count, values.dtype).at[self.index.astype(jnp.uint32)].add(values)
 
     def picked(self, values: Coefs) -> Vector:
-        """One for each point, from values that are equal there."""
+        """Pick one value for each point, from values that are equal there."""
         return jnp.zeros(self.count, values.dtype).at[self.index.astype(jnp.uint32)].set(values)
 
     def spread(self, values: Vector) -> Coefs:
         return values[self.index.astype(jnp.uint32)]
 
 
-class Merged(eqx.Module):
-    """A proximal operator on the distinct points."""
+class _Merged(eqx.Module):
+    """A proximal operator on the distinct points. Its pattern is the active set there."""
 
     projector: Projector
     repeats: Repeats
@@ -88,60 +87,57 @@ class Merged(eqx.Module):
         mass = self.repeats.sums(metric)
         return self.repeats.sums(metric * point) / mass, mass
 
-    def _narrow(self, active: ActiveSet) -> ActiveSet:
-        return active._replace(coef=self.repeats.picked(active.coef))
-
-    def _wide(self, active: ActiveSet) -> ActiveSet:
-        return active._replace(coef=self.repeats.spread(active.coef))
-
     def first_active_set(self, coef: Coefs) -> ActiveSet:
-        return self._wide(self.projector.first_active_set(self.repeats.picked(coef)))
+        return guessed(coef, self.projector.first_active_set(self.repeats.picked(coef)))
 
     def project(self, point: Coefs, metric: Coefs, guess: ActiveSet, live: Flag) -> ActiveSet:
-        return self._wide(
-            self.projector.project(*self._merged(point, metric), self._narrow(guess), live)
-        )
+        inner = self.projector.project(*self._merged(point, metric), guess.pattern, live)
+        return inner._replace(coef=self.repeats.spread(inner.coef), pattern=inner)
 
     def on_active_set(self, active: ActiveSet, point: Coefs, metric: Coefs) -> tuple[Coefs, Scalar]:
-        coef, value = self.projector.on_active_set(
-            self._narrow(active), *self._merged(point, metric)
-        )
+        coef, value = self.projector.on_active_set(active.pattern, *self._merged(point, metric))
         return self.repeats.spread(coef), value
 
 
 def merged(projector: Projector, repeats: Repeats | None) -> Projector:
-    return projector if repeats is None else Merged(projector, repeats)
+    """Extend a proximal operator on distinct points to entries that repeat them."""
+    return projector if repeats is None else _Merged(projector, repeats)
 
 
 class _SplineFit(NamedTuple):
     coef: Coefs
     jumps: Jumps
-    """At the knots."""
+    """The differences at the knots, and zero elsewhere."""
     slack: Jumps
     """The other differences, over the root of the compliance."""
 
 
 class _SplineSearch(NamedTuple):
     held: _SplineFit
-    """The best feasible one so far."""
+    """The best feasible fit so far, if one is `found`."""
     wanted: Jumps
-    """The signs that followed it."""
+    """The knots' signs that were tried next after that fit."""
     last: Coefs
+    """The last fit, feasible or not, from which the next is measured."""
     signs: Jumps
     found: Flag
     careful: Flag
+    """Whether passes stop at the first knot that turns wrong."""
     passes: Count
     running: Flag
 
 
 def _is_rounding(move: Coefs, size: Coefs) -> Flag:
-    """A geometric mean stands in near a zero of the sequence, as no wild entry can set it."""
+    """Test whether |move| ≤ ε·size in every entry.
+
+    Near a zero of the sequence the size is its geometric mean, which no wild entry can set.
+    """
     typical = jnp.exp(jnp.mean(jnp.log(jnp.maximum(size, jnp.finfo(size.dtype).tiny))))
     return jnp.all(jnp.abs(move) <= epsilon(size) * jnp.maximum(size, typical))
 
 
 class Splines(eqx.Module):
-    """lam·‖Dz‖₁, with the differences confined to the sign `side` unless that is 0.
+    """The function lam·‖Dz‖₁, with the differences confined to the sign `side` unless that is 0.
 
     With a compliance, the distance d of Dz from such differences costs d²/(2·compliance).
     """
@@ -156,9 +152,11 @@ class Splines(eqx.Module):
     ) -> tuple[_SplineFit, Jumps]:
         """The spline with these knots, as a move from `base`, and the multipliers."""
         compliance = 0.0 if self.compliance is None else self.compliance
-        move, jumps, multipliers = Chain.factor(
-            self.operator, metric, signs != 0, compliance
-        ).solve(metric * (point - base), self.operator(base), self.lam * signs)
+        chain, slopes = (
+            Chain.factor(self.operator, metric, signs != 0, compliance),
+            self.lam * signs,
+        )
+        move, jumps, multipliers = chain.solve(metric * (point - base), self.operator(base), slopes)
         jumps, slack = jnp.where(signs != 0, jumps, 0), jnp.where(signs != 0, 0, multipliers)
         return _SplineFit(base + move, jumps, slack * compliance**0.5), multipliers
 
@@ -166,8 +164,9 @@ class Splines(eqx.Module):
         return jnp.sum(self.lam * signs * spline.jumps + spline.slack**2 / 2)
 
     def _with_new_knots(self, signs: Jumps, multipliers: Jumps) -> Jumps:
+        """Add a knot to each stretch, where its multiplier exceeds lam by the most."""
         signed = self.side * multipliers if self.side else jnp.abs(multipliers)
-        excess = signed - self.lam - _MULTIPLIER_ULPS * epsilon(signed) * self.lam
+        excess = signed - self.lam - rounding(jnp.full_like(signed, self.lam))
         excess, stretch = jnp.where(signs == 0, excess, 0), running_count(signs != 0)
         most = jnp.zeros(signs.size + 1, signed.dtype).at[stretch].max(excess)[stretch]
         return jnp.where((excess > 0) & (excess == most), jnp.sign(multipliers), signs)
@@ -189,7 +188,9 @@ class Splines(eqx.Module):
             rise = jnp.sum(metric * change * (held.coef - point + change / 2))
             growth = self.lam * (jnp.abs(jumps) - jnp.abs(held.jumps))
             rise += jnp.sum(growth + (new.slack**2 - held.slack**2) / 2)
+            # A careful pass cannot rise but for rounding, and the first fit has none to beat.
             taken = feasible & (~found | careful | (rise < 0))
+            # A careful pass moves the held fit until its first wrong knot reaches zero.
 
             reach = jnp.where(wrong, divide(held.jumps, held.jumps - jumps), jnp.inf)
             length = jnp.where(careful & ~feasible, jnp.min(reach), 0)
@@ -198,8 +199,10 @@ class Splines(eqx.Module):
             partway = partway._replace(jumps=jnp.where(dropped & careful, 0, partway.jumps))
             grown = self._with_new_knots(signs, multipliers)
             size = jnp.maximum(jnp.abs(new.coef), jnp.abs(point))
-            idle = found & (jnp.all(grown == wanted) | _is_rounding(change, size))
-            done = (taken & (idle | jnp.all(grown == signs))) | jnp.isnan(rise)
+            optimal = jnp.all(grown == signs)
+            # If the same knots are wanted again, or the fit stays, rounding is all that wants them.
+            stuck = found & (jnp.all(grown == wanted) | _is_rounding(change, size))
+            done = (taken & (optimal | stuck)) | jnp.isnan(rise)
             wanted = jnp.where(taken, grown, wanted)
             return _SplineSearch(
                 held=select(taken, new, partway),
@@ -207,14 +210,14 @@ class Splines(eqx.Module):
                 last=new.coef,
                 signs=jnp.where(feasible, wanted, jnp.where(dropped, 0, signs)),
                 found=found | taken,
-                careful=~taken & (careful | feasible),
+                careful=~taken & (careful | feasible),  # It starts when a feasible fit is no lower.
                 passes=passes + 1,
                 running=~done & (passes + 1 < _MOST_PASSES),
             )
 
         signs, no = guess.pattern, jnp.bool_(False)
         nothing = _SplineFit(guess.coef, 0 * signs, 0 * signs)
-        start = _SplineSearch(nothing, signs, guess.coef, signs, no, no, jnp.int32(0), live)
+        start = _SplineSearch(nothing, signs, guess.coef, signs, no, no, jnp.int32(0), running=live)
         end = while_loop(lambda search: search.running, one_pass, start)
         signs, exact = jnp.sign(end.held.jumps), end.found & (end.passes < _MOST_PASSES)
         return ActiveSet(end.held.coef, self._value(end.held, signs), signs, exact)
@@ -227,7 +230,7 @@ def _checked(order: int, points: ArrayLike | None, x: Coefs, lam: Array, side: i
         repeats.check_width(x.size)
     operator.rows(x.size if repeats is None else repeats.count)
     if operator.gaps is not None:
-        operator = operator.replaced(gaps=parameter("diff(points)", operator.gaps, x, above=0))
+        operator = operator.replaced(gaps=parameter("diff(points)", operator.gaps, x, bound=0))
     return merged(Splines(operator, lam, side), cast(repeats, x.dtype))
 
 
@@ -249,7 +252,7 @@ def convex(
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
-    x, weights = vector_and_metric(x, weights)
+    x, weights = vector_and_weights(x, weights, bound=0)
     splines = _checked(2, points, x, device_array(0, x.dtype), -1 if concave else 1)
     return proximal_point(splines, x, weights)
 
@@ -274,6 +277,6 @@ def trend_filter(
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
-    x, weights = vector_and_metric(x, weights)
+    x, weights = vector_and_weights(x, weights, bound=0)
     lam = scalar_parameter("lam", lam, x)
     return proximal_point(_checked(order, points, x, lam, 0), spoiled_by(x, lam), weights)

@@ -1,20 +1,13 @@
-"""The proximal operators of the separable penalties.
+"""The proximal operators of the penalties on single coefficients and on the lengths of groups.
 
-Each returns the global minimizer of `(z - x)² / 2 + step * p(|z|)`, elementwise. For ℓ₁, SCAD and
-MCP it lies on one of a few affine pieces. For any other concave p it is found by bisection.
-
-The proximal operator of a penalty on the lengths of groups.
-
-A concave function of a group's length lies below a parabola that touches it at any length r. With
-that in its place the prox is a separable one, z(r). So each group has one unknown: the r at which
-z(r) has the length r.
+Each returns the global minimizer of `(z - x)² / 2 + step * p(|z|)`. For ℓ₁, SCAD and MCP it lies on
+one of a few affine pieces. For any other concave p, `lowest_minimum` searches for it.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,29 +15,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import Compiled
-from ..backend.arrays import Coefs, Count, Scalar, cast, host_array, is_traced
-from ..backend.control_flow import while_loop
-from ..backend.sharding import varying
-from ..linalg.arithmetic import divide, epsilon, or_one, slope, taylor
-from ..linalg.hessians import GroupIndex, first_positions, group_norms, group_sums
+from ..backend.arrays import Coefs, Scalar, cast, host_array, is_traced
+from ..linalg.arithmetic import divide, epsilon, or_one, slope, value_and_slope
+from ..linalg.hessians import first_positions, group_norms, group_sums
+from ..linalg.iterative import differentiable_root, find_root
 from ..terms import Requirement, number, raise_unless
-from .active_set import (
-    as_float,
-    parameter,
-    piecewise,
-    scalar_parameter,
-    spoiled_by,
-    vector_and_weights,
-)
+from .active_set import as_float, parameter, piecewise, scalar_parameter, vector_and_weights
 
 Values: TypeAlias = Float[Array, "..."]
 _Pieces: TypeAlias = Callable[..., list[tuple[Array, Array]]]
-"""Maps |x| and the parameters to (applies, magnitude) pairs. The first that applies wins."""
+"""It maps |x| and the parameters to (applies, magnitude) pairs. The first that applies wins."""
 
 _CELLS = 32  # A minimum is missed only if a maximum shares its cell, and then it is a shallow one.
-_GROUP_CELLS = 24  # A concave penalty can have several such r. They are told apart on a grid.
-_MOST_STEPS = 60
-_BEYOND = 1.001  # The longest r may be the length of the point itself.
 
 
 def _soft_pieces(size: Values, lam: Values, step: Values) -> list[tuple[Array, Array]]:
@@ -116,8 +98,8 @@ def scad_threshold(
 ) -> Values:
     """The proximal operator of `SCAD`: the global minimizer of (z − x)²/2 + step·p(|z|).
 
-    Small entries are soft-thresholded, and large ones are kept as they are. It jumps if step ≥ a −
-    1.
+    Small entries are soft-thresholded, and large ones are kept as they are. It jumps if
+    step ≥ a − 1.
 
     Args:
         x: An array of any shape. The other arguments broadcast against it.
@@ -129,7 +111,7 @@ def scad_threshold(
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x = as_float(x)
-    numbers = parameter("lam", lam, x), parameter("a", a, x, above=2), parameter("step", step, x)
+    numbers = parameter("lam", lam, x), parameter("a", a, x, bound=2), parameter("step", step, x)
     return _threshold(_scad_pieces, x, *numbers)
 
 
@@ -150,120 +132,57 @@ def mcp_threshold(
         The minimizer, in the shape of x. It is differentiable in all array arguments.
     """
     x = as_float(x)
-    numbers = parameter("lam", lam, x), parameter("a", a, x, above=0), parameter("step", step, x)
+    numbers = parameter("lam", lam, x), parameter("a", a, x, bound=0), parameter("step", step, x)
     return _threshold(_mcp_pieces, x, *numbers)
+
+
+def lowest_minimum(
+    rising: Callable[[Values], Values],
+    cost: Callable[[Values], Values],
+    longest: Values,
+    cost_at_zero: Values,
+    convex: bool = False,
+) -> Values:
+    """Find for each entry the length from 0 to `longest` that has the least cost.
+
+    `rising` has the sign of the cost's slope. A concave penalty can leave several local minima,
+    which are told apart on a grid. The result has no derivatives.
+    """
+    cells, eps = 1 if convex else _CELLS, epsilon(longest)
+    grid = jnp.maximum(lax.iota(longest.dtype, cells + 1) / cells, eps)
+    edges = grid.reshape(-1, *[1] * longest.ndim) * longest[None]
+    rises = jax.vmap(rising)(edges) >= 0
+    # A minimum lies in each cell where the cost turns from falling to rising.
+    turns, low, high = ~rises[:-1] & rises[1:], edges[0], edges[1]
+    if not convex:
+        costs = jax.vmap(cost)(edges)
+        costs = jnp.where(turns, jnp.minimum(costs[:-1], costs[1:]), jnp.inf)
+        cell = lax.argmin(costs, 0, jnp.uint32)
+        low, high = grid[cell] * longest, grid[cell + 1] * longest
+    found = jnp.any(turns, axis=0)
+    searched = partial(value_and_slope, lambda length: jnp.where(found, rising(length), 0))
+    length = find_root(searched, high, (low, high), eps**0.75 * longest)
+    if not convex:  # If the cost rises from zero, then zero is a local minimum too.
+        found &= ~rises[0] | (cost(length) < cost_at_zero)
+    return lax.stop_gradient(jnp.where(found, length, 0))
 
 
 def concave_threshold(profile: Callable[[Values], Values], x: Values, step: Values) -> Values:
     """Minimize `(z − x)² / 2 + step * profile(|z|)`, elementwise."""
     size, step = jnp.broadcast_arrays(jnp.abs(x), step)
 
-    def rises(z: Values) -> Array:
-        return z + step * slope(profile, z) >= size
+    def rising(z: Values) -> Values:
+        return z - size + step * slope(profile, z)
 
-    def gain(z: Values) -> Values:
-        return z * (size - z / 2) - step * profile(z)
+    def cost(z: Values) -> Values:
+        return z * (z / 2 - size) + step * profile(z)
 
-    # A minimum lies in each cell where the objective turns from falling to rising.
-    cells = lax.iota(size.dtype, _CELLS + 1) / _CELLS
-    edges = cells.reshape(-1, *[1] * size.ndim) * size[None]
-    rising = jax.vmap(rises)(edges)
-    gains = jax.vmap(gain)(edges)
-    gains = jnp.where(~rising[:-1] & rising[1:], jnp.maximum(gains[:-1], gains[1:]), -jnp.inf)
-    low = lax.stop_gradient(cells[lax.argmax(gains, 0, jnp.uint32)] * size)
-
-    def halve(state: tuple[Values, Values], _: None) -> tuple[tuple[Values, Values], None]:
-        low, width = state
-        return (jnp.where(rises(low + width / 2), low, low + width / 2), width / 2), None
-
-    start = varying((low, lax.stop_gradient(size) / _CELLS))
-    z = lax.stop_gradient(lax.scan(halve, start, length=jnp.finfo(x.dtype).nmant)[0][0])
-    # A Newton step from there carries the derivatives.
-    _, first, second = taylor(profile, z)
-    moved = z - divide(z + step * first - size, lax.stop_gradient(1 + step * second))
-    wins = (gain(z) > 0) & (jnp.max(gains, axis=0) > -jnp.inf)
-    return jnp.where(wins, jnp.sign(x) * moved, 0 * x)
-
-
-class GroupTerm(Protocol):
-    """What the prox needs of a penalty."""
-
-    @property
-    def convex(self) -> bool: ...
-
-    @property
-    def group_index(self) -> GroupIndex: ...
-
-    def prox_at(self, length: Coefs, point: Coefs, step: Coefs) -> Coefs:
-        """z(r)."""
-        ...
-
-    def parts(self, coef: Coefs) -> Coefs:
-        """Each coefficient's share of the penalty."""
-        ...
-
-    def null(self, like: Coefs) -> Coefs:
-        """The feasible point that is nearest to zero."""
-        ...
-
-
-def _excess(term: GroupTerm, point: Coefs, step: Coefs, length: Coefs) -> Coefs:
-    """r/‖z(r)‖ − 1, which for equal steps is linear in r. It rises through zero at a minimum."""
-    own = group_norms(term.prox_at(length, point, step), term.group_index)
-    return divide(length, own, 2.0) - 1
-
-
-def _lengths(*arguments: Any) -> Coefs:
-    """Of the groups of the prox."""
-    term, point, step = lax.stop_gradient(arguments)
-    groups, eps, null = term.group_index, epsilon(point), term.null(point)
-    top = _BEYOND * or_one(group_norms(jnp.maximum(jnp.abs(point), jnp.abs(null)), groups))
-    excess, cells = partial(_excess, term, point, step), 1 if term.convex else _GROUP_CELLS
-
-    def cost(z: Coefs) -> Coefs:
-        return group_sums(divide(z * (z / 2 - point), step) + term.parts(z), groups)
-
-    edges = jnp.maximum(lax.iota(point.dtype, cells + 1) / cells, eps)[:, None] * top[None]
-    rising = jax.vmap(excess)(edges) >= 0
-    turns, low, high = ~rising[:-1] & rising[1:], edges[0], edges[1]
-    if cells > 1:
-        costs = jax.vmap(lambda length: cost(term.prox_at(length, point, step)))(edges)
-        costs = jnp.where(turns, jnp.minimum(costs[:-1], costs[1:]), jnp.inf)
-        cell = lax.argmin(costs, 0, jnp.int32)[None]
-        low, high = (jnp.take_along_axis(edges, cell + side, 0)[0] for side in (0, 1))
-    found = jnp.any(turns, axis=0)
-
-    def narrow(state: tuple[Coefs, Coefs, Coefs, Count]) -> tuple[Coefs, Coefs, Coefs, Count]:
-        length, low, high, left = state
-        value, rate = jax.jvp(excess, (length,), (jnp.ones_like(length),))
-        low, high = jnp.where(value < 0, length, low), jnp.where(value < 0, high, length)
-        new = length - divide(value, rate, jnp.inf)
-        new = jnp.where((new >= low) & (new <= high), new, (low + high) / 2)
-        moves = found & (jnp.abs(new - length) > eps**0.75 * top)
-        return new, low, high, jnp.where(jnp.any(moves), left - 1, 0)
-
-    start = high, low, high, jnp.int32(_MOST_STEPS)
-    length = while_loop(lambda state: state[3] > 0, narrow, start)[0]
-    if cells > 1:
-        found &= ~rising[0] | (cost(term.prox_at(length, point, step)) < cost(null))
-    return jnp.where(found, length, 0)
-
-
-def _at_lengths(found: Coefs, term: GroupTerm, point: Coefs, step: Coefs) -> Coefs:
-    """Newton steps that go nowhere carry the derivatives, each those of one more order."""
-    excess, length = partial(_excess, term, point, step), or_one(found)
-    value, rate = lax.stop_gradient(jax.jvp(excess, (length,), (jnp.ones_like(length),)))
-    for _ in range(2):
-        length -= jnp.where(found > 0, divide(excess(length) - value, rate), 0)
-    return jnp.where(found > 0, term.prox_at(length, point, step), term.null(point) + 0 * point)
-
-
-group_prox = piecewise(_lengths, _at_lengths)
-"""Minimize Σ (z − point)²/(2·step) + the penalty, given a `GroupTerm`, the point and the steps."""
+    z = lowest_minimum(rising, cost, size, jnp.zeros_like(size))
+    return jnp.where(z > 0, jnp.sign(x) * differentiable_root(rising, z), 0 * x)
 
 
 def group_labels(groups: Any) -> tuple[Array, Array]:
-    """From any labels: a `GroupIndex`, and the size of each entry's group. Both are floats."""
+    """Turn any labels into a `GroupIndex` and the size of each entry's group, both as floats."""
     traced = is_traced(groups)
     labels = jnp.asarray(groups) if traced else host_array(groups)
     if labels.ndim != 1 or not labels.size:
@@ -271,42 +190,24 @@ def group_labels(groups: Any) -> tuple[Array, Array]:
             f"groups must hold one label for each column, but has shape {labels.shape}"
         )
     if traced:
-        own = jnp.unique(lax.stop_gradient(labels), return_inverse=True, size=labels.size)[1]
-        index = first_positions(own, labels.size)
+        group = jnp.unique(lax.stop_gradient(labels), return_inverse=True, size=labels.size)[1]
+        index = first_positions(group, labels.size)
         return number(index), group_sums(jnp.ones(labels.size), index)
     if labels.dtype.kind == "f":
         raise_unless([Requirement("groups", labels, labels % 1 == 0, "whole numbers")])
     if any(label is None or label != label for label in labels.tolist()):
         raise ValueError("groups must have no missing label")
-    _, first, own, counts = np.unique(labels, True, True, True)
-    return number(first[own]), number(counts[own])
-
-
-class _GroupLasso(eqx.Module):
-    single: Scalar
-    weight: Coefs
-    groups: Coefs
-
-    convex: ClassVar[bool] = True
-
-    @property
-    def group_index(self) -> GroupIndex:
-        return self.groups.astype(jnp.uint32)
-
-    def prox_at(self, length: Coefs, point: Coefs, step: Coefs) -> Coefs:
-        return soft_threshold(point, self.single, step) * length / (length + step * self.weight)
-
-    def null(self, like: Coefs) -> Coefs:
-        return jnp.zeros_like(like)
+    _, first, group, counts = np.unique(labels, True, True, True)
+    return number(first[group]), number(counts[group])
 
 
 @Compiled
 def _group_threshold(
     x: Coefs, groups: Coefs, counts: Coefs, lam: Scalar, step: Scalar, sparse: Scalar
 ) -> Coefs:
-    term = _GroupLasso(sparse * lam, (1 - sparse) * lam * jnp.sqrt(counts), groups)
-    x = jnp.where(sparse <= 1, spoiled_by(x, lam + step), jnp.nan)
-    return group_prox(term, x, jnp.full_like(x, step))
+    x = soft_threshold(jnp.where(sparse <= 1, x, jnp.nan), sparse * lam, step)
+    length = group_norms(x, groups.astype(jnp.uint32))
+    return x / or_one(length) * soft_threshold(length, (1 - sparse) * lam * jnp.sqrt(counts), step)
 
 
 def group_threshold(

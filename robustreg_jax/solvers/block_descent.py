@@ -1,40 +1,41 @@
 """`BlockDescent` (Liu, Chi and Lange 2023), for L2E, for the structures and for sequences.
 
-As in PPMM, the loss is replaced by its Moreau envelope about the last scores. That is smooth, so
-block descent minimizes it, and its scores are the next centre. The duality gap is the sum of
-that descent's and the slack of the true loss.
+A smooth loss goes to the restarts of `block_restarts`, each of which is a descent by the steps of
+`block_steps`. A polyhedral loss is replaced, as in PPMM, by its Moreau envelope about the last
+scores. That is smooth, so the same steps minimize it, and its scores are the next centre. The
+duality gap is then the sum of that descent's and the slack of the true loss.
 
-All of that is one round of the shared loop, as each descent has a stopping test of its own.
+Either way all of the work is one round of the shared loop, as each descent has a stopping test.
 """
 
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from ..backend.arrays import Count, Flag, LinearMap, Rows, Scalar
 from ..backend.control_flow import select, while_loop
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
 from ..linalg.random import seed_of
 from ..linalg.sequences import noise_scale
 from ..losses import ROWWISE, Differentiable, Envelope, Expansion, Loss, PolyhedralLoss, ScaleLoss
 from ..penalties import Regularizer
-from ..problem.linear import CentredData, Iterate, Problem, Start, centre, centred_copy
+from ..problem.linear import Iterate, Problem, Standing, Start, centre, centred_copy
 from ..terms import one_of
-from .block_iterate import BlockProblem, ordinary_sizes, total_error
-from .block_restarts import RestartSetup, Source, gather_starts, run_restarts
-from .block_steps import BlockStart, Method, block_descent
+from .block_iterate import BlockProblem, BlockStart, ordinary_norms, total_error
+from .block_restarts import RestartSearch, Source, gather_starts
+from .block_steps import BlockSteps
 from .loop import Limits, Report, blank_iterate
 from .multistart import GivenStart, SeededSolver
+from .reference.block_methods import MajorizationSteps, ProximalGradientSteps
 
-_DESCENT_STEPS = 200
-_ROUGHNESS = 0.03  # A descent is solved to this part of the last slack.
-_SLACK_RATE, _STEP_RATE = 0.2, 4.0  # If a round leaves more of the slack, the step falls by this.
-_PATIENCE = 12  # Rounds.
+_METHODS = {"newton": BlockSteps, "mm": MajorizationSteps, "gradient": ProximalGradientSteps}
 
 
 class _Envelope(Differentiable):
+    """The Moreau envelope of a polyhedral loss with this `step`, about the scores `dual_centre`."""
+
     loss: PolyhedralLoss
     dual_centre: Rows
     step: Scalar
@@ -50,15 +51,15 @@ class _Envelope(Differentiable):
     def expand(
         self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
     ) -> Expansion:
-        point, softness, (score, _) = self._at(residual)
-        safe = jnp.full_like(score, 1 / softness)
+        point, smoothing, (score, _) = self._at(residual)
+        safe = jnp.full_like(score, 1 / smoothing)
         if not self.loss.shift_invariant:  # Each row stands alone, so its secant majorizes.
             safe = jnp.minimum(safe, divide(score, point, jnp.inf))
-        return Expansion(score * (point - softness * score / 2), score, safe, safe)
+        return Expansion(score * (point - smoothing * score / 2), score, safe, safe)
 
     def hessian(self, residual: Rows, at: Expansion) -> LinearMap:
-        (_, softness, (_, ties)), share = self._at(residual), self.weights / jnp.sum(self.weights)
-        return lambda change: ties.contrast(change, share) / softness
+        (_, smoothing, (_, ties)), share = self._at(residual), self.weights / jnp.sum(self.weights)
+        return lambda change: ties.contrast(change, share) / smoothing
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
         return jnp.sum(weights * self.expand(residual).value) / jnp.sum(weights)
@@ -68,79 +69,91 @@ class _DualState(NamedTuple):
     start: BlockStart
     loss: _Envelope
     slack: Scalar
+    """The relative slack of the true loss, as of the last round that was solved."""
     best: Iterate
     steps: Count
     idle: Count
     running: Flag
 
 
-def dual_descent(
-    task: BlockProblem,
-    data: CentredData,
-    method: Method,
-    start: BlockStart,
-    given: Start,
-    limits: Limits,
-) -> tuple[Iterate, Count]:
-    """The iterate with the least error, and the steps."""
-    problem, eps = task.problem, epsilon(task.spread)
-    loss, weights = problem.loss.of_residuals(problem.y, False), problem.weights
-    assert isinstance(loss, PolyhedralLoss)
+class _DualDescent(NamedTuple):
+    """The proximal method of multipliers for a polyhedral loss, and its constants."""
 
-    def one_round(state: _DualState) -> _DualState:
-        goal = jnp.maximum(limits.tol / 2, _ROUGHNESS * state.slack)
-        left = Limits(goal, limits.steps - state.steps, state.running).within(_DESCENT_STEPS)
-        rough = state.slack > limits.tol / 2
-        inner = task._replace(problem=replace(problem, loss=state.loss), rough=rough)
-        descent = block_descent(inner, method, state.start, left)
-        end, score = descent.here, descent.here.slopes.at.score
-        fit, size = (
-            loss.fit(end.residual, score, weights, task.spread),
-            task.magnitude + jnp.abs(end.level),
-        )
-        objective = fit.capped_value + end.active.value
-        slack = jnp.minimum(divide(jnp.maximum(fit.capped_slack - 2 * eps * size, 0), objective), 1)
-        error = jnp.where(objective <= 2 * eps * size, 0 * end.error, slack + end.gap)
-        intercept = data.intercept(end.active.coef) + end.level
-        new = Iterate(
-            end.active.coef,
-            intercept,
-            end.residual,
-            score,
-            fit.value + end.active.value,
-            error,
-            state.loss.step,
-        )
+    descent_steps: int = 200
+    """A round takes at most this many steps of block descent."""
+    roughness: float = 0.03
+    """A round is solved to this part of the last slack."""
+    slack_rate: float = 0.2
+    """The envelope's step falls after a round that leaves more than this part of the slack."""
+    step_factor: float = 4.0
+    """It falls by this factor, and grows by it after a round that was not solved."""
+    patience: int = 12
+    """The method ends after this many rounds that do not lower the error."""
 
-        # Scores are residuals over the step, so too small a step turns rounding into noise.
-        solved, least = end.error <= goal, eps**0.5 * jnp.maximum(fit.capped_value, eps**0.5 * size)
-        step = jnp.where(
-            solved & (slack > _SLACK_RATE * state.slack),
-            state.loss.step / _STEP_RATE,
-            state.loss.step,
-        )
-        step = jnp.maximum(
-            jnp.minimum(jnp.where(solved, step, step * _STEP_RATE), fit.capped_value), least
-        )
-        gains, steps = ~(error >= state.best.error), state.steps + jnp.maximum(descent.steps, 1)
-        idle = jnp.where(gains, 0, state.idle + 1)
-        return _DualState(
-            start=BlockStart(*end[:3]),
-            loss=replace(state.loss, dual_centre=score, step=step),
-            slack=jnp.maximum(slack, jnp.where(solved, 0, state.slack)),
-            best=select(gains, new, state.best),
-            steps=steps,
-            idle=idle,
-            running=(error > limits.tol) & (idle < _PATIENCE) & (steps < limits.steps),
-        )
+    def run(
+        self,
+        task: BlockProblem,
+        method: BlockSteps,
+        start: BlockStart,
+        given: Start,
+        limits: Limits,
+    ) -> tuple[Iterate, Count]:
+        """Return the iterate with the least error, for the centred data, and the steps taken."""
+        problem, eps = task.problem, epsilon(task.spread)
+        loss, weights = problem.loss.of_residuals(problem.y, False), problem.weights
+        assert isinstance(loss, PolyhedralLoss)
 
-    step, zero = task.spread if given.scale is None else given.scale, jnp.int32(0)
-    first = _Envelope(loss, given.score, step, weights)
-    state = _DualState(
-        start, first, jnp.ones_like(step), blank_iterate(problem, jnp.nan), zero, zero, limits.live
-    )
-    end = while_loop(lambda state: state.running, one_round, state)
-    return end.best._replace(error=jnp.minimum(end.best.error, 1 - eps)), end.steps
+        def one_round(state: _DualState) -> _DualState:
+            goal = jnp.maximum(limits.tol / 2, self.roughness * state.slack)
+            left = Limits(goal, limits.steps - state.steps, state.running).within(
+                self.descent_steps
+            )
+            rough, step = state.slack > limits.tol / 2, state.loss.step
+            inner = task._replace(problem=replace(problem, loss=state.loss), rough=rough)
+            descent = method.descend(inner, state.start, left)
+            end, score = descent.here, descent.here.slopes.at.score
+
+            fit = loss.fit(end.residual, score, weights, task.spread)
+            size, objective = (
+                task.magnitude + jnp.abs(end.intercept),
+                fit.capped_value + end.active.value,
+            )
+            noise = rounding(size, Ulps.operation)
+            slack = jnp.minimum(divide(jnp.maximum(fit.capped_slack - noise, 0), objective), 1)
+            # An objective of zero is a minimum. The product keeps a NaN.
+            error = jnp.where(objective <= noise, 0 * end.error, slack + end.gap)
+            value = fit.value + end.active.value
+            new = Iterate(end.active.coef, end.intercept, end.residual, score, value, error, step)
+
+            solved = end.error <= goal
+            slow = slack > self.slack_rate * state.slack
+            step *= jnp.where(solved, jnp.where(slow, 1 / self.step_factor, 1), self.step_factor)
+            # Scores are residuals over the step, so too small a step turns rounding into noise.
+            least_step = eps**0.5 * jnp.maximum(fit.capped_value, eps**0.5 * size)
+            step = jnp.maximum(jnp.minimum(step, fit.capped_value), least_step)
+            wins = Standing(error).beats(Standing(state.best.error))
+            idle, steps = (
+                jnp.where(wins, 0, state.idle + 1),
+                state.steps + jnp.maximum(descent.steps, 1),
+            )
+            return _DualState(
+                start=end.as_start,
+                loss=replace(state.loss, dual_centre=score, step=step),
+                slack=jnp.maximum(slack, jnp.where(solved, 0, state.slack)),
+                best=select(wins, new, state.best),
+                steps=steps,
+                idle=idle,
+                running=(error > limits.tol) & (idle < self.patience) & (steps < limits.steps),
+            )
+
+        step, zero = task.spread if given.scale is None else given.scale, jnp.int32(0)
+        envelope, blank = (
+            _Envelope(loss, given.score, step, weights),
+            blank_iterate(problem, jnp.nan),
+        )
+        first = _DualState(start, envelope, jnp.ones_like(step), blank, zero, zero, limits.live)
+        end = while_loop(lambda state: state.running, one_round, first)
+        return end.best._replace(error=jnp.minimum(end.best.error, 1 - eps)), end.steps
 
 
 class BlockDescent(SeededSolver):
@@ -156,7 +169,7 @@ class BlockDescent(SeededSolver):
             (2022), with proximal gradient steps on both blocks.
     """
 
-    method: Method = eqx.field(default="newton", static=True)
+    method: Literal["newton", "mm", "gradient"] = eqx.field(default="newton", static=True)
 
     default_max_steps: ClassVar[int] = 20_000
     losses: ClassVar[tuple[type, ...]] = (ScaleLoss, *ROWWISE)
@@ -168,51 +181,57 @@ class BlockDescent(SeededSolver):
     vectors: ClassVar[int] = 400
 
     def __check_init__(self) -> None:
-        one_of("method", self.method, "newton", "mm", "gradient")
+        one_of("method", self.method, *_METHODS)
 
     def handles(self, loss: Loss, penalty: Regularizer) -> bool:
-        linear = isinstance(loss, PolyhedralLoss) and penalty.convex and penalty.polyhedral
-        return linear or super().handles(loss, penalty)
+        by_dual_descent = isinstance(loss, PolyhedralLoss) and penalty.convex and penalty.polyhedral
+        return by_dual_descent or super().handles(loss, penalty)
 
     def advance(
         self, problem: Problem, setup: GivenStart, state: None, limits: Limits
     ) -> tuple[None, Report]:
-        data, scaled, no = centre(problem), isinstance(problem.loss, ScaleLoss), jnp.bool_(False)
-        magnitude = data.spread + jnp.abs(problem.location()[0] - data.y_origin)
+        data, no, given = centre(problem), jnp.bool_(False), setup.start
+        method, has_scale = _METHODS[self.method](), isinstance(problem.loss, ScaleLoss)
         design = centred_copy(problem, data.design.origin)
         task = BlockProblem(
-            problem, design, data.y, data.spread, magnitude, ordinary_sizes(design), no, no | scaled
+            problem=problem,
+            design=design,
+            y=data.y,
+            spread=data.spread,
+            magnitude=data.spread + jnp.abs(problem.location()[0] - data.y_origin),
+            ordinary_norm=ordinary_norms(design),
+            relaxed=no,
+            free_scale=jnp.bool_(has_scale),
         )
-        if isinstance(problem.loss, PolyhedralLoss):
-            points = gather_starts(problem, setup, seed_of(self._key), no)
-            coef = jnp.where(setup.given, points.coef[Source.given], points.coef[Source.null])
-            coef = coef - jnp.mean(coef) if problem.floats else coef
-            assert setup.start.intercept is not None
-            level = (setup.start.intercept - data.intercept(coef)) * float(problem.intercept)
-            start = BlockStart(
-                problem.penalty.projector().first_active_set(coef), level, data.spread
-            )
-            return None, Report(
-                *dual_descent(task, data, self.method, start, setup.start, limits), no
-            )
-        doubted = setup.start.tentative is not None and not problem.convex
-        searching, noise = limits.live & (~setup.given | doubted), data.spread
-        if scaled and problem.X.identity:
-            noise = noise_scale(data.y, problem.weights, data.spread)
+        polyhedral = isinstance(problem.loss, PolyhedralLoss)
+        doubted = given.tentative is not None and not problem.convex
+        searching = no if polyhedral else limits.live & (~setup.given | doubted)
         starts = gather_starts(problem, setup, seed_of(self._key), searching)
-        scale = 0 * noise if setup.start.scale is None else setup.start.scale
-        setting = RestartSetup(task, data, starts, scale, noise, searching)
-        end = run_restarts(setting, self.method, setup.start.explicit is not None, limits)
-        best = end.best
+        if polyhedral:
+            coef = jnp.where(setup.given, starts.coef[Source.given], starts.coef[Source.null])
+            coef = coef - jnp.mean(coef) if problem.floats else coef
+            intercept = starts.intercept[Source.given] - data.intercept(coef)
+            active = problem.penalty.projector().first_active_set(coef)
+            start = BlockStart(active, intercept * float(problem.intercept), data.spread)
+            best, steps = _DualDescent().run(task, method, start, given, limits)
+            best = best._replace(intercept=data.intercept(best.coef) + best.intercept)
+            return None, Report(best, steps, no)
+
+        noise = data.spread
+        if has_scale and problem.X.identity:
+            noise = noise_scale(data.y, problem.weights, data.spread)
+        given_scale = 0 * noise if given.scale is None else given.scale
+        search = RestartSearch(task, data, starts, given_scale, noise, searching)
+        best, *_, steps = search.run(method, given.explicit is not None, limits)
         # An error of 1 switches the derivatives off, which a wide gap alone must not.
-        most = jnp.where(problem.convex & (best.error < 1), 1 - epsilon(best.error), 1)
+        most_error = jnp.where(problem.convex & (best.error < 1), 1 - epsilon(best.error), 1)
         iterate = Iterate(
             coef=best.active.coef,
-            intercept=data.intercept(best.active.coef) + best.level,
+            intercept=data.intercept(best.active.coef) + best.intercept,
             residual=best.residual,
             score=jnp.where(design.share > 0, best.slopes.at.score, 0),
             objective=best.objective,
-            error=jnp.minimum(total_error(task, best), most),
+            error=jnp.minimum(total_error(task, best), most_error),
             scale=best.scale,
         )
-        return None, Report(iterate, end.steps, no, True, best.collapsed)
+        return None, Report(iterate, steps, no, True, best.collapsed)

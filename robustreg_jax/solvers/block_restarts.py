@@ -1,12 +1,13 @@
 """The restart schedule of block descent: where each descent starts, and which end is kept.
 
-A restart begins at a fixed point, such as the null model or a robust pilot, or goes on from an
-earlier end. Some work on an easier problem, and only lead to the next. The lowest end that did not
-collapse wins.
+A restart begins at a known point, such as the null model or a robust pilot, or goes on from an
+earlier end. Some work on an easier problem, and only lead to the next. Of the other ends the one
+with the best grade wins, and between equal grades the one with the lowest objective.
 """
 
 import enum
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import CoefMask, Coefs, Count, Flag, Scalar
+from ..backend.arrays import Coefs, Count, Flag, Scalar
 from ..backend.control_flow import select, when, while_loop
 from ..linalg.arithmetic import epsilon, jitter
 from ..linalg.quantiles import MAD_TO_SIGMA, median
@@ -25,65 +26,19 @@ from ..linalg.sorting import top_indices
 from ..linalg.sums import dot
 from ..losses import ScaleLoss
 from ..penalties import Penalty, Structure
-from ..problem.linear import CentredData, Problem
+from ..problem.linear import CentredData, Problem, Standing
 from ..prox.active_set import ActiveSet
-from .block_iterate import BlockIterate, BlockProblem, objective_change, total_error
-from .block_steps import BlockStart, Method, blank_point, block_descent
+from .block_iterate import (
+    BlockIterate,
+    BlockProblem,
+    BlockStart,
+    blank_point,
+    objective_change,
+    total_error,
+)
+from .block_steps import BlockSteps
 from .loop import Limits
 from .multistart import PILOT_COUNT, GivenStart, trimmed_starts
-
-_MOST_EXCHANGED = 32  # Of the variables, the weakest so many may go or adjust. The others are held.
-_RHO_STEPS, _K_STEPS = 10, 2  # Back from a loosened structure. ρ may have ten decades to go.
-
-_ROUGH_ERROR, _ROUGH_STEPS = 3e-3, 30  # For a restart that only leads to another.
-_RESTART_STEPS = 1000  # One that crawls must leave the others their turn.
-
-
-def exchanged(task: BlockProblem, here: BlockIterate) -> tuple[Coefs, Scalar]:
-    """The coefficients and the level after the exchange that the majorizer finds least bad.
-
-    Each pair is judged after a refit, by the update formulas of least squares (Miller 2002).
-    """
-    (at, metric, _, _), design, coef = here.slopes, task.design, here.active.coef
-    if isinstance(here.active.pattern, ActiveSet):  # A distance, whose nearest point has the zeros.
-        coef = here.active.pattern.coef
-    mass, norm = design.share * at.safe_curvature, jnp.sqrt(metric.diagonal)
-    size = (jnp.abs(coef) * norm / jnp.max(jnp.abs(coef) * norm)).astype(jnp.float32)
-    index = top_indices(jnp.where(coef != 0, -size, -2), min(_MOST_EXCHANGED, coef.size))
-    member = coef[index] != 0
-    columns = design.X.columns(index) - metric.mean[None, index]
-    columns = jnp.where(member[None], columns, 0) / norm[None, index]
-    products = design.correlate(columns.T * mass[None]) / norm[None]
-    unit = (index[:, None] == index[None]).astype(coef.dtype)
-    gram = jnp.where(member, products[:, index], 0)
-    gram += unit * (jitter(mass) + (~member[None]).astype(coef.dtype))
-    inverse = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram), True), unit)
-    loadings, variances = dot(inverse, products), jnp.diagonal(inverse)[:, None]
-
-    own = (coef * norm)[index, None]
-    correlation = ((here.slopes.correlation + here.subgradient) / norm)[
-        None
-    ] + own * loadings / variances
-    rest = 1 - jnp.sum(products * loadings, axis=0, keepdims=True) + loadings * loadings / variances
-    rest = jnp.maximum(rest, epsilon(rest) ** 0.5)
-    gain = jnp.where(
-        member[:, None] & (coef == 0)[None],
-        correlation * correlation / rest - own * own / variances,
-        -jnp.inf,
-    )
-    entering = lax.argmax(jnp.max(gain, axis=0), 0, jnp.uint32)
-    leaving = lax.argmax(gain[:, entering], 0, jnp.uint32)
-
-    new, column = (correlation / rest)[leaving, entering], loadings[:, entering]
-    others = (
-        -new * column
-        - inverse[leaving] * (own[leaving] - new * column[leaving]) / variances[leaving]
-    )
-    move = jnp.zeros_like(coef).at[index].add(jnp.where(member, others, 0))
-    move = move.at[entering].add(new) / norm
-    moved = (coef + move).at[index[leaving]].set(0)
-    moved = jnp.where(jnp.isfinite(gain[leaving, entering]), moved, coef)
-    return moved, here.level - jnp.sum(metric.mean * (moved - coef))
 
 
 class Source(enum.IntEnum):
@@ -97,7 +52,7 @@ class Source(enum.IntEnum):
     null = 1
     """The median of y and nothing else."""
     data = 2
-    """With the identity design, y itself."""
+    """With the identity design, the start is y itself."""
     pilot = 3
     """A running median of y or, with a matrix, the first of the trimmed fits."""
 
@@ -107,201 +62,238 @@ class Restart(NamedTuple):
 
     source: int
     relaxed: bool = False
-    width: float = 0.0
+    held_scale: float = 0.0
     """If it is positive, L2E's scale is held at this multiple of an estimate of the noise."""
     looseness: float = 0.0
 
 
-def has_pilot(problem: Problem) -> bool:
+def _has_pilot(problem: Problem) -> bool:
     """Whether there can be leverage points, and the loss can let go of them."""
     loss = problem.loss
     return loss.has_units and not (loss.convex or problem.X.identity)
 
 
-def has_exchanges(problem: Problem) -> bool:
+def _has_exchanges(problem: Problem) -> bool:
     """Whether the number of variables is limited, and they can stand in for each other."""
     penalty = problem.penalty
     limited = isinstance(penalty, Structure) and penalty.selects and not penalty.convex
     return limited and not problem.X.identity
 
 
-def restart_schedule(problem: Problem, alone: bool) -> list[Array]:
-    """The fields of the restarts, each as an array. The first is from the caller's start.
-
-    If that is known to be `alone`, the others are not even compiled.
-    """
-    restarts, penalty = [Restart(Source.given)], problem.penalty
-    if problem.X.identity and isinstance(problem.loss, ScaleLoss):
-        restarts += [Restart(Source.null, relaxed=True, width=1.0), Restart(Source.last)]
-        restarts += [Restart(Source.data, width=2.0), Restart(Source.last), Restart(Source.pilot)]
-    elif has_pilot(problem):
-        restarts += [Restart(Source.null), *(Restart(Source.pilot + i) for i in range(PILOT_COUNT))]
-    elif problem.loss.convex:
-        restarts += [Restart(Source.null)]
-    else:
-        restarts += [Restart(Source.null, relaxed=True), Restart(Source.last)]
-        if problem.X.identity and problem.loss.has_units:
-            restarts += [Restart(Source.pilot)]
-    if isinstance(penalty, Structure) and not penalty.convex:
-        count = _RHO_STEPS if penalty.iterative else _K_STEPS
-        restarts += [Restart(Source.best, looseness=1.0)]
-        restarts += [
-            Restart(Source.last, looseness=left / count) for left in reversed(range(count))
-        ]
-    if has_exchanges(problem):
-        restarts += [Restart(Source.exchange)]
-    restarts = restarts[:1] if alone else restarts
-    dtypes = np.int32, bool, problem.y.dtype, problem.y.dtype
-    columns = zip(zip(*restarts, strict=True), dtypes, strict=True)
-    return [jnp.array(column, dtype) for column, dtype in columns]
-
-
 class StartingPoints(NamedTuple):
-    """By `Source`."""
+    """The known points that restarts begin at, in the order of `Source`."""
 
     coef: Float[Array, "m p"]
     intercept: Float[Array, " m"]
     wanted: Bool[Array, " m"]
 
 
-def _sparse(problem: Problem) -> CoefMask:
-    """The columns that a pilot should choose among."""
-    p, penalty = problem.width, problem.penalty
-    if isinstance(penalty, Penalty):
-        return penalty.column_slopes(jnp.zeros(p, problem.y.dtype)) > 0
-    return jnp.full(p, problem.wants_sparse_pilot)
-
-
-def gather_starts(
-    problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
-) -> StartingPoints:
-    """The caller's start, and the solver's own if it is `live`."""
-    zeros, level = jnp.zeros_like(given_start.start.coef), problem.location()[0]
-    identity = problem.X.identity
-    null = zeros + level * float(identity and problem.penalty.ordered)
-    data = jnp.where(problem.weights > 0, problem.response, level) if identity else zeros
-    coefs = [given_start.start.coef, null, data]
-    levels = [given_start.start.intercept, level * float(problem.intercept)]
+def gather_starts(problem: Problem, setup: GivenStart, seed: Seed, live: Flag) -> StartingPoints:
+    """List the caller's start and the solver's, which are wanted only if they are `live`."""
+    given, identity, penalty = setup.start, problem.X.identity, problem.penalty
+    zeros, centre = jnp.zeros_like(given.coef), problem.location()[0]
+    data = jnp.where(problem.weights > 0, problem.response, centre) if identity else zeros
+    coefs = [given.coef, zeros + centre * float(identity and penalty.ordered), data]
     if identity:
         coefs.append(running_median(data, problem.weights))
-    coef, wanted = jnp.stack(coefs), jnp.stack([given_start.given, *[live] * (len(coefs) - 1)])
-    intercept = jnp.pad(jnp.array(levels), (0, len(coefs) - 2))
-    if has_pilot(problem) and given_start.start.explicit is None:
-        pilots, distinct = trimmed_starts(problem, _sparse(problem), seed, live)
-        assert pilots.intercept is not None
-        coef, intercept = (
-            jnp.concatenate([coef, pilots.coef]),
-            jnp.append(intercept, pilots.intercept),
-        )
-        wanted = jnp.append(wanted, distinct & live)
-    return StartingPoints(coef, intercept, wanted)
+    intercepts = jnp.array([given.intercept, centre * float(problem.intercept)])
+    wanted = jnp.stack([setup.given, *[live] * (len(coefs) - 1)])
+    starts = StartingPoints(jnp.stack(coefs), jnp.pad(intercepts, (0, len(coefs) - 2)), wanted)
+    if not _has_pilot(problem) or given.explicit is not None:
+        return starts
+    selectable = jnp.full(problem.width, problem.wants_sparse_pilot)
+    if isinstance(penalty, Penalty):
+        selectable = penalty.column_slopes(zeros) > 0
+    pilots, distinct = trimmed_starts(problem, selectable, seed, live)
+    more = StartingPoints(pilots.coef, jnp.asarray(pilots.intercept), distinct & live)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), starts, more)
 
 
-class Restarts(NamedTuple):
+def _exchanged(task: BlockProblem, here: BlockIterate, candidates: int) -> tuple[Coefs, Scalar]:
+    """Exchange one variable for another, choosing the pair that the majorizer finds least bad.
+
+    Each pair is judged after a refit, by the update formulas of least squares (Miller 2002). Only
+    the weakest `candidates` among the variables may leave or adjust. The result is the coefficients
+    and the intercept.
+    """
+    (at, metric, correlation, _), design, coef = here.slopes, task.design, here.active.coef
+    if isinstance(here.active.pattern, ActiveSet):  # A distance's nearest point has the zeros.
+        coef = here.active.pattern.coef
+    mass, norm = design.share * at.safe_curvature, jnp.sqrt(metric.diagonal)
+    size = jnp.abs(coef) * norm
+    index = top_indices(jnp.where(coef != 0, -size / jnp.max(size), -2), min(candidates, coef.size))
+    member = coef[index] != 0
+
+    # Regress every column on the members, all scaled to a length of 1.
+    columns = design.X.columns(index) - metric.mean[None, index]
+    columns = jnp.where(member[None], columns, 0) / norm[None, index]
+    products = design.correlate(columns.T * mass[None]) / norm[None]
+    unit = (index[:, None] == index[None]).astype(coef.dtype)
+    gram = jnp.where(member, products[:, index], 0)
+    gram += unit * (jitter(mass) + (~member[None]).astype(coef.dtype))
+    inverse = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram), True), unit)
+    loadings, variances = dot(inverse, products), jnp.diagonal(inverse)[:, None]
+
+    # Entry (i, j) is about column j once member i has left: its correlation with the residual, the
+    # part of its square that the other members leave, and twice the fall in the majorizer.
+    held = (coef * norm)[index, None]
+    pull = ((correlation + here.subgradient) / norm)[None] + held * loadings / variances
+    unexplained = 1 - jnp.sum(products * loadings, axis=0, keepdims=True) + loadings**2 / variances
+    unexplained = jnp.maximum(unexplained, epsilon(coef) ** 0.5)
+    gain = pull * pull / unexplained - held * held / variances
+    gain = jnp.where(member[:, None] & (coef == 0)[None], gain, -jnp.inf)
+
+    entering = lax.argmax(jnp.max(gain, axis=0), 0, jnp.uint32)
+    leaving = lax.argmax(gain[:, entering], 0, jnp.uint32)
+    new, column = (pull / unexplained)[leaving, entering], loadings[:, entering]
+    removed = (held[leaving] - new * column[leaving]) / variances[leaving]
+    refit = jnp.where(member, -new * column - inverse[leaving] * removed, 0)
+    move = jnp.zeros_like(coef).at[index].add(refit).at[entering].add(new) / norm
+    moved = (coef + move).at[index[leaving]].set(0)
+    moved = jnp.where(jnp.isfinite(gain[leaving, entering]), moved, coef)
+    return moved, here.intercept - jnp.sum(metric.mean * (moved - coef))
+
+
+def _grade(task: BlockProblem, end: BlockIterate, tol: Scalar) -> Count:
+    """Grade an end: 2 with a certificate, 1 without one, and 0 for a collapse.
+
+    But a collapse on more rows than the coefficients account for gets 3. Those rows do lie on a
+    plane, and that is the finding.
+    """
+    grade = 1 + (total_error(task, end) <= tol).astype(jnp.int32)
+    if not isinstance(loss := task.problem.loss, ScaleLoss):
+        return grade
+    weights, used = task.problem.weights, task.problem.penalty.degrees_of_freedom(end.active.coef)
+    exact = jnp.sum(jnp.where(jnp.abs(end.residual) <= end.scale, weights, 0))
+    planar = exact - used - float(task.problem.intercept) > loss.collapse_share * jnp.sum(weights)
+    return jnp.where(end.collapsed, 3 * planar.astype(jnp.int32), grade)
+
+
+def _first_scale(task: BlockProblem, coef: Coefs, intercept: Scalar) -> Scalar:
+    """Return the scale of a start's residuals or, if most are zero, that of y, as in the paper."""
+    if not isinstance(task.problem.loss, ScaleLoss):
+        return task.spread
+    size = MAD_TO_SIGMA * median(jnp.abs(task.residual(coef, intercept)), task.problem.weights)
+    return jnp.where(size > 0, jnp.maximum(size, epsilon(size) ** 0.5 * task.spread), task.spread)
+
+
+class RestartState(NamedTuple):
     """The state between two restarts."""
 
     best: BlockIterate
-    merit: Count
-    """Of the best end. Between equal ones the objective decides."""
+    grade: Count
+    """The `_grade` of the best end, or −1 while there is none."""
     last: BlockIterate
     restart: Count
     steps: Count
 
 
-class RestartSetup(NamedTuple):
-    """What the restarts share."""
+class RestartSearch(NamedTuple):
+    """What the restarts share, and the constants of their schedule."""
 
     task: BlockProblem
     data: CentredData
     starts: StartingPoints
     given_scale: Scalar
-    """That of the caller's start, or zero."""
-    noise: Scalar
+    """The scale of the caller's start, or zero."""
+    noise_scale: Scalar
     searching: Flag
     """Whether the restarts after the first are wanted."""
+    exchange_candidates: int = 32
+    """In an exchange, this many of the weakest variables may go or adjust. The others are held."""
+    rho_stages: int = 10
+    """A loosened ρ returns in this many restarts, as it may have ten decades to go."""
+    k_stages: int = 2
+    """A loosened k returns in this many restarts."""
+    rough_tol: float = 3e-3
+    """A restart that only leads to another is solved to this tolerance."""
+    rough_steps: int = 30
+    """Such a restart takes at most this many steps."""
 
+    def _schedule(self) -> list[Restart]:
+        """List the restarts that follow the one from the caller's start."""
+        problem, penalty, go_on = self.task.problem, self.task.problem.penalty, Restart(Source.last)
+        if problem.X.identity and isinstance(problem.loss, ScaleLoss):
+            restarts = [Restart(Source.null, relaxed=True, held_scale=1.0), go_on]
+            restarts += [Restart(Source.data, held_scale=2.0), go_on, Restart(Source.pilot)]
+        elif _has_pilot(problem):
+            restarts = [
+                Restart(Source.null),
+                *(Restart(Source.pilot + i) for i in range(PILOT_COUNT)),
+            ]
+        elif problem.loss.convex:
+            restarts = [Restart(Source.null)]
+        else:
+            restarts = [Restart(Source.null, relaxed=True), go_on]
+            if problem.X.identity and problem.loss.has_units:
+                restarts += [Restart(Source.pilot)]
+        if isinstance(penalty, Structure) and not penalty.convex:
+            stages = self.rho_stages if penalty.iterative else self.k_stages
+            restarts += [Restart(Source.best, looseness=1.0)]
+            restarts += [Restart(Source.last, looseness=k / stages) for k in range(stages)[::-1]]
+        return [*restarts, Restart(Source.exchange)] if _has_exchanges(problem) else restarts
 
-def _merit(task: BlockProblem, end: BlockIterate, tol: Scalar) -> Count:
-    """2 for a certificate, 1 without one, and 0 for a collapse.
+    def _start(self, state: RestartState, source: Count) -> BlockStart:
+        """Find the point that a restart from this source begins at."""
+        task, index, exchanges = self.task, jnp.maximum(source, 0), source == Source.exchange
+        coef = jnp.nan_to_num(self.starts.coef[index])
+        intercept = self.starts.intercept[index] - self.data.intercept(coef)
+        intercept *= float(task.problem.intercept)
+        has_scale = (source == Source.given) & (self.given_scale > 0)
+        scale = jnp.where(has_scale, self.given_scale, _first_scale(task, coef, intercept))
+        earlier = select(source == Source.last, state.last.as_start, state.best.as_start)
+        if _has_exchanges(task.problem):
+            exchange = partial(_exchanged, task, state.best, self.exchange_candidates)
+            coef, intercept = when(exchanges, exchange, (coef, intercept))
+            scale = jnp.where(exchanges, earlier.scale, scale)
+        new = BlockStart(task.problem.penalty.projector().first_active_set(coef), intercept, scale)
+        return select((source < 0) & ~exchanges, earlier, new)
 
-    But if the collapse is on more rows than the coefficients account for, those rows do lie on a
-    plane, and that is the finding.
-    """
-    certified = (total_error(task, end) <= tol).astype(jnp.int32)
-    if not isinstance(loss := task.problem.loss, ScaleLoss):
-        return 1 + certified
-    weights, used = task.problem.weights, task.problem.penalty.degrees_of_freedom(end.active.coef)
-    exact = jnp.sum(jnp.where(jnp.abs(end.residual) <= end.scale, weights, 0))
-    rows = jnp.sum(weights)
-    planar = exact - used - float(task.problem.intercept) > loss.collapse_share * rows
-    return jnp.where(end.collapsed, 3 * planar.astype(jnp.int32), 1 + certified)
+    def run(self, method: BlockSteps, given_only: bool, limits: Limits) -> RestartState:
+        """Run the restarts in turn. The best objective is NaN if none had a finite one.
 
+        If the caller's start is known to be the only one, the others are not even compiled.
+        """
+        problem, penalty, max_steps = self.task.problem, self.task.problem.penalty, limits.steps
+        restarts = [Restart(Source.given), *([] if given_only else self._schedule())]
+        dtypes = np.int32, bool, problem.y.dtype, problem.y.dtype
+        columns = list(map(jnp.array, zip(*restarts, strict=True), dtypes))
+        if not problem.convex:
+            max_steps = jnp.where(self.searching, method.restart_steps, max_steps)
 
-def _first_scale(task: BlockProblem, coef: Coefs, level: Scalar) -> Scalar:
-    """The scale of a start's residuals or, if most are zero, of y, as in the paper."""
-    if not isinstance(task.problem.loss, ScaleLoss):
-        return task.spread
-    size = MAD_TO_SIGMA * median(jnp.abs(task.residual(coef, level)), task.problem.weights)
-    return jnp.where(size > 0, jnp.maximum(size, epsilon(size) ** 0.5 * task.spread), task.spread)
+        def next_restart(state: RestartState) -> RestartState:
+            source, relaxed, held_scale, looseness = (column[state.restart] for column in columns)
+            free = (held_scale == 0) & (looseness == 0)
+            task = self.task._replace(relaxed=relaxed, free_scale=free & self.task.free_scale)
+            if isinstance(penalty, Structure) and not penalty.convex:
+                loosened = penalty.loosened(looseness, jnp.mean(state.best.slopes.metric.diagonal))
+                task = task._replace(problem=replace(problem, penalty=loosened))
+            start = self._start(state, source)
+            scale = jnp.where(held_scale > 0, held_scale * self.noise_scale, start.scale)
 
-
-def _position(setting: RestartSetup, state: Restarts, source: Count) -> BlockStart:
-    task, index, swaps = setting.task, jnp.maximum(source, 0), source == Source.exchange
-    coef = jnp.nan_to_num(setting.starts.coef[index])
-    level = setting.starts.intercept[index] - setting.data.intercept(coef)
-    level *= float(task.problem.intercept)
-    known = (source == Source.given) & (setting.given_scale > 0)
-    scale = jnp.where(known, setting.given_scale, _first_scale(task, coef, level))
-    earlier = select(
-        source == Source.last, BlockStart(*state.last[:3]), BlockStart(*state.best[:3])
-    )
-    if has_exchanges(task.problem):
-        coef, level = when(swaps, lambda: exchanged(task, state.best), (coef, level))
-        scale = jnp.where(swaps, earlier.scale, scale)
-    own = BlockStart(task.problem.penalty.projector().first_active_set(coef), level, scale)
-    return select((source < 0) & ~swaps, earlier, own)
-
-
-def run_restarts(setting: RestartSetup, method: Method, alone: bool, limits: Limits) -> Restarts:
-    """The objective of the best end is NaN if no restart had a finite one."""
-    true, problem = setting.task, setting.task.problem
-    restarts, most = restart_schedule(problem, alone), limits.steps
-    if method == "newton" and not problem.convex:
-        most = jnp.where(setting.searching, _RESTART_STEPS, most)
-
-    def next_restart(state: Restarts) -> Restarts:
-        source, relaxed, width, looseness = (column[state.restart] for column in restarts)
-        free = (width == 0) & (looseness == 0)
-        task = true._replace(relaxed=relaxed, free_scale=free & true.free_scale)
-        if isinstance(problem.penalty, Structure) and not problem.penalty.convex:
-            loosened = problem.penalty.loosened(
-                looseness, jnp.mean(state.best.slopes.metric.diagonal)
+            is_candidate, steps_left = free & ~relaxed, limits.steps - state.steps
+            wanted = jnp.where(
+                source < 0, self.searching, self.starts.wanted[jnp.maximum(source, 0)]
             )
-            task = task._replace(problem=replace(problem, penalty=loosened))
-        start, counts, left = (
-            _position(setting, state, source),
-            free & ~relaxed,
-            limits.steps - state.steps,
-        )
-        start = start._replace(scale=jnp.where(width > 0, width * setting.noise, start.scale))
-        live = jnp.where(
-            source < 0, setting.searching, setting.starts.wanted[jnp.maximum(source, 0)]
-        )
-        live &= limits.live & ((left > 0) | (state.merit < 0))
-        tol = jnp.where(counts, limits.tol, _ROUGH_ERROR)
-        own = Limits(tol, jnp.minimum(left, jnp.where(counts, most, _ROUGH_STEPS)), live)
-        progress = block_descent(task, method, start, own)
-        end, merit = progress.here, _merit(true, progress.here, limits.tol)
-        lower = objective_change(true, state.best, end) < -end.noise
-        wins = (merit > state.merit) | ((merit == state.merit) & lower)
-        wins &= live & counts & jnp.isfinite(end.objective + end.error)
-        best, merit = select(wins, (end, merit), (state.best, state.merit))
-        again = wins & (source == Source.exchange)
-        steps = state.steps + jnp.maximum(progress.steps, again.astype(jnp.int32))
-        return Restarts(best, merit, end, jnp.where(again, state.restart, state.restart + 1), steps)
+            # Even with no steps left, some start has to be made feasible.
+            live = limits.live & wanted & ((steps_left > 0) | (state.grade < 0))
+            tol = jnp.where(is_candidate, limits.tol, self.rough_tol)
+            steps = jnp.minimum(steps_left, jnp.where(is_candidate, max_steps, self.rough_steps))
+            descent = method.descend(task, start._replace(scale=scale), Limits(tol, steps, live))
 
-    active = problem.penalty.projector().first_active_set(setting.starts.coef[Source.null])
-    blank, zero = blank_point(true, BlockStart(active, 0 * true.spread, true.spread)), jnp.int32(0)
-    blank = blank._replace(objective=blank.objective + jnp.nan)
-    start = Restarts(blank, zero - 1, blank, zero, zero)
-    return while_loop(lambda state: state.restart < len(restarts[0]), next_restart, start)
+            end, grade = descent.here, _grade(self.task, descent.here, limits.tol)
+            # Objectives count from the best one, as their difference has more digits than they do.
+            change = jnp.nan_to_num(objective_change(self.task, state.best, end))
+            wins = Standing(change, grade).beats(Standing(0 * change, state.grade), end.noise)
+            wins &= live & is_candidate & jnp.isfinite(end.objective + end.error)
+            best, grade = select(wins, (end, grade), (state.best, state.grade))
+            repeats = (wins & (source == Source.exchange)).astype(jnp.int32)
+            steps = state.steps + jnp.maximum(descent.steps, repeats)
+            return RestartState(best, grade, end, state.restart + 1 - repeats, steps)
+
+        spread, zero = self.task.spread, jnp.int32(0)
+        active = penalty.projector().first_active_set(self.starts.coef[Source.null])
+        blank = blank_point(self.task, BlockStart(active, 0 * spread, spread))
+        blank = blank._replace(objective=blank.objective + jnp.nan)
+        first = RestartState(best=blank, grade=zero - 1, last=blank, restart=zero, steps=zero)
+        return while_loop(lambda state: state.restart < len(restarts), next_restart, first)

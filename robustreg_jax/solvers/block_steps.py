@@ -1,310 +1,318 @@
-"""Algorithm 1 of Liu, Chi and Lange (2023) from one start, with or without Newton's moves.
+"""Block descent from one start: Algorithm 1 of Liu, Chi and Lange (2023), with Newton's moves.
 
-A step is a prox in the metric of the majorizer, and then steps on log τ. With the identity design
-that prox is the majorizer's exact minimum. Otherwise its metric is stiffened until it majorizes,
-and a move on the active set does the rest. That move may leave the feasible set, so it is judged
-after the prox that follows it, and undone if the objective has risen. On a convex problem the next
-move is then shortened by a line search.
+A step has three parts.
+
+1. A damped Newton *move* changes all unknowns at once, within the present active set.
+2. A prox in the diagonal metric of the loss's majorizer makes the coefficients feasible again, and
+   may change the active set. With the identity design it is the majorizer's exact minimum. With a
+   matrix the diagonal is multiplied by an *inflation*, which grows until it majorizes.
+3. For L2E, a modified Newton step on log τ follows.
+
+A move may leave the feasible set, so it is judged only after the prox, and the whole step is undone
+if the objective has risen. `reference/block_methods` has the papers' schemes without such moves.
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import select, while_loop
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.iterative import split_conjugate_gradients
+from ..linalg.iterative import LineStep, backtrack, find_root, split_conjugate_gradients
 from ..losses import Differentiable, ScaleLoss
-from ..prox.active_set import ActiveSet
 from .block_iterate import (
     BlockIterate,
     BlockProblem,
+    BlockStart,
+    blank_point,
     certified_iterate,
-    loss_slopes,
     objective_change,
-    precision_slopes,
+    scale_loss_rounding,
     total_error,
 )
 from .loop import Limits
 
-_SHIFT = 1e-3  # Of the metric, at a damping of 1.
-_RTOL = 0.02, 0.2  # The Hessian and the active set keep changing, so more digits save no steps.
-_BISECTIONS, _LENGTH_RTOL = 40, 1e-3
-_CG_STEPS = 100
-_LONGEST = 0.2  # In log τ. Where the Hessian is nearly singular, a move would leave the basin.
-Method: TypeAlias = Literal["newton", "mm", "gradient"]
 
-_BLOCK_STEPS = 100  # N_β and N_η in the paper.
-_BLOCK_ERROR = 1e-3  # Of the error in the scale: the coefficients have then had their turn.
-_SUFFICIENT = 1e-4  # Armijo's constant.
-_STEEPEST = 1.102  # √(2/π) times the largest |z·(3 − z²)|·exp(−z²/2).
-_PATIENCE = 40  # Steps with no gain in the objective or the error.
-_LEEWAY = 1.1  # Along a nearly flat direction the error stays level, and rounding hides the gain.
-_LEAST_DAMPING, _MOST_DAMPING = 1e3, 64.0  # The first is in units of ε, below which CG breaks down.
+class BlockMove(NamedTuple):
+    """A change in all unknowns."""
 
-
-class Move(NamedTuple):
     coef: Coefs
-    level: Scalar
+    intercept: Scalar
     log_precision: Scalar
 
 
-def newton_move(task: BlockProblem, here: BlockIterate, damping: Scalar, live: Flag) -> Move:
-    """At a damping of 1 it minimizes the majorizer, and at 0 the objective's own quadratic model.
+class MovePlan(NamedTuple):
+    """How the next step begins."""
 
-    Beyond 1 it is shortened. The preconditioner is the Jacobian of the prox, which keeps the move
-    on the active set and holds the penalty's curvature, however large that is.
-    """
-    (at, metric, correlation, mean_score), precision = here.slopes, here.precision
-    design, penalty, diagonal = task.design, task.problem.penalty, metric.diagonal
-    exactness = jnp.maximum(1 - damping, 0)
-    curved = task.problem.loss_as(Differentiable).hessian(here.residual, at)
-    coupling = exactness * design.share * at.score * precision.score_growth
-    second = precision.safe_second + exactness * (precision.second - precision.safe_second)
-    diagonal_shift = _SHIFT * damping * jnp.maximum(damping, 1)
-    # In a convex problem, entries with no weight may have a long way to follow the others.
-    raised = metric.raised * (1 - exactness if task.problem.convex else 1)
-    point = here.active.coef + here.subgradient / diagonal
-    jacobian = jax.linearize(
-        lambda z: penalty.projector().on_active_set(here.active, z, diagonal)[0], point
-    )
-
-    def precondition(rhs: Vector) -> tuple[Vector, Vector]:
-        own = rhs[:-2]
-        coef = jacobian[1](own / diagonal)
-        others = rhs[-2:] / jnp.stack([metric.mass, precision.safe_second])
-        return jnp.append(coef, others), jnp.append(
-            penalty.tangential(own, coef, diagonal), rhs[-2:]
-        )
-
-    def level_of(move: Vector) -> Scalar:
-        return move[-2] - jnp.sum(metric.mean * move[:-2])
-
-    def remainder(move: Vector) -> Vector:
-        coef, level, eta = move[:-2], move[-2], move[-1]
-        fitted = design.times(coef) + level_of(move)
-        safe = at.safe_curvature * fitted
-        rows = design.share * (safe + exactness * (curved(fitted) - safe)) - coupling * eta
-        in_level, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
-        in_level *= float(task.problem.intercept)
-        in_coef = design.correlate(rows) - metric.mean * in_level
-        in_coef += (raised + (diagonal_shift - 1) * diagonal) * coef
-        in_eta += (second - precision.safe_second) * eta
-        return jnp.append(in_coef, jnp.stack([in_level - metric.mass * level, in_eta]))
-
-    rhs = jnp.where(live, jnp.append(correlation, jnp.stack([mean_score, -precision.first])), 0)
-    rtol = jnp.clip(here.error, *_RTOL)
-    move = split_conjugate_gradients(remainder, precondition, rhs, rtol, _CG_STEPS).solution
-    move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
-    move *= _LONGEST / jnp.maximum(jnp.abs(move[-1]), _LONGEST)
-    return Move(move[:-2], level_of(move), move[-1])
-
-
-class _Bracket(NamedTuple):
-    low: Scalar
-    high: Scalar
-    trial: Scalar
-    steps: Count
-
-
-def searched_move(task: BlockProblem, here: BlockIterate, move: Move, live: Flag) -> Move:
-    """For a convex problem: as far as loss and linearized penalty fall, within its `reach`.
-
-    A lane that is not `live` keeps its move.
-    """
-    at, metric, correlation, mean_score = here.slopes
-    fitted = task.design.times(move.coef) + move.level
-    level = move.level + jnp.sum(metric.mean * move.coef)
-    fall = jnp.sum(correlation * move.coef) + mean_score * level
-
-    def halve(now: _Bracket) -> _Bracket:
-        score = task.expand(here.residual - now.trial * fitted, here.scale).score
-        rises = jnp.sum(task.design.share * (at.score - score) * fitted) > fall
-        low, high = jnp.where(rises, now.low, now.trial), jnp.where(rises, now.trial, now.high)
-        return _Bracket(low, high, (low + high) / 2, now.steps + 1)
-
-    def is_wide(now: _Bracket) -> Flag:
-        return live & (now.high - now.low > _LENGTH_RTOL * now.high) & (now.steps < _BISECTIONS)
-
-    most = jnp.where(live, task.problem.penalty.reach(here.active.coef, move.coef), 1)
-    length = while_loop(is_wide, halve, _Bracket(0 * most, most, most, jnp.int32(0))).high
-    return Move(*(length * part for part in move))
-
-
-class BlockStart(NamedTuple):
-    """A start, which need not be feasible."""
-
-    active: ActiveSet
-    level: Scalar
-    scale: Scalar
-
-
-class _ScaleSearch(NamedTuple):
-    scale: Scalar
-    length: Scalar
-    steps: Count
-    running: Flag
-
-
-def _better_scale(
-    task: BlockProblem, method: Method, residual: Rows, scale: Scalar, limits: Limits
-) -> Scalar:
-    """Modified Newton steps on log τ with backtracking. The baseline takes gradient steps on τ."""
-    loss, share, eps = task.problem.loss, task.design.share, epsilon(scale)
-    if not isinstance(loss, ScaleLoss):
-        return scale
-
-    def step(search: _ScaleSearch) -> _ScaleSearch:
-        scale, length, steps, _ = search
-        first, _, safe, _ = precision_slopes(task, residual, scale)
-        new = loss.bounded(scale * jnp.exp(length * first / safe))
-        move = jnp.where(loss.is_at_bound(new), jnp.log(scale / new), -length * first / safe)
-        if method == "gradient":
-            bound = _STEEPEST * jnp.sum(share * jnp.abs(residual))
-            new = scale / jnp.clip(1 - divide(first * scale * scale, bound, -1.0), 0.5, 2)
-            new = loss.bounded(new)
-        change = loss.at_scale(residual, share, new) - loss.at_scale(residual, share, scale)
-        taken = (change <= _SUFFICIENT * move * first + 4 * eps / scale) | (method == "gradient")
-        steps += taken.astype(steps.dtype)
-        running = (steps < limits.steps) & (jnp.abs(move) > limits.tol / 4)
-        running &= new > eps * task.magnitude
-        return _ScaleSearch(
-            jnp.where(taken, new, scale), jnp.where(taken, 1, length / 2), steps, running
-        )
-
-    start = _ScaleSearch(scale, jnp.ones_like(scale), jnp.int32(0), limits.live & task.free_scale)
-    return while_loop(lambda search: search.running, step, start).scale
+    damping: Scalar
+    """At 0 a move minimizes the objective's quadratic model, and at 1 the majorizer."""
+    moves: Flag
+    """Whether there is a move at all, or only the prox."""
+    searches: Flag
+    """Whether a line search shortens the move."""
 
 
 class BlockState(NamedTuple):
-    """The state of the loop."""
+    """The state of a descent."""
 
     here: BlockIterate
-    stiffness: Scalar
-    """What the metric is multiplied by in a prox."""
-    damping: Scalar
-    moving: Flag
-    """Whether the next step begins with a move on the active set."""
-    careful: Flag
-    """Whether that move is to be a `searched_move`."""
-    waited: Count
-    """Steps since the scale's last turn."""
+    inflation: Scalar
+    plan: MovePlan
     steps: Count
-    """The first, which makes the start feasible, is not counted."""
+    """The first step only makes the start feasible, so the count starts at −1."""
     idle: Count
-    record: Scalar
+    """The number of steps since the last one that made progress."""
+    least_error: Scalar
     running: Flag
 
 
-def _prox_step(
-    task: BlockProblem, method: Method, state: BlockState, move: Move, limits: Limits
-) -> tuple[BlockIterate, Scalar, Flag]:
-    """The point after the move and a prox, the stiffness that it needed, and the scale's turn."""
-    here, design, identity = state.here, task.design, task.design.X.identity
-    coef, level = here.active.coef + move.coef, here.level + move.level
-    scale = here.scale * jnp.exp(-move.log_precision)
-    if isinstance(task.problem.loss, ScaleLoss):
-        scale = task.problem.loss.bounded(scale)
-    residual = task.residual(coef, level)
-    at, metric, correlation, mean_score = loss_slopes(task, residual, scale)
-    used = state.stiffness * metric.diagonal
-    if method == "gradient" and identity:  # Every row gets the greatest curvature there is.
-        used = jnp.full_like(used, state.stiffness * jnp.max(metric.diagonal))
-    point = coef + correlation / used
-    active = task.problem.penalty.projector().project(point, used, here.active, state.running)
-    # Beyond the trace, a stiffness means that the curvatures are too low for the level too.
-    excess = jnp.maximum(state.stiffness / (1 if identity else task.problem.given_shape[1]), 1)
-    change, shift = active.coef - coef, mean_score / (excess * metric.mass)
-    level += shift - jnp.sum(metric.mean * change)
-    after = task.residual(active.coef, level)
-    needed = jnp.ones_like(shift)
-    if not identity:
-        fitted = design.times(change) - jnp.sum(metric.mean * change)
-        curvature = jnp.sum(design.share * at.safe_curvature * fitted * fitted)
-        needed = divide(curvature, jnp.sum(metric.diagonal * change * change))
+class BlockSteps(eqx.Module):
+    """The steps of `BlockDescent("newton")`, and their constants."""
 
-    turn, steps = state.steps >= 0, 1
-    if method != "newton":
-        rested = here.error <= jnp.maximum(_BLOCK_ERROR * here.scale_error, limits.tol)
-        turn, steps = turn & (rested | (state.waited >= _BLOCK_STEPS)), _BLOCK_STEPS
-    scale = _better_scale(
-        task, method, after, scale, Limits(limits.tol, jnp.int32(steps), turn & state.running)
-    )
-    return (
-        certified_iterate(task, active, level, scale, after, used * (point - active.coef), used),
-        needed,
-        turn,
-    )
+    patience: int = 40
+    """A descent ends after this many steps without progress."""
+    progress: float = 0.9
+    """A step makes progress if it lowers the objective, or the error to this part of its least."""
+    leeway: float = 1.1
+    """On a convex problem, a move whose gain is lost in rounding may raise the error this much."""
+    restart_steps: int = 1000
+    """One of several restarts takes at most this many steps, to leave the others their turn."""
+    shift: float = 1e-3
+    """At a damping of 1 this part of the metric is added to the Hessian, to keep it definite."""
+    damping_growth: float = 4.0
+    """The damping grows by this factor after a failed move, and falls at least as fast below 1."""
+    fastest_damping_fall: float = 0.03
+    """A successful move squares a small damping, but multiplies it by no less than this."""
+    damping_after_failure: float = 0.05
+    """A failed move leaves at least this damping, unless a line search is yet to be tried."""
+    least_damping: float = 1e3
+    """The damping is at least this many times ε, below which conjugate gradients break down."""
+    most_damping: float = 64.0
+    """The damping is at most this. Beyond 1 it only shortens the move."""
+    cg_rtol: tuple[float, float] = 0.02, 0.2
+    """A move is solved to the present error, within these limits. More digits save no steps."""
+    cg_steps: int = 100
+    """A move takes at most this many steps of conjugate gradients."""
+    longest_precision_move: float = 0.2
+    """A longer move in log τ, as a nearly singular Hessian gives, would leave the basin."""
+    length_rtol: float = 1e-3
+    """The line search of a move finds its length to this relative error."""
+    scale_trials: int = 12
+    """A step on log τ tries at most this many lengths."""
 
+    def newton_move(self, task: BlockProblem, state: BlockState) -> BlockMove:
+        """Solve the damped Newton system by conjugate gradients, if the plan has a move.
 
-def block_descent(
-    task: BlockProblem, method: Method, start: BlockStart, limits: Limits
-) -> BlockState:
-    """Step until the error meets the tolerance, the scale collapses or nothing is gained."""
-    identity, width = task.design.X.identity, task.problem.given_shape[1]
-    moves = method == "newton" or (method == "mm" and not identity)
-    shortens = method == "newton" and task.problem.convex
-    leeway = _LEEWAY if shortens else 1
-    patience = _PATIENCE if method == "newton" else 10 * _BLOCK_STEPS
-    zero, one = jnp.zeros_like(start.scale), jnp.ones_like(start.scale)
-
-    def step(state: BlockState) -> BlockState:
-        here, stiffness, damping, moving, careful, waited, steps, idle, record, running = state
-        move = Move(0 * here.active.coef, zero, zero)
-        if moves:
-            move = newton_move(task, here, damping, moving & running)
-            move = move._replace(log_precision=move.log_precision * float(method == "newton"))
-        if shortens:
-            move = searched_move(task, here, move, careful & running)
-        new, needed, turn = _prox_step(task, method, state, move, limits)
-        change, error, noise = (
-            objective_change(task, here, new),
-            total_error(task, new),
-            new.noise + here.noise,
+        The preconditioner is the Jacobian of the prox, which keeps the move on the active set and
+        holds the penalty's curvature, however large that is. The vector of unknowns holds the
+        coefficients, the intercept for columns centred in the metric, and η = log τ.
+        """
+        here, damping, design, problem = state.here, state.plan.damping, task.design, task.problem
+        (at, metric, correlation, mean_score), precision = here.slopes, here.precision
+        exactness, diagonal = jnp.maximum(1 - damping, 0), metric.diagonal
+        hessian = problem.loss_as(Differentiable).hessian(here.residual, at)
+        coupling = exactness * design.share * at.score * precision.score_growth
+        # The metric raises the entries with no weight. In a convex problem those may have a long
+        # way to follow the others, so they are released as the damping falls.
+        added = metric.raised * (1 - exactness if problem.convex else 1)
+        added += self.shift * damping * jnp.maximum(damping, 1) * diagonal
+        projector, point = (
+            problem.penalty.projector(),
+            here.active.coef + here.subgradient / diagonal,
         )
-        lower = change < -noise
-        level = (change <= noise) & (
-            ~moving | careful | (error < leeway * total_error(task, here)) | (method == "mm")
-        )
-        taken = (steps < 0) | ((lower | level) & ~jnp.isnan(error))
-        stiffness = jnp.where(taken | moving, jnp.maximum(stiffness / 2, 1), 2 * stiffness)
-        stiffness = jnp.maximum(stiffness, jnp.minimum(jnp.nan_to_num(needed), width))
-        lowered = damping * jnp.where(damping > 1, 0.5, jnp.clip(damping, 0.03, 0.25))
-        raised = jnp.maximum(4 * damping, 0.05)
-        retries = moving & ~taken & ~careful & shortens
-        lowered = jnp.where(careful, damping, lowered)
-        raised = jnp.minimum(jnp.where(retries, 4 * damping, raised), _MOST_DAMPING)
-        damping = jnp.where(moving, jnp.where(taken, lowered, raised), damping)
-        gains = taken & (lower | (error < 0.9 * record))
-        here, idle = select(taken, new, here), jnp.where(gains, 0, idle + 1)
-        wanting = (total_error(task, here) > limits.tol) & ~here.collapsed
-        return BlockState(
-            here=here,
-            stiffness=stiffness,
-            damping=jnp.maximum(
-                damping, _LEAST_DAMPING * epsilon(damping) if method == "newton" else 1
-            ),
-            moving=(taken | retries | (moving & (state.damping < 1))) & moves,
-            careful=retries,
-            waited=jnp.where(turn, 0, waited + 1),
-            steps=steps + 1,
-            idle=idle,
-            record=jnp.where(gains, jnp.minimum(error, record), record),
-            running=wanting & (idle < patience) & (steps + 1 < limits.steps),
+        _, jacobian = jax.linearize(
+            lambda z: projector.on_active_set(here.active, z, diagonal)[0], point
         )
 
-    # A stiffness of the trace majorizes whatever the columns are, and so cannot wreck the start.
-    stiffness, no, count = one * (1 if identity else width), jnp.bool_(False), jnp.int32(0)
-    blank, record = blank_point(task, start), one * (jnp.inf if task.problem.convex else 1)
-    first = BlockState(blank, stiffness, one, no, no, count, count - 1, count, record, limits.live)
-    return while_loop(lambda state: state.running, step, first)
+        def precondition(rhs: Vector) -> tuple[Vector, Vector]:
+            coef = jacobian(rhs[:-2] / diagonal)
+            others = rhs[-2:] / jnp.stack([metric.mass, precision.safe_second])
+            tangential = problem.penalty.tangential(rhs[:-2], coef, diagonal)
+            return jnp.append(coef, others), jnp.append(tangential, rhs[-2:])
+
+        def intercept_of(move: Vector) -> Scalar:
+            return move[-2] - jnp.sum(metric.mean * move[:-2])
+
+        def remainder(move: Vector) -> Vector:
+            """Multiply by the damped Hessian less the preconditioner's matrix."""
+            coef, intercept, eta = move[:-2], move[-2], move[-1]
+            fitted = design.times(coef) + intercept_of(move)
+            safe = at.safe_curvature * fitted
+            rows = design.share * (safe + exactness * (hessian(fitted) - safe)) - coupling * eta
+            in_intercept, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
+            in_intercept *= float(problem.intercept)
+            in_coef = (
+                design.correlate(rows) - metric.mean * in_intercept + (added - diagonal) * coef
+            )
+            in_eta += exactness * (precision.second - precision.safe_second) * eta
+            return jnp.append(in_coef, jnp.stack([in_intercept - metric.mass * intercept, in_eta]))
+
+        rhs = jnp.append(correlation, jnp.stack([mean_score, -precision.first]))
+        rhs, rtol = (
+            jnp.where(state.plan.moves & state.running, rhs, 0),
+            jnp.clip(here.error, *self.cg_rtol),
+        )
+        move = split_conjugate_gradients(remainder, precondition, rhs, rtol, self.cg_steps).solution
+        move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
+        move /= jnp.maximum(jnp.abs(move[-1]) / self.longest_precision_move, 1)
+        return BlockMove(move[:-2], intercept_of(move), move[-1])
+
+    def move(self, task: BlockProblem, state: BlockState) -> BlockMove:
+        """Make the move that the plan asks for.
+
+        A line search, which only a convex problem has, goes as far as the loss plus the linearized
+        penalty falls, and no further than the active set keeps its signs.
+        """
+        move, here = self.newton_move(task, state), state.here
+        if not task.problem.convex:
+            return move
+        (at, metric, correlation, mean_score), live = (
+            here.slopes,
+            state.plan.searches & state.running,
+        )
+        fitted = task.design.times(move.coef) + move.intercept
+        mean_fitted = move.intercept + jnp.sum(metric.mean * move.coef)
+        first_slope = -jnp.sum(correlation * move.coef) - mean_score * mean_fitted
+
+        def slope_at(length: Scalar) -> tuple[Scalar, Scalar]:
+            score = task.expand(here.residual - length * fitted, here.scale).score
+            return first_slope + jnp.sum(
+                task.design.share * (at.score - score) * fitted
+            ), 0 * length
+
+        most = jnp.where(live, task.problem.penalty.reach(here.active.coef, move.coef), 1)
+        length = find_root(slope_at, most, (0, most), 0, live, self.length_rtol)
+        # Rounding up passes a kink at the minimum, so that the next Hessian sees it.
+        length = jnp.minimum(length * (1 + self.length_rtol), most)
+        return BlockMove(*(length * part for part in move))
+
+    def scale_step(self, task: BlockProblem, residual: Rows, scale: Scalar, live: Flag) -> Scalar:
+        """Take one modified Newton step on log τ, shortened until Armijo's rule holds."""
+        loss, share = task.problem.loss_as(ScaleLoss), task.design.share
+        first, _, safe_second, _ = task.precision_slopes(residual, scale)
+        before = loss.at_scale(residual, share, scale) + scale_loss_rounding(scale)
+
+        def attempt(length: Scalar) -> tuple[Scalar, Scalar]:
+            new = loss.bounded(scale * jnp.exp(length * first / safe_second))
+            decrease = before - loss.at_scale(residual, share, new)
+            return new, divide(decrease, jnp.abs(first * jnp.log(new / scale)), 1.0)
+
+        untried = LineStep(length=0 * scale, point=scale, gain=0 * scale, trials=jnp.int32(0))
+        step = backtrack(attempt, untried, live, self.scale_trials)
+        return jnp.where(step.accepted, step.point, scale)
+
+    def next_scale(
+        self, task: BlockProblem, state: BlockState, residual: Rows, scale: Scalar, limits: Limits
+    ) -> Scalar:
+        """Give L2E's scale its turn after a prox."""
+        return self.scale_step(task, residual, scale, limits.live)
+
+    def prox_metric(self, task: BlockProblem, diagonal: Coefs) -> Coefs:
+        """Choose the metric of the prox, before its inflation, from the majorizer's diagonal."""
+        return diagonal
+
+    def _trial(
+        self, task: BlockProblem, state: BlockState, limits: Limits
+    ) -> tuple[BlockIterate, Scalar]:
+        """Return the point after one step, and the least inflation that majorizes along its prox."""
+        here, design, loss = state.here, task.design, task.problem.loss
+        move = self.move(task, state)
+        coef, intercept = here.active.coef + move.coef, here.intercept + move.intercept
+        scale = here.scale * jnp.exp(-move.log_precision)
+        scale = loss.bounded(scale) if isinstance(loss, ScaleLoss) else scale
+        at, metric, correlation, mean_score = task.slopes(task.residual(coef, intercept), scale)
+        inflated = state.inflation * self.prox_metric(task, metric.diagonal)
+        point = coef + correlation / inflated
+        active = task.problem.penalty.projector().project(
+            point, inflated, here.active, state.running
+        )
+        change = active.coef - coef
+        mean_change = jnp.sum(metric.mean * change)
+        # An inflation beyond the safe one shows that the intercept's curvature is too low as well.
+        excess = jnp.maximum(state.inflation / _safe_inflation(task), 1)
+        intercept += mean_score / (excess * metric.mass) - mean_change
+        residual, needed = task.residual(active.coef, intercept), jnp.ones_like(scale)
+        if not design.X.identity:
+            fitted = design.times(change) - mean_change
+            curvature = jnp.sum(design.share * at.safe_curvature * fitted * fitted)
+            needed = divide(curvature, jnp.sum(metric.diagonal * change * change))
+        if isinstance(loss, ScaleLoss):
+            live = state.running & task.free_scale & (state.steps >= 0)
+            scale = self.next_scale(task, state, residual, scale, limits._replace(live=live))
+        new, subgradient = BlockStart(active, intercept, scale), inflated * (point - active.coef)
+        return certified_iterate(task, new, residual, subgradient, inflated), needed
+
+    def takes_tie(self, task: BlockProblem, state: BlockState, error: Scalar) -> Flag | bool:
+        """Decide on a step whose change in the objective is lost in rounding.
+
+        A plain prox and a searched move are descents by construction. Any other move must show
+        its worth in the error, with some leeway for the nearly flat directions of a convex problem.
+        """
+        leeway = self.leeway if task.problem.convex else 1
+        sure_descent = ~state.plan.moves | state.plan.searches
+        return sure_descent | (error < leeway * total_error(task, state.here))
+
+    def next_plan(self, task: BlockProblem, plan: MovePlan, taken: Flag) -> MovePlan:
+        """Adapt the damping as Levenberg and Marquardt do, and choose the next kind of step.
+
+        - A step that was taken is followed by a move. If it had a whole move, the damping falls.
+        - A failed move on a convex problem is tried once more, with a line search.
+        - Any other failed move is tried with more damping, until that was the majorizer's. Then a
+          plain prox follows.
+        """
+        damping, failed = plan.damping, plan.moves & ~taken
+        searches = failed & ~plan.searches & task.problem.convex
+        damps_more = failed & (damping < 1)
+        fall = jnp.clip(damping, self.fastest_damping_fall, 1 / self.damping_growth)
+        lowered = damping * jnp.where(damping > 1, 0.5, fall)
+        least = jnp.where(searches, 0, self.damping_after_failure).astype(damping.dtype)
+        raised = jnp.clip(self.damping_growth * damping, least, self.most_damping)
+        whole_move_taken = plan.moves & taken & ~plan.searches
+        damping = jnp.where(failed, raised, jnp.where(whole_move_taken, lowered, damping))
+        damping = jnp.maximum(damping, self.least_damping * epsilon(damping))
+        return MovePlan(damping=damping, moves=taken | searches | damps_more, searches=searches)
+
+    def descend(self, task: BlockProblem, start: BlockStart, limits: Limits) -> BlockState:
+        """Step until total_error ≤ tol, the scale collapses, or steps stop making progress."""
+
+        def step(state: BlockState) -> BlockState:
+            new, needed = self._trial(task, state, limits)
+            change, error = objective_change(task, state.here, new), total_error(task, new)
+            noise = new.noise + state.here.noise
+            lower, tie = change < -noise, (change <= noise) & self.takes_tie(task, state, error)
+            taken = (state.steps < 0) | ((lower | tie) & ~jnp.isnan(error))
+            # Only a plain prox that fails shows that the metric does not majorize.
+            inflation = state.inflation * jnp.where(taken | state.plan.moves, 0.5, 2)
+            needed = jnp.clip(jnp.nan_to_num(needed), 1, _safe_inflation(task))
+            progresses = taken & (lower | (error < self.progress * state.least_error))
+            here, idle = select(taken, new, state.here), jnp.where(progresses, 0, state.idle + 1)
+            unfinished = (total_error(task, here) > limits.tol) & ~here.collapsed
+            return BlockState(
+                here=here,
+                inflation=jnp.maximum(inflation, needed),
+                plan=self.next_plan(task, state.plan, taken),
+                steps=state.steps + 1,
+                idle=idle,
+                least_error=jnp.minimum(jnp.where(progresses, error, jnp.inf), state.least_error),
+                running=unfinished & (idle < self.patience) & (state.steps + 1 < limits.steps),
+            )
+
+        one, no = jnp.ones_like(start.scale), jnp.bool_(False)
+        first = BlockState(
+            here=blank_point(task, start),
+            inflation=one * _safe_inflation(task),
+            plan=MovePlan(damping=one, moves=no, searches=no),
+            steps=jnp.int32(-1),
+            idle=jnp.int32(0),
+            least_error=one * (jnp.inf if task.problem.convex else 1),
+            running=limits.live,
+        )
+        return while_loop(lambda state: state.running, step, first)
 
 
-def blank_point(task: BlockProblem, start: BlockStart) -> BlockIterate:
-    """The start, with zeros for all that is not known yet."""
-    coef = start.active.coef
-    shapes = jax.eval_shape(lambda: certified_iterate(task, *start, task.y, coef, coef))
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return blank._replace(active=start.active, level=start.level, scale=start.scale)
+def _safe_inflation(task: BlockProblem) -> Any:
+    """Return the trace of the columns' correlation matrix, which bounds its eigenvalues."""
+    return 1 if task.design.X.identity else task.problem.given_shape[1]

@@ -156,10 +156,10 @@ def test_pooling_derivatives_cover_the_parameters():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: prox.soft_threshold(1.0, -1.0), "lam must be nonnegative"),
-        (lambda: prox.scad_threshold(1.0, 1.0, a=2.0), "a must be greater than 2"),
+        (lambda: prox.soft_threshold(1.0, -1.0), "lam must be finite and nonnegative"),
+        (lambda: prox.scad_threshold(1.0, 1.0, a=2.0), "a must be finite and greater than 2"),
         (lambda: prox.isotonic(np.ones((2, 2))), "nonempty vector"),
-        (lambda: prox.isotonic([1, 2], [1, -1]), "weights must be nonnegative"),
+        (lambda: prox.isotonic([1, 2], [1, -1]), "weights must be finite and nonnegative"),
         (lambda: prox.rank([1, 2], weights=[1]), "weights has shape"),
     ],
 )
