@@ -12,21 +12,21 @@ matrix here is a list of lists of arrays, with one entry for each position.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import Coefs, Count, Scalar
+from ..backend.arrays import Coefs, Scalar
 from ..backend.control_flow import take
 from ..backend.devices import by_platform
 from ..backend.sharding import varying
 from .arithmetic import Ulps, divide, epsilon, root, rounding
 from .sequences import Difference, Jumps
+from .sums import prefixes
 
-T = TypeVar("T")
 State: TypeAlias = list[Array]
 """The highest difference below the order comes first, and the value last."""
 AffineStep: TypeAlias = Callable[[State, Any], tuple[State, Any]]
@@ -39,32 +39,6 @@ _Maps: TypeAlias = Float[Array, "n d d+1"]
 def inner(a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
     """Return Σ aᵢbᵢ."""
     return sum(x * y for x, y in zip(a, b, strict=True))  # pyright: ignore[reportReturnType]
-
-
-def _prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
-    """Join all entries up to each position by an associative `combine(earlier, later)`.
-
-    Each doubling joins stretches twice as long as before (Hillis and Steele 1986). A round of the
-    loop holds so many `doublings`. More give the compiler more to fuse, and take it longer.
-    """
-    n = len(jax.tree.leaves(entries)[0])
-
-    @jax.jit
-    def doubled(entries: T, stride: Count) -> T:
-        joined = combine(jax.tree.map(lambda leaf: jnp.roll(leaf, stride, 0), entries), entries)
-
-        def where_joined(new: Array, old: Array) -> Array:
-            return jnp.where(lax.broadcasted_iota(jnp.int32, new.shape, 0) >= stride, new, old)
-
-        return jax.tree.map(where_joined, joined, entries)
-
-    def one_round(entries: T, stride: Count) -> tuple[T, None]:
-        for doubling in range(doublings):
-            entries = doubled(entries, stride << doubling)
-        return varying(entries), None
-
-    strides = 1 << jnp.arange(0, (n - 1).bit_length(), doublings, jnp.int32)
-    return lax.scan(one_round, varying(entries), strides)[0]
 
 
 def _minus(a: Sequence[Array], factor: Array, b: Sequence[Array]) -> State:
@@ -89,7 +63,7 @@ def _by_doubling(step: AffineStep, start: State, entries: Any, reverse: bool) ->
         zero = jnp.zeros_like(first)
         return jnp.concatenate([jax.jacfwd(moved)(zero), moved(zero)[:, None]], axis=1)
 
-    maps = _prefixes(_composed, jax.vmap(as_map)(entries), doublings=5)
+    maps = prefixes(_composed, jax.vmap(as_map)(entries), doublings=5)
     after = jnp.sum(maps[:, :, :-1] * first[None, None], axis=2) + maps[:, :, -1]
     results = jax.vmap(step)(list(jnp.concatenate([first[None], after[:-1]]).T), entries)[1]
     return list(after[-1]), jax.tree.map(lambda leaf: leaf[order], results)
@@ -267,7 +241,7 @@ class Chain(NamedTuple):
         def at_once() -> tuple[Quadratic, tuple]:
             # The prefixes of the reversed steps hold the least cost from each position on.
             steps = jax.tree.map(jnp.flip, _segments(*entries))
-            costs = jax.tree.map(jnp.flip, _prefixes(_joined, steps, doublings=2).cost)
+            costs = jax.tree.map(jnp.flip, prefixes(_joined, steps, doublings=2).cost)
             later = jax.tree.map(lambda leaf: _padded(leaf[1:], p), costs)
             return take(costs, 0), earlier(later, entries)[1]
 

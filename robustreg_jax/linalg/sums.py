@@ -9,7 +9,7 @@ number. Several reductions taken `together` stay one, but keep fewer digits than
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from .arithmetic import divide, with_derivatives_of
 
 _LONG = 2**14  # Up to here a sum in sequence keeps four digits at worst, and as a rule six.
 _LEAST_BLOCK = 1024  # Shorter blocks cost more in overhead than in arithmetic.
+T = TypeVar("T")
 _Running = tuple[Array, Array]
 """The result so far, and what rounding has taken from it."""
 
@@ -202,6 +203,32 @@ def running_max(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
 def running_count(flags: Bool[Array, " n"]) -> RowIndex:
     """Count the flags that are set up to and including each position."""
     return running_sum(flags.astype(jnp.uint32))
+
+
+def prefixes(combine: Callable[[T, T], T], entries: T, doublings: int) -> T:
+    """Join all entries up to each position by an associative `combine(earlier, later)`.
+
+    Each doubling joins stretches twice as long as before (Hillis and Steele 1986). A round of the
+    loop holds so many `doublings`. More give the compiler more to fuse, and take it longer.
+    """
+    n = len(jax.tree.leaves(entries)[0])
+
+    @jax.jit
+    def doubled(entries: T, stride: Count) -> T:
+        joined = combine(jax.tree.map(lambda leaf: jnp.roll(leaf, stride, 0), entries), entries)
+
+        def where_joined(new: Array, old: Array) -> Array:
+            return jnp.where(lax.broadcasted_iota(jnp.int32, new.shape, 0) >= stride, new, old)
+
+        return jax.tree.map(where_joined, joined, entries)
+
+    def one_round(entries: T, stride: Count) -> tuple[T, None]:
+        for doubling in range(doublings):
+            entries = doubled(entries, stride << doubling)
+        return varying(entries), None
+
+    strides = 1 << jnp.arange(0, (n - 1).bit_length(), doublings, jnp.int32)
+    return lax.scan(one_round, varying(entries), strides)[0]
 
 
 def weights_around(weights: Float[Array, " n"]) -> tuple[Array, Array]:

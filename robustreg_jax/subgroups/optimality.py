@@ -20,14 +20,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import Coefs, Count, Rows, Scalar
 from ..backend.control_flow import while_loop
 from ..data.design import CentredDesign
 from ..implicit.kkt import KKTSystem, Unknowns
 from ..implicit.polyhedral import PolyhedralKKT
-from ..linalg.arithmetic import divide, epsilon, or_one
+from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
 from ..linalg.hessians import Ties
 from ..linalg.sorting import argsort
 from ..linalg.sums import balanced_running_sum, running_sum, weights_around
@@ -36,9 +36,10 @@ from ..problem.linear import CentredData, Iterate, Problem, Start, centre
 from ..solvers.certificate import PrimalDual, relative_error
 from .problem import FusedProblem, Groups, grouped, total_of
 
-_SCORE_ULPS = 8  # The error of a score or a slope, in units of ε times the greatest score.
-_RESIDUAL_ROUNDING = 2
-_MOST_SWEEPS = 2000  # They converge at the rate of the solver's own majorization.
+_MOST_SWEEPS = 2000
+"""A solve with the Hessian takes at most this many sweeps, at the rate of the solver's
+majorization.
+"""
 
 
 class FusedSetup(NamedTuple):
@@ -65,9 +66,8 @@ class FusedPoint(NamedTuple):
 
 def score_unit(problem: FusedProblem, spread: Scalar, score: Rows) -> Scalar:
     """The greatest score that the loss and the fusion allow, as far as the data can reach it."""
-    most = jnp.minimum(
-        problem.bound, problem.fusion.max_slope(problem.weights) * problem.weights.sum()
-    )
+    of_fusion = problem.fusion.max_slope(problem.weights) * problem.weights.sum()
+    most = jnp.minimum(problem.bound, of_fusion)
     if problem.smoothing:
         most = jnp.minimum(most, jnp.maximum(spread, jnp.max(jnp.abs(score))))
     return or_one(most)
@@ -76,7 +76,7 @@ def score_unit(problem: FusedProblem, spread: Scalar, score: Rows) -> Scalar:
 def residual_rounding(setup: FusedSetup, coef: Coefs, remainder: Rows) -> Rows:
     """What rounding can leave of a residual that is zero."""
     size = setup.data.spread + jnp.sum(jnp.abs(coef) * setup.norm) + jnp.abs(remainder)
-    return _RESIDUAL_ROUNDING * epsilon(size) * size
+    return rounding(size, Ulps.operation)
 
 
 def _imbalance(
@@ -87,8 +87,8 @@ def _imbalance(
     blur: Rows,
     unit: Scalar,
     cap: Scalar,
-) -> tuple[Scalar, Scalar, Scalar]:
-    """By how much the score is infeasible, and the fusion's slack without and with the cap.
+) -> tuple[Scalar, Float[Array, " 2"]]:
+    """Return by how much the score is infeasible, and the fusion's slack without and with the cap.
 
     `blur` is the rounding of each score. It cancels within a group.
     """
@@ -102,55 +102,53 @@ def _imbalance(
     end = jnp.zeros_like(below).at[label].max(below)
     start = jnp.concatenate([jnp.zeros_like(end[:1]), end[:-1]])
     before, after = below - start[label], end[label] - below
-    surplus += problem.fusion.max_slope(weights) * before * after + blur * jnp.minimum(
-        before, after
-    )
+    surplus += problem.fusion.max_slope(weights) * before * after
+    surplus += blur * jnp.minimum(before, after)
     size = unit * below * above / total
-    noise = _SCORE_ULPS * epsilon(unit)
+    noise = rounding(jnp.ones_like(unit))
     infeasible = jnp.max(divide(-surplus, size)) + jnp.abs(mean) / unit - noise
     loose = jnp.where(last, jnp.maximum(jnp.abs(surplus) - noise * size, 0), 0) / total
     gaps = groups.gaps[label]
-    return (
-        jnp.clip(infeasible, 0, 1),
-        jnp.sum(loose * gaps),
-        jnp.sum(loose * jnp.minimum(gaps, cap)),
-    )
+    slacks = jnp.sum(loose[None] * jnp.stack([gaps, jnp.minimum(gaps, cap)]), axis=1)
+    return jnp.clip(infeasible, 0, 1), slacks
 
 
 def fused_iterate(
     problem: FusedProblem, setup: FusedSetup, point: FusedPoint, step: Scalar
 ) -> Iterate:
-    """The point with its objective and its error."""
+    """Compute the objective and the error of a point."""
     (data, norm), (coef, groups, remainder, score) = setup, point
     share, bound, smoothing = problem.share, problem.bound, problem.smoothing
     mu = groups.centre[groups.label]
     residual = jnp.where(share > 0, remainder - mu, 0)
-    rounding = jnp.where(share > 0, residual_rounding(setup, coef, remainder), 0)
-    # Of a score. It is large in a group of gross outliers, but a score at its bound has none.
-    blur = jnp.where(jnp.abs(residual) - rounding < bound, smoothing * rounding, 0)
+    residual_blur = jnp.where(share > 0, residual_rounding(setup, coef, remainder), 0)
+    # The rounding of a score is large in a group of gross outliers, and zero at its bound.
+    blur = jnp.where(jnp.abs(residual) - residual_blur < bound, smoothing * residual_blur, 0)
     score = jnp.where(share > 0, jnp.clip(score, -bound - blur, bound + blur), 0)
     unit, cap = score_unit(problem, data.spread, score), CAP * data.spread
     pair_sums = problem.fusion.pair_sums(groups, groups.centre)
-    infeasible, *loose = _imbalance(problem, groups, pair_sums.mean_slope, score, blur, unit, cap)
+    infeasible, fusion_slacks = _imbalance(
+        problem, groups, pair_sums.mean_slope, score, blur, unit, cap
+    )
 
     exact = jnp.clip(residual, -bound, bound) if smoothing else jnp.sign(residual)
-    both = jnp.stack(
-        [residual, jnp.clip(residual, -cap - unit * smoothing, cap + unit * smoothing)]
-    )
+    # Each sum is taken twice: in full, and with gross outliers capped.
+    edge = cap + unit * smoothing
+    both = jnp.stack([residual, jnp.clip(residual, -edge, edge)])
     values = jnp.sum((share * exact)[None] * (both - smoothing * exact[None] / 2), axis=1)
     feasible = jnp.clip(score, -bound, bound)
     if smoothing:
         exact += jnp.clip(feasible - exact, -blur, blur)
     else:
-        both = jnp.maximum(jnp.abs(both) - rounding[None], 0)
+        both = jnp.maximum(jnp.abs(both) - residual_blur[None], 0)
     gaps = (exact - feasible)[None] * (both - smoothing * (exact + feasible)[None] / 2)
-    slacks = jnp.sum(share[None] * jnp.abs(gaps), axis=1)
+    slacks = jnp.sum(share[None] * jnp.abs(gaps), axis=1) + fusion_slacks
     # The tangent's constant is left out, or a large factor would loosen the test.
     crossing_slope = jnp.abs(running_sum(groups.mass * pair_sums.mean_slope)) / jnp.sum(groups.mass)
     capped = values[1] + jnp.sum(crossing_slope * jnp.minimum(groups.gaps, cap))
     objective = values[0] + total_of(groups, pair_sums)
-    terms = [objective, slacks[0] + loose[0], capped, slacks[1] + loose[1]]
-    if not problem.fusion.convex:
+    terms = [objective, slacks[0], capped, slacks[1]]
+    if not problem.fusion.convex:  # There is no duality gap, so only the capped test counts.
         terms[:2] = terms[2:]
     fit = LossGap(*(term / unit for term in terms), centre=0 * unit)
 
@@ -170,7 +168,7 @@ def fused_iterate(
 
 
 def first_point(problem: Problem, setup: FusedSetup, start: Start) -> tuple[Coefs, Rows, Rows]:
-    """The slopes, y less their fit, and the intercepts, which by default are just that."""
+    """Return the first slopes, y less their fit, and the intercepts, which by default equal that."""
     data, coef = setup.data, jnp.where(setup.norm > 0, start.coef, 0)
     remainder = data.y - data.design.centred_times(coef)
     if start.intercept is None:
@@ -204,7 +202,7 @@ def _joined(problem: FusedProblem, groups: Groups, score: Rows, spread: Scalar) 
 
 
 class FusedKKT(KKTSystem):
-    """The other unknowns are ν, c and m, stacked."""
+    """The optimality conditions at a solution. Beside the slopes, the unknowns are ν, c and m."""
 
     groups: Groups
     score: Rows
@@ -227,14 +225,13 @@ class FusedKKT(KKTSystem):
             active = present & (jnp.abs(residual / scale + best.score) < 1 - eps**0.5)
         adrift = groups.totals(jnp.where(active, weights, 0))[groups.label] == 0
         holding = active | (adrift & _nearest_on_each_side(groups, residual, present))
-        own = groups.number + lax.iota(jnp.uint32, weights.size)
-        ties = grouped(jnp.where(active, groups.label, own).astype(weights.dtype), weights)
-        order = argsort(jnp.where(present, ties.label.astype(weights.dtype), jnp.inf))
+        # The active rows of a group are tied, and every other row stands alone.
+        alone = groups.number + lax.iota(jnp.uint32, weights.size)
+        tied = grouped(jnp.where(active, groups.label, alone).astype(weights.dtype), weights).label
+        order = argsort(jnp.where(present, tied.astype(weights.dtype), jnp.inf))
         score = residual if problem.smoothing else best.score
-        fixed = best.coef, residual, KKTSystem.origin_for(problem)
-        return FusedKKT(
-            *fixed, groups, score, active, holding, Ties(order, ties.label[order]), scale
-        )
+        fixed, ties = (best.coef, residual, KKTSystem.origin_for(problem)), Ties(order, tied[order])
+        return FusedKKT(*fixed, groups, score, active, holding, ties, scale)
 
     def unknowns(self) -> Unknowns:
         return Unknowns(self.coef, jnp.zeros((3, self.score.size), self.score.dtype))
@@ -287,6 +284,5 @@ class FusedKKT(KKTSystem):
 
         start = _FixedPoint(jax.tree.map(jnp.zeros_like, rhs), 0 * mass, one, jnp.int32(0))
         end = while_loop(lambda s: (s.change > goal) & (s.sweeps < _MOST_SWEEPS), sweep, start)
-        return jax.tree.map(
-            lambda part: jnp.where(end.change <= goal**0.5, part, jnp.nan), end.move
-        )
+        settled = end.change <= goal**0.5
+        return jax.tree.map(lambda part: jnp.where(settled, part, jnp.nan), end.move)

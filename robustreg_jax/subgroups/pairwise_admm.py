@@ -5,6 +5,7 @@ two terms of the augmented Lagrangian are weighted means, over rows and over pai
 centring of a vector, so neither D nor an n × n inverse is needed.
 """
 
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
+from ..backend.arrays import Coefs, Count, Rows, Scalar
 from ..backend.control_flow import cond, select
 from ..data.buckets import Shape, close_bucket
 from ..data.design import Design
@@ -30,26 +31,41 @@ from ..terms import Requirement, above, number, one_of
 from .optimality import FusedPoint, FusedSetup, first_point, fused_iterate, score_unit
 from .problem import FusedProblem, fused, grouped
 
-_MOST_ROWS = 5000  # In float64 that takes 800 MB, and a step a tenth of a second.
 _PAIR_ARRAYS = 4
-_ROUND_STEPS = 50
-_RESTART, _PROGRESS = 20, 0.5  # The steps cycle if so many rounds have not halved the error.
-_SAFETY = 2.0  # r₂ and r₃ are at least this many times what makes their subproblems convex.
-_STIFFNESS = 4.0  # r₁ and r₂, in scores for each spread of y.
+"""A step holds this many n × n arrays."""
+
+
+class PairwiseRules(NamedTuple):
+    """The constants of `PairwiseADMM`."""
+
+    max_rows: int = 5000
+    """More rows are refused. In float64 this many take 800 MB, and a step a tenth of a second."""
+    round_steps: int = 50
+    """The certificate is computed after this many steps."""
+    restart_rounds: int = 20
+    """The steps count as cycling, and restart from their mean, after this many idle rounds."""
+    progress: float = 0.5
+    """A round is idle unless it lowers the least error to this part of it."""
+    safety: float = 2.0
+    """By default r₂ and r₃ are at least this many times what makes their subproblems convex."""
+    curvature: float = 4.0
+    """By default r₁ and r₂ are this many times the greatest score over the spread of y."""
 
 
 class _PairwiseSetup(NamedTuple):
     shared: FusedSetup
     ridge: RidgeSystem
     rows: Scalar
-    """r₁."""
+    """The paper's r₁, for a mean over the rows."""
     pairs: Scalar
-    """r₂."""
+    """The paper's r₂, for a mean over the pairs."""
     slopes: Scalar
-    """r₃, for the columns of `ridge`."""
+    """The paper's r₃, for the columns of `ridge`."""
 
 
 class _Variables(NamedTuple):
+    """The variables of a step. Each docstring gives one in the paper's symbols."""
+
     mu: Rows
     target: Rows
     """y − z + q₁/r₁."""
@@ -68,55 +84,19 @@ class _PairwiseState(NamedTuple):
 
     now: _Variables
     mean: _Variables
-    """Over the rounds since the last restart."""
+    """The mean of the variables over the rounds since the last restart."""
     mu: Rows
     coef: Coefs
-    """With `mu`, the point of that restart, where the penalties' tangents touch them."""
-    record: Scalar
-    """The least error so far."""
+    """This and `mu` are the point of the last restart, where the tangents touch the penalties."""
+    least_error: Scalar
+    """The error of the last round that made progress."""
     idle: Count
-    """Rounds since it last fell."""
-
-    @property
-    def cycling(self) -> Flag:
-        return self.idle >= _RESTART
-
-    def after(self, now: _Variables, norm: Coefs, error: Scalar) -> "_PairwiseState":
-        count = self.idle % _RESTART + 1
-        part = 1 / count.astype(error.dtype)
-        mean = jax.tree.map(lambda old, new: old + part * (new - old), self.mean, now)
-        fell = ~self.cycling & (error < _PROGRESS * self.record)
-        restart = ~fell & (count == _RESTART)
-        return _PairwiseState(
-            select(restart, mean, now),
-            mean,
-            *select(restart, (mean.mu, divide(mean.coef, norm)), (self.mu, self.coef)),
-            jnp.where(fell, error, self.record),
-            jnp.where(fell, 0, self.idle + 1),
-        )
+    """The number of rounds since then."""
 
 
 def _concavity(penalty: Penalty) -> Array:
     assert isinstance(penalty, QuadraticSpline)
     return penalty.factor * penalty.l1_ratio * penalty.concavity
-
-
-def _prox(penalty: Penalty, point: Array, step: Array, touching: Array, tangent: Flag) -> Array:
-    """That of the penalty or of its `tangent`, the weighted ℓ₁ norm that is `touching` it there."""
-    if penalty.convex:
-        return penalty.prox(point, step)
-
-    def of_tangent() -> Array:
-        return penalty.tangent_prox(point, step, penalty.thresholds(touching))
-
-    return cond(tangent, of_tangent, lambda: penalty.prox(point, step))
-
-
-def _fusion_prox(
-    problem: FusedProblem, fixed: _PairwiseSetup, differences: Array, touching: Array, tangent: Flag
-) -> Array:
-    step = jnp.sum(problem.weights) ** 2 / fixed.pairs
-    return _prox(problem.fusion.term, differences, step, touching, tangent)
 
 
 class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
@@ -137,6 +117,7 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     r1: Scalar | None = eqx.field(default=None, kw_only=True)
     r2: Scalar | None = eqx.field(default=None, kw_only=True)
     r3: Scalar | None = eqx.field(default=None, kw_only=True)
+    rules: PairwiseRules = eqx.field(default=PairwiseRules(), static=True, kw_only=True, repr=False)
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
@@ -153,8 +134,7 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         r2: ArrayLike | None = None,
         r3: ArrayLike | None = None,
     ) -> None:
-        one_of("update", update, "joint", "alternating")
-        self.update = update
+        self.update, self.rules = one_of("update", update, "joint", "alternating"), PairwiseRules()
         self.r1, self.r2, self.r3 = (None if r is None else number(r) for r in (r1, r2, r3))
 
     def requirements(self) -> list[Requirement]:
@@ -168,11 +148,11 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         return super().matrix_entries(n, p) + _PAIR_ARRAYS * n * n
 
     def _check_memory(self, X: Design, dtype: np.dtype) -> None:
-        if (n := len(X)) > _MOST_ROWS:
+        if (n := len(X)) > self.rules.max_rows:
             need = _PAIR_ARRAYS * n * n * dtype.itemsize / 1e9
             raise ValueError(
-                f"PairwiseADMM takes at most {_MOST_ROWS:,} rows: the pairs of {n:,} would need "
-                f"{need:,.1f} GB. Use SortedFusion, the default, which forms none"
+                f"PairwiseADMM takes at most {self.rules.max_rows:,} rows: the pairs of {n:,} "
+                f"would need {need:,.1f} GB. Use SortedFusion, the default, which forms none"
             )
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[_PairwiseSetup, _PairwiseState]:
@@ -180,15 +160,15 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         problem = fused(problem)
         setup, term, total = FusedSetup.of(problem), problem.fusion.term, jnp.sum(problem.weights)
         spread = setup.data.spread
-        rows = _STIFFNESS * score_unit(problem, spread, start.score) / spread
+        rows = self.rules.curvature * score_unit(problem, spread, start.score) / spread
         rows = rows if self.r1 is None else total * self.r1
-        pairs = jnp.maximum(rows, _SAFETY * total**2 * _concavity(term))
+        pairs = jnp.maximum(rows, self.rules.safety * total**2 * _concavity(term))
         pairs = pairs if self.r2 is None else total**2 * self.r2
         if not problem.loss.robust:  # The squared loss needs no z.
             rows = jnp.ones_like(rows)
         # With this r₃ the system for β is I + AᵀMA. A column that needs more is scaled down.
         slopes = rows * pairs / (rows + pairs) if self.update == "joint" else rows
-        least = _SAFETY * _concavity(problem.separable) if self.r3 is None else self.r3
+        least = self.rules.safety * _concavity(problem.separable) if self.r3 is None else self.r3
         most = jnp.inf if self.r3 is None else jnp.sqrt(self.r3 / slopes)
         ridge = RidgeSystem.of(setup.data.design, True, jnp.sqrt(least / slopes), most)
         coef, _, mu = first_point(problem, setup, start)
@@ -206,18 +186,19 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         ((data, _), ridge, rows, pairs, slopes), share = fixed, problem.share
         squared = not problem.loss.robust
         target = data.y if squared else state.target
-        fused_pairs = _fusion_prox(
-            problem, fixed, state.differences, at.mu[:, None] - at.mu[None], at.cycling
+        pair_step, touching = jnp.sum(problem.weights) ** 2 / pairs, at.mu[:, None] - at.mu[None]
+        fused_pairs = self._prox(
+            problem.fusion.term, state.differences, pair_step, touching, at.idle
         )
         pair_mean = dot(2 * fused_pairs - state.differences, share)
 
         left = (
-            target - (pair_mean if self.update == "joint" else state.mu) - dot(ridge.A, state.coef)
+            target - dot(ridge.A, state.coef) - (pair_mean if self.update == "joint" else state.mu)
         )
-        level = jnp.sum(share * target)
-        free = state.coef + ridge.solve(dot(share * (left - level), ridge.A) - state.multiplier)
+        intercept = jnp.sum(share * target)
+        free = state.coef + ridge.solve(dot(share * (left - intercept), ridge.A) - state.multiplier)
         fitted = dot(ridge.A, free)
-        mu = level + (rows * (target - level - fitted) + pairs * pair_mean) / (rows + pairs)
+        mu = intercept + (rows * (target - intercept - fitted) + pairs * pair_mean) / (rows + pairs)
 
         score = data.y - mu - fitted
         if not squared:
@@ -226,7 +207,7 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         unit = or_one(ridge.norm)
         shifted = free + state.multiplier
         step = 1 / (slopes * unit * unit)
-        coef = ridge.norm * _prox(problem.separable, shifted / unit, step, at.coef, at.cycling)
+        coef = ridge.norm * self._prox(problem.separable, shifted / unit, step, at.coef, at.idle)
         return _Variables(
             mu=mu,
             target=mu + fitted + (2 * score - state.score) / rows,
@@ -240,15 +221,19 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         self, problem: Problem, setup: _PairwiseSetup, state: _PairwiseState, limits: Limits
     ) -> tuple[_PairwiseState, Report]:
         problem, ridge, weights = fused(problem), setup.ridge, problem.weights
-        steps = limits.within(_ROUND_STEPS).steps
+        steps = limits.within(self.rules.round_steps).steps
         now = lax.fori_loop(
-            jnp.int32(0), steps, lambda _, own: self._iterate(problem, setup, state, own), state.now
+            jnp.int32(0),
+            steps,
+            lambda _, last: self._iterate(problem, setup, state, last),
+            state.now,
         )
         # Neighbours with s = 0 are one group.
         order = argsort(jnp.where(weights > 0, now.mu, jnp.inf))
         before = jnp.roll(order, 1)
-        gaps = now.differences[order, before], state.mu[order] - state.mu[before]
-        apart = _fusion_prox(problem, setup, *gaps, state.cycling) != 0
+        gaps, touching = now.differences[order, before], state.mu[order] - state.mu[before]
+        pair_step = jnp.sum(weights) ** 2 / setup.pairs
+        apart = self._prox(problem.fusion.term, gaps, pair_step, touching, state.idle) != 0
         block = running_count(apart.at[0].set(False))
         mu = unsort(block_means(now.mu[order], weights[order], block), order)
         coef = divide(now.coef, ridge.norm)
@@ -256,4 +241,35 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         remainder = setup.shared.data.y - dot(ridge.A, now.coef) - shift
         point = FusedPoint(coef, grouped(mu - shift, weights), remainder, now.score)
         iterate = fused_iterate(problem, setup.shared, point, 1 / setup.rows)
-        return state.after(now, ridge.norm, iterate.error), Report(iterate, steps, jnp.bool_(False))
+        state = self._after(state, now, ridge.norm, iterate.error)
+        return state, Report(iterate, steps, jnp.bool_(False))
+
+    def _prox(
+        self, penalty: Penalty, point: Array, step: Array, touching: Array, idle: Count
+    ) -> Array:
+        """Apply the penalty's prox or, while the steps cycle, that of its tangent at `touching`."""
+        exact = partial(penalty.prox, point, step)
+        if penalty.convex:
+            return exact()
+        cycling = idle >= self.rules.restart_rounds
+        return cond(
+            cycling, lambda: penalty.tangent_prox(point, step, penalty.thresholds(touching)), exact
+        )
+
+    def _after(
+        self, state: _PairwiseState, now: _Variables, norm: Coefs, error: Scalar
+    ) -> _PairwiseState:
+        """Record a round, and restart from the mean if too many in a row were idle."""
+        period = self.rules.restart_rounds
+        count = state.idle % period + 1
+        part = 1 / count.astype(error.dtype)
+        mean = jax.tree.map(lambda old, new: old + part * (new - old), state.mean, now)
+        # Once the steps have cycled, they go on restarting whatever the error does.
+        progresses = (state.idle < period) & (error < self.rules.progress * state.least_error)
+        restarts = ~progresses & (count == period)
+        restarted = state._replace(now=mean, mu=mean.mu, coef=divide(mean.coef, norm))
+        return select(restarts, restarted, state._replace(now=now))._replace(
+            mean=mean,
+            least_error=jnp.where(progresses, error, state.least_error),
+            idle=jnp.where(progresses, 0, state.idle + 1),
+        )

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
@@ -23,16 +22,13 @@ from ..penalties import QuadraticSpline
 from ..problem.linear import Problem
 from ..terms import Requirement
 
-_CLOSED = np.array([False, False, False, True, True, True])[:, None]
-
 
 def nearest(
     centres: Rows, count: Int[Array, ""], values: Float[Array, " m"]
 ) -> UInt32[Array, " m"]:
-    """For each value, the closest of the first `count` centres, which ascend."""
-    return count_below(
-        centres / 2 + jnp.roll(centres, -1) / 2, count.astype(jnp.uint32) - 1, values
-    )
+    """Find for each value the closest of the first `count` centres, which ascend."""
+    midpoints = centres / 2 + jnp.roll(centres, -1) / 2
+    return count_below(midpoints, count.astype(jnp.uint32) - 1, values)
 
 
 class Groups(NamedTuple):
@@ -47,7 +43,7 @@ class Groups(NamedTuple):
 
     @property
     def gaps(self) -> Rows:
-        """From each centre to the next."""
+        """The distance from each centre to the next."""
         following = lax.iota(jnp.uint32, self.mass.size) + 1
         return jnp.where(following < self.number, jnp.roll(self.centre, -1) - self.centre, 0)
 
@@ -85,7 +81,7 @@ class Groups(NamedTuple):
 
 @jax.jit
 def grouped(values: Rows, weights: Rows) -> Groups:
-    """The rows of positive weight by their values. A centre has the derivative of its first row."""
+    """Group the rows of positive weight by value. A centre has the derivative of its first row."""
     order = argsort(jnp.where(weights > 0, values, jnp.inf))
     ordered, position = values[order], lax.iota(jnp.uint32, values.size)
     starts = (position == 0) | ((weights[order] > 0) & (ordered != jnp.roll(ordered, 1)))
@@ -97,7 +93,7 @@ def grouped(values: Rows, weights: Rows) -> Groups:
 
 
 def one_group(weights: Rows) -> Groups:
-    """All rows at zero."""
+    """Put all rows in one group at zero."""
     mass = jnp.zeros_like(weights).at[0].set(jnp.sum(weights))
     return Groups(jnp.zeros_like(mass), mass, jnp.uint32(1), jnp.zeros(mass.size, jnp.uint32))
 
@@ -111,7 +107,7 @@ class PairSums(NamedTuple):
 
 
 class Fusion(eqx.Module):
-    """factor·Σ_{i<j} wᵢwⱼ·p(|μᵢ − μⱼ|) for the profile p of `term`."""
+    """The penalty factor·Σ_{i<j} wᵢwⱼ·p(|μᵢ − μⱼ|), for the profile p of `term`."""
 
     term: QuadraticSpline
 
@@ -135,12 +131,11 @@ class Fusion(eqx.Module):
         return beyond, beyond
 
     def pair_sums(self, groups: Groups, queries: Float[Array, " m"]) -> PairSums:
-        """The effect of all rows on one at each of these values."""
+        """Sum the effect of all rows on one more row at each of these values."""
         term, (near, far) = self.term, self._knots(groups.centre, queries)
         reach = jnp.stack([-far, -near, 0 * near, 0 * near, near, far])[:, None]
-        edges = count_below(
-            groups.centre, groups.number, queries[None] + reach, jnp.asarray(_CLOSED)
-        )
+        upper_edge = jnp.arange(len(reach))[:, None] >= len(reach) // 2  # It includes its value.
+        edges = count_below(groups.centre, groups.number, queries[None] + reach, upper_edge)
         # The windows are: bent below, linear below, equal, linear above, bent above.
         mass, first, second = groups.moments(edges, queries, far)
         mean_slope = term.lam * (mass[1] - mass[3])
@@ -203,5 +198,6 @@ class FusedProblem(Problem):
 
 
 def fused(problem: Problem) -> FusedProblem:
+    """Narrow the type of a problem that is known to have a fusion."""
     assert isinstance(problem, FusedProblem)
     return problem

@@ -20,19 +20,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import Flag, RowIndex, Rows, Scalar
-from ..backend.control_flow import while_loop
+from ..backend.control_flow import when
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.hessians import Ties
 from ..linalg.quantiles import weight_margin
 from ..linalg.sorting import argsort, count_below, unsort
-from ..linalg.sums import deviations, running_count, running_sum
+from ..linalg.sums import deviations, prefixes, running_count, running_sum
 from ..losses.polyhedral import SortedLoss
 from ..prox.projections import block_means, pool
 from .problem import Groups
 
 
 class _Cell(NamedTuple):
-    """Lengths are weights, measured from the start of the cell."""
+    """The string over one group. Lengths are weights, measured from the start of the cell."""
 
     start: Rows
     mass: Rows
@@ -44,7 +44,7 @@ class _Cell(NamedTuple):
     """From here on it is +δ."""
     contact_from: Rows
     contact_to: Rows
-    """Between these two the string touches C."""
+    """The string touches C between `contact_from` and here."""
     free_end: Rows
     """How far the cells above hold the string off C at the end."""
     correction: Rows
@@ -67,21 +67,16 @@ class RowScores(NamedTuple):
 
 
 def _backlog(inflow: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
-    """x[i] = max(0, x[i − 1] + inflow[i]) along each row, by doubling.
+    """Compute x[i] = max(0, x[i − 1] + inflow[i]) along each row.
 
     A running sum less its running minimum is the same, but carries rounding from end to end.
     """
-    position = lax.iota(jnp.int32, inflow.shape[1])
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        level, added, stride = state
-        earlier = position >= stride
-        level = jnp.where(earlier, jnp.maximum(level, jnp.roll(level, stride, 1) + added), level)
-        return level, added + jnp.where(earlier, jnp.roll(added, stride, 1), 0), 2 * stride
+    def joined(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.maximum(later[0], earlier[0] + later[1]), earlier[1] + later[1]
 
-    last = jnp.where(jnp.any(inflow > 0), jnp.int32(position.size), 0)
-    start = jnp.maximum(inflow, 0), inflow, jnp.int32(1)
-    return while_loop(lambda state: state[2] < last, double, start)[0]
+    steps = jnp.maximum(inflow, 0).T, inflow.T
+    return when(jnp.any(inflow > 0), lambda: prefixes(joined, steps, 1)[0], steps[0]).T
 
 
 def _before(values: Float[Array, "*b n"]) -> Float[Array, "*b n"]:
@@ -97,7 +92,7 @@ class TautString(NamedTuple):
     max_slope: Scalar
     """Half the slope of c."""
     bound: Scalar
-    """δ."""
+    """The bound δ on the scores."""
 
     @staticmethod
     def blank(like: Rows) -> "TautString":
@@ -106,7 +101,7 @@ class TautString(NamedTuple):
         return TautString(cells, zero, jnp.uint32(1), zero[0], zero[0])
 
     def divided(self, unit: Scalar) -> "TautString":
-        """The same with all scores divided by `unit`."""
+        """Divide all scores by `unit`."""
         cell = _Cell(*self.cells.T)
         scores = ("mean_slope", "correction", "below", "correction_below")
         cell = cell._replace(**{name: getattr(cell, name) / unit for name in scores})
@@ -115,7 +110,7 @@ class TautString(NamedTuple):
 
     @staticmethod
     def over(groups: Groups, mean_slope: Rows, max_slope: Scalar, bound: Scalar) -> "TautString":
-        """For these groups, at whose centres the fusion has this `mean_slope`."""
+        """Draw the string for these groups, at whose centres the fusion has this `mean_slope`."""
         mass, ends = groups.mass, running_sum(groups.mass)
         # Row 0 comes from below and row 1 from above.
         room = bound + jnp.stack([mean_slope, -mean_slope])
@@ -125,18 +120,16 @@ class TautString(NamedTuple):
         # Where each straight piece meets the parabola C.
         linear = room - (max_slope * mass)[None]
         root = jnp.hypot(linear, 2 * jnp.sqrt(max_slope * held))
-        meets = jnp.where(
-            linear > 0, divide(2 * held, linear + root), divide(root - linear, 2 * max_slope)
-        )
+        without_cancellation = divide(2 * held, linear + root)
+        meets = jnp.where(linear > 0, without_cancellation, divide(root - linear, 2 * max_slope))
         first, last = meets[0], mass - meets[1]
+        # If they would meet it in the wrong order, they meet each other in a corner instead.
         corner = mass / 2 + (held[0] - held[1] - mean_slope * mass) / (2 * bound)
         low, high = (jnp.clip(jnp.where(first > last, corner, t), 0, mass) for t in (first, last))
-        opens = jnp.where(
-            low > 0, -bound, jnp.where(high > 0, mean_slope - max_slope * mass, bound)
-        )
-        closes = jnp.where(
-            high < mass, bound, jnp.where(low < mass, mean_slope + max_slope * mass, -bound)
-        )
+        # The score drops from where one cell closes to where the next opens.
+        opens = jnp.where(high > 0, mean_slope - max_slope * mass, bound)
+        closes = jnp.where(low < mass, mean_slope + max_slope * mass, -bound)
+        opens, closes = jnp.where(low > 0, -bound, opens), jnp.where(high < mass, bound, closes)
         drops = jnp.where(jnp.roll(mass, -1) > 0, jnp.maximum(closes - jnp.roll(opens, -1), 0), 0)
         correction = _before(running_sum(drops))
         correction -= correction[-1] / 2
@@ -146,11 +139,11 @@ class TautString(NamedTuple):
         string = TautString(mass, ends, groups.number, max_slope, bound)
         whole = jnp.stack([string._integral(cell, 0 * mass, mass), correction * mass])
         below, correction_below = _before(jnp.cumsum(whole, axis=1))
-        return string._replace(
-            cells=jnp.stack(cell._replace(below=below, correction_below=correction_below), axis=1)
-        )
+        cell = cell._replace(below=below, correction_below=correction_below)
+        return string._replace(cells=jnp.stack(cell, axis=1))
 
     def _integral(self, cell: _Cell, begin: Rows, end: Rows) -> Rows:
+        """Integrate the score of each cell from `begin` to `end`."""
         left, right = (jnp.clip(t, cell.low, cell.high) for t in (begin, end))
         under = jnp.minimum(end, cell.low) - jnp.minimum(begin, cell.low)
         over = jnp.maximum(end, cell.high) - jnp.maximum(begin, cell.high)
@@ -158,7 +151,7 @@ class TautString(NamedTuple):
         return self.bound * (over - under) + (right - left) * middle
 
     def read(self, weights: Rows) -> RowScores:
-        """For rows of these weights in ascending order. A row may span several cells."""
+        """Average the scores over rows of these weights, in ascending order. A row may span cells."""
         running = running_sum(weights)
         # The same weights in another order must fill the same cells, despite rounding.
         margin = weight_margin(running[-1])
@@ -166,27 +159,31 @@ class TautString(NamedTuple):
         cell = _Cell(*self.cells[index].T)
         end = running - cell.start
         end = jnp.where(end < cell.mass - margin, end, cell.mass)
+        # A row covers the rest of `last`, any cells from `passed` on, and part of `cell`.
         earlier, begin = _before(index), _before(end)  # pyright: ignore[reportArgumentType]
         last, same = _Cell(*self.cells[earlier].T), earlier == index
         passed = _Cell(*self.cells[jnp.minimum(earlier + 1, index)].T)
-        rest, own = jnp.where(same, begin, last.mass), jnp.where(same, begin, 0)
+        rest, entered = jnp.where(same, begin, last.mass), jnp.where(same, begin, 0)
         skipped = cell.start - passed.start
-        length = (end - own) + (rest - begin) + skipped
-        integral = self._integral(cell, own, end) + self._integral(last, begin, rest)
+        length = (end - entered) + (rest - begin) + skipped
+        integral = self._integral(cell, entered, end) + self._integral(last, begin, rest)
         extra = (last.correction - cell.correction) * (rest - begin) - cell.correction * skipped
+        extra += cell.correction_below - passed.correction_below
         at_end = (end == cell.mass) & (cell.free_end == 0)
         return RowScores(
             score=divide(integral + (cell.below - passed.below), length),
-            correction=cell.correction
-            + divide(extra + (cell.correction_below - passed.correction_below), length),
+            correction=cell.correction + divide(extra, length),
             contact=(end >= cell.contact_from) & ((end <= cell.contact_to) | at_end),
-            not_above=own < cell.high,
+            not_above=entered < cell.high,
             not_below=end > cell.low,
         )
 
 
 def _bordering(scores: RowScores, fitted: Rows, weights: Rows, block: RowIndex) -> Rows:
-    """The intercepts of ascending rows. One that is free within an interval takes its middle."""
+    """Return the intercepts of ascending rows. One that is free within an interval takes its
+    middle.
+    """
+    # A group starts where the string lets the intercepts part, and the pooled blocks do part.
     starts = jnp.roll(scores.contact, 1) & (block != jnp.roll(block, 1)) & (weights > 0)
     group = running_count(starts.at[0].set(False))
     values = jnp.stack([fitted, -fitted], axis=1)
@@ -202,7 +199,9 @@ class Profiled(SortedLoss):
 
     string: TautString
     tangent: Rows | None
-    """Without one it is the loss with the string's own scores, which need not be convex."""
+    """The tangent of the correction. With `None` the string's scores count, which need not be
+    convex.
+    """
 
     def _ordered(self, point: Rows, total: Scalar, weights: Rows) -> tuple[RowIndex, RowScores]:
         """The order of the rows, and their scores in it."""
@@ -218,12 +217,11 @@ class Profiled(SortedLoss):
         block = pool(point[order] - total * scores.score, weights[order], live)
         return Ties(order, block), scores.score
 
-    def intercepts(
-        self, point: Rows, step: Scalar, weights: Rows, live: Flag
-    ) -> tuple[Rows, Rows, Rows]:
-        """The best intercepts for `point` with the loss smoothed by `step` more.
+    def intercepts(self, point: Rows, step: Scalar, weights: Rows, live: Flag) -> tuple[Rows, ...]:
+        """Find the best intercepts for `point`, with the loss smoothed by `step` more.
 
-        Also the rows' scores, and the tangent that makes the majorizer touch there.
+        The other two results are the rows' scores, and the tangent that makes the majorizer touch
+        there.
         """
         total = step + self.smoothing
         order, scores = self._ordered(point, total, weights)
@@ -232,16 +230,14 @@ class Profiled(SortedLoss):
         mu = _bordering(scores, block_means(shifted, weights, block), weights, block)
         score = scores.score + deviations(shifted, weights, block) / or_one(total)
         rows = jnp.where(weights[:, None] > 0, jnp.stack([mu, score, scores.correction], axis=1), 0)
-        mu, score, correction = unsort(rows, order).T
-        return mu, score, correction
+        return tuple(unsort(rows, order).T)
 
     def value(self, residual: Rows, weights: Rows) -> Scalar:
         return self.fit(residual, self.score(residual, weights), weights, jnp.array(jnp.inf)).value
 
     def score(self, residual: Rows, weights: Rows) -> Rows:
-        return lax.stop_gradient(
-            self.intercepts(residual, 0 * self.smoothing, weights, jnp.bool_(True))[1]
-        )
+        _, score, _ = self.intercepts(residual, 0 * self.smoothing, weights, jnp.bool_(True))
+        return lax.stop_gradient(score)
 
     def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
         order, scores = self._ordered(point, 0 * self.smoothing, weights)

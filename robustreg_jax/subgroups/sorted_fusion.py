@@ -11,12 +11,13 @@ first descends in the intercepts alone, by two majorizations that take turns:
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, when, while_loop
-from ..linalg.arithmetic import epsilon
+from ..linalg.arithmetic import Ulps, epsilon, rounding
 from ..linalg.sorting import top_indices
 from ..losses import capped_mean
 from ..penalties import Penalty
@@ -34,55 +35,29 @@ from .optimality import (
 from .problem import FusedProblem, Groups, fused, grouped, one_group
 from .profiled_loss import Profiled, TautString
 
-_HEADROOM = 4.0  # Scores are bounded at this many times the largest residual or slope.
-_HEAVIEST = 12  # A row may move to this many of the largest groups, or stand alone.
-_INTERCEPT_STEPS = 30  # Then the slopes get their turn.
-_AT_REST = 1e-3  # In spreads of y. Rows cross gaps only once no intercept moves by more.
 
-_FIRST_GOAL = 1e-3
-_ROUGHNESS = 0.01  # A round solves to this part of the last error.
-_ROUND_STEPS = 60  # A concave fusion is majorized anew after this many Newton steps at most.
-_LEAST_TOL_SHARE = 1e-3
+class FusionRules(NamedTuple):
+    """The constants of `SortedFusion`."""
 
-
-def taut_string(
-    problem: FusedProblem, spread: Scalar, groups: Groups, largest_residual: Scalar
-) -> TautString:
-    """The scores of the majorizer at these groups.
-
-    A bound on the scores that no row reaches is lowered, since their rounding is relative to it.
-    """
-    mean_slope, bound = problem.fusion.pair_sums(groups, groups.centre).mean_slope, problem.bound
-    if problem.smoothing:
-        reach = _HEADROOM * jnp.maximum(largest_residual, jnp.max(jnp.abs(mean_slope)))
-        bound = jnp.minimum(bound, jnp.maximum(reach, spread))
-    return TautString.over(groups, mean_slope, problem.fusion.max_slope(problem.weights), bound)
+    headroom: float = 4.0
+    """The bound on the scores is lowered to this many times the largest residual or slope."""
+    destinations: int = 12
+    """A row may move to this many of the largest groups, or stand alone."""
+    intercept_steps: int = 30
+    """A round takes at most this many steps in the intercepts, before the slopes get their turn."""
+    at_rest: float = 1e-3
+    """Rows may cross gaps once no intercept moves by more than this many spreads of y."""
+    first_goal: float = 1e-3
+    """A round of a concave fusion is solved at least to this error."""
+    roughness: float = 0.01
+    """Later ones are solved to this part of the least error so far."""
+    round_steps: int = 60
+    """A concave fusion is majorized anew after at most this many Newton steps."""
+    least_tol_share: float = 1e-3
+    """To make ties exact, PPMM is asked for no less than this part of the tolerance."""
 
 
-def _reassigned(
-    problem: FusedProblem, groups: Groups, remainder: Rows, blur: Rows
-) -> tuple[Rows, Flag]:
-    """Each row where it pays least, and whether any has moved. None moves by less than `blur`."""
-    n, bound, smoothing = remainder.size, problem.bound, problem.smoothing
-    heaviest = top_indices(groups.mass, min(_HEAVIEST, n))
-    cost = problem.fusion.pair_sums(groups, jnp.append(groups.centre, remainder)).cost
-
-    def price(place: Rows, cost: Rows) -> Rows:
-        size = jnp.abs(lax.broadcast_to_rank(remainder, place.ndim) - place)
-        score = jnp.minimum(size, bound) if smoothing else bound
-        return score * (size - smoothing * score / 2) + cost
-
-    mu, places = groups.centre[groups.label], groups.centre[heaviest]
-    costs = price(places[:, None], cost[heaviest, None])
-    joined, alone = jnp.min(costs, axis=0), cost[n:]
-    best = jnp.where(alone < joined, remainder, places[lax.argmin(costs, 0, jnp.uint32)])
-    now = price(mu, cost[groups.label])
-    moves = (problem.weights > 0) & (jnp.minimum(alone, joined) < now * (1 - epsilon(now) ** 0.5))
-    moves &= jnp.abs(best - mu) > blur
-    return jnp.where(moves, best, mu), jnp.any(moves)
-
-
-class InterceptState(NamedTuple):
+class _InterceptState(NamedTuple):
     """The intercepts, and the majorizer that they are the best ones for."""
 
     mu: Rows
@@ -90,53 +65,90 @@ class InterceptState(NamedTuple):
     tangent: Rows
     string: TautString
     shift: Scalar
-    """The largest move of the last step."""
+    """The largest move of the last step, in spreads of y."""
     crossed: Flag
     """Whether any row has crossed a gap."""
     steps: Count
     running: Flag
 
 
-def update_intercepts(
-    problem: FusedProblem, spread: Scalar, remainder: Rows, mu: Rows, goal: Scalar, live: Flag
-) -> InterceptState:
-    """Step until no intercept moves by more than `goal` spreads, and no row would cross a gap."""
-    weights, present = problem.weights, problem.weights > 0
-    smoothing = jnp.full_like(spread, problem.smoothing)
-    blur = epsilon(spread) ** 0.5 * spread + 4 * epsilon(spread) * jnp.abs(remainder)
+class _InterceptSteps(NamedTuple):
+    """The steps in the intercepts of a problem, while its slopes are held."""
 
-    def step(state: InterceptState) -> InterceptState:
-        groups = grouped(state.mu, weights)
-        largest = jnp.max(jnp.abs(jnp.where(present, remainder - state.mu, 0)))
-        string = taut_string(problem, spread, groups, largest)
-        loss = Profiled(smoothing, string, None)
-        mu, score, tangent = loss.intercepts(remainder, 0 * spread, weights, state.running)
-        shift = jnp.max(jnp.abs(jnp.where(present, mu - state.mu, 0))) / spread
-        # Each row is tried elsewhere when the intercepts come to rest, and again at the end.
-        rests = state.running & (shift <= _AT_REST) & ((state.shift > _AT_REST) | (shift <= goal))
-        moved, crosses = when(
-            rests, lambda: _reassigned(problem, groups, remainder, blur), (mu, ~live)
-        )
-        crosses &= rests
-        running = ((shift > goal) | crosses) & (state.steps + 1 < _INTERCEPT_STEPS)
-        mu = select(crosses & running, moved, mu)
-        shift = jnp.where(crosses, jnp.inf, shift)
-        crossed = state.crossed | crosses
-        return InterceptState(mu, score, tangent, string, shift, crossed, state.steps + 1, running)
+    problem: FusedProblem
+    spread: Scalar
+    rules: FusionRules
 
-    empty = TautString.blank(mu)
-    start = InterceptState(mu, 0 * mu, 0 * mu, empty, spread + jnp.inf, ~live, jnp.int32(0), live)
-    return while_loop(lambda state: state.running, step, start)
+    def majorizer(self, groups: Groups, largest_residual: Scalar) -> TautString:
+        """Return the scores of the majorizer at these groups.
+
+        A bound on the scores that no row reaches is lowered, since their rounding is relative to it.
+        """
+        problem, fusion = self.problem, self.problem.fusion
+        mean_slope, bound = fusion.pair_sums(groups, groups.centre).mean_slope, problem.bound
+        if problem.smoothing:
+            largest = jnp.maximum(largest_residual, jnp.max(jnp.abs(mean_slope)))
+            bound = jnp.minimum(bound, jnp.maximum(self.rules.headroom * largest, self.spread))
+        return TautString.over(groups, mean_slope, fusion.max_slope(problem.weights), bound)
+
+    def _reassigned(self, groups: Groups, remainder: Rows) -> tuple[Rows, Flag]:
+        """Move each row to where it pays least, and say whether any has moved."""
+        problem, n, root_eps = self.problem, remainder.size, epsilon(remainder) ** 0.5
+        heaviest = top_indices(groups.mass, min(self.rules.destinations, n))
+        cost = problem.fusion.pair_sums(groups, jnp.append(groups.centre, remainder)).cost
+
+        def price(place: Rows, cost: Rows) -> Rows:
+            size = jnp.abs(lax.broadcast_to_rank(remainder, place.ndim) - place)
+            score = jnp.minimum(size, problem.bound) if problem.smoothing else problem.bound
+            return score * (size - problem.smoothing * score / 2) + cost
+
+        mu, places = groups.centre[groups.label], groups.centre[heaviest]
+        costs = price(places[:, None], cost[heaviest, None])
+        joined, alone = jnp.min(costs, axis=0), cost[n:]
+        best = jnp.where(alone < joined, remainder, places[lax.argmin(costs, 0, jnp.uint32)])
+        # Both the gain and the distance must be more than rounding, or rows would hop for ever.
+        gains = jnp.minimum(alone, joined) < price(mu, cost[groups.label]) * (1 - root_eps)
+        blur = root_eps * self.spread + 2 * rounding(jnp.abs(remainder), Ulps.operation)
+        moves = (problem.weights > 0) & gains & (jnp.abs(best - mu) > blur)
+        return jnp.where(moves, best, mu), jnp.any(moves)
+
+    def descend(self, remainder: Rows, mu: Rows, goal: Scalar, live: Flag) -> _InterceptState:
+        """Step until max |Δμ| ≤ goal·spread, and no row would cross a gap."""
+        (problem, spread, rules), weights = self, self.problem.weights
+
+        def largest(values: Rows) -> Scalar:
+            return jnp.max(jnp.abs(jnp.where(weights > 0, values, 0)))
+
+        def step(state: _InterceptState) -> _InterceptState:
+            groups, steps = grouped(state.mu, weights), state.steps + 1
+            string = self.majorizer(groups, largest(remainder - state.mu))
+            loss = Profiled(jnp.full_like(spread, problem.smoothing), string, None)
+            mu, score, tangent = loss.intercepts(remainder, 0 * spread, weights, state.running)
+            shift = largest(mu - state.mu) / spread
+            # Each row is tried elsewhere when the intercepts come to rest, and again at the end.
+            just_rested, ends = state.shift > rules.at_rest, shift <= goal
+            tries = state.running & (shift <= rules.at_rest) & (just_rested | ends)
+            moved, crosses = when(tries, lambda: self._reassigned(groups, remainder), (mu, ~live))
+            crosses &= tries
+            running = ((shift > goal) | crosses) & (steps < rules.intercept_steps)
+            mu, shift = select(crosses & running, moved, mu), jnp.where(crosses, jnp.inf, shift)
+            crossed = state.crossed | crosses
+            return _InterceptState(mu, score, tangent, string, shift, crossed, steps, running)
+
+        blank, shift = TautString.blank(mu), spread + jnp.inf
+        start = _InterceptState(mu, 0 * mu, 0 * mu, blank, shift, ~live, jnp.int32(0), live)
+        return while_loop(lambda state: state.running, step, start)
 
 
 class _SortedState(NamedTuple):
     coef: Coefs
     remainder: Rows
+    """y − X·coef."""
     mu: Rows
     score: Rows
     step: Scalar
-    error: Scalar
-    """The least so far."""
+    """The step of the loss's prox that PPMM had settled on."""
+    least_error: Scalar
     tol_share: Scalar
     """The part of the tolerance that PPMM is asked for."""
     rounds: Count
@@ -145,7 +157,7 @@ class _SortedState(NamedTuple):
 def _intercepts(
     problem: FusedProblem, setup: FusedSetup, loss: Profiled, best: Iterate, limits: Limits
 ) -> tuple[Rows, Flag]:
-    """The intercepts for PPMM's slopes, and whether all that the solution ties are equal.
+    """Return the intercepts for PPMM's slopes, and whether all that the solution ties are equal.
 
     At r + step·ψ the prox ties exactly what the solution ties to within its tolerance. That moves
     them a little, and the absolute loss may charge far more for it than the fusion would for the
@@ -159,12 +171,10 @@ def _intercepts(
     if problem.smoothing:
         return at(best.scale), jnp.bool_(True)
     tied, exact = lax.map(at, jnp.stack([best.scale, 0 * best.scale]))
-    spread = setup.data.spread
-    size = capped_mean(best.residual - exact, problem.weights, spread)
+    size = capped_mean(best.residual - exact, problem.weights, setup.data.spread)
     size += problem.separable.value(best.coef)
-    moved = jnp.maximum(
-        jnp.abs(tied - exact) - residual_rounding(setup, best.coef, best.residual), 0
-    )
+    blur = residual_rounding(setup, best.coef, best.residual)
+    moved = jnp.maximum(jnp.abs(tied - exact) - blur, 0)
     cheap = jnp.sum(problem.share * moved) <= limits.tol * size / 2
     return jnp.where(cheap, tied, exact), cheap
 
@@ -175,6 +185,8 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
     With the intercepts minimized out, the loss and an `L1` fusion are one rank loss with other
     scores, which `PPMM` solves. A concave fusion is majorized by such a loss in each round.
     """
+
+    rules: FusionRules = eqx.field(default=FusionRules(), static=True, kw_only=True, repr=False)
 
     default_max_steps: ClassVar[int] = 5000
     patience: ClassVar[int] = 300
@@ -193,50 +205,51 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
     def advance(
         self, problem: Problem, setup: FusedSetup, state: _SortedState, limits: Limits
     ) -> tuple[_SortedState, Report]:
-        problem, spread, weights = fused(problem), setup.data.spread, problem.weights
-        goal, steps = state.tol_share * limits.tol, limits.steps
+        problem, spread, rules = fused(problem), setup.data.spread, self.rules
+        intercepts = _InterceptSteps(problem, spread, rules)
+        goal, steps, score = state.tol_share * limits.tol, limits.steps, state.score
         if problem.fusion.convex:
-            largest = jnp.max(jnp.abs(state.score))
-            string, tangent = taut_string(problem, spread, one_group(weights), largest), None
-            score, taken, final = state.score, jnp.int32(0), jnp.bool_(True)
+            string = intercepts.majorizer(one_group(problem.weights), jnp.max(jnp.abs(score)))
+            tangent, taken, conclusive = None, jnp.int32(0), jnp.bool_(True)
         else:
-            goal = jnp.clip(_ROUGHNESS * state.error, goal, jnp.maximum(goal, _FIRST_GOAL))
-            descent = update_intercepts(
-                problem, spread, state.remainder, state.mu, goal, limits.live
+            goal = jnp.maximum(
+                goal, jnp.minimum(rules.roughness * state.least_error, rules.first_goal)
             )
+            descent = intercepts.descend(state.remainder, state.mu, goal, limits.live)
             string, tangent, taken = descent.string, descent.tangent, descent.steps
-            score = jnp.where(
-                (state.rounds == 0) | bool(problem.smoothing), descent.score, state.score
-            )
-            final: Flag = ~descent.crossed & (state.error**2 <= limits.tol)
-            steps = jnp.clip(steps - taken, 0, _ROUND_STEPS)
+            # The absolute loss has many scores for one fit, and PPMM's suit the slopes better.
+            score = jnp.where((state.rounds == 0) | bool(problem.smoothing), descent.score, score)
+            # A point may be the answer only if its round began near one, and no row changed groups.
+            conclusive = ~descent.crossed & (state.least_error**2 <= limits.tol)
+            steps = jnp.clip(steps - taken, 0, rules.round_steps)
 
-        # PPMM expects scores of order 1.
-        unit = score_unit(problem, spread, score)
+        unit = score_unit(problem, spread, score)  # PPMM expects scores of order 1.
         tangent = None if tangent is None else tangent / unit
         loss = Profiled(problem.smoothing * unit, string.divided(unit), tangent)
-        start = Start(state.coef, score / unit, scale=state.step)
-        inner = Limits(goal, steps, limits.live)
+        start, inner = (
+            Start(state.coef, score / unit, scale=state.step),
+            Limits(goal, steps, limits.live),
+        )
         best, status, steps = minimize_within(PPMM(), problem.slopes_only(loss, unit), start, inner)
         mu, exact_ties = _intercepts(problem, setup, loss, best, limits)
-        point = FusedPoint(best.coef, grouped(mu, weights), best.residual, unit * best.score)
+        point = FusedPoint(
+            best.coef, grouped(mu, problem.weights), best.residual, unit * best.score
+        )
         iterate = fused_iterate(problem, setup, point, best.scale)
 
-        refine = ~exact_ties & (state.tol_share > _LEAST_TOL_SHARE)
-        idle = (steps == 0) & (iterate.error > limits.tol)
-        tol_share = jnp.where(
-            (idle | refine) & (goal < limits.tol), state.tol_share / 4, state.tol_share
-        )
-        final &= ~refine
+        # PPMM is asked for more digits if its ties are not exact, or if it is content too soon.
+        refines = ~exact_ties & (state.tol_share > rules.least_tol_share)
+        too_soon = (steps == 0) & (iterate.error > limits.tol)
+        tightens = (too_soon | refines) & (goal < limits.tol)
         state = _SortedState(
-            best.coef,
-            best.residual,
-            mu,
-            point.score,
+            coef=best.coef,
+            remainder=best.residual,
+            mu=mu,
+            score=point.score,
             # A step that has become too small drowns the scores in rounding.
-            jnp.where(status == Status.converged.value, best.scale, spread / 2),
-            jnp.minimum(state.error, iterate.error),
-            tol_share,
-            state.rounds + 1,
+            step=jnp.where(status == Status.converged.value, best.scale, spread / 2),
+            least_error=jnp.minimum(state.least_error, iterate.error),
+            tol_share=jnp.where(tightens, state.tol_share / 4, state.tol_share),
+            rounds=state.rounds + 1,
         )
-        return state, Report(iterate, steps + taken, jnp.bool_(False), final)
+        return state, Report(iterate, steps + taken, jnp.bool_(False), conclusive & ~refines)
