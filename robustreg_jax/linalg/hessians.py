@@ -26,8 +26,9 @@ from .sums import deviations, dot, running_count, segment_sums
 T = TypeVar("T")
 
 _CHUNKS = (32, 64, 128)
+"""A Gram update from listed rows takes one of these numbers of them."""
 
-_DENSE_CHUNK = 1024  # Rows per Gram update. Their weighted copy then stays in the cache.
+_DENSE_CHUNK = 1024  # A Gram update takes this many rows, whose copy stays in the cache.
 GroupIndex: TypeAlias = UInt32[Array, " k"]
 """Each entry holds the position of the first one in its group."""
 
@@ -60,7 +61,7 @@ class Ties(NamedTuple):
     """The ascending group numbers of that list."""
 
     def contrast(self, values: Rows, share: Rows) -> Rows:
-        """Return (I − U)·values: the deviations from the group means, and zero in weightless rows."""
+        """Return (I − U)·values: the deviations from the group means, and zero without weight."""
         return unsort(deviations(values[self.order], share[self.order], self.group), self.order)
 
     def active_rows(self, share: Rows, live: Flag) -> "TiedRows":

@@ -20,7 +20,7 @@ _MOST_ROOT_STEPS = 60  # Bisection alone reaches every digit of a float64 in as 
 
 
 class CGResult(NamedTuple):
-    """The end of conjugate gradients. `converged` says whether the residual of the recurrence met the tolerance."""
+    """The end of conjugate gradients. `converged` is judged by the residual of the recurrence."""
 
     solution: Vector
     steps: Count
@@ -89,7 +89,7 @@ def split_conjugate_gradients(
     """Solve (P + remainder)·x = rhs, given only solves with P (Eisenstat 1981).
 
     `precondition(r)` is the z with P·z = r, and that product. The search directions carry theirs
-    along, so P may be too stiff to multiply by, or confine x to a subspace.
+    along, so P may be too ill-conditioned to multiply by, or confine x to a subspace.
     """
     zeros = jnp.zeros_like(rhs)
 

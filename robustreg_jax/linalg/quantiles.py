@@ -119,18 +119,17 @@ class RaggedWeights(ListWeights):
         return tuple(scattered(*reduction) for reduction in reductions)
 
 
-def _edges(keys: Keys, lists: ListWeights, amounts: PerList, bits: int) -> Array:
-    """Find, bit by bit, the int32 key at which the weight from below reaches each list's amount.
+def _edges(falls_short: Callable[[Array], Array], shape: tuple[int, ...], bits: int) -> Array:
+    """Find for each list, bit by bit, the greatest int32 key below which its weight `falls_short`.
 
-    A pass is one matrix product, which is quick but rounds. With fewer than 32 bits the keys must
-    not be negative.
+    With fewer than 32 bits the keys must not be negative.
     """
 
     def next_bit(bit: Count, edge: Array) -> Array:
         trial = edge + (jnp.int32(1) << (bits - 1 - bit))
-        return jnp.where(lists.sums(keys < lists.each(trial)) < amounts, trial, edge)
+        return jnp.where(falls_short(trial), trial, edge)
 
-    start = jnp.full(amounts.shape, np.iinfo(np.int32).min if bits == 32 else 0, jnp.int32)
+    start = jnp.full(shape, np.iinfo(np.int32).min if bits == 32 else 0, jnp.int32)
     return lax.fori_loop(jnp.int32(0), jnp.int32(bits), next_bit, varying(start))
 
 
@@ -151,14 +150,23 @@ def _middle_by_sorting(keys: Keys, lists: ListWeights, counted: Counted, q: Scal
 
 
 def _guess(keys: Keys, lists: ListWeights, counted: Counted, q: Scalar) -> tuple[Array, Array]:
-    """Return two keys that as a rule enclose the quantile, from its leading 32 bits."""
-    shift = jnp.iinfo(keys.dtype).bits - 32
-    leading = jnp.where(counted, (keys >> shift).astype(jnp.int32), np.iinfo(np.int32).max)
-    # Scaling by a power of two keeps whole weights exact, and any weights in the range of float32.
-    scaled = jnp.ldexp(lists.weights, -jnp.frexp(lists.whole)[1])
-    lists = replace(lists, weights=scaled.astype(jnp.float32))
-    amounts = q.astype(jnp.float32) * lists.sums(counted)
-    first = _edges(leading, lists, amounts - rounding(amounts), 32).astype(keys.dtype) << shift
+    """Return two keys that as a rule enclose the quantile, from its leading 32 bits.
+
+    A pass is one matrix product in float32, several times quicker than an exact pass. If its
+    rounding spoils the guess, the exact search only takes longer.
+    """
+    shift, uncounted = jnp.iinfo(keys.dtype).bits - 32, np.iinfo(np.int32).max
+    leading = jnp.where(counted, (keys >> shift).astype(jnp.int32), uncounted)
+    lists, q = replace(lists, weights=lists.weights.astype(jnp.float32)), q.astype(jnp.float32)
+    q -= rounding(q)  # Where the weight splits exactly, the lower middle value is the one to find.
+
+    def falls_short(trial: Array) -> Array:
+        surplus = jnp.where(leading < lists.each(trial), 1 - q, -q)
+        return lists.sums(jnp.where(leading == uncounted, 0, surplus)) < 0
+
+    first = (
+        _edges(falls_short, jax.eval_shape(lists.sums, keys).shape, 32).astype(keys.dtype) << shift
+    )
     return first - 1, first + ((1 << shift) - 1)
 
 
@@ -256,8 +264,12 @@ def least_rows(sizes: Lists, weights: Rows, amounts: PerList) -> Lists:
     The sizes are not negative. Those that agree to three digits share what is left.
     """
     keys, lists = ordered_bits(sizes.astype(jnp.float32)) >> _IGNORED_BITS, ListWeights(weights)
+
+    def falls_short(trial: Array) -> Array:
+        return lists.sums(keys < trial[:, None]) < amounts
+
     edge = by_platform(
-        cpu=lambda: _edges(keys, lists, amounts, 31 - _IGNORED_BITS),
+        cpu=lambda: _edges(falls_short, amounts.shape, 31 - _IGNORED_BITS),
         default=lambda: _edges_by_sorting(keys, jnp.broadcast_to(weights, keys.shape), amounts),
     )[:, None]
     rest = divide(amounts - lists.sums(keys < edge), lists.sums(keys == edge))
@@ -273,7 +285,7 @@ class _TieRule(NamedTuple):
     least_share: float = 0.02
     """If a smaller share differs, those rows are outliers and y is a constant."""
     least_rows: int = 3
-    """Likewise if fewer rows differ."""
+    """If fewer rows differ, they are outliers too."""
 
     def holds(self, differing: Scalar, whole: Scalar) -> Flag:
         least = jnp.maximum(self.least_share * whole, self.least_rows)

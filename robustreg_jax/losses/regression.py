@@ -13,8 +13,8 @@ from ..terms import Requirement, above, number
 from .smooth import Expansion, PrecisionSlopes, ScaleLoss, SmoothLoss
 
 FLAT = 40.0  # A Gaussian is zero from this many σ on, and a square could overflow further out.
-_SQUARE = 1 / (2 * math.sqrt(math.pi))  # The integral of the squared standard normal density.
-_PEAK = math.sqrt(2 / math.pi)  # Twice that density at zero.
+_SQUARE = 1 / (2 * math.sqrt(math.pi))  # This is ∫φ² for the standard normal density φ.
+_PEAK = math.sqrt(2 / math.pi)  # This is 2·φ(0).
 
 
 def bell(z: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -168,7 +168,7 @@ class L2E(ScaleLoss):
     def expand(
         self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
     ) -> Expansion:
-        """Expand at τ = 1/scale. The safe curvatures are those of the paper's sharp majorization."""
+        """Expand at τ = 1/scale. The safe curvatures are the paper's sharp majorization."""
         assert scale is not None
         value, *slopes = ClossR(scale).of_residuals(residual, False).expand(residual, relaxed)
         height = _PEAK / scale

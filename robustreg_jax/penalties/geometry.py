@@ -103,7 +103,7 @@ class Geometry(eqx.Module):
         return divide(thresholds, jnp.abs(coef))
 
     def hessian(self, coef: Coefs, first: Sizes, second: Sizes) -> tuple[Coefs, GroupMatrix | None]:
-        """Return the Hessian of a function with these derivatives in the sizes: diagonal, and rest."""
+        """Turn derivatives in the sizes into a Hessian: its diagonal, and the rest."""
         return jnp.where(coef != 0, self.single(second), 0), None
 
     def group_largest(self, values: Coefs) -> Coefs:
@@ -261,7 +261,7 @@ class GroupGeometry(Geometry):
             return lam * weight - self.lengths(excess), rate
 
         lam = find_root(surplus, 0 * size, (0, jnp.inf), 0)
-        # A Newton step carries the derivatives. The result is rounded up, to hold the group at zero.
+        # A Newton step carries the derivatives. Rounding up holds the group at zero.
         return with_derivatives_of(lam + rounding(lam), lam - divide(*surplus(lam)))
 
     def gradient(self, coef: Coefs, thresholds: Sizes) -> Coefs:

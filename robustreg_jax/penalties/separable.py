@@ -309,7 +309,7 @@ class Grouped(Penalty):
         return jnp.stack([single, self._of_lengths(sizes[1]) / self.counts])
 
     def prox_at(self, length: Coefs, point: Coefs, step: Coefs) -> Coefs:
-        """Return z(r): the prox with parabolas that touch the groups' penalties at these lengths."""
+        """Return z(r), the prox with parabolas that touch the groups' penalties at r."""
         curvature = 1 + step * (self.ridge + slope(self._of_lengths, length) / length)
         factor = self.sparse * self.l1_ratio * self.factor
         single = self.ungrouped.replaced(factor=factor, l1_ratio=jnp.ones_like(self.l1_ratio))

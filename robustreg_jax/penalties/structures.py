@@ -413,7 +413,7 @@ class Distance(Structure):
         return replace(self, rho=self.rho * (soft / self.rho) ** looseness)
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
-        """Count as the constraint does, as if ρ were infinite. A matrix is taken to have full rank."""
+        """Count as if ρ were infinite. A matrix is taken to have full rank."""
         operator = self.operator
         jumps = coef if operator is None else applied(operator, coef)
         nearest = proximal_point(self.constraint.projector(), jumps, jnp.ones_like(jumps))

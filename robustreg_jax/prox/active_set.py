@@ -142,7 +142,7 @@ def scalar_parameter(name: str, value: ArrayLike, like: Array) -> Array:
 def vector_and_weights(
     x: ArrayLike, weights: ArrayLike | None, bound: float | None = None
 ) -> tuple[Rows, Rows]:
-    """Read a nonempty vector and a weight for each entry, which is a `parameter` with this bound."""
+    """Read a nonempty vector and its weights, which are a `parameter` with this bound."""
     x = as_float(x)
     if x.ndim != 1 or x.size == 0:
         raise ValueError(f"x must be a nonempty vector, but has shape {x.shape}")

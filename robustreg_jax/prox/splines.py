@@ -53,7 +53,7 @@ class Repeats(eqx.Module):
 
     @staticmethod
     def of(points: Any) -> tuple[Any, "Repeats | None"]:
-        """Return the distinct points and their repeats, if any. Traced points have to be distinct."""
+        """Return the distinct points and their repeats, if any. Traced ones must be distinct."""
         if points is None or is_traced(points):
             return points, None
         values = host_array(numeric_points(points))

@@ -251,7 +251,7 @@ def total_error(task: BlockProblem, point: BlockIterate) -> Scalar:
 
 
 def objective_change(task: BlockProblem, old: BlockIterate, new: BlockIterate) -> Scalar:
-    """Return the change in the objective, with the digits that a gross outlier would take from it."""
+    """Return the change in the objective, with the digits that a gross outlier would cost."""
     if isinstance(task.problem.loss, ScaleLoss):
         return new.objective - old.objective
     change = task.design.times(old.active.coef - new.active.coef) + (old.intercept - new.intercept)

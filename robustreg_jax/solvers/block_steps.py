@@ -217,7 +217,7 @@ class BlockSteps(eqx.Module):
     def _trial(
         self, task: BlockProblem, state: BlockState, limits: Limits
     ) -> tuple[BlockIterate, Scalar]:
-        """Return the point after one step, and the least inflation that majorizes along its prox."""
+        """Return the point after one step, and the inflation that majorizes along its prox."""
         here, design, loss = state.here, task.design, task.problem.loss
         move = self.move(task, state)
         coef, intercept = here.active.coef + move.coef, here.intercept + move.intercept

@@ -60,7 +60,7 @@ class FusedPoint(NamedTuple):
     coef: Coefs
     groups: Groups
     remainder: Rows
-    """y − X·coef."""
+    """The residuals before the intercepts, y − X·coef."""
     score: Rows
 
 
@@ -168,7 +168,7 @@ def fused_iterate(
 
 
 def first_point(problem: Problem, setup: FusedSetup, start: Start) -> tuple[Coefs, Rows, Rows]:
-    """Return the first slopes, y less their fit, and the intercepts, which by default equal that."""
+    """Return the first slopes, y less their fit, and the intercepts, by default equal to that."""
     data, coef = setup.data, jnp.where(setup.norm > 0, start.coef, 0)
     remainder = data.y - data.design.centred_times(coef)
     if start.intercept is None:

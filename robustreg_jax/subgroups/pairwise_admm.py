@@ -64,19 +64,19 @@ class _PairwiseSetup(NamedTuple):
 
 
 class _Variables(NamedTuple):
-    """The variables of a step. Each docstring gives one in the paper's symbols."""
+    """The variables of a step."""
 
     mu: Rows
     target: Rows
-    """y − z + q₁/r₁."""
+    """The paper's y − z + q₁/r₁."""
     score: Rows
-    """q₁."""
+    """The paper's q₁."""
     differences: Float[Array, "n n"]
-    """Dμ + q₂/r₂, whose prox is s."""
+    """The paper's Dμ + q₂/r₂, whose prox is s."""
     coef: Coefs
-    """w."""
+    """The paper's w."""
     multiplier: Coefs
-    """q₃/r₃."""
+    """The paper's q₃/r₃."""
 
 
 class _PairwiseState(NamedTuple):

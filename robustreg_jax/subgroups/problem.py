@@ -54,7 +54,7 @@ class Groups(NamedTuple):
     def moments(
         self, edges: UInt32[Array, "e m"], about: Float[Array, " m"], width: Scalar
     ) -> Float[Array, "3 w m"]:
-        """Σ mass·(centre − about)ᵏ for k = 0, 1, 2, over the groups between each edge and the next.
+        """Sum mass·(centre − about)ᵏ for k = 0, 1, 2 over the groups between neighbouring edges.
 
         No window may be wider than `width`. Running sums of the centres themselves would lose the
         digits of a narrow window, so each centre is measured within a tile of twice that width.

@@ -151,7 +151,7 @@ class TautString(NamedTuple):
         return self.bound * (over - under) + (right - left) * middle
 
     def read(self, weights: Rows) -> RowScores:
-        """Average the scores over rows of these weights, in ascending order. A row may span cells."""
+        """Average the scores over ascending rows of these weights. A row may span cells."""
         running = running_sum(weights)
         # The same weights in another order must fill the same cells, despite rounding.
         margin = weight_margin(running[-1])

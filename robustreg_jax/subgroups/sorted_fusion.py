@@ -82,7 +82,7 @@ class _InterceptSteps(NamedTuple):
     def majorizer(self, groups: Groups, largest_residual: Scalar) -> TautString:
         """Return the scores of the majorizer at these groups.
 
-        A bound on the scores that no row reaches is lowered, since their rounding is relative to it.
+        A bound on the scores that no row reaches is lowered, as their rounding is relative to it.
         """
         problem, fusion = self.problem, self.problem.fusion
         mean_slope, bound = fusion.pair_sums(groups, groups.centre).mean_slope, problem.bound
@@ -143,7 +143,7 @@ class _InterceptSteps(NamedTuple):
 class _SortedState(NamedTuple):
     coef: Coefs
     remainder: Rows
-    """y − X·coef."""
+    """The residuals before the intercepts, y − X·coef."""
     mu: Rows
     score: Rows
     step: Scalar
