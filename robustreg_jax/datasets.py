@@ -49,7 +49,7 @@ _NOISE: tuple[Callable[[np.random.Generator, int], Float[np.ndarray, " n"]], ...
 
 
 def rank_example(example: int, n: int = 200, p: int = 1000, seed: int | None = None) -> Simulation:
-    """One of the twelve simulations of Tang, Wang and Jiang (2021).
+    """Draw one of the twelve simulations of Tang, Wang and Jiang (2021).
 
     The columns are standard normal with all correlations 0.5. Examples 1 to 6 have three
     coefficients of √3, and 7 to 12 have 25 that fall from 2 to 0.25. In each six the noise is, in
@@ -78,7 +78,7 @@ _BOUNDED_SHAPES = {1: (200, 8), 2: (200, 20), 3: (1000, 40)}
 
 
 def _autoregressive(rng: np.random.Generator, n: int, p: int) -> Float[np.ndarray, "n p"]:
-    """Standard normal columns, of which i and j have the correlation 0.5^|i − j|."""
+    """Draw standard normal columns, of which i and j have the correlation 0.5^|i − j|."""
     X = rng.standard_normal((n, p))
     for j in range(1, p):
         X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
@@ -99,14 +99,14 @@ def bounded_example(
     *,
     outliers: float = 0.0,
 ) -> Simulation:
-    """One of the three simulations of Wang (2021), by default at the size of its training set.
+    """Draw one of the three simulations of Wang (2021), by default at the size of its training set.
 
     1. Regression, 200 × 8: y = 1 + 3x₁ + 1.5x₂ + 2x₅ + normal noise of variance 3, with normal
        columns of correlation 0.5^|i − j|. A share `outliers` of y is multiplied by 1,000.
     2. Classification, 200 × 20: (x₁, x₂) is uniform on the unit disk, the other columns are uniform
        on [−1, 1], and y is the sign of x₁ − x₂. A share `outliers` of the labels is switched.
-    3. The same at 1,000 × 40, with y the sign of x₂² − x₁². The second half of the columns holds
-       the squares of the first.
+    3. Classification, 1,000 × 40: the first half of the columns is drawn as in 2, the second half
+       holds their squares, and y is the sign of x₂² − x₁².
 
     In 2 and 3, `coef` gives the Bayes classifier. `seed` defaults to the example's number.
 
@@ -115,10 +115,8 @@ def bounded_example(
     """
     if not isinstance(example, int | np.integer) or example not in _BOUNDED_SHAPES:
         raise ValueError(f"example must be 1, 2 or 3, but it is {example!r}")
-    n, p = (
-        own if given is None else given
-        for given, own in zip((n, p), _BOUNDED_SHAPES[example], strict=True)
-    )
+    usual_n, usual_p = _BOUNDED_SHAPES[example]
+    n, p = usual_n if n is None else n, usual_p if p is None else p
     if n < 1 or p < (5, 2, 4)[example - 1] or (example == 3 and p % 2):
         rule = ("p ≥ 5", "p ≥ 2", "an even p ≥ 4")[example - 1]
         raise ValueError(f"example {example} needs n ≥ 1 and {rule}, not {n} and {p}")
@@ -147,7 +145,7 @@ def trimmed_example(
     leverage: float = 0.0,
     coef: ArrayLike | None = None,
 ) -> Simulation:
-    """The simulation of Yagishita (2024), whose outliers are the first rows.
+    """Draw the simulation of Yagishita (2024), whose outliers are the first rows.
 
     The columns are normal with correlations 0.5^|i − j|. The intercept and the coefficients are
     standard normal, and each coefficient is zero with probability 0.1. The noise is standard
@@ -206,7 +204,7 @@ def l2e_curve(
     outliers: float = 0.1,
     shift: float = 14.0,
 ) -> Curve:
-    """The isotonic simulation of Liu, Chi and Lange (2023), and two more after its pattern.
+    """Draw the isotonic simulation of Liu, Chi and Lange (2023), or one of two more like it.
 
     The points are evenly spaced and the noise is standard normal. A share `outliers` of the rows,
     all in one run that begins after the first quarter, is raised by `shift`. "isotonic" is x³ on
@@ -220,10 +218,8 @@ def l2e_curve(
     if n < 1:
         raise ValueError(f"the example needs n ≥ 1, not {n}")
     end, curve = _CURVES[shape]
-    points, bad = (
-        np.linspace(-end, end, n),
-        (np.arange(n) - n // 4) % n < _outlier_count(n, outliers),
-    )
+    points = np.linspace(-end, end, n)
+    bad = (np.arange(n) - n // 4) % n < _outlier_count(n, outliers)
     y = curve(points) + shift * bad + np.random.default_rng(seed).standard_normal(n)
     return Curve(points, y, curve(points))
 
@@ -231,7 +227,7 @@ def l2e_curve(
 def l2e_example(
     n: int = 200, p: int = 50, seed: int = 0, *, outliers: float = 0.1, precision: float = 1.0
 ) -> Simulation:
-    """The sparse simulation of Liu, Chi and Lange (2023), whose outliers are the first rows.
+    """Draw the sparse simulation of Liu, Chi and Lange (2023), whose outliers are the first rows.
 
     X is standard normal, five coefficients are 1, and the noise is normal with the standard
     deviation 1/`precision`. Then 5 is added to y and to all of X in a share `outliers` of the rows.
@@ -274,7 +270,7 @@ def subgroup_example(
     gap: float = 4.0,
     noise: float = 0.3,
 ) -> GroupedSimulation:
-    """Rows in equally likely groups, whose intercepts lie `gap` apart around zero.
+    """Draw rows in equally likely groups, whose intercepts lie `gap` apart around zero.
 
     X is standard normal, the first five slopes are 1, and the noise is `noise` times Student's t₅.
 

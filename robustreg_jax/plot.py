@@ -28,10 +28,11 @@ if TYPE_CHECKING:
 __all__ = ["cross_validation", "curve", "intervals", "outliers", "path", "subgroups"]
 
 _MOST_INTERVALS = 30
-_NAMED = 8  # The most lines or points that get a label.
+_NAMED = 8
+"""At most this many lines or points get a label."""
 _PLAIN, _FLAGGED, _FAINT = "C0", "C3", "0.7"
-_LINEAR_WITHIN = 5  # In scales. Residuals beyond are drawn on a log scale.
-_FENCE = 1  # Points beyond this many times the range of the bulk are drawn at the edge.
+_LINEAR_WITHIN = 5
+"""Residuals of more than this many scales are drawn on a log scale."""
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -54,36 +55,29 @@ def _check(result: Any, kind: type, field: str, ndim: int) -> None:
 
 
 def _grid_axis(ax: "Axes", values: Float[np.ndarray, " m"]) -> None:
-    """A log scale, unless the values look like counts or hold a zero."""
+    """Use a log scale, unless the values look like counts or hold a zero."""
     logarithmic = values.min() > 0 and values.max() > 5 * values.min() and np.any(values % 1)
     ax.set(xscale="log" if logarithmic else "linear", xlabel="λ")
 
 
-def _fenced(values: np.ndarray, bulk: np.ndarray) -> np.ndarray:
-    low, high = bulk.min(), bulk.max()
-    return (
-        np.clip(values, low - _FENCE * (high - low), high + _FENCE * (high - low))
-        if high > low
-        else values
-    )
-
-
 def _rows(ax: "Axes", x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour: Any) -> None:
-    """Outliers are crosses, or triangles at the edge if they lie too far out to draw."""
-    near = _fenced(y, y[~flagged]) if not flagged.all() else y
-    ax.scatter(x[~flagged], y[~flagged], s=12, color=colour, linewidths=0)
-    for own, marker, label in (
+    """Draw outliers as crosses, or as triangles at the edge if they are a whole range away."""
+    bulk, near = y[~flagged], y
+    if bulk.size and (width := np.ptp(bulk)) > 0:
+        near = np.clip(y, bulk.min() - width, bulk.max() + width)
+    ax.scatter(x[~flagged], bulk, s=12, color=colour, linewidths=0)
+    for rows, marker, label in (
         (flagged & (near == y), "x", "outlier"),
         (near < y, "^", "above the range"),
         (near > y, "v", "below the range"),
     ):
-        if own.any():
-            ax.scatter(x[own], near[own], s=24, color=_FLAGGED, marker=marker, label=label)
+        if rows.any():
+            ax.scatter(x[rows], near[rows], s=24, color=_FLAGGED, marker=marker, label=label)
 
 
 def _legend(ax: "Axes", named: Sequence[Any] = ()) -> None:
-    """`named` come first, and their labels are plain text, even with a $ or a leading _."""
-    handles = [*named, *(own for own in ax.get_legend_handles_labels()[0] if own not in named)]
+    """Add a legend with `named` first. Labels are plain text, even with a $ or a leading _."""
+    handles = list(dict.fromkeys([*named, *ax.get_legend_handles_labels()[0]]))
     if not handles:
         return
     legend = ax.legend(handles, ["-"] * len(handles), fontsize="small", ncols=1 + len(handles) // 6)
@@ -92,7 +86,7 @@ def _legend(ax: "Axes", named: Sequence[Any] = ()) -> None:
 
 
 def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes":
-    """The coefficients against λ, with the largest named and the best HBIC marked.
+    """Draw the coefficients against λ, with the largest named and the best HBIC marked.
 
     Args:
         path: The result of `rr.path`.
@@ -123,10 +117,10 @@ def path(path: Path, *, names: Names = None, ax: "Axes | None" = None) -> "Axes"
 
 
 def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "Axes":
-    """The mean held-out error with one standard error, and `lam_min` and `lam_1se`.
+    """Draw the mean held-out error with one standard error, and `lam_min` and `lam_1se`.
 
     Args:
-        result: That of `rr.cross_validate`.
+        result: The result of `rr.cross_validate`.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
@@ -179,16 +173,16 @@ def outliers(
     offset: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The residuals in scales against the fitted values, with the worst rows labelled.
+    """Draw the residuals in scales against the fitted values, with the worst rows labelled.
 
     For a classifier's `fit` it shows the margins against the rows' numbers, and for a `fit` of
     counts the Pearson residuals against the means.
 
     Args:
-        result: That of `rr.fit` or `rr.solve`.
+        result: The result of `rr.fit` or `rr.solve`.
         X: The rows that were fitted.
         y: Their responses.
-        offset: That of the fit, if it had one.
+        offset: The offset of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
@@ -231,13 +225,13 @@ def curve(
     offset: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A fit with `X=None`, such as an isotonic or convex one, over its data.
+    """Draw a fit with `X=None`, such as an isotonic or convex one, over its data.
 
     Args:
-        result: That of `rr.fit` or `rr.solve`.
+        result: The result of `rr.fit` or `rr.solve`.
         y: The values that were fitted.
         points: Their positions. `None` is the numbers of the rows.
-        offset: That of the fit, if it had one.
+        offset: The offset of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
@@ -264,13 +258,13 @@ def subgroups(
     offset: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """y less the slopes' part against that part, with the largest groups and their centres.
+    """Draw y less the slopes' part against that part, with the largest groups and their centres.
 
     Args:
-        result: That of `rr.fit_subgroups` or `rr.solve_subgroups`.
+        result: The result of `rr.fit_subgroups` or `rr.solve_subgroups`.
         X: The rows that were fitted.
         y: Their responses.
-        offset: That of the fit, if it had one.
+        offset: The offset of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
@@ -309,10 +303,10 @@ def intervals(
     x_scale: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each coefficient with its confidence interval. Of many, those with the least p-values.
+    """Draw each coefficient with its confidence interval, or the 30 with the least p-values.
 
     Args:
-        result: That of `rr.infer`.
+        result: The result of `rr.infer`.
         names: One for each column. By default they are those of the frame that was fitted.
         x_scale: A typical change in each column, such as the `x_scale` of the fit. The effects of
             those changes are then drawn, which puts columns of different units on one axis.
@@ -324,11 +318,12 @@ def intervals(
     _check(result, Inference, "level", 0)
     if not result.supported:
         raise ValueError(on_host(result)._headline()[0])
-    own, ax = on_host(result), _axes(ax)
-    labels = result._names(names, len(own.estimate))
-    shown = np.sort(np.argsort(own.p_value, kind="stable")[:_MOST_INTERVALS])
+    result, ax = on_host(result), _axes(ax)
+    labels = result._names(names, len(result.estimate))
+    shown = np.sort(np.argsort(result.p_value, kind="stable")[:_MOST_INTERVALS])
     step = np.ones(len(labels)) if x_scale is None else _positive_scales(x_scale, len(labels))
-    estimate, lower, upper = ((step * part)[shown] for part in (own.estimate, own.lower, own.upper))
+    parts = result.estimate, result.lower, result.upper
+    estimate, lower, upper = ((step * part)[shown] for part in parts)
     ax.axvline(0, color="k", linestyle=":")
     clear = (lower > 0) | (upper < 0)
     for part, colour, label in (clear, _PLAIN, "excludes zero"), (~clear, _FAINT, "includes zero"):
@@ -337,6 +332,6 @@ def intervals(
             ax.scatter(estimate[rows], rows, s=16, color=colour, zorder=3)
     ax.set_yticks(range(len(shown)), [labels[j] for j in shown], parse_math=False, usetex=False)
     drawn = "estimate" if x_scale is None else "effect of a typical change"
-    ax.set(xlabel=f"{drawn} and {100 * own.level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
+    ax.set(xlabel=f"{drawn} and {100 * result.level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
     _legend(ax)
     return ax

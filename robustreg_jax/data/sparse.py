@@ -1,16 +1,20 @@
-"""A sparse X, stored by columns. Centring is implicit, so it fills in no entry."""
+"""A sparse X, stored by columns. Centring is implicit, so it fills in no entry.
+
+`read_sparse` makes a `SparseDesign` of a matrix of SciPy or of JAX. A solver's working set is
+copied into `_Pieces`, so that its products cost only the entries of those columns.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from ..backend.arrays import (
     AnyArray,
@@ -25,7 +29,7 @@ from ..backend.arrays import (
     on_host,
     real_array,
 )
-from ..backend.control_flow import entry, while_loop, with_entry
+from ..backend.control_flow import entry, take, while_loop, with_entry
 from ..backend.sharding import varying
 from ..linalg.arithmetic import epsilon
 from ..linalg.hessians import first_positions
@@ -35,29 +39,24 @@ from .buckets import Shape, rounded_up
 from .design import Design, deviation, require_finite
 
 T = TypeVar("T")
-_PIECE = 16  # Entries of one column that are read as a row of a tile, or fewer in short columns.
-_TILE = 2**15  # Entries. A product with some columns costs at least one tile.
-SUM_BLOCK = 1024  # A float32 sum of more entries in sequence loses digits.
-_LEAST_ENTRIES = 2**12  # All X with fewer share one bucket.
+_SUM_BLOCK = 1024
+"""A float32 sum of more entries than this in sequence loses digits."""
+_LEAST_ENTRIES = 2**12
+"""All matrices with fewer stored entries than this share one bucket."""
 
 
-def each_vector(function: Callable[[Array], Array], vectors: Array) -> Array:
-    """For one vector at a time, as a batch would hold a copy of the entries for each."""
-    if vectors.ndim == 1:
-        return function(vectors)
-    return lax.map(partial(each_vector, function), vectors)
+def each_vector(product: Callable[[Any, Array], Array]) -> Callable[..., Array]:
+    """Let a method take a batch one vector at a time, since each needs a copy of the entries."""
+
+    def batched(X: Design, vectors: Array) -> Array:
+        if vectors.ndim == 1:
+            return product(X, jnp.asarray(vectors))
+        return lax.map(partial(batched, X), vectors)
+
+    return batched
 
 
-class ByColumns(Protocol):
-    """The entries of a matrix of n rows, column by column."""
-
-    values: Any
-    row: Any
-    starts: Any
-    n: int
-
-
-class Pieces(NamedTuple):
+class _Pieces(eqx.Module):
     """A copy of some columns, cut into runs of entries. Only the tiles that are filled cost time.
 
     Spare entries have the row n and the value 0.
@@ -68,83 +67,82 @@ class Pieces(NamedTuple):
     values: Float[Array, "tiles m width"]
     filled: Count
 
-    @staticmethod
-    def of(
-        X: ByColumns, index: UInt32[Array, " k"], wanted: Bool[Array, " k"], origin: Vector
-    ) -> "Pieces":
-        """The wanted ones of the indexed columns, less the origin. Owners are places in `index`."""
-        width = min(_PIECE, rounded_up(max(X.values.size // (2 * X.starts.size - 2), 2), 1))
+    longest: ClassVar[int] = 16
+    """A piece has at most this many entries of one column, and fewer if the columns are short."""
+    tile_entries: ClassVar[int] = 2**15
+    """A tile has this many entries, and a product costs at least one tile."""
+
+    def __init__(
+        self, X: "SparseDesign", index: UInt32[Array, " k"], wanted: Array, origin: Vector
+    ) -> None:
+        """Copy the wanted ones of the indexed columns, less the origin. Owners are their places."""
+        width = min(self.longest, rounded_up(max(X.values.size // (2 * X.shape[1]), 2), 1))
         most = min(X.values.size // width + index.size, index.size * -(-X.n // width))
-        tile = min(_TILE // width, most)
+        tile = min(self.tile_entries // width, most)
         shape, begin, end = (-(-most // tile), tile, width), X.starts[index], X.starts[index + 1]
         counts = jnp.where(wanted, (end - begin + (width - 1)) // width, 0)
-        ends, owner = running_sum(counts), jnp.zeros(shape[0] * tile, jnp.uint32)
-        owner = running_sum(owner.at[ends].add(1, mode="drop")).reshape(shape[:2])
+        ends, owners = running_sum(counts), jnp.zeros(shape[0] * tile, jnp.uint32)
+        owners = running_sum(owners.at[ends].add(1, mode="drop")).reshape(shape[:2])
 
         def copy(number: Count, done: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, position = owner[number], number * tile + lax.iota(jnp.uint32, tile)
-            first = begin[own] + width * (position - (ends - counts)[own])
+            owner, piece = owners[number], number * tile + lax.iota(jnp.uint32, tile)
+            first = begin[owner] + width * (piece - (ends - counts)[owner])
             at = first[:, None] + lax.broadcasted_iota(jnp.uint32, shape[1:], 1)
-            real = (position < ends[-1])[:, None] & (at < end[own][:, None])
+            real = (piece < ends[-1])[:, None] & (at < end[owner][:, None])
             row, values = (v.at[at].get(mode="clip") for v in (X.row, X.values))
-            new = jnp.where(real, row, X.n), jnp.where(real, values - origin[own][:, None], 0)
+            new = jnp.where(real, row, X.n), jnp.where(real, values - origin[owner][:, None], 0)
             return with_entry(done[0], number, new[0]), with_entry(done[1], number, new[1])
 
-        filled = (ends[-1] + (tile - 1)) // tile
+        self.owner, self.filled = owners, (ends[-1] + (tile - 1)) // tile
         empty = jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, X.values.dtype)
-        row, values = lax.fori_loop(jnp.uint32(0), filled, copy, varying(empty))
-        return Pieces(owner, row, values, filled)
+        self.row, self.values = lax.fori_loop(jnp.uint32(0), self.filled, copy, varying(empty))
 
     def fold(self, update: Callable[[T, Array, Array, Array], T], start: T) -> T:
-        """`update(·, owners, rows, values)` for each tile."""
-        return lax.fori_loop(
-            jnp.uint32(0),
-            self.filled,
-            lambda number, done: update(done, *(entry(v, number) for v in self[:3])),
-            varying(start),
-        )
+        """Apply `update(result so far, owners, rows, values)` to each filled tile."""
+
+        def add_tile(number: Count, done: T) -> T:
+            return update(done, *(entry(v, number) for v in (self.owner, self.row, self.values)))
+
+        return lax.fori_loop(jnp.uint32(0), self.filled, add_tile, varying(start))
 
 
-class SomeColumns(Design):
+class _SomeColumns(Design):
     """The working set of a sparse X, centred, with zeros for the other columns."""
 
-    pieces: Pieces
-    outer: Coefs
-    """The origin of the columns that are not full. That of the others is out of the pieces."""
+    pieces: _Pieces
+    origin: Coefs
+    """The origin of the columns that are not full. The full ones are centred in the pieces."""
     n: int = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.n, self.outer.size
+        return self.n, self.origin.size
 
-    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
-        def one(coef: Coefs) -> Rows:
-            def add(fitted: Rows, owner: Array, row: Array, values: Array) -> Rows:
-                return fitted.at[row].add(values * coef[owner][:, None], mode="drop")
+    @each_vector
+    def times(self, coef: Coefs) -> Rows:
+        def add(fitted: Rows, owner: Array, row: Array, values: Array) -> Rows:
+            return fitted.at[row].add(values * coef[owner][:, None], mode="drop")
 
-            return self.pieces.fold(add, jnp.full(len(self), -jnp.sum(self.outer * coef)))
+        return self.pieces.fold(add, jnp.full(len(self), -jnp.sum(self.origin * coef)))
 
-        return each_vector(one, coef)
-
-    def _stored_sums(self, rows: Rows, function: Callable[[Array, Array], Array]) -> Coefs:
-        """Of `function(centred values, their rows' entries)`."""
+    def _stored_sums(self, weights: Rows, power: int) -> Coefs:
+        """Return each column's weighted sum of this power of its stored entries."""
 
         def add(sums: Coefs, owner: Array, row: Array, values: Array) -> Coefs:
-            terms = function(values, rows.at[row].get(mode="clip"))
+            terms = values**power * weights.at[row].get(mode="clip")
             return sums.at[owner].add(dot(terms, jnp.ones_like(terms[0])), mode="drop")
 
-        return self.pieces.fold(add, jnp.zeros_like(self.outer))
+        return self.pieces.fold(add, jnp.zeros_like(self.origin))
 
-    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
-        return each_vector(
-            lambda own: self._stored_sums(own, jnp.multiply) - self.outer * jnp.sum(own), rows
-        )
+    @each_vector
+    def correlate(self, rows: Rows) -> Coefs:
+        return self._stored_sums(rows, 1) - self.origin * jnp.sum(rows)
 
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
-        sums, squares = (self._stored_sums(share, lambda x, own, k=k: own * x**k) for k in (1, 2))
-        square = squares - self.outer * (2 * sums - self.outer)
-        constant = square < SUM_BLOCK * epsilon(share) * squares
-        return jnp.where(constant, 0, deviation(sums - self.outer, square, centred))
+        sums, squares = self._stored_sums(share, 1), self._stored_sums(share, 2)
+        square = squares - self.origin * (2 * sums - self.origin)
+        constant = square < _SUM_BLOCK * epsilon(share) * squares
+        return jnp.where(constant, 0, deviation(sums - self.origin, square, centred))
 
 
 class SparseDesign(Design):
@@ -157,7 +155,7 @@ class SparseDesign(Design):
     row: Any
     column: Any
     starts: Any
-    """Of each column among the entries, and the end of the last."""
+    """Where each column starts among the entries, and where the last one ends."""
     full: Any
     """The columns that store every row. Those are centred entry by entry, and have no shift."""
     n: int = eqx.field(static=True)
@@ -186,27 +184,24 @@ class SparseDesign(Design):
 
     def _column_totals(self, terms: Array) -> Coefs:
         zeros, column = jnp.zeros(self.shape[1], terms.dtype), self.column
-        if terms.dtype == jnp.float32 and self.n > 16 * SUM_BLOCK:
-            slot = column + lax.iota(jnp.uint32, terms.size) // SUM_BLOCK
-            slots = zeros.size + terms.size // SUM_BLOCK + 2
+        if terms.dtype == jnp.float32 and self.n > 16 * _SUM_BLOCK:
+            # A long column is first summed in blocks, each of which has a slot.
+            slot = column + lax.iota(jnp.uint32, terms.size) // _SUM_BLOCK
+            slots = zeros.size + terms.size // _SUM_BLOCK + 2
             terms = jnp.zeros(slots, terms.dtype).at[slot].add(terms)
             column = jnp.zeros(slots, jnp.uint32).at[slot].set(column)
         return zeros.at[column].add(terms, mode="drop", indices_are_sorted=column is self.column)
 
-    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
-        def one(coef: Coefs) -> Rows:
-            level = 0.0 if self.shift is None else -jnp.sum(self.shift * coef)
-            terms = self.values * coef.at[self.column].get(mode="clip")
-            return jnp.zeros(self.n, coef.dtype).at[self.row].add(terms, mode="drop") + level
+    @each_vector
+    def times(self, coef: Coefs) -> Rows:
+        constant = 0.0 if self.shift is None else -jnp.sum(self.shift * coef)
+        terms = self.values * coef.at[self.column].get(mode="clip")
+        return jnp.zeros(self.n, coef.dtype).at[self.row].add(terms, mode="drop") + constant
 
-        return each_vector(one, jnp.asarray(coef))
-
-    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
-        def one(rows: Rows) -> Coefs:
-            sums = self._column_totals(self.values * rows.at[self.row].get(mode="clip"))
-            return sums if self.shift is None else sums - self.shift * jnp.sum(rows)
-
-        return each_vector(one, jnp.asarray(rows))
+    @each_vector
+    def correlate(self, rows: Rows) -> Coefs:
+        sums = self._column_totals(self.values * rows.at[self.row].get(mode="clip"))
+        return sums if self.shift is None else sums - self.shift * jnp.sum(rows)
 
     def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
         return self.mapped(jnp.subtract, origin).times(coef)
@@ -215,49 +210,45 @@ class SparseDesign(Design):
         return self.mapped(jnp.subtract, origin).correlate(rows)
 
     @property
-    def _levels(self) -> tuple[Array, Coefs]:
+    def _stored_and_others(self) -> tuple[Array, Coefs]:
         """The values of the stored entries, and that of the others in each column."""
         zeros = jnp.zeros(self.shape[1], self.values.dtype)
         return self._less_shift(self.values, self.column), self._less_shift(zeros)
 
     def mapped(self, function: Callable[..., Array], *per_column: Coefs) -> "SparseDesign":
-        (stored, others), dtype = self._levels, self.values.dtype
+        (stored, others), dtype = self._stored_and_others, self.values.dtype
         others = jnp.where(self.full, 0, function(others, *per_column).astype(dtype))
-        stored = function(stored, *(own[self.column] for own in per_column)).astype(dtype)
+        stored = function(stored, *take(per_column, self.column)).astype(dtype)
         return replace(self, values=stored - others[self.column], shift=-others)
 
     def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
         return self.mapped(function, *per_column).times(jnp.ones(self.shape[1], self.values.dtype))
 
-    def _unstored(self, weights: Rows) -> tuple[Array, Coefs]:
-        """The weights of the stored entries, and the total of the others in each column."""
-        own = weights.at[self.row].get(mode="fill", fill_value=0)
-        some = self._column_totals((own != 0).astype(jnp.int32)) < jnp.sum(
-            weights != 0, dtype=jnp.int32
-        )
-        return own, jnp.where(some, jnp.sum(weights) - self._column_totals(own), 0)
+    def _split_weights(self, weights: Rows) -> tuple[Array, Coefs]:
+        """Return the weight of each stored entry, and each column's total weight of the others."""
+        stored = weights.at[self.row].get(mode="fill", fill_value=0)
+        # Counting is exact, where the difference of the sums would leave a trace of rounding.
+        counts = self._column_totals((stored != 0).astype(jnp.int32))
+        has_others = counts < jnp.sum(weights != 0, dtype=jnp.int32)
+        return stored, jnp.where(has_others, jnp.sum(weights) - self._column_totals(stored), 0)
 
     def column_sums(
         self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
     ) -> tuple[Coefs, ...]:
-        (stored, others), (own, rest) = self._levels, self._unstored(weights)
-        parts = zip(
-            functions(stored, *(v[self.column] for v in per_column)),
-            functions(others, *per_column),
-            strict=True,
-        )
+        (stored, others), (mass, rest) = self._stored_and_others, self._split_weights(weights)
+        stored = functions(stored, *take(per_column, self.column))
         return tuple(
-            self._column_totals(own * a.astype(own.dtype))
-            + jnp.where(rest != 0, rest * b.astype(own.dtype), 0)
-            for a, b in parts
+            self._column_totals(mass * a.astype(mass.dtype))
+            + jnp.where(rest != 0, rest * b.astype(mass.dtype), 0)
+            for a, b in zip(stored, functions(others, *per_column), strict=True)
         )
 
     def by_columns(self, describe: Callable[[Lists, ListWeights], T], weights: Rows) -> T:
-        """All at once. The entries of a column that are not stored count as one."""
+        """Describe all columns at once. The unstored entries of a column count as one."""
         p = self.shape[1]
         owner = jnp.append(self.column, lax.iota(jnp.uint32, p))
-        lists = RaggedWeights(jnp.maximum(jnp.append(*self._unstored(weights)), 0), owner, p)
-        return describe(jnp.append(*self._levels), lists)
+        lists = RaggedWeights(jnp.maximum(jnp.append(*self._split_weights(weights)), 0), owner, p)
+        return describe(jnp.append(*self._stored_and_others), lists)
 
     def widest(self, origin: Coefs, weights: Rows) -> Coefs:
         def describe(values: Lists, lists: ListWeights) -> Coefs:
@@ -266,7 +257,7 @@ class SparseDesign(Design):
         return self.by_columns(describe, weights)
 
     def entries(self, rows: Array, columns: Array) -> Float[Array, "*c k"]:
-        """By a binary search in each column."""
+        """Find the entries by a binary search in each column."""
         shape = *rows.shape, columns.size
         wanted = jnp.broadcast_to(rows.astype(jnp.uint32)[..., None], shape)
         first, end = (jnp.broadcast_to(self.starts[columns + side], shape) for side in (0, 1))
@@ -288,23 +279,17 @@ class SparseDesign(Design):
         def place(X: Array, owner: Array, row: Array, values: Array) -> Array:
             return X.at[owner[:, None], row].set(values, mode="drop")
 
-        # A column may be listed more than once.
+        # A column may be listed more than once, and is then copied only at its first place.
         first = first_positions(index, self.shape[1])
-        pieces = Pieces.of(
-            self,
-            index,
-            first == lax.iota(jnp.uint32, index.size),
-            jnp.zeros(index.size, self.values.dtype),
-        )
-        X = pieces.fold(place, jnp.zeros((index.size, self.n), self.values.dtype))
-        return self._less_shift(X[first].T, index)
+        zeros = jnp.zeros((index.size, self.n), self.values.dtype)
+        pieces = _Pieces(self, index, first == lax.iota(jnp.uint32, index.size), zeros[:, 0])
+        return self._less_shift(pieces.fold(place, zeros)[first].T, index)
 
     def only(self, columns: CoefMask, origin: Coefs) -> tuple[Design, Coefs]:
-        origin = jnp.where(columns, origin - self._levels[1], 0)
+        origin = jnp.where(columns, origin - self._stored_and_others[1], 0)
         inner, outer = jnp.where(self.full, origin, 0), jnp.where(self.full, 0, origin)
-        return SomeColumns(
-            Pieces.of(self, lax.iota(jnp.uint32, columns.size), columns, inner), outer, self.n
-        ), jnp.zeros_like(origin)
+        pieces = _Pieces(self, lax.iota(jnp.uint32, columns.size), columns, inner)
+        return _SomeColumns(pieces, outer, self.n), jnp.zeros_like(origin)
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
         """The rows of weight zero get the value of those that are not stored."""
@@ -318,7 +303,7 @@ class SparseDesign(Design):
         return replace(self, values=values, shift=shift)
 
     def shifted(self, shift: Callable[[Any], tuple[Any, T]]) -> tuple[Design, T | None]:
-        """Only the full columns can lie far from zero."""
+        """Shift only the full columns, since no others can lie far from zero."""
         if not isinstance(self.values, np.ndarray):
             return self, None
         stored = np.repeat(self.full, np.diff(self.starts))
@@ -363,23 +348,21 @@ def _design(
 
 
 def _from_traced(values: Array, indices: Array, n: int, p: int) -> SparseDesign:
-    """Sorted, with repeated entries summed."""
+    """Sort the entries inside a trace, and sum those that are repeated."""
     row, column = indices.astype(jnp.uint32).T
     column = jnp.where((row < n) & (column < p), column, p)
     column, row, order = lax.sort((column, row, lax.iota(jnp.uint32, row.size)), num_keys=2)
     new = ((column != jnp.roll(column, 1)) | (row != jnp.roll(row, 1))).at[0].set(True)
     slot = jnp.where(column < p, jnp.cumsum(new, dtype=jnp.uint32) - 1, row.size)
     values = jnp.zeros_like(values).at[slot].add(values[order], mode="drop")
-    row, column = (
-        jnp.full_like(own, end).at[slot].set(own, mode="drop")
-        for own, end in ((row, n), (column, p))
-    )
+    row = jnp.full_like(row, n).at[slot].set(row, mode="drop")
+    column = jnp.full_like(column, p).at[slot].set(column, mode="drop")
     counts = jnp.zeros(p + 1, jnp.uint32).at[column + 1].add(1, mode="drop")
     return _design(values, row, column, jnp.cumsum(counts, dtype=jnp.uint32), n)
 
 
 def as_scipy(X: Any) -> Any:
-    """A sparse matrix that is not traced, as one of SciPy's."""
+    """Convert a sparse matrix that is not traced to one of SciPy's."""
     if hasattr(X, "tocsc"):
         return X
     import scipy.sparse  # JAX needs SciPy, but does not import this part of it.
@@ -397,7 +380,7 @@ def _coordinates(X: Any) -> tuple[Array, Array]:
 
 
 def read_sparse(X: Any) -> SparseDesign:
-    """From SciPy's matrices in any format, and from JAX's BCOO. Repeated entries are summed."""
+    """Read one of SciPy's matrices in any format, or JAX's BCOO. Repeated entries are summed."""
     if len(X.shape) != 2:
         raise ValueError(f"X must be a matrix, but has shape {X.shape}")
     n, p = map(int, X.shape)
@@ -415,7 +398,5 @@ def read_sparse(X: Any) -> SparseDesign:
     if not X.nnz:  # Every gather needs something to read.
         X = type(X)(([0], [0], np.minimum(np.arange(p + 1), 1)), X.shape, X.dtype)
     column = np.repeat(np.arange(p, dtype=np.uint32), np.diff(X.indptr))
-    row, starts = (
-        np.asarray(own, np.int32).view(np.uint32) for own in (X.indices[: X.nnz], X.indptr)
-    )
+    row, starts = (np.asarray(v, np.int32).view(np.uint32) for v in (X.indices[: X.nnz], X.indptr))
     return _design(real_array("X", X.data[: X.nnz]), row, column, starts, n)

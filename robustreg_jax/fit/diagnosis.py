@@ -14,6 +14,7 @@ from ..problem.linear import Problem
 from ..results.migrations import Reason
 from ..results.solution import Solution
 from .screen.thresholds import CUTOFF, NORMAL_REACH
+from .standardize import has_two_values
 
 WITHIN, OUTLIER_CUTOFF = 0.975, 2.241402727604945
 """This share of normal noise is within that many σ (Alfons, Croux and Gelper 2013)."""
@@ -26,13 +27,6 @@ def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
     """Return the residuals of standardized data."""
     fitted = CentredDesign(problem.X, jnp.zeros_like(coef), problem.share).times(coef)
     return jnp.where(problem.share > 0, problem.response - intercept - fitted, 0)
-
-
-def has_two_values(y: Rows, weights: Rows) -> Flag:
-    """Whether the rows with weight have exactly two values of y."""
-    present = weights > 0
-    low, high = jnp.min(jnp.where(present, y, jnp.inf)), jnp.max(jnp.where(present, y, -jnp.inf))
-    return (low < high) & jnp.all((y == low) | (y == high) | ~present)
 
 
 def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:

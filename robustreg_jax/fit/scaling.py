@@ -35,8 +35,7 @@ from ..selection.pivotal import DRAWS, MARGIN, simulate_lambda
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted
-from .screen import Purpose
-from .screen.entry import Kept, screened
+from .screen.entry import Kept, Purpose, screened
 from .standardize import CLIP, FitTask, ScaledProblem, Scales, Units, in_units, standardized
 from .sweep import Sweep, with_choice
 

@@ -214,3 +214,10 @@ def in_units(raw: Problem, units: Units) -> Problem:
         weights=weights,
         penalty=raw.penalty.in_units(units.x_scale / units.y_scale),
     )
+
+
+def has_two_values(y: Rows, weights: Rows) -> Flag:
+    """Whether the rows with weight have exactly two values of y."""
+    present = weights > 0
+    low, high = jnp.min(jnp.where(present, y, jnp.inf)), jnp.max(jnp.where(present, y, -jnp.inf))
+    return (low < high) & jnp.all((y == low) | (y == high) | ~present)

@@ -60,6 +60,12 @@ def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+def jittered_solve(gram: Float[Array, "k k"], size: Array, rhs: Array) -> Array:
+    """Solve with a Gram matrix by Cholesky, after adding `jitter` times `size` to its diagonal."""
+    added = jnp.diag(jnp.broadcast_to(jitter(gram[0]) * size, len(gram)))
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram + added), rhs)
+
+
 def slope(function: Callable[[Array], Array], x: Array) -> Array:
     """Return the derivative of an elementwise function."""
     return value_and_slope(function, x)[1]

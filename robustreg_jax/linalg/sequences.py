@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..backend.arrays import CoefMask, Coefs, Rows, Scalar, real_array
+from ..backend.arrays import CoefMask, Coefs, Count, Rows, Scalar, real_array
 from ..terms import Requirement, Term, above, along, number, positive_integer
 from .arithmetic import Ulps, divide, rounding
 from .quantiles import centre_and_spread, median
@@ -136,6 +136,13 @@ def noise_scale(y: Rows, weights: Rows, otherwise: Scalar | float = 0.0) -> Scal
     steps, weights = y - y[before], jnp.where(before >= 0, weights, 0)
     scale = centre_and_spread(steps, weights)[1] / 2**0.5
     return jnp.where(scale > 0, scale, otherwise)
+
+
+def window_medians(values: Rows, count: Count, reach: int) -> Rows:
+    """Return the exact running median of the first `count` values, for a short reach each way."""
+    offsets = lax.iota(jnp.int32, 2 * reach + 1) - reach
+    windows = jnp.clip(lax.iota(jnp.int32, values.size)[:, None] + offsets[None], 0, count - 1)
+    return jnp.sort(values[windows], axis=1)[:, reach]
 
 
 def running_median(y: Rows, weights: Rows) -> Rows:

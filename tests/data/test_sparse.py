@@ -1,5 +1,7 @@
 """A sparse X gives the answers of the dense one."""
 
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 import robustreg_jax as rr
-from robustreg_jax.data import sparse
-from robustreg_jax.data.design import CentredDesign, Dense
+from robustreg_jax.data.design import CentredDesign, Dense, Design
 from robustreg_jax.data.sparse import read_sparse
 from robustreg_jax.fit.default import ridge
 from robustreg_jax.fit.standardize import column_scales
@@ -183,9 +184,9 @@ def test_the_ridge_fits_of_a_large_one(limit, patch):
     X = sp.random_array((300, 400), density=0.1, rng=rng, data_sampler=rng.standard_normal)
     y = X @ rng.normal(size=400) + rng.normal(size=300)
     dense = rr.fit(X.toarray(), y)
-    patch(sparse, "_LEAST_DENSE", 1)
+    patch(Design, "cheap_block", 1)
     if limit != "the kernel":
-        patch(ridge, "_MOST_ENTRIES", 1)
+        patch(ridge, "RidgeRules", partial(ridge.RidgeRules, most_scores=1))
     own = rr.fit(X, y)
     assert "ridge" in own.summary() and np.corrcoef(own.coef, dense.coef)[0, 1] > (
         0.999999 if limit == "the kernel" else 0.98

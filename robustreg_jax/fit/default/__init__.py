@@ -2,9 +2,9 @@
 
 For a numeric y this is a fit of Huber's loss, which also gives other losses the scale of the noise.
 
-Start reading at `entry`, which scales the data, and then `search`, which runs the rounds.
-`candidates` and `ridge` give the fits to compare. `noise` judges those by approximate leave-one-out
-residuals, for `numbers`, `labels` and `counts`.
+Start reading at `entry`, which scales the data and runs the rounds. `candidates` and `ridge` give
+the fits to compare. `noise` judges those by approximate leave-one-out residuals, with one model for
+each family of y.
 """
 
 from .entry import compile_default_fit, default_fit, with_default_penalty

@@ -1,6 +1,15 @@
-"""From a problem in the units of the data to the search, and from its choice to any loss."""
+"""The rounds of the default fit, from a problem in the units of the data to a penalty for any loss.
 
+A round chooses a penalty and its λ, solves that problem exactly, and estimates the noise from its
+held-out residuals. Later rounds know the scale of the noise, and the last is one that changes it
+little. Every solve runs at one place in one loop, so the solver is compiled once. Tall data are
+first compressed to one row for each column.
+"""
+
+import enum
 from dataclasses import replace
+from functools import partial
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +18,223 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend import EntryPoint
-from ...backend.arrays import Scalar, cast
+from ...backend.arrays import Count, Flag, Matrix, Rows, Scalar, Vector, cast
+from ...backend.control_flow import select, when, while_loop
 from ...call import Settings, is_valid
-from ...linalg.arithmetic import divide
-from ...losses import Huber, LogLinkLoss
+from ...data.buckets import bucket
+from ...data.design import Dense
+from ...linalg.arithmetic import divide, epsilon, huge, jittered_solve
+from ...linalg.sums import dot
+from ...losses import LEAST_SCALE, Huber, LogLinkLoss, Loss, Squared
 from ...penalties import SCAD, Penalty
-from ...problem.linear import Outcome, Problem
-from ...selection.criteria import score_size
+from ...problem.linear import Outcome, Problem, Standing, Start, Status
+from ...selection.criteria import score_size, varying_columns
 from ...solve import summarize
-from ...solvers import ProximalNewton
+from ...solvers import ProximalNewton, minimize
+from ...solvers.loop import blank_iterate
+from ..diagnosis import residuals
 from ..plan import FitPlan
 from ..standardize import FitTask, ScaledProblem, Scales, standardized
-from .candidates import problem_of
-from .noise import noise_for
-from .search import choose_on_tall_data, choose_penalty, is_tall
+from .candidates import (
+    Candidate,
+    ChoiceRules,
+    Family,
+    Search,
+    follow_path,
+    problem_of,
+    selection_df,
+    without_twins,
+)
+from .noise import HeavyTails, HeldOutScore, Noise, expansion, noise_for
+from .ridge import best_ridge
 
-_OCTAVES = np.linspace(3, -3, 13)  # A grid to cross-validate, about the λ that was chosen.
+_OCTAVES = np.linspace(3, -3, 13)
+"""The grid to cross-validate lies this many octaves from the λ that was chosen."""
+
+
+def _best_family(search: Search, lasso: Candidate, scad: Candidate) -> Candidate:
+    """Return the fit with the least held-out error. The lasso's error includes its price."""
+    selection = selection_df(search, scad) - search.rules.sparse_bonus
+    scad = scad._replace(error=scad.error + selection / search.n)
+    sparse = select(Standing(lasso.error).beats(Standing(scad.error)), lasso, scad)
+    ridge = best_ridge(search.problem, search.noise, sparse)
+    return select(Standing(ridge.error).beats(Standing(sparse.error)), ridge, sparse)
+
+
+class _Stage(enum.IntEnum):
+    """The stages of a round. The first two follow the path of their `Family`."""
+
+    lasso = Family.lasso
+    scad = Family.scad
+    refit = 2
+
+
+class _Rounds(NamedTuple):
+    chosen: Candidate
+    """The best lasso after the lasso's stage, and the winner after that of SCAD."""
+    outcome: Outcome
+    noise: Noise
+    """The model that the choice was made with."""
+    stages: Count
+    running: Flag
+
+
+Found: TypeAlias = tuple[Candidate, Outcome, Noise]
+
+
+def _choose_penalty(problem: Problem, noise: Noise, settings: Settings, valid: Flag) -> Found:
+    """Run the rounds on a standardized problem. Nothing is differentiated."""
+    nothing, columns, rules = blank_iterate(problem, 0), varying_columns(problem), ChoiceRules()
+    zero, none = nothing.error, jnp.int32(0)
+    lam = zero + huge(zero) ** 0.5  # This λ leaves no variable, and its square does not overflow.
+    null = Candidate(none, lam, nothing.coef, zero, df=zero, error=zero, noise_parameter=zero)
+
+    def advance(state: _Rounds) -> _Rounds:
+        chosen, outcome, noise, stages, running = state
+        search, stage = Search(problem, noise, settings, columns, rules), stages % len(_Stage)
+        begins, prunes, refits = (stage == name.value for name in _Stage)
+        first = select(begins, null._replace(noise_parameter=noise.null_level()), chosen)
+        first = first._replace(family=jnp.where(refits, chosen.family, stage))
+        first = without_twins(search, first, running & prunes)
+        outcome = outcome._replace(best=select(begins, nothing, outcome.best))
+        best, outcome = follow_path(search, first, outcome, running, once=refits)
+        sound = running & (outcome.status != Status.invalid_input.value)
+        winner = partial(_best_family, search, chosen, best.fit)
+        chosen = when(sound & prunes, winner, best.fit._replace(error=best.value))
+
+        def updated() -> Noise:
+            residual = residuals(problem, chosen.coef, chosen.intercept)
+            fitted = problem_of(problem, noise, chosen)
+            return noise.updated(problem, noise.held_out(fitted, residual, chosen.df))
+
+        following = when(sound & refits, updated, noise)
+        estimates = jnp.stack([following.known, noise.known])
+        settled = refits & (jnp.max(estimates) <= rules.large_change * jnp.min(estimates))
+        running = sound & ~settled & (stages + 1 < rules.most_rounds * len(_Stage))
+        return _Rounds(chosen, outcome, select(running, following, noise), stages + 1, running)
+
+    status = jnp.where(valid, none, Status.invalid_input.value)
+    unsolved = Outcome(blank_iterate(problem, jnp.nan), status, none)
+    start = _Rounds(null, unsolved, noise, stages=none, running=valid)
+    return while_loop(lambda state: state.running, advance, start)[:3]
+
+
+class _Normal(Noise):
+    """The noise of pseudo-observations, whose parameter is their standard deviation."""
+
+    reweightings: ClassVar[int] = 1
+
+    def loss(self, level: Scalar) -> Loss:
+        return Squared()
+
+    def null_level(self) -> Scalar:
+        return self.known
+
+    def unit(self, level: Scalar) -> Scalar:
+        return level
+
+    def working_weights(self, problem: Problem, residual: Rows) -> Rows:
+        return jnp.ones_like(residual)
+
+    def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
+        variance, least = jnp.sum(problem.share * held_out**2), 10 * epsilon(held_out)
+        error, scale = jnp.log(jnp.maximum(variance, least)) / 2, jnp.sqrt(variance)
+        return HeldOutScore(error, jnp.maximum(scale, LEAST_SCALE), variance <= least)
+
+    def updated(self, problem: Problem, held_out: Rows) -> Self:
+        return self
+
+
+class _Reweighting(NamedTuple):
+    coef: Vector
+    residual: Rows
+    noise: HeavyTails
+    steps: Count
+    running: Flag
+
+
+class _Compression(NamedTuple):
+    """The choice for a numeric y and many rows, with one pass over X in place of each solve.
+
+    Near its minimum Huber's loss is least squares on *pseudo-observations*: the fitted values plus
+    the clipped residuals over the share of rows that are not clipped (Huber 1981). Least squares
+    needs only the triangular factor of those data. Unlike a sample, that loses no weak effect.
+    """
+
+    least_rows: int = 4096
+    """With fewer rows the rounds are quick on the data themselves."""
+    rows_per_column: int = 16
+    """With fewer rows for each column, a fit with no penalty says too little about the noise."""
+    most_steps: int = 20
+    """That fit is reweighted at most this many times."""
+    tol: float = 0.05
+    """It ends with a step that moves the fitted values by less than this part of the scale."""
+
+    def suits(self, problem: Problem) -> bool:
+        n, p = bucket(*problem.X.shape)
+        is_tall = n > max(self.least_rows, self.rows_per_column * p)
+        return is_tall and problem.loss.has_units and not problem.X.sparse
+
+    def _unpenalized(self, problem: Problem, A: Matrix, valid: Flag) -> _Reweighting:
+        """Find Huber's fit on the columns A roughly, and its scale, by reweighting."""
+
+        def reweighted(state: _Reweighting) -> _Reweighting:
+            noise = state.noise.updated(problem, state.residual)
+            at = expansion(replace(problem, loss=noise.loss(noise.level)), state.residual)
+            gram = dot(A.T * (problem.share * at.safe_curvature)[None], A)
+            gradient = dot(problem.share * at.score, A)
+            step = jittered_solve(gram, jnp.trace(gram), gradient)
+            moved = jnp.sum(step * gradient) > (self.tol * noise.known) ** 2
+            coef, steps = state.coef + step, state.steps + 1
+            running = moved & (steps < self.most_steps)
+            return _Reweighting(coef, problem.y - dot(A, coef), noise, steps, running)
+
+        zeros, noise = jnp.zeros(A.shape[1], A.dtype), HeavyTails.of(problem)
+        start = _Reweighting(zeros, problem.y, noise, steps=jnp.int32(0), running=valid)
+        return while_loop(lambda state: state.running, reweighted, start)
+
+    def choose_penalty(self, problem: Problem, settings: Settings, valid: Flag) -> Found:
+        """Run the rounds on the compressed rows, and then solve their choice on all rows."""
+        A = jnp.column_stack([jnp.full_like(problem.y, float(problem.intercept)), problem.X.dense])
+        _, residual, noise, steps, _ = self._unpenalized(problem, A, valid)
+        # Zero weights or copies can leave so few observations that this fit says nothing of the
+        # noise. The choice is then made for least squares, and gives the scale too.
+        few = jnp.sum(problem.weights) < self.rows_per_column * varying_columns(problem)
+        loss = noise.loss(jnp.where(few, huge(noise.known), noise.level))
+        at = expansion(replace(problem, loss=loss), residual)
+        curvature = jnp.sum(problem.share * at.curvature)
+        pseudo = jnp.where(problem.weights > 0, problem.y - residual + at.score / curvature, 0)
+        weighted = jnp.sqrt(problem.share)[:, None] * jnp.column_stack([A, pseudo])
+        triangle = jnp.linalg.qr(weighted, "r")
+        # The first row holds the means, and without it the others are centred.
+        means = triangle[0] / triangle[0, 0] if problem.intercept else 0 * triangle[0]
+        rows = triangle[int(problem.intercept) :]
+        rows *= len(rows) ** 0.5
+        small = replace(
+            problem,
+            X=Dense(rows[:, 1:-1]),
+            y=rows[:, -1],
+            weights=jnp.full(len(rows), jnp.sum(problem.weights) / len(rows)),
+            intercept=False,
+            known_location=(0 * curvature, 1 + 0 * curvature),
+        )
+        chosen, outcome, _ = _choose_penalty(small, _Normal(noise.known), settings, valid)
+
+        noise = select(few, replace(HeavyTails.of(problem), known=chosen.noise_parameter), noise)
+        chosen = chosen._replace(lam=curvature * chosen.lam, noise_parameter=noise.level)
+        intercept = means[-1] - jnp.sum(means[1:-1] * chosen.coef)
+        start = Start(chosen.coef, jnp.zeros_like(problem.y), intercept, sole=True)
+        problem = problem_of(problem, noise, chosen)
+        end, status, last_steps = minimize(settings.solver, problem, start, settings.limits(valid))
+        steps += outcome.steps + last_steps
+        return chosen, Outcome(end, jnp.maximum(status, outcome.status), steps), noise
 
 
 def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem, Outcome]:
-    """Huber's problem and its solve, for y in this unit. A ridge λ has none."""
+    """Express Huber's problem and its solve with y in this unit. A ridge λ has no unit."""
     best, penalty = outcome.best, problem.separable
-    linear = {
-        name: getattr(best, name) / unit for name in ("coef", "intercept", "residual", "score")
-    }
+    in_units_of_y = "coef", "intercept", "residual", "score"
+    best = best._replace(**{name: getattr(best, name) / unit for name in in_units_of_y})
     problem = replace(
         problem,
         y=problem.y / unit,
@@ -40,13 +242,11 @@ def _in_unit(problem: Problem, outcome: Outcome, unit: Scalar) -> tuple[Problem,
         penalty=penalty.replaced(lam=penalty.lam / jnp.where(penalty.l1_ratio > 0, unit, 1)),
         known_location=None,
     )
-    return problem, outcome._replace(
-        best=best._replace(**linear, objective=best.objective / unit**2)
-    )
+    return problem, outcome._replace(best=best._replace(objective=best.objective / unit**2))
 
 
 def _grid(penalty: Penalty) -> Float[Array, " m"]:
-    """A ridge fit changes half as fast with its λ."""
+    """Return the λ to cross-validate. A ridge fit changes half as fast with its λ."""
     return penalty.lam * jnp.exp2(jnp.asarray(_OCTAVES, penalty.lam.dtype) * (2 - penalty.l1_ratio))
 
 
@@ -60,16 +260,16 @@ def _default_fit(
     fixed = fixed.by_observations()
     fixed = replace(fixed, known_location=fixed.location())
     chosen, outcome, noise = (
-        choose_on_tall_data(fixed, settings, valid)
-        if is_tall(fixed)
-        else choose_penalty(fixed, noise_for(fixed, chooses_rate), settings, valid)
+        _Compression().choose_penalty(fixed, settings, valid)
+        if _Compression().suits(fixed)
+        else _choose_penalty(fixed, noise_for(fixed, chooses_rate), settings, valid)
     )
 
     problem = problem_of(problem, noise, chosen)
-    if isinstance(raw.loss, LogLinkLoss):  # It has no level, and so keeps its derivatives.
+    if isinstance(raw.loss, LogLinkLoss):  # The search leaves it as it is, with its derivatives.
         problem = replace(problem, loss=raw.loss)
     if problem.loss.has_units:
-        unit = noise.unit(chosen.level)
+        unit = noise.unit(chosen.noise_parameter)
         problem, outcome = _in_unit(problem, outcome, unit)
         units = units._replace(y_scale=units.y_scale * unit)
     solution, lams = summarize(problem, outcome), _grid(problem.separable)
@@ -79,7 +279,7 @@ def _default_fit(
 
 
 def _arguments(task: FitTask, plan: FitPlan) -> tuple[Problem, Scales | None, Settings, bool]:
-    """They are the same for most losses and penalties, which then share one program."""
+    """Return arguments that are alike for most losses and penalties, which then share a program."""
     raw = task.raw
     penalty = raw.penalty.around(SCAD(1.0)) if isinstance(raw.penalty, Penalty) else SCAD(1.0)
     loss, penalty = cast((Huber() if raw.loss.has_units else raw.loss, penalty), raw.y.dtype)
@@ -98,13 +298,13 @@ def default_fit(task: FitTask, plan: FitPlan) -> ScaledProblem:
 
 
 def compile_default_fit(task: FitTask, plan: FitPlan) -> None:
-    """Compile its program, which does not depend on the rows that the screen will keep."""
+    """Compile the program of `default_fit`, which does not depend on the rows that are kept."""
     _default_fit.prepared_for(*_arguments(task, plan))
 
 
 @EntryPoint
 def with_default_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
-    """The problem with the task's own loss and the penalty of the default fit, its pilot.
+    """Pair the task's own loss with the penalty of the default fit, which is its pilot.
 
     λ keeps its ratio to the size of the scores, and so to what noise alone would reach.
     """

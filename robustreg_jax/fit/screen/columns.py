@@ -18,23 +18,22 @@ from ...data.design import Dense, Design
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.sorting import top_indices
 from ...linalg.sums import dot, segment_sums
+from ...losses import LEAST_SCALE
 from ..standardize import Copies
 from .thresholds import CUTOFF, NORMAL_REACH, ROWS_PER_COLUMN
 
-SAMPLE_SIZE = 1024
-_MOST_COLUMNS = 64
-_REACH_STEPS = 3
-
 
 class Sample(NamedTuple):
-    """Each row stands for all of its copies. Spare rows have no weight."""
+    """Distinct rows, of which each stands for all of its copies. Spare rows have no weight."""
 
     X: Design
     y: Rows
     weights: Rows
-    """In independent observations."""
+    """The weights count independent observations."""
     held_out: Rows
     """The part of a row's weight that is left out of the fit that it is judged by."""
+    least_scale: Scalar
+    """A floor for the scale of the noise, in spreads of y."""
 
 
 class _SomeRows(Design):
@@ -71,12 +70,26 @@ class _SomeRows(Design):
         return self.source.column_sums(self._spread(weights), functions, *per_column)
 
 
-def draw_sample(X: Design, y: Rows, weights: Rows, copies: Copies) -> tuple[Sample, RowIndex]:
+def _least_scale(y: Rows, weights: Rows, held_out: Rows) -> Scalar:
+    """Return the step of y or, if that is more, its share of tied rows up to a half.
+
+    A scale below the step of a discrete y would make outliers of the neighbouring values. A flat
+    line fits all rows with one value exactly, which says nothing about the noise.
+    """
+    step = jnp.min(jnp.where((weights > 0) & (y != 0), jnp.abs(y), 1))
+    same_y = dot((y[:, None] == y[None]).astype(y.dtype), weights) - held_out
+    tied = jnp.max(jnp.where(weights > 0, same_y, 0)) / jnp.sum(weights)
+    return jnp.maximum(jnp.maximum(step, jnp.minimum(tied, 0.5)), LEAST_SCALE)
+
+
+def draw_sample(
+    X: Design, y: Rows, weights: Rows, copies: Copies, most: int
+) -> tuple[Sample, RowIndex]:
     """Return the sample, and the numbers of its distinct rows.
 
     The rows are in the order of those numbers, so the order of the data does not matter.
     """
-    size, count = min(y.size, SAMPLE_SIZE), copies.distinct.astype(jnp.uint32)
+    size, count = min(y.size, most), copies.distinct.astype(jnp.uint32)
     slot, stride = lax.iota(jnp.uint32, size), jnp.maximum(count, size)
     numbers = slot * (stride // size) + slot * (stride % size) // size
     rows = jnp.zeros_like(copies.number).at[copies.number].max(lax.iota(jnp.uint32, y.size))
@@ -88,7 +101,8 @@ def draw_sample(X: Design, y: Rows, weights: Rows, copies: Copies) -> tuple[Samp
     weights = jnp.where(copies.tabulated, weights, independent)
     held_out = jnp.where(copies.tabulated, capped, independent)
     design = _SomeRows(X, rows) if X.sparse else Dense(X.rows(rows))
-    return Sample(design, y[rows], weights, held_out), numbers
+    y = y[rows]
+    return Sample(design, y, weights, held_out, _least_scale(y, weights, held_out)), numbers
 
 
 class Reach(NamedTuple):
@@ -98,11 +112,11 @@ class Reach(NamedTuple):
     high: Coefs
 
     def excess(self, X: Design) -> Rows:
-        """Each row's squared distance from the box that holds all other cells."""
+        """Return each row's squared distance from the box of the cells that are not wild."""
         return X.row_sums(lambda x, low, high: (x - jnp.clip(x, low, high)) ** 2, *self)
 
 
-def column_reach(sample: Sample) -> Reach:
+def column_reach(sample: Sample, steps: int) -> Reach:
     """Follow each tail outwards as `noise` does those of the residuals, so skewness is allowed."""
 
     def moments(x: Array, low: Array, high: Array) -> list[Array]:
@@ -110,14 +124,13 @@ def column_reach(sample: Sample) -> Reach:
         return [below, above, jnp.where(below, square, 0), jnp.where(above, square, 0)]
 
     def widened(reach: Reach, _: None) -> tuple[Reach, None]:
-        counts, squares = jnp.split(
-            jnp.stack(sample.X.column_sums(sample.weights, moments, *reach)), 2
-        )
+        sums = sample.X.column_sums(sample.weights, moments, *reach)
+        counts, squares = jnp.split(jnp.stack(sums), 2)
         low, high = jnp.maximum(jnp.sinh(CUTOFF * jnp.sqrt(divide(squares, counts))), NORMAL_REACH)
         return varying(Reach(-low, high)), None
 
     least = jnp.full(sample.X.shape[1], NORMAL_REACH, sample.y.dtype)
-    return lax.scan(widened, varying(Reach(-least, least)), length=_REACH_STEPS)[0]
+    return lax.scan(widened, varying(Reach(-least, least)), length=steps)[0]
 
 
 class Basis(NamedTuple):
@@ -128,7 +141,7 @@ class Basis(NamedTuple):
     whitening: Float[Array, "k+1 k+1"]
 
     def columns(self, X: Design) -> Matrix:
-        """The constant and those columns. Cells are clipped so that their squares stay finite."""
+        """Return the constant and the columns, clipped so that their squares stay finite."""
         columns = X.columns(self.positions)
         largest = 1 / epsilon(columns)
         columns = jnp.where(self.used[None], jnp.clip(columns, -largest, largest), 0)
@@ -161,6 +174,7 @@ def _forward_selection(
         residual = state.residual - newest * jnp.sum(share * newest * state.residual)
         explained, gradient = X.correlate(share[None] * jnp.stack([newest, residual]))
         unexplained = state.unexplained - explained**2
+        # A column of which only rounding is left would have a gain of any size.
         independent = unexplained > epsilon(n) ** 0.75 * variances
         gains = jnp.where(independent, divide(gradient**2, unexplained), 0)
         best, used = lax.argmax(gains, 0, jnp.uint32), state.size.astype(n.dtype)
@@ -172,13 +186,14 @@ def _forward_selection(
         column -= dot(state.directions, dot(share * column, state.directions))
         column = divide(column, jnp.sqrt(jnp.sum(share * column**2)))
         count = state.size + significant.astype(jnp.int32)
+        has_room = (count < size) & (ROWS_PER_COLUMN * (used + 2) <= n)
         return _Selection(
             positions=with_entry(state.positions, state.size, best),
             size=count,
             directions=lax.dynamic_update_index_in_dim(state.directions, column, count, 1),
             residual=residual,
             unexplained=unexplained,
-            running=significant & (count < size) & (ROWS_PER_COLUMN * (used + 2) <= n),
+            running=significant & has_room,
         )
 
     constant = jnp.pad(jnp.ones_like(y)[:, None], ((0, 0), (0, size)))
@@ -191,39 +206,35 @@ class Candidates(NamedTuple):
 
     X: Design
     varies: CoefMask
+    n_varying: Scalar
+    """The number of columns that vary."""
+    size: int
+    """The most columns that a basis may hold."""
 
     @staticmethod
-    def of(sample: Sample, reach: Reach) -> "Candidates":
+    def of(sample: Sample, reach: Reach, most: int) -> "Candidates":
         """A column that singles out one row would let that row fit itself, and is left out."""
         present = (sample.weights > 0).astype(sample.weights.dtype)
         varies = sample.X.column_sums(present, lambda x: [x != 0])[0] > 1
-        low, high = (jnp.where(varies, end, 0) for end in reach)
-        return Candidates(sample.X.mapped(jnp.clip, low, high), varies)
+        X = sample.X.mapped(jnp.clip, *(jnp.where(varies, end, 0) for end in reach))
+        return Candidates(X, varies, jnp.sum(varies, dtype=present.dtype), min(varies.size, most))
 
-    @property
-    def size(self) -> int:
-        """The most that a basis may hold."""
-        return min(self.varies.size, _MOST_COLUMNS)
-
-    def varying_count(self, like: Array) -> Scalar:
-        return jnp.sum(self.varies, dtype=like.dtype)
-
-    def suffice(self, weights: Rows) -> Flag:
+    def all_fit(self, weights: Rows) -> Flag:
         """Whether these rows are enough to fit all columns, so that none need be chosen."""
-        count = self.varying_count(weights)
-        return (count == 1) | (count <= jnp.minimum(jnp.sum(weights) / ROWS_PER_COLUMN, self.size))
+        room = jnp.minimum(jnp.sum(weights) / ROWS_PER_COLUMN, self.size)
+        return (self.n_varying == 1) | (self.n_varying <= room)
 
 
 def choose_basis(sample: Sample, candidates: Candidates, trusted: Rows, live: Flag) -> Basis:
     """Take all columns that vary or, if the trusted rows are too few, those that explain y."""
     X, size, share = candidates.X, candidates.size, trusted / jnp.sum(trusted)
     (squares,) = X.column_sums(share, lambda x: [x * x])
-    takes_all = candidates.suffice(trusted)
+    takes_all = candidates.all_fit(trusted)
     y = jnp.clip(sample.y, -NORMAL_REACH, NORMAL_REACH)
     index, count = _forward_selection(X, y, trusted, squares, size, live & ~takes_all)
     varying = top_indices(candidates.varies, size)
     index = jnp.where(takes_all, varying, index)
-    count = jnp.where(takes_all, candidates.varying_count(count), count)
+    count = jnp.where(takes_all, candidates.n_varying.astype(count.dtype), count)
     identity = jnp.eye(size + 1, dtype=share.dtype)
     basis = Basis(index, lax.iota(jnp.int32, size) < count, identity)
     # The rows of the identity keep combinations of columns that are only rounding from growing.

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from ...backend.arrays import Count, Flag, Matrix, Rows, Scalar, Vector
 from ...backend.control_flow import cond, select, take
 from ...backend.sharding import varying
-from ...linalg.arithmetic import divide, epsilon, jitter, or_one
+from ...linalg.arithmetic import divide, epsilon, jittered_solve, or_one
 from ...linalg.quantiles import least_rows
 from ...linalg.sums import dot
 from ...losses import HUBER, LEAST_SCALE
@@ -30,15 +29,11 @@ from .thresholds import (
     GAP_ROWS,
     HIGH_LEVERAGE,
     SHARE_POWER,
+    Effort,
     is_behind_gap,
     lie_apart,
     student_factor,
 )
-
-_DIRECTIONS = 12
-_POWER_STEPS = 12
-_CONCENTRATION_STEPS, _GROWTH_STEPS = 4, 8
-_TURNS = 12
 
 
 class Prediction(NamedTuple):
@@ -46,11 +41,11 @@ class Prediction(NamedTuple):
 
     fitted: Rows
     leverage: Rows
-    """The variance of the fitted value, over that of the noise."""
+    """The variance of the fitted value, in units of the variance of the noise."""
     residual: Rows
-    """From the line that the other rows give."""
+    """The residual from the line that the other rows give."""
     variance: Rows
-    """That of the prediction from the other rows, over that of the noise."""
+    """The variance of the prediction from the other rows, in the same units."""
 
     @property
     def studentized(self) -> Rows:
@@ -63,14 +58,13 @@ class Line(NamedTuple):
 
     coef: Vector
     covariance: Float[Array, "k k"]
-    """In a direction in which no row varies it is huge, so any y agrees with the line there."""
+    """The covariance is huge in a direction in which no row varies, so any y agrees there."""
 
     @staticmethod
     def through(whitened: Matrix, y: Rows, weights: Rows) -> "Line":
         weighted = whitened.T * weights[None]
         gram, identity = dot(weighted, whitened), jnp.eye(len(weighted), dtype=y.dtype)
-        ridge = jitter(gram[0]) * (jnp.trace(gram) + 1)
-        covariance = cho_solve(cho_factor(gram + ridge * identity), identity)
+        covariance = jittered_solve(gram, jnp.trace(gram) + 1, identity)
         return Line(dot(covariance, dot(weighted, y)), covariance)
 
     def predict(self, whitened: Matrix, y: Rows, held_out: Rows) -> Prediction:
@@ -97,14 +91,14 @@ class _Fits(NamedTuple):
     scale: Scalar
     df: Scalar
     sizes: Rows
-    """Those of the studentized residuals of all rows."""
+    """The absolute studentized residuals of all rows."""
     excused: Scalar
     """How much of the other rows lies outside the members' part of X. A line is not blamed for
     missing those, or it would pay to bend towards any cluster that lies far enough out."""
 
 
 def _crowding(whitened: Matrix, weights: Rows) -> Rows:
-    """The density of the rows around each one, over the typical density."""
+    """Return the density of the rows around each one, over the typical density."""
     lengths = jnp.sum(whitened**2, axis=1)
     distances = lengths[:, None] + lengths[None] - 2 * dot(whitened, whitened.T)
     share = weights / jnp.sum(weights)
@@ -113,49 +107,47 @@ def _crowding(whitened: Matrix, weights: Rows) -> Rows:
     return density / jnp.exp(jnp.sum(share * jnp.log(or_one(density))))
 
 
-def _skewed_projections(points: Matrix, weights: Rows, seeds: Array) -> Float[Array, "d m"]:
-    """The whitened points along directions of great skewness, found by power steps from the seeds.
+def _orderings(
+    whitened: Matrix, y: Rows, weights: Rows, crowding: Rows, effort: Effort
+) -> Float[Array, "s m"]:
+    """Return several sizes for each row. The half that is smallest by one of them is a start.
 
-    A cluster makes the direction in which it lies skewed, even if no single column shows it (Peña
-    and Prieto 2001; Loperfido 2018).
+    Most are projections on directions of great skewness. A cluster makes the direction in which it
+    lies skewed, even if no single column shows it (Peña and Prieto 2001; Loperfido 2018).
     """
-
-    def power_step(directions: Matrix, _: None) -> tuple[Matrix, None]:
-        directions = dot(weights[None] * dot(directions, points.T) ** 2, points)
-        return varying(divide(directions, jnp.linalg.norm(directions, axis=1, keepdims=True))), None
-
-    return dot(lax.scan(power_step, varying(points[seeds]), length=_POWER_STEPS)[0], points.T)
-
-
-def _orderings(whitened: Matrix, y: Rows, weights: Rows, crowding: Rows) -> Float[Array, "s m"]:
-    """Sizes of the rows. The half that is smallest in each is a start."""
     share, present = weights / jnp.sum(weights), weights > 0
     centred = jnp.where(present[:, None], whitened - dot(share, whitened)[None], 0)
     residual = jnp.where(present, y - jnp.sum(share * y) - dot(centred, dot(share * y, centred)), 0)
     residual = divide(residual, jnp.sqrt(jnp.sum(share * residual**2)))
+    points = jnp.column_stack([centred, residual])
+
+    def power_step(directions: Matrix, _: None) -> tuple[Matrix, None]:
+        directions = dot(share[None] * dot(directions, points.T) ** 2, points)
+        return varying(divide(directions, jnp.linalg.norm(directions, axis=1, keepdims=True))), None
+
     # The seeds are the most crowded row, and others at even steps through the rows.
-    steps = (lax.iota(y.dtype, _DIRECTIONS - 1) + 0.5) / (_DIRECTIONS - 1)
+    steps = (lax.iota(y.dtype, effort.directions - 1) + 0.5) / (effort.directions - 1)
     seeds = jnp.sum(jnp.cumsum(share)[None] < steps[:, None], axis=1, dtype=jnp.uint32)
     seeds = jnp.append(seeds, lax.argmax(jnp.where(present, crowding, 0), 0, jnp.uint32))
-    skewed = _skewed_projections(jnp.column_stack([centred, residual]), share, seeds)
-    signed = jnp.vstack([skewed, y, -y, residual, -residual])
+    directions, _ = lax.scan(power_step, varying(points[seeds]), length=effort.power_steps)
+    signed = jnp.vstack([dot(directions, points.T), y, -y, residual, -residual])
     distances = jnp.sum(centred**2, axis=1), jnp.abs(y), jnp.abs(residual), crowding
     # The sizes must not be negative, and the exponential keeps their order.
     return jnp.vstack([jnp.exp(jnp.arcsinh(signed)), *distances])
 
 
 def find_majority(
-    whitened: Matrix, sample: Sample, weights: Rows, least_scale: Scalar, coefficients: Scalar
+    whitened: Matrix, sample: Sample, weights: Rows, coefficients: Scalar, effort: Effort
 ) -> Majority:
     """Search among the rows that have these weights, for a line with so many coefficients."""
-    y, present = sample.y, weights > 0
+    y, least_scale, present = sample.y, sample.least_scale, weights > 0
     crowding = _crowding(jnp.where(present[:, None], whitened, 0), weights)
     # Rows that crowd at one place in X count for less. They say little about the slopes, and any
     # line through a tight cluster would otherwise have a small scale and a large share.
     discount = jnp.where(present, 1 / jnp.maximum(crowding, 1), 0)
     discount *= jnp.sum(weights) / jnp.sum(discount * weights)
     weights, held_out, n = discount * weights, discount * sample.held_out, jnp.sum(weights)
-    sizes = _orderings(whitened, y, jnp.where(present, sample.weights, 0), crowding)
+    sizes = _orderings(whitened, y, jnp.where(present, sample.weights, 0), crowding, effort)
     half = jnp.full(len(sizes), (n + coefficients + 1) / 2)
 
     def fitted(members: Rows) -> _Fits:
@@ -174,14 +166,14 @@ def find_majority(
 
     def step(number: Count, state: tuple[Matrix, _Fits]) -> tuple[Matrix, _Fits]:
         """Take the closest half of the rows. In the later steps, add all others that are close."""
-        (halves, fits), concentrates = state, number < _CONCENTRATION_STEPS
+        (halves, fits), concentrates = state, number < effort.concentration_steps
         halves = cond(concentrates, lambda: least_rows(fits.sizes, weights, half), lambda: halves)
         reach = CUTOFF * jnp.maximum(fits.scale, least_scale) * student_factor(fits.df)
         joins = (fits.sizes <= reach[:, None]) & present[None] & ~concentrates
         return varying((halves, jax.vmap(fitted)(jnp.where(joins, 1, halves))))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(fitted), sizes))
-    steps = jnp.int32(0), jnp.int32(_CONCENTRATION_STEPS + _GROWTH_STEPS)
+    steps = jnp.int32(0), jnp.int32(effort.concentration_steps + effort.growth_steps)
     _, fits = lax.fori_loop(*steps, step, varying((sizes, blank._replace(sizes=sizes))))
     # The error of a prediction is about the scale times √(rows / df).
     rows = dot(fits.members, weights)
@@ -195,19 +187,17 @@ class SecondLine(NamedTuple):
 
     line: Line
     scale: Scalar
-    """That of the noise about both lines."""
+    """The scale of the noise about both lines."""
     distinct: Flag
     """Whether few rows lie between the two."""
     side_by_side: Flag
     """Whether they also hold in the same part of X. If not, they may be pieces of one curve."""
 
     def holds(self, whitened: Matrix, y: Rows, first: Prediction) -> Bool[Array, " n"]:
-        """The rows that are far from the first line, and close to this one."""
-        second = self.line.predict(whitened, y, jnp.zeros_like(y))
-        to_first, to_second = (
-            jnp.abs(line.studentized) / (CUTOFF * self.scale) for line in (first, second)
-        )
-        return self.distinct & (to_first > 1) & (to_second <= 1)
+        """Flag the rows that are far from the first line, and close to this one."""
+        second, reach = self.line.predict(whitened, y, jnp.zeros_like(y)), CUTOFF * self.scale
+        far_from_first = jnp.abs(first.studentized) > reach
+        return self.distinct & far_from_first & (jnp.abs(second.studentized) <= reach)
 
 
 class _Mixture(NamedTuple):
@@ -220,7 +210,7 @@ class _Mixture(NamedTuple):
 
 
 def find_second_line(
-    whitened: Matrix, sample: Sample, weights: Rows, majority: Majority, least_scale: Scalar
+    whitened: Matrix, sample: Sample, weights: Rows, majority: Majority, turns: int
 ) -> tuple[Majority, SecondLine]:
     """Fit two lines by giving each row to the nearer, in turns (Späth 1979), and test them.
 
@@ -236,7 +226,7 @@ def find_second_line(
         lines, predictions = jax.vmap(one)(members)
         mass, sizes = members * weights[None], jnp.abs(predictions.studentized)
         squares = jnp.sum(jnp.where(mass > 0, mass * sizes**2, 0))
-        scale = jnp.maximum(jnp.sqrt(squares / jnp.sum(mass)), least_scale)
+        scale = jnp.maximum(jnp.sqrt(squares / jnp.sum(mass)), sample.least_scale)
         # A line does not gain rows by being uncertain, so they go by their plain residuals.
         distances = jnp.abs(predictions.residual)
         nearer = jnp.stack([distances[0] <= distances[1], distances[1] < distances[0]])
@@ -248,7 +238,7 @@ def find_second_line(
     z = jnp.abs(y - dot(whitened, majority.line.coef)) / majority.scale
     start = jnp.stack([z <= HUBER, z > HUBER]).astype(y.dtype) * jnp.minimum(CUTOFF / z, 1)[None]
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refit, start))._replace(members=start)
-    steps = jnp.int32(0), jnp.int32(_TURNS)
+    steps = jnp.int32(0), jnp.int32(turns)
     mixture = lax.fori_loop(*steps, lambda _, last: varying(refit(last.members)), varying(blank))
 
     larger = lax.argmax(dot(mixture.members, weights), 0, jnp.uint32)
@@ -262,16 +252,16 @@ def find_second_line(
         for middle in (0, 1 / 2, 1)
     )
     # The second line was placed where it finds most rows, so as many again must be no accident.
-    distinct = is_behind_gap(jnp.sum(on_second) - GAP_ROWS, jnp.sum(between))
+    has_gap = is_behind_gap(jnp.sum(on_second) - GAP_ROWS, jnp.sum(between))
     # With few rows for each coefficient, any rows can be split between two tight lines. So the gain
     # in log-likelihood must pay for each row's choice of line, and for the second line by the BIC.
     mass = jnp.sum(mixture.members, axis=0) * weights
     n, coefficients = jnp.sum(mass), jnp.sum(mixture.members[larger] * weights * one.leverage)
     single = majority.scale * jnp.sqrt(jnp.sum(jnp.where(mass > 0, mass * z**2, 0)) / n)
-    distinct &= n * jnp.log(single / (2 * mixture.scale)) > coefficients * jnp.log(n) / 2
+    pays = n * jnp.log(single / (2 * mixture.scale)) > coefficients * jnp.log(n) / 2
+    distinct = has_gap & pays
     overlap = jnp.any(on_first > 0) & ~lie_apart(whitened, on_first, on_second)[0]
-    second = SecondLine(
-        take(mixture.lines, 1 - larger), mixture.scale, distinct, distinct & overlap
-    )
+    smaller = take(mixture.lines, 1 - larger)
+    second = SecondLine(smaller, mixture.scale, distinct, side_by_side=distinct & overlap)
     first = Majority(take(mixture.lines, larger), mixture.scale, mixture.members[larger] > 0)
     return select(second.side_by_side, first, majority), second

@@ -29,8 +29,8 @@ from .thresholds import (
     student_factor,
 )
 
-_TURNS = 10
-_BINS = 16  # Of half an octave each, from the cutoff on.
+_BINS = 16
+"""Gaps are sought in this many bins of half an octave each, from the cutoff on."""
 
 
 class Trend(NamedTuple):
@@ -41,7 +41,7 @@ class Trend(NamedTuple):
     slope: Scalar
     centre: Scalar
     ends: Float[Array, " 2"]
-    """Beyond these it stays level, or a wild cell would excuse any y."""
+    """Beyond these ends the scale stays constant, or a wild cell would excuse any y."""
 
     def widening(self, features: Matrix) -> Rows:
         feature = jnp.clip(features[:, self.feature], *self.ends)
@@ -49,7 +49,7 @@ class Trend(NamedTuple):
 
 
 def features_of(columns: Matrix, fitted: Rows) -> Matrix:
-    """What the scale of the noise may depend on."""
+    """Return what the scale of the noise may depend on."""
     signed = jnp.column_stack([columns, fitted])
     return jnp.hstack([signed, jnp.abs(signed)])
 
@@ -85,6 +85,7 @@ def _gaps(z: Rows, weights: Rows) -> Float[Array, " 2"]:
     counts = dot(jnp.where(_by_side(z), weights[None], 0), inside)
     # The axes are now the side, the bin that may be a gap, and a bin beyond it.
     in_gap, beyond, later = counts[:, :, None], counts[:, None], (bins[None] > bins[:, None])[None]
+    # The counts rise from a bin until they first fall back to its count.
     next_low = jnp.min(jnp.where(later & (beyond <= in_gap), bins[None, None], _BINS), axis=2)
     rising = later & (bins[None, None] < next_low[:, :, None])
     is_gap = jnp.any(rising & is_behind_gap(beyond, in_gap), axis=2)
@@ -111,15 +112,15 @@ class NoiseEnvelope(NamedTuple):
     """The sizes of z at which the tails end early, or infinity."""
     rows: Scalar
     coefficients: Scalar
-    """Those of the line. They are its degrees of freedom, so a redundant column does not count."""
+    """The line's degrees of freedom, in which a redundant column does not count."""
 
     def standardized(self, columns: Matrix, prediction: Prediction) -> Rows:
-        """Each held-out residual over its standard deviation: z."""
+        """Return z, which is each held-out residual over its standard deviation."""
         widening = self.trend.widening(features_of(columns, prediction.fitted))
         return prediction.residual / (self.scale * jnp.sqrt(widening**2 + prediction.variance))
 
     def judge(self, z: Rows, prediction: Prediction, wild: Bool[Array, " n"]) -> Verdict:
-        """A row that could move the line far by itself gets no allowance for a long tail."""
+        """Compare z with the tails. A row that could move the line far gets no long tail."""
         has_leverage = prediction.leverage > HIGH_LEVERAGE * self.coefficients / self.rows
         moves_line = z * z * prediction.variance > COOK * self.coefficients
         width, gap = (jnp.where(z < 0, *ends) for ends in (self.widths, self.gaps))
@@ -127,7 +128,7 @@ class NoiseEnvelope(NamedTuple):
         reach = jnp.maximum(jnp.sinh(CUTOFF * width), CUTOFF * factor)
         reach = jnp.where(wild | (has_leverage & moves_line), CUTOFF, reach)
         behind_gap, beyond_tail = jnp.abs(z) > gap * factor, jnp.abs(z) > reach
-        return Verdict(wild | has_leverage, behind_gap, behind_gap | beyond_tail)
+        return Verdict(wild | has_leverage, behind_gap, stands_apart=behind_gap | beyond_tail)
 
 
 class _Turn(NamedTuple):
@@ -143,7 +144,7 @@ def estimate_noise(
     sample: Sample,
     eligible: Bool[Array, " m"],
     majority: Majority,
-    least_scale: Scalar,
+    turns: int,
 ) -> tuple[NoiseEnvelope, Rows]:
     """Starting from the majority, take turns to fit the noise and to admit the rows within it.
 
@@ -160,12 +161,11 @@ def estimate_noise(
         kept, z = jnp.where(trust > 0, weights, 0), noise.standardized(columns, prediction)
         n, sides = jnp.sum(kept), _by_side(z)
         sizes = jnp.where(kept > 0, jnp.abs(prediction.studentized), 0)
+        # The scale has settled where the mean of min(|z|, HUBER) is that of normal noise.
         growth = jnp.sum(kept * jnp.minimum(jnp.abs(z), HUBER)) / (n * NORMAL_MEAN)
         squares = jnp.where(sides & (kept[None] > 0), jnp.arcsinh(z)[None] ** 2, 0)
-        noise = NoiseEnvelope(
+        noise = noise._replace(
             line=line,
-            scale=noise.scale,
-            trend=noise.trend,
             widths=jnp.sqrt(divide(dot(squares, kept), dot(sides.astype(y.dtype), kept))),
             gaps=_gaps(z, weights),
             rows=n,
@@ -174,12 +174,12 @@ def estimate_noise(
         agrees = eligible & ~noise.judge(z, prediction, ~eligible).stands_apart
         following = jnp.where(agrees, HUBER / jnp.maximum(jnp.abs(z), HUBER), 0)
         noise = noise._replace(
-            scale=jnp.maximum(noise.scale * growth, least_scale),
+            scale=jnp.maximum(noise.scale * growth, sample.least_scale),
             trend=_trend(features_of(columns, prediction.fitted), sizes, kept),
         )
         return varying(_Turn(noise, trust, following)), None
 
     pair, trust = jnp.stack([zero, zero]), (majority.members & eligible).astype(y.dtype)
-    level = Trend(jnp.uint32(0), zero, zero, pair)
-    first = NoiseEnvelope(majority.line, majority.scale, level, pair, pair, zero, zero)
-    return lax.scan(turn, varying(_Turn(first, trust, trust)), length=_TURNS)[0][:2]
+    flat = Trend(jnp.uint32(0), slope=zero, centre=zero, ends=pair)
+    first = NoiseEnvelope(*majority[:2], flat, widths=pair, gaps=pair, rows=zero, coefficients=zero)
+    return lax.scan(turn, varying(_Turn(first, trust, trust)), length=turns)[0][:2]

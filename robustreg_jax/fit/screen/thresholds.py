@@ -1,10 +1,11 @@
-"""The statistical constants of the screen, with their sources, and the tests that they set.
+"""The constants of the screen, with their sources, and the tests that they set.
 
-`benchmarks/screen.py constants` measures what the removal of each would cost. Beside these
-the screen has only halves, which say "most", and sizes that bound its work.
+`benchmarks/screen.py constants` measures what the removal of each statistical constant would cost.
+Beside these the screen has only halves, which say "most", and the `Effort` that bounds its work.
 """
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,11 +54,42 @@ SHARE_POWER = 1.5
 """Lines compete by their scale over this power of the share of rows that they hold. With less, a
 part of curved data can win against the whole. It is set by the benchmark."""
 
-_NORMAL = np.array([NormalDist().inv_cdf(level) for level in np.arange(0.5, 1000) / 1000])
+_NORMAL = np.array([NormalDist().inv_cdf(rank) for rank in np.arange(0.5, 1000) / 1000])
 NORMAL_MEAN = float(np.mean(np.minimum(abs(_NORMAL), HUBER)))
-"""The mean of min(|z|, HUBER) for a standard normal z."""
+"""This is the mean of min(|z|, HUBER) for a standard normal z."""
 NORMAL_REACH = float(np.sinh(CUTOFF * np.sqrt(np.mean(np.arcsinh(_NORMAL) ** 2))))
-"""The 5.5 standard deviations to which `noise` takes a normal tail to reach."""
+"""The model of `noise` takes a normal tail to reach these 5.5 standard deviations."""
+
+
+class Effort(NamedTuple):
+    """The sizes that bound the screen's work. Its loops have fixed lengths."""
+
+    sample_size: int = 1024
+    """The screen learns from at most this many rows, and its time grows with their square."""
+    most_columns: int = 64
+    """A line has at most this many slopes. Of more columns, some are selected."""
+    reach_steps: int = 3
+    """The range of a column's ordinary cells is widened this many times."""
+    directions: int = 12
+    """This many directions of great skewness each give the search for a line one start."""
+    power_steps: int = 12
+    """Each of those directions takes this many power steps."""
+    concentration_steps: int = 4
+    """Each start is refitted this many times to the half of the rows that is closest to it."""
+    growth_steps: int = 8
+    """It is then refitted this many times to all rows that are close."""
+    mixture_turns: int = 12
+    """Two lines are refitted this many times to the rows that are nearer to each."""
+    noise_turns: int = 10
+    """Huber's line and the noise about it are refitted this many times."""
+    level_steps: int = 20
+    """A regression on levels takes at most this many CG steps. One factor needs three."""
+    level_tol: float = 1e-3
+    """That regression ends at this relative residual, as its fit is only compared with a half."""
+    smoothing_reach: int = 2
+    """A sequence is smoothed by the median of this many rows to each side."""
+    nearby_reach: int = 5
+    """A jump in it is compared with the median step of this many rows to each side."""
 
 
 def is_behind_gap(rows: Array, rows_in_gap: Array) -> Bool[Array, "..."]:
@@ -66,7 +98,7 @@ def is_behind_gap(rows: Array, rows_in_gap: Array) -> Bool[Array, "..."]:
 
 
 def _centre(whitened: Matrix, weights: Rows) -> tuple[Array, Scalar]:
-    """The mean of these rows, and the squared length that chance alone would give its error."""
+    """Return the mean of these rows, and the squared length that chance gives its error."""
     n = jnp.sum(weights)
     mean = divide(dot(weights, whitened), n)
     variance = divide(jnp.sum(weights * jnp.sum((whitened - mean[None]) ** 2, axis=1)), n)
@@ -81,6 +113,6 @@ def lie_apart(whitened: Matrix, first: Rows, second: Rows) -> tuple[Flag, Array]
 
 
 def student_factor(df: Scalar) -> Scalar:
-    """How much further out than the normal `CUTOFF` that of Student's t lies (Wallace 1959)."""
+    """Return Student's quantile at the normal `CUTOFF`, over that cutoff (Wallace 1959)."""
     df = jnp.maximum(df, 1)
     return jnp.sqrt(df * jnp.expm1(CUTOFF**2 / (df - 0.5))) / CUTOFF
