@@ -79,8 +79,8 @@ class Design(eqx.Module):
 
     A subclass holds its arrays as fields, and gives `shape`, `times` and `correlate`. The other
     methods have defaults that multiply by a few unit vectors at a time, and a subclass overrides
-    one only to be quicker or to keep more digits. Only `dense`, `whole`, `mapped` and `row_sums`
-    form an n × p array. Every result is whole on every device, however X is sharded.
+    one only to be quicker or to keep more digits. Only `dense`, `mapped` and `row_sums` form an
+    n × p array. Every result is whole on every device, however X is sharded.
     """
 
     identity: ClassVar[bool] = False
@@ -156,9 +156,6 @@ class Design(eqx.Module):
         self._check_dense_fits()
         return self.columns(lax.iota(jnp.uint32, self.shape[1]))
 
-    def whole(self) -> Matrix:
-        """Return `dense`, where the columns are so few that they are their own working set."""
-        return self.dense
 
     def most_dense_columns(self, generosity: int) -> int:
         """Return how many columns a solver may copy. One that gains more is more generous."""

@@ -257,7 +257,7 @@ def choose_columns(
     top = sizes[-1]
     if sizes == (p,) and buckets.copies:  # So few need no working set.
         index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
-        block = jnp.where(share[:, None] > 0, X.whole() - origin[None], 0)
+        block = jnp.where(share[:, None] > 0, X.dense - origin[None], 0)
         norm = Dense(block).norms(jnp.zeros_like(origin), share, centred)
         return Columns(design, block, index, None, member, norm, lane_size, sizes)
     for k in reversed(sizes):

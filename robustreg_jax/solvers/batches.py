@@ -153,7 +153,7 @@ class SmallNewton(NamedTuple):
 
     def solve(self, problem: Problem, start: Start | None, limits: Limits) -> Outcome:
         """Solve one lane, or report it as stalled."""
-        data, share, X = centre(problem), problem.share, problem.X.whole()
+        data, share, X = centre(problem), problem.share, problem.X.dense
         objective, origin = SmoothObjective.of(problem, data.spread), data.design.origin
         columns = jnp.where(share[None] > 0, X.T - origin[:, None], 0 * X.T)
         norm = Dense(columns.T).norms(jnp.zeros_like(origin), share, problem.centred)
@@ -254,7 +254,7 @@ class InteriorPoint(NamedTuple):
 
     def solve(self, problem: Problem, start: Start | None, limits: Limits) -> Outcome:
         """Solve one lane, or report it as stalled."""
-        loss, share, X = problem.loss_as(Pinball), problem.share, problem.X.whole()
+        loss, share, X = problem.loss_as(Pinball), problem.share, problem.X.dense
         (low, high), present, data = loss.slopes, share > 0, centre(problem)
         # With an origin that ignores the weights, lanes that share X share these columns too.
         origin = problem.X.robust_origin(jnp.ones(len(X), X.dtype)) * float(problem.centred)

@@ -385,7 +385,7 @@ class PopulationDescent(NamedTuple):
         return _Model(sample.geometry, sample.thresholds(coef), diagonal, 1 / diagonal, direction)
 
     def _grams(self, mass: FitRows) -> Float[Array, "m p p"]:
-        X, sums = self.sample.design.whole(), self.sample.design.correlate(mass)
+        X, sums = self.sample.design.dense, self.sample.design.correlate(mass)
         products = dot(mass, (X[:, :, None] * X[:, None]).reshape(len(X), -1))
         mean = divide(sums, each_sum(mass)) * float(self.sample.problem.intercept)
         return products.reshape(*sums.shape, -1) - sums[:, :, None] * mean[:, None]

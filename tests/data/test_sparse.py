@@ -133,13 +133,15 @@ def test_a_large_one_is_never_dense(loss, precision):
 
 CALLS = {
     "fit": rr.fit,
-    "rank": lambda X, y, **own: rr.fit(X, y, penalty=rr.L1(), **own),
-    "labels": lambda X, y, **own: rr.fit(X, np.sign(y - 1), rr.NoisyLogistic(), **own),
-    "trimmed": lambda X, y, **own: rr.solve(X, y, rr.Trimmed(0.9), rr.L1(0.1), **own),
-    "l2e": lambda X, y, **own: rr.solve(X, y, rr.L2E(), rr.Sparse(4), **own),
-    "path": lambda X, y, **own: rr.path(X, y, rr.Huber(), rr.L1(), n_lams=5, lam_ratio=0.1, **own),
-    "cross_validate": lambda X, y, **own: (
-        rr.cross_validate(X, y, rr.Huber(), rr.L1(), n_lams=5, lam_ratio=0.1, **own).solution
+    "rank": lambda X, y, **options: rr.fit(X, y, penalty=rr.L1(), **options),
+    "labels": lambda X, y, **options: rr.fit(X, np.sign(y - 1), rr.NoisyLogistic(), **options),
+    "trimmed": lambda X, y, **options: rr.solve(X, y, rr.Trimmed(0.9), rr.L1(0.1), **options),
+    "l2e": lambda X, y, **options: rr.solve(X, y, rr.L2E(), rr.Sparse(4), **options),
+    "path": lambda X, y, **options: rr.path(
+        X, y, rr.Huber(), rr.L1(), n_lams=5, lam_ratio=0.1, **options
+    ),
+    "cross_validate": lambda X, y, **options: (
+        rr.cross_validate(X, y, rr.Huber(), rr.L1(), n_lams=5, lam_ratio=0.1, **options).solution
     ),
 }
 
@@ -147,19 +149,19 @@ CALLS = {
 @pytest.mark.quick_cases("fit")
 @pytest.mark.parametrize(
     "name",
-    [own if own in ("fit", "cross_validate") else pytest.param(own, marks=slow) for own in CALLS],
+    [key if key in ("fit", "cross_validate") else pytest.param(key, marks=slow) for key in CALLS],
 )
 def test_the_entry_points_give_the_dense_answer(name):
     (X, y), weights = data(), np.arange(60) % 7 > 0
-    dense, own = (CALLS[name](form, y, weights=weights) for form in (X, sp.csr_array(X)))
-    np.testing.assert_allclose(own.coef, dense.coef, atol=1e-6)
-    np.testing.assert_allclose(own.predict(sp.csc_array(X)), dense.predict(X), atol=1e-5)
+    dense, sparse = (CALLS[name](form, y, weights=weights) for form in (X, sp.csr_array(X)))
+    np.testing.assert_allclose(sparse.coef, dense.coef, atol=1e-6)
+    np.testing.assert_allclose(sparse.predict(sp.csc_array(X)), dense.predict(X), atol=1e-5)
 
 
 def test_an_estimator_takes_it():
     X, y = data()
-    dense, own = (rr.sklearn.RobustRegressor().fit(form, y) for form in (X, sp.csc_array(X)))
-    np.testing.assert_allclose(own.predict(BCOO.fromdense(X)), dense.predict(X), atol=1e-5)
+    dense, sparse = (rr.sklearn.RobustRegressor().fit(form, y) for form in (X, sp.csc_array(X)))
+    np.testing.assert_allclose(sparse.predict(BCOO.fromdense(X)), dense.predict(X), atol=1e-5)
 
 
 @slow
@@ -171,10 +173,10 @@ def test_gradients_and_batches():
         fits = jax.vmap(lambda lam: rr.solve(X, y, rr.Huber(), rr.L1(lam)))(jnp.array([0.03, 0.1]))
         return jnp.sum(fits.coef**2)
 
-    own = jax.jit(jax.grad(lambda values: outputs(BCOO((values, stored.indices), shape=X.shape))))(
-        stored.data
-    )
-    np.testing.assert_allclose(own, jax.jit(jax.grad(outputs))(X)[X != 0], atol=1e-6)
+    sparse = jax.jit(
+        jax.grad(lambda values: outputs(BCOO((values, stored.indices), shape=X.shape)))
+    )(stored.data)
+    np.testing.assert_allclose(sparse, jax.jit(jax.grad(outputs))(X)[X != 0], atol=1e-6)
 
 
 @slow
@@ -187,7 +189,7 @@ def test_the_ridge_fits_of_a_large_one(limit, patch):
     patch(Design, "cheap_block", 1)
     if limit != "the kernel":
         patch(ridge, "RidgeRules", partial(ridge.RidgeRules, most_scores=1))
-    own = rr.fit(X, y)
-    assert "ridge" in own.summary() and np.corrcoef(own.coef, dense.coef)[0, 1] > (
+    sparse = rr.fit(X, y)
+    assert "ridge" in sparse.summary() and np.corrcoef(sparse.coef, dense.coef)[0, 1] > (
         0.999999 if limit == "the kernel" else 0.98
     )

@@ -68,10 +68,15 @@ def test_the_summary_gives_the_choice_and_the_reason_for_each_row():
 def test_the_result_solves_the_problem_that_it_reports_on_the_rows_that_it_kept(data):
     X, y = data[0], data[1] + 30 * (np.arange(150) % 15 == 0)
     result = RobustRegressor().fit(X, y).result_
-    own = standardized(result)
+    scaled = standardized(result)
     assert result.set_aside[::15].all()
     assert_solves(
-        own, X / own.x_scale, y / own.y_scale, own.loss, own.penalty, 1.0 * ~result.set_aside
+        scaled,
+        X / scaled.x_scale,
+        y / scaled.y_scale,
+        scaled.loss,
+        scaled.penalty,
+        1.0 * ~result.set_aside,
     )
 
 
@@ -80,7 +85,9 @@ def test_held_out_residuals_are_those_of_leaving_a_row_out():
     X = np.array(np.meshgrid(*[[-1.0, 1]] * 4)).reshape(4, -1).T
     y = np.random.default_rng(0).standard_normal(16)
     others = [np.arange(16) != row for row in range(16)]
-    expected = [y[~own] - LinearRegression().fit(X[own], y[own]).predict(X[~own]) for own in others]
+    expected = [
+        y[~rest] - LinearRegression().fit(X[rest], y[rest]).predict(X[~rest]) for rest in others
+    ]
     problem = Problem(Dense(X), y, np.ones(16), rr.Squared(), rr.L1(0.0), True)
     residual = jax.numpy.asarray(y - LinearRegression().fit(X, y).predict(X))
     np.testing.assert_allclose(
@@ -100,12 +107,12 @@ def test_many_weak_effects_are_predicted_as_well_as_by_ridge():
 def test_damage_to_real_data_costs_little(damage):
     X, y = load_diabetes(return_X_y=True, scaled=False)
     lasso = make_pipeline(StandardScaler(), LassoCV()).fit(X[:300], y[:300])
-    own, target, bad = X[:300].copy(), y[:300].copy(), np.arange(0, 300, 10)
+    damaged, target, bad = X[:300].copy(), y[:300].copy(), np.arange(0, 300, 10)
     target[bad] += 800 * (damage == "y")
-    own[bad, np.arange(30) % 10] *= 100 if damage == "X" else 1
+    damaged[bad, np.arange(30) % 10] *= 100 if damage == "X" else 1
     errors = [
         np.abs(m.predict(X[300:]) - y[300:]).mean()
-        for m in (RobustRegressor().fit(own, target), lasso)
+        for m in (RobustRegressor().fit(damaged, target), lasso)
     ]
     assert errors[0] < 1.04 * errors[1]
 
@@ -152,8 +159,8 @@ def test_a_small_category_is_an_effect_and_no_outlier(count, effect, loss):
         {"penalty": None},
         {"criterion": "hbic"},
         *(
-            pytest.param(own, marks=pytest.mark.slow)
-            for own in (
+            pytest.param(case, marks=pytest.mark.slow)
+            for case in (
                 {"criterion": "cv"},
                 {"loss": "rank"},
                 {"loss": "tukey"},
