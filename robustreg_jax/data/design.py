@@ -156,7 +156,6 @@ class Design(eqx.Module):
         self._check_dense_fits()
         return self.columns(lax.iota(jnp.uint32, self.shape[1]))
 
-
     def most_dense_columns(self, generosity: int) -> int:
         """Return how many columns a solver may copy. One that gains more is more generous."""
         stored = max((array.size for array in _floating_arrays(self)), default=0)
