@@ -164,12 +164,8 @@ class PPMMRules(NamedTuple):
     """New proximal terms have this damping, relative to the curvature of the envelope."""
     restart_violation: float = 0.05
     """While violations stay above this, the fit moves too far for the old ties to help."""
-    restart_growth: float = 10.0
-    """So it does if it grows this many times in a round for little gain, as in fitting outliers."""
     near_error: float = 1e-3
     """From a start with a larger error, the steps are fewer without its scores."""
-    least_first_step: float = 0.01
-    """The first dual step from a good start of a nonconvex problem is cut to no less than this."""
     cycling: float = 0.7
     """If a round leaves more than this part of the violation, the working set must grow."""
     negligible: float = 1e3
@@ -185,7 +181,6 @@ class _PPMMState(NamedTuple):
     goal: Scalar
     violation: Scalar
     """This is the largest relative violation outside the last working set."""
-    noise_scale: Scalar
     rounds: Count
     resumed: Flag
     """The start came with its step, and so its scores are kept whatever their error."""
@@ -284,7 +279,6 @@ class PPMM(Solver[CentredData, _PPMMState]):
             candidates=Candidates.of(zeros)._replace(least_size=none),
             goal=endless,
             violation=endless,
-            noise_scale=endless,
             rounds=none,
             resumed=~blank & (step is not None),
         )
@@ -317,19 +311,14 @@ class PPMM(Solver[CentredData, _PPMMState]):
     ) -> ProximalTerms:
         """Go on with the proximal terms, or set them anew.
 
-        They are set anew after the first round, which has measured the residuals.
-        They lose their centre on a `restart`, after a `remote` start, and if the fit has `grown`.
+        They are set anew after the first round, which has measured the residuals. They also lose
+        their centre on a `restart`, and if the start was `remote`.
         """
-        rules, first, size = self.rules, state.rounds == 0, end.error.size
-        step = typical_scale(end.pair.fit, size)
-        grown = (size > rules.restart_growth * state.point.size) & (2 * step > state.noise_scale)
+        first, step = state.rounds == 0, typical_scale(end.pair.fit, end.error.size)
         # Without its scores, a start of a nonconvex problem could be carried to another minimum.
-        no_basin = problem.penalty.convex | jnp.all(new.coef == 0)
-        remote = (new.error > rules.near_error) & ~state.resumed & no_basin
-        restart |= jnp.where(first, remote, grown)
-        if not problem.penalty.convex:  # So it could by a large step.
-            cut = jnp.clip(10 * jnp.sqrt(new.error), rules.least_first_step, 1)
-            step *= jnp.where(first, cut, 1)
+        has_no_basin = problem.penalty.convex | jnp.all(new.coef == 0)
+        remote = first & (new.error > self.rules.near_error) & ~state.resumed
+        restart |= remote & has_no_basin
         step = jnp.where(first & ~restart, jnp.minimum(step, end.proximal.step), step)
         fresh = self._fresh_terms(jnp.where(restart, 0, end.proximal.dual_centre), step)
         return select(restart | first, fresh, end.proximal)
@@ -381,7 +370,6 @@ class PPMM(Solver[CentredData, _PPMMState]):
             candidates=candidates._replace(least_size=least_size),
             goal=goal_error(jnp.where(relaxed, stage_tol, limits.tol), violation),
             violation=violation,
-            noise_scale=typical_scale(pair.fit, size),
             rounds=state.rounds + 1,
         )
         return state, Report(new, end.steps, preparing=point.relaxed | cycling)
