@@ -39,35 +39,35 @@ def cores() -> int:
 
 
 @functools.cache
-def _blas_libraries() -> list[Any]:
+def _blas_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  JAX takes LAPACK from SciPy, which must be loaded to be found.
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread, from the first of any overlapping uses to the last.
+class _OneBlasThread(threading.local):
+    """Holds BLAS to one thread, since for small factorizations its others spin on XLA's cores.
 
-    For small factorizations the threads of BLAS would only spin on the cores that XLA needs.
+    A limit has to be lifted by the thread that set it, as threadpoolctl ignores any other. A
+    library that already has one thread is left alone: that may be another thread's passing limit,
+    which would last for good if it were restored.
     """
 
+    _lock = threading.Lock()
+
     def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+        self._undo: list[contextlib.ExitStack] = []
 
     def __enter__(self) -> None:
+        libraries, undo = _blas_libraries(), contextlib.ExitStack()
         with self._lock:
-            # A count of 1 may be another thread's passing limit, and so it is never restored.
-            for library in _blas_libraries():
-                if library.num_threads > 1:
-                    self._undo.callback(library.set_num_threads, library.num_threads)
-                    library.set_num_threads(1)
-            self._users += 1
+            if paths := [lib.filepath for lib in libraries.lib_controllers if lib.num_threads > 1]:
+                undo.enter_context(libraries.select(filepath=paths).limit(limits=1))
+        self._undo.append(undo)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._undo.close()
+            self._undo.pop().close()
 
 
 one_blas_thread = _OneBlasThread()

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -114,3 +115,16 @@ def test_blas_gets_its_threads_back_after_overlapping_limits():
         with host.one_blas_thread:
             other.restore_original_limits()
         assert blas_threads() == before
+
+
+def test_blas_gets_its_threads_back_if_the_first_thread_to_solve_ends_first():
+    host._blas_libraries()
+    with ThreadPoolExecutor(1) as setup:  # It ends, and so gives up its control of the limits.
+        limits = setup.submit(threadpoolctl.threadpool_limits, 2).result()
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        for step in host.one_blas_thread.__enter__, host.one_blas_thread.__exit__:
+            for thread in first, second:
+                thread.submit(step).result()
+        counts = blas_threads()
+    limits.restore_original_limits()
+    assert counts == {2}
