@@ -182,7 +182,7 @@ class SmoothKKT(KKTSystem):
             return view.put(solve(view.take(coef_rhs)))
 
         move = columns.on_bucket(on_bucket)
-        return Unknowns(move, alone - weighting.level(columns.times(move), share))
+        return Unknowns(move, alone - weighting.best_constant(columns.times(move), share))
 
 
 class MScaleKKT(SmoothKKT):

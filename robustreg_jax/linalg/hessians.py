@@ -140,7 +140,7 @@ class Weighting(eqx.Module):
     sparse: bool = eqx.field(static=True)
     """Whether so many curvatures are zero that it pays to skip those rows."""
 
-    def level(self, values: Rows, share: Rows) -> Scalar:
+    def best_constant(self, values: Rows, share: Rows) -> Scalar:
         """The constant that best fits the values, or zero without an intercept."""
         if not self.centred:
             return jnp.zeros((), values.dtype)
@@ -150,7 +150,7 @@ class Weighting(eqx.Module):
     def contrast(self, values: Rows, share: Rows) -> Rows:
         """Return h·(values − their best constant), and zero in weightless rows."""
         active = share * self.curvature != 0
-        return self.curvature * jnp.where(active, values - self.level(values, share), 0)
+        return self.curvature * jnp.where(active, values - self.best_constant(values, share), 0)
 
     def active_rows(self, share: Rows, live: Flag) -> "WeightedRows":
         """The rows that enter the Hessian."""

@@ -179,7 +179,7 @@ class NewtonDescent(NamedTuple):
         hessian = Curvature(weighting, jnp.ones_like(mass), shift, ridge + concavity, of_groups)
         model = QuadraticModel(coef, reduced, pair.thresholds, geometry)
         move, fitted = newton_direction(columns, model, hessian, True, state.running)
-        intercept = alone - weighting.level(fitted, share)
+        intercept = alone - weighting.best_constant(fitted, share)
         slope = jnp.sum(gradient * move + geometry.change(coef, move, pair.thresholds))
         slope -= pair.scores.mean * intercept
         return _Direction(move, intercept, jnp.where(share > 0, fitted + intercept, 0), slope)

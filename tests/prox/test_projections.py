@@ -132,7 +132,10 @@ def test_gaps_are_filled_by_lines():
     ("call", "message"),
     [
         (lambda: rr.prox.convex([1.0, 2.0]), "more than 2 coefficients"),
-        (lambda: rr.prox.convex(POINTS, points=-POINTS), r"diff\(points\) must be finite and greater than 0"),
+        (
+            lambda: rr.prox.convex(POINTS, points=-POINTS),
+            r"diff\(points\) must be finite and greater than 0",
+        ),
         (lambda: rr.prox.convex(POINTS, 0 * POINTS), "weights must be finite and greater than 0"),
         (lambda: rr.prox.trend_filter(POINTS, -1), "lam must be finite and nonnegative"),
         (lambda: rr.prox.trend_filter(POINTS, 1, 5), "order must be at most 4"),
