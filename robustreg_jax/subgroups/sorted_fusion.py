@@ -9,7 +9,7 @@ first descends in the intercepts alone, by two majorizations that take turns:
    may move at once to where they would pay least beside the present groups.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -194,6 +194,12 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
     vectors: ClassVar[int] = 320
     penalties: ClassVar[tuple[type, ...]] = (Penalty,)
     accepts: ClassVar[str] = "any separable penalty"
+
+    def __new__(cls, **fields: Any) -> Self:
+        """Before format 3 it had no fields, and so its pickles never call `__setstate__`."""
+        solver = super().__new__(cls)
+        object.__setattr__(solver, "rules", FusionRules())
+        return solver
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[FusedSetup, _SortedState]:
         assert start is not None
