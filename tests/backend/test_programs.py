@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.backend import get_backend
-from oracles import regression
 
 import robustreg_jax as rr
 from robustreg_jax.backend import cache, devices, entry_point, host
@@ -253,9 +252,9 @@ def test_what_cannot_fit_is_refused_before_it_compiles(compiled, monkeypatch):
         ):
             call(wide, y, rr.Rank(), rr.L1(0.1), solver=rr.PPMM("cholesky"))
     with pytest.raises(MemoryError, match="Use fewer starts"):
-        rr.solve(*regression(0), rr.Trimmed(), solver=rr.MultiStart(10**9))
+        rr.solve(wide[:, :1000], y, rr.Trimmed(), solver=rr.MultiStart(10**6))
     with pytest.raises(MemoryError, match="smaller n_lams"):
-        rr.path(*regression(0), rr.Rank(), rr.L1(), n_lams=10**10)
+        rr.path(wide, y, rr.Rank(), rr.L1(), n_lams=10**6)
     assert not compiled
 
 
