@@ -125,6 +125,7 @@ class ADMM(Solver[_Setup, _ADMMState]):
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self.sigma = None if sigma is None else number(sigma)
+        self.rules = ADMMRules()
 
     def requirements(self) -> list[Requirement]:
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]
