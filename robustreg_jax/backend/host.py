@@ -18,7 +18,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, as_completed
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -108,15 +108,23 @@ _stopped: ContextVar[threading.Event | None] = ContextVar("stopped", default=Non
 """In a worker of `in_threads`, the event that its caller no longer waits for it."""
 
 
+_idle_launchers: list[ThreadPoolExecutor] = []
+"""The thread that launches for the main one, unless it is busy or was abandoned."""
+
+
+def _in_this_precision(work: Callable[[], T]) -> Callable[[], T]:
+    """Carry `jax.enable_x64` to another thread, as it holds only in the one that entered it."""
+    return jax.enable_x64(jax.config.jax_enable_x64)(work)  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def _in_thread(work: Callable[[], T], compiles: bool = False) -> Future[T]:
     """Start `work` in a thread that does not keep the process alive."""
     future: Future[T] = Future()
-    double = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    work = _in_this_precision(work)
 
     def run() -> None:
         try:
-            with jax.enable_x64(double):  # This setting holds only in the thread that made it.
-                future.set_result(work())
+            future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
 
@@ -143,25 +151,38 @@ def compiled_aside(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     return _in_thread(lowered.compile, compiles=True).result()
 
 
+def _watched(results: T) -> T:
+    """Wait for results in a thread that may outlive the script.
+
+    A thread in `block_until_ready` would abort the interpreter when that shuts down. One that
+    sleeps does not, and by holding the results it keeps JAX from waiting for them at exit.
+    """
+    start = time.perf_counter()
+    for array in jax.tree.leaves(results):
+        while not array.is_ready():
+            time.sleep(_WATCH_DELAY * (time.perf_counter() - start))
+    return results
+
+
 def run_interruptibly(launch: Callable[[], T]) -> T:
     """Launch a program that may run for long, in such a way that Ctrl-C can abandon it."""
-
-    def launch_and_watch() -> T:
-        results, start = launch(), time.perf_counter()
-        # A thread in `block_until_ready` would abort the interpreter when that shuts down. One that
-        # sleeps does not, and by holding the results it keeps JAX from waiting for them at exit.
-        for array in jax.tree.leaves(results):
-            while not array.is_ready():
-                time.sleep(_WATCH_DELAY * (time.perf_counter() - start))
-        if stopped and stopped.is_set():
+    if stopped := _stopped.get():
+        results = _watched(launch())
+        if stopped.is_set():
             raise CancelledError
         return results
-
-    if stopped := _stopped.get():
-        return launch_and_watch()
-    if threading.current_thread() is threading.main_thread():
-        return _in_thread(launch_and_watch).result()
-    return launch()  # No other thread receives Ctrl-C.
+    if threading.current_thread() is not threading.main_thread():
+        return launch()  # No other thread receives Ctrl-C.
+    launcher = _idle_launchers.pop() if _idle_launchers else ThreadPoolExecutor(1)
+    launched = launcher.submit(_in_this_precision(launch))
+    try:
+        results = jax.block_until_ready(launched.result())
+    except KeyboardInterrupt:
+        # The launcher lives until its program ends, as a new thread could inherit its queue.
+        _in_thread(lambda: (_watched(launched.result()), launcher.shutdown()))
+        raise
+    _idle_launchers.append(launcher)
+    return results
 
 
 def in_threads(work: Callable[[int], T], items: Sequence[int], threads: int) -> list[T]:

@@ -7,6 +7,8 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
@@ -78,6 +80,16 @@ for _ in range(2):
 """)
     before, after = ended.stdout.splitlines()
     assert before == "1.0" and "spawn" in after
+
+
+def test_other_threads_take_the_precision_of_the_caller():
+    def one(*_):
+        return jnp.asarray(1.0)
+
+    for double in False, True:
+        with jax.enable_x64(double):
+            results = host.run_interruptibly(one), *host.in_threads(one, range(2), 2)
+        assert {result.dtype.itemsize for result in results} == {8 if double else 4}
 
 
 def test_an_error_in_one_worker_reaches_the_caller():
