@@ -88,8 +88,8 @@ class ProximalNewton(Solver[CentredData, _StageState]):
     and the better end is kept. With `init` there is one descent, from there.
     """
 
-    rules: StageRules = eqx.field(default=StageRules(), static=True, kw_only=True, repr=False)
-
+    # This is no field, because a pickle of a solver without fields has no state to upgrade.
+    rules: ClassVar[StageRules] = StageRules()
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240
     losses: ClassVar[tuple[type, ...]] = ROWWISE
