@@ -7,7 +7,6 @@ This module says where it starts. A nonconvex problem goes through the stages be
 import enum
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, Scalar
