@@ -253,8 +253,8 @@ def test_what_cannot_fit_is_refused_before_it_compiles(compiled, monkeypatch):
             call(wide, y, rr.Rank(), rr.L1(0.1), solver=rr.PPMM("cholesky"))
     with pytest.raises(MemoryError, match="Use fewer starts"):
         rr.solve(wide[:, :1000], y, rr.Trimmed(), solver=rr.MultiStart(10**6))
-    with pytest.raises(MemoryError, match="Use fewer values"):
-        rr.path(wide, y, rr.Rank(), rr.L1(), n_lams=10**6)
+    with pytest.raises(ValueError, match="n_lams must be at most"):
+        rr.path(wide, y, rr.Rank(), rr.L1(), n_lams=10**10)
     assert not compiled
 
 
