@@ -28,27 +28,10 @@ from .penalties import L1, Penalty, Regularizer
 from .problem.hyperparameters import terms_with
 from .problem.linear import Outcome, Problem, Start, Status, weight_requirements
 from .results.solution import Solution
-from .solvers.batches import minimize
-from .solvers.block_descent import BlockDescent
-from .solvers.loop import Limits, Solver
-from .solvers.multistart import MultiStart
-from .solvers.ppmm import PPMM
-from .solvers.proximal_newton import ProximalNewton
-from .solvers.reference.admm import ADMM
-from .solvers.reference.mm import MM
-from .solvers.reference.trimmed import ConcentrationSteps, ProximalGradient
+from .solvers import PPMM, BlockDescent, Limits, MultiStart, ProximalNewton, Solver, minimize
 from .terms import Requirement, all_hold, declared, finite, nonnegative, raise_unless, warn
 
-_SOLVERS: tuple[Solver[Any, Any], ...] = (
-    PPMM(),
-    ADMM(),
-    ProximalNewton(),
-    MM(),
-    MultiStart(),
-    ConcentrationSteps(),
-    ProximalGradient(),
-    BlockDescent(),
-)
+_SOLVERS = PPMM(), ProximalNewton(), MultiStart(), BlockDescent()
 """The first one that handles a loss and a penalty is their default."""
 
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.
@@ -84,9 +67,7 @@ class Settings(NamedTuple):
     """A solve starts here if it is given no start."""
 
     def requirements(self) -> list[Requirement]:
-        steps = Requirement(
-            "max_steps", self.max_steps, self.max_steps >= 0, "finite and nonnegative"
-        )
+        steps = Requirement("max_steps", self.max_steps, self.max_steps >= 0, "nonnegative")
         return [nonnegative("tol", self.tol), steps, *self.solver.requirements()]
 
     def limits(self, live: Flag) -> Limits:
@@ -122,9 +103,7 @@ class Call(NamedTuple):
                     "counts it is the log of the exposure, so pass np.log(exposure)"
                 )
         wider = "" if dtype == np.float64 else ", or set jax_enable_x64"
-        raise ValueError(
-            f"X, y or a parameter is too large or small for {dtype}: rescale the data{wider}"
-        )
+        raise ValueError(f"X, y or a parameter is too large or small for {dtype}: rescale{wider}")
 
     def report(self, solution: Any, name: str | None = None) -> None:
         """Raise or warn unless the solve converged. `name` is by default the solver's."""
@@ -139,11 +118,10 @@ class Call(NamedTuple):
         if float(error) <= float(tol):
             warn(f"A better model may be missed: a solve in the search {_CAUSES[status]}.")
         else:
+            name = name or type(self.settings.solver).__name__
             warn(
-                f"{name or type(self.settings.solver).__name__} did not converge: its error is "
-                f"{float(error):.1e} against tol {float(tol):.1e} after "
-                f"{int(steps)} steps, when it {_CAUSES[status]}. The result is its best "
-                "iterate."
+                f"{name} did not converge: its error is {error:.1e} against tol {tol:.1e} after "
+                f"{steps} steps, when it {_CAUSES[status]}. The result is its best iterate."
             )
 
     def report_cells(self, status: Int[Array, "*cells"], consequence: str) -> None:
@@ -194,9 +172,12 @@ def check_scalars(name: str, term: Any) -> None:
             )
 
 
-def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
-    """Check the types and shapes of both terms, and return the penalty. `None` is a λ of zero."""
-    penalty = L1(0.0) if penalty is None else penalty
+def checked_penalty(inputs: Inputs, width: int | None = None) -> Regularizer:
+    """Check the types and shapes of both terms, and return the penalty. `None` is a λ of zero.
+
+    A model gives the `width` of its coefficients, which otherwise is that of X.
+    """
+    loss, penalty = inputs.loss, L1(0.0) if inputs.penalty is None else inputs.penalty
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be an instance such as Rank(), but got {loss!r}")
     if not isinstance(penalty, Regularizer):
@@ -205,7 +186,7 @@ def checked_penalty(loss: Any, penalty: Any, p: int) -> Regularizer:
     check_scalars("penalty", penalty)
     if loss.is_unset:
         raise ValueError(f"{loss!r} lacks a number: give it one, or let fit choose the penalty too")
-    penalty.check_width(p)
+    penalty.check_width(width or inputs.data.X.shape[1])
     return penalty
 
 
@@ -217,20 +198,19 @@ def pick_solver(
     solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
 ) -> Solver[Any, Any]:
     """Return the given solver or the default one. Raise if it does not handle the terms."""
+    names = [type(known).__name__ for known in solvers]
     if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(
-            f"solver must be an instance such as {type(solvers[0]).__name__}(), but got {solver!r}"
-        )
+        raise TypeError(f"solver must be an instance such as {names[0]}(), but got {solver!r}")
     if solver is not None and solver.fuses != solvers[0].fuses:
-        others = " or ".join(type(known).__name__ for known in solvers)
         place = "only for subgroups" if solver.fuses else "not for subgroups"
-        raise ValueError(f"{type(solver).__name__} is {place}: use {others}")
+        raise ValueError(f"{type(solver).__name__} is {place}: use {' or '.join(names)}")
     plain = isinstance(penalty, Penalty) and not X.identity
     for candidate in solvers if solver is None else (solver,):
         if (plain or candidate.structured) and candidate.handles(loss, penalty):
             return candidate
     who = "no solver handles" if solver is None else f"{type(solver).__name__} does not handle"
-    options = "; ".join(f"{type(known).__name__} takes {known.accepts}" for known in solvers)
+    compared = {type(known).__name__: known.accepts for known in (solver, *solvers) if known}
+    options = "; ".join(f"{name} takes {accepts}" for name, accepts in compared.items())
     pair = f"{type(loss).__name__} with {type(penalty).__name__}{' and X=None' * X.identity}"
     raise ValueError(f"{who} {pair}. {options}")
 
@@ -303,11 +283,10 @@ def prepare(
     of its coefficients.
     """
     given, loss, dtype = inputs.data, inputs.loss, inputs.data.dtype
-    penalty = checked_penalty(loss, inputs.penalty, width or given.X.shape[1])
+    penalty = checked_penalty(inputs, width)
     if penalty.is_unset:
-        raise ValueError(
-            f"penalty.{penalty.strength_field} is None: give it a number, or let fit choose it"
-        )
+        name = f"penalty.{penalty.strength_field}"
+        raise ValueError(f"{name} is None: give it a number, or let fit choose it")
     solver = pick_solver(options.solver, given.X, loss, penalty, solvers)
     settings = filled_settings(options, solver, dtype)
     # A sequence that is free to shift needs no intercept beside it.
@@ -339,7 +318,5 @@ def prepare(
         unpadded=tuple(map(dtype.type, padding.given)) if padding.active else None,  # pyright: ignore[reportArgumentType]
         offset=None if loss.has_units else data.offset,  # pyright: ignore[reportArgumentType]
     )
-    x_shift = (
-        Shift(*map(padding.columns, x_shift)) if x_shift else Shift.none(padding.shape[1], dtype)
-    )
+    x_shift = Shift(*map(padding.columns, x_shift or Shift.none(padding.given[1], dtype)))
     return Call(problem, settings, inputs, traced, padding, (x_shift, y_shift), data.offset)

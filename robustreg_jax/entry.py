@@ -50,16 +50,10 @@ def term_named(role: str, given: Any) -> Any:
     if not isinstance(given, str) or given.lower() == "auto":
         return given.lower() if isinstance(given, str) else given
     module, base = (losses, Loss) if role == "loss" else (penalties, Penalty)
-    known = {
-        name.lower(): kind
-        for name, kind in vars(module).items()
-        # Public classes belong to the package itself. `Grouped` cannot be made without arguments.
-        if isinstance(kind, type)
-        and issubclass(kind, base)
-        and kind.__module__ == __package__
-        and not inspect.isabstract(kind)
-        and kind is not Grouped
-    }
+    kinds = [k for k in vars(module).values() if isinstance(k, type) and issubclass(k, base)]
+    # Public classes belong to the package itself. `Grouped` cannot be made without arguments.
+    public = [kind for kind in kinds if kind.__module__ == __package__ and kind is not Grouped]
+    known = {kind.__name__.lower(): kind for kind in public if not inspect.isabstract(kind)}
     if given.lower() not in known:
         raise ValueError(f"{role} must be an instance or one of {list(known)}, not {given!r}")
     return known[given.lower()]()
@@ -70,19 +64,15 @@ def _for_levels(penalty: Any, encoding: Encoding | None) -> Any:
     if encoding is None or not encoding.has_levels or not isinstance(penalty, Regularizer):
         return penalty
     if not isinstance(penalty, Penalty):
-        raise ValueError(
-            f"{type(penalty).__name__} takes no categorical columns: use a penalty such as L1()"
-        )
+        raise ValueError(f"{type(penalty).__name__} takes no categorical columns: try L1()")
     sources, plain = encoding.sources, penalty.ungrouped
     penalty.check_width(len(encoding.columns))
     fields = plain.by_coefficient.items()
     plain = plain.replaced(**{name: values[sources] for name, values in fields if values.ndim})
     # The labels of groups are not among those fields, and have to be numbered anew.
-    return (
-        Grouped(plain, penalty.groups[sources], penalty.sparse)
-        if isinstance(penalty, Grouped)
-        else plain
-    )
+    if isinstance(penalty, Grouped):
+        return Grouped(plain, penalty.groups[sources], penalty.sparse)
+    return plain
 
 
 class Inputs(NamedTuple):
@@ -120,9 +110,7 @@ class Inputs(NamedTuple):
         coef = getattr(self.init, "coef", self.init)
         if eqx.is_array(coef) and coef.ndim == 2:
             if len(coef) != count:
-                raise ValueError(
-                    f"init has {len(coef)} rows of coefficients, but y has {count} columns"
-                )
+                raise ValueError(f"init has {len(coef)} rows, but y has {count} columns")
             parts["init"] = self.init
         return parts
 
@@ -202,9 +190,7 @@ def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
     if not (is_set and (is_sparse(validation[0]) or np.ndim(validation[0]))):
         mask = numeric("validation", validation)
         if mask.dtype != bool or mask.shape != (n,):
-            raise ValueError(
-                f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
-            )
+            raise ValueError(f"validation must be (X, y), (X, y, weights) or {n} booleans")
         return mask
     try:
         X, y, weights, offset = (*validation, None, None)[:4]
@@ -214,19 +200,15 @@ def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
         if (data := held_out.data).X.shape[1] != p:
             raise ValueError(f"X has {data.X.shape[1]} columns, but the training data have {p}")
         if data.y.shape[1:] != responses:
-            raise ValueError(
-                f"y must have {math.prod(responses)} columns, not the shape {data.y.shape}"
-            )
+            raise ValueError(f"y must have {math.prod(responses)} columns, not {data.y.shape}")
         if not is_traced((data, training.loss)):
             data.X.check_finite()
             y, weights, offset, loss = on_host((*data[1:], training.loss))
             weights = weights.reshape(-1, *[1] * len(responses))
             rules = loss.response_requirements(y, weights) if isinstance(loss, Loss) else []
-            offsets = [] if offset is None else [finite("offset", offset)]
-            raise_unless(
-                [*offsets, finite("y", y), *rules, nonnegative("weights", weights)],
-                held_out.row_labels,
-            )
+            rules = [finite("y", y), *rules, nonnegative("weights", weights)]
+            rules += [] if offset is None else [finite("offset", offset)]
+            raise_unless(rules, held_out.row_labels)
     except (TypeError, ValueError) as error:
         error.args = (f"in validation, {error}",)
         raise
@@ -292,21 +274,11 @@ def read_inputs(
     data = Data(design, y, frequencies, read_offset(offset, n, many=y.ndim == 2))
     if data.offset is not None and data.offset.shape not in ((n,), y.shape):
         raise ValueError(f"offset has shape {data.offset.shape}, but y has shape {y.shape}")
-    source = Source(
-        encoding=encoding,
-        classes=classes,
-        has_intercept=bool(intercept),
-        has_weights=weights is not None,
-        has_offset=offset is not None,
-        is_curve=design.identity,
-    )
-    is_result = (
-        init is None or isinstance(init, Solution) or (isinstance(init, tuple) and np.ndim(init[0]))
-    )
-    init = init if is_result else numeric("init", init)
+    had = {"has_weights": weights is not None, "has_offset": offset is not None}
+    source = Source(encoding, classes, bool(intercept), is_curve=design.identity, **had)
+    is_pair = isinstance(init, tuple) and np.ndim(init[0])  # Subgroups take `(coef, mu)`.
+    init = init if is_pair or isinstance(init, Solution | None) else numeric("init", init)
     inputs = Inputs(data, loss, _for_levels(penalty, encoding), source, index, init)
-    return (
-        inputs
-        if validation is None
-        else inputs._replace(validation=_read_validation(validation, inputs))
-    )
+    if validation is None:
+        return inputs
+    return inputs._replace(validation=_read_validation(validation, inputs))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .backend import EntryPoint
-from .backend.arrays import AnyArray, cast, device_array, on_host
+from .backend.arrays import AnyArray, PerResult, Predictions, cast, device_array, on_host
 from .call import Options, Settings, prepare
 from .data.design import Dense
 from .data.frames import numeric
@@ -23,7 +24,7 @@ from .penalties.base import UNBOUNDED, Penalty, Regularizer
 from .problem.linear import Problem, Start, Status
 from .problem.model import ModelProblem, Parameters, Skeleton, as_scalar_function
 from .results.base import Facts, Names, Solved
-from .results.solution import fields_of, plus_offset
+from .results.solution import certificate_facts, fields_of, plus_offset
 from .solve import solve_problem
 from .solvers import ModelDescent
 from .terms import along, finite, raise_unless
@@ -38,10 +39,10 @@ class ModelSolution(Solved):
     `row_weights`, `objective`, `error`, `status`, `steps` and `converged` are as in a `Solution`.
     """
 
-    scale: Float[Array, "*batch"]
+    scale: PerResult
     row_weights: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
-    objective: Float[Array, "*batch"]
-    error: Float[Array, "*batch"]
+    objective: PerResult
+    error: PerResult
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
     _arrays: PyTree
@@ -55,34 +56,23 @@ class ModelSolution(Solved):
         """The fitted model, with exact zeros where the penalty made them."""
         return self._skeleton.around(self._arrays)
 
-    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Float[Array, "*batch m"]:
+    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Predictions:
         """The model's value for each row of X, plus any `offset`."""
         if self.status.ndim:
             return jax.vmap(lambda one: one.predict(X, offset=offset))(self)
         rows = _rows(numeric("X", read_matrix(X, self._source.encoding)), self.objective.dtype)
-        return plus_offset(
-            self, jax.vmap(as_scalar_function(self.model))(device_array(rows)), X, offset
-        )
+        fitted = jax.vmap(as_scalar_function(self.model))(device_array(rows))
+        return plus_offset(self, fitted, X, offset)
 
     def _headline(self) -> list[str]:
-        if self.status.ndim:
-            return [f"shape {self.status.shape}", self._ending()]
         leaves = [leaf for leaf in jax.tree.leaves(self._arrays) if eqx.is_inexact_array(leaf)]
         used, size = sum(map(np.count_nonzero, leaves)), sum(leaf.size for leaf in leaves)
         model = f"{type(self.model).__name__} with {used} of {size} parameters nonzero"
         return [model, self._ending(self.error)]
 
     def _facts(self, names: Names) -> Facts:
-        model, certificate = self._headline()
-        if self.status.ndim:
-            return {"batch": model, "solves": certificate}
-        return {
-            "model": model,
-            "scale": f"{float(self.scale):.4g}",
-            **self._low_weights(self.row_weights),
-            "objective": f"{float(self.objective):.7g}",
-            "certificate": f"{certificate}, {int(self.steps)} steps",
-        }
+        facts = {"model": self._headline()[0], "scale": f"{float(self.scale):.4g}"}
+        return facts | self._low_weights(self.row_weights) | certificate_facts(self)
 
 
 def _rows(X: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -96,37 +86,28 @@ def _picked(model: Any, penalized: Any) -> list[bool]:
     if penalized is None:
         marks = [getattr(leaf, "ndim", 0) >= 2 for leaf in jax.tree.leaves(model)]
     elif not callable(penalized):
-        raise TypeError(
-            f"penalized must be a function such as lambda m: m.weight, not {penalized!r}"
-        )
+        raise TypeError(f"penalized must be a function like lambda m: m.weight, not {penalized!r}")
     else:
         nothing = jax.tree.map(lambda _: False, model)
-        marks = jax.tree.leaves(eqx.tree_at(penalized, nothing, replace_fn=_all_marked))
+        marks = jax.tree.leaves(
+            eqx.tree_at(penalized, nothing, replace_fn=partial(jax.tree.map, lambda _: True))
+        )
     return [mark for mark, is_float in zip(marks, floats, strict=True) if is_float]
-
-
-def _all_marked(node: Any) -> Any:
-    return jax.tree.map(lambda _: True, node)
 
 
 def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -> Penalty:
     """Give the penalty a factor and any bounds for each coefficient of the model."""
     if not any(picked):
-        raise ValueError(
-            "the penalty applies to no array of the model: pick some with penalized=lambda m: ..."
-        )
+        raise ValueError("the penalty applies to no array of the model: pick some with penalized=")
 
     def spread(name: str, given: Array, otherwise: float) -> Array:
         arrays, parts = jnp if isinstance(given, jax.Array) else np, []
-        for shape, size, is_picked in zip(parameters.shapes, parameters.sizes, picked, strict=True):
+        for shape, is_picked in zip(parameters.shapes, picked, strict=True):
             try:
-                parts.append(
-                    arrays.broadcast_to(given if is_picked else otherwise, shape).reshape(size)
-                )
+                parts.append(arrays.broadcast_to(given if is_picked else otherwise, shape).ravel())
             except ValueError as error:
-                raise ValueError(
-                    f"penalty.{name} has shape {given.shape}, but a penalized array has {shape}"
-                ) from error
+                cause = f"penalty.{name} has shape {given.shape}, but a penalized array has {shape}"
+                raise ValueError(cause) from error
         return arrays.concatenate(parts)  # pyright: ignore[reportReturnType]
 
     fields, free = penalty.by_coefficient, {"factor": 0.0} | UNBOUNDED
@@ -140,9 +121,8 @@ def _solve(
     X, present = plain.X.dense, plain.weights > 0
     y = jnp.where(jnp.all(jnp.isfinite(X)), plain.y, jnp.nan)
     # A row of weight zero could overflow in the model, so another one stands in for it.
-    X = jnp.where(
-        present.reshape(-1, *[1] * (X.ndim - 1)), X, X[lax.argmax(present, 0, jnp.uint32)]
-    )
+    stand_in = X[lax.argmax(present, 0, jnp.uint32)]
+    X = jnp.where(present.reshape(-1, *[1] * (X.ndim - 1)), X, stand_in)
     fields = fields_of(plain) | {"X": Dense(X), "y": y, "unpadded": None}
     problem = ModelProblem(**fields, parameters=parameters)
     start = Start(jnp.concatenate([leaf.ravel() for leaf in leaves]), jnp.zeros_like(y))
@@ -213,10 +193,8 @@ def solve_model(
             arrays = [finite(f"model{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
             raise_unless([finite("X", on_host(given.dense)), *arrays])
         if (integers := given.dense.dtype).kind in "iu":  # They stay, as a model may look them up.
-            problem = replace(
-                problem,
-                X=given.padded(call.padding.shape, integers) if call.padding.active else given,
-            )
+            design = given.padded(call.padding.shape, integers) if call.padding.active else given
+            problem = replace(problem, X=design)
         solution = _solve(problem, parameters, cast(leaves, dtype), call.settings)
         if not call.traced and on_host(solution.status) == Status.invalid_input:
             raise ValueError(f"the model or its gradient is not finite in {dtype} at the start")

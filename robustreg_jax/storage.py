@@ -54,9 +54,8 @@ def _read(file: BinaryIO, like: T) -> T:
         except EOFError:
             raise ValueError(f"the file ends before {name}") from None
         # A term's factor is one number or many, depending on what the fit chose.
-        if hasattr(leaf, "shape") and not (
-            name.endswith(".factor") and stored.ndim - leaf.ndim in (-1, 1)
-        ):
+        may_differ = name.endswith(".factor") and abs(stored.ndim - np.ndim(leaf)) == 1
+        if hasattr(leaf, "shape") and not may_differ:
             found, expected = ((a.shape, np.dtype(a.dtype).kind) for a in (stored, leaf))
             if found != expected:
                 raise ValueError(f"the file holds {stored.dtype}{list(stored.shape)} for {name}")
@@ -143,9 +142,8 @@ def load_leaves(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
         path = Path(file)
         with (path if path.suffix else path.with_suffix(".eqx")).open("rb") as opened:
             return load_leaves(opened, like)
-    return _first_that_reads(
-        file, [partial(read, file, like) for read in (_read, _read_before_format_3)]
-    )
+    readers = [partial(read, file, like) for read in (_read, _read_before_format_3)]
+    return _first_that_reads(file, readers)
 
 
 def publish(package: ModuleType) -> None:

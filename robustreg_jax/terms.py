@@ -99,9 +99,8 @@ def finite(name: str, values: AnyArray) -> Requirement:
 
 def probability(name: str, values: AnyArray) -> Requirement:
     """Require values strictly between 0 and 1."""
-    return Requirement(
-        name, values, (values > 0) & (values < 1), "strictly between 0 and 1", (0, 1)
-    )
+    holds = (values > 0) & (values < 1)
+    return Requirement(name, values, holds, "strictly between 0 and 1", (0, 1))
 
 
 def all_hold(requirements: list[Requirement]) -> Flag:
@@ -125,9 +124,8 @@ def raise_unless(requirements: list[Requirement], index: np.ndarray | None = Non
             entry = f"{name}[{', '.join(map(str, position))}]" if position else "it"
             if index is not None and name in ("y", "weights", "offset"):
                 entry += f", in {row_name(index, position[0])},"
-            raise ValueError(
-                f"{name} must be {rule}, but {entry} is {np.asarray(values)[position]}"
-            )
+            value = np.asarray(values)[position]
+            raise ValueError(f"{name} must be {rule}, but {entry} is {value}")
 
 
 def positive_integer(name: str, value: Any, least: int = 1) -> int:
@@ -180,19 +178,15 @@ def naming_warnings(subject: str) -> Iterator[None]:
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the line that called the library."""
     frame, level = inspect.currentframe(), 1
-    while (
-        frame
-        and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
-    ):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
     warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
 
 
 def brief(value: Any) -> str:
     """Return a short text for a hyperparameter."""
-    if isinstance(value, float) or (
-        eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)
-    ):
+    is_known_scalar = eqx.is_array(value) and not value.ndim and not isinstance(value, Tracer)
+    if isinstance(value, float) or is_known_scalar:
         return f"{float(value):.4g}"
     return eqx.tree_pformat(value).removesuffix("(numpy)") if eqx.is_array(value) else repr(value)
 

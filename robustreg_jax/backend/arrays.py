@@ -24,6 +24,10 @@ Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 Rows: TypeAlias = Float[Array, " n"]
+Predictions: TypeAlias = Float[Array, "*batch m"]
+"""One value for each of m new rows, after the leading axes of a batch of results."""
+PerResult: TypeAlias = Float[Array, "*batch"]
+"""One number for each result of a batch."""
 RowIndex: TypeAlias = UInt32[Array, " n"]
 """Positions are unsigned, so that indexing needs no test for negative ones."""
 Coefs: TypeAlias = Float[Array, " p"]

@@ -71,9 +71,7 @@ class Shift(NamedTuple):
     def remove(self, values: AnyArray) -> AnyArray:
         """Subtract the origin. Where both are on the host, that is done there, before any cast."""
         if isinstance(values, np.ndarray) and not is_traced(self):
-            return values - (
-                host_array(self.high).astype(float) + host_array(self.low).astype(float)
-            )
+            return values - sum(host_array(part).astype(float) for part in self)
         values = device_array(values, jnp.result_type(self.high))
         rank = max(values.ndim, self.high.ndim)
         values, high, low = (lax.broadcast_to_rank(device_array(a), rank) for a in (values, *self))
@@ -148,19 +146,15 @@ class Data(NamedTuple):
         """Take the offset from y, which is all that it means to a loss of the residuals."""
         if self.offset is None:
             return self
-        y, offset = (
-            self.y,
-            self.offset.reshape(*self.offset.shape, *[1] * (self.y.ndim - self.offset.ndim)),
-        )
+        y, offset = self.y, self.offset[(..., *[None] * (self.y.ndim - self.offset.ndim))]
         if is_traced((y, offset)):
             return self._replace(y=jnp.subtract(*cast((y, offset), self.dtype)), offset=None)
         return self._replace(y=np.subtract(*on_host((y, offset)), dtype=float), offset=None)
 
     def weighted_rows(self) -> int:
         """Count the rows that have weight. If the weights are traced, every row counts."""
-        return (
-            len(self.y) if is_traced(self.weights) else int(np.count_nonzero(on_host(self.weights)))
-        )
+        weights = np.ones(len(self.y)) if is_traced(self.weights) else on_host(self.weights)
+        return int(np.count_nonzero(weights))
 
     def castable(self, dtype: np.dtype) -> "Data":
         """Prepare for a cast. Rows of weight zero may hold values that do not fit the precision."""
@@ -188,9 +182,8 @@ def can_pad(data: Data) -> bool:
     """Whether the data may be padded: not on a mesh, nor if that takes a copy of a large X."""
     arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
     is_spread = shared_mesh(data) is not None or any(len(a.devices()) > 1 for a in arrays)
-    is_large = any(
-        isinstance(X, jax.Array) and X.size > _MOST_COPIED for X in jax.tree.leaves(data.X)
-    )
+    on_device = [leaf for leaf in jax.tree.leaves(data.X) if isinstance(leaf, jax.Array)]
+    is_large = any(leaf.size > _MOST_COPIED for leaf in on_device)
     return data.X.paddable and not is_spread and not is_large
 
 

@@ -3,8 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..call import checked_penalty
-from ..data.data import Data
-from ..entry import is_auto
+from ..entry import Inputs, is_auto
 from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
 from ..selection.criteria import Criterion
@@ -94,9 +93,7 @@ def _grid_criterion(
 
 
 def plan_fit(
-    given: Data,
-    loss: Any = "auto",
-    penalty: Any = "auto",
+    inputs: Inputs,
     *,
     criterion: Any = None,
     has_folds: bool = False,
@@ -106,6 +103,7 @@ def plan_fit(
     solver: Any = None,
 ) -> FitPlan:
     """Resolve "auto". Raise for arguments that do not go together."""
+    given, loss, penalty = inputs.data, inputs.loss, inputs.penalty
     identity, p = given.X.identity, given.X.shape[1]
     if criterion is not None:
         one_of("criterion", criterion, "bic", "hbic", "cv")
@@ -123,7 +121,7 @@ def plan_fit(
         loss = _auto_loss(penalty, criterion, solver, identity)
     chooses_rate = isinstance(loss, Loss) and loss.is_unset and not identity
     loss = NoisyLogistic(0.0) if chooses_rate else loss
-    penalty = checked_penalty(loss, penalty, p)
+    penalty = checked_penalty(inputs._replace(loss=loss, penalty=penalty))
     if criterion is not None:
         _check_has_choice(penalty)
 

@@ -212,17 +212,8 @@ def fit(
     inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, folds=folds)
     if is_auto(inputs.loss):
         _warn_of_labels(inputs.data)
-    plan = plan_fit(
-        inputs.data,
-        inputs.loss,
-        inputs.penalty,
-        criterion=criterion,
-        has_folds=folds is not None,
-        screen=screen,
-        reweight=bool(reweight),
-        pilot=pilot,
-        solver=solver,
-    )
+    choices = {"criterion": criterion, "screen": screen, "pilot": pilot, "solver": solver}
+    plan = plan_fit(inputs, has_folds=folds is not None, reweight=bool(reweight), **choices)
     term = plan.penalty if plan.unpenalized else inputs.grouping_levels(plan.penalty)
     inputs = inputs._replace(loss=plan.loss, penalty=with_strength(term) if term.is_unset else term)
     options, splitting = Options(solver, tol, max_steps, key), FoldOptions.of(folds, key)

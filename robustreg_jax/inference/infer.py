@@ -125,9 +125,8 @@ def _recovered(result: Solution, call: Call) -> tuple[Problem, Solution, Count, 
     fields |= {name: padding.rows(fields[name]) for name in ("row_weights", "dual")}
     floats = "coef", "intercept", "scale", "row_weights", "objective", "error", "dual"
     fit = Solution(*cast([fields[name] for name in floats], dtype), result.status, result.steps)  # pyright: ignore[reportCallIssue]
-    return *_as_fitted(
-        call.problem, fit, unit, y_shift, at_origin, padding.rows(aside), reweighted
-    ), unit
+    aside = padding.rows(aside)
+    return *_as_fitted(call.problem, fit, unit, y_shift, at_origin, aside, reweighted), unit
 
 
 def _start_at(fit: Solution, problem: Problem) -> Start:
@@ -146,9 +145,8 @@ def _infer(inputs: Inputs, level: AnyArray, key: Any, errors: Errors, clusters: 
     call = prepare(inputs._replace(penalty=None), Options(), level, clusters, centres=True)
     problem, fit, obstacle, unit = _recovered(result, call)
     if call.traced:
-        obstacle = jnp.where(
-            probability("level", level).holds, obstacle, Obstacle.invalid_input.value
-        )
+        is_level = probability("level", level).holds
+        obstacle = jnp.where(is_level, obstacle, Obstacle.invalid_input.value)
     else:
         raise_unless([probability("level", on_host(level))])
     key = getattr(result, "_key", None) if key is None else key
@@ -255,25 +253,14 @@ def infer(
     source = result._source
     source.check_given_again(offset=offset, weights=weights)
     intercept = source.has_intercept if intercept is None else intercept
-    inputs = read_inputs(
-        X,
-        y,
-        terms[0],
-        None,
-        weights,
-        offset,
-        intercept,
-        init=result,
-        like=source,
-        clusters=clusters,
-    )
+    known: dict[str, Any] = {"init": result, "like": source, "clusters": clusters}
+    inputs = read_inputs(X, y, terms[0], None, weights, offset, intercept, **known)
     level = scalar("level", level)
 
     def answered(inputs: Inputs) -> Inference:
         fitted: Any = inputs.init
         terms = (inputs.loss, term) if fitted.loss is None else (fitted.loss, fitted.penalty)
-        return _infer(
-            inputs._replace(loss=terms[0], penalty=terms[1]), level, key, errors, clusters
-        )
+        inputs = inputs._replace(loss=terms[0], penalty=terms[1])
+        return _infer(inputs, level, key, errors, clusters)
 
     return inputs.for_each_response(answered)

@@ -16,7 +16,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint
-from ..backend.arrays import CoefMask, Count, Rows, Scalar, cast, is_traced, on_host
+from ..backend.arrays import (
+    CoefMask,
+    Count,
+    PerResult,
+    Predictions,
+    Rows,
+    Scalar,
+    cast,
+    is_traced,
+    on_host,
+)
 from ..backend.control_flow import take, when
 from ..backend.devices import check_fits
 from ..call import Call, Options, checked_penalty, prepare
@@ -33,7 +43,7 @@ from ..problem.linear import Problem, Status, solver_weights, weight_requirement
 from ..results.base import MOST_VARIABLES, Facts, Names, Solved, variables
 from ..results.solution import Solution, fields_of
 from ..selection.criteria import varying_columns
-from ..selection.folds import Samples, random_masks
+from ..selection.folds import UNTIED_ROWS, Samples, random_masks
 from ..selection.grid import WIDE_RATIO, GridOptions, prepare_grid
 from ..selection.table import Grid, RunOptions, next_start, sweep, zero_start
 from ..solve import compiled_solve
@@ -67,7 +77,7 @@ class Bootstrap(Solution):
 
     def predict_interval(
         self, X: ArrayLike | None, level: ArrayLike = 0.95, *, offset: ArrayLike | None = None
-    ) -> tuple[Float[Array, "*batch m"], Float[Array, "*batch m"]]:
+    ) -> tuple[Predictions, Predictions]:
         """Percentile intervals for the predictions. They leave out the noise of a new response.
 
         Args:
@@ -86,8 +96,8 @@ class Bootstrap(Solution):
             raise_unless([probability("level", on_host(level))])
         return _percentiles(values, self.status, cast(level, values.dtype))
 
-    def _facts(self, names: Names) -> Facts:
-        facts = super()._facts(names)
+    def _summary_facts(self, names: Names) -> Facts:
+        facts = super()._summary_facts(names)
         if self.status.ndim != 1:
             return facts
         labels = self._names(names, self.coef.shape[1])
@@ -124,9 +134,8 @@ def _resampled(weights: Rows, key: Key, draws: int) -> Float[Array, "draws n"]:
         for_picks, for_rest = (branches(part, n) for part in branches(seed, 2))
         places = uniform(for_picks).astype(weights.dtype) * running[-1]
         rows = jnp.minimum(count_below(running, jnp.uint32(n), places), last)
-        return (
-            when(jnp.any(rest > 0), lambda: poisson(for_rest, rest), 0 * rest).at[rows].add(picks)
-        )
+        added = when(jnp.any(rest > 0), lambda: poisson(for_rest, rest), 0 * rest)
+        return added.at[rows].add(picks)
 
     counts = lax.map(draw, branches(seed_of(key), draws), batch_size=max(_BATCH_ENTRIES // n, 1))
     return jnp.where(all_hold(weight_requirements(weights)), counts, jnp.nan)
@@ -191,18 +200,15 @@ def bootstrap(
         problem = call.problem
         count = checked_draws(draws, call, problem.width + 3 * len(problem.y))
         if problem.X.identity and not problem.penalty.ordered:
-            raise ValueError(
-                f"with X=None, {type(problem.penalty).__name__} says nothing about a row left out"
-            )
+            raise ValueError(UNTIED_ROWS.format(type(problem.penalty).__name__))
         first = zero_start(problem)._replace(tentative=True)
         call.report(whole := compiled_solve(problem, call.settings, first))
         start = next_start(first, lax.stop_gradient(whole))._replace(tentative=True)
         call = call._replace(settings=call.settings._replace(default_start=start))
         samples = Samples(_resampled(problem.weights, read_key(key), count), np.int32(count))  # pyright: ignore[reportArgumentType]
         nothing = Grid(np.zeros(1, problem.y.dtype), "", np.int32(1))  # pyright: ignore[reportArgumentType]
-        result = _as_bootstrap(
-            sweep(call, nothing, samples, RunOptions(False, batch_size, mesh, progress))
-        )
+        run = RunOptions(False, batch_size, mesh, progress)
+        result = _as_bootstrap(sweep(call, nothing, samples, run))
         call.report_cells(result.status, "The intervals leave those draws out.")
         return call.with_terms(call.padding.cropped(result))
 
@@ -224,23 +230,19 @@ class StabilitySelection(Solved):
 
     frequency: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     selected: Bool[Array, "*batch p"] = eqx.field(metadata=along("columns"))
-    threshold: Float[Array, "*batch"]
-    bound: Float[Array, "*batch"]
-    lam: Float[Array, "*batch"]
+    threshold: PerResult
+    bound: PerResult
+    lam: PerResult
     status: Int[Array, "*batch"]
 
     def _headline(self) -> list[str]:
-        if self.status.ndim:
-            return [f"shape {self.status.shape}", self._ending()]
         count = f"{np.sum(self.selected)} of {len(self.selected)} selected"
         return [count, f"at most {self.bound:.3g} false ones expected", self._ending()]
 
     def _facts(self, names: Names) -> Facts:
-        facts = {"result": ", ".join(self._headline())}
-        if self.status.ndim:
-            return facts
         chosen = np.where(self.selected, self.frequency, 0)
-        return facts | {
+        return {
+            "result": ", ".join(self._headline()),
             "lam": f"{self.lam:.4g}",
             "threshold": f"{self.threshold:.3g}",
             "frequencies": variables(chosen, self._names(names, len(chosen))),
@@ -275,9 +277,8 @@ def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scal
     """
     tau, share = lax.iota(size.dtype, draws + 1) / draws, size / columns
     up_to_three_quarters = 1 / (2 * (2 * tau - 1 - 1 / draws))
-    factor = jnp.where(
-        tau <= 0.75, up_to_three_quarters, 4 * (1 - tau + 1 / draws) / (1 + 2 / draws)
-    )
+    beyond = 4 * (1 - tau + 1 / draws) / (1 + 2 / draws)
+    factor = jnp.where(tau <= 0.75, up_to_three_quarters, beyond)
     least = 0.5 + jnp.maximum(jnp.minimum(share**2, 1 / draws + 0.75 * share**2), 1.5 / draws)
     return jnp.min(jnp.where((tau > least) & (factor * size * share <= bound), tau, jnp.inf))
 
@@ -297,9 +298,8 @@ def _chosen(
     status = jnp.where(bound > 0, jnp.max(status[:, index]), Status.invalid_input.value)
     frequency = jnp.where(status == Status.invalid_input.value, jnp.nan, counts[index] / draws)
     selected = frequency >= thresholds[index] - 0.5 / draws
-    return StabilitySelection(
-        frequency, selected, thresholds[index], bound, grid.values[index], status
-    )
+    lam = grid.values[index]
+    return StabilitySelection(frequency, selected, thresholds[index], bound, lam, status)
 
 
 def stability_selection(
@@ -353,7 +353,7 @@ def stability_selection(
         read_inputs(X, y, loss, penalty, weights, offset, intercept),
         scalar("bound", bound),
     )
-    term = checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1])
+    term = checked_penalty(inputs)
     if inputs.data.X.identity:
         refuse_identity()
     if not term.selects:
@@ -365,11 +365,10 @@ def stability_selection(
         Options(solver, tol, max_steps, key),
     )
     lams = None if term.strength is None else term.strength[None]
+    values = GridOptions(lams, "lam", _VALUES, WIDE_RATIO)
 
     def selected(inputs: Inputs) -> StabilitySelection:
-        call, grid = prepare_grid(
-            inputs, GridOptions(lams, "lam", _VALUES, WIDE_RATIO), options, run, bound
-        )
+        call, grid = prepare_grid(inputs, values, options, run, bound)
         if not call.traced:
             raise_unless([above("bound", on_host(bound), 0)])
         problem, grid = call.problem, replace(grid, values=shortened(grid.values, grid.size))

@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy.special import betainc, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.arrays import Scalar
+from ..backend.arrays import PerResult, Scalar
 from ..linalg.arithmetic import rounding
 from ..linalg.iterative import find_root
 from ..results.base import Facts, Names, Result, is_among
@@ -95,10 +95,10 @@ class Inference(Result):
     lower: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     upper: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
     p_value: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
-    intercept: Float[Array, "*batch"]
-    intercept_std_error: Float[Array, "*batch"]
-    level: Float[Array, "*batch"]
-    df: Float[Array, "*batch"]
+    intercept: PerResult
+    intercept_std_error: PerResult
+    level: PerResult
+    df: PerResult
     _intercept_test: Float[Array, "*batch 3"]
     """It holds the ends of the intercept's interval, and its p-value."""
     _obstacle: Int[Array, "*batch"]
@@ -136,15 +136,13 @@ class Inference(Result):
         return pandas.DataFrame(columns, index=pandas.Index(labels))
 
     def _headline(self) -> list[str]:
-        if self.level.ndim:
-            return [f"shape {self.level.shape}", f"{np.sum(self.supported)} supported"]
         if not self.supported:
             return [refusal(REASONS[Obstacle(int(self._obstacle))])]
         return [self._method, f"{100 * self.level:g}% intervals by t with {self.df:.4g} df"]
 
     def _facts(self, names: Names) -> Facts:
         facts = {"method": ", ".join(self._headline())}
-        if self.level.ndim or not self.supported:
+        if not self.supported:
             return facts
         labels, columns = self._columns(names)
         shown = np.sort(np.argsort(columns["p_value"], kind="stable")[:_MOST_ROWS])
@@ -161,3 +159,10 @@ class Inference(Result):
         if len(shown) < len(labels):
             lines.append(f"The {len(shown)} least p-values of {len(labels)}. to_frame() has all.")
         return facts | {"table": "\n".join(lines)}
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.level.shape
+
+    def _batch_facts(self) -> Facts:
+        return super()._batch_facts() | {"theory": f"{np.sum(self.supported)} supported"}

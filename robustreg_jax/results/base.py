@@ -70,15 +70,27 @@ class Result(Stored):
     def _marked(self, flags: Any) -> str:
         """Say how many rows are flagged, and which."""
         rows = np.flatnonzero(flags)
-        which = (
-            f"rows {listed(rows)}" if self._index is None else f"index {listed(self._index[rows])}"
-        )
-        return f"{len(rows)} of {len(flags)}" + f": {which}" * bool(len(rows))
+        word, labels = ("rows", rows) if self._index is None else ("index", self._index[rows])
+        return f"{len(rows)} of {len(flags)}" + f": {word} {listed(labels)}" * bool(len(rows))
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that `vmap`, a path or many responses have added."""
+        raise NotImplementedError
+
+    def _batch_facts(self) -> Facts:
+        """Return what is said of a batch, in place of the headline and the facts."""
+        return {"batch": f"shape {self._batch_shape}"}
+
+    def _summary_facts(self, names: Names) -> Facts:
+        return self._batch_facts() if self._batch_shape else self._facts(names)
 
     def __repr__(self) -> str:
         if _traced(self):
             return eqx.tree_pformat(self)
-        return f"<{type(self).__name__}: {', '.join(jax.device_get(self)._headline())}>"
+        result = jax.device_get(self)
+        words = result._batch_facts().values() if self._batch_shape else result._headline()
+        return f"<{type(self).__name__}: {', '.join(words)}>"
 
     def summary(self, names: Names = None) -> str:
         """What was fitted and chosen, the variables, the outliers and the certificate.
@@ -91,11 +103,11 @@ class Result(Stored):
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")
-        facts = with_source(jax.device_get(self), None, self._index)._facts(names)
+        facts = with_source(jax.device_get(self), None, self._index)._summary_facts(names)
         width = max(map(len, facts)) + 2
+        new_line = "\n" + " " * (width + 2)
         lines = (
-            f"  {title:<{width}}" + text.replace("\n", "\n" + " " * (width + 2))
-            for title, text in facts.items()
+            f"  {title:<{width}}" + text.replace("\n", new_line) for title, text in facts.items()
         )
         return Text("\n".join([type(self).__name__, *lines]))
 
@@ -107,11 +119,8 @@ def with_source(result: R, source: Source | None, index: np.ndarray | None) -> R
     """
     if not isinstance(result, Result):
         return result
-    within = {
-        name: with_source(part, source, index)
-        for name, part in vars(result).items()
-        if isinstance(part, Result)
-    }
+    parts = {name: part for name, part in vars(result).items() if isinstance(part, Result)}
+    within = {name: with_source(part, source, index) for name, part in parts.items()}
     return result.replaced(**within, _source=source or result._source, _index=index)
 
 
@@ -124,6 +133,13 @@ class Solved(Result):
     def converged(self) -> Bool[Array, "..."]:
         """Whether the certificate holds, for each entry of `status`."""
         return is_among(self.status, Status.converged)
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _batch_facts(self) -> Facts:
+        return super()._batch_facts() | {"solves": self._ending()}
 
     def _ending(self, error: Any = None) -> str:
         """Say how one solve or a batch of them ended."""
@@ -144,9 +160,8 @@ _isin = Compiled(jnp.isin)
 
 def is_among(codes: Array, *wanted: int) -> Any:
     """Whether each code is one of these. JAX arrays take a program, as a transfer guard demands."""
-    return (_isin if isinstance(codes, jax.Array) else np.isin)(
-        codes, np.array(wanted, codes.dtype)
-    )
+    isin = _isin if isinstance(codes, jax.Array) else np.isin
+    return isin(codes, np.array(wanted, codes.dtype))
 
 
 def variables(coef: Any, labels: list[str], is_level: Any = False) -> str:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int8
 
-from ..backend.arrays import AnyArray, device_array
+from ..backend.arrays import AnyArray, PerResult, device_array
 from ..data.data import Shift
 from ..linalg.random import Key
 from ..losses import ResponseFamily
@@ -96,18 +96,18 @@ class FitResult(Solution):
     """
 
     x_scale: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
-    y_scale: Float[Array, "*batch"]
+    y_scale: PerResult
     outliers: Bool[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     _origin: Shift = eqx.field(metadata=along("columns"))
-    _level: Float[Array, "*batch"]
+    _level: PerResult
     """This is the prediction at `_origin`. Measured from there, predictions keep their digits."""
     _reasons: Int8[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     """Each row has its `Reason` here."""
-    _mean_residual: Float[Array, "*batch"]
+    _mean_residual: PerResult
     """It is zero unless the residuals are clearly skewed."""
     _two_valued: Bool[Array, "*batch"]
     """It says that y has two values, and was fitted as a number."""
-    dispersion: Float[Array, "*batch"] | None
+    dispersion: PerResult | None
     _chose_penalty: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
     """It says that the default fit chose among ridge, the lasso and SCAD."""
     _is_mm: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
@@ -118,7 +118,7 @@ class FitResult(Solution):
     """An MM-estimate keeps its random key, so that `infer` finds the same S-estimate again."""
 
     @property
-    def lam(self) -> Float[Array, "*batch"] | None:
+    def lam(self) -> PerResult | None:
         """The λ that was chosen or given, or a structure's k, radius or rho if it has one."""
         return self.penalty.strength
 
@@ -130,9 +130,7 @@ class FitResult(Solution):
     @property
     def _screened_out(self) -> Bool[Array, "*batch n"]:
         """The rows that the screen set aside, which the loss never saw."""
-        return is_among(
-            self._reasons, *(reason for reason in EXPLANATIONS if reason != Reason.by_loss)
-        )
+        return is_among(self._reasons, *EXPLANATIONS.keys() - {Reason.by_loss})
 
     def _terms(self) -> Facts:
         penalty = describe_penalty(self.penalty, self._chose_penalty)
@@ -140,8 +138,6 @@ class FitResult(Solution):
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
-        if self.status.ndim:
-            return facts
         if self._chose_penalty:
             assert isinstance(self.penalty, Penalty)
             facts = {"data": "", "chosen": describe_choice(self.penalty)} | facts
@@ -160,7 +156,7 @@ class FitResult(Solution):
         outliers = self._marked(self.outliers)
         return facts | {"outliers": outliers, "set aside": "\n".join(lines) or "no row"}
 
-    def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
+    def _about_origin(self, rows: AnyArray) -> tuple[PerResult, AnyArray]:
         origin = self._origin
         if origin.high.ndim > 1:
             origin = Shift(*(jnp.expand_dims(device_array(part), -2) for part in origin))

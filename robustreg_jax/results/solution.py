@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..backend import Compiled, in_trace
-from ..backend.arrays import AnyArray, cast, device_array, host_array
+from ..backend.arrays import AnyArray, PerResult, Predictions, cast, device_array, host_array
 from ..data.data import read_design, read_offset
 from ..data.design import Design
 from ..data.frames import numeric, row_labels
@@ -34,11 +34,7 @@ def fields_of(record: Any, kind: Any = None) -> dict[str, Any]:
 
 
 @Compiled
-def _fitted(
-    intercept: Float[Array, "*batch"],
-    coef: Float[Array, "*batch p"],
-    X: Float[Array, "... m p"] | None,
-) -> Float[Array, "*batch m"]:
+def _fitted(intercept: PerResult, coef: Float[Array, "*batch p"], X: Array | None) -> Predictions:
     if X is None:
         return intercept[..., None] + coef
     if X.ndim > 2:  # Each fit of a batch has rows of its own.
@@ -49,13 +45,11 @@ def _fitted(
 
 
 @Compiled
-def _added(
-    fitted: Float[Array, "*batch m"], offset: Float[Array, "... m"]
-) -> Float[Array, "*batch m"]:
+def _added(fitted: Predictions, offset: Float[Array, "... m"]) -> Predictions:
     return fitted + jnp.broadcast_to(offset, fitted.shape)
 
 
-def plus_offset(result: Result, fitted: Float[Array, "*batch m"], X: Any, offset: Any) -> Array:
+def plus_offset(result: Result, fitted: Predictions, X: Any, offset: Any) -> Array:
     """Add the offset of these rows to their predictions. Raise if only the fit had one."""
     result._source.check_given_again(offset=offset)
     if offset is None:
@@ -63,6 +57,12 @@ def plus_offset(result: Result, fitted: Float[Array, "*batch m"], X: Any, offset
     row_labels(X=X, offset=offset)
     values = read_offset(offset, fitted.shape[-1], many=fitted.ndim > 1)
     return _added(fitted, device_array(values.T, fitted.dtype))  # pyright: ignore[reportOptionalMemberAccess]
+
+
+def certificate_facts(solution: Any) -> Facts:
+    """Return the last two lines of the summary of one solve."""
+    ending = f"{solution._ending(solution.error)}, {int(solution.steps)} steps"
+    return {"objective": f"{float(solution.objective):.7g}", "certificate": ending}
 
 
 class Solution(Solved):
@@ -87,11 +87,11 @@ class Solution(Solved):
     """
 
     coef: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
-    intercept: Float[Array, "*batch"]
-    scale: Float[Array, "*batch"]
+    intercept: PerResult
+    scale: PerResult
     row_weights: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
-    objective: Float[Array, "*batch"]
-    error: Float[Array, "*batch"]
+    objective: PerResult
+    error: PerResult
     dual: Float[Array, "*batch n"] = eqx.field(metadata=along("rows"))
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
@@ -106,9 +106,7 @@ class Solution(Solved):
         """
         return self._source.classes  # pyright: ignore[reportReturnType]
 
-    def predict(
-        self, X: ArrayLike | None, *, offset: ArrayLike | None = None
-    ) -> Float[Array, "*batch m"]:
+    def predict(self, X: ArrayLike | None, *, offset: ArrayLike | None = None) -> Predictions:
         """The fitted values `offset + intercept + X @ coef` for new rows.
 
         Args:
@@ -122,7 +120,7 @@ class Solution(Solved):
         """
         return plus_offset(self, self._linear(read_matrix(X, self._source.encoding)), X, offset)
 
-    def _linear(self, X: Any) -> Float[Array, "*batch m"]:
+    def _linear(self, X: Any) -> Predictions:
         """Return `intercept + X @ coef` for a matrix of any kind."""
         if X is None:
             return _fitted(self.intercept, self.coef, None)
@@ -142,9 +140,8 @@ class Solution(Solved):
         # In NumPy a new number of rows compiles nothing. In C order, the rows of a frame round as
         # those of an array do. Like JAX, it passes on what is not finite.
         with np.errstate(all="ignore"):
-            at_origin, coef, rows = (
-                np.asarray(host_array(v), dtype, "C") for v in (at_origin, self.coef, rows)
-            )
+            parts = (np.asarray(host_array(v), dtype, "C") for v in (at_origin, self.coef, rows))
+            at_origin, coef, rows = parts
             return jax.device_put(at_origin + rows @ coef)
 
     def _as_rows(self, X: AnyArray) -> AnyArray:
@@ -162,7 +159,7 @@ class Solution(Solved):
         intercept = np.asarray(at_origin) + np.sum(np.asarray(zeros)[..., 0, :] * coef, axis=-1)
         return intercept[..., None] + (X @ coef.reshape(-1, p).T).T.reshape(*coef.shape[:-1], -1)
 
-    def _about_origin(self, rows: AnyArray) -> tuple[Float[Array, "*batch"], AnyArray]:
+    def _about_origin(self, rows: AnyArray) -> tuple[PerResult, AnyArray]:
         """Return the prediction at some origin, and the rows measured from there."""
         return self.intercept, rows
 
@@ -173,27 +170,20 @@ class Solution(Solved):
     def _outlier_facts(self) -> Facts:
         return self._low_weights(self.row_weights)
 
-    def _headline(self) -> list[str]:
+    def _batch_facts(self) -> Facts:
         used, p = np.count_nonzero(self.coef, axis=-1), self.coef.shape[-1]
-        if self.status.ndim:
-            sizes = f"{used.min(initial=p)} to {used.max(initial=0)} of {p} variables"
-            return [f"shape {self.status.shape}", sizes, self._ending()]
-        terms = self._terms().values()
-        return [*terms, f"{used} of {p} variables", self._ending(self.error)]
+        sizes = f"{used.min(initial=p)} to {used.max(initial=0)} of {p} variables"
+        return {"batch": "", "variables": sizes} | super()._batch_facts()
+
+    def _headline(self) -> list[str]:
+        used = f"{np.count_nonzero(self.coef)} of {self.coef.size} variables"
+        return [*self._terms().values(), used, self._ending(self.error)]
 
     def _facts(self, names: Names) -> Facts:
-        n, p = self.row_weights.shape[-1], self.coef.shape[-1]
+        n, p, encoding = self.row_weights.size, self.coef.size, self._source.encoding
         data = {"data": f"{n} rows, {p} column" + "s" * (p != 1)}
-        if self.status.ndim:
-            titles = "batch", "variables", "solves"
-            return data | dict(zip(titles, Solution._headline(self), strict=True))
-        encoding = self._source.encoding
-        model = {
-            "intercept": f"{float(self.intercept):.5g}",
-            "variables": variables(
-                self.coef, self._names(names, p), bool(encoding) and encoding.is_level
-            ),
-        }
+        table = variables(self.coef, self._names(names, p), bool(encoding) and encoding.is_level)
+        model = {"intercept": f"{float(self.intercept):.5g}", "variables": table}
         if encoding and encoding.has_levels:
             model["reference levels"] = ", ".join(encoding.references)
         if self.classes:
@@ -202,12 +192,5 @@ class Solution(Solved):
             fitted = np.asarray(self.coef) + float(self.intercept)
             data = {"data": f"a sequence of {n} rows"}
             model = {"fitted values": f"from {fitted.min():.5g} to {fitted.max():.5g}"}
-        return {
-            **data,
-            **self._terms(),
-            **model,
-            "scale": f"{float(self.scale):.4g}",
-            **self._outlier_facts(),
-            "objective": f"{float(self.objective):.7g}",
-            "certificate": f"{self._ending(self.error)}, {int(self.steps)} steps",
-        }
+        noise = {"scale": f"{float(self.scale):.4g}"} | self._outlier_facts()
+        return data | self._terms() | model | noise | certificate_facts(self)

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..backend.arrays import Count, on_host
+from ..backend.arrays import Count, PerResult, on_host
 from ..call import Call, Options
 from ..data.data import shortened
 from ..entry import Inputs, read_inputs
@@ -55,24 +55,22 @@ class CrossValidation(Solved):
     steps: Int[Array, "*batch folds m"]
     mean_score: Float[Array, "*batch m"]
     standard_error: Float[Array, "*batch m"]
-    lam_min: Float[Array, "*batch"]
-    lam_1se: Float[Array, "*batch"]
+    lam_min: PerResult
+    lam_1se: PerResult
     solution: Solution
 
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.lam_min.shape
+
     def _headline(self) -> list[str]:
-        folds, count = self.scores.shape[-2:]
-        table = [f"{folds} folds × {count} values", self._ending()]
-        if self.lam_min.ndim:
-            return [f"shape {self.lam_min.shape}", *table]
-        return [f"lam_min {float(self.lam_min):.4g}, lam_1se {float(self.lam_1se):.4g}", *table]
+        chosen = f"lam_min {float(self.lam_min):.4g}, lam_1se {float(self.lam_1se):.4g}"
+        return [chosen, "{} folds × {} values".format(*self.scores.shape), self._ending()]
 
     def _facts(self, names: Names) -> Facts:
-        chosen, *table = self._headline()
-        facts = {"table": ", ".join(table), "chosen": chosen}
-        if not self.lam_min.ndim:
-            best = np.argmax(np.asarray(self.lams) == np.asarray(self.lam_min))
-            score, error = (np.asarray(v)[best] for v in (self.mean_score, self.standard_error))
-            facts["held-out error"] = f"{score:.4g} ± {error:.2g}"
+        (chosen, *table), best = self._headline(), np.argmax(self.lams == self.lam_min)
+        error = f"{self.mean_score[best]:.4g} ± {self.standard_error[best]:.2g}"
+        facts = {"table": ", ".join(table), "chosen": chosen, "held-out error": error}
         return facts | self.solution._facts(names)
 
 
@@ -83,9 +81,7 @@ def column_status(cells: CellScore, usable: Bool[Array, " folds"]) -> Int[Array,
 
 
 @EntryPoint
-def _choose(
-    grid: Grid, cells: CellScore, usable: Array
-) -> tuple[CellScore, tuple[Array, ...], tuple[Array, Array], Count]:
+def _choose(grid: Grid, cells: CellScore, usable: Array) -> tuple[tuple[Array, ...], ...]:
     lams = grid.values
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
     variance = mean_over_folds((cells.value - mean[None]) ** 2, usable)
@@ -98,15 +94,14 @@ def _choose(
     fixed = jnp.where((sound | ~jnp.any(sound)) & ~jnp.isnan(mean), mean, jnp.inf)
 
     def simplest(within: Array) -> Count:
-        return lax.argmax(
-            jnp.where(within & ~jnp.isnan(lams), grid.simplicity, -jnp.inf), 0, jnp.uint32
-        )
+        simplicity = jnp.where(within & ~jnp.isnan(lams), grid.simplicity, -jnp.inf)
+        return lax.argmax(simplicity, 0, jnp.uint32)
 
     best = simplest(fixed == jnp.min(fixed))
     sparser = simplest((fixed == fixed[best]) | (fixed <= fixed[best] + error[best]))
     failed = status[best] == Status.invalid_input.value
     lam_min, lam_1se = (jnp.where(failed, jnp.nan, lams[i]) for i in (best, sparser))
-    return cells, (lams, mean, error), (lam_min, lam_1se), status[best]
+    return cells, (lams, mean, error), (lam_min, lam_1se, status[best])
 
 
 @EntryPoint
@@ -137,7 +132,7 @@ def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossVali
     cells = sweep(call, grid, folds, run)
     consequence = "A λ with such a fold is chosen only if all have one."
     report_scores(shortened(cells, folds.size, grid.size), folds, call, consequence)
-    cells, by_value, (lam_min, lam_1se), status = _choose(grid, cells, folds.usable)
+    cells, by_value, (lam_min, lam_1se, status) = _choose(grid, cells, folds.usable)
     lams, *errors = shortened(by_value, grid.size)
     solution = solve_as_chosen(call, {grid.name: lam_min}, status)
     cells = shortened(cells, folds.size, grid.size)
@@ -211,9 +206,8 @@ def cross_validate(
     def validated(inputs: Inputs) -> CrossValidation:
         call, grid = prepare_grid(inputs, values, options, run, splitting)
         result = call.finished(validate(call, grid, make_folds(call, splitting), run))
-        return result.replaced(
-            solution=call.with_terms(result.solution, {grid.name: result.lam_min})
-        )
+        solution = call.with_terms(result.solution, {grid.name: result.lam_min})
+        return result.replaced(solution=solution)
 
     inputs = read_inputs(
         X, y, loss, penalty, weights, offset, intercept, validation=validation, folds=folds

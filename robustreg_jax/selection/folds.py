@@ -28,6 +28,10 @@ from ..terms import all_hold
 
 _FOLD_COUNT = 5
 _LEAST_FOLDS = 16  # All fewer share one bucket.
+UNTIED_ROWS = (
+    "with X=None, {} says nothing about a held-out row: give its number, or use a structure that "
+    "ties neighbours together"
+)
 
 Scorer: TypeAlias = Callable[[Rows, Rows, Rows], Array]
 """It maps y, the predictions and the held-out weights to one error, or to one for each row."""
@@ -101,18 +105,16 @@ def _counts(rows: Any, n: int) -> np.ndarray:
     rows = host_array(rows)
     if rows.dtype == bool and rows.shape == (n,):
         return rows.astype(int)
-    are_positions = not rows.size or (
-        rows.dtype.kind in "iu" and -n <= rows.min() <= rows.max() < n
-    )
+    is_whole = rows.dtype.kind in "iu"
+    are_positions = not rows.size or (is_whole and -n <= rows.min() <= rows.max() < n)
     if rows.ndim != 1 or not are_positions:
         raise ValueError(f"each side of a split in folds must list rows from 0 to {n - 1}")
     return np.bincount(rows.astype(int) % n, minlength=n)
 
 
 def _listed(call: Call, pairs: Any, n: int) -> Splits:
-    training, held_out = (
-        np.array([_counts(rows, n) for rows in side]) for side in zip(*pairs, strict=True)
-    )
+    sides = zip(*pairs, strict=True)
+    training, held_out = (np.array([_counts(rows, n) for rows in side]) for side in sides)
     return Splits.of(call, held_out > 0, training)
 
 
@@ -217,8 +219,8 @@ class Folds(Samples):
             value = jnp.sum(jnp.where(weights > 0, weights * value, 0)) / jnp.sum(weights)
         usable = self.usable[fold]
         status = jnp.where(usable, solution.status, Status.invalid_input.value)
-        value, objective = (
-            jnp.where(usable, v.astype(y.dtype), jnp.nan) for v in (value, solution.objective)
+        value, objective = jnp.where(
+            usable, jnp.stack([value.astype(y.dtype), solution.objective]), jnp.nan
         )
         return CellScore(value, objective, status, solution.steps)
 
@@ -258,18 +260,14 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     else:
         splits = Splits.of(call, validation[None])
     if other is None and problem.X.identity and not problem.penalty.ordered:
-        raise ValueError(
-            f"with X=None, {type(problem.penalty).__name__} says nothing about a held-out "
-            "row: give its number, or use a structure that ties neighbours together"
-        )
+        raise ValueError(UNTIED_ROWS.format(type(problem.penalty).__name__))
     training, held_out, usable = _weighted(problem.weights, splits, other)
     if not call.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
     offset: Any = call.offset if other is None else other.offset
-    return Folds(
-        training, splits.size, held_out, usable, other, _scorer(options.score), rows, offset
-    )
+    scorer = _scorer(options.score)
+    return Folds(training, splits.size, held_out, usable, other, scorer, rows, offset)
 
 
 def mean_over_folds(values: Float[Array, "folds m"], usable: Array) -> Float[Array, " m"]:

@@ -116,10 +116,7 @@ def prepare_grid(
     inputs: Inputs, grid: GridOptions, options: Options, run: RunOptions, *others: Any
 ) -> tuple[Call, Grid]:
     """Check and cast a problem and its grid. The problem holds some valid value of the number."""
-    loss, penalty = (
-        inputs.loss,
-        checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1]),
-    )
+    loss, penalty = inputs.loss, checked_penalty(inputs)
     name = full_name(grid.over, loss, penalty)
     given = hyperparameters(loss, penalty)[name]
     if np.ndim(given):
@@ -135,8 +132,5 @@ def prepare_grid(
     if not call.traced:
         for term in on_host(terms_with(loss, penalty, {name: values})):
             raise_unless(term.requirements())
-    return call, Grid.of(
-        cast(on_host(values) if call.padding.active else values, call.problem.y.dtype),
-        name,
-        call.padding,
-    )
+    values = cast(on_host(values) if call.padding.active else values, call.problem.y.dtype)
+    return call, Grid.of(values, name, call.padding)

@@ -5,7 +5,7 @@ model has to be fitted, or the loss has a kink there, solves are needed to find 
 is not convex, `solve` may find a better model while the null one is stationary.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +60,10 @@ class _Bracket(NamedTuple):
     running: Flag
 
 
+_Search: TypeAlias = tuple[_Bracket, dict[str, Array]]
+"""A bracket, and the numbers of the penalty for the next solve."""
+
+
 def _at_kink(problem: Problem) -> Flag:
     """Whether a polyhedral loss has several subgradients where all coefficients are zero."""
     y, present = problem.y, problem.weights > 0
@@ -96,9 +100,8 @@ def _upwards(
     """
     null, convex = jnp.isinf(last.trial), problem.loss.convex
     # The error of the null model's solve must not let a variable in.
-    gradient = jnp.maximum(
-        gradient * (1 + _MARGIN * tol), epsilon(tol) * last.bound * float(not convex)
-    )
+    least = epsilon(tol) * last.bound * float(not convex)
+    gradient = jnp.maximum(gradient * (1 + _MARGIN * tol), least)
     low = jnp.where(null, gradient, jnp.where(empty, last.low, last.trial))
     high = jnp.where(null | ~empty, last.high, last.trial)
     trial = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, last.bound), low**0.5 * high**0.5)
@@ -136,7 +139,7 @@ def _downwards(
 
 
 @EntryPoint
-def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Array]]:
+def _first(problem: Problem, settings: Settings) -> _Search:
     valid, problem = is_valid(problem, settings), normalized(problem)
     slopes = unit_thresholds(problem)
     bound = gradient_bound(problem, problem.residual_loss.score(centre(problem).y, problem.weights))
@@ -161,9 +164,7 @@ def _first(problem: Problem, settings: Settings) -> tuple[_Bracket, dict[str, Ar
 
 
 @EntryPoint
-def _narrowed(
-    problem: Problem, tol: Scalar, last: _Bracket, solution: Solution
-) -> tuple[_Bracket, dict[str, Array]]:
+def _narrowed(problem: Problem, tol: Scalar, last: _Bracket, solution: Solution) -> _Search:
     problem, held = normalized(problem), problem.penalty.penalized_part(solution.coef)
     slopes = unit_thresholds(problem)
     empty = ~jnp.any((held != 0) & (slopes > 0))
@@ -198,15 +199,13 @@ def largest_lambda(call: Call) -> Largest:
         problem, settings = lax.stop_gradient((problem, settings))
     problem = located(problem)
 
-    def narrow(state: tuple[_Bracket, dict[str, Array]]) -> tuple[_Bracket, dict[str, Array]]:
+    def narrow(state: _Search) -> _Search:
         bracket, values = state
         # In a batch, a lane that has ended takes no steps.
-        steps = (
-            jnp.where(bracket.running, settings.max_steps, 0) if call.traced else settings.max_steps
-        )
-        solution = compiled_solve(
-            problem_with(problem, values), settings._replace(max_steps=steps), None
-        )
+        steps = settings.max_steps
+        steps = jnp.where(bracket.running, steps, 0) if call.traced else steps
+        trial = problem_with(problem, values)
+        solution = compiled_solve(trial, settings._replace(max_steps=steps), None)
         return _narrowed(problem, settings.tol, bracket, solution)
 
     state = _first(problem, settings)
@@ -266,7 +265,7 @@ def lambda_max(
         return _for_mix(lam, term.l1_ratio) if isinstance(term, Penalty) else lam
 
     inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
-    term = checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1])
+    term = checked_penalty(inputs)
     if term.strength_field != "lam":
         raise ValueError(f"{type(term).__name__} has no lam, and so no largest one")
     return inputs._replace(penalty=with_strength(term)).for_each_response(largest)

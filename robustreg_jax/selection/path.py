@@ -46,14 +46,6 @@ class Path(Solution):
     def _terms(self) -> Facts:
         return {"at": f"lam {float(self.lam):.4g}"}
 
-    def _facts(self, names: Names) -> Facts:
-        if self.status.ndim != 1:
-            return super()._facts(names)
-        grid = f"{len(self.lam)} from {float(self.lam[0]):.4g} to {float(self.lam[-1]):.4g}"
-        best = jax.device_get(self.best())._facts(names)
-        head = {"data": best.pop("data"), "values": grid, "solves": self._ending()}
-        return head | {"best HBIC at": best.pop("at")} | best
-
     def best(self, criterion: Criterion = "hbic") -> "Path":
         """The entry with the lowest information criterion. Of equal ones, the first wins.
 
@@ -65,6 +57,14 @@ class Path(Solution):
         """
         return best_entry(self, getattr(self, one_of("criterion", criterion, "bic", "hbic")))
 
+    def _summary_facts(self, names: Names) -> Facts:
+        if self.status.ndim != 1:
+            return super()._summary_facts(names)
+        grid = f"{len(self.lam)} from {float(self.lam[0]):.4g} to {float(self.lam[-1]):.4g}"
+        best = jax.device_get(self.best())._facts(names)
+        head = {"data": best.pop("data"), "values": grid, "solves": self._ending()}
+        return head | {"best HBIC at": best.pop("at")} | best
+
 
 @EntryPoint
 def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
@@ -72,10 +72,8 @@ def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
     if criterion.ndim > 1:
         return jax.vmap(best_entry)(path, criterion)
     most = jnp.finfo(criterion.dtype).max
-    index = lax.argmin(
-        jnp.where(path.converged, jnp.minimum(criterion, most), jnp.inf), 0, jnp.uint32
-    )
-    return take(path, index)
+    criterion = jnp.where(path.converged, jnp.minimum(criterion, most), jnp.inf)
+    return take(path, lax.argmin(criterion, 0, jnp.uint32))
 
 
 @EntryPoint

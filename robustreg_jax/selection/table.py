@@ -112,9 +112,8 @@ def with_first_start(call: Call, run: RunOptions) -> Call:
         return call
     if starts_of(run.warm_start, problem, settings.solver) != "tentative":
         return call
-    return call._replace(
-        settings=settings._replace(default_start=zero_start(problem)._replace(tentative=True))
-    )
+    start = zero_start(problem)._replace(tentative=True)
+    return call._replace(settings=settings._replace(default_start=start))
 
 
 def zero_start(problem: Problem, *lanes: int) -> Start:
@@ -174,12 +173,8 @@ class LayoutRules(NamedTuple):
 
     def lay_out(self, table: "Table", shape: tuple[int, int], batch_size: int | None) -> Layout:
         """Lay out folds × values, with at most `batch_size` solves at once on a device."""
-        problem, solver, mesh, starts = (
-            table.problem,
-            table.settings.solver,
-            table.mesh,
-            table.starts,
-        )
+        problem, solver = table.problem, table.settings.solver
+        mesh, starts = table.mesh, table.starts
         (folds, count), (n, p) = shape, problem.X.shape
         devices, on_cpu = 1 if mesh is None else mesh.size, runs_on_cpu(problem, mesh)
 
@@ -192,9 +187,8 @@ class LayoutRules(NamedTuple):
         if on_cpu and mesh is None and shared_mesh(problem) is None:
             if not in_order:
                 pieces = min(count if starts == "cold" else most, _parts(cores(), folds))
-            threads = (
-                folds * pieces if folds * pieces <= self.threads_per_core * cores() else cores()
-            )
+            all_at_once = folds * pieces <= self.threads_per_core * cores()
+            threads = folds * pieces if all_at_once else cores()
             room = max(n * p, self.thread_entries) // solver.matrix_entries(n, p)
             threads = min(threads, batch_size or room or 1)
         while pieces < count and not in_order:
@@ -207,13 +201,8 @@ class LayoutRules(NamedTuple):
         are_many = batch_size is None and starts == "cold" and chains >= self.many_small
         batches = are_many and solver.delegate().for_small_lanes(problem) is not None
         if batch_size is None:
-            room = (
-                self.small_lanes
-                if batches
-                else 1
-                if on_cpu
-                else self.default_lanes(problem, solver)
-            )
+            usual = 1 if on_cpu else self.default_lanes(problem, solver)
+            room = self.small_lanes if batches else usual
             batch_size = min(room, chains) if in_order else room
         lanes = 1 if on_cpu and not batches else _even_size(chains, batch_size)
         block = _even_size(_parts(count, pieces), batch_size // chains)
@@ -235,9 +224,8 @@ def _slots(shape: tuple[int, int], pieces: int, groups: int, lanes: int, block: 
     group, step, lane, within = np.indices((groups, steps, lanes, block), np.int32)
     fold, piece = np.divmod(np.minimum(group * lanes + lane, folds * pieces - 1), pieces)
     position = piece + pieces * (step * block + within)
-    return Slots(
-        fold, np.where(position < count, position, count - 1 - (count - 1 - piece) % pieces)
-    )
+    last = count - 1 - (count - 1 - piece) % pieces
+    return Slots(fold, np.where(position < count, position, last))
 
 
 class Table(eqx.Module):
@@ -280,12 +268,9 @@ def plan_table(
         problem = replace(problem, copy_share=1.0)
     shape = 1 if folds is None else folds.size, grid.size
     if folds is None:
-        check_fits(
-            grid.size * (problem.width + 2 * len(problem.y)) * problem.y.dtype.itemsize,
-            f"A path of {grid.size:,} solutions",
-            "Use fewer values, or cross_validate, which keeps only their scores",
-            problem.y,
-        )
+        needed = grid.size * (problem.width + 2 * len(problem.y)) * problem.y.dtype.itemsize
+        advice = "Use fewer values, or cross_validate, which keeps only their scores"
+        check_fits(needed, f"A path of {grid.size:,} solutions", advice, problem.y)
     starts = starts_of(run.warm_start, problem, call.settings.solver)
     table = Table(problem, call.settings, grid, folds, starts, mesh)
     return table, LayoutRules().lay_out(table, shape, size)
@@ -304,9 +289,8 @@ def for_solver(table: Table, start: Start | None) -> Start | None:
 
 def next_start(start: Start, solution: Solution) -> Start:
     """Return the start of a chain's next solve, in the form of the last start."""
-    return Start(
-        solution.coef, solution.dual, None if start.intercept is None else solution.intercept
-    )
+    intercept = None if start.intercept is None else solution.intercept
+    return Start(solution.coef, solution.dual, intercept)
 
 
 def _cell(
@@ -316,9 +300,8 @@ def _cell(
     problem = replace(problem, known_location=location)
     solution = solve_problem(problem, table.settings, for_solver(table, start))
     if start is not None:
-        start = select(
-            jnp.isnan(solution.error), start, next_start(start, lax.stop_gradient(solution))
-        )
+        following = next_start(start, lax.stop_gradient(solution))
+        start = select(jnp.isnan(solution.error), start, following)
     return start, solution if folds is None else folds.cell(problem, solution, fold)
 
 
@@ -326,8 +309,7 @@ def _at_once(function: Callable[..., T], *lanes: Any) -> T:
     """`vmap`, except that one lane is traced as a plain call."""
     if len(jax.tree.leaves(lanes)[0]) > 1:
         return jax.vmap(function)(*lanes)
-    result = function(*take(lanes, 0))
-    return take(result, None)
+    return take(function(*take(lanes, 0)), None)
 
 
 def _run_groups(table: Table, groups: tuple[Slots, Start | None]) -> tuple[Start | None, Any]:
@@ -336,9 +318,8 @@ def _run_groups(table: Table, groups: tuple[Slots, Start | None]) -> tuple[Start
     def run_chains(group: tuple[Slots, Start | None]) -> tuple[Start | None, Any]:
         steps, first = group
         block = steps.fold.shape[-1]
-        locations = _at_once(
-            lambda fold: normalized(table.training(fold)).location(), steps.fold[0, :, 0]
-        )
+        folds = steps.fold[0, :, 0]
+        locations = _at_once(lambda fold: normalized(table.training(fold)).location(), folds)
 
         def step(starts: Start | None, slots: Slots) -> tuple[Start | None, Any]:
             ends, cells = _at_once(

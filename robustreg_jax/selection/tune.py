@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint, sent
-from ..backend.arrays import AnyArray, Count, Flag, Scalar, device_array, on_host
+from ..backend.arrays import AnyArray, Count, Flag, PerResult, Scalar, device_array, on_host
 from ..backend.control_flow import select
 from ..backend.host import progress_bar
 from ..backend.sharding import varying
@@ -160,14 +160,10 @@ def _move(optimizer: Any, objective: HeldOutError, state: _Tuning, point: Evalua
 
     (slope,) = jax.vjp(objective.values_at, position)[1](point.gradient)
     slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf / scale, 0), slope)
-    steps, memory = optax.with_extra_args_support(optimizer).update(
-        slope,
-        state.memory,
-        position,
-        value=point.score / scale,
-        grad=slope,
-        value_fn=relative_score,
-    )
+    # An optimizer with a line search needs these too.
+    extra = {"value": point.score / scale, "grad": slope, "value_fn": relative_score}
+    update = optax.with_extra_args_support(optimizer).update
+    steps, memory = update(slope, state.memory, position, **extra)
     return _Tuning(optax.apply_updates(position, steps), memory, state.starts, unit, best)  # pyright: ignore[reportArgumentType]
 
 
@@ -236,20 +232,22 @@ class Tuning(Solved):
 
     loss: Loss
     penalty: Regularizer
-    score: Float[Array, "*batch"]
+    score: PerResult
     gradient: Hyperparameters = eqx.field(metadata=along("columns"))
     scores: Float[Array, "*batch steps+1"]
     status: Int[Array, "*batch steps+1"]
     solution: Solution
 
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.score.shape
+
     def _headline(self) -> list[str]:
-        if self.score.ndim:
-            return [f"shape {self.score.shape}", self._ending()]
         score = f"score {float(self.score):.4g} from {float(self.scores[0]):.4g}"
         return [repr(self.loss), repr(self.penalty), score, self._ending()]
 
     def _facts(self, names: Names) -> Facts:
-        titles = ("batch", "points") if self.score.ndim else ("loss", "penalty", "tuning", "points")
+        titles = "loss", "penalty", "tuning", "points"
         return dict(zip(titles, self._headline(), strict=True)) | self.solution._facts(names)
 
 
@@ -375,19 +373,19 @@ def tune(
     inputs = read_inputs(
         X, y, loss, penalty, weights, offset, intercept, validation=validation, folds=folds
     )
-    terms = inputs.loss, checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1])
+    given = inputs.loss, checked_penalty(inputs)
     is_list = isinstance(over, Sequence) and len(over) and not isinstance(over, str)
-    names = [full_name(name, *terms) for name in (over if is_list else [over])]
-    if not all(is_tunable(name, *terms) for name in names):
+    names = [full_name(name, *given) for name in (over if is_list else [over])]
+    if not all(is_tunable(name, *given) for name in names):
         raise ValueError(
-            "k, points, groups, bounds and operators cannot be tuned: use cross_validate for k"
+            "k, points, groups, bounds and operators cannot be tuned: use cross_validate"
         )
     steps, optimizer = positive_integer("steps", steps, 0), optimizer or _ADAM
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), but got {optimizer!r}")
 
     def tuned(inputs: Inputs) -> Tuning:
-        if terms[1].is_unset:
+        if given[1].is_unset:
             call, grid = prepare_grid(inputs, GridOptions(), options, run, splitting)
         else:
             call, grid = prepare(inputs, options, splitting), None
@@ -402,19 +400,11 @@ def tune(
         if not call.traced:
             _report_history(history, splits, call)
         loss, penalty = terms_with(call.problem.loss, call.problem.penalty, best.chosen)
-        solution = solve_as_chosen(call, best.chosen, best.status).replaced(
-            loss=loss, penalty=penalty
-        )
+        terms = {"loss": loss, "penalty": penalty}
+        solution = solve_as_chosen(call, best.chosen, best.status).replaced(**terms)
+        reached = {"score": best.score, "gradient": best.gradient, "solution": solution}
         return call.finished(
-            Tuning(
-                loss=loss,
-                penalty=penalty,
-                score=best.score,
-                gradient=best.gradient,
-                scores=history.score,
-                status=history.status,
-                solution=solution,
-            )
+            Tuning(**terms, **reached, scores=history.score, status=history.status)
         )
 
     return inputs.for_each_response(tuned, mesh)

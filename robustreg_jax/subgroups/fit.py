@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int8
 
 from ..backend import EntryPoint
-from ..backend.arrays import CoefMask, Coefs, Count, Flag, RowIndex, Scalar
+from ..backend.arrays import CoefMask, Coefs, Count, Flag, PerResult, RowIndex, Scalar
 from ..backend.control_flow import take, while_loop
 from ..call import Options, Settings, is_valid, solve_by_default
 from ..data.data import Shift
@@ -138,13 +138,10 @@ class SubgroupFit(SubgroupSolution, FitResult):
     """
 
     fusion: QuadraticSpline
-    bic: Float[Array, "*batch"]
+    bic: PerResult
 
     def _facts(self, names: Names) -> Facts:
-        facts = super()._facts(names)
-        if self.status.ndim:
-            return facts
-        return {"data": "", "loss": "", "fusion": repr(self.fusion)} | facts
+        return {"data": "", "loss": "", "fusion": repr(self.fusion)} | super()._facts(names)
 
 
 class _SubgroupTask(eqx.Module):

@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..backend import Compiled, EntryPoint
-from ..backend.arrays import Flag, Rows, cast, device_array, host_array, on_host
+from ..backend.arrays import Flag, Predictions, Rows, cast, device_array, host_array, on_host
 from ..call import Call, Options, Settings, check_scalars, checked_penalty, prepare
 from ..data.data import one_per_row, scalar
 from ..data.design import Dense, refuse_identity
@@ -48,7 +48,7 @@ def _nearest_groups(
     offsets: Float[Array, "*batch n"],
     count: Int[Array, "*batch"],
     y: Float[Array, " m"],
-    fitted: Float[Array, "*batch m"],
+    fitted: Predictions,
 ) -> Int[Array, "*batch m"]:
     remainder = jnp.broadcast_to(y, fitted.shape) - fitted
     labels = jnp.vectorize(nearest, signature="(n),(),(m)->(m)")(offsets, count, remainder)
@@ -60,8 +60,8 @@ def _with_offsets(
     offsets: Float[Array, "*batch n"],
     count: Int[Array, "*batch"],
     labels: Int[Array, "..."],
-    fitted: Float[Array, "*batch m"],
-) -> Float[Array, "*batch m"]:
+    fitted: Predictions,
+) -> Predictions:
     labels = jnp.broadcast_to(labels, fitted.shape)
     known = (labels >= 0) & (labels < count[..., None])
     return jnp.where(known, jnp.take_along_axis(offsets, labels, -1), jnp.nan) + fitted
@@ -103,11 +103,9 @@ class SubgroupSolution(Solution):
 
     def _facts(self, names: Names) -> Facts:
         facts = super()._facts(names)
-        if not self.status.ndim and self.n_groups:
-            sizes = listed(np.bincount(np.asarray(self.labels)))
-            facts["groups"] = (
-                f"{int(self.n_groups)}\ncentres {listed(self.centres, brief)}\nrows {sizes}"
-            )
+        if self.n_groups:
+            centres, sizes = listed(self.centres, brief), listed(np.bincount(self.labels))
+            facts["groups"] = f"{int(self.n_groups)}\ncentres {centres}\nrows {sizes}"
         return facts
 
     def assign(
@@ -134,7 +132,7 @@ class SubgroupSolution(Solution):
         labels: ArrayLike | None = None,
         *,
         offset: ArrayLike | None = None,
-    ) -> Float[Array, "*batch m"]:
+    ) -> Predictions:
         """The fitted values for new rows: `X @ coef` plus the centre of each row's group.
 
         Args:
@@ -165,9 +163,7 @@ def read_subgroup_inputs(
 ) -> Inputs:
     """Read the inputs as any entry point does, but refuse `X=None` and make a sparse X dense."""
     if X is None:
-        raise TypeError(
-            "X must be a matrix here. For groups with no slopes, pass a column of zeros"
-        )
+        raise TypeError("X must be a matrix here. For groups alone, pass a column of zeros")
     inputs = read_inputs(X, y, loss, penalty, *rows, init=init)
     return inputs._replace(data=inputs.data._replace(X=Dense(inputs.data.X.dense)))
 
@@ -178,10 +174,7 @@ def prepare_subgroups(
     """Check the terms, and prepare a call whose problem is a `FusedProblem`."""
     if not isinstance(fusion, QuadraticSpline):
         raise TypeError(f"fusion must be an instance of L1, SCAD or MCP, but got {fusion!r}")
-    loss, penalty = (
-        inputs.loss,
-        checked_penalty(inputs.loss, inputs.penalty, inputs.data.X.shape[1]),
-    )
+    loss, penalty = inputs.loss, checked_penalty(inputs)
     if not isinstance(loss, Absolute | Huber | Squared):  # The losses with a box as their dual.
         raise ValueError(f"subgroups take Absolute, Huber or Squared, not {type(loss).__name__}")
     if fusion.bounds or (isinstance(penalty, Penalty) and penalty.bounds):

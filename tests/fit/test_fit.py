@@ -199,14 +199,14 @@ def test_a_criterion_needs_an_open_lambda_and_a_known_name():
 
 @pytest.mark.parametrize("loss", [rr.Trimmed(), rr.SScale(), rr.Rank()], ids=repr)
 def test_folds_are_used_whenever_the_penalty_is_left_open(loss):
-    given = read_inputs(*regression(0), loss, None, None, None).data
-    assert plan_fit(given, loss, has_folds=True).criterion == "cv"
+    given = read_inputs(*regression(0), loss, "auto", None, None)
+    assert plan_fit(given, has_folds=True).criterion == "cv"
 
 
 def test_the_mm_estimator_needs_two_rows_with_weight_for_each_coefficient():
     def is_unpenalized(weights):
-        given = read_inputs(*regression(0), "tukey", None, weights, None).data
-        return plan_fit(given, rr.Tukey(), pilot="s").unpenalized
+        given = read_inputs(*regression(0), "tukey", "auto", weights, None)
+        return plan_fit(given, pilot="s").unpenalized
 
     assert is_unpenalized(None) and not is_unpenalized(np.arange(40) < 10)
     assert not is_unpenalized(2 * (np.arange(40) < 10)) and is_unpenalized(np.arange(40) < 18)
