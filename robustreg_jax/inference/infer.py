@@ -242,7 +242,7 @@ def infer(
         raise ValueError('errors="iid" takes the rows to be independent, and so takes no clusters')
     if X is None:
         raise ValueError(refusal("with X=None each row has a coefficient of its own"))
-    terms = (loss, penalty) if result.loss is None else (result.loss, result.penalty)
+    terms = (result.loss, result.penalty) if loss is None else (loss, penalty)
     if terms[0] is None:
         raise TypeError(
             "this Solution was stored without its terms: pass loss=, and penalty= if it had one"
@@ -259,7 +259,7 @@ def infer(
 
     def answered(inputs: Inputs) -> Inference:
         fitted: Any = inputs.init
-        terms = (inputs.loss, term) if fitted.loss is None else (fitted.loss, fitted.penalty)
+        terms = (fitted.loss, fitted.penalty) if loss is None else (inputs.loss, term)
         inputs = inputs._replace(loss=terms[0], penalty=terms[1])
         return _infer(inputs, level, key, errors, clusters)
 

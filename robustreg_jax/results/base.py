@@ -48,6 +48,10 @@ class Result(Stored):
             return None
         return tuple(map(str, labels))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the labels of the rows, which may name people."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_index"}
+
     def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
         return upgraded(state, number)
 

@@ -198,7 +198,7 @@ class MultiStart(BatchedMultiStart):
     starts: int | None = eqx.field(default=None, static=True)
     generations: int = eqx.field(default=60, static=True)
     finalists: int = eqx.field(default=3, static=True)
-    rules: SearchRules = eqx.field(default=SearchRules(), static=True, kw_only=True, repr=False)
+    rules: ClassVar[SearchRules] = SearchRules()
 
     default_max_steps: ClassVar[int] = 10_000
     losses: ClassVar[tuple[type, ...]] = (HighBreakdownLoss, *ROWWISE)

@@ -204,7 +204,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
 
     linear_solver: Literal["auto", "cholesky", "cg"] = eqx.field(default="auto", static=True)
     method: Literal["primal", "dual"] = eqx.field(default="primal", static=True, kw_only=True)
-    rules: PPMMRules = eqx.field(default=PPMMRules(), static=True, kw_only=True, repr=False)
+    rules: ClassVar[PPMMRules] = PPMMRules()
 
     default_max_steps: ClassVar[int] = 2000
     patience: ClassVar[int] = 240

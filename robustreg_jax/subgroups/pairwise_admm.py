@@ -117,7 +117,7 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
     r1: Scalar | None = eqx.field(default=None, kw_only=True)
     r2: Scalar | None = eqx.field(default=None, kw_only=True)
     r3: Scalar | None = eqx.field(default=None, kw_only=True)
-    rules: PairwiseRules = eqx.field(default=PairwiseRules(), static=True, kw_only=True, repr=False)
+    rules: ClassVar[PairwiseRules] = PairwiseRules()
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
@@ -134,7 +134,7 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         r2: ArrayLike | None = None,
         r3: ArrayLike | None = None,
     ) -> None:
-        self.update, self.rules = one_of("update", update, "joint", "alternating"), PairwiseRules()
+        self.update = one_of("update", update, "joint", "alternating")
         self.r1, self.r2, self.r3 = (None if r is None else number(r) for r in (r1, r2, r3))
 
     def requirements(self) -> list[Requirement]:

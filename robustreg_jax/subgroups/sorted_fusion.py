@@ -9,9 +9,8 @@ first descends in the intercepts alone, by two majorizations that take turns:
    may move at once to where they would pay least beside the present groups.
 """
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
@@ -186,7 +185,7 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
     scores, which `PPMM` solves. A concave fusion is majorized by such a loss in each round.
     """
 
-    rules: FusionRules = eqx.field(default=FusionRules(), static=True, kw_only=True, repr=False)
+    rules: ClassVar[FusionRules] = FusionRules()
 
     default_max_steps: ClassVar[int] = 5000
     patience: ClassVar[int] = 300
@@ -194,12 +193,6 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
     vectors: ClassVar[int] = 320
     penalties: ClassVar[tuple[type, ...]] = (Penalty,)
     accepts: ClassVar[str] = "any separable penalty"
-
-    def __new__(cls, **fields: Any) -> Self:
-        """Before format 3 it had no fields, and so its pickles never call `__setstate__`."""
-        solver = super().__new__(cls)
-        object.__setattr__(solver, "rules", FusionRules())
-        return solver
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[FusedSetup, _SortedState]:
         assert start is not None

@@ -63,7 +63,7 @@ def test_a_classifier_survives_wrong_labels_and_keeps_the_concavity_in_proportio
     assert model.y_scale == 1 and model.penalty.factor == pytest.approx(float(rr.Qloss().bound))
     assert np.mean(np.asarray(model.row_weights) < 0.5) == pytest.approx(0.15, abs=0.02)
     with pytest.raises(ValueError, match="labels"):
-        rr.fit(X, y > 0, rr.Qloss())
+        rr.fit(X, np.arange(len(y)) % 3, rr.Qloss())
 
 
 @pytest.mark.slow

@@ -167,7 +167,7 @@ def test_it_says_so_where_the_theory_does_not_hold():
         with pytest.raises(ValueError, match=f"{reason}.*rr.bootstrap"):
             rr.infer(result, *data, **options)
     with pytest.raises(TypeError, match="pass loss="):
-        rr.infer(jax.device_get(plain), X, y)
+        rr.infer(plain.replaced(loss=None), X, y)
     with pytest.raises(ValueError, match="level must be strictly between"):
         rr.infer(plain, X, y, level=95)
     with pytest.raises(ValueError, match=r"shape \(40, 3\) of the fit"):

@@ -131,7 +131,7 @@ def test_outliers_of_a_sparse_x_with_an_offset():
         rr.plot.outliers(solution, X, y)
     ax = rr.plot.outliers(solution, scipy.sparse.csr_array(X), y, offset=offset)
     drawn = np.concatenate([points.get_offsets()[:, 0] for points in ax.collections])
-    np.testing.assert_allclose(np.sort(drawn), np.sort(solution.predict(X) + offset))
+    np.testing.assert_allclose(np.sort(drawn), np.sort(solution.predict(X, offset=offset)))
 
 
 def test_curves_and_subgroups_need_their_offset_again():

@@ -158,8 +158,10 @@ def test_lanes_that_share_a_wide_x_read_it_together(loss, patch):
 
 
 def test_a_working_set_of_rows_reaches_the_optimum_of_the_linear_program():
-    rows = ppmm.RowWorkingSet(least_rows=64, least_cut=2)
-    solver = rr.PPMM(rules=ppmm.PPMMRules(rows=rows))
+    class FewRows(rr.PPMM):
+        rules = ppmm.PPMMRules(rows=ppmm.RowWorkingSet(least_rows=64, least_cut=2))
+
+    solver = FewRows()
     rng, q = np.random.default_rng(0), 0.8
     X = np.c_[rng.lognormal(size=2000), np.arange(2000) < 4]
     weights = rng.integers(0, 3, 2000)

@@ -6,7 +6,6 @@ columns of unit size. Each iteration solves one fixed linear system and applies 
 
 from typing import ClassVar, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -116,7 +115,7 @@ class ADMM(Solver[_Setup, _ADMMState]):
     """
 
     sigma: Scalar | None
-    rules: ADMMRules = eqx.field(default=ADMMRules(), static=True, kw_only=True, repr=False)
+    rules: ClassVar[ADMMRules] = ADMMRules()
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 20_000
@@ -125,7 +124,6 @@ class ADMM(Solver[_Setup, _ADMMState]):
 
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self.sigma = None if sigma is None else number(sigma)
-        self.rules = ADMMRules()
 
     def requirements(self) -> list[Requirement]:
         return [] if self.sigma is None else [above("sigma", self.sigma, 0)]

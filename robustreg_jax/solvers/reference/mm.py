@@ -72,7 +72,7 @@ class MM(Solver[CentredData, Position]):
 
     penalty: Literal["exact", "linear"] = eqx.field(default="exact", static=True)
     boosting_steps: int = eqx.field(default=100, static=True)
-    rules: MMRules = eqx.field(default=MMRules(), static=True, kw_only=True, repr=False)
+    rules: ClassVar[MMRules] = MMRules()
 
     default_max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 2000
