@@ -15,8 +15,8 @@ from jaxtyping import Array, Int
 
 from .backend import in_trace
 from .backend.arrays import AnyArray, Count, Flag, Scalar, cast, on_host, placement
+from .backend.devices import shard_count
 from .backend.host import one_blas_thread
-from .backend.sharding import shard_count
 from .data.buckets import Shape, sequence_bucket
 from .data.data import Data, Padding, Shift, can_pad, scalar
 from .data.design import Design
@@ -293,10 +293,8 @@ def prepare(
     intercept = bool(inputs.source.has_intercept) and not (given.X.identity and penalty.ordered)
     traced = in_trace(given, loss, penalty, settings, inputs.init, inputs.validation, others)
     if not traced:
-        rows: Any = None, given.y, given.weights
-        uncast = Problem(
-            *rows, loss=loss, penalty=penalty, intercept=intercept, offset=given.offset
-        )  # pyright: ignore[reportArgumentType]
+        rows: Any = {"X": None, "y": given.y, "weights": given.weights, "offset": given.offset}
+        uncast = Problem(**rows, loss=loss, penalty=penalty, intercept=intercept)
         raise_unless(_requirements(*on_host((uncast, settings))), inputs.row_labels)
     solver._check_memory(given.X, dtype)
 

@@ -24,10 +24,10 @@ from .penalties.base import UNBOUNDED, Penalty, Regularizer
 from .problem.linear import Problem, Start, Status
 from .problem.model import ModelProblem, Parameters, Skeleton, as_scalar_function
 from .results.base import Facts, Names, Solved
-from .results.solution import certificate_facts, fields_of, plus_offset
+from .results.solution import certificate_facts, plus_offset
 from .solve import solve_problem
 from .solvers import ModelDescent
-from .terms import along, finite, raise_unless
+from .terms import along, fields_of, finite, raise_unless
 
 _DEFAULT_TOL = 1e-3  # What is then left to gain is far below the noise, up to a million rows.
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .backend import EntryPoint
 from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, on_host
-from .backend.sharding import replicated
+from .backend.devices import replicated
 from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
 from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
@@ -38,7 +38,7 @@ def warm_start(init: Any, call: Call) -> Start | None:
     if isinstance(init, Solution):
         coef, scale = init.coef, init.scale if isinstance(problem.loss, ScaleLoss) else None
         if init.dual.shape == (n,):  # The scores of other rows would say nothing.
-            score, intercept = init.dual, init.intercept if problem.needs_level else None
+            score, intercept = init.dual, init.intercept if problem.needs_intercept else None
     if np.shape(coef) != (p,):
         raise ValueError(f"init has coefficients of shape {np.shape(coef)}, but X has {p} columns")
     # A sequence runs on from its end, and any other coefficients are padded with zeros.

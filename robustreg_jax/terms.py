@@ -68,6 +68,11 @@ def declared(tree: Any, path: KeyPath) -> Mapping[str, Any]:
     return {}
 
 
+def fields_of(record: Any, kind: Any = None) -> dict[str, Any]:
+    """Return by their names the fields of a module, or those that it has from the class `kind`."""
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(kind or record)}
+
+
 class Requirement(NamedTuple):
     """A condition on one argument: an error message outside a trace, a status inside one."""
 

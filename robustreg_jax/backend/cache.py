@@ -240,10 +240,8 @@ class ProgramFile:
         """Delete the files that were used longest ago, and none that is not the library's."""
         with contextlib.suppress(OSError):  # Another process is trimming it too.
             paths = self.path.parent.iterdir()
-            files, total = (
-                {path: path.stat() for path in paths if _OUR_FILE.fullmatch(path.name)},
-                0,
-            )
+            files = {path: path.stat() for path in paths if _OUR_FILE.fullmatch(path.name)}
+            total = 0
             for path in sorted(files, key=lambda path: -files[path].st_mtime):
                 total += max(files[path].st_size, self.least_bytes)
                 if total > self.most_bytes:

@@ -20,8 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool
 
 from .arrays import Count, Flag
-from .devices import by_platform
-from .sharding import shared_mesh, varying
+from .devices import by_platform, shared_mesh, varying
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -22,7 +22,7 @@ from jaxtyping import Array
 
 from .arrays import is_placed, is_traced, placement
 from .cache import PROGRAMS, Program, ProgramFile
-from .devices import check_fits, device_of
+from .devices import check_fits, device_of, partitioned
 from .host import (
     compiled_aside,
     compiling,
@@ -30,7 +30,6 @@ from .host import (
     refuse_forked_child,
     run_interruptibly,
 )
-from .sharding import partitioned
 
 R = TypeVar("R")
 

@@ -26,7 +26,7 @@ from ..backend.arrays import (
     on_host,
     placement,
 )
-from ..backend.sharding import shared_mesh
+from ..backend.devices import shared_mesh
 from ..terms import declared
 from .buckets import Shape, count_bucket
 from .design import Dense, Design

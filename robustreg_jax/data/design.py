@@ -30,8 +30,7 @@ from ..backend.arrays import (
     on_host,
 )
 from ..backend.control_flow import over_batches, take
-from ..backend.devices import by_platform, check_fits
-from ..backend.sharding import gather_columns, replicated, shared_mesh
+from ..backend.devices import by_platform, check_fits, gather_columns, replicated, shared_mesh
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.quantiles import Lists, ListWeights
 from ..linalg.sums import dot, fused_sums, plain_dot, running_count, together, total

@@ -30,7 +30,7 @@ from ..backend.arrays import (
     real_array,
 )
 from ..backend.control_flow import entry, take, while_loop, with_entry
-from ..backend.sharding import varying
+from ..backend.devices import varying
 from ..linalg.arithmetic import epsilon
 from ..linalg.hessians import first_positions
 from ..linalg.quantiles import Lists, ListWeights, RaggedWeights

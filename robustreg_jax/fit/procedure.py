@@ -27,10 +27,10 @@ from ..penalties import Penalty, Regularizer
 from ..problem.hyperparameters import with_strength
 from ..problem.linear import Problem
 from ..results.fit import FitResult
-from ..results.solution import Solution, fields_of
+from ..results.solution import Solution
 from ..selection.folds import FoldOptions
 from ..solvers import Solver
-from ..terms import warn
+from ..terms import fields_of, warn
 from .default import compile_default_fit
 from .diagnosis import Diagnosis, diagnose
 from .plan import FitPlan, plan_fit
@@ -69,11 +69,11 @@ def unscaled(
     coef = solution.coef * (y_scale / x_scale)
     if isinstance(given, Penalty) and (box := given.geometry(coef).box):
         coef = box.snapped(coef)
-    level = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
+    at_origin = jnp.asarray(y_shift.low + y_centre + y_scale * solution.intercept) + y_shift.high
     origin = Shift(x_shift.high, x_shift.low + x_centre)
-    intercept = level - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
+    intercept = at_origin - jnp.sum(coef * origin.high) - jnp.sum(coef * origin.low)
     if not problem.intercept:
-        intercept = level = solution.intercept
+        intercept = at_origin = solution.intercept
         origin = Shift(jnp.zeros_like(coef), jnp.zeros_like(coef))
     fields = fields_of(solution, Solution) | {"loss": problem.loss, "penalty": problem.penalty}
     fields |= {"coef": coef, "intercept": intercept, "scale": solution.scale * y_scale}
@@ -84,7 +84,7 @@ def unscaled(
         y_scale=y_scale,
         outliers=diagnosis.outliers,
         _origin=origin,
-        _level=level,
+        _level=at_origin,
         _reasons=diagnosis.reasons,
         _mean_residual=diagnosis.mean_residual * lax.stop_gradient(y_scale),
         _two_valued=diagnosis.two_valued,

@@ -24,14 +24,16 @@ from ..problem.hyperparameters import problem_with, unit_thresholds
 from ..problem.linear import Problem, solver_weights
 from ..selection.criteria import (
     COVERAGE,
+    DRAWS,
+    MARGIN,
     noise_lambda,
     price,
     residual_scale,
     score_size,
+    simulate_lambda,
     varying_columns,
 )
-from ..selection.grid import falling
-from ..selection.pivotal import DRAWS, MARGIN, simulate_lambda
+from ..selection.path import falling
 from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted

@@ -29,8 +29,7 @@ from ..linalg.random import Key
 from ..linalg.sums import segment_sums
 from ..problem.linear import Problem, solver_weights
 from ..results.solution import Solution
-from ..selection.criteria import Criterion
-from ..selection.pivotal import distinct_rows
+from ..selection.criteria import Criterion, distinct_rows
 
 _DEPENDENCE = 10.0  # Columns that depend on each other can make equal rows this much more likely.
 CLIP = 5.0

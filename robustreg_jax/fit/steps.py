@@ -18,8 +18,7 @@ from ..problem.linear import Problem, Start
 from ..results.solution import Solution
 from ..selection.cross_validation import validate
 from ..selection.folds import FoldOptions, make_folds
-from ..selection.grid import GridOptions, default_grid
-from ..selection.path import solve_path
+from ..selection.path import GridOptions, default_grid, solve_path
 from ..selection.table import Grid, RunOptions, with_first_start
 from ..solve import compiled_solve
 from ..solvers import ProximalNewton

@@ -24,7 +24,7 @@ from ..losses import LEAST_SCALE, SubsetLoss, Trimmed
 from ..problem.hyperparameters import problem_with
 from ..problem.linear import Outcome, Problem, Standing, Start, Status
 from ..selection.criteria import information, mean_price, residual_scale
-from ..selection.grid import falling
+from ..selection.path import falling
 from ..solvers import minimize
 from ..solvers.loop import Limits, blank_iterate
 from .diagnosis import residuals
@@ -236,10 +236,8 @@ class Sweep(eqx.Module):
         def next_sweep(state: tuple[Choice, Scalar, Count]) -> tuple[Choice, Scalar, Count]:
             best, record, done = state
             new = self.run(select(done == 0, problem, near), settings, valid & (done < wanted))
-            steps, value = (
-                best.outcome.steps + new.outcome.steps,
-                self._criterion_on(near, problem, new),
-            )
+            steps = best.outcome.steps + new.outcome.steps
+            value = self._criterion_on(near, problem, new)
             wins = (done == 0) | Standing(value).beats(Standing(record))
             best, record = select(wins, (new, value), (best, record))
             return best._replace(outcome=best.outcome._replace(steps=steps)), record, done + 1

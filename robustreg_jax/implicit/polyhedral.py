@@ -23,7 +23,7 @@ from ..losses import PolyhedralLoss
 from ..problem.columns import Block, ImplicitSystem
 from ..problem.linear import Iterate, Problem
 from ..prox.active_set import ActiveSet
-from ..results.solution import fields_of
+from ..terms import fields_of
 from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, support_columns
 
 _MOST_REFINEMENTS = 12  # They stop before that once they change under ε^¾ of the result.

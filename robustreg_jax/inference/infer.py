@@ -17,20 +17,17 @@ from ..fit.reweighting import raw_scale
 from ..fit.scaling import S_FINALISTS, s_loss
 from ..linalg.arithmetic import epsilon, or_one
 from ..linalg.quantiles import median
-from ..losses.base import Loss, SubsetLoss
+from ..losses import Loss, Pinball, Quantile, ScaleLoss, Squared, SubsetLoss, Tukey
 from ..losses.high_breakdown import MScaleLoss, SScale
-from ..losses.polyhedral import Pinball, Quantile
-from ..losses.regression import Squared, Tukey
-from ..losses.smooth import ScaleLoss
 from ..penalties import L1, Penalty
 from ..problem.linear import Problem, Start, Status, normalized
 from ..results.base import Result
 from ..results.fit import FitResult
-from ..results.solution import Solution, fields_of
+from ..results.solution import Solution
 from ..selection.criteria import varying_columns
 from ..solve import compiled_solve
 from ..solvers import MultiStart
-from ..terms import one_of, probability, raise_unless
+from ..terms import fields_of, one_of, probability, raise_unless
 from .errors import Errors, Question, answer
 from .result import REASONS, Inference, Obstacle, refusal
 from .scores import quantile_width

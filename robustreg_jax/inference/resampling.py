@@ -41,14 +41,23 @@ from ..losses import Loss
 from ..penalties import Regularizer
 from ..problem.linear import Problem, Status, solver_weights, weight_requirements
 from ..results.base import MOST_VARIABLES, Facts, Names, Solved, variables
-from ..results.solution import Solution, fields_of
+from ..results.solution import Solution
 from ..selection.criteria import varying_columns
 from ..selection.folds import UNTIED_ROWS, Samples, random_masks
-from ..selection.grid import WIDE_RATIO, GridOptions, prepare_grid
+from ..selection.path import WIDE_RATIO, GridOptions, prepare_grid
 from ..selection.table import Grid, RunOptions, next_start, sweep, zero_start
 from ..solve import compiled_solve
 from ..solvers import Solver
-from ..terms import above, all_hold, along, positive_integer, probability, raise_unless, warn
+from ..terms import (
+    above,
+    all_hold,
+    along,
+    fields_of,
+    positive_integer,
+    probability,
+    raise_unless,
+    warn,
+)
 
 _BATCH_ENTRIES = 2**18  # The draws that are made at once hold at most so many weights.
 _VALUES = 16  # An unset λ is chosen on a grid of so many values.
@@ -349,10 +358,8 @@ def stability_selection(
         >>> np.flatnonzero(chosen.selected).tolist()
         [0, 1, 4]
     """
-    inputs, bound = (
-        read_inputs(X, y, loss, penalty, weights, offset, intercept),
-        scalar("bound", bound),
-    )
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    bound = scalar("bound", bound)
     term = checked_penalty(inputs)
     if inputs.data.X.identity:
         refuse_identity()
@@ -360,10 +367,8 @@ def stability_selection(
         raise ValueError(f"{type(term).__name__} does not select columns: use one such as L1()")
     if positive_integer("draws", draws) % 2 or draws < 4:
         raise ValueError(f"draws must be even and at least 4, but it is {draws}")
-    run, options = (
-        RunOptions(None, batch_size, mesh, progress),
-        Options(solver, tol, max_steps, key),
-    )
+    run = RunOptions(None, batch_size, mesh, progress)
+    options = Options(solver, tol, max_steps, key)
     lams = None if term.strength is None else term.strength[None]
     values = GridOptions(lams, "lam", _VALUES, WIDE_RATIO)
 

@@ -21,8 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import Coefs, Scalar
 from ..backend.control_flow import take
-from ..backend.devices import by_platform
-from ..backend.sharding import varying
+from ..backend.devices import by_platform, varying
 from .arithmetic import Ulps, divide, epsilon, root, rounding
 from .sequences import Difference, Jumps
 from .sums import prefixes
@@ -149,10 +148,8 @@ def _joined(second: Segment, first: Segment) -> Segment:
         for later, part in enumerate(both.upper[k], k + 1):
             columns[later] = _minus(columns[later], part, columns[k])
     rows = list(zip(*second.transition, strict=True))
-    columns, compliance = (
-        [[inner(row, column) for row in rows] for column in columns],
-        second.compliance,
-    )
+    columns = [[inner(row, column) for row in rows] for column in columns]
+    compliance = second.compliance
     for column, pivot in zip(columns[:order], both.pivots[:order], strict=True):
         compliance = compliance.with_square(column[::-1], 1 / pivot)
     return Segment(Quadratic(both.pivots[order:], both.upper[order:]), columns[order:], compliance)

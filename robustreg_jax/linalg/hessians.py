@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import CoefMask, Count, Flag, LinearMap, RowIndex, Rows, Scalar, Vector
 from ..backend.control_flow import largest_over_lanes
-from ..backend.sharding import varying
+from ..backend.devices import varying
 from .arithmetic import divide, jitter, root
 from .sorting import unsort
 from .sums import deviations, dot, running_count, segment_sums

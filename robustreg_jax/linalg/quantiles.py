@@ -17,8 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..backend.arrays import Count, Flag, Rows, Scalar
 from ..backend.control_flow import while_loop
-from ..backend.devices import by_platform
-from ..backend.sharding import varying
+from ..backend.devices import by_platform, varying
 from .arithmetic import Ulps, divide, rounding, with_derivatives_of
 from .sorting import ordered_bits
 from .sums import Reduction, dot, largest, smallest, together, total

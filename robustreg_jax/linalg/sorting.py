@@ -9,8 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from ..backend.arrays import Count, Flag, RowIndex, Rows
 from ..backend.control_flow import while_loop
-from ..backend.devices import by_platform
-from ..backend.sharding import varying
+from ..backend.devices import by_platform, varying
 from .sums import anywhere, together
 
 _MOST_DIGITS = 3  # With more radix passes than this the comparison sort is as fast.

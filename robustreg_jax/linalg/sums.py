@@ -19,8 +19,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend.arrays import Count, Matrix, RowIndex, Rows
 from ..backend.control_flow import by_entries_on_cpu, entry, with_entry
-from ..backend.devices import by_platform
-from ..backend.sharding import replicated, shared_mesh, varying
+from ..backend.devices import by_platform, replicated, shared_mesh, varying
 from .arithmetic import divide, with_derivatives_of
 
 _LONG = 2**14  # Up to here a sum in sequence keeps four digits at worst, and as a rule six.

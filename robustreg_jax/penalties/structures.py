@@ -252,10 +252,8 @@ class Convex(_Spline, Constraint):
 
     def __init__(self, points: ArrayLike | None = None, *, concave: bool = False) -> None:
         points, self.repeats = Repeats.of(points)
-        self.operator, self.concave = (
-            Difference(2, points),
-            flag("concave", host_array(concave)[()]),
-        )
+        self.operator = Difference(2, points)
+        self.concave = flag("concave", host_array(concave)[()])
 
     def _on_distinct(self) -> Projector:
         return Splines(self.operator, 0.0, -1 if self.concave else 1)

@@ -19,8 +19,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import cond, largest_over_lanes, while_loop
-from ..backend.devices import on_cpu
-from ..backend.sharding import varying
+from ..backend.devices import on_cpu, varying
 from ..data.buckets import bucket
 from ..data.design import CentredDesign, Dense, Design, deviation, loop_bound
 from ..linalg.arithmetic import divide, huge, jitter

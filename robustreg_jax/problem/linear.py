@@ -194,7 +194,7 @@ class Problem(eqx.Module):
         return self.loss.convex and self.penalty.convex
 
     @property
-    def needs_level(self) -> bool:
+    def needs_intercept(self) -> bool:
         """Whether the solver has to find the intercept along with the coefficients."""
         return self.intercept and not self.residual_loss.shift_invariant
 

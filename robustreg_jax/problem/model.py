@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..backend.arrays import Coefs, Count, Rows
-from ..backend.sharding import varying
+from ..backend.devices import varying
 from ..linalg.sums import dot
 from .linear import Problem
 

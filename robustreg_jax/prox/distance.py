@@ -266,10 +266,8 @@ class OperatorDistanceProx(eqx.Module):
             done = (settled & solved & (rho == self.rho)) | jnp.isnan(fit.coef[0])
             bad_guess = convex & (passes + 1 == rules.direct_passes) & ~settled
             rho = jnp.where(settled, jnp.minimum(rules.rho_growth * rho, self.rho), rho)
-            rho, running = (
-                jnp.where(bad_guess, low_rho, rho),
-                ~done & (passes + 1 < rules.max_passes),
-            )
+            rho = jnp.where(bad_guess, low_rho, rho)
+            running = ~done & (passes + 1 < rules.max_passes)
             return _DistanceSearch(fit, inner, rho, passes + 1, done, running)
 
         start = _DistanceSearch(fit, inner, self.rho, jnp.int32(0), jnp.bool_(False), live)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 from ..backend import Compiled
 from ..backend.arrays import CoefMask, Coefs, Flag, RowIndex, Rows, Scalar
 from ..backend.control_flow import by_entries_on_cpu, entry, select, while_loop, with_entry
-from ..backend.sharding import varying
+from ..backend.devices import varying
 from ..linalg.arithmetic import Ulps, divide, or_one, rounding, with_derivatives_of
 from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import running_count, running_max, segment_means, segment_sums

@@ -152,10 +152,8 @@ class Splines(eqx.Module):
     ) -> tuple[_SplineFit, Jumps]:
         """The spline with these knots, as a move from `base`, and the multipliers."""
         compliance = 0.0 if self.compliance is None else self.compliance
-        chain, slopes = (
-            Chain.factor(self.operator, metric, signs != 0, compliance),
-            self.lam * signs,
-        )
+        chain = Chain.factor(self.operator, metric, signs != 0, compliance)
+        slopes = self.lam * signs
         move, jumps, multipliers = chain.solve(metric * (point - base), self.operator(base), slopes)
         jumps, slack = jnp.where(signs != 0, jumps, 0), jnp.where(signs != 0, 0, multipliers)
         return _SplineFit(base + move, jumps, slack * compliance**0.5), multipliers

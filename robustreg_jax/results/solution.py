@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -26,11 +25,6 @@ _CURVE_AT_NEW_X = (
     "a fit with X=None holds its fitted values in coef: for the curve at new x, use "
     "np.interp(x_new, x, result.coef)"
 )
-
-
-def fields_of(record: Any, kind: Any = None) -> dict[str, Any]:
-    """Return by their names the fields of a module, or those that it has from the class `kind`."""
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(kind or record)}
 
 
 @Compiled

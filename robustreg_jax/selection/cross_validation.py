@@ -24,7 +24,7 @@ from ..results.solution import Solution
 from ..solve import compiled_solve
 from ..solvers import Solver
 from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
-from .grid import GRID_LENGTH, GridOptions, prepare_grid
+from .path import GRID_LENGTH, GridOptions, prepare_grid
 from .table import Grid, RunOptions, WarmStart, sweep
 
 
@@ -198,10 +198,8 @@ def cross_validate(
     """
     splitting = FoldOptions.of(folds, key, score)
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    values, options = (
-        GridOptions(lams, over, n_lams, lam_ratio),
-        Options(solver, tol, max_steps, key),
-    )
+    values = GridOptions(lams, over, n_lams, lam_ratio)
+    options = Options(solver, tol, max_steps, key)
 
     def validated(inputs: Inputs) -> CrossValidation:
         call, grid = prepare_grid(inputs, values, options, run, splitting)

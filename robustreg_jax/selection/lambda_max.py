@@ -149,7 +149,7 @@ def _first(problem: Problem, settings: Settings) -> _Search:
     bracket = _Bracket(bound, never, never, bound, jnp.bool_(False), bound, status, running)
     if not _goes_upwards(problem):
         # The null model has to be fitted if it has an intercept, free columns or bounds off zero.
-        fitted, kinked = jnp.any(slopes == 0) | problem.needs_level, bracket.kinked
+        fitted, kinked = jnp.any(slopes == 0) | problem.needs_intercept, bracket.kinked
         fitted |= problem.structured or jnp.any(problem.separable.null(slopes) != 0)
         if isinstance(problem.loss, PolyhedralLoss):
             kinked = (fitted | _at_kink(problem)) & (problem.loss.dual_curvature == 0)
@@ -184,7 +184,7 @@ def _may_solve(problem: Problem) -> bool:
     if is_traced(known):
         return True
     factor, rows = on_host(known)
-    if not np.all(factor > 0) or problem.needs_level or not problem.loss.convex:
+    if not np.all(factor > 0) or problem.needs_intercept or not problem.loss.convex:
         return True
     present = rows[0][rows[1] > 0] if rows else np.zeros(0)
     if not problem.residual_loss.shift_invariant:

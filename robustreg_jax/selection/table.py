@@ -24,9 +24,8 @@ from jaxtyping import Array, Float, Int
 from ..backend import EntryPoint
 from ..backend.arrays import Count, Scalar, device_array, extended, on_host, placement
 from ..backend.control_flow import select, take
-from ..backend.devices import check_fits, runs_on_cpu
+from ..backend.devices import check_fits, runs_on_cpu, shared_mesh, spread, varying
 from ..backend.host import cores, in_threads, one_blas_thread, progress_bar
-from ..backend.sharding import shared_mesh, spread, varying
 from ..call import Call, Settings
 from ..data.data import Padding
 from ..problem.hyperparameters import LAM, problem_with
@@ -119,7 +118,7 @@ def with_first_start(call: Call, run: RunOptions) -> Call:
 def zero_start(problem: Problem, *lanes: int) -> Start:
     """Return the start of the first solve of a chain, with these leading axes."""
     n, p = problem.X.shape
-    shapes = (p,), (n,), *[()] * problem.needs_level
+    shapes = (p,), (n,), *[()] * problem.needs_intercept
     return Start(*(np.zeros((*lanes, *shape), problem.y.dtype) for shape in shapes))  # pyright: ignore[reportArgumentType]
 
 

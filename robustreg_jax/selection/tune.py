@@ -22,8 +22,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ..backend import Compiled, EntryPoint, sent
 from ..backend.arrays import AnyArray, Count, Flag, PerResult, Scalar, device_array, on_host
 from ..backend.control_flow import select
+from ..backend.devices import varying
 from ..backend.host import progress_bar
-from ..backend.sharding import varying
 from ..call import Call, Options, checked_penalty, prepare
 from ..entry import Inputs, read_inputs
 from ..linalg.arithmetic import or_one
@@ -46,7 +46,7 @@ from ..solvers import Solver
 from ..terms import along, positive_integer, warn
 from .cross_validation import column_status, report_scores, solve_as_chosen, validate
 from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
-from .grid import GridOptions, prepare_grid
+from .path import GridOptions, prepare_grid
 from .table import (
     Grid,
     RunOptions,

@@ -16,9 +16,8 @@ from ..fit.default.noise import WrongLabels
 
 _SHARES = 0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5  # So many labels may be drawn at random.
 _MOST_POLISHED = 420  # The last step forms a Hessian, and takes the parameters of 20 classes.
-_PRECISION = (
-    1.0  # The parameters have a normal prior, as the scores are those of the training rows.
-)
+_PRECISION = 1.0
+"""The parameters have a normal prior, as the scores are those of the training rows."""
 
 
 class Link(NamedTuple):

@@ -90,10 +90,8 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         Returns:
             The estimator itself.
         """
-        loss, penalty = (
-            term_named("loss", self.loss),
-            penalty_named("penalty", self.penalty, self.lam),
-        )
+        loss = term_named("loss", self.loss)
+        penalty = penalty_named("penalty", self.penalty, self.lam)
         loss = NoisyLogistic() if is_auto(loss) else loss
         if isinstance(loss, Loss) and not loss.classifies:
             raise ValueError(f"{type(loss).__name__} is for regression: use RobustRegressor")

@@ -19,8 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import Lanes, in_live_lanes, select, while_loop, with_batch_rule
-from ..backend.devices import by_platform
-from ..backend.sharding import shared_mesh
+from ..backend.devices import by_platform, shared_mesh
 from ..data.design import Dense, deviation
 from ..linalg.arithmetic import epsilon, or_one, rounding
 from ..linalg.sums import dot

@@ -28,7 +28,7 @@ from .block_restarts import RestartSearch, Source, gather_starts
 from .block_steps import BlockSteps
 from .loop import Limits, Report, blank_iterate
 from .multistart import GivenStart, SeededSolver
-from .reference.block_methods import MajorizationSteps, ProximalGradientSteps
+from .reference.mm import MajorizationSteps, ProximalGradientSteps
 
 _METHODS = {"newton": BlockSteps, "mm": MajorizationSteps, "gradient": ProximalGradientSteps}
 
@@ -114,10 +114,8 @@ class _DualDescent(NamedTuple):
             end, score = descent.here, descent.here.slopes.at.score
 
             fit = loss.fit(end.residual, score, weights, task.spread)
-            size, objective = (
-                task.magnitude + jnp.abs(end.intercept),
-                fit.capped_value + end.active.value,
-            )
+            size = task.magnitude + jnp.abs(end.intercept)
+            objective = fit.capped_value + end.active.value
             noise = rounding(size, Ulps.operation)
             slack = jnp.minimum(divide(jnp.maximum(fit.capped_slack - noise, 0), objective), 1)
             # An objective of zero is a minimum. The product keeps a NaN.
@@ -132,10 +130,8 @@ class _DualDescent(NamedTuple):
             least_step = eps**0.5 * jnp.maximum(fit.capped_value, eps**0.5 * size)
             step = jnp.maximum(jnp.minimum(step, fit.capped_value), least_step)
             wins = Standing(error).beats(Standing(state.best.error))
-            idle, steps = (
-                jnp.where(wins, 0, state.idle + 1),
-                state.steps + jnp.maximum(descent.steps, 1),
-            )
+            idle = jnp.where(wins, 0, state.idle + 1)
+            steps = state.steps + jnp.maximum(descent.steps, 1)
             return _DualState(
                 start=end.as_start,
                 loss=replace(state.loss, dual_centre=score, step=step),
@@ -147,10 +143,8 @@ class _DualDescent(NamedTuple):
             )
 
         step, zero = task.spread if given.scale is None else given.scale, jnp.int32(0)
-        envelope, blank = (
-            _Envelope(loss, given.score, step, weights),
-            blank_iterate(problem, jnp.nan),
-        )
+        envelope = _Envelope(loss, given.score, step, weights)
+        blank = blank_iterate(problem, jnp.nan)
         first = _DualState(start, envelope, jnp.ones_like(step), blank, zero, zero, limits.live)
         end = while_loop(lambda state: state.running, one_round, first)
         return end.best._replace(error=jnp.minimum(end.best.error, 1 - eps)), end.steps

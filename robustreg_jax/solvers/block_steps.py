@@ -119,10 +119,8 @@ class BlockSteps(eqx.Module):
         # way to follow the others, so they are released as the damping falls.
         added = metric.raised * (1 - exactness if problem.convex else 1)
         added += self.shift * damping * jnp.maximum(damping, 1) * diagonal
-        projector, point = (
-            problem.penalty.projector(),
-            here.active.coef + here.subgradient / diagonal,
-        )
+        projector = problem.penalty.projector()
+        point = here.active.coef + here.subgradient / diagonal
         _, jacobian = jax.linearize(
             lambda z: projector.on_active_set(here.active, z, diagonal)[0], point
         )
@@ -151,10 +149,8 @@ class BlockSteps(eqx.Module):
             return jnp.append(in_coef, jnp.stack([in_intercept - metric.mass * intercept, in_eta]))
 
         rhs = jnp.append(correlation, jnp.stack([mean_score, -precision.first]))
-        rhs, rtol = (
-            jnp.where(state.plan.moves & state.running, rhs, 0),
-            jnp.clip(here.error, *self.cg_rtol),
-        )
+        rhs = jnp.where(state.plan.moves & state.running, rhs, 0)
+        rtol = jnp.clip(here.error, *self.cg_rtol)
         move = split_conjugate_gradients(remainder, precondition, rhs, rtol, self.cg_steps).solution
         move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
         move /= jnp.maximum(jnp.abs(move[-1]) / self.longest_precision_move, 1)
@@ -169,10 +165,8 @@ class BlockSteps(eqx.Module):
         move, here = self.newton_move(task, state), state.here
         if not task.problem.convex:
             return move
-        (at, metric, correlation, mean_score), live = (
-            here.slopes,
-            state.plan.searches & state.running,
-        )
+        (at, metric, correlation, mean_score) = here.slopes
+        live = state.plan.searches & state.running
         fitted = task.design.times(move.coef) + move.intercept
         mean_fitted = move.intercept + jnp.sum(metric.mean * move.coef)
         first_slope = -jnp.sum(correlation * move.coef) - mean_score * mean_fitted

@@ -19,8 +19,7 @@ from jaxtyping import Array, Bool, UInt32
 
 from ..backend.arrays import CoefMask, Count, Flag, Scalar
 from ..backend.control_flow import select, take, while_loop
-from ..backend.devices import check_fits
-from ..backend.sharding import varying
+from ..backend.devices import check_fits, varying
 from ..data.buckets import Shape, narrow_bucket
 from ..data.design import Design
 from ..linalg.quantiles import MAD_TO_SIGMA, median
@@ -218,11 +217,9 @@ class MultiStart(BatchedMultiStart):
         self, problem: Problem, given_start: GivenStart, seed: Seed, live: Flag
     ) -> Finalists:
         sample, (start, given) = take_sample(problem, branch(seed, 0)), given_start
-        rules, tentative, entries = (
-            self.rules,
-            start.tentative is not None,
-            math.prod(sample.bucket),
-        )
+        rules = self.rules
+        tentative = start.tentative is not None
+        entries = math.prod(sample.bucket)
         size = self.starts or next(size for size, most in rules.sizes if entries <= most)
         warm, sampled = given & tentative, sample.y.size < problem.y.size
         patience = jnp.where(warm, jnp.int32(rules.patience // 2), rules.patience)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, cast
 from ..backend.control_flow import cond, take, while_loop
-from ..backend.sharding import replicated, varying
+from ..backend.devices import replicated, varying
 from ..data.buckets import Shape, narrow_bucket, rounded_up
 from ..data.design import Dense, Design, leverage_shares
 from ..linalg.arithmetic import divide, or_one

@@ -29,13 +29,13 @@ from ..problem.linear import Outcome, Problem, Start, Status
 from ..results.base import Facts, Names
 from ..results.fit import FitResult
 from ..results.migrations import Reason
-from ..results.solution import Solution, fields_of
+from ..results.solution import Solution
 from ..selection.criteria import noise_lambda, normal_score
-from ..selection.grid import falling
+from ..selection.path import falling
 from ..solve import summarize
 from ..solvers import minimize
 from ..solvers.loop import Limits, blank_iterate
-from ..terms import flag, positive_integer
+from ..terms import fields_of, flag, positive_integer
 from .pairwise_admm import PairwiseADMM
 from .path import (
     LEAST_ROWS,

@@ -33,14 +33,12 @@ from ..penalties import L1, MCP, SCAD, Penalty
 from ..problem.hyperparameters import LAM, unit_thresholds, with_strength
 from ..problem.linear import Problem, Start, Status, centre, normalized
 from ..results.base import Facts
-from ..results.solution import fields_of
 from ..selection.criteria import price, variables_cost, varying_columns
-from ..selection.grid import checked_values, falling
 from ..selection.lambda_max import gradient_bound
-from ..selection.path import best_entry
+from ..selection.path import best_entry, checked_values, falling
 from ..selection.table import LayoutRules
 from ..solvers import Solver
-from ..terms import all_hold, nonnegative, raise_unless
+from ..terms import all_hold, fields_of, nonnegative, raise_unless
 from .pairwise_admm import PairwiseADMM
 from .pilot import ENTROPY_WEIGHT, Pilot, mixture_pilot
 from .problem import FusedProblem, grouped

@@ -22,10 +22,10 @@ from ..losses import CAP, Absolute, Huber, Squared
 from ..penalties import L1, MCP, SCAD, Penalty, QuadraticSpline
 from ..problem.linear import Problem, Start, Status, normalized
 from ..results.base import Facts, Names
-from ..results.solution import Solution, fields_of
+from ..results.solution import Solution
 from ..solve import checked_limits, checked_start, summarize, warm_start
 from ..solvers import Limits, minimize
-from ..terms import along, brief, raise_unless
+from ..terms import along, brief, fields_of, raise_unless
 from .optimality import FusedKKT
 from .pairwise_admm import PairwiseADMM
 from .pilot import mixture_pilot

@@ -225,10 +225,8 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
         unit = score_unit(problem, spread, score)  # PPMM expects scores of order 1.
         tangent = None if tangent is None else tangent / unit
         loss = Profiled(problem.smoothing * unit, string.divided(unit), tangent)
-        start, inner = (
-            Start(state.coef, score / unit, scale=state.step),
-            Limits(goal, steps, limits.live),
-        )
+        start = Start(state.coef, score / unit, scale=state.step)
+        inner = Limits(goal, steps, limits.live)
         best, status, steps = minimize_within(PPMM(), problem.slopes_only(loss, unit), start, inner)
         mu, exact_ties = _intercepts(problem, setup, loss, best, limits)
         point = FusedPoint(

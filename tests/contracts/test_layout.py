@@ -69,4 +69,6 @@ def test_few_places_ask_for_a_concrete_term():
 def test_no_test_file_imports_another():
     files = list((ROOT / "tests").rglob("test_*.py"))
     assert len(files) > 40
-    assert [f for f in files if re.search(r"^(from|import) (tests\S*)?test_", f.read_text(), re.M)] == []
+    assert [
+        f for f in files if re.search(r"^(from|import) (tests\S*)?test_", f.read_text(), re.M)
+    ] == []

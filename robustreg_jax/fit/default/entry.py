@@ -93,7 +93,7 @@ def _choose_penalty(problem: Problem, noise: Noise, settings: Settings, valid: F
         chosen, outcome, noise, stages, running = state
         search, stage = Search(problem, noise, settings, columns, rules), stages % len(_Stage)
         begins, prunes, refits = (stage == name.value for name in _Stage)
-        first = select(begins, null._replace(noise_parameter=noise.null_level()), chosen)
+        first = select(begins, null._replace(noise_parameter=noise.null_parameter()), chosen)
         first = first._replace(family=jnp.where(refits, chosen.family, stage))
         first = without_twins(search, first, running & prunes)
         outcome = outcome._replace(best=select(begins, nothing, outcome.best))
@@ -127,7 +127,7 @@ class _Normal(Noise):
     def loss(self, level: Scalar) -> Loss:
         return Squared()
 
-    def null_level(self) -> Scalar:
+    def null_parameter(self) -> Scalar:
         return self.known
 
     def unit(self, level: Scalar) -> Scalar:
@@ -180,7 +180,7 @@ class _Compression(NamedTuple):
 
         def reweighted(state: _Reweighting) -> _Reweighting:
             noise = state.noise.updated(problem, state.residual)
-            at = expansion(replace(problem, loss=noise.loss(noise.level)), state.residual)
+            at = expansion(replace(problem, loss=noise.loss(noise.parameter)), state.residual)
             gram = dot(A.T * (problem.share * at.safe_curvature)[None], A)
             gradient = dot(problem.share * at.score, A)
             step = jittered_solve(gram, jnp.trace(gram), gradient)
@@ -200,7 +200,7 @@ class _Compression(NamedTuple):
         # Zero weights or copies can leave so few observations that this fit says nothing of the
         # noise. The choice is then made for least squares, and gives the scale too.
         few = jnp.sum(problem.weights) < self.rows_per_column * varying_columns(problem)
-        loss = noise.loss(jnp.where(few, huge(noise.known), noise.level))
+        loss = noise.loss(jnp.where(few, huge(noise.known), noise.parameter))
         at = expansion(replace(problem, loss=loss), residual)
         curvature = jnp.sum(problem.share * at.curvature)
         pseudo = jnp.where(problem.weights > 0, problem.y - residual + at.score / curvature, 0)
@@ -221,7 +221,7 @@ class _Compression(NamedTuple):
         chosen, outcome, _ = _choose_penalty(small, _Normal(noise.known), settings, valid)
 
         noise = select(few, replace(HeavyTails.of(problem), known=chosen.noise_parameter), noise)
-        chosen = chosen._replace(lam=curvature * chosen.lam, noise_parameter=noise.level)
+        chosen = chosen._replace(lam=curvature * chosen.lam, noise_parameter=noise.parameter)
         intercept = means[-1] - jnp.sum(means[1:-1] * chosen.coef)
         start = Start(chosen.coef, jnp.zeros_like(problem.y), intercept, sole=True)
         problem = problem_of(problem, noise, chosen)

@@ -1,6 +1,6 @@
 """What the default fit assumes about the noise, for each family of y.
 
-Each model gives the loss to minimize, which has one hyperparameter: the *level* of the noise. It
+Each model gives the loss to minimize, which depends on one *parameter* of the noise. It
 estimates that from held-out residuals, and scores a fit by them.
 """
 
@@ -14,16 +14,13 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...backend.arrays import Flag, Rows, Scalar
-from ...backend.sharding import varying
+from ...backend.devices import varying
 from ...linalg.arithmetic import Ulps, divide, epsilon, huge
 from ...linalg.iterative import find_root
 from ...linalg.quantiles import MAD_TO_SIGMA, median
 from ...linalg.sums import dot
+from ...losses import Expansion, Huber, LogLinkLoss, NoisyLogistic, Rowwise, SmoothLoss
 from ...losses.base import HUBER, LEAST_SCALE, Loss, ResponseFamily
-from ...losses.classification import NoisyLogistic
-from ...losses.counts import LogLinkLoss
-from ...losses.regression import Huber
-from ...losses.smooth import Expansion, Rowwise, SmoothLoss
 from ...problem.linear import Problem
 
 MOST_LEVERAGE = 0.95
@@ -37,8 +34,8 @@ class HeldOutScore(NamedTuple):
 
     error: Scalar
     """The mean negative log-likelihood of held-out rows, up to a constant."""
-    level: Scalar
-    """The residuals suggest this level of the noise."""
+    parameter: Scalar
+    """The residuals suggest this parameter of the noise."""
     exact: Flag
     """Whether they are only rounding errors."""
 
@@ -83,16 +80,16 @@ class Noise(eqx.Module):
         return residual + jnp.where(problem.weights > 0, shift, 0)
 
     @abc.abstractmethod
-    def loss(self, level: Scalar) -> Loss:
-        """Return the loss for this level of the noise."""
+    def loss(self, parameter: Scalar) -> Loss:
+        """Return the loss for this parameter of the noise."""
 
-    def null_level(self) -> Scalar:
-        """Return the level for a fit with no variables."""
+    def null_parameter(self) -> Scalar:
+        """Return the parameter for a fit with no variables."""
         return self.known
 
-    def unit(self, level: Scalar) -> Scalar:
+    def unit(self, parameter: Scalar) -> Scalar:
         """Return the standard deviation of the noise in a row of working weight 1."""
-        return level
+        return parameter
 
     @abc.abstractmethod
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
@@ -108,8 +105,8 @@ class Noise(eqx.Module):
 
 
 class HeavyTails(Noise):
-    """The noise in numbers, for Huber's loss. The level is its scale, less for heavy tails and for
-    ties.
+    """The noise in numbers, for Huber's loss. The parameter is its scale, less for heavy tails and
+    for ties.
 
     A narrower loss is more efficient for heavy tails. With ties in y it keeps the fit near the
     value that most rows have.
@@ -149,18 +146,18 @@ class HeavyTails(Noise):
         )
 
     @property
-    def level(self) -> Scalar:
-        """The level for the scale that is known."""
+    def parameter(self) -> Scalar:
+        """The parameter for the scale that is known."""
         return self._rounded(self.known * self.for_ties * self.for_tails)
 
-    def loss(self, level: Scalar) -> SmoothLoss:
-        return Huber(HUBER * level)
+    def loss(self, parameter: Scalar) -> SmoothLoss:
+        return Huber(HUBER * parameter)
 
-    def null_level(self) -> Scalar:
+    def null_parameter(self) -> Scalar:
         return self._rounded(self.for_ties)
 
-    def unit(self, level: Scalar) -> Scalar:
-        return self._rounded(level / (self.for_ties * self.for_tails))
+    def unit(self, parameter: Scalar) -> Scalar:
+        return self._rounded(parameter / (self.for_ties * self.for_tails))
 
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         return expansion(problem, residual).safe_curvature
@@ -199,10 +196,10 @@ class HeavyTails(Noise):
         scale = jnp.where(first, jnp.maximum(winsorized, spread / 2), self.known)
         size = jnp.minimum(size, jnp.where(first, self.caps[0] * scale, self.caps[1] * scale))
         mean = jnp.sum(problem.share * Huber(HUBER * self.for_tails * scale).profile(size))
-        level = self._rounded(jnp.fmax(spread, self.known) * self.for_ties * self.for_tails)
+        parameter = self._rounded(jnp.fmax(spread, self.known) * self.for_ties * self.for_tails)
         least = Ulps.expression * epsilon(mean)
         error = self.log_likelihood_factor * jnp.log(jnp.maximum(mean, least))
-        return HeldOutScore(error, level, mean <= least)
+        return HeldOutScore(error, parameter, mean <= least)
 
     def updated(self, problem: Problem, held_out: Rows) -> Self:
         centre, scale = self._centre_and_scale(problem, held_out, problem.weights)
@@ -213,24 +210,24 @@ class HeavyTails(Noise):
 
 
 class _Labels(Noise):
-    """A likelihood of the labels. The level is the share of them that was switched."""
+    """A likelihood of the labels. The parameter is the share of them that was switched."""
 
     reweightings: ClassVar[int] = 4
     least_precision: ClassVar[float] = 1e-2  # Separated classes would drive the slopes on and on.
     l1_ratio: ClassVar[float] = 0.999
 
-    def null_level(self) -> Scalar:
+    def null_parameter(self) -> Scalar:
         return jnp.nan_to_num(self.known)
 
-    def unit(self, level: Scalar) -> Scalar:
-        return jnp.ones_like(level)
+    def unit(self, parameter: Scalar) -> Scalar:
+        return jnp.ones_like(parameter)
 
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         return jnp.maximum(expansion(problem, residual).curvature, _LEAST_CURVATURE)
 
     def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         error = problem.residual_loss.value(held_out, problem.weights)
-        return HeldOutScore(error, self.null_level(), jnp.bool_(False))
+        return HeldOutScore(error, self.null_parameter(), jnp.bool_(False))
 
 
 class KnownLabels(_Labels):
@@ -238,7 +235,7 @@ class KnownLabels(_Labels):
 
     given: SmoothLoss
 
-    def loss(self, level: Scalar) -> SmoothLoss:
+    def loss(self, parameter: Scalar) -> SmoothLoss:
         return self.given
 
 
@@ -252,8 +249,8 @@ class WrongLabels(_Labels):
     rate_price: ClassVar[float] = 2.0
     """A rate must gain so much log-likelihood, so that clean labels keep the rate 0."""
 
-    def loss(self, level: Scalar) -> SmoothLoss:
-        return NoisyLogistic(level)
+    def loss(self, parameter: Scalar) -> SmoothLoss:
+        return NoisyLogistic(parameter)
 
     def updated(self, problem: Problem, held_out: Rows) -> Self:
         margin = jnp.where(problem.weights > 0, 1 - problem.y * held_out, 0)
@@ -270,7 +267,8 @@ class WrongLabels(_Labels):
 class Deviances(Noise):
     """The noise in counts or amounts: that of the variance function, times a dispersion.
 
-    The level is the root of the dispersion. The loss does not depend on it, so one round is enough.
+    The parameter is the root of the dispersion. The loss does not depend on it, so one round is
+    enough.
     """
 
     given: LogLinkLoss
@@ -308,7 +306,7 @@ class Deviances(Noise):
         variance = find_root(excess, least, (0, huge(least)), epsilon(least) ** 0.5 * least)
         return residual + jnp.where(weights > 0, variance * at.score, 0)
 
-    def loss(self, level: Scalar) -> Loss:
+    def loss(self, parameter: Scalar) -> Loss:
         return self.given
 
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
@@ -320,10 +318,8 @@ class Deviances(Noise):
 
     def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         """Score by the mean deviance, and by its log where the dispersion is above its floor."""
-        rows, floor = (
-            self.given.of_residuals(problem.y, problem.intercept),
-            self.given.least_dispersion,
-        )
+        rows = self.given.of_residuals(problem.y, problem.intercept)
+        floor = self.given.least_dispersion
         deviance = rows.deviances(jnp.where(problem.weights > 0, held_out, 0))
         if self.given.robust:
             deviance = jnp.minimum(

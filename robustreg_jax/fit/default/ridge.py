@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend.arrays import Coefs, Count, LinearMap, Matrix, Rows, Scalar, Vector
-from ...backend.sharding import replicated, varying
+from ...backend.devices import replicated, varying
 from ...data.design import Design
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.random import branch, uniform

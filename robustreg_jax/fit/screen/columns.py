@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ...backend.arrays import CoefMask, Coefs, Count, Flag, Matrix, RowIndex, Rows, Scalar
 from ...backend.control_flow import while_loop, with_entry
-from ...backend.sharding import varying
+from ...backend.devices import varying
 from ...data.design import Dense, Design
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.sorting import top_indices

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...backend.arrays import Count, Flag, Matrix, Rows, Scalar, Vector
 from ...backend.control_flow import cond, select, take
-from ...backend.sharding import varying
+from ...backend.devices import varying
 from ...linalg.arithmetic import divide, epsilon, jittered_solve, or_one
 from ...linalg.quantiles import least_rows
 from ...linalg.sums import dot

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ...backend.arrays import Matrix, Rows, Scalar
-from ...backend.sharding import varying
+from ...backend.devices import varying
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
 from ...losses import HUBER

@@ -200,7 +200,7 @@ class ADMM(Solver[_Setup, _ADMMState]):
         correlation = norm * dot(problem.share * score, A)
         pair = PrimalDual(coef, score, fit, correlation, norm, penalty.thresholds(coef))
         error = relative_error(problem, data.spread, pair).total
-        if problem.needs_level:
+        if problem.needs_intercept:
             error = jnp.maximum(error, jnp.abs(jnp.sum(problem.share * score)))
         intercept = data.intercept(coef) + state.intercept - jnp.sum(mean * coef)
         sigma, primal, dual = state.sigma, state.primal_residual, state.dual_residual
