@@ -124,14 +124,14 @@ class _Normal(Noise):
 
     reweightings: ClassVar[int] = 1
 
-    def loss(self, level: Scalar) -> Loss:
+    def loss(self, parameter: Scalar) -> Loss:
         return Squared()
 
     def null_parameter(self) -> Scalar:
         return self.known
 
-    def unit(self, level: Scalar) -> Scalar:
-        return level
+    def unit(self, parameter: Scalar) -> Scalar:
+        return parameter
 
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         return jnp.ones_like(residual)
