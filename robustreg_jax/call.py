@@ -42,6 +42,10 @@ _CAUSES = {
         "fitted so many rows exactly that the scale of L2E collapsed (over 35%), or that of SScale "
         "(a half). Unless they are exact, use a stronger penalty or a loss with a fixed scale"
     ),
+    Status.unbounded: (
+        "found that the objective has no finite minimum, as when columns separate the classes or "
+        "pick out counts that are all zero. Use a penalty such as L1, or drop those columns"
+    ),
     Status.invalid_input: "had too few rows, or numbers out of the range of the precision",
 }
 R = TypeVar("R")

@@ -227,6 +227,9 @@ class Status(enum.IntEnum):
     """Inside a trace, an argument that would have raised outside one. The result is NaN."""
     collapsed = 4
     """The scale of `L2E` or `SScale` fell to zero, on rows that the result fits exactly."""
+    unbounded = 5
+    """There is no finite minimum, as with separated classes. The objective is near its infimum,
+    and so are the coefficients that have a limit near theirs. The others are merely large."""
 
 
 class Start(NamedTuple):
