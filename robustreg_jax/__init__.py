@@ -16,6 +16,7 @@ from .fit import fit
 from .inference import (
     Bootstrap,
     Inference,
+    JointTest,
     StabilitySelection,
     bootstrap,
     infer,
@@ -128,6 +129,7 @@ __all__ = [
     "Huber",
     "Inference",
     "Isotonic",
+    "JointTest",
     "L1Ball",
     "LogSum",
     "Logistic",

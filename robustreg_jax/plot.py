@@ -17,7 +17,8 @@ from .losses import LogLinkLoss
 from .results.base import Names
 from .results.fit import FitResult
 from .results.solution import Solution
-from .selection import CrossValidation, Path
+from .selection.cross_validation import CrossValidation
+from .selection.path import Path
 from .subgroups.solve import SubgroupSolution
 from .terms import above, raise_unless
 

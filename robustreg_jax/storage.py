@@ -20,12 +20,13 @@ import numpy as np
 
 from .data.data import Shift
 from .data.levels import Encoding
+from .inference.result import Inference
 from .losses import Huber, Rank, ScaleLoss
 from .penalties import SCAD
 from .problem.model import Skeleton
 from .prox.splines import Repeats
 from .results.fit import FitResult
-from .results.migrations import fit_from_format_2
+from .results.migrations import fit_from_format_2, table_from_format_2
 from .results.solution import Solution
 
 T = TypeVar("T")
@@ -36,6 +37,7 @@ _OLD_MODULES = """
     inference.stability linalg.differences losses.l2e losses.quantile losses.rank losses.s_scale
     losses.trimmed parameters penalties.distance penalties.grouped prox.groups prox.isotonic
     prox.pooling prox.rank prox.repeats prox.trimmed selection.fit selection.fit_result
+    selection.grid selection.pivotal
     selection.standardize selection.subgroups.fit selection.subgroups.grid selection.subgroups.path
     solution solvers.admm solvers.blocks.solver solvers.fusion.pairwise solvers.fusion.sorted
     solvers.ppmm.solver solvers.smooth.mm solvers.smooth.proximal_newton solvers.starts.baselines
@@ -70,7 +72,7 @@ def _before_format_3(like: Solution) -> Iterator[Solution]:
         yield like.replaced(loss=None, penalty=None)
         return
     loss = like.loss.replaced(least_scale=None) if isinstance(like.loss, ScaleLoss) else like.loss
-    gained = "_reasons", "_mean_residual", "_two_valued", "dispersion", "_key"
+    gained = "_reasons", "_mean_residual", "_two_valued", "dispersion", "_key", "_held_out"
     yield (old := like.replaced(loss=loss, **dict.fromkeys(gained)))
     if like._is_mm:  # With under four rows for each coefficient it had SCAD.
         yield old.replaced(penalty=jax.tree.map(lambda _: like.scale, SCAD(1.0)), _is_mm=False)
@@ -106,12 +108,18 @@ def _first_that_reads(file: BinaryIO, readers: list[Callable[[], T]]) -> T:
 
 def _read_before_format_3(file: BinaryIO, like: T) -> T:
     def read_node(node: Any) -> Any:
+        if isinstance(node, Inference):
+            gained = "covariance", "coef_df", "_obstacles", "_intercept_df", "_intercept_obstacle"
+            table = _read(file, node.replaced(**dict.fromkeys(gained)))
+            return table.replaced(**table_from_format_2(vars(table)))
         if not isinstance(node, Solution):
             return _read(file, node)
         readers = [partial(_read, file, layout) for layout in _before_format_3(node)]
         return _completed(_first_that_reads(file, readers), node)  # pyright: ignore[reportArgumentType]
 
-    return jax.tree.map(read_node, like, is_leaf=lambda node: isinstance(node, Solution))
+    return jax.tree.map(
+        read_node, like, is_leaf=lambda node: isinstance(node, Solution | Inference)
+    )
 
 
 def load_leaves(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:

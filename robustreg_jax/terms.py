@@ -47,11 +47,14 @@ def number_or_unset(value: ArrayLike | None) -> Array:
     return None if value is None else number(value)  # pyright: ignore[reportReturnType]
 
 
-def along(axis: Literal["rows", "columns", "gaps", "any"], *, tunable: bool = False) -> dict:
+def along(
+    axis: Literal["rows", "columns", "gaps", "pairs", "any"], *, tunable: bool = False
+) -> dict:
     """Return the metadata of a field whose last axis runs along the rows or the columns of X.
 
-    "gaps" lie between neighbouring columns, and "any" is an array of a shape of its own. Padding is
-    cut off such fields. Any other array in a term must be a scalar, and `tune` can move it.
+    "gaps" lie between neighbouring columns, "pairs" are two axes of columns, and "any" is an array
+    of a shape of its own. Padding is cut off such fields. Any other array in a term must be a
+    scalar, and `tune` can move it.
     """
     return {"axis": axis, "tunable": tunable}
 

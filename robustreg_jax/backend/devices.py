@@ -4,8 +4,8 @@ Many steps have one form for a CPU and another for accelerators. With the enviro
 `ROBUSTREG_JAX_AS_ACCELERATOR=1` at import, a CPU gets the latter too, so that it can be tested and
 timed without one.
 
-The solvers are written for whole arrays, and the compiler partitions them. Only X is ever split:
-what is read from it is made whole at once, so the steps in between need no communication.
+The solvers are written for whole arrays, and the compiler partitions them. Within one solve only X
+is split: what is read from it is made whole at once, so the steps in between need no communication.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ from .arrays import Flag, Matrix, placement
 R = TypeVar("R")
 
 AS_ACCELERATOR = os.environ.get("ROBUSTREG_JAX_AS_ACCELERATOR", "") not in ("", "0")
-_HARMLESS = 2**27
+_UNCHECKED_BYTES = 2**27
 """JAX itself takes more bytes than this, so a smaller request is not checked."""
 _GROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -60,7 +60,7 @@ def on_cpu() -> Flag:
 
 
 def runs_on_cpu(data: Any, mesh: Mesh | None = None) -> bool:
-    """Whether the data are on a CPU, for a choice before tracing. A tracer has the default."""
+    """Whether the data are on a CPU. Traced data are taken to be on the default device."""
     device = device_of(jax.tree.leaves(data)) if mesh is None else mesh.devices.flat[0]
     return device.platform == "cpu" and not AS_ACCELERATOR
 
@@ -93,7 +93,7 @@ def limit(device: Device) -> float:
 
 def check_fits(size: float, what: str, alternative: str, arrays: Any = ()) -> None:
     """Raise if `size` bytes exceed the memory of the device that has the arrays."""
-    if size > _HARMLESS and size > (most := limit(device_of(jax.tree.leaves(arrays)))):
+    if size > _UNCHECKED_BYTES and size > (most := limit(device_of(jax.tree.leaves(arrays)))):
         raise TooLargeError(
             f"{what} would need {size / 1e9:,.1f} GB of memory, but there are {most / 1e9:,.1f} GB."
             f" {alternative}"
@@ -108,7 +108,7 @@ def shared_mesh(tree: Any) -> AbstractMesh | None:
 
 
 def shard_count(design: Any) -> int:
-    """Return into how many parts X may be split. A trace does not show that for `Auto` axes."""
+    """Return into how many parts X may be split. In a trace every `Auto` axis might split it."""
     X = next(iter(jax.tree.leaves(design)), None)
     if not isinstance(X, jax.Array) or X.ndim < 2:
         return 1
@@ -120,12 +120,15 @@ def shard_count(design: Any) -> int:
 
 
 def replicated(tree: T, mesh: AbstractMesh | None = None) -> T:
-    """Make the arrays whole on every device. Lanes of a `vmap` stay where they are."""
+    """Make the arrays whole on every device. Lanes of a `vmap` stay where they are.
+
+    With explicit axes it returns its input, as `partitioned` does the work there.
+    """
     mesh = mesh or shared_mesh(tree)
     if mesh is None or mesh.explicit_axes:
         return tree
     # Next to a product with X, the constraint alone would make the compiler gather X instead of the
-    # product. The second barrier is the first one of the transposed program.
+    # product. The inner barrier prevents that, and the outer one does so in the backward pass.
     whole = NamedSharding(mesh, PartitionSpec())
     return lax.optimization_barrier(
         lax.with_sharding_constraint(lax.optimization_barrier(tree), whole)
@@ -137,6 +140,8 @@ def gather_columns(X: Matrix, index: UInt32[Array, " k"]) -> Float[Array, "n k"]
     mesh, (n, p) = shared_mesh(X), X.shape
     if mesh is None:
         return X[:, index]
+    # Each equal block of columns is read at the same positions, and only the owner's copy survives
+    # the sum. So n × k numbers travel, and not X.
     shards = math.gcd(p, mesh.size)
     shard, within = jnp.divmod(replicated(index, mesh), p // shards)
     candidates = X.reshape(n, shards, -1)[:, :, within]
@@ -156,10 +161,11 @@ def partitioned(function: Callable[..., T], *arguments: Any) -> T:
         return automatic(function)(*arguments)
 
 
-def spread(function: Callable[[Any, Any], T], shared: Any, parts: Any, mesh: Mesh) -> T:
+def map_over_devices(function: Callable[[Any, Any], T], shared: Any, parts: Any, mesh: Mesh) -> T:
     """Call `function(shared, parts)`, giving each device a slice of the leading axis of `parts`.
 
-    The devices do not communicate until their results are gathered.
+    That axis must be a multiple of `mesh.size`. The devices do not communicate until their results
+    are gathered.
     """
     context, axes = jax.sharding.get_abstract_mesh(), mesh.axis_names
     if context.axis_names == axes:

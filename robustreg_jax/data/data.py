@@ -240,10 +240,10 @@ class Padding(NamedTuple):
     def cropped(self, result: T) -> T:
         """Cut the padding off each field that is declared to run along the rows or the columns."""
         n, p = self.given
-        lengths = {"rows": n, "columns": p, "gaps": p - 1}
+        shapes = {"rows": (n,), "columns": (p,), "gaps": (p - 1,), "pairs": (p, p)}
 
         def crop(path: KeyPath, leaf: Any) -> Any:
-            length = lengths.get(declared(result, path).get("axis", "any"))
-            return _part(leaf, (..., slice(length))) if leaf.ndim and length is not None else leaf
+            shape = shapes.get(declared(result, path).get("axis", "any"), ())
+            return _part(leaf, (..., *map(slice, shape))) if leaf.ndim else leaf
 
         return result if self.given == self.shape else jax.tree.map_with_path(crop, result)

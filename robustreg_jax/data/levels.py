@@ -65,7 +65,8 @@ def _check_spellings(title: str, levels: Iterable[Any]) -> None:
             )
 
 
-def _in_order(levels: Iterable[Any]) -> list[Any]:
+def in_order(levels: Iterable[Any]) -> list[Any]:
+    """Sort labels of any types, with numbers before text."""
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
@@ -83,7 +84,7 @@ def _levels_of(column: Column) -> Labels | None:
         )
     if not column.is_categorical:
         _check_spellings(column.title, counts)
-    levels = _in_order(counts)
+    levels = in_order(counts)
     reference = max(levels, key=counts.__getitem__)
     return reference, *(level for level in levels if level != reference)
 
@@ -237,7 +238,7 @@ def read_classes(
     missing = np.equal(cells, None) | (cells != cells)  # pyright: ignore[reportArgumentType, reportCallIssue]
     for row in np.flatnonzero(missing.any(axis=1))[:1]:
         raise ValueError(f"y must be finite, but the label in {columns[0].row(row)} is missing")
-    found = _in_order(set(cells[present].ravel().tolist()))
+    found = in_order(set(cells[present].ravel().tolist()))
     usual = [pair for pair in ((-1, 1), (0, 1)) if set(found) < set(pair)]
     classes = classes or (usual[0] if usual else tuple(found))
     if len(classes) != 2 or not set(found) <= set(classes):

@@ -7,11 +7,13 @@ from jaxtyping import Array, Bool, Int8
 
 from ..backend.arrays import Coefs, Flag, Rows, Scalar
 from ..data.design import CentredDesign
-from ..linalg.arithmetic import divide, epsilon
+from ..linalg.arithmetic import divide, epsilon, root
 from ..linalg.quantiles import median
 from ..losses import HUBER, Huber, LogLinkLoss
+from ..penalties import Penalty
 from ..problem.linear import Problem
 from ..results.migrations import Reason
+from ..results.prediction import HeldOut
 from ..results.solution import Solution
 from .screen.thresholds import CUTOFF, NORMAL_REACH
 from .standardize import has_two_values
@@ -21,6 +23,8 @@ WITHIN, OUTLIER_CUTOFF = 0.975, 2.241402727604945
 _HUBER_BIAS = 0.25  # In an exact fit, one outlier moves Huber's line by up to so many scales.
 _LEAST_SKEW = 0.1  # A mean that lies fewer scales from the fit is not worth a remark.
 _SIGNIFICANT = 2.0  # Nor is one whose tails differ by fewer standard errors.
+MOST_LEVERAGE = 0.95
+"""A row has at most this leverage in the approximation of its held-out residual."""
 
 
 def residuals(problem: Problem, coef: Coefs, intercept: Scalar) -> Rows:
@@ -100,3 +104,38 @@ def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -
     by_loss = outliers & (solution.row_weights == 0) & ~aside
     reasons = jnp.where(by_loss, Reason.by_loss.value, reasons)
     return Diagnosis(outliers, reasons, mean, two_valued, dispersion)
+
+
+def _degrees_of_freedom(problem: Problem, coef: Coefs) -> Scalar:
+    """Count the variables, less what a ridge part takes if the columns are independent.
+
+    That is the d with d = k·t/(t + ridge) for t = 1 − d/n (Marchenko and Pastur 1967).
+    """
+    k, n = problem.penalty.degrees_of_freedom(coef), problem.observations
+    middle = (
+        1 + k / n + (jnp.mean(problem.penalty.ridge) if isinstance(problem.penalty, Penalty) else 0)
+    )
+    return 2 * k / (middle + root(middle**2 - 4 * k / n))
+
+
+def held_out_rows(problem: Problem, solution: Solution, df: Scalar | None, kept: Rows) -> HeldOut:
+    """Return what `predict_interval` needs of a standardized fit, whose `df` may be known."""
+    df = _degrees_of_freedom(problem, solution.coef) if df is None else df
+    n, loss = problem.observations, problem.loss
+    residual = residuals(problem, solution.coef, solution.intercept)
+    fitted = jnp.where(problem.weights > 0, loss.working_response(problem.y) - residual, 0)
+    residual = residual if loss.has_units else problem.y - jnp.exp(fitted)
+    # The root tames outliers. A column counts if it stands out among as many useless ones.
+    share, size = kept / jnp.sum(kept), root(jnp.abs(jnp.where(kept > 0, residual, 0)))
+    size -= jnp.sum(share * size)
+    correlation = problem.X.correlate(share * divide(size, root(jnp.sum(share * size**2))))
+    chance = root(2 * jnp.log(jnp.asarray(problem.given_shape[1], n.dtype)) / n)
+    direction = correlation - jnp.clip(correlation, -chance, chance)
+    direction *= float(problem.intercept or not problem.centred)
+    # Generalized cross-validation gives all rows the same leverage.
+    leverage = jnp.minimum((df + float(problem.intercept)) / n, MOST_LEVERAGE)
+    if loss.has_units:  # A new row's fitted value is not drawn towards its y either.
+        fitted -= residual * leverage / (1 - leverage)
+    features = jnp.stack([fitted, problem.X.times(direction)])
+    weights = problem.weights * (n / jnp.sum(problem.weights))
+    return HeldOut(residual / (1 - leverage), weights, features, direction)

@@ -27,12 +27,14 @@ from ..penalties import Penalty, Regularizer
 from ..problem.hyperparameters import with_strength
 from ..problem.linear import Problem
 from ..results.fit import FitResult
+from ..results.migrations import Reason
+from ..results.prediction import HeldOut
 from ..results.solution import Solution
 from ..selection.folds import FoldOptions
 from ..solvers import Solver
 from ..terms import fields_of, warn
 from .default import compile_default_fit
-from .diagnosis import Diagnosis, diagnose
+from .diagnosis import Diagnosis, diagnose, held_out_rows
 from .plan import FitPlan, plan_fit
 from .screen import all_rows, screened
 from .standardize import FitTask, ScaledProblem, Units, in_units
@@ -97,11 +99,19 @@ def in_data_units(
     scaled: ScaledProblem, raw: Problem, shifts: tuple[Shift, Shift], reasons: Int8[Array, " n"]
 ) -> FitResult:
     """Return the result of `fit`. `raw` is the problem as it was given, with all of its rows."""
-    problem, solution, units, _ = scaled
+    problem, solution, units, _, df = scaled
     assert solution is not None
     whole = replace(in_units(raw, units), loss=problem.loss, copy_weight=problem.copy_weight)
     diagnosis = diagnose(*lax.stop_gradient((whole, solution)), reasons)
-    return unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)
+    result = unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)
+    if problem.loss.classifies or raw.X.identity:
+        return result
+    kept = jnp.where(diagnosis.reasons == Reason.kept.value, whole.weights, 0)
+    rows = held_out_rows(replace(whole, penalty=problem.penalty), solution, df, kept)
+    fitted = result._level + units.y_scale * (rows.features[0] - solution.intercept)
+    features, direction = rows.features.at[0].set(fitted), rows.direction / units.x_scale
+    held_out = HeldOut(rows.residual * units.y_scale, rows.weights, features, direction)
+    return result.replaced(_held_out=held_out)
 
 
 def _fit(plan: FitPlan, options: Options, folds: FoldOptions, inputs: Inputs) -> FitResult:

@@ -148,7 +148,7 @@ def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
 @EntryPoint
 def _in_noise_units(X: Design, pilot: ScaledProblem) -> ScaledProblem:
     """Return the pilot with y in units of the scale of its residuals."""
-    problem, start, units, _ = pilot
+    problem, start, units, *_ = pilot
     assert start is not None
     residual = pilot.residuals(X)
     unit = _noise_scale(problem, residual, jnp.sum(start.coef != 0, dtype=residual.dtype))
@@ -187,7 +187,7 @@ def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """Put the task's problem in the units of the pilot, with a grid for the λ of a separable
     penalty.
     """
-    raw, (_, start, units, _) = task.raw, pilot
+    raw, (_, start, units, *_) = task.raw, pilot
     residual = pilot.problem.response - pilot.problem.location()[0] * float(raw.intercept)
     if start is not None:
         residual = pilot.residuals(raw.X)

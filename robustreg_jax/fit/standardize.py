@@ -180,6 +180,8 @@ class ScaledProblem(NamedTuple):
     units: Units
     lams: Float[Array, " m"] | None = None
     """λ is chosen from this grid."""
+    df: Scalar | None = None
+    """The solution has these degrees of freedom, if the default fit has found them."""
 
     def with_design(self, X: Design) -> Problem:
         """Return the problem with the standardized form of this X."""

@@ -2,4 +2,4 @@
 
 from .infer import infer
 from .resampling import Bootstrap, StabilitySelection, bootstrap, stability_selection
-from .result import Inference
+from .result import Inference, JointTest

@@ -1,115 +1,37 @@
-"""From a fit's scores and their influence to standard errors.
-
-With few columns that is X(XᵀHX)⁻¹. With many, column j of it is estimated from the residuals of a
-lasso of column j on the others (Zhang and Zhang 2014; van de Geer, Bühlmann, Ritov and Dezeure
-2014). The columns of the fit's support are not penalized there, so their shrinkage causes no bias.
-"""
+"""From a fit's scores and their influence to the table that `infer` returns."""
 
 from dataclasses import replace
-from typing import Literal, NamedTuple, TypeAlias
+from functools import partial, reduce
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..backend import EntryPoint
-from ..backend.arrays import AnyArray, Coefs, Count, Flag, Matrix, Rows, Scalar, Vector
-from ..backend.control_flow import over_batches
-from ..call import solve_by_default
+from ..backend.arrays import AnyArray, Coefs, Count, Flag, Matrix, RowIndex, Rows, Scalar, Vector
 from ..data.data import Shift
-from ..data.design import Dense
 from ..fit.diagnosis import residuals
-from ..linalg.arithmetic import Ulps, divide, epsilon, huge, or_one, root, rounding
-from ..linalg.sums import dot, segment_sums
-from ..losses import Absolute, Pinball, Rowwise, Squared
+from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, root, rounding
+from ..linalg.sums import dot
+from ..losses import Absolute, Differentiable, Pinball, Rowwise
 from ..losses.high_breakdown import SScale, Tangent
-from ..penalties import L1
+from ..penalties.base import UNBOUNDED
 from ..problem.linear import Problem, Status, centre, normalized
 from ..results.solution import Solution
-from .result import Inference, Obstacle, critical_value, two_sided_tail
+from .influence import Influence, Whitened, by_lassos
+from .result import Estimates, Inference, Obstacle
 from .scores import Fitted, Scores, quantile_scores, quantile_width, row_scores
+from .variance import SampleUnits, Sampling, two_way_covariance
 
-_NODE_LAMBDA = 0.5
-"""It multiplies the λ that noise reaches. A small one trades width for less bias."""
-_NODE_ERROR = 1e-3
-"""Any residuals give a valid interval, if they are nearly orthogonal to the other columns."""
-_NODE_ENTRIES = 2**22  # The regressions of one batch have at most so many rows and columns.
-_FLAT = 1e-3  # A direction is flat if it has less than this part of the usual curvature.
 Errors: TypeAlias = Literal["robust", "sandwich", "iid"]
 
 _LEAST_DF = 5
-_MOST_LEVERAGE = 0.9  # A row with more fixes its own fit, and its residual says nothing.
+_UNSUPPORTED = 0.02
+"""An estimate is unsupported if more than this part of its variance cannot be known."""
 _MEDIAN = Absolute()
-
-
-class Influence(NamedTuple):
-    """How each row moves the intercept at the centre of the columns, and then each coefficient."""
-
-    rows: Float[Array, "n k"]
-    """The error of the estimates is the weighted sum of these times the scores."""
-    plain: Float[Array, "n k"]
-    """It is what `rows` would be with a curvature of 1 in every row."""
-    leverage: Rows
-    """It is that of one copy of each row, for a curvature of 1 in that row."""
-    singular: Flag
-    flat: Flag
-
-
-def by_inversion(
-    A: Matrix, weights: Rows, curvature: Rows, real: Bool[Array, " k"], usual: Scalar
-) -> Influence:
-    """Find the influence by a QR of columns of unit size, of which those that are not `real` are
-    zero.
-    """
-    n, eye = jnp.sum(weights), jnp.eye(real.size, dtype=A.dtype)
-    stacked = jnp.concatenate([jnp.sqrt(weights / n)[:, None] * A, jnp.where(real[None], 0, eye)])
-    triangle = jnp.linalg.qr(stacked, mode="r")
-    singular = ~(jnp.min(jnp.abs(jnp.diagonal(triangle))) > epsilon(n) ** 0.5 / 3)
-    inverse = jax.scipy.linalg.solve_triangular(jnp.where(singular, eye, triangle), eye)
-    white = dot(A, inverse)
-    hessian = dot(white.T * (weights * curvature / n)[None], white)
-    hessian += jnp.where(real[None], 0, usual * eye)
-    flat = ~(jnp.linalg.eigvalsh(lax.stop_gradient(hessian))[0] > _FLAT * usual)
-    moved = dot(white, jnp.linalg.inv(jnp.where(flat, eye, hessian))) / n
-    leverage = jnp.sum(moved * white, axis=1)
-    return Influence(dot(moved, inverse.T), dot(white, inverse.T) / n, leverage, singular, flat)
-
-
-def by_lassos(
-    A: Matrix,
-    weights: Rows,
-    curvature: Rows,
-    mass: Rows,
-    real: Bool[Array, " k"],
-    support: Bool[Array, " k"],
-) -> Influence:
-    """Find the influence by one batch of lassos, with the row weights `mass`.
-
-    The `support` includes the intercept.
-    """
-    A, mass, n = *lax.stop_gradient((A, mass)), jnp.sum(weights)
-    one, index = jnp.ones_like(n), lax.iota(jnp.uint32, real.size)
-    lam = _NODE_LAMBDA * jnp.sqrt(2 * jnp.log(jnp.sum(real, dtype=n.dtype)) / n)
-
-    def residuals(j: Array) -> tuple[Rows, Count]:
-        factor = jnp.where(index == j, huge(one), jnp.where(support, 0, one))
-        terms = Squared(), L1(lam, l1_ratio=one, factor=factor)
-        problem = Problem(Dense(A), A[:, j], mass, *terms, False, known_location=(0 * one, one))
-        best, status, _ = solve_by_default(problem, None, _NODE_ERROR * one, real[j])
-        return jnp.where(real[j], A[:, j] - dot(A, best.coef), 0), jnp.where(real[j], status, 0)
-
-    size = max(_NODE_ENTRIES // sum(A.shape), 1)
-    left, status = over_batches(jax.vmap(residuals), real.size, size)
-    left = jnp.where(weights[:, None] > 0, left.T, 0)
-    plain, curved = (dot(rows, left * A) for rows in (weights, weights * curvature))
-    # A column that the support explains has no estimate. The others keep theirs.
-    known = jnp.where(~real | ((plain > epsilon(n) ** 0.5 * n) & (curved > 0)), one, jnp.nan)
-    rows, plain = (divide(left * known[None], total[None]) for total in (curved, plain))
-    unsolved = jnp.any(status != Status.converged.value)
-    flat = ~(jnp.sum(weights * curvature) > 0)
-    return Influence(rows, plain, jnp.zeros_like(weights), unsolved, flat)
 
 
 class Question(eqx.Module):
@@ -118,8 +40,11 @@ class Question(eqx.Module):
     problem: Problem
     solution: Solution
     level: Float[AnyArray, ""]
-    clusters: Int[AnyArray, " n"] | None
-    """They are numbered from 0."""
+    aside: Rows
+    """The rows that the screen set aside had these weights."""
+    mass: Rows
+    clusters: tuple[RowIndex, ...]
+    """These two are the fields of `Sampling`."""
     neighbours: tuple[Solution, ...]
     """A quantile comes with the fits at levels a bandwidth below and above."""
     s_fit: Solution | None
@@ -132,20 +57,51 @@ class Question(eqx.Module):
     """The problem has y in this unit."""
     obstacle: Count
     errors: Errors = eqx.field(static=True)
+    lags: int = eqx.field(static=True)
     wide: bool = eqx.field(static=True)
     reweighted: bool = eqx.field(static=True)
 
+    @property
+    def method(self) -> str:
+        """The kind of errors, in words."""
+        kind = {0: self.errors, 1: "clustered", 3: "two-way clustered"}[len(self.clusters)]
+        kind = f"Newey–West ({self.lags} lags)" if self.lags else kind
+        return f"{kind} standard errors" + ", debiased by lassos" * self.wide
 
-def _columns(problem: Problem) -> tuple[Matrix, Coefs, Coefs, Bool[Array, " k"]]:
-    """Return a constant and the standardized columns, their means and sizes, and which are no
-    padding.
-    """
-    design, constant = centre(problem).design, float(problem.centred)
-    X = design.X.rescaled(problem.weights, design.origin).dense
-    mean, norm = constant * dot(problem.share, X), or_one(design.norms(problem.centred))
-    A = jnp.concatenate([jnp.full_like(X[:, :1], constant), (X - mean[None]) / norm[None]], axis=1)
-    real = jnp.append(problem.centred, lax.iota(mean.dtype, mean.size) < problem.given_shape[1])
-    return jnp.where(problem.weights[:, None] > 0, A, 0), design.origin + mean, norm, real
+
+class _Columns(NamedTuple):
+    """A constant and the standardized columns, with the way back to those of the data."""
+
+    matrix: Matrix
+    """It is zero in the rows that have no weight."""
+    aside: Matrix
+    """It is zero but in the rows that the screen set aside."""
+    real: Bool[Array, " k"]
+    """It is false for padding, and for the constant of a model that has none."""
+    mean: Coefs
+    norm: Coefs
+    has_intercept: bool
+
+    @staticmethod
+    def of(question: Question) -> "_Columns":
+        problem, (high, low) = question.problem, question.shifts[0]
+        design, constant = centre(problem).design, float(problem.centred)
+        X = design.X.rescaled(problem.weights + question.aside, design.origin).dense
+        mean, norm = constant * dot(problem.share, X), or_one(design.norms(problem.centred))
+        A = jnp.column_stack([jnp.full_like(X[:, 0], constant), (X - mean[None]) / norm[None]])
+        kept, aside = (
+            jnp.where(rows[:, None] > 0, A, 0) for rows in (problem.weights, question.aside)
+        )
+        real = jnp.append(problem.centred, lax.iota(mean.dtype, mean.size) < problem.given_shape[1])
+        return _Columns(
+            kept, aside, real, design.origin + mean + low + high, norm, problem.intercept
+        )
+
+    def in_data(self, changes: Matrix) -> Matrix:
+        """Take each row of changes in the estimates to the columns and the origin of the data."""
+        slopes = changes[:, 1:] / self.norm[None]
+        intercept = changes[:, 0] - dot(slopes, self.mean)
+        return jnp.column_stack([float(self.has_intercept) * intercept, slopes])
 
 
 def _by_quotient(question: Question, scores: Scores, fit: Fitted) -> Scores:
@@ -156,7 +112,7 @@ def _by_quotient(question: Question, scores: Scores, fit: Fitted) -> Scores:
     width = quantile_width(jnp.asarray(high / (high - low), fit.n.dtype), fit.n)
     density = jnp.where(below - above > fit.rounding, divide(2 * width, below - above), 0)
     score = jnp.where(fit.weights > 0, jnp.sqrt(jnp.asarray(-low * high, width.dtype)), 0)
-    if question.clusters is not None:
+    if question.clusters or question.lags:
         score = scores.score
     return scores._replace(score=score, curvature=(high - low) * density)
 
@@ -178,120 +134,195 @@ def _with_median(terms: Matrix, fit: Fitted, iid: bool) -> Matrix:
     return terms.at[:, 0].set(jnp.where(fit.weights > 0, intercept, 0))
 
 
-def _terms(question: Question, fit: Fitted, scores: Scores, influence: Influence) -> Matrix:
-    """Return for each row and estimate the term whose weighted squares sum to the variance."""
-    if question.errors == "iid" and not question.problem.loss.has_units:
-        variance = question.problem.loss_as(Rowwise).information(fit.residual)[1]
-        return influence.rows * jnp.sqrt(jnp.where(fit.weights > 0, variance, 0))[:, None]
-    if question.errors == "iid":
-        return influence.plain * jnp.sqrt(scores.variance)
+class _Linearized(NamedTuple):
+    """A fit whose error is about the weighted sum of its scores times their influence."""
+
+    fit: Fitted
+    scores: Scores
+    influence: Influence
+    hat_root: Matrix
+    solved: Flag | bool
+    """Whether any lassos behind the influence converged."""
+    doubts: Matrix
+    """It holds the changes that rows would make, which the screen may have dropped in error."""
+
+    @property
+    def pull(self) -> Rows:
+        """The curvature by which each row draws the fit towards itself."""
+        pull = self.scores.leverage
+        pull = jnp.ones_like(self.fit.weights) if pull is None else pull
+        return jnp.maximum(pull, epsilon(pull) ** 0.5 * self.fit.mean(pull))
+
+
+def _linearized(question: Question, standardized: _Columns) -> _Linearized:
+    A, aside, real, _, norm, _ = standardized
+    problem, solution, errors = question.problem, question.solution, question.errors
+    weights, loss, noise_fit = problem.weights, problem.residual_loss, question.mm_fit or solution
+    residual = residuals(problem, noise_fit.coef, noise_fit.intercept)
+    # A residual is zero if rounding or the tolerance of the solve can account for it.
+    size = (
+        problem.location()[1] + jnp.sum(jnp.abs(solution.coef) * norm) + jnp.abs(solution.intercept)
+    )
+    zero = lax.stop_gradient(rounding(size, Ulps.solve) + 10 * solution.error * solution.scale)
+    support = real & jnp.append(True, solution.coef != 0)
+    columns = None if question.wide else Whitened.of(A, weights)
+    used = jnp.sum(support, dtype=size.dtype) if columns is None else columns.rank
+    fit = Fitted(residual, weights, used, zero)
+    scores = row_scores(problem, fit, solution, question.reweighted)
+    scores = _by_quotient(question, scores, fit) if question.neighbours else scores
+    curvature, usual = scores.curvature, fit.mean(jnp.abs(scores.curvature))
+    if errors == "iid" and problem.loss.has_units:
+        curvature = jnp.full_like(curvature, fit.mean(curvature))
+    elif errors == "iid":
+        curvature = jnp.where(weights > 0, problem.loss_as(Rowwise).information(residual)[0], 0)
+    if columns is None:
+        mass = weights if scores.leverage is None else weights * scores.leverage / usual
+        influence, solved = by_lassos(A, weights, curvature, mass, real, support)
+        return _Linearized(fit, scores, influence, 0 * A[:, :1], solved, 0 * A[:1])
+    if errors == "robust" and isinstance(loss, Differentiable) and problem.loss.robust:
+        expand = partial(loss.expand, scale=solution.scale)
+        curvature = columns.smoothed_curvature(expand, residual, question.mass)
+        scores = scores._replace(leverage=jnp.maximum(curvature, 0))
+        usual = fit.mean(jnp.abs(curvature))
+    if not problem.loss.has_units and not problem.loss.robust:
+        usual = problem.loss.typical_curvature(problem.y, weights)
+    doubts = 0 * A[:1]
+    if errors == "robust" and problem.loss.has_units:
+        # Where the noise grows with X, the screen drops just the far rows that disagree with the
+        # others. Their variance is put back, with the largest score that a row has.
+        far = residuals(
+            replace(problem, weights=question.aside + weights), solution.coef, solution.intercept
+        )
+        is_doubtful = (question.aside > 0) & columns.could_be_noise(residual, aside, far)
+        size = root(question.aside * question.mass) * jnp.max(jnp.abs(scores.score))
+        doubts = jnp.where(
+            is_doubtful[:, None], size[:, None] * columns.influence(curvature, usual, aside).rows, 0
+        )
+    linear = _Linearized(fit, scores, columns.influence(curvature, usual), A, True, doubts)
+    return linear._replace(hat_root=columns.hat_root(linear.pull))
+
+
+def _terms(question: Question, linear: _Linearized, units: SampleUnits) -> Matrix:
+    """Return what each row adds to each estimate, for a weight of 1."""
+    (fit, scores, influence, *_), loss, errors = linear, question.problem.loss, question.errors
     score = scores.score
-    if question.errors == "robust" and scores.leverage is not None:
-        if question.wide or question.clusters is not None:
-            score *= jnp.sqrt(fit.inflation)
-        else:  # As if the row had been left out: HC3 of MacKinnon and White (1985).
-            leverage = influence.leverage * scores.leverage
-            typical = jnp.sqrt(fit.mean(score * score) * fit.inflation)
-            score = jnp.where(leverage < _MOST_LEVERAGE, divide(score, 1 - leverage), typical)
-    terms = influence.rows * score[:, None]
-    if question.s_fit is None:
-        return terms
-    return terms + _scale_terms(question, fit, scores, influence.rows)
+    if errors == "iid" and not loss.has_units:
+        score = root(question.problem.loss_as(Rowwise).information(fit.residual)[1])
+    elif errors == "robust" and question.wide and scores.leverage is not None:
+        score *= jnp.sqrt(fit.inflation)
+    # A score with a kink does not shrink with its residual, but a cluster's sum of them does.
+    elif errors == "robust" and (scores.leverage is not None or units.cluster is not None):
+        score = units.left_out(score, linear.pull)
+    terms = influence.rows * jnp.where(fit.weights > 0, score, 0)[:, None]
+    if errors == "iid" and loss.has_units:
+        terms = influence.plain * jnp.sqrt(scores.variance)
+    if question.s_fit is not None:
+        terms += _scale_terms(question, fit, scores, influence.rows)
+    if units.cluster is not None and (errors == "sandwich" or question.wide):
+        terms *= jnp.sqrt(units.n_clusters / (units.n_clusters - 1))
+    if loss.shift_invariant:
+        return _with_median(terms, fit, errors == "iid")
+    return terms
 
 
-def _variance(terms: Matrix, fit: Fitted, clusters: AnyArray | None) -> tuple[Vector, Scalar]:
-    """Return the variance of each estimate, and its degrees of freedom."""
-    if clusters is None:
-        return dot(fit.weights, terms * terms), fit.n - fit.used
-    clusters = jnp.asarray(clusters, jnp.uint32)
-    sums = segment_sums(fit.weights[:, None] * terms, clusters)
-    count = jnp.sum(segment_sums(fit.weights, clusters) > 0, dtype=terms.dtype)
-    return jnp.sum(sums * sums, axis=0) * count / (count - 1), count - 1
+def _first_that_applies(*cases: tuple[Obstacle, Any]) -> Array:
+    obstacles, conditions = zip(*cases, strict=True)
+    return jnp.select(
+        jnp.broadcast_arrays(*conditions), list(np.array(obstacles, np.int32)), np.int32(0)
+    )
+
+
+def _table_obstacle(question: Question, linear: _Linearized, df: Scalar) -> Count:
+    """Return the reason, if there is one, why no estimate has an error."""
+    fit, status = linear.fit, question.solution.status
+    others = [
+        other.status for other in (*question.neighbours, question.s_fit, question.mm_fit) if other
+    ]
+    unsolved = (
+        ~has_ended(status) | (sum(others) != Status.converged.value) | ~jnp.asarray(linear.solved)
+    )
+    found = _first_that_applies(
+        (Obstacle.invalid_input, status == Status.invalid_input.value),
+        (Obstacle.dense, question.wide & (2 * fit.used > fit.n)),
+        (Obstacle.few_rows, fit.n - fit.used < _LEAST_DF),
+        (Obstacle.unconverged, unsolved),
+        (Obstacle.exact, linear.scores.exact & question.problem.loss.has_units),
+        (Obstacle.few_clusters, df < _LEAST_DF),
+    )
+    return jnp.where(question.obstacle != Obstacle.none.value, question.obstacle, found)
+
+
+def has_ended(status: Count) -> Flag:
+    """Whether a solve has converged, in all the directions in which its loss has a minimum."""
+    return (status == Status.converged.value) | (status == Status.unbounded.value)
+
+
+def _estimate(question: Question, linear: _Linearized, columns: _Columns) -> Vector:
+    """Return the intercept and the coefficients. With many columns, a Newton step debiases them."""
+    problem, solution = question.problem, question.solution
+    x_origin, y_origin = (shift.high + shift.low for shift in question.shifts)
+    intercept = solution.intercept - jnp.sum(x_origin * solution.coef) + y_origin / question.unit
+    estimate = jnp.append(float(problem.intercept) * intercept, solution.coef)
+    if not question.wide:
+        return estimate
+    score = solution.dual if linear.scores.leverage is None else linear.scores.score
+    step = dot(problem.weights * score, linear.influence.rows)
+    step = step.at[0].multiply(float(not problem.loss.shift_invariant))
+    return estimate + columns.in_data(step[None])[0]
+
+
+def _without_estimate(
+    influence: Influence, columns: _Columns, weights: Rows
+) -> tuple[Array, Array]:
+    """Flag the estimates that the design leaves open, and those that the loss does."""
+    free, flat = (
+        jnp.sum(columns.in_data(part.T) ** 2, axis=0) for part in (influence.free, influence.flat)
+    )
+    any_change = jnp.append(1 + jnp.sum((columns.mean / columns.norm) ** 2), columns.norm**-2)
+    variance = dot(weights, columns.in_data(influence.plain) ** 2)
+    return free > _UNSUPPORTED**2 * any_change, flat > _UNSUPPORTED * variance
 
 
 @EntryPoint
 def answer(question: Question) -> Inference:
     """Return the table in the units of the data, for the padded columns."""
-    problem, solution = normalized(question.problem), question.solution
+    problem, unit = normalized(question.problem), question.unit
     problem = replace(problem, loss=problem.loss.prepared())
     question, weights = replace(question, problem=problem), problem.weights
-    A, mean, norm, real = _columns(problem)
-    support = real & jnp.append(True, (solution.coef != 0) | (not question.wide))
-    noise_fit = question.mm_fit or solution
-    residual = residuals(problem, noise_fit.coef, noise_fit.intercept)
-    size = problem.location()[1] + jnp.sum(jnp.abs(solution.coef) * norm)
-    # A residual is zero if rounding or the tolerance of the solve can account for it.
-    zero = (
-        rounding(size + jnp.abs(solution.intercept), Ulps.solve)
-        + 10 * solution.error * solution.scale
+    columns, is_corrected = _Columns.of(question), question.errors == "robust"
+    linear = _linearized(question, columns)
+    estimate, doubts = _estimate(question, linear, columns), columns.in_data(linear.doubts)
+
+    sampling = Sampling(weights, question.mass, question.clusters, question.lags)
+    ways = [SampleUnits(sampling, way, linear.hat_root) for way in question.clusters or [None]]
+    parts = [units.covariance(columns.in_data(_terms(question, linear, units))) for units in ways]
+    covariance = parts[0] if len(parts) == 1 else two_way_covariance(parts, is_corrected)
+    covariance = unit**2 * (covariance + dot(doubts.T, doubts))
+
+    # The degrees of freedom are those for noise whose variance is the curvature, as in a
+    # likelihood.
+    noise = root(weights * question.mass * linear.pull)
+    ways, loadings = lax.stop_gradient(
+        (ways[:2], columns.in_data(linear.influence.rows) * noise[:, None])
     )
-    fit = Fitted(residual, weights, jnp.sum(support, dtype=size.dtype), lax.stop_gradient(zero))
-    scores = row_scores(problem, fit, solution, question.reweighted)
-    if question.neighbours:
-        scores = _by_quotient(question, scores, fit)
+    df = linear.fit.n - linear.fit.used
+    df = reduce(jnp.minimum, [units.n_clusters - 1 for units in ways]) if question.clusters else df
+    limits_on_df = [units.degrees_of_freedom(loadings) for units in ways if is_corrected]
+    df_each = reduce(jnp.minimum, limits_on_df, jnp.full_like(estimate, lax.stop_gradient(df)))
+    hidden = reduce(jnp.maximum, [units.hidden_share(loadings) for units in ways])
 
-    usual = fit.mean(jnp.abs(scores.curvature))
-    curvature = scores.curvature
-    if question.errors == "iid" and problem.loss.has_units:
-        curvature = jnp.full_like(curvature, fit.mean(curvature))
-    elif question.errors == "iid":
-        curvature = jnp.where(weights > 0, problem.loss_as(Rowwise).information(residual)[0], 0)
-    if question.wide:
-        mass = weights if scores.leverage is None else weights * scores.leverage / usual
-        influence = by_lassos(A, weights, curvature, mass, real, support)
-    else:
-        if not problem.loss.has_units:
-            usual = problem.loss.typical_curvature(problem.y, weights)
-        influence = by_inversion(A, weights, curvature, real, usual)
-
-    terms, exact = _terms(question, fit, scores, influence), scores.exact & problem.loss.has_units
-    score = solution.dual if scores.leverage is None else scores.score
-    step = dot(weights * score, influence.rows) * float(question.wide)
-    if problem.loss.shift_invariant:
-        terms = _with_median(terms, fit, question.errors == "iid")
-        step = step.at[0].set(0)
-
-    # Go back from the standardized columns to those of the data, and to their origin.
-    (x_high, x_low), (y_high, y_low) = question.shifts
-    slopes, moved = terms[:, 1:] / norm[None], step[1:] / norm
-    coef = solution.coef + moved
-    intercept = solution.intercept + step[0] - jnp.sum(mean * jnp.nan_to_num(moved))
-    intercept -= jnp.sum((x_low + x_high) * jnp.nan_to_num(coef))
-    intercept += (y_low + y_high) / question.unit
-    of_intercept = terms[:, 0] - dot(jnp.nan_to_num(slopes), mean + x_low + x_high)
-    terms = jnp.column_stack([float(problem.intercept) * of_intercept, slopes])
-    variance, df = _variance(terms, fit, question.clusters)
-
-    others = (*question.neighbours, question.s_fit, question.mm_fit)
-    unsolved = sum(other.status for other in others if other is not None) != Status.converged.value
-    obstacle = jnp.int32(Obstacle.none)
-    for reason, applies in (  # A later reason overrules an earlier one.
-        (Obstacle.few_clusters, df < _LEAST_DF),
-        (Obstacle.unconverged, unsolved),
-        (Obstacle.flat, influence.flat),
-        (Obstacle.exact, exact),
-        (Obstacle.unconverged, solution.status != Status.converged.value),
-        (Obstacle.unconverged if question.wide else Obstacle.singular, influence.singular),
-        (Obstacle.dense if question.wide else Obstacle.few_rows, 2 * fit.used > fit.n),
-        (Obstacle.few_rows, (fit.n - fit.used < _LEAST_DF) & (2 * fit.used <= fit.n)),
-        (Obstacle.invalid_input, solution.status == Status.invalid_input.value),
-    ):
-        obstacle = jnp.where(applies, reason.value, obstacle)
-    obstacle = jnp.where(question.obstacle != Obstacle.none.value, question.obstacle, obstacle)
-    unit = jnp.where(obstacle == Obstacle.none.value, question.unit, jnp.nan)
-    estimate = unit * jnp.append(float(problem.intercept) * intercept, coef)
-    return _reported(question, estimate, unit * root(variance), df, obstacle)
-
-
-def _reported(
-    question: Question, estimate: Vector, error: Vector, df: Scalar, obstacle: Count
-) -> Inference:
-    """Add the intervals and the tests to estimates, of which the intercept is the first."""
-    level = jnp.asarray(question.level)
-    reach = critical_value(level, df) * error
-    p_value = two_sided_tail(divide(estimate, error), lax.stop_gradient(df))
-    tests = jnp.stack([estimate - reach, estimate + reach, p_value])
-    kind = "clustered" if question.clusters is not None else question.errors
-    method = f"{kind} standard errors" + ", debiased by lassos" * question.wide
-    slopes = estimate[1:], error[1:], *tests[:, 1:]
-    return Inference(*slopes, estimate[0], error[0], level, df, tests[:, 0], obstacle, method)  # pyright: ignore[reportCallIssue]
+    is_free, is_flat = _without_estimate(linear.influence, columns, weights)
+    box = problem.geometry.box or [jnp.full_like(columns.norm, end) for end in UNBOUNDED.values()]
+    low, high = jnp.append(-jnp.inf, box[0]), jnp.append(jnp.inf, box[1])
+    obstacle = _table_obstacle(question, linear, df)
+    obstacles = _first_that_applies(
+        (Obstacle.singular, is_free),
+        (Obstacle.flat, is_flat),
+        (Obstacle.at_bound, (estimate <= low) | (estimate >= high)),
+        (Obstacle.one_unit, (hidden > _UNSUPPORTED) & (question.errors != "iid")),
+    )
+    value = jnp.where((obstacle == 0) & ~is_free & ~is_flat, unit * estimate, jnp.nan)
+    has_error = (obstacle == 0) & (obstacles == 0)
+    covariance = jnp.where(has_error[:, None] & has_error[None], covariance, jnp.nan)
+    estimates = Estimates(value, covariance, df_each, obstacles, (low * unit, high * unit))
+    return estimates.table(jnp.asarray(question.level), df, obstacle, question.method, is_corrected)

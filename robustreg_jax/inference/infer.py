@@ -1,14 +1,15 @@
 """`infer`: recover the problem behind a result, refit it without its penalty, and report."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..backend import EntryPoint
-from ..backend.arrays import AnyArray, Count, Scalar, cast, host_array, is_traced, on_host
+from ..backend.arrays import AnyArray, Coefs, Count, Rows, Scalar, cast, is_traced, on_host
 from ..call import Call, Options, filled_settings, pick_solver, prepare
 from ..data.data import Data, Shift, scalar
 from ..entry import Inputs, read_inputs
@@ -20,39 +21,52 @@ from ..linalg.quantiles import median
 from ..losses import Loss, Pinball, Quantile, ScaleLoss, Squared, SubsetLoss, Tukey
 from ..losses.high_breakdown import MScaleLoss, SScale
 from ..penalties import L1, Penalty
-from ..problem.linear import Problem, Start, Status, normalized
+from ..problem.linear import Problem, Start, normalized
 from ..results.base import Result
 from ..results.fit import FitResult
 from ..results.solution import Solution
 from ..selection.criteria import varying_columns
 from ..solve import compiled_solve
 from ..solvers import MultiStart
-from ..terms import fields_of, one_of, probability, raise_unless
-from .errors import Errors, Question, answer
-from .result import REASONS, Inference, Obstacle, refusal
+from ..terms import fields_of, one_of, positive_integer, probability, raise_unless
+from .errors import Errors, Question, answer, has_ended
+from .result import REASONS, WHICH_WEIGHTS, Inference, Obstacle, refusal
+from .sample import WeightKind, are_sampling, as_observations, cluster_numbers, read_kind
 from .scores import quantile_width
 
-_TALL = 4  # With so many rows for each coefficient, a penalized fit is debiased by a refit.
+_ROWS_TO_REFIT = (
+    2  # With so many rows for each coefficient, a penalized fit is debiased by a refit.
+)
 
 
-def _cluster_numbers(clusters: Any, call: Call) -> Int[AnyArray, " n"]:
-    n = call.padding.given[0]
-    if np.shape(clusters) != (n,):
-        raise ValueError(f"clusters must hold {n} labels, but has shape {np.shape(clusters)}")
-    if is_traced(clusters):
-        return jnp.unique(clusters, return_inverse=True, size=n)[1]
-    labels = host_array(clusters)
-    if any(label != label or label is None for label in labels.tolist()):
-        raise ValueError("clusters must have no missing label")
-    return call.padding.rows(np.unique(labels, return_inverse=True)[1].astype(np.int32))
+class _Request(NamedTuple):
+    """The keywords of `infer` that say what to report."""
+
+    level: AnyArray
+    errors: Errors
+    clusters: Any
+    lags: int
+    weight_kind: WeightKind
+    key: Any
 
 
-def _has_few_rows(given: Data, penalty: Penalty) -> bool:
+def _has_few_rows(given: Data, penalty: Penalty, weight_kind: WeightKind) -> bool:
     """Whether the fit had a penalty, and the rows are too few to refit without it."""
     if not is_traced(penalty) and not np.any(on_host(penalty.lam) * on_host(penalty.factor)):
         return False
-    total = 0 if is_traced(given.weights) else on_host(given.weights).sum()
-    return bool(max(given.weighted_rows(), total) < _TALL * (given.X.shape[1] + 1))
+    rows = given.weighted_rows()
+    if (
+        not is_traced(given.weights)
+        and not are_sampling(weights := on_host(given.weights), weight_kind)[0]
+    ):
+        rows = weights.sum()
+    return bool(rows < _ROWS_TO_REFIT * (given.X.shape[1] + 1))
+
+
+@EntryPoint
+def _only_bounds(bounds: dict[str, Array], x_scale: Coefs) -> Penalty:
+    """Return the penalty that keeps a fit's bounds, for the columns as they were given."""
+    return L1(0.0).replaced(**bounds).in_units(1 / x_scale)
 
 
 @EntryPoint
@@ -64,12 +78,15 @@ def _as_fitted(
     at_origin: Array,
     aside: Array,
     reweighted: bool,
-) -> tuple[Problem, Solution, Count]:
-    """Return the problem on the rows and in the unit of the fit, the fit, and any `Obstacle`."""
-    problem = replace(problem, y=problem.y / unit)
+    weight_kind: WeightKind,
+) -> tuple[Problem, Solution, Count, Rows, Rows]:
+    """Return the `problem`, `solution`, `obstacle`, `mass` and `aside` of a `Question`."""
+    weights, mass, is_unclear = as_observations(problem.weights, weight_kind)
+    problem = replace(problem, y=problem.y / unit, weights=weights)
     intercept = (at_origin[0] - y_shift.high - y_shift.low) / unit * float(problem.centred)
     fit = replace(fit, coef=fit.coef / unit, intercept=intercept, scale=fit.scale / unit)
     residual, whole = residuals(problem, fit.coef, fit.intercept), normalized(problem)
+    screened_out = jnp.where(aside, whole.weights, 0)
     if isinstance(problem.loss, SubsetLoss):
         flagged = is_outlying(whole, residual, raw_scale(whole, residual, fit.coef))
         aside = fit.row_weights == 0 if reweighted else flagged
@@ -80,8 +97,10 @@ def _as_fitted(
     counts = jnp.where(jnp.abs(centred) > least, problem.weights * jnp.abs(fit.dual), 0)
     disagrees = jnp.sum(counts * jnp.sign(centred * fit.dual)) < jnp.sum(counts) / 2
     obstacle = jnp.where(disagrees & problem.loss.has_units, jnp.int32(Obstacle.other_data), 0)
-    obstacle = jnp.where(fit.status != Status.converged.value, Obstacle.unconverged.value, obstacle)
-    return replace(problem, weights=jnp.where(aside, 0, whole.weights)), fit, obstacle
+    obstacle = jnp.where(has_ended(fit.status), obstacle, Obstacle.unconverged.value)
+    obstacle = jnp.where(is_unclear, Obstacle.weight_kind.value, obstacle)
+    problem = replace(problem, weights=jnp.where(aside, 0, whole.weights))
+    return problem, fit, obstacle, mass, screened_out
 
 
 @EntryPoint
@@ -110,7 +129,7 @@ def _solved(problem: Problem, key: Any, start: Start | None) -> Solution:
     return compiled_solve(problem, settings, start)
 
 
-def _recovered(result: Solution, call: Call) -> tuple[Problem, Solution, Count, AnyArray]:
+def _recovered(result: Solution, call: Call, weight_kind: WeightKind) -> tuple[Any, AnyArray]:
     """Return the results of `_as_fitted` for the padded problem, and the unit of y."""
     padding, (x_shift, y_shift), dtype = call.padding, call.shifts, call.problem.y.dtype
     unit, aside, reweighted = np.ones(()), np.zeros(padding.given[0], bool), False
@@ -123,7 +142,9 @@ def _recovered(result: Solution, call: Call) -> tuple[Problem, Solution, Count, 
     floats = "coef", "intercept", "scale", "row_weights", "objective", "error", "dual"
     fit = Solution(*cast([fields[name] for name in floats], dtype), result.status, result.steps)  # pyright: ignore[reportCallIssue]
     aside = padding.rows(aside)
-    return *_as_fitted(call.problem, fit, unit, y_shift, at_origin, aside, reweighted), unit
+    return _as_fitted(
+        call.problem, fit, unit, y_shift, at_origin, aside, reweighted, weight_kind
+    ), unit
 
 
 def _start_at(fit: Solution, problem: Problem) -> Start:
@@ -132,22 +153,30 @@ def _start_at(fit: Solution, problem: Problem) -> Start:
     return Start(fit.coef, fit.dual, intercept, scale, explicit=True)
 
 
-def _infer(inputs: Inputs, level: AnyArray, key: Any, errors: Errors, clusters: Any) -> Inference:
+def _infer(inputs: Inputs, request: _Request) -> Inference:
     """Answer for one response, whose result is the `init` of the inputs."""
     result, loss, given = inputs.init, inputs.loss, inputs.data
     if result.status.ndim:
         raise ValueError("result is a batch: pass the y of all its responses, or pick one entry")
     if given.X.shape != (shape := (len(result.dual), len(result.coef))):
         raise ValueError(f"X must have the shape {shape} of the fit, but has {given.X.shape}")
-    call = prepare(inputs._replace(penalty=None), Options(), level, clusters, centres=True)
-    problem, fit, obstacle, unit = _recovered(result, call)
+    level, errors, clusters, lags, weight_kind, key = request
+    wide, bounded = _has_few_rows(given, inputs.penalty, weight_kind), None
+    if bounds := inputs.penalty.ungrouped.bounds:
+        if wide:
+            raise ValueError(
+                refusal("the fit has bounds, and too few rows to refit it without its penalty")
+            )
+        bounded = _only_bounds(bounds, getattr(result, "x_scale", np.ones(1, result.coef.dtype)[0]))
+    call = prepare(inputs._replace(penalty=bounded), Options(), level, clusters, centres=True)
+    (problem, fit, obstacle, mass, aside), unit = _recovered(result, call, weight_kind)
     if call.traced:
         is_level = probability("level", level).holds
         obstacle = jnp.where(is_level, obstacle, Obstacle.invalid_input.value)
     else:
         raise_unless([probability("level", on_host(level))])
     key = getattr(result, "_key", None) if key is None else key
-    neighbours, s_fit, mm_fit, wide = (), None, None, _has_few_rows(given, inputs.penalty)
+    neighbours, s_fit, mm_fit = (), None, None
     if not wide:
         fit = _solved(problem, key, _start_at(fit, problem))
         if errors == "sandwich" and isinstance(loss, Pinball):
@@ -162,7 +191,9 @@ def _infer(inputs: Inputs, level: AnyArray, key: Any, errors: Errors, clusters: 
         problem=problem,
         solution=fit,
         level=cast(level, problem.y.dtype),
-        clusters=None if clusters is None else _cluster_numbers(clusters, call),
+        aside=aside,
+        mass=mass,
+        clusters=cluster_numbers(clusters, call),
         neighbours=neighbours,
         s_fit=s_fit,
         mm_fit=mm_fit,
@@ -170,18 +201,21 @@ def _infer(inputs: Inputs, level: AnyArray, key: Any, errors: Errors, clusters: 
         unit=unit,
         obstacle=obstacle,
         errors=errors,
+        lags=lags,
         wide=wide,
         reweighted=isinstance(loss, SubsetLoss),
     )
     inference = answer(question)
     if not call.traced and (found := Obstacle(int(on_host(inference._obstacle)))):
         given.X.check_finite()
-        raise ValueError(refusal(REASONS[found]))
+        raise ValueError(
+            WHICH_WEIGHTS if found == Obstacle.weight_kind else refusal(REASONS[found])
+        )
     return call.padding.cropped(inference)
 
 
 def infer(
-    result: Solution,
+    result: Any,
     X: ArrayLike,
     y: ArrayLike,
     *,
@@ -191,6 +225,8 @@ def infer(
     key: PRNGKeyArray | None = None,
     errors: Errors = "robust",
     clusters: Any = None,
+    lags: int = 0,
+    weight_kind: WeightKind = None,
     loss: Loss | None = None,
     penalty: Penalty | None = None,
     intercept: bool | None = None,
@@ -198,22 +234,28 @@ def infer(
     """Standard errors, confidence intervals and p-values for the coefficients of a fit.
 
     After a penalized fit the estimates are debiased, and every column gets an interval, whether it
-    was selected or not. With four rows for each coefficient that is a refit without the penalty.
+    was selected or not. With two rows for each coefficient that is a refit without the penalty.
     With fewer it is the debiased lasso, which takes the truth to be sparse. For `Trimmed` it is all
     about the reweighted fit. Rows that `fit` set aside stay aside.
 
     Args:
-        result: That of `fit` or `solve`.
+        result: That of `fit` or `solve`, or a fitted estimator of `rr.sklearn`.
         X: The design that was fitted.
         y: Its responses.
         level: The chance that an interval should cover.
-        weights: Those of the fit, as frequencies.
+        weights: Those of the fit.
         offset: That of the fit.
         key: For the S-estimate behind an MM-estimate, which is found again. `None` is the fit's.
         errors: "robust" holds if the noise depends on X, and is corrected for small samples.
             "sandwich" is the textbook form without that correction, and "iid" takes the noise to
             be independent of X.
-        clusters: A label for each row. Rows with the same one may then be dependent.
+        clusters: A label for each row. Rows with the same one may then be dependent. With two
+            columns of labels, so may rows that share either one.
+        lags: If the rows are in time order: how far apart dependent ones may be. That gives the
+            errors of Newey and West (1987).
+        weight_kind: "frequency" if a weight counts independent rows, and "sampling" for survey
+            weights. `None` is "sampling" if a weight is not whole, "frequency" if whole ones
+            average at most 10, and otherwise an error.
         loss: Only for a `Solution` that 0.2.0 or an earlier release stored, which lacks its terms.
         penalty: Likewise.
         intercept: Whether the fit had one. `None` is what the result says.
@@ -222,8 +264,8 @@ def infer(
         An `Inference`.
 
     Raises:
-        ValueError: Where the theory does not hold: for a structure, a singular design, a fit that
-            did not converge or too few rows. Inside a transformation `supported` is false instead.
+        ValueError: Where the theory does not hold: for a structure, a fit that did not converge
+            or too few rows. Inside a transformation `supported` is false instead.
 
     Example:
         >>> X, y, truth = rr.datasets.bounded_example(1)
@@ -231,12 +273,25 @@ def infer(
         >>> np.flatnonzero(table.p_value < 0.001).tolist()
         [0, 1, 4]
     """
+    if hasattr(result, "_with_result"):
+        options: dict[str, Any] = {"level": level, "weights": weights, "offset": offset, "key": key}
+        options |= {
+            "errors": errors,
+            "clusters": clusters,
+            "lags": lags,
+            "weight_kind": weight_kind,
+        }
+        return result._with_result(partial(infer, X=X, y=y, **options))
     if not isinstance(result, Result):
         raise TypeError(f"result must be that of fit or solve, but got a {type(result).__name__}")
     if not isinstance(result, Solution) or hasattr(result, "mu"):
         raise TypeError(refusal(f"a {type(result).__name__} is not the fit of one linear model"))
-    if one_of("errors", errors, "robust", "sandwich", "iid") == "iid" and clusters is not None:
-        raise ValueError('errors="iid" takes the rows to be independent, and so takes no clusters')
+    lags, is_iid = (
+        positive_integer("lags", lags, 0),
+        one_of("errors", errors, *get_args(Errors)) == "iid",
+    )
+    if is_iid + (clusters is not None) + bool(lags) > 1:
+        raise ValueError('errors="iid", clusters and lags each say how rows depend: pass only one')
     if X is None:
         raise ValueError(refusal("with X=None each row has a coefficient of its own"))
     terms = (result.loss, result.penalty) if loss is None else (loss, penalty)
@@ -250,14 +305,16 @@ def infer(
     source = result._source
     source.check_given_again(offset=offset, weights=weights)
     intercept = source.has_intercept if intercept is None else intercept
+    if lags >= np.shape(y)[0]:
+        raise ValueError(f"lags must be less than the {np.shape(y)[0]} rows, but it is {lags}")
     known: dict[str, Any] = {"init": result, "like": source, "clusters": clusters}
     inputs = read_inputs(X, y, terms[0], None, weights, offset, intercept, **known)
-    level = scalar("level", level)
+    request = _Request(scalar("level", level), errors, clusters, lags, read_kind(weight_kind), key)
 
     def answered(inputs: Inputs) -> Inference:
         fitted: Any = inputs.init
         terms = (fitted.loss, fitted.penalty) if loss is None else (inputs.loss, term)
         inputs = inputs._replace(loss=terms[0], penalty=terms[1])
-        return _infer(inputs, level, key, errors, clusters)
+        return _infer(inputs, request)
 
     return inputs.for_each_response(answered)

@@ -4,6 +4,7 @@ Stability selection follows Meinshausen and Bühlmann (2010), with the complemen
 bound of Shah and Samworth (2013).
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -21,29 +22,32 @@ from ..backend.arrays import (
     Count,
     PerResult,
     Predictions,
+    RowIndex,
     Rows,
     Scalar,
     cast,
     is_traced,
     on_host,
 )
-from ..backend.control_flow import take, when
+from ..backend.control_flow import take
 from ..backend.devices import check_fits
 from ..call import Call, Options, checked_penalty, prepare
 from ..data.buckets import narrow_bucket
-from ..data.data import scalar, shortened
+from ..data.data import Shift, scalar, shortened
 from ..data.design import refuse_identity
 from ..entry import Inputs, read_inputs
-from ..linalg.random import Key, Seed, branches, heads, poisson, read_key, seed_of, uniform
-from ..linalg.sorting import count_below
-from ..linalg.sums import running_sum
-from ..losses import Loss
+from ..fit.standardize import Units, in_units
+from ..linalg.arithmetic import divide, rounding
+from ..linalg.random import Key, Seed, branch, branches, gamma, heads, read_key, seed_of
+from ..linalg.sums import dot, running_count
+from ..losses import Loss, Squared
 from ..penalties import Regularizer
 from ..problem.linear import Problem, Status, solver_weights, weight_requirements
-from ..results.base import MOST_VARIABLES, Facts, Names, Solved, variables
+from ..results.base import MOST_VARIABLES, Facts, Names, Result, Solved, is_among, variables
+from ..results.fit import FitResult
 from ..results.solution import Solution
 from ..selection.criteria import varying_columns
-from ..selection.folds import UNTIED_ROWS, Samples, random_masks
+from ..selection.folds import Samples, random_masks
 from ..selection.path import WIDE_RATIO, GridOptions, prepare_grid
 from ..selection.table import Grid, RunOptions, next_start, sweep, zero_start
 from ..solve import compiled_solve
@@ -58,6 +62,8 @@ from ..terms import (
     raise_unless,
     warn,
 )
+from .result import WHICH_WEIGHTS
+from .sample import WeightKind, are_sampling, as_observations, cluster_numbers, read_kind
 
 _BATCH_ENTRIES = 2**18  # The draws that are made at once hold at most so many weights.
 _VALUES = 16  # An unset λ is chosen on a grid of so many values.
@@ -67,8 +73,8 @@ _HIGHEST_THRESHOLD = 0.9  # Nearer to 1, a true variable would be lost by one un
 class Bootstrap(Solution):
     """What `bootstrap` returns: a `Solution` in which every field has a leading axis of draws.
 
-    So `coef.std(axis=0)` estimates the standard errors. `interval` and `predict_interval` give
-    percentile intervals, from the draws that converged.
+    So `coef.std(axis=0)` estimates the standard errors. `interval` and `fitted_interval` give
+    percentile intervals. A draw that ended without an estimate counts as beyond both ends.
     """
 
     def interval(
@@ -84,7 +90,7 @@ class Bootstrap(Solution):
         """
         return self._percentiles(self.coef, level)
 
-    def predict_interval(
+    def fitted_interval(
         self, X: ArrayLike | None, level: ArrayLike = 0.95, *, offset: ArrayLike | None = None
     ) -> tuple[Predictions, Predictions]:
         """Percentile intervals for the predictions. They leave out the noise of a new response.
@@ -121,38 +127,86 @@ class Bootstrap(Solution):
 def _percentiles(
     values: Float[Array, "*batch draws k"], status: Array, level: Scalar
 ) -> tuple[Array, Array]:
-    values = jnp.where((status == Status.converged.value)[..., None], values, jnp.nan)
-    tail = jnp.where((level > 0) & (level < 1), (1 - level) / 2, jnp.nan)
-    lower, upper = jnp.nanquantile(values, jnp.stack([tail, 1 - tail]), axis=-2) + 0 * tail
-    return lower, upper
+    """A draw that found no estimate might lie anywhere, so it counts as beyond both ends."""
+    found = is_among(status, Status.converged, Status.stalled, Status.collapsed)[..., None]
+    tail, far = (
+        jnp.where((level > 0) & (level < 1), (1 - level) / 2, jnp.nan),
+        jnp.finfo(level.dtype).max,
+    )
+
+    def end(side: int) -> Array:
+        least = jnp.quantile(jnp.where(found, side * values, -far), tail, axis=-2) + 0 * tail
+        reached = jnp.min(jnp.where(found, side * values, jnp.inf), axis=-2)
+        return side * jnp.where(least < reached - rounding(jnp.abs(reached)), -jnp.inf, least)
+
+    return end(1), end(-1)
 
 
 @EntryPoint
-def _resampled(weights: Rows, key: Key, draws: int) -> Float[Array, "draws n"]:
-    """Return how often each row is drawn. As many are picked as there are rows of positive weight.
+def _resampled(
+    weights: Rows, clusters: tuple[RowIndex, ...], key: Key, draws: int, weight_kind: WeightKind
+) -> Float[Array, "draws n"]:
+    """Give each independent observation or cluster an exponential weight of mean 1 (Rubin 1981).
 
-    Where the weights stand for more rows than that, the others are added as Poisson counts.
+    Those have the mean and the variance of the counts in a resample, and are never zero. With two
+    ways a row gets the product of its two clusters' weights (Owen and Eckles 2012).
     """
-    weights, n = solver_weights(lax.stop_gradient(weights)), weights.size
-    present, running = jnp.sum(weights > 0, dtype=weights.dtype), running_sum(weights)
-    picks = (lax.iota(weights.dtype, n) < present).astype(weights.dtype)
-    rest = jnp.where(running[-1] < present + 0.5, 0, weights * (1 - present / running[-1]))
-    last = n - 1 - lax.argmax(weights[::-1] > 0, 0, jnp.uint32)
+    given, mass, is_unclear = as_observations(lax.stop_gradient(weights), weight_kind)
+    given = solver_weights(given)
 
     def draw(seed: Seed) -> Rows:
-        for_picks, for_rest = (branches(part, n) for part in branches(seed, 2))
-        places = uniform(for_picks).astype(weights.dtype) * running[-1]
-        rows = jnp.minimum(count_below(running, jnp.uint32(n), places), last)
-        added = when(jnp.any(rest > 0), lambda: poisson(for_rest, rest), 0 * rest)
-        return added.at[rows].add(picks)
+        drawn = mass * gamma(branch(seed, running_count(given > 0)), divide(given, mass))
+        if clusters:
+            ways = zip(branches(seed, 2), clusters[:2], strict=False)
+            drawn = math.prod(
+                (gamma(branch(part, way), jnp.ones_like(given)) for part, way in ways), start=given
+            )
+        return drawn * (jnp.sum(given) / jnp.sum(drawn))
 
-    counts = lax.map(draw, branches(seed_of(key), draws), batch_size=max(_BATCH_ENTRIES // n, 1))
-    return jnp.where(all_hold(weight_requirements(weights)), counts, jnp.nan)
+    batch = max(_BATCH_ENTRIES // weights.size, 1)
+    drawn = lax.map(draw, branches(seed_of(key), draws), batch_size=batch)
+    return jnp.where(all_hold(weight_requirements(weights)) & ~is_unclear, drawn, jnp.nan)
 
 
 @EntryPoint
-def _as_bootstrap(cells: Solution) -> Bootstrap:
-    return Bootstrap(**fields_of(take(cells, (slice(None), 0))))
+def _as_bootstrap(cells: Solution, units: Units | None, shifts: tuple[Shift, Shift]) -> Bootstrap:
+    """Return the draws in the units of the data, if those of a fit were used."""
+    draws = Bootstrap(**fields_of(take(cells, (slice(None), 0))))
+    if units is None:
+        return draws
+    x_origin, y_origin = (shift.high + shift.low for shift in shifts)
+    coef = draws.coef * (units.y_scale / units.x_scale)[None]
+    intercept = y_origin + units.y_scale * draws.intercept - dot(coef, jnp.asarray(x_origin))
+    return replace(draws, coef=coef, intercept=intercept, scale=units.y_scale * draws.scale)
+
+
+@EntryPoint
+def _as_fitted(problem: Problem, units: Units, aside: Bool[Array, " n"]) -> Problem:
+    """Return the standardized problem that a fit solved. Its penalty has those units already."""
+    scaled = in_units(problem, units)
+    return replace(scaled, penalty=problem.penalty, weights=jnp.where(aside, 0, problem.weights))
+
+
+def _prepared(inputs: Inputs, options: Options, clusters: Any) -> tuple[Call, Units | None]:
+    """Prepare the problem to resample, which is that of `inputs.init` if that is a fit."""
+    if (model := inputs.init) is None:
+        return prepare(inputs, options, clusters, bucket=narrow_bucket), None
+    if (
+        inputs.data.X.shape != (shape := (model.dual.shape[-1], model.coef.shape[-1]))
+        or model.status.ndim
+    ):
+        raise ValueError(f"X and y must be those of the fit, whose X had the shape {shape}")
+    inputs = inputs._replace(
+        loss=Squared() if model._reweighted else model.loss, penalty=model.penalty
+    )
+    call = prepare(
+        inputs, options, clusters, centres=inputs.source.has_intercept, bucket=narrow_bucket
+    )
+    padding, origin = call.padding, np.zeros(call.padding.shape[1])
+    scales: Any = origin, padding.columns(model.x_scale, 1), np.zeros(()), model.y_scale
+    units = cast(Units(*scales), call.problem.y.dtype)
+    aside = padding.rows(model.set_aside if model._reweighted else model._screened_out)
+    return call._replace(problem=_as_fitted(call.problem, units, aside)), units
 
 
 def checked_draws(draws: Any, call: Call, each: int) -> int:
@@ -165,10 +219,12 @@ def checked_draws(draws: Any, call: Call, each: int) -> int:
 def bootstrap(
     X: ArrayLike | None,
     y: ArrayLike,
-    loss: Loss | str,
+    loss: Loss | str | FitResult,
     penalty: Regularizer | None = None,
     *,
     draws: int = 200,
+    clusters: Any = None,
+    weight_kind: WeightKind = None,
     key: PRNGKeyArray | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -180,12 +236,16 @@ def bootstrap(
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
 ) -> Bootstrap:
-    """`solve` for resamples of the rows, drawn with replacement (Efron 1979).
+    """`solve` again for many random weightings of the rows: the bootstrap of Rubin (1981).
 
     It needs no theory of the loss, and so also serves where `infer` does not, as with a structure.
-    A draw is a vector of weights, so all share one X. Each starts from the solution for all rows.
+    No draw loses a row, so a rare level is in all of them. Each starts from the solution for all
+    rows.
 
     Args:
+        loss: A loss, or the result of `fit`. The draws then repeat its last solve, with its λ and
+            on the rows that it kept, and are in the units of the data.
+        clusters: As in `infer`, like `weight_kind`. The rows of a cluster are weighted together.
         draws: How many resamples. Intervals at 95% are steadier with 1,000.
         key: For the draws. `None` is a fixed key.
 
@@ -203,25 +263,47 @@ def bootstrap(
         >>> np.flatnonzero(lower > 0.5).tolist()
         [0, 1, 4]
     """
+    if hasattr(loss, "_with_result"):
+        loss = loss._with_result(lambda result: result)  # pyright: ignore[reportAttributeAccessIssue]
+    weight_kind, known = read_kind(weight_kind), {}
+    if isinstance(loss, Result):
+        if type(loss) is not FitResult or penalty is not None:
+            raise TypeError(
+                "only the result of fit can take the place of loss, and then of penalty too"
+            )
+        loss._source.check_given_again(weights=weights, offset=offset)
+        known: dict[str, Any] = {"init": loss, "like": loss._source}
+        loss, intercept = loss.loss, loss._source.has_intercept
 
     def resampled(inputs: Inputs) -> Bootstrap:
-        call = prepare(inputs, Options(solver, tol, max_steps, key), bucket=narrow_bucket)
-        problem = call.problem
+        call, units = _prepared(inputs, Options(solver, tol, max_steps, key), clusters)
+        problem, ways = call.problem, cluster_numbers(clusters, call)
         count = checked_draws(draws, call, problem.width + 3 * len(problem.y))
-        if problem.X.identity and not problem.penalty.ordered:
-            raise ValueError(UNTIED_ROWS.format(type(problem.penalty).__name__))
+        if not call.traced and are_sampling(on_host(inputs.data.weights), weight_kind)[1]:
+            raise ValueError(WHICH_WEIGHTS)
+        # The solution for all rows is the start of every draw, which the solver may overrule.
         first = zero_start(problem)._replace(tentative=True)
-        call.report(whole := compiled_solve(problem, call.settings, first))
+        whole = compiled_solve(problem, call.settings, first)
+        if not call.traced and on_host(whole.status) == Status.unbounded:
+            raise ValueError(
+                "the objective has no minimum, as when a column separates the classes or a level "
+                "has only counts of zero: drop that column, or add a penalty"
+            )
+        call.report(whole)
         start = next_start(first, lax.stop_gradient(whole))._replace(tentative=True)
         call = call._replace(settings=call.settings._replace(default_start=start))
-        samples = Samples(_resampled(problem.weights, read_key(key), count), np.int32(count))  # pyright: ignore[reportArgumentType]
+        drawn = _resampled(problem.weights, ways, read_key(key), count, weight_kind)
+        samples = Samples(drawn, np.int32(count))  # pyright: ignore[reportArgumentType]
+        # `sweep` needs a grid, and gets one value that names no hyperparameter.
         nothing = Grid(np.zeros(1, problem.y.dtype), "", np.int32(1))  # pyright: ignore[reportArgumentType]
-        run = RunOptions(False, batch_size, mesh, progress)
-        result = _as_bootstrap(sweep(call, nothing, samples, run))
-        call.report_cells(result.status, "The intervals leave those draws out.")
+        run = RunOptions(warm_start=False, batch_size=batch_size, mesh=mesh, progress=progress)
+        result = _as_bootstrap(sweep(call, nothing, samples, run), units, call.shifts)
+        call.report_cells(result.status, "The intervals allow for that, and may have no end.")
         return call.with_terms(call.padding.cropped(result))
 
-    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    inputs = read_inputs(
+        X, y, loss, penalty, weights, offset, intercept, clusters=clusters, **known
+    )
     return inputs.for_each_response(resampled, mesh)
 
 
@@ -265,7 +347,11 @@ class _Halves(Samples):
 
 @EntryPoint
 def _halves(weights: Rows, key: Key, pairs: int) -> Float[Array, "draws n"]:
-    """Draw half of the single rows, and each copy of a repeated row by the toss of a coin."""
+    """Draw halves and their complements.
+
+    A weight below 2, or the fraction left of a larger one, goes whole to one half. Each whole copy
+    of a repeated row goes by the toss of a coin.
+    """
     weights = solver_weights(lax.stop_gradient(weights))
     copies = jnp.where(weights >= 2, jnp.floor(weights), 0)
     single = weights - copies
@@ -282,21 +368,25 @@ def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scal
     """Return the least frequency τ that keeps the bound, if the halves select `size` on average.
 
     By Theorem 2 of Shah and Samworth (2013) the expected number of false selections is at most
-    factor(τ)·size²/columns, for any τ above the least one that the theorem covers.
+    factor(τ)·size²/columns, for any τ above the least one that the theorem covers, if θ =
+    size/columns is at most 1/√3.
     """
-    tau, share = lax.iota(size.dtype, draws + 1) / draws, size / columns
+    tau, theta = lax.iota(size.dtype, draws + 1) / draws, size / columns
     up_to_three_quarters = 1 / (2 * (2 * tau - 1 - 1 / draws))
     beyond = 4 * (1 - tau + 1 / draws) / (1 + 2 / draws)
     factor = jnp.where(tau <= 0.75, up_to_three_quarters, beyond)
-    least = 0.5 + jnp.maximum(jnp.minimum(share**2, 1 / draws + 0.75 * share**2), 1.5 / draws)
-    return jnp.min(jnp.where((tau > least) & (factor * size * share <= bound), tau, jnp.inf))
+    # The theorem starts at τ = ½ + 2/draws. Half a step less keeps the comparison safe from
+    # rounding.
+    least = 0.5 + jnp.maximum(jnp.minimum(theta**2, 1 / draws + 0.75 * theta**2), 1.5 / draws)
+    is_covered = (tau > least) & (3 * theta**2 <= 1)
+    return jnp.min(jnp.where(is_covered & (factor * size * theta <= bound), tau, jnp.inf))
 
 
 @EntryPoint
 def _chosen(
     problem: Problem, grid: Grid, cells: tuple[Array, Array], bound: Scalar
 ) -> StabilitySelection:
-    """Select at the last value of the grid whose threshold is low enough, or else at the first."""
+    """Select at the last value before any whose threshold is too high, or else at the first."""
     used, status = cells
     draws, columns = len(used), varying_columns(problem)
     counts = jnp.sum(used, axis=0, dtype=bound.dtype)
@@ -337,8 +427,9 @@ def stability_selection(
     mode (Shah and Samworth 2013).
 
     Args:
-        penalty: One that selects. If its λ or k is `None`, it is the weakest that keeps the bound
-            at a threshold of 0.9 or less.
+        penalty: One that selects. If its λ or k is `None`, it is the weakest of 16 values that
+            keeps the bound at a threshold of 0.9 or less. For λ they fall to a twentieth of
+            `lambda_max`.
         draws: How many halves. They come in complementary pairs, so it must be even.
         key: For the halves. `None` is a fixed key.
         bound: On the expected number of false selections.
@@ -370,6 +461,10 @@ def stability_selection(
     run = RunOptions(None, batch_size, mesh, progress)
     options = Options(solver, tol, max_steps, key)
     lams = None if term.strength is None else term.strength[None]
+    if lams is None and term.strength_field != "lam":
+        # With a bound of 4, a half may select about √(8p) columns.
+        n, p = inputs.data.X.shape
+        lams = np.unique(np.geomspace(1, max(min(n / 4, p, (8 * p) ** 0.5), 1), _VALUES).round())
     values = GridOptions(lams, "lam", _VALUES, WIDE_RATIO)
 
     def selected(inputs: Inputs) -> StabilitySelection:
@@ -385,7 +480,7 @@ def stability_selection(
         if not call.traced and np.isinf(on_host(result.threshold)):
             warn(
                 "The halves select so many columns that no threshold keeps the bound: use a "
-                "stronger penalty, or leave its lam None.",
+                "stronger penalty, or a greater bound.",
                 UserWarning,
             )
         return call.padding.cropped(result)

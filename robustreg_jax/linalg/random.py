@@ -73,18 +73,11 @@ def _rounded_normal(seeds: Seed, mean: Array, variance: Array) -> Array:
     return jnp.round(mean + jnp.sqrt(variance) * noise)
 
 
-def poisson(seeds: Seed, rate: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Draw Poisson counts. For a large rate they are rounded normal numbers."""
-    draws, small = uniform(seeds).astype(rate.dtype), jnp.minimum(rate, _EXACT_COUNT)
-
-    def next_term(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
-        chance, below, count = state
-        below += chance
-        return (chance * small / k, below, count + (below < draws).astype(k.dtype)), None
-
-    terms, zero = lax.iota(rate.dtype, 2 * _EXACT_COUNT) + 1, jnp.zeros_like(rate)
-    count = lax.scan(next_term, (jnp.exp(-small), zero, zero), terms)[0][2]
-    return jnp.where(rate > _EXACT_COUNT, _rounded_normal(seeds, rate, rate), count)
+def gamma(seeds: Seed, shape: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Draw sums of so many exponential numbers, for several as Wilson and Hilferty (1931) do."""
+    draws, several = uniform(seeds).astype(shape.dtype), jnp.maximum(shape, 2)
+    base = 1 - 1 / (9 * several) + jax.scipy.special.ndtri(draws) / (3 * jnp.sqrt(several))
+    return shape * jnp.where(shape < 2, -jnp.log(draws), jnp.abs(base) ** 3)
 
 
 def heads(seeds: Seed, tosses: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -1,9 +1,9 @@
 """The proximal operators of the two losses that sort the residuals: the rank and the trimmed loss.
 
-With weights w that sum to W, the rank loss is h(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ| / (W(W − 1)), which is
+With weights w that sum to W, the rank loss is R(z) = Σ_{i<j} wᵢwⱼ|zᵢ − zⱼ| / (W(W − 1)), which is
 the weighted mean of score × z (Tang, Wang and Jiang 2021, Proposition 4.1). Its prox keeps the
-order of the entries, and so is an isotonic regression. The prox of the trimmed loss shrinks the
-smallest entries and leaves the others.
+order of the entries, and so is an isotonic regression. The trimmed loss T(z) is the sum of the h
+smallest z², over 2h. Its prox shrinks those entries and leaves the others.
 """
 
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def _with_ties(ties: Ties, x: Rows, step: Scalar, weights: Rows) -> Rows:
 
 
 rank_prox = piecewise(rank_ties, _with_ties)
-"""Minimize `step * h(z)` plus half the weighted *mean* of `(z - x)²`."""
+"""`rank_prox(x, step, weights)` minimizes step·R(z) plus half the weighted *mean* of (z − x)²."""
 
 
 @Compiled
@@ -59,7 +59,7 @@ def _rank(x: Rows, step: Scalar, weights: Rows) -> Rows:
 
 
 def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) -> Rows:
-    """The prox of the rank loss h: the z that minimizes Σ weights·(z − x)²/2 + step·h(z).
+    """The prox of the rank loss R: the z that minimizes Σ weights·(z − x)²/2 + step·R(z).
 
     It draws the entries together and keeps their order. Its Jacobian averages over those that end
     up tied, and is applied in O(n).
@@ -67,7 +67,8 @@ def rank(x: ArrayLike, step: ArrayLike = 1.0, weights: ArrayLike | None = None) 
     Args:
         x: A vector.
         step: The weight of the loss.
-        weights: Frequencies. An entry of weight zero is returned unchanged.
+        weights: Frequencies. Positive ones that average below 1 are scaled up to that. An entry of
+            weight zero is returned unchanged.
 
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.
@@ -105,7 +106,7 @@ def _shrunk(order: RowIndex, x: Rows, step: Scalar, weights: Rows, count: Scalar
 
 
 trimmed_prox = piecewise(lambda x, _, weights, __: _by_size(x, weights), _shrunk)
-"""This is `trimmed` without its checks, for h = `count`."""
+"""`trimmed_prox(x, step, weights, h)` is `trimmed` unchecked, and so has a weighted *sum*."""
 
 
 @Compiled
@@ -116,6 +117,7 @@ def _trimmed(x: Rows, step: Scalar, weights: Rows, count: Scalar) -> Rows:
 @Compiled
 def _frequencies_and_count(weights: Rows, keep: Scalar) -> tuple[Rows, Scalar]:
     weights = frequencies(weights)
+    # A `keep` above 1 gives a count of zero, which the caller refuses.
     return weights, jnp.where(keep > 1, 0, kept_count(keep, jnp.sum(weights)))
 
 
@@ -124,15 +126,16 @@ def trimmed(
 ) -> Rows:
     """The prox of the trimmed loss T: a z that minimizes Σ weights·(z − x)²/2 + step·T(z).
 
-    The h = ⌊keep·n⌋ entries of least size are multiplied by h / (h + step), and the others stay. Of
-    equal ones, the first are taken.
+    T is the sum of the h = ⌊keep·Σ weights⌋ least z², over 2h. Those entries are multiplied by
+    h / (h + step), and the others stay. Of equal ones, the first are taken. The derivative in
+    `keep` is zero.
 
     Args:
         x: A vector.
         keep: As in `Trimmed`.
         step: The weight of the loss.
-        weights: Frequencies. An entry of which only some repeats are among the h gets the mean over
-            its repeats, and one of weight zero is returned unchanged.
+        weights: As in `rank`. An entry of which only some repeats are among the h gets the mean
+            over its repeats.
 
     Returns:
         The minimizer, in the shape of x. It is differentiable in all array arguments.

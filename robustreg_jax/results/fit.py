@@ -3,16 +3,26 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int8
+from jaxtyping import Array, ArrayLike, Bool, Float, Int8
 
-from ..backend.arrays import AnyArray, PerResult, device_array
-from ..data.data import Shift
+from ..backend.arrays import (
+    AnyArray,
+    PerResult,
+    Predictions,
+    cast,
+    device_array,
+    is_traced,
+    on_host,
+)
+from ..data.data import Shift, scalar
+from ..data.levels import read_matrix
 from ..linalg.random import Key
-from ..losses import ResponseFamily
+from ..losses import LogLinkLoss, ResponseFamily
 from ..penalties import L1, SCAD, Penalty, Regularizer
-from ..terms import along, brief
+from ..terms import along, brief, probability, raise_unless
 from .base import Facts, Names, is_among
 from .migrations import EXPLANATIONS, Reason
+from .prediction import HeldOut, interval_ends, interval_offsets
 from .solution import Solution
 
 _WHY_CHOSEN = {
@@ -116,6 +126,8 @@ class FitResult(Solution):
     """It says that a trimmed fit was followed by least squares on all rows but its outliers."""
     _key: Key | None = eqx.field(default=None, kw_only=True, repr=False)
     """An MM-estimate keeps its random key, so that `infer` finds the same S-estimate again."""
+    _held_out: HeldOut | None = eqx.field(default=None, kw_only=True, repr=False)
+    """A fit of a number, a count or an amount keeps this for `predict_interval`."""
 
     @property
     def lam(self) -> PerResult | None:
@@ -126,6 +138,39 @@ class FitResult(Solution):
     def set_aside(self) -> Bool[Array, "*batch n"]:
         """The rows that were given weight but have no part in the fit."""
         return is_among(self._reasons, *EXPLANATIONS)
+
+    def predict_interval(
+        self, X: ArrayLike, level: ArrayLike = 0.95, *, offset: ArrayLike | None = None
+    ) -> tuple[Predictions, Predictions]:
+        """Intervals for the y of new rows, which widen where the noise does.
+
+        They come from the residuals that the fit's rows would have had if left out, and assume no
+        distribution. For counts they are for the count itself, and not for its log.
+
+        Args:
+            X: m rows, as in `predict`.
+            level: The share of new rows that the intervals should cover.
+            offset: As in `predict`.
+
+        Returns:
+            Their lower and their upper ends.
+        """
+        if self._held_out is None:
+            raise ValueError(
+                "predict_interval is not for labels, subgroups or X=None, and a fit that an "
+                "earlier release stored has to be made again"
+            )
+        if not is_traced(level := scalar("level", level)):
+            raise_unless([probability("level", on_host(level))])
+        rows, fitted = read_matrix(X, self._source.encoding), self.predict(X, offset=offset)
+        at_origin = np.zeros(self._level.shape, fitted.dtype)
+        index = self.replaced(coef=self._held_out.direction, _level=at_origin)._linear(rows)
+        has_link = isinstance(self.loss, LogLinkLoss)
+        feature = fitted if has_link else self._linear(rows)
+        offsets = interval_offsets(
+            self._held_out, self.set_aside, feature, index, cast(level, fitted.dtype)
+        )
+        return interval_ends(fitted, offsets, has_link)
 
     @property
     def _screened_out(self) -> Bool[Array, "*batch n"]:

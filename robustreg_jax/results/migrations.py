@@ -108,8 +108,20 @@ def fit_from_format_2(state: State) -> State:
     return arrays | {"_chose_penalty": screened, "_reweighted": reweighted}
 
 
+def table_from_format_2(state: State) -> State:
+    """Return the fields that an `Inference` has gained. Its covariance cannot be recovered."""
+    df, estimate = jax.device_get((state["df"], state["estimate"]))
+    return {
+        "coef_df": np.broadcast_to(np.expand_dims(df, -1), estimate.shape),
+        "_obstacles": np.zeros(estimate.shape, np.int32),
+        "_intercept_df": df,
+        "_intercept_obstacle": np.zeros(np.shape(df), np.int32),
+    }
+
+
 def _from_format_2(state: State) -> State:
     gained = fit_from_format_2(state) if "outliers" in state else {}
+    gained |= table_from_format_2(state) if "p_value" in state else {}
     gained["_source"] = _source_from_format_2(state)
     return state | gained
 

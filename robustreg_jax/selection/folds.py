@@ -27,10 +27,10 @@ from ..results.solution import Solution
 from ..terms import all_hold
 
 _FOLD_COUNT = 5
-_LEAST_FOLDS = 16  # All fewer share one bucket.
-UNTIED_ROWS = (
-    "with X=None, {} says nothing about a held-out row: give its number, or use a structure that "
-    "ties neighbours together"
+_SMALLEST_BUCKET = 16  # Any smaller number of folds is padded to this, and so shares one program.
+_NO_NEIGHBOURS = (
+    "with X=None, {} says nothing about a held-out row: set its lam or k yourself, or use a "
+    "structure that ties neighbours together"
 )
 
 Scorer: TypeAlias = Callable[[Rows, Rows, Rows], Array]
@@ -58,9 +58,9 @@ class Splits(NamedTuple):
 def _bucket(call: Call, count: int) -> int:
     """Return the size that a number of folds is padded to. A single fold stays one."""
     rows = len(call.problem.y)
-    size = 2 * call.problem.y.dtype.itemsize * count * rows
-    check_fits(size, f"{count:,} folds of {rows:,} rows", "Use fewer folds", call.problem.y)
-    return count if count == 1 else call.padding.length(count, _LEAST_FOLDS)
+    n_bytes = 2 * call.problem.y.dtype.itemsize * count * rows
+    check_fits(n_bytes, f"{count:,} folds of {rows:,} rows", "Use fewer folds", call.problem.y)
+    return count if count == 1 else call.padding.length(count, _SMALLEST_BUCKET)
 
 
 @EntryPoint
@@ -69,6 +69,8 @@ def random_masks(
 ) -> Array:
     """Draw folds of equal counts, in each class too. Rows of weight zero change no other row."""
     present, n = weights > 0, weights.size
+    # Only rows with weight are counted for the seeds, and the others sort last. Negating one
+    # class's draws sorts the classes apart, so dealing the rows out in turn shares out each class.
     draws = uniform(branch(seed_of(key), running_count(present))).astype(weights.dtype)
     if labels is not None:
         draws = jnp.where(labels > 0, draws, -draws)
@@ -113,6 +115,7 @@ def _counts(rows: Any, n: int) -> np.ndarray:
 
 
 def _listed(call: Call, pairs: Any, n: int) -> Splits:
+    _bucket(call, len(pairs))  # This refuses too many folds before their masks are built.
     sides = zip(*pairs, strict=True)
     training, held_out = (np.array([_counts(rows, n) for rows in side]) for side in sides)
     return Splits.of(call, held_out > 0, training)
@@ -123,6 +126,7 @@ def splits_of(call: Call, folds: Any, key: Any, observation: RowIndex | None = N
     y, n = call.problem.y, call.padding.given[0]
     if hasattr(folds, "get_n_splits"):
         labels = None if isinstance(y, Tracer) else on_host(y)[:n]
+        _bucket(call, folds.get_n_splits(np.zeros((n, 1)), labels))
         folds = list(folds.split(np.zeros((n, 1)), labels))
     if isinstance(folds, tuple | list) and len(folds) and all(map(_is_pair, folds)):
         return _listed(call, folds, n)
@@ -144,7 +148,8 @@ def splits_of(call: Call, folds: Any, key: Any, observation: RowIndex | None = N
     folds = np.asarray(on_host(folds))
     if not np.all(folds % 1 == 0) or folds.max() < 0 or folds.min() == folds.max():
         raise ValueError("folds must hold whole numbers that differ, and not only negative ones")
-    return Splits.of(call, folds == np.unique(folds[folds >= 0])[:, None])
+    _bucket(call, len(numbers := np.unique(folds[folds >= 0])))
+    return Splits.of(call, folds == numbers[:, None])
 
 
 class FoldOptions(NamedTuple):
@@ -206,8 +211,10 @@ class Folds(Samples):
     def cell(self, problem: Problem, solution: Solution, fold: Count) -> CellScore:
         """The held-out error. It is NaN, with the status `invalid_input`, in a degenerate fold."""
         X, y = (problem.X, problem.y) if self.other is None else self.other[:2]
-        coef = solution.coef[: X.shape[1]]  # Only ours is padded.
+        coef = solution.coef[: X.shape[1]]  # A validation X has no padded columns.
         fitted = solution.intercept + X.times(coef)
+        # A loss of the residuals has the offset out of y already, and it is put back on both sides
+        # only for the user's scorer. Any other loss needs it in the prediction.
         if self.offset is not None and (self.scorer or not problem.loss.has_units):
             y, fitted = y + self.offset * float(problem.loss.has_units), fitted + self.offset
         y, fitted, weights = (jnp.asarray(v)[: self.rows] for v in (y, fitted, self.held_out[fold]))
@@ -232,7 +239,8 @@ def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array,
     held_out = jnp.where(masks, weights, 0) if other is None else other.weights[None]
     trainable = jax.vmap(lambda fold: all_hold(weight_requirements(fold)))(training)
     usable = trainable & jnp.all(held_out >= 0, axis=1) & jnp.any(held_out > 0, axis=1)
-    # Bad weights of the user's own are kept, to fail every solve.
+    # A fold that is not usable trains and scores on all rows, and `cell` then makes it NaN. Invalid
+    # weights go to every fold unchanged, and so fail every solve.
     trains = (usable & all_hold(weight_requirements(weights)))[:, None]
     spare = weights if other is None else 1
     held_out = jnp.where(usable[:, None], held_out, spare)
@@ -260,7 +268,7 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     else:
         splits = Splits.of(call, validation[None])
     if other is None and problem.X.identity and not problem.penalty.ordered:
-        raise ValueError(UNTIED_ROWS.format(type(problem.penalty).__name__))
+        raise ValueError(_NO_NEIGHBOURS.format(type(problem.penalty).__name__))
     training, held_out, usable = _weighted(problem.weights, splits, other)
     if not call.traced and not on_host(usable).any():
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")

@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, Int
 from ..backend import EntryPoint
 from ..backend.arrays import Count, Scalar, device_array, extended, on_host, placement
 from ..backend.control_flow import select, take
-from ..backend.devices import check_fits, runs_on_cpu, shared_mesh, spread, varying
+from ..backend.devices import check_fits, map_over_devices, runs_on_cpu, shared_mesh, varying
 from ..backend.host import cores, in_threads, one_blas_thread, progress_bar
 from ..call import Call, Settings
 from ..data.data import Padding
@@ -339,7 +339,7 @@ def run_slots(table: Table, slots: Slots, starts: Start | None) -> tuple[Start |
     """Solve the slots. Return where the chains ended, and the cells by group, step and lane."""
     if table.mesh is None:
         return _run_groups(table, (slots, starts))
-    return spread(_run_groups, table, (slots, starts), table.mesh)
+    return map_over_devices(_run_groups, table, (slots, starts), table.mesh)
 
 
 def cell_index(table: Table, slots: Slots) -> Int[np.ndarray, "folds m"]:

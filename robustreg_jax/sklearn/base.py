@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -150,6 +151,15 @@ class LinearEstimator(BaseEstimator):
         self._set_coef(np.asarray(result.coef))
         numbers = result.intercept, result.scale, result.lam
         self.intercept_, self.scale_, self.lam_ = map(as_optional_float, numbers)
+
+    def _only_result(self) -> Any:
+        return self.result_
+
+    def _with_result(self, analysis: Callable[[Any], Any]) -> Any:
+        """Run an analysis of the fit behind the estimator, in the precision that it had."""
+        check_is_fitted(self)
+        with jax.enable_x64((result := self._only_result()).coef.dtype == np.float64):
+            return in_numpy(analysis(result))
 
     def summary(self) -> str:
         """The result's `summary`, with the names of the features."""

@@ -137,6 +137,13 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
             self._link = self._link._replace(noise=max(self._link.noise, surprises))
         return self
 
+    def _only_result(self) -> Any:
+        if len(self.classes_) > 2 or not self.results_[0].loss.is_likelihood:
+            raise ValueError(
+                "the coefficients are those of one fit only with two classes and a logistic loss"
+            )
+        return self.results_[0]
+
     def _set_aside(self) -> Bool[np.ndarray, " n"]:
         return np.any([result._screened_out for result in self.results_], axis=0)
 

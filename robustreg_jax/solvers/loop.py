@@ -71,7 +71,7 @@ class Solver(Term, Generic[Setup, State]):
     certificate.
     """
 
-    default_max_steps: ClassVar[int]
+    default_max_steps: ClassVar[int] = 10_000
     patience: ClassVar[int]
     """The solver has stalled after this many steps without progress."""
     losses: ClassVar[tuple[type, ...]] = (Loss,)

@@ -199,7 +199,6 @@ class MultiStart(BatchedMultiStart):
     finalists: int = eqx.field(default=3, static=True)
     rules: ClassVar[SearchRules] = SearchRules()
 
-    default_max_steps: ClassVar[int] = 10_000
     losses: ClassVar[tuple[type, ...]] = (HighBreakdownLoss, *ROWWISE)
     accepts: ClassVar[str] = "Trimmed, SScale and every smooth loss, from many starts"
     searches: ClassVar[bool] = True

@@ -5,6 +5,11 @@ the `dual_centre` ψ₀ is the last score. Semismooth Newton steps minimize that
 penalty, each with a proximal term on the coefficients (`damping`). Once a subproblem is solved well
 enough, its score becomes the centre. Majorization, moves of the centre and Newton steps share one
 flat loop, so the lanes of a batch do not wait for each other's subproblems.
+
+The *slack* is the loss's part of the relative duality gap, and is zero if the score is a
+subgradient at the residual. A *capped* loss has its gross residuals cut off at a multiple of
+`size`, so that one outlier cannot set a scale. With a concave penalty, *stage 1* solves the lasso
+that has the penalty's slope at zero. "The paper" is Tang, Wang and Jiang (2021).
 """
 
 from typing import NamedTuple
@@ -38,22 +43,28 @@ class _Search(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """The line is the envelope along point − length·fitted, plus a quadratic for the penalty.
+    """The line is the envelope along point − length·fitted_move, plus a quadratic for the penalty.
 
     It is searched for a zero of its slope, which is a difference of scores. Unlike the objective,
     which `backtrack` compares, that keeps its digits near the solution and beside huge outliers.
     """
 
     point: Rows
-    fitted: Rows
+    fitted_move: Rows
+    """A step of length 1 changes the fitted values by this."""
     step: Scalar
     """This is the envelope's parameter."""
     envelope: Envelope
+    """This is the envelope at length zero."""
     slope: Scalar
-    """At length zero the envelope is as given, and the whole objective has this negative slope."""
+    """The whole objective has this slope there, which is negative but for rounding."""
     ridge_curvature: Scalar
     slopes: tuple[float, float] = -0.2, 0.1
-    """A length is accepted if its slope lies between these multiples of the first slope's size."""
+    """A length is accepted if its slope lies between these multiples of the first slope's size.
+
+    But length 1 is never too short, and one past the minimum is refused if the objective rose. If
+    the first slope is not negative there is no bracket, and length 1 is taken untested.
+    """
     least_cut: float = 0.1
     """Each trial cuts at least this part off the bracket."""
     max_trials: int = 12
@@ -69,12 +80,14 @@ class _Line(NamedTuple):
             secant = low_slope / (low_slope - high_slope)
             part = jnp.clip(secant, self.least_cut, 1 - self.least_cut)
             length = jnp.where(state.trials == 0, 1, low + (high - low) * part)
-            point = self.point - length * self.fitted
+            point = self.point - length * self.fitted_move
             envelope = loss.envelope(point, self.step, weights, state.searching)
             change = share * (envelope.score - before)
-            # The loss's curvature adds `bend` to the slope, and `bulge` to the value.
+            # The envelope's value at z is ⟨ψ, z⟩ − smoothing·⟨ψ, ψ⟩/2. So the change in ψ gives
+            # what the loss's curvature adds to the slope, `bend`, and to the value, `bulge`. The
+            # latter is rounded in proportion to `magnitude`.
             bend, bulge, magnitude = together(
-                total(-change * self.fitted),
+                total(-change * self.fitted_move),
                 total(change * (point - smoothing * (envelope.score + before) / 2)),
                 total(jnp.where(change != 0, share * jnp.abs(point), 0)),
             )
@@ -88,6 +101,7 @@ class _Line(NamedTuple):
             return _Search(length, envelope, *ends, trials, searching)
 
         zero, one = jnp.zeros_like(descent), jnp.ones_like(descent)
+        # The upper end is a placeholder, as the first trial is always length 1.
         start = _Search(zero, self.envelope, (zero, self.slope), (one, one), jnp.int32(0), live)
         return while_loop(lambda state: state.searching, trial, start)[:2]
 
@@ -131,13 +145,17 @@ class NewtonState(NamedTuple):
     envelope: Envelope
     proximal: ProximalTerms
     stale: Flag
-    """The proximal terms changed after `envelope` was computed."""
+    """The centre has just moved. The next pass renews the envelope, and takes a step before it
+    may count the subproblem as solved.
+    """
     full: Flag
     """The last step was not cut short."""
     settled: Flag
     """The last step was a full one that gained almost nothing."""
-    clean: Flag
-    """The last step reached every zero and bound that it aimed for."""
+    reached_kinks: Flag
+    """The last step reached every zero and bound that it aimed for. One that was cut short leaves
+    tiny nonzeros, and so is followed by another even if the error meets the goal.
+    """
     steps: Count
     running: Flag
 
@@ -163,14 +181,16 @@ class ProximalDescent(NamedTuple):
     factorize: bool
     damping_rate: float = 4.0
     """The damping falls by this after a full step, and otherwise rises by at most this."""
+    least_damping: float = 1e-7
+    """After a step that was cut short, the damping is at least this part of the curvature."""
     step_rate: float = 3.0
     """The dual step changes by this. A smaller one needs fewer subproblems, but harder ones."""
     slack_rate: float = 0.3
     """A subproblem lags if it leaves more than this part of the slack."""
     easy_cuts: int = 2
-    """The dual step shrinks after two that lag, or one with at most this many steps cut short."""
+    """The dual step shrinks if a subproblem lags with at most so many cuts, or two lag in a row."""
     hard_cuts: int = 12
-    """It grows again once this many steps of one subproblem were cut short."""
+    """It grows again, to about the typical scale at most, after so many cuts in one subproblem."""
     settled_gain: float = 0.03
     """A subproblem is solved when a full step gains less than this part of the dual move."""
 
@@ -221,23 +241,24 @@ class ProximalDescent(NamedTuple):
         model = QuadraticModel(coef, ridge * coef - pair.correlation, pair.thresholds, geometry)
         hessian = Curvature(state.envelope.ties, curvature, proximal.damping, ridge)
         move, fitted = newton_direction(self.columns, model, hessian, self.factorize, live)
-        slope, bend, moves, aims_at_kink = together(
+        slope, ridge_curvature, moves, aims_at_kink = together(
             total(model.gradient * move + geometry.change(coef, move, pair.thresholds)),
             total(ridge * move * move),
             anywhere(move != 0),
             anywhere(geometry.aims_at_kink(coef, move)),
         )
-        # Near zero the residuals keep the digits that the scores are made from.
+        # A constant that the loss ignores is subtracted, or differences of residuals would cancel.
         residual = state.residual - pair.fit.centre
         point = residual + proximal.step * proximal.dual_centre
-        line = _Line(point, fitted, proximal.step, state.envelope, slope, bend)
+        line = _Line(point, fitted, proximal.step, state.envelope, slope, ridge_curvature)
         length, envelope = line.search(loss, problem.weights, live)
 
-        # The damping falls twice as fast after two full steps, and rises if nothing moved.
+        # After two full steps the damping falls by the square of its rate. It rises if nothing
+        # moved.
         full, rate = (length == 1) & moves, self.damping_rate
         rise = jnp.where(moves, jnp.minimum(rate, 1 / length), rate)
         factor = jnp.where(full, jnp.where(state.full, rate**-2, 1 / rate), rise)
-        floor = jnp.where(full, epsilon(curvature), 1e-7) * curvature
+        floor = jnp.where(full, epsilon(curvature), self.least_damping) * curvature
         damping = jnp.clip(proximal.damping * factor, floor, curvature)
         dual_move = jnp.sum(problem.share * (envelope.score - proximal.dual_centre) ** 2)
         return state._replace(
@@ -247,7 +268,7 @@ class ProximalDescent(NamedTuple):
             proximal=proximal._replace(damping=damping, cuts=proximal.cuts + jnp.int32(length < 1)),
             full=full,
             settled=(length == 1) & (-slope <= self.settled_gain * proximal.step * dual_move),
-            clean=(length == 1) | ~aims_at_kink,
+            reached_kinks=(length == 1) | ~aims_at_kink,
             steps=state.steps + 1,
         )
 
@@ -264,8 +285,8 @@ class ProximalDescent(NamedTuple):
         correlation = columns.correlate(problem.share * envelope.score)
         pair = PrimalDual(coef, envelope.score, fit, correlation, columns.norm, thresholds)
         error = relative_error(problem, self.spread, pair)
-        wanting = (error.total > goal.error) | ~state.clean | ~renewed
-        running = state.running & wanting & goal.allows_step(columns, coef, state.steps)
+        unfinished = (error.total > goal.error) | ~state.reached_kinks | ~renewed
+        running = state.running & unfinished & goal.allows_step(columns, coef, state.steps)
         state = state._replace(pair=pair, error=error, majorized_at=majorized_at, running=running)
         state = self._recentred(state._replace(envelope=envelope))
         return when(running & ~state.stale, lambda: self._step(state), state)
@@ -283,7 +304,7 @@ class ProximalDescent(NamedTuple):
             stale=jnp.bool_(True),
             full=jnp.bool_(False),
             settled=jnp.bool_(False),
-            clean=jnp.bool_(True),
+            reached_kinks=jnp.bool_(True),
             steps=jnp.int32(0),
             running=self.goal.live,
         )

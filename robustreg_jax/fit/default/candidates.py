@@ -84,6 +84,8 @@ class Candidate(NamedTuple):
     """The mean negative log-likelihood of held-out rows."""
     noise_parameter: Scalar
     """The scale of the noise or the rate of wrong labels, which sets the loss."""
+    search_df: Scalar
+    """For SCAD, the degrees of freedom that choosing its variables has added."""
 
 
 def problem_of(problem: Problem, noise: Noise, candidate: Candidate) -> Problem:

@@ -55,7 +55,7 @@ _OCTAVES = np.linspace(3, -3, 13)
 def _best_family(search: Search, lasso: Candidate, scad: Candidate) -> Candidate:
     """Return the fit with the least held-out error. The lasso's error includes its price."""
     selection = selection_df(search, scad) - search.rules.sparse_bonus
-    scad = scad._replace(error=scad.error + selection / search.n)
+    scad = scad._replace(error=scad.error + selection / search.n, search_df=selection)
     sparse = select(Standing(lasso.error).beats(Standing(scad.error)), lasso, scad)
     ridge = best_ridge(search.problem, search.noise, sparse)
     return select(Standing(ridge.error).beats(Standing(sparse.error)), ridge, sparse)
@@ -87,7 +87,9 @@ def _choose_penalty(problem: Problem, noise: Noise, settings: Settings, valid: F
     nothing, columns, rules = blank_iterate(problem, 0), varying_columns(problem), ChoiceRules()
     zero, none = nothing.error, jnp.int32(0)
     lam = zero + huge(zero) ** 0.5  # This λ leaves no variable, and its square does not overflow.
-    null = Candidate(none, lam, nothing.coef, zero, df=zero, error=zero, noise_parameter=zero)
+    null = Candidate(
+        none, lam, nothing.coef, zero, df=zero, error=zero, noise_parameter=zero, search_df=zero
+    )
 
     def advance(state: _Rounds) -> _Rounds:
         chosen, outcome, noise, stages, running = state
@@ -275,7 +277,10 @@ def _default_fit(
     solution, lams = summarize(problem, outcome), _grid(problem.separable)
     least = noise.least_precision / jnp.sum(fixed.weights)
     lams = jnp.where(problem.separable.l1_ratio == 0, jnp.maximum(lams, least), lams)
-    return ScaledProblem(replace(problem, X=None), solution, units, lams)  # pyright: ignore[reportArgumentType]
+    df = chosen.df + jnp.where(
+        chosen.family == Family.scad.value, jnp.maximum(chosen.search_df, 0), 0
+    )
+    return ScaledProblem(replace(problem, X=None), solution, units, lams, df)  # pyright: ignore[reportArgumentType]
 
 
 def _arguments(task: FitTask, plan: FitPlan) -> tuple[Problem, Scales | None, Settings, bool]:

@@ -22,9 +22,8 @@ from ...linalg.sums import dot
 from ...losses import Expansion, Huber, LogLinkLoss, NoisyLogistic, Rowwise, SmoothLoss
 from ...losses.base import HUBER, LEAST_SCALE, Loss, ResponseFamily
 from ...problem.linear import Problem
+from ..diagnosis import MOST_LEVERAGE
 
-MOST_LEVERAGE = 0.95
-"""A row has at most this leverage in the approximation of its held-out residual."""
 _LEAST_CURVATURE = 1e-4
 """It bounds a Newton step where the classes are separated, or a cell has only zero counts."""
 

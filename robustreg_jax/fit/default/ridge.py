@@ -228,6 +228,7 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate, rules: RidgeRul
     best = lax.argmax(values <= jnp.min(values) + rules.tie / n, 0, jnp.uint32)
     coef = parts.coef(gradient / (parts.variances + lams[best]))
     return Candidate(
+        search_df=jnp.zeros_like(problem.y[0]),
         family=jnp.int32(Family.ridge),
         lam=lams[best],
         coef=coef,

@@ -103,7 +103,6 @@ class ConcentrationSteps(_FromElementalFits):
     finalists: int = eqx.field(default=10, static=True)
 
     phases: ClassVar[int] = 3
-    default_max_steps: ClassVar[int] = 10_000
     accepts: ClassVar[str] = "Trimmed, by FAST-SLTS"
 
     def __check_init__(self) -> None:
