@@ -119,7 +119,9 @@ class Call(NamedTuple):
         error, steps, tol = on_host((solution.error, solution.steps, self.settings.tol))
         if status == Status.invalid_input:
             self._raise_for_data()
-        if float(error) <= float(tol):
+        if status == Status.unbounded:
+            warn(f"The solve {_CAUSES[status]}. Some coefficients of the result are merely large.")
+        elif float(error) <= float(tol):
             warn(f"A better model may be missed: a solve in the search {_CAUSES[status]}.")
         else:
             name = name or type(self.settings.solver).__name__

@@ -74,7 +74,7 @@ def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """Return `compute()` in the lanes where `flag` holds. It does not run if there are none."""
     return cond(
         largest_over_lanes(flag),
-        lambda: _merge_lanes(flag, compute(), otherwise),
+        lambda: _merge_lanes(flag, *varying((compute(), otherwise))),
         lambda: otherwise,
     )
 

@@ -185,6 +185,8 @@ class _OfProfile(Rowwise):
         if relaxed is not None and not self.loss.convex:
             within = jnp.where(relaxed, self._within_convex_range(u), u)
         value, slope, curvature = taylor(self.loss.profile, within)
+        # A profile such as |r|^1.5 has no curvature at zero, and a line search makes up for that.
+        curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
         if within is not u:
             value, curvature = value + slope * (u - within), jnp.where(u == within, curvature, 0)
         score, secant = self._score_and_secant(u, slope)

@@ -115,6 +115,14 @@ class Regularizer(Term):
         """How many numbers the fit has chosen."""
         return jnp.sum(coef != 0, dtype=coef.dtype)
 
+    def free(self, coef: Coefs) -> CoefMask | None:
+        """Mark the coefficients that can move a little at no cost, unless it never has any."""
+        return None
+
+    def endless(self, coef: Coefs) -> CoefMask:
+        """Mark the coefficients that no bound keeps from growing in size."""
+        return jnp.ones(coef.shape, bool)
+
     def filled(self, coef: Coefs, known: CoefMask) -> Coefs:
         """Interpolate the rows of weight zero, in a solution with the identity design."""
         return coef
@@ -299,6 +307,13 @@ class Penalty(Regularizer):
     def column_slopes(self, coef: Coefs) -> Coefs:
         """Sum the `thresholds` of each column. The sum is zero where nothing shrinks."""
         return self.geometry(coef).per_column(self.thresholds(coef))
+
+    def free(self, coef: Coefs) -> CoefMask:
+        return self.geometry(coef).free(coef, self.thresholds(coef)) & (self.ridge == 0)
+
+    def endless(self, coef: Coefs) -> CoefMask:
+        box = self.geometry(coef).box
+        return jnp.isinf(jnp.where(coef < 0, *box)) if box else super().endless(coef)
 
     def hessian(self, coef: Coefs) -> tuple[Coefs, GroupMatrix | None]:
         """Return the Hessian in the nonzero coefficients: a diagonal, and any blocks for groups."""

@@ -68,6 +68,9 @@ class NonNegative(Constraint):
     def projector(self) -> Projector:
         return Orthant()
 
+    def free(self, coef: Coefs) -> CoefMask:
+        return coef != 0
+
 
 class Sparse(Constraint):
     """Best-subset selection: the constraint that at most k coefficients are not zero.
@@ -90,6 +93,9 @@ class Sparse(Constraint):
 
     def projector(self) -> Projector:
         return Supports(self.k)
+
+    def free(self, coef: Coefs) -> CoefMask:
+        return coef != 0
 
     def loosened(self, looseness: Scalar, curvature: Scalar) -> Self:
         return replace(self, k=self.k + jnp.ceil(looseness * (self.k + 2)))

@@ -7,12 +7,13 @@ majorizer.
 
 import enum
 from dataclasses import replace
-from typing import Literal, NamedTuple, Self, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Int
 
 from ..backend import EntryPoint
 from ..backend.arrays import AnyArray, Coefs, Count, Flag, Rows, Scalar
@@ -230,6 +231,11 @@ class Status(enum.IntEnum):
     unbounded = 5
     """There is no finite minimum, as with separated classes. The objective is near its infimum,
     and so are the coefficients that have a limit near theirs. The others are merely large."""
+
+
+def as_ended(status: Int[AnyArray, "..."]) -> Any:
+    """Count `unbounded` as `converged`, for a search that needs only the fit or its objective."""
+    return status * (status != Status.unbounded.value).astype(status.dtype)
 
 
 class Start(NamedTuple):

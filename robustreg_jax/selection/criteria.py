@@ -31,7 +31,7 @@ from ..linalg.sorting import argsort, unsort
 from ..linalg.sums import running_count, segment_sums
 from ..losses import LEAST_SCALE, Rank, ScaleLoss
 from ..penalties import L1, Grouped, Penalty
-from ..problem.linear import Problem, centre, normalized, solver_weights
+from ..problem.linear import Problem, Status, as_ended, centre, normalized, solver_weights
 from ..results.solution import Solution
 from ..terms import Requirement, above, all_hold, positive_integer, probability, raise_unless
 
@@ -112,12 +112,12 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
         origins = jnp.sum(solutions.coef * data.design.origin[None], 1)
         residuals -= (solutions.intercept - data.y_origin + origins)[:, None]
     variables = lax.map(problem.penalty.degrees_of_freedom, solutions.coef)
-    scale = data.spread
+    scale, ended = data.spread, as_ended(solutions.status) == Status.converged.value
     if problem.loss.has_units:
         scales = lax.map(
             lambda fit: residual_scale(fit[0], problem, fit[1]), (residuals, variables)
         )
-        scale = jnp.min(jnp.where(solutions.converged & (2 * variables <= n), scales, scale))
+        scale = jnp.min(jnp.where(ended & (2 * variables <= n), scales, scale))
         scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
     losses = lax.map(
         lambda fit: loss.dispersion(fit[0], fit[1], weights, scale), (residuals, solutions.dual)
@@ -128,7 +128,7 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
         for name in ("bic", "hbic")
     )
     values = (information(losses / data.spread, variables, n, each) for each in prices)
-    return tuple(jnp.where(solutions.converged, value, jnp.inf) for value in values)
+    return tuple(jnp.where(ended, value, jnp.inf) for value in values)
 
 
 def _root_mean_square_score(problem: Problem, residual: Rows, weights: Rows) -> Scalar:

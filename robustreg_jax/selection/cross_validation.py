@@ -18,7 +18,7 @@ from ..linalg.arithmetic import root
 from ..losses import LEAST_SCALE, Loss
 from ..penalties import Regularizer
 from ..problem.hyperparameters import problem_with
-from ..problem.linear import Status
+from ..problem.linear import Status, as_ended
 from ..results.base import Facts, Names, Solved
 from ..results.solution import Solution
 from ..solve import compiled_solve
@@ -76,7 +76,9 @@ class CrossValidation(Solved):
 
 def column_status(cells: CellScore, usable: Bool[Array, " folds"]) -> Int[Array, " m"]:
     """The worst status over the usable folds. A score that is not finite counts as invalid."""
-    status = jnp.where(jnp.isfinite(cells.value), cells.status, Status.invalid_input.value)
+    status = jnp.where(
+        jnp.isfinite(cells.value), as_ended(cells.status), Status.invalid_input.value
+    )
     return jnp.max(jnp.where(usable[:, None] | ~jnp.any(usable), status, 0), axis=0)
 
 
@@ -121,7 +123,7 @@ def report_scores(cells: CellScore, folds: Folds, call: Call, consequence: str) 
         return
     cells, usable = on_host(cells), on_host(folds.usable)[: folds.size]
     # A grid may well run on until the scale collapses. If all of it does, the result says so.
-    status = np.where(cells.status == Status.collapsed, Status.converged, cells.status)
+    status = np.where(cells.status == Status.collapsed, Status.converged, as_ended(cells.status))
     call.report_cells(status, consequence)  # pyright: ignore[reportArgumentType]
     if not (abs(cells.value[usable]) < float("inf")).all(axis=0).any():
         raise ValueError("score gave NaN or infinity in some fold for every candidate")

@@ -22,7 +22,7 @@ from ..linalg.sorting import argsort
 from ..losses import ROWWISE, Loss, PolyhedralLoss
 from ..penalties import L1, Penalty, TrendFilter
 from ..problem.hyperparameters import problem_with, unit_thresholds, with_strength
-from ..problem.linear import Problem, Status, centre, located, normalized
+from ..problem.linear import Problem, Status, as_ended, centre, located, normalized
 from ..results.solution import Solution
 from ..solve import compiled_solve
 from ..solvers import Solver
@@ -170,7 +170,7 @@ def _narrowed(problem: Problem, tol: Scalar, last: _Bracket, solution: Solution)
     empty = ~jnp.any((held != 0) & (slopes > 0))
     gradient = gradient_bound(problem, solution.dual)
     new = (_upwards if _goes_upwards(problem) else _downwards)(problem, last, empty, gradient, tol)
-    status = jnp.where(jnp.isinf(last.trial), solution.status, last.status)
+    status = jnp.where(jnp.isinf(last.trial), as_ended(solution.status), last.status)
     new = new._replace(status=jnp.where(jnp.isnan(new.lam), Status.invalid_input.value, status))
     return new, _trial_values(problem, new)
 

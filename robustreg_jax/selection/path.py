@@ -22,7 +22,7 @@ from ..linalg.sequences import noise_scale
 from ..losses import Loss
 from ..penalties import Penalty, Regularizer, TrendFilter
 from ..problem.hyperparameters import LAM, full_name, hyperparameters, terms_with, with_strength
-from ..problem.linear import Problem
+from ..problem.linear import Problem, Status, as_ended
 from ..prox.sorted import frequencies
 from ..results.base import Facts, Names
 from ..results.solution import Solution
@@ -189,7 +189,8 @@ def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
     if criterion.ndim > 1:
         return jax.vmap(best_entry)(path, criterion)
     most = jnp.finfo(criterion.dtype).max
-    criterion = jnp.where(path.converged, jnp.minimum(criterion, most), jnp.inf)
+    ended = as_ended(path.status) == Status.converged.value
+    criterion = jnp.where(ended, jnp.minimum(criterion, most), jnp.inf)
     return take(path, lax.argmin(criterion, 0, jnp.uint32))
 
 
@@ -204,7 +205,11 @@ def solve_path(call: Call, grid: Grid, run: RunOptions) -> Path:
     """Solve a prepared call along its grid. The result still has the padding of the grid."""
     result = _as_path(call.problem, grid.values, sweep(call, grid, None, run))
     status = shortened(result.status, grid.size)
-    call.report_cells(status, "Those entries are best iterates: see `status`.")
+    # A small λ may well separate the classes. Its entry has the status, and so has a fit from it.
+    call.report_cells(
+        status if call.traced else as_ended(on_host(status)),
+        "Those entries are best iterates: see `status`.",
+    )
     return result
 
 

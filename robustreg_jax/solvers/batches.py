@@ -25,7 +25,8 @@ from ..linalg.arithmetic import epsilon, or_one, rounding
 from ..linalg.sums import dot
 from ..losses import CAP, Pinball, capped_mean
 from ..problem.linear import Iterate, Outcome, Problem, Start, Status, centre
-from .certificate import PrimalDual, checked_for_collinearity, relative_error
+from .certificate import PrimalDual, relative_error
+from .free_columns import checked_on_free_columns
 from .loop import Limits, SmallSolver, Solver, Task, blank_iterate, run
 from .newton_steps import SmoothObjective, first_position
 from .working_set import WORKING_SET_SIZES
@@ -40,7 +41,7 @@ _BLOCKS, _LEAST_BLOCK = 4, 16  # Blocks run in sequence, so an accelerator gets 
 
 @jax.jit
 def _checked(task: Task) -> Outcome:
-    return checked_for_collinearity(task.problem, run(task), task.limits.tol)
+    return checked_on_free_columns(task.problem, run(task), task.limits.tol)
 
 
 def _at_once(task: Task, lane_block: int | None = None) -> Outcome:
@@ -52,7 +53,7 @@ def _sharing_passes(lanes: Lanes[Task]) -> Outcome:
     def one(task: Task) -> Outcome:
         problem = replace(task.problem, lane_block=1)
         outcome = run(task._replace(problem=problem))
-        check = partial(checked_for_collinearity, problem, outcome, task.limits.tol)
+        check = partial(checked_on_free_columns, problem, outcome, task.limits.tol)
         return in_live_lanes(jnp.bool_(True), check, 1)
 
     return lanes.at_once(one, _MOST_SHARING)
@@ -145,6 +146,8 @@ class SmallNewton(NamedTuple):
     """So is a lane that needs more steps."""
     damping_rate: float = 0.05
     """The damping falls by this at each step, and starts again from 1 after one that failed."""
+    last_move: float = 0.01
+    """A lane of labels or counts is left to the solver if a further step would move a fit so far."""
 
     def offer(self, problem: Problem) -> SmallSolver | None:
         """Return the method, if it suits the problem."""
@@ -194,6 +197,9 @@ class SmallNewton(NamedTuple):
             following, pivot = newton_step(trial, gradient, mass)
             best, vector = select(taken, (new, trial), (state.best, state.vector))
             running = ~done & (state.steps < jnp.minimum(limits.steps, self.max_steps))
+            if not problem.loss.has_units:  # Without a minimum the steps stay long.
+                change = sum((following - trial)[a] * column for a, column in enumerate(columns))
+                pivot = jnp.where(jnp.max(jnp.abs(change)) < self.last_move, pivot, 0)
             trial, pivot = jnp.where(taken, following, vector), jnp.where(done, pivot, 0)
             return _Iteration(best, vector, trial, damping, pivot, state.steps + 1, running)
 

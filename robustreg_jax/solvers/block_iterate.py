@@ -186,6 +186,17 @@ def _stationarity(
     return error, excess[:-1] * metric.mass * norm
 
 
+def _where_scores_are(task: BlockProblem, score: Rows) -> Coefs:
+    """Raise each column's ordinary size to its mean size in the rows, weighted by their scores.
+
+    A column that fades away, as those of a blur do, has a geometric mean of almost zero. A leverage
+    point that is fitted has almost no score, and so still does not count.
+    """
+    pull = task.design.share * jnp.abs(score)
+    (size,) = task.design.X.column_sums(divide(pull, jnp.sum(pull)), lambda x: [jnp.abs(x)])
+    return jnp.maximum(task.ordinary_norm, _ORDINARY * size)
+
+
 def certified_iterate(
     task: BlockProblem, point: BlockStart, residual: Rows, subgradient: Coefs, prox_metric: Coefs
 ) -> BlockIterate:
@@ -200,6 +211,7 @@ def certified_iterate(
     if isinstance(rowwise := problem.residual_loss, Rowwise):
         score_size = jnp.maximum(score_size, rowwise.least_score(score_size) / mass)
     if not task.design.X.identity:
+        task = task._replace(ordinary_norm=_where_scores_are(task, slopes.at.score))
         norm = jnp.minimum(jnp.sqrt(slopes.metric.diagonal / mass), task.ordinary_norm)
         fitted_size += jnp.sum(jnp.abs(active.coef) * norm)
     sizes = _Sizes(fitted_size, score_size, mean_residual if problem.loss.convex else score_size)

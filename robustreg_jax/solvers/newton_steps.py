@@ -83,7 +83,10 @@ class SmoothObjective(NamedTuple):
         score = jnp.where(share > 0, at.score, 0)
         # A gross outlier's loss is scaled down as if it lay at the cap.
         capped = at.value * jnp.minimum(1, divide(CAP * self.spread, jnp.abs(residual), 1.0))
-        terms = [at.value, capped, score * score, jnp.abs(at.curvature), score]
+        curvature, least = at.curvature, epsilon(score) * self.spread
+        if problem.loss.has_units:  # It may have a pole at zero, which rounding does not resolve.
+            curvature = self.expand(jnp.where(jnp.abs(residual) < least, least, residual)).curvature
+        terms = [at.value, capped, score * score, jnp.abs(curvature), score]
         value, capped, square, curvature, mean = jnp.sum(share[None] * jnp.stack(terms), axis=1)
         zero, mean = jnp.zeros_like(value), mean * float(problem.intercept)
         fit = LossGap(value=value, slack=zero, capped_value=capped, capped_slack=zero, centre=zero)
