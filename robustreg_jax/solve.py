@@ -4,22 +4,27 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .backend import EntryPoint
-from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, on_host
+from .backend import Compiled, EntryPoint
+from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, is_traced, on_host, placement
 from .backend.devices import replicated
 from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
+from .data.data import Shift
 from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
 from .linalg.arithmetic import Ulps, epsilon, rounding
 from .linalg.quantiles import median
-from .losses import Loss, ScaleLoss
+from .losses import HighBreakdownLoss, Loss, ScaleLoss
 from .penalties import Regularizer
-from .problem.linear import Iterate, Outcome, Problem, Start, located, normalized
+from .problem.linear import Iterate, Outcome, Problem, Start, Status, as_ended, located, normalized
+from .problem.rotation import Rotation
 from .results.solution import Solution
 from .solvers import Limits, Solver, minimize
 from .terms import Requirement, all_hold, finite, raise_unless
@@ -54,11 +59,17 @@ def _start_requirements(start: Start) -> list[Requirement]:
 
 
 def checked_start(start: Start, call: Call) -> Start:
-    """Check a start, and cast it to the working precision."""
+    """Check a start, and cast it to the working precision.
+
+    In a trace one that is not finite gives way to zeros, as a failed solve may have left it.
+    """
     start = cast(start, call.problem.y.dtype)
     if not call.traced:
         raise_unless(_start_requirements(on_host(start)))
-    return start
+        return start
+    arrays, flags = eqx.partition(start, eqx.is_array)
+    usable = jnp.all(jnp.isfinite(ravel_pytree(arrays)[0]))
+    return eqx.combine(jax.tree.map(lambda part: jnp.where(usable, part, 0), arrays), flags)
 
 
 def _refined(problem: Problem, best: Iterate) -> Iterate:
@@ -66,6 +77,13 @@ def _refined(problem: Problem, best: Iterate) -> Iterate:
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
     start = Start(best.coef, best.score, best.intercept if problem.structured else None, best.scale)
     return solve_by_default(problem, start, tol, jnp.isfinite(best.objective), _REFINING_STEPS).best
+
+
+def with_derivatives(
+    problem: Problem, outcome: Outcome, system_at: SystemAt | None = None
+) -> tuple[Iterate, Rows]:
+    """Return what `differentiable` does, for a solve that the default solver can refine."""
+    return differentiable(problem, outcome, refine=_refined, system_at=system_at)
 
 
 def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -> Coefs:
@@ -89,7 +107,7 @@ def _interpolated(problem: Problem, best: Iterate, scale: Scalar, trust: Rows) -
 def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = None) -> Solution:
     """Attach derivatives to a solver's outcome, and add what follows from the residuals."""
     problem = replace(problem, loss=problem.loss.prepared())
-    best = differentiable(problem, outcome.best, _refined, system_at)
+    best, counted = with_derivatives(problem, outcome, system_at)
     loss, weights = problem.residual_loss, problem.weights
     shift = loss.centre(best.residual, weights)
     # Without an intercept it is zero, or NaN like the rest.
@@ -99,7 +117,9 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
     if isinstance(loss, ScaleLoss):
         scale = objective = best.scale  # Its objective is a density, and no size of the residuals.
     else:
-        scale = loss.scale(residual, problem.untied) if problem.loss.has_units else 1 + nothing
+        # A median has no derivative in the weights, and must not see the rows of weight zero.
+        rows = replace(problem, weights=counted) if isinstance(loss, HighBreakdownLoss) else problem
+        scale = loss.scale(residual, rows.untied) if problem.loss.has_units else 1 + nothing
         objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.response) + jnp.abs(best.intercept))
@@ -113,7 +133,7 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
         intercept=intercept,
         scale=scale,
         row_weights=jnp.where(weights > 0, trust, 0),
-        objective=best.objective + problem.loss.remainder(problem.y, weights),
+        objective=best.objective + problem.loss.remainder(problem.y, counted),
         error=best.error,
         dual=best.score,
         status=outcome.status,
@@ -142,9 +162,30 @@ def _arguments(problem: Problem, settings: Settings, start: Start | None) -> tup
     return located(problem), settings._replace(default_start=None), start or settings.default_start
 
 
+def _on_orthogonal_columns(
+    problem: Problem, settings: Settings, start: Start | None, failed: Solution
+) -> Solution:
+    """Solve once more if collinear columns were at fault, and the floats can hold that solution."""
+    if (rotation := Rotation.of(problem)) is None:
+        return failed
+    rotated, start = rotation.rotated(problem, start)
+    new, tol, spread = on_host(
+        (_solve(rotated, settings, start), settings.tol, (problem.known_location or (0, 1))[1])
+    )
+    coef, shift, drift = rotation.undone(np.asarray(new.coef))
+    if as_ended(new.status) != Status.converged or drift > tol**0.5 * new.scale + tol * spread:
+        return failed
+    intercept = np.asarray(new.intercept + shift * problem.intercept, coef.dtype)
+    new = replace(new, coef=coef, intercept=intercept, steps=new.steps + on_host(failed.steps))
+    return jax.device_put(new, placement(failed.status))
+
+
 def compiled_solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     """Run `solve_problem` as a program of its own, or as a part of a trace."""
-    return _solve(*_arguments(problem, settings, start))
+    solution = _solve(*(arguments := _arguments(problem, settings, start)))
+    if is_traced(solution) or host_array(solution.status) not in (Status.stalled, Status.max_steps):
+        return solution
+    return _on_orthogonal_columns(*arguments, solution)
 
 
 def prepared_solve(
@@ -154,6 +195,13 @@ def prepared_solve(
     problem, settings, first = _arguments(problem, settings, start)
     launch = _solve.prepared_for(problem, settings, first)
     return lambda problem, start: launch(problem, settings, start or first)
+
+
+@Compiled
+def _about_zero(solution: Solution, shifts: tuple[Shift, Shift]) -> Solution:
+    """Move the intercept back from the origins that were taken out of X and y."""
+    high, low = (y - jnp.sum(solution.coef * x) for x, y in zip(*shifts, strict=True))
+    return replace(solution, intercept=solution.intercept + low + high)
 
 
 def solve(
@@ -210,10 +258,15 @@ def solve(
     """
 
     def solved(inputs: Inputs) -> Solution:
-        call = prepare(inputs, Options(solver, tol, max_steps, key))
+        call = prepare(inputs, Options(solver, tol, max_steps, key), centres=centres)
         with call.solving():
-            solution = compiled_solve(call.problem, call.settings, warm_start(inputs.init, call))
+            start = warm_start(inputs.init, call)
+            start = start._replace(intercept=None) if start and centres else start
+            solution = compiled_solve(call.problem, call.settings, start)
+            if centres and call.problem.intercept:
+                solution = _about_zero(solution, call.shifts)
             return call.with_terms(call.finished(solution))
 
     inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, init=init)
+    centres = inputs.data.is_far_from_zero()
     return inputs.for_each_response(solved, least_batch=_LEAST_BATCH)

@@ -34,6 +34,8 @@ from .frames import numeric
 from .sparse import is_sparse, read_sparse
 
 _SAMPLE_ROWS = 101  # Enough for a median within the bulk, which is all that the shift needs.
+_PROBED_ROWS = 13  # So many show whether a column needs a shift at all.
+_FAR = 32  # It does if it lies this many interquartile ranges from zero.
 T = TypeVar("T")
 
 _MOST_COPIED = 2**20  # In entries. A larger X that is on its device already keeps its shape.
@@ -105,15 +107,20 @@ def read_design(X: Any, any_rows: bool = False) -> Design:
     return Dense(X)
 
 
+def _sample(weights: AnyArray, count: int) -> np.ndarray:
+    """Return at most so many evenly spaced rows, which have weight as far as that is known."""
+    rows = np.arange(len(weights))
+    if not isinstance(weights, Tracer) and host_array(weights).any():
+        rows = np.flatnonzero(host_array(weights))
+    return rows[:: -(-len(rows) // count)]
+
+
 def _shifted(values: AnyArray, weights: AnyArray, dtype: np.dtype) -> tuple[AnyArray, Shift]:
     """Take a rough median out of each column, if a cast to `dtype` would lose digits."""
     if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
         return values, Shift.none(values.shape[1:], dtype)
-    rows = np.arange(len(values))
-    if not isinstance(weights, Tracer) and host_array(weights).any():
-        rows = np.flatnonzero(host_array(weights))
     with np.errstate(all="ignore"):  # What is not finite is reported later, by its position.
-        origin = np.median(values[rows[:: -(-len(rows) // _SAMPLE_ROWS)]], axis=0)
+        origin = np.median(values[_sample(weights, _SAMPLE_ROWS)], axis=0)
         high = origin.astype(dtype)
         shift = Shift(high, (origin - high).astype(dtype))
         return shift.remove(values), shift
@@ -133,6 +140,21 @@ class Data(NamedTuple):
         floats = [a for a in jax.tree.leaves(self[:2]) if jnp.issubdtype(a.dtype, jnp.floating)]
         single = floats and max(a.dtype.itemsize for a in floats) <= 4
         return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+    def is_far_from_zero(self) -> bool:
+        """Whether the cast would take digits from X or y that taking out an origin would save."""
+        rows = _sample(self.weights, _PROBED_ROWS)
+
+        def is_far(values: Any) -> bool:
+            if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, self.dtype):
+                return False
+            sample, quarter = np.sort(values[rows], axis=0), len(rows) // 4
+            low, high = sample[quarter].astype(float), sample[-1 - quarter].astype(float)
+            with np.errstate(all="ignore"):  # What is not finite is reported later.
+                is_rounded = np.any(sample.astype(self.dtype) != sample, axis=0)
+                return bool(np.any(is_rounded & (abs(low) > _FAR * (high - low)) & (high > low)))
+
+        return isinstance(self.X, Dense) and (is_far(self.X.matrix) or is_far(self.y))
 
     def centred_x(self) -> tuple[Design, Shift | None]:
         """Return X less a rough origin, which keeps a cast from losing digits, as of timestamps."""

@@ -21,6 +21,7 @@ from ..call import Options, prepare
 from ..data.buckets import narrow_bucket
 from ..data.data import Data, Shift
 from ..entry import Inputs, is_auto, read_inputs
+from ..implicit import without_derivative_at_zero
 from ..linalg.random import read_key
 from ..losses import Loss
 from ..penalties import Penalty, Regularizer
@@ -118,7 +119,10 @@ def _fit(plan: FitPlan, options: Options, folds: FoldOptions, inputs: Inputs) ->
     """Run the four steps for one response."""
     bucket = narrow_bucket if plan.pilot in STARTING_PILOTS else None
     call = prepare(inputs, options, folds, centres=True, bucket=bucket)
-    rows = all_rows(call.problem)
+    problem = call.problem
+    if is_traced(problem.weights):  # A row that gains any weight changes the screen and the scales.
+        problem = replace(problem, weights=without_derivative_at_zero(problem.weights))
+    rows = all_rows(problem)
     task = FitTask(
         raw=rows.problem,
         scales=rows.scales,

@@ -15,7 +15,7 @@ from ..backend import EntryPoint
 from ..backend.arrays import Rows, Scalar, cast, on_host
 from ..call import is_valid
 from ..data.design import Design
-from ..linalg.arithmetic import epsilon, or_one
+from ..linalg.arithmetic import epsilon, or_one, with_derivatives_of
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
 from ..losses import LEAST_SCALE, HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
@@ -34,12 +34,12 @@ from ..selection.criteria import (
     varying_columns,
 )
 from ..selection.path import falling
-from ..solve import compiled_solve, summarize
+from ..solve import compiled_solve, summarize, with_derivatives
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted
 from .screen.entry import Kept, Purpose, screened
 from .standardize import CLIP, FitTask, ScaledProblem, Scales, Units, in_units, standardized
-from .sweep import Sweep, with_choice
+from .sweep import Choice, Sweep, with_choice
 
 GRID_TOP = 4.0
 """A grid for a given penalty starts at this multiple of the λ that noise alone reaches."""
@@ -64,6 +64,21 @@ def _pivotal_lambda(problem: Problem, task: FitTask) -> Scalar:
     return pivotal * MARGIN / or_one(penalty.l1_ratio)
 
 
+def _unit_with_derivatives(problem: Problem, choice: Choice, reweights: bool) -> Scalar:
+    """Let the unit of a choice follow the fit before it, whose own unit is held fixed.
+
+    With a given λ that fit is the first, and so nothing is left out.
+    """
+    assert choice.before is not None
+    before, weights = choice.before
+    problem = replace(problem, weights=jnp.where(weights > 0, problem.weights, 0))
+    solved = before.solved(problem)
+    if reweights:
+        solved = solved.on_rows(jnp.where(before.weights > 0, problem.weights, 0))
+    residual = with_derivatives(solved, before.outcome)[0].residual
+    return with_derivatives_of(choice.unit, before.next_unit(problem, residual))
+
+
 @EntryPoint
 def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
     raw, valid = task.raw, is_valid(task.raw, task.settings)
@@ -80,10 +95,12 @@ def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
     each = price(task.criterion, fixed.observations, columns)
     sweep = Sweep(pivotal, lams, each, columns, task.reweights)
     if near is None:
-        outcome, lam, unit, weights = sweep.run(fixed, settings, valid)
+        choice = sweep.run(fixed, settings, valid)
     else:
         far = (fixed.weights > 0) & (near == 0)
-        outcome, lam, unit, weights = sweep.run_guarded(fixed, far, settings, valid)
+        choice = sweep.run_guarded(fixed, far, settings, valid)
+    outcome, lam, _, weights, *_ = choice
+    unit = _unit_with_derivatives(problem, choice, task.reweights)
     problem = with_choice(problem, lam if task.chooses_lam else raw.separable.lam, unit)
     solution = (
         summarize_reweighted(problem, outcome, weights)
@@ -133,15 +150,13 @@ def _for_s_fit(raw: Problem, scales: Scales) -> tuple[Problem, Units]:
 
 
 def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
-    """Return the scale of a pilot's residuals. Only the S-estimator's is smooth, and has
-    derivatives.
-    """
+    """Return the scale of a pilot's residuals."""
     spread = pilot.location()[1]
     if isinstance(pilot.loss, MScaleLoss):
         usual = SScale(jnp.full_like(used, 0.5)).constant
         scale = s_loss(pilot, used).width(residual, pilot.untied) / usual
         return jnp.maximum(scale, epsilon(scale) ** 0.5 * or_one(spread))
-    scale = residual_scale(*lax.stop_gradient((residual, pilot)), used)
+    scale = residual_scale(residual, pilot, used)
     return jnp.maximum(scale, or_one(LEAST_SCALE * spread))
 
 
@@ -219,7 +234,7 @@ def scaled_sequence(raw: Problem) -> ScaledProblem:
     weights, one = solver_weights(raw.weights), jnp.ones((), raw.y.dtype)
     y, scale = jnp.where(weights > 0, raw.y, 0 * raw.y), one
     if raw.loss.has_units:
-        scale = lax.stop_gradient(noise_scale(y, weights, or_one(centre_and_spread(y, weights)[1])))
+        scale = noise_scale(y, weights, or_one(centre_and_spread(y, weights)[1]))
     units = Units(jnp.zeros_like(y), jnp.ones_like(y), 0 * one, scale)
     problem = replace(raw, y=y / scale, penalty=raw.penalty.in_units(1 / scale))
     return ScaledProblem(problem, None, units)

@@ -1,3 +1,3 @@
 """Derivatives of solutions, from their optimality conditions. Nothing here knows a solver."""
 
-from .derivative import SystemAt, differentiable
+from .derivative import SystemAt, differentiable, without_derivative_at_zero

@@ -2,11 +2,15 @@
 
 There are two rules. Most solutions are the saddle point of a `KKTSystem`. One with a smooth loss
 and a structure, or with a loss that estimates its scale, is the fixed point of a proximal step.
+
+A derivative is right, or it is NaN: so it is if the solve has not ended at a minimum, or if the
+linear solve behind it fails. In reverse mode a result that is not used spreads no NaN.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,28 +20,35 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..backend.arrays import LinearMap, Rows, Scalar, Vector
-from ..linalg.arithmetic import divide, epsilon
+from ..backend.devices import varying
+from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.iterative import split_conjugate_gradients
-from ..losses import ROWWISE, Differentiable, MScaleLoss, PolyhedralLoss, ScaleLoss, SubsetLoss
-from ..problem.linear import Iterate, Problem, centred_copy, metric_of
+from ..losses import MScaleLoss, PolyhedralLoss, SubsetLoss
+from ..losses.smooth import ROWWISE, Differentiable, Rowwise, ScaleLoss
+from ..penalties import Penalty
+from ..problem.linear import Iterate, Outcome, Problem, Status, centred_copy, metric_of
 from ..problem.model import ModelProblem
 from .kkt import CG_STEPS, KKTSystem, ModelKKT, MScaleKKT, SmoothKKT, Unknowns, with_tangent_of
 from .polyhedral import PolyhedralKKT, StructureKKT
 
+T = TypeVar("T")
+
 Refine: TypeAlias = Callable[[Problem, Iterate], Iterate]
 """This takes a solution on to machine precision, so that its ties can be read."""
 SystemAt: TypeAlias = Callable[[Any, Iterate], KKTSystem]
+_NEAR_MINIMUM = 0.4
+"""A solve that has missed its tolerance still has derivatives if its error is below ε to this."""
 
 
 def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
     """Return `best` as a function of the problem near `fixed`.
 
-    The unknowns are the coefficients, and the changes in the intercept and in log τ. A collapse has
-    no derivative, and gets zeros. They are NaN if conjugate gradients find no isolated minimum.
+    The unknowns are the coefficients, and the changes in the intercept and in log τ. The
+    derivatives are NaN if conjugate gradients find no isolated minimum.
     """
     share, eps, scaled = fixed.share, epsilon(best.coef), isinstance(fixed.loss, ScaleLoss)
     at = fixed.loss_as(Differentiable).expand(best.residual, scale=best.scale)
-    design = centred_copy(fixed, origin := fixed.X.robust_origin(share) * float(fixed.intercept))
+    design = centred_copy(fixed, origin := KKTSystem.origin_for(fixed))
     metric = metric_of(fixed, design, share * at.safe_curvature)
     # A prox that can jump leaves the solution in place only if its step is short enough.
     width = 1 if fixed.X.identity else fixed.width
@@ -51,7 +62,9 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
     # What the loss does not determine stays where it is.
     held = fixed.loss_as(ScaleLoss).is_at_bound(best.scale) if scaled else jnp.bool_(True)
     unused = jnp.stack([jnp.bool_(not fixed.intercept), held]).astype(others.dtype)
-    ridge = jnp.append(eps**0.25 * metric.raised + eps**0.75 * metric.diagonal, unused * others)
+    has_ridge = isinstance(fixed.penalty, Penalty) and fixed.penalty.ridge > 0
+    raised = jnp.where(has_ridge, 0, metric.raised)
+    ridge = jnp.append(eps**0.25 * raised + eps**0.75 * metric.diagonal, unused * others)
 
     def intercept(x: Vector) -> Scalar:
         return (x[-2] - jnp.sum(metric.mean * (x[:-2] - best.coef))) * float(fixed.intercept)
@@ -161,7 +174,7 @@ def _saddle_point_jvp(
 
 def _at_saddle_point(problem: Problem, best: Iterate, system: KKTSystem, rows: Problem) -> Iterate:
     """Give `best` the derivatives of the saddle point. The residuals are those of `rows`."""
-    point = _saddle_point(problem, system.unknowns(), system)
+    point = _saddle_point(problem, varying(system.unknowns()), system)
     coef = system.coefficients(problem, point)
     intercept = system.intercept_change(point) - jnp.sum(system.origin * coef)
     return best._replace(
@@ -172,31 +185,105 @@ def _at_saddle_point(problem: Problem, best: Iterate, system: KKTSystem, rows: P
     )
 
 
-def _system_at(problem: Problem, best: Iterate, refine: Refine) -> KKTSystem:
+def _system_at(problem: Problem, best: Iterate) -> KKTSystem:
     """Choose the conditions by the kind of the loss."""
     if isinstance(problem.loss, ROWWISE):
         return (ModelKKT if isinstance(problem, ModelProblem) else SmoothKKT).at(problem, best)
     if isinstance(problem.loss, MScaleLoss):
         return MScaleKKT.at(problem, best)
     if isinstance(problem.loss, PolyhedralLoss):
-        kind = StructureKKT if problem.structured else PolyhedralKKT
-        return kind.at(problem, refine(problem, best))
+        return (StructureKKT if problem.structured else PolyhedralKKT).at(problem, best)
     raise TypeError(f"solutions with {type(problem.loss).__name__} cannot be differentiated")
 
 
+def _spoiled(tangent: T, flags: Array, is_input: bool) -> T:
+    """Make the flagged entries of a tangent NaN, by a map that can be transposed.
+
+    For an input that happens only if one of them moves, and for a result only if one is used.
+    """
+
+    def always(_: LinearMap, values: Array) -> Array:
+        return jnp.where(flags, jnp.nan, values)
+
+    def if_nonzero(_: LinearMap, values: Array) -> Array:
+        return jnp.where(flags & jnp.any(flags & (values != 0)), jnp.nan, values)
+
+    flat, unflatten = ravel_pytree(tangent)
+    maps = (if_nonzero, always) if is_input else (always, if_nonzero)
+    return unflatten(lax.custom_linear_solve(lambda values: values, flat, *maps))
+
+
+@jax.custom_jvp
+def without_derivative_at_zero(weights: Rows) -> Rows:
+    """Return the weights, so that the derivative of anything in one that is zero is NaN."""
+    return weights
+
+
+without_derivative_at_zero.defjvps(
+    lambda tangent, _, weights: _spoiled(tangent, weights == 0, True)
+)
+
+
+def _with_absent_rows(problem: Problem, best: Iterate) -> tuple[Rows, Iterate]:
+    """Return weights to add to those of zero, and the solution with those rows filled in.
+
+    They are far too small to change anything, but with them the rows have their residuals and their
+    ranks, and so their weights have derivatives. A row that is wild enough to matter gets none.
+    """
+    loss, present, spread = (
+        problem.residual_loss,
+        problem.weights > 0,
+        or_one(problem.location()[1]),
+    )
+    polyhedral = isinstance(loss, PolyhedralLoss)  # Its derivatives divide by powers of a share.
+    share = float(jnp.finfo(spread.dtype).tiny) ** (0.3 if polyhedral else 0.8)
+    predict = problem.fitted if isinstance(problem, ModelProblem) else problem.X.times
+    fitted = best.intercept + predict(best.coef)
+    residual = jnp.where(present, best.residual, problem.response - fitted)
+    size = jnp.abs(fitted - jnp.sum(jnp.where(present, problem.share * fitted, 0))) / spread
+    if isinstance(loss, Rowwise):
+        size += jnp.abs(loss.expand(residual).score) / or_one(jnp.max(jnp.abs(best.score)))
+    joins = ~present & (size < (epsilon(spread) / share) ** 0.5)
+    added = jnp.where(joins, share * jnp.sum(problem.weights), 0)
+    residual, score = jnp.where(joins, residual, best.residual), best.score
+    if isinstance(loss, PolyhedralLoss):
+        step = epsilon(spread) ** 0.5 * spread
+        point = residual + step * score
+        score = jnp.where(joins, loss.smoothed_score(point, step, problem.weights + added), score)
+    return added, best._replace(residual=residual, score=score)
+
+
 @eqx.filter_custom_jvp
-def _attach(
-    problem: Problem, best: Iterate, *, refine: Refine, system_at: SystemAt | None
-) -> Iterate:
-    del problem, refine, system_at
-    return best
+def differentiable(
+    problem: Problem, outcome: Outcome, *, refine: Refine, system_at: SystemAt | None
+) -> tuple[Iterate, Rows]:
+    """Return the best iterate as a differentiable function of `problem`, and weights to go with it.
+
+    Those are the problem's, but under a derivative in them the zeros are not quite zero.
+    `system_at` is for a problem that brings its conditions. It and `refine` run only when a
+    derivative is taken.
+    """
+    del refine, system_at
+    return outcome.best, problem.weights
 
 
-@_attach.def_jvp
-def _attach_jvp(
-    primals: tuple[Problem, Iterate], tangents: Any, *, refine: Refine, system_at: SystemAt | None
-) -> tuple[Iterate, Any]:
-    fixed, best = lax.stop_gradient(primals)
+@differentiable.def_jvp
+def _differentiable_jvp(
+    primals: tuple[Problem, Outcome], tangents: Any, *, refine: Refine, system_at: SystemAt | None
+) -> tuple[tuple[Iterate, Rows], Any]:
+    fixed, (best, status, _) = lax.stop_gradient(primals)
+    polyhedral, added = isinstance(fixed.loss, PolyhedralLoss), None
+    exact = refine(fixed, best) if polyhedral and not system_at else best
+    if tangents[0].weights is not None:
+        added = jnp.zeros_like(fixed.weights)
+        if not (fixed.X.identity or system_at):  # There the fit of such a row is not determined.
+            added, exact = _with_absent_rows(fixed, exact)
+            best = best._replace(residual=jnp.where(added > 0, exact.residual, best.residual))
+
+    def weighted(problem: Problem) -> Problem:
+        if added is None:
+            return problem
+        return replace(problem, weights=without_derivative_at_zero(problem.weights + added))
 
     def as_solved(problem: Problem) -> Problem:
         """A trimmed loss is least squares on the kept rows. The last takes up changes of weight."""
@@ -204,23 +291,19 @@ def _attach_jvp(
             return problem
         return problem.on_rows(problem.loss.kept(best.residual, problem.weights))
 
-    smooth_structure = fixed.structured and not isinstance(fixed.loss, PolyhedralLoss)
-    if smooth_structure or isinstance(fixed.loss, ScaleLoss):
-        return eqx.filter_jvp(fixed_point_near(fixed, best), primals[:1], tangents[:1])
-    system = system_at(fixed, best) if system_at else _system_at(as_solved(fixed), best, refine)
+    if (fixed.structured and not polyhedral) or isinstance(fixed.loss, ScaleLoss):
+        solution_for = fixed_point_near(weighted(fixed), best)
+    else:
+        system = (system_at or _system_at)(as_solved(weighted(fixed)), exact)
 
-    def near(problem: Problem) -> Iterate:
-        return _at_saddle_point(as_solved(problem), best, system, problem)
+        def solution_for(problem: Problem) -> Iterate:
+            return _at_saddle_point(as_solved(problem), best, system, problem)
 
-    return eqx.filter_jvp(near, primals[:1], tangents[:1])
+    def near(problem: Problem) -> tuple[Iterate, Rows]:
+        return solution_for(problem := weighted(problem)), problem.weights
 
-
-def differentiable(
-    problem: Problem, best: Iterate, refine: Refine, system_at: SystemAt | None
-) -> Iterate:
-    """Return `best` as a differentiable function of `problem`.
-
-    `system_at` is for a problem that brings its conditions. It and `refine` run only when a
-    derivative is taken.
-    """
-    return _attach(problem, best, refine=refine, system_at=system_at)
+    result, (tangent, of_weights) = eqx.filter_jvp(near, primals[:1], tangents[:1])
+    gave_up = (status == Status.max_steps.value) | (status == Status.stalled.value)
+    is_near = gave_up & (best.error <= epsilon(best.error) ** _NEAR_MINIMUM)
+    at_minimum = is_near | (status == Status.converged.value)
+    return result, (_spoiled(tangent, ~at_minimum, False), of_weights)

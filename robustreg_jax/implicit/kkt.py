@@ -5,6 +5,7 @@ Every derivative is one solve with its Hessian, on the columns of the support.
 """
 
 import abc
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -19,10 +20,11 @@ from ..backend.arrays import CoefMask, Coefs, Flag, LinearMap, Rows, Scalar, Vec
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, epsilon
 from ..linalg.hessians import GroupMatrix, TiedRows, Ties, WeightedRows, Weighting
-from ..linalg.iterative import conjugate_gradients
+from ..linalg.iterative import checked_solve, conjugate_gradients
 from ..linalg.sums import dot
 from ..losses import MScaleLoss, Rowwise
 from ..problem.columns import (
+    SMALL_DESIGN,
     Block,
     Columns,
     DenseSystem,
@@ -59,12 +61,14 @@ class KKTSystem(eqx.Module):
 
     @staticmethod
     def origin_for(problem: Problem) -> Coefs:
-        """Return where to centre the columns."""
-        return problem.X.robust_origin(problem.share) * float(problem.centred)
+        """Return where to centre the columns, in which rows of all but no weight have no say."""
+        share = jnp.where(problem.share > epsilon(problem.y) ** 2, problem.share, 0)
+        return problem.X.robust_origin(share) * float(problem.centred)
 
     def support(self, problem: Problem) -> CoefMask:
-        """Mark the coefficients that move, which are those off zero and off the bounds."""
-        return problem.geometry.interior(self.coef)
+        """Mark the coefficients that move, which are those at which the penalty has no kink."""
+        penalty = lax.stop_gradient(problem.separable)
+        return ~penalty.geometry(self.coef).at_kink(self.coef, penalty.thresholds(self.coef))
 
     def coefficients(self, problem: Problem, unknowns: Unknowns) -> Coefs:
         """Return the unknown coefficients, and the others where they are held."""
@@ -100,11 +104,13 @@ class KKTSystem(eqx.Module):
 
 def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Flag) -> Columns:
     """Choose the columns of the support, and some more to fill a bucket."""
+    is_small = math.prod(problem.X.shape) <= SMALL_DESIGN
+    copy_share = 1 if is_small else problem.in_batch().copy_share
     return choose_columns(
         CentredDesign(problem.X, origin, problem.share),
         support.astype(origin.dtype),
         jnp.sum(support, dtype=jnp.int32),
-        size_buckets(problem.X, _SUPPORT_SIZES, problem.in_batch().copy_share, factored=True),
+        size_buckets(problem.X, _SUPPORT_SIZES, copy_share, factored=True),
         problem.centred,
         live,
     )
@@ -162,7 +168,7 @@ class SmoothKKT(KKTSystem):
         return loss + self.penalty(problem, unknowns)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
-        """Eliminate the intercept. A singular Hessian gives a finite answer, by a tiny ridge."""
+        """Eliminate the intercept. A singular Hessian is factored with a tiny ridge."""
         share, support = problem.share, self.support(problem)
         at = problem.loss_as(Rowwise).expand(jnp.where(share > 0, self.residual, 0))
         weighting, mass = Weighting(at.curvature, self.intercept, False), share * at.curvature
@@ -172,14 +178,23 @@ class SmoothKKT(KKTSystem):
         concavity = jnp.where(support, concavity, 0)
         diagonal, whole = concavity + epsilon(size) * size, size + jnp.abs(concavity)
         support &= whole > 0
-        alone = divide(rhs.other * float(self.intercept), jnp.sum(mass))
+        pull = rhs.other * float(self.intercept)
+        alone = divide(pull, jnp.sum(mass), jnp.where(pull == 0, pull, jnp.nan))
         coef_rhs = jnp.where(support, rhs.coef - alone * columns.correlate(mass), 0)
         active = weighting.active_rows(share, jnp.bool_(True))
         hessian = Hessian(weighting, active, share, jnp.ones_like(alone), rest)
 
         def on_bucket(view: Block | CentredDesign) -> Coefs:
-            solve = hessian.inverse(view, *map(view.take, (support, diagonal, whole)))
-            return view.put(solve(view.take(coef_rhs)))
+            mask, bend, shift, size = map(view.take, (support, concavity, diagonal, whole))
+            blocks, solve = rest and rest.taken(view.take), hessian.inverse(view, mask, shift, size)
+
+            def times(move: Vector) -> Vector:
+                image = view.correlate(share * weighting.contrast(view.times(move), share))
+                return jnp.where(
+                    mask, image + bend * move + (blocks.times(move) if blocks else 0), 0
+                )
+
+            return view.put(checked_solve(times, solve, view.take(coef_rhs), size))
 
         move = columns.on_bucket(on_bucket)
         return Unknowns(move, alone - weighting.best_constant(columns.times(move), share))

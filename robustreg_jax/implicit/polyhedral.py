@@ -19,6 +19,7 @@ from ..backend.control_flow import while_loop
 from ..data.design import CentredDesign, Design
 from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.hessians import Ties, Weighting
+from ..linalg.iterative import MOST_REFINEMENTS, SOLVED
 from ..losses import PolyhedralLoss
 from ..problem.columns import Block, ImplicitSystem
 from ..problem.linear import Iterate, Problem
@@ -26,13 +27,14 @@ from ..prox.active_set import ActiveSet
 from ..terms import fields_of
 from .kkt import CG_STEPS, Hessian, KKTSystem, Unknowns, support_columns
 
-_MOST_REFINEMENTS = 12  # They stop before that once they change under ε^¾ of the result.
-
 
 class _Refinement(NamedTuple):
     coef: Vector
     multiplier: Rows
     change: Scalar
+    """The last round has moved the coefficients by this part of `size`."""
+    size: Scalar
+    """This is the largest size that they have had, as they may well end at zero."""
     rounds: Count
 
 
@@ -83,6 +85,7 @@ class PolyhedralKKT(KKTSystem):
         Eliminating ν divides by the smoothing, which may be zero. So the elimination uses a small
         positive value, and iterative refinement removes its effect. Where there are more ties than
         coefficients, the solution has no derivative, and this gives the least-squares one.
+        If the refinement does not settle, as where the minimum is not isolated, the result is NaN.
         """
         (view, solve, bend, norm), share, ties = part, problem.share, self.ties
         smoothing = problem.loss_as(PolyhedralLoss).dual_curvature
@@ -96,16 +99,18 @@ class PolyhedralKKT(KKTSystem):
             rows = share * multiplier_at(state.coef)
             move = solve(coef_rhs - bend(state.coef) + view.correlate(rows))
             coef = state.coef + move
-            change = divide(jnp.max(jnp.abs(move) * norm), jnp.max(jnp.abs(coef) * norm))
-            return _Refinement(coef, multiplier_at(coef), change, state.rounds + 1)
+            size = jnp.maximum(jnp.max(jnp.abs(coef) * norm), state.size)
+            change = divide(jnp.max(jnp.abs(move) * norm), size)
+            return _Refinement(coef, multiplier_at(coef), change, size, state.rounds + 1)
 
         def unfinished(state: _Refinement) -> Flag:
-            return (state.change > epsilon(share) ** 0.75) & (state.rounds < _MOST_REFINEMENTS)
+            return (state.change > epsilon(share) ** 0.75) & (state.rounds < MOST_REFINEMENTS)
 
         zeros = jnp.zeros_like(coef_rhs), jnp.zeros_like(row_rhs)
-        start = _Refinement(*zeros, jnp.ones_like(factor), jnp.int32(0))
+        start = _Refinement(*zeros, jnp.ones_like(factor), 0 * factor, jnp.int32(0))
         end = while_loop(unfinished, refine, start)
-        return Unknowns(view.put(end.coef), end.multiplier)
+        failure = jnp.where(end.change <= epsilon(share) ** SOLVED, 0 * factor, jnp.nan)
+        return Unknowns(view.put(end.coef + failure), end.multiplier + failure)
 
     def _factor(self, problem: Problem, inverse_curvature: Scalar) -> Scalar:
         """Return 1 / smoothing for the elimination. A large one refines fast, but must not round
@@ -118,7 +123,7 @@ class PolyhedralKKT(KKTSystem):
         support, (concavity, rest) = self.support(problem), problem.separable.hessian(self.coef)
         columns = support_columns(problem, self.origin, support, jnp.isfinite(self.scale))
         squares = columns.norm * columns.norm
-        support &= squares > 0
+        support &= (squares > 0) | (concavity > 0)
         concavity = jnp.where(support, concavity, 0)
         size = jnp.abs(concavity) + (0 if rest is None else jnp.where(support, rest.diagonal, 0))
         factor = self._factor(problem, divide(1, jnp.max(divide(size, squares)), self.scale))

@@ -10,6 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.arrays import Scalar
 
+DEPENDENT = 0.8
+"""A combination of unit columns counts as zero if it is shorter than ε to this power."""
+
 
 def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
     """Return `a / b`, or `otherwise` where b is zero, with finite derivatives there."""

@@ -17,6 +17,9 @@ SUFFICIENT_DECREASE = 1e-4
 """Armijo's constant c, at the value of Nocedal and Wright (2006)."""
 
 _MOST_ROOT_STEPS = 60  # Bisection alone reaches every digit of a float64 in as many.
+SOLVED = 0.3
+"""A linear solve has failed if it misses by more than ε to this power."""
+MOST_REFINEMENTS = 12  # They stop before that once they reach ε^¾.
 
 
 class CGResult(NamedTuple):
@@ -105,6 +108,29 @@ def split_conjugate_gradients(
         max_steps=max_steps,
     )
     return CGResult(solution[: rhs.size], steps, converged)
+
+
+def checked_solve(operator: LinearMap, solve: LinearMap, rhs: Vector, diagonal: Vector) -> Vector:
+    """Solve `operator(x) = rhs` by refining a rough `solve`. The result is NaN if that fails.
+
+    So it is for a singular operator, unless `rhs` lies in its range. `diagonal` is about that of
+    the operator, and takes the units out of the residual.
+    """
+    unit, eps = divide(1, jnp.sqrt(diagonal)), epsilon(rhs)
+
+    def size(residual: Vector) -> Scalar:
+        return jnp.max(jnp.abs(residual) * unit)
+
+    def refine(state: tuple[Vector, Vector, Count]) -> tuple[Vector, Vector, Count]:
+        solution = state[0] + solve(state[1])
+        return solution, rhs - operator(solution), state[2] + 1
+
+    def unfinished(state: tuple[Vector, Vector, Count]) -> Flag:
+        return (size(state[1]) > eps**0.75 * first) & (state[2] < MOST_REFINEMENTS)
+
+    first = size(rhs)
+    solution, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(rhs), rhs, jnp.int32(0)))
+    return jnp.where(size(residual) <= eps**SOLVED * first, solution, jnp.nan)
 
 
 class LineStep(NamedTuple, Generic[T]):

@@ -250,6 +250,10 @@ class PolyhedralLoss(ResidualLoss, Generic[T]):
     def no_ties(self, like: Rows) -> T:
         """Return a placeholder for a loop to start from."""
 
+    def smoothed(self, scale: Scalar, needed: Flag) -> Loss:
+        """Return this loss with its kinks rounded for noise of this scale, at least if `needed`."""
+        raise NotImplementedError(f"{type(self).__name__} has no smooth form")
+
     def face_centre(self, ties: T, weights: Rows) -> Rows:
         """The score that is constant on each group, on the face of the polytope for these ties."""
         raise NotImplementedError(f"solutions with {type(self).__name__} have no derivatives")

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.stats import norm
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.arrays import Flag, RowIndex, Rows, Scalar
 from ..backend.control_flow import when
@@ -25,6 +25,7 @@ from ..linalg.sums import deviations, dot, running_count
 from ..prox.sorted import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
 from .base import CAP, Envelope, LossGap, PolyhedralLoss, ResidualLoss
+from .smooth import SmoothLoss
 
 _TIE_SMOOTHING = 0.5
 """`fit` smooths the rank loss by this many noise scales if much of y is tied."""
@@ -94,8 +95,8 @@ class Rank(SortedLoss):
 
     Args:
         smoothing: With s > 0 the loss is the Moreau envelope min_z h(z) + mean((z − r)²) / (2s),
-            which is differentiable and lies at most s/2 below h. s is in the units of y. `tune`
-            needs it.
+            which is differentiable and lies at most s/2 below h. s is in the units of y. The
+            solution then moves with λ.
     """
 
     needs_scale: ClassVar[bool] = False
@@ -110,6 +111,9 @@ class Rank(SortedLoss):
         """Tied pairs make a kink that can hold the slopes at zero. Smoothing removes it."""
         smoothing = jnp.where(tied, jnp.maximum(self.smoothing, _TIE_SMOOTHING), self.smoothing)
         return self.replaced(smoothing=smoothing)
+
+    def smoothed(self, scale: Scalar, needed: Flag) -> Self:
+        return self.replaced(smoothing=jnp.where(needed, scale, self.smoothing))
 
     def ranked(self, point: Rows, weights: Rows) -> tuple[RowIndex, Rows]:
         order = argsort(point, apart=True)
@@ -195,6 +199,10 @@ class Pinball(PolyhedralLoss[Kinks]):
     def of_residuals(self, y: Rows, intercept: bool) -> ResidualLoss:
         return _BestIntercept(self) if intercept else self
 
+    def smoothed(self, scale: Scalar, needed: Flag) -> "_RoundedPinball":
+        low, high = self.slopes
+        return _RoundedPinball(self, scale / (high - low))
+
     def centre(self, residual: Rows, weights: Rows) -> Scalar:
         if not self.shift_invariant:
             return jnp.zeros((), residual.dtype)
@@ -264,6 +272,29 @@ class _BestIntercept(Pinball):
     @property
     def slopes(self) -> tuple[Scalar | float, Scalar | float]:
         return self.loss.slopes
+
+
+class _RoundedPinball(SmoothLoss):
+    """The Moreau envelope of a pinball loss, which judges held-out rows as that loss does."""
+
+    loss: Pinball
+    step: Scalar
+
+    convex: ClassVar[bool] = True
+
+    def requirements(self) -> list[Requirement]:
+        return self.loss.requirements()
+
+    def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        score = jnp.clip(u / self.step, *self.loss.slopes)
+        return score * (u - self.step * score / 2)
+
+    @property
+    def bound(self) -> Scalar:
+        return 1 / self.step
+
+    def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
+        return self.loss.held_out_error(y, prediction, weights)
 
 
 class Absolute(Pinball):

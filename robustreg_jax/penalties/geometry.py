@@ -67,7 +67,7 @@ class Geometry(eqx.Module):
     # The norm.
 
     def sizes(self, coef: Coefs) -> Sizes:
-        return jnp.abs(coef)
+        return coef * jnp.sign(coef)  # Unlike that of `abs`, its derivative is zero at zero.
 
     def growth(self, coef: Coefs, move: Coefs) -> Sizes:
         """Return how much each size grows with the move, without cancellation."""
@@ -133,15 +133,20 @@ class Geometry(eqx.Module):
         return self.box is not None and (coef <= self.box.lower) | (coef >= self.box.upper)
 
     def interior(self, coef: Coefs) -> CoefMask:
-        """The coefficients in which the objective is smooth: off zero and off the bounds."""
+        """The coefficients that are off zero and off the bounds."""
         return (coef != 0) & jnp.logical_not(self.on_bound(coef))
+
+    def at_kink(self, coef: Coefs, thresholds: Sizes) -> CoefMask:
+        """The coefficients that are on a bound, or are part of a penalized size which is zero."""
+        kinks = jnp.where(self.sizes(coef) == 0, thresholds, 0)
+        return self.penalized(kinks) | self.on_bound(coef)
 
     def free(self, coef: Coefs, thresholds: Sizes) -> CoefMask:
         """The coefficients that neither the norm nor a bound holds."""
         return ~self.penalized(thresholds) & jnp.logical_not(self.on_bound(coef))
 
     def held(self, coef: Coefs) -> Coefs | float:
-        """The value that a coefficient which is not `interior` follows: its bound, or zero."""
+        """The value that a coefficient which is held follows: its bound, or zero."""
         if self.box is None:
             return 0.0
         lower, upper = self.box
@@ -232,7 +237,7 @@ class GroupGeometry(Geometry):
         return divide(coef, self.lengths(coef))
 
     def sizes(self, coef: Coefs) -> Sizes:
-        return jnp.stack([jnp.abs(coef), self.lengths(coef)])
+        return jnp.stack([super().sizes(coef), self.lengths(coef)])
 
     def growth(self, coef: Coefs, move: Coefs) -> Sizes:
         squares = group_sums(move * (2 * coef + move), self.groups)

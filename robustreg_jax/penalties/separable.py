@@ -336,7 +336,8 @@ class Grouped(Penalty):
             excess, lambda r: cost(self.prox_at(r, point, step)), longest, cost(null), self.convex
         )
         z = self.prox_at(differentiable_root(excess, or_one(length)), point, step)
-        return jnp.where(length > 0, z, null + 0 * point)
+        no_kink = slope(self._of_lengths, 0 * length) == 0
+        return jnp.where((length > 0) | no_kink, z, null + 0 * point)
 
     def unit_thresholds(self, like: Coefs) -> Coefs:
         factor = self._group_factor + self.sparse * self.factor

@@ -16,7 +16,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import Compiled
-from ..backend.arrays import Coefs, Flag, Rows, Scalar, device_array, host_array, is_traced
+from ..backend.arrays import (
+    Coefs,
+    Flag,
+    Rows,
+    Scalar,
+    device_array,
+    host_array,
+    is_traced,
+    real_array,
+)
 from ..terms import above, nonnegative, raise_unless
 
 
@@ -105,7 +114,7 @@ def proximal_point(projector: Projector, point: Coefs, metric: Coefs) -> Coefs:
 
 def as_float(x: ArrayLike) -> Float[Array, "..."]:
     """Read `x` as an array of its floating type, or of the default one."""
-    x = device_array(x)
+    x = device_array(real_array("x", x))
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
@@ -123,7 +132,7 @@ def parameter(name: str, value: ArrayLike, like: Array, *, bound: float | None =
 
     A value out of range raises outside a trace, and turns into NaN inside one.
     """
-    value = device_array(value, like.dtype)
+    value = device_array(real_array(name, value), like.dtype)
     rule = partial(nonnegative, name) if bound is None else partial(above, name, bound=bound)
     if is_traced(value):
         return jnp.where(rule(value).holds, value, jnp.nan)

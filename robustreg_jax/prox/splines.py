@@ -152,10 +152,11 @@ class Splines(eqx.Module):
     ) -> tuple[_SplineFit, Jumps]:
         """The spline with these knots, as a move from `base`, and the multipliers."""
         compliance = 0.0 if self.compliance is None else self.compliance
-        chain = Chain.factor(self.operator, metric, signs != 0, compliance)
+        knots = (signs != 0) | ((self.lam == 0) & (self.side == 0))  # Without a kink all are free.
+        chain = Chain.factor(self.operator, metric, knots, compliance)
         slopes = self.lam * signs
         move, jumps, multipliers = chain.solve(metric * (point - base), self.operator(base), slopes)
-        jumps, slack = jnp.where(signs != 0, jumps, 0), jnp.where(signs != 0, 0, multipliers)
+        jumps, slack = jnp.where(knots, jumps, 0), jnp.where(knots, 0, multipliers)
         return _SplineFit(base + move, jumps, slack * compliance**0.5), multipliers
 
     def _value(self, spline: _SplineFit, signs: Jumps) -> Scalar:

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import Compiled
 from ..backend.arrays import Coefs, Scalar, cast, host_array, is_traced
-from ..linalg.arithmetic import divide, epsilon, or_one, slope, value_and_slope
+from ..linalg.arithmetic import divide, epsilon, slope, value_and_slope
 from ..linalg.hessians import first_positions, group_norms, group_sums
 from ..linalg.iterative import differentiable_root, find_root
 from ..terms import Requirement, number, raise_unless
@@ -64,6 +64,8 @@ def _threshold(pieces: _Pieces, x: Values, *parameters: Values) -> Values:
         result = jnp.zeros_like(sizes[0])
         for flag, size in zip(applies[::-1], sizes[::-1], strict=True):
             result = jnp.where(flag, jnp.sign(x) * size, result)
+        lam, step = parameters[0], parameters[-1]
+        result = jnp.where((x == 0) & (lam * step == 0), x, result)  # There is no kink to hold it.
         return jnp.where(jnp.isnan(sum(parameters, x)), jnp.nan, result)
 
     rank = max(values.ndim for values in (x, *parameters))
@@ -178,7 +180,8 @@ def concave_threshold(profile: Callable[[Values], Values], x: Values, step: Valu
         return z * (z / 2 - size) + step * profile(z)
 
     z = lowest_minimum(rising, cost, size, jnp.zeros_like(size))
-    return jnp.where(z > 0, jnp.sign(x) * differentiable_root(rising, z), 0 * x)
+    no_kink = (step * slope(profile, 0 * size) == 0).astype(x.dtype)
+    return jnp.where(z > 0, jnp.sign(x) * differentiable_root(rising, z), no_kink * x)
 
 
 def group_labels(groups: Any) -> tuple[Array, Array]:
@@ -207,7 +210,10 @@ def _group_threshold(
 ) -> Coefs:
     x = soft_threshold(jnp.where(sparse <= 1, x, jnp.nan), sparse * lam, step)
     length = group_norms(x, groups.astype(jnp.uint32))
-    return x / or_one(length) * soft_threshold(length, (1 - sparse) * lam * jnp.sqrt(counts), step)
+    edge = (1 - sparse) * lam * jnp.sqrt(counts)
+    return x * divide(
+        soft_threshold(length, edge, step), length, (edge * step == 0).astype(x.dtype)
+    )
 
 
 def group_threshold(

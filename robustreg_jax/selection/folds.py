@@ -235,7 +235,8 @@ class Folds(Samples):
 @EntryPoint
 def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array, Array, Array]:
     masks, counts, _ = splits
-    training = (~masks if counts is None else counts).astype(weights.dtype) * weights[None]
+    training = (~masks if counts is None else counts).astype(weights.dtype)
+    training = jnp.where(training > 0, training * weights[None], 0)
     held_out = jnp.where(masks, weights, 0) if other is None else other.weights[None]
     trainable = jax.vmap(lambda fold: all_hold(weight_requirements(fold)))(training)
     usable = trainable & jnp.all(held_out >= 0, axis=1) & jnp.any(held_out > 0, axis=1)

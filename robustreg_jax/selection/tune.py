@@ -20,14 +20,23 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..backend import Compiled, EntryPoint, sent
-from ..backend.arrays import AnyArray, Count, Flag, PerResult, Scalar, device_array, on_host
+from ..backend.arrays import (
+    AnyArray,
+    Count,
+    Flag,
+    PerResult,
+    Scalar,
+    device_array,
+    is_traced,
+    on_host,
+)
 from ..backend.control_flow import select
 from ..backend.devices import varying
 from ..backend.host import progress_bar
-from ..call import Call, Options, checked_penalty, prepare
+from ..call import Call, Options, checked_penalty, pick_solver, prepare
 from ..entry import Inputs, read_inputs
 from ..linalg.arithmetic import or_one
-from ..losses import Loss, PolyhedralLoss, Rank
+from ..losses import LEAST_SCALE, Loss, PolyhedralLoss
 from ..penalties import Penalty, Regularizer
 from ..problem.hyperparameters import (
     LAM,
@@ -39,11 +48,13 @@ from ..problem.hyperparameters import (
     strength_name,
     terms_with,
 )
-from ..problem.linear import Standing, Start, Status
+from ..problem.linear import Problem, Standing, Start, Status, normalized
 from ..results.base import Facts, Names, Solved
 from ..results.solution import Solution
+from ..solve import compiled_solve
 from ..solvers import Solver
 from ..terms import along, positive_integer, warn
+from .criteria import residual_scale
 from .cross_validation import column_status, report_scores, solve_as_chosen, validate
 from .folds import CellScore, FoldOptions, Folds, Scorer, make_folds, mean_over_folds
 from .path import GridOptions, prepare_grid
@@ -122,7 +133,7 @@ class History(NamedTuple):
     status: Count
     cells: CellScore
     flat: Flag
-    """The gradient is exactly zero."""
+    """The gradient is exactly zero, or does not exist."""
 
 
 class _Tuning(NamedTuple):
@@ -143,7 +154,7 @@ def _evaluate(
     (score, (starts, cells)), gradient = jax.value_and_grad(objective, has_aux=True)(chosen, starts)
     assert isinstance(folds, Folds)
     status = column_status(cells, folds.usable)[0]
-    flat = jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in gradient.values()]))
+    flat = jnp.all(jnp.stack([~jnp.any(jnp.abs(leaf) > 0) for leaf in gradient.values()]))
     return Evaluation(chosen, score, gradient, status), starts, History(score, status, cells, flat)
 
 
@@ -256,9 +267,35 @@ def _has_slope(loss: Loss, penalty: Regularizer) -> Flag | bool:
 
     A piecewise linear loss with no ridge part has its solution at a vertex, which stays put.
     """
-    if not (isinstance(loss, PolyhedralLoss) and isinstance(penalty, Penalty)):
+    if not isinstance(loss, PolyhedralLoss) or penalty.strength_field != "lam":
         return True
-    return (loss.dual_curvature > 0) | (penalty.l1_ratio < 1)
+    return (loss.dual_curvature > 0) | (isinstance(penalty, Penalty) and penalty.l1_ratio < 1)
+
+
+@EntryPoint
+def _smoothed_loss(problem: Problem, solution: Solution) -> Loss:
+    """Round the kinks of the loss over the scale of this solution's residuals."""
+    problem, solution = lax.stop_gradient((normalized(problem), solution))
+    assert isinstance(problem.loss, PolyhedralLoss)
+    residual = problem.y - problem.X.times(solution.coef)
+    scale = residual_scale(residual, problem, problem.penalty.degrees_of_freedom(solution.coef))
+    scale = or_one(jnp.maximum(scale, LEAST_SCALE * problem.location()[1]))
+    return problem.loss.smoothed(scale, jnp.logical_not(_has_slope(problem.loss, problem.penalty)))
+
+
+def _with_slope(call: Call, names: list[str]) -> Call:
+    """Return the call to take steps on, in which a smooth loss stands in for one at a vertex."""
+    problem, settings = call.problem, call.settings
+    if not isinstance(problem.loss, PolyhedralLoss) or any(n.startswith("loss.") for n in names):
+        return call
+    terms = problem.loss, problem.penalty
+    has_slope = _has_slope(*(terms if call.traced else on_host(terms)))
+    if not is_traced(has_slope) and has_slope:
+        return call
+    loss = _smoothed_loss(problem, compiled_solve(problem, settings, None))
+    if not settings.solver.handles(loss, problem.penalty):
+        settings = settings.for_pilot(pick_solver(None, problem.X, loss, problem.penalty))
+    return call._replace(problem=replace(problem, loss=loss), settings=settings)
 
 
 def _can_move(name: str, loss: Loss, penalty: Regularizer) -> Flag:
@@ -267,14 +304,15 @@ def _can_move(name: str, loss: Loss, penalty: Regularizer) -> Flag:
 
 
 def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) -> None:
-    if not _has_slope(loss, penalty):
-        # The advice names the smooth loss that is nearest to the user's.
-        smooth = "Rank(smoothing=1.0)" if isinstance(loss, Rank) else "Huber()"
+    moves_penalty = any(name.startswith("penalty.") for name in names)
+    moves_loss = any(name.startswith("loss.") for name in names)
+    if moves_penalty and moves_loss and not _has_slope(loss, penalty):
         raise ValueError(
             f"the hypergradient is zero: with {type(loss).__name__}() the solution is a vertex, "
-            "which does not move with the penalty. Use a loss with some smoothing, such as "
-            f"{smooth}, set l1_ratio below 1, or use cross_validate"
+            "which does not move with the penalty. Tune the penalty alone, for which the loss is "
+            "smoothed, or start with some smoothing or with l1_ratio below 1"
         )
+
     for name in names:
         if not _can_move(name, loss, penalty):
             low, high = bounds(name, loss, penalty)
@@ -287,7 +325,8 @@ def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) ->
 @EntryPoint
 def _origin(loss: Loss, penalty: Regularizer, zeros: Hyperparameters) -> Hyperparameters:
     """Return the values in the shapes of `zeros`. One that cannot be tuned becomes NaN."""
-    values, slope = hyperparameters(loss, penalty), _has_slope(loss, penalty)
+    values = hyperparameters(loss, penalty)
+    slope = _has_slope(loss, penalty) | all(name.startswith("loss.") for name in zeros)
     return {
         name: jnp.where(slope & _can_move(name, loss, penalty), values[name] + zero, jnp.nan)
         for name, zero in zeros.items()
@@ -310,9 +349,10 @@ def _report_history(history: History, folds: Folds, call: Call) -> None:
     report_scores(by_fold, folds, call, "A step with such a fold wins only if all have one.")
     if len(history.flat) > 1 and np.all(on_host(history.flat)):
         warn(
-            "The hypergradient is zero, so nothing was tuned. That happens if every coefficient is "
-            "zero or, with SCAD or MCP, none is shrunken. Start from another lam, or leave it None "
-            "to start from that of cross_validate.",
+            "The hypergradient is zero or does not exist, so nothing was tuned. That happens if "
+            "every coefficient is zero, if SCAD or MCP shrinks none, or if a fold has no isolated "
+            "minimum. Start from another lam, or leave it None to start from that of "
+            "cross_validate.",
             UserWarning,
         )
 
@@ -346,6 +386,10 @@ def tune(
     The search is local, and starts from the values in `loss` and `penalty`. If `penalty.lam` is
     `None`, it starts from the `lam_min` of `cross_validate`.
 
+    With `Rank()`, `Absolute` or `Quantile` and no ridge part the derivative in λ is zero. The steps
+    and the scores are then those of that loss with its kinks rounded over the scale of the noise,
+    and the final solution is that of the loss as it was given.
+
     Args:
         over: The hyperparameters to tune, such as "lam" or ("factor", "smoothing"). "factor" is
             tuned as one number for each column. A factor of zero stays zero.
@@ -359,8 +403,8 @@ def tune(
         A `Tuning`, with the tuned terms and the solution for them.
 
     Raises:
-        ValueError: Also if the hypergradient is zero by nature, as for `Rank()` with no smoothing
-            and no ridge part. Inside a transformation that gives the status `invalid_input`.
+        ValueError: Also if a number starts at the end of its range. Inside a transformation that
+            gives the status `invalid_input`.
 
     Example:
         >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
@@ -395,7 +439,7 @@ def tune(
         if grid is not None:
             start = {grid.name: validate(call, grid, splits, run).lam_min}
             call = call._replace(problem=problem_with(call.problem, start))
-        objective = _objective(call, names, splits, run)
+        objective = _objective(_with_slope(call, names), names, splits, run)
         best, history = optimize(optimizer, objective, steps, call.traced, bool(progress))
         if not call.traced:
             _report_history(history, splits, call)

@@ -147,7 +147,7 @@ class SmallNewton(NamedTuple):
     damping_rate: float = 0.05
     """The damping falls by this at each step, and starts again from 1 after one that failed."""
     last_move: float = 0.01
-    """A lane of labels or counts is left to the solver if a further step would move a fit so far."""
+    """A lane of labels or counts is left to the solver if the next step moves a fit so far."""
 
     def offer(self, problem: Problem) -> SmallSolver | None:
         """Return the method, if it suits the problem."""

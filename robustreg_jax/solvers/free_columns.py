@@ -23,15 +23,13 @@ from jaxtyping import Array, Bool, Float
 from ..backend.arrays import CoefMask, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import cond, largest_over_lanes, when, while_loop
 from ..data.design import CentredDesign, Dense
-from ..linalg.arithmetic import divide, epsilon, rounding
+from ..linalg.arithmetic import DEPENDENT, divide, epsilon, rounding
 from ..linalg.sorting import top_indices
 from ..linalg.sums import together, total
 from ..losses import ROWWISE, Expansion, PolyhedralLoss, Rowwise
 from ..problem.columns import SMALL_DESIGN
 from ..problem.linear import Iterate, Outcome, Problem, Status
 
-DEPENDENT = 0.8
-"""A combination of unit columns counts as zero if it is shorter than ε to this power."""
 _FEW, _MOST = 32, 192  # Columns are padded to one of these counts, and any more are not checked.
 _CHUNK = 1024  # So many rows are factored at once.
 _FADED = 0.1  # A row's loss has begun to fade if it bends by less than this part of a usual score.
@@ -131,11 +129,11 @@ def _escapes(
 
 def _separates(problem: Problem, best: Iterate, free: CoefMask) -> Flag:
     """Whether the fit itself separates the classes, so that any multiple of it is better."""
-    loss, fitted = problem.loss_as(Rowwise), problem.response - best.residual
-    at, used = loss.expand(best.residual), best.coef != 0
-    fading = (at.score * fitted >= 0) & (_bend(at) < _FADED * loss.least_score(fitted))
+    fitted, used = problem.response - best.residual, best.coef != 0
+    doubled = problem.loss_as(Rowwise).score(best.residual - fitted, problem.weights)
+    gains = doubled * fitted  # The loss of each row falls so fast, even at twice the fit.
     may_grow = jnp.all((free & problem.penalty.endless(best.coef)) | ~used) & jnp.any(used)
-    return may_grow & jnp.all(fading | (problem.share == 0)) & jnp.any(best.score != 0)
+    return may_grow & jnp.all((gains >= 0) & (best.score * fitted >= 0)) & jnp.any(gains > 0)
 
 
 def _examined(
