@@ -62,7 +62,7 @@ class KKTSystem(eqx.Module):
     @staticmethod
     def origin_for(problem: Problem) -> Coefs:
         """Return where to centre the columns, in which rows of all but no weight have no say."""
-        share = jnp.where(problem.share > epsilon(problem.y) ** 2, problem.share, 0)
+        share = jnp.where(problem.share > epsilon(problem.y) ** 1.5, problem.share, 0)
         return problem.X.robust_origin(share) * float(problem.centred)
 
     def support(self, problem: Problem) -> CoefMask:

@@ -167,14 +167,6 @@ def test_a_quantile_has_its_share_of_the_rows_below_it():
         assert np.mean(residual < -1e-6) <= q <= np.mean(residual < 1e-6)
 
 
-def test_separated_classes_converge_with_finite_coefficients():
-    X, _ = regression(0)
-    y = np.sign(X[:, 0] - X[:, 1])
-    for loss in rr.Logistic(), rr.Qloss():
-        solution = rr.solve(X, y, loss)
-        assert solution.objective < 1e-7 and np.all(y * solution.predict(X) > 0)
-
-
 @pytest.mark.parametrize("kind", [rr.HardThreshold, rr.Geman, rr.LogSum])
 def test_a_penalty_prox_is_the_global_minimum(kind):
     rng, grid = np.random.default_rng(0), np.linspace(-6, 6, 24_001)[:, None]

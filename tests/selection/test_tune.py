@@ -75,6 +75,15 @@ def test_the_optimizer_steps_on_the_logs_and_may_use_the_value(capsys):
     assert "2/2" in capsys.readouterr().err
 
 
+@pytest.mark.quick_cases("Rank*")
+@pytest.mark.parametrize("loss", [rr.Rank(), rr.Quantile(0.4)], ids=repr)
+def test_a_loss_at_a_vertex_is_smoothed_for_the_steps_and_not_for_the_solution(loss):
+    result = rr.tune(*TRAIN, loss, rr.L1(0.2), over=OVER, validation=VALIDATION, steps=10)
+    start, end = (rr.solve(*TRAIN, loss, term) for term in (rr.L1(0.2), result.penalty))
+    assert errors(end, TEST).mean() < 0.8 * errors(start, TEST).mean()
+    assert result.solution.objective == pytest.approx(float(end.objective), rel=1e-6)
+
+
 @pytest.mark.slow
 def test_a_start_with_no_slope_is_reported():
     with pytest.warns(UserWarning, match="hypergradient is zero"):
@@ -91,7 +100,7 @@ def test_points_that_did_not_converge_are_reported():
 @pytest.mark.parametrize(
     ("loss", "options", "message"),
     [
-        (rr.Rank(), {}, r"hypergradient is zero.*Rank\(smoothing=1.0\).*cross_validate"),
+        (rr.Rank(), {"over": ("lam", "smoothing")}, r"hypergradient is zero.*penalty alone"),
         (LOSS, {"over": "l1_ratio"}, "strictly between 0 and 1"),
         (LOSS, {"over": ()}, "over must name one of"),
         (LOSS, {"over": ("lam", "a")}, "over must name one of"),

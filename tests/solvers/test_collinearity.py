@@ -1,5 +1,6 @@
-"""In float32, a solve on nearly collinear columns reaches the optimum or says that it has not."""
+"""A solve on nearly collinear columns reaches the optimum, or says that it has not."""
 
+import jax
 import numpy as np
 import pytest
 from oracles import TALL, WIDE, loss_value, regression
@@ -71,3 +72,26 @@ def test_exact_dependence_and_exact_fits_converge(loss):
 
 def test_so_do_more_columns_than_rows():
     assert rr.solve(*single(*regression(0, WIDE)), rr.Squared()).converged
+
+
+@pytest.mark.parametrize("loss", [*LOSSES[:3], rr.Logistic()], ids=repr)
+def test_in_float64_it_is_solved_as_on_orthogonal_columns(loss):
+    x, X = np.linspace(-9, -3, TALL[0]), np.zeros(TALL)
+    X[:] = (x[:, None] - 12) ** np.arange(1, 9)
+    Q = np.polynomial.chebyshev.chebvander((x + 6) / 3, 8)[:, 1:]
+    y = Q[:, -1] + np.random.default_rng(0).standard_normal(TALL[0])
+    y = np.sign(y) if loss.classifies else y
+    solution, best = rr.solve(X, y, loss), rr.solve(Q, y, loss)
+    assert solution.converged
+    assert solution.objective == pytest.approx(float(best.objective), rel=1e-4)
+    np.testing.assert_allclose(solution.predict(X), best.predict(Q), atol=1e-2)
+
+
+def test_an_origin_is_taken_out_before_the_cast():
+    X, y = regression(0)
+    expected = rr.solve(X, y, rr.Squared())
+    with jax.enable_x64(False):
+        solution = rr.solve(X + 1.7e9 * np.eye(8)[0], y + 1e7, rr.Squared())
+    np.testing.assert_allclose(solution.coef, expected.coef, atol=1e-4)
+    moved = float(expected.intercept + 1e7 - 1.7e9 * expected.coef[0])
+    assert float(solution.intercept) == pytest.approx(moved, rel=1e-4)
