@@ -1,6 +1,6 @@
 """Time the library beside its peers, and write the tables of docs/speed.md.
 
-    python benchmarks/speed.py [peers] [ranks] [batches] [growth] [rows] [sparse] [loops]
+    python benchmarks/speed.py [peers] [ranks] [batches] [growth] [rows] [sparse] [sensing] [loops]
 
 Run it with nothing else running. A peer that is not installed is reported as not measured. To
 renew only some of the peers' rows, set ONLY to a pattern for their names.
@@ -19,6 +19,7 @@ from cases import GROUPS
 from families import growth, loops
 from many_rows import rows, sparse
 from price_of_ranks import ranks
+from sensing import sensing
 from timing import in_fresh_process, machine, table
 
 PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
@@ -72,7 +73,8 @@ def batches() -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (peers, ranks, batches, growth, rows, sparse, loops)}
+    functions = peers, ranks, batches, growth, rows, sparse, sensing, loops
+    parts = {part.__name__: part for part in functions}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"there is no part {unknown.pop()!r}: choose from {', '.join(parts)}")
     for name in sys.argv[1:] or parts:

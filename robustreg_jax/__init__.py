@@ -74,7 +74,7 @@ from .selection import (
     pivotal_lambda,
     tune,
 )
-from .solve import solve
+from .solve import objective, solve
 from .solvers import (
     ADMM,
     MM,
@@ -170,6 +170,7 @@ __all__ = [
     "infer",
     "lambda_max",
     "load_leaves",
+    "objective",
     "path",
     "pivotal_lambda",
     "plot",
@@ -185,6 +186,7 @@ __all__ = [
 
 
 storage.publish(sys.modules[__name__])
+storage.register_for_export()
 storage.register_old_modules(sys.modules[__name__], prox)
 
 

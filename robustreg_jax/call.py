@@ -95,7 +95,7 @@ class Call(NamedTuple):
     offset: AnyArray | None = None
     """The offset is kept here, cast and padded, even if it was taken from y."""
 
-    def _raise_for_data(self) -> NoReturn:
+    def raise_for_data(self) -> NoReturn:
         """Name the cause of a solve that could not start, though the checks on the host held."""
         self.inputs.data.X.check_finite()
         dtype = self.problem.y.dtype
@@ -118,7 +118,7 @@ class Call(NamedTuple):
             return
         error, steps, tol = on_host((solution.error, solution.steps, self.settings.tol))
         if status == Status.invalid_input:
-            self._raise_for_data()
+            self.raise_for_data()
         if status == Status.unbounded:
             warn(f"The solve {_CAUSES[status]}. Some coefficients of the result are merely large.")
         elif float(error) <= float(tol):
@@ -136,7 +136,7 @@ class Call(NamedTuple):
             return
         codes = np.asarray(on_host(status))
         if np.all(codes == Status.invalid_input):
-            self._raise_for_data()
+            self.raise_for_data()
         failed = np.argwhere(codes != Status.converged)
         if len(failed):
             cause = _CAUSES[Status(codes[tuple(failed[0])])]
@@ -161,7 +161,7 @@ class Call(NamedTuple):
         """
         terms, batch = (self.inputs.loss, self.inputs.penalty), solution.status.shape
         terms, arrays = (terms, jnp) if self.traced else (on_host(terms), np)
-        terms = cast(terms, self.problem.y.dtype)
+        terms = terms[0].in_precision(self.problem.y.dtype), cast(terms[1], self.problem.y.dtype)
         terms = jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, batch + leaf.shape), terms)
         terms = terms if self.traced else jax.device_put(terms, placement(solution.status))
         loss, penalty = terms_with(terms[0], terms[1], chosen) if chosen else terms
@@ -178,6 +178,20 @@ def check_scalars(name: str, term: Any) -> None:
             )
 
 
+def _check_rows(loss: Loss, n: int) -> None:
+    """Raise unless a loss that takes arrays has one function for all rows, or one for each."""
+    if (shape := loss.row_shape) in ((), (n,)):
+        return
+    named = jax.tree.leaves_with_path(loss)
+    name = next(
+        (jax.tree_util.keystr(path) for path, v in named if np.shape(v) == shape), ".profile(0)"
+    )
+    raise ValueError(
+        f"loss{name} must be a scalar or have an entry for each of the {n} rows, but has shape "
+        f"{shape} (use jax.vmap for several)"
+    )
+
+
 def checked_penalty(inputs: Inputs, width: int | None = None) -> Regularizer:
     """Check the types and shapes of both terms, and return the penalty. `None` is a λ of zero.
 
@@ -188,10 +202,12 @@ def checked_penalty(inputs: Inputs, width: int | None = None) -> Regularizer:
         raise TypeError(f"loss must be an instance such as Rank(), but got {loss!r}")
     if not isinstance(penalty, Regularizer):
         raise TypeError(f"penalty must be an instance such as L1(0.1), but got {penalty!r}")
-    check_scalars("loss", loss)
+    if not loss.takes_arrays:
+        check_scalars("loss", loss)
     check_scalars("penalty", penalty)
     if loss.is_unset:
         raise ValueError(f"{loss!r} lacks a number: give it one, or let fit choose the penalty too")
+    _check_rows(loss, len(inputs.data.X))
     penalty.check_width(width or inputs.data.X.shape[1])
     return penalty
 
@@ -257,7 +273,7 @@ def _requirements(problem: Problem, settings: Settings) -> list[Requirement]:
 
 def is_valid(problem: Problem, settings: Settings) -> Flag:
     """Whether all values are allowed. That X is finite the solvers find out for free."""
-    return all_hold(_requirements(problem, settings))
+    return all_hold(_requirements(problem, settings) + problem.X.requirements())
 
 
 def _padding(
@@ -277,6 +293,7 @@ def prepare(
     options: Options,
     *others: Any,
     centres: bool = False,
+    pads: bool = True,
     width: int | None = None,
     solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
     bucket: Callable[[int, int], Shape] | None = None,
@@ -285,8 +302,8 @@ def prepare(
 
     Bad values raise an error, unless some argument is traced, the `others` included. If the call
     `centres`, the origins of X and y are taken out before the cast, where the model allows that.
-    `bucket` takes the place of the solver's own rule for padding. A model gives the `width`
-    of its coefficients.
+    `bucket` takes the place of the solver's own rule for padding, if the call `pads`. A model gives
+    the `width` of its coefficients.
     """
     given, loss, dtype = inputs.data, inputs.loss, inputs.data.dtype
     penalty = checked_penalty(inputs, width)
@@ -311,12 +328,14 @@ def prepare(
         y, y_shift = inputs.centred_y or given.centred_y() if loss.has_units else (y, y_shift)
 
     inputs, padding = inputs._replace(penalty=penalty), Padding.none(X.shape)
-    if not traced and can_pad(given):
+    # Nothing tells how the arrays of a loss would go on beyond the last row.
+    if pads and not traced and can_pad(given) and not loss.holds_arrays:
         padding, penalty = _padding(given, penalty, bucket or solver._bucket)
     data = padding.data(given._replace(X=X, y=y), dtype)
     problem = Problem(
         *data[:3],  # pyright: ignore[reportArgumentType]
-        *cast((loss, penalty), dtype),
+        loss.in_precision(dtype),
+        cast(penalty, dtype),
         intercept=intercept,
         copy_share=1 / shard_count(given.X),
         unpadded=tuple(map(dtype.type, padding.given)) if padding.active else None,  # pyright: ignore[reportArgumentType]

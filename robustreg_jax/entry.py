@@ -25,6 +25,7 @@ from .data.data import Data, Shift, one_per_row, read_design, read_offset
 from .data.design import Identity
 from .data.frames import Frame, listed, numeric, row_labels
 from .data.levels import Encoding, read_classes, read_matrix
+from .data.operator import as_stored, is_operator
 from .data.sparse import is_sparse
 from .losses import Loss
 from .penalties import Grouped, Penalty, Regularizer
@@ -183,11 +184,15 @@ def _report_batch(result: Any, alone: Callable[[int], Any]) -> None:
         )
 
 
+def _is_matrix(X: Any) -> bool:
+    return is_sparse(X) or is_operator(X) or bool(np.ndim(X))
+
+
 def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
     """Read a mask of held-out rows, or a held-out set as the training data were read."""
     (n, p), responses = training.data.X.shape, training.data.y.shape[1:]
     is_set = isinstance(validation, tuple | list) and len(validation) in (2, 3, 4)
-    if not (is_set and (is_sparse(validation[0]) or np.ndim(validation[0]))):
+    if not (is_set and _is_matrix(validation[0])):
         mask = numeric("validation", validation)
         if mask.dtype != bool or mask.shape != (n,):
             raise ValueError(f"validation must be (X, y), (X, y, weights) or {n} booleans")
@@ -196,7 +201,9 @@ def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
         X, y, weights, offset = (*validation, None, None)[:4]
         if offset is None and training.source.has_offset:
             raise ValueError("the offset is missing: pass (X, y, weights, offset)")
-        held_out = read_inputs(X, y, training.loss, None, weights, offset, like=training.source)
+        held_out = read_inputs(
+            X, y, training.loss, None, weights, offset, like=training.source, matrix_free=True
+        )
         if (data := held_out.data).X.shape[1] != p:
             raise ValueError(f"X has {data.X.shape[1]} columns, but the training data have {p}")
         if data.y.shape[1:] != responses:
@@ -250,18 +257,21 @@ def read_inputs(
     validation: Any = None,
     like: Source | None = None,
     any_rows: bool = False,
+    matrix_free: bool = False,
     **by_row: Any,
 ) -> Inputs:
     """Read what the user passed. `by_row` are further arguments whose rows must match.
 
     With `like`, the columns and the classes are those of an earlier fit. With `any_rows`, as for a
-    model, a row of X may have any shape.
+    model, a row of X may have any shape. An operator becomes a matrix, unless the caller works
+    `matrix_free`.
     """
     index = row_labels(X=X, y=y, weights=weights, offset=offset, validation=validation, **by_row)
     loss, penalty = term_named("loss", loss), term_named("penalty", penalty)
     values, encoding = read_x(X, bool(intercept), index, like)
     if X is not None or any_rows:
         design = read_design(values, any_rows)
+        design = design if matrix_free else as_stored(design)
     elif np.ndim(y) and len(y):
         design = Identity(len(y))
     else:

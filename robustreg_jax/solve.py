@@ -1,7 +1,8 @@
-"""`solve`: run a solver on a prepared call, and attach derivatives to its result."""
+"""`solve`: run a solver on a prepared call, and attach derivatives. `objective` is its value."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,14 @@ from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, is_traced, on
 from .backend.devices import replicated
 from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
 from .data.data import Shift
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .backend import EntryPoint
+from .backend.arrays import AnyArray, Coefs, Rows, Scalar, cast, host_array, is_traced, on_host
+from .backend.devices import replicated
+from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
+from .data.data import Data
+from .data.frames import numeric
 from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
 from .linalg.arithmetic import Ulps, epsilon, rounding
@@ -224,8 +233,8 @@ def solve(
     The result is differentiable in X, y, the weights and the terms' hyperparameters.
 
     Args:
-        X: The n × p design: an array, a data frame or a sparse matrix. A vector is one column.
-            `None` is the identity, which makes `coef` the fitted sequence.
+        X: The n × p design: an array, a data frame, a sparse matrix or a Lineax operator. A vector
+            is one column. `None` is the identity, which makes `coef` the fitted sequence.
         y: The n responses, or any two labels for a loss that classifies. With shape (n, m) each
             column is solved for, and the fields of the result get a leading axis of length m.
         loss: For example `Rank()`, or a name such as "huber".
@@ -267,6 +276,98 @@ def solve(
                 solution = _about_zero(solution, call.shifts)
             return call.with_terms(call.finished(solution))
 
-    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, init=init)
+    inputs = read_inputs(
+        X, y, loss, penalty, weights, offset, intercept, init=init, matrix_free=True
+    )
     centres = inputs.data.is_far_from_zero()
     return inputs.for_each_response(solved, least_batch=_LEAST_BATCH)
+
+
+@EntryPoint
+def _objective(problem: Problem, settings: Settings, coef: Coefs) -> Scalar:
+    valid, problem = is_valid(problem, settings), normalized(problem)
+    loss, residual = (
+        problem.loss.of_residuals(problem.y, False),
+        problem.response - problem.X.times(coef),
+    )
+    value = loss.value(residual, problem.weights) + problem.loss.remainder(
+        problem.y, problem.weights
+    )
+    valid &= jnp.all(jnp.isfinite(residual))
+    return jnp.where(valid, value + problem.penalty.extended_value(coef), jnp.nan)
+
+
+def _with_intercept(data: Data, intercept: AnyArray) -> Data:
+    """Add an intercept, or one for each response, to the offset."""
+    shape = data.y.shape
+    if intercept.shape not in ((), shape[1:]):
+        raise ValueError(f"intercept has shape {intercept.shape}, but y has shape {shape}")
+    parts, arrays = (intercept, np.zeros(len(data.y)) if data.offset is None else data.offset), jnp
+    if is_traced(parts):
+        intercept, offset = cast(parts, data.dtype)
+    else:
+        raise_unless([finite("intercept", on_host(intercept))])
+        (intercept, offset), arrays = cast(on_host(parts), np.dtype(float)), np
+    return data._replace(
+        offset=(
+            arrays.broadcast_to(offset.T, shape[::-1]).T + arrays.broadcast_to(intercept, shape)
+        )
+    )
+
+
+def objective(
+    X: ArrayLike | None,
+    y: ArrayLike,
+    loss: Loss | str,
+    penalty: Regularizer | None = None,
+    *,
+    coef: ArrayLike,
+    intercept: ArrayLike = 0,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+) -> Float[Array, "*responses"]:
+    """The value that `solve` minimizes: loss(y − offset − intercept − X·coef) + penalty(coef).
+
+    Use it to compare with another solver's answer, or as a term of your own objective. It is
+    differentiable in all of its numbers. `L2E` is taken at the best scale for these residuals.
+
+    Args:
+        coef: The p coefficients, or a row of them for each column of y.
+        intercept: A number, or one for each column of y.
+
+    The other arguments are those of `solve`.
+
+    Returns:
+        That value, or one for each column of y. It is infinite if `coef` breaks a constraint or a
+        bound by more than rounding, and NaN for bad input inside a transformation.
+
+    Example:
+        >>> X, y, truth = rr.datasets.bounded_example(1, outliers=0.1)
+        >>> terms = rr.Huber(2.0), rr.L1(0.1)
+        >>> least = rr.solve(X, y, *terms).objective
+        >>> bool(least < rr.objective(X, y, *terms, coef=truth))
+        True
+    """
+    coef, intercept = numeric("coef", coef), numeric("intercept", intercept)
+
+    def evaluated(inputs: Inputs) -> Scalar:
+        call = prepare(inputs, Options(), pads=False)
+        if not call.traced:
+            raise_unless([finite("coef", on_host(inputs.init))])
+        value = _objective(call.problem, call.settings, cast(inputs.init, call.problem.y.dtype))
+        if not call.traced and np.isnan(on_host(value)):
+            call.raise_for_data()
+        return value
+
+    read = partial(read_inputs, X, y, loss, penalty, weights, offset, init=coef, matrix_free=True)
+    inputs = read(True)
+    # Without an intercept, one categorical column has a coefficient for its reference level too.
+    if inputs.source.encoding and coef.shape[-1:] == (inputs.data.X.shape[1] + 1,):
+        inputs = read(False)
+    p, shape = inputs.data.X.shape[1], inputs.data.y.shape
+    if coef.shape not in ((p,), (*shape[1:], p)):
+        raise ValueError(
+            f"coef has shape {coef.shape}, but X has {p} columns and y has shape {shape}"
+        )
+    inputs = inputs._replace(data=_with_intercept(inputs.data, intercept))
+    return inputs.for_each_response(evaluated)

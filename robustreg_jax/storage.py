@@ -18,6 +18,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .backend.export import exportable
 from .data.data import Shift
 from .data.levels import Encoding
 from .inference.result import Inference
@@ -159,6 +160,12 @@ def publish(package: ModuleType) -> None:
     for name in package.__all__:
         if isinstance(kind := getattr(package, name), type):
             kind.__module__ = package.__name__
+
+
+def register_for_export() -> None:
+    """Register the nodes of results that are not `Stored`, and so do not register themselves."""
+    exportable(Repeats)
+    jax.export.register_namedtuple_serialization(Shift, serialized_name=f"{__package__}.Shift")
 
 
 def register_old_modules(*namespaces: ModuleType) -> None:

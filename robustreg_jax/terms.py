@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike
 
 from .backend.arrays import AnyArray, Flag, has_jax_arrays
 from .backend.devices import TooLargeError
+from .backend.export import exportable
 
 _MOST_COUNT = 10**6
 """No call takes more values of λ, draws, starts or steps. The check precedes any allocation."""
@@ -54,7 +55,7 @@ def along(
 
     "gaps" lie between neighbouring columns, "pairs" are two axes of columns, and "any" is an array
     of a shape of its own. Padding is cut off such fields. Any other array in a term must be a
-    scalar, and `tune` can move it.
+    scalar, unless a loss `takes_arrays`, and `tune` can move it.
     """
     return {"axis": axis, "tunable": tunable}
 
@@ -204,7 +205,11 @@ FORMAT = 3
 
 
 class Stored(eqx.Module):
-    """A module that users may have pickled with an earlier release."""
+    """A module that users may have pickled with an earlier release, and may export."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        exportable(cls)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"format": FORMAT}

@@ -101,24 +101,30 @@ def _environment(device: Device) -> list[Any]:
     ]
 
 
-class _KnownCodePickler(pickle.Pickler):
+class _SentinelPickler(pickle.Pickler):
+    """A pickler that stores Equinox's sentinels by name, as it knows them by their identity."""
+
+    def reducer_override(self, value: Any) -> Any:
+        module = type(value).__module__
+        if isinstance(value, type) or module.partition(".")[0] != "equinox":
+            return NotImplemented
+        names = vars(sys.modules[module]).items()
+        return next((name for name, known in names if known is value), NotImplemented)
+
+
+class _KnownCodePickler(_SentinelPickler):
     """A pickler that refuses a user's classes and functions."""
 
     def reducer_override(self, value: Any) -> Any:
         code = value if isinstance(value, type | types.FunctionType) else type(value)
-        library = code.__module__.partition(".")[0]
-        if library not in ("builtins", _PACKAGE, *_LIBRARIES):
+        if code.__module__.partition(".")[0] not in ("builtins", _PACKAGE, *_LIBRARIES):
             raise pickle.PicklingError(f"{code!r} may differ in the next process")
-        if code is value or library != "equinox":
-            return NotImplemented
-        # Equinox knows its sentinels by their identity, and so they are stored by name.
-        names = vars(sys.modules[code.__module__]).items()
-        return next((name for name, known in names if known is value), NotImplemented)
+        return super().reducer_override(value)
 
 
-def _pickled(structure: Any) -> bytes:
+def pickled(structure: Any, kind: type[pickle.Pickler] = _SentinelPickler) -> bytes:
     """Pickle in such a way that equal values give equal bytes."""
-    pickler = _KnownCodePickler(buffer := io.BytesIO())
+    pickler = kind(buffer := io.BytesIO())
     pickler.fast = True  # With no references to earlier objects, whose identity is chance.
     pickler.dump(structure)
     return buffer.getvalue()
@@ -192,7 +198,9 @@ class ProgramFile:
         device = device_of(arrays)
         facts = function.__module__, function.__qualname__, kinds, _environment(device)
         with contextlib.suppress(Exception):  # Pickling a user's object may fail in any way.
-            key = hashlib.sha256(repr(facts).encode() + _pickled(structure)).hexdigest()
+            key = hashlib.sha256(
+                repr(facts).encode() + pickled(structure, _KnownCodePickler)
+            ).hexdigest()
             return ProgramFile(folder / f"{key}.program", device)
 
     def _digest(self, content: bytes) -> bytes:
@@ -220,7 +228,7 @@ class ProgramFile:
         """Write the file in such a way that other processes see either all of it or none."""
         try:
             parts = serialize(program.run)
-            content = _pickled((parts, program.operations))
+            content = pickled((parts, program.operations), _KnownCodePickler)
             if pickle.loads(content)[0] != parts:
                 return
         except Exception:  # Not every program can be stored, as one that returns a user's class.

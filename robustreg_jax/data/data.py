@@ -31,6 +31,7 @@ from ..terms import declared
 from .buckets import Shape, count_bucket
 from .design import Dense, Design
 from .frames import numeric
+from .operator import is_operator, read_operator
 from .sparse import is_sparse, read_sparse
 
 _SAMPLE_ROWS = 101  # Enough for a median within the bulk, which is all that the shift needs.
@@ -91,9 +92,11 @@ def read_offset(offset: Any, n: int, many: bool = False) -> AnyArray | None:
 
 
 def read_design(X: Any, any_rows: bool = False) -> Design:
-    """Read a matrix of numbers, dense or sparse. With `any_rows`, a row may have any shape."""
+    """Read a dense or sparse matrix, or an operator. With `any_rows`, a row may have any shape."""
     if isinstance(X, Design):
         return X
+    if is_operator(X):
+        return read_operator(X)
     if is_sparse(X) and not any_rows:
         return read_sparse(X)
     X = numeric("X", X)
@@ -137,6 +140,8 @@ class Data(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         """The precision to work in: the widest of X and y that JAX allows, and at least float32."""
+        if self.X.fixed_dtype is not None:
+            return self.X.fixed_dtype
         floats = [a for a in jax.tree.leaves(self[:2]) if jnp.issubdtype(a.dtype, jnp.floating)]
         single = floats and max(a.dtype.itemsize for a in floats) <= 4
         return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)

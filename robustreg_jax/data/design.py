@@ -2,7 +2,8 @@
 
 Solvers never hold X as an array. They ask a `Design` for products, columns, rows and norms, so a
 new kind of X is one subclass that gives `shape`, `times` and `correlate`. `Dense` is an array,
-`Identity` stands for `X=None`, and `sparse.SparseDesign` holds stored entries.
+`Identity` stands for `X=None`, `sparse.SparseDesign` holds stored entries, and `operator.Operator`
+is a Lineax operator.
 """
 
 import abc
@@ -30,10 +31,18 @@ from ..backend.arrays import (
     on_host,
 )
 from ..backend.control_flow import over_batches, take
-from ..backend.devices import by_platform, check_fits, gather_columns, replicated, shared_mesh
-from ..linalg.arithmetic import divide, epsilon
+from ..backend.devices import (
+    by_platform,
+    check_fits,
+    gather_columns,
+    replicated,
+    shared_mesh,
+    varying,
+)
+from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
 from ..linalg.quantiles import Lists, ListWeights
 from ..linalg.sums import dot, fused_sums, plain_dot, running_count, together, total
+from ..terms import Requirement
 from .buckets import Shape
 
 T = TypeVar("T")
@@ -78,8 +87,8 @@ class Design(eqx.Module):
 
     A subclass holds its arrays as fields, and gives `shape`, `times` and `correlate`. The other
     methods have defaults that multiply by a few unit vectors at a time, and a subclass overrides
-    one only to be quicker or to keep more digits. Only `dense`, `mapped` and `row_sums` form an
-    n × p array. Every result is whole on every device, however X is sharded.
+    one only to be quicker or to keep more digits. Only `dense` and `mapped` form an n × p
+    array. Every result is whole on every device, however X is sharded.
     """
 
     identity: ClassVar[bool] = False
@@ -87,6 +96,9 @@ class Design(eqx.Module):
 
     sparse: ClassVar[bool] = True
     """Whether a dense copy may be far larger than the design, so that solvers should avoid one."""
+
+    matrix_free: ClassVar[bool] = False
+    """Whether each column costs a product, so that sizes come from `estimates` and no pass."""
 
     paddable: ClassVar[bool] = False
     """Whether the design has `padded` and `shifted`, which change its arrays on the host."""
@@ -116,6 +128,23 @@ class Design(eqx.Module):
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def fixed_dtype(self) -> np.dtype | None:
+        """The precision of its products, if it cannot be cast to another."""
+        return None
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.fixed_dtype or jnp.result_type(float, *_floating_arrays(self))
+
+    def prepared(self, share: Rows) -> "Design":
+        """Return the design with anything computed that all the steps of a solve would need."""
+        return self
+
+    def requirements(self) -> list[Requirement]:
+        """Return the conditions on X, other than that it is finite."""
+        return []
+
     def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
         """Return (X − origin)·coef. An override keeps the digits that a large origin takes."""
         return self.times(coef) - jnp.sum(origin * coef)
@@ -126,7 +155,7 @@ class Design(eqx.Module):
 
     def _unit_products(self, product: LinearMap, index: Array, size: int) -> Array:
         """Apply a product to the indexed unit vectors of this size, a few at a time."""
-        dtype = jnp.result_type(float, *_floating_arrays(self))
+        dtype = self._dtype
         return over_batches(
             lambda part: product(jax.nn.one_hot(jnp.ravel(index)[part], size, dtype=dtype)),
             index.size,
@@ -146,7 +175,7 @@ class Design(eqx.Module):
         return self._unit_products(lambda unit: self.times(unit)[:, rows], columns, self.shape[1]).T
 
     def _check_dense_fits(self) -> None:
-        size = math.prod(self.shape) * jnp.result_type(float, *_floating_arrays(self)).itemsize
+        size = math.prod(self.shape) * self._dtype.itemsize
         check_fits(size, "A dense copy of X, which this method takes,", "Use fewer columns")
 
     @property
@@ -204,6 +233,17 @@ class Design(eqx.Module):
         mean, square = self.column_sums(share, lambda x, o: [x - o, (x - o) ** 2], origin)
         return deviation(mean, square, centred)
 
+    def moments(self, weights: Rows) -> tuple[Coefs, ...]:
+        """Return the weighted sums of each column and of its squares."""
+        if not self.matrix_free:
+            return self.column_sums(weights, lambda x: [x, x * x])
+        mean, variance = self.estimates(divide(weights, whole := jnp.sum(weights)))
+        return whole * mean, whole * (variance + mean * mean)
+
+    def estimates(self, share: Rows) -> tuple[Coefs, Coefs]:
+        """Return the columns' means and rough variances, which are zero for the constant ones."""
+        raise NotImplementedError(f"{type(self).__name__} is not matrix-free")
+
     def widest(self, origin: Coefs, weights: Rows) -> Coefs:
         """Return the largest distance from the origin in each column."""
         return self._by_tiles(lambda tile, at: Dense(tile).widest(origin[at], weights))
@@ -214,7 +254,16 @@ class Design(eqx.Module):
 
     def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
         """Return the row sums of `mapped`. They have no derivatives."""
-        return fused_sums(function(self.dense, *take(per_column, None)), 1)
+        (n, p), dtype = self.shape, self._dtype
+        width = min(max(self.cpu_tile // n, 1), p)
+
+        def add_tile(sums: Rows, first: Array) -> tuple[Rows, None]:
+            at = first + lax.iota(jnp.uint32, width)
+            entries = function(self.columns(at), *take(per_column, at[None])).astype(dtype)
+            return sums + jnp.sum(jnp.where(at[None] < p, entries, 0), axis=1), None
+
+        firsts = width * lax.iota(jnp.uint32, -(-p // width))
+        return lax.scan(add_tile, varying(jnp.zeros(n, dtype)), firsts)[0]
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> "Design":
         """Return (X − origin) / scale. Its rows of weight zero hold nothing of X."""
@@ -253,6 +302,24 @@ class _Rescaled(Design):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.centred.X.shape
+
+    @property
+    def matrix_free(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.centred.X.matrix_free
+
+    @property
+    def fixed_dtype(self) -> np.dtype | None:
+        return self.centred.X.fixed_dtype
+
+    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
+        X, shift, _ = self.centred
+        return X.norms(shift + origin * self.scale, share, centred) / self.scale
+
+    def estimates(self, share: Rows) -> tuple[Coefs, Coefs]:
+        mean, variance = self.centred.X.estimates(share)
+        centred = mean - self.centred.origin
+        centred = jnp.where(jnp.abs(centred) <= rounding(jnp.abs(mean), Ulps.sum), 0, centred)
+        return centred / self.scale, variance / self.scale**2
 
     def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
         return self.centred.times(coef / jnp.broadcast_to(self.scale, coef.shape))
@@ -322,6 +389,9 @@ class Dense(Design):
     def widest(self, origin: Coefs, weights: Rows) -> Coefs:
         distance = jnp.where(weights[:, None] > 0, jnp.abs(self.matrix - origin[None]), 0)
         return replicated(jnp.max(distance, axis=0))
+
+    def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
+        return fused_sums(function(self.matrix, *take(per_column, None)), 1)
 
     def rescaled(self, weights: Rows, origin: Coefs, scale: Coefs | None = None) -> Design:
         # A row of weight zero is multiplied by zero and not replaced, so that a NaN still shows.

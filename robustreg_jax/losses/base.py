@@ -12,10 +12,11 @@ from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ..backend.arrays import AnyArray, Flag, Rows, Scalar
+from ..backend.arrays import AnyArray, Flag, Rows, Scalar, cast
 from ..linalg.arithmetic import divide, root
 from ..linalg.hessians import Ties, Weighting
 from ..linalg.quantiles import MAD_TO_SIGMA, median, untied_weights
@@ -75,6 +76,8 @@ class Loss(Term):
     """Whether it is meant to resist outliers."""
     fits_tail: ClassVar[bool] = False
     """Whether it aims at a tail of y, and not at a typical value."""
+    takes_arrays: ClassVar[bool] = False
+    """Whether its fields may be arrays of any shape. If not, each is a scalar."""
     rugged: ClassVar[bool] = False
     """Whether local minima lie so close together that a path should not follow one."""
 
@@ -102,6 +105,24 @@ class Loss(Term):
     def has_units(self) -> bool:
         """Whether y may be shifted and rescaled."""
         return self.family is ResponseFamily.numbers
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """It is (n,) if each of n rows has a function of its own, and otherwise empty."""
+        return ()
+
+    @property
+    def holds_arrays(self) -> bool:
+        """Whether any of its fields is no scalar."""
+        return any(map(np.ndim, jax.tree.leaves(self)))
+
+    def in_precision(self, dtype: np.dtype) -> Self:
+        """Cast its numbers. Arrays of integers or Booleans stay, as they may be indices."""
+
+        def convert(leaf: AnyArray) -> AnyArray:
+            return leaf if np.ndim(leaf) and leaf.dtype.kind in "biu" else cast(leaf, dtype)
+
+        return jax.tree.map(convert, self)
 
     @property
     def score_bound(self) -> ArrayLike:

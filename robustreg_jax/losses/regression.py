@@ -49,7 +49,7 @@ class Huber(SmoothLoss):
 
     Args:
         delta: Where the two parts meet. `solve` takes it in the units of y, and `fit` in scales of
-            the noise, where the default is 95% efficient.
+            the noise, where the default is 95% efficient. It may be one number for each row.
     """
 
     delta: Scalar

@@ -1,6 +1,7 @@
 """Losses that are the mean of one differentiable function of each row."""
 
 import abc
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -33,7 +34,8 @@ class SmoothLoss(MeanLoss):
     Γ takes the residual or, if `classifies` is set, the margin y·f for the labels y = ±1. A
     subclass gives Γ as `profile`, and its hyperparameters as array fields. Γ must be nonnegative
     and have a continuous slope. As a function of the residual it must be least at zero. Set
-    `convex` if it is, to get a duality gap and a quicker solve.
+    `convex` if it is, to get a duality gap and a quicker solve. The fields may have any shape, and
+    one that Γ broadcasts against its argument has a number for each row.
 
     Example:
         >>> class LogCosh(rr.SmoothLoss):
@@ -46,29 +48,40 @@ class SmoothLoss(MeanLoss):
         True
     """
 
+    takes_arrays: ClassVar[bool] = True
+
     @abc.abstractmethod
     def profile(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         """Γ, elementwise."""
 
     @property
+    def row_shape(self) -> tuple[int, ...]:
+        def at_zero(loss: SmoothLoss) -> Array:
+            return loss.in_precision(float_type(loss)).profile(jnp.zeros((), float_type(loss)))
+
+        return jax.eval_shape(at_zero, self).shape if self.holds_arrays else ()
+
+    @property
     def bound(self) -> ArrayLike:
         """The largest second derivative of Γ; B in Wang (2021). By default, a numerical one."""
-        return jnp.max(taylor(self.profile, self._probes())[2])
+        return jnp.max(self._at_probes()[2], axis=0)
 
     @property
     def convex_range(self) -> tuple[ArrayLike, ArrayLike]:
         """The points of least and greatest slope. By default they are found numerically."""
-        probes = self._probes()
-        slope = taylor(self.profile, probes)[1]
+        probes, slope = self._probes(), self._at_probes()[1]
         low, high = (probes[pick(slope, 0, jnp.uint32)] for pick in (lax.argmin, lax.argmax))
         return low, jnp.where(high > low, high, jnp.inf)
 
     def _probes(self) -> Float[Array, " m"]:
         return jnp.asarray(_PROBES, float_type(self))
 
+    def _at_probes(self) -> tuple[Float[Array, "m *rows"], ...]:
+        return jax.vmap(partial(taylor, self.profile))(self._probes())
+
     @property
     def normal_curvature(self) -> ArrayLike:
-        return self.bound
+        return jnp.mean(bound) if np.ndim(bound := self.bound) else bound
 
     def of_residuals(self, y: Rows, intercept: bool) -> "Rowwise":
         return _OfMargins(self, jnp.sign(y)) if self.classifies else _OfResiduals(self)
@@ -87,7 +100,8 @@ class SmoothLoss(MeanLoss):
 
 def float_type(loss: SmoothLoss) -> np.dtype:
     """Return the precision of the loss's hyperparameters, which is float32 if it has none."""
-    widest = np.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(loss)))
+    floats = (leaf.dtype for leaf in jax.tree.leaves(loss) if leaf.dtype.kind == "f")
+    widest = np.result_type(np.float32, *floats)
     return jax.dtypes.canonicalize_dtype(widest)
 
 
@@ -173,7 +187,7 @@ class _OfProfile(Rowwise):
         return jnp.clip(u, *(jnp.asarray(end, u.dtype) for end in self.loss.convex_range))
 
     def least_score(self, like: Rows) -> Scalar:
-        return jnp.abs(self._at_zero(like)[1])
+        return jnp.max(jnp.abs(self._at_zero(like)[1]))
 
     def beyond_convex_range(self, residual: Rows) -> Bool[Array, " n"]:
         return self._within_convex_range(u := self._argument(residual)) != u
@@ -226,12 +240,12 @@ class _OfMargins(_OfProfile):
     def _score_and_secant(self, u: Rows, slope: Rows) -> tuple[Rows, Rows]:
         # The bound, lowered as the slope is, so that steps stay long in a flat tail.
         bound = jnp.asarray(self.loss.bound, u.dtype)
-        secant = bound * jnp.minimum(divide(jnp.abs(slope), self.least_score(u), 1.0), 1)
+        secant = bound * jnp.minimum(divide(jnp.abs(slope), jnp.abs(self._at_zero(u)[1]), 1.0), 1)
         return -jnp.broadcast_to(self.labels, slope.shape) * slope, secant
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
         # Scaled so that a margin of zero costs what it does in a log-likelihood.
-        return 2 ** (self.value(residual, weights) / self._at_zero(residual)[0])
+        return 2 ** (self.value(residual, weights) / self.value(self.labels, weights))
 
 
 ROWWISE = MeanLoss, Rowwise

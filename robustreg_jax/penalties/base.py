@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend.arrays import CoefMask, Coefs, Flag, Scalar, extended, host_array
-from ..linalg.arithmetic import divide, first_zero, huge, slope, taylor
+from ..linalg.arithmetic import Ulps, divide, first_zero, huge, rounding, slope, taylor
 from ..linalg.hessians import GroupMatrix
 from ..prox.active_set import ActiveSet, Projector, guessed
 from ..prox.thresholding import concave_threshold
@@ -29,6 +29,12 @@ UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
 def fraction(name: str, values: Array) -> Requirement:
     """Require the values to lie from 0 to 1."""
     return Requirement(name, values, (values >= 0) & (values <= 1), "between 0 and 1", (0, 1))
+
+
+def indicator(coef: Coefs, nearest: Coefs) -> Scalar:
+    """Return infinity if `coef` differs from the nearest allowed point by more than rounding."""
+    outside = jnp.abs(coef - nearest) > rounding(jnp.max(jnp.abs(coef)), Ulps.solve)
+    return jnp.where(jnp.any(outside), jnp.inf, jnp.zeros((), coef.dtype))
 
 
 class Gradient(NamedTuple):
@@ -75,6 +81,10 @@ class Regularizer(Term):
     @abc.abstractmethod
     def projector(self) -> Projector:
         """Its proximal operator."""
+
+    @abc.abstractmethod
+    def extended_value(self, coef: Coefs) -> Scalar:
+        """Return its value, which is infinite beyond a constraint or a bound."""
 
     @property
     def strength(self) -> Array | None:
@@ -299,6 +309,9 @@ class Penalty(Regularizer):
     def value(self, coef: Coefs) -> Scalar:
         """The penalty."""
         return jnp.sum(self.parts(coef))
+
+    def extended_value(self, coef: Coefs) -> Scalar:
+        return self.value(coef) + indicator(coef, self.geometry(coef).feasible(coef))
 
     def thresholds(self, coef: Coefs) -> Sizes:
         """The weights of the norm that majorizes the sparse part and touches it at `coef`."""

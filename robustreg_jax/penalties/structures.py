@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.arrays import CoefMask, Coefs, Scalar, host_array, is_traced, on_host, real_array
@@ -29,7 +30,7 @@ from ..terms import (
     number_or_unset,
     raise_unless,
 )
-from .base import Regularizer
+from .base import Regularizer, indicator
 
 _MOST_EXTENDED_ORDER = 2
 """A sequence is padded only up to this order. A higher one would run on out of range."""
@@ -56,6 +57,13 @@ class Structure(Regularizer):
 
 class Constraint(Structure):
     """A set that the coefficients must lie in. The result does, up to rounding."""
+
+    def nearest(self, coef: Coefs) -> Coefs:
+        """Return the nearest point of the set."""
+        return proximal_point(self.projector(), coef, jnp.ones_like(coef))
+
+    def extended_value(self, coef: Coefs) -> Scalar:
+        return indicator(coef, self.nearest(coef))
 
 
 class NonNegative(Constraint):
@@ -299,6 +307,13 @@ class TrendFilter(_Spline):
     def _on_distinct(self) -> Projector:
         return Splines(self.operator, self.lam, 0)
 
+    def extended_value(self, coef: Coefs) -> Scalar:
+        """Differences at the level of rounding are zero, however large λ is."""
+        distinct = self._distinct(coef)
+        shared = coef if self.repeats is None else self.repeats.spread(distinct)
+        jumps = self.operator(distinct) * self.penalized_part(lax.stop_gradient(coef))
+        return self.lam * jnp.sum(jumps) + indicator(coef, shared)
+
     def penalized_part(self, coef: Coefs) -> Array:
         return self.operator.evident_signs(self._distinct(coef))
 
@@ -403,6 +418,10 @@ class Distance(Structure):
             return Splines(self.operator, 0.0, 1, 1 / self.rho)
         return OperatorDistanceProx(self.constraint.projector(), self.rho, self.operator)
 
+    def extended_value(self, coef: Coefs) -> Scalar:
+        jumps = coef if self.operator is None else applied(self.operator, coef)
+        return self.rho * jnp.sum((jumps - self.constraint.nearest(jumps)) ** 2) / 2
+
     def reach(self, coef: Coefs, move: Coefs) -> Scalar:
         """Allow the whole move, because a squared distance has no kinks."""
         return jnp.ones_like(coef[0])
@@ -420,7 +439,7 @@ class Distance(Structure):
         """Count as if ρ were infinite. A matrix is taken to have full rank."""
         operator = self.operator
         jumps = coef if operator is None else applied(operator, coef)
-        nearest = proximal_point(self.constraint.projector(), jumps, jnp.ones_like(jumps))
+        nearest = self.constraint.nearest(jumps)
         if isinstance(operator, Difference) and isinstance(self.constraint, NonNegative):
             nearest = jnp.maximum(operator.evident_signs(coef), 0)
         return self.constraint.degrees_of_freedom(nearest) + max(coef.size - jumps.size, 0)

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar, Vector
-from ..backend.control_flow import cond, largest_over_lanes, while_loop
+from ..backend.control_flow import cond, largest_over_lanes, when, while_loop
 from ..backend.devices import on_cpu, varying
 from ..data.buckets import bucket
 from ..data.design import CentredDesign, Dense, Design, deviation, loop_bound
@@ -249,7 +249,15 @@ def choose_columns(
     p, lane_size = X.shape[1], jnp.uint32(X.shape[1])
     if not sizes:
         others = 1 - jnp.minimum(wanted, p).astype(share.dtype) / p
-        edge = quantile(jnp.minimum(priority, huge(share)), jnp.ones_like(priority), others)
+        find_edge = partial(
+            quantile, jnp.minimum(priority, huge(share)), jnp.ones_like(priority), others
+        )
+        if X.matrix_free:  # Fewer columns cost no less, so a set only keeps too many from entering.
+            edge = when(
+                jnp.sum(priority > 1, dtype=jnp.int32) > wanted, find_edge, 0 * others - jnp.inf
+            )
+        else:
+            edge = find_edge()
         member = priority >= edge
         design = CentredDesign(*X.only(member, origin), share)
         norm, index = jnp.where(member, design.norms(centred), 0), lax.iota(jnp.uint32, 0)

@@ -372,7 +372,7 @@ def metric_of(problem: Problem, design: CentredDesign, mass: Rows) -> Metric:
             lightest = jnp.min(jnp.where(mass > 0, mass, floor))
             floor = jnp.minimum(floor, jnp.where(mass > 0, mass, lightest))
     else:
-        sums, squares = design.X.column_sums(mass, lambda x: [x, x * x])
+        sums, squares = design.X.moments(mass)
         mean = divide(sums, whole) * float(problem.intercept)
         exact = jnp.maximum(squares - mean * sums, 0)
         floor = jnp.where(squares > 0, least * squares, jnp.mean(squares))

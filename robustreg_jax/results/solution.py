@@ -14,6 +14,7 @@ from ..data.data import read_design, read_offset
 from ..data.design import Design
 from ..data.frames import numeric, row_labels
 from ..data.levels import read_matrix
+from ..data.operator import is_operator
 from ..data.sparse import as_scipy, is_sparse
 from ..linalg.sums import plain_dot
 from ..losses import Loss
@@ -104,8 +105,8 @@ class Solution(Solved):
         """The fitted values `offset + intercept + X @ coef` for new rows.
 
         Args:
-            X: m rows with the columns of the fit, dense or sparse. After a fit to a frame, the
-                columns of a frame are matched by their names. `None` is the identity design.
+            X: m rows with the columns of the fit, dense, sparse or an operator. After a fit to a
+                frame, the columns of a frame are matched by their names. `None` is the identity.
             offset: One for each of those rows. It is needed if the fit had one.
 
         Returns:
@@ -119,6 +120,7 @@ class Solution(Solved):
         if X is None:
             return _fitted(self.intercept, self.coef, None)
         p, dtype = self.coef.shape[-1], jnp.result_type(self.coef)
+        X = read_design(X) if is_operator(X) else X
         is_dense = not (is_sparse(X) or isinstance(X, Design))
         X = self._as_rows(numeric("X", X)) if is_dense else X
         if len(X.shape) != 2 or X.shape[1] != p:

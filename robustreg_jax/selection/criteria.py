@@ -23,6 +23,7 @@ from ..call import Options, Settings, is_valid, prepare
 from ..data.data import scalar
 from ..data.design import Design, refuse_identity
 from ..data.frames import numeric
+from ..data.operator import is_operator
 from ..entry import read_inputs
 from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
 from ..linalg.quantiles import MAD_TO_SIGMA, median
@@ -139,7 +140,11 @@ def _root_mean_square_score(problem: Problem, residual: Rows, weights: Rows) -> 
 def normal_score(problem: Problem, scale: Scalar | float) -> Scalar:
     """Return the root mean square score of normal residuals."""
     normal = ndtri((lax.iota(problem.y.dtype, _NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
-    return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
+    if not problem.loss.row_shape:
+        return _root_mean_square_score(problem, scale * normal, jnp.ones_like(normal))
+    over_rows = partial(_root_mean_square_score, problem, weights=problem.weights)
+    sizes = lax.map(lambda point: over_rows(jnp.full_like(problem.y, scale * point)), normal)
+    return jnp.sqrt(jnp.mean(sizes * sizes))
 
 
 def score_size(problem: Problem, residual: Rows) -> Scalar:
@@ -275,7 +280,8 @@ def pivotal_lambda(
     penalty = L1(1.0, factor=numeric("factor", factor))
     penalty = penalty if groups is None else Grouped(penalty, groups, sparse)
     # The result does not depend on y, for which Booleans leave the precision to X.
-    inputs = read_inputs(X, np.zeros(np.shape(X)[:1], bool), Rank(), penalty, weights, None)
+    y = np.zeros(X.out_size() if is_operator(X) else np.shape(X)[:1], bool)  # pyright: ignore[reportAttributeAccessIssue]
+    inputs = read_inputs(X, y, Rank(), penalty, weights, None, matrix_free=True)
     call = prepare(inputs, Options(key=key), level, margin, centres=True)
     numbers = cast((scalar("level", level), scalar("margin", margin)), call.problem.y.dtype)
     if not call.traced:

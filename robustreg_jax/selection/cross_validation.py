@@ -210,6 +210,15 @@ def cross_validate(
         return result.replaced(solution=solution)
 
     inputs = read_inputs(
-        X, y, loss, penalty, weights, offset, intercept, validation=validation, folds=folds
+        X,
+        y,
+        loss,
+        penalty,
+        weights,
+        offset,
+        intercept,
+        validation=validation,
+        folds=folds,
+        matrix_free=True,
     )
     return inputs.for_each_response(validated, mesh)

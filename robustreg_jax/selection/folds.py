@@ -261,6 +261,11 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
     problem, validation, n = call.problem, call.inputs.validation, call.padding.given[0]
     other = None
     if isinstance(validation, Data):
+        if problem.loss.row_shape and not problem.loss.has_units and options.score is None:
+            raise ValueError(
+                "the loss has numbers for the training rows only, and so cannot score a validation "
+                "set: pass score, or a mask of the rows to hold out"
+            )
         other = validation.without_offset() if problem.loss.has_units else validation
         other = other._replace(offset=validation.offset).in_precision(problem.y.dtype)
         splits = Splits.of(call, np.zeros((1, n), bool))

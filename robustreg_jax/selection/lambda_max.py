@@ -264,7 +264,7 @@ def lambda_max(
         term = call.problem.penalty
         return _for_mix(lam, term.l1_ratio) if isinstance(term, Penalty) else lam
 
-    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, matrix_free=True)
     term = checked_penalty(inputs)
     if term.strength_field != "lam":
         raise ValueError(f"{type(term).__name__} has no lam, and so no largest one")

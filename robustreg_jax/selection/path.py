@@ -275,5 +275,5 @@ def path(
         result = call.padding.cropped(shortened(solve_path(call, grid, run), grid.size))
         return call.with_terms(result, {grid.name: result.lam})
 
-    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept)
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, matrix_free=True)
     return inputs.for_each_response(solved, mesh)

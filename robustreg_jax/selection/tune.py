@@ -415,7 +415,16 @@ def tune(
     options, splitting = Options(solver, tol, max_steps, key), FoldOptions.of(folds, key, score)
     run = RunOptions(warm_start, batch_size, mesh, progress)
     inputs = read_inputs(
-        X, y, loss, penalty, weights, offset, intercept, validation=validation, folds=folds
+        X,
+        y,
+        loss,
+        penalty,
+        weights,
+        offset,
+        intercept,
+        validation=validation,
+        folds=folds,
+        matrix_free=True,
     )
     given = inputs.loss, checked_penalty(inputs)
     is_list = isinstance(over, Sequence) and len(over) and not isinstance(over, str)

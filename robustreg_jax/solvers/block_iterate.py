@@ -277,5 +277,7 @@ def ordinary_norms(design: CentredDesign) -> Coefs:
     """Bound each column's size in ordinary rows, by a geometric mean of its nonzeros."""
     if design.X.identity:
         return jnp.ones_like(design.share)
+    if design.X.matrix_free:
+        return _ORDINARY * or_one(design.norms(False))
     logs, share = design.X.column_sums(design.share, lambda x: [jnp.log(or_one(abs(x))), x != 0])
     return _ORDINARY * jnp.exp(divide(logs, share))

@@ -6,6 +6,7 @@ with the best grade wins, and between equal grades the one with the lowest objec
 """
 
 import enum
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -68,9 +69,10 @@ class Restart(NamedTuple):
 
 
 def _has_pilot(problem: Problem) -> bool:
-    """Whether there can be leverage points, and the loss can let go of them."""
-    loss = problem.loss
-    return loss.has_units and not (loss.convex or problem.X.identity)
+    """Whether the loss can let go of leverage points, and X has the entries to search for them."""
+    loss, X = problem.loss, problem.X
+    has_entries = not X.identity and not (X.matrix_free and math.prod(X.shape) > X.cheap_block)
+    return loss.has_units and not loss.convex and has_entries
 
 
 def _has_exchanges(problem: Problem) -> bool:

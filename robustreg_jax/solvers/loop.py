@@ -172,7 +172,10 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 def run(task: Task) -> Outcome:
     """Run rounds until the certificate holds, or the solver has to give up."""
     solver, problem, start, limits = task
-    solver, problem = solver.delegate(), replace(problem, loss=problem.loss.prepared())
+    solver, problem = (
+        solver.delegate(),
+        replace(problem, X=problem.X.prepared(problem.share), loss=problem.loss.prepared()),
+    )
     start, first_steps = solver.presolve(problem, start, limits)
     setup, state = solver.begin(problem, start)
 

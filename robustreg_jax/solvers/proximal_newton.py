@@ -13,11 +13,13 @@ from ..backend.arrays import Coefs, Count, Flag, Scalar
 from ..backend.control_flow import select
 from ..linalg.arithmetic import huge
 from ..losses import ROWWISE, Rowwise
+from ..problem.columns import size_buckets
 from ..problem.linear import CentredData, Iterate, Problem, Standing, Start, centre
+from .accelerated import AcceleratedStart
 from .batches import SmallNewton
 from .loop import Limits, Report, SmallSolver, Solver, blank_iterate
 from .newton_steps import Position, SmoothObjective, first_position, is_given, smooth_round
-from .working_set import ROUND_STEPS
+from .working_set import ROUND_STEPS, WORKING_SET_SIZES
 
 
 class StageRules(NamedTuple):
@@ -97,6 +99,14 @@ class ProximalNewton(Solver[CentredData, _StageState]):
 
     def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
         return SmallNewton().offer(problem)
+
+    def presolve(
+        self, problem: Problem, start: Start | None, limits: Limits
+    ) -> tuple[Start | None, Count]:
+        is_large = not size_buckets(problem.X, WORKING_SET_SIZES).sizes
+        if problem.X.matrix_free and is_large and problem.convex:
+            return AcceleratedStart().run(problem, start, limits)
+        return super().presolve(problem, start, limits)
 
     def begin(self, problem: Problem, start: Start | None) -> tuple[CentredData, _StageState]:
         data, rules, stage = centre(problem), self.rules, jnp.int32(_Stage.null)

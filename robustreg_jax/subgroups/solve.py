@@ -181,6 +181,7 @@ def prepare_subgroups(
         raise ValueError("subgroups take no lower or upper bounds")
     if fusion.is_unset:
         raise ValueError("fusion.lam is None: give it a number, or let fit_subgroups choose it")
+    check_scalars("loss", loss)
     check_scalars("fusion", fusion)
     scalar("fusion.factor", fusion.factor)
     call = prepare(inputs, options, fusion, others, centres=centres, solvers=_SOLVERS)

@@ -54,7 +54,7 @@ class MMRules(NamedTuple):
 
 def _bound(problem: Problem) -> Scalar:
     assert isinstance(problem.loss, SmoothLoss)
-    return jnp.asarray(problem.loss.bound, problem.y.dtype)
+    return jnp.max(jnp.asarray(problem.loss.bound, problem.y.dtype))
 
 
 def _parabolas(anchor: Rows, score: Rows, bound: Scalar, residual: Rows) -> Expansion:

@@ -1,0 +1,240 @@
+"""X as a Lineax linear operator, which is read only through its products.
+
+Lineax is never imported here, as whoever has an operator has imported it.
+"""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..backend import EntryPoint
+from ..backend.arrays import (
+    Coefs,
+    LinearMap,
+    Matrix,
+    Rows,
+    Scalar,
+    device_array,
+    host_array,
+    is_traced,
+    on_host,
+)
+from ..backend.control_flow import over_batches
+from ..backend.devices import varying
+from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
+from ..linalg.random import branch, branches, uniform
+from ..terms import Requirement, finite, raise_unless
+from .design import Dense, Design
+
+
+def is_operator(X: Any) -> bool:
+    """Whether X is a Lineax operator."""
+    lineax = sys.modules.get("lineax")
+    return lineax is not None and isinstance(X, lineax.AbstractLinearOperator)
+
+
+def _transposed(operator: Any) -> Any:
+    try:
+        return operator.transpose()
+    except (AssertionError, NotImplementedError) as error:
+        raise TypeError(f"X must be linear, but JAX cannot transpose it: {error!r}") from error
+
+
+@dataclass(frozen=True)
+class _Code:
+    """All of an operator but its arrays. Two are equal if they compute the same from those.
+
+    Lineax traces a function anew for each operator, so by identity each would compile anew.
+    """
+
+    leaves: list[Any] = field(compare=False)
+    """The leaves of the operator, with `None` in the place of each array."""
+    tree: Any = field(compare=False)
+    shape: tuple[int, int]
+    dtype: np.dtype
+    digest: bytes = b""
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an operator is the user's code, and so its programs are not stored")
+
+    def product(self, arrays: list[Array], vector: Array, transposed: bool) -> Array:
+        """Multiply in the operator's precision, with both of its sides flattened."""
+        given = iter(arrays)
+        operator = self.tree.unflatten([next(given) if v is None else v for v in self.leaves])
+        with jax.default_matmul_precision("highest"):
+            operator = _transposed(operator) if transposed else operator
+            like = jax.tree.map(lambda s: jnp.zeros(s.shape, self.dtype), operator.in_structure())
+            image = operator.mv(ravel_pytree(like)[1](vector.astype(self.dtype)))
+        return ravel_pytree(image)[0].astype(vector.dtype)
+
+
+@partial(jax.jit, static_argnums=2)
+def _products(X: "Operator", vectors: Array, transposed: bool) -> Array:
+    one = partial(X.code.product, X.arrays, transposed=transposed)
+    one = one if X.linearized is None else X.linearized[transposed]
+    return jnp.vectorize(one, signature="(a)->(b)")(vectors)
+
+
+def _noise(label: Array | int, size: int, dtype: np.dtype) -> Array:
+    """Draw uniform numbers of mean 0 and variance 1. Unlike signs, a few never cancel exactly."""
+    draws = uniform(branches(branch(jnp.uint32(0), label), size))
+    return 3**0.5 * (2 * draws.astype(dtype) - 1)
+
+
+class Operator(Design):
+    """A Lineax operator. Its own arrays are the leaves, and so have derivatives."""
+
+    arrays: list[Array]
+    code: _Code = eqx.field(static=True)
+    linearized: tuple[LinearMap, ...] | None = None
+    """These are the two products, less all work that does not depend on the vector."""
+    known: tuple[Coefs, Coefs] | None = None
+    """These are the `estimates` for the rows of a solve."""
+
+    matrix_free: ClassVar[bool] = True
+    probes: ClassVar[int] = 8
+    """So many products estimate the variance of a column, with a deviation of a half."""
+    most_pooling: ClassVar[float] = 2.0
+    """The log of an estimate moves at most this far, which is four of its deviations."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.code.shape
+
+    @property
+    def fixed_dtype(self) -> np.dtype:
+        return self.code.dtype
+
+    def times(self, coef: Float[Array, "*b p"]) -> Float[Array, "*b n"]:
+        return _products(self, coef, False)
+
+    def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
+        return _products(self, rows, True)
+
+    def prepared(self, share: Rows) -> Design:
+        """Compute once what each product would repeat, such as the spectrum of a kernel."""
+
+        def linearized(size: int, transposed: bool) -> LinearMap:
+            product = partial(self.code.product, self.arrays, transposed=transposed)
+            return jax.linearize(product, varying(jnp.zeros(size, self.code.dtype)))[1]
+
+        n, p = self.shape
+        X = Operator(self.arrays, self.code, (linearized(p, False), linearized(n, True)))
+        return replace(X, known=X.estimates(share))
+
+    def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
+        mean, variance = self.known or self.estimates(share)
+        return jnp.sqrt(variance + float(not centred) * (mean - origin) ** 2)
+
+    def with_values(self, convert: Any) -> Design:
+        return self
+
+    def estimates(self, share: Rows) -> tuple[Coefs, Coefs]:
+        """Estimate the variances by random products (Bekas, Kokiopoulou and Saad 2007).
+
+        The columns of a transform or a convolution are alike, and noise in their sizes would only
+        spoil a preconditioner. So the logs are drawn towards their mean by the part of their
+        variance that is noise, up to a limit (Efron and Morris 1972).
+        """
+        mean = self.correlate(share)
+
+        def square(label: Array) -> Coefs:
+            rows = jnp.sqrt(share) * _noise(label, len(self), share.dtype)
+            return self.correlate(rows - share * jnp.sum(rows)) ** 2
+
+        batch = max(self.cpu_tile // max(self.shape), 1)
+        variance = jnp.mean(over_batches(jax.vmap(square), self.probes, batch), axis=0)
+        constant = jnp.sqrt(variance) <= rounding(jnp.abs(mean), Ulps.sum)
+        part = divide((~constant).astype(mean.dtype), jnp.sum(~constant, dtype=mean.dtype))
+        logs = jnp.log(or_one(variance))
+        apart = logs - jnp.sum(part * logs)
+        noise = 2 / (self.probes - 1)  # This is about the variance of the log of a χ².
+        pull = jnp.minimum(divide(noise, jnp.sum(part * apart * apart)), 1) * apart
+        pooled = variance * jnp.exp(-jnp.clip(pull, -self.most_pooling, self.most_pooling))
+        return mean, jnp.where(constant, 0, pooled)
+
+    def requirements(self) -> list[Requirement]:
+        return [_adjoint_requirement(_mismatch(lax.stop_gradient(self)))]
+
+    def check_finite(self) -> None:
+        super().check_finite()
+        mismatch = on_host(_mismatch(self))
+        raise_unless(
+            [finite("a product of X with random numbers", mismatch), _adjoint_requirement(mismatch)]
+        )
+
+
+@EntryPoint
+def _mismatch(X: Operator) -> Scalar:
+    """Return the relative difference of ⟨u, Xv⟩ and ⟨Xᵀu, v⟩, for random u and v."""
+    u, v = (_noise(side, size, X.code.dtype) for side, size in enumerate(X.shape))
+    image, back = X.times(v), X.correlate(u)
+    size = jnp.linalg.norm(image) + jnp.linalg.norm(back)
+    return divide(jnp.abs(jnp.sum(u * image) - jnp.sum(back * v)), size)
+
+
+def _adjoint_requirement(mismatch: Scalar) -> Requirement:
+    """Require a true transpose, without which a certificate would be untrue."""
+    holds = ~(mismatch > epsilon(mismatch) ** (1 / 3))  # The solvers report what is not finite.
+    rule = "zero, as it is if X is linear and its transpose is right"
+    return Requirement("u·(X v) − (Xᵀu)·v for random u and v", mismatch, holds, rule)
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """Yield the values in a program, which its text leaves out or abridges."""
+    yield from getattr(jaxpr, "consts", ())
+    for step in getattr(jaxpr, "eqns", ()):
+        yield from (value.val for value in step.invars if isinstance(value, Literal))
+        for part in jax.tree.leaves(step.params):
+            yield from _constants(part)
+
+
+def _digest(code: _Code, arrays: list[Array]) -> bytes:
+    """Hash the program of a product, and the classes that say how to transpose it."""
+    coef = jax.ShapeDtypeStruct(code.shape[1:], code.dtype)
+    program = jax.make_jaxpr(partial(code.product, transposed=False))(arrays, coef)
+    if is_traced(values := list(_constants(program))):
+        raise TypeError("X uses a traced array that is not one of its leaves: close over the array")
+    content = b"".join(host_array(value).tobytes() for value in values)
+    return hashlib.sha256(f"{program}{code.tree}".encode() + content).digest()
+
+
+def read_operator(operator: Any) -> Operator:
+    """Split an operator into its arrays and its code."""
+    sides = jax.tree.leaves((operator.in_structure(), operator.out_structure()))
+    dtypes = sorted({jax.dtypes.canonicalize_dtype(side.dtype).name for side in sides})
+    if dtypes not in (["float32"], ["float64"]):
+        advice = ". Stack the real and the imaginary parts" * any("complex" in d for d in dtypes)
+        raise TypeError(
+            "X must take and give real numbers of one type, float32 or float64, but it has "
+            f"{' and '.join(dtypes)}{advice}"
+        )
+    if 0 in (shape := (operator.out_size(), operator.in_size())):
+        raise ValueError(f"X has no {'columns' if shape[0] else 'rows'}: its shape is {shape}")
+    leaves, tree = jax.tree.flatten(operator)
+    arrays = [device_array(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    parts = others, tree, shape, np.dtype(dtypes[0])
+    return Operator(arrays, _Code(*parts, _digest(_Code(*parts), arrays)))
+
+
+@EntryPoint
+def _entries(X: Design) -> Matrix:
+    return X.dense
+
+
+def as_stored(X: Design) -> Design:
+    """Return an operator as a matrix, if the memory allows, and any other design as it is."""
+    return Dense(_entries(X)) if X.matrix_free else X

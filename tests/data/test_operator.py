@@ -1,0 +1,184 @@
+"""X as a Lineax operator gives the answers of its matrix, which is never formed."""
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import scipy.fft
+from jax.extend.core import jaxprs_in_params
+from oracles import TALL, WIDE, assert_solves, central_difference, data_for, regression
+
+import robustreg_jax as rr
+from robustreg_jax.backend import devices
+from robustreg_jax.data.operator import read_operator
+
+X, Y = regression(0)
+
+
+def closed_over(matrix):
+    matrix = jnp.asarray(matrix)
+    return lx.FunctionLinearOperator(lambda coef: matrix @ coef, matrix[0])
+
+
+def blur(kernel, size):
+    """A circular convolution, whose spectrum is a complex array of the operator."""
+    spectrum = jnp.fft.rfft(kernel, size)
+    like = jax.ShapeDtypeStruct((size,), kernel.dtype)
+    return lx.FunctionLinearOperator(lambda x: jnp.fft.irfft(spectrum * jnp.fft.rfft(x)), like)
+
+
+def blurred(kernel, signal):
+    return scipy.fft.irfft(scipy.fft.rfft(kernel, len(signal)) * scipy.fft.rfft(signal))
+
+
+KERNEL, SIZE = np.array([1.0, 0.6, 0.3, 0.1]), 4096
+RNG = np.random.default_rng(0)
+NOISE = 0.05 * RNG.normal(size=SIZE) + 20 * (RNG.random(SIZE) < 0.05)
+SPIKES = 1 + blurred(KERNEL, RNG.normal(size=SIZE) * (RNG.random(SIZE) < 0.03)) + NOISE
+STEPS = blurred(KERNEL, np.repeat(RNG.normal(size=32), SIZE // 32)) + NOISE
+
+
+@pytest.mark.quick_cases("Rank*shape1")
+@pytest.mark.parametrize("shape", [TALL, WIDE])
+@pytest.mark.parametrize(
+    "loss", [rr.Huber(), rr.Rank(), rr.Quantile(0.3), rr.Tukey(), rr.Logistic()], ids=repr
+)
+def test_an_operator_solves_the_problem_of_its_matrix(loss, shape):
+    (X, y), weights, penalty = data_for(loss, 0, shape), np.arange(40) % 3 * 1.0, rr.L1(0.1)
+    solution = rr.solve(closed_over(X), y, loss, penalty, weights=weights)
+    assert_solves(solution, X, y, loss, penalty, weights)
+    np.testing.assert_allclose(solution.predict(closed_over(X)), solution.predict(X))
+
+
+@pytest.mark.quick_cases("float64")
+def test_a_large_lasso_meets_the_optimality_conditions(dtype):
+    lam = 0.15 / SIZE
+    solution = rr.solve(blur(KERNEL.astype(dtype), SIZE), SPIKES, rr.Huber(0.1), rr.L1(lam))
+    assert solution.coef.dtype == dtype and solution.converged
+    coef, tol = np.asarray(solution.coef, float), 1e-7 if dtype == np.float64 else 2e-3
+    score = np.clip(SPIKES - float(solution.intercept) - blurred(KERNEL, coef), -0.1, 0.1)
+    pull = blurred(KERNEL, score[::-1])[::-1] / SIZE / lam
+    assert np.count_nonzero(coef) > 50 and abs(score.mean()) < tol and abs(pull).max() < 1 + tol
+    np.testing.assert_allclose(pull[coef != 0], np.sign(coef[coef != 0]), atol=tol)
+
+
+@pytest.mark.quick_cases("lasso")
+@pytest.mark.parametrize(
+    ("y", "loss", "penalty"),
+    [
+        pytest.param(SPIKES, rr.Huber(0.1), rr.L1(0.15 / SIZE), id="lasso"),
+        pytest.param(SPIKES, rr.Huber(0.1), rr.L1(0.15 / SIZE, l1_ratio=0), id="ridge"),
+        pytest.param(STEPS, rr.Huber(0.1), rr.TrendFilter(1 / SIZE, 1), id="total variation"),
+        pytest.param(SPIKES, rr.Quantile(0.4), rr.L1(1.2 / SIZE, l1_ratio=0.8), id="quantile"),
+    ],
+)
+def test_the_derivative_in_a_kernel_is_that_of_differences(y, loss, penalty):
+    def size(kernel):
+        solution = rr.solve(blur(kernel, SIZE), y, loss, penalty, intercept=False, tol=1e-11)
+        return jnp.mean(solution.coef**2)
+
+    direction, both = np.cos(np.arange(4)), jax.jit(jax.value_and_grad(size))
+    expected = central_difference(lambda kernel: both(kernel)[0], KERNEL, direction)
+    assert both(KERNEL)[1] @ direction == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "penalty"),
+    [
+        (rr.Huber(), rr.Isotonic()),
+        (rr.Absolute(), rr.TrendFilter(0.05, 1)),
+        (rr.Tukey(), rr.NonNegative()),
+        (rr.Trimmed(), rr.L1(0.1)),
+        (rr.Huber(), rr.Grouped(rr.L1(0.1), np.arange(8) // 2)),
+    ],
+    ids=repr,
+)
+def test_other_terms_end_where_they_do_with_the_matrix(loss, penalty):
+    ours, dense = (rr.solve(design, Y, loss, penalty) for design in (closed_over(X), X))
+    assert ours.objective == pytest.approx(float(dense.objective), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_selection_of_lambda_is_that_of_the_matrix():
+    def results(wrap):
+        terms, other = (rr.Huber(), rr.L1(0.2)), regression(1)
+        path = rr.path(wrap(X), Y, *terms, n_lams=5)
+        folds = rr.cross_validate(wrap(X), Y, *terms, n_lams=5)
+        tuned = rr.tune(wrap(X), Y, *terms, steps=2, validation=(wrap(other[0]), other[1]))
+        fitted, pivotal = rr.fit(wrap(X), Y).coef, rr.pivotal_lambda(wrap(X))
+        return path.predict(wrap(X)), path.hbic, folds.scores, tuned.scores, fitted, pivotal
+
+    for ours, dense in zip(results(closed_over), results(np.asarray), strict=True):
+        np.testing.assert_allclose(ours, dense, atol=1e-5)
+
+
+@pytest.mark.quick_cases("Huber*L1*", "Tukey*Trend*")
+@pytest.mark.parametrize("penalty", [rr.L1(0.1), rr.TrendFilter(0.1, 1)], ids=repr)
+@pytest.mark.parametrize("loss", [rr.Huber(), rr.Tukey(), rr.Rank(), rr.Quantile()], ids=repr)
+def test_no_large_array_is_in_the_program_or_in_its_gradient(loss, penalty):
+    def least(kernel, y):
+        return rr.solve(blur(kernel, len(y)), y, loss, penalty).objective
+
+    def largest(jaxpr):
+        inner = (part for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+        sizes = (getattr(v.aval, "size", 0) for step in jaxpr.eqns for v in step.outvars)
+        return max([0, *sizes, *map(largest, inner)])
+
+    n = 2**17
+    assert n <= largest(jax.make_jaxpr(jax.grad(least))(KERNEL, np.zeros(n)).jaxpr) <= 128 * n
+
+
+def test_operators_share_a_program_only_if_they_compute_the_same():
+    def structure(factor, kernel):
+        inner = jax.jit(lambda x: jnp.convolve(x, kernel))
+        operator = lx.FunctionLinearOperator(lambda x: factor * inner(x), jnp.zeros(8))
+        return jax.tree.structure(read_operator(operator))
+
+    first, second = (read_operator(blur(kernel, 8)) for kernel in (KERNEL, 2 * KERNEL))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert structure(2.0, KERNEL) == structure(2.0, KERNEL) != structure(2.0 + 1e-12, KERNEL)
+    # A kernel inside a jitted function is an array of the operator, or else a part of its code.
+    products = [
+        read_operator(lx.FunctionLinearOperator(jax.jit(lambda x, k=k: k * x), KERNEL))
+        for k in (KERNEL, 2 * KERNEL)
+    ]
+    np.testing.assert_allclose([one.times(KERNEL) for one in products], [KERNEL**2, 2 * KERNEL**2])
+
+
+def test_the_sizes_of_columns_are_estimated_in_any_units():
+    matrix = regression(0, WIDE)[0] * np.geomspace(1e-4, 1e4, 60)
+    matrix[:, 7], share = 3.3, jnp.full(40, 1 / 40)
+    norms = np.asarray(read_operator(closed_over(matrix)).norms(jnp.zeros(60), share, True))
+    ratio = np.delete(norms, 7) / np.delete(matrix.std(axis=0), 7)
+    assert norms[7] == 0 and ratio.min() > 0.3 and ratio.max() < 2
+
+
+def test_an_image_is_flattened():
+    picture = lx.FunctionLinearOperator(lambda image: image.T[:2], jnp.zeros((4, 3)))
+    expected = np.arange(12.0).reshape(4, 3).T[:2].ravel()
+    np.testing.assert_array_equal(read_operator(picture).times(jnp.arange(12.0)), expected)
+
+
+@pytest.mark.parametrize(
+    ("function", "kind", "message"),
+    [
+        (jnp.fft.fft, TypeError, "Stack the real and the imaginary parts"),
+        (lambda x: x[:5], ValueError, "y has 40 entries, but X has 5 rows"),
+        (jnp.sin, TypeError, "X must be linear"),
+        (lambda x: x + 1, ValueError, "if X is linear and its transpose is right"),
+        (lambda x: jnp.nan * x, ValueError, "finite"),
+    ],
+)
+def test_a_bad_operator_is_refused(function, kind, message):
+    with pytest.raises(kind, match=message):
+        operator = lx.FunctionLinearOperator(function, jnp.zeros(40))
+        rr.objective(operator, Y, rr.Huber(), coef=np.ones(40))
+
+
+@pytest.mark.parametrize("call", [rr.fit, lambda X, y: rr.solve(X, y, rr.Trimmed(), rr.L1(1.0))])
+def test_what_needs_the_entries_refuses_beyond_the_memory(call, monkeypatch):
+    monkeypatch.setattr(devices, "limit", lambda _: 1e9)
+    with pytest.raises(MemoryError, match="A dense copy of X"):
+        call(blur(KERNEL, 2**15), np.cos(np.arange(2**15)))
