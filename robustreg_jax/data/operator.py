@@ -45,46 +45,37 @@ def is_operator(X: Any) -> bool:
     return lineax is not None and isinstance(X, lineax.AbstractLinearOperator)
 
 
-def _transposed(operator: Any) -> Any:
-    try:
-        return operator.transpose()
-    except (AssertionError, NotImplementedError) as error:
-        raise TypeError(f"X must be linear, but JAX cannot transpose it: {error!r}") from error
 
 
 @dataclass(frozen=True)
 class _Code:
-    """All of an operator but its arrays. Two are equal if they compute the same from those.
+    """The traced product of an operator. Two are equal if they compute the same from its arrays.
 
     Lineax traces a function anew for each operator, so by identity each would compile anew.
     """
 
-    leaves: list[Any] = field(compare=False)
-    """The leaves of the operator, with `None` in the place of each array."""
-    tree: Any = field(compare=False)
+    jaxpr: Any = field(compare=False)
     shape: tuple[int, int]
     dtype: np.dtype
-    digest: bytes = b""
+    digest: bytes
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an operator is the user's code, and so its programs are not stored")
 
-    def product(self, arrays: list[Array], vector: Array, transposed: bool) -> Array:
-        """Multiply in the operator's precision, with both of its sides flattened."""
-        given = iter(arrays)
-        operator = self.tree.unflatten([next(given) if v is None else v for v in self.leaves])
-        with jax.default_matmul_precision("highest"):
-            operator = _transposed(operator) if transposed else operator
-            like = jax.tree.map(lambda s: jnp.zeros(s.shape, self.dtype), operator.in_structure())
-            image = operator.mv(ravel_pytree(like)[1](vector.astype(self.dtype)))
-        return ravel_pytree(image)[0].astype(vector.dtype)
+    def times(self, arrays: list[Array], coef: Coefs) -> Rows:
+        return jax.core.eval_jaxpr(self.jaxpr, arrays, coef)[0]
+
+    def correlate(self, arrays: list[Array], rows: Rows) -> Coefs:
+        zeros = varying(jnp.zeros(self.shape[1], self.dtype))
+        return jax.vjp(partial(self.times, arrays), zeros)[1](varying(rows))[0]
 
 
 @partial(jax.jit, static_argnums=2)
 def _products(X: "Operator", vectors: Array, transposed: bool) -> Array:
-    one = partial(X.code.product, X.arrays, transposed=transposed)
-    one = one if X.linearized is None else X.linearized[transposed]
-    return jnp.vectorize(one, signature="(a)->(b)")(vectors)
+    """Multiply each vector in the operator's precision."""
+    one = (X.linearized or X.maps)[transposed]
+    images = jnp.vectorize(one, signature="(a)->(b)")(varying(vectors.astype(X.code.dtype)))
+    return images.astype(vectors.dtype)
 
 
 def _noise(label: Array | int, size: int, dtype: np.dtype) -> Array:
@@ -123,15 +114,17 @@ class Operator(Design):
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         return _products(self, rows, True)
 
+
+    @property
+    def maps(self) -> tuple[LinearMap, ...]:
+        """The products of X and of its transpose with one vector."""
+        return partial(self.code.times, self.arrays), partial(self.code.correlate, self.arrays)
+
     def prepared(self, share: Rows) -> Design:
         """Compute once what each product would repeat, such as the spectrum of a kernel."""
-
-        def linearized(size: int, transposed: bool) -> LinearMap:
-            product = partial(self.code.product, self.arrays, transposed=transposed)
-            return jax.linearize(product, varying(jnp.zeros(size, self.code.dtype)))[1]
-
-        n, p = self.shape
-        X = Operator(self.arrays, self.code, (linearized(p, False), linearized(n, True)))
+        zeros = (varying(jnp.zeros(size, self.code.dtype)) for size in self.shape[::-1])
+        linearized = (jax.linearize(*pair)[1] for pair in zip(self.maps, zeros, strict=True))
+        X = replace(self, linearized=tuple(linearized))
         return replace(X, known=X.estimates(share))
 
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
@@ -186,29 +179,21 @@ def _mismatch(X: Operator) -> Scalar:
 
 
 def _adjoint_requirement(mismatch: Scalar) -> Requirement:
-    """Require a true transpose, without which a certificate would be untrue."""
+    """Require X to be linear, as a certificate would otherwise be untrue."""
     holds = ~(mismatch > epsilon(mismatch) ** (1 / 3))  # The solvers report what is not finite.
-    rule = "zero, as it is if X is linear and its transpose is right"
+    rule = "zero, as it is if X is linear"
     return Requirement("u·(X v) − (Xᵀu)·v for random u and v", mismatch, holds, rule)
 
 
 def _constants(jaxpr: Any) -> Iterator[Any]:
     """Yield the values in a program, which its text leaves out or abridges."""
-    yield from getattr(jaxpr, "consts", ())
-    for step in getattr(jaxpr, "eqns", ()):
+    for step in jaxpr.eqns:
         yield from (value.val for value in step.invars if isinstance(value, Literal))
         for part in jax.tree.leaves(step.params):
-            yield from _constants(part)
+            yield from getattr(part, "consts", ())
+            yield from _constants(part) if hasattr(part, "eqns") else ()
 
 
-def _digest(code: _Code, arrays: list[Array]) -> bytes:
-    """Hash the program of a product, and the classes that say how to transpose it."""
-    coef = jax.ShapeDtypeStruct(code.shape[1:], code.dtype)
-    program = jax.make_jaxpr(partial(code.product, transposed=False))(arrays, coef)
-    if is_traced(values := list(_constants(program))):
-        raise TypeError("X uses a traced array that is not one of its leaves: close over the array")
-    content = b"".join(host_array(value).tobytes() for value in values)
-    return hashlib.sha256(f"{program}{code.tree}".encode() + content).digest()
 
 
 def read_operator(operator: Any) -> Operator:
@@ -223,11 +208,18 @@ def read_operator(operator: Any) -> Operator:
         )
     if 0 in (shape := (operator.out_size(), operator.in_size())):
         raise ValueError(f"X has no {'columns' if shape[0] else 'rows'}: its shape is {shape}")
-    leaves, tree = jax.tree.flatten(operator)
-    arrays = [device_array(leaf) for leaf in leaves if eqx.is_array(leaf)]
-    others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    parts = others, tree, shape, np.dtype(dtypes[0])
-    return Operator(arrays, _Code(*parts, _digest(_Code(*parts), arrays)))
+    dtype = np.dtype(dtypes[0])
+
+    def product(coef: Coefs) -> Rows:
+        like = jax.tree.map(lambda side: jnp.zeros(side.shape, dtype), operator.in_structure())
+        with jax.default_matmul_precision("highest"):
+            return ravel_pytree(operator.mv(ravel_pytree(like)[1](coef)))[0]
+
+    # Every array that the product reads becomes a constant of the trace, also one from a closure.
+    traced = jax.make_jaxpr(product)(jax.ShapeDtypeStruct(shape[1:], dtype))
+    content = b"".join(np.asarray(on_host(value)).tobytes() for value in _constants(traced.jaxpr))
+    digest = hashlib.sha256(str(traced.jaxpr).encode() + content).digest()
+    return Operator(list(map(device_array, traced.consts)), _Code(traced.jaxpr, shape, dtype, digest))
 
 
 @EntryPoint

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.fft
 from jax.extend.core import jaxprs_in_params
+from jax.sharding import AxisType
 from oracles import TALL, WIDE, assert_solves, central_difference, data_for, regression
 
 import robustreg_jax as rr
@@ -79,7 +80,7 @@ def test_the_derivative_in_a_kernel_is_that_of_differences(y, loss, penalty):
         return jnp.mean(solution.coef**2)
 
     direction, both = np.cos(np.arange(4)), jax.jit(jax.value_and_grad(size))
-    expected = central_difference(lambda kernel: both(kernel)[0], KERNEL, direction)
+    expected = central_difference(lambda kernel: both(kernel)[0], KERNEL, direction, 1e-4)
     assert both(KERNEL)[1] @ direction == pytest.approx(expected, rel=1e-3)
 
 
@@ -166,8 +167,8 @@ def test_an_image_is_flattened():
     [
         (jnp.fft.fft, TypeError, "Stack the real and the imaginary parts"),
         (lambda x: x[:5], ValueError, "y has 40 entries, but X has 5 rows"),
-        (jnp.sin, TypeError, "X must be linear"),
-        (lambda x: x + 1, ValueError, "if X is linear and its transpose is right"),
+        (jnp.sin, ValueError, "as it is if X is linear"),
+        (lambda x: x + 1, ValueError, "as it is if X is linear"),
         (lambda x: jnp.nan * x, ValueError, "finite"),
     ],
 )
@@ -182,3 +183,34 @@ def test_what_needs_the_entries_refuses_beyond_the_memory(call, monkeypatch):
     monkeypatch.setattr(devices, "limit", lambda _: 1e9)
     with pytest.raises(MemoryError, match="A dense copy of X"):
         call(blur(KERNEL, 2**15), np.cos(np.arange(2**15)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["vmap", "shard_map", "path", "mesh"])
+def test_batches_of_a_large_operator_are_its_single_solves(how):
+    lams, mesh = np.array([0.3, 0.15]) / SIZE, jax.make_mesh((2,), ("lam",), (AxisType.Auto,))
+
+    def least(lam):
+        return rr.solve(blur(KERNEL, SIZE), SPIKES, rr.Huber(0.1), rr.L1(lam)).objective
+
+    def along(**options):
+        return rr.path(blur(KERNEL, SIZE), SPIKES, rr.Huber(0.1), "l1", lams, **options).objective
+
+    def on_devices():
+        split = jax.P("lam")
+        matrix = lx.DiagonalLinearOperator(jnp.linspace(1.0, 2.0, SIZE))
+
+        def alone(lam):
+            return rr.solve(matrix, SPIKES, rr.Huber(0.1), rr.L1(lam[0])).objective[None]
+
+        both = jax.jit(jax.shard_map(alone, mesh=mesh, in_specs=split, out_specs=split))(lams)
+        return both, [alone(lams[k:])[0] for k in range(2)]
+
+    if how == "shard_map":
+        found, expected = on_devices()
+    else:
+        found = (
+            jax.vmap(least)(lams) if how == "vmap" else along(mesh=mesh if how == "mesh" else None)
+        )
+        expected = list(map(least, lams))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)

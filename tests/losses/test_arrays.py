@@ -85,7 +85,7 @@ CALLS = {
     "tune": lambda *given: rr.tune(*given, rr.L1(0.05), steps=1).scores,
     "fit": lambda *given: rr.fit(*given).coef,
     "fit_lasso": lambda *given: rr.fit(*given, rr.L1()).coef,
-    "infer": lambda X, y, loss: rr.infer(rr.solve(X, y, loss), X, y).standard_error,
+    "infer": lambda X, y, loss: rr.infer(rr.solve(X, y, loss), X, y).std_error,
 }
 
 
