@@ -20,17 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..backend import EntryPoint
-from ..backend.arrays import (
-    Coefs,
-    LinearMap,
-    Matrix,
-    Rows,
-    Scalar,
-    device_array,
-    host_array,
-    is_traced,
-    on_host,
-)
+from ..backend.arrays import Coefs, LinearMap, Matrix, Rows, Scalar, device_array, on_host
 from ..backend.control_flow import over_batches
 from ..backend.devices import varying
 from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
@@ -43,8 +33,6 @@ def is_operator(X: Any) -> bool:
     """Whether X is a Lineax operator."""
     lineax = sys.modules.get("lineax")
     return lineax is not None and isinstance(X, lineax.AbstractLinearOperator)
-
-
 
 
 @dataclass(frozen=True)
@@ -113,7 +101,6 @@ class Operator(Design):
 
     def correlate(self, rows: Float[Array, "*b n"]) -> Float[Array, "*b p"]:
         return _products(self, rows, True)
-
 
     @property
     def maps(self) -> tuple[LinearMap, ...]:
@@ -194,8 +181,6 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
             yield from _constants(part) if hasattr(part, "eqns") else ()
 
 
-
-
 def read_operator(operator: Any) -> Operator:
     """Split an operator into its arrays and its code."""
     sides = jax.tree.leaves((operator.in_structure(), operator.out_structure()))
@@ -219,7 +204,9 @@ def read_operator(operator: Any) -> Operator:
     traced = jax.make_jaxpr(product)(jax.ShapeDtypeStruct(shape[1:], dtype))
     content = b"".join(np.asarray(on_host(value)).tobytes() for value in _constants(traced.jaxpr))
     digest = hashlib.sha256(str(traced.jaxpr).encode() + content).digest()
-    return Operator(list(map(device_array, traced.consts)), _Code(traced.jaxpr, shape, dtype, digest))
+    return Operator(
+        list(map(device_array, traced.consts)), _Code(traced.jaxpr, shape, dtype, digest)
+    )
 
 
 @EntryPoint

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, when, while_loop
-from ..linalg.arithmetic import divide, or_one
+from ..linalg.arithmetic import divide, or_one, rounding
 from ..linalg.iterative import LineStep, backtrack
 from ..losses import Rowwise
 from ..problem.linear import Problem, Start, centre
@@ -124,7 +124,10 @@ class AcceleratedStart(NamedTuple):
             progress = next_stage | (error < state.record / 2)
             record = jnp.where(next_stage, jnp.inf, jnp.where(progress, error, state.record))
             idle, steps = jnp.where(progress, 0, state.idle + 1), state.steps + 1
-            solved = (state.multiple == 1) & (error <= limits.tol / 2)
+            # With a ridge part a gap is the square of a distance, and derivatives need the digits.
+            moved, size = (jnp.sum(metric * v * v) for v in (new.coef - here.coef, new.coef))
+            settled = moved <= jnp.maximum(limits.tol, rounding(one)) ** 2 * size
+            solved = (state.multiple == 1) & (error <= limits.tol / 2) & settled
             has_steps = (idle < self.patience) & (steps // self.per_step < limits.steps // 2)
 
             uphill = jnp.sum(metric * (new.coef - here.coef) * (new.coef - state.point.coef)) < 0
