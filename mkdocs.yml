@@ -53,6 +53,7 @@ nav:
       - Fit a curve: curves.md
       - Fit counts: counts.md
       - Fit a sparse X: sparse.md
+      - Fit without storing X: operators.md
       - Fit a nonlinear model: models.md
       - Differentiate a fit: transforms.md
       - Run batches and use devices: batching.md
@@ -61,6 +62,7 @@ nav:
       - Notebooks:
           - notebooks/sweeps_and_tuning.md
           - notebooks/solver_as_layer.md
+          - notebooks/compressed_sensing.md
           - notebooks/accelerator_benchmark.md
   - Methods:
       - fit.md

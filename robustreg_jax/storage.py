@@ -21,13 +21,14 @@ import numpy as np
 from .backend.export import exportable
 from .data.data import Shift
 from .data.levels import Encoding
-from .inference.result import Inference
+from .inference.result import Inference, JointTest
 from .losses import Huber, Rank, ScaleLoss
 from .penalties import SCAD
 from .problem.model import Skeleton
 from .prox.splines import Repeats
 from .results.fit import FitResult
 from .results.migrations import fit_from_format_2, table_from_format_2
+from .results.prediction import HeldOut
 from .results.solution import Solution
 
 T = TypeVar("T")
@@ -165,7 +166,10 @@ def publish(package: ModuleType) -> None:
 def register_for_export() -> None:
     """Register the nodes of results that are not `Stored`, and so do not register themselves."""
     exportable(Repeats)
-    jax.export.register_namedtuple_serialization(Shift, serialized_name=f"{__package__}.Shift")
+    exportable(HeldOut)
+    for kind in Shift, JointTest:
+        name = f"{__package__}.{kind.__name__}"
+        jax.export.register_namedtuple_serialization(kind, serialized_name=name)
 
 
 def register_old_modules(*namespaces: ModuleType) -> None:
