@@ -83,7 +83,7 @@ def test_many_responses_and_levels():
         ({"coef": COEF * np.nan}, "coef must be finite"),
         ({"intercept": [1, 2]}, "intercept has shape"),
         ({"intercept": np.inf}, "intercept must be finite"),
-        ({"X": np.where(X == X[2, 1], np.nan, X)}, r"X\[2, 1\] is nan"),
+        ({"X": np.where(X[2, 1] == X, np.nan, X)}, r"X\[2, 1\] is nan"),
     ],
 )
 def test_bad_input(change, message):

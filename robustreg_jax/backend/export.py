@@ -2,6 +2,7 @@
 
 import pickle
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,9 +17,9 @@ _DEFINITIONS: Counter[str] = Counter()
 def exportable(kind: type) -> None:
     """Register a pytree class, whose static fields are then stored as a pickle."""
 
-    def build(static: Any, children: list[Any]) -> Any:
+    def build(aux_data: Any, children: Sequence[Any]) -> Any:
         leaves = [jax.tree.structure(0)] * len(children)
-        node = PyTreeDef.from_node_data_and_children(default_registry, (kind, static), leaves)
+        node = PyTreeDef.from_node_data_and_children(default_registry, (kind, aux_data), leaves)
         return node.unflatten(children)
 
     # The library's classes go by its own name, so that they can move between its modules.

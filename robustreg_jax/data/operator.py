@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
@@ -51,7 +52,7 @@ class _Code:
         raise TypeError("an operator is the user's code, and so its programs are not stored")
 
     def times(self, arrays: list[Array], coef: Coefs) -> Rows:
-        return jax.core.eval_jaxpr(self.jaxpr, arrays, coef)[0]
+        return eval_jaxpr(self.jaxpr, arrays, coef)[0]
 
     def correlate(self, arrays: list[Array], rows: Rows) -> Coefs:
         zeros = varying(jnp.zeros(self.shape[1], self.dtype))
