@@ -11,20 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
-
-from .backend import Compiled, EntryPoint
-from .backend.arrays import Coefs, Rows, Scalar, cast, host_array, is_traced, on_host, placement
-from .backend.devices import replicated
-from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
-from .data.data import Shift
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .backend import EntryPoint
-from .backend.arrays import AnyArray, Coefs, Rows, Scalar, cast, host_array, is_traced, on_host
+from .backend import Compiled, EntryPoint
+from .backend.arrays import (
+    AnyArray,
+    Coefs,
+    Rows,
+    Scalar,
+    cast,
+    host_array,
+    is_traced,
+    on_host,
+    placement,
+)
 from .backend.devices import replicated
 from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
-from .data.data import Data
+from .data.data import Data, Shift
 from .data.frames import numeric
 from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
@@ -286,15 +289,10 @@ def solve(
 @EntryPoint
 def _objective(problem: Problem, settings: Settings, coef: Coefs) -> Scalar:
     valid, problem = is_valid(problem, settings), normalized(problem)
-    loss, residual = (
-        problem.loss.of_residuals(problem.y, False),
-        problem.response - problem.X.times(coef),
-    )
-    value = loss.value(residual, problem.weights) + problem.loss.remainder(
-        problem.y, problem.weights
-    )
-    valid &= jnp.all(jnp.isfinite(residual))
-    return jnp.where(valid, value + problem.penalty.extended_value(coef), jnp.nan)
+    residual, y, weights = problem.response - problem.X.times(coef), problem.y, problem.weights
+    value = problem.loss.of_residuals(y, False).value(residual, weights)
+    value += problem.loss.remainder(y, weights) + problem.penalty.extended_value(coef)
+    return jnp.where(valid & jnp.all(jnp.isfinite(residual)), value, jnp.nan)
 
 
 def _with_intercept(data: Data, intercept: AnyArray) -> Data:
@@ -308,11 +306,8 @@ def _with_intercept(data: Data, intercept: AnyArray) -> Data:
     else:
         raise_unless([finite("intercept", on_host(intercept))])
         (intercept, offset), arrays = cast(on_host(parts), np.dtype(float)), np
-    return data._replace(
-        offset=(
-            arrays.broadcast_to(offset.T, shape[::-1]).T + arrays.broadcast_to(intercept, shape)
-        )
-    )
+    offset = arrays.broadcast_to(offset.T, shape[::-1]).T
+    return data._replace(offset=offset + arrays.broadcast_to(intercept, shape))
 
 
 def objective(

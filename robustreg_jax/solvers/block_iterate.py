@@ -192,6 +192,8 @@ def _where_scores_are(task: BlockProblem, score: Rows) -> Coefs:
     A column that fades away, as those of a blur do, has a geometric mean of almost zero. A leverage
     point that is fitted has almost no score, and so still does not count.
     """
+    if task.design.X.matrix_free:  # Its ordinary sizes are root mean squares, which do not fade.
+        return task.ordinary_norm
     pull = task.design.share * jnp.abs(score)
     (size,) = task.design.X.column_sums(divide(pull, jnp.sum(pull)), lambda x: [jnp.abs(x)])
     return jnp.maximum(task.ordinary_norm, _ORDINARY * size)

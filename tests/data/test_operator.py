@@ -115,22 +115,6 @@ def test_the_selection_of_lambda_is_that_of_the_matrix():
         np.testing.assert_allclose(ours, dense, atol=1e-5)
 
 
-@pytest.mark.quick_cases("Huber*L1*", "Tukey*Trend*")
-@pytest.mark.parametrize("penalty", [rr.L1(0.1), rr.TrendFilter(0.1, 1)], ids=repr)
-@pytest.mark.parametrize("loss", [rr.Huber(), rr.Tukey(), rr.Rank(), rr.Quantile()], ids=repr)
-def test_no_large_array_is_in_the_program_or_in_its_gradient(loss, penalty):
-    def least(kernel, y):
-        return rr.solve(blur(kernel, len(y)), y, loss, penalty).objective
-
-    def largest(jaxpr):
-        inner = (part for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
-        sizes = (getattr(v.aval, "size", 0) for step in jaxpr.eqns for v in step.outvars)
-        return max([0, *sizes, *map(largest, inner)])
-
-    n = 2**17
-    assert n <= largest(jax.make_jaxpr(jax.grad(least))(KERNEL, np.zeros(n)).jaxpr) <= 128 * n
-
-
 def test_operators_share_a_program_only_if_they_compute_the_same():
     def structure(factor, kernel):
         inner = jax.jit(lambda x: jnp.convolve(x, kernel))
@@ -214,3 +198,23 @@ def test_batches_of_a_large_operator_are_its_single_solves(how):
         )
         expected = list(map(least, lams))
     np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.quick_cases("Huber*L1*", "Tukey*Trend*")
+@pytest.mark.parametrize("penalty", [rr.L1(0.1), rr.TrendFilter(0.1, 1)], ids=repr)
+@pytest.mark.parametrize("loss", [rr.Huber(), rr.Tukey(), rr.Rank(), rr.Quantile()], ids=repr)
+def test_a_solve_and_its_gradient_neither_store_nor_visit_all_columns(loss, penalty):
+    def least(kernel, y):
+        return rr.solve(blur(kernel, len(y)), y, loss, penalty).objective
+
+    def steps(jaxpr, repeats=1):
+        for step in jaxpr.eqns:
+            yield step, repeats
+            for part in jaxprs_in_params(step.params):
+                yield from steps(part, repeats * step.params.get("length", 1))
+
+    n = 2**17
+    program = list(steps(jax.make_jaxpr(jax.grad(least))(KERNEL, np.zeros(n)).jaxpr))
+    sizes = (getattr(value.aval, "size", 0) for step, _ in program for value in step.outvars)
+    assert n <= max(sizes) <= 128 * n
+    assert max(repeats for step, repeats in program if step.primitive.name == "fft") <= 128

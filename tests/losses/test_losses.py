@@ -182,7 +182,7 @@ def test_a_penalty_prox_is_the_global_minimum(kind):
 @pytest.mark.parametrize(
     ("loss", "penalty", "options", "message"),
     [
-        (rr.Logistic(), None, {}, r"y must be the labels −1 and \+1 for Logistic"),
+        (rr.Logistic(), None, {}, "y must hold two labels for a loss that classifies"),
         (rr.Huber(0.0), None, {}, "delta must be finite and greater than 0"),
         (rr.ClossR(-1.0), None, {}, "sigma must be"),
         (rr.Quantile(1.0), None, {}, "q must be strictly between 0 and 1"),
