@@ -62,7 +62,7 @@ class Rotation(NamedTuple):
         _, values, axes = np.linalg.svd(triangle, full_matrices=False)
         if not np.any(values < eps**_ILL):
             return None
-        basis, kept = np.zeros((len(norm),) * 2), values > eps**DEPENDENT
+        basis, kept = np.zeros((len(norm),) * 2), values > np.finfo(float).eps ** DEPENDENT
         basis[:, : kept.sum()] = inverse[:, None] * axes[kept].T / values[kept]
         return Rotation(free, origin, centred, basis, share)
 
