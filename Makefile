@@ -53,6 +53,7 @@ bench: speed
 	$(BIN)/python benchmarks/screen.py
 	$(BIN)/python benchmarks/default_speed.py
 	$(BIN)/python benchmarks/first_call.py
+	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/rank_tables.py
 	$(BIN)/python benchmarks/selection_speed.py
 	$(BIN)/python benchmarks/bounded_tables.py

@@ -179,7 +179,8 @@ def fit(
     The result does not depend on the units of a numeric y or of any column, nor, with an intercept,
     on their origins. The columns are scaled robustly, and y by the scale of the residuals. The
     hyperparameters in `loss` and `penalty` refer to those scales, but for the bounds, which are in
-    the units of the data. Derivatives hold the choices fixed.
+    the units of the data. Derivatives follow the scales, and hold the choices
+    fixed.
 
     Args:
         X: The n × p design: an array, a sparse matrix, or a data frame, which may have categorical

@@ -157,8 +157,9 @@ def test_gradients_are_finite_where_the_solution_is_degenerate(kind):
         "twins": (X.at[:, 3].set(X[:, 0]).at[:, 4].set(1).at[1].set(X[0]), y, weights),
         "masked": (X.at[0].set(1e100), y.at[0].set(-1e100), weights.at[:5].set(0)),
     }[kind]
-    gradient = ravel_pytree(reverse((X, y, weights, loss, penalty), np.ones(63)))[0]
-    assert np.isfinite(gradient).all()
+    in_x, in_y, in_weights, *rest = reverse((X, y, weights, loss, penalty), np.ones(63))
+    assert np.isnan(in_weights[0]) == (kind == "masked")  # No float holds that row's influence.
+    assert np.isfinite(ravel_pytree((in_x, in_y, in_weights[1:], rest))[0]).all()
 
 
 @pytest.mark.slow
