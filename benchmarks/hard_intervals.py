@@ -18,7 +18,7 @@ from timing import print_machine, print_table
 
 import robustreg_jax as rr
 
-SAMPLES, ROWS, TRUTH = 1000, 80, np.array([0.5, -1, 0, 0.25])
+SAMPLES, ROWS, TRUTH = 1000, 90, np.array([0.5, -1, 0, 0.25])
 LEAST_TEST_ROWS = 2000  # Small data sets are split until so many rows have been predicted.
 
 
@@ -37,8 +37,11 @@ def linear(rng: np.random.Generator, first: np.ndarray, noise: np.ndarray) -> Sa
     return Sample(X, X @ TRUTH + noise, np.ones(ROWS))
 
 
-def skewed(rng: np.random.Generator, power: float, column: str = "pareto") -> Sample:
-    first = 0.1 + (3 * rng.pareto(4, ROWS) if column == "pareto" else rng.chisquare(1, ROWS))
+def skewed(
+    rng: np.random.Generator, power: float, column: str = "pareto", shape: float = 4
+) -> Sample:
+    first = getattr(rng, column)(shape, ROWS)
+    first = 0.1 + first / first.mean()
     return linear(rng, first, first**power * rng.normal(size=ROWS))
 
 
@@ -78,7 +81,9 @@ def counts(rng: np.random.Generator, mean: float) -> Sample:
 DESIGNS: dict[str, Callable[[np.random.Generator], Sample]] = {
     "A Pareto column": partial(skewed, power=0),
     "Noise in proportion to it": partial(skewed, power=1),
-    "Noise in proportion to a χ² column": partial(skewed, power=1, column="chisquare"),
+    "Noise in proportion to a Weibull column": partial(
+        skewed, power=1, column="weibull", shape=0.7
+    ),
     "10% of bad y": partial(with_bad_rows, distance=0),
     "10% of bad leverage points": partial(with_bad_rows, distance=8),
     "A dummy of 2 rows": partial(rare_dummy, rows=2),
@@ -123,7 +128,7 @@ def judged(lower: np.ndarray, upper: np.ndarray) -> list[str]:
 def coefficients() -> None:
     rows = []
     for name, design in DESIGNS.items():
-        samples = [design(np.random.default_rng(seed)) for seed in range(SAMPLES)]
+        samples = [design(np.random.default_rng([1, seed])) for seed in range(SAMPLES)]
         batch, are_counts = (
             jax.tree.map(lambda *leaves: np.stack(leaves), *samples),
             "counts" in name,

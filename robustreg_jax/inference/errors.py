@@ -40,8 +40,8 @@ class Question(eqx.Module):
     problem: Problem
     solution: Solution
     level: Float[AnyArray, ""]
-    aside: Rows
-    """The rows that the screen set aside had these weights."""
+    aside: Rows | None
+    """The rows that the screen set aside had these weights, if the errors are to allow for it."""
     mass: Rows
     clusters: tuple[RowIndex, ...]
     """These two are the fields of `Sampling`."""
@@ -74,28 +74,24 @@ class _Columns(NamedTuple):
 
     matrix: Matrix
     """It is zero in the rows that have no weight."""
-    aside: Matrix
-    """It is zero but in the rows that the screen set aside."""
     real: Bool[Array, " k"]
     """It is false for padding, and for the constant of a model that has none."""
     mean: Coefs
+    """These are the means of the columns in the data, and `shifted_mean` those in the problem."""
+    shifted_mean: Coefs
     norm: Coefs
     has_intercept: bool
 
     @staticmethod
-    def of(question: Question) -> "_Columns":
-        problem, (high, low) = question.problem, question.shifts[0]
+    def of(problem: Problem, x_shift: Shift) -> "_Columns":
         design, constant = centre(problem).design, float(problem.centred)
-        X = design.X.rescaled(problem.weights + question.aside, design.origin).dense
+        X = design.X.rescaled(problem.weights, design.origin).dense
         mean, norm = constant * dot(problem.share, X), or_one(design.norms(problem.centred))
         A = jnp.column_stack([jnp.full_like(X[:, 0], constant), (X - mean[None]) / norm[None]])
-        kept, aside = (
-            jnp.where(rows[:, None] > 0, A, 0) for rows in (problem.weights, question.aside)
-        )
+        A = jnp.where(problem.weights[:, None] > 0, A, 0)
         real = jnp.append(problem.centred, lax.iota(mean.dtype, mean.size) < problem.given_shape[1])
-        return _Columns(
-            kept, aside, real, design.origin + mean + low + high, norm, problem.intercept
-        )
+        mean += design.origin
+        return _Columns(A, real, mean + x_shift.low + x_shift.high, mean, norm, problem.intercept)
 
     def in_data(self, changes: Matrix) -> Matrix:
         """Take each row of changes in the estimates to the columns and the origin of the data."""
@@ -143,8 +139,6 @@ class _Linearized(NamedTuple):
     hat_root: Matrix
     solved: Flag | bool
     """Whether any lassos behind the influence converged."""
-    doubts: Matrix
-    """It holds the changes that rows would make, which the screen may have dropped in error."""
 
     @property
     def pull(self) -> Rows:
@@ -155,7 +149,7 @@ class _Linearized(NamedTuple):
 
 
 def _linearized(question: Question, standardized: _Columns) -> _Linearized:
-    A, aside, real, _, norm, _ = standardized
+    A, real, norm = standardized.matrix, standardized.real, standardized.norm
     problem, solution, errors = question.problem, question.solution, question.errors
     weights, loss, noise_fit = problem.weights, problem.residual_loss, question.mm_fit or solution
     residual = residuals(problem, noise_fit.coef, noise_fit.intercept)
@@ -178,7 +172,7 @@ def _linearized(question: Question, standardized: _Columns) -> _Linearized:
     if columns is None:
         mass = weights if scores.leverage is None else weights * scores.leverage / usual
         influence, solved = by_lassos(A, weights, curvature, mass, real, support)
-        return _Linearized(fit, scores, influence, 0 * A[:, :1], solved, 0 * A[:1])
+        return _Linearized(fit, scores, influence, 0 * A[:, :1], solved)
     if errors == "robust" and isinstance(loss, Differentiable) and problem.loss.robust:
         expand = partial(loss.expand, scale=solution.scale)
         curvature = columns.smoothed_curvature(expand, residual, question.mass)
@@ -186,19 +180,7 @@ def _linearized(question: Question, standardized: _Columns) -> _Linearized:
         usual = fit.mean(jnp.abs(curvature))
     if not problem.loss.has_units and not problem.loss.robust:
         usual = problem.loss.typical_curvature(problem.y, weights)
-    doubts = 0 * A[:1]
-    if errors == "robust" and problem.loss.has_units:
-        # Where the noise grows with X, the screen drops just the far rows that disagree with the
-        # others. Their variance is put back, with the largest score that a row has.
-        far = residuals(
-            replace(problem, weights=question.aside + weights), solution.coef, solution.intercept
-        )
-        is_doubtful = (question.aside > 0) & columns.could_be_noise(residual, aside, far)
-        size = root(question.aside * question.mass) * jnp.max(jnp.abs(scores.score))
-        doubts = jnp.where(
-            is_doubtful[:, None], size[:, None] * columns.influence(curvature, usual, aside).rows, 0
-        )
-    linear = _Linearized(fit, scores, columns.influence(curvature, usual), A, True, doubts)
+    linear = _Linearized(fit, scores, columns.influence(curvature, usual), A, True)
     return linear._replace(hat_root=columns.hat_root(linear.pull))
 
 
@@ -257,18 +239,35 @@ def has_ended(status: Count) -> Flag:
     return (status == Status.converged.value) | (status == Status.unbounded.value)
 
 
-def _estimate(question: Question, linear: _Linearized, columns: _Columns) -> Vector:
-    """Return the intercept and the coefficients. With many columns, a Newton step debiases them."""
-    problem, solution = question.problem, question.solution
-    x_origin, y_origin = (shift.high + shift.low for shift in question.shifts)
+def _with_doubtful_rows(problem: Problem, question: Question) -> Problem:
+    """Give back their weights to the rows that the screen may have set aside in error.
+
+    Where the noise grows with X, it drops just the far rows that disagree with the others. Those
+    that are left would then claim too small an error.
+    """
+    assert question.aside is not None
+    whole, fit = replace(problem, weights=problem.weights + question.aside), question.solution
+    columns, kept = _Columns.of(problem, question.shifts[0]), problem.weights
+    A = whole.X.rescaled(whole.weights, columns.shifted_mean, columns.norm).dense
+    A = jnp.column_stack([jnp.full_like(kept, float(problem.centred)), A])
+    residual = residuals(whole, fit.coef, fit.intercept)
+    is_doubtful = Whitened.of(columns.matrix, kept).could_be_noise(residual, A)
+    return replace(problem, weights=jnp.where(is_doubtful, whole.weights, kept))
+
+
+def _estimate(question: Question) -> Vector:
+    """Return the intercept at the origin of the data, and the coefficients."""
+    solution, (x_origin, y_origin) = question.solution, (sum(shift) for shift in question.shifts)
     intercept = solution.intercept - jnp.sum(x_origin * solution.coef) + y_origin / question.unit
-    estimate = jnp.append(float(problem.intercept) * intercept, solution.coef)
-    if not question.wide:
-        return estimate
-    score = solution.dual if linear.scores.leverage is None else linear.scores.score
-    step = dot(problem.weights * score, linear.influence.rows)
-    step = step.at[0].multiply(float(not problem.loss.shift_invariant))
-    return estimate + columns.in_data(step[None])[0]
+    return jnp.append(float(question.problem.intercept) * intercept, solution.coef)
+
+
+def _newton_step(question: Question, linear: _Linearized, columns: _Columns) -> Vector:
+    """Return the step to the minimum without a penalty. With many columns it debiases the fit."""
+    score = question.solution.dual if linear.scores.leverage is None else linear.scores.score
+    step = dot(question.problem.weights * score, linear.influence.rows)
+    step = step.at[0].multiply(float(not question.problem.loss.shift_invariant))
+    return columns.in_data(step[None])[0]
 
 
 def _without_estimate(
@@ -288,16 +287,19 @@ def answer(question: Question) -> Inference:
     """Return the table in the units of the data, for the padded columns."""
     problem, unit = normalized(question.problem), question.unit
     problem = replace(problem, loss=problem.loss.prepared())
+    problem = problem if question.aside is None else _with_doubtful_rows(problem, question)
     question, weights = replace(question, problem=problem), problem.weights
-    columns, is_corrected = _Columns.of(question), question.errors == "robust"
+    columns, is_corrected = _Columns.of(problem, question.shifts[0]), question.errors == "robust"
     linear = _linearized(question, columns)
-    estimate, doubts = _estimate(question, linear, columns), columns.in_data(linear.doubts)
+    estimate, step = _estimate(question), _newton_step(question, linear, columns)
+    estimate += step * float(question.wide)
 
     sampling = Sampling(weights, question.mass, question.clusters, question.lags)
     ways = [SampleUnits(sampling, way, linear.hat_root) for way in question.clusters or [None]]
     parts = [units.covariance(columns.in_data(_terms(question, linear, units))) for units in ways]
     covariance = parts[0] if len(parts) == 1 else two_way_covariance(parts, is_corrected)
-    covariance = unit**2 * (covariance + dot(doubts.T, doubts))
+    if question.aside is not None:  # The doubtful rows would move the estimate by this step.
+        covariance += step[:, None] * step[None]
 
     # The degrees of freedom are those for noise whose variance is the curvature, as in a
     # likelihood.
@@ -323,6 +325,6 @@ def answer(question: Question) -> Inference:
     )
     value = jnp.where((obstacle == 0) & ~is_free & ~is_flat, unit * estimate, jnp.nan)
     has_error = (obstacle == 0) & (obstacles == 0)
-    covariance = jnp.where(has_error[:, None] & has_error[None], covariance, jnp.nan)
+    covariance = jnp.where(has_error[:, None] & has_error[None], unit**2 * covariance, jnp.nan)
     estimates = Estimates(value, covariance, df_each, obstacles, (low * unit, high * unit))
     return estimates.table(jnp.asarray(question.level), df, obstacle, question.method, is_corrected)

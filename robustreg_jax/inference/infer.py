@@ -187,11 +187,14 @@ def _infer(inputs: Inputs, request: _Request) -> Inference:
         if isinstance(loss, MScaleLoss):
             efficient = replace(problem, loss=_efficient_loss(fit.scale))
             mm_fit = _solved(efficient, key, _start_at(fit, efficient))
+    # A bounded fit is no minimum, so a step from it would say nothing of the screen.
+    is_screened = isinstance(result, FitResult) and loss.robust and loss.has_units and not bounds
+    allows_for_screen = is_screened and errors == "robust" and not wide and not loss.rugged
     question = Question(
         problem=problem,
         solution=fit,
         level=cast(level, problem.y.dtype),
-        aside=aside,
+        aside=aside if allows_for_screen else None,
         mass=mass,
         clusters=cluster_numbers(clusters, call),
         neighbours=neighbours,

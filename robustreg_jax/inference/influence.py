@@ -21,6 +21,7 @@ from ..call import solve_by_default
 from ..data.design import Dense
 from ..fit.screen.thresholds import CUTOFF
 from ..linalg.arithmetic import divide, epsilon, huge, jitter, root
+from ..linalg.quantiles import median
 from ..linalg.sums import dot
 from ..losses import Expansion, Squared
 from ..penalties import L1
@@ -32,7 +33,7 @@ _NODE_ERROR = 1e-3
 """Any residuals give a valid interval, if they are nearly orthogonal to the other columns."""
 _NODE_ENTRIES = 2**22  # The regressions of one batch have at most so many rows and columns.
 _FLAT = 1e-3  # A direction is flat if it has less than this part of the usual curvature.
-_SMOOTHING_PASSES = 4  # The errors have then settled to within a few percent.
+_SMOOTHING_PASSES = 6  # The errors have then settled to within a few percent.
 
 
 class Influence(NamedTuple):
@@ -86,26 +87,24 @@ class Whitened(NamedTuple):
         inverse = jnp.linalg.inv(hessian + (jnp.abs(sizes).max() * 2 + usual) * onto_flat)
         return inverse - dot(onto_flat, inverse), flat
 
-    def influence(self, curvature: Rows, usual: Scalar, A: Matrix | None = None) -> Influence:
-        """Return the influence of its own rows, or that which the rows of A would have."""
-        basis = self.basis if A is None else dot(A, self.to_coef)
+    def influence(self, curvature: Rows, usual: Scalar) -> Influence:
         inverse, flat = self.inverse(curvature, usual)
         plain = self.inverse(jnp.ones_like(curvature), jnp.ones_like(usual))[0]
-        rows = (dot(basis, dot(part, self.to_coef.T)) for part in (inverse, plain))
+        rows = (dot(self.basis, dot(part, self.to_coef.T)) for part in (inverse, plain))
         return Influence(*rows, free=self.free, flat=dot(self.to_coef, flat))
 
-    def could_be_noise(self, residual: Rows, A: Matrix, far_residual: Rows) -> Bool[Array, " n"]:
-        """Whether rows outside the fit would be ordinary, if the noise grew towards them.
+    def could_be_noise(self, residual: Rows, A: Matrix) -> Bool[Array, " n"]:
+        """Whether each row of A would be ordinary, if the noise grew towards it.
 
-        The sizes of the fit's residuals are regressed on the columns (Glejser 1969). That line is
-        taken at each row of A, two standard errors higher.
+        The sizes of the residuals in the rows with weight are regressed on the columns (Glejser
+        1969). That line is taken at the upper end of its interval.
         """
-        size, far = jnp.abs(residual), dot(A, self.to_coef)
+        size, rows = jnp.where(self.weights > 0, jnp.abs(residual), 0), dot(A, self.to_coef)
         coef = dot(self.weights * size, self.basis)
         terms = self.basis * (root(self.weights) * (size - dot(self.basis, coef)))[:, None]
-        error = root(jnp.sum(dot(far, dot(terms.T, terms)) * far, axis=1))
-        return jnp.abs(far_residual) < CUTOFF * math.sqrt(math.pi / 2) * (
-            dot(far, coef) + 2 * error
+        error = root(jnp.sum(dot(rows, dot(terms.T, terms)) * rows, axis=1))
+        return jnp.abs(residual) < CUTOFF * math.sqrt(math.pi / 2) * (
+            dot(rows, coef) + CUTOFF * error
         )
 
     def hat_root(self, curvature: Rows) -> Matrix:
@@ -122,23 +121,26 @@ class Whitened(NamedTuple):
 
         That is induced smoothing (Brown and Wang 2005). Where a coefficient rests on few rows, the
         second derivative at the fit depends on which of them happen to lie near it. So it is
-        replaced by a secant of the score, across two standard errors of the row's fitted value to
-        each side. A row that holds the fit by itself keeps the curvature of reweighted least
-        squares.
+        replaced by a secant of the score, across three standard errors of the row's fitted value to
+        each side. A row that holds the fit by itself gets the curvature of reweighted least squares
+        at the far end.
         """
         at, plain_leverage = expand(residual), jnp.minimum(mass * jnp.sum(self.basis**2, axis=1), 1)
-        usual = jnp.sum(self.weights * at.safe_curvature) / jnp.sum(self.weights)
+        usual = median(at.safe_curvature, self.weights)
 
         def smoothed(_: Array, curvature: Rows) -> Rows:
             moved = dot(self.basis, self.inverse(curvature, _FLAT * usual)[0])
             leverage = mass * jnp.maximum(curvature, 0) * jnp.sum(moved * self.basis, axis=1)
             terms = moved * (at.score / jnp.maximum(1 - leverage, _FLAT))[:, None]
             covariance = dot(terms.T * (self.weights * mass)[None], terms)
-            reach = 2 * root(jnp.sum(dot(self.basis, covariance) * self.basis, axis=1))
+            reach = CUTOFF * root(jnp.sum(dot(self.basis, covariance) * self.basis, axis=1))
             reach = jnp.maximum(reach, epsilon(reach) ** 0.5 * jnp.abs(residual))
-            rise = expand(residual + reach).score - expand(residual - reach).score
-            secant = jnp.where(reach > 0, divide(rise, 2 * reach), at.curvature)
-            return secant + plain_leverage * (at.safe_curvature - secant)
+            above, below = expand(residual + reach), expand(residual - reach)
+            secant = jnp.where(
+                reach > 0, divide(above.score - below.score, 2 * reach), at.curvature
+            )
+            reweighted = jnp.where(residual > 0, above.safe_curvature, below.safe_curvature)
+            return secant + plain_leverage * (reweighted - secant)
 
         return lax.fori_loop(
             jnp.int32(0), jnp.int32(_SMOOTHING_PASSES), smoothed, at.safe_curvature
