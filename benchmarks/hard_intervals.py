@@ -145,7 +145,7 @@ def predictions() -> None:
     for line in real_data.UNSEEN.strip().splitlines():
         (X, y), rng, inside = real_data.load(line, False), np.random.default_rng(0), []
         size = min(real_data.MOST_ROWS, 2 * len(y) // 3)
-        for _ in range(np.clip(LEAST_TEST_ROWS // (len(y) - size), 10, 60)):
+        for _ in range(np.clip(LEAST_TEST_ROWS // (len(y) - size), 10, 200)):
             train, test = np.split(rng.permutation(len(y)), [size])
             lower, upper = rr.fit(X[train], y[train]).predict_interval(X[test[:1000]], 0.9)
             inside.append(np.mean((lower <= y[test[:1000]]) & (y[test[:1000]] <= upper)))

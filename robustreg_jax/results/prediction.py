@@ -7,6 +7,7 @@ G'Sell, Rinaldo, Tibshirani and Wasserman 2018).
 """
 
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -27,6 +28,8 @@ _LEAST_SIZE = 0.4
 _PASSES = 4  # The scales that are added have then settled.
 _PRIOR_ROWS = 10.0
 """The scale's slopes are shrunken as by so many rows that all have the same noise."""
+_LEAST_MISSED = 0.25
+"""However many rows were set aside, the others are missed at this part of the nominal rate."""
 
 
 class HeldOut(eqx.Module):
@@ -69,6 +72,19 @@ def _scales(held_out: HeldOut, weights: Rows, features: Float[Array, "2 m"]) -> 
     return jnp.exp(left_out), jnp.exp(dot(basis(features), coef))
 
 
+def _ends(z: Rows, weights: Rows, missed: Scalar) -> Float[Array, " 2"]:
+    """Return the ends that a new value falls outside of with the chance `missed`.
+
+    It is below the k-th of n values with the chance k/(n + 1). Beyond the least and the largest,
+    the tails are taken to be normal.
+    """
+    n, tail, z = jnp.sum(weights), missed / 2, jnp.where(weights > 0, z, 0)
+    inner = jnp.maximum(((n + 1) * tail - 1) / (n - 1), 0)
+    stretch = jnp.maximum(ndtri(tail) / ndtri(1 / (n + 1)), 1)
+    ends = lax.map(partial(quantile, z, weights), jnp.stack([inner, 0.5 + 0 * inner, 1 - inner]))
+    return ends[1] + stretch * (ends[::2] - ends[1])
+
+
 @Compiled
 def interval_offsets(
     held_out: HeldOut, aside: Array, fitted: Array, index: Array, level: Scalar
@@ -77,20 +93,16 @@ def interval_offsets(
     if aside.ndim > 1:
         return jax.vmap(interval_offsets, (0, 0, 0, 0, None))(held_out, aside, fitted, index, level)
     weights = jnp.where(aside, 0, held_out.weights)
-    held_out = replace(held_out, residual=jnp.where(weights > 0, held_out.residual, 0))
-    n, (scale, new_scale) = jnp.sum(weights), _scales(held_out, weights, jnp.stack([fitted, index]))
-    # New rows like those that were set aside will be missed. The others make up for half of that at
-    # most.
-    missed = jnp.maximum(1 - level * jnp.sum(held_out.weights) / n, (1 - level) / 2)
-    tail = jnp.where((level > 0) & (level < 1), missed / 2, jnp.nan)
-    # A new residual is below the k-th of n with the chance k/(n + 1). Beyond the least one, the
-    # tail is taken to be normal.
-    inner = jnp.maximum(((n + 1) * tail - 1) / (n - 1), 0)
-    stretch = jnp.maximum(ndtri(tail) / ndtri(1 / (n + 1)), 1)
-    low, middle, high = (
-        quantile(held_out.residual / scale, weights, q) for q in (inner, 0.5, 1 - inner)
-    )
-    return (middle + stretch * (jnp.stack([low, high]) - middle))[:, None] * new_scale[None]
+    kept = replace(held_out, residual=jnp.where(weights > 0, held_out.residual, 0))
+    scale, new_scale = _scales(kept, weights, jnp.stack([fitted, index]))
+    z, missed = held_out.residual / scale, jnp.where((level > 0) & (level < 1), 1 - level, jnp.nan)
+    # New rows like those that were set aside will come too, and the others make up for their
+    # misses.
+    low, high = _ends(z, weights, missed)
+    is_lost = aside & ~((low <= z) & (z <= high))
+    lost = jnp.sum(jnp.where(is_lost, held_out.weights, 0)) / jnp.sum(held_out.weights)
+    missed = jnp.maximum((missed - lost) / (1 - lost), _LEAST_MISSED * missed)
+    return _ends(z, weights, missed)[:, None] * new_scale[None]
 
 
 @EntryPoint
