@@ -38,6 +38,7 @@ Refine: TypeAlias = Callable[[Problem, Iterate], Iterate]
 SystemAt: TypeAlias = Callable[[Any, Iterate], KKTSystem]
 _NEAR_MINIMUM = 0.4
 """A solve that has missed its tolerance still has derivatives if its error is below ε to this."""
+_MOST_BIAS = 0.05  # A ridge that is only there for safety may change a derivative by this part.
 
 
 def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Iterate]:
@@ -113,7 +114,9 @@ def fixed_point_near(fixed: Problem, best: Iterate) -> Callable[[Problem], Itera
             move, _, converged = split_conjugate_gradients(
                 remainder, precondition, divide(values, size), eps**0.75, CG_STEPS
             )
-            return jnp.where(converged, size * move, jnp.nan)
+            # Where the Hessian is singular, it is the tiny ridge that balances the values.
+            isolated = eps**0.75 * jnp.max(jnp.abs(move) * jnp.sqrt(curvatures)) < _MOST_BIAS
+            return jnp.where(converged & isolated, size * move, jnp.nan)
 
         return lax.custom_linear_solve(
             conditions,

@@ -5,7 +5,6 @@ Every derivative is one solve with its Hessian, on the columns of the support.
 """
 
 import abc
-import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -24,7 +23,6 @@ from ..linalg.iterative import checked_solve, conjugate_gradients
 from ..linalg.sums import dot
 from ..losses import MScaleLoss, Rowwise
 from ..problem.columns import (
-    SMALL_DESIGN,
     Block,
     Columns,
     DenseSystem,
@@ -104,13 +102,11 @@ class KKTSystem(eqx.Module):
 
 def support_columns(problem: Problem, origin: Coefs, support: CoefMask, live: Flag) -> Columns:
     """Choose the columns of the support, and some more to fill a bucket."""
-    is_small = math.prod(problem.X.shape) <= SMALL_DESIGN
-    copy_share = 1 if is_small else problem.in_batch().copy_share
     return choose_columns(
         CentredDesign(problem.X, origin, problem.share),
         support.astype(origin.dtype),
         jnp.sum(support, dtype=jnp.int32),
-        size_buckets(problem.X, _SUPPORT_SIZES, copy_share, factored=True),
+        size_buckets(problem.X, _SUPPORT_SIZES, problem.in_batch().copy_share, factored=True),
         problem.centred,
         live,
     )

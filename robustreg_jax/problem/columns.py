@@ -31,7 +31,6 @@ from ..linalg.sums import dot
 
 T = TypeVar("T")
 
-SMALL_DESIGN = 2**14  # An X of so few entries is copied whole, even if it is sharded or shared.
 _ONE_BUCKET = 64  # Up to here a smaller block saves less time than it takes to compile.
 _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.

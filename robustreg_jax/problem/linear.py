@@ -6,6 +6,7 @@ majorizer.
 """
 
 import enum
+import math
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self, TypeVar
 
@@ -31,6 +32,7 @@ L = TypeVar("L", bound=ResidualLoss)
 BATCH_SHARE = 0.25
 """One lane of a batch may copy at most this part of X. Reading in place costs at most 4 times more.
 """
+SMALL_DESIGN = 2**14  # An X of so few entries is copied whole, even if it is sharded or shared.
 _LEAST_IF_ITERATIVE = 0.03  # A wider range of the metric would slow the prox's conjugate gradients.
 
 
@@ -84,6 +86,8 @@ class Problem(eqx.Module):
 
     def in_batch(self) -> "Problem":
         """Return the problem as one of many lanes that are held at once."""
+        if math.prod(self.X.shape) <= SMALL_DESIGN:  # Unchanged, it need not be traced again.
+            return self
         return replace(self, copy_share=min(self.copy_share, BATCH_SHARE))
 
     def on_rows(self, weights: Rows) -> Self:

@@ -27,8 +27,7 @@ from ..linalg.arithmetic import DEPENDENT, divide, epsilon, rounding
 from ..linalg.sorting import top_indices
 from ..linalg.sums import together, total
 from ..losses import ROWWISE, Expansion, PolyhedralLoss, Rowwise
-from ..problem.columns import SMALL_DESIGN
-from ..problem.linear import Iterate, Outcome, Problem, Status
+from ..problem.linear import SMALL_DESIGN, Iterate, Outcome, Problem, Status
 
 _FEW, _MOST = 32, 192  # Columns are padded to one of these counts, and any more are not checked.
 _CHUNK = 1024  # So many rows are factored at once.

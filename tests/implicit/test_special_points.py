@@ -118,12 +118,14 @@ def test_both_modes_match_one_sided_differences(family, kind):
             assert reverse == pytest.approx(float(cotangent @ tangent), abs=1e-6), note
 
 
-def test_a_minimum_that_is_not_isolated_has_no_derivative():
+@pytest.mark.quick_cases("huber", "quantile")
+@pytest.mark.parametrize("family", ["huber", "quantile", "l2e"])
+def test_a_minimum_that_is_not_isolated_has_no_derivative(family):
     point, _ = special_point(rr.Huber(), "twins", 0)
     point["lam"] = np.zeros(())
-    zeros, run = jax.tree.map(np.zeros_like, point), program("huber")
+    zeros, run = jax.tree.map(np.zeros_like, point), program(family)
     of_one, of_both = (run(point, zeros, np.eye(P + 2)[:k].sum(0))[2]["y"] for k in (1, 2))
-    assert np.isnan(of_one).all()
+    assert np.isnan(of_one).any() and not np.nan_to_num(of_one).any()  # Outliers have no influence.
     change = np.random.default_rng(0).standard_normal(N)
     value, ahead = (
         run(point | {"y": point["y"] + h * change}, zeros, np.ones(6))[0] for h in (0, STEP)

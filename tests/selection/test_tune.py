@@ -76,10 +76,10 @@ def test_the_optimizer_steps_on_the_logs_and_may_use_the_value(capsys):
 
 
 @pytest.mark.quick_cases("Rank*")
-@pytest.mark.parametrize("loss", [rr.Rank(), rr.Quantile(0.4)], ids=repr)
-def test_a_loss_at_a_vertex_is_smoothed_for_the_steps_and_not_for_the_solution(loss):
-    result = rr.tune(*TRAIN, loss, rr.L1(0.2), over=OVER, validation=VALIDATION, steps=10)
-    start, end = (rr.solve(*TRAIN, loss, term) for term in (rr.L1(0.2), result.penalty))
+@pytest.mark.parametrize(("loss", "lam"), [(rr.Rank(), 0.2), (rr.Quantile(0.4), 0.1)], ids=repr)
+def test_a_loss_at_a_vertex_is_smoothed_for_the_steps_and_not_for_the_solution(loss, lam):
+    result = rr.tune(*TRAIN, loss, rr.L1(lam), over=OVER, validation=VALIDATION, steps=10)
+    start, end = (rr.solve(*TRAIN, loss, term) for term in (rr.L1(lam), result.penalty))
     assert errors(end, TEST).mean() < 0.8 * errors(start, TEST).mean()
     assert result.solution.objective == pytest.approx(float(end.objective), rel=1e-6)
 

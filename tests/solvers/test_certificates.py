@@ -114,7 +114,8 @@ def test_a_blur_converges_and_has_a_derivative():
         terms = rr.Huber(0.1), rr.TrendFilter(lam, order=1)
         return jnp.sum((rr.solve(X, y, *terms, intercept=False, tol=1e-12).coef - truth) ** 2)
 
-    assert error(1e-3)[1] == pytest.approx((error(1.0001e-3)[0] - error(1e-3)[0]) / 1e-7, rel=1e-2)
+    (value, slope), (ahead, _) = error(1e-3), error(1.0001e-3)
+    np.testing.assert_allclose(slope, (ahead - value) / 1e-7, rtol=1e-2)
 
 
 def test_a_failed_window_does_not_spoil_the_warm_starts_after_it():
