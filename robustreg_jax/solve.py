@@ -194,10 +194,11 @@ def _on_orthogonal_columns(
 
 def compiled_solve(problem: Problem, settings: Settings, start: Start | None) -> Solution:
     """Run `solve_problem` as a program of its own, or as a part of a trace."""
-    solution = _solve(*(arguments := _arguments(problem, settings, start)))
+    problem, settings, start = _arguments(problem, settings, start)
+    solution = _solve(problem, settings, start)
     if is_traced(solution) or host_array(solution.status) not in (Status.stalled, Status.max_steps):
         return solution
-    return _on_orthogonal_columns(*arguments, solution)
+    return _on_orthogonal_columns(problem, settings, start, solution)
 
 
 def prepared_solve(

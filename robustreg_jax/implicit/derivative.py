@@ -299,7 +299,7 @@ def _differentiable_jvp(
     else:
         system = (system_at or _system_at)(as_solved(weighted(fixed)), exact)
 
-        def solution_for(problem: Problem) -> Iterate:
+        def solution_for(problem: Problem, /) -> Iterate:
             return _at_saddle_point(as_solved(problem), best, system, problem)
 
     def near(problem: Problem) -> tuple[Iterate, Rows]:

@@ -86,4 +86,4 @@ class Rotation(NamedTuple):
         given = coef.copy()
         given[self.free] = self.basis @ coef[self.free]
         drift = self.centred @ given[self.free] - (self.centred @ self.basis) @ coef[self.free]
-        return given, -self.origin @ given[self.free], np.sqrt(self.share @ drift**2)
+        return given, -float(self.origin @ given[self.free]), float(self.share @ drift**2) ** 0.5

@@ -79,9 +79,9 @@ class _Regression(NamedTuple):
         # A tiny ridge takes the place of pivoting: it silences the exactly dependent combinations.
         ridge = epsilon(target) ** DEPENDENT * jnp.eye(scales.size, dtype=target.dtype)
         start = ridge, jnp.uint32(0), jnp.bool_(False)
-        if chunks == 1:
-            return add_chunk(start)[::2]
-        return while_loop(lambda state: (state[1] < chunks) & ~state[2], add_chunk, start)[::2]
+        loop = partial(while_loop, lambda state: (state[1] < chunks) & ~state[2], add_chunk)
+        triangle, _, curved = add_chunk(start) if chunks == 1 else loop(start)
+        return triangle, curved
 
 
 def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) -> Flag:
