@@ -168,12 +168,12 @@ def test_bad_arguments_raise(call, message):
         call()
 
 
-
 @pytest.mark.parametrize("call", [prox.soft_threshold, prox.l1_ball, prox.trend_filter, prox.rank])
 def test_complex_numbers_are_refused(call):
     for x, number in ([3 + 4j, 1, 2], 1.0), ([3, 1, 2], 1j):
         with pytest.raises(TypeError, match="complex"):
             call(jnp.array(x), number)
+
 
 def test_bad_arguments_give_nan_in_a_trace():
     assert np.isnan(jax.jit(prox.soft_threshold)(1.0, -1.0))
