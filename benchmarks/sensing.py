@@ -65,7 +65,7 @@ def _row(nonzeros: int, part: float) -> list:
     goal, state, steps = objective(solution.coef) * (1 + EQUAL[y.dtype.name]), start, 0
     while objective(state[0]) > goal and steps < MOST_STEPS:
         state, steps = fista(y, lam, 1, state), steps + 1
-    warm, peer = warm_seconds(ours, partial(fista, y, lam, steps, start), repeats=3)
+    warm, peer = warm_seconds(ours, partial(fista, y, lam, steps, start))
     found = int(np.count_nonzero(solution.coef))
     return [y.dtype.name, nonzeros, part, found, first, round(peak), warm, peer, steps]
 

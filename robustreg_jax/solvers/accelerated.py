@@ -39,7 +39,7 @@ class _Point(NamedTuple):
 class _State(NamedTuple):
     point: _Point
     ahead: _Point
-    """The momentum leads here, and the next step starts here."""
+    """The momentum leads here, and the next step starts here. At the end it is the result."""
     momentum: Scalar
     length: Scalar
     multiple: Scalar
@@ -64,8 +64,9 @@ class AcceleratedStart(NamedTuple):
     """A stage before the last is solved to this error."""
     patience: int = 100
     """The steps end if so many do not halve the error."""
-    per_check: int = 4
-    """The error is measured once in so many steps, as that costs about as much as a product."""
+    per_check: tuple[int, int] = 2, 5
+    """The error is measured once in so many steps of an early stage, and of the last one. That costs
+    about as much as a product."""
     per_step: int = 10
     """So many count as one step of the solver, which takes about as many products."""
 
@@ -75,78 +76,75 @@ class AcceleratedStart(NamedTuple):
         loss, geometry = problem.loss_as(Rowwise), problem.geometry
         coef, intercept, _, candidates = position = first_position(problem, data, start, 0.0)
         mean = data.design.correlate(share) * float(problem.intercept)
-        design = data.design._replace(origin=data.design.origin + mean)
-        norm, objective = (
-            data.design.norms(problem.centred),
-            SmoothObjective.of(problem, data.spread),
-        )
-        thresholds, metric = objective.tangent, geometry.group_largest(norm * norm)
-
-        one, none = jnp.ones_like(intercept), jnp.int32(0)
+        centred = data.design._replace(origin=data.design.origin + mean)
+        design = centred if problem.intercept else problem.X
+        objective = SmoothObjective.of(problem, data.spread)
+        norm, thresholds = data.design.norms(problem.centred), objective.tangent
+        metric = geometry.group_largest(norm * norm)
+        inverse, one = divide(1, metric), jnp.ones_like(intercept)
 
         def step(state: _State) -> _State:
-            here = state.ahead
-            staged, at = (
-                objective._replace(tangent=state.multiple * thresholds),
-                loss.expand(here.residual),
-            )
+            here, at = state.ahead, loss.expand(state.ahead.residual)
+            staged = objective._replace(tangent=state.multiple * thresholds)
             pair, _ = staged.examine(here.coef, here.residual, at, design.correlate, norm)
-            score, correlation, due = (
-                pair.score,
-                pair.correlation,
-                state.steps % self.per_check == 0,
-            )
-            error = when(
-                due, lambda: relative_error(problem, data.spread, pair).total, jnp.inf * one
-            )
-            mean_score = jnp.sum(share * score) * float(problem.intercept)
+            mean_score = jnp.sum(share * pair.score) * float(problem.intercept)
 
             def attempt(part: Scalar) -> tuple[_Point, Scalar]:
                 length = part * self.growth * state.length
-                lengths = divide(length, metric)
-                aim = here.coef + lengths * correlation
-                coef = penalty.tangent_prox(aim, lengths, staged.tangent)
+                aim = here.coef + length * inverse * pair.correlation
+                coef = penalty.tangent_prox(aim, length * inverse, state.multiple * thresholds)
                 intercept = here.intercept + length * mean_score
                 residual = jnp.where(share > 0, data.y - intercept - design.times(coef), 0)
                 # A length is short enough if its inverse exceeds the curvature along the move.
-                turn = (loss.score(residual, share) - score) * (residual - here.residual)
+                turn = (loss.score(residual, share) - pair.score) * (residual - here.residual)
                 distance = jnp.sum(metric * (coef - here.coef) ** 2) + (length * mean_score) ** 2
                 gain = 1 - length * divide(jnp.sum(share * turn), distance)
                 return _Point(coef, intercept, residual), gain
 
-            untried = LineStep(0 * mean_score, here, 0 * mean_score, jnp.int32(0))
-            taken = backtrack(attempt, untried, state.running, self.max_trials)
-            new = select(taken.accepted, taken.point, state.point)
-            length = taken.length * self.growth * state.length
+            untried = LineStep(0 * one, here, 0 * one, jnp.int32(0))
+            length, new, _, _ = taken = backtrack(attempt, untried, state.running, self.max_trials)
 
+            def measured() -> tuple[Scalar, Flag]:
+                error = relative_error(problem, data.spread, pair).total
+                # With a ridge part a gap is a squared distance, and derivatives need the digits.
+                moved, size = (jnp.sum(metric * v * v) for v in (new.coef - here.coef, new.coef))
+                settled = moved <= jnp.maximum(limits.tol, rounding(one)) ** 2 * size
+                return error, (state.multiple == 1) & (error <= limits.tol / 2) & settled
+
+            due = state.steps % jnp.where(state.multiple > 1, *map(jnp.int32, self.per_check)) == 0
+            error, solved = when(due, measured, (jnp.inf * one, jnp.bool_(False)))
             next_stage = (state.multiple > 1) & (error < self.stage_error)
-            multiple = jnp.where(next_stage, self.stage_rate, 1) * state.multiple
             progress = next_stage | (error < state.record / 2)
-            record = jnp.where(next_stage, jnp.inf, jnp.where(progress, error, state.record))
             idle, steps = jnp.where(progress, 0, state.idle + 1), state.steps + 1
-            # With a ridge part a gap is the square of a distance, and derivatives need the digits.
-            moved, size = (jnp.sum(metric * v * v) for v in (new.coef - here.coef, new.coef))
-            settled = moved <= jnp.maximum(limits.tol, rounding(one)) ** 2 * size
-            solved = (state.multiple == 1) & (error <= limits.tol / 2) & settled
             has_steps = (idle < self.patience) & (steps // self.per_step < limits.steps // 2)
 
             uphill = jnp.sum(metric * (new.coef - here.coef) * (new.coef - state.point.coef)) < 0
             last = jnp.where(uphill, 1, state.momentum)
             momentum = (1 + jnp.sqrt(1 + 4 * last * last)) / 2
-            ahead = jax.tree.map(lambda a, b: a + (last - 1) / momentum * (a - b), new, state.point)
             running = taken.accepted & ~solved & has_steps
-            multiple = jnp.maximum(multiple, 1)
-            return _State(new, ahead, momentum, length, multiple, record, idle, steps, running)
+            push = jnp.where(running, (last - 1) / momentum, 0)
+            ahead = jax.tree.map(lambda a, b: a + push * (a - b), new, state.point)
+            return _State(
+                point=new,
+                ahead=select(solved, here, ahead),
+                momentum=momentum,
+                length=length * self.growth * state.length,
+                multiple=jnp.maximum(jnp.where(next_stage, self.stage_rate, 1) * state.multiple, 1),
+                record=jnp.where(next_stage, jnp.inf, jnp.where(progress, error, state.record)),
+                idle=idle,
+                steps=steps,
+                running=running,
+            )
 
         point = _Point(coef, intercept + jnp.sum(mean * coef), position.residual(data))
         length = 1 / or_one(jnp.sum(share * loss.expand(point.residual).safe_curvature))
         ratio = geometry.ratios(candidates.correlation, thresholds)
-        multiple = jnp.maximum(
-            self.stage_rate * jnp.max(jnp.where(geometry.penalized(thresholds), ratio, 0)), 1
-        )
-        live = limits.live & (limits.steps > 1)
+        largest_ratio = jnp.max(jnp.where(geometry.penalized(thresholds), ratio, 0))
+        multiple = jnp.maximum(self.stage_rate * largest_ratio, 1)
+        none, live = jnp.int32(0), limits.live & (limits.steps > 1)
         first = _State(point, point, one, length, multiple, jnp.inf * one, none, none, live)
         end = while_loop(lambda state: state.running, step, first)
-        coef, intercept, residual = end.point
+        is_finite = jnp.isfinite(loss.value(end.ahead.residual, share))
+        coef, intercept, residual = select(is_finite, end.ahead, point)
         intercept += data.intercept(coef) - jnp.sum(mean * coef)
         return Start(coef, loss.score(residual, share), intercept), end.steps // self.per_step

@@ -6,6 +6,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.sparse
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType
 from oracles import TALL, WIDE, assert_solves, central_difference, data_for, regression
@@ -218,3 +219,21 @@ def test_a_solve_and_its_gradient_neither_store_nor_visit_all_columns(loss, pena
     sizes = (getattr(value.aval, "size", 0) for step, _ in program for value in step.outvars)
     assert n <= max(sizes) <= 128 * n
     assert max(repeats for step, repeats in program if step.primitive.name == "fft") <= 128
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("y", "loss", "penalty"),
+    [
+        (np.sign(STEPS), rr.Logistic(), rr.Grouped(rr.L1(0.9 / SIZE), np.arange(SIZE) // 4)),
+        (np.round(abs(SPIKES)), rr.Poisson(), rr.L1(5 / SIZE, lower=0.0, upper=1.0)),
+    ],
+)
+def test_the_gradient_steps_lead_to_the_minimum_for_the_sparse_matrix(y, loss, penalty):
+    diagonals = [*-np.arange(4), *(SIZE - np.arange(1, 4))]
+    matrix = scipy.sparse.diags([*KERNEL, *KERNEL[1:]], diagonals, (SIZE, SIZE), "csc")
+    weights = np.arange(SIZE) % 3
+    ours, stored = (
+        rr.solve(X, y, loss, penalty, weights=weights) for X in (blur(KERNEL, SIZE), matrix)
+    )
+    assert ours.coef.any() and ours.objective == pytest.approx(float(stored.objective), rel=1e-7)
