@@ -65,8 +65,9 @@ class AcceleratedStart(NamedTuple):
     patience: int = 100
     """The steps end if so many do not halve the error."""
     per_check: tuple[int, int] = 2, 5
-    """The error is measured once in so many steps of an early stage, and of the last one. That costs
-    about as much as a product."""
+    """The error costs about as much as a product. So it is measured once in so many steps, of an
+    early stage and of the last one.
+    """
     per_step: int = 10
     """So many count as one step of the solver, which takes about as many products."""
 
