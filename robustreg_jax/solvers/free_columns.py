@@ -79,8 +79,11 @@ class _Regression(NamedTuple):
         # A tiny ridge takes the place of pivoting: it silences the exactly dependent combinations.
         ridge = epsilon(target) ** DEPENDENT * jnp.eye(scales.size, dtype=target.dtype)
         start = ridge, jnp.uint32(0), jnp.bool_(False)
-        loop = partial(while_loop, lambda state: (state[1] < chunks) & ~state[2], add_chunk)
-        triangle, _, curved = add_chunk(start) if chunks == 1 else loop(start)
+        triangle, _, curved = (
+            add_chunk(start)
+            if chunks == 1
+            else while_loop(lambda state: (state[1] < chunks) & ~state[2], add_chunk, start)
+        )
         return triangle, curved
 
 

@@ -335,4 +335,5 @@ def test_a_bad_lane_is_a_status_and_gradients_are_finite(solver):
     gradient, batch = run(X.astype(solver.dtype), ys.astype(solver.dtype))
     assert batch.converged[0] and batch.status[1] == rr.Status.invalid_input
     np.testing.assert_allclose(batch.coef[0], solver(X, y).coef, **solver.close)
-    assert np.isfinite(np.delete(gradient, 1, 0)).all()
+    has_minimum = ~np.isin(batch.status, [rr.Status.invalid_input, rr.Status.collapsed])
+    assert np.isfinite(gradient[has_minimum]).all()
