@@ -33,7 +33,8 @@ _NODE_ERROR = 1e-3
 """Any residuals give a valid interval, if they are nearly orthogonal to the other columns."""
 _NODE_ENTRIES = 2**22  # The regressions of one batch have at most so many rows and columns.
 _FLAT = 1e-3  # A direction is flat if it has less than this part of the usual curvature.
-_SMOOTHING_PASSES = 6  # The errors have then settled to within a few percent.
+_SMOOTHING_PASSES = 4
+"""With many rows the errors have then settled. With very few they would grow on and on."""
 
 
 class Influence(NamedTuple):
@@ -122,11 +123,13 @@ class Whitened(NamedTuple):
         That is induced smoothing (Brown and Wang 2005). Where a coefficient rests on few rows, the
         second derivative at the fit depends on which of them happen to lie near it. So it is
         replaced by a secant of the score, across three standard errors of the row's fitted value to
-        each side. A row that holds the fit by itself gets the curvature of reweighted least squares
-        at the far end.
+        each side. A row that holds the fit by itself keeps the curvature of reweighted least squares.
         """
         at, plain_leverage = expand(residual), jnp.minimum(mass * jnp.sum(self.basis**2, axis=1), 1)
-        usual = median(at.safe_curvature, self.weights)
+        # A row that the fit passes through by chance counts as one with a typical residual.
+        size = jnp.maximum(jnp.abs(residual), median(jnp.abs(residual), self.weights))
+        reweighted = expand(jnp.where(residual < 0, -size, size)).safe_curvature
+        usual = median(reweighted, self.weights)
 
         def smoothed(_: Array, curvature: Rows) -> Rows:
             moved = dot(self.basis, self.inverse(curvature, _FLAT * usual)[0])
@@ -135,16 +138,11 @@ class Whitened(NamedTuple):
             covariance = dot(terms.T * (self.weights * mass)[None], terms)
             reach = CUTOFF * root(jnp.sum(dot(self.basis, covariance) * self.basis, axis=1))
             reach = jnp.maximum(reach, epsilon(reach) ** 0.5 * jnp.abs(residual))
-            above, below = expand(residual + reach), expand(residual - reach)
-            secant = jnp.where(
-                reach > 0, divide(above.score - below.score, 2 * reach), at.curvature
-            )
-            reweighted = jnp.where(residual > 0, above.safe_curvature, below.safe_curvature)
+            rise = expand(residual + reach).score - expand(residual - reach).score
+            secant = jnp.where(reach > 0, divide(rise, 2 * reach), at.curvature)
             return secant + plain_leverage * (reweighted - secant)
 
-        return lax.fori_loop(
-            jnp.int32(0), jnp.int32(_SMOOTHING_PASSES), smoothed, at.safe_curvature
-        )
+        return lax.fori_loop(jnp.int32(0), jnp.int32(_SMOOTHING_PASSES), smoothed, reweighted)
 
 
 def by_lassos(
