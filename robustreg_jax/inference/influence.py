@@ -123,7 +123,8 @@ class Whitened(NamedTuple):
         That is induced smoothing (Brown and Wang 2005). Where a coefficient rests on few rows, the
         second derivative at the fit depends on which of them happen to lie near it. So it is
         replaced by a secant of the score, across three standard errors of the row's fitted value to
-        each side. A row that holds the fit by itself keeps the curvature of reweighted least squares.
+        each side. A row that holds the fit by itself keeps the curvature of reweighted least
+        squares.
         """
         at, plain_leverage = expand(residual), jnp.minimum(mass * jnp.sum(self.basis**2, axis=1), 1)
         # A row that the fit passes through by chance counts as one with a typical residual.
