@@ -21,6 +21,7 @@ from jaxtyping import Array
 
 from ..backend.arrays import LinearMap, Rows, Scalar, Vector
 from ..backend.devices import varying
+from ..data.design import Dense
 from ..linalg.arithmetic import divide, epsilon, or_one
 from ..linalg.iterative import split_conjugate_gradients
 from ..losses import MScaleLoss, PolyhedralLoss, SubsetLoss
@@ -305,7 +306,18 @@ def _differentiable_jvp(
     def near(problem: Problem) -> tuple[Iterate, Rows]:
         return solution_for(problem := weighted(problem)), problem.weights
 
-    result, (tangent, of_weights) = eqx.filter_jvp(near, primals[:1], tangents[:1])
+    moves = tangents[0]
+    if (
+        fixed.penalty.compares_coefficients
+        and isinstance(fixed.X, Dense)
+        and jax.tree.leaves(moves.X)
+    ):
+        # The coefficient of a column of zeros may lie anywhere between its neighbours, and jumps to
+        # one of them as soon as the column moves.
+        is_empty = jnp.all((fixed.X.dense == 0) | (fixed.weights[:, None] == 0), axis=0)
+        flags = jnp.tile(is_empty, len(fixed.y))
+        moves = eqx.tree_at(lambda problem: problem.X, moves, _spoiled(moves.X, flags, True))
+    result, (tangent, of_weights) = eqx.filter_jvp(near, primals[:1], (moves,))
     gave_up = (status == Status.max_steps.value) | (status == Status.stalled.value)
     is_near = gave_up & (best.error <= epsilon(best.error) ** _NEAR_MINIMUM)
     at_minimum = is_near | (status == Status.converged.value)

@@ -102,7 +102,13 @@ def test_both_modes_match_one_sided_differences(family, kind):
     if kind == "zero y" and family not in ("huber", "squared-groups", "tukey"):
         pytest.skip("with all residuals at a kink or with no scale, there is no derivative")
     if (family, kind) == ("trend", "zero column"):
-        pytest.skip("that coefficient may lie anywhere between its neighbours")
+        point, _ = special_point(loss, kind, 0)
+        direction = jax.tree.map(np.zeros_like, point) | {"X": np.ones_like(point["X"])}
+        _, tangent, pulled_back = run(point, direction, np.eye(P + 2)[P])
+        is_empty = ~np.any(point["X"], axis=0)
+        assert np.isnan(tangent[P]) and np.isnan(pulled_back["X"][:, is_empty]).all()
+        assert np.isfinite(pulled_back["X"][:, ~is_empty]).all()
+        return
     for seed in range(4):
         (point, moved), rng = special_point(loss, kind, seed), np.random.default_rng(seed)
         for name in moved:

@@ -59,7 +59,7 @@ def test_errors_and_warnings_name_the_response(count):
     X, Y = responses(count, (40, 3))
     with pytest.warns(rr.ConvergenceWarning, match="Column . of y: |64 columns of y"):
         rr.solve(X, Y, HUBER, max_steps=1)
-    with pytest.raises(ValueError, match=f"init has 2 rows .* but y has {count} columns"):
+    with pytest.raises(ValueError, match=f"init has 2 rows, but y has {count} columns"):
         rr.solve(X, Y, HUBER, init=np.zeros((2, 3)))
     Y[5, 2] = np.nan
     with pytest.raises(ValueError, match=r"Column 2 of y: y .*y\[5\] is nan"):
