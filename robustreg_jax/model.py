@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .backend import EntryPoint
+from .backend import StoredProgram
 from .backend.arrays import AnyArray, PerResult, Predictions, cast, device_array, on_host
 from .call import Options, Settings, prepare
 from .data.design import Dense
@@ -114,7 +114,7 @@ def _spread_over(penalty: Penalty, parameters: Parameters, picked: list[bool]) -
     return penalty.replaced(**{name: spread(name, fields[name], free[name]) for name in fields})
 
 
-@EntryPoint
+@StoredProgram
 def _solve(
     plain: Problem, parameters: Parameters, leaves: list[Array], settings: Settings
 ) -> ModelSolution:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .backend import Compiled, EntryPoint
+from .backend import Compiled, StoredProgram
 from .backend.arrays import (
     AnyArray,
     Coefs,
@@ -166,7 +166,7 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
 
-_solve = EntryPoint(solve_problem)
+_solve = StoredProgram(solve_problem)
 
 
 def _arguments(problem: Problem, settings: Settings, start: Start | None) -> tuple[Any, ...]:
@@ -287,7 +287,7 @@ def solve(
     return inputs.for_each_response(solved, least_batch=_LEAST_BATCH)
 
 
-@EntryPoint
+@StoredProgram
 def _objective(problem: Problem, settings: Settings, coef: Coefs) -> Scalar:
     valid, problem = is_valid(problem, settings), normalized(problem)
     residual, y, weights = problem.response - problem.X.times(coef), problem.y, problem.weights

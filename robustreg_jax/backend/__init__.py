@@ -1,3 +1,3 @@
 """How the code meets the machine: compiling and its cache, sharding, batching and threads."""
 
-from .entry_point import Compiled, EntryPoint, in_trace, sent
+from .programs import Compiled, StoredProgram, in_trace, sent

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import (
     AnyArray,
     CoefMask,
@@ -70,7 +70,7 @@ def require_finite(row: Any, column: Any, value: Any) -> None:
         raise ValueError(f"X must be finite, but X[{row}, {column}] is {float(value)}")
 
 
-@EntryPoint
+@StoredProgram
 def _first_fault(X: Matrix) -> tuple[Array, Array, Array]:
     """Return the row, column and value of the first entry that is not finite, or of any entry."""
     row = jnp.argmin(jnp.all(jnp.isfinite(X), axis=1))

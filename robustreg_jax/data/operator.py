@@ -20,7 +20,7 @@ from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Coefs, LinearMap, Matrix, Rows, Scalar, device_array, on_host
 from ..backend.control_flow import over_batches
 from ..backend.devices import varying
@@ -157,7 +157,7 @@ class Operator(Design):
         )
 
 
-@EntryPoint
+@StoredProgram
 def _mismatch(X: Operator) -> Scalar:
     """Return the relative difference of ⟨u, Xv⟩ and ⟨Xᵀu, v⟩, for random u and v."""
     u, v = (_noise(side, size, X.code.dtype) for side, size in enumerate(X.shape))
@@ -210,7 +210,7 @@ def read_operator(operator: Any) -> Operator:
     )
 
 
-@EntryPoint
+@StoredProgram
 def _entries(X: Design) -> Matrix:
     return X.dense
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int8, PRNGKeyArray
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import device_array, is_traced, on_host
 from ..backend.host import compiling_meanwhile
 from ..call import Options, prepare
@@ -95,7 +95,7 @@ def unscaled(
     )
 
 
-@EntryPoint
+@StoredProgram
 def in_data_units(
     scaled: ScaledProblem, raw: Problem, shifts: tuple[Shift, Shift], reasons: Int8[Array, " n"]
 ) -> FitResult:

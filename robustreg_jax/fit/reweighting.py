@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import while_loop
 from ..call import Settings
@@ -104,7 +104,7 @@ def summarize_reweighted(problem: Problem, outcome: Outcome, inliers: Rows) -> S
     return replace(solution, scale=_inlier_scale(problem, residual, weights, solution.coef))
 
 
-@EntryPoint
+@StoredProgram
 def reweighted_solution(problem: Problem, settings: Settings, raw: Solution) -> Solution:
     """Take the reweighting step for a trimmed solution of standardized data."""
     fixed, settings, raw = lax.stop_gradient((problem, settings, raw))

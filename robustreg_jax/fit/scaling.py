@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Rows, Scalar, cast, on_host
 from ..call import is_valid
 from ..data.design import Design
@@ -79,7 +79,7 @@ def _unit_with_derivatives(problem: Problem, choice: Choice, reweights: bool) ->
     return with_derivatives_of(choice.unit, before.next_unit(problem, residual))
 
 
-@EntryPoint
+@StoredProgram
 def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
     raw, valid = task.raw, is_valid(task.raw, task.settings)
     problem, units = standardized(raw, task.scales)
@@ -120,14 +120,14 @@ def searched(task: FitTask) -> ScaledProblem:
     return _swept(task, screened(rows, Purpose.quantile).problem.weights)
 
 
-@EntryPoint
+@StoredProgram
 def without_pilot(task: FitTask) -> ScaledProblem:
     """Standardize a problem whose y has no units, and so no scale to find."""
     problem, units = standardized(task.raw, task.scales)
     return ScaledProblem(replace(problem, X=None), None, units)
 
 
-@EntryPoint
+@StoredProgram
 def _pilot_factor(problem: Problem) -> Array:
     """Return factors for SCAD that leave the same columns free, and give it the same pivotal λ."""
     penalty = problem.separable
@@ -142,7 +142,7 @@ def s_loss(problem: Problem, used: Scalar) -> SScale:
     )
 
 
-@EntryPoint
+@StoredProgram
 def _for_s_fit(raw: Problem, scales: Scales) -> tuple[Problem, Units]:
     problem, units = standardized(raw, scales)
     loss = s_loss(problem, varying_columns(problem))
@@ -160,7 +160,7 @@ def _noise_scale(pilot: Problem, residual: Rows, used: Scalar) -> Scalar:
     return jnp.maximum(scale, or_one(LEAST_SCALE * spread))
 
 
-@EntryPoint
+@StoredProgram
 def _in_noise_units(X: Design, pilot: ScaledProblem) -> ScaledProblem:
     """Return the pilot with y in units of the scale of its residuals."""
     problem, start, units, *_ = pilot
@@ -197,7 +197,7 @@ def named_pilot(task: FitTask, name: str, unpenalized: bool) -> ScaledProblem:
     return _in_noise_units(raw.X, searched(pilot))
 
 
-@EntryPoint
+@StoredProgram
 def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """Put the task's problem in the units of the pilot, with a grid for the λ of a separable
     penalty.
@@ -228,7 +228,7 @@ def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     return ScaledProblem(replace(problem, X=None), start, units, lams)
 
 
-@EntryPoint
+@StoredProgram
 def scaled_sequence(raw: Problem) -> ScaledProblem:
     """Scale a sequence by its noise, which the differences of neighbours show without any fit."""
     weights, one = solver_weights(raw.weights), jnp.ones((), raw.y.dtype)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend import Compiled, EntryPoint
+from ..backend import Compiled, StoredProgram
 from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar
 from ..call import Settings
 from ..data.design import Design
@@ -121,7 +121,7 @@ def column_scales(X: Design, weights: Rows) -> tuple[Coefs, Coefs, Coefs]:
     return X.by_columns(describe, weights)
 
 
-@EntryPoint
+@StoredProgram
 def _measured(X: Design, y: Rows | None, weights: Rows) -> Scales:
     weights = solver_weights(weights)
     x_centre, x_scale, x_spread = column_scales(X, weights)
@@ -135,7 +135,7 @@ def scales_of(raw: Problem) -> Scales:
     return _measured(raw.X, raw.y if raw.loss.has_units else None, raw.weights)
 
 
-@EntryPoint
+@StoredProgram
 def copies_in(X: Design, y: Rows, weights: Rows, scales: Scales) -> Copies:
     """Find the copies among the standardized rows, whose order then does not depend on units."""
     X, y, weights, scales = lax.stop_gradient((X, y, solver_weights(weights), scales))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import EntryPoint, in_trace
+from ..backend import StoredProgram, in_trace
 from ..backend.arrays import device_array, on_host
 from ..call import Call
 from ..data.data import shortened
@@ -123,12 +123,12 @@ def _with_pilot(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) ->
     return _solved(call, scaled, plan.criterion, folds)
 
 
-@EntryPoint
+@StoredProgram
 def _on_inliers(raw: Problem, trimmed: Solution) -> Problem:
     return replace(raw.on_rows(jnp.where(trimmed.row_weights > 0, raw.weights, 0)), X=None)
 
 
-@EntryPoint
+@StoredProgram
 def _on_all_rows(raw: Problem, scaled: ScaledProblem) -> Problem:
     return replace(in_units(raw, scaled.units), penalty=scaled.problem.penalty, X=None)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import AnyArray, Coefs, Count, Flag, Matrix, RowIndex, Rows, Scalar, Vector
 from ..data.data import Shift
 from ..fit.diagnosis import residuals
@@ -282,7 +282,7 @@ def _without_estimate(
     return free > _UNSUPPORTED**2 * any_change, flat > _UNSUPPORTED * variance
 
 
-@EntryPoint
+@StoredProgram
 def answer(question: Question) -> Inference:
     """Return the table in the units of the data, for the padded columns."""
     problem, unit = normalized(question.problem), question.unit

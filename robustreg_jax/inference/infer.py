@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import AnyArray, Coefs, Count, Rows, Scalar, cast, is_traced, on_host
 from ..call import Call, Options, filled_settings, pick_solver, prepare
 from ..data.data import Data, Shift, scalar
@@ -63,13 +63,13 @@ def _has_few_rows(given: Data, penalty: Penalty, weight_kind: WeightKind) -> boo
     return bool(rows < _ROWS_TO_REFIT * (given.X.shape[1] + 1))
 
 
-@EntryPoint
+@StoredProgram
 def _only_bounds(bounds: dict[str, Array], x_scale: Coefs) -> Penalty:
     """Return the penalty that keeps a fit's bounds, for the columns as they were given."""
     return L1(0.0).replaced(**bounds).in_units(1 / x_scale)
 
 
-@EntryPoint
+@StoredProgram
 def _as_fitted(
     problem: Problem,
     fit: Solution,
@@ -103,7 +103,7 @@ def _as_fitted(
     return problem, fit, obstacle, mass, screened_out
 
 
-@EntryPoint
+@StoredProgram
 def _nearby_quantiles(problem: Problem) -> tuple[Problem, ...]:
     low, high = problem.loss_as(Pinball).slopes
     q = jnp.asarray(high / (high - low), problem.y.dtype)
@@ -111,12 +111,12 @@ def _nearby_quantiles(problem: Problem) -> tuple[Problem, ...]:
     return tuple(replace(problem, X=None, loss=Quantile(q + side * width)) for side in (-1, 1))
 
 
-@EntryPoint
+@StoredProgram
 def _s_loss(problem: Problem) -> SScale:
     return s_loss(problem, varying_columns(problem))
 
 
-@EntryPoint
+@StoredProgram
 def _efficient_loss(scale: Scalar) -> Tukey:
     return Tukey(float(Tukey().c) * or_one(scale))
 

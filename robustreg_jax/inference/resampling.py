@@ -16,7 +16,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..backend import Compiled, EntryPoint
+from ..backend import Compiled, StoredProgram
 from ..backend.arrays import (
     CoefMask,
     Count,
@@ -142,7 +142,7 @@ def _percentiles(
     return end(1), end(-1)
 
 
-@EntryPoint
+@StoredProgram
 def _resampled(
     weights: Rows, clusters: tuple[RowIndex, ...], key: Key, draws: int, weight_kind: WeightKind
 ) -> Float[Array, "draws n"]:
@@ -168,7 +168,7 @@ def _resampled(
     return jnp.where(all_hold(weight_requirements(weights)) & ~is_unclear, drawn, jnp.nan)
 
 
-@EntryPoint
+@StoredProgram
 def _as_bootstrap(cells: Solution, units: Units | None, shifts: tuple[Shift, Shift]) -> Bootstrap:
     """Return the draws in the units of the data, if those of a fit were used."""
     draws = Bootstrap(**fields_of(take(cells, (slice(None), 0))))
@@ -180,7 +180,7 @@ def _as_bootstrap(cells: Solution, units: Units | None, shifts: tuple[Shift, Shi
     return replace(draws, coef=coef, intercept=intercept, scale=units.y_scale * draws.scale)
 
 
-@EntryPoint
+@StoredProgram
 def _as_fitted(problem: Problem, units: Units, aside: Bool[Array, " n"]) -> Problem:
     """Return the standardized problem that a fit solved. Its penalty has those units already."""
     scaled = in_units(problem, units)
@@ -345,7 +345,7 @@ class _Halves(Samples):
         return solution.coef != 0, solution.status
 
 
-@EntryPoint
+@StoredProgram
 def _halves(weights: Rows, key: Key, pairs: int) -> Float[Array, "draws n"]:
     """Draw halves and their complements.
 
@@ -382,7 +382,7 @@ def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scal
     return jnp.min(jnp.where(is_covered & (factor * size * theta <= bound), tau, jnp.inf))
 
 
-@EntryPoint
+@StoredProgram
 def _chosen(
     problem: Problem, grid: Grid, cells: tuple[Array, Array], bound: Scalar
 ) -> StabilitySelection:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Int
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import AnyArray, Coefs, Count, Flag, Rows, Scalar
 from ..data.design import CentredDesign, Design
 from ..linalg.arithmetic import divide, epsilon, or_one
@@ -308,7 +308,7 @@ def normalized(problem: P) -> P:
     return replace(problem, known_location=problem.location())
 
 
-@EntryPoint
+@StoredProgram
 def _location(y: Rows, weights: Rows) -> tuple[Scalar, Scalar]:
     return centre_and_spread(*lax.stop_gradient((y, solver_weights(weights))))
 

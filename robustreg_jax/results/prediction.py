@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from ..backend import Compiled, EntryPoint
+from ..backend import Compiled, StoredProgram
 from ..backend.arrays import Matrix, Predictions, Rows, Scalar, Vector
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import ListWeights, centres_and_spreads, median, quantile
@@ -105,7 +105,7 @@ def interval_offsets(
     return _ends(z, weights, missed)[:, None] * new_scale[None]
 
 
-@EntryPoint
+@StoredProgram
 def interval_ends(
     fitted: Predictions, offsets: Array, has_link: bool
 ) -> tuple[Predictions, Predictions]:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import AnyArray, Coefs, RowIndex, Rows, Scalar, cast, on_host
 from ..backend.control_flow import over_batches
 from ..backend.devices import varying
@@ -225,7 +225,7 @@ def _requirements(level: AnyArray, margin: AnyArray) -> list[Requirement]:
     return [probability("level", level), above("margin", margin, 0)]
 
 
-@EntryPoint
+@StoredProgram
 def _pivotal_lambda(
     problem: Problem, settings: Settings, numbers: tuple[Scalar, Scalar], key: Key, draws: int
 ) -> Scalar:

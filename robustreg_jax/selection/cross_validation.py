@@ -9,7 +9,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Count, PerResult, on_host
 from ..call import Call, Options
 from ..data.data import shortened
@@ -82,7 +82,7 @@ def column_status(cells: CellScore, usable: Bool[Array, " folds"]) -> Int[Array,
     return jnp.max(jnp.where(usable[:, None] | ~jnp.any(usable), status, 0), axis=0)
 
 
-@EntryPoint
+@StoredProgram
 def _choose(grid: Grid, cells: CellScore, usable: Array) -> tuple[tuple[Array, ...], ...]:
     lams = grid.values
     mean, status = mean_over_folds(cells.value, usable), column_status(cells, usable)
@@ -106,7 +106,7 @@ def _choose(grid: Grid, cells: CellScore, usable: Array) -> tuple[tuple[Array, .
     return cells, (lams, mean, error), (lam_min, lam_1se, status[best])
 
 
-@EntryPoint
+@StoredProgram
 def _worse(status: Count, other: Count) -> Count:
     return jnp.maximum(status, other)
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import AnyArray, Count, RowIndex, Rows, Scalar, extended, host_array, on_host
 from ..backend.devices import check_fits
 from ..call import Call
@@ -63,7 +63,7 @@ def _bucket(call: Call, count: int) -> int:
     return count if count == 1 else call.padding.length(count, _SMALLEST_BUCKET)
 
 
-@EntryPoint
+@StoredProgram
 def random_masks(
     weights: Rows, labels: Rows | None, key: Key, numbers: Array, count: Count
 ) -> Array:
@@ -78,7 +78,7 @@ def random_masks(
     return (rank % count)[None] == numbers[:, None]
 
 
-@EntryPoint
+@StoredProgram
 def _masks_of_observations(
     observation: RowIndex, weights: Rows, labels: Rows | None, *draw: Any
 ) -> Array:
@@ -232,7 +232,7 @@ class Folds(Samples):
         return CellScore(value, objective, status, solution.steps)
 
 
-@EntryPoint
+@StoredProgram
 def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array, Array, Array]:
     masks, counts, _ = splits
     training = (~masks if counts is None else counts).astype(weights.dtype)

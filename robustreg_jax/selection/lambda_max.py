@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Count, Flag, Rows, Scalar, is_traced, on_host
 from ..backend.control_flow import while_loop
 from ..call import Call, Options, Settings, checked_penalty, is_valid, prepare
@@ -138,7 +138,7 @@ def _downwards(
     )
 
 
-@EntryPoint
+@StoredProgram
 def _first(problem: Problem, settings: Settings) -> _Search:
     valid, problem = is_valid(problem, settings), normalized(problem)
     slopes = unit_thresholds(problem)
@@ -163,7 +163,7 @@ def _first(problem: Problem, settings: Settings) -> _Search:
     return bracket, _trial_values(problem, bracket)
 
 
-@EntryPoint
+@StoredProgram
 def _narrowed(problem: Problem, tol: Scalar, last: _Bracket, solution: Solution) -> _Search:
     problem, held = normalized(problem), problem.penalty.penalized_part(solution.coef)
     slopes = unit_thresholds(problem)
@@ -217,7 +217,7 @@ def largest_lambda(call: Call) -> Largest:
     return Largest(state[0].lam, state[0].status)
 
 
-@EntryPoint
+@StoredProgram
 def _for_mix(lam: Scalar, l1_ratio: Scalar) -> Scalar:
     return jnp.where(lam == 0, 0, lam / lax.stop_gradient(l1_ratio))
 

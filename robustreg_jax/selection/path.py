@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import AnyArray, Count, Scalar, cast, on_host
 from ..backend.control_flow import take
 from ..call import Call, Options, checked_penalty, prepare
@@ -74,7 +74,7 @@ def _default_ratio(problem: Problem, top: Scalar) -> Scalar:
     return jnp.clip(least / top, epsilon(top) * _TALL_RATIO, WIDE_RATIO)
 
 
-@EntryPoint
+@StoredProgram
 def _descending(problem: Problem, top: Scalar, ratio: Scalar | None, blank: Grid) -> Array:
     problem, top = lax.stop_gradient((problem, jnp.where(top == 0, 1, top)))
     ratio = (_default_ratio(problem, top) if ratio is None else ratio).astype(top.dtype)
@@ -183,7 +183,7 @@ class Path(Solution):
         return head | {"best HBIC at": best.pop("at")} | best
 
 
-@EntryPoint
+@StoredProgram
 def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
     """Return the converged solution with the lowest criterion."""
     if criterion.ndim > 1:
@@ -194,7 +194,7 @@ def best_entry(path: S, criterion: Float[Array, "*batch m"]) -> S:
     return take(path, lax.argmin(criterion, 0, jnp.uint32))
 
 
-@EntryPoint
+@StoredProgram
 def _as_path(problem: Problem, values: Float[Array, " m"], cells: Solution) -> Path:
     solutions = take(cells, 0)
     bic, hbic = along_path(*lax.stop_gradient((problem, solutions)))

@@ -21,7 +21,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Count, Scalar, device_array, extended, on_host, placement
 from ..backend.control_flow import select, take
 from ..backend.devices import check_fits, map_over_devices, runs_on_cpu, shared_mesh, varying
@@ -334,7 +334,7 @@ def _run_groups(table: Table, groups: tuple[Slots, Start | None]) -> tuple[Start
     return lax.map(run_chains, groups)
 
 
-@EntryPoint
+@StoredProgram
 def run_slots(table: Table, slots: Slots, starts: Start | None) -> tuple[Start | None, Any]:
     """Solve the slots. Return where the chains ended, and the cells by group, step and lane."""
     if table.mesh is None:
@@ -349,7 +349,7 @@ def cell_index(table: Table, slots: Slots) -> Int[np.ndarray, "folds m"]:
     return np.pad(index, [(0, folds - len(index)), (0, 0)], "edge")
 
 
-@EntryPoint
+@StoredProgram
 def arrange(table: Table, parts: list[Any], index: Int[Array, "folds m"]) -> Any:
     """Order the cells by fold and value, from consecutive parts of what `run_slots` returns."""
     given = jnp.minimum(lax.iota(jnp.int32, table.grid.values.size), table.grid.count - 1)
@@ -394,7 +394,7 @@ def _training_problems(table: Table, count: int) -> list[Problem]:
     return [located(replace(problem, weights=jax.device_put(fold, place))) for fold in weights]
 
 
-@EntryPoint
+@StoredProgram
 def _scored(folds: Samples, problem: Problem, solution: Solution, fold: Int[Array, ""]) -> Any:
     return folds.cell(problem, solution, fold)
 

@@ -19,7 +19,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..backend import Compiled, EntryPoint, sent
+from ..backend import Compiled, StoredProgram, sent
 from ..backend.arrays import (
     AnyArray,
     Count,
@@ -146,7 +146,7 @@ class _Tuning(NamedTuple):
     best: Evaluation
 
 
-@EntryPoint
+@StoredProgram
 def _evaluate(
     objective: HeldOutError, position: Hyperparameters, starts: Start | None
 ) -> tuple[Evaluation, Start | None, History]:
@@ -272,7 +272,7 @@ def _has_slope(loss: Loss, penalty: Regularizer) -> Flag | bool:
     return (loss.dual_curvature > 0) | (isinstance(penalty, Penalty) and penalty.l1_ratio < 1)
 
 
-@EntryPoint
+@StoredProgram
 def _smoothed_loss(problem: Problem, solution: Solution) -> Loss:
     """Round the kinks of the loss over the scale of this solution's residuals."""
     problem, solution = lax.stop_gradient((normalized(problem), solution))
@@ -322,7 +322,7 @@ def _raise_unless_tunable(names: list[str], loss: Loss, penalty: Regularizer) ->
             )
 
 
-@EntryPoint
+@StoredProgram
 def _origin(loss: Loss, penalty: Regularizer, zeros: Hyperparameters) -> Hyperparameters:
     """Return the values in the shapes of `zeros`. One that cannot be tuned becomes NaN."""
     values = hyperparameters(loss, penalty)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int8
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import CoefMask, Coefs, Count, Flag, PerResult, RowIndex, Scalar
 from ..backend.control_flow import take, while_loop
 from ..call import Options, Settings, is_valid, solve_by_default
@@ -214,7 +214,7 @@ def _chosen(task: _SubgroupTask, problem: FusedProblem, first: Pilot, limits: Li
     return take(cells, index)._replace(steps=jnp.sum(cells.steps, dtype=jnp.int32))
 
 
-@EntryPoint
+@StoredProgram
 def _fit(task: _SubgroupTask) -> SubgroupFit:
     settings, valid = task.settings, is_valid(task.raw, task.settings)
     problem, first, units = _standardized(task, valid)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..backend import EntryPoint
+from ..backend import StoredProgram
 from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar, Vector, cast, on_host
 from ..backend.control_flow import over_batches, while_loop
 from ..backend.devices import runs_on_cpu
@@ -221,7 +221,7 @@ def fusion_grid(
     return jnp.concatenate([2 * _WIDEST * whole[None], lams])
 
 
-@EntryPoint
+@StoredProgram
 def _largest(problem: FusedProblem, settings: Settings) -> tuple[Scalar, Scalar, Count]:
     return largest_lambdas(normalized(problem), settings.tol, is_valid(problem, settings))
 
@@ -285,7 +285,7 @@ class SubgroupPath(SubgroupSolution):
         return best_entry(flat, flat.bic)
 
 
-@EntryPoint
+@StoredProgram
 def _path(
     problem: FusedProblem, settings: Settings, fusion_lams: Array | None, lams: Array | None
 ) -> SubgroupPath:

@@ -10,7 +10,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..backend import Compiled, EntryPoint
+from ..backend import Compiled, StoredProgram
 from ..backend.arrays import Flag, Predictions, Rows, cast, device_array, host_array, on_host
 from ..call import Call, Options, Settings, check_scalars, checked_penalty, prepare
 from ..data.data import one_per_row, scalar
@@ -226,7 +226,7 @@ def solved(
     return with_groups(problem, solution, solution.intercept)
 
 
-@EntryPoint
+@StoredProgram
 def _solve(problem: FusedProblem, settings: Settings, start: Start | None) -> SubgroupSolution:
     limits, problem = checked_limits(problem, settings, start), normalized(problem)
     return solved(problem, settings, start or first_start(problem, limits.live), limits)

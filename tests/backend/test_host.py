@@ -18,9 +18,9 @@ from robustreg_jax.backend import Compiled, host
 PRELUDE = """
 import os, signal, threading, time
 import jax, jax.numpy as jnp, numpy as np
-from robustreg_jax.backend import Compiled, entry_point, host
+from robustreg_jax.backend import Compiled, programs, host
 
-entry_point._LEAST_SOLVER = 0
+programs._LEAST_SOLVER = 0
 A = np.ones((100, 100), np.float32)
 loop = Compiled(lambda A, n: jax.lax.fori_loop(0, n, lambda _, x: jnp.tanh(A @ x), A[0]))
 short, endless = np.int32(1), np.int32(2**31 - 1)

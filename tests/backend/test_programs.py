@@ -18,9 +18,9 @@ import pytest
 from jax.extend.backend import get_backend
 
 import robustreg_jax as rr
-from robustreg_jax.backend import cache, devices, entry_point, host
+from robustreg_jax.backend import cache, devices, host, programs
 
-X, FLIP = np.linspace(-3, 3, 7), entry_point.Compiled(jnp.flip)
+X, FLIP = np.linspace(-3, 3, 7), programs.Compiled(jnp.flip)
 
 
 def small_program(x=X):
@@ -31,14 +31,14 @@ def small_program(x=X):
 @pytest.fixture
 def compiled(monkeypatch):
     """A list with one entry for each compilation. The programs in memory start afresh."""
-    calls, compile_program = [], entry_point.compile_program
+    calls, compile_program = [], programs.compile_program
 
     def counted(*arguments):
         calls.append(1)
         return compile_program(*arguments)
 
-    monkeypatch.setattr(entry_point, "compile_program", counted)
-    monkeypatch.setattr(entry_point, "PROGRAMS", cache.Store(10**6))
+    monkeypatch.setattr(programs, "compile_program", counted)
+    monkeypatch.setattr(programs, "PROGRAMS", cache.Store(10**6))
     return calls
 
 
@@ -50,7 +50,7 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(compiled, call=small_program):
     """Whether a new process would have to compile."""
-    entry_point.PROGRAMS.cache_clear()
+    programs.PROGRAMS.cache_clear()
     compiled.clear()
     call()
     return bool(compiled)
@@ -157,10 +157,10 @@ class Scaled(rr.Penalty):
 
 
 def test_a_users_own_term_is_never_served_from_disk(compiled, folder, monkeypatch):
-    value = entry_point.Compiled(rr.Penalty.value)
+    value = programs.Compiled(rr.Penalty.value)
     for slope in 1.0, 2.0:
         monkeypatch.setattr(Scaled, "slope", slope)
-        entry_point.PROGRAMS.cache_clear()
+        programs.PROGRAMS.cache_clear()
         assert value(Scaled(np.float64(1)), X) == pytest.approx(slope * np.abs(X).sum())
     assert not list(folder.iterdir())
 
@@ -169,8 +169,8 @@ def test_a_users_own_term_is_never_served_from_disk(compiled, folder, monkeypatc
 def test_processes_share_the_folder_with_each_other_and_with_the_cache_of_jax(folder):
     script = (
         "import sys, numpy as np, robustreg_jax as rr;"
-        "from robustreg_jax.backend import entry_point;"
-        "entry_point.compile_program = sys.argv[1] == 'compile' and entry_point.compile_program;"
+        "from robustreg_jax.backend import programs;"
+        "programs.compile_program = sys.argv[1] == 'compile' and programs.compile_program;"
         "X = np.random.default_rng(0).normal(size=(30, 3));"
         "print(*np.round(rr.solve(X, X @ [1, 2, 3], rr.Squared()).coef.tolist(), 3))"
     )
@@ -197,7 +197,7 @@ def test_the_store_frees_our_oldest_programs_and_no_others(compiled, monkeypatch
     traces = []
     users = jax.jit(lambda x: traces.append(1) or x + 1)
     users(X)
-    entry_point.PROGRAMS.capacity = 8 * cache.Store.overhead
+    programs.PROGRAMS.capacity = 8 * cache.Store.overhead
     gc.collect()
     before = len(get_backend().live_executables())
     for size in range(8, 28):
@@ -261,7 +261,7 @@ def test_what_cannot_fit_is_refused_before_it_compiles(compiled, monkeypatch):
 def test_what_could_not_be_foreseen_is_refused_before_it_runs(monkeypatch):
     monkeypatch.setattr(devices, "_host_limit", lambda: 16e9)
     with pytest.raises(MemoryError, match=r"would need 80\.0 GB of memory, but there are 16\.0"):
-        entry_point.Compiled(jnp.outer)(np.ones(10**5), np.ones(10**5))
+        programs.Compiled(jnp.outer)(np.ones(10**5), np.ones(10**5))
 
 
 def test_only_a_device_of_this_host_is_asked_for_its_memory(monkeypatch):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import EntryPoint
+from ...backend import StoredProgram
 from ...backend.arrays import Count, Flag, Matrix, Rows, Scalar, Vector, cast
 from ...backend.control_flow import select, when, while_loop
 from ...call import Settings, is_valid
@@ -252,7 +252,7 @@ def _grid(penalty: Penalty) -> Float[Array, " m"]:
     return penalty.lam * jnp.exp2(jnp.asarray(_OCTAVES, penalty.lam.dtype) * (2 - penalty.l1_ratio))
 
 
-@EntryPoint
+@StoredProgram
 def _default_fit(
     raw: Problem, scales: Scales, settings: Settings, chooses_rate: bool
 ) -> ScaledProblem:
@@ -307,7 +307,7 @@ def compile_default_fit(task: FitTask, plan: FitPlan) -> None:
     _default_fit.prepared_for(*_arguments(task, plan))
 
 
-@EntryPoint
+@StoredProgram
 def with_default_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     """Pair the task's own loss with the penalty of the default fit, which is its pilot.
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int8
 
-from ...backend import EntryPoint
+from ...backend import StoredProgram
 from ...backend.arrays import CoefMask, Count, Matrix, Rows, Scalar, Vector
 from ...backend.control_flow import when, while_loop
 from ...data.design import Design
@@ -245,7 +245,7 @@ def _screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -
     return reasons
 
 
-@EntryPoint
+@StoredProgram
 def _on_log_scale(
     y: Rows, weights: Rows, offset: Rows | None, are_counts: bool
 ) -> tuple[Rows, Rows]:
@@ -264,7 +264,7 @@ def _on_log_scale(
     return (response - centre) / or_one(spread), least_error / or_one(spread)
 
 
-@EntryPoint
+@StoredProgram
 def _screen(
     X: Design, response: Response, weights: Rows, scales: Scales, copies: Copies
 ) -> tuple[Rows, Reasons]:
@@ -277,7 +277,7 @@ def _screen(
     return jnp.where(reasons == Reason.kept.value, weights, 0), reasons
 
 
-@EntryPoint
+@StoredProgram
 def _screen_sequence(y: Rows, weights: Rows) -> tuple[Rows, Reasons]:
     """Set aside the short stretches between two opposite jumps, which lie off the others.
 

@@ -1,8 +1,8 @@
 """The library's `jax.jit`, for every function that the host calls.
 
 Outside a trace, `Compiled` finds its program in memory or on disk (see `cache`), or else compiles
-it with options that make that quick on a CPU. Inside a trace it is `jax.jit` itself. `EntryPoint`
-also takes sharded arguments.
+it with options that make that quick on a CPU. Inside a trace it is `jax.jit` itself.
+`StoredProgram` also takes sharded arguments.
 """
 
 import contextlib
@@ -255,7 +255,7 @@ class Compiled(Generic[R]):
         return lambda *arguments: _launch(program, _flatten(arguments)[0])
 
 
-class EntryPoint(Compiled[R]):
+class StoredProgram(Compiled[R]):
     """A `Compiled` function whose arguments may be sharded. Its results are replicated."""
 
     def _call(self, *arguments: Any) -> R:
