@@ -28,10 +28,10 @@ from .penalties import L1, Penalty, Regularizer
 from .problem.hyperparameters import terms_with
 from .problem.linear import Outcome, Problem, Start, Status, weight_requirements
 from .results.solution import Solution
-from .solvers import PPMM, BlockDescent, Limits, MultiStart, ProximalNewton, Solver, minimize
+from .solvers import ADMM, PPMM, BlockDescent, Limits, MultiStart, ProximalNewton, Solver, minimize
 from .terms import Requirement, all_hold, declared, finite, nonnegative, raise_unless, warn
 
-_SOLVERS = PPMM(), ProximalNewton(), MultiStart(), BlockDescent()
+_SOLVERS = PPMM(), ADMM(), ProximalNewton(), MultiStart(), BlockDescent()
 """The first one that handles a loss and a penalty is their default."""
 
 _DEFAULT_TOL = {4: 2e-5, 8: 1e-8}  # By bytes per float. Solves reach these with room to spare.

@@ -195,7 +195,9 @@ def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
     if not (is_set and _is_matrix(validation[0])):
         mask = numeric("validation", validation)
         if mask.dtype != bool or mask.shape != (n,):
-            raise ValueError(f"validation must be (X, y), (X, y, weights) or {n} booleans")
+            raise ValueError(
+                f"validation must be (X, y), (X, y, weights) or a mask of {n} booleans"
+            )
         return mask
     try:
         X, y, weights, offset = (*validation, None, None)[:4]

@@ -12,6 +12,8 @@ from ..terms import flag, one_of
 from .screen import Purpose
 
 _MM_ROWS = 2  # With fewer rows for each coefficient, the MM-estimator gets a penalty by default.
+SLIGHT_RIDGE = 0.999
+"""With this `l1_ratio` the slopes stay finite where columns separate the classes."""
 
 
 class FitPlan(NamedTuple):
@@ -117,6 +119,9 @@ def plan_fit(
     if is_mm and given.weighted_rows() >= _MM_ROWS * (p + 1):
         penalty = None
     unpenalized, penalty = penalty is None, SCAD() if is_auto(penalty) else penalty
+    if open_penalty and isinstance(loss, Loss) and loss.classifies and not unpenalized:
+        # SCAD and the loss are both flat far out, so only a ridge part gives them a minimum.
+        penalty = SCAD(l1_ratio=SLIGHT_RIDGE)
     if open_loss:
         loss = _auto_loss(penalty, criterion, solver, identity)
     chooses_rate = isinstance(loss, Loss) and loss.is_unset and not identity

@@ -22,11 +22,12 @@ from .projections import block_means, pool
 
 
 def frequencies(weights: Rows) -> Rows:
-    """Read weights as repeat counts, scaled up if they sum to less than the number of positive
-    ones.
-    """
+    """Read weights as repeat counts. Positive ones that average below 1 are scaled up to that."""
     count = jnp.sum(weights > 0, dtype=weights.dtype)
-    return weights * jnp.maximum(1, divide(count, jnp.sum(weights)))
+    factor = jnp.maximum(1, divide(count, jnp.sum(weights)))
+    # A weight of zero may have NaN as its derivative, which must not reach the others by the
+    # factor.
+    return jnp.where(weights == 0, weights * lax.stop_gradient(factor), weights * factor)
 
 
 def sorted_scores(weights: Rows) -> Rows:

@@ -1,7 +1,7 @@
 """What all results share: the facts of their `Source`, and a readable `repr` and `summary`."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,9 +36,9 @@ class Result(Stored):
     """A result, which knows its source and can say in words what it holds."""
 
     _source: Source = eqx.field(default=Source(), static=True, kw_only=True, repr=False)
-    _index: ClassVar[np.ndarray | None] = None
-    """A summary names the rows by these labels. They are an attribute of the instance and no field,
-    or results for different rows could not be stacked. So after `jit` it gives positions."""
+    __slots__ = ("_index",)
+    """A summary names the rows by these labels. They are no field, or results for different rows
+    could not be stacked, and a pickle would hold them. So after `jit` it gives positions."""
 
     @property
     def feature_names(self) -> tuple[str, ...] | None:
@@ -47,10 +47,6 @@ class Result(Stored):
         if encoding is None or are_positions(labels := encoding.labels):
             return None
         return tuple(map(str, labels))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the labels of the rows, which may name people."""
-        return {name: value for name, value in super().__getstate__().items() if name != "_index"}
 
     def _upgraded(self, state: dict[str, Any], number: int) -> dict[str, Any]:
         return upgraded(state, number)
@@ -74,7 +70,8 @@ class Result(Stored):
     def _marked(self, flags: Any) -> str:
         """Say how many rows are flagged, and which."""
         rows = np.flatnonzero(flags)
-        word, labels = ("rows", rows) if self._index is None else ("index", self._index[rows])
+        index = getattr(self, "_index", None)
+        word, labels = ("rows", rows) if index is None else ("index", index[rows])
         return f"{len(rows)} of {len(flags)}" + f": {word} {listed(labels)}" * bool(len(rows))
 
     @property
@@ -107,7 +104,9 @@ class Result(Stored):
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")
-        facts = with_source(jax.device_get(self), None, self._index)._summary_facts(names)
+        facts = with_source(
+            jax.device_get(self), None, getattr(self, "_index", None)
+        )._summary_facts(names)
         width = max(map(len, facts)) + 2
         new_line = "\n" + " " * (width + 2)
         lines = (
@@ -125,7 +124,9 @@ def with_source(result: R, source: Source | None, index: np.ndarray | None) -> R
         return result
     parts = {name: part for name, part in vars(result).items() if isinstance(part, Result)}
     within = {name: with_source(part, source, index) for name, part in parts.items()}
-    return result.replaced(**within, _source=source or result._source, _index=index)
+    result = result.replaced(**within, _source=source or result._source)
+    object.__setattr__(result, "_index", index)
+    return result
 
 
 class Solved(Result):

@@ -23,6 +23,7 @@ from ...losses import Expansion, Huber, LogLinkLoss, NoisyLogistic, Rowwise, Smo
 from ...losses.base import HUBER, LEAST_SCALE, Loss, ResponseFamily
 from ...problem.linear import Problem
 from ..diagnosis import MOST_LEVERAGE
+from ..plan import SLIGHT_RIDGE
 
 _LEAST_CURVATURE = 1e-4
 """It bounds a Newton step where the classes are separated, or a cell has only zero counts."""
@@ -213,7 +214,7 @@ class _Labels(Noise):
 
     reweightings: ClassVar[int] = 4
     least_precision: ClassVar[float] = 1e-2  # Separated classes would drive the slopes on and on.
-    l1_ratio: ClassVar[float] = 0.999
+    l1_ratio: ClassVar[float] = SLIGHT_RIDGE
 
     def null_parameter(self) -> Scalar:
         return jnp.nan_to_num(self.known)
@@ -275,7 +276,7 @@ class Deviances(Noise):
 
     reweightings: ClassVar[int] = 4
     least_precision: ClassVar[float] = 1e-2  # A cell of zeros would drive its slope on and on.
-    l1_ratio: ClassVar[float] = 0.999
+    l1_ratio: ClassVar[float] = SLIGHT_RIDGE
     cap: ClassVar[float] = 5.0
     """Under a robust loss, no row costs a fit more than one at so many scales of the deviances."""
 
