@@ -127,6 +127,8 @@ class Frame(NamedTuple):
     @staticmethod
     def of(name: str, value: Any) -> "Frame | None":
         """Wrap a frame, or a series as its only column. Anything else gives `None`."""
+        if value is None or isinstance(value, np.ndarray | float | int):
+            return None
         if nw.dependencies.is_pandas_like_dataframe(value):
             positions = [str(j) for j in range(value.shape[1])]
             table = nw.from_native(value.set_axis(positions, axis=1), eager_only=True)
