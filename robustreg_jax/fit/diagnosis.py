@@ -123,7 +123,8 @@ def held_out_rows(problem: Problem, solution: Solution, df: Scalar | None, kept:
     df = _degrees_of_freedom(problem, solution.coef) if df is None else df
     n, loss = problem.observations, problem.loss
     residual = residuals(problem, solution.coef, solution.intercept)
-    fitted = jnp.where(problem.weights > 0, loss.working_response(problem.y) - residual, 0)
+    fitted = solution.intercept + problem.X.times(solution.coef)
+    fitted += 0 if problem.offset is None else problem.offset
     residual = residual if loss.has_units else problem.y - jnp.exp(fitted)
     # The root tames outliers. A column counts if it stands out among as many useless ones.
     share, size = kept / jnp.sum(kept), root(jnp.abs(jnp.where(kept > 0, residual, 0)))
@@ -134,8 +135,8 @@ def held_out_rows(problem: Problem, solution: Solution, df: Scalar | None, kept:
     direction *= float(problem.intercept or not problem.centred)
     # Generalized cross-validation gives all rows the same leverage.
     leverage = jnp.minimum((df + float(problem.intercept)) / n, MOST_LEVERAGE)
-    if loss.has_units:  # A new row's fitted value is not drawn towards its y either.
-        fitted -= residual * leverage / (1 - leverage)
+    if loss.has_units:  # The slopes do not draw a new row's fitted value towards its y either.
+        fitted -= residual * jnp.minimum(df / n, leverage) / (1 - leverage)
     features = jnp.stack([fitted, problem.X.times(direction)])
     weights = problem.weights * (n / jnp.sum(problem.weights))
     return HeldOut(residual / (1 - leverage), weights, features, direction)

@@ -38,6 +38,12 @@ def test_they_cover_where_the_noise_is_small_and_where_it_is_large():
         model.predict_interval(X, 90)
 
 
+def test_a_fit_with_no_variables_gives_the_quantiles_of_y():
+    X, y = np.random.default_rng(0).normal(size=(200, 3)), np.random.default_rng(1).normal(size=200)
+    ends = rr.fit(X, y, "huber", rr.L1(10.0)).predict_interval(X, 0.9)
+    np.testing.assert_allclose(np.mean(ends, axis=1), np.quantile(y, [0.05, 0.95]), atol=0.15)
+
+
 def test_each_response_has_its_own_under_jit():
     X, y = sample(0, 200)
     both = jax.jit(lambda model: model.predict_interval(X[:5]))(rr.fit(X, np.c_[y, -2 * y]))

@@ -280,6 +280,8 @@ def _default_fit(
     df = chosen.df + jnp.where(
         chosen.family == Family.scad.value, jnp.maximum(chosen.search_df, 0), 0
     )
+    # The winner among many fits has had luck in its held-out error, in proportion to √df.
+    df += jnp.sqrt(chosen.df) / 2
     return ScaledProblem(replace(problem, X=None), solution, units, lams, df)  # pyright: ignore[reportArgumentType]
 
 
