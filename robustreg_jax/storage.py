@@ -36,7 +36,7 @@ T = TypeVar("T")
 _RANK_SMOOTHINGS = 0.0, 0.5  # Those that "auto" gave the rank loss, without and with ties in y.
 _OLD_MODULES = """
     core.categories core.data core.model_problem core.solution inference.bootstrap
-    inference.stability linalg.differences losses.l2e losses.quantile losses.rank losses.s_scale
+    linalg.differences losses.l2e losses.quantile losses.rank losses.s_scale
     losses.trimmed parameters penalties.distance penalties.grouped prox.groups prox.isotonic
     prox.pooling prox.rank prox.repeats prox.trimmed selection.fit selection.fit_result
     selection.grid selection.pivotal

@@ -19,7 +19,7 @@ from ..linalg.sums import dot
 from ..losses import Absolute, Differentiable, Pinball, Rowwise
 from ..losses.high_breakdown import SScale, Tangent
 from ..penalties.base import UNBOUNDED
-from ..problem.linear import Problem, Status, centre, normalized
+from ..problem.linear import Problem, Status, as_ended, centre, normalized
 from ..results.solution import Solution
 from .influence import Influence, Whitened, by_lassos
 from .result import Estimates, Inference, Obstacle
@@ -221,7 +221,9 @@ def _table_obstacle(question: Question, linear: _Linearized, df: Scalar) -> Coun
         other.status for other in (*question.neighbours, question.s_fit, question.mm_fit) if other
     ]
     unsolved = (
-        ~has_ended(status) | (sum(others) != Status.converged.value) | ~jnp.asarray(linear.solved)
+        (as_ended(status) != Status.converged.value)
+        | (sum(others) != Status.converged.value)
+        | ~jnp.asarray(linear.solved)
     )
     found = _first_that_applies(
         (Obstacle.invalid_input, status == Status.invalid_input.value),
@@ -232,11 +234,6 @@ def _table_obstacle(question: Question, linear: _Linearized, df: Scalar) -> Coun
         (Obstacle.few_clusters, df < _LEAST_DF),
     )
     return jnp.where(question.obstacle != Obstacle.none.value, question.obstacle, found)
-
-
-def has_ended(status: Count) -> Flag:
-    """Whether a solve has converged, in all the directions in which its loss has a minimum."""
-    return (status == Status.converged.value) | (status == Status.unbounded.value)
 
 
 def _with_doubtful_rows(problem: Problem, question: Question) -> Problem:

@@ -21,7 +21,7 @@ from ..linalg.quantiles import median
 from ..losses import Loss, Pinball, Quantile, ScaleLoss, Squared, SubsetLoss, Tukey
 from ..losses.high_breakdown import MScaleLoss, SScale
 from ..penalties import L1, Penalty
-from ..problem.linear import Problem, Start, normalized
+from ..problem.linear import Problem, Start, Status, as_ended, normalized
 from ..results.base import Result
 from ..results.fit import FitResult
 from ..results.solution import Solution
@@ -29,7 +29,7 @@ from ..selection.criteria import varying_columns
 from ..solve import compiled_solve
 from ..solvers import MultiStart
 from ..terms import fields_of, one_of, positive_integer, probability, raise_unless
-from .errors import Errors, Question, answer, has_ended
+from .errors import Errors, Question, answer
 from .result import REASONS, WHICH_WEIGHTS, Inference, Obstacle, refusal
 from .sample import WeightKind, are_sampling, as_observations, cluster_numbers, read_kind
 from .scores import quantile_width
@@ -97,7 +97,8 @@ def _as_fitted(
     counts = jnp.where(jnp.abs(centred) > least, problem.weights * jnp.abs(fit.dual), 0)
     disagrees = jnp.sum(counts * jnp.sign(centred * fit.dual)) < jnp.sum(counts) / 2
     obstacle = jnp.where(disagrees & problem.loss.has_units, jnp.int32(Obstacle.other_data), 0)
-    obstacle = jnp.where(has_ended(fit.status), obstacle, Obstacle.unconverged.value)
+    has_ended = as_ended(fit.status) == Status.converged.value
+    obstacle = jnp.where(has_ended, obstacle, Obstacle.unconverged.value)
     obstacle = jnp.where(is_unclear, Obstacle.weight_kind.value, obstacle)
     problem = replace(problem, weights=jnp.where(aside, 0, whole.weights))
     return problem, fit, obstacle, mass, screened_out

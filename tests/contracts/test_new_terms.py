@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from oracles import regression
+from oracles import Factored, regression
 
 import robustreg_jax as rr
-from robustreg_jax.data.design import Design
 from robustreg_jax.losses import LogLinkLoss
 
 
@@ -17,23 +16,6 @@ class Gamma(LogLinkLoss):
 
     def half_deviance(self, y, mean):
         return y / mean - 1 - jnp.log(y / mean)
-
-
-class Factored(Design):
-    """X = left @ right, given by its products alone."""
-
-    left: jax.Array
-    right: jax.Array
-
-    @property
-    def shape(self):
-        return len(self.left), self.right.shape[1]
-
-    def times(self, coef):
-        return coef @ self.right.T @ self.left.T
-
-    def correlate(self, rows):
-        return rows @ self.left @ self.right
 
 
 def amounts(unit=1.0, n=200):

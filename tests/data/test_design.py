@@ -5,23 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import Factored
 
-from robustreg_jax.data.design import Dense, Design
-
-
-class Factored(Design):
-    left: jax.Array
-    right: jax.Array
-
-    @property
-    def shape(self):
-        return len(self.left), self.right.shape[1]
-
-    def times(self, coef):
-        return coef @ self.right.T @ self.left.T
-
-    def correlate(self, rows):
-        return rows @ self.left @ self.right
+from robustreg_jax.data.design import Dense
 
 
 def test_the_defaults_agree_with_an_array():

@@ -6,7 +6,8 @@ import pytest
 from oracles import regression
 
 import robustreg_jax as rr
-from robustreg_jax.inference.resampling import _halves, _resampled
+from robustreg_jax.inference.resampling import _resampled
+from robustreg_jax.inference.stability import _halves
 from robustreg_jax.linalg.random import read_key
 
 HUBER, SQUARED, KEY = rr.Huber(), rr.Squared(), read_key(None)
