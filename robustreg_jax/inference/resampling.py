@@ -248,6 +248,11 @@ def bootstrap(
         call, units = _prepared(inputs, Options(solver, tol, max_steps, key), clusters)
         problem, ways = call.problem, cluster_numbers(clusters, call)
         count = checked_draws(draws, call, problem.width + 3 * len(problem.y))
+        if problem.X.identity and not problem.penalty.ordered:
+            raise ValueError(
+                f"with X=None and {type(problem.penalty).__name__}, each coefficient rests on one "
+                "row, and so has no interval: use a structure that ties neighbours together"
+            )
         if not call.traced and are_sampling(on_host(inputs.data.weights), weight_kind)[1]:
             raise ValueError(WHICH_WEIGHTS)
         # The solution for all rows is the start of every draw, which the solver may overrule.

@@ -89,6 +89,11 @@ def test_the_draws_of_a_fit_are_in_the_units_of_the_data_and_without_its_bad_row
         rr.bootstrap(X[1:], y[1:], model)
 
 
+def test_coefficients_that_each_rest_on_one_row_are_refused():
+    with pytest.raises(ValueError, match="each coefficient rests on one row"):
+        rr.bootstrap(None, regression(0)[1], HUBER, rr.L1(0.01))
+
+
 def test_a_slope_whose_optimum_is_infinite_is_refused():
     X, y = regression(0, (40, 3))
     X[:, 2] = (y > 0) & (np.arange(40) < 12)
