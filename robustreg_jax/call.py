@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from .backend import in_trace
+from .backend import Compiled, in_trace
 from .backend.arrays import AnyArray, Count, Flag, Scalar, cast, on_host, placement
 from .backend.devices import shard_count
 from .backend.host import one_blas_thread
@@ -23,6 +23,7 @@ from .data.design import Design
 from .data.frames import numeric
 from .entry import Inputs
 from .linalg.random import read_key
+from .linalg.sums import dot
 from .losses import LogLinkLoss, Loss
 from .penalties import L1, Penalty, Regularizer
 from .problem.hyperparameters import terms_with
@@ -82,6 +83,12 @@ class Settings(NamedTuple):
         return Settings(solver, self.tol, np.int32(solver.default_max_steps))  # pyright: ignore[reportArgumentType]
 
 
+@Compiled
+def _at_zero(coef: Float[Array, "*b p"], intercept: Array, shifts: tuple[Shift, Shift]) -> Array:
+    high, low = (y - dot(coef, x[: coef.shape[-1]]) for x, y in zip(*shifts, strict=True))
+    return intercept + low + high
+
+
 class Call(NamedTuple):
     """A call's arguments, cast, and checked as far as they are known."""
 
@@ -94,6 +101,8 @@ class Call(NamedTuple):
     """These origins were taken out of X and y before the cast."""
     offset: AnyArray | None = None
     """The offset is kept here, cast and padded, even if it was taken from y."""
+    restores_origin: bool = False
+    """Whether the entry point knows nothing of the `shifts`, and leaves them to the call."""
 
     def raise_for_data(self) -> NoReturn:
         """Name the cause of a solve that could not start, though the checks on the host held."""
@@ -165,7 +174,13 @@ class Call(NamedTuple):
         terms = jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, batch + leaf.shape), terms)
         terms = terms if self.traced else jax.device_put(terms, placement(solution.status))
         loss, penalty = terms_with(terms[0], terms[1], chosen) if chosen else terms
-        return solution.replaced(loss=loss, penalty=penalty)
+        return self.about_zero(solution).replaced(loss=loss, penalty=penalty)
+
+    def about_zero(self, solution: S) -> S:
+        """Move the intercept back from any origins that were taken out of X and y."""
+        if not (self.restores_origin and self.problem.intercept):
+            return solution
+        return solution.replaced(intercept=_at_zero(solution.coef, solution.intercept, self.shifts))
 
 
 def check_scalars(name: str, term: Any) -> None:
@@ -238,11 +253,11 @@ def pick_solver(
 
 
 def solve_by_default(
-    problem: Problem, start: Start | None, tol: Scalar, live: Flag, steps: int | None = None
+    problem: Problem, start: Start | None, tol: Scalar, live: Flag, steps: Count | int | None = None
 ) -> Outcome:
     """Minimize with the default solver, as a part of a procedure. Its step limit is the default."""
     solver = pick_solver(None, problem.X, problem.loss, problem.penalty)
-    limits = Limits(tol, jnp.int32(steps or solver.default_max_steps), live)
+    limits = Limits(tol, jnp.int32(solver.default_max_steps if steps is None else steps), live)
     return minimize(solver, problem, start, limits)
 
 
@@ -292,7 +307,7 @@ def prepare(
     inputs: Inputs,
     options: Options,
     *others: Any,
-    centres: bool = False,
+    centres: bool | None = False,
     pads: bool = True,
     width: int | None = None,
     solvers: Sequence[Solver[Any, Any]] = _SOLVERS,
@@ -302,6 +317,7 @@ def prepare(
 
     Bad values raise an error, unless some argument is traced, the `others` included. If the call
     `centres`, the origins of X and y are taken out before the cast, where the model allows that.
+    With `None` that is done only if it saves digits, and `Call.with_terms` puts them back.
     `bucket` takes the place of the solver's own rule for padding, if the call `pads`. A model gives
     the `width` of its coefficients.
     """
@@ -323,7 +339,8 @@ def prepare(
 
     X, y = given.X, given.without_offset().y if loss.has_units else given.y
     x_shift, y_shift = None, Shift.none((), dtype)
-    if centres and (intercept or loss.shift_invariant) and not X.identity:
+    restores = centres is None and given.is_far_from_zero()
+    if (centres or restores) and (intercept or loss.shift_invariant) and not X.identity:
         X, x_shift = given.centred_x()
         y, y_shift = inputs.centred_y or given.centred_y() if loss.has_units else (y, y_shift)
 
@@ -342,4 +359,5 @@ def prepare(
         offset=None if loss.has_units else data.offset,  # pyright: ignore[reportArgumentType]
     )
     x_shift = Shift(*map(padding.columns, x_shift or Shift.none(padding.given[1], dtype)))
-    return Call(problem, settings, inputs, traced, padding, (x_shift, y_shift), data.offset)
+    shifts = x_shift, y_shift
+    return Call(problem, settings, inputs, traced, padding, shifts, data.offset, restores)

@@ -13,10 +13,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .backend import Compiled, StoredProgram
+from .backend import StoredProgram
 from .backend.arrays import (
     AnyArray,
     Coefs,
+    Count,
     Rows,
     Scalar,
     cast,
@@ -25,9 +26,10 @@ from .backend.arrays import (
     on_host,
     placement,
 )
-from .backend.devices import replicated
+from .backend.control_flow import take
+from .backend.devices import replicated, varying
 from .call import Call, Options, Settings, is_valid, prepare, solve_by_default
-from .data.data import Data, Shift
+from .data.data import Data
 from .data.frames import numeric
 from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
@@ -42,7 +44,7 @@ from .solvers import Limits, Solver, minimize
 from .terms import Requirement, all_hold, finite, raise_unless
 
 _LEAST_BATCH = 64  # With fewer responses, a batch seldom gains what it takes to compile.
-_REFINING_STEPS = 500
+_REFINING_STEPS = 500, 60, 60, 60, 60
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
 
 
@@ -84,11 +86,29 @@ def checked_start(start: Start, call: Call) -> Start:
     return eqx.combine(jax.tree.map(lambda part: jnp.where(usable, part, 0), arrays), flags)
 
 
+_REFINING_RATIOS = 1.0, 3e-2, 3e-3, 1e-3, 3e-4
+"""The refining solves take at most so many steps, with these multiples of the solver's last
+proximal step."""
+
+
 def _refined(problem: Problem, best: Iterate) -> Iterate:
-    """Solve on to the precision of the floats, so that a derivative can read the ties."""
+    """Solve on to the precision of the floats, so that a derivative can read the ties.
+
+    In float32 the objective cannot tell neighbouring vertices apart. But the gradient can, once the
+    proximal step is so short that it ties only the rows that belong together.
+    """
     tol = jnp.full_like(best.error, 4 * epsilon(best.error))
-    start = Start(best.coef, best.score, best.intercept if problem.structured else None, best.scale)
-    return solve_by_default(problem, start, tol, jnp.isfinite(best.objective), _REFINING_STEPS).best
+
+    def solve_on(last: Iterate, stage: tuple[Scalar, Count]) -> tuple[Iterate, None]:
+        step, most = stage
+        start = Start(last.coef, last.score, last.intercept if problem.structured else None, step)
+        live = jnp.isfinite(last.objective)
+        return varying(solve_by_default(problem, start, tol, live, most).best), None
+
+    stages = best.scale * jnp.asarray(_REFINING_RATIOS, tol.dtype), jnp.int32(_REFINING_STEPS)
+    return lax.scan(
+        solve_on, varying(best), take(stages, slice(1)) if problem.structured else stages
+    )[0]
 
 
 def with_derivatives(
@@ -210,13 +230,6 @@ def prepared_solve(
     return lambda problem, start: launch(problem, settings, start or first)
 
 
-@Compiled
-def _about_zero(solution: Solution, shifts: tuple[Shift, Shift]) -> Solution:
-    """Move the intercept back from the origins that were taken out of X and y."""
-    high, low = (y - jnp.sum(solution.coef * x) for x, y in zip(*shifts, strict=True))
-    return replace(solution, intercept=solution.intercept + low + high)
-
-
 def solve(
     X: ArrayLike | None,
     y: ArrayLike,
@@ -271,19 +284,16 @@ def solve(
     """
 
     def solved(inputs: Inputs) -> Solution:
-        call = prepare(inputs, Options(solver, tol, max_steps, key), centres=centres)
+        call = prepare(inputs, Options(solver, tol, max_steps, key), centres=None)
         with call.solving():
             start = warm_start(inputs.init, call)
-            start = start._replace(intercept=None) if start and centres else start
+            start = start._replace(intercept=None) if start and call.restores_origin else start
             solution = compiled_solve(call.problem, call.settings, start)
-            if centres and call.problem.intercept:
-                solution = _about_zero(solution, call.shifts)
             return call.with_terms(call.finished(solution))
 
     inputs = read_inputs(
         X, y, loss, penalty, weights, offset, intercept, init=init, matrix_free=True
     )
-    centres = inputs.data.is_far_from_zero()
     return inputs.for_each_response(solved, least_batch=_LEAST_BATCH)
 
 

@@ -26,6 +26,7 @@ from ..backend.arrays import (
     on_host,
     placement,
 )
+from ..backend.control_flow import take
 from ..backend.devices import shared_mesh
 from ..terms import declared
 from .buckets import Shape, count_bucket
@@ -168,6 +169,11 @@ class Data(NamedTuple):
     def centred_y(self) -> tuple[AnyArray, Shift]:
         """Return y less its offset and a rough origin, for the same reason."""
         return _shifted(self.without_offset().y, self.weights, self.dtype)
+
+    def less_origins(self, x_shift: Shift, y_shift: Shift) -> "Data":
+        """Take out the origins of other data, which may have had columns added as padding."""
+        x_shift = take(x_shift, slice(self.X.shape[1]))
+        return self._replace(X=Dense(x_shift.remove(self.X.dense)), y=y_shift.remove(self.y))
 
     def without_offset(self) -> "Data":
         """Take the offset from y, which is all that it means to a loss of the residuals."""

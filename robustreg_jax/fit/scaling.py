@@ -15,7 +15,7 @@ from ..backend import StoredProgram
 from ..backend.arrays import Rows, Scalar, cast, on_host
 from ..call import is_valid
 from ..data.design import Design
-from ..linalg.arithmetic import epsilon, or_one, with_derivatives_of
+from ..linalg.arithmetic import epsilon, or_one, to_ladder
 from ..linalg.quantiles import centre_and_spread
 from ..linalg.sequences import noise_scale
 from ..losses import LEAST_SCALE, HighBreakdownLoss, Loss, MScaleLoss, Rank, SScale, Trimmed
@@ -34,12 +34,12 @@ from ..selection.criteria import (
     varying_columns,
 )
 from ..selection.path import falling
-from ..solve import compiled_solve, summarize, with_derivatives
+from ..solve import compiled_solve, summarize
 from ..solvers import PPMM, MultiStart
 from .reweighting import summarize_reweighted
 from .screen.entry import Kept, Purpose, screened
 from .standardize import CLIP, FitTask, ScaledProblem, Scales, Units, in_units, standardized
-from .sweep import Choice, Sweep, with_choice
+from .sweep import Sweep, with_choice
 
 GRID_TOP = 4.0
 """A grid for a given penalty starts at this multiple of the λ that noise alone reaches."""
@@ -64,21 +64,6 @@ def _pivotal_lambda(problem: Problem, task: FitTask) -> Scalar:
     return pivotal * MARGIN / or_one(penalty.l1_ratio)
 
 
-def _unit_with_derivatives(problem: Problem, choice: Choice, reweights: bool) -> Scalar:
-    """Let the unit of a choice follow the fit before it, whose own unit is held fixed.
-
-    With a given λ that fit is the first, and so nothing is left out.
-    """
-    assert choice.before is not None
-    before, weights = choice.before
-    problem = replace(problem, weights=jnp.where(weights > 0, problem.weights, 0))
-    solved = before.solved(problem)
-    if reweights:
-        solved = solved.on_rows(jnp.where(before.weights > 0, problem.weights, 0))
-    residual = with_derivatives(solved, before.outcome)[0].residual
-    return with_derivatives_of(choice.unit, before.next_unit(problem, residual))
-
-
 @StoredProgram
 def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
     raw, valid = task.raw, is_valid(task.raw, task.settings)
@@ -89,6 +74,7 @@ def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
     fixed, settings = lax.stop_gradient((problem, task.settings))
     if has_no_pivot := isinstance(fixed.loss, HighBreakdownLoss):
         pivotal *= fixed.loss.normal_score / _RANK_SCORE
+    pivotal = to_ladder(pivotal)
     grid, lams, columns = Sweep.grid(pivotal), fixed.separable.lam[None], varying_columns(fixed)
     if task.chooses_lam:
         lams = pivotal[None] if raw.penalty.convex and not has_no_pivot else grid
@@ -99,8 +85,7 @@ def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
     else:
         far = (fixed.weights > 0) & (near == 0)
         choice = sweep.run_guarded(fixed, far, settings, valid)
-    outcome, lam, _, weights, *_ = choice
-    unit = _unit_with_derivatives(problem, choice, task.reweights)
+    outcome, lam, unit, weights = choice
     problem = with_choice(problem, lam if task.chooses_lam else raw.separable.lam, unit)
     solution = (
         summarize_reweighted(problem, outcome, weights)
@@ -224,7 +209,7 @@ def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
         problem = problem_with(problem, {"penalty.factor": raw.separable.factor * curvature})
         top /= curvature
     wide = (fixed.observations <= varying_columns(fixed)) & raw.loss.has_units
-    lams = falling(top, jnp.where(wide, *_GRID_RATIOS).astype(top.dtype), GRID_COUNT)
+    lams = falling(to_ladder(top), jnp.where(wide, *_GRID_RATIOS).astype(top.dtype), GRID_COUNT)
     return ScaledProblem(replace(problem, X=None), start, units, lams)
 
 

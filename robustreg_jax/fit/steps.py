@@ -8,12 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend import StoredProgram, in_trace
+from ..backend import Compiled, StoredProgram, in_trace
 from ..backend.arrays import device_array, on_host
 from ..call import Call
 from ..data.data import shortened
+from ..linalg.arithmetic import to_ladder
 from ..losses import ScaleLoss
-from ..problem.hyperparameters import problem_with, strength_name
+from ..problem.hyperparameters import LAM, problem_with, strength_name
 from ..problem.linear import Problem, Start
 from ..results.solution import Solution
 from ..selection.cross_validation import validate
@@ -50,6 +51,17 @@ def _total(steps: list[Array]) -> Array:
     return arrays.concatenate([part.ravel() for part in steps]).sum(dtype=np.int32)
 
 
+_on_ladder = Compiled(to_ladder)
+
+
+def _grid(call: Call, scaled: ScaledProblem, name: str) -> Grid:
+    """Return the grid that an earlier step has found, or else a structure's default one."""
+    if scaled.lams is not None:
+        return Grid.of(scaled.lams, name, call.padding)
+    grid = default_grid(call, GridOptions(n_lams=_STRUCTURE_COUNT), name)
+    return replace(grid, values=_on_ladder(grid.values)) if name == LAM else grid
+
+
 def _solved(
     call: Call, scaled: ScaledProblem, criterion: str | None, folds: FoldOptions
 ) -> ScaledProblem:
@@ -66,11 +78,7 @@ def _solved(
             lam, steps = problem.penalty.strength, [solution.steps]
         else:
             call = with_first_start(call, run)
-            grid = (
-                default_grid(call, GridOptions(n_lams=_STRUCTURE_COUNT), name)
-                if scaled.lams is None
-                else Grid.of(scaled.lams, name, call.padding)
-            )
+            grid = _grid(call, scaled, name)
             if criterion == "cv":
                 chosen = validate(call, grid, make_folds(call, folds), run)
                 solution, lam = chosen.solution, chosen.lam_min

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, take, while_loop
 from ..call import Settings
+from ..linalg.arithmetic import to_ladder
 from ..losses import LEAST_SCALE, SubsetLoss, Trimmed
 from ..problem.hyperparameters import problem_with
 from ..problem.linear import Outcome, Problem, Standing, Start, Status
@@ -39,20 +40,6 @@ class Choice(NamedTuple):
     unit: Scalar
     weights: Rows
     """They are the problem's weights, less those of the outliers if the solve was reweighted."""
-    stretch: Scalar
-    """It is `Sweep.lasso_stretch` for the lasso that opens a sweep, and otherwise 1."""
-    before: "tuple[Choice, Rows] | None"
-    """The residuals of this solve gave the unit, with these weights."""
-
-    def solved(self, problem: Problem) -> Problem:
-        """Return the problem as it was solved."""
-        problem = with_choice(problem, self.lam * self.stretch, self.unit)
-        return problem_with(problem, {"penalty.factor": problem.separable.factor / self.stretch})
-
-    def next_unit(self, problem: Problem, residual: Rows) -> Scalar:
-        """Return the scale of its residuals."""
-        variables = problem.penalty.degrees_of_freedom(self.outcome.best.coef)
-        return jnp.maximum(residual_scale(residual, problem, variables) * self.unit, LEAST_SCALE)
 
 
 def with_choice(problem: Problem, lam: Scalar, unit: Scalar) -> Problem:
@@ -66,8 +53,7 @@ def no_choice(problem: Problem) -> Choice:
     """Return a fit with no variables, for a loop to start from."""
     one, zero = jnp.ones((), problem.y.dtype), jnp.int32(0)
     outcome = Outcome(blank_iterate(problem, 0), zero, zero)
-    nothing = Choice(outcome, one, one, problem.weights, one, None)
-    return nothing._replace(before=(nothing, problem.weights))
+    return Choice(outcome, one, one, problem.weights)
 
 
 class _Judgement(NamedTuple):
@@ -150,9 +136,8 @@ class Sweep(eqx.Module):
         is_lasso = state.descending & (state.position < self._entry)
         stretch = jnp.where(is_lasso, self.lasso_stretch, jnp.ones_like(unit))
         lam = jnp.where(is_lasso, self.pivotal, self.lams[jnp.maximum(state.position, 0)])
-        before = last._replace(before=None), problem.weights
-        choice = last._replace(lam=lam, unit=unit, stretch=stretch, before=before)
-        problem = choice.solved(problem)
+        problem = with_choice(problem, lam * stretch, unit)
+        problem = problem_with(problem, {"penalty.factor": problem.separable.factor / stretch})
         start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
         start = start._replace(tentative=settings.solver.searches or None)
         most = 2 * jnp.sum(state.best.outcome.best.coef != 0, dtype=jnp.int32) + self.runaway
@@ -161,12 +146,13 @@ class Sweep(eqx.Module):
         outcome, weights = minimize(settings.solver, problem, start, limits), problem.weights
         if self.reweights:
             outcome, weights = reweight(problem, outcome, limits)
-        return choice._replace(outcome=outcome, weights=weights)
+        return Choice(outcome, lam, unit, weights)
 
     def _after(self, problem: Problem, state: _SweepState, choice: Choice) -> _SweepState:
         """Keep the new fit if it is the best, and decide where to go next."""
         fit, position, n = choice.outcome.best, state.position, problem.observations
-        scale = choice.next_unit(problem, fit.residual)
+        scale = residual_scale(fit.residual, problem, problem.penalty.degrees_of_freedom(fit.coef))
+        scale = to_ladder(jnp.maximum(scale * choice.unit, LEAST_SCALE))
         # Both fits are judged on the lesser of their scales, in a loop that is compiled once.
         both = jax.tree.map(lambda *pair: jnp.stack(pair), choice, state.best)
         judged = lax.map(

@@ -159,7 +159,7 @@ def _as_fitted(problem: Problem, units: Units, aside: Bool[Array, " n"]) -> Prob
 def _prepared(inputs: Inputs, options: Options, clusters: Any) -> tuple[Call, Units | None]:
     """Prepare the problem to resample, which is that of `inputs.init` if that is a fit."""
     if (model := inputs.init) is None:
-        return prepare(inputs, options, clusters, bucket=narrow_bucket), None
+        return prepare(inputs, options, clusters, centres=None, bucket=narrow_bucket), None
     if (
         inputs.data.X.shape != (shape := (model.dual.shape[-1], model.coef.shape[-1]))
         or model.status.ndim

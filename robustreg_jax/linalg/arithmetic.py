@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.arrays import Scalar
@@ -94,6 +95,15 @@ with_derivatives_of.defjvps(None, lambda tangent, value, *_: tangent * jnp.ones_
 def huge(like: Scalar) -> float:
     """A number that acts as infinity, and whose products with ordinary ones overflow nothing."""
     return float(jnp.finfo(like.dtype).max) ** 0.5
+
+
+def to_ladder(size: Array, steps_per_octave: int = 32) -> Array:
+    """Round to a fixed geometric grid, so that small changes in the data leave a choice as it is.
+
+    Derivatives that hold the choice fixed are then exact. Zero stays zero.
+    """
+    octaves = jnp.round(steps_per_octave * jnp.log2(lax.stop_gradient(size))) / steps_per_octave
+    return jnp.exp2(octaves)
 
 
 def first_zero(values: Array, change: Array) -> Scalar:

@@ -20,7 +20,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.arrays import AnyArray, Flag, Rows, Scalar
-from ..linalg.arithmetic import divide, or_one, root, taylor
+from ..linalg.arithmetic import divide, or_one, root, taylor, to_ladder
 from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
 from ..linalg.sorting import argsort
 from ..linalg.sums import dot
@@ -164,7 +164,7 @@ class LogLinkLoss(MeanLoss):
     def typical_curvature(self, y: Rows, weights: Rows) -> Scalar:
         means = jnp.clip(y, 0, quantile(y, weights, _BULK) + 1)
         curvature = jnp.where(means > 0, self.fisher_weights(or_one(means)), 0)
-        return lax.stop_gradient(jnp.sum(weights * curvature) / jnp.sum(weights))
+        return to_ladder(jnp.sum(weights * curvature) / jnp.sum(weights))
 
     def held_out_error(self, y: Rows, prediction: Rows, weights: Rows) -> Scalar:
         """Return the mean deviance, by the loss's own measure."""

@@ -12,7 +12,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ..backend import StoredProgram
+from ..backend import Compiled, StoredProgram
 from ..backend.arrays import AnyArray, Count, RowIndex, Rows, Scalar, extended, host_array, on_host
 from ..backend.devices import check_fits
 from ..call import Call
@@ -248,6 +248,11 @@ def _weighted(weights: Rows, splits: Splits, other: Data | None) -> tuple[Array,
     return jnp.where(trains, training, weights), held_out, usable
 
 
+@Compiled
+def _plus(offset: Rows, origin: Scalar) -> Rows:
+    return offset + origin
+
+
 def _scorer(score: Any) -> Any:
     """Wrap the user's function as a pytree."""
     if score is not None and not callable(score):
@@ -267,6 +272,8 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
                 "set: pass score, or a mask of the rows to hold out"
             )
         other = validation.without_offset() if problem.loss.has_units else validation
+        if call.restores_origin and problem.centred:
+            other = other.less_origins(*call.shifts)
         other = other._replace(offset=validation.offset).in_precision(problem.y.dtype)
         splits = Splits.of(call, np.zeros((1, n), bool))
     elif validation is None:
@@ -280,6 +287,9 @@ def make_folds(call: Call, options: FoldOptions) -> Folds:
         raise ValueError("no fold has both a held-out row and two training rows of positive weight")
     rows = n if options.score is not None and other is None else None
     offset: Any = call.offset if other is None else other.offset
+    if call.restores_origin and options.score is not None:  # The scorer is shown y as it was given.
+        origin = call.shifts[1].high
+        offset = origin if offset is None else _plus(offset, origin)
     scorer = _scorer(options.score)
     return Folds(training, splits.size, held_out, usable, other, scorer, rows, offset)
 

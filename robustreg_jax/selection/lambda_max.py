@@ -258,7 +258,7 @@ def lambda_max(
     """
 
     def largest(inputs: Inputs) -> Scalar:
-        call = prepare(inputs, Options(solver, tol, max_steps, key))
+        call = prepare(inputs, Options(solver, tol, max_steps, key), centres=None)
         lam, status = largest_lambda(call)
         call.report_cells(status, "It fits the null model, so lambda_max is not exact.")
         term = call.problem.penalty

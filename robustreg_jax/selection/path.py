@@ -133,7 +133,9 @@ def prepare_grid(
         raise ValueError(f"only lam and k have a default grid: pass the values of {name} as lams")
     values = checked_values("lams", grid.lams)
     penalty = with_strength(penalty) if given is None or name == LAM else penalty
-    call = prepare(inputs._replace(penalty=penalty), options, values, grid.lam_ratio, others)
+    call = prepare(
+        inputs._replace(penalty=penalty), options, values, grid.lam_ratio, others, centres=None
+    )
     call = with_first_start(call, run)
     if values is None:
         return call, default_grid(call, grid, name)

@@ -441,7 +441,7 @@ def tune(
         if given[1].is_unset:
             call, grid = prepare_grid(inputs, GridOptions(), options, run, splitting)
         else:
-            call, grid = prepare(inputs, options, splitting), None
+            call, grid = prepare(inputs, options, splitting, centres=None), None
         if not call.traced:
             _raise_unless_tunable(names, *on_host((call.problem.loss, call.problem.penalty)))
         splits = make_folds(call, splitting)
@@ -454,7 +454,9 @@ def tune(
             _report_history(history, splits, call)
         loss, penalty = terms_with(call.problem.loss, call.problem.penalty, best.chosen)
         terms = {"loss": loss, "penalty": penalty}
-        solution = solve_as_chosen(call, best.chosen, best.status).replaced(**terms)
+        solution = call.about_zero(solve_as_chosen(call, best.chosen, best.status)).replaced(
+            **terms
+        )
         reached = {"score": best.score, "gradient": best.gradient, "solution": solution}
         return call.finished(
             Tuning(**terms, **reached, scores=history.score, status=history.status)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import CoefMask, Count, Flag, Rows, Scalar, Vector
+from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import cond, largest_over_lanes, when, while_loop
 from ..data.design import CentredDesign, Dense
 from ..linalg.arithmetic import DEPENDENT, divide, epsilon, rounding
@@ -28,11 +28,13 @@ from ..linalg.sorting import top_indices
 from ..linalg.sums import together, total
 from ..losses import ROWWISE, Expansion, PolyhedralLoss, Rowwise
 from ..problem.linear import SMALL_DESIGN, Iterate, Outcome, Problem, Status
+from ..problem.model import ModelProblem
 
 _FEW, _MOST = 32, 192  # Columns are padded to one of these counts, and any more are not checked.
 _CHUNK = 1024  # So many rows are factored at once.
 _FADED = 0.1  # A row's loss has begun to fade if it bends by less than this part of a usual score.
 _FAR = 32  # Such a row fades on if this many Newton steps take three quarters of that bend away.
+_ENDLESS = 1e4  # A penalty that has not risen after this multiple of a move never will.
 _ALONE = 0.9  # A direction belongs to those rows if they hold this part of its curvature.
 
 
@@ -129,15 +131,6 @@ def _escapes(
     return (of_fading[0] > _ALONE * curvature) & (pull > of_fading[1] / 3)
 
 
-def _separates(problem: Problem, best: Iterate, free: CoefMask) -> Flag:
-    """Whether the fit itself separates the classes, so that any multiple of it is better."""
-    fitted, used = problem.response - best.residual, best.coef != 0
-    doubled = problem.loss_as(Rowwise).score(best.residual - fitted, problem.weights)
-    gains = doubled * fitted  # The loss of each row falls so fast, even at twice the fit.
-    may_grow = jnp.all((free & problem.penalty.endless(best.coef)) | ~used) & jnp.any(used)
-    return may_grow & jnp.all((gains >= 0) & (best.score * fitted >= 0)) & jnp.any(gains > 0)
-
-
 def _examined(
     problem: Problem, best: Iterate, free: CoefMask, tol: Scalar, size: int
 ) -> tuple[Scalar, Flag]:
@@ -181,32 +174,67 @@ def _examined(
     return explained, when(~curved, escapes, jnp.bool_(False))
 
 
-def checked_on_free_columns(problem: Problem, outcome: Outcome, tol: Scalar) -> Outcome:
-    """Correct the status of a solve that has ended.
+def _falls_along_ray(problem: Problem, best: Iterate) -> Flag:
+    """Whether one of a few plain moves lowers the loss of each row that it touches, at no penalty.
 
-    - It is `unbounded` if the loss falls for ever along a combination of the free columns.
-    - It is `stalled` if those explain more than √tol of the scores.
+    One doubles the fit, which helps if that separates the classes. Under a structure two more take
+    the greatest or the least coefficients further out, as at the ends of a monotone curve.
     """
-    best, status, steps = outcome
+    coef, penalty, loss = best.coef, problem.penalty, problem.loss_as(Rowwise)
+    rays, fitted = coef[None], problem.response - best.residual
+    if isinstance(problem, ModelProblem):
+        moves = (problem.fitted(2 * coef) - fitted)[None]
+    elif problem.structured:
+        top, bottom = jnp.max(coef) - 1, jnp.min(coef) + 1
+        ends = jnp.stack([jnp.maximum(coef - top, 0), jnp.minimum(coef - bottom, 0)])
+        rays, moves = jnp.vstack([rays, ends]), jnp.vstack([fitted, problem.X.times(ends)])
+    else:
+        moves = fitted[None]
+
+    def falls(ray: tuple[Coefs, Rows]) -> Flag:
+        direction, move = ray
+        gains = loss.score(best.residual - move, problem.weights) * move
+        helps = jnp.all((gains >= 0) & (best.score * move >= 0)) & jnp.any(gains > 0)
+        near, far = lax.map(penalty.extended_value, jnp.stack([coef, coef + _ENDLESS * direction]))
+        return helps & jnp.any(direction != 0) & (far <= near + rounding(near))
+
+    return jnp.any(lax.map(falls, (rays, moves)))
+
+
+def _on_free_columns(
+    problem: Problem, best: Iterate, tol: Scalar, live: Flag
+) -> tuple[Scalar, Flag]:
+    """Return what `_examined` does, if there are enough free columns to examine."""
+    nothing = jnp.zeros_like(tol), jnp.bool_(False)
     if type(problem) is not Problem or problem.X.identity:
-        return outcome
+        return nothing
     (n, p), free = problem.X.shape, problem.penalty.free(best.coef)
     most = min(p if n * p <= SMALL_DESIGN else max(int(problem.copy_share * p), 1), _MOST)
     most, least = min(most, problem.X.most_dense_columns(1)), 1 if _may_fade(problem) else 2
     if free is None or most < least:
-        return outcome
-    count, rough = jnp.sum(free, dtype=jnp.int32), jnp.sqrt(jnp.maximum(tol, epsilon(tol)))
+        return nothing
+    count = jnp.sum(free, dtype=jnp.int32)
 
     def examined() -> tuple[Scalar, Flag]:
         few, many = (partial(_examined, problem, best, free, tol, size) for size in (_FEW, most))
         return many() if most <= 2 * _FEW else cond(largest_over_lanes(count) <= _FEW, few, many)
 
+    return when(live & (count >= least), examined, nothing)
+
+
+def checked_on_free_columns(problem: Problem, outcome: Outcome, tol: Scalar) -> Outcome:
+    """Correct the status of a solve that has ended.
+
+    - It is `unbounded` if the loss falls for ever along a ray, or a combination of free columns.
+    - It is `stalled` if those columns explain more than √tol of the scores.
+    """
+    (best, status, steps), rough = outcome, jnp.sqrt(jnp.maximum(tol, epsilon(tol)))
     # On its way to infinity a solver may run out of digits just short of the tolerance.
     converged = status == Status.converged.value
     ended = converged | ((best.error <= rough) & _may_fade(problem))
-    gap, escapes = when(ended & (count >= least), examined, (0 * rough, jnp.bool_(False)))
-    if problem.loss.classifies:
-        escapes |= ended & _separates(problem, best, free)
+    gap, escapes = _on_free_columns(problem, best, tol, ended)
+    if _may_fade(problem) and (problem.loss.classifies or problem.structured):
+        escapes |= ended & _falls_along_ray(problem, best)
     missed = converged & ~escapes & (gap > rough)
     status = jnp.where(escapes, Status.unbounded.value, status)
     best = best._replace(error=jnp.where(missed, gap, best.error))

@@ -203,6 +203,9 @@ ENTRY_POINTS = {
     "rank pilot": lambda X, y: rr.fit(X, y, rr.Huber(), rr.L1(0.2), pilot="rank").coef,
     "default pilot": lambda X, y: rr.fit(X, y, rr.Huber(), rr.L1(0.2)).coef,
     "trimmed": lambda X, y: rr.fit(X, y, rr.Trimmed(), rr.L1(0.2)).coef,
+    "rank search": lambda X, y: rr.fit(X, y, rr.Rank(1.0), rr.SCAD(), criterion="hbic").coef,
+    "grid": lambda X, y: rr.fit(X, y, rr.Huber(), rr.L1()).coef,
+    "other loss": lambda X, y: rr.fit(X, y, rr.Tukey()).coef,
     "sequence": lambda X, y: rr.fit(None, y, rr.Huber(), rr.TrendFilter(0.02, order=1)).coef,
     "path": lambda X, y: rr.path(X, y, rr.Huber(), rr.L1(), [0.1, 0.0]).coef,
     "folds": lambda X, y: rr.cross_validate(X, y, rr.Huber(), rr.L1(), [0.1, 0.0]).mean_score,
@@ -220,3 +223,20 @@ def test_other_entry_points_match_finite_differences(name):
         X[:, 5] = 0
         ahead, behind = (run(X, y + h * change, change)[0] for h in (1e-5, -1e-5))
         np.testing.assert_allclose(run(X, y, change)[1], (ahead - behind) / 2e-5, atol=2e-3)
+
+
+
+@jax.jit
+def rank_derivative(X, y, change):
+    return jax.jvp(lambda y: rr.solve(X, y, rr.Rank()).coef, (y,), (change,))[1]
+
+@pytest.mark.parametrize("correlation", [0.5, 0.999])
+def test_float32_finds_the_vertex_of_a_rank_fit_that_float64_does(correlation):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = (1 - correlation) ** 0.5 * rng.standard_normal((80, 5))
+        X += correlation**0.5 * rng.standard_normal((80, 1))
+        y = X @ rng.standard_normal(5) + rng.standard_t(3, 80)
+        single = [values.astype(np.float32) for values in (X, y, rng.standard_normal(80))]
+        exact = rank_derivative(*(values.astype(float) for values in single))
+        np.testing.assert_allclose(rank_derivative(*single), exact, atol=1e-3 * abs(exact).max())

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +76,29 @@ def test_other_terms_separate_the_classes_too(loss, penalty):
     y = np.sign(X[:, 0] + X[:, 1])
     solution = rr.solve(X, y, loss, penalty)
     assert solution.status == rr.Status.unbounded and np.all(y * solution.predict(X) > 0)
+
+@pytest.mark.quick_cases("Logistic*")
+@pytest.mark.parametrize("loss", [rr.Logistic(), rr.Poisson()], ids=repr)
+def test_a_monotone_curve_is_unbounded_if_it_starts_with_the_least_response(loss):
+    y = (np.random.default_rng(0).random(60) < np.linspace(0.2, 0.8, 60)).astype(float)
+    y[-1] = 0
+    for first, expected in (0, rr.Status.unbounded), (1, rr.Status.converged):
+        y[0] = first
+        assert rr.solve(None, y, loss, rr.Isotonic()).status == expected
+
+
+@pytest.mark.slow
+def test_structures_and_models_separate_the_classes_too():
+    X, line = regression(0)[0], eqx.nn.Linear(8, "scalar", key=jax.random.key(0))
+    apart, loss = np.sign(X @ np.arange(8.0)), rr.Logistic()
+    mixed = np.where(LEVEL == 0, -apart, apart)
+    for y, expected in (apart, rr.Status.unbounded), (mixed, rr.Status.converged):
+        in_order = y[np.argsort(X @ np.arange(8.0))]
+        assert rr.solve(X, y, loss, rr.Isotonic()).status == expected
+        assert rr.solve(None, in_order, loss, rr.TrendFilter(0.01)).status == expected
+        assert rr.solve_model(line, X, y, loss).status == expected
+    assert rr.solve(X, apart, loss, rr.L1Ball(5.0)).converged
+
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """A solve on nearly collinear columns reaches the optimum, or says that it has not."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import TALL, WIDE, loss_value, regression
@@ -95,3 +96,31 @@ def test_an_origin_is_taken_out_before_the_cast():
     np.testing.assert_allclose(solution.coef, expected.coef, atol=1e-4)
     moved = float(expected.intercept + 1e7 - 1.7e9 * expected.coef[0])
     assert float(solution.intercept) == pytest.approx(moved, rel=1e-4)
+
+
+@pytest.mark.quick_cases("path", "validation")
+@pytest.mark.parametrize("name", ["path", "validation", "tune", "bootstrap"])
+def test_so_it_is_in_the_other_entry_points(name):
+    def squared_error_of_large_y(y, prediction, weights):
+        return jnp.where(y > 1e4, (y - prediction) ** 2, 0)
+
+    def run(origin):
+        (X, y), (new_x, new_y) = regression(0), regression(1)
+        data = X + origin * np.eye(8)[0], y + 1e5, rr.Squared(), rr.L1(0.1)
+        held_out = {"validation": (new_x + origin * np.eye(8)[0], new_y + 1e5)}
+        if name == "validation":
+            result = rr.cross_validate(*data, [0.3, 0.01], score=squared_error_of_large_y, **held_out)
+            return result.solution, result.scores
+        if name == "tune":
+            result = rr.tune(*data, steps=2, **held_out)
+            return result.solution, result.scores
+        result = rr.path(*data, [0.3, 0.01]) if name == "path" else rr.bootstrap(*data, draws=3)
+        return result, result.objective
+
+    expected, values = jax.device_get(run(0.0))
+    with jax.enable_x64(False):
+        solution, found = jax.device_get(run(1.7e9))
+    np.testing.assert_allclose(solution.coef, expected.coef, atol=1e-3)
+    np.testing.assert_allclose(found, values, rtol=5e-3)
+    moved = expected.intercept - 1.7e9 * expected.coef[..., 0]
+    np.testing.assert_allclose(solution.intercept, moved, rtol=1e-3)

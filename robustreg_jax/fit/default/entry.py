@@ -23,7 +23,7 @@ from ...backend.control_flow import select, when, while_loop
 from ...call import Settings, is_valid
 from ...data.buckets import bucket
 from ...data.design import Dense
-from ...linalg.arithmetic import divide, epsilon, huge, jittered_solve
+from ...linalg.arithmetic import divide, epsilon, huge, jittered_solve, to_ladder
 from ...linalg.sums import dot
 from ...losses import LEAST_SCALE, Huber, LogLinkLoss, Loss, Squared
 from ...penalties import SCAD, Penalty
@@ -223,7 +223,9 @@ class _Compression(NamedTuple):
         chosen, outcome, _ = _choose_penalty(small, _Normal(noise.known), settings, valid)
 
         noise = select(few, replace(HeavyTails.of(problem), known=chosen.noise_parameter), noise)
-        chosen = chosen._replace(lam=curvature * chosen.lam, noise_parameter=noise.parameter)
+        chosen = chosen._replace(
+            lam=to_ladder(curvature * chosen.lam), noise_parameter=noise.parameter
+        )
         intercept = means[-1] - jnp.sum(means[1:-1] * chosen.coef)
         start = Start(chosen.coef, jnp.zeros_like(problem.y), intercept, sole=True)
         problem = problem_of(problem, noise, chosen)
@@ -323,7 +325,7 @@ def with_default_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
 
     fixed, huber, residual = lax.stop_gradient((problem, huber, residual))
     curvature = jnp.asarray(fixed.loss.normal_curvature, y.dtype)
-    ratio = divide(score_size(fixed, residual), score_size(huber, residual) * curvature)
+    ratio = to_ladder(divide(score_size(fixed, residual), score_size(huber, residual) * curvature))
     penalty = huber.separable.replaced(
         lam=huber.separable.lam * ratio, factor=huber.separable.factor * curvature
     )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 
 from ...backend.arrays import Flag, Rows, Scalar
 from ...backend.devices import varying
-from ...linalg.arithmetic import Ulps, divide, epsilon, huge
+from ...linalg.arithmetic import Ulps, divide, epsilon, huge, to_ladder
 from ...linalg.iterative import find_root
 from ...linalg.quantiles import MAD_TO_SIGMA, median
 from ...linalg.sums import dot
@@ -134,7 +134,7 @@ class HeavyTails(Noise):
     it. So Cauchy noise gets about 0.7."""
 
     def _rounded(self, scale: Scalar) -> Scalar:
-        return jnp.exp2(jnp.round(self.steps_per_octave * jnp.log2(scale)) / self.steps_per_octave)
+        return to_ladder(scale, self.steps_per_octave)
 
     @staticmethod
     def of(problem: Problem) -> "HeavyTails":
