@@ -18,6 +18,8 @@ _LIMITS = 2**16, 2**18
 """A design keeps one more digit for each of these numbers of entries that it exceeds."""
 _SHORT = 2**12
 """Up to this many rows a spare fold or λ costs next to nothing."""
+AMPLE_ROWS_PER_COLUMN = 16
+"""With so many, a fit of all columns misses the truth by about a quarter of the noise."""
 
 
 def rounded_up(size: int, digits: int) -> int:
@@ -56,3 +58,8 @@ def sequence_bucket(n: int) -> int:
 def count_bucket(count: int, least: int, rows: int) -> int:
     """Return what a number of folds or of λ is padded to. The spare ones are never solved."""
     return max(rounded_up(count, 1), least) if rows <= _SHORT else rounded_up(count, _COARSE_DIGITS)
+
+
+def ample_rows(p: int) -> int:
+    """Return how many rows give a sound first fit of p columns, and are quick to work on."""
+    return rounded_up(max(_SHORT, AMPLE_ROWS_PER_COLUMN * p), _COARSE_DIGITS)

@@ -23,6 +23,7 @@ from ..backend.arrays import (
     AnyArray,
     CoefMask,
     Coefs,
+    Count,
     LinearMap,
     Matrix,
     Rows,
@@ -41,9 +42,9 @@ from ..backend.devices import (
 )
 from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
 from ..linalg.quantiles import Lists, ListWeights
-from ..linalg.sums import dot, fused_sums, plain_dot, running_count, together, total
+from ..linalg.sums import dot, fused_sums, plain_dot, running_count, sum_of_blocks, together, total
 from ..terms import Requirement
-from .buckets import Shape
+from .buckets import Shape, ample_rows, bucket
 
 T = TypeVar("T")
 
@@ -127,6 +128,12 @@ class Design(eqx.Module):
 
     def __len__(self) -> int:
         return self.shape[0]
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether it is dense, and a small part of its rows is enough to fit all columns."""
+        n, p = bucket(*self.shape)
+        return not self.sparse and n > ample_rows(p)
 
     @property
     def fixed_dtype(self) -> np.dtype | None:
@@ -336,6 +343,8 @@ class Dense(Design):
 
     sparse: ClassVar[bool] = False
     paddable: ClassVar[bool] = True
+    least_block: ClassVar[int] = 64
+    """A block has at least this many rows, so that the sums of all blocks take little memory."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -354,8 +363,34 @@ class Dense(Design):
     def centred_times(self, origin: Coefs, coef: Coefs) -> Rows:
         return fused_sums((self.matrix - origin[None]) * replicated(coef)[None], 1)
 
+    def _column_totals(
+        self, terms: Callable[[Matrix, Float[Array, "n 1"]], list[Array]], rows: Rows
+    ) -> tuple[Coefs, ...]:
+        """Sum the columns of each of `terms(X, rows)`, without storing those.
+
+        A CPU would go down one column after another, so it takes a large X in blocks of rows.
+        """
+
+        def at_once() -> Float[Array, "m p"]:
+            first, *others = terms(self.matrix, rows[:, None])
+            if not others:
+                return fused_sums(first, 0)[None]
+            return jnp.stack(replicated(together(*map(total, (first, *others)), axis=0)))
+
+        def of_block(first: Count | int, length: int) -> Float[Array, "m p"]:
+            block = (
+                lax.dynamic_slice_in_dim(v, first, length) for v in (self.matrix, rows[:, None])
+            )
+            return jnp.stack([dot(jnp.ones(length, rows.dtype), term) for term in terms(*block)])
+
+        n, p = self.shape
+        height = max(self.cpu_tile // (4 * p), self.least_block)
+        if n < 4 * height or shared_mesh(self) is not None:
+            return tuple(at_once())
+        return tuple(by_platform(cpu=lambda: sum_of_blocks(of_block, n, height), default=at_once))
+
     def centred_correlate(self, origin: Coefs, rows: Rows) -> Coefs:
-        return fused_sums((self.matrix - origin[None]) * rows[:, None], 0)
+        return self._column_totals(lambda X, rows: [(X - origin[None]) * rows], rows)[0]
 
     def columns(self, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:
         return gather_columns(self.matrix, index)
@@ -374,17 +409,22 @@ class Dense(Design):
     def column_sums(
         self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
     ) -> tuple[Coefs, ...]:
-        mapped = functions(self.matrix, *take(per_column, None))
-        terms = [weights[:, None] * entries.astype(weights.dtype) for entries in mapped]
-        if len(terms) == 1:
-            return (fused_sums(terms[0], 0),)
-        return replicated(together(*map(total, terms), axis=0))
+        def terms(X: Matrix, weights: Array) -> list[Array]:
+            return [
+                weights * v.astype(weights.dtype) for v in functions(X, *take(per_column, None))
+            ]
+
+        return self._column_totals(terms, weights)
 
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
         # The weight comes first, so that a huge entry in a row of weight zero does not overflow.
-        weighted = share[:, None] * (self.matrix - origin[None])
-        moments = together(total(weighted), total(weighted * (self.matrix - origin[None])), axis=0)
-        return deviation(*replicated(moments), centred)  # pyright: ignore[reportCallIssue]
+        def terms(X: Matrix, share: Array) -> list[Array]:
+            # The weight comes first, so that a huge entry in a row of weight zero cannot overflow.
+            weighted = share * (X - origin[None])
+            return [weighted, weighted * (X - origin[None])]
+
+        mean, square = self._column_totals(terms, share)
+        return deviation(mean, square, centred)
 
     def widest(self, origin: Coefs, weights: Rows) -> Coefs:
         distance = jnp.where(weights[:, None] > 0, jnp.abs(self.matrix - origin[None]), 0)

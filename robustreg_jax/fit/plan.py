@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..call import checked_penalty
+from ..data.design import Design
 from ..entry import Inputs, is_auto
 from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
@@ -81,12 +82,18 @@ def _has_default_penalty(loss: Loss, reweight: bool) -> bool:
 
 
 def _grid_criterion(
-    asked: str | None, loss: Loss, penalty: Regularizer, chooses_penalty: bool, sweeps: bool
+    asked: str | None,
+    X: Design,
+    loss: Loss,
+    penalty: Regularizer,
+    chooses_penalty: bool,
+    sweeps: bool,
 ) -> str | None:
     """What chooses λ from a grid, or `None` if λ is given or an earlier step has chosen it."""
     if chooses_penalty:
         # A column can move a quantile and leave the centre, which is all that the default fit sees.
-        return "cv" if loss.fits_tail else asked
+        # A tall X gets a quicker choice of its own for that.
+        return "cv" if loss.fits_tail and not X.is_tall else asked
     if not sweeps:
         return asked or ("cv" if penalty.is_unset else None)
     # The sweep applies an information criterion itself, but gives the rank lasso the pivotal λ.
@@ -152,7 +159,7 @@ def plan_fit(
         sweeps=sweeps,
         chooses_penalty=chooses_penalty,
         chooses_loss=chooses_loss,
-        criterion=_grid_criterion(criterion, loss, penalty, chooses_penalty, sweeps),
+        criterion=_grid_criterion(criterion, given.X, loss, penalty, chooses_penalty, sweeps),
         information="bic" if criterion == "bic" else "hbic",
         reweights=isinstance(loss, SubsetLoss) and reweight,
         unpenalized=unpenalized,

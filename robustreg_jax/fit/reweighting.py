@@ -67,9 +67,13 @@ class _Pass(NamedTuple):
     running: Flag
 
 
-def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
-    """Refit until the flags settle. The result has converged only if the `raw` solve has."""
-    weights = problem.weights
+def reweight(problem: Problem, raw: Outcome | Solution, limits: Limits) -> Reweighted:
+    """Refit until the flags settle. The result has converged only if the `raw` solve has.
+
+    That solve may have seen only some of the rows.
+    """
+    weights, fit = problem.weights, raw.best if isinstance(raw, Outcome) else raw
+    residual = residuals(problem, fit.coef, fit.intercept)
 
     def inliers(residual: Rows, scale: Scalar) -> Rows:
         return jnp.where(is_outlying(problem, residual, scale), 0, weights)
@@ -90,9 +94,13 @@ def reweight(problem: Problem, raw: Outcome, limits: Limits) -> Reweighted:
         running = changed & (state.number + 1 < _PASSES)
         return _Pass(Reweighted(outcome, kept), following, state.number + 1, running)
 
-    first = inliers(raw.best.residual, raw_scale(problem, raw.best.residual, raw.best.coef))
+    first = inliers(residual, raw_scale(problem, residual, fit.coef))
+    best = blank_iterate(problem, jnp.nan)
+    best = best._replace(coef=fit.coef, intercept=fit.intercept, residual=residual)
     live = limits.live & (raw.status != Status.invalid_input.value)
-    start = _Pass(Reweighted(raw, weights), first, jnp.int32(0), live)
+    start = _Pass(
+        Reweighted(Outcome(best, raw.status, raw.steps), weights), first, jnp.int32(0), live
+    )
     return while_loop(lambda state: state.running, refit, start).done
 
 
@@ -108,11 +116,4 @@ def summarize_reweighted(problem: Problem, outcome: Outcome, inliers: Rows) -> S
 def reweighted_solution(problem: Problem, settings: Settings, raw: Solution) -> Solution:
     """Take the reweighting step for a trimmed solution of standardized data."""
     fixed, settings, raw = lax.stop_gradient((problem, settings, raw))
-    residual = residuals(fixed, raw.coef, raw.intercept)
-    best = blank_iterate(fixed, jnp.nan)._replace(
-        coef=raw.coef, intercept=raw.intercept, residual=residual
-    )
-    limits = settings.limits(jnp.bool_(True))
-    return summarize_reweighted(
-        problem, *reweight(fixed, Outcome(best, raw.status, raw.steps), limits)
-    )
+    return summarize_reweighted(problem, *reweight(fixed, raw, settings.limits(jnp.bool_(True))))

@@ -23,7 +23,7 @@ from ..selection.path import GridOptions, default_grid, solve_path
 from ..selection.table import Grid, RunOptions, with_first_start
 from ..solve import compiled_solve
 from ..solvers import ProximalNewton
-from .default import default_fit, with_default_penalty
+from .default.entry import default_fit, with_default_penalty, with_quantile_penalty
 from .plan import FitPlan
 from .reweighting import reweighted_solution
 from .scaling import named_pilot, scaled_sequence, searched, with_given_penalty, without_pilot
@@ -106,7 +106,9 @@ def _by_default(call: Call, task: FitTask, plan: FitPlan, folds: FoldOptions) ->
     scaled = default_fit(task, plan)
     if plan.default_is_final and plan.criterion is None:
         return scaled
-    if task.raw.loss.has_units and not plan.chooses_loss:
+    if task.raw.loss.fits_tail and plan.criterion is None:
+        scaled = with_quantile_penalty(task, scaled)
+    elif task.raw.loss.has_units and not plan.chooses_loss:
         scaled = _with_scale_bound(with_default_penalty(task, scaled))
     return _solved(_started_from(call, scaled, False), scaled, plan.criterion, folds)
 

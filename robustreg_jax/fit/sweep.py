@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, take, while_loop
 from ..call import Settings
+from ..data.buckets import ample_rows, bucket
 from ..linalg.arithmetic import to_ladder
 from ..losses import LEAST_SCALE, SubsetLoss, Trimmed
 from ..problem.hyperparameters import problem_with
@@ -28,6 +29,7 @@ from ..selection.criteria import information, mean_price, residual_scale
 from ..selection.path import falling
 from ..solvers import minimize
 from ..solvers.loop import Limits, blank_iterate
+from ..solvers.population import some_rows
 from .diagnosis import residuals
 from .reweighting import reweight
 
@@ -138,12 +140,17 @@ class Sweep(eqx.Module):
         lam = jnp.where(is_lasso, self.pivotal, self.lams[jnp.maximum(state.position, 0)])
         problem = with_choice(problem, lam * stretch, unit)
         problem = problem_with(problem, {"penalty.factor": problem.separable.factor / stretch})
-        start = Start(last.outcome.best.coef * (last.unit / unit), last.outcome.best.score)
+        searched, score = problem, last.outcome.best.score
+        if self.reweights and problem.X.is_tall:
+            # The trimmed fit only gives the first flags, and a sample is enough for those.
+            searched = some_rows(problem, jnp.uint32(0), ample_rows(bucket(*problem.X.shape)[1]))
+            score = jnp.zeros_like(searched.y)
+        start = Start(last.outcome.best.coef * (last.unit / unit), score)
         start = start._replace(tentative=settings.solver.searches or None)
         most = 2 * jnp.sum(state.best.outcome.best.coef != 0, dtype=jnp.int32) + self.runaway
         most = jnp.where(state.descending & (state.position <= self._entry), problem.width, most)
         limits = Limits(settings.tol, settings.max_steps, valid & state.running, most)
-        outcome, weights = minimize(settings.solver, problem, start, limits), problem.weights
+        outcome, weights = minimize(settings.solver, searched, start, limits), problem.weights
         if self.reweights:
             outcome, weights = reweight(problem, outcome, limits)
         return Choice(outcome, lam, unit, weights)

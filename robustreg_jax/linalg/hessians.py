@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import CoefMask, Count, Flag, LinearMap, RowIndex, Rows, Scalar, Vector
-from ..backend.control_flow import largest_over_lanes
-from ..backend.devices import varying
+from ..backend.control_flow import largest_over_lanes, while_loop
+from ..backend.devices import by_platform, varying
 from .arithmetic import divide, jitter, root
 from .sorting import unsort
 from .sums import deviations, dot, running_count, segment_sums
@@ -29,13 +29,30 @@ _CHUNKS = (32, 64, 128)
 """A Gram update from listed rows takes one of these numbers of them."""
 
 _DENSE_CHUNK = 1024  # A Gram update takes this many rows, whose copy stays in the cache.
+_ACCELERATOR_CHUNK = 2**22  # An accelerator takes the rows for so many entries at once.
 GroupIndex: TypeAlias = UInt32[Array, " k"]
 """Each entry holds the position of the first one in its group."""
+RowReader: TypeAlias = Callable[[UInt32[Array, " c"]], Float[Array, "c k"]]
+"""It returns the listed rows of a matrix A that is never stored whole."""
 
 
 def chunk_rows(n: int) -> int:
     """Choose the rows per Gram update: enough for a fast product, few enough to skip the rest."""
     return next((size for size in _CHUNKS if n <= 4 * size), _CHUNKS[-1])
+
+
+def _even_chunk(n: int, most: int) -> int:
+    """Return the least length that cuts n rows into as few chunks as `most` does."""
+    chunks = -(-n // most)
+    return -(-n // chunks)
+
+
+def by_row_chunks(work: Callable[[int], T], n: int, k: int, on_cpu: int = _DENSE_CHUNK) -> T:
+    """Call `work` with the length of the chunks in which to take n rows of k columns."""
+    short, long = (_even_chunk(n, max(on_cpu, most)) for most in (0, _ACCELERATOR_CHUNK // k))
+    if short == long:
+        return work(short)
+    return by_platform(cpu=lambda: work(short), default=lambda: work(long))
 
 
 def flagged_positions(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Array, " m"], Count]:
@@ -46,7 +63,9 @@ def flagged_positions(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Arra
     return slots.set(lax.iota(jnp.uint32, n), mode="drop"), rank[-1].astype(jnp.int32)
 
 
-def _over_chunks(size: Count, chunk: int, add_chunk: Callable[[Count, T], T], start: T) -> T:
+def _over_chunks(
+    size: Count, chunk: Count | int, add_chunk: Callable[[Count, T], T], start: T
+) -> T:
     """Fold over the chunks that cover `size` rows in any lane."""
     chunks = largest_over_lanes(lax.div(size + (chunk - 1), jnp.int32(chunk)))
     return lax.fori_loop(jnp.int32(0), chunks, add_chunk, varying(start))
@@ -131,6 +150,11 @@ class Stretch(NamedTuple):
         return self.first.astype(jnp.uint32) + lax.iota(jnp.uint32, self.length)
 
 
+def sampled_rows(n: int, stride: Count) -> Bool[Array, " n"]:
+    """Mark one in so many of a CPU's chunks of rows."""
+    return lax.iota(jnp.int32, n) // _even_chunk(n, _DENSE_CHUNK) % stride == 0
+
+
 class Weighting(eqx.Module):
     """One curvature for each row. Some may be negative."""
 
@@ -139,6 +163,8 @@ class Weighting(eqx.Module):
     """Whether there is an intercept."""
     sparse: bool = eqx.field(static=True)
     """Whether so many curvatures are zero that it pays to skip those rows."""
+    stride: Count | None = eqx.field(default=None, kw_only=True)
+    """If it is above 1, only the `sampled_rows` have any curvature."""
 
     def best_constant(self, values: Rows, share: Rows) -> Scalar:
         """The constant that best fits the values, or zero without an intercept."""
@@ -156,13 +182,9 @@ class Weighting(eqx.Module):
         """The rows that enter the Hessian."""
         n, mass = share.size, share * self.curvature
         if self.sparse:
-            chunk = chunk_rows(n)
-            position, size = flagged_positions(live & (mass != 0), chunk)
-        else:
-            chunks = -(-n // _DENSE_CHUNK)
-            chunk, size = -(-n // chunks), jnp.where(live, jnp.int32(n), 0)
-            position = None
-        return WeightedRows(mass, position, size, chunk, self.centred)
+            listed = flagged_positions(live & (mass != 0), chunk_rows(n))
+            return WeightedRows(mass, *listed, self.centred)
+        return WeightedRows(mass, None, jnp.where(live, jnp.int32(n), 0), self.centred, self.stride)
 
 
 class WeightedRows(NamedTuple):
@@ -174,8 +196,8 @@ class WeightedRows(NamedTuple):
     mass: Rows
     position: UInt32[Array, " m"] | None
     size: Count
-    chunk: int
     centred: bool
+    stride: Count | None = None
 
     @property
     def fraction(self) -> Scalar:
@@ -186,32 +208,73 @@ class WeightedRows(NamedTuple):
         self, read: Callable[[UInt32[Array, " c"] | Stretch], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """Return AᵀM·contrast(A) for the n × k matrix A whose rows `read` returns."""
+        n, stride = self.mass.size, 1 if self.stride is None else self.stride
 
-        def chunk_sums(i: Count | int) -> tuple[Float[Array, "k k"], Vector]:
-            first = jnp.int32(i * self.chunk)
+        def chunk_sums(first: Count, chunk: int) -> tuple[Float[Array, "k k"], Vector]:
             if self.position is None:  # The last stretch is moved back to end with the rows.
-                which = Stretch(jnp.minimum(first, self.mass.size - self.chunk), self.chunk)
+                which = Stretch(jnp.minimum(first, n - chunk), chunk)
                 mass = lax.dynamic_slice_in_dim(self.mass, *which)
                 mass = jnp.where(which.positions() >= first.astype(jnp.uint32), mass, 0)
             else:
-                which = lax.dynamic_slice_in_dim(self.position, first, self.chunk)
+                which = lax.dynamic_slice_in_dim(self.position, first, chunk)
                 mass = self.mass.at[which].get(mode="fill", fill_value=0)
             rows = read(which)
             weighted = rows.T * mass[None]
             return dot(weighted, rows), dot(weighted, jnp.ones_like(mass))
 
-        def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
-            return jax.tree.map(jnp.add, done, chunk_sums(i))
+        def in_chunks(chunk: int) -> tuple[Float[Array, "k k"], Vector]:
+            def add_chunk(i: Count, done: tuple[Array, Vector]) -> tuple[Array, Vector]:
+                return jax.tree.map(jnp.add, done, chunk_sums(i * stride * chunk, chunk))
 
-        if self.mass.size <= self.chunk:
-            gram, sums = chunk_sums(0)
-        else:
+            if n <= chunk:
+                return chunk_sums(jnp.int32(0), chunk)
             start = jnp.zeros((k, k), self.mass.dtype), jnp.zeros(k, self.mass.dtype)
-            gram, sums = _over_chunks(self.size, self.chunk, add_chunk, start)
+            return _over_chunks(self.size, stride * chunk, add_chunk, start)
+
+        is_listed = self.position is not None
+        gram, sums = in_chunks(chunk_rows(n)) if is_listed else by_row_chunks(in_chunks, n, k)
         if not self.centred:
             return gram
         # Shrunk a little, so that the cancellation leaves a semidefinite matrix semidefinite.
         return gram - sums[:, None] * (sums * divide(1 - jitter(sums), jnp.sum(self.mass)))[None]
+
+
+def weighted_gram(read: RowReader, mass: Rows, k: int) -> Float[Array, "k k"]:
+    """Return Aᵀ·diag(mass)·A."""
+    rows = WeightedRows(mass, None, jnp.int32(mass.size), centred=False)
+    return rows.gram(lambda stretch: read(stretch.positions()), k)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def triangular_factor(
+    read: RowReader,
+    mass: Rows,
+    start: Float[Array, "k k"],
+    is_enough: Callable[[Float[Array, "k k"]], Flag] = lambda _: jnp.bool_(False),
+) -> Float[Array, "k k"]:
+    """Return the R of a QR factorization of `start` and of the rows of A times √mass.
+
+    Unlike a Gram matrix it keeps all digits. Each chunk is spread over all rows, and the chunks end
+    early once R `is_enough`.
+    """
+    n, k = mass.size, len(start)
+
+    def in_chunks(chunk: int) -> Float[Array, "k k"]:
+        chunks = -(-n // chunk)
+
+        def add_chunk(state: tuple[Array, Count]) -> tuple[Array, Count]:
+            triangle, done = state
+            rows = done + chunks * lax.iota(jnp.uint32, chunk)
+            root = jnp.sqrt(mass.at[rows].get(mode="fill", fill_value=0))[:, None]
+            block = jnp.where(root > 0, root * read(jnp.minimum(rows, n - 1)), 0)
+            return jnp.linalg.qr(jnp.concatenate([block, triangle]), mode="r"), done + 1
+
+        def unfinished(state: tuple[Array, Count]) -> Flag:
+            return (state[1] == 0) | ((state[1] < chunks) & ~is_enough(state[0]))
+
+        first = start, jnp.uint32(0)
+        return (add_chunk(first) if chunks == 1 else while_loop(unfinished, add_chunk, first))[0]
+
+    return by_row_chunks(in_chunks, n, k, max(_DENSE_CHUNK, 4 * k))
 
 
 def group_sums(values: Vector, groups: GroupIndex) -> Vector:

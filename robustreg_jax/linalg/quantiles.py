@@ -5,7 +5,7 @@ those keys, in a tenth of the time of a sort. Other devices sort, to save the st
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..backend.arrays import Count, Flag, Rows, Scalar
+from ..backend.arrays import Flag, Rows, Scalar, cast
 from ..backend.control_flow import while_loop
 from ..backend.devices import by_platform, varying
 from .arithmetic import Ulps, divide, rounding, with_derivatives_of
@@ -34,6 +34,8 @@ Counted: TypeAlias = Bool[Array, "*m n"]
 
 _LONG = 4096
 """From this many values on, a first guess saves more time than it takes to compile."""
+_BITS_PER_BIN, _MOST_DIGIT_BITS = 5, 11
+"""A histogram has a bin for about 2⁵ entries, and at most 2¹¹ bins, which stay in the cache."""
 _IGNORED_BITS = 13
 """`least_rows` drops this many bits of a float32, which leaves three decimal digits."""
 
@@ -111,25 +113,11 @@ class RaggedWeights(ListWeights):
 
     def reduce(self, *reductions: Reduction) -> tuple[Array, ...]:
         def scattered(values: Array, combine: Callable, neutral: float) -> Array:
-            slots = jnp.full(self.count, neutral, values.dtype).at[self.owner]
+            slots = jnp.full(self.count, np.asarray(neutral, values.dtype)).at[self.owner]
             scatter = {lax.add: slots.add, lax.max: slots.max, lax.min: slots.min}[combine]
             return scatter(values, mode="drop")
 
         return tuple(scattered(*reduction) for reduction in reductions)
-
-
-def _edges(falls_short: Callable[[Array], Array], shape: tuple[int, ...], bits: int) -> Array:
-    """Find for each list, bit by bit, the greatest int32 key below which its weight `falls_short`.
-
-    With fewer than 32 bits the keys must not be negative.
-    """
-
-    def next_bit(bit: Count, edge: Array) -> Array:
-        trial = edge + (jnp.int32(1) << (bits - 1 - bit))
-        return jnp.where(falls_short(trial), trial, edge)
-
-    start = jnp.full(shape, np.iinfo(np.int32).min if bits == 32 else 0, jnp.int32)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(bits), next_bit, varying(start))
 
 
 def _edges_by_sorting(keys: Keys, weights: Lists, amounts: PerList) -> Array:
@@ -148,24 +136,55 @@ def _middle_by_sorting(keys: Keys, lists: ListWeights, counted: Counted, q: Scal
     return jnp.stack([_edges_by_sorting(keys, weights, amount) for amount in amounts])
 
 
+def _edges(keys: Keys, lists: ListWeights, amounts: PerList, bits: int) -> Array:
+    """Return each list's least key at which the weight from below reaches the amount.
+
+    The keys are unsigned, with so many bits. Each pass finds the next digit of the result, from a
+    histogram of the entries that have the digits so far. For short lists a product is quicker than
+    a scatter, and so their digits are single bits.
+    """
+    length = keys.size // amounts.size
+    if length < 2 * _LONG and not isinstance(lists, RaggedWeights):
+        lists, amounts = cast((lists, amounts), np.dtype(np.float32))
+
+        def next_bit(edge: Array, bit: Array) -> tuple[Array, None]:
+            falls_short = lists.sums(keys < lists.each(edge + bit)) < amounts
+            return jnp.where(falls_short, edge + bit, edge), None
+
+        zeros = varying(jnp.zeros(amounts.shape, jnp.uint32))
+        return lax.scan(next_bit, zeros, np.uint32(1) << np.arange(bits, dtype=np.uint32)[::-1])[0]
+
+    digit_bits = min(max(length.bit_length() - _BITS_PER_BIN, 1), _MOST_DIGIT_BITS)
+    bins, first_bin = 1 << digit_bits, lax.iota(jnp.uint32, amounts.size).reshape(amounts.shape)
+    weights = lists.weights_of(jnp.ones(keys.shape, bool))
+
+    def next_digit(state: tuple[Array, PerList], shift: Array) -> tuple[tuple, None]:
+        edge, wanted = state
+        digit = (keys - lists.each(edge)) >> shift
+        takes_part = (keys >= lists.each(edge)) & (digit < bins)
+        slot = jnp.where(takes_part, lists.each(bins * first_bin) + digit, bins * amounts.size)
+        mass = jnp.zeros(bins * amounts.size, weights.dtype).at[slot].add(weights, mode="drop")
+        running = jnp.cumsum(mass.reshape(*amounts.shape, bins), -1)
+        short = running < jnp.minimum(wanted[..., None], running[..., -1:])
+        digit, below = together(total(short), largest(jnp.where(short, running, 0)))
+        return varying((edge + (digit.astype(edge.dtype) << shift), wanted - below)), None
+
+    shifts = jnp.uint32([*range(bits - digit_bits, 0, -digit_bits), 0])
+    return lax.scan(next_digit, varying((0 * first_bin, amounts)), shifts)[0][0]
+
+
 def _guess(keys: Keys, lists: ListWeights, counted: Counted, q: Scalar) -> tuple[Array, Array]:
     """Return two keys that as a rule enclose the quantile, from its leading 32 bits.
 
-    A pass is one matrix product in float32, several times quicker than an exact pass. If its
-    rounding spoils the guess, the exact search only takes longer.
+    If the rounding of the histograms spoils the guess, the exact search only takes longer.
     """
-    shift, uncounted = jnp.iinfo(keys.dtype).bits - 32, np.iinfo(np.int32).max
-    leading = jnp.where(counted, (keys >> shift).astype(jnp.int32), uncounted)
-    lists, q = replace(lists, weights=lists.weights.astype(jnp.float32)), q.astype(jnp.float32)
-    q -= rounding(q)  # Where the weight splits exactly, the lower middle value is the one to find.
-
-    def falls_short(trial: Array) -> Array:
-        surplus = jnp.where(leading < lists.each(trial), 1 - q, -q)
-        return lists.sums(jnp.where(leading == uncounted, 0, surplus)) < 0
-
-    first = (
-        _edges(falls_short, jax.eval_shape(lists.sums, keys).shape, 32).astype(keys.dtype) << shift
-    )
+    shift, sign = jnp.iinfo(keys.dtype).bits - 32, np.uint32(1 << 31)
+    leading = jnp.where(counted, (keys >> shift).astype(jnp.uint32) ^ sign, ~np.uint32(0))
+    amounts = q * lists.sums(counted)
+    # Where the weight splits exactly, the lower middle value is the one to find.
+    amounts -= weight_margin(amounts.astype(jnp.float32)).astype(amounts.dtype)
+    edges = _edges(leading, lists, amounts, 32)
+    first = (edges ^ sign).astype(jnp.int32).astype(keys.dtype) << shift
     return first - 1, first + ((1 << shift) - 1)
 
 
@@ -173,20 +192,27 @@ def _middle_by_bisection(keys: Keys, lists: ListWeights, counted: Counted, q: Sc
     """Bisect on the keys. A bound moves on to the nearest key that occurs, which saves passes."""
     least, most = jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max
     guess = _guess(keys, lists, counted, q) if keys.size >= _LONG else (least, most)
+    keys, unsigned = jnp.where(counted, keys, most), np.dtype(f"u{keys.dtype.itemsize}")
 
     def halve(bounds: Array) -> Array:
         # `low` and `high` enclose the lower middle key. If that is `high`, `upper` is the other.
         low, high, upper = bounds
         midpoint = (low & high) + ((low ^ high) >> 1)
         cut = jnp.clip(midpoint, *guess)
-        left = keys <= lists.each(jnp.where((low <= cut) & (cut < high), cut, midpoint))
-        left, right = counted & left, counted & ~left
-        below, above, last_left, first_right = lists.reduce(
-            total(lists.weights_of(left)),
-            total(lists.weights_of(right)),
-            largest(jnp.where(left, keys, least), least),
-            smallest(jnp.where(right, keys, most), most),
+        cut = jnp.where((low <= cut) & (cut < high), cut, midpoint)
+        sides = keys <= lists.each(cut), counted & (keys > lists.each(cut))
+        below, above = (
+            map(lists.sums, sides)
+            if keys.size >= _LONG
+            else lists.reduce(*(total(lists.weights_of(side)) for side in sides))
         )
+        # Unsigned, a distance from the cut is huge for the keys on the other side.
+        distances = (
+            (lists.each(cut) - keys).astype(unsigned),
+            (keys - lists.each(cut + 1)).astype(unsigned),
+        )
+        down, up = lists.reduce(*(smallest(d, np.iinfo(unsigned).max) for d in distances))
+        last_left, first_right = cut - down.astype(cut.dtype), cut + 1 + up.astype(cut.dtype)
         surplus, margin = (1 - q) * below - q * above, weight_margin(q * (below + above))
         lies_left = (surplus >= -margin) & (below > 0)
         splits_evenly = (surplus <= margin) & (above > 0)
@@ -263,12 +289,9 @@ def least_rows(sizes: Lists, weights: Rows, amounts: PerList) -> Lists:
     The sizes are not negative. Those that agree to three digits share what is left.
     """
     keys, lists = ordered_bits(sizes.astype(jnp.float32)) >> _IGNORED_BITS, ListWeights(weights)
-
-    def falls_short(trial: Array) -> Array:
-        return lists.sums(keys < trial[:, None]) < amounts
-
+    by_digits = partial(_edges, keys.astype(jnp.uint32), lists, amounts, 31 - _IGNORED_BITS)
     edge = by_platform(
-        cpu=lambda: _edges(falls_short, amounts.shape, 31 - _IGNORED_BITS),
+        cpu=lambda: by_digits().astype(keys.dtype),
         default=lambda: _edges_by_sorting(keys, jnp.broadcast_to(weights, keys.shape), amounts),
     )[:, None]
     rest = divide(amounts - lists.sums(keys < edge), lists.sums(keys == edge))

@@ -8,7 +8,7 @@ number. Several reductions taken `together` stay one, but keep fewer digits than
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -137,6 +137,13 @@ def fused_sums(terms: Matrix, axis: int) -> Float[Array, " m"]:
     """Sum a function of X without storing it, as a product or a plain sum would."""
     sums, nonzero = together(total(terms), anywhere(terms != 0), axis=axis)
     return replicated(jnp.where(nonzero, sums, 0))  # With one result unused it is a plain sum.
+
+
+def weighted_sums(weights: Rows, terms: Sequence[Rows]) -> Float[Array, " m"]:
+    """Sum several vectors with one set of weights. Stacking saves kernels, but copies long ones."""
+    if weights.size <= _LONG:
+        return jnp.sum(weights[None] * jnp.stack(terms), axis=1)
+    return jnp.stack([jnp.sum(weights * term) for term in terms])
 
 
 @jax.jit

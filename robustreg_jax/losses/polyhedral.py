@@ -21,7 +21,7 @@ from ..linalg.hessians import Ties, Weighting
 from ..linalg.iterative import find_root
 from ..linalg.quantiles import centre_and_spread, quantile
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import deviations, dot, running_count
+from ..linalg.sums import deviations, dot, running_count, weighted_sums
 from ..prox.sorted import rank_prox, rank_ties, sorted_scores
 from ..terms import Requirement, nonnegative, number
 from .base import CAP, Envelope, LossGap, PolyhedralLoss, ResidualLoss
@@ -42,9 +42,7 @@ def _loss_gap(
     terms = []
     for residual in point, jnp.clip(point, -cap, cap):
         terms += [exact * residual + rounded, (exact - score) * residual]
-    return LossGap(
-        *jnp.sum((weights / jnp.sum(weights))[None] * jnp.stack(terms), axis=1), centre=centre
-    )
+    return LossGap(*weighted_sums(weights / jnp.sum(weights), terms), centre=centre)
 
 
 class SortedLoss(PolyhedralLoss[Ties]):

@@ -65,7 +65,10 @@ def size_buckets(
     # Between large sizes padding costs more than compiling, so a wide gap gets one more bucket.
     if sizes and sizes[-1] >= _ALWAYS_COMPACT and top > 2 * sizes[-1]:
         sizes.append(math.isqrt(top * sizes[-1]))
-    return SizeBuckets((*sizes, min(top, X.shape[1])), X.sparse or top <= copy_share * p)
+    # Fresh memory for all of a large X takes as long as a dozen passes over it.
+    is_read_in_place = X.is_tall and p <= _ALWAYS_COMPACT and 2 * n * p > X.cheap_block
+    copies = X.sparse or (top <= copy_share * p and not is_read_in_place)
+    return SizeBuckets((*sizes, min(top, X.shape[1])), copies)
 
 
 class Block(NamedTuple):
@@ -118,8 +121,8 @@ class Block(NamedTuple):
             return jnp.moveaxis(rows, axis, 0)
         which = which.positions() if isinstance(which, Stretch) else which
         (X, origin, share), chosen = self.design, self.chosen[: self.k]
-        entries = X.entries(which, chosen) - origin[chosen][None]
-        return jnp.where(share[which, None] > 0, entries, 0)
+        entries = X.rows(which) if self.slot is None else X.entries(which, chosen)
+        return jnp.where(share[which, None] > 0, entries - origin[chosen][None], 0)
 
 
 def _over_tiles(
@@ -262,10 +265,14 @@ def choose_columns(
         norm, index = jnp.where(member, design.norms(centred), 0), lax.iota(jnp.uint32, 0)
         return Columns(design, None, index, None, member, norm, lane_size, sizes)
     top = sizes[-1]
-    if sizes == (p,) and buckets.copies:  # So few need no working set.
-        index, member = lax.iota(jnp.uint32, p), jnp.ones(p, bool)
-        block = jnp.where(share[:, None] > 0, X.dense - origin[None], 0)
-        norm = Dense(block).norms(jnp.zeros_like(origin), share, centred)
+    if sizes == (p,):  # So few need no working set.
+        index, member, block = lax.iota(jnp.uint32, p), jnp.ones(p, bool), None
+        if buckets.copies:
+            block = jnp.where(share[:, None] > 0, X.dense - origin[None], 0)
+            X, origin = Dense(block), jnp.zeros_like(origin)
+        norm = X.norms(
+            origin if buckets.copies else loop_bound(origin, priority > 0), share, centred
+        )
         return Columns(design, block, index, None, member, norm, lane_size, sizes)
     for k in reversed(sizes):
         lane_size = jnp.where(wanted <= k, k, lane_size)

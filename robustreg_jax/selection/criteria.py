@@ -5,6 +5,7 @@ size of the rank loss's gradient there can be simulated from X alone. The *pivot
 above it (Wang, Peng, Bradic, Li and Wu 2020).
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Literal, TypeAlias
 
@@ -16,8 +17,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..backend import StoredProgram
-from ..backend.arrays import AnyArray, Coefs, RowIndex, Rows, Scalar, cast, on_host
-from ..backend.control_flow import over_batches
+from ..backend.arrays import AnyArray, Coefs, Count, RowIndex, Rows, Scalar, cast, on_host
+from ..backend.control_flow import over_batches, take, when
 from ..backend.devices import varying
 from ..call import Options, Settings, is_valid, prepare
 from ..data.data import scalar
@@ -26,10 +27,11 @@ from ..data.frames import numeric
 from ..data.operator import is_operator
 from ..entry import read_inputs
 from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
+from ..linalg.hessians import weighted_gram
 from ..linalg.quantiles import MAD_TO_SIGMA, median
-from ..linalg.random import Key, branch, branches, read_key, seed_of, uniform
+from ..linalg.random import Key, Seed, branch, branches, read_key, seed_of, uniform
 from ..linalg.sorting import argsort, unsort
-from ..linalg.sums import running_count, segment_sums
+from ..linalg.sums import dot, running_count, segment_sums
 from ..losses import LEAST_SCALE, Rank, ScaleLoss
 from ..penalties import L1, Grouped, Penalty
 from ..problem.linear import Problem, Status, as_ended, centre, normalized, solver_weights
@@ -178,8 +180,13 @@ def distinct_rows(X: Design, y: Rows, weights: Rows) -> tuple[RowIndex, RowIndex
     direction = 2 * uniform(branches(jnp.uint32(0), X.shape[1])) - 1
     length = jnp.where(weights > 0, X.row_sums(jnp.square), jnp.nan)
     signatures = length, X.row_sums(jnp.multiply, direction.astype(y.dtype)), y
-    position = lax.iota(jnp.uint32, y.size)
-    length, side, y, order = lax.sort(varying((*signatures, position)), num_keys=len(signatures))
+    position, order = lax.iota(jnp.uint32, y.size), argsort(length, apart=True)
+
+    def by_all_signatures() -> RowIndex:
+        return lax.sort(varying((*signatures, position)), num_keys=len(signatures))[-1]
+
+    order = when(jnp.any(length[order[1:]] == length[order[:-1]]), by_all_signatures, order)
+    length, side, y = take(signatures, order)
     slack = rounding(jnp.ones_like(length), Ulps.sum)
     same_length = length - jnp.roll(length, 1) <= slack * length
     same_side = jnp.abs(side - jnp.roll(side, 1)) <= slack * jnp.sqrt(length)
@@ -187,37 +194,57 @@ def distinct_rows(X: Design, y: Rows, weights: Rows) -> tuple[RowIndex, RowIndex
     return unsort(running_count(~is_copy) - 1, order), unsort(position, order)
 
 
-def simulate_lambda(
-    X: Design, weights: Rows, penalty: Penalty, key: Key, level: Scalar | float, draws: int
-) -> Scalar:
-    """Return the `level` quantile of the penalty's `lambda_max` for the gradient at the truth."""
-    (n, p), total, dtype = X.shape, jnp.sum(weights), weights.dtype
-    share = weights / total
-    X = X.rescaled(weights, X.robust_origin(share))
-    X = X.rescaled(weights, X.correlate(share))
+def _permuted_gradients(X: Design, weights: Rows, seed: Seed) -> Callable[[Count], Coefs]:
+    """Return a function that draws the gradient for scores of variance 1, in a random order."""
     # A distinct row gets the same random numbers however the rows are arranged or repeated.
-    row = distinct_rows(X, jnp.zeros_like(weights), weights)[0]
-    mass = segment_sums(weights, row)
+    n, dtype, row = len(X), weights.dtype, distinct_rows(X, jnp.zeros_like(weights), weights)[0]
+    mass, seeds = segment_sums(weights, row), branches(seed, n)
     distinct = jnp.sum(mass > 0, dtype=dtype)
-    seeds = branches(seed_of(key), n)
-    # A row's scores have this variance, and the sum for a repeated row has `mass` times as much.
-    deviation = jnp.sqrt((total + 1) / (3 * (total - 1)))
 
-    def gradient_size(draw: Array) -> Scalar:
+    def gradient(draw: Count) -> Coefs:
         places = uniform(branch(seeds, draw)).astype(dtype)
         single = (2 * places - 1) * 3**0.5
         if n <= _MOST_RANKED:
             rank = unsort(lax.iota(dtype, n), argsort(jnp.where(mass > 0, places, 2)))
             single = divide(2 * rank + 1 - distinct, jnp.sqrt((distinct * distinct - 1) / 3))
-        standard = jnp.where(mass < 2, single, jax.scipy.special.ndtri(places))
-        score = deviation * divide(standard, jnp.sqrt(mass))[row]
-        return penalty.lambda_max(X.correlate(share * score))
+        # The sum of the scores of a repeated row has `mass` times the variance of one.
+        score = divide(jnp.where(mass < 2, single, ndtri(places)), jnp.sqrt(mass))[row]
+        return X.correlate(weights / jnp.sum(weights) * score)
 
-    sizes = over_batches(
-        jax.vmap(gradient_size), draws, 1 if X.sparse else max(8, _BATCH_ENTRIES // max(n, p))
-    )
-    position = level * (draws - 1)
-    weight = jnp.maximum(1 - jnp.abs(lax.iota(dtype, draws) - position), 0)
+    return gradient
+
+
+def _normal_gradients(X: Design, weights: Rows, seed: Seed) -> Callable[[Count], Coefs]:
+    """Draw those gradients from their normal limit, which takes one pass over X for all draws."""
+    p, count = X.shape[1], jnp.sum(weights)
+    gram = weighted_gram(X.rows, weights / count, p)
+    norm = jnp.sqrt(jnp.diagonal(gram))
+    correlations = divide(gram, norm[:, None] * norm[None])
+    factor = lax.linalg.cholesky(correlations + epsilon(norm) ** 0.5 * jnp.eye(p, dtype=norm.dtype))
+
+    def gradient(draw: Count) -> Coefs:
+        normal = ndtri(uniform(branch(branches(seed, p), draw)).astype(norm.dtype))
+        return dot(factor, normal) * norm / jnp.sqrt(count)
+
+    return gradient
+
+
+def simulate_lambda(
+    X: Design, weights: Rows, penalty: Penalty, key: Key, level: Scalar | float, draws: int
+) -> Scalar:
+    """Return the `level` quantile of the penalty's `lambda_max` for the gradient at the truth."""
+    count, share = jnp.sum(weights), weights / jnp.sum(weights)
+    X = X.rescaled(weights, X.robust_origin(share))
+    X = X.rescaled(weights, X.correlate(share))
+    gradient = (_normal_gradients if X.is_tall else _permuted_gradients)(X, weights, seed_of(key))
+    score_size = jnp.sqrt((count + 1) / (3 * (count - 1)))
+
+    def least_lambda(draw: Count) -> Scalar:
+        return penalty.lambda_max(score_size * gradient(draw))
+
+    batch = 1 if X.sparse else max(8, _BATCH_ENTRIES // max(X.shape))
+    sizes = over_batches(jax.vmap(least_lambda), draws, batch)
+    weight = jnp.maximum(1 - jnp.abs(lax.iota(sizes.dtype, draws) - level * (draws - 1)), 0)
     return jnp.sum(weight * sizes[argsort(sizes)])
 
 

@@ -20,10 +20,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar, Vector
-from ..backend.control_flow import cond, largest_over_lanes, when, while_loop
+from ..backend.arrays import CoefMask, Coefs, Flag, Matrix, RowIndex, Rows, Scalar, Vector
+from ..backend.control_flow import cond, largest_over_lanes, when
 from ..data.design import CentredDesign, Dense
 from ..linalg.arithmetic import DEPENDENT, divide, epsilon, rounding
+from ..linalg.hessians import triangular_factor
 from ..linalg.sorting import top_indices
 from ..linalg.sums import together, total
 from ..losses import ROWWISE, Expansion, PolyhedralLoss, Rowwise
@@ -31,7 +32,6 @@ from ..problem.linear import SMALL_DESIGN, Iterate, Outcome, Problem, Status
 from ..problem.model import ModelProblem
 
 _FEW, _MOST = 32, 192  # Columns are padded to one of these counts, and any more are not checked.
-_CHUNK = 1024  # So many rows are factored at once.
 _FADED = 0.1  # A row's loss has begun to fade if it bends by less than this part of a usual score.
 _FAR = 32  # Such a row fades on if this many Newton steps take three quarters of that bend away.
 _ENDLESS = 1e4  # A penalty that has not risen after this multiple of a move never will.
@@ -63,30 +63,19 @@ class _Regression(NamedTuple):
         """Return the factor R of the columns and the target, and whether no pivot² is below
         `enough`. If none is, R may hold only a sample of the rows.
         """
-        (X, origin, _), n = self.design, target.size
-        chunks, scales = -(-n // _CHUNK), jnp.append(self.inverse_norm, jnp.ones_like(enough))
+        (X, origin, _), scales = self.design, jnp.append(self.inverse_norm, jnp.ones_like(enough))
 
-        def add_chunk(state: tuple[Array, Count, Flag]) -> tuple[Array, Count, Flag]:
-            triangle, chunk, _ = state
-            rows = chunk + chunks * lax.iota(jnp.uint32, -(-n // chunks))
-            mass, rows = self.mass.at[rows].get(mode="fill", fill_value=0), jnp.minimum(rows, n - 1)
-            block = jnp.column_stack(
-                [jnp.ones_like(mass), X.rows(rows) - origin[None], target[rows]]
-            )
-            block = jnp.where(mass[:, None] > 0, jnp.sqrt(mass)[:, None] * block * scales[None], 0)
-            triangle = jnp.linalg.qr(jnp.concatenate([block, triangle]), mode="r")
-            curved = (jnp.diagonal(triangle)[:-1] ** 2 > enough) | (self.inverse_norm == 0)
-            return triangle, chunk + 1, jnp.all(curved)
+        def read(rows: RowIndex) -> Matrix:
+            block = jnp.ones_like(target[rows]), X.rows(rows) - origin[None], target[rows]
+            return jnp.column_stack(block) * scales[None]
+
+        def is_curved(triangle: Array) -> Flag:
+            return jnp.all((jnp.diagonal(triangle)[:-1] ** 2 > enough) | (self.inverse_norm == 0))
 
         # A tiny ridge takes the place of pivoting: it silences the exactly dependent combinations.
         ridge = epsilon(target) ** DEPENDENT * jnp.eye(scales.size, dtype=target.dtype)
-        start = ridge, jnp.uint32(0), jnp.bool_(False)
-        triangle, _, curved = (
-            add_chunk(start)
-            if chunks == 1
-            else while_loop(lambda state: (state[1] < chunks) & ~state[2], add_chunk, start)
-        )
-        return triangle, curved
+        triangle = triangular_factor(read, self.mass, ridge, is_curved)
+        return triangle, is_curved(triangle)
 
 
 def _has_digits(problem: Problem, best: Iterate, fitted: Scalar, tol: Scalar) -> Flag:

@@ -14,12 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, LinearMap, Rows, Scalar
-from ..backend.control_flow import select, when, while_loop
+from ..backend.control_flow import largest_over_lanes, select, when, while_loop
+from ..backend.devices import on_cpu
+from ..data.buckets import bucket
 from ..linalg.arithmetic import divide, epsilon, rounding, taylor
-from ..linalg.hessians import Weighting
+from ..linalg.hessians import Weighting, sampled_rows
 from ..linalg.iterative import LineStep, backtrack
 from ..linalg.quantiles import median
-from ..linalg.sums import anywhere, together, total
+from ..linalg.sums import anywhere, together, total, weighted_sums
 from ..losses import CAP, Expansion, LossGap, Rowwise
 from ..penalties import Sizes
 from ..problem.columns import Columns, size_buckets
@@ -86,8 +88,8 @@ class SmoothObjective(NamedTuple):
         curvature, least = at.curvature, epsilon(score) * self.spread
         if problem.loss.has_units:  # It may have a pole at zero, which rounding does not resolve.
             curvature = self.expand(jnp.where(jnp.abs(residual) < least, least, residual)).curvature
-        terms = [at.value, capped, score * score, jnp.abs(curvature), score]
-        value, capped, square, curvature, mean = jnp.sum(share[None] * jnp.stack(terms), axis=1)
+        terms = at.value, capped, score * score, jnp.abs(curvature), score
+        value, capped, square, curvature, mean = weighted_sums(share, terms)
         zero, mean = jnp.zeros_like(value), mean * float(problem.intercept)
         fit = LossGap(value=value, slack=zero, capped_value=capped, capped_slack=zero, centre=zero)
         scores = ScoreSizes(jnp.sqrt(square), self.least_score, curvature, mean)
@@ -131,6 +133,8 @@ class SmoothState(NamedTuple):
     """The last step reached every zero and bound that it aimed for."""
     stuck: Flag
     """Not even a step of full damping lowers the objective."""
+    trusts_sample: Flag
+    """No step has gone badly, so a tall X may have its Hessian taken from a sample of the rows."""
     steps: Count
     running: Flag
 
@@ -160,14 +164,41 @@ class NewtonDescent(NamedTuple):
     max_travel: float = 16
     """After a longer way than this many sizes of the fit, another round must renew the
     residuals."""
+    stride: int = 8
+    """That sample has one in so many rows. The gradient stays exact, and so does the minimum."""
+    sampled_columns: tuple[int, int] = 32, 50
+    """It is for more columns than the first, with so many rows each. A step then gains a digit."""
+    least_sampled_length: float = 0.05
+    """A shorter step shows that the sample lacks some direction, such as that of a rare dummy."""
+    sampled_steps: int = 12
+    """If so many steps have not been enough, the sample is a poor one."""
+
+    def _weighting(self, state: SmoothState, curvature: Rows) -> Weighting:
+        """Return the rows' part in the Hessian, which for a tall X may be that of a sample."""
+        problem, (least, rows_each) = self.objective.problem, self.sampled_columns
+        n, p = bucket(len(problem.y), problem.width)
+        if not self.columns.sizes or p < least or n < self.stride * rows_each * least:
+            return Weighting(curvature, problem.intercept, False)
+        rows, size = (
+            jnp.sum(problem.share > 0, dtype=jnp.int32),
+            self.columns.size.astype(jnp.int32),
+        )
+        suits = (size > least) & (rows >= self.stride * rows_each * size) & on_cpu()
+        trusted = state.trusts_sample & (state.steps < self.sampled_steps)
+        stride = jnp.where(
+            largest_over_lanes(~(suits & trusted) & state.running), 1, jnp.int32(self.stride)
+        )
+        sampled = sampled_rows(curvature.size, stride).astype(curvature.dtype)
+        curvature *= divide(sampled, jnp.sum(problem.share * sampled))
+        return Weighting(curvature, problem.intercept, False, stride=stride)
 
     def _direction(self, state: SmoothState) -> _Direction:
         objective, columns, problem = self.objective, self.columns, self.objective.problem
         (coef, _, _, damping), at, pair = state.point, state.expansion, state.pair
         share, geometry = problem.share, problem.geometry
         assert pair.scores is not None
-        weights = at.curvature + damping * (at.safe_curvature - at.curvature)
-        weighting = Weighting(weights, problem.intercept, False)
+        blend = at.curvature + damping * (at.safe_curvature - at.curvature)
+        weights = (weighting := self._weighting(state, blend)).curvature
         mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
         ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
         gradient = reduced = ridge * coef - pair.correlation
@@ -234,6 +265,7 @@ class NewtonDescent(NamedTuple):
         distance = length * jnp.sum(problem.share * jnp.abs(direction.fitted))
         return state._replace(
             point=new._replace(damping=self._next_damping(point.damping, step, failed)),
+            trusts_sample=state.trusts_sample & (length > self.least_sampled_length) & ~failed,
             expansion=expansion,
             travel=state.travel + jnp.where(step.accepted, distance, 0),
             decrease=jnp.where(step.accepted, -step.gain * length * direction.slope, 0),
@@ -254,6 +286,7 @@ class NewtonDescent(NamedTuple):
             decrease=zero,
             clean=jnp.bool_(True),
             stuck=jnp.bool_(False),
+            trusts_sample=jnp.bool_(True),
             steps=jnp.int32(0),
             running=jnp.bool_(True),
         )

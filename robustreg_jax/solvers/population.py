@@ -218,12 +218,16 @@ class Sample(NamedTuple):
         )
 
 
-def _some_rows(problem: Problem, draws: Rows, count: int) -> Problem:
+def some_rows(problem: Problem, seed: Seed, count: int) -> Problem:
     """Draw a priority sample (Duffield, Lund and Thorup 2007), weighted to stand for all the rows.
 
-    Half of a row's importance is its leverage, so that a rare dummy keeps its rows.
+    Half of a row's importance is its leverage, so that a rare dummy keeps its rows. A problem
+    stays as it is if it has no more rows, or if the sample would take far more memory than its X.
     """
-    X, share = problem.X, problem.share
+    X, share, (n, p) = problem.X, problem.share, problem.X.shape
+    if n <= count or (X.sparse and p * count > n * X.most_dense_columns(1)):
+        return problem
+    draws = uniform(branch(seed, running_count(share > 0)))
     importance = (share + leverage_shares(X, share)).astype(draws.dtype)
     priority, rows = lax.top_k(importance / draws, count + 1)
     rows = rows[:count].astype(jnp.uint32)
@@ -261,11 +265,8 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
         penalty = problem.separable
         problem = replace(problem, penalty=penalty.replaced(factor=penalty.factor * y_scale))
     columns = jnp.asarray(problem.given_shape[1], jnp.float32)
-    seeds, count = branch(seed, running_count(problem.weights > 0)), sample_rows(n, p)
-    dense_fits = not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)
-    if n > count and dense_fits:
-        problem = _some_rows(problem, uniform(seeds), count)
-        seeds = branch(seeds[0], lax.iota(jnp.uint32, count))
+    problem = some_rows(problem, branch(seed, 0), sample_rows(n, p))
+    seeds = branch(seed, running_count(problem.weights > 0))
     origin, scale = _origin_and_scale(problem, uniform(seeds))
     if isinstance(problem.penalty, Penalty):  # The length of a group needs one unit.
         scale = problem.geometry.group_largest(scale)

@@ -95,12 +95,13 @@ class RowWorkingSet(NamedTuple):
     error_rate: float = 1e-3
     """Fit k is solved to this to the power k, which is as exact as its choice of rows deserves."""
 
-    def size(self, problem: Problem) -> int | None:
+    def size(self, problem: Problem, start: Start | None) -> int | None:
         """Return how many rows to keep, or `None` if the problem is not suited."""
         n, p = bucket(*problem.X.shape)
         balanced = int((self.band * n * p**0.5) ** (2 / 3))  # As many rows are then left in doubt.
         count = rounded_up(max(balanced, 10 * p, self.least_rows), 3)
-        is_quantile_fit = isinstance(problem.loss, Pinball) and problem.penalty.convex
+        has_one_basin = problem.penalty.convex or (start is not None and start.sole is not None)
+        is_quantile_fit = isinstance(problem.loss, Pinball) and has_one_basin
         dense_fits = not problem.X.sparse or p * count <= n * problem.X.most_dense_columns(1)
         may_copy = dense_fits and problem.copy_share == 1
         return count if is_quantile_fit and may_copy and self.least_cut * count <= n else None
@@ -153,6 +154,11 @@ class RowWorkingSet(NamedTuple):
         coef, score = zeros if start is None else start[:2]
         cold, none = Start(coef, score, scale=data.spread / 2), jnp.int32(0)
         first = _Fit(cold, data.y, none, none, limits.live)
+        if not problem.penalty.convex:  # The noise of a sample could lead to another minimum.
+            residual = data.y - design.times(coef)
+            first = first._replace(
+                residual=residual - loss.centre(residual, weights), fits=none + 1
+            )
         end = while_loop(lambda fit: fit.running, refit, first)
         return end.start, end.steps
 
@@ -246,7 +252,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         self, problem: Problem, start: Start | None, limits: Limits
     ) -> tuple[Start | None, Count]:
         resumes = start is not None and start.scale is not None
-        if resumes or (count := self.rules.rows.size(problem)) is None:
+        if resumes or (count := self.rules.rows.size(problem, start)) is None:
             return super().presolve(problem, start, limits)
         return self.rules.rows.start(Task(self, problem, start, limits), count)
 

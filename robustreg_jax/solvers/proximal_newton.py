@@ -27,7 +27,7 @@ class StageRules(NamedTuple):
 
     cold_damping: float = 0.25
     """The first step of a stage has this damping."""
-    warm_damping: float = 1e-3
+    warm_damping: float = 1e-5
     """The first step from an earlier solution has this damping."""
     relaxed_error: float = 1e-2
     """The convex relaxation only gives a start, and is solved to this error."""

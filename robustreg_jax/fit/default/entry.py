@@ -18,14 +18,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend import StoredProgram
-from ...backend.arrays import Count, Flag, Matrix, Rows, Scalar, Vector, cast
-from ...backend.control_flow import select, when, while_loop
+from ...backend.arrays import Count, Flag, Matrix, RowIndex, Rows, Scalar, Vector, cast
+from ...backend.control_flow import select, take, when, while_loop
 from ...call import Settings, is_valid
-from ...data.buckets import bucket
+from ...data.buckets import AMPLE_ROWS_PER_COLUMN
 from ...data.design import Dense
 from ...linalg.arithmetic import divide, epsilon, huge, jittered_solve, to_ladder
-from ...linalg.sums import dot
-from ...losses import LEAST_SCALE, Huber, LogLinkLoss, Loss, Squared
+from ...linalg.hessians import RowReader, triangular_factor, weighted_gram
+from ...linalg.quantiles import quantile
+from ...losses import LEAST_SCALE, Huber, LogLinkLoss, Loss, Pinball, Squared
 from ...penalties import SCAD, Penalty
 from ...problem.linear import Outcome, Problem, Standing, Start, Status
 from ...selection.criteria import score_size, varying_columns
@@ -50,6 +51,8 @@ from .ridge import best_ridge
 
 _OCTAVES = np.linspace(3, -3, 13)
 """The grid to cross-validate lies this many octaves from the λ that was chosen."""
+_DENSITY_WINDOW = 0.25
+"""The density at a quantile is taken over this part of the way to the nearer end, on each side."""
 
 
 def _best_family(search: Search, lasso: Candidate, scad: Candidate) -> Candidate:
@@ -155,79 +158,89 @@ class _Reweighting(NamedTuple):
     running: Flag
 
 
-class _Compression(NamedTuple):
-    """The choice for a numeric y and many rows, with one pass over X in place of each solve.
+def _with_constant(problem: Problem, *more: Rows) -> RowReader:
+    """Read the rows of the intercept's column, of X and of these further columns."""
 
-    Near its minimum Huber's loss is least squares on *pseudo-observations*: the fitted values plus
-    the clipped residuals over the share of rows that are not clipped (Huber 1981). Least squares
-    needs only the triangular factor of those data. Unlike a sample, that loses no weak effect.
+    def read(rows: RowIndex) -> Matrix:
+        constant = jnp.full(rows.size, float(problem.intercept), problem.y.dtype)
+        return jnp.column_stack([constant, problem.X.rows(rows), *take(more, rows)])
+
+    return read
+
+
+def _choose_for_squares(
+    problem: Problem, pseudo: Rows, noise_scale: Scalar, settings: Settings, valid: Flag
+) -> tuple[Candidate, Outcome]:
+    """Run the rounds for least squares on this response, in one pass over a tall X.
+
+    Near its minimum a loss is least squares on *pseudo-observations*: the fitted values plus the
+    scores over the mean curvature (Huber 1981). Least squares needs only the triangular factor of
+    those data. Unlike a sample, that loses no weak effect.
     """
+    nothing = jnp.zeros((problem.width + 2,) * 2, pseudo.dtype)
+    triangle = triangular_factor(_with_constant(problem, pseudo), problem.share, nothing)
+    # The first row holds the means, and without it the others are centred.
+    means = triangle[0] / triangle[0, 0] if problem.intercept else 0 * triangle[0]
+    rows = triangle[int(problem.intercept) :]
+    rows *= len(rows) ** 0.5
+    small = replace(
+        problem,
+        X=Dense(rows[:, 1:-1]),
+        y=rows[:, -1],
+        weights=jnp.full(len(rows), jnp.sum(problem.weights) / len(rows)),
+        intercept=False,
+        known_location=(nothing[0, 0], 1 + nothing[0, 0]),
+    )
+    chosen, outcome, _ = _choose_penalty(small, _Normal(noise_scale), settings, valid)
+    return chosen._replace(intercept=means[-1] - jnp.sum(means[1:-1] * chosen.coef)), outcome
 
-    least_rows: int = 4096
-    """With fewer rows the rounds are quick on the data themselves."""
-    rows_per_column: int = 16
-    """With fewer rows for each column, a fit with no penalty says too little about the noise."""
+
+class _TallHuber(NamedTuple):
+    """The choice for Huber's loss and a tall X, from the pseudo-observations of a first fit."""
+
     most_steps: int = 20
-    """That fit is reweighted at most this many times."""
+    """That fit has no penalty, and is reweighted at most this many times."""
     tol: float = 0.05
     """It ends with a step that moves the fitted values by less than this part of the scale."""
 
-    def suits(self, problem: Problem) -> bool:
-        n, p = bucket(*problem.X.shape)
-        is_tall = n > max(self.least_rows, self.rows_per_column * p)
-        return is_tall and problem.loss.has_units and not problem.X.sparse
-
-    def _unpenalized(self, problem: Problem, A: Matrix, valid: Flag) -> _Reweighting:
-        """Find Huber's fit on the columns A roughly, and its scale, by reweighting."""
+    def _unpenalized(self, problem: Problem, valid: Flag) -> _Reweighting:
+        """Find Huber's fit roughly, and its scale, by reweighting."""
+        X, share = problem.X, problem.share
 
         def reweighted(state: _Reweighting) -> _Reweighting:
             noise = state.noise.updated(problem, state.residual)
             at = expansion(replace(problem, loss=noise.loss(noise.parameter)), state.residual)
-            gram = dot(A.T * (problem.share * at.safe_curvature)[None], A)
-            gradient = dot(problem.share * at.score, A)
+            gram = weighted_gram(
+                _with_constant(problem), share * at.safe_curvature, problem.width + 1
+            )
+            mean_score = jnp.sum(share * at.score) * float(problem.intercept)
+            gradient = jnp.append(mean_score, X.correlate(share * at.score))
             step = jittered_solve(gram, jnp.trace(gram), gradient)
             moved = jnp.sum(step * gradient) > (self.tol * noise.known) ** 2
             coef, steps = state.coef + step, state.steps + 1
             running = moved & (steps < self.most_steps)
-            return _Reweighting(coef, problem.y - dot(A, coef), noise, steps, running)
+            return _Reweighting(coef, residuals(problem, coef[1:], coef[0]), noise, steps, running)
 
-        zeros, noise = jnp.zeros(A.shape[1], A.dtype), HeavyTails.of(problem)
+        zeros, noise = jnp.zeros(problem.width + 1, share.dtype), HeavyTails.of(problem)
         start = _Reweighting(zeros, problem.y, noise, steps=jnp.int32(0), running=valid)
         return while_loop(lambda state: state.running, reweighted, start)
 
     def choose_penalty(self, problem: Problem, settings: Settings, valid: Flag) -> Found:
-        """Run the rounds on the compressed rows, and then solve their choice on all rows."""
-        A = jnp.column_stack([jnp.full_like(problem.y, float(problem.intercept)), problem.X.dense])
-        _, residual, noise, steps, _ = self._unpenalized(problem, A, valid)
+        """Make the choice, and solve for it on all rows."""
+        _, residual, noise, steps, _ = self._unpenalized(problem, valid)
         # Zero weights or copies can leave so few observations that this fit says nothing of the
         # noise. The choice is then made for least squares, and gives the scale too.
-        few = jnp.sum(problem.weights) < self.rows_per_column * varying_columns(problem)
+        few = jnp.sum(problem.weights) < AMPLE_ROWS_PER_COLUMN * varying_columns(problem)
         loss = noise.loss(jnp.where(few, huge(noise.known), noise.parameter))
         at = expansion(replace(problem, loss=loss), residual)
         curvature = jnp.sum(problem.share * at.curvature)
-        pseudo = jnp.where(problem.weights > 0, problem.y - residual + at.score / curvature, 0)
-        weighted = jnp.sqrt(problem.share)[:, None] * jnp.column_stack([A, pseudo])
-        triangle = jnp.linalg.qr(weighted, "r")
-        # The first row holds the means, and without it the others are centred.
-        means = triangle[0] / triangle[0, 0] if problem.intercept else 0 * triangle[0]
-        rows = triangle[int(problem.intercept) :]
-        rows *= len(rows) ** 0.5
-        small = replace(
-            problem,
-            X=Dense(rows[:, 1:-1]),
-            y=rows[:, -1],
-            weights=jnp.full(len(rows), jnp.sum(problem.weights) / len(rows)),
-            intercept=False,
-            known_location=(0 * curvature, 1 + 0 * curvature),
-        )
-        chosen, outcome, _ = _choose_penalty(small, _Normal(noise.known), settings, valid)
+        pseudo = problem.y - residual + at.score / curvature
+        chosen, outcome = _choose_for_squares(problem, pseudo, noise.known, settings, valid)
 
         noise = select(few, replace(HeavyTails.of(problem), known=chosen.noise_parameter), noise)
-        chosen = chosen._replace(
-            lam=to_ladder(curvature * chosen.lam), noise_parameter=noise.parameter
-        )
-        intercept = means[-1] - jnp.sum(means[1:-1] * chosen.coef)
-        start = Start(chosen.coef, jnp.zeros_like(problem.y), intercept, sole=True)
+        lam = to_ladder(curvature * chosen.lam)
+        chosen = chosen._replace(lam=lam, noise_parameter=noise.parameter)
+        start = Start(chosen.coef, jnp.zeros_like(problem.y), chosen.intercept, sole=True)
         problem = problem_of(problem, noise, chosen)
         end, status, last_steps = minimize(settings.solver, problem, start, settings.limits(valid))
         steps += outcome.steps + last_steps
@@ -264,8 +277,8 @@ def _default_fit(
     fixed = fixed.by_observations()
     fixed = replace(fixed, known_location=fixed.location())
     chosen, outcome, noise = (
-        _Compression().choose_penalty(fixed, settings, valid)
-        if _Compression().suits(fixed)
+        _TallHuber().choose_penalty(fixed, settings, valid)
+        if fixed.X.is_tall and fixed.loss.has_units
         else _choose_penalty(fixed, noise_for(fixed, chooses_rate), settings, valid)
     )
 
@@ -330,3 +343,36 @@ def with_default_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
         lam=huber.separable.lam * ratio, factor=huber.separable.factor * curvature
     )
     return pilot._replace(problem=replace(problem, penalty=penalty), lams=pilot.lams * ratio)
+
+
+@StoredProgram
+def with_quantile_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
+    """Choose a penalty for a quantile of y and a tall X, from the pilot's pseudo-observations.
+
+    Those are one Newton step from the pilot, so they show a column that moves only the tail. The
+    curvature is the density of the residuals at their quantile (Siddiqui 1960).
+    """
+    raw, start, valid = task.raw, pilot.solution, is_valid(task.raw, task.settings)
+    assert start is not None
+    problem = replace(pilot.with_design(raw.X), loss=raw.loss)
+    fixed, residual, settings = lax.stop_gradient(
+        (
+            problem.by_observations(),
+            pilot.residuals(raw.X),
+            task.settings.for_pilot(ProximalNewton()),
+        )
+    )
+    loss, weights = fixed.loss_as(Pinball), fixed.weights
+    low, high = loss.slopes
+    q = high / (high - low)
+    window = _DENSITY_WINDOW * jnp.minimum(q, 1 - q)
+    ends = lax.map(partial(quantile, residual, weights), jnp.stack([q - window, q + window]))
+    curvature = to_ladder((high - low) * 2 * window / jnp.maximum(ends[1] - ends[0], LEAST_SCALE))
+    pseudo = fixed.y - residual + loss.score(residual, weights) / curvature
+    noise = _Normal(jnp.sqrt(-low * high) / curvature)
+    chosen, _ = _choose_for_squares(fixed, pseudo, noise.known, settings, valid)
+
+    penalty = problem_of(fixed, noise, chosen).separable
+    penalty = penalty.replaced(factor=penalty.factor * curvature)
+    problem = replace(problem, X=None, y=jnp.where(valid, problem.y, jnp.nan), penalty=penalty)
+    return pilot._replace(problem=problem, solution=replace(start, coef=chosen.coef), df=chosen.df)

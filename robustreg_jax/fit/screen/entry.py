@@ -7,6 +7,7 @@ on the rows that were set aside. A sequence, which has no X to fit a line with, 
 
 import enum
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -15,10 +16,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Int8
 
 from ...backend import StoredProgram
-from ...backend.arrays import CoefMask, Count, Matrix, Rows, Scalar, Vector
-from ...backend.control_flow import when, while_loop
-from ...data.design import Design
+from ...backend.arrays import (
+    CoefMask,
+    Coefs,
+    Count,
+    Matrix,
+    RowIndex,
+    Rows,
+    Scalar,
+    Vector,
+    is_traced,
+    on_host,
+)
+from ...backend.control_flow import over_batches, when, while_loop
+from ...data.design import Dense, Design
 from ...linalg.arithmetic import divide, epsilon, or_one
+from ...linalg.hessians import by_row_chunks
 from ...linalg.iterative import conjugate_gradients
 from ...linalg.quantiles import centre_and_spread, median
 from ...linalg.sequences import noise_scale, previous, window_medians
@@ -29,7 +42,7 @@ from ...problem.linear import Problem, solver_weights
 from ...results.migrations import Reason
 from ..standardize import Copies, Scales, copies_in, has_two_values, scales_of
 from .columns import Basis, Candidates, Reach, Sample, choose_basis, column_reach, draw_sample
-from .lines import Line, Majority, SecondLine, find_majority, find_second_line
+from .lines import Line, Majority, Prediction, SecondLine, find_majority, find_second_line
 from .noise import NoiseEnvelope, Verdict, estimate_noise
 from .thresholds import COMMON, CUTOFF, GAP_ROWS, NORMAL_REACH, ROWS_PER_COLUMN, Effort, lie_apart
 
@@ -117,6 +130,28 @@ def _learn(sample: Sample, effort: Effort) -> _Learned:
     return _Learned(reach, most_excess, tame, basis, second, noise, trust)
 
 
+def _share_by_level(
+    levels: Design, counts: Coefs, weights: Rows, aside: RowMask, effort: Effort, columns: CoefMask
+) -> Rows:
+    """Regress the flags on these columns of levels, which have so many rows. Return the fit."""
+
+    def fitted(coef: Vector) -> Rows:
+        return coef[0] + levels.times(coef[1:])
+
+    def correlated(rows: Rows) -> Vector:
+        return jnp.append(dot(weights, rows), levels.correlate(weights * rows))
+
+    inverse = jnp.append(1 / jnp.sum(weights), jnp.where(columns, divide(1.0, counts), 0))
+    coef, *_ = conjugate_gradients(
+        lambda coef: correlated(fitted(coef)),
+        correlated(aside.astype(weights.dtype)),
+        lambda gradient: inverse * gradient,
+        rtol=effort.level_tol,
+        max_steps=effort.level_steps,
+    )
+    return fitted(coef)
+
+
 def _in_lost_level(
     X: Design, weights: Rows, aside: RowMask, has_leverage: RowMask, basis: Basis, effort: Effort
 ) -> RowMask:
@@ -130,33 +165,17 @@ def _in_lost_level(
     levels at once also finds a reference level, which has no column.
     """
     weights = (weights > 0).astype(weights.dtype)
-    levels = X.mapped(lambda x: (x != 0).astype(weights.dtype))
-    n, counts = jnp.sum(weights), levels.correlate(weights)
+    n, remaining = jnp.sum(weights), jnp.where(aside, 0, weights)
+    counts, left = (X.column_sums(rows, lambda x: [x != 0])[0] for rows in (weights, remaining))
     is_level = (counts > 0) & (2 * counts <= n)
     in_basis = jnp.zeros(counts.shape, bool).at[basis.positions].max(basis.used)
-    left = levels.correlate(jnp.where(aside, 0, weights))
     # The line cannot judge a level of which it has kept only a few rows, and less than half.
     is_thin = is_level & in_basis & (left < GAP_ROWS) & (2 * left < counts)
     judged = is_level & in_basis & ~is_thin
 
-    def fitted(coef: Vector) -> Rows:
-        return coef[0] + levels.times(coef[1:])
-
-    def correlated(rows: Rows) -> Vector:
-        return jnp.append(dot(weights, rows), levels.correlate(weights * rows))
-
-    def share_aside(columns: CoefMask) -> Rows:
-        inverse = jnp.append(1 / n, jnp.where(columns, divide(1.0, counts), 0))
-        coef, *_ = conjugate_gradients(
-            lambda coef: correlated(fitted(coef)),
-            correlated(aside.astype(n.dtype)),
-            lambda gradient: inverse * gradient,
-            rtol=effort.level_tol,
-            max_steps=effort.level_steps,
-        )
-        return fitted(coef)
-
     def explained() -> RowMask:
+        levels = X.mapped(lambda x: (x != 0).astype(weights.dtype))
+        share_aside = partial(_share_by_level, levels, counts, weights, aside, effort)
         by_all, by_judged = lax.map(share_aside, jnp.stack([is_level, judged]))
         # A level is no excuse for a bad leverage point, unless it is what gives the leverage.
         excusable = ~has_leverage | (levels.times(is_thin.astype(n.dtype)) > 1 / 2)
@@ -205,11 +224,21 @@ def _screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -
     reach, most_excess, tame, basis, second, noise, trust = _learn(sample, effort)
 
     excess, weights = reach.excess(X), weights / copies.weight
-    wild, whitened = excess > most_excess, basis.whitened(X)
+    wild = excess > most_excess
     held_out = jnp.zeros_like(y).at[numbers].set(trust * sample.held_out)[copies.number]
-    prediction = noise.line.predict(whitened, y, held_out)
-    z = noise.standardized(basis.columns(X), prediction)
-    verdict, on_second = noise.judge(z, prediction, wild), second.holds(whitened, y, prediction)
+
+    def examined(X: Design, y: Rows, held_out: Rows) -> tuple[Prediction, Rows, RowMask]:
+        prediction = noise.line.predict(whitened := basis.whitened(X), y, held_out)
+        z = noise.standardized(basis.columns(X), prediction)
+        return prediction, z, second.holds(whitened, y, prediction)
+
+    def of_chunk(rows: RowIndex) -> tuple[Prediction, Rows, RowMask]:
+        return examined(Dense(X.rows(rows)), y[rows], held_out[rows])
+
+    # The examination makes several copies of its columns, so a tall X goes in chunks.
+    in_chunks = partial(by_row_chunks, partial(over_batches, of_chunk, y.size), *X.shape)
+    prediction, z, on_second = in_chunks() if X.is_tall else examined(X, y, held_out)
+    verdict = noise.judge(z, prediction, wild)
     beyond_known_error = jnp.abs(prediction.residual) > CUTOFF * response.least_error
     apart = (verdict.stands_apart | (on_second & second.side_by_side)) & beyond_known_error
     # The prediction of a wild row can be so uncertain that any y would agree with it. A column that
@@ -222,7 +251,7 @@ def _screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -
         beyond_other_label = y * prediction.fitted < -1
         apart = verdict.has_leverage & wild_is_rare & beyond_other_label
     elif response.purpose != Purpose.centre:
-        alone, together = _apart_in_x(verdict, z, wild, whitened, weights)
+        alone, together = _apart_in_x(verdict, z, wild, basis.whitened(X), weights)
         apart = alone | (together & (response.purpose == Purpose.quantile))
     aside = (weights > 0) & (apart | unchecked)
     aside &= wild | ~_in_lost_level(X, weights, aside, verdict.has_leverage, basis, effort)
@@ -346,5 +375,8 @@ def screened(rows: Kept, purpose: Purpose | None) -> Kept:
         y, least_error = _on_log_scale(raw.y, raw.weights, raw.offset, are_counts)
     response = Response(y, least_error, purpose)  # pyright: ignore[reportArgumentType]
     weights, reasons = _screen(raw.X, response, raw.weights, scales, copies)
-    raw = replace(raw, weights=weights)
-    return Kept(raw, reasons, scales_of(raw), copies)
+    raw, keeps_all = (
+        replace(raw, weights=weights),
+        not is_traced(reasons) and not on_host(reasons).any(),
+    )
+    return Kept(raw, reasons, scales if keeps_all else scales_of(raw), copies)
