@@ -6,6 +6,7 @@ that would be too much of X: then they are read in place. Above the last bucket 
 X itself. A large sparse X has no buckets: its set is a mask, and only those entries are read.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -37,13 +38,15 @@ _LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every bucket.
 _TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
 _GENEROSITY = 2  # Conjugate gradients are slow for a piecewise linear loss, so it may copy more.
+_FACTORED_SIZES = 1536, 2304
+"""For such a loss it factors these larger sets too. They are rare, and so have no copy."""
 
 
 class SizeBuckets(NamedTuple):
-    """A subset is padded to one of these ascending sizes, and its columns may be copied."""
+    """A subset is padded to one of these ascending `sizes`. Up to `copied` columns get a copy."""
 
     sizes: tuple[int, ...]
-    copies: bool
+    copied: int
 
 
 def size_buckets(
@@ -59,7 +62,7 @@ def size_buckets(
     top = p if p <= _ALWAYS_COMPACT else min(p, buckets[-1], max(_LEAST_TOP, 3 * n // 2))
     if X.sparse and top > (most := X.most_dense_columns(_GENEROSITY if factored else 1)):
         if not factored:
-            return SizeBuckets((), False)
+            return SizeBuckets((), 0)
         top = min(top, max(most, _ONE_BUCKET))
     sizes = [size for size in buckets if 3 * size <= 2 * top and top > _ONE_BUCKET]
     # Between large sizes padding costs more than compiling, so a wide gap gets one more bucket.
@@ -68,7 +71,13 @@ def size_buckets(
     # Fresh memory for all of a large X takes as long as a dozen passes over it.
     is_read_in_place = X.is_tall and p <= _ALWAYS_COMPACT and 2 * n * p > X.cheap_block
     copies = X.sparse or (top <= copy_share * p and not is_read_in_place)
-    return SizeBuckets((*sizes, min(top, X.shape[1])), copies)
+    sizes.append(last := min(top, X.shape[1]))
+    if factored and copy_share == 1 and not X.sparse:
+        steps = itertools.pairwise((buckets[-1], *_FACTORED_SIZES))
+        sizes += [
+            min(size, X.shape[1]) for below, size in steps if below < min(X.shape[1], 3 * n // 2)
+        ]
+    return SizeBuckets(tuple(sizes), last if copies else 0)
 
 
 class Block(NamedTuple):
@@ -173,7 +182,8 @@ class Columns(eqx.Module):
         return lax.switch(which, [lambda view=view: varying(work(view)) for view in views])
 
     def _view(self, k: int) -> Block:
-        return Block(self.design, self.block, self.index, self.slot, k)
+        is_copied = self.block is not None and (self.slot is None or k <= len(self.block))
+        return Block(self.design, self.block if is_copied else None, self.index, self.slot, k)
 
     def _product(
         self, in_tiles: Callable[[Block], T], at_once: Callable[[Block], T], on_x: Callable[[], T]
@@ -182,7 +192,7 @@ class Columns(eqx.Module):
         X."""
         if self.block is None:
             return on_x()
-        view = self._view(top := self.sizes[-1])
+        view = self._view(top := self.sizes[-1] if self.slot is None else len(self.block))
         on_copy = partial(at_once, view)
         if top > 3 * _TILE and view.slot is not None:
             # A tile is copied before it is multiplied, which costs about three products.
@@ -267,11 +277,11 @@ def choose_columns(
     top = sizes[-1]
     if sizes == (p,):  # So few need no working set.
         index, member, block = lax.iota(jnp.uint32, p), jnp.ones(p, bool), None
-        if buckets.copies:
+        if buckets.copied:
             block = jnp.where(share[:, None] > 0, X.dense - origin[None], 0)
             X, origin = Dense(block), jnp.zeros_like(origin)
         norm = X.norms(
-            origin if buckets.copies else loop_bound(origin, priority > 0), share, centred
+            origin if buckets.copied else loop_bound(origin, priority > 0), share, centred
         )
         return Columns(design, block, index, None, member, norm, lane_size, sizes)
     for k in reversed(sizes):
@@ -283,9 +293,9 @@ def choose_columns(
     def in_place() -> Coefs:
         return X.norms(loop_bound(origin, index), share, centred)
 
-    if buckets.copies:
-        block, copied = _copied(design, index, jnp.where(size <= top, size, 0), centred)
-        norm = copied[slot] if top == p else cond(size <= top, lambda: copied[slot], in_place)
+    if most := buckets.copied:
+        block, copied = _copied(design, index[:most], jnp.where(size <= most, size, 0), centred)
+        norm = copied[slot] if most == p else cond(size <= most, lambda: copied[slot], in_place)
     else:
         block, norm = None, in_place()
     member = slot < lane_size

@@ -202,7 +202,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
 
     Args:
         linear_solver: For the Newton systems. "cg" is matrix-free, and "cholesky" factors them at
-            any size. "auto" factors them for up to 1,024 columns, or fewer if n is small, and uses
+            any size. "auto" factors them for up to 2,304 columns, or fewer if n is small, and uses
             CG above that.
         method: "primal" takes the Newton steps in the coefficients. "dual" takes them in the
             scores, always by CG, as the paper's Algorithms 2 and 3 do. It is a slower baseline.
@@ -242,7 +242,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         p = problem.X.shape[1]
         buckets = size_buckets(problem.X, WORKING_SET_SIZES, problem.copy_share, factored=True)
         if self.linear_solver == "cholesky" and buckets.sizes[-1] < p:
-            return SizeBuckets((*buckets.sizes, p), problem.copy_share == 1)
+            return buckets._replace(sizes=(*buckets.sizes, p))
         return buckets
 
     def for_small_lanes(self, problem: Problem) -> SmallSolver | None:
