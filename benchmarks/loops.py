@@ -1,7 +1,7 @@
-"""Count the iterations of every loop in the program that an accelerator gets.
+"""Count how often the host waits for the device, in the program that an accelerator gets.
 
-There they run one after another, and so bound the time from below however wide the device is. The
-program is interpreted on the CPU, with a counter in each loop.
+On a GPU it waits at each test of a `while_loop` and at each `cond`, but not in a loop of a fixed
+length. The program is interpreted on the CPU, with a counter in each of those places.
 """
 
 import collections
@@ -29,51 +29,52 @@ def _owner(equation: JaxprEqn) -> str:
     frames = equation.source_info.traceback.frames
     frame = next((f for f in frames if not f.file_name.startswith(_WRAPPERS)), None)
     if frame is None:  # A transformation has rebuilt the loop, but not its body.
-        body = equation.params.get("body_jaxpr") or equation.params.get("jaxpr")
+        body = equation.params.get("body_jaxpr") or equation.params.get("branches", [None])[-1]
         return next(filter(None, map(_owner, body.eqns)), "") if body else ""
     return f"{Path(frame.file_name).stem}.{frame.function_name.partition('.<locals>')[0]}"
 
 
 def _apply(counts: Counts, equation: JaxprEqn, values: list[Any]) -> list[Any]:
-    name, own, run = equation.primitive.name, equation.params, partial(_run, counts)
+    name, params, run = equation.primitive.name, equation.params, partial(_run, counts)
 
     def count() -> None:
-        jax.debug.callback(partial(counts.update, [_owner(equation) or "JAX's own"]))
+        jax.debug.callback(partial(counts.update, [_owner(equation) or "JAX's params"]))
 
     if name in _CALLS:
-        return run(own[_CALLS[name]], *values)
+        return run(params[_CALLS[name]], *values)
     if name == "platform_index":
-        return [np.int32(own["platforms"].index(None))]
+        return [np.int32(params["platforms"].index(None))]
     if name == "cond" and isinstance(values[0], np.integer):
-        return run(own["branches"][values[0]], *values[1:])
+        return run(params["branches"][values[0]], *values[1:])
     if name == "cond":
-        return lax.switch(values[0], [partial(run, b) for b in own["branches"]], *values[1:])
+        count()
+        return lax.switch(values[0], [partial(run, b) for b in params["branches"]], *values[1:])
     if name == "while":
-        a, b = own["cond_nconsts"], own["cond_nconsts"] + own["body_nconsts"]
+        count()
+        a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
         def running(state: list[Any]) -> Any:
-            return run(own["cond_jaxpr"], *values[:a], *state)[0]
+            return run(params["cond_jaxpr"], *values[:a], *state)[0]
 
         def advance(state: list[Any]) -> list[Any]:
             """In a batch, the lanes that have ended keep their state."""
             count()
-            live, new = running(state), run(own["body_jaxpr"], *values[a:b], *state)
+            live, new = running(state), run(params["body_jaxpr"], *values[a:b], *state)
             flags = (lax.broadcast_in_dim(live, leaf.shape, range(live.ndim)) for leaf in new)
             return list(map(lax.select, flags, new, state))
 
         return lax.while_loop(lambda state: running(state).any(), advance, values[b:])
     if name == "scan":
-        a, carried = own["num_consts"], own["num_carry"]
+        a, carried = params["num_consts"], params["num_carry"]
 
         def step(state: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
-            count()
-            results = run(own["jaxpr"], *values[:a], *state, *entries)
+            results = run(params["jaxpr"], *values[:a], *state, *entries)
             return results[:carried], results[carried:]
 
         start, entries = values[a : a + carried], values[a + carried :]
-        end, results = lax.scan(step, start, entries, own["length"], own["reverse"])
+        end, results = lax.scan(step, start, entries, params["length"], params["reverse"])
         return [*end, *results]
-    results = equation.primitive.bind(*values, **own)
+    results = equation.primitive.bind(*values, **params)
     return results if equation.primitive.multiple_results else [results]
 
 
@@ -90,8 +91,8 @@ def _run(counts: Counts, program: ClosedJaxpr, *arguments: Any) -> list[Any]:
     return read(jaxpr.outvars)
 
 
-def iterations(function: Callable[..., Any], *arguments: Any) -> Counts:
-    """By the function that holds the loop. An unrolled loop counts in full."""
+def waits(function: Callable[..., Any], *arguments: Any) -> Counts:
+    """By the function that holds the loop or the branch."""
     counts, program = Counts(), jax.make_jaxpr(function)(*arguments)
     jax.block_until_ready(jax.jit(partial(_run, counts, program))(*jax.tree.leaves(arguments)))
     jax.effects_barrier()

@@ -27,7 +27,7 @@ from .data.frames import Frame, listed, numeric, row_labels
 from .data.levels import Encoding, read_classes, read_matrix
 from .data.operator import as_stored, is_operator
 from .data.sparse import is_sparse
-from .losses import Loss
+from .losses import HighBreakdownLoss, Loss, PolyhedralLoss
 from .penalties import Grouped, Penalty, Regularizer
 from .problem.linear import Status
 from .results.base import with_source
@@ -36,6 +36,7 @@ from .results.solution import Solution
 from .terms import finite, naming_warnings, nonnegative, raise_unless, warn
 
 R = TypeVar("R")
+_MOST_DENSE = 2**26  # In entries, which is half a gigabyte in float64.
 
 
 def is_auto(term: Any) -> bool:
@@ -271,6 +272,15 @@ def read_inputs(
     index = row_labels(X=X, y=y, weights=weights, offset=offset, validation=validation, **by_row)
     loss, penalty = term_named("loss", loss), term_named("penalty", penalty)
     values, encoding = read_x(X, bool(intercept), index, like)
+    # These losses are far slower on many sparse columns than on a copy that fits in memory.
+    needs_copy = any_rows or isinstance(loss, PolyhedralLoss | HighBreakdownLoss)
+    if (
+        needs_copy
+        and encoding
+        and is_sparse(values)
+        and (any_rows or math.prod(values.shape) <= _MOST_DENSE)
+    ):
+        values = values.toarray(order="C")
     if X is not None or any_rows:
         design = read_design(values, any_rows)
         design = design if matrix_free else as_stored(design)

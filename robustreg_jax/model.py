@@ -18,6 +18,7 @@ from .call import Options, Settings, prepare
 from .data.design import Dense
 from .data.frames import numeric
 from .data.levels import read_matrix
+from .data.sparse import is_sparse
 from .entry import Inputs, read_inputs
 from .losses import Loss
 from .penalties.base import UNBOUNDED, Penalty, Regularizer
@@ -60,7 +61,9 @@ class ModelSolution(Solved):
         """The model's value for each row of X, plus any `offset`."""
         if self.status.ndim:
             return jax.vmap(lambda one: one.predict(X, offset=offset))(self)
-        rows = _rows(numeric("X", read_matrix(X, self._source.encoding)), self.objective.dtype)
+        rows = read_matrix(X, self._source.encoding)
+        rows = rows.toarray() if is_sparse(rows) and rows is not X else rows
+        rows = _rows(numeric("X", rows), self.objective.dtype)
         fitted = jax.vmap(as_scalar_function(self.model))(device_array(rows))
         return plus_offset(self, fitted, X, offset)
 

@@ -5,6 +5,8 @@ reference, and has no column. So the columns and the intercept are independent, 
 shrinks the rarer levels towards the usual one.
 """
 
+import importlib
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -20,11 +22,15 @@ from jaxtyping import Array
 from ..backend.arrays import AnyArray, host_array, is_traced
 from ..backend.devices import check_fits
 from ..terms import row_name, warn
+from .design import Design
 from .frames import Column, Frame, Labels, as_number, listed
+from .sparse import is_sparse
 
 _MOST_CODES = 20  # With more distinct values, text of digits is more likely to be a measurement.
 _SPELLS_NUMBER = re.compile(r"[\s(<>+\-−$€£]*[.,]?\d[\d\s.,']*[)%$€£\s]*")
 """Text that people mean as a number, such as "1,5" or "(3.2)", though Python cannot read it."""
+_LEAST_SPARSE = 256, 16
+"""X is stored sparse if it has over 256 columns, and 16 for each entry that a row stores."""
 
 
 def _holds_numbers(column: Column, counts: Counter[Any]) -> bool:
@@ -111,6 +117,20 @@ def _codes(column: Column, levels: Labels, unseen_as_reference: bool = False) ->
     return np.array([codes.get(cell, 0) for cell in cells], int)
 
 
+def stored_matrix(columns: Any) -> Any:
+    """Return one of SciPy's sparse matrices as it is if it has many levels, and else as an array."""
+    (n, p), (least, per_entry) = columns.shape, _LEAST_SPARSE
+    if p > least and n * p > max(per_entry * columns.nnz, Design.cheap_block):
+        return columns
+    check_fits(n * p * columns.dtype.itemsize, f"X with its {p:,} encoded columns", "Use fewer")
+    return columns.toarray(order="C")
+
+
+def _scipy_sparse() -> Any:
+    """Import this part of SciPy only once it is needed, as that takes a tenth of a second."""
+    return importlib.import_module("scipy.sparse")
+
+
 class Encoding(NamedTuple):
     """How the columns of a frame become the columns of X."""
 
@@ -166,30 +186,34 @@ class Encoding(NamedTuple):
             f"{name}[{levels[0]}]" for j, (name, levels) in named if levels and j != self.complete
         ]
 
-    def encoded(self, frame: Frame, unseen_as_reference: bool = False) -> np.ndarray:
+    def encoded(self, frame: Frame, unseen_as_reference: bool = False) -> Any:
         """Return the matrix for a frame, whose columns are matched by their names."""
         if self.has_levels and frame.labels == self.labels:  # The user has encoded it already.
             return Encoding(frame.labels, (None,) * len(frame.labels)).encoded(frame)
         frame = frame.matched(self.columns)
         if not self.has_levels and (values := frame.plain_numbers()) is not None:
             return values
-        size = len(frame.table) * len(self.sources) * np.dtype(float).itemsize
-        check_fits(size, f"X with its {len(self.sources):,} encoded columns", "Merge rare levels")
-        parts = [
-            frame.column(j).numbers()[:, None]
-            if levels is None
-            else _codes(frame.column(j), levels, unseen_as_reference)[:, None]
-            == np.arange(int(j != self.complete), len(levels))
-            for j, levels in enumerate(self.levels)
-        ]
-        floats = [part.dtype for part in parts if part.dtype.kind == "f"]
-        return np.hstack(parts, dtype=np.result_type(np.float32, *floats or [float]))
+        sparse = _scipy_sparse()
 
-    def check_finite(self, values: np.ndarray, index: np.ndarray | None) -> None:
+        def part(j: int, levels: Labels | None) -> Any:
+            if levels is None:
+                return sparse.csc_array(frame.column(j).numbers()[:, None])
+            indicators = sparse.eye(len(levels), dtype=bool, format="csr")[
+                :, int(j != self.complete) :
+            ]
+            return indicators[_codes(frame.column(j), levels, unseen_as_reference)].tocsc()
+
+        parts = list(itertools.starmap(part, enumerate(self.levels)))
+        floats = [part.dtype for part in parts if part.dtype.kind == "f"]
+        dtype = np.result_type(np.float32, *floats or [float])
+        return stored_matrix(sparse.hstack([part.astype(dtype) for part in parts], "csc"))
+
+    def check_finite(self, values: Any, index: np.ndarray | None) -> None:
         """Raise an error that names the first cell of the encoded matrix that is not finite."""
-        if np.isfinite(values).all():
+        if np.isfinite(values.data if is_sparse(values) else values).all():
             return
-        row, column = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+        rows, columns, cells = _scipy_sparse().find(values)
+        row, column = min(zip(*(v[~np.isfinite(cells)] for v in (rows, columns)), strict=True))
         j = self.sources[column]
         place = f"column {self.columns[j]!r}" + (
             "" if index is None else f" and {row_name(index, row)}"

@@ -21,7 +21,6 @@ from ...backend.arrays import (
     Coefs,
     Count,
     Matrix,
-    RowIndex,
     Rows,
     Scalar,
     Vector,
@@ -29,6 +28,7 @@ from ...backend.arrays import (
     on_host,
 )
 from ...backend.control_flow import over_batches, when, while_loop
+from ...data.buckets import ample_rows
 from ...data.design import Dense, Design
 from ...linalg.arithmetic import divide, epsilon, or_one
 from ...linalg.hessians import by_row_chunks
@@ -217,27 +217,42 @@ def _spared_by_value(response: Response, weights: Rows, aside: RowMask) -> Array
     return jnp.where(positive, positives_lost, negatives_lost)
 
 
+def _examined(
+    X: Design, y: Rows, held_out: Rows, learned: _Learned
+) -> tuple[Prediction, Rows, RowMask]:
+    """Predict each row, standardize its residual, and flag it if it lies on the second line."""
+    basis, noise, positions = learned.basis, learned.noise, learned.basis.positions
+    basis = basis._replace(positions=lax.iota(jnp.uint32, positions.size))
+
+    def examine(columns: Matrix, rows: Any) -> tuple[Prediction, Rows, RowMask]:
+        whitened = basis.whitened(Dense(columns))
+        prediction = noise.line.predict(whitened, y[rows], held_out[rows])
+        z = noise.standardized(basis.columns(Dense(columns)), prediction)
+        return prediction, z, learned.second.holds(whitened, y[rows], prediction)
+
+    if y.size <= ample_rows(positions.size):
+        return examine(X.columns(positions), ...)
+    # That makes several copies of the columns, so many rows go in chunks.
+    if X.sparse:
+        X, positions = Dense(X.columns(positions)), basis.positions
+
+    def in_chunks(length: int) -> tuple[Prediction, Rows, RowMask]:
+        return over_batches(lambda rows: examine(X.entries(rows, positions), rows), y.size, length)
+
+    return by_row_chunks(in_chunks, y.size, positions.size)
+
+
 def _screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -> Reasons:
     """Return a `Reason` for each row. The columns have a median of 0 and a robust spread of 1."""
     y, effort = jnp.clip(response.y, -1 / epsilon(weights), 1 / epsilon(weights)), Effort()
     sample, numbers = draw_sample(X, y, weights, copies, effort.sample_size)
-    reach, most_excess, tame, basis, second, noise, trust = _learn(sample, effort)
+    reach, most_excess, tame, basis, second, noise, trust = learned = _learn(sample, effort)
 
     excess, weights = reach.excess(X), weights / copies.weight
     wild = excess > most_excess
     held_out = jnp.zeros_like(y).at[numbers].set(trust * sample.held_out)[copies.number]
 
-    def examined(X: Design, y: Rows, held_out: Rows) -> tuple[Prediction, Rows, RowMask]:
-        prediction = noise.line.predict(whitened := basis.whitened(X), y, held_out)
-        z = noise.standardized(basis.columns(X), prediction)
-        return prediction, z, second.holds(whitened, y, prediction)
-
-    def of_chunk(rows: RowIndex) -> tuple[Prediction, Rows, RowMask]:
-        return examined(Dense(X.rows(rows)), y[rows], held_out[rows])
-
-    # The examination makes several copies of its columns, so a tall X goes in chunks.
-    in_chunks = partial(by_row_chunks, partial(over_batches, of_chunk, y.size), *X.shape)
-    prediction, z, on_second = in_chunks() if X.is_tall else examined(X, y, held_out)
+    prediction, z, on_second = _examined(X, y, held_out, learned)
     verdict = noise.judge(z, prediction, wild)
     beyond_known_error = jnp.abs(prediction.residual) > CUTOFF * response.least_error
     apart = (verdict.stands_apart | (on_second & second.side_by_side)) & beyond_known_error
