@@ -1,4 +1,4 @@
-"""One problem of any size for each family: as it grows, and by its steps in sequence."""
+"""One problem of any size for each family: as it grows, and by how often the host waits for it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from loops import iterations, kernels
+from loops import kernels, waits
 from timing import cost, in_fresh_process, table
 
 import robustreg_jax as rr
@@ -30,6 +30,8 @@ def _subgroups(X: Array, y: Array) -> rr.Solution:
 
 
 FAMILIES: dict[str, Callable[[Array, Array], rr.Solution]] = {
+    "Huber": partial(_solve, rr.Huber()),
+    "Quantile": lambda X, y: rr.solve(X, y, rr.Quantile(0.75), rr.L1(_lam(X) / 2)),
     "Rank": partial(_solve, rr.Rank()),
     "ClossR": partial(_solve, rr.ClossR(1.0)),
     "Trimmed": partial(_solve, rr.Trimmed()),
@@ -38,11 +40,11 @@ FAMILIES: dict[str, Callable[[Array, Array], rr.Solution]] = {
 }
 SEQUENCES = {"L2E, isotonic": rr.Isotonic(), "L2E, convex": rr.Convex()}
 
-VALIDATIONS = {
-    f"5 × 50 cross-validation, {type(loss).__name__}": partial(
-        rr.cross_validate, loss=loss, penalty=rr.L1()
-    )
-    for loss in (rr.Huber(), rr.Rank())
+PROCEDURES = {
+    "5 × 50 cross-validation": partial(rr.cross_validate, loss=rr.Huber(), penalty=rr.L1()),
+    "`fit`": rr.fit,
+    "`fit`, `Trimmed`": partial(rr.fit, loss=rr.Trimmed()),
+    "`fit_subgroups`": lambda X, y: rr.fit_subgroups(X, y + 4 * (np.arange(len(y)) % 2)),
 }
 
 
@@ -58,10 +60,12 @@ def _grown(name: str) -> list:
     for shape in BASE, (10 * n, p), (n, 10 * p):
         data = sample(*shape)
         program = jax.jit(FAMILIES[name]).lower(*data).compile()
-        (own, solution), buffers = cost(partial(program, *data)), program.memory_analysis()
+        (spent, solution), buffers = cost(partial(program, *data)), program.memory_analysis()
         assert solution.converged
         parts = "argument", "temp", "output"
-        figures.append([own.warm, sum(getattr(buffers, f"{k}_size_in_bytes") for k in parts) / 1e6])
+        figures.append(
+            [spent.warm, sum(getattr(buffers, f"{k}_size_in_bytes") for k in parts) / 1e6]
+        )
     base, *others = np.array(figures)
     return [name, *base.tolist(), *(others / base).ravel().tolist()]
 
@@ -76,13 +80,12 @@ def _loops(name: str) -> list:
         y = jnp.asarray(rr.datasets.l2e_curve(name.split()[-1], 300).y)
         call = lambda y: rr.solve(None, y, rr.L2E(), SEQUENCES[name]), y
     else:
-        call = (FAMILIES | VALIDATIONS)[name], *sample(200, 100)
-    counts = iterations(*call)
-    most = ", ".join(f"`{k}` {v:,}" for k, v in counts.most_common(3))
-    return [name, counts.total(), kernels(*call), most]
+        call = (FAMILIES | PROCEDURES)[name], *sample(200, 20)
+    counts = waits(*call)
+    return [name, counts.total(), kernels(*call), f"`{counts.most_common(1)[0][0]}`"]
 
 
 def loops() -> str:
-    names = *FAMILIES, *SEQUENCES, *VALIDATIONS
-    rows = [in_fresh_process(_loops, name, as_accelerator=True) for name in names]
-    return table(("", "iterations", "kernels", "most of the iterations in"), rows)
+    names = *FAMILIES, *SEQUENCES, *PROCEDURES
+    rows = [in_fresh_process(_loops, name, double=False, as_accelerator=True) for name in names]
+    return table(("", "waits", "kernels", "most waits are in"), rows)

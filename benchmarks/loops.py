@@ -15,12 +15,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from robustreg_jax.backend import control_flow
 
 Counts = collections.Counter[str]
 _WRAPPERS = str(Path(jax.__file__).parent), control_flow.__file__
+_FOLDED = "not", "convert_element_type", "reduce_or"
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
@@ -44,8 +46,18 @@ def _apply(counts: Counts, equation: JaxprEqn, values: list[Any]) -> list[Any]:
         return run(params[_CALLS[name]], *values)
     if name == "platform_index":
         return [np.int32(params["platforms"].index(None))]
-    if name == "cond" and isinstance(values[0], np.integer):
-        return run(params["branches"][values[0]], *values[1:])
+    # The compiler folds a test whose result is known, and so does this.
+    known = [value for value in values if not isinstance(value, Tracer)]
+    if name == "or" and any(
+        np.shape(value) == () and np.asarray(value).item() is True for value in known
+    ):
+        if (result := equation.outvars[0].aval).dtype == bool:
+            return [np.ones(result.shape, bool)]
+    if name in _FOLDED and len(known) == len(values):
+        with jax.ensure_compile_time_eval():
+            return [equation.primitive.bind(*values, **params)]
+    if name == "cond" and not isinstance(values[0], Tracer):
+        return run(params["branches"][int(values[0])], *values[1:])
     if name == "cond":
         count()
         return lax.switch(values[0], [partial(run, b) for b in params["branches"]], *values[1:])

@@ -78,12 +78,16 @@ def _start(double: bool) -> None:
 
 
 def in_fresh_process(
-    function: Callable[..., Any], *arguments: Any, double: bool = True, as_accelerator: bool = False
+    function: Callable[..., Any],
+    *arguments: Any,
+    double: bool = True,
+    as_accelerator: bool = False,
+    **variables: str,
 ) -> Any:
-    """The result from a new interpreter with no compilation cache."""
+    """The result from a new interpreter with no compilation cache, and these `variables`."""
     switch = {"ROBUSTREG_JAX_AS_ACCELERATOR": "1"} if as_accelerator else {}
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (double,))
-    with mock.patch.dict(os.environ, switch), pool:
+    with mock.patch.dict(os.environ, switch | variables), pool:
         return pool.submit(function, *arguments).result()
 
 

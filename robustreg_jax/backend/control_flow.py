@@ -20,15 +20,38 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool
 
 from .arrays import Count, Flag
-from .devices import by_platform, shared_mesh, varying
+from .devices import by_platform, on_cpu, shared_mesh, varying
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
-def while_loop(running: Callable[[T], Flag], step: Callable[[T], T], start: T) -> T:
-    """Run `lax.while_loop`, which here may start from constants inside `shard_map`."""
-    return lax.while_loop(running, lambda state: varying(step(state)), varying(start))
+def repeated(step: Callable[[T], T], start: T, count: int) -> T:
+    """Take so many steps. Such a loop needs no test, and so no accelerator waits in it."""
+    return lax.scan(lambda state, _: (varying(step(state)), None), varying(start), length=count)[0]
+
+
+def untested_steps(running: Callable[[T], Flag], step: Callable[[T], T], start: T, count: int) -> T:
+    """Take so many steps with no wait for a test. Those that are not `running` change nothing."""
+    return repeated(lambda state: select(running(state), varying(step(state)), state), start, count)
+
+
+def while_loop(
+    running: Callable[[T], Flag], step: Callable[[T], T], start: T, per_test: int = 1
+) -> T:
+    """Run `lax.while_loop`, which here may start from constants inside `shard_map`.
+
+    The host waits for an accelerator at each test, so that takes `per_test` steps for each.
+    """
+
+    def body(state: T) -> T:
+        return varying(step(state))
+
+    if per_test == 1:
+        return lax.while_loop(running, body, varying(start))
+    once = jax.jit(body)  # Both forms then share one trace.
+    several = partial(untested_steps, running, once, count=per_test)
+    return lax.while_loop(running, partial(by_platform, cpu=once, default=several), varying(start))
 
 
 def cond(flag: Flag, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
@@ -77,6 +100,19 @@ def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
         lambda: _merge_lanes(flag, *varying((compute(), otherwise))),
         lambda: otherwise,
     )
+
+
+def when_on_cpu(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """Do `when`, for work that is cheap or nearly always needed.
+
+    An accelerator computes it in any case, which saves the wait for a test.
+    """
+
+    def computed() -> T:
+        new, old = varying((compute(), otherwise))
+        return select(flag | on_cpu(), _merge_lanes(flag, new, old), old)
+
+    return cond(largest_over_lanes(flag) | ~on_cpu(), computed, lambda: otherwise)
 
 
 def over_batches(function: Callable[[Array], R], count: int, batch_size: int) -> R:

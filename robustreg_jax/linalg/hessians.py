@@ -8,6 +8,7 @@ With M for the rows' shares of the weight, there are two kinds behind one interf
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -53,6 +54,13 @@ def by_row_chunks(work: Callable[[int], T], n: int, k: int, on_cpu: int = _DENSE
     if short == long:
         return work(short)
     return by_platform(cpu=lambda: work(short), default=lambda: work(long))
+
+
+def _by_listed_chunks(work: Callable[[int], T], length: int, k: int) -> T:
+    """Call `work` with the length of the chunks of a list. An accelerator takes a short one whole."""
+    if length == (chunk := chunk_rows(length)) or length * k > _ACCELERATOR_CHUNK:
+        return work(chunk)
+    return by_platform(cpu=lambda: work(chunk), default=lambda: work(length))
 
 
 def flagged_positions(flags: Bool[Array, " n"], chunk: int) -> tuple[UInt32[Array, " m"], Count]:
@@ -119,9 +127,9 @@ class TiedRows(NamedTuple):
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """Return AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
-        dtype, chunk = self.share.dtype, chunk_rows(self.share.size)
+        length = self.position.size
 
-        def add_chunk(i: Count, done: _PartialGram) -> _PartialGram:
+        def add_chunk(chunk: int, i: Count, done: _PartialGram) -> _PartialGram:
             position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)
             # The part of a group that is already summed joins as one row: its mean and share.
             share = self.share.at[position].get(mode="fill", fill_value=0)
@@ -135,9 +143,15 @@ class TiedRows(NamedTuple):
             root = jnp.sqrt(share)[:, None] * (rows - means)
             return _PartialGram(done.gram + dot(root.T, root), means[-1], sums[-1, -1], group[-1])
 
-        gram = jnp.zeros((k, k), dtype)
+        gram = jnp.zeros((k, k), self.share.dtype)
         start = _PartialGram(gram, mean=gram[0], share=gram[0, 0], group=jnp.uint32(0))
-        return _over_chunks(self.size, chunk, add_chunk, start).gram
+
+        def in_chunks(chunk: int) -> _PartialGram:
+            if chunk == length:
+                return add_chunk(chunk, jnp.int32(0), start)
+            return _over_chunks(self.size, chunk, partial(add_chunk, chunk), start)
+
+        return _by_listed_chunks(in_chunks, length, k).gram
 
 
 class Stretch(NamedTuple):
@@ -231,8 +245,10 @@ class WeightedRows(NamedTuple):
             start = jnp.zeros((k, k), self.mass.dtype), jnp.zeros(k, self.mass.dtype)
             return _over_chunks(self.size, stride * chunk, add_chunk, start)
 
-        is_listed = self.position is not None
-        gram, sums = in_chunks(chunk_rows(n)) if is_listed else by_row_chunks(in_chunks, n, k)
+        if self.position is None:
+            gram, sums = by_row_chunks(in_chunks, n, k)
+        else:
+            gram, sums = _by_listed_chunks(in_chunks, self.position.size, k)
         if not self.centred:
             return gram
         # Shrunk a little, so that the cancellation leaves a semidefinite matrix semidefinite.

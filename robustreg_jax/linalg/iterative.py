@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from ..backend.arrays import Count, Flag, LinearMap, Scalar, Vector
-from ..backend.control_flow import while_loop
+from ..backend.control_flow import select, take, while_loop
+from ..backend.devices import by_platform, varying
 from .arithmetic import Ulps, divide, epsilon, rounding, value_and_slope, with_derivatives_of
 
 T = TypeVar("T")
@@ -17,6 +20,7 @@ SUFFICIENT_DECREASE = 1e-4
 """Armijo's constant c, at the value of Nocedal and Wright (2006)."""
 
 _MOST_ROOT_STEPS = 60  # Bisection alone reaches every digit of a float64 in as many.
+_TRIAL_LENGTHS = 1, 0.5, 0.25, 0.1, *10.0 ** -np.arange(1.5, 4, 0.5), *10.0 ** -np.arange(4, 11)
 SOLVED = 0.3
 """A linear solve has failed if it misses by more than ε to this power."""
 MOST_REFINEMENTS = 12  # They stop before that once they reach ε^¾.
@@ -78,7 +82,7 @@ def conjugate_gradients(
         )
 
     start = _CGState(jnp.zeros_like(rhs), rhs, direction, energy, jnp.int32(0), jnp.bool_(True))
-    end = while_loop(unfinished, step, start)
+    end = while_loop(unfinished, step, start, per_test=4)
     return CGResult(end.solution, end.steps, end.energy <= goal)
 
 
@@ -166,6 +170,23 @@ def backtrack(
     return while_loop(lambda s: live & ~s.accepted & (s.trials < max_trials), try_shorter, start)
 
 
+def search_lengths(
+    attempt: Callable[[Scalar], tuple[T, Scalar]], start: LineStep[T], live: Flag, max_trials: int
+) -> LineStep[T]:
+    """Do `backtrack` for a cheap `attempt`. An accelerator tries a range of lengths at once."""
+    attempt = jax.jit(attempt)
+
+    def at_once() -> LineStep[T]:
+        lengths = jnp.asarray(_TRIAL_LENGTHS, start.length.dtype)
+        trials = LineStep(
+            lengths, *jax.vmap(attempt)(lengths), lax.iota(jnp.int32, lengths.size) + 1
+        )
+        longest = lax.argmax(trials.accepted.at[-1].set(True), 0, jnp.uint32)
+        return select(live, *varying((take(trials, longest), start)))
+
+    return by_platform(cpu=lambda: backtrack(attempt, start, live, max_trials), default=at_once)
+
+
 class _Bracket(NamedTuple):
     root: Array
     low: Array
@@ -202,7 +223,9 @@ def find_root(
 
     low, high = (jnp.full_like(start, end) for end in ends)
     first = _Bracket(start, low, high, jnp.int32(0), jnp.asarray(live))
-    return while_loop(lambda state: state.running, narrow, lax.stop_gradient(first)).root
+    return while_loop(
+        lambda state: state.running, narrow, lax.stop_gradient(first), per_test=4
+    ).root
 
 
 def differentiable_root(function: Callable[[Array], Array], root: Array) -> Array:

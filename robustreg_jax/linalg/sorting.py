@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
@@ -91,11 +92,19 @@ def count_below(
     """Count how many of the first `count` values lie below each query, by binary search."""
     ascending, queries = lax.stop_gradient((ascending, queries))
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, stride = state
+    def halve(found: Array, stride: Array) -> tuple[Array, None]:
         value = ascending[found + (stride - 1)]
         below = (found + stride <= count) & ((value < queries) | (or_equal & (value == queries)))
-        return jnp.where(below, found + stride, found), stride >> 1
+        return varying(jnp.where(below, found + stride, found)), None
 
-    start = jnp.zeros(queries.shape, jnp.uint32), jnp.uint32(1 << 31) >> lax.clz(count)
-    return while_loop(lambda state: state[1] > 0, halve, start)[0]
+    def all_strides() -> Array:
+        strides = np.uint32(1) << np.arange(ascending.size.bit_length(), dtype=np.uint32)[::-1]
+        return lax.scan(halve, none, strides, unroll=True)[0]
+
+    def needed_strides() -> Array:
+        start = none, jnp.uint32(1 << 31) >> lax.clz(count)
+        return while_loop(lambda s: s[1] > 0, lambda s: (halve(*s)[0], s[1] >> 1), start)[0]
+
+    # Unrolled, the search is one kernel on an accelerator.
+    none = varying(jnp.zeros(queries.shape, jnp.uint32))
+    return by_platform(cpu=needed_strides, default=all_strides)

@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.arrays import Flag, RowIndex, Rows, Scalar
-from ..backend.control_flow import when
+from ..backend.control_flow import when_on_cpu
 from ..linalg.arithmetic import divide, epsilon, with_derivatives_of
 from ..linalg.hessians import Ties, Weighting
 from ..linalg.iterative import find_root
@@ -240,7 +240,7 @@ class Pinball(PolyhedralLoss[Kinks]):
             ends = point[None] / step + 2 * jnp.stack([high, low])[:, None]
             first, last = dot(jnp.clip(ends, low, high), share)
             far = live & ~((first > 0) & (last < 0))
-            point = when(far, lambda: self._from_centre(point, weights)[0], point)
+            point = when_on_cpu(far, lambda: self._from_centre(point, weights)[0], point)
             point = _balanced(point / step, low, high, share, live)
         else:
             point /= step

@@ -74,7 +74,7 @@ def _in_rounds(values: Rows, weights: Rows, live: Flag) -> RowIndex:
         return starts & ~merges, block, jnp.any(merges)
 
     start = weights > 0, jnp.zeros(values.size, jnp.uint32), live
-    return while_loop(lambda state: state[2], merge_violators, start)[1]
+    return while_loop(lambda state: state[2], merge_violators, start, per_test=8)[1]
 
 
 class _Stack(NamedTuple):

@@ -39,9 +39,15 @@ _MOST_SHARING = 64  # With more, a product is no quicker for each lane.
 _BLOCKS, _LEAST_BLOCK = 4, 16  # Blocks run in sequence, so an accelerator gets few and large ones.
 
 
+def _after_check(task: Task, outcome: Outcome) -> Outcome:
+    if task.limits.is_candidate is not None:
+        return outcome
+    return checked_on_free_columns(task.problem, outcome, task.limits.tol)
+
+
 @jax.jit
 def _checked(task: Task) -> Outcome:
-    return checked_on_free_columns(task.problem, run(task), task.limits.tol)
+    return _after_check(task, run(task))
 
 
 def _at_once(task: Task, lane_block: int | None = None) -> Outcome:
@@ -51,10 +57,8 @@ def _at_once(task: Task, lane_block: int | None = None) -> Outcome:
 
 def _sharing_passes(lanes: Lanes[Task]) -> Outcome:
     def one(task: Task) -> Outcome:
-        problem = replace(task.problem, lane_block=1)
-        outcome = run(task._replace(problem=problem))
-        check = partial(checked_on_free_columns, problem, outcome, task.limits.tol)
-        return in_live_lanes(jnp.bool_(True), check, 1)
+        task = task._replace(problem=replace(task.problem, lane_block=1))
+        return in_live_lanes(jnp.bool_(True), partial(_after_check, task, run(task)), 1)
 
     return lanes.at_once(one, _MOST_SHARING)
 

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
 from ..backend.control_flow import select, while_loop
 from ..linalg.arithmetic import divide, epsilon
-from ..linalg.iterative import LineStep, backtrack, find_root, split_conjugate_gradients
+from ..linalg.iterative import LineStep, find_root, search_lengths, split_conjugate_gradients
 from ..losses import Differentiable, ScaleLoss
 from .block_iterate import (
     BlockIterate,
@@ -195,7 +195,7 @@ class BlockSteps(eqx.Module):
             return new, divide(decrease, jnp.abs(first * jnp.log(new / scale)), 1.0)
 
         untried = LineStep(length=0 * scale, point=scale, gain=0 * scale, trials=jnp.int32(0))
-        step = backtrack(attempt, untried, live, self.scale_trials)
+        step = search_lengths(attempt, untried, live, self.scale_trials)
         return jnp.where(step.accepted, step.point, scale)
 
     def next_scale(

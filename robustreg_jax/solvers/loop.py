@@ -7,7 +7,7 @@ A `Solver` works in *rounds*. A round takes some steps, and reports an iterate w
 import abc
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,8 @@ class Limits(NamedTuple):
     live: Flag
     support: Count | None = None
     """The solve gives up, as stalled, on an iterate with more nonzeros than this."""
+    is_candidate: Literal[True] | None = None
+    """If it is set, the solve is one of a search, which checks the free columns of its winner."""
 
     def within(self, steps: int) -> "Limits":
         """Return the limits of a round of at most so many steps. A lane that is not live gets

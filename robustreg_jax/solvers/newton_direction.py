@@ -4,6 +4,7 @@ An active-set method finds it on the working set. `PPMM` and the smooth solvers 
 and differ in the `Curvature` that they give it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
-from ..backend.control_flow import when, while_loop
+from ..backend.control_flow import untested_steps, when, when_on_cpu, while_loop
+from ..backend.devices import by_platform
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, or_one, rounding
 from ..linalg.hessians import GroupMatrix, Ties, Weighting, group_sums
@@ -77,6 +79,8 @@ class _ActiveSetMethod(NamedTuple):
     system: System
     max_passes: int = 20
     """Each pass lowers the model, so stopping after this many still gives a descent direction."""
+    untested: tuple[int, int] = 32, 2
+    """With at most so many columns, an accelerator takes so many passes and waits for no test."""
     trials: int = 8
     """So many lengths along the projection are compared, in one matrix product."""
     shorter: tuple[float, ...] = 0.9, 0.5, 0.2, 0.03
@@ -165,7 +169,12 @@ class _ActiveSetMethod(NamedTuple):
         sign = jnp.where(geometry.interior(coef), jnp.sign(coef), 0)
         vectors = jnp.stack([zeros, gradient, self.model.released(zeros, gradient, sign)])
         start = _OrthantSearch(vectors, zeros[0], jnp.int32(0), live)
-        return while_loop(lambda state: state.unfinished, self._pass, start).vectors[0]
+        passes = lambda state: state.unfinished, jax.jit(lambda state: self._pass(state)), start
+        most_columns, count = self.untested
+        if coef.size > most_columns or geometry.grouped or isinstance(self.system, ImplicitSystem):
+            return while_loop(*passes).vectors[0]
+        few = partial(untested_steps, *passes, count)
+        return by_platform(cpu=partial(while_loop, *passes), default=few).vectors[0]
 
 
 class Curvature(NamedTuple):
@@ -208,6 +217,8 @@ def newton_direction(
 
     # At the null model only the intercept moves, and that needs no Gram matrix.
     movable = jnp.any(model.released(0 * squares, model.gradient, jnp.sign(model.coef)) != 0)
-    move = when(live & movable, lambda: columns.on_bucket(on_bucket), jnp.zeros_like(squares))
+    move = when_on_cpu(
+        live & movable, lambda: columns.on_bucket(on_bucket), jnp.zeros_like(squares)
+    )
     move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
     return move, columns.times(move)

@@ -11,15 +11,16 @@ The data are centred here, and every intercept but that of an `Iterate` is that 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, LinearMap, Rows, Scalar
 from ..backend.control_flow import largest_over_lanes, select, when, while_loop
-from ..backend.devices import on_cpu
+from ..backend.devices import by_platform, on_cpu
 from ..data.buckets import bucket
 from ..linalg.arithmetic import divide, epsilon, rounding, taylor
 from ..linalg.hessians import Weighting, sampled_rows
-from ..linalg.iterative import LineStep, backtrack
+from ..linalg.iterative import LineStep, search_lengths
 from ..linalg.quantiles import median
 from ..linalg.sums import anywhere, together, total, weighted_sums
 from ..losses import CAP, Expansion, LossGap, Rowwise
@@ -238,7 +239,7 @@ class NewtonDescent(NamedTuple):
 
         zero, descends = jnp.zeros_like(direction.slope), state.running & (direction.slope < 0)
         start = LineStep(zero, before, zero, jnp.int32(0))
-        return backtrack(attempt, start, descends, self.max_trials)
+        return search_lengths(attempt, start, descends, self.max_trials)
 
     def _next_damping(self, damping: Scalar, step: LineStep[Expansion], failed: Flag) -> Scalar:
         """Follow Levenberg and Marquardt. A small damping is squared, for Newton's rate."""
@@ -302,12 +303,23 @@ class NewtonDescent(NamedTuple):
 
     def run(self, start: SmoothState, goal: Goal) -> SmoothState:
         """Step until the error on the working set meets the goal, or the set is full."""
+        examined = jax.jit(lambda state: self.examined(state, goal))
+        stepped = jax.jit(lambda state: self._step(state))
+
+        def running(state: SmoothState) -> Flag:
+            return state.running
 
         def iterate(state: SmoothState) -> SmoothState:
-            state = self.examined(state, goal)
-            return when(state.running, lambda: self._step(state), state)
+            state = examined(state)
+            return when(state.running, lambda: stepped(state), state)
 
-        return while_loop(lambda state: state.running, iterate, start)
+        # A CPU compiles the examination once, and an accelerator waits only once for each step.
+        return by_platform(
+            cpu=lambda: while_loop(running, iterate, start),
+            default=lambda: while_loop(
+                running, lambda state: examined(stepped(state)), examined(start)
+            ),
+        )
 
 
 class Position(NamedTuple):

@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, cast
-from ..backend.control_flow import cond, take, while_loop
-from ..backend.devices import replicated, varying
+from ..backend.control_flow import cond, repeated, take, while_loop
+from ..backend.devices import by_platform, replicated
 from ..data.buckets import Shape, narrow_bucket, rounded_up
 from ..data.design import Dense, Design, leverage_shares
 from ..linalg.arithmetic import divide, or_one
@@ -410,7 +410,11 @@ class PopulationDescent(NamedTuple):
             else:
                 shift = ridge + _LEAST_VARIANCE * variance
                 newton = partial(model.newton_move, coef, correlation, grams, shift)
-                move = cond(done % 2 == 1, newton, proximal)
+                is_second = done % 2 == 1
+                move = by_platform(
+                    cpu=lambda: cond(is_second, newton, proximal),
+                    default=lambda: jnp.where(is_second, newton(), proximal()),
+                )
             fitted = design.times(move)
             fitted -= (mean := sample.mean_of(mass * fitted, mass))
             curvature = each_sum(mass * fitted * fitted) + each_sum(ridge * move * move)
@@ -426,19 +430,18 @@ class PopulationDescent(NamedTuple):
         mean = sample.mean_of(score, mass)
         fits = Population(fits.coef, fits.intercept + mean)
         start = _Descent(fits, score - mass * mean, jnp.ones_like(mean), jnp.int32(0))
-        return while_loop(lambda state: self.live & (state.steps < self.steps), step, start).fits
+        return while_loop(
+            lambda s: self.live & (s.steps < self.steps), step, start, per_test=4
+        ).fits
 
     def concentrate(self, fits: Population, first: Parabolas) -> tuple[Population, Majorization]:
         """Lower the fits on the `first` parabolas, and in each later phase on those of the loss."""
 
-        def phase(
-            _: Count, last: tuple[Population, Majorization]
-        ) -> tuple[Population, Majorization]:
+        def phase(last: tuple[Population, Majorization]) -> tuple[Population, Majorization]:
             fits = self._lower(last[0], last[1].parabolas)
-            return varying((fits, self.sample.majorize(self.sample.residuals(fits))))
+            return fits, self.sample.majorize(self.sample.residuals(fits))
 
-        start = varying((fits, Majorization(fits.intercept, first, first.mass)))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(self.phases), phase, start)
+        return repeated(phase, (fits, Majorization(fits.intercept, first, first.mass)), self.phases)
 
     def on_few_columns(self, fits: Population, first: Parabolas) -> tuple[Population, Majorization]:
         """`concentrate` on the columns that some fit has or is about to take in, if they are

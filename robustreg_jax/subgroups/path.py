@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import StoredProgram
 from ..backend.arrays import Coefs, Count, Flag, RowIndex, Rows, Scalar, Vector, cast, on_host
-from ..backend.control_flow import over_batches, while_loop
+from ..backend.control_flow import over_batches, repeated, while_loop
 from ..backend.devices import runs_on_cpu
 from ..call import Call, Options, Settings, is_valid, solve_by_default
 from ..entry import Inputs
@@ -101,11 +101,11 @@ class GroupCriterion(NamedTuple):
     def _misfit(self, size: Rows, share: Rows, spread: Scalar) -> tuple[Scalar, Scalar]:
         """Return the mean negative log-likelihood of residuals of these sizes, and their scale."""
 
-        def rescaled(_: Array, scale: Scalar) -> Scalar:
+        def rescaled(scale: Scalar) -> Scalar:
             scale = jnp.sum(share * jnp.minimum(size, self.cap * scale)) / self.capped_mean
             return jnp.maximum(scale, epsilon(scale) ** 0.5 * spread)
 
-        scale = lax.fori_loop(jnp.int32(0), jnp.int32(self.scale_steps), rescaled, spread)
+        scale = repeated(rescaled, spread, self.scale_steps)
         z = jnp.minimum(size / scale, self.farthest)
         tails = (self.t_df + 1) / 2 * jnp.sum(share * jnp.log1p(z * z / self.t_df))
         return jnp.log(scale / spread) + tails, scale

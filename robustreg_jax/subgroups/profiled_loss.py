@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..backend.arrays import Flag, RowIndex, Rows, Scalar
-from ..backend.control_flow import when
+from ..backend.control_flow import when_on_cpu
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.hessians import Ties
 from ..linalg.quantiles import weight_margin
@@ -76,7 +76,7 @@ def _backlog(inflow: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         return jnp.maximum(later[0], earlier[0] + later[1]), earlier[1] + later[1]
 
     steps = jnp.maximum(inflow, 0).T, inflow.T
-    return when(jnp.any(inflow > 0), lambda: prefixes(joined, steps, 1)[0], steps[0]).T
+    return when_on_cpu(jnp.any(inflow > 0), lambda: prefixes(joined, steps, 1)[0], steps[0]).T
 
 
 def _before(values: Float[Array, "*b n"]) -> Float[Array, "*b n"]:

@@ -225,10 +225,10 @@ def test_other_entry_points_match_finite_differences(name):
         np.testing.assert_allclose(run(X, y, change)[1], (ahead - behind) / 2e-5, atol=2e-3)
 
 
-
 @jax.jit
 def rank_derivative(X, y, change):
     return jax.jvp(lambda y: rr.solve(X, y, rr.Rank()).coef, (y,), (change,))[1]
+
 
 @pytest.mark.parametrize("correlation", [0.5, 0.999])
 def test_float32_finds_the_vertex_of_a_rank_fit_that_float64_does(correlation):

@@ -77,6 +77,7 @@ def test_other_terms_separate_the_classes_too(loss, penalty):
     solution = rr.solve(X, y, loss, penalty)
     assert solution.status == rr.Status.unbounded and np.all(y * solution.predict(X) > 0)
 
+
 @pytest.mark.quick_cases("Logistic*")
 @pytest.mark.parametrize("loss", [rr.Logistic(), rr.Poisson()], ids=repr)
 def test_a_monotone_curve_is_unbounded_if_it_starts_with_the_least_response(loss):
@@ -98,7 +99,6 @@ def test_structures_and_models_separate_the_classes_too():
         assert rr.solve(None, in_order, loss, rr.TrendFilter(0.01)).status == expected
         assert rr.solve_model(line, X, y, loss).status == expected
     assert rr.solve(X, apart, loss, rr.L1Ball(5.0)).converged
-
 
 
 @pytest.mark.slow

@@ -109,7 +109,9 @@ def test_so_it_is_in_the_other_entry_points(name):
         data = X + origin * np.eye(8)[0], y + 1e5, rr.Squared(), rr.L1(0.1)
         held_out = {"validation": (new_x + origin * np.eye(8)[0], new_y + 1e5)}
         if name == "validation":
-            result = rr.cross_validate(*data, [0.3, 0.01], score=squared_error_of_large_y, **held_out)
+            result = rr.cross_validate(
+                *data, [0.3, 0.01], score=squared_error_of_large_y, **held_out
+            )
             return result.solution, result.scores
         if name == "tune":
             result = rr.tune(*data, steps=2, **held_out)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from ...backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
-from ...backend.control_flow import select, when, while_loop
+from ...backend.control_flow import select, when_on_cpu, while_loop
 from ...call import Settings
 from ...linalg.arithmetic import divide, epsilon, jittered_solve
 from ...linalg.sorting import top_indices
@@ -191,7 +191,7 @@ def follow_path(
         fit, before, best = path.next, path.outcome, path.best
         current = problem_of(problem, noise, fit)
         start = Start(fit.coef, before.best.score, fit.intercept, sole=True)
-        limits = Limits(tol, settings.max_steps, path.running)
+        limits = Limits(tol, settings.max_steps, path.running, is_candidate=True)
         end, status, steps = minimize(settings.solver, current, start, limits)
         support, k = end.coef != 0, jnp.sum(end.coef != 0, dtype=n.dtype)
         df = jnp.where(first.family == Family.ridge.value, fit.df, _sparse_df(current, end))
@@ -200,7 +200,7 @@ def follow_path(
         # An empty lasso skips the part of its grid in which it would stay empty.
         skips, score = ~once & ~is_scad & (k == 0), end.score / noise.curvature
         entry = partial(_least_empty_lam, problem, score, rules.lasso_step)
-        lam = jnp.minimum(fit.lam, when(skips, entry, fit.lam))
+        lam = jnp.minimum(fit.lam, when_on_cpu(skips, entry, fit.lam))
         fit = fit._replace(lam=lam, coef=end.coef, intercept=end.intercept, df=df, error=error)
 
         value, crowded = error + _price(search, fit), (2 * k > n) & (k > 1)

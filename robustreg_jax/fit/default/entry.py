@@ -32,6 +32,7 @@ from ...problem.linear import Outcome, Problem, Standing, Start, Status
 from ...selection.criteria import score_size, varying_columns
 from ...solve import summarize
 from ...solvers import ProximalNewton, minimize
+from ...solvers.free_columns import checked_on_free_columns
 from ...solvers.loop import blank_iterate
 from ..diagnosis import residuals
 from ..plan import FitPlan
@@ -276,11 +277,13 @@ def _default_fit(
     fixed, settings = lax.stop_gradient((problem, settings))
     fixed = fixed.by_observations()
     fixed = replace(fixed, known_location=fixed.location())
-    chosen, outcome, noise = (
-        _TallHuber().choose_penalty(fixed, settings, valid)
-        if fixed.X.is_tall and fixed.loss.has_units
-        else _choose_penalty(fixed, noise_for(fixed, chooses_rate), settings, valid)
-    )
+    if fixed.X.is_tall and fixed.loss.has_units:
+        chosen, outcome, noise = _TallHuber().choose_penalty(fixed, settings, valid)
+    else:
+        chosen, outcome, noise = _choose_penalty(
+            fixed, noise_for(fixed, chooses_rate), settings, valid
+        )
+        outcome = checked_on_free_columns(problem_of(fixed, noise, chosen), outcome, settings.tol)
 
     problem = problem_of(problem, noise, chosen)
     if isinstance(raw.loss, LogLinkLoss):  # The search leaves it as it is, with its derivatives.

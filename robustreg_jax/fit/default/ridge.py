@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend.arrays import Coefs, Count, LinearMap, Matrix, Rows, Scalar, Vector
-from ...backend.devices import replicated, varying
+from ...backend.control_flow import repeated
+from ...backend.devices import replicated
 from ...data.design import Design
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.random import branch, uniform
@@ -157,11 +158,11 @@ def _leading(A: Design, mass: Rows, target: Rows, rules: RidgeRules) -> _Compone
         """
         df = jnp.sum(counts * variances / (variances + lam))
 
-        def improved(factor: Scalar, _: None) -> tuple[Scalar, None]:
+        def improved(factor: Scalar) -> Scalar:
             left = 1 / (1 + mass * lengths * factor)
-            return factor + divide(df - jnp.sum(1 - left), jnp.sum(mass * lengths * left**2)), None
+            return factor + divide(df - jnp.sum(1 - left), jnp.sum(mass * lengths * left**2))
 
-        factor = lax.scan(improved, df, length=rules.newton_steps)[0]
+        factor = repeated(improved, df, rules.newton_steps)
         return df, lengths / (1 / factor + mass * lengths)
 
     parts = _of_matrix(images[0], root, rules)
@@ -241,8 +242,6 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate, rules: RidgeRul
 
 def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> Candidate:
     """Reweight from `start`, choosing λ anew each time (Gu 1992)."""
-
-    def step(last: Candidate, _: None) -> tuple[Candidate, None]:
-        return varying(_reweighted(problem, noise, last, RidgeRules())), None
-
-    return lax.scan(step, varying(start), length=noise.reweightings)[0]
+    return repeated(
+        partial(_reweighted, problem, noise, rules=RidgeRules()), start, noise.reweightings
+    )

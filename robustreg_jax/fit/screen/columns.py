@@ -12,8 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ...backend.arrays import CoefMask, Coefs, Count, Flag, Matrix, RowIndex, Rows, Scalar
-from ...backend.control_flow import while_loop, with_entry
-from ...backend.devices import varying
+from ...backend.control_flow import repeated, while_loop, with_entry
 from ...data.design import Dense, Design
 from ...linalg.arithmetic import divide, epsilon
 from ...linalg.sorting import top_indices
@@ -123,14 +122,14 @@ def column_reach(sample: Sample, steps: int) -> Reach:
         square, below, above = jnp.arcsinh(x) ** 2, (low <= x) & (x < 0), (x > 0) & (x <= high)
         return [below, above, jnp.where(below, square, 0), jnp.where(above, square, 0)]
 
-    def widened(reach: Reach, _: None) -> tuple[Reach, None]:
+    def widened(reach: Reach) -> Reach:
         sums = sample.X.column_sums(sample.weights, moments, *reach)
         counts, squares = jnp.split(jnp.stack(sums), 2)
         low, high = jnp.maximum(jnp.sinh(CUTOFF * jnp.sqrt(divide(squares, counts))), NORMAL_REACH)
-        return varying(Reach(-low, high)), None
+        return Reach(-low, high)
 
     least = jnp.full(sample.X.shape[1], NORMAL_REACH, sample.y.dtype)
-    return lax.scan(widened, varying(Reach(-least, least)), length=steps)[0]
+    return repeated(widened, Reach(-least, least), steps)
 
 
 class Basis(NamedTuple):

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...backend.arrays import Count, Flag, Matrix, Rows, Scalar, Vector
-from ...backend.control_flow import cond, select, take
+from ...backend.arrays import Flag, Matrix, Rows, Scalar, Vector
+from ...backend.control_flow import repeated, select, take, when_on_cpu
 from ...backend.devices import varying
 from ...linalg.arithmetic import divide, epsilon, jittered_solve, or_one
 from ...linalg.quantiles import least_rows
@@ -121,15 +122,15 @@ def _orderings(
     residual = divide(residual, jnp.sqrt(jnp.sum(share * residual**2)))
     points = jnp.column_stack([centred, residual])
 
-    def power_step(directions: Matrix, _: None) -> tuple[Matrix, None]:
+    def power_step(directions: Matrix) -> Matrix:
         directions = dot(share[None] * dot(directions, points.T) ** 2, points)
-        return varying(divide(directions, jnp.linalg.norm(directions, axis=1, keepdims=True))), None
+        return divide(directions, jnp.linalg.norm(directions, axis=1, keepdims=True))
 
     # The seeds are the most crowded row, and others at even steps through the rows.
     steps = (lax.iota(y.dtype, effort.directions - 1) + 0.5) / (effort.directions - 1)
     seeds = jnp.sum(jnp.cumsum(share)[None] < steps[:, None], axis=1, dtype=jnp.uint32)
     seeds = jnp.append(seeds, lax.argmax(jnp.where(present, crowding, 0), 0, jnp.uint32))
-    directions, _ = lax.scan(power_step, varying(points[seeds]), length=effort.power_steps)
+    directions = repeated(power_step, points[seeds], effort.power_steps)
     signed = jnp.vstack([dot(directions, points.T), y, -y, residual, -residual])
     distances = jnp.sum(centred**2, axis=1), jnp.abs(y), jnp.abs(residual), crowding
     # The sizes must not be negative, and the exponential keeps their order.
@@ -164,17 +165,17 @@ def find_majority(
         excused = soundness * jnp.sum((weights - mass) * outside)
         return _Fits(line, members, scale, df, jnp.abs(prediction.studentized), excused)
 
-    def step(number: Count, state: tuple[Matrix, _Fits]) -> tuple[Matrix, _Fits]:
+    def step(state: tuple[Matrix, _Fits], concentrates: Flag) -> tuple[tuple[Matrix, _Fits], None]:
         """Take the closest half of the rows. In the later steps, add all others that are close."""
-        (halves, fits), concentrates = state, number < effort.concentration_steps
-        halves = cond(concentrates, lambda: least_rows(fits.sizes, weights, half), lambda: halves)
+        halves, fits = state
+        halves = when_on_cpu(concentrates, lambda: least_rows(fits.sizes, weights, half), halves)
         reach = CUTOFF * jnp.maximum(fits.scale, least_scale) * student_factor(fits.df)
         joins = (fits.sizes <= reach[:, None]) & present[None] & ~concentrates
-        return varying((halves, jax.vmap(fitted)(jnp.where(joins, 1, halves))))
+        return varying((halves, jax.vmap(fitted)(jnp.where(joins, 1, halves)))), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(fitted), sizes))
-    steps = jnp.int32(0), jnp.int32(effort.concentration_steps + effort.growth_steps)
-    _, fits = lax.fori_loop(*steps, step, varying((sizes, blank._replace(sizes=sizes))))
+    kinds = np.repeat([True, False], [effort.concentration_steps, effort.growth_steps])
+    (_, fits), _ = lax.scan(step, varying((sizes, blank._replace(sizes=sizes))), kinds)
     # The error of a prediction is about the scale times √(rows / df).
     rows = dot(fits.members, weights)
     cost = fits.scale * jnp.sqrt(rows / fits.df) / (rows + fits.excused) ** SHARE_POWER
@@ -238,8 +239,7 @@ def find_second_line(
     z = jnp.abs(y - dot(whitened, majority.line.coef)) / majority.scale
     start = jnp.stack([z <= HUBER, z > HUBER]).astype(y.dtype) * jnp.minimum(CUTOFF / z, 1)[None]
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refit, start))._replace(members=start)
-    steps = jnp.int32(0), jnp.int32(turns)
-    mixture = lax.fori_loop(*steps, lambda _, last: varying(refit(last.members)), varying(blank))
+    mixture = repeated(lambda last: refit(last.members), blank, turns)
 
     larger = lax.argmax(dot(mixture.members, weights), 0, jnp.uint32)
     one, two = take(mixture.predictions, larger), take(mixture.predictions, 1 - larger)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ...backend.arrays import Matrix, Rows, Scalar
-from ...backend.devices import varying
+from ...backend.control_flow import repeated
 from ...linalg.arithmetic import divide
 from ...linalg.sums import dot
 from ...losses import HUBER
@@ -154,7 +154,7 @@ def estimate_noise(
     y, weights = sample.y, jnp.where(eligible, sample.weights, 0)
     zero = jnp.zeros_like(majority.scale)
 
-    def turn(last: _Turn, _: None) -> tuple[_Turn, None]:
+    def turn(last: _Turn) -> _Turn:
         noise, trust = last.noise, last.next_trust
         line = Line.through(whitened, y, trust * weights)
         prediction = line.predict(whitened, y, trust * sample.held_out)
@@ -177,9 +177,9 @@ def estimate_noise(
             scale=jnp.maximum(noise.scale * growth, sample.least_scale),
             trend=_trend(features_of(columns, prediction.fitted), sizes, kept),
         )
-        return varying(_Turn(noise, trust, following)), None
+        return _Turn(noise, trust, following)
 
     pair, trust = jnp.stack([zero, zero]), (majority.members & eligible).astype(y.dtype)
     flat = Trend(jnp.uint32(0), slope=zero, centre=zero, ends=pair)
     first = NoiseEnvelope(*majority[:2], flat, widths=pair, gaps=pair, rows=zero, coefficients=zero)
-    return lax.scan(turn, varying(_Turn(first, trust, trust)), length=turns)[0][:2]
+    return repeated(turn, _Turn(first, trust, trust), turns)[:2]
