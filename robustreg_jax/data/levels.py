@@ -118,7 +118,7 @@ def _codes(column: Column, levels: Labels, unseen_as_reference: bool = False) ->
 
 
 def stored_matrix(columns: Any) -> Any:
-    """Return one of SciPy's sparse matrices as it is if it has many levels, and else as an array."""
+    """Return a sparse matrix of SciPy as it is if it has many levels, and else as an array."""
     (n, p), (least, per_entry) = columns.shape, _LEAST_SPARSE
     if p > least and n * p > max(per_entry * columns.nnz, Design.cheap_block):
         return columns

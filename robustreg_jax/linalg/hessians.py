@@ -57,7 +57,7 @@ def by_row_chunks(work: Callable[[int], T], n: int, k: int, on_cpu: int = _DENSE
 
 
 def _by_listed_chunks(work: Callable[[int], T], length: int, k: int) -> T:
-    """Call `work` with the length of the chunks of a list. An accelerator takes a short one whole."""
+    """Call `work` with the length of a list's chunks. An accelerator takes a short list whole."""
     if length == (chunk := chunk_rows(length)) or length * k > _ACCELERATOR_CHUNK:
         return work(chunk)
     return by_platform(cpu=lambda: work(chunk), default=lambda: work(length))
@@ -117,6 +117,8 @@ class TiedRows(NamedTuple):
     """The normalized weights, in the order of `ties`."""
     position: UInt32[Array, " m"]
     size: Count
+    stride: Count | None = None
+    """If it is given, one in so many chunks of the list stands for all."""
 
     @property
     def fraction(self) -> Scalar:
@@ -127,10 +129,10 @@ class TiedRows(NamedTuple):
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """Return AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
-        length = self.position.size
+        length, stride = self.position.size, 1 if self.stride is None else self.stride
 
         def add_chunk(chunk: int, i: Count, done: _PartialGram) -> _PartialGram:
-            position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)
+            position = lax.dynamic_slice_in_dim(self.position, i * stride * chunk, chunk)
             # The part of a group that is already summed joins as one row: its mean and share.
             share = self.share.at[position].get(mode="fill", fill_value=0)
             share = jnp.concatenate([done.share[None], share])
@@ -149,9 +151,9 @@ class TiedRows(NamedTuple):
         def in_chunks(chunk: int) -> _PartialGram:
             if chunk == length:
                 return add_chunk(chunk, jnp.int32(0), start)
-            return _over_chunks(self.size, chunk, partial(add_chunk, chunk), start)
+            return _over_chunks(self.size, stride * chunk, partial(add_chunk, chunk), start)
 
-        return _by_listed_chunks(in_chunks, length, k).gram
+        return _by_listed_chunks(in_chunks, length, k).gram * jnp.asarray(stride, gram.dtype)
 
 
 class Stretch(NamedTuple):
@@ -177,8 +179,6 @@ class Weighting(eqx.Module):
     """Whether there is an intercept."""
     sparse: bool = eqx.field(static=True)
     """Whether so many curvatures are zero that it pays to skip those rows."""
-    stride: Count | None = eqx.field(default=None, kw_only=True)
-    """If it is above 1, only the `sampled_rows` have any curvature."""
 
     def best_constant(self, values: Rows, share: Rows) -> Scalar:
         """The constant that best fits the values, or zero without an intercept."""
@@ -198,7 +198,7 @@ class Weighting(eqx.Module):
         if self.sparse:
             listed = flagged_positions(live & (mass != 0), chunk_rows(n))
             return WeightedRows(mass, *listed, self.centred)
-        return WeightedRows(mass, None, jnp.where(live, jnp.int32(n), 0), self.centred, self.stride)
+        return WeightedRows(mass, None, jnp.where(live, jnp.int32(n), 0), self.centred)
 
 
 class WeightedRows(NamedTuple):
@@ -212,6 +212,7 @@ class WeightedRows(NamedTuple):
     size: Count
     centred: bool
     stride: Count | None = None
+    """If it is given, only the `sampled_rows` have any mass."""
 
     @property
     def fraction(self) -> Scalar:

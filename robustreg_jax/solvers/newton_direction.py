@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
-from ..backend.control_flow import untested_steps, when, when_on_cpu, while_loop
-from ..backend.devices import by_platform
+from ..backend.control_flow import largest_over_lanes, untested_steps, when, when_on_cpu, while_loop
+from ..backend.devices import by_platform, on_cpu
+from ..data.buckets import bucket
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, or_one, rounding
 from ..linalg.hessians import GroupMatrix, Ties, Weighting, group_sums
@@ -177,6 +178,29 @@ class _ActiveSetMethod(NamedTuple):
         return by_platform(cpu=partial(while_loop, *passes), default=few).vectors[0]
 
 
+class HessianSample(NamedTuple):
+    """On a CPU, a Hessian of many rows may come from a sample of them.
+
+    The gradient stays exact, and so does the minimum. A step then gains about one digit.
+    """
+
+    stride: int = 8
+    """The sample has one in so many chunks of the rows."""
+    rows_per_column: int = 50
+    """It needs so many rows for each column."""
+    most_steps: int = 12
+    """If so many steps have not been enough, the sample is a poor one."""
+
+    def chosen(self, rows: Count, columns: Columns, trusted: Flag, steps: Count) -> Count | None:
+        """Return the stride for so many rows, which is `None` if X could never have enough."""
+        least = self.stride * self.rows_per_column
+        if not columns.sizes or bucket(*columns.design.X.shape)[0] < least * columns.sizes[0]:
+            return None
+        is_ample = rows >= least * columns.size.astype(rows.dtype)
+        suits = is_ample & trusted & (steps < self.most_steps) & on_cpu()
+        return jnp.where(largest_over_lanes(~suits), 1, jnp.int32(self.stride))
+
+
 class Curvature(NamedTuple):
     """The Hessian is factor·⟨X, contrast(X)⟩ + damping·diag(‖xⱼ‖²) + diag(ridge) + rest."""
 
@@ -185,6 +209,8 @@ class Curvature(NamedTuple):
     damping: Scalar
     ridge: Coefs
     rest: GroupMatrix | None = None
+    stride: Count | None = None
+    """It is that of a `HessianSample`."""
 
 
 def newton_direction(
@@ -198,7 +224,7 @@ def newton_direction(
     squares = columns.norm * columns.norm
     model = model._replace(thresholds=model.geometry.frozen(model.thresholds, ~(squares > 0)))
     diagonal = curvature.damping * squares + curvature.ridge
-    active = ties.active_rows(share, live)
+    active = ties.active_rows(share, live)._replace(stride=curvature.stride)
     typical = diagonal + factor * squares * active.fraction
     vectors = jnp.vstack([model.coef, model.gradient, diagonal, model.thresholds])
 

@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, LinearMap, Rows, Scalar
-from ..backend.control_flow import largest_over_lanes, select, when, while_loop
-from ..backend.devices import by_platform, on_cpu
-from ..data.buckets import bucket
+from ..backend.control_flow import select, when, while_loop
+from ..backend.devices import by_platform
 from ..linalg.arithmetic import divide, epsilon, rounding, taylor
 from ..linalg.hessians import Weighting, sampled_rows
 from ..linalg.iterative import LineStep, search_lengths
@@ -29,7 +28,7 @@ from ..problem.columns import Columns, size_buckets
 from ..problem.linear import CentredData, Iterate, Problem, Start
 from .certificate import PrimalDual, RelativeError, ScoreSizes, relative_error
 from .loop import Limits
-from .newton_direction import Curvature, QuadraticModel, newton_direction
+from .newton_direction import Curvature, HessianSample, QuadraticModel, newton_direction
 from .working_set import (
     WORKING_SET_SIZES,
     Candidates,
@@ -165,41 +164,25 @@ class NewtonDescent(NamedTuple):
     max_travel: float = 16
     """After a longer way than this many sizes of the fit, another round must renew the
     residuals."""
-    stride: int = 8
-    """That sample has one in so many rows. The gradient stays exact, and so does the minimum."""
-    sampled_columns: tuple[int, int] = 32, 50
-    """It is for more columns than the first, with so many rows each. A step then gains a digit."""
+    few_columns: int = 32
+    """With at most so many, the further steps of a `HessianSample` cost more than it saves."""
     least_sampled_length: float = 0.05
-    """A shorter step shows that the sample lacks some direction, such as that of a rare dummy."""
-    sampled_steps: int = 12
-    """If so many steps have not been enough, the sample is a poor one."""
-
-    def _weighting(self, state: SmoothState, curvature: Rows) -> Weighting:
-        """Return the rows' part in the Hessian, which for a tall X may be that of a sample."""
-        problem, (least, rows_each) = self.objective.problem, self.sampled_columns
-        n, p = bucket(len(problem.y), problem.width)
-        if not self.columns.sizes or p < least or n < self.stride * rows_each * least:
-            return Weighting(curvature, problem.intercept, False)
-        rows, size = (
-            jnp.sum(problem.share > 0, dtype=jnp.int32),
-            self.columns.size.astype(jnp.int32),
-        )
-        suits = (size > least) & (rows >= self.stride * rows_each * size) & on_cpu()
-        trusted = state.trusts_sample & (state.steps < self.sampled_steps)
-        stride = jnp.where(
-            largest_over_lanes(~(suits & trusted) & state.running), 1, jnp.int32(self.stride)
-        )
-        sampled = sampled_rows(curvature.size, stride).astype(curvature.dtype)
-        curvature *= divide(sampled, jnp.sum(problem.share * sampled))
-        return Weighting(curvature, problem.intercept, False, stride=stride)
+    """A shorter step shows that such a sample lacks some direction, as of a rare dummy."""
 
     def _direction(self, state: SmoothState) -> _Direction:
         objective, columns, problem = self.objective, self.columns, self.objective.problem
         (coef, _, _, damping), at, pair = state.point, state.expansion, state.pair
         share, geometry = problem.share, problem.geometry
         assert pair.scores is not None
-        blend = at.curvature + damping * (at.safe_curvature - at.curvature)
-        weights = (weighting := self._weighting(state, blend)).curvature
+        weights, stride = at.curvature + damping * (at.safe_curvature - at.curvature), None
+        if coef.size > self.few_columns:
+            pays = state.trusts_sample & (columns.size > self.few_columns)
+            rows = jnp.sum(share > 0, dtype=jnp.int32)
+            stride = HessianSample().chosen(rows, columns, pays, state.steps)
+        if stride is not None:
+            sampled = sampled_rows(weights.size, stride).astype(weights.dtype)
+            weights *= divide(sampled, jnp.sum(share * sampled))
+        weighting = Weighting(weights, problem.intercept, False)
         mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
         ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
         gradient = reduced = ridge * coef - pair.correlation
@@ -211,7 +194,9 @@ class NewtonDescent(NamedTuple):
         concavity, of_groups = geometry.hessian(coef, 0 * second, (1 - damping) * second)
         of_groups = None if objective.linearized is True else of_groups
         shift = safe_mass * jnp.maximum(self.shift * damping, epsilon(coef))
-        hessian = Curvature(weighting, jnp.ones_like(mass), shift, ridge + concavity, of_groups)
+        hessian = Curvature(
+            weighting, jnp.ones_like(mass), shift, ridge + concavity, of_groups, stride
+        )
         model = QuadraticModel(coef, reduced, pair.thresholds, geometry)
         move, fitted = newton_direction(columns, model, hessian, True, state.running)
         intercept = alone - weighting.best_constant(fitted, share)
