@@ -117,8 +117,6 @@ class TiedRows(NamedTuple):
     """The normalized weights, in the order of `ties`."""
     position: UInt32[Array, " m"]
     size: Count
-    stride: Count | None = None
-    """If it is given, one in so many chunks of the list stands for all."""
 
     @property
     def fraction(self) -> Scalar:
@@ -129,10 +127,10 @@ class TiedRows(NamedTuple):
         self, read: Callable[[UInt32[Array, " c"]], Float[Array, "c k"]], k: int
     ) -> Float[Array, "k k"]:
         """Return AᵀM(I − U)A for the n × k matrix A whose rows `read` returns."""
-        length, stride = self.position.size, 1 if self.stride is None else self.stride
+        length = self.position.size
 
         def add_chunk(chunk: int, i: Count, done: _PartialGram) -> _PartialGram:
-            position = lax.dynamic_slice_in_dim(self.position, i * stride * chunk, chunk)
+            position = lax.dynamic_slice_in_dim(self.position, i * chunk, chunk)
             # The part of a group that is already summed joins as one row: its mean and share.
             share = self.share.at[position].get(mode="fill", fill_value=0)
             share = jnp.concatenate([done.share[None], share])
@@ -151,9 +149,9 @@ class TiedRows(NamedTuple):
         def in_chunks(chunk: int) -> _PartialGram:
             if chunk == length:
                 return add_chunk(chunk, jnp.int32(0), start)
-            return _over_chunks(self.size, stride * chunk, partial(add_chunk, chunk), start)
+            return _over_chunks(self.size, chunk, partial(add_chunk, chunk), start)
 
-        return _by_listed_chunks(in_chunks, length, k).gram * jnp.asarray(stride, gram.dtype)
+        return _by_listed_chunks(in_chunks, length, k).gram
 
 
 class Stretch(NamedTuple):

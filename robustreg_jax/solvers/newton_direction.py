@@ -13,12 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar, Vector
-from ..backend.control_flow import largest_over_lanes, untested_steps, when, when_on_cpu, while_loop
-from ..backend.devices import by_platform, on_cpu
-from ..data.buckets import bucket
+from ..backend.control_flow import untested_steps, when, when_on_cpu, while_loop
+from ..backend.devices import by_platform
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, or_one, rounding
-from ..linalg.hessians import GroupMatrix, Ties, Weighting, group_sums
+from ..linalg.hessians import GroupMatrix, Ties, WeightedRows, Weighting, group_sums
 from ..linalg.sums import anywhere, smallest, together, total
 from ..penalties import Geometry, GroupGeometry, Sizes
 from ..problem.columns import Block, Columns, DenseSystem, ImplicitSystem, System
@@ -178,29 +177,6 @@ class _ActiveSetMethod(NamedTuple):
         return by_platform(cpu=partial(while_loop, *passes), default=few).vectors[0]
 
 
-class HessianSample(NamedTuple):
-    """On a CPU, a Hessian of many rows may come from a sample of them.
-
-    The gradient stays exact, and so does the minimum. A step then gains about one digit.
-    """
-
-    stride: int = 8
-    """The sample has one in so many chunks of the rows."""
-    rows_per_column: int = 50
-    """It needs so many rows for each column."""
-    most_steps: int = 12
-    """If so many steps have not been enough, the sample is a poor one."""
-
-    def chosen(self, rows: Count, columns: Columns, trusted: Flag, steps: Count) -> Count | None:
-        """Return the stride for so many rows, which is `None` if X could never have enough."""
-        least = self.stride * self.rows_per_column
-        if not columns.sizes or bucket(*columns.design.X.shape)[0] < least * columns.sizes[0]:
-            return None
-        is_ample = rows >= least * columns.size.astype(rows.dtype)
-        suits = is_ample & trusted & (steps < self.most_steps) & on_cpu()
-        return jnp.where(largest_over_lanes(~suits), 1, jnp.int32(self.stride))
-
-
 class Curvature(NamedTuple):
     """The Hessian is factor·⟨X, contrast(X)⟩ + damping·diag(‖xⱼ‖²) + diag(ridge) + rest."""
 
@@ -210,7 +186,7 @@ class Curvature(NamedTuple):
     ridge: Coefs
     rest: GroupMatrix | None = None
     stride: Count | None = None
-    """It is that of a `HessianSample`."""
+    """If it is given, only the `sampled_rows` have any curvature."""
 
 
 def newton_direction(
@@ -224,7 +200,9 @@ def newton_direction(
     squares = columns.norm * columns.norm
     model = model._replace(thresholds=model.geometry.frozen(model.thresholds, ~(squares > 0)))
     diagonal = curvature.damping * squares + curvature.ridge
-    active = ties.active_rows(share, live)._replace(stride=curvature.stride)
+    active = ties.active_rows(share, live)
+    if isinstance(active, WeightedRows):
+        active = active._replace(stride=curvature.stride)
     typical = diagonal + factor * squares * active.fraction
     vectors = jnp.vstack([model.coef, model.gradient, diagonal, model.thresholds])
 

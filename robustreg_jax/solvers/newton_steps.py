@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 
 from ..backend.arrays import Coefs, Count, Flag, LinearMap, Rows, Scalar
-from ..backend.control_flow import select, when, while_loop
-from ..backend.devices import by_platform
+from ..backend.control_flow import largest_over_lanes, select, when, while_loop
+from ..backend.devices import by_platform, on_cpu
+from ..data.buckets import bucket
 from ..linalg.arithmetic import divide, epsilon, rounding, taylor
 from ..linalg.hessians import Weighting, sampled_rows
 from ..linalg.iterative import LineStep, search_lengths
@@ -28,7 +29,7 @@ from ..problem.columns import Columns, size_buckets
 from ..problem.linear import CentredData, Iterate, Problem, Start
 from .certificate import PrimalDual, RelativeError, ScoreSizes, relative_error
 from .loop import Limits
-from .newton_direction import Curvature, HessianSample, QuadraticModel, newton_direction
+from .newton_direction import Curvature, QuadraticModel, newton_direction
 from .working_set import (
     WORKING_SET_SIZES,
     Candidates,
@@ -147,6 +148,39 @@ class _Direction(NamedTuple):
     """A bound on the objective has this slope, which is negative unless the model failed."""
 
 
+class HessianSample(NamedTuple):
+    """On a CPU, the Hessian of a tall X may come from a sample of the rows.
+
+    The gradient stays exact, and so does the minimum. A step then gains about one digit.
+    """
+
+    stride: int = 8
+    """The sample has one in so many chunks of the rows."""
+    rows_per_column: int = 50
+    """It needs so many rows for each column."""
+    few_columns: int = 32
+    """With at most so many, the further steps cost more than the sample saves."""
+    most_steps: int = 12
+    """If so many steps have not been enough, the sample is a poor one."""
+    least_length: float = 0.05
+    """So it is after a shorter step, as it then lacks some direction, like that of a rare dummy."""
+
+    def thinned(
+        self, curvature: Rows, columns: Columns, state: SmoothState
+    ) -> tuple[Rows, Count | None]:
+        """Return the curvatures to use, and their stride if X is of a size to have one."""
+        (n, p), share = bucket(*columns.design.X.shape), columns.design.share
+        rows_each, size = self.stride * self.rows_per_column, columns.size.astype(jnp.int32)
+        if not columns.sizes or p <= self.few_columns or n < rows_each * self.few_columns:
+            return curvature, None
+        is_ample = jnp.sum(share > 0, dtype=jnp.int32) >= rows_each * size
+        pays = is_ample & (size > self.few_columns) & on_cpu()
+        is_trusted = state.trusts_sample & (state.steps < self.most_steps)
+        stride = jnp.where(largest_over_lanes(~(pays & is_trusted)), 1, jnp.int32(self.stride))
+        sampled = sampled_rows(share.size, stride).astype(share.dtype)
+        return curvature * divide(sampled, jnp.sum(share * sampled)), stride
+
+
 class NewtonDescent(NamedTuple):
     """This takes the steps for one objective on one working set."""
 
@@ -164,24 +198,14 @@ class NewtonDescent(NamedTuple):
     max_travel: float = 16
     """After a longer way than this many sizes of the fit, another round must renew the
     residuals."""
-    few_columns: int = 32
-    """With at most so many, the further steps of a `HessianSample` cost more than it saves."""
-    least_sampled_length: float = 0.05
-    """A shorter step shows that such a sample lacks some direction, as of a rare dummy."""
 
     def _direction(self, state: SmoothState) -> _Direction:
         objective, columns, problem = self.objective, self.columns, self.objective.problem
         (coef, _, _, damping), at, pair = state.point, state.expansion, state.pair
         share, geometry = problem.share, problem.geometry
         assert pair.scores is not None
-        weights, stride = at.curvature + damping * (at.safe_curvature - at.curvature), None
-        if coef.size > self.few_columns:
-            pays = state.trusts_sample & (columns.size > self.few_columns)
-            rows = jnp.sum(share > 0, dtype=jnp.int32)
-            stride = HessianSample().chosen(rows, columns, pays, state.steps)
-        if stride is not None:
-            sampled = sampled_rows(weights.size, stride).astype(weights.dtype)
-            weights *= divide(sampled, jnp.sum(share * sampled))
+        blend = at.curvature + damping * (at.safe_curvature - at.curvature)
+        weights, stride = HessianSample().thinned(blend, columns, state)
         weighting = Weighting(weights, problem.intercept, False)
         mass, safe_mass = together(total(share * weights), total(share * at.safe_curvature))
         ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
@@ -251,7 +275,7 @@ class NewtonDescent(NamedTuple):
         distance = length * jnp.sum(problem.share * jnp.abs(direction.fitted))
         return state._replace(
             point=new._replace(damping=self._next_damping(point.damping, step, failed)),
-            trusts_sample=state.trusts_sample & (length > self.least_sampled_length) & ~failed,
+            trusts_sample=state.trusts_sample & (length > HessianSample().least_length) & ~failed,
             expansion=expansion,
             travel=state.travel + jnp.where(step.accepted, distance, 0),
             decrease=jnp.where(step.accepted, -step.gain * length * direction.slope, 0),

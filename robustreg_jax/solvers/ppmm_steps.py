@@ -19,14 +19,13 @@ import jax.numpy as jnp
 from ..backend.arrays import Coefs, Count, Flag, Rows, Scalar
 from ..backend.control_flow import select, when, while_loop
 from ..linalg.arithmetic import epsilon, rounding
-from ..linalg.hessians import Ties
 from ..linalg.sums import anywhere, together, total
 from ..losses import Envelope, LossGap, PolyhedralLoss
 from ..penalties import Sizes
 from ..problem.columns import Columns
 from ..problem.linear import Problem
 from .certificate import PrimalDual, RelativeError, relative_error
-from .newton_direction import Curvature, HessianSample, QuadraticModel, newton_direction
+from .newton_direction import Curvature, QuadraticModel, newton_direction
 from .working_set import Goal
 
 STAGE_ONE_ERROR = 1e-4  # Stage 1 is solved to this error, as in the paper.
@@ -240,13 +239,7 @@ class ProximalDescent(NamedTuple):
         ridge = jnp.broadcast_to(problem.separable.ridge, coef.shape)
         curvature, live = 1 / (proximal.step + loss.dual_curvature), state.running & ~state.stale
         model = QuadraticModel(coef, ridge * coef - pair.correlation, pair.thresholds, geometry)
-        hessian = Curvature(ties := state.envelope.ties, curvature, proximal.damping, ridge)
-        if isinstance(ties, Ties):
-            tied = jnp.sum(ties.group[1:] == ties.group[:-1], dtype=jnp.int32)
-            trusted = proximal.cuts <= self.easy_cuts
-            hessian = hessian._replace(
-                stride=HessianSample().chosen(tied, self.columns, trusted, state.steps)
-            )
+        hessian = Curvature(state.envelope.ties, curvature, proximal.damping, ridge)
         move, fitted = newton_direction(self.columns, model, hessian, self.factorize, live)
         slope, ridge_curvature, moves, aims_at_kink = together(
             total(model.gradient * move + geometry.change(coef, move, pair.thresholds)),
