@@ -51,8 +51,8 @@ speed: $(VENV)/.bench
 bench: speed
 	$(BIN)/python benchmarks/real_data.py
 	$(BIN)/python benchmarks/screen.py
-	$(BIN)/python benchmarks/default_speed.py
 	$(BIN)/python benchmarks/first_call.py
+	$(BIN)/python benchmarks/accelerator.py
 	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/rank_tables.py
 	$(BIN)/python benchmarks/selection_speed.py

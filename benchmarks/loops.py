@@ -49,7 +49,8 @@ def _apply(counts: Counts, equation: JaxprEqn, values: list[Any]) -> list[Any]:
     # The compiler folds a test whose result is known, and so does this.
     known = [value for value in values if not isinstance(value, Tracer)]
     if name == "or" and any(
-        np.shape(value) == () and np.asarray(value).item() is True for value in known):
+        np.shape(value) == () and np.asarray(value).item() is True for value in known
+    ):
         return [np.ones(equation.outvars[0].aval.shape, bool)]
     if name in _FOLDED and len(known) == len(values):
         with jax.ensure_compile_time_eval():

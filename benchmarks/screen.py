@@ -1,6 +1,6 @@
 """What the screen of `fit` withstands, what each of its constants is worth, and its time.
 
-python benchmarks/screen.py [damage] [constants] [tall]
+python benchmarks/screen.py [damage] [constants]
 """
 
 import argparse
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import real_data
 from peers import has_r_package, run_r
-from timing import ABSENT, in_fresh_process, print_machine, print_table, warm_seconds
+from timing import ABSENT, in_fresh_process, print_machine, print_table
 
 import robustreg_jax as rr
 
@@ -134,24 +134,7 @@ def constants() -> None:
     print_table("Without a constant", ["", "hold", *real_data.NUMBERS.damages, "set aside"], rows)
 
 
-def tall_row() -> list[object]:
-    rng, n = np.random.default_rng(0), 100_000
-    X = rng.normal(size=(n, 20))
-    y = X[:, :5] @ [2, -1.5, 1, 1, -1] + rng.normal(size=n)
-    X[: n // 20, 0] += 10
-    (seconds,) = warm_seconds(lambda: rr.fit(X, y), repeats=5)
-    if not has_r_package("robustbase"):
-        return [seconds, ABSENT, ABSENT]
-    peer = run_r("robustbase", "list(cost = timed(function() lmrob(y ~ X))$cost)", X=X, y=y)
-    return [seconds, float(peer["cost"][0]), float(peer["cost"][0]) / seconds]
-
-
-def tall() -> None:
-    header = "`fit`, s", "`lmrob`, s", "speed-up"
-    print_table("100,000 × 20 with 5% bad leverage, warm", header, [in_fresh_process(tall_row)])
-
-
-STUDIES = {"damage": damage, "constants": constants, "tall": tall}
+STUDIES = {"damage": damage, "constants": constants}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

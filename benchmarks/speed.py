@@ -1,7 +1,8 @@
 """Time the library beside its peers, and write the tables of docs/speed.md.
 
-    python benchmarks/speed.py [peers] [ranks] [batches] [growth] [rows] [sparse] [sensing] [loops]
+    python benchmarks/speed.py [PART ...]
 
+The parts are fits, peers, ranks, batches, growth, large, rows, sparse, sensing and loops.
 Run it with nothing else running. A peer that is not installed is reported as not measured. To
 renew only some of the peers' rows, set ONLY to a pattern for their names.
 """
@@ -17,6 +18,7 @@ from batches import HEADER, PARTS
 from batches import rows as batch_rows
 from cases import GROUPS
 from families import growth, loops
+from fits import fits, large
 from many_rows import rows, sparse
 from price_of_ranks import ranks
 from sensing import sensing
@@ -73,7 +75,7 @@ def batches() -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    functions = peers, ranks, batches, growth, rows, sparse, sensing, loops
+    functions = fits, peers, ranks, batches, growth, large, rows, sparse, sensing, loops
     parts = {part.__name__: part for part in functions}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"there is no part {unknown.pop()!r}: choose from {', '.join(parts)}")
