@@ -87,3 +87,4 @@ nav:
   - Development:
       - development.md
       - architecture.md
+      - algorithms.md

@@ -79,15 +79,15 @@ def prediction_errors(
     return np.transpose(wrong)
 
 
-def cell(values: np.ndarray, paper: tuple[float, float] | None, digits: int) -> str:
+def cell(values: np.ndarray, paper: tuple[float, float] | None, digits: int) -> tuple[str, str]:
     """Ours beside the paper's, with a star if ours is higher by three standard errors."""
     mean = values.mean()
     if paper is None:
-        return f"{mean:.0e} / –"
+        return f"{mean:.0e}", "–"
     error = np.hypot(values.std(ddof=1) / len(values) ** 0.5, paper[1] / 10)
     # The paper's figure is rounded.
     worse = mean - paper[0] > 3 * error + 0.5 * 10.0**-digits
-    return f"{mean:.{digits}f} / {paper[0]:.{digits}f}" + " ★" * bool(worse)
+    return f"{mean:.{digits}f}" + " ★" * bool(worse), f"{paper[0]:.{digits}f}"
 
 
 def reproduce(example: int) -> None:
@@ -106,13 +106,20 @@ def reproduce(example: int) -> None:
         errors[percent] = prediction_errors(example, percent, level, coef)
         counts[percent] = np.count_nonzero(coef, axis=2)
         converged.append(sound)
-    header = ["ours / paper", *(f"{percent}%" for percent in OUTLIERS)]
+    header = ["", *(name for percent in OUTLIERS for name in (f"{percent}%", "the paper's"))]
     for number, title, values, digits in (
         (table, "error", errors, 4),
         (table + 1, "variables", counts, 1),
     ):
         rows = [
-            [m, *(cell(values[v][i], paper.get((number, m, v)), digits) for v in OUTLIERS)]
+            [
+                m,
+                *(
+                    c
+                    for v in OUTLIERS
+                    for c in cell(values[v][i], paper.get((number, m, v)), digits)
+                ),
+            ]
             for i, m in enumerate(methods)
         ]
         print_table(f"Table {number}: example {example}, {title}", header, rows)

@@ -59,8 +59,12 @@ def solved(X: jax.Array, y: jax.Array, penalty: rr.Penalty, **options: object) -
 
 
 def beside(table: int, problem: object, **ours: str) -> list[str]:
-    """Ours / the paper's."""
-    return [f"{value} / {PAPER[table, str(problem)][name]}" for name, value in ours.items()]
+    """Each of our figures, followed by the paper's."""
+    return [cell for name in ours for cell in (ours[name], PAPER[table, str(problem)][name])]
+
+
+def with_papers(*names: str) -> list[str]:
+    return [cell for name in names for cell in (name, "the paper's")]
 
 
 def recovery(table: int, example: int, end: rr.Solution, truth: np.ndarray) -> list[str]:
@@ -70,44 +74,39 @@ def recovery(table: int, example: int, end: rr.Solution, truth: np.ndarray) -> l
 
 
 def solvers() -> None:
-    rows = []
+    rows, costs = [], []
     for example in range(1, 13):
         X, y, truth = map(jnp.asarray, rr.datasets.rank_example(example))
         penalty = rr.L1(float(PAPER[1, str(example)]["lam"]))
         for solver in SOLVERS * (example == 1):  # This compiles them.
             solved(X, y, penalty, solver=solver, max_steps=1)
         ends, times = zip(*(solved(X, y, penalty, solver=s) for s in SOLVERS), strict=True)
-        rows.append(
-            [
-                example,
-                *beside(1, example, objective=f"{ends[0].objective:.3g}"),
-                *recovery(1, example, ends[0], np.asarray(truth)),
-                " / ".join(f"{kkt_residual(X, y, penalty, end):.0e}" for end in ends),
-                " / ".join(
-                    f"{time:.2g}" + "★" * (not end.converged)
-                    for time, end in zip(times, ends, strict=True)
-                ),
-            ]
-        )
-    header = "example", "objective", "ℓ₂ error", "false", "missed", "η", "seconds"
-    print_table("Table 1: ours / the paper's, then primal / dual / ADMM", header, rows)
+        objective = beside(1, example, objective=f"{ends[0].objective:.3g}")
+        rows.append([example, *objective, *recovery(1, example, ends[0], np.asarray(truth))])
+        residuals = [f"{kkt_residual(X, y, penalty, end):.0e}" for end in ends]
+        marks = ["★" * (not end.converged) for end in ends]
+        costs.append([example, *residuals, *map("{:.2g}{}".format, times, marks)])
+    print_table(
+        "Table 1", ["example", *with_papers("objective", "ℓ₂ error", "false", "missed")], rows
+    )
+    header = "example", "η, primal", "dual", "ADMM", "seconds, primal", "dual", "ADMM"
+    print_table("Table 1: the solvers", header, costs)
 
 
 def simulations() -> None:
     rows, worst, times = [], 0.0, []
     for example in range(1, 13):
         X, y, truth = rr.datasets.rank_example(example, 2000, 8000)
-        X, y, cells = jnp.asarray(X), jnp.asarray(y), []
-        for table, kind in zip((2, 4, 6), PENALTIES.values(), strict=True):
+        X, y = jnp.asarray(X), jnp.asarray(y)
+        for table, (name, kind) in zip((2, 4, 6), PENALTIES.items(), strict=True):
             penalty = kind(float(PAPER[table, str(example)]["lam"]))
             end, time = solved(X, y, penalty)
             assert end.converged
             worst = max(worst, kkt_residual(X, y, penalty, end))
             times += [time] * (example > 1)
-            cells.append(", ".join(recovery(table, example, end, truth)))
-        rows.append([example, *cells])
-    title = "Tables 2, 4 and 6: ℓ₂ error, false and missed variables, as ours / the paper's"
-    print_table(title, ("example", *PENALTIES), rows)
+            rows.append([example, name, *recovery(table, example, end, truth)])
+    header = ["example", "penalty", *with_papers("ℓ₂ error", "false", "missed")]
+    print_table("Tables 2, 4 and 6", header, rows)
     print(f"\nη is at most {worst:.0e}. A solve takes {min(times):.2g} to {max(times):.2g} s.")
 
 
@@ -129,7 +128,7 @@ def keel(folder: Path) -> None:
     rows = []
     for name in KEEL:
         if (data := keel_data(folder, name)) is None:
-            rows.append([name, ABSENT, None, None, None, None])
+            rows.append([name, ABSENT, *[None] * 7])
             continue
         cells, residuals = [], []
         for table, kind in zip((3, 5, 7), PENALTIES.values(), strict=True):
@@ -139,8 +138,8 @@ def keel(folder: Path) -> None:
             objective = f"{end.objective:.4g}" + "★" * (not end.converged)
             cells += beside(table, name, objective=objective)
         rows.append([name, "{:,} × {:,}".format(*data[0].shape), *cells, f"{max(residuals):.0e}"])
-    title = "Tables 3, 5 and 7: the objective, as ours / the paper's"
-    print_table(title, ("data", "size", *PENALTIES, "largest η"), rows)
+    title = "Tables 3, 5 and 7: the objective"
+    print_table(title, ("data", "size", *with_papers(*PENALTIES), "largest η"), rows)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import real_data
 from peers import has_r_package, run_r
-from timing import ABSENT, in_fresh_process, print_machine, print_table
+from timing import in_fresh_process, print_machine, print_table
 
 import robustreg_jax as rr
 
@@ -73,12 +73,13 @@ def share_held(
 
 
 def damage() -> None:
-    def cell(kind: str, share: float) -> str:
-        peer = f"{share_held(lmrob, kind, share):.0%}" if has_r_package("robustbase") else ABSENT
-        return f"{share_held(ours, kind, share):.0%} / {peer}"
-
-    rows = [[kind, *(cell(kind, share) for share in SHARES)] for kind in KINDS]
-    print_table("Samples that hold: `fit` / `lmrob`", ["", *(f"{s:.0%}" for s in SHARES)], rows)
+    methods = {"`fit`": ours} | ({"`lmrob`": lmrob} if has_r_package("robustbase") else {})
+    rows = [
+        [kind, name, *(f"{share_held(method, kind, share):.0%}" for share in SHARES)]
+        for kind in KINDS
+        for name, method in methods.items()
+    ]
+    print_table("Samples that hold", ["bad rows", "", *(f"{s:.0%}" for s in SHARES)], rows)
 
 
 # Each value takes its constant's rule out of play, or as nearly as that can be done.
