@@ -3,7 +3,6 @@
 `plan` reads the arguments, `screen/` is the first step, and `steps` has the other three.
 """
 
-import contextlib
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -16,7 +15,6 @@ from jaxtyping import Array, ArrayLike, Int8, PRNGKeyArray
 
 from ..backend import StoredProgram
 from ..backend.arrays import device_array, is_traced, on_host
-from ..backend.host import compiling_meanwhile
 from ..call import Options, prepare
 from ..data.buckets import narrow_bucket
 from ..data.data import Data, Shift
@@ -34,7 +32,7 @@ from ..results.solution import Solution
 from ..selection.folds import FoldOptions
 from ..solvers import Solver
 from ..terms import fields_of, warn
-from .default import compile_default_fit
+from .default.entry import compiling_default_fit
 from .diagnosis import Diagnosis, diagnose, held_out_rows
 from .plan import FitPlan, plan_fit
 from .screen import all_rows, screened
@@ -133,9 +131,7 @@ def _fit(plan: FitPlan, options: Options, folds: FoldOptions, inputs: Inputs) ->
         criterion=plan.information,
         reweights=plan.reweights,
     )
-    ahead = plan.runs_default and not call.traced
-    prepare_next = partial(compile_default_fit, task, plan)
-    with call.solving(), compiling_meanwhile(prepare_next) if ahead else contextlib.nullcontext():
+    with call.solving(), compiling_default_fit(task, plan, plan.runs_default):
         rows = screened(rows, plan.purpose)
         rows = rows if call.traced else jax.block_until_ready(rows)
     task = replace(task, raw=rows.problem, scales=rows.scales)

@@ -23,7 +23,12 @@ from ..selection.path import GridOptions, default_grid, solve_path
 from ..selection.table import Grid, RunOptions, with_first_start
 from ..solve import compiled_solve
 from ..solvers import ProximalNewton
-from .default.entry import default_fit, with_default_penalty, with_quantile_penalty
+from .default.entry import (
+    compiling_default_fit,
+    default_fit,
+    with_default_penalty,
+    with_quantile_penalty,
+)
 from .plan import FitPlan
 from .reweighting import reweighted_solution
 from .scaling import named_pilot, scaled_sequence, searched, with_given_penalty, without_pilot
@@ -154,8 +159,12 @@ def _after_trimming(
     assert trimmed.solution is not None
     inliers = replace(_on_inliers(task.raw, trimmed.solution), X=task.raw.X)
     settings = task.settings.for_pilot(ProximalNewton())
-    on_inliers = call._replace(settings=settings), replace(task, raw=inliers, settings=settings)
-    scaled = (_by_default if plan.chooses_penalty else _with_pilot)(*on_inliers, plan, folds)
+    on_inliers = replace(task, raw=inliers, settings=settings)
+    if plan.criterion is None:  # The reweighting below solves for that penalty.
+        scaled = with_default_penalty(on_inliers, default_fit(on_inliers, plan))
+    else:
+        choose = _by_default if plan.chooses_penalty else _with_pilot
+        scaled = choose(call._replace(settings=settings), on_inliers, plan, folds)
     assert scaled.solution is not None
     steps = _total([scaled.solution.steps, trimmed.solution.steps])
     start = replace(scaled.solution, steps=steps)
@@ -170,9 +179,10 @@ def scale_choose_solve(
     """Run the three steps on the rows that the screen has kept."""
     if not plan.sweeps:
         return (_by_default if plan.chooses_penalty else _with_pilot)(call, task, plan, folds)
-    with call.solving():
+    chooses_again = task.reweights and (plan.chooses_penalty or plan.criterion == "cv")
+    with call.solving(), compiling_default_fit(task, plan, chooses_again):
         scaled = searched(task)
         scaled = scaled if call.traced else jax.block_until_ready(scaled)
-    if task.reweights and (plan.chooses_penalty or plan.criterion == "cv"):
+    if chooses_again:
         return _after_trimming(call, task, plan, folds, scaled)
     return scaled if plan.criterion is None else _solved(call, scaled, plan.criterion, folds)

@@ -7,6 +7,7 @@ first compressed to one row for each column.
 """
 
 import enum
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple, Self, TypeAlias
@@ -17,9 +18,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...backend import StoredProgram
+from ...backend import StoredProgram, in_trace
 from ...backend.arrays import Count, Flag, Matrix, RowIndex, Rows, Scalar, Vector, cast
 from ...backend.control_flow import select, take, when, while_loop
+from ...backend.host import compiling_meanwhile
 from ...call import Settings, is_valid
 from ...data.buckets import AMPLE_ROWS_PER_COLUMN
 from ...data.design import Dense
@@ -322,9 +324,13 @@ def default_fit(task: FitTask, plan: FitPlan) -> ScaledProblem:
     return _default_fit(*_arguments(task, plan))
 
 
-def compile_default_fit(task: FitTask, plan: FitPlan) -> None:
-    """Compile the program of `default_fit`, which does not depend on the rows that are kept."""
-    _default_fit.prepared_for(*_arguments(task, plan))
+def compiling_default_fit(
+    task: FitTask, plan: FitPlan, wanted: bool
+) -> AbstractContextManager[None]:
+    """Compile `default_fit` beside the block. Its program does not depend on the rows kept."""
+    if not wanted or in_trace(task):
+        return nullcontext()
+    return compiling_meanwhile(lambda: _default_fit.prepared_for(*_arguments(task, plan)))
 
 
 @StoredProgram
