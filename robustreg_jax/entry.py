@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -23,6 +24,7 @@ from .backend.devices import runs_on_cpu
 from .backend.host import one_call
 from .data.data import Data, Shift, one_per_row, read_design, read_offset
 from .data.design import Identity
+from .data.formula import read_formula
 from .data.frames import Frame, listed, numeric, row_labels
 from .data.levels import Encoding, read_classes, read_matrix
 from .data.operator import as_stored, is_operator
@@ -186,7 +188,7 @@ def _report_batch(result: Any, alone: Callable[[int], Any]) -> None:
 
 
 def _is_matrix(X: Any) -> bool:
-    return is_sparse(X) or is_operator(X) or bool(np.ndim(X))
+    return isinstance(X, str) or is_sparse(X) or is_operator(X) or bool(np.ndim(X))
 
 
 def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
@@ -205,7 +207,15 @@ def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
         if offset is None and training.source.has_offset:
             raise ValueError("the offset is missing: pass (X, y, weights, offset)")
         held_out = read_inputs(
-            X, y, training.loss, None, weights, offset, like=training.source, matrix_free=True
+            X,
+            y,
+            training.loss,
+            None,
+            weights,
+            offset,
+            training.source.has_intercept,
+            like=training.source,
+            matrix_free=True,
         )
         if (data := held_out.data).X.shape[1] != p:
             raise ValueError(f"X has {data.X.shape[1]} columns, but the training data have {p}")
@@ -238,6 +248,8 @@ def read_x(
     """Turn a frame into a matrix, by the levels of a fit or its own. Leave any other X as it is."""
     if isinstance(X, Encoded):
         return X
+    if isinstance(X, str):
+        raise TypeError("an estimator takes X and y, as a pipeline does: give a formula to rr.fit")
     encoding = None if like is None else like.encoding
     if (frame := Frame.of("X", X)) is None or not len(frame.table) * len(frame.labels):
         return Encoded(X, encoding)
@@ -245,6 +257,30 @@ def read_x(
     values = read_matrix(X, encoding)
     encoding.check_finite(values, index)
     return Encoded(values, encoding)
+
+
+def _from_formula(
+    text: str, table: Any, weights: Any, offset: Any, intercept: bool, like: Source | None
+) -> tuple[Encoded, Any, Any, Any]:
+    """Return X, y, the weights and the offset. A row with a missing value gets no weight."""
+    if (frame := Frame.of("X", table)) is None or np.ndim(table) == 1:
+        raise TypeError(f"a formula must be followed by a frame, not a {type(table).__name__}")
+    n = len(frame.table)
+    weights = np.ones(n) if weights is None else one_per_row("weights", weights, n)
+    offset = None if offset is None else read_offset(offset, n)
+    known = [on_host(part) for part in (weights, offset) if not (part is None or is_traced(part))]
+    fitted = like and (like.encoding or Encoding((), ()))
+    values, y, encoding, complete = read_formula(text, frame, intercept, fitted, *known)
+    encoding.check_finite(values, row_labels(X=table))
+
+    def dropped(part: AnyArray) -> AnyArray:
+        return (
+            jnp.where(complete, part, 0)
+            if is_traced(part)
+            else np.where(complete, on_host(part), 0)
+        )
+
+    return Encoded(values, encoding), y, *jax.tree.map(dropped, (weights, offset))
 
 
 def read_inputs(
@@ -271,6 +307,10 @@ def read_inputs(
     """
     index = row_labels(X=X, y=y, weights=weights, offset=offset, validation=validation, **by_row)
     loss, penalty = term_named("loss", loss), term_named("penalty", penalty)
+    had = {"has_weights": weights is not None, "has_offset": offset is not None}
+    if isinstance(X, str):
+        X, y, weights, offset = _from_formula(X, y, weights, offset, bool(intercept), like)
+        intercept = X.encoding.formula.has_intercept  # pyright: ignore[reportOptionalMemberAccess]
     values, encoding = read_x(X, bool(intercept), index, like)
     # These losses are far slower on many sparse columns than on a copy that fits in memory.
     needs_copy = any_rows or isinstance(loss, PolyhedralLoss | HighBreakdownLoss)
@@ -296,7 +336,6 @@ def read_inputs(
     data = Data(design, y, frequencies, read_offset(offset, n, many=y.ndim == 2))
     if data.offset is not None and data.offset.shape not in ((n,), y.shape):
         raise ValueError(f"offset has shape {data.offset.shape}, but y has shape {y.shape}")
-    had = {"has_weights": weights is not None, "has_offset": offset is not None}
     source = Source(encoding, classes, bool(intercept), is_curve=design.identity, **had)
     is_pair = isinstance(init, tuple) and np.ndim(init[0])  # Subgroups take `(coef, mu)`.
     init = init if is_pair or isinstance(init, Solution | None) else numeric("init", init)

@@ -76,7 +76,7 @@ def in_order(levels: Iterable[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
-def _levels_of(column: Column) -> Labels | None:
+def levels_of(column: Column) -> Labels | None:
     """Return the reference and then the other levels in their order, or `None` for numbers."""
     if column.cells.dtype != object:
         return None
@@ -95,7 +95,7 @@ def _levels_of(column: Column) -> Labels | None:
     return reference, *(level for level in levels if level != reference)
 
 
-def _codes(column: Column, levels: Labels, unseen_as_reference: bool = False) -> np.ndarray:
+def level_codes(column: Column, levels: Labels, unseen_as_reference: bool = False) -> np.ndarray:
     """Return the position of each cell among the levels."""
     codes, cells = {level: code for code, level in enumerate(levels)}, column.cells.tolist()
     if None in cells:
@@ -139,13 +139,15 @@ class Encoding(NamedTuple):
     """Each column has its levels here, or `None` if it holds numbers."""
     complete: int | None = None
     """Without an intercept, this column keeps its reference level, which stands in for one."""
+    formula: Any = None
+    """It is the `Formula` that makes X, if there is one. The `columns` are then its terms."""
 
     @staticmethod
     def of(frame: Frame, intercept: bool) -> "Encoding":
         """Find the levels of each column."""
         kinds = enumerate(frame.table.schema.dtypes())
         levels = tuple(
-            None if kind.is_numeric() else _levels_of(frame.column(j)) for j, kind in kinds
+            None if kind.is_numeric() else levels_of(frame.column(j)) for j, kind in kinds
         )
         first = next((j for j, found in enumerate(levels) if found), None)
         return Encoding(frame.labels, levels, None if intercept else first)
@@ -172,6 +174,8 @@ class Encoding(NamedTuple):
     @property
     def labels(self) -> Labels:
         """The names of the encoded columns, such as "colour[red]"."""
+        if self.formula is not None:
+            return self.formula.labels
         return tuple(
             label if self.levels[j] is None else f"{label}[{level}]"
             for j, label in enumerate(self.columns)
@@ -190,6 +194,8 @@ class Encoding(NamedTuple):
         """Return the matrix for a frame, whose columns are matched by their names."""
         if self.has_levels and frame.labels == self.labels:  # The user has encoded it already.
             return Encoding(frame.labels, (None,) * len(frame.labels)).encoded(frame)
+        if self.formula is not None:
+            return self.formula.matrix(frame)
         frame = frame.matched(self.columns)
         if not self.has_levels and (values := frame.plain_numbers()) is not None:
             return values
@@ -201,7 +207,7 @@ class Encoding(NamedTuple):
             indicators = sparse.eye(len(levels), dtype=bool, format="csr")[
                 :, int(j != self.complete) :
             ]
-            return indicators[_codes(frame.column(j), levels, unseen_as_reference)].tocsc()
+            return indicators[level_codes(frame.column(j), levels, unseen_as_reference)].tocsc()
 
         parts = list(itertools.starmap(part, enumerate(self.levels)))
         floats = [part.dtype for part in parts if part.dtype.kind == "f"]
@@ -225,14 +231,17 @@ class Encoding(NamedTuple):
 
 def read_matrix(X: Any, encoding: Encoding | None, unseen_as_reference: bool = False) -> Any:
     """Return new rows with the columns of a fit. Anything but a frame is taken to have them."""
-    if nw.dependencies.is_pandas_like_series(X) and encoding and len(encoding.columns) > 1:
+    if encoding is None:
+        return X
+    columns = dict(encoding.formula.variables) if encoding.formula else encoding.columns
+    if nw.dependencies.is_pandas_like_series(X) and len(columns) > 1:
         X = X.to_frame().T  # It is one row, with the names as its index.
-    if encoding is None or (frame := Frame.of("X", X)) is None:
+    if (frame := Frame.of("X", X)) is None:
         return X
     if np.ndim(X) == 1:
-        if len(encoding.columns) > 1:
+        if len(columns) > 1:
             return X
-        frame = frame._replace(labels=encoding.columns)
+        frame = frame._replace(labels=tuple(columns))
     return encoding.encoded(frame, unseen_as_reference)
 
 

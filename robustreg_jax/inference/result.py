@@ -262,7 +262,7 @@ class Inference(Result):
         return self
 
     def _factors(self) -> dict[str, np.ndarray]:
-        """Return the positions of the levels of each categorical column."""
+        """Return the positions of each categorical column's levels, or of each term's columns."""
         encoding = self._source.encoding
         if encoding is None:
             return {}
@@ -281,7 +281,7 @@ class Inference(Result):
 
         Args:
             columns: Their positions or names. The name of a categorical column stands for all its
-                levels.
+                levels, and a term of a formula for all its columns.
 
         Returns:
             A `JointTest`, with `statistic` and `p_value`. Both are NaN if a coefficient has no
@@ -290,7 +290,15 @@ class Inference(Result):
         p = self.estimate.shape[-1]
         known: dict[Any, Any] = {name: [j] for j, name in enumerate(self._names(None, p))}
         known |= self._factors() | {j: [j % p] for j in range(-p, p)}
-        wanted = np.atleast_1d(np.asarray(columns, object)).tolist()
+        # A formula rewrites the spaces and the quotes in its terms.
+        spelling = str.maketrans('"', "'", " ")
+        as_written = {
+            str(name).translate(spelling): name for name in known if isinstance(name, str)
+        }
+        wanted = [
+            name if name in known else as_written.get(str(name).translate(spelling), name)
+            for name in np.atleast_1d(np.asarray(columns, object)).tolist()
+        ]
         if unknown := [name for name in wanted if isinstance(name, bool) or name not in known]:
             raise ValueError(
                 f"columns must be names or positions of the fit, not {listed(unknown, repr)}"

@@ -180,7 +180,11 @@ class Solution(Solved):
         data = {"data": f"{n} rows, {p} column" + "s" * (p != 1)}
         table = variables(self.coef, self._names(names, p), bool(encoding) and encoding.is_level)
         model = {"intercept": f"{float(self.intercept):.5g}", "variables": table}
-        if encoding and encoding.has_levels:
+        if formula := encoding and encoding.formula:
+            rows = f"{n - formula.dropped} rows, {p} column" + "s" * (p != 1)
+            dropped = f", after dropping {formula.dropped} rows with a missing value"
+            data = {"data": rows + dropped * bool(formula.dropped), "formula": formula.text}
+        elif encoding and encoding.has_levels:
             model["reference levels"] = ", ".join(encoding.references)
         if self.classes:
             data["classes"] = f"{self.classes[1]!r} is positive, and {self.classes[0]!r} negative"

@@ -165,6 +165,8 @@ def read_subgroup_inputs(
     if X is None:
         raise TypeError("X must be a matrix here. For groups alone, pass a column of zeros")
     inputs = read_inputs(X, y, loss, penalty, *rows, init=init)
+    if not inputs.source.has_intercept:
+        raise ValueError("the formula must keep its intercept, which the groups' centres stand for")
     return inputs._replace(data=inputs.data._replace(X=Dense(inputs.data.X.dense)))
 
 
