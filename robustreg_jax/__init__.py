@@ -28,9 +28,11 @@ from .losses import (
     Absolute,
     Closs,
     ClossR,
+    Gamma,
     Gloss,
     Huber,
     Logistic,
+    NegativeBinomial,
     NoisyLogistic,
     Poisson,
     Qloss,
@@ -42,6 +44,7 @@ from .losses import (
     SScale,
     Trimmed,
     Tukey,
+    Tweedie,
 )
 from .model import ModelSolution, solve_model
 from .penalties import (
@@ -122,6 +125,7 @@ __all__ = [
     "Difference",
     "Distance",
     "FitResult",
+    "Gamma",
     "Geman",
     "Gloss",
     "Grouped",
@@ -135,6 +139,7 @@ __all__ = [
     "Logistic",
     "ModelSolution",
     "MultiStart",
+    "NegativeBinomial",
     "NoisyLogistic",
     "NonNegative",
     "PairwiseADMM",
@@ -162,6 +167,7 @@ __all__ = [
     "Trimmed",
     "Tukey",
     "Tuning",
+    "Tweedie",
     "bootstrap",
     "cross_validate",
     "datasets",

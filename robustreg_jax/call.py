@@ -6,6 +6,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
@@ -13,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .backend import Compiled, in_trace
-from .backend.arrays import AnyArray, Count, Flag, Scalar, cast, on_host, placement
+from .backend import Compiled, StoredProgram, in_trace
+from .backend.arrays import AnyArray, Count, Flag, Rows, Scalar, cast, on_host, placement
 from .backend.devices import shard_count
 from .backend.host import one_blas_thread
 from .data.buckets import Shape, sequence_bucket
@@ -24,10 +25,10 @@ from .data.frames import numeric
 from .entry import Inputs
 from .linalg.random import read_key
 from .linalg.sums import dot
-from .losses import LogLinkLoss, Loss
+from .losses import DispersedLoss, LogLinkLoss, Loss
 from .penalties import L1, Penalty, Regularizer
 from .problem.hyperparameters import terms_with
-from .problem.linear import Outcome, Problem, Start, Status, weight_requirements
+from .problem.linear import Outcome, Problem, Start, Status, solver_weights, weight_requirements
 from .results.solution import Solution
 from .solvers import ADMM, PPMM, BlockDescent, Limits, MultiStart, ProximalNewton, Solver, minimize
 from .terms import Requirement, all_hold, declared, finite, nonnegative, raise_unless, warn
@@ -174,6 +175,7 @@ class Call(NamedTuple):
         terms = jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, batch + leaf.shape), terms)
         terms = terms if self.traced else jax.device_put(terms, placement(solution.status))
         loss, penalty = terms_with(terms[0], terms[1], chosen) if chosen else terms
+        loss = loss.with_dispersion(solution.scale)
         return self.about_zero(solution).replaced(loss=loss, penalty=penalty)
 
     def about_zero(self, solution: S) -> S:
@@ -303,6 +305,11 @@ def _padding(
     return Padding((n, p), (rows, columns), True), widened
 
 
+@StoredProgram
+def _started(loss: DispersedLoss, y: Rows, weights: Rows) -> DispersedLoss:
+    return loss.started(y, solver_weights(weights))
+
+
 def prepare(
     inputs: Inputs,
     options: Options,
@@ -358,6 +365,8 @@ def prepare(
         unpadded=tuple(map(dtype.type, padding.given)) if padding.active else None,  # pyright: ignore[reportArgumentType]
         offset=None if loss.has_units else data.offset,  # pyright: ignore[reportArgumentType]
     )
+    if isinstance(problem.loss, DispersedLoss):
+        problem = replace(problem, loss=_started(problem.loss, problem.y, problem.weights))
     x_shift = Shift(*map(padding.columns, x_shift or Shift.none(padding.given[1], dtype)))
     shifts = x_shift, y_shift
     return Call(problem, settings, inputs, traced, padding, shifts, data.offset, restores)

@@ -18,6 +18,7 @@ from .backend.arrays import (
     AnyArray,
     Coefs,
     Count,
+    Flag,
     Rows,
     Scalar,
     cast,
@@ -33,14 +34,25 @@ from .data.data import Data
 from .data.frames import numeric
 from .entry import Inputs, read_inputs
 from .implicit import SystemAt, differentiable
-from .linalg.arithmetic import Ulps, epsilon, rounding
+from .linalg.arithmetic import Ulps, epsilon, root, rounding, slope
 from .linalg.quantiles import median
-from .losses import HighBreakdownLoss, Loss, ScaleLoss
-from .penalties import Regularizer
-from .problem.linear import Iterate, Outcome, Problem, Start, Status, as_ended, located, normalized
+from .losses import DispersedLoss, HighBreakdownLoss, Loss, ScaleLoss
+from .penalties import Penalty, Regularizer
+from .problem.linear import (
+    Iterate,
+    Outcome,
+    Problem,
+    Start,
+    Status,
+    as_ended,
+    centre,
+    located,
+    normalized,
+)
 from .problem.rotation import Rotation
 from .results.solution import Solution
-from .solvers import Limits, Solver, minimize
+from .solvers import minimize
+from .solvers.loop import Limits, Solver, blank_iterate
 from .terms import Requirement, all_hold, finite, raise_unless
 
 _LEAST_BATCH = 64  # With fewer responses, a batch seldom gains what it takes to compile.
@@ -152,6 +164,7 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
         # A median has no derivative in the weights, and must not see the rows of weight zero.
         rows = replace(problem, weights=counted) if isinstance(loss, HighBreakdownLoss) else problem
         scale = loss.scale(residual, rows.untied) if problem.loss.has_units else 1 + nothing
+        scale *= problem.loss.dispersion if isinstance(problem.loss, DispersedLoss) else 1
         objective = best.objective
     # In an exact fit, residuals at the level of rounding or of the tolerance mark no outlier.
     magnitude = lax.stop_gradient(jnp.abs(problem.response) + jnp.abs(best.intercept))
@@ -173,6 +186,79 @@ def summarize(problem: Problem, outcome: Outcome, system_at: SystemAt | None = N
     )
 
 
+def effective_variables(problem: Problem, coef: Coefs) -> Scalar:
+    """Count the variables, less what a ridge part takes if the columns are independent.
+
+    That is the d with d = k·t/(t + ridge) for t = 1 − d/n (Marchenko and Pastur 1967).
+    """
+    k, n = problem.penalty.degrees_of_freedom(coef), problem.observations
+    middle = (
+        1 + k / n + (jnp.mean(problem.penalty.ridge) if isinstance(problem.penalty, Penalty) else 0)
+    )
+    return 2 * k / (middle + root(middle**2 - 4 * k / n))
+
+
+def _excess(problem: Problem, best: Iterate, weights: Rows) -> Scalar:
+    """Return the `excess` of the problem's loss at an iterate."""
+    assert isinstance(problem.loss, DispersedLoss)
+    used = effective_variables(*lax.stop_gradient((problem, best.coef))) + float(problem.intercept)
+    return problem.loss.excess(problem.y, best.residual, weights, used)
+
+
+@eqx.filter_custom_jvp
+def _estimated_dispersion(problem: Problem, outcome: Outcome) -> Scalar:
+    """Return the dispersion that a solve has found, with the derivatives of its equation."""
+    del outcome
+    return problem.loss.dispersion  # pyright: ignore[reportAttributeAccessIssue]
+
+
+@_estimated_dispersion.def_jvp
+def _estimated_dispersion_jvp(primals: tuple[Any, Outcome], tangents: Any) -> tuple[Scalar, Scalar]:
+    problem, outcome = primals
+
+    def excess(problem: Problem, dispersion: Scalar) -> Scalar:
+        problem = replace(problem, loss=problem.loss.with_dispersion(dispersion).prepared())
+        return _excess(problem, *with_derivatives(problem, outcome))
+
+    found, loss = _estimated_dispersion(problem, outcome), problem.loss
+    drift = eqx.filter_jvp(lambda moved: excess(moved, found), (problem,), (tangents[0],))[1]
+    is_held = loss.is_at_bound() | (outcome.status != Status.converged.value)
+    return found, drift * jnp.where(is_held, 0, -1 / slope(partial(excess, problem), found))
+
+
+def _minimized_with_dispersion(
+    solver: Solver[Any, Any], problem: Problem, start: Start | None, limits: Limits
+) -> tuple[Problem, Outcome]:
+    """Solve again and again, until the residuals give the dispersion that they were found with."""
+    assert isinstance(problem.loss, DispersedLoss)
+    fixed, start, limits = lax.stop_gradient((problem, start, limits))
+    blank, none = blank_iterate(fixed, 0), jnp.int32(0)
+    start = start or Start(blank.coef, blank.score, tentative=True)
+    intercept = start.intercept
+    if intercept is None:
+        intercept = (
+            centre(fixed).intercept(start.coef) if fixed.needs_intercept else blank.intercept
+        )
+
+    def refit(loss: Loss, last: Outcome, live: Flag) -> tuple[Outcome, Scalar]:
+        level = last.best.intercept if fixed.needs_intercept else None
+        warm = start._replace(coef=last.best.coef, score=last.best.score, intercept=level)
+        current, left = replace(fixed, loss=loss), limits.steps - last.steps
+        new = minimize(solver, current, warm, Limits(limits.tol, left, limits.live & live))
+        return new._replace(steps=last.steps + new.steps), _excess(current, new.best, fixed.weights)
+
+    first = Outcome(
+        blank._replace(coef=start.coef, score=start.score, intercept=intercept), none, none
+    )
+    loss, outcome, unsettled = problem.loss.settled(refit, first, limits.tol)
+    error = jnp.maximum(outcome.best.error, unsettled.astype(loss.dispersion.dtype))
+    status = jnp.where(unsettled & (outcome.status == 0), Status.stalled.value, outcome.status)
+    outcome = Outcome(outcome.best._replace(error=error), status, outcome.steps)
+    found = replace(problem, loss=problem.loss.with_dispersion(loss.dispersion))
+    dispersion = _estimated_dispersion(found, outcome)
+    return replace(problem, loss=problem.loss.with_dispersion(dispersion)), outcome
+
+
 def checked_limits(problem: Problem, settings: Settings, start: Start | None) -> Limits:
     """Return the limits of the settings, with a lane that is live if all values are allowed."""
     live = is_valid(problem, settings)
@@ -183,6 +269,10 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
     """Solve in a trace, with the weights as the user gave them."""
     start = start or settings.default_start
     limits, problem = checked_limits(problem, settings, start), normalized(problem)
+    if problem.loss.estimates_dispersion:
+        return replicated(
+            summarize(*_minimized_with_dispersion(settings.solver, problem, start, limits))
+        )
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
 
@@ -301,8 +391,11 @@ def solve(
 def _objective(problem: Problem, settings: Settings, coef: Coefs) -> Scalar:
     valid, problem = is_valid(problem, settings), normalized(problem)
     residual, y, weights = problem.response - problem.X.times(coef), problem.y, problem.weights
-    value = problem.loss.of_residuals(y, False).value(residual, weights)
-    value += problem.loss.remainder(y, weights) + problem.penalty.extended_value(coef)
+    if isinstance(loss := problem.loss, DispersedLoss) and loss.estimates_dispersion:
+        loss = loss.settled_on(y, residual, weights, settings.tol)
+
+    value = loss.of_residuals(y, False).value(residual, weights)
+    value += loss.remainder(y, weights) + problem.penalty.extended_value(coef)
     return jnp.where(valid & jnp.all(jnp.isfinite(residual)), value, jnp.nan)
 
 
@@ -336,6 +429,7 @@ def objective(
 
     Use it to compare with another solver's answer, or as a term of your own objective. It is
     differentiable in all of its numbers. `L2E` is taken at the best scale for these residuals.
+    A dispersion that is not given is estimated from them, and derivatives hold it fixed.
 
     Args:
         coef: The p coefficients, or a row of them for each column of y.

@@ -22,7 +22,7 @@ from .backend.export import exportable
 from .data.data import Shift
 from .data.levels import Encoding
 from .inference.result import Inference, JointTest
-from .losses import Huber, Rank, ScaleLoss
+from .losses import Huber, Rank, RobustPoisson, ScaleLoss
 from .penalties import SCAD
 from .problem.model import Skeleton
 from .prox.splines import Repeats
@@ -74,6 +74,7 @@ def _before_format_3(like: Solution) -> Iterator[Solution]:
         yield like.replaced(loss=None, penalty=None)
         return
     loss = like.loss.replaced(least_scale=None) if isinstance(like.loss, ScaleLoss) else like.loss
+    loss = RobustPoisson().replaced(c=loss.c) if getattr(loss, "_for_poisson", False) else loss  # pyright: ignore[reportAttributeAccessIssue]
     gained = "_reasons", "_mean_residual", "_two_valued", "dispersion", "_key", "_held_out"
     yield (old := like.replaced(loss=loss, **dict.fromkeys(gained)))
     if like._is_mm:  # With under four rows for each coefficient it had SCAD.

@@ -57,9 +57,11 @@ def _ordered_levels(column: Column, series: nw.Series[Any]) -> Labels | None:
     return tuple(in_order(found) if declared is None else filter(set(found).__contains__, declared))
 
 
-def _complete_rows(frame: Frame, *others: np.ndarray) -> tuple[list[Column], np.ndarray]:
-    """Return the columns, and which rows have a value in all of those and of the others."""
-    columns = [frame.column(j) for j in range(len(frame.labels))]
+def _complete_rows(
+    frame: Frame, names: Labels, *others: np.ndarray
+) -> tuple[list[Column], np.ndarray]:
+    """Return these columns, and which rows have a value in all of those and of the others."""
+    columns = [frame.matched((name,)).column(0) for name in names]
     complete = np.ones(len(frame.table), bool)
     for cells in (*(column.cells for column in columns), *others):
         missing = np.equal(cells, None) | (cells != cells)  # pyright: ignore[reportArgumentType, reportCallIssue]
@@ -109,7 +111,7 @@ class Formula:
     def matrix(self, frame: Frame, *others: np.ndarray) -> np.ndarray:
         """Return X. A row with a missing value, be it in one of the `others`, is NaN."""
         levels = dict(self.variables)
-        columns, complete = _complete_rows(frame.matched(tuple(levels)), *others)
+        columns, complete = _complete_rows(frame, tuple(levels), *others)
         with _evaluating(self.text):
             values = self.spec.get_model_matrix(_table(levels, columns, complete))
         size = len(complete) * len(self.labels) * np.dtype(float).itemsize
@@ -121,11 +123,11 @@ class Formula:
 
 def _encoding(text: str, terms: Any, frame: Frame, complete: np.ndarray) -> Encoding:
     """Learn the right side of a formula from the complete rows. Its terms are the `columns`."""
-    frame = frame.matched(_columns_of(terms, frame))
-    columns, levels = _complete_rows(frame)[0], {}
-    for j, (name, column) in enumerate(zip(frame.labels, columns, strict=True)):
+    used = _columns_of(terms, frame)
+    columns, levels = _complete_rows(frame, used)[0], {}
+    for name, column in zip(used, columns, strict=True):
         present = column._replace(cells=column.cells[complete])
-        levels[name] = _ordered_levels(present, frame.table[:, j])
+        levels[name] = _ordered_levels(present, frame.matched((name,)).table[:, 0])
     with _evaluating(text):
         table = _table(levels, columns, complete)
         spec = terms.get_model_matrix(table, output="sparse", na_action="ignore").model_spec
@@ -157,7 +159,7 @@ def read_formula(
     if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)) or not left:
         raise ValueError(f'a formula must have the form "y ~ terms", but it is {text!r}')
     used = _columns_of([*left, *right], frame)  # pyright: ignore[reportOptionalIterable]
-    complete = _complete_rows(frame.matched(used), *others)[1]
+    complete = _complete_rows(frame, used, *others)[1]
     encoding = like or _encoding(text, right, frame, complete)
     rows, gaps = _filled(complete), np.where(complete, 0, np.nan)
     if (response := left[0].factors[0].expr) in used and str(left) == response:

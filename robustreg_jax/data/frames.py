@@ -162,7 +162,7 @@ class Frame(NamedTuple):
         """
         given, counts = self.labels, Counter(self.labels)
         missing = [label for label in fitted if label not in counts]
-        is_unnamed = bool(fitted) and (are_positions(given) or are_positions(fitted))
+        is_unnamed = are_positions(given) or are_positions(fitted)
         if given == fitted or (is_unnamed and len(missing) == len(fitted)):
             if len(given) != len(fitted):
                 raise ValueError(

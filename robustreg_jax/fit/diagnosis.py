@@ -10,11 +10,11 @@ from ..data.design import CentredDesign
 from ..linalg.arithmetic import divide, epsilon, root
 from ..linalg.quantiles import median
 from ..losses import HUBER, Huber, LogLinkLoss
-from ..penalties import Penalty
 from ..problem.linear import Problem
 from ..results.migrations import Reason
 from ..results.prediction import HeldOut
 from ..results.solution import Solution
+from ..solve import effective_variables
 from .screen.thresholds import CUTOFF, NORMAL_REACH
 from .standardize import has_two_values
 
@@ -66,7 +66,7 @@ def _skewed_mean(residual: Rows, kept: Rows, scale: Scalar, n: Scalar) -> Scalar
 def _by_deviance(
     problem: Problem, residual: Rows, kept: Rows, used: Scalar
 ) -> tuple[Array, Scalar]:
-    """Flag the rows that lie far out for their dispersion, and return Pearson's dispersion.
+    """Flag the rows that lie far out for their dispersion, and return Pearson's χ² for Poisson's variance.
 
     After a robust fit that leaves out the gross outliers, as one of them would decide it.
     """
@@ -75,7 +75,8 @@ def _by_deviance(
     rows = loss.unclipped(problem.y)
     z = jnp.sqrt(jnp.abs(rows.deviances(residual)) / rows.robust_dispersion(residual, kept))
     kept = jnp.where(loss.robust & (z > NORMAL_REACH), 0, kept)
-    squares = jnp.where(kept > 0, rows.pearson_residuals(residual) ** 2, 0)
+    means = rows.means(residual)
+    squares = jnp.where(kept > 0, divide((problem.y - means) ** 2, means), 0)
     return z > CUTOFF, divide(
         jnp.sum(kept * squares), jnp.maximum(jnp.sum(kept) - used, 0), jnp.nan
     )
@@ -106,21 +107,9 @@ def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -
     return Diagnosis(outliers, reasons, mean, two_valued, dispersion)
 
 
-def _degrees_of_freedom(problem: Problem, coef: Coefs) -> Scalar:
-    """Count the variables, less what a ridge part takes if the columns are independent.
-
-    That is the d with d = k·t/(t + ridge) for t = 1 − d/n (Marchenko and Pastur 1967).
-    """
-    k, n = problem.penalty.degrees_of_freedom(coef), problem.observations
-    middle = (
-        1 + k / n + (jnp.mean(problem.penalty.ridge) if isinstance(problem.penalty, Penalty) else 0)
-    )
-    return 2 * k / (middle + root(middle**2 - 4 * k / n))
-
-
 def held_out_rows(problem: Problem, solution: Solution, df: Scalar | None, kept: Rows) -> HeldOut:
     """Return what `predict_interval` needs of a standardized fit, whose `df` may be known."""
-    df = _degrees_of_freedom(problem, solution.coef) if df is None else df
+    df = effective_variables(problem, solution.coef) if df is None else df
     n, loss = problem.observations, problem.loss
     residual = residuals(problem, solution.coef, solution.intercept)
     fitted = solution.intercept + problem.X.times(solution.coef)

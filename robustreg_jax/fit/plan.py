@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from ..call import checked_penalty
 from ..data.design import Design
 from ..entry import Inputs, is_auto
-from ..losses import HighBreakdownLoss, Huber, Loss, NoisyLogistic, Rank, SubsetLoss
+from ..losses import Huber, NegativeBinomial, NoisyLogistic, Rank, RobustPoisson
+from ..losses.base import HighBreakdownLoss, Loss, SubsetLoss
 from ..penalties import SCAD, Penalty, Regularizer
 from ..selection.criteria import Criterion
 from ..solvers import ProximalNewton, Solver
@@ -134,6 +135,9 @@ def plan_fit(
     chooses_rate = isinstance(loss, Loss) and loss.is_unset and not identity
     loss = NoisyLogistic(0.0) if chooses_rate else loss
     penalty = checked_penalty(inputs._replace(loss=loss, penalty=penalty))
+    if isinstance(loss, RobustPoisson):  # Clipped at Poisson's variance, counts lose their mean.
+        loss = NegativeBinomial(c=loss.c).replaced(_for_poisson=True)
+    loss = loss.for_fit()
     if criterion is not None:
         _check_has_choice(penalty)
 
@@ -151,6 +155,7 @@ def plan_fit(
     chooses_loss = chooses_rate or (open_loss and loss.needs_scale and not identity)
     needs_default = chooses_penalty or chooses_loss or loss.has_units
     same_problem = chooses_penalty and (chooses_loss or not loss.has_units)
+    same_problem &= not loss.estimates_dispersion
     return FitPlan(
         loss=loss,
         penalty=penalty,

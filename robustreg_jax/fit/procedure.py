@@ -21,7 +21,7 @@ from ..data.data import Data, Shift
 from ..entry import Inputs, is_auto, read_inputs
 from ..implicit import without_derivative_at_zero
 from ..linalg.random import read_key
-from ..losses import Loss
+from ..losses import DispersedLoss, Loss
 from ..penalties import Penalty, Regularizer
 from ..problem.hyperparameters import with_strength
 from ..problem.linear import Problem
@@ -100,9 +100,12 @@ def in_data_units(
     """Return the result of `fit`. `raw` is the problem as it was given, with all of its rows."""
     problem, solution, units, _, df = scaled
     assert solution is not None
+    problem = replace(problem, loss=problem.loss.with_dispersion(solution.scale))
     whole = replace(in_units(raw, units), loss=problem.loss, copy_weight=problem.copy_weight)
     diagnosis = diagnose(*lax.stop_gradient((whole, solution)), reasons)
     result = unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)
+    if isinstance(problem.loss, DispersedLoss) and not result._compares_with_poisson:
+        result = result.replaced(dispersion=problem.loss.dispersion_in_data())
     if problem.loss.classifies or raw.X.identity:
         return result
     kept = jnp.where(diagnosis.reasons == Reason.kept.value, whole.weights, 0)

@@ -283,7 +283,9 @@ def _without_estimate(
 def answer(question: Question) -> Inference:
     """Return the table in the units of the data, for the padded columns."""
     problem, unit = normalized(question.problem), question.unit
-    problem = replace(problem, loss=problem.loss.prepared())
+    problem = replace(
+        problem, loss=problem.loss.with_dispersion(question.solution.scale).prepared()
+    )
     problem = problem if question.aside is None else _with_doubtful_rows(problem, question)
     question, weights = replace(question, problem=problem), problem.weights
     columns, is_corrected = _Columns.of(problem, question.shifts[0]), question.errors == "robust"

@@ -19,6 +19,7 @@ from .base import (
 )
 from .classification import Closs, Gloss, Logistic, NoisyLogistic, Qloss
 from .counts import DevianceRows, LogLinkLoss, Poisson, RobustPoisson
+from .dispersed import DispersedLoss, Gamma, NegativeBinomial, Tweedie
 from .high_breakdown import MScaleLoss, SScale, Trimmed
 from .polyhedral import Absolute, Pinball, Quantile, Rank
 from .regression import L2E, ClossR, Huber, Squared, Tukey

@@ -142,6 +142,19 @@ class Loss(Term):
         return False
 
     @property
+    def estimates_dispersion(self) -> bool:
+        """Whether a solve has to estimate a dispersion along with the coefficients."""
+        return False
+
+    def with_dispersion(self, dispersion: Scalar) -> Self:
+        """Return the loss with the `scale` of a solution as its dispersion, if it has one."""
+        return self
+
+    def for_fit(self) -> Self:
+        """Return the loss without what it has kept of an earlier fit."""
+        return self
+
+    @property
     def normal_curvature(self) -> ArrayLike:
         """The curvature, at noise of scale 1, to which `fit` matches a penalty's concavity."""
         return 1.0

@@ -7,6 +7,7 @@ clipped, so it is tabulated as one polynomial for each such piece. For large mea
 series takes over.
 """
 
+import abc
 import math
 from functools import partial
 from typing import ClassVar, Self
@@ -25,7 +26,7 @@ from ..linalg.quantiles import MAD_TO_SIGMA, median, quantile
 from ..linalg.sorting import argsort
 from ..linalg.sums import dot
 from ..terms import Requirement, above, number
-from .base import LEAST_SCALE, ResponseFamily
+from .base import ResponseFamily
 from .smooth import Expansion, MeanLoss, Rowwise
 
 _COUNTS = 256  # They hold all the probability for a mean up to the end of the table.
@@ -38,7 +39,7 @@ _TO_INTEGRAL = np.polynomial.polynomial.polyint(
 _LEAST_WIDTH = 0.02  # A narrower piece is fitted on this width, where its formula still holds.
 _STIRLING = np.array([math.lgamma(k + 1) - k * math.log(max(k, 1)) + k for k in range(_COUNTS)])
 _MARGIN = 0.25  # It keeps the robust loss, whose least value is a little below zero, positive.
-_BULK = 0.9  # Counts beyond this quantile do not raise the typical mean.
+BULK = 0.9  # Counts beyond this quantile do not raise the typical mean.
 
 
 def _chances(u: Array) -> tuple[Array, Array, Array]:
@@ -74,13 +75,11 @@ def correction_table(c: Scalar) -> Float[Array, "pieces 13"]:
     psi = jnp.where(jnp.abs(side) > c, jnp.sign(side) * c, pearson)
     mean_psi = jnp.sum(psi * chance, axis=-1)
     coef = width[:, None] * dot(mean_psi, jnp.asarray(_TO_INTEGRAL.T, c.dtype))
-    whole = _polynomial(coef, 2 * span / width - 1)
+    whole = polynomial(coef, 2 * span / width - 1)
     return jnp.column_stack([start, width, coef.at[:, 0].add(jnp.cumsum(whole) - whole)])
 
 
-def _polynomial(
-    coef: Float[Array, "*shape k"], t: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
+def polynomial(coef: Float[Array, "*shape k"], t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     value = coef[..., -1]
     for power in reversed(range(coef.shape[-1] - 1)):
         value = value * t + coef[..., power]
@@ -109,7 +108,7 @@ def correction(c: Scalar, table: Float[Array, "pieces 13"], u: Array) -> Array:
     inside = u < _END
     near, far = jnp.where(inside, u, _END), jnp.where(inside, _END, u)
     piece = table[jnp.minimum(_piece(c, near), len(table) - 1)]
-    value = _polynomial(piece[..., 2:], 2 * (near - piece[..., 0]) / piece[..., 1] - 1)
+    value = polynomial(piece[..., 2:], 2 * (near - piece[..., 0]) / piece[..., 1] - 1)
     return value + (_series(c, far) - _series(c, jnp.full((), _END, u.dtype)))
 
 
@@ -126,43 +125,52 @@ def score_moments(c: Scalar, u: Rows) -> tuple[Rows, Rows]:
 class LogLinkLoss(MeanLoss):
     """The loss of a generalized linear model with the mean μ = exp(f), for amounts or counts.
 
-    A subclass gives `half_deviance`, and all else follows from that by differentiation. Its
-    residuals are ln y − f, which keep their digits however large y is.
+    Its residuals are ln y − f, which keep their digits however large y is.
     """
 
     family: ClassVar[ResponseFamily] = ResponseFamily.amounts  # pyright: ignore[reportIncompatibleMethodOverride]
     is_likelihood: ClassVar[bool] = True
-    least_dispersion: ClassVar[float] = LEAST_SCALE**2
+    takes_zeros: ClassVar[bool] = True
 
-    def half_deviance(self, y: Rows, mean: Rows) -> Rows:
-        """Return each row's loss, which is zero if its mean is y and otherwise positive."""
-        raise NotImplementedError
+    @property
+    def least_dispersion(self) -> Scalar | float:
+        """The multiple of the variance function that y has under the model."""
+        return 1.0
 
+    @abc.abstractmethod
     def anchor(self, y: Rows) -> Rows:
         """Return the positive mean near y at which a row's residual is zero."""
-        return lax.stop_gradient(or_one(y))
 
+    @abc.abstractmethod
     def fisher_weights(self, mean: Rows) -> Rows:
         """Return the expected curvature in f: μ²/V(μ) for the variance function V."""
-        return taylor(lambda f: self.half_deviance(mean, mean * jnp.exp(f)), 0 * mean)[2]
+
+    @abc.abstractmethod
+    def unclipped(self, y: Rows) -> "DevianceRows":
+        """Return the plain deviance, also for a loss that bounds the influence of a row."""
 
     def working_response(self, y: Rows) -> Rows:
         return jnp.log(self.anchor(y))
-
-    def unclipped(self, y: Rows) -> "DevianceRows":
-        """Return the plain deviance, also for a loss that bounds the influence of a row."""
-        return DevianceRows(self, or_one(y))
 
     def of_residuals(self, y: Rows, intercept: bool) -> "DevianceRows":
         return self.unclipped(y)
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
+        name, kind, absent = type(self).__name__, self.family.name, weights <= 0
+        if not self.takes_zeros:
+            return [
+                Requirement("y", y, (y > 0) | absent, f"positive for {name} (Tweedie takes zeros)")
+            ]
+        rule = f"{'a count' if kind == 'counts' else 'an amount'}, and so not negative, for {name}"
+        positive = ((y > 0) & ~absent).sum()
+        has_mean = (positive > 0) | absent.all()  # The check of the weights names that case.
         return [
-            Requirement("y", y, (y > 0) | (weights == 0), f"positive for {type(self).__name__}")
+            Requirement("y", y, (y >= 0) | absent, rule),
+            Requirement(f"the number of {kind} above zero", positive, has_mean, "at least 1"),
         ]
 
     def typical_curvature(self, y: Rows, weights: Rows) -> Scalar:
-        means = jnp.clip(y, 0, quantile(y, weights, _BULK) + 1)
+        means = jnp.clip(y, 0, quantile(y, weights, BULK) + self.anchor(jnp.zeros((), y.dtype)))
         curvature = jnp.where(means > 0, self.fisher_weights(or_one(means)), 0)
         return to_ladder(jnp.sum(weights * curvature) / jnp.sum(weights))
 
@@ -181,16 +189,6 @@ class DevianceRows(Rowwise):
     def means(self, residual: Rows) -> Rows:
         return self.loss.anchor(self.y) * jnp.exp(-residual)
 
-    def expand(
-        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
-    ) -> Expansion:
-        value, score, curvature = taylor(
-            lambda r: self.loss.half_deviance(self.y, self.means(r)), residual
-        )
-        # Where the loss runs straight, the secant keeps a step from going far past the anchor.
-        secant = jnp.abs(score) / jnp.maximum(jnp.abs(residual), 1)
-        return Expansion(value, score, curvature, jnp.maximum(curvature, secant))
-
     def deviances(self, residual: Rows) -> Rows:
         return 2 * self.expand(residual).value
 
@@ -200,7 +198,7 @@ class DevianceRows(Rowwise):
         return jnp.maximum(typical * MAD_TO_SIGMA**2, self.loss.least_dispersion)
 
     def pearson_residuals(self, residual: Rows) -> Rows:
-        """Return (y − μ)/√V(μ)."""
+        """Return y − μ in the standard deviations that the model gives y."""
         means = self.means(residual)
         return divide(self.y - means, means) * jnp.sqrt(self.loss.fisher_weights(means))
 
@@ -285,7 +283,6 @@ class _CountLoss(LogLinkLoss):
     """A loss of counts, with Poisson's variance function."""
 
     family: ClassVar[ResponseFamily] = ResponseFamily.counts
-    least_dispersion: ClassVar[float] = 1.0
 
     def anchor(self, y: Rows) -> Rows:
         return lax.stop_gradient(jnp.maximum(y, 1))
@@ -295,17 +292,6 @@ class _CountLoss(LogLinkLoss):
 
     def unclipped(self, y: Rows) -> DevianceRows:
         return _CountRows(self, jnp.where(y < 0, 0, y))
-
-    def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
-        rule = f"a count, and so not negative, for {type(self).__name__}"
-        positive = ((y > 0) & (weights > 0)).sum()
-        has_mean = (positive > 0) | (
-            weights <= 0
-        ).all()  # The check of the weights names that case.
-        return [
-            Requirement("y", y, (y >= 0) | (weights == 0), rule),
-            Requirement("the number of counts above zero", positive, has_mean, "at least 1"),
-        ]
 
 
 class Poisson(_CountLoss):
@@ -330,6 +316,9 @@ class RobustPoisson(_CountLoss):
     With μ = exp(f), a row's score is √μ times its Pearson residual (y − μ)/√μ clipped at ±c, less
     the mean that this would have for a Poisson count. So the estimate is consistent. The loss is
     the integral of that score from μ = y: the negative robust quasi-likelihood. It is not convex.
+
+    Real counts vary more than Poisson's, and clipping them there would lose much of their mean. So
+    `fit` solves `NegativeBinomial(c=c)` in its place, which is this loss if they do not.
 
     Args:
         c: Where the Pearson residual is clipped. The default is about 95% efficient, and a large

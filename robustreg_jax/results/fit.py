@@ -17,7 +17,7 @@ from ..backend.arrays import (
 from ..data.data import Shift, scalar
 from ..data.levels import read_matrix
 from ..linalg.random import Key
-from ..losses import LogLinkLoss, ResponseFamily
+from ..losses import DispersedLoss, LogLinkLoss
 from ..penalties import L1, SCAD, Penalty, Regularizer
 from ..terms import along, brief, probability, raise_unless
 from .base import Facts, Names, is_among
@@ -101,8 +101,9 @@ class FitResult(Solution):
         y_scale: What y was divided by.
         outliers: The rows with a residual beyond 2.24 scales or, for labels and counts, a row
             weight below a half. A count must also lie far out for the dispersion.
-        dispersion: For counts, how many times Poisson's variance they have: Pearson's χ² over its
-            degrees of freedom, without gross outliers. Otherwise it is `None`.
+        dispersion: That of `Gamma`, `Tweedie` or `NegativeBinomial`. For `Poisson` and
+            `RobustPoisson`, how many times Poisson's variance the counts have: Pearson's χ² over
+            its degrees of freedom, without gross outliers. Otherwise it is `None`.
     """
 
     x_scale: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
@@ -177,6 +178,11 @@ class FitResult(Solution):
         """The rows that the screen set aside, which the loss never saw."""
         return is_among(self._reasons, *EXPLANATIONS.keys() - {Reason.by_loss})
 
+    @property
+    def _compares_with_poisson(self) -> bool:
+        """Whether `dispersion` is a multiple of Poisson's variance, and no number of the loss."""
+        return getattr(self.loss, "_for_poisson", not isinstance(self.loss, DispersedLoss))
+
     def _terms(self) -> Facts:
         penalty = describe_penalty(self.penalty, self._chose_penalty)
         return {"loss": repr(self.loss), "penalty": penalty}
@@ -194,7 +200,7 @@ class FitResult(Solution):
     def _outlier_facts(self) -> Facts:
         facts = {}
         if self.dispersion is not None and not np.isnan(self.dispersion):
-            unit = " times Poisson's variance" * (self.loss.family is ResponseFamily.counts)
+            unit = " times Poisson's variance" * self._compares_with_poisson
             facts["dispersion"] = f"{float(self.dispersion):.3g}{unit}"
         by_reason = {why: is_among(self._reasons, reason) for reason, why in EXPLANATIONS.items()}
         lines = [f"{self._marked(rows)} ({why})" for why, rows in by_reason.items() if rows.any()]

@@ -70,7 +70,7 @@ class Solution(Solved):
         coef: The coefficients, with exact zeros.
         intercept: For `Rank`, the median residual. Zero with `intercept=False`.
         scale: A robust σ of the residuals, as a rule by their median absolute deviation; 1/τ for
-            `L2E`.
+            `L2E`, and the dispersion for a loss that has one.
         row_weights: From 0 to 1. A low one marks an outlier, and a row of weight zero has zero.
         objective: Loss plus penalty at `coef`.
         error: The certificate: a relative duality gap if the problem is convex, else a residual.

@@ -122,6 +122,9 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
         )
         scale = jnp.min(jnp.where(ended & (2 * variables <= n), scales, scale))
         scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
+    if problem.loss.estimates_dispersion:  # As for Mallows' Cp, all are judged with the same one.
+        usual = median(solutions.scale, (ended & (2 * variables <= n)).astype(n.dtype))
+        loss = problem.loss.with_dispersion(usual).prepared().of_residuals(problem.y, False)
     losses = lax.map(
         lambda fit: loss.dispersion(fit[0], fit[1], weights, scale), (residuals, solutions.dual)
     )

@@ -453,10 +453,9 @@ def tune(
         if not call.traced:
             _report_history(history, splits, call)
         loss, penalty = terms_with(call.problem.loss, call.problem.penalty, best.chosen)
-        terms = {"loss": loss, "penalty": penalty}
-        solution = call.about_zero(solve_as_chosen(call, best.chosen, best.status)).replaced(
-            **terms
-        )
+        solution = call.about_zero(solve_as_chosen(call, best.chosen, best.status))
+        terms = {"loss": loss.with_dispersion(solution.scale), "penalty": penalty}
+        solution = solution.replaced(**terms)
         reached = {"score": best.score, "gradient": best.gradient, "solution": solution}
         return call.finished(
             Tuning(**terms, **reached, scores=history.score, status=history.status)

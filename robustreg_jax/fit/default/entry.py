@@ -28,7 +28,7 @@ from ...data.design import Dense
 from ...linalg.arithmetic import divide, epsilon, huge, jittered_solve, to_ladder
 from ...linalg.hessians import RowReader, triangular_factor, weighted_gram
 from ...linalg.quantiles import quantile
-from ...losses import LEAST_SCALE, Huber, LogLinkLoss, Loss, Pinball, Squared
+from ...losses import LEAST_SCALE, Huber, Loss, Pinball, Squared
 from ...penalties import SCAD, Penalty
 from ...problem.linear import Outcome, Problem, Standing, Start, Status
 from ...selection.criteria import score_size, varying_columns
@@ -49,7 +49,7 @@ from .candidates import (
     selection_df,
     without_twins,
 )
-from .noise import HeavyTails, HeldOutScore, Noise, expansion, noise_for
+from .noise import Deviances, HeavyTails, HeldOutScore, Noise, expansion, noise_for
 from .ridge import best_ridge
 
 _OCTAVES = np.linspace(3, -3, 13)
@@ -288,8 +288,8 @@ def _default_fit(
         outcome = checked_on_free_columns(problem_of(fixed, noise, chosen), outcome, settings.tol)
 
     problem = problem_of(problem, noise, chosen)
-    if isinstance(raw.loss, LogLinkLoss):  # The search leaves it as it is, with its derivatives.
-        problem = replace(problem, loss=raw.loss)
+    if isinstance(noise, Deviances):  # The given loss has the derivatives.
+        problem = replace(problem, loss=noise.for_last_solve(raw.loss))
     if problem.loss.has_units:
         unit = noise.unit(chosen.noise_parameter)
         problem, outcome = _in_unit(problem, outcome, unit)

@@ -19,8 +19,9 @@ from ...linalg.arithmetic import Ulps, divide, epsilon, huge, to_ladder
 from ...linalg.iterative import find_root
 from ...linalg.quantiles import MAD_TO_SIGMA, median
 from ...linalg.sums import dot
-from ...losses import Expansion, Huber, LogLinkLoss, NoisyLogistic, Rowwise, SmoothLoss
+from ...losses import DispersedLoss, Huber, LogLinkLoss, NoisyLogistic
 from ...losses.base import HUBER, LEAST_SCALE, Loss, ResponseFamily
+from ...losses.smooth import Expansion, Rowwise, SmoothLoss
 from ...problem.linear import Problem
 from ..diagnosis import MOST_LEVERAGE
 from ..plan import SLIGHT_RIDGE
@@ -267,8 +268,8 @@ class WrongLabels(_Labels):
 class Deviances(Noise):
     """The noise in counts or amounts: that of the variance function, times a dispersion.
 
-    The parameter is the root of the dispersion. The loss does not depend on it, so one round is
-    enough.
+    The parameter is the root of that multiple. If the loss has a dispersion to estimate, each round
+    renews it, and `known` is the root of the loss's `variation`.
     """
 
     given: LogLinkLoss
@@ -279,6 +280,10 @@ class Deviances(Noise):
     l1_ratio: ClassVar[float] = SLIGHT_RIDGE
     cap: ClassVar[float] = 5.0
     """Under a robust loss, no row costs a fit more than one at so many scales of the deviances."""
+    rough_tol: ClassVar[float] = 1e-2
+    """A round finds the variation to within this part of it."""
+    least_part: ClassVar[float] = 0.6
+    """The last solve's own residuals may lower the variation to this part, as they can overfit."""
 
     @property
     def curvature(self) -> Scalar:
@@ -309,6 +314,25 @@ class Deviances(Noise):
     def loss(self, parameter: Scalar) -> Loss:
         return self.given
 
+    def null_parameter(self) -> Scalar:
+        return jnp.sqrt(self.given.least_dispersion * jnp.ones_like(self.known))
+
+    def updated(self, problem: Problem, held_out: Rows) -> Self:
+        if not (isinstance(loss := self.given, DispersedLoss) and loss.estimates_dispersion):
+            return self
+        tol = jnp.full_like(self.known, self.rough_tol)
+        loss = loss.settled_on(problem.y, held_out, problem.weights, tol).prepared()
+
+        return Deviances(
+            jnp.sqrt(loss.variation), loss, loss.typical_curvature(problem.y, problem.weights)
+        )
+
+    def for_last_solve(self, loss: Loss) -> Loss:
+        """Return the given loss, with any dispersion that the held-out residuals have shown."""
+        if not (isinstance(loss, DispersedLoss) and loss.estimates_dispersion):
+            return loss
+        return loss.with_variation(self.known**2).at_least(self.least_part)
+
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         rows = self.given.of_residuals(problem.y, problem.intercept)
         trust = rows.row_weights(residual, self.known, problem.weights)
@@ -338,4 +362,5 @@ def noise_for(problem: Problem, chooses_rate: bool) -> Noise:
     if loss.family is ResponseFamily.labels:
         return WrongLabels(one * jnp.nan) if chooses_rate else KnownLabels(0 * one, loss)  # pyright: ignore[reportArgumentType]
     assert isinstance(loss, LogLinkLoss)
-    return Deviances(one, loss.prepared(), loss.typical_curvature(problem.y, problem.weights))
+    known = jnp.sqrt(loss.variation) if isinstance(loss, DispersedLoss) else one
+    return Deviances(known, loss.prepared(), loss.typical_curvature(problem.y, problem.weights))

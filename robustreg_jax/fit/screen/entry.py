@@ -8,14 +8,15 @@ on the rows that were set aside. A sequence, which has no X to fit a line with, 
 import enum
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int8
 
-from ...backend import StoredProgram
+from ...backend import Compiled, StoredProgram
 from ...backend.arrays import (
     CoefMask,
     Coefs,
@@ -37,7 +38,7 @@ from ...linalg.quantiles import centre_and_spread, median
 from ...linalg.sequences import noise_scale, previous, window_medians
 from ...linalg.sorting import argsort, unsort
 from ...linalg.sums import dot
-from ...losses import LogLinkLoss, ResponseFamily
+from ...losses import DispersedLoss, LogLinkLoss, ResponseFamily
 from ...problem.linear import Problem, solver_weights
 from ...results.migrations import Reason
 from ..standardize import Copies, Scales, copies_in, has_two_values, scales_of
@@ -48,6 +49,7 @@ from .thresholds import COMMON, CUTOFF, GAP_ROWS, NORMAL_REACH, ROWS_PER_COLUMN,
 
 RowMask: TypeAlias = Bool[Array, " n"]
 Reasons: TypeAlias = Int8[Array, " n"]
+T = TypeVar("T")
 
 
 class Purpose(enum.Enum):
@@ -291,14 +293,14 @@ def _screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -
 
 @StoredProgram
 def _on_log_scale(
-    y: Rows, weights: Rows, offset: Rows | None, are_counts: bool
+    y: Rows, weights: Rows, offset: Rows | None, added: Scalar, are_counts: bool
 ) -> tuple[Rows, Rows]:
     """Return log(y / expected) in its spreads, and the least error that the noise gives it.
 
-    The expected value is that at the median rate. Counts get ½ added to both, so that a zero at a
-    small exposure is no outlier, and their least error is Poisson's. Amounts have none.
+    The expected value is that at the median rate. Something is `added` to both, so that a zero at
+    a small exposure is no outlier. The least error of counts is Poisson's, and amounts have none.
     """
-    added, weights = jnp.full_like(y, are_counts / 2), solver_weights(weights)
+    added, weights = jnp.full_like(y, added), solver_weights(weights)
     response = jnp.log(or_one(jnp.maximum(y, 0) + added))
     if offset is not None:
         log_rate = median(response - offset, weights * jnp.exp(offset - jnp.max(offset)))
@@ -374,6 +376,30 @@ def all_rows(raw: Problem) -> Kept:
     return Kept(replace(raw, copy_weight=copies.weight), reasons, scales, copies)
 
 
+@Compiled
+def _by_sign(y: Rows, if_positive: T, otherwise: T) -> T:
+    return jax.tree.map(partial(jnp.where, y > 0), if_positive, otherwise)
+
+
+def _screen_on_log_scale(rows: Kept, loss: LogLinkLoss, purpose: Purpose) -> tuple[Rows, Reasons]:
+    """Screen counts or amounts. Positive amounts are judged among themselves, as beside many zeros
+    they would all stand apart.
+    """
+    raw, _, scales, copies = rows
+    are_counts, number = loss.family is ResponseFamily.counts, raw.y.dtype.type
+
+    def judged(weights: Rows, added: Any, copies: Any) -> tuple[Rows, Reasons]:
+        y, least_error = _on_log_scale(raw.y, weights, raw.offset, added, are_counts)
+        return _screen(raw.X, Response(y, least_error, purpose), weights, scales, copies)
+
+    if are_counts or not loss.takes_zeros:
+        return judged(raw.weights, number(are_counts / 2), copies)
+    assert isinstance(loss, DispersedLoss)
+    positive = _by_sign(raw.y, raw.weights, number(0))
+    alone = judged(positive, number(0), copies_in(raw.X, raw.y, positive, scales))
+    return _by_sign(raw.y, alone, judged(raw.weights, loss._typical, copies))
+
+
 def screened(rows: Kept, purpose: Purpose | None) -> Kept:
     """Set rows aside for this purpose, if there is one. The choice has no derivatives."""
     raw, _, scales, copies = rows
@@ -384,12 +410,11 @@ def screened(rows: Kept, purpose: Purpose | None) -> Kept:
             return rows
         weights, reasons = _screen_sequence(raw.y, raw.weights)
         return Kept(replace(raw, weights=weights), reasons)
-    y, least_error = raw.y, np.zeros(raw.y.shape, raw.y.dtype)
     if isinstance(raw.loss, LogLinkLoss):
-        are_counts = raw.loss.family is ResponseFamily.counts
-        y, least_error = _on_log_scale(raw.y, raw.weights, raw.offset, are_counts)
-    response = Response(y, least_error, purpose)  # pyright: ignore[reportArgumentType]
-    weights, reasons = _screen(raw.X, response, raw.weights, scales, copies)
+        weights, reasons = _screen_on_log_scale(rows, raw.loss, purpose)
+    else:
+        response = Response(raw.y, np.zeros(raw.y.shape, raw.y.dtype), purpose)  # pyright: ignore[reportArgumentType]
+        weights, reasons = _screen(raw.X, response, raw.weights, scales, copies)
     raw, keeps_all = (
         replace(raw, weights=weights),
         not is_traced(reasons) and not on_host(reasons).any(),
