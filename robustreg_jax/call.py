@@ -219,7 +219,7 @@ def checked_penalty(inputs: Inputs, width: int | None = None) -> Regularizer:
         raise TypeError(f"loss must be an instance such as Rank(), but got {loss!r}")
     if not isinstance(penalty, Regularizer):
         raise TypeError(f"penalty must be an instance such as L1(0.1), but got {penalty!r}")
-    if not loss.takes_arrays:
+    if not loss.takes_arrays and loss.several_quantiles is None:
         check_scalars("loss", loss)
     check_scalars("penalty", penalty)
     if loss.is_unset:

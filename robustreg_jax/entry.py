@@ -104,38 +104,50 @@ class Inputs(NamedTuple):
         return Grouped(penalty, sources) if len(set(sources)) < len(sources) else penalty
 
     def _by_response(self) -> dict[str, Any]:
-        """Return the parts that differ between the responses, with those on a leading axis."""
-        (_, y, _, offset), count = self.data, self.data.y.shape[1]
-        parts: dict[str, Any] = {"y": y.T}
+        """Return the parts that differ between the fits, with those on a leading axis."""
+        _, y, _, offset = self.data
+        parts: dict[str, Any] = {"loss": self.loss} if y.ndim == 1 else {"y": y.T}
         if offset is not None and offset.ndim == 2:
             parts["offset"] = offset.T
-        if isinstance(self.validation, Data):
+        if isinstance(self.validation, Data) and y.ndim == 2:
             parts["held_out"] = self.validation.y.T
         coef = getattr(self.init, "coef", self.init)
         if eqx.is_array(coef) and coef.ndim == 2:
-            if len(coef) != count:
-                raise ValueError(f"init has {len(coef)} rows, but y has {count} columns")
+            if len(coef) != self._count:
+                many = "y has {} columns" if y.ndim == 2 else "there are {} quantiles"
+                raise ValueError(f"init has {len(coef)} rows, but {many.format(self._count)}")
             parts["init"] = self.init
         return parts
 
+    @property
+    def _count(self) -> int:
+        """The number of fits in a batch."""
+        return len(self.source.quantiles) if self.source.quantiles else self.data.y.shape[1]
+
     def _with_response(self, parts: dict[str, Any]) -> "Inputs":
-        data = self.data._replace(y=parts["y"], offset=parts.get("offset", self.data.offset))
+        data = self.data._replace(
+            **{name: parts[name] for name in ("y", "offset") if name in parts}
+        )
         validation = self.validation
-        if isinstance(validation, Data):
+        if "held_out" in parts and isinstance(validation, Data):
             validation = validation._replace(y=parts["held_out"])
-        init, centred_y = parts.get("init", self.init), parts.get("centred_y")
-        return self._replace(data=data, init=init, validation=validation, centred_y=centred_y)
+        others = {name: parts[name] for name in ("loss", "init", "centred_y") if name in parts}
+        return self._replace(data=data, validation=validation, **others)
 
     def _over_responses(self, run: Callable[["Inputs"], R], in_turn: bool) -> R:
-        parts, count = self._by_response(), self.data.y.shape[1]
+        parts, count, quantiles = self._by_response(), self._count, self.source.quantiles
 
         def alone(column: int) -> R:
             """Run one response, and let its errors and warnings say which it is."""
-            with naming_warnings(subject := f"Column {column} of y: "):
+            subject = (
+                f"Quantile {quantiles[column]:g}: " if quantiles else f"Column {column} of y: "
+            )
+            with naming_warnings(subject):
                 try:
                     return run(self._with_response(take(on_host(parts), column)))
                 except ValueError as error:
-                    if column or str(error).startswith("y "):  # The first call checks all else too.
+                    # The first call checks all else too.
+                    if column or (str(error).startswith("y ") and not quantiles):
                         error.args = (f"{subject}{error}",)
                     raise
 
@@ -143,7 +155,7 @@ class Inputs(NamedTuple):
         if in_turn and not traced:
             return jax.tree.map(_stacked, *map(alone, range(count)))
         y, shift = self.data.centred_y()
-        lanes = parts | {"centred_y": (y.T, shift)}
+        lanes = parts if quantiles else parts | {"centred_y": (y.T, shift)}
         with jax.transfer_guard("allow"):  # A single call moves the same data explicitly.
             result = jax.vmap(lambda lane: run(self._with_response(lane)))(lanes)
         if not traced:
@@ -155,14 +167,14 @@ class Inputs(NamedTuple):
     ) -> R:
         """Return `run(self)` or, if y has m columns, their results on a leading axis of length m.
 
-        That is `vmap` over the columns. But outside a trace a CPU takes them in turn, unless there
+        Several quantiles count as such columns. That is `vmap` over them. But outside a trace a CPU takes them in turn, unless there
         are `least_batch` of them, as that compiles nothing new.
         """
         with one_call():
-            if self.data.y.ndim == 1:
+            if self.data.y.ndim == 1 and not self.source.quantiles:
                 result = run(self)
             else:
-                is_few = self.data.y.shape[1] < least_batch
+                is_few = self._count < least_batch
                 result = self._over_responses(run, is_few and runs_on_cpu(self.data, mesh))
         return with_source(result, self.source, self.row_labels)
 
@@ -259,6 +271,17 @@ def read_x(
     return Encoded(values, encoding)
 
 
+def _quantiles(loss: Any, y: AnyArray) -> tuple[float, ...] | None:
+    """Return the levels of a loss that stands for several quantiles."""
+    if not isinstance(loss, Loss) or (levels := loss.several_quantiles) is None:
+        return None
+    if levels.ndim > 1 or not levels.size:
+        raise ValueError(f"q must be a number or a list of numbers, but has shape {levels.shape}")
+    if y.ndim > 1:
+        raise ValueError(f"several quantiles need a single response, but y has shape {y.shape}")
+    return (math.nan,) * len(levels) if is_traced(levels) else tuple(on_host(levels).tolist())
+
+
 def _from_formula(
     text: str, table: Any, weights: Any, offset: Any, intercept: bool, like: Source | None
 ) -> tuple[Encoded, Any, Any, Any]:
@@ -337,6 +360,10 @@ def read_inputs(
     if data.offset is not None and data.offset.shape not in ((n,), y.shape):
         raise ValueError(f"offset has shape {data.offset.shape}, but y has shape {y.shape}")
     source = Source(encoding, classes, bool(intercept), is_curve=design.identity, **had)
+    if like is None or like.quantiles:  # Any other result has a level for each of its responses.
+        source = source._replace(quantiles=_quantiles(loss, y))
+    if design.identity and isinstance(penalty, Regularizer):
+        source = source._replace(points=penalty.curve_points(n))
     is_pair = isinstance(init, tuple) and np.ndim(init[0])  # Subgroups take `(coef, mu)`.
     init = init if is_pair or isinstance(init, Solution | None) else numeric("init", init)
     inputs = Inputs(data, loss, _for_levels(penalty, encoding), source, index, init)

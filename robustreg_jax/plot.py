@@ -1,21 +1,25 @@
 """Figures of results. Each function takes Matplotlib axes, or makes them, and returns them."""
 
+import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from scipy.special import chdtr, chdtri, ndtri
 
-from .backend.arrays import on_host
+from .backend import Compiled
+from .backend.arrays import Rows, cast, on_host
 from .data.data import one_per_row
-from .data.frames import numeric, row_labels
-from .data.levels import read_classes
-from .fit.diagnosis import OUTLIER_CUTOFF
+from .data.design import Dense, Design
+from .data.frames import listed, numeric
+from .entry import read_inputs
+from .fit.diagnosis import OUTLIER_CUTOFF, WITHIN
 from .inference.result import Inference
-from .losses import LogLinkLoss
+from .losses import LEAST_SCALE, DispersedLoss, LogLinkLoss
 from .results.base import Names
-from .results.fit import FitResult
 from .results.solution import Solution
 from .selection.cross_validation import CrossValidation
 from .selection.path import Path
@@ -25,24 +29,55 @@ from .terms import above, raise_unless
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["cross_validation", "curve", "intervals", "outliers", "path", "subgroups"]
+__all__ = [
+    "cross_validation",
+    "curve",
+    "diagnostics",
+    "intervals",
+    "outliers",
+    "path",
+    "quantiles",
+    "subgroups",
+]
 
 _MOST_INTERVALS = 30
 _NAMED = 8
 """At most this many lines or points get a label."""
 _PLAIN, _FLAGGED, _FAINT = "C0", "C3", "0.7"
+_STYLES = {
+    "_ordinary": ("o", _PLAIN, 12),
+    "good leverage": ("^", "C2", 20),
+    "outlier": ("o", "C1", 12),
+    "vertical outlier": ("v", "C1", 20),
+    "bad leverage": ("D", "C4", 18),
+    "set aside": ("x", _FLAGGED, 28),
+}
+"""Each kind of row has a marker, a colour and a size."""
+_MOST_COLUMNS = 50  # A robust distance is taken in at most so many.
 _LINEAR_WITHIN = 5
 """Residuals of more than this many scales are drawn on a log scale."""
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+def _figure(columns: int) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("rr.plot needs Matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    width, height = pyplot.rcParams["figure.figsize"]
+    return pyplot.subplots(
+        1, columns, layout="constrained", figsize=(width * columns**0.75, height)
+    )[1]
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return _figure(1) if ax is None else ax
+
+
+def _name(values: Any, otherwise: str) -> str:
+    """Return the name of a series, or the left side of a formula, as plain text."""
+    name = values.partition("~")[0].strip() if isinstance(values, str) else None
+    name = getattr(values, "name", None) if np.ndim(values) == 1 else name
+    return otherwise if name in (None, "") else str(name).replace("$", r"\$")
 
 
 def _check(result: Any, kind: type, field: str, ndim: int) -> None:
@@ -145,24 +180,127 @@ def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "A
     return ax
 
 
-def _residuals(
-    result: Solution, X: Any, y: Any, offset: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fitted values, the residuals, and which rows are outliers."""
-    _check(result, Solution, "status", 0)
-    row_labels(X=X, y=y)
-    n = len(result.row_weights)
-    if X is not None and (rows := np.shape(X)[0]) != n:
-        raise ValueError(f"X must be the {n} rows that were fitted, but has {rows}")
-    labels = (result.labels,) if isinstance(result, SubgroupSolution) else ()
-    fitted = np.asarray(result.predict(X, *labels, offset=offset), float)
-    if result.classes is not None:
-        y = read_classes(y, np.ones(n), result.classes)[0]
-    residual = np.asarray(one_per_row("y", y, n), float) - fitted
-    if isinstance(result, FitResult):
-        return fitted, residual, np.asarray(result.outliers)
-    beyond = np.abs(residual) > OUTLIER_CUTOFF * float(result.scale)
-    return fitted, residual, beyond & (np.asarray(result.row_weights) < 1)
+class _Rows(NamedTuple):
+    """The rows of a fit, without those that a formula has dropped."""
+
+    position: np.ndarray
+    labels: np.ndarray
+    X: Design
+    """It still has all rows."""
+    y: np.ndarray
+    y_name: str
+    fitted: np.ndarray
+    flagged: np.ndarray
+    aside: np.ndarray
+
+    @staticmethod
+    def of(result: Solution, X: Any, y: Any, offset: Any) -> "_Rows":
+        _check(result, Solution, "status", 0)
+        n, source, is_formula = len(result.row_weights), result._source, isinstance(X, str)
+        if (table := y if is_formula else X) is not None and (count := np.shape(table)[0]) != n:
+            raise ValueError(f"X must be the {n} rows that were fitted, but has {count}")
+        inputs = read_inputs(
+            X,
+            y,
+            result.loss,
+            None,
+            None,
+            offset,
+            source.has_intercept,
+            like=source,
+            matrix_free=True,
+        )
+        groups = (result.labels,) if isinstance(result, SubgroupSolution) else ()
+        fitted = np.asarray(result.predict(table, *groups, offset=offset), float)
+        values, trust = (
+            np.asarray(one_per_row("y", inputs.data.y, n), float),
+            on_host(result.row_weights),
+        )
+        flagged = (np.abs(values - fitted) > OUTLIER_CUTOFF * float(result.scale)) & (trust < 1)
+        flagged = flagged if result.loss is None or result.loss.has_units else trust < 0.5
+        flags = on_host(
+            (getattr(result, "outliers", flagged), getattr(result, "set_aside", np.zeros(n, bool)))
+        )
+        rows = np.flatnonzero(inputs.data.weights)
+        labels = rows if inputs.row_labels is None else inputs.row_labels[rows]
+        name = _name(X if is_formula else y, "y")
+        return _Rows(
+            rows,
+            labels,
+            inputs.data.X,
+            values[rows],
+            name,
+            fitted[rows],
+            flags[0][rows],
+            flags[1][rows],
+        )
+
+    def residuals(self, result: Solution, kind: str) -> tuple[np.ndarray, str]:
+        """Return the residuals in scales with their name. With a log link they are of this kind."""
+        if not isinstance(result.loss, LogLinkLoss):
+            return (self.y - self.fitted) / (float(result.scale) or 1), "residual / scale"
+        rows = cast((self.y, self.fitted), result.coef.dtype)
+        return on_host(_link_residuals(result.loss, *rows))[kind], f"{kind} residual"
+
+    def draw(self, ax: "Axes", across: np.ndarray, up: np.ndarray, kinds: dict[str, Any]) -> None:
+        """Draw each row in the style of the last of the kinds that it is of."""
+        kinds = {"_ordinary": np.ones(len(up), bool), **kinds, "set aside": self.aside}
+        last = np.select(list(kinds.values())[::-1], list(kinds)[::-1], "")
+        for kind in kinds:
+            if (rows := last == kind).any():
+                marker, colour, size = _STYLES[kind]
+                label = f"{kind}: {rows.sum()}"
+                ax.scatter(
+                    across[rows],
+                    up[rows],
+                    size,
+                    colour,
+                    marker=marker,
+                    label=label,
+                    linewidths=float(marker == "x"),
+                )
+        if np.abs(up).max() > 4 * _LINEAR_WITHIN:
+            ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN, linscale=2)
+
+    def explain(self, ax: "Axes", across: np.ndarray, up: np.ndarray) -> None:
+        """Add the legend, and name the worst rows."""
+        _legend(ax)
+        rows = np.flatnonzero(self.flagged | self.aside)
+        worst = rows[np.lexsort((-np.abs(up[rows]), ~self.aside[rows]))[:_NAMED]]
+        _annotate(ax, [(str(self.labels[row]), (across[row], up[row])) for row in worst])
+
+
+@Compiled
+def _link_residuals(loss: LogLinkLoss, y: Rows, fitted: Rows) -> dict[str, Rows]:
+    ones = jnp.ones_like(y)
+    loss = loss.started(y, ones) if isinstance(loss, DispersedLoss) else loss
+    rows, residual = loss.unclipped(y), loss.working_response(y) - fitted
+    pearson = rows.pearson_residuals(residual)
+    size = jnp.abs(rows.deviances(residual)) / rows.robust_dispersion(residual, ones)
+    return {"Pearson": pearson, "deviance": jnp.sign(pearson) * jnp.sqrt(size)}
+
+
+def _annotate(ax: "Axes", named: list[tuple[str, Any]]) -> None:
+    """Label points at the first of their corners that is free. One without room gets no label."""
+    ax.get_figure().canvas.figure.draw_without_rendering()  # pyright: ignore[reportOptionalMemberAccess]
+    taken = [legend.get_window_extent()] if (legend := ax.get_legend()) else []
+    for label, place in named:
+        text = ax.annotate(label, place, (0, 0), textcoords="offset points", fontsize="x-small")
+        text.set(parse_math=False, usetex=False, in_layout=False)
+        for (x, ha), (y, va) in itertools.product(
+            [(4, "left"), (-4, "right")], [(2, "bottom"), (-2, "top")]
+        ):
+            text.set(position=(x, y), ha=ha, va=va)
+            box = text.get_window_extent().padded(1)
+            if (
+                not box.count_overlaps(taken)
+                and ax.bbox.containsx(box.x0)
+                and ax.bbox.containsx(box.x1)
+            ):
+                taken.append(box)
+                break
+        else:
+            text.remove()
 
 
 def outliers(
@@ -175,46 +313,129 @@ def outliers(
 ) -> "Axes":
     """Draw the residuals in scales against the fitted values, with the worst rows labelled.
 
-    For a classifier's `fit` it shows the margins against the rows' numbers, and for a `fit` of
-    counts the Pearson residuals against the means.
+    Rows that were set aside look different from other outliers. For labels it shows the margins
+    against the rows' numbers, and with a log link the Pearson residuals against the means.
 
     Args:
         result: The result of `rr.fit` or `rr.solve`.
-        X: The rows that were fitted.
-        y: Their responses.
+        X: The rows that were fitted, or the formula.
+        y: Their responses, or the frame.
         offset: The offset of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
     Returns:
         The axes.
     """
-    (fitted, residual, flagged), ax = _residuals(result, X, y, offset), _axes(ax)
-    if isinstance(result, FitResult) and result.loss.classifies:
-        across, up = np.arange(len(fitted)), (fitted + residual) * fitted
+    rows, ax = _Rows.of(result, X, y, offset), _axes(ax)
+    if result.loss is not None and result.loss.classifies:
+        across, up = rows.position, rows.y * rows.fitted
         ax.axhline(0, color="k", linestyle=":")
         ax.set(xlabel="row", ylabel="margin")
-    elif isinstance(result, FitResult) and isinstance(result.loss, LogLinkLoss):
-        across = np.exp(fitted)
-        spread = across / np.sqrt(result.loss.fisher_weights(jnp.asarray(across)))
-        up = (fitted + residual - across) / spread
-        ax.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
-        ax.set(xlabel="fitted mean", ylabel="Pearson residual")
     else:
-        across, up = fitted, residual / (float(result.scale) or 1)
+        (up, name), has_link = (
+            rows.residuals(result, "Pearson"),
+            isinstance(result.loss, LogLinkLoss),
+        )
+        across = np.exp(rows.fitted) if has_link else rows.fitted
         ax.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
-        ax.set(xlabel="fitted value", ylabel="residual / scale")
-    if np.abs(up).max() > 4 * _LINEAR_WITHIN:
-        ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN, linscale=2)
-    ax.scatter(across[~flagged], up[~flagged], s=12, color=_PLAIN, linewidths=0)
-    if flagged.any():
-        ax.scatter(across[flagged], up[flagged], s=24, color=_FLAGGED, marker="x", label="outlier")
-    rows, index = np.flatnonzero(flagged), row_labels(X=X, y=y)
-    for row in rows[np.argsort(-np.abs(up[rows]))[:_NAMED]]:
-        label, place = str(row if index is None else index[row]), (across[row], up[row])
-        text = ax.annotate(label, place, (4, 2), textcoords="offset points", fontsize="x-small")
-        text.set(parse_math=False, usetex=False)
-    _legend(ax)
+        ax.set(xlabel=f"fitted {'mean of ' * has_link}{rows.y_name}", ylabel=name)
+    rows.draw(ax, across, up, {"outlier": rows.flagged})
+    rows.explain(ax, across, up)
     return ax
+
+
+def _leverage_columns(result: Solution, rows: _Rows) -> np.ndarray:
+    """Return the numeric columns, in robust units. Of many, take those with the largest effects."""
+    encoding, most = result._source.encoding, min(max(len(rows.y) // 5, 1), _MOST_COLUMNS)
+    effects = np.abs(on_host(result.coef)) * on_host(getattr(result, "x_scale", 1))
+    is_level = np.zeros(len(effects), bool) if encoding is None else encoding.is_level
+    index = np.lexsort((-effects, is_level))[: min(most, np.sum(~is_level) or most)]
+    X = (
+        on_host(rows.X.dense)[:, index]
+        if isinstance(rows.X, Dense)
+        else jax.tree.map(jnp.asarray, rows.X).columns(index.astype(np.uint32))
+    )
+    X = np.asarray(X, float)[rows.position]
+    X -= np.median(X, axis=0)
+    spread = np.median(np.abs(X), axis=0)
+    varies = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
+    if not varies.any():
+        raise ValueError("robust distances need a column of X that is no dummy: use plot.outliers")
+    return X[:, varies] / spread[varies]
+
+
+def _robust_distances(X: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the distances of the rows, and the one that 97.5% of normal rows stay within.
+
+    They come from the reweighted minimum covariance determinant (Rousseeuw and Van Driessen 1999).
+    Its steps start from the rows near the medians, and from those that the fit has kept.
+    """
+    n, p = X.shape
+    middle, cutoff = chdtri(p, 0.5), chdtri(p, 1 - WITHIN)
+
+    def fitted(rows: np.ndarray) -> tuple[float, np.ndarray]:
+        centred = X - X[rows].mean(axis=0)
+        variances, axes = np.linalg.eigh(centred[rows].T @ centred[rows] / len(rows))
+        variances = np.maximum(variances, LEAST_SCALE)  # Columns may be collinear.
+        squares = np.sum((centred @ axes) ** 2 / variances, axis=1)
+        return np.log(variances).sum(), squares
+
+    ends = []
+    for squares in np.sum(X * X, axis=1), fitted(np.flatnonzero(~aside))[1]:
+        record = np.inf
+        while (step := fitted(np.argsort(squares)[: (3 * n + p) // 4]))[0] < record:
+            record, squares = step
+        ends.append((record, squares))
+    squares = min(ends, key=lambda end: end[0])[1]
+    squares = fitted(np.flatnonzero(squares <= cutoff / middle * np.median(squares)))[1]
+    return np.sqrt(squares * chdtr(p + 2, cutoff) / WITHIN), cutoff**0.5
+
+
+def diagnostics(
+    result: Solution,
+    X: ArrayLike | str,
+    y: Any,
+    *,
+    offset: ArrayLike | None = None,
+    ax: "Sequence[Axes] | None" = None,
+) -> "tuple[Axes, Axes]":
+    """Draw the residuals against the rows' robust distances in X, and against normal quantiles.
+
+    The first panel tells vertical outliers from good and bad leverage points (Rousseeuw and van
+    Zomeren 1990), and marks the rows that were set aside. With a log link the residuals are the
+    deviance's. `result`, `X`, `y` and `offset` are as in `outliers`.
+
+    Args:
+        ax: Two Matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The two axes.
+    """
+    rows = _Rows.of(result, X, y, offset)
+    if X is None or (result.loss is not None and result.loss.classifies):
+        raise ValueError("diagnostics needs an X, and a y that is no label: use plot.outliers")
+    if ax is not None and np.shape(ax) != (2,):  # pyright: ignore[reportCallIssue, reportArgumentType]
+        raise ValueError("ax must hold two axes, as from pyplot.subplots(1, 2)")
+    distance, cutoff = _robust_distances(_leverage_columns(result, rows), rows.aside)
+    (up, name), far = rows.residuals(result, "deviance"), distance > cutoff
+    left, right = _figure(2) if ax is None else ax
+    normal = ndtri((np.argsort(np.argsort(up)) + 0.5) / len(up))
+    kinds = {
+        "good leverage": far,
+        "vertical outlier": rows.flagged,
+        "bad leverage": far & rows.flagged,
+    }
+    right.plot(np.sort(normal), np.sort(normal), color="k", linestyle=":")
+    right.set(xlabel="normal quantile", ylabel=name)
+    left.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
+    left.axvline(cutoff, color="k", linestyle=":")
+    left.set(xlabel="robust distance in X", ylabel=name, title=rows.y_name)
+    if distance.max() > 4 * cutoff:
+        left.set_xscale("symlog", linthresh=cutoff, linscale=2)
+    rows.draw(right, normal, up, kinds)
+    rows.draw(left, distance, up, kinds)
+    rows.explain(left, distance, up)
+    return left, right
 
 
 def curve(
@@ -240,12 +461,14 @@ def curve(
     _check(result, Solution, "status", 0)
     if result.coef.shape != result.row_weights.shape:
         raise ValueError("curve takes a fit with X=None, which has one coefficient for each row")
-    (fitted, residual, flagged), ax = _residuals(result, None, y, offset), _axes(ax)
-    n = len(fitted)
+    rows, ax = _Rows.of(result, None, y, offset), _axes(ax)
+    n, has_link = len(rows.y), isinstance(result.loss, LogLinkLoss)
     x = np.arange(n) if points is None else np.asarray(one_per_row("points", points, n))
-    _rows(ax, x, fitted + residual, flagged, _FAINT)
-    ax.plot(x, fitted, color=_PLAIN, linewidth=2, label="fit")
-    ax.set(xlabel="row" if points is None else "point", ylabel="y")
+    _rows(ax, x, rows.y, rows.flagged, _FAINT)
+    ax.plot(
+        x, np.exp(rows.fitted) if has_link else rows.fitted, color=_PLAIN, linewidth=2, label="fit"
+    )
+    ax.set(xlabel="row" if points is None else _name(points, "point"), ylabel=rows.y_name)
     _legend(ax)
     return ax
 
@@ -262,8 +485,8 @@ def subgroups(
 
     Args:
         result: The result of `rr.fit_subgroups` or `rr.solve_subgroups`.
-        X: The rows that were fitted.
-        y: Their responses.
+        X: The rows that were fitted, or the formula.
+        y: Their responses, or the frame.
         offset: The offset of the fit, if it had one.
         ax: The Matplotlib axes to draw on. `None` makes a new figure.
 
@@ -271,8 +494,9 @@ def subgroups(
         The axes.
     """
     _check(result, SubgroupSolution, "status", 0)
-    (fitted, residual, flagged), ax = _residuals(result, X, y, offset), _axes(ax)
-    labels, mu = np.asarray(result.labels), np.asarray(result.mu, float)
+    rows, ax = _Rows.of(result, X, y, offset), _axes(ax)
+    labels, mu = (np.asarray(part)[rows.position] for part in (result.labels, result.mu))
+    fitted, residual, flagged = rows.fitted, rows.y - rows.fitted, rows.flagged
     across = fitted - mu if np.any(result.coef) else np.arange(len(mu))
     sizes, colours = np.bincount(labels), np.full(len(mu), _FAINT, object)
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_NAMED])
@@ -283,7 +507,7 @@ def subgroups(
         ax.axhline(centre, color=colour, label=f"group {group}: {sizes[group]} rows")
     flagged = flagged | (~np.isin(labels, shown) & (len(sizes) <= 2 * _NAMED))
     _rows(ax, across, mu + residual, flagged, list(colours[~flagged]))
-    ax.set(xlabel="X @ coef" if np.any(result.coef) else "row", ylabel="y − X @ coef")
+    ax.set(xlabel="X @ coef" if np.any(result.coef) else "row", ylabel=f"{rows.y_name} − X @ coef")
     _legend(ax)
     return ax
 
@@ -334,4 +558,50 @@ def intervals(
     drawn = "estimate" if x_scale is None else "effect of a typical change"
     ax.set(xlabel=f"{drawn} and {100 * result.level:g}% interval", ylim=(len(shown) - 0.5, -0.5))
     _legend(ax)
+    return ax
+
+
+def quantiles(
+    result: Solution | Inference,
+    columns: str | Sequence[str] | None = None,
+    *,
+    names: Names = None,
+    x_scale: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw coefficients against the level of their quantile, with any intervals as bands.
+
+    Args:
+        result: That of `rr.fit` or `rr.solve` with several quantiles, or that of `rr.infer` for it.
+        columns: The names of the coefficients to draw. By default they are the eight largest.
+
+    `names`, `x_scale` and `ax` are as in `intervals`.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(result, Solution | Inference) or not on_host(result)._by_quantile():
+        raise ValueError("expected a fit with a list of levels, such as Quantile([0.1, 0.5, 0.9])")
+    fields = ("estimate", "lower", "upper") if isinstance(result, Inference) else ("coef",)
+    values = np.stack([on_host(getattr(result, field)) for field in fields])
+    labels, levels = result._names(names, values.shape[-1]), np.array(result._source.quantiles)
+    if x_scale is not None:  # A fit has the same scales at each level.
+        values = values * _positive_scales(np.atleast_2d(x_scale)[0], len(labels))
+    largest = [labels[j] for j in np.sort(np.argsort(-np.abs(values[0]).sum(axis=0))[:_NAMED])]
+    columns = largest if columns is None else np.atleast_1d(columns).tolist()
+    if unknown := [name for name in columns if name not in labels]:
+        raise ValueError(f"columns must be among {listed(labels)}, not {listed(unknown, repr)}")
+    order, ax, lines = np.argsort(levels), _axes(ax), []
+    ax.axhline(0, color="k", linestyle=":")
+    for name in columns:
+        estimate, *ends = values[:, order, labels.index(name)]
+        lines += ax.plot(levels[order], estimate, ".-", label=name)
+        if ends:
+            ax.fill_between(
+                levels[order], *ends, color=lines[-1].get_color(), alpha=0.2, linewidth=0
+            )
+    ax.set(
+        xlabel="quantile", ylabel="coefficient" if x_scale is None else "effect of a typical change"
+    )
+    _legend(ax, lines)
     return ax

@@ -393,7 +393,6 @@ def _objective(problem: Problem, settings: Settings, coef: Coefs) -> Scalar:
     residual, y, weights = problem.response - problem.X.times(coef), problem.y, problem.weights
     if isinstance(loss := problem.loss, DispersedLoss) and loss.estimates_dispersion:
         loss = loss.settled_on(y, residual, weights, settings.tol)
-
     value = loss.of_residuals(y, False).value(residual, weights)
     value += loss.remainder(y, weights) + problem.penalty.extended_value(coef)
     return jnp.where(valid & jnp.all(jnp.isfinite(residual)), value, jnp.nan)

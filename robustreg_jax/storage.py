@@ -76,6 +76,7 @@ def _before_format_3(like: Solution) -> Iterator[Solution]:
     loss = like.loss.replaced(least_scale=None) if isinstance(like.loss, ScaleLoss) else like.loss
     loss = RobustPoisson().replaced(c=loss.c) if getattr(loss, "_for_poisson", False) else loss  # pyright: ignore[reportAttributeAccessIssue]
     gained = "_reasons", "_mean_residual", "_two_valued", "dispersion", "_key", "_held_out"
+    gained += "r_squared", "total_ratio"
     yield (old := like.replaced(loss=loss, **dict.fromkeys(gained)))
     if like._is_mm:  # With under four rows for each coefficient it had SCAD.
         yield old.replaced(penalty=jax.tree.map(lambda _: like.scale, SCAD(1.0)), _is_mm=False)

@@ -7,9 +7,10 @@ from jaxtyping import Array, Bool, Int8
 
 from ..backend.arrays import Coefs, Flag, Rows, Scalar
 from ..data.design import CentredDesign
-from ..linalg.arithmetic import divide, epsilon, root
+from ..linalg.arithmetic import divide, epsilon, or_one, root
 from ..linalg.quantiles import median
-from ..losses import HUBER, Huber, LogLinkLoss
+from ..linalg.sums import dot
+from ..losses import HUBER, LEAST_SCALE, Huber, LogLinkLoss, Tukey
 from ..problem.linear import Problem
 from ..results.migrations import Reason
 from ..results.prediction import HeldOut
@@ -23,6 +24,7 @@ WITHIN, OUTLIER_CUTOFF = 0.975, 2.241402727604945
 _HUBER_BIAS = 0.25  # In an exact fit, one outlier moves Huber's line by up to so many scales.
 _LEAST_SKEW = 0.1  # A mean that lies fewer scales from the fit is not worth a remark.
 _SIGNIFICANT = 2.0  # Nor is one whose tails differ by fewer standard errors.
+_BISQUARE_SHRINKAGE = 1.207617  # It is E(ψ/r) / E ψ′ for Tukey's weights and normal noise.
 MOST_LEVERAGE = 0.95
 """A row has at most this leverage in the approximation of its held-out residual."""
 
@@ -51,6 +53,8 @@ class Diagnosis(NamedTuple):
     mean_residual: Scalar
     two_valued: Flag
     dispersion: Scalar | None = None
+    r_squared: Scalar | None = None
+    total_ratio: Scalar | None = None
 
 
 def _skewed_mean(residual: Rows, kept: Rows, scale: Scalar, n: Scalar) -> Scalar:
@@ -82,17 +86,39 @@ def _by_deviance(
     )
 
 
+def _r_squared(problem: Problem, residual: Rows, kept: Rows, scale: Scalar) -> Scalar:
+    """Return R². After a robust fit the rows have Tukey's weights, as in `lmrob` (Renaud and
+    Victoria-Feser 2010).
+    """
+    if problem.loss.robust:
+        edge = float(Tukey().c) * jnp.maximum(scale, LEAST_SCALE * or_one(problem.location()[1]))
+        kept *= jnp.maximum(1 - (residual / edge) ** 2, 0) ** 2
+    y, residual = (jnp.where(kept > 0, values, 0) for values in (problem.y, residual))
+    y -= dot(kept, y) / jnp.sum(kept) * float(problem.centred or problem.X.identity)
+    whole, left = dot(kept, y * y), dot(kept, residual * residual)
+    return divide(
+        whole - left, whole + (_BISQUARE_SHRINKAGE - 1) * problem.loss.robust * left, jnp.nan
+    )
+
+
 def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -> Diagnosis:
     """Judge the rows of a standardized problem, which has weight even on those set aside."""
     loss, present, aside = problem.loss, problem.weights > 0, reasons != Reason.kept.value
-    kept, dispersion = jnp.where(aside, 0, problem.weights), None
-    residual = residuals(problem, solution.coef, solution.intercept)
+    kept, dispersion, r_squared, total_ratio = (
+        jnp.where(aside, 0, problem.weights),
+        None,
+        None,
+        None,
+    )
+    residual = unshifted = residuals(problem, solution.coef, solution.intercept)
     mean, two_valued = jnp.zeros_like(solution.scale), jnp.bool_(False)
     outliers = present & (solution.row_weights < 0.5)
     if isinstance(loss, LogLinkLoss):
         used = jnp.sum(solution.coef != 0, dtype=mean.dtype) + float(problem.intercept)
         far, dispersion = _by_deviance(problem, residual, kept, used)
         outliers &= far | aside
+        means = jnp.where(present, loss.unclipped(problem.y).means(residual), 0)
+        total_ratio = dot(problem.weights, means) / dot(problem.weights, problem.y)
     elif loss.has_units:
         two_valued = has_two_values(problem.y, problem.weights)
         fits_centre = problem.intercept or not problem.centred
@@ -102,9 +128,10 @@ def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -
         if problem.residual_loss.off_centre or not fits_centre:
             residual -= median(residual, kept)
         outliers = is_outlying(problem, residual, solution.scale)
+        r_squared = None if loss.fits_tail else _r_squared(problem, unshifted, kept, solution.scale)
     by_loss = outliers & (solution.row_weights == 0) & ~aside
     reasons = jnp.where(by_loss, Reason.by_loss.value, reasons)
-    return Diagnosis(outliers, reasons, mean, two_valued, dispersion)
+    return Diagnosis(outliers, reasons, mean, two_valued, dispersion, r_squared, total_ratio)
 
 
 def held_out_rows(problem: Problem, solution: Solution, df: Scalar | None, kept: Rows) -> HeldOut:

@@ -35,7 +35,7 @@ from ..terms import fields_of, warn
 from .default.entry import compiling_default_fit
 from .diagnosis import Diagnosis, diagnose, held_out_rows
 from .plan import FitPlan, plan_fit
-from .screen import all_rows, screened
+from .screen.entry import Kept, all_rows, screened
 from .standardize import FitTask, ScaledProblem, Units, in_units
 from .steps import STARTING_PILOTS, scale_choose_solve
 
@@ -90,6 +90,8 @@ def unscaled(
         _mean_residual=diagnosis.mean_residual * lax.stop_gradient(y_scale),
         _two_valued=diagnosis.two_valued,
         dispersion=diagnosis.dispersion,
+        r_squared=diagnosis.r_squared,
+        total_ratio=diagnosis.total_ratio,
     )
 
 
@@ -116,14 +118,16 @@ def in_data_units(
     return result.replaced(_held_out=held_out)
 
 
-def _fit(plan: FitPlan, options: Options, folds: FoldOptions, inputs: Inputs) -> FitResult:
-    """Run the four steps for one response."""
+def _fit(
+    plan: FitPlan, options: Options, folds: FoldOptions, shared: list[Kept], inputs: Inputs
+) -> FitResult:
+    """Run the four steps for one response. The first quantile leaves its screen in `shared`."""
     bucket = narrow_bucket if plan.pilot in STARTING_PILOTS else None
     call = prepare(inputs, options, folds, centres=True, bucket=bucket)
     problem = call.problem
     if is_traced(problem.weights):  # A row that gains any weight changes the screen and the scales.
         problem = replace(problem, weights=without_derivative_at_zero(problem.weights))
-    rows = all_rows(problem)
+    rows = shared[0] if shared else all_rows(problem)
     task = FitTask(
         raw=rows.problem,
         scales=rows.scales,
@@ -134,10 +138,12 @@ def _fit(plan: FitPlan, options: Options, folds: FoldOptions, inputs: Inputs) ->
         criterion=plan.information,
         reweights=plan.reweights,
     )
-    with call.solving(), compiling_default_fit(task, plan, plan.runs_default):
-        rows = screened(rows, plan.purpose)
+    with call.solving(), compiling_default_fit(task, plan, plan.runs_default and not shared):
+        rows = rows if shared else screened(rows, plan.purpose)
         rows = rows if call.traced else jax.block_until_ready(rows)
-    task = replace(task, raw=rows.problem, scales=rows.scales)
+    if inputs.source.quantiles and not call.traced:  # A `vmap` shares it unasked.
+        shared.append(rows)
+    task = replace(task, raw=replace(rows.problem, loss=problem.loss), scales=rows.scales)
     folds = folds._replace(observation=rows.copies and rows.copies.observation)
     scaled = scale_choose_solve(call, task, plan, folds)
     if plan.pilot == "s":  # y is in units of the S-estimator's scale, which is the one to report.
@@ -231,4 +237,4 @@ def fit(
     term = plan.penalty if plan.unpenalized else inputs.grouping_levels(plan.penalty)
     inputs = inputs._replace(loss=plan.loss, penalty=with_strength(term) if term.is_unset else term)
     options, splitting = Options(solver, tol, max_steps, key), FoldOptions.of(folds, key)
-    return inputs.for_each_response(partial(_fit, plan, options, splitting))
+    return inputs.for_each_response(partial(_fit, plan, options, splitting, []))

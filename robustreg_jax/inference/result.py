@@ -326,7 +326,8 @@ class Inference(Result):
             raise_unless([finite("matrix", on_host(matrix))])
         table = _contrast(self._with_covariance(), cast(matrix.reshape(-1, p), self.level.dtype))
         labels = tuple(f"contrast {k}" for k in range(table.estimate.shape[-1]))
-        return table.replaced(_source=Source(Encoding(labels, (None,) * len(labels))))
+        encoding = Encoding(labels, (None,) * len(labels))
+        return table.replaced(_source=Source(encoding, quantiles=self._source.quantiles))
 
     def _columns(self, names: Names) -> tuple[list[str], dict[str, np.ndarray]]:
         """Return the names of the table's rows, and its columns."""
@@ -350,10 +351,15 @@ class Inference(Result):
 
         Returns:
             A frame with the columns estimate, std_error, lower, upper, p_value, statistic and df.
-                Its p-values are in float64, which holds far smaller ones.
+                Its p-values are in float64, which holds far smaller ones. Several quantiles are the
+                first level of its index.
         """
         import pandas  # pyright: ignore[reportMissingImports]
 
+        if parts := on_host(self)._by_quantile():
+            return pandas.concat(
+                {q: part.to_frame(names) for q, part in parts.items()}, names=["q"]
+            )
         labels, columns = self._columns(names)
         return pandas.DataFrame(columns, index=pandas.Index(labels))
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ..backend.arrays import AnyArray, Flag, Rows, Scalar, cast
 from ..linalg.arithmetic import divide, root
@@ -140,6 +140,11 @@ class Loss(Term):
     def is_unset(self) -> bool:
         """Whether a number of it is left for `fit` to estimate."""
         return False
+
+    @property
+    def several_quantiles(self) -> Array | None:
+        """The levels, if this loss stands for one fit at each of them."""
+        return None
 
     @property
     def estimates_dispersion(self) -> bool:

@@ -10,6 +10,7 @@ import abc
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -318,7 +319,8 @@ class Quantile(Pinball):
     The loss is convex and needs no scale. At q = 0.5 it is half of `Absolute`.
 
     Args:
-        q: The quantile, strictly between 0 and 1.
+        q: The quantile, strictly between 0 and 1. A list gives one fit for each, on a leading axis
+            of the result, whose `predict` sorts them so that they never cross.
     """
 
     q: Scalar
@@ -330,6 +332,10 @@ class Quantile(Pinball):
     def requirements(self) -> list[Requirement]:
         holds = (self.q > 0) & (self.q < 1)
         return [Requirement("q", self.q, holds, "strictly between 0 and 1", (0, 1))]
+
+    @property
+    def several_quantiles(self) -> Array | None:
+        return self.q if np.ndim(self.q) else None
 
     @property
     def slopes(self) -> tuple[Scalar, Scalar]:

@@ -96,6 +96,10 @@ class Regularizer(Term):
         """Whether that number is yet to be chosen."""
         return self.strength_field is not None and self.strength is None
 
+    def curve_points(self, n: int) -> bytes | None:
+        """Return the float64 positions of the n rows of a curve, if it knows them."""
+        return None
+
     @property
     def compares_coefficients(self) -> bool:
         """Whether it needs all columns on one scale."""

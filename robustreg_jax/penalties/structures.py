@@ -3,7 +3,7 @@
 import abc
 import warnings
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..backend.arrays import CoefMask, Coefs, Scalar, host_array, is_traced, on_host, real_array
 from ..linalg.arithmetic import divide, first_zero
 from ..linalg.chain import Chain
-from ..linalg.sequences import Difference, interpolated
+from ..linalg.sequences import Difference, interpolated, numeric_points
 from ..prox.active_set import Projector, proximal_point
 from ..prox.distance import DistanceProx, OperatorDistanceProx, applied
 from ..prox.projections import Ball, Monotone, Orthant, Supports
@@ -135,6 +135,21 @@ class _Ordered(Structure):
 
     repeats: Repeats | None = eqx.field(default=None, kw_only=True, repr=False)
     ordered: ClassVar[bool] = True
+    __slots__ = ("_points",)
+    """The points as they were given, for the result's `predict`. The solvers need only their gaps."""
+
+    def _distinct_points(self, points: Any) -> Any:
+        """Remember the points and their repeats, and return the distinct ones."""
+        distinct, self.repeats = Repeats.of(points)
+        object.__setattr__(self, "_points", points)
+        return distinct
+
+    def curve_points(self, n: int) -> bytes | None:
+        if not hasattr(self, "_points") or is_traced(points := self._points):
+            return None
+        return np.asarray(
+            np.arange(n) if points is None else on_host(numeric_points(points)), float
+        ).tobytes()
 
     @abc.abstractmethod
     def _on_distinct(self) -> Projector: ...
@@ -188,7 +203,7 @@ class Isotonic(_Ordered, Constraint):
     def __init__(self, increasing: bool = True, *, points: ArrayLike | None = None) -> None:
         if is_traced(points):
             raise TypeError("the points of Isotonic cannot be traced: close over them")
-        points, self.repeats = Repeats.of(points)
+        points = self._distinct_points(points)
         self.increasing = flag("increasing", host_array(increasing)[()])
         raise_unless(on_host(Difference(1, points)).requirements())
 
@@ -265,7 +280,7 @@ class Convex(_Spline, Constraint):
     concave: bool = eqx.field(static=True)
 
     def __init__(self, points: ArrayLike | None = None, *, concave: bool = False) -> None:
-        points, self.repeats = Repeats.of(points)
+        points = self._distinct_points(points)
         self.operator = Difference(2, points)
         self.concave = flag("concave", host_array(concave)[()])
 
@@ -294,7 +309,7 @@ class TrendFilter(_Spline):
     def __init__(
         self, lam: ArrayLike | None = None, order: int = 2, points: ArrayLike | None = None
     ) -> None:
-        points, self.repeats = Repeats.of(points)
+        points = self._distinct_points(points)
         self.lam, self.operator = number_or_unset(lam), Difference(order, points)
 
     @property
@@ -371,6 +386,9 @@ class Distance(Structure):
         if self.operator is None:
             return self.constraint.ordered
         return isinstance(self.operator, Difference)
+
+    def curve_points(self, n: int) -> bytes | None:
+        return self.constraint.curve_points(n) if self.operator is None else None
 
     @property
     def forbids_pulses(self) -> bool:

@@ -1,7 +1,7 @@
 """What all results share: the facts of their `Source`, and a readable `repr` and `summary`."""
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
 from ..backend import Compiled
+from ..backend.control_flow import take
 from ..data.frames import are_positions, listed
 from ..problem.linear import Status
 from ..terms import Stored
@@ -83,6 +84,12 @@ class Result(Stored):
         """Return what is said of a batch, in place of the headline and the facts."""
         return {"batch": f"shape {self._batch_shape}"}
 
+    def _by_quantile(self) -> dict[float, Self]:
+        """Return the entry for each level, if this is a batch of quantiles whose levels are known."""
+        levels = self._source.quantiles or ()
+        is_whole = self._batch_shape == (len(levels),) and not np.isnan(levels).any()
+        return {q: take(self, k) for k, q in enumerate(levels)} if is_whole else {}
+
     def _summary_facts(self, names: Names) -> Facts:
         return self._batch_facts() if self._batch_shape else self._facts(names)
 
@@ -104,9 +111,16 @@ class Result(Stored):
         """
         if _traced(self):
             raise TypeError("summary needs values: call it outside jit, vmap and grad")
-        facts = with_source(
-            jax.device_get(self), None, getattr(self, "_index", None)
-        )._summary_facts(names)
+        result, index = jax.device_get(self), getattr(self, "_index", None)
+        if parts := result._by_quantile():
+            texts = {q: with_source(part, None, index).summary(names) for q, part in parts.items()}
+            return Text(
+                "\n".join(
+                    text.replace("\n", f" at the quantile {q:g}\n", 1) for q, text in texts.items()
+                )
+            )
+        facts = with_source(result, None, index)._summary_facts(names)
+
         width = max(map(len, facts)) + 2
         new_line = "\n" + " " * (width + 2)
         lines = (

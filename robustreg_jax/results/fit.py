@@ -104,6 +104,10 @@ class FitResult(Solution):
         dispersion: That of `Gamma`, `Tweedie` or `NegativeBinomial`. For `Poisson` and
             `RobustPoisson`, how many times Poisson's variance the counts have: Pearson's χ² over
             its degrees of freedom, without gross outliers. Otherwise it is `None`.
+        r_squared: For a numeric y, the share of its variance that the fit explains. After a robust
+            fit that is among the rows that follow it. Quantiles have none.
+        total_ratio: With a log link, the sum of the fitted means over that of y, in all rows. Like
+            `r_squared` it carries no derivative.
     """
 
     x_scale: Float[Array, "*batch p"] = eqx.field(metadata=along("columns"))
@@ -129,6 +133,8 @@ class FitResult(Solution):
     """An MM-estimate keeps its random key, so that `infer` finds the same S-estimate again."""
     _held_out: HeldOut | None = eqx.field(default=None, kw_only=True, repr=False)
     """A fit of a number, a count or an amount keeps this for `predict_interval`."""
+    r_squared: PerResult | None = eqx.field(default=None, kw_only=True)
+    total_ratio: PerResult | None = eqx.field(default=None, kw_only=True)
 
     @property
     def lam(self) -> PerResult | None:
@@ -202,6 +208,10 @@ class FitResult(Solution):
         if self.dispersion is not None and not np.isnan(self.dispersion):
             unit = " times Poisson's variance" * self._compares_with_poisson
             facts["dispersion"] = f"{float(self.dispersion):.3g}{unit}"
+        if self.total_ratio is not None:
+            facts["fitted total"] = f"{float(self.total_ratio):.3g} times the total of y"
+        if self.r_squared is not None and not np.isnan(self.r_squared):
+            facts["robust R²" if self.loss.robust else "R²"] = f"{float(self.r_squared):.3g}"
         by_reason = {why: is_among(self._reasons, reason) for reason, why in EXPLANATIONS.items()}
         lines = [f"{self._marked(rows)} ({why})" for why, rows in by_reason.items() if rows.any()]
         outliers = self._marked(self.outliers)

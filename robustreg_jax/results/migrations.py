@@ -37,6 +37,10 @@ class Source(NamedTuple):
     has_offset: bool = False
     is_curve: bool = False
     """It says that X was `None`."""
+    points: bytes | None = None
+    """The rows of a curve lie at these float64 positions, if those are known."""
+    quantiles: tuple[float, ...] | None = None
+    """The result has a leading axis for these quantiles. Traced ones are NaN."""
 
     def check_given_again(self, **arguments: Any) -> None:
         """Raise if the weights or the offset are `None`, though the fit had them."""

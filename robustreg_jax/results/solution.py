@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..backend import Compiled, in_trace
-from ..backend.arrays import AnyArray, PerResult, Predictions, cast, device_array, host_array
+from ..backend.arrays import (
+    AnyArray,
+    PerResult,
+    Predictions,
+    cast,
+    device_array,
+    host_array,
+    is_traced,
+    on_host,
+)
 from ..data.data import read_design, read_offset
 from ..data.design import Design
 from ..data.frames import numeric, row_labels
@@ -19,13 +29,8 @@ from ..data.sparse import as_scipy, is_sparse
 from ..linalg.sums import plain_dot
 from ..losses import Loss
 from ..penalties import Regularizer
-from ..terms import along, warn
+from ..terms import along
 from .base import Facts, Names, Result, Solved, variables
-
-_CURVE_AT_NEW_X = (
-    "a fit with X=None holds its fitted values in coef: for the curve at new x, use "
-    "np.interp(x_new, x, result.coef)"
-)
 
 
 @Compiled
@@ -42,6 +47,26 @@ def _fitted(intercept: PerResult, coef: Float[Array, "*batch p"], X: Array | Non
 @Compiled
 def _added(fitted: Predictions, offset: Float[Array, "... m"]) -> Predictions:
     return fitted + jnp.broadcast_to(offset, fitted.shape)
+
+
+@Compiled
+def _sorted_by_level(fitted: Predictions, levels: PerResult) -> Predictions:
+    """Sort along each axis on which the levels differ (Chernozhukov, Fernández-Val and Galichon
+    2010). Each level's predictions then lie above those of any lower one.
+    """
+    for axis in range(levels.ndim):
+        rank = jnp.argsort(jnp.argsort(levels, axis), axis)[..., None]
+        ordered = jnp.take_along_axis(jnp.sort(fitted, axis), rank, axis)
+        # A fit that failed is NaN, and would take the place of the highest level.
+        differ = jnp.ptp(levels, axis, keepdims=True)[..., None] > 0
+        fitted = jnp.where(differ & ~jnp.isnan(fitted).any(axis, keepdims=True), ordered, fitted)
+    return fitted
+
+
+@Compiled
+def _between_rows(values: Predictions, position: Float[Array, " m"]) -> Predictions:
+    rows = jnp.arange(values.shape[-1], dtype=position.dtype)
+    return jnp.apply_along_axis(partial(jnp.interp, position, rows), -1, values)
 
 
 def plus_offset(result: Result, fitted: Predictions, X: Any, offset: Any) -> Array:
@@ -107,13 +132,35 @@ class Solution(Solved):
         Args:
             X: m rows with the columns of the fit, dense, sparse or an operator. After a fit to a
                 frame, the columns of a frame are matched by their names. `None` is the identity.
+                After a fit with `X=None`, a vector holds new points, where the curve is interpolated.
             offset: One for each of those rows. It is needed if the fit had one.
 
         Returns:
             m values, after the leading axes of a batch. For labels, the sign is the class. For
                 counts it is the log of the mean.
         """
-        return plus_offset(self, self._linear(read_matrix(X, self._source.encoding)), X, offset)
+        is_at_points = self._source.is_curve and X is not None and np.shape(X)[1:] in ((), (1,))
+        fitted = (
+            self._at_points(X)
+            if is_at_points
+            else self._linear(read_matrix(X, self._source.encoding))
+        )
+        return plus_offset(self, self._uncrossed(fitted), X, offset)
+
+    def _uncrossed(self, fitted: Any) -> Any:
+        return _sorted_by_level(fitted, self.loss.q) if self._source.quantiles else fitted  # pyright: ignore[reportAttributeAccessIssue]
+
+    def _at_points(self, points: Any) -> Predictions:
+        """Interpolate a curve linearly. Beyond its ends it keeps their values."""
+        if self._source.points is None:
+            raise ValueError(
+                "this fit does not know the points of its rows: its coef holds the fitted values, "
+                "so use np.interp(x_new, x, result.coef)"
+            )
+        known, new = np.frombuffer(self._source.points), numeric("X", points).reshape(-1)
+        arrays, new = (jnp, cast(new, self.coef.dtype)) if is_traced(new) else (np, on_host(new))
+        position = arrays.interp(new, known, np.arange(len(known), dtype=float))
+        return _between_rows(self._linear(None), device_array(position, self.coef.dtype))
 
     def _linear(self, X: Any) -> Predictions:
         """Return `intercept + X @ coef` for a matrix of any kind."""
@@ -142,10 +189,7 @@ class Solution(Solved):
 
     def _as_rows(self, X: AnyArray) -> AnyArray:
         """Take a vector as one column if the fit had only one, and otherwise as one row."""
-        if self._source.is_curve and (X.ndim < 2 or X.shape[-1] == 1):
-            if X.shape != self.coef.shape[-1:]:
-                raise ValueError(_CURVE_AT_NEW_X)
-            warn(f"X is taken as one row. But {_CURVE_AT_NEW_X}", UserWarning)
+
         return X.reshape((-1, 1) if self.coef.shape[-1] == 1 else (1, -1)) if X.ndim == 1 else X
 
     def _of_scipy(self, X: Any) -> np.ndarray:

@@ -109,8 +109,10 @@ class RobustRegressor(OffsetScoreMixin, MultiOutputMixin, RegressorMixin, TunedE
         return self
 
     def predict(self, X: Any, offset: Any = None) -> Float[np.ndarray, "m *responses"]:
-        """For each row, `offset + intercept_ + X @ coef_.T` or, for counts, its exp."""
+        """For each row, `offset + intercept_ + X @ coef_.T` or, with a log link, its exp."""
         values = self._linear(X, offset)
+        with jax.enable_x64(values.dtype == np.float64):
+            values = np.array(self.result_._uncrossed(values.T)).T
         return np.exp(values) if isinstance(self.result_.loss, LogLinkLoss) else values
 
 
