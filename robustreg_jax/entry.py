@@ -167,8 +167,8 @@ class Inputs(NamedTuple):
     ) -> R:
         """Return `run(self)` or, if y has m columns, their results on a leading axis of length m.
 
-        Several quantiles count as such columns. That is `vmap` over them. But outside a trace a CPU takes them in turn, unless there
-        are `least_batch` of them, as that compiles nothing new.
+        Several quantiles count as such columns. That is `vmap` over them. But outside a trace a CPU
+        takes them in turn, unless there are `least_batch` of them, as that compiles nothing new.
         """
         with one_call():
             if self.data.y.ndim == 1 and not self.source.quantiles:
@@ -330,7 +330,7 @@ def read_inputs(
     """
     index = row_labels(X=X, y=y, weights=weights, offset=offset, validation=validation, **by_row)
     loss, penalty = term_named("loss", loss), term_named("penalty", penalty)
-    had = {"has_weights": weights is not None, "has_offset": offset is not None}
+    had: dict[str, Any] = {"has_weights": weights is not None, "has_offset": offset is not None}
     if isinstance(X, str):
         X, y, weights, offset = _from_formula(X, y, weights, offset, bool(intercept), like)
         intercept = X.encoding.formula.has_intercept  # pyright: ignore[reportOptionalMemberAccess]

@@ -110,12 +110,13 @@ def _rows(ax: "Axes", x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour:
             ax.scatter(x[rows], near[rows], s=24, color=_FLAGGED, marker=marker, label=label)
 
 
-def _legend(ax: "Axes", named: Sequence[Any] = ()) -> None:
+def _legend(ax: "Axes", named: Sequence[Any] = (), **style: Any) -> None:
     """Add a legend with `named` first. Labels are plain text, even with a $ or a leading _."""
     handles = list(dict.fromkeys([*named, *ax.get_legend_handles_labels()[0]]))
     if not handles:
         return
-    legend = ax.legend(handles, ["-"] * len(handles), fontsize="small", ncols=1 + len(handles) // 6)
+    style = {"fontsize": "small", "ncols": 1 + len(handles) // 6} | style
+    legend = ax.legend(handles, ["-"] * len(handles), **style)
     for text, handle in zip(legend.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), parse_math=False, usetex=False)
 
@@ -218,7 +219,7 @@ class _Rows(NamedTuple):
         )
         flagged = (np.abs(values - fitted) > OUTLIER_CUTOFF * float(result.scale)) & (trust < 1)
         flagged = flagged if result.loss is None or result.loss.has_units else trust < 0.5
-        flags = on_host(
+        flags: Any = on_host(
             (getattr(result, "outliers", flagged), getattr(result, "set_aside", np.zeros(n, bool)))
         )
         rows = np.flatnonzero(inputs.data.weights)
@@ -240,7 +241,7 @@ class _Rows(NamedTuple):
         if not isinstance(result.loss, LogLinkLoss):
             return (self.y - self.fitted) / (float(result.scale) or 1), "residual / scale"
         rows = cast((self.y, self.fitted), result.coef.dtype)
-        return on_host(_link_residuals(result.loss, *rows))[kind], f"{kind} residual"
+        return np.asarray(_link_residuals(result.loss, *rows)[kind]), f"{kind} residual"
 
     def draw(self, ax: "Axes", across: np.ndarray, up: np.ndarray, kinds: dict[str, Any]) -> None:
         """Draw each row in the style of the last of the kinds that it is of."""
@@ -263,8 +264,8 @@ class _Rows(NamedTuple):
             ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN, linscale=2)
 
     def explain(self, ax: "Axes", across: np.ndarray, up: np.ndarray) -> None:
-        """Add the legend, and name the worst rows."""
-        _legend(ax)
+        """Add a legend above the points, and name the worst rows."""
+        _legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         rows = np.flatnonzero(self.flagged | self.aside)
         worst = rows[np.lexsort((-np.abs(up[rows]), ~self.aside[rows]))[:_NAMED]]
         _annotate(ax, [(str(self.labels[row]), (across[row], up[row])) for row in worst])
@@ -282,7 +283,7 @@ def _link_residuals(loss: LogLinkLoss, y: Rows, fitted: Rows) -> dict[str, Rows]
 
 def _annotate(ax: "Axes", named: list[tuple[str, Any]]) -> None:
     """Label points at the first of their corners that is free. One without room gets no label."""
-    ax.get_figure().canvas.figure.draw_without_rendering()  # pyright: ignore[reportOptionalMemberAccess]
+    ax.figure.canvas.figure.draw_without_rendering()
     taken = [legend.get_window_extent()] if (legend := ax.get_legend()) else []
     for label, place in named:
         text = ax.annotate(label, place, (0, 0), textcoords="offset points", fontsize="x-small")
@@ -426,10 +427,10 @@ def diagnostics(
         "bad leverage": far & rows.flagged,
     }
     right.plot(np.sort(normal), np.sort(normal), color="k", linestyle=":")
-    right.set(xlabel="normal quantile", ylabel=name)
+    right.set(xlabel="normal quantile", ylabel=name, title=f"residuals of {rows.y_name}")
     left.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
     left.axvline(cutoff, color="k", linestyle=":")
-    left.set(xlabel="robust distance in X", ylabel=name, title=rows.y_name)
+    left.set(xlabel="robust distance in X", ylabel=name)
     if distance.max() > 4 * cutoff:
         left.set_xscale("symlog", linthresh=cutoff, linscale=2)
     rows.draw(right, normal, up, kinds)
@@ -588,12 +589,12 @@ def quantiles(
     if x_scale is not None:  # A fit has the same scales at each level.
         values = values * _positive_scales(np.atleast_2d(x_scale)[0], len(labels))
     largest = [labels[j] for j in np.sort(np.argsort(-np.abs(values[0]).sum(axis=0))[:_NAMED])]
-    columns = largest if columns is None else np.atleast_1d(columns).tolist()
-    if unknown := [name for name in columns if name not in labels]:
+    shown = largest if columns is None else list(map(str, np.atleast_1d(columns)))
+    if unknown := [name for name in shown if name not in labels]:
         raise ValueError(f"columns must be among {listed(labels)}, not {listed(unknown, repr)}")
     order, ax, lines = np.argsort(levels), _axes(ax), []
     ax.axhline(0, color="k", linestyle=":")
-    for name in columns:
+    for name in shown:
         estimate, *ends = values[:, order, labels.index(name)]
         lines += ax.plot(levels[order], estimate, ".-", label=name)
         if ends:

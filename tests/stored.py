@@ -46,6 +46,7 @@ TERMS = [
     *(rr.SortedFusion(), rr.PairwiseADMM("alternating")),
     *(rr.NoisyLogistic(0.1), rr.Poisson(), rr.RobustPoisson(2.0), rr.SScale(0.4)),
     *(rr.Grouped(rr.MCP(0.1), [0, 0, 1], 0.5), rr.L1(0.1, lower=0.0, upper=np.arange(3.0))),
+    *(rr.Gamma(2.0), rr.Tweedie(1.4), rr.NegativeBinomial(0.5, 2.0), rr.Quantile([0.1, 0.9])),
 ]
 RESULTS = {
     "solve": lambda: rr.solve(X, Y, rr.Rank(), rr.L1(0.1)),

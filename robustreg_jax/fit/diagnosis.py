@@ -70,7 +70,7 @@ def _skewed_mean(residual: Rows, kept: Rows, scale: Scalar, n: Scalar) -> Scalar
 def _by_deviance(
     problem: Problem, residual: Rows, kept: Rows, used: Scalar
 ) -> tuple[Array, Scalar]:
-    """Flag the rows that lie far out for their dispersion, and return Pearson's χ² for Poisson's variance.
+    """Flag the rows far out for their dispersion, and return the ratio to Poisson's variance.
 
     After a robust fit that leaves out the gross outliers, as one of them would decide it.
     """

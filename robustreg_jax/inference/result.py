@@ -357,9 +357,8 @@ class Inference(Result):
         import pandas  # pyright: ignore[reportMissingImports]
 
         if parts := on_host(self)._by_quantile():
-            return pandas.concat(
-                {q: part.to_frame(names) for q, part in parts.items()}, names=["q"]
-            )
+            frames: Any = {q: part.to_frame(names) for q, part in parts.items()}
+            return pandas.concat(frames).rename_axis(["quantile", None])
         labels, columns = self._columns(names)
         return pandas.DataFrame(columns, index=pandas.Index(labels))
 

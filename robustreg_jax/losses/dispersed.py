@@ -73,19 +73,23 @@ class _Search(NamedTuple, Generic[T]):
 class DispersedLoss(LogLinkLoss):
     """A loss with a dispersion, which a solve estimates unless it is given, and robust with a c."""
 
-    c: eqx.AbstractVar[Scalar | None]
-    dispersion: eqx.AbstractVar[Scalar | None]
+    c: eqx.AbstractVar[Scalar]
+    dispersion: eqx.AbstractVar[Scalar]
     _estimates: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
     """It says that any `dispersion` is an estimate, from which the next solve only starts."""
-    _typical: Scalar | None = eqx.field(default=None, kw_only=True, repr=False)
+    _typical: Scalar = eqx.field(default=None, kw_only=True, repr=False)
     """It is about the mean of y, without outliers."""
-    _least: Scalar | None = eqx.field(default=None, kw_only=True, repr=False)
+    _least: Scalar = eqx.field(default=None, kw_only=True, repr=False)
     """The `variation` is estimated to be at least this."""
-    _table: Array | None = eqx.field(default=None, kw_only=True, repr=False)
+    _table: Array = eqx.field(default=None, kw_only=True, repr=False)
 
     def _set(self, c: ArrayLike | None, dispersion: ArrayLike | None) -> None:
         self.c, self.dispersion = number_or_unset(c), number_or_unset(dispersion)
         self._estimates = dispersion is None
+
+    @abc.abstractmethod
+    def half_deviance(self, y: Array, residual: Array) -> Array:
+        """Return each row's plain loss, which is zero if its mean is y."""
 
     @abc.abstractmethod
     def _log_weights(self, f: Array) -> Array:
@@ -152,7 +156,7 @@ class DispersedLoss(LogLinkLoss):
         return [above(name, value, 0) for name, value in given.items() if value is not None]
 
     def for_fit(self) -> Self:
-        dispersion = None if self._estimates else self.dispersion
+        dispersion = None if self._estimates else self.dispersion_in_data()
         return self.replaced(dispersion=dispersion, _typical=None, _least=None)
 
     def started(self, y: Rows, weights: Rows) -> Self:
@@ -217,7 +221,7 @@ class DispersedLoss(LogLinkLoss):
         """Return √(w/φ)·E ψ, E ψρ, E ψ², and the last again for the `_wider_clip`.
 
         Each tail is summed in steps that grow smoothly from its start, and shrink again towards its
-        end. For counts they are 1 at both ends, so that the rule stands for the sum over all counts.
+        end. For counts they are 1 at both ends, so that the rule stands for their whole sum.
         """
         step = float(self.family is ResponseFamily.counts)
         deviation = mean * jnp.sqrt(self.least_dispersion / self.fisher_weights(mean))
@@ -300,7 +304,7 @@ class DispersedLoss(LogLinkLoss):
         return loss.with_variation(jnp.exp(end.last)), end.fit, end.unsettled
 
     def settled_on(self, y: Rows, residual: Rows, weights: Rows, tol: Scalar) -> Self:
-        """Return the loss with the dispersion that these residuals show, which has no derivatives."""
+        """Return the loss with the dispersion of these residuals, which has no derivatives."""
         rows = lax.stop_gradient((y, residual, weights, 0 * tol))
         found = self.settled(lambda loss, *_: (None, loss.excess(*rows)), None, tol)[0]
         return self.with_dispersion(found.dispersion)
@@ -321,7 +325,7 @@ class _DispersedRows(DevianceRows):
         return jnp.ones_like(residual)
 
     def expand(
-        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
+        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar = None
     ) -> Expansion:
         value, score, curvature = taylor(self._values, residual)
         # A safe step is one of reweighted least squares, and at most 2 in the log of the mean.
@@ -428,8 +432,8 @@ class Gamma(DispersedLoss):
         0.5
     """
 
-    c: Scalar | None
-    dispersion: Scalar | None = eqx.field(default=None, kw_only=True)
+    c: Scalar
+    dispersion: Scalar = eqx.field(default=None, kw_only=True)
     takes_zeros: ClassVar[bool] = False
 
     def __init__(self, c: ArrayLike | None = None, *, dispersion: ArrayLike | None = None) -> None:
@@ -468,10 +472,11 @@ class Tweedie(DispersedLoss):
     """
 
     power: Scalar
-    c: Scalar | None
-    dispersion: Scalar | None = eqx.field(default=None, kw_only=True)
+    c: Scalar
+    dispersion: Scalar = eqx.field(default=None, kw_only=True)
     _is_relative: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
-    """It says that y counts in units of its typical mean, so that `fit` does not depend on units."""
+    """It says that y counts in units of its typical mean, so that `fit` does not depend on units.
+    """
 
     def __init__(
         self,
@@ -494,12 +499,11 @@ class Tweedie(DispersedLoss):
         loss = super().started(y, weights)
         if self._estimates or self._typical is not None:
             return loss
-        return loss.with_dispersion(
-            self.dispersion * loss.fisher_weights(jnp.ones_like(self.power))
-        )
+        return loss.with_dispersion(self.dispersion * loss.fisher_weights(jnp.ones_like(y[0])))
 
     def dispersion_in_data(self) -> Scalar:
-        return self.dispersion / self.fisher_weights(jnp.ones_like(self.power))
+        is_scaled = self._is_relative and self._typical is not None
+        return self.dispersion * (self._typical ** (2 - self.power) if is_scaled else 1)
 
     def with_dispersion(self, dispersion: Scalar) -> Self:
         return self.replaced(dispersion=dispersion)  # Its table holds for all of them.
@@ -522,7 +526,7 @@ class Tweedie(DispersedLoss):
         return (2 - self.power) * jnp.sqrt(self.dispersion) * jnp.exp(-self._log_weights(f) / 2)
 
     def _clipping_residual(self, y: Array, side: Array) -> Array:
-        """Solve ln(exp(a₀ + a·r) + exp(b₀ + b·r)) = 0. That is convex, so Newton's steps suffice."""
+        """Solve ln(exp(a₀ + a·r) + exp(b₀ + b·r)) = 0 by Newton's steps, as it is convex."""
         b0 = jnp.log(self.c * jnp.sqrt(self.dispersion / self.fisher_weights(self.anchor(y))))
         a0, a, b = jnp.where(y > 0, 0 * y, -jnp.inf), -side, (1 - side - self.power) / 2
 
@@ -568,8 +572,8 @@ class NegativeBinomial(DispersedLoss):
         c: Where the Pearson residual is clipped. 2 is a good start, and `None` clips nothing.
     """
 
-    dispersion: Scalar | None
-    c: Scalar | None
+    dispersion: Scalar
+    c: Scalar
     _for_poisson: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
     """It says that `fit` took this loss for `RobustPoisson`."""
     family: ClassVar[ResponseFamily] = ResponseFamily.counts
@@ -592,7 +596,8 @@ class NegativeBinomial(DispersedLoss):
         (f, u), log_dispersion = self._logs(y, residual), jnp.log(self.dispersion)
         at_y = log_dispersion + jnp.log(or_one(y))
         shift = jax.nn.softplus(at_y) - jax.nn.softplus(at_y - u)  # It is ln((1 + αy)/(1 + αμ)).
-        positive = y * _above_tangent(shift - u) + _above_tangent(shift) / self.dispersion
+        rest = jax.nn.softplus(-at_y) - jax.nn.softplus(u - at_y)  # It is that less u.
+        positive = y * _above_tangent(rest) + _above_tangent(shift) / self.dispersion
         at_zero = (y + 1 / self.dispersion) * jax.nn.softplus(log_dispersion + f) - y * f
         return jnp.where(y > 0, positive, at_zero)
 

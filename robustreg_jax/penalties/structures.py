@@ -136,7 +136,8 @@ class _Ordered(Structure):
     repeats: Repeats | None = eqx.field(default=None, kw_only=True, repr=False)
     ordered: ClassVar[bool] = True
     __slots__ = ("_points",)
-    """The points as they were given, for the result's `predict`. The solvers need only their gaps."""
+    """The points as they were given, for the result's `predict`. The solvers need only their gaps.
+    """
 
     def _distinct_points(self, points: Any) -> Any:
         """Remember the points and their repeats, and return the distinct ones."""

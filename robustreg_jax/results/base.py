@@ -85,7 +85,7 @@ class Result(Stored):
         return {"batch": f"shape {self._batch_shape}"}
 
     def _by_quantile(self) -> dict[float, Self]:
-        """Return the entry for each level, if this is a batch of quantiles whose levels are known."""
+        """Return the entry for each level, if this is a batch of known quantiles."""
         levels = self._source.quantiles or ()
         is_whole = self._batch_shape == (len(levels),) and not np.isnan(levels).any()
         return {q: take(self, k) for k, q in enumerate(levels)} if is_whole else {}

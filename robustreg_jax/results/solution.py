@@ -132,7 +132,7 @@ class Solution(Solved):
         Args:
             X: m rows with the columns of the fit, dense, sparse or an operator. After a fit to a
                 frame, the columns of a frame are matched by their names. `None` is the identity.
-                After a fit with `X=None`, a vector holds new points, where the curve is interpolated.
+                After a fit with `X=None`, a vector holds new points to interpolate the curve at.
             offset: One for each of those rows. It is needed if the fit had one.
 
         Returns:

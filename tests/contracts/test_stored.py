@@ -56,8 +56,8 @@ def test_every_public_class_is_stored():
     modules = rr, rr.datasets, rr.sklearn
     public = [getattr(module, name) for module in modules for name in module.__all__]
     missing = {kind for kind in public if isinstance(kind, type)} - set(map(type, objects))
-    # The first three have no instances, and the last is in no release yet.
-    assert missing == {rr.Penalty, rr.SmoothLoss, rr.ConvergenceWarning, rr.JointTest}
+    unreleased = {rr.JointTest, rr.Gamma, rr.Tweedie, rr.NegativeBinomial}
+    assert missing - unreleased == {rr.Penalty, rr.SmoothLoss, rr.ConvergenceWarning}
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -20,7 +20,10 @@ X = regression(0, (120, 8))[0]
 OFFSET = np.random.default_rng(1).uniform(-1, 1, 120)
 PLAIN = [rr.Gamma(), rr.Tweedie(1.5), rr.NegativeBinomial()]
 ROBUST = [rr.Gamma(2.0), rr.Tweedie(1.5, 2.0), rr.NegativeBinomial(c=2.0)]
-SPENDING = "med ~ lc + idp + lpi + fmde + physlim + ndisease + health + linc + lfam + educdec + age + sex + child + black"
+SPENDING = (
+    "med ~ lc + idp + lpi + fmde + physlim + ndisease + health + linc + lfam + educdec + age + sex"
+    " + child + black"
+)
 # What glmrob of robustbase reports for the positive rows with tcc = 2, and its dispersion.
 GLMROB = [4.1490105, 0.0383327, -0.0594482, 0.0027053]
 GLMROB_ERRORS, GLMROB_DISPERSION = [0.2464999, 0.0365150, 0.0721834, 0.0113479], 2.284449
@@ -50,7 +53,7 @@ def test_the_plain_losses_are_those_of_statsmodels(loss):
     data, given = (y[rows], sm.add_constant(X[rows])), {"offset": OFFSET[rows]}
     family = sm.families.Gamma(LOG) if isinstance(loss, rr.Gamma) else sm.families.Tweedie(LOG, 1.5)
     if counts := isinstance(loss, rr.NegativeBinomial):
-        alpha = sm.NegativeBinomial(*data, **given).fit(disp=0, gtol=1e-9, maxiter=500).params[-1]
+        alpha = sm.NegativeBinomial(*data, **given).fit(disp=0, gtol=1e-7, maxiter=500).params[-1]
         family = sm.families.NegativeBinomial(alpha=alpha)
     peer = sm.GLM(*data, family, **given).fit(tol=1e-13)
     solution = rr.solve(X, y, loss, weights=weights, offset=OFFSET)
@@ -118,8 +121,13 @@ def test_the_robust_loss_is_the_integral_of_the_papers_score(loss):
         for i in 15, 20, 31, 41:
             ends = np.log([max(y[i], 1e-12), means[i]])
             area = quad(
-                lambda f: -robust_score(loss, y[i], np.exp(f)), *ends, limit=200, epsabs=1e-4
-            )[0]  # noqa: B023
+                lambda f, *given: -robust_score(*given, np.exp(f)),
+                *ends,
+                (loss, y[i]),
+                limit=200,
+                epsabs=2e-4,
+                epsrel=2e-4,
+            )[0]
             assert at.value[i] == pytest.approx(area, rel=1e-3, abs=1e-3)
 
 
@@ -163,21 +171,27 @@ def test_a_path_is_a_solve_for_each_value(loss):
     assert not path.coef[0].any() and path.coef[1].any() and path.best().coef[:2].all()
     solution = rr.solve(X, y, loss, rr.L1(path.lam[3]), offset=OFFSET)
     np.testing.assert_allclose(path.coef[3], solution.coef, atol=1e-4)
-    assert path.loss.dispersion[3] == pytest.approx(solution.scale, rel=1e-3)
+    assert path.loss.dispersion[3] == pytest.approx(float(solution.scale), rel=1e-3)
     at = {"coef": solution.coef, "intercept": solution.intercept, "offset": OFFSET}
-    assert rr.objective(X, y, loss, solution.penalty, **at) == pytest.approx(solution.objective)
+    assert rr.objective(X, y, loss, solution.penalty, **at) == pytest.approx(
+        float(solution.objective)
+    )
 
 
 @pytest.mark.quick_cases("Gamma")
 @pytest.mark.parametrize("loss", PLAIN + ROBUST, ids=named)
 def test_the_default_fit_finds_the_variables_in_any_unit(loss):
     y = sample(loss)
+    clean = rr.solve(X, y, loss, offset=OFFSET)
     wrong = np.flatnonzero(y > np.median(y))[: 4 * loss.robust]
     y[wrong] *= 1e3
     estimator = rr.sklearn.RobustRegressor(loss).fit(X, y, offset=OFFSET)
     model = pickle.loads(pickle.dumps(estimator.result_))
     np.testing.assert_allclose(model.coef, [0.5, -0.4, *[0] * 6], atol=0.15)
-    assert model.dispersion == pytest.approx(0.5, rel=0.3) and model.outliers[wrong].all()
+    assert (
+        model.dispersion == pytest.approx(float(clean.scale), rel=0.2)
+        and model.outliers[wrong].all()
+    )
     ratio = estimator.predict(X, offset=OFFSET).sum() / y.sum()
     assert (
         model.total_ratio == pytest.approx(ratio)

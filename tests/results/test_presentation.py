@@ -47,7 +47,8 @@ def test_a_fit_tells_and_shows_its_terms_variables_and_outliers():
 
     own = matplotlib.pyplot.subplots()[1]
     assert rr.plot.outliers(model, X, y, ax=own) is own and own.texts[0].get_text() == "7"
-    assert len(own.collections[1].get_offsets()) == model.outliers.sum()
+    kept, aside = (model.outliers & ~model.set_aside).sum(), model.set_aside.sum()
+    assert legend(own) == [f"outlier: {kept}", f"set aside: {aside}"]
     with pytest.raises(ValueError, match="X must be the 40 rows that were fitted"):
         rr.plot.outliers(model, X[:5], y[:5])
 
@@ -118,7 +119,9 @@ def test_a_curve_predicts_at_new_points_and_takes_the_names_of_series():
     for result in solution, pickle.loads(pickle.dumps(solution)):
         np.testing.assert_allclose(result.predict(new), np.interp(new, times, solution.coef))
     by_row = rr.solve(None, y, rr.Huber(), rr.Isotonic())
-    assert jax.jit(by_row.predict)(np.array([20.5]))[0] == pytest.approx(by_row.coef[20:22].mean())
+    assert jax.jit(lambda x: by_row.predict(x))(np.array([20.5])) == pytest.approx(
+        float(by_row.coef[20:22].mean())
+    )
     with pytest.raises(ValueError, match="does not know the points"):
         rr.solve(None, y, rr.Huber(), pickle.loads(pickle.dumps(term))).predict(new)
     ax = rr.plot.curve(solution, pd.Series(y, name="level"), pd.Series(times, name="time"))
@@ -127,21 +130,25 @@ def test_a_curve_predicts_at_new_points_and_takes_the_names_of_series():
 
 def test_diagnostics_tell_the_kinds_of_rows_apart():
     X, y = regression(0)
-    X[:2, 0], y[:2] = X[:2, 0] + 9, y[:2] + [18, -10]
+    X[:2, 0], y[:2] = X[:2, 0] + 9, y[:2] + np.array([18, -10])
     y[5], X[9, 0] = y[5] + 4, 60
     frame = pd.DataFrame(X).add_prefix("x").assign(pay=y)
+    model = rr.fit("pay ~ .", frame)
     for result, expected in [
-        (rr.fit("pay ~ .", frame), {0: "good leverage", 5: "vertical outlier", 9: "set aside"}),
-        (rr.solve("pay ~ .", frame, rr.Tukey()), {0: "good leverage", 1: "bad leverage"}),
+        (model, {0: "good leverage", 5: "vertical outlier", 9: "set aside"}),
+        (
+            rr.solve("pay ~ .", frame, rr.Tukey(), init=model),
+            {0: "good leverage", 1: "bad leverage"},
+        ),
     ]:
         left, right = rr.plot.diagnostics(result, "pay ~ .", frame)
         residuals = (y - result.predict(frame)) / result.scale
         for row, kind in expected.items():
             (points,) = (part for part in left.collections if part.get_label().startswith(kind))
-            assert np.isclose(points.get_offsets()[:, 1], residuals[row]).any()
+            assert np.isclose(points.get_offsets()[:, 1], residuals[row]).any(), (row, kind)
         drawn = np.concatenate([points.get_offsets() for points in right.collections])
         np.testing.assert_allclose(drawn[drawn[:, 0].argsort(), 1], np.sort(residuals))
-        assert left.get_title() == "pay"
+        assert right.get_title() == "residuals of pay"
 
 
 def test_robust_distances_see_through_a_cluster():

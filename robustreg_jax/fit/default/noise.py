@@ -323,9 +323,8 @@ class Deviances(Noise):
         tol = jnp.full_like(self.known, self.rough_tol)
         loss = loss.settled_on(problem.y, held_out, problem.weights, tol).prepared()
 
-        return Deviances(
-            jnp.sqrt(loss.variation), loss, loss.typical_curvature(problem.y, problem.weights)
-        )
+        typical = loss.typical_curvature(problem.y, problem.weights)
+        return replace(self, known=jnp.sqrt(loss.variation), given=loss, typical=typical)
 
     def for_last_solve(self, loss: Loss) -> Loss:
         """Return the given loss, with any dispersion that the held-out residuals have shown."""
