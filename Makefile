@@ -65,6 +65,7 @@ bench: speed
 	$(BIN)/python benchmarks/comparison.py
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/hard_intervals.py
+	$(BIN)/python benchmarks/means.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

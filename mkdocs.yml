@@ -44,14 +44,18 @@ nav:
       - choosing.md
       - A tour on real data: notebooks/tour.md
       - glossary.md
+  - Whole analyses:
+      - Wages: wages.md
+      - Medical costs: costs.md
+      - Counts of visits: visits.md
   - How to:
-      - Use data frames: frames.md
+      - Use data frames and formulas: frames.md
       - Work with scikit-learn and plots: sklearn.md
       - Get standard errors: inference.md
       - Choose λ yourself: selection.md
       - Select groups and set bounds: groups.md
       - Fit a curve: curves.md
-      - Fit counts: counts.md
+      - Fit counts and amounts: counts.md
       - Fit a sparse X: sparse.md
       - Fit without storing X: operators.md
       - Fit a nonlinear model: models.md

@@ -341,7 +341,8 @@ def solve(
 
     Args:
         X: The n × p design: an array, a data frame, a sparse matrix or a Lineax operator. A vector
-            is one column. `None` is the identity, which makes `coef` the fitted sequence.
+            is one column. `None` is the identity, which makes `coef` the fitted sequence. A formula
+            and then a frame can stand for X and y.
         y: The n responses, or any two labels for a loss that classifies. With shape (n, m) each
             column is solved for, and the fields of the result get a leading axis of length m.
         loss: For example `Rank()`, or a name such as "huber".

@@ -107,7 +107,7 @@ def in_data_units(
     diagnosis = diagnose(*lax.stop_gradient((whole, solution)), reasons)
     result = unscaled(problem, solution, units, shifts, diagnosis, raw.penalty)
     if isinstance(problem.loss, DispersedLoss) and not result._compares_with_poisson:
-        result = result.replaced(dispersion=problem.loss.dispersion_in_data())
+        result = result.replaced(dispersion=solution.scale)
     if problem.loss.classifies or raw.X.identity:
         return result
     kept = jnp.where(diagnosis.reasons == Reason.kept.value, whole.weights, 0)
@@ -189,7 +189,8 @@ def fit(
 
     Args:
         X: The n × p design: an array, a sparse matrix, or a data frame, which may have categorical
-            and text columns. A vector is one column. `None` is the identity.
+            and text columns. A vector is one column. `None` is the identity. A formula such as
+            "y ~ x + C(g)" and then a frame can stand for X and y.
         y: The n responses, counts, or two labels. With shape (n, m) each column gets a fit of its
             own, along a leading axis of the result.
         loss: Any loss, or its name. "auto" is Huber's, or `Rank()` with `criterion="hbic"` or a

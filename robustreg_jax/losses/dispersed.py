@@ -138,7 +138,7 @@ class DispersedLoss(LogLinkLoss):
         return self.least_dispersion / self.fisher_weights(self._typical)
 
     def _dispersion_at(self, variation: Scalar) -> Scalar:
-        return variation * self.fisher_weights(self._typical)
+        return variation
 
     def _least_variation(self) -> Scalar:
         return jnp.full_like(self._typical, LEAST_SCALE**2)
@@ -147,16 +147,12 @@ class DispersedLoss(LogLinkLoss):
         """Return the size of the parts that y is a sum of, in standard deviations of y."""
         return jnp.zeros_like(f)
 
-    def dispersion_in_data(self) -> Scalar:
-        """Return the dispersion for y in the user's unit."""
-        return self.dispersion
-
     def requirements(self) -> list[Requirement]:
         given = {"c": self.c, "dispersion": None if self._estimates else self.dispersion}
         return [above(name, value, 0) for name, value in given.items() if value is not None]
 
     def for_fit(self) -> Self:
-        dispersion = None if self._estimates else self.dispersion_in_data()
+        dispersion = None if self._estimates else self.dispersion
         return self.replaced(dispersion=dispersion, _typical=None, _least=None)
 
     def started(self, y: Rows, weights: Rows) -> Self:
@@ -325,7 +321,7 @@ class _DispersedRows(DevianceRows):
         return jnp.ones_like(residual)
 
     def expand(
-        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar = None
+        self, residual: Rows, relaxed: Flag | None = None, scale: Scalar | None = None
     ) -> Expansion:
         value, score, curvature = taylor(self._values, residual)
         # A safe step is one of reweighted least squares, and at most 2 in the log of the mean.
@@ -488,22 +484,19 @@ class Tweedie(DispersedLoss):
         self.power = number(power)
         self._set(c, dispersion)
 
+    @property
+    def least_dispersion(self) -> Scalar:
+        return self.dispersion / (self._dispersion_at(1.0) if self._is_relative else 1)
+
+    def _dispersion_at(self, variation: Scalar | float) -> Scalar:
+        return variation * self._typical ** (2 - self.power)
+
     def requirements(self) -> list[Requirement]:
         rule, holds = "strictly between 1 (Poisson) and 2 (Gamma)", abs(self.power - 1.5) < 0.5
         return [Requirement("power", self.power, holds, rule, (1, 2)), *super().requirements()]
 
     def for_fit(self) -> Self:
         return super().for_fit().replaced(_is_relative=True)
-
-    def started(self, y: Rows, weights: Rows) -> Self:
-        loss = super().started(y, weights)
-        if self._estimates or self._typical is not None:
-            return loss
-        return loss.with_dispersion(self.dispersion * loss.fisher_weights(jnp.ones_like(y[0])))
-
-    def dispersion_in_data(self) -> Scalar:
-        is_scaled = self._is_relative and self._typical is not None
-        return self.dispersion * (self._typical ** (2 - self.power) if is_scaled else 1)
 
     def with_dispersion(self, dispersion: Scalar) -> Self:
         return self.replaced(dispersion=dispersion)  # Its table holds for all of them.
@@ -523,11 +516,13 @@ class Tweedie(DispersedLoss):
         return 2 * jnp.exp(self._log_weights(f) / 2) / (2 - self.power)
 
     def _claim_size(self, f: Array) -> Array:
-        return (2 - self.power) * jnp.sqrt(self.dispersion) * jnp.exp(-self._log_weights(f) / 2)
+        return (
+            (2 - self.power) * jnp.sqrt(self.least_dispersion) * jnp.exp(-self._log_weights(f) / 2)
+        )
 
     def _clipping_residual(self, y: Array, side: Array) -> Array:
         """Solve ln(exp(a₀ + a·r) + exp(b₀ + b·r)) = 0 by Newton's steps, as it is convex."""
-        b0 = jnp.log(self.c * jnp.sqrt(self.dispersion / self.fisher_weights(self.anchor(y))))
+        b0 = jnp.log(self.c * jnp.sqrt(self.least_dispersion / self.fisher_weights(self.anchor(y))))
         a0, a, b = jnp.where(y > 0, 0 * y, -jnp.inf), -side, (1 - side - self.power) / 2
 
         def step(r: Array, _: None) -> tuple[Array, None]:
@@ -541,7 +536,7 @@ class Tweedie(DispersedLoss):
 
     def _saddlepoint_error(self, y: Array) -> Array:
         """Sum over the number of claims (Dunn and Smyth 2005), unless there are many."""
-        power, precision = self.power, self.fisher_weights(y) / self.dispersion
+        power, precision = self.power, self.fisher_weights(y) / self.least_dispersion
         rate, shape = jnp.minimum(precision / (2 - power), _REACH), (2 - power) / (power - 1)
         claims = lax.iota(y.dtype, _MOST_CLAIMS)[None] + 1
         terms = claims * (jnp.log(rate) + shape * jnp.log(shape * rate))[:, None]
@@ -556,7 +551,7 @@ class Tweedie(DispersedLoss):
         return _integral_table(lambda z: unit.with_dispersion(jnp.exp(-z))._moments(one), one)
 
     def _integral(self, moment: int, f: Array) -> Array:
-        z = self._log_weights(f) - jnp.log(self.dispersion)
+        z = self._log_weights(f) - jnp.log(self.least_dispersion)
         return _looked_up(self._table[moment], z) / (2 - self.power)
 
 

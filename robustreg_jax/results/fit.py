@@ -199,7 +199,7 @@ class FitResult(Solution):
             assert isinstance(self.penalty, Penalty)
             facts = {"data": "", "chosen": describe_choice(self.penalty)} | facts
         if not self.loss.has_units:
-            del facts["scale"]
+            facts.pop("scale", None)
         reasons = np.asarray(self._reasons)
         return facts | notes(reasons, float(self._mean_residual), bool(self._two_valued))
 

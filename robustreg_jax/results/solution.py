@@ -27,7 +27,7 @@ from ..data.levels import read_matrix
 from ..data.operator import is_operator
 from ..data.sparse import as_scipy, is_sparse
 from ..linalg.sums import plain_dot
-from ..losses import Loss
+from ..losses import DispersedLoss, Loss
 from ..penalties import Regularizer
 from ..terms import along
 from .base import Facts, Names, Result, Solved, variables
@@ -137,7 +137,7 @@ class Solution(Solved):
 
         Returns:
             m values, after the leading axes of a batch. For labels, the sign is the class. For
-                counts it is the log of the mean.
+                counts and amounts it is the log of the mean. Several quantiles are sorted.
         """
         is_at_points = self._source.is_curve and X is not None and np.shape(X)[1:] in ((), (1,))
         fitted = (
@@ -236,5 +236,6 @@ class Solution(Solved):
             fitted = np.asarray(self.coef) + float(self.intercept)
             data = {"data": f"a sequence of {n} rows"}
             model = {"fitted values": f"from {fitted.min():.5g} to {fitted.max():.5g}"}
-        noise = {"scale": f"{float(self.scale):.4g}"} | self._outlier_facts()
+        title = "dispersion" if isinstance(self.loss, DispersedLoss) else "scale"
+        noise = {title: f"{float(self.scale):.4g}"} | self._outlier_facts()
         return data | self._terms() | model | noise | certificate_facts(self)
