@@ -269,7 +269,7 @@ class Deviances(Noise):
     """The noise in counts or amounts: that of the variance function, times a dispersion.
 
     The parameter is the root of that multiple. If the loss has a dispersion to estimate, each round
-    renews it, and `known` is the root of the loss's `variation`.
+    renews it, and `known` is the loss's `variation`.
     """
 
     given: LogLinkLoss
@@ -324,13 +324,13 @@ class Deviances(Noise):
         loss = loss.settled_on(problem.y, held_out, problem.weights, tol).prepared()
 
         typical = loss.typical_curvature(problem.y, problem.weights)
-        return replace(self, known=jnp.sqrt(loss.variation), given=loss, typical=typical)
+        return replace(self, known=loss.variation, given=loss, typical=typical)
 
     def for_last_solve(self, loss: Loss) -> Loss:
         """Return the given loss, with any dispersion that the held-out residuals have shown."""
         if not (isinstance(loss, DispersedLoss) and loss.estimates_dispersion):
             return loss
-        return loss.with_variation(self.known**2).at_least(self.least_part)
+        return loss.with_variation(self.known).at_least(self.least_part)
 
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         rows = self.given.of_residuals(problem.y, problem.intercept)
@@ -361,5 +361,5 @@ def noise_for(problem: Problem, chooses_rate: bool) -> Noise:
     if loss.family is ResponseFamily.labels:
         return WrongLabels(one * jnp.nan) if chooses_rate else KnownLabels(0 * one, loss)  # pyright: ignore[reportArgumentType]
     assert isinstance(loss, LogLinkLoss)
-    known = jnp.sqrt(loss.variation) if isinstance(loss, DispersedLoss) else one
+    known = loss.variation if isinstance(loss, DispersedLoss) else one
     return Deviances(known, loss.prepared(), loss.typical_curvature(problem.y, problem.weights))
