@@ -14,9 +14,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from ..backend.devices import check_fits
 from .frames import Column, Frame, Labels
-from .levels import Encoding, in_order, level_codes, levels_of
+from .levels import Encoding, in_order, level_codes, levels_of, sparse_module, stored_matrix
 
 _VALUES = re.compile(r"`([^`]*)`|\bQ\('([^']*)'\)|'[^']*'|(?<![\w.])(\w+)\b(?!\(|=[^=])")
 """The names in an expression, but for those of functions, attributes and keywords, or in a text."""
@@ -108,17 +107,16 @@ class Formula:
     """It tells formulas with different knots apart, as `spec` cannot be compared."""
     spec: Any = field(compare=False, repr=False)
 
-    def matrix(self, frame: Frame, *others: np.ndarray) -> np.ndarray:
-        """Return X. A row with a missing value, be it in one of the `others`, is NaN."""
+    def matrix(self, frame: Frame, *others: np.ndarray) -> Any:
+        """Return X. A row with a missing value, be it in one of the `others`, starts with NaN."""
         levels = dict(self.variables)
         columns, complete = _complete_rows(frame, tuple(levels), *others)
         with _evaluating(self.text):
             values = self.spec.get_model_matrix(_table(levels, columns, complete))
-        size = len(complete) * len(self.labels) * np.dtype(float).itemsize
-        check_fits(size, f"X with its {len(self.labels):,} encoded columns", "Merge rare levels")
-        X = np.full((len(complete), len(self.labels)), np.nan)
-        X[complete] = values[:, int(self.has_intercept) :].toarray()
-        return X
+        gaps = sparse_module().csr_array(np.where(complete, 0, np.nan)[:, None])
+        gaps.resize(len(complete), len(self.labels))
+        rows = values.tocsr()[np.cumsum(complete) - 1, int(self.has_intercept) :]
+        return stored_matrix((gaps + rows).tocsc())
 
 
 def _encoding(text: str, terms: Any, frame: Frame, complete: np.ndarray) -> Encoding:
@@ -143,7 +141,7 @@ def _encoding(text: str, terms: Any, frame: Frame, complete: np.ndarray) -> Enco
 
 def read_formula(
     text: str, frame: Frame, intercept: bool, like: Encoding | None, *others: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Encoding, np.ndarray]:
+) -> tuple[Any, np.ndarray, Encoding, np.ndarray]:
     """Return X, y, the encoding, and which rows are complete, also in the `others`.
 
     Each incomplete row is a copy of the first complete one, so that a weight of zero drops it.

@@ -126,7 +126,7 @@ def stored_matrix(columns: Any) -> Any:
     return columns.toarray(order="C")
 
 
-def _scipy_sparse() -> Any:
+def sparse_module() -> Any:
     """Import this part of SciPy only once it is needed, as that takes a tenth of a second."""
     return importlib.import_module("scipy.sparse")
 
@@ -199,7 +199,7 @@ class Encoding(NamedTuple):
         frame = frame.matched(self.columns)
         if not self.has_levels and (values := frame.plain_numbers()) is not None:
             return values
-        sparse = _scipy_sparse()
+        sparse = sparse_module()
 
         def part(j: int, levels: Labels | None) -> Any:
             if levels is None:
@@ -218,7 +218,7 @@ class Encoding(NamedTuple):
         """Raise an error that names the first cell of the encoded matrix that is not finite."""
         if np.isfinite(values.data if is_sparse(values) else values).all():
             return
-        rows, columns, cells = _scipy_sparse().find(values)
+        rows, columns, cells = sparse_module().find(values)
         row, column = min(zip(*(v[~np.isfinite(cells)] for v in (rows, columns)), strict=True))
         j = self.sources[column]
         place = f"column {self.columns[j]!r}" + (

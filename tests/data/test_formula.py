@@ -80,6 +80,15 @@ def test_a_dropped_row_has_no_weight_and_keeps_its_place():
     assert ((model.row_weights > 0) == kept).all()
 
 
+@pytest.mark.slow
+def test_a_factor_of_many_levels_stays_sparse():
+    frame = pd.DataFrame({"x": np.cos(np.arange(6000)), "firm": np.arange(6000) % 1000})
+    frame = frame.assign(y=2 * frame.x + frame.firm % 7, x=frame.x.mask(frame.index == 5))
+    model = rr.solve("y ~ x + C(firm)", frame, rr.Squared())
+    assert rr.entry.read_inputs("y ~ x + C(firm)", frame, "squared", None, None, None).data.X.sparse
+    np.testing.assert_allclose(model.predict(frame), frame.y + 0 * frame.x, atol=1e-4)
+
+
 def test_the_intercept_and_the_order_of_levels_are_those_of_r():
     ordered = FRAME.assign(g=pd.Categorical(FRAME.g, ["unused", "c", "a", "b"]))
 
