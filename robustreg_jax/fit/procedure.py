@@ -32,7 +32,7 @@ from ..results.solution import Solution
 from ..selection.folds import FoldOptions
 from ..solvers import Solver
 from ..terms import fields_of, warn
-from .default.entry import compiling_default_fit
+from .default import compiling_default_fit
 from .diagnosis import Diagnosis, diagnose, held_out_rows
 from .plan import FitPlan, plan_fit
 from .screen.entry import Kept, all_rows, screened

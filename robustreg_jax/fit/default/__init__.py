@@ -7,4 +7,4 @@ the fits to compare. `noise` judges those by approximate leave-one-out residuals
 each family of y.
 """
 
-from .entry import compile_default_fit, default_fit, with_default_penalty
+from .entry import compiling_default_fit, default_fit, with_default_penalty
