@@ -32,7 +32,9 @@ def test_the_result_solves_the_problem_that_it_reports(penalty):
     np.testing.assert_allclose(model.predict(X), model.intercept + X @ model.coef, atol=1e-12)
     assert np.median(y - model.predict(X)) == pytest.approx(0, abs=1e-12)
     if isinstance(penalty, rr.L1):
-        assert model.lam == pytest.approx(float(rr.pivotal_lambda(X / x_scale)), rel=1e-3)
+        assert 32 * np.log2(model.lam) == pytest.approx(
+            round(32 * np.log2(float(rr.pivotal_lambda(X / x_scale))))
+        )
 
 
 @pytest.mark.slow
@@ -163,7 +165,7 @@ def test_pivotal_lambda_at_the_size_of_the_paper():
     with jax.enable_x64(False):
         stamped = float(rr.pivotal_lambda(1.7e12 + 1e4 * X))
     assert stamped == pytest.approx(1e4 * float(default), rel=0.02)
-    with pytest.raises(ValueError, match="level must be between 0 and 1"):
+    with pytest.raises(ValueError, match="level must be strictly between 0 and 1"):
         rr.pivotal_lambda(X, level=1.5)
 
 

@@ -7,6 +7,7 @@ import scipy.optimize
 
 import robustreg_jax as rr
 from robustreg_jax.linalg.quantiles import quantile
+from robustreg_jax.sklearn import RobustRegressor
 
 ROWS = 15_000
 
@@ -99,7 +100,7 @@ def test_a_factor_of_many_levels_gives_the_within_estimator():
 @pytest.mark.slow
 def test_the_default_fit_shrinks_many_levels_and_beats_their_means():
     frame, mean, noise = frame_of_levels()
-    estimator = rr.RobustRegressor().fit(frame, mean + noise)
+    estimator = RobustRegressor().fit(frame, mean + noise)
     assert np.mean((estimator.predict(frame) - mean) ** 2) < 0.11  # The means miss by 0.1.
 
 
