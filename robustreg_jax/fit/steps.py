@@ -85,8 +85,10 @@ def _solved(
             call = with_first_start(call, run)
             grid = _grid(call, scaled, name)
             if criterion == "cv":
-                chosen = validate(call, grid, make_folds(call, folds), run)
-                solution, lam = chosen.solution, chosen.lam_min
+                # Nothing shrinks a subset's false variables, so a lucky large k would cost much.
+                is_subset = name.endswith(".k") and not problem.penalty.compares_coefficients
+                chosen = validate(call, grid, make_folds(call, folds), run, is_subset)
+                solution, lam = chosen.solution, chosen.lam_1se if is_subset else chosen.lam_min
                 steps = [chosen.steps, solution.steps]
             else:
                 solutions = solve_path(call, grid, run)

@@ -193,12 +193,14 @@ class Loss(Term):
 
         The cap is a multiple of the median error, so that outliers neither choose the model nor
         swell the differences between folds. If much of y is one value, predicting just that has the
-        least absolute error, so the root mean square is taken.
+        least absolute error, so the root mean square is taken. The slopes then show in the long
+        tail, and only gross errors are capped.
         """
         size = jnp.abs(jnp.where(weights > 0, y - prediction, 0))
         untied, share = untied_weights(y, weights), weights / jnp.sum(weights)
-        size = jnp.minimum(size, _HELD_OUT_CAP * MAD_TO_SIGMA * median(size, untied))
         tied = jnp.any(untied != weights)
+        cap = jnp.where(tied, _GROSS, _HELD_OUT_CAP).astype(size.dtype)
+        size = jnp.minimum(size, cap * MAD_TO_SIGMA * median(size, untied))
         return jnp.where(tied, root(jnp.sum(share * size * size)), jnp.sum(share * size))
 
 

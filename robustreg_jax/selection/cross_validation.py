@@ -129,14 +129,19 @@ def report_scores(cells: CellScore, folds: Folds, call: Call, consequence: str) 
         raise ValueError("score gave NaN or infinity in some fold for every candidate")
 
 
-def validate(call: Call, grid: Grid, folds: Folds, run: RunOptions) -> CrossValidation:
-    """Cross-validate a prepared call. The caller reports the final solve."""
+def validate(
+    call: Call, grid: Grid, folds: Folds, run: RunOptions, cautious: bool = False
+) -> CrossValidation:
+    """Cross-validate a prepared call. The caller reports the final solve.
+
+    That solve is at `lam_1se` if it is to be `cautious`.
+    """
     cells = sweep(call, grid, folds, run)
     consequence = "A λ with such a fold is chosen only if all have one."
     report_scores(shortened(cells, folds.size, grid.size), folds, call, consequence)
     cells, by_value, (lam_min, lam_1se, status) = _choose(grid, cells, folds.usable)
     lams, *errors = shortened(by_value, grid.size)
-    solution = solve_as_chosen(call, {grid.name: lam_min}, status)
+    solution = solve_as_chosen(call, {grid.name: lam_1se if cautious else lam_min}, status)
     cells = shortened(cells, folds.size, grid.size)
     return CrossValidation(lams, *cells, *errors, lam_min, lam_1se, solution)  # pyright: ignore[reportCallIssue]
 
