@@ -13,8 +13,6 @@ LOSSES = [
     rr.Rank(),
     pytest.param(rr.Quantile(0.31), marks=pytest.mark.slow),
     pytest.param(rr.Tukey(), marks=pytest.mark.slow),
-    pytest.param(rr.Trimmed(0.81), marks=pytest.mark.slow),
-    pytest.param(rr.L2E(), marks=pytest.mark.slow),
 ]
 
 
@@ -46,12 +44,20 @@ def test_so_it_is_by_fit():
 
 
 @pytest.mark.slow
-def test_so_it_is_for_labels():
-    X, _ = polynomial(3)
-    labels = np.repeat(np.float32([-1, 1, -1, 1]), 10)
-    labels[2::7] *= -1
-    with pytest.warns(rr.ConvergenceWarning, match="more precision"):
-        assert not rr.solve(X, labels, rr.Logistic()).converged
+@pytest.mark.parametrize("loss", [rr.Trimmed(0.81), rr.L2E(), rr.Logistic()], ids=repr)
+def test_one_that_only_orthogonal_columns_reach_is_solved_or_in_a_trace_reported(loss):
+    X, y = polynomial(3)
+    if loss.classifies:
+        y = np.repeat(np.float32([-1, 1, -1, 1]), 10)
+        y[2::7] *= -1
+    assert not jax.jit(lambda X, y: rr.solve(X, y, loss).converged)(X, y)
+    Q = np.zeros(TALL)
+    Q[:, :3] = np.linalg.qr(X[:, :3] - X[:, :3].mean(axis=0, dtype=float))[0]
+    solution, best = rr.solve(X, y, loss), rr.solve(Q, y.astype(float), loss)
+    assert solution.converged
+    assert solution.objective == pytest.approx(float(best.objective), rel=1e-3)
+    fitted = float(solution.intercept) + X @ np.asarray(solution.coef, float)
+    np.testing.assert_allclose(fitted - fitted.mean(), Q @ best.coef, atol=0.05)
 
 
 def test_one_within_reach_is_solved():
@@ -63,7 +69,9 @@ def test_one_within_reach_is_solved():
     assert loss_value(rr.Squared(), y, fitted) < 1.005 * loss_value(rr.Squared(), y, best)
 
 
-@pytest.mark.parametrize("loss", LOSSES[:-1], ids=repr)
+@pytest.mark.parametrize(
+    "loss", [*LOSSES, pytest.param(rr.Trimmed(0.81), marks=pytest.mark.slow)], ids=repr
+)
 def test_exact_dependence_and_exact_fits_converge(loss):
     X, y = regression(0)
     assert rr.solve(*single(X, X[:, 0] - X[:, 1]), loss).converged
