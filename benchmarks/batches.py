@@ -34,9 +34,9 @@ _DELTA, _IRLS_STEPS = 1.345, 20
 def _row(work: str, beside: str, ours: Callable[[], Any], other: Callable[[], Any]) -> list[Any]:
     """Both give their objectives."""
     first = seconds(ours)
-    own, others = warm_seconds(ours, other, repeats=3, rest=0)
+    our_time, others = warm_seconds(ours, other, repeats=3, rest=0)
     excess = np.abs(np.ravel(ours()) / np.ravel(other()) - 1).max()
-    return [work, beside, first, own, others, own / others, f"{excess:.0e}"]
+    return [work, beside, first, our_time, others, our_time / others, f"{excess:.0e}"]
 
 
 def _certified(solution: rr.Solution) -> Array:
@@ -44,15 +44,17 @@ def _certified(solution: rr.Solution) -> Array:
 
 
 def _beside_map(
-    work: str, solve: Callable[..., rr.Solution], shared: tuple, own: tuple
+    work: str, solve: Callable[..., rr.Solution], shared: tuple, by_lane: tuple
 ) -> list[Any]:
-    def batched(shared: tuple, own: tuple) -> Array:
-        return _certified(jax.vmap(partial(solve, *shared))(*own))
+    def batched(shared: tuple, by_lane: tuple) -> Array:
+        return _certified(jax.vmap(partial(solve, *shared))(*by_lane))
 
-    def looped(shared: tuple, own: tuple) -> Array:
-        return _certified(jax.lax.map(lambda lane: solve(*shared, *lane), own))
+    def looped(shared: tuple, by_lane: tuple) -> Array:
+        return _certified(jax.lax.map(lambda lane: solve(*shared, *lane), by_lane))
 
-    return _row(work, "`lax.map`", *(partial(jax.jit(f), shared, own) for f in (batched, looped)))
+    return _row(
+        work, "`lax.map`", *(partial(jax.jit(f), shared, by_lane) for f in (batched, looped))
+    )
 
 
 def shared(n: int = 1000, p: int = 8000, lanes: int = 64) -> Iterator[list[Any]]:

@@ -55,7 +55,9 @@ def ratio(ours: float, theirs: float | None) -> float | str:
 def kernels() -> int:
     """The fused kernels of all programs that this process holds."""
     programs = get_backend().live_executables()
-    return sum(m.to_string().count(" fusion(") for own in programs for m in own.hlo_modules())
+    return sum(
+        m.to_string().count(" fusion(") for program in programs for m in program.hlo_modules()
+    )
 
 
 def first_call(name: str, cache: str) -> tuple[float, int]:

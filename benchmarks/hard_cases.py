@@ -52,9 +52,9 @@ def hard_data(seed: int, dtype: type) -> Sample:
 
 def regression(loss: Callable, penalty: Callable, sample: Sample) -> rr.Solution:
     X, y, _, weights, lam, width = sample
-    own = loss(width)
+    term = loss(width)
     labels = np.where(y > 0, 1, -1).astype(y.dtype)
-    return rr.solve(X, labels if own.classifies else y, own, penalty(lam), weights=weights)
+    return rr.solve(X, labels if term.classifies else y, term, penalty(lam), weights=weights)
 
 
 def sequence(loss: Callable, structure: Callable, sample: Sample) -> rr.Solution:

@@ -42,7 +42,7 @@ def _cells(fit: Callable, n: int, truth: np.ndarray, samples: int, parts: list) 
                 tables.append(rr.infer(fit(X, y), X, y))
             except ValueError:
                 refused += 1
-        lower, upper = np.array([[own.lower, own.upper] for own in tables]).swapaxes(0, 1)
+        lower, upper = np.array([[result.lower, result.upper] for result in tables]).swapaxes(0, 1)
         covers, width = (lower <= truth) & (truth <= upper), upper - lower
         text = " | ".join(f"{covers[:, k].mean():.1%} | {width[:, k].mean():.2f}" for k in parts)
         cells.append(text + f" ({refused} refused)" * bool(refused))

@@ -34,17 +34,17 @@ PROBLEMS = {
 
 
 def _row(name: str, n: int) -> list:
-    own, solution = cost(PROBLEMS[name](n))
+    spent, solution = cost(PROBLEMS[name](n))
     assert solution.converged
     steps = int(solution.steps)
-    return [name, n, own.warm, steps, 1e3 * own.warm / steps, round(own.peak)]
+    return [name, n, spent.warm, steps, 1e3 * spent.warm / steps, round(spent.peak)]
 
 
 def _sparse_row(entries: int) -> list:
     (data,), before = sparse_sample(0.15, entries // 100, entries), peak_megabytes()
-    own, solution = cost(partial(huber_lasso, data))
+    spent, solution = cost(partial(huber_lasso, data))
     assert solution.converged
-    return [entries, own.warm, int(solution.steps), round(before), round(own.peak)]
+    return [entries, spent.warm, int(solution.steps), round(before), round(spent.peak)]
 
 
 def sparse() -> str:

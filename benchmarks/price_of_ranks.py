@@ -27,7 +27,7 @@ def _rows() -> list[list]:
         (lasso, *others), one_pass = times[:4], times[4]
         ratio = lasso / times[5] if SKGLM.is_present() else ABSENT
         name = f"example {number}, {data.y.dtype}"
-        rows.append([name, lasso, ratio, lasso / one_pass, *(own / lasso for own in others)])
+        rows.append([name, lasso, ratio, lasso / one_pass, *(other / lasso for other in others)])
     return rows
 
 

@@ -66,10 +66,10 @@ def peers() -> str:
 
 
 def batches() -> str:
-    own = [row for name in PARTS for row in in_fresh_process(batch_rows, name, double=False)]
+    on_cpu = [row for name in PARTS for row in in_fresh_process(batch_rows, name, double=False)]
     switched = in_fresh_process(batch_rows, "families", double=False, as_accelerator=True)
     return table(
-        HEADER, own + [[f"As on an accelerator: {work}", *rest] for work, *rest in switched]
+        HEADER, on_cpu + [[f"As on an accelerator: {work}", *rest] for work, *rest in switched]
     )
 
 

@@ -86,7 +86,9 @@ class Settings(NamedTuple):
 
 @Compiled
 def _at_zero(coef: Float[Array, "*b p"], intercept: Array, shifts: tuple[Shift, Shift]) -> Array:
-    high, low = (y - dot(coef, x[: coef.shape[-1]]) for x, y in zip(*shifts, strict=True))
+    """Return the intercept for the data as they were given, before their origins were taken out."""
+    p = coef.shape[-1]
+    high, low = (y - dot(coef, jnp.asarray(x[:p])) for x, y in zip(*shifts, strict=True))
     return intercept + low + high
 
 
@@ -200,9 +202,8 @@ def _check_rows(loss: Loss, n: int) -> None:
     if (shape := loss.row_shape) in ((), (n,)):
         return
     named = jax.tree.leaves_with_path(loss)
-    name = next(
-        (jax.tree_util.keystr(path) for path, v in named if np.shape(v) == shape), ".profile(0)"
-    )
+    matches = (jax.tree_util.keystr(path) for path, v in named if np.shape(v) == shape)
+    name = next(matches, ".profile(0)")
     raise ValueError(
         f"loss{name} must be a scalar or have an entry for each of the {n} rows, but has shape "
         f"{shape} (use jax.vmap for several)"

@@ -125,9 +125,8 @@ class Inputs(NamedTuple):
         return len(self.source.quantiles) if self.source.quantiles else self.data.y.shape[1]
 
     def _with_response(self, parts: dict[str, Any]) -> "Inputs":
-        data = self.data._replace(
-            **{name: parts[name] for name in ("y", "offset") if name in parts}
-        )
+        responses = {name: parts[name] for name in ("y", "offset") if name in parts}
+        data = self.data._replace(**responses)
         validation = self.validation
         if "held_out" in parts and isinstance(validation, Data):
             validation = validation._replace(y=parts["held_out"])
@@ -139,9 +138,8 @@ class Inputs(NamedTuple):
 
         def alone(column: int) -> R:
             """Run one response, and let its errors and warnings say which it is."""
-            subject = (
-                f"Quantile {quantiles[column]:g}: " if quantiles else f"Column {column} of y: "
-            )
+            which = f"Quantile {quantiles[column]:g}" if quantiles else f"Column {column} of y"
+            subject = f"{which}: "
             with naming_warnings(subject):
                 try:
                     return run(self._with_response(take(on_host(parts), column)))
@@ -218,17 +216,8 @@ def _read_validation(validation: Any, training: Inputs) -> Data | AnyArray:
         X, y, weights, offset = (*validation, None, None)[:4]
         if offset is None and training.source.has_offset:
             raise ValueError("the offset is missing: pass (X, y, weights, offset)")
-        held_out = read_inputs(
-            X,
-            y,
-            training.loss,
-            None,
-            weights,
-            offset,
-            training.source.has_intercept,
-            like=training.source,
-            matrix_free=True,
-        )
+        arguments = X, y, training.loss, None, weights, offset, training.source.has_intercept
+        held_out = read_inputs(*arguments, like=training.source, matrix_free=True)
         if (data := held_out.data).X.shape[1] != p:
             raise ValueError(f"X has {data.X.shape[1]} columns, but the training data have {p}")
         if data.y.shape[1:] != responses:
@@ -297,11 +286,8 @@ def _from_formula(
     encoding.check_finite(values, row_labels(X=table))
 
     def dropped(part: AnyArray) -> AnyArray:
-        return (
-            jnp.where(complete, part, 0)
-            if is_traced(part)
-            else np.where(complete, on_host(part), 0)
-        )
+        arrays, part = (jnp, part) if is_traced(part) else (np, on_host(part))
+        return arrays.where(complete, part, 0)
 
     return Encoded(values, encoding), y, *jax.tree.map(dropped, (weights, offset))
 
@@ -337,12 +323,8 @@ def read_inputs(
     values, encoding = read_x(X, bool(intercept), index, like)
     # These losses are far slower on many sparse columns than on a copy that fits in memory.
     needs_copy = any_rows or isinstance(loss, PolyhedralLoss | HighBreakdownLoss)
-    if (
-        needs_copy
-        and encoding
-        and is_sparse(values)
-        and (any_rows or math.prod(values.shape) <= _MOST_DENSE)
-    ):
+    has_sparse_levels = encoding is not None and is_sparse(values)
+    if needs_copy and has_sparse_levels and (any_rows or math.prod(values.shape) <= _MOST_DENSE):
         values = values.toarray(order="C")
     if X is not None or any_rows:
         design = read_design(values, any_rows)

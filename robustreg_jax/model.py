@@ -92,9 +92,8 @@ def _picked(model: Any, penalized: Any) -> list[bool]:
         raise TypeError(f"penalized must be a function like lambda m: m.weight, not {penalized!r}")
     else:
         nothing = jax.tree.map(lambda _: False, model)
-        marks = jax.tree.leaves(
-            eqx.tree_at(penalized, nothing, replace_fn=partial(jax.tree.map, lambda _: True))
-        )
+        marked = eqx.tree_at(penalized, nothing, replace_fn=partial(jax.tree.map, lambda _: True))
+        marks = jax.tree.leaves(marked)
     return [mark for mark, is_float in zip(marks, floats, strict=True) if is_float]
 
 

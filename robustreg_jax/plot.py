@@ -64,9 +64,8 @@ def _figure(columns: int) -> Any:
     except ImportError as error:
         raise ImportError("rr.plot needs Matplotlib: pip install matplotlib") from error
     width, height = pyplot.rcParams["figure.figsize"]
-    return pyplot.subplots(
-        1, columns, layout="constrained", figsize=(width * columns**0.75, height)
-    )[1]
+    size = width * columns**0.75, height
+    return pyplot.subplots(1, columns, layout="constrained", figsize=size)[1]
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -164,9 +163,8 @@ def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None) -> "A
     """
     _check(result, CrossValidation, "lams", 1)
     order, ax = np.argsort(np.asarray(result.lams)), _axes(ax)
-    lams, mean, error = (
-        np.asarray(part)[order] for part in (result.lams, result.mean_score, result.standard_error)
-    )
+    parts = result.lams, result.mean_score, result.standard_error
+    lams, mean, error = (np.asarray(part)[order] for part in parts)
     ax.fill_between(lams, mean - error, mean + error, color=_PLAIN, alpha=0.2, linewidth=0)
     ax.plot(lams, mean, ".-", color=_PLAIN)
     for name, style in ("lam_min", "--"), ("lam_1se", ":"):
@@ -188,8 +186,8 @@ class _Rows(NamedTuple):
     labels: np.ndarray
     X: Design
     """It still has all rows."""
-    y: np.ndarray
     y_name: str
+    y: np.ndarray
     fitted: np.ndarray
     flagged: np.ndarray
     aside: np.ndarray
@@ -200,41 +198,21 @@ class _Rows(NamedTuple):
         n, source, is_formula = len(result.row_weights), result._source, isinstance(X, str)
         if (table := y if is_formula else X) is not None and (count := np.shape(table)[0]) != n:
             raise ValueError(f"X must be the {n} rows that were fitted, but has {count}")
-        inputs = read_inputs(
-            X,
-            y,
-            result.loss,
-            None,
-            None,
-            offset,
-            source.has_intercept,
-            like=source,
-            matrix_free=True,
-        )
+        arguments = X, y, result.loss, None, None, offset, source.has_intercept
+        inputs = read_inputs(*arguments, like=source, matrix_free=True)
         groups = (result.labels,) if isinstance(result, SubgroupSolution) else ()
         fitted = np.asarray(result.predict(table, *groups, offset=offset), float)
-        values, trust = (
-            np.asarray(one_per_row("y", inputs.data.y, n), float),
-            on_host(result.row_weights),
-        )
+        values = np.asarray(one_per_row("y", inputs.data.y, n), float)
+        trust = on_host(result.row_weights)
         flagged = (np.abs(values - fitted) > OUTLIER_CUTOFF * float(result.scale)) & (trust < 1)
         flagged = flagged if result.loss is None or result.loss.has_units else trust < 0.5
-        flags: Any = on_host(
-            (getattr(result, "outliers", flagged), getattr(result, "set_aside", np.zeros(n, bool)))
-        )
+        flagged = on_host(getattr(result, "outliers", flagged))
+        aside = on_host(getattr(result, "set_aside", np.zeros(n, bool)))
         rows = np.flatnonzero(inputs.data.weights)
         labels = rows if inputs.row_labels is None else inputs.row_labels[rows]
         name = _name(X if is_formula else y, "y")
-        return _Rows(
-            rows,
-            labels,
-            inputs.data.X,
-            values[rows],
-            name,
-            fitted[rows],
-            flags[0][rows],
-            flags[1][rows],
-        )
+        by_row = (np.asarray(part)[rows] for part in (values, fitted, flagged, aside))
+        return _Rows(rows, labels, inputs.data.X, name, *by_row)
 
     def residuals(self, result: Solution, kind: str) -> tuple[np.ndarray, str]:
         """Return the residuals in scales with their name. With a log link they are of this kind."""
@@ -251,15 +229,8 @@ class _Rows(NamedTuple):
             if (rows := last == kind).any():
                 marker, colour, size = _STYLES[kind]
                 label = f"{kind}: {rows.sum()}"
-                ax.scatter(
-                    across[rows],
-                    up[rows],
-                    size,
-                    colour,
-                    marker=marker,
-                    label=label,
-                    linewidths=float(marker == "x"),
-                )
+                style = {"marker": marker, "label": label, "linewidths": float(marker == "x")}
+                ax.scatter(across[rows], up[rows], size, colour, **style)
         if np.abs(up).max() > 4 * _LINEAR_WITHIN:
             ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN, linscale=2)
 
@@ -288,16 +259,12 @@ def _annotate(ax: "Axes", named: list[tuple[str, Any]]) -> None:
     for label, place in named:
         text = ax.annotate(label, place, (0, 0), textcoords="offset points", fontsize="x-small")
         text.set(parse_math=False, usetex=False, in_layout=False)
-        for (x, ha), (y, va) in itertools.product(
-            [(4, "left"), (-4, "right")], [(2, "bottom"), (-2, "top")]
-        ):
+        corners = itertools.product([(4, "left"), (-4, "right")], [(2, "bottom"), (-2, "top")])
+        for (x, ha), (y, va) in corners:
             text.set(position=(x, y), ha=ha, va=va)
             box = text.get_window_extent().padded(1)
-            if (
-                not box.count_overlaps(taken)
-                and ax.bbox.containsx(box.x0)
-                and ax.bbox.containsx(box.x1)
-            ):
+            is_inside = ax.bbox.containsx(box.x0) and ax.bbox.containsx(box.x1)
+            if is_inside and not box.count_overlaps(taken):
                 taken.append(box)
                 break
         else:
@@ -333,10 +300,8 @@ def outliers(
         ax.axhline(0, color="k", linestyle=":")
         ax.set(xlabel="row", ylabel="margin")
     else:
-        (up, name), has_link = (
-            rows.residuals(result, "Pearson"),
-            isinstance(result.loss, LogLinkLoss),
-        )
+        up, name = rows.residuals(result, "Pearson")
+        has_link = isinstance(result.loss, LogLinkLoss)
         across = np.exp(rows.fitted) if has_link else rows.fitted
         ax.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
         ax.set(xlabel=f"fitted {'mean of ' * has_link}{rows.y_name}", ylabel=name)
@@ -351,11 +316,10 @@ def _leverage_columns(result: Solution, rows: _Rows) -> np.ndarray:
     effects = np.abs(on_host(result.coef)) * on_host(getattr(result, "x_scale", 1))
     is_level = np.zeros(len(effects), bool) if encoding is None else encoding.is_level
     index = np.lexsort((-effects, is_level))[: min(most, np.sum(~is_level) or most)]
-    X = (
-        on_host(rows.X.dense)[:, index]
-        if isinstance(rows.X, Dense)
-        else jax.tree.map(jnp.asarray, rows.X).columns(index.astype(np.uint32))
-    )
+    if isinstance(rows.X, Dense):
+        X = on_host(rows.X.dense)[:, index]
+    else:
+        X = jax.tree.map(jnp.asarray, rows.X).columns(index.astype(np.uint32))
     X = np.asarray(X, float)[rows.position]
     X -= np.median(X, axis=0)
     spread = np.median(np.abs(X), axis=0)
@@ -421,11 +385,8 @@ def diagnostics(
     (up, name), far = rows.residuals(result, "deviance"), distance > cutoff
     left, right = _figure(2) if ax is None else ax
     normal = ndtri((np.argsort(np.argsort(up)) + 0.5) / len(up))
-    kinds = {
-        "good leverage": far,
-        "vertical outlier": rows.flagged,
-        "bad leverage": far & rows.flagged,
-    }
+    kinds = {"good leverage": far, "vertical outlier": rows.flagged}
+    kinds["bad leverage"] = far & rows.flagged
     right.plot(np.sort(normal), np.sort(normal), color="k", linestyle=":")
     right.set(xlabel="normal quantile", ylabel=name, title=f"residuals of {rows.y_name}")
     left.axhspan(-OUTLIER_CUTOFF, OUTLIER_CUTOFF, color="0.92", zorder=0)
@@ -466,9 +427,8 @@ def curve(
     n, has_link = len(rows.y), isinstance(result.loss, LogLinkLoss)
     x = np.arange(n) if points is None else np.asarray(one_per_row("points", points, n))
     _rows(ax, x, rows.y, rows.flagged, _FAINT)
-    ax.plot(
-        x, np.exp(rows.fitted) if has_link else rows.fitted, color=_PLAIN, linewidth=2, label="fit"
-    )
+    means = np.exp(rows.fitted) if has_link else rows.fitted
+    ax.plot(x, means, color=_PLAIN, linewidth=2, label="fit")
     ax.set(xlabel="row" if points is None else _name(points, "point"), ylabel=rows.y_name)
     _legend(ax)
     return ax
@@ -598,11 +558,9 @@ def quantiles(
         estimate, *ends = values[:, order, labels.index(name)]
         lines += ax.plot(levels[order], estimate, ".-", label=name)
         if ends:
-            ax.fill_between(
-                levels[order], *ends, color=lines[-1].get_color(), alpha=0.2, linewidth=0
-            )
-    ax.set(
-        xlabel="quantile", ylabel="coefficient" if x_scale is None else "effect of a typical change"
-    )
+            colour = lines[-1].get_color()
+            ax.fill_between(levels[order], *ends, color=colour, alpha=0.2, linewidth=0)
+    drawn = "coefficient" if x_scale is None else "effect of a typical change"
+    ax.set(xlabel="quantile", ylabel=drawn)
     _legend(ax, lines)
     return ax

@@ -57,6 +57,9 @@ from .terms import Requirement, all_hold, finite, raise_unless
 
 _LEAST_BATCH = 64  # With fewer responses, a batch seldom gains what it takes to compile.
 _REFINING_STEPS = 500, 60, 60, 60, 60
+"""The solves that refine a solution for its derivative take at most so many steps."""
+_REFINING_RATIOS = 1.0, 3e-2, 3e-3, 1e-3, 3e-4
+"""Their proximal steps are these multiples of the solver's last one."""
 _GAP_REACH = 10  # A solve that is off by a gap can leave residuals of several times that gap.
 
 
@@ -98,11 +101,6 @@ def checked_start(start: Start, call: Call) -> Start:
     return eqx.combine(jax.tree.map(lambda part: jnp.where(usable, part, 0), arrays), flags)
 
 
-_REFINING_RATIOS = 1.0, 3e-2, 3e-3, 1e-3, 3e-4
-"""The refining solves take at most so many steps, with these multiples of the solver's last
-proximal step."""
-
-
 def _refined(problem: Problem, best: Iterate) -> Iterate:
     """Solve on to the precision of the floats, so that a derivative can read the ties.
 
@@ -118,9 +116,8 @@ def _refined(problem: Problem, best: Iterate) -> Iterate:
         return varying(solve_by_default(problem, start, tol, live, most).best), None
 
     stages = best.scale * jnp.asarray(_REFINING_RATIOS, tol.dtype), jnp.int32(_REFINING_STEPS)
-    return lax.scan(
-        solve_on, varying(best), take(stages, slice(1)) if problem.structured else stages
-    )[0]
+    stages = take(stages, slice(1)) if problem.structured else stages
+    return lax.scan(solve_on, varying(best), stages)[0]
 
 
 def with_derivatives(
@@ -192,9 +189,8 @@ def effective_variables(problem: Problem, coef: Coefs) -> Scalar:
     That is the d with d = k·t/(t + ridge) for t = 1 − d/n (Marchenko and Pastur 1967).
     """
     k, n = problem.penalty.degrees_of_freedom(coef), problem.observations
-    middle = (
-        1 + k / n + (jnp.mean(problem.penalty.ridge) if isinstance(problem.penalty, Penalty) else 0)
-    )
+    ridge = jnp.mean(problem.penalty.ridge) if isinstance(problem.penalty, Penalty) else 0
+    middle = 1 + k / n + ridge
     return 2 * k / (middle + root(middle**2 - 4 * k / n))
 
 
@@ -247,9 +243,8 @@ def _minimized_with_dispersion(
         new = minimize(solver, current, warm, Limits(limits.tol, left, limits.live & live))
         return new._replace(steps=last.steps + new.steps), _excess(current, new.best, fixed.weights)
 
-    first = Outcome(
-        blank._replace(coef=start.coef, score=start.score, intercept=intercept), none, none
-    )
+    at_start = blank._replace(coef=start.coef, score=start.score, intercept=intercept)
+    first = Outcome(at_start, none, none)
     loss, outcome, unsettled = problem.loss.settled(refit, first, limits.tol)
     error = jnp.maximum(outcome.best.error, unsettled.astype(loss.dispersion.dtype))
     status = jnp.where(unsettled & (outcome.status == 0), Status.stalled.value, outcome.status)
@@ -270,9 +265,8 @@ def solve_problem(problem: Problem, settings: Settings, start: Start | None) -> 
     start = start or settings.default_start
     limits, problem = checked_limits(problem, settings, start), normalized(problem)
     if problem.loss.estimates_dispersion:
-        return replicated(
-            summarize(*_minimized_with_dispersion(settings.solver, problem, start, limits))
-        )
+        solved = _minimized_with_dispersion(settings.solver, problem, start, limits)
+        return replicated(summarize(*solved))
     return replicated(summarize(problem, minimize(settings.solver, problem, start, limits)))
 
 
@@ -291,9 +285,8 @@ def _on_orthogonal_columns(
     if (rotation := Rotation.of(problem)) is None:
         return failed
     rotated, start = rotation.rotated(problem, start)
-    new, tol, spread = on_host(
-        (_solve(rotated, settings, start), settings.tol, (problem.known_location or (0, 1))[1])
-    )
+    spread = (problem.known_location or (0, 1))[1]
+    new, tol, spread = on_host((_solve(rotated, settings, start), settings.tol, spread))
     coef, shift, drift = rotation.undone(np.asarray(new.coef))
     if as_ended(new.status) != Status.converged or drift > tol**0.5 * new.scale + tol * spread:
         return failed

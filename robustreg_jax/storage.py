@@ -121,9 +121,7 @@ def _read_before_format_3(file: BinaryIO, like: T) -> T:
         readers = [partial(_read, file, layout) for layout in _before_format_3(node)]
         return _completed(_first_that_reads(file, readers), node)  # pyright: ignore[reportArgumentType]
 
-    return jax.tree.map(
-        read_node, like, is_leaf=lambda node: isinstance(node, Solution | Inference)
-    )
+    return jax.tree.map(read_node, like, is_leaf=lambda x: isinstance(x, Solution | Inference))
 
 
 def load_leaves(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:

@@ -68,11 +68,11 @@ class Line(eqx.Module):
 
 def concrete_terms():
     """The names of the public losses and penalties."""
-    classes = {name: own for name in rr.__all__ if inspect.isclass(own := getattr(rr, name))}
+    classes = {name: member for name in rr.__all__ if inspect.isclass(member := getattr(rr, name))}
     return {
         name
-        for name, own in classes.items()
-        if issubclass(own, Loss | Regularizer) and not inspect.isabstract(own)
+        for name, member in classes.items()
+        if issubclass(member, Loss | Regularizer) and not inspect.isabstract(member)
     }
 
 
@@ -381,11 +381,11 @@ def fused_objective(solution, X, y, loss, fusion, penalty, weights):
 
 
 def standardized(model):
-    own = jax.tree.map(np.asarray, model)
+    on_host = jax.tree.map(np.asarray, model)
     for name, unit in ("coef", model.y_scale / model.x_scale), ("intercept", model.y_scale):
-        object.__setattr__(own, name, getattr(own, name) / np.asarray(unit))
-    object.__setattr__(own, "objective", own.objective / own.y_scale)
-    return own
+        object.__setattr__(on_host, name, getattr(on_host, name) / np.asarray(unit))
+    object.__setattr__(on_host, "objective", on_host.objective / on_host.y_scale)
+    return on_host
 
 
 FOLDS, LAMS = np.arange(40) % 5, np.geomspace(0.6, 0.02, 6)

@@ -127,9 +127,9 @@ def write(version):
         "functions": {
             name: pickle.dumps(value)
             for module in (rr, rr.prox, rr.plot, rr.datasets)
-            for own in module.__all__
-            if callable(value := getattr(module, own))
-            for name in [f"{module.__name__}.{own}".partition(".")[2]]
+            for short_name in module.__all__
+            if callable(value := getattr(module, short_name))
+            for name in [f"{module.__name__}.{short_name}".partition(".")[2]]
         },
     }
     (RELEASES / f"{version}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(contents)))

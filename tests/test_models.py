@@ -96,8 +96,8 @@ def test_a_network_with_a_fifth_of_its_targets_corrupted_comes_close_to_the_clea
     with jax.enable_x64(False):
         net = eqx.nn.MLP(4, 1, 10, 1, jnp.tanh, key=jax.random.key(0))
         ends = [
-            rr.solve_model(net, X[:400], own, rr.Trimmed(keep), rr.L1(5e-4), tol=1e-2)
-            for own, keep in ((y[:400], 1.0), (corrupted, 0.78), (corrupted, 1.0))
+            rr.solve_model(net, X[:400], response, rr.Trimmed(keep), rr.L1(5e-4), tol=1e-2)
+            for response, keep in ((y[:400], 1.0), (corrupted, 0.78), (corrupted, 1.0))
         ]
         clean, trimmed, plain = (np.std(y[400:] - end.predict(X[400:])) for end in ends)
     assert trimmed < 1.2 * clean and plain > 2 * clean and not ends[1].row_weights[:80].any()

@@ -3,4 +3,4 @@
 from . import bounded, classical, groups, l2e, lasso, rank, subgroups, trimmed
 
 _MODULES = rank, classical, lasso, groups, bounded, trimmed, l2e, subgroups
-GROUPS = [group for own in _MODULES for group in own.GROUPS]
+GROUPS = [group for module in _MODULES for group in module.GROUPS]

@@ -52,8 +52,10 @@ def path_case(size: str, kind: type, start: str | None) -> Case:
         return rr.path(data.X, data.y, data.loss, penalty, data.lams, n_lams=100, warm_start=start)
 
     def run(data: Data, _: float) -> tuple[Cost, Point]:
-        own = nclreg(size, kind)[1]
-        return Cost(*own["cost"]), Point(coef=own["coef"], intercept=own["level"], lam=data.lams)
+        outputs = nclreg(size, kind)[1]
+        return Cost(*outputs["cost"]), Point(
+            coef=outputs["coef"], intercept=outputs["level"], lam=data.lams
+        )
 
     peer = Peer("mpath", partial(has_r_package, "mpath"), run)
     return Case(size, lambda: [nclreg(size, kind)[0]], solve, path_objectives, peer)
@@ -93,7 +95,7 @@ SKGLM = estimator_peer("skglm", "skglm", huber_lasso, compiles=True)
 SKLEARN = estimator_peer("scikit-learn", "sklearn", quantile_lasso, compiles=False)
 GROUPS = [
     Group("Lasso path, mpath", [path_case(size, rr.L1, None) for size in PATHS]),
-    Group("SCAD path backward, mpath", [path_case(own, rr.SCAD, "backward") for own in PATHS]),
+    Group("SCAD path backward, mpath", [path_case(size, rr.SCAD, "backward") for size in PATHS]),
     Group("SCAD path by default, mpath", [path_case(size, rr.SCAD, None) for size in PATHS]),
     Group(
         "Huber lasso, skglm", [lasso_case(k, (2000, 8000), rr.Huber(), 0.1, SKGLM) for k in (4, 10)]

@@ -44,8 +44,8 @@ def _fitted(make: Callable[[Data], Any], data: Data, compiles: bool) -> tuple[Co
     X = (
         np.asfortranarray(X) if isinstance(X, np.ndarray) else X
     )  # They are fastest with that order.
-    own, _ = cost(lambda: estimator.fit(X, data.y).coef_, compiles)
-    return own, Point(coef=estimator.coef_, intercept=estimator.intercept_)
+    spent, _ = cost(lambda: estimator.fit(X, data.y).coef_, compiles)
+    return spent, Point(coef=estimator.coef_, intercept=estimator.intercept_)
 
 
 def estimator_peer(
@@ -54,7 +54,7 @@ def estimator_peer(
     """A scikit-learn estimator, in a process of its own."""
 
     def run(data: Data, _: float) -> tuple[Cost, Point | None]:
-        own, point = in_fresh_process(_fitted, make, data, compiles)
-        return own, point if comparable else None
+        spent, point = in_fresh_process(_fitted, make, data, compiles)
+        return spent, point if comparable else None
 
     return Peer(name, lambda: importlib.util.find_spec(package) is not None, run)

@@ -57,8 +57,8 @@ def case(name: str, shape: tuple, make_loss: Callable[[float], object]) -> Case:
         return float(data.loss.of_residuals(data.y, False).value(residual, np.ones(len(residual))))
 
     def run(*_: object) -> tuple[Cost, Point]:
-        own = peer_fit(name, *shape)
-        return Cost(*own["cost"]), Point(intercept=own["coef"][0], coef=own["coef"][1:])
+        outputs = peer_fit(name, *shape)
+        return Cost(*outputs["cost"]), Point(intercept=outputs["coef"][0], coef=outputs["coef"][1:])
 
     title = f"{shape[0]:,} × {shape[1]:,}"
     return Case(

@@ -23,8 +23,8 @@ def grouped(part: float, loss: Any) -> list[Data]:
     y = X[:, : 10 * SIZE] @ rng.standard_normal(10 * SIZE) + rng.standard_t(3, len(X))
     ranks = (2 * y.argsort().argsort() - len(y) + 1) / (len(y) - 1)
     squared, rank = (
-        part * np.sqrt(np.mean((own @ X).reshape(-1, SIZE) ** 2, axis=1)).max() / len(y)
-        for own in (y - y.mean(), ranks)
+        part * np.sqrt(np.mean((scores @ X).reshape(-1, SIZE) ** 2, axis=1)).max() / len(y)
+        for scores in (y - y.mean(), ranks)
     )
     return [
         Data(
@@ -56,8 +56,8 @@ def group_lasso(data: Data) -> Any:
 
 
 def adelie(data: Data, _: float) -> tuple[Cost, Point]:
-    own, point = run_adelie(Data(X=data.X, y=data.y, lams=np.array([data.lam]), size=SIZE))
-    return own, Point(coef=point.coef[-1], intercept=point.intercept[-1])
+    spent, point = run_adelie(Data(X=data.X, y=data.y, lams=np.array([data.lam]), size=SIZE))
+    return spent, Point(coef=point.coef[-1], intercept=point.intercept[-1])
 
 
 def group_cases(loss: Any, peer: Peer, least: float = 0.04) -> list[Case]:

@@ -58,8 +58,8 @@ def case(
         return loss / point.scale + penalty(point.coef)
 
     def run(data: Data, _: float) -> tuple[Cost, Point]:
-        own = run_r("L2E", code, y=data.y, **({} if data.X is None else {"X": data.X}))
-        return Cost(*own["cost"]), Point(coef=own["coef"], scale=1 / own["tau"])
+        outputs = run_r("L2E", code, y=data.y, **({} if data.X is None else {"X": data.X}))
+        return Cost(*outputs["cost"]), Point(coef=outputs["coef"], scale=1 / outputs["tau"])
 
     return Case(name, samples, ours, objective, Peer("L2E", partial(has_r_package, "L2E"), run))
 

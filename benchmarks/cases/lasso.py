@@ -52,8 +52,8 @@ def objectives(data: Data, point: Point) -> np.ndarray:
     return np.mean(residuals**2, axis=1) / 2 + data.lams * np.abs(point.coef).sum(axis=1)
 
 
-def _result(own: dict[str, np.ndarray]) -> tuple[Cost, Point]:
-    return Cost(*own["cost"]), Point(coef=own["coef"], intercept=own["level"])
+def _result(outputs: dict[str, np.ndarray]) -> tuple[Cost, Point]:
+    return Cost(*outputs["cost"]), Point(coef=outputs["coef"], intercept=outputs["level"])
 
 
 def glmnet(data: Data, _: float) -> tuple[Cost, Point]:

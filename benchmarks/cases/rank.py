@@ -40,8 +40,8 @@ def plain_lasso(data: Data) -> Any:
 
 def _admm(data: Data) -> tuple[Cost, Point]:
     data.X = jnp.asarray(data.X)
-    own, solution = cost(lambda: solve(data, solver=rr.ADMM()))
-    return own, Point(coef=np.asarray(solution.coef))
+    spent, solution = cost(lambda: solve(data, solver=rr.ADMM()))
+    return spent, Point(coef=np.asarray(solution.coef))
 
 
 def _tfre() -> tuple[Cost, Point]:
@@ -49,9 +49,9 @@ def _tfre() -> tuple[Cost, Point]:
 
     (data,), model = example(2, 200, 1000), TFRE()
     np.random.seed(0)
-    own, _ = cost(lambda: model.fit(data.X, data.y, second_stage="none") and None, compiles=False)
+    spent, _ = cost(lambda: model.fit(data.X, data.y, second_stage="none") and None, compiles=False)
     lasso = model.TFRE_Lasso  # Its loss is twice ours.
-    return own, Point(coef=lasso.beta_TFRE_Lasso[1:], lam=lasso.tfre_lambda.item() / 2)
+    return spent, Point(coef=lasso.beta_TFRE_Lasso[1:], lam=lasso.tfre_lambda.item() / 2)
 
 
 tfre = functools.cache(lambda: in_fresh_process(_tfre))

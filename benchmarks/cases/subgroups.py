@@ -93,7 +93,7 @@ def peer(name: str, data: Data, goal: float) -> tuple[Cost, Point]:
         last = np.argmax(excess <= LEVEL) if excess.min() <= LEVEL else len(excess) - 1
         best, spent = np.argmin(excess[: last + 1]), trace[: last + 1, :2].sum(axis=0)
         outcomes.append((max(excess[best], LEVEL), Cost(*spent, trace[last, 2]), points[best]))
-    return min(outcomes, key=lambda own: own[:2])[1:]
+    return min(outcomes, key=lambda outcome: outcome[:2])[1:]
 
 
 def case(name: str) -> Case:

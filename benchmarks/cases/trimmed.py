@@ -45,9 +45,9 @@ def case(shape: tuple[int, int], part: float) -> Case:
         """With the settings that are quickest on the first sample."""
         given = vars(data) | {"alpha": (3 * len(data.y) // 4 - 0.5) / len(data.y)}
         runs = {s: run_r("robustHD", SPARSE_LTS, **given, gram=s[0], cores=s[1]) for s in settings}
-        settings[:] = [min(runs, key=lambda own: runs[own]["cost"][0])]
-        own = runs[settings[0]]
-        return Cost(*own["cost"]), Point(intercept=own["coef"][0], coef=own["coef"][1:])
+        settings[:] = [min(runs, key=lambda setting: runs[setting]["cost"][0])]
+        outputs = runs[settings[0]]
+        return Cost(*outputs["cost"]), Point(intercept=outputs["coef"][0], coef=outputs["coef"][1:])
 
     peer = Peer("robustHD", partial(has_r_package, "robustHD"), run)
     name = f"{shape[0]} × {shape[1]:,}, λ at {part}"
@@ -56,4 +56,6 @@ def case(shape: tuple[int, int], part: float) -> Case:
     )
 
 
-GROUPS = [Group("Trimmed lasso, robustHD", [case(own, part) for own in SHAPES for part in PARTS])]
+GROUPS = [
+    Group("Trimmed lasso, robustHD", [case(shape, part) for shape in SHAPES for part in PARTS])
+]

@@ -44,12 +44,12 @@ def _public(module: griffe.Module) -> list:
 
 def _reference() -> dict[str, list[str]]:
     package = griffe.load(PACKAGE, search_paths=[ROOT])
-    own, modules = _public(package), []
+    members, modules = _public(package), []
     for name in "prox", "datasets", "plot", "sklearn":
         modules += [f"## rr.{name}", *(_entry(member, 3) for member in _public(package[name]))]
     return {
-        "functions": [_entry(member, 2) for member in own if member.is_function],
-        "classes": [_entry(member, 2) for member in own if member.is_class],
+        "functions": [_entry(member, 2) for member in members if member.is_function],
+        "classes": [_entry(member, 2) for member in members if member.is_class],
         "modules": modules,
     }
 

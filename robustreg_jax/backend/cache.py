@@ -168,9 +168,8 @@ def _folder() -> Path | None:
 @functools.cache
 def _load_lapack() -> None:
     """Register LAPACK by lowering a factorization, a step that a loaded program has skipped."""
-    jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(
-        lowering_platforms=("cpu",)
-    )
+    factorization = jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32))
+    factorization.lower(lowering_platforms=("cpu",))
 
 
 @dataclass
@@ -198,9 +197,8 @@ class ProgramFile:
         device = device_of(arrays)
         facts = function.__module__, function.__qualname__, kinds, _environment(device)
         with contextlib.suppress(Exception):  # Pickling a user's object may fail in any way.
-            key = hashlib.sha256(
-                repr(facts).encode() + pickled(structure, _KnownCodePickler)
-            ).hexdigest()
+            description = repr(facts).encode() + pickled(structure, _KnownCodePickler)
+            key = hashlib.sha256(description).hexdigest()
             return ProgramFile(folder / f"{key}.program", device)
 
     def _digest(self, content: bytes) -> bytes:

@@ -174,9 +174,8 @@ class Lanes(NamedTuple, Generic[T]):
         position, count = jnp.cumsum(flags, dtype=jnp.int32) - 1, jnp.sum(flags, dtype=jnp.int32)
         # Spare slots repeat the first flagged lane.
         order = jnp.full(self.size + block, lax.argmax(flags, 0, jnp.int32))
-        order = order.at[jnp.where(flags, position, order.size)].set(
-            lax.iota(jnp.int32, self.size), mode="drop"
-        )
+        slots = jnp.where(flags, position, order.size)
+        order = order.at[slots].set(lax.iota(jnp.int32, self.size), mode="drop")
 
         def next_block(state: tuple[Count, R]) -> tuple[Count, R]:
             first, results = state

@@ -130,9 +130,8 @@ def replicated(tree: T, mesh: AbstractMesh | None = None) -> T:
     # Next to a product with X, the constraint alone would make the compiler gather X instead of the
     # product. The inner barrier prevents that, and the outer one does so in the backward pass.
     whole = NamedSharding(mesh, PartitionSpec())
-    return lax.optimization_barrier(
-        lax.with_sharding_constraint(lax.optimization_barrier(tree), whole)
-    )
+    constrained = lax.with_sharding_constraint(lax.optimization_barrier(tree), whole)
+    return lax.optimization_barrier(constrained)
 
 
 def gather_columns(X: Matrix, index: UInt32[Array, " k"]) -> Float[Array, "n k"]:

@@ -90,9 +90,8 @@ def compile_program(
         events.append(event.rpartition("/")[2])
 
     with compiling(), contextlib.ExitStack() as undo:
-        if (
-            gc.isenabled()
-        ):  # Tracing makes little garbage, and would spend a third of its time here.
+        # Tracing makes little garbage, and would spend a third of its time in the collector.
+        if gc.isenabled():
             undo.callback(gc.enable)
             gc.disable()
         traced = jit(compiler_options=_compiler_options(arrays)).trace(*arrays)
@@ -101,7 +100,7 @@ def compile_program(
         jax.monitoring.register_event_listener(note)
         undo.callback(jax.monitoring.unregister_event_listener, note)
         program = Program(compiled_aside(lowered), _operations(traced))
-    # A program that comes from JAX's leaves cache has lost the code to store again.
+    # A program that comes from JAX's own cache has lost the code to store again.
     if file and "cache_hits" not in events:
         file.save(program)
     return program
@@ -221,9 +220,8 @@ class Compiled(Generic[R]):
             jit = functools.partial(self._jitted, structure)
             program = (file and file.load()) or compile_program(jit, arrays, file)
             if use := program.run.memory_analysis():
-                size = (
-                    use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
-                )
+                buffers = use.temp_size_in_bytes + use.output_size_in_bytes
+                size = use.argument_size_in_bytes + buffers
                 advice = "Use float32, the default solver, a smaller batch_size or fewer columns"
                 check_fits(size, "This call", advice, arrays)
             return program, program.operations

@@ -58,8 +58,7 @@ def deviation(mean: Vector, mean_square: Vector, centred: bool) -> Vector:
     """Return the standard deviations of columns, from their moments about an origin in their bulk.
 
     If the model has no intercept, and so is not `centred`, they are root mean squares. The result
-    is NaN where the squares underflowed, since such a column would otherwise pass for a constant
-    one.
+    is NaN where the squares underflowed, or such a column would pass for a constant one.
     """
     variance = jnp.maximum(mean_square - float(centred) * mean * mean, epsilon(mean) * mean_square)
     return jnp.where((variance == 0) & (mean != 0), jnp.nan, jnp.sqrt(variance))
@@ -378,9 +377,8 @@ class Dense(Design):
             return jnp.stack(replicated(together(*map(total, (first, *others)), axis=0)))
 
         def of_block(first: Count | int, length: int) -> Float[Array, "m p"]:
-            block = (
-                lax.dynamic_slice_in_dim(v, first, length) for v in (self.matrix, rows[:, None])
-            )
+            parts = self.matrix, rows[:, None]
+            block = (lax.dynamic_slice_in_dim(part, first, length) for part in parts)
             return jnp.stack([dot(jnp.ones(length, rows.dtype), term) for term in terms(*block)])
 
         n, p = self.shape
@@ -410,14 +408,12 @@ class Dense(Design):
         self, weights: Rows, functions: Callable[..., list[Array]], *per_column: Coefs
     ) -> tuple[Coefs, ...]:
         def terms(X: Matrix, weights: Array) -> list[Array]:
-            return [
-                weights * v.astype(weights.dtype) for v in functions(X, *take(per_column, None))
-            ]
+            entries = functions(X, *take(per_column, None))
+            return [weights * values.astype(weights.dtype) for values in entries]
 
         return self._column_totals(terms, weights)
 
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
-        # The weight comes first, so that a huge entry in a row of weight zero does not overflow.
         def terms(X: Matrix, share: Array) -> list[Array]:
             # The weight comes first, so that a huge entry in a row of weight zero cannot overflow.
             weighted = share * (X - origin[None])

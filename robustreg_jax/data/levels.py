@@ -48,9 +48,8 @@ def _holds_numbers(column: Column, counts: Counter[Any]) -> bool:
             f"{column.title} is text of digits with {len(texts)} values, such as {texts[0]!r}: "
             "cast it to a numeric type if they are numbers, or to the categorical type for levels"
         )
-    words = [
-        cell for cell in texts if as_number(cell) is None and not _SPELLS_NUMBER.fullmatch(cell)
-    ]
+    unread = (cell for cell in texts if as_number(cell) is None)
+    words = [cell for cell in unread if not _SPELLS_NUMBER.fullmatch(cell)]
     return 2 * len(words) < len(counts) or 2 * sum(map(counts.__getitem__, words)) < counts.total()
 
 
@@ -111,9 +110,8 @@ def level_codes(column: Column, levels: Labels, unseen_as_reference: bool = Fals
         is_misspelt = not set(map(_spelling, unseen)).isdisjoint(map(_spelling, levels))
         if not unseen_as_reference or (is_misspelt and not column.is_categorical):
             raise ValueError(message)
-        warn(
-            f"{message}. They are predicted as the most frequent level, {levels[0]!r}.", UserWarning
-        )
+        message += f". They are predicted as the most frequent level, {levels[0]!r}."
+        warn(message, UserWarning)
     return np.array([codes.get(cell, 0) for cell in cells], int)
 
 
@@ -204,9 +202,8 @@ class Encoding(NamedTuple):
         def part(j: int, levels: Labels | None) -> Any:
             if levels is None:
                 return sparse.csc_array(frame.column(j).numbers()[:, None])
-            indicators = sparse.eye(len(levels), dtype=bool, format="csr")[
-                :, int(j != self.complete) :
-            ]
+            dropped = int(j != self.complete)
+            indicators = sparse.eye(len(levels), dtype=bool, format="csr")[:, dropped:]
             return indicators[level_codes(frame.column(j), levels, unseen_as_reference)].tocsc()
 
         parts = list(itertools.starmap(part, enumerate(self.levels)))
@@ -221,9 +218,8 @@ class Encoding(NamedTuple):
         rows, columns, cells = sparse_module().find(values)
         row, column = min(zip(*(v[~np.isfinite(cells)] for v in (rows, columns)), strict=True))
         j = self.sources[column]
-        place = f"column {self.columns[j]!r}" + (
-            "" if index is None else f" and {row_name(index, row)}"
-        )
+        labelled = "" if index is None else f" and {row_name(index, row)}"
+        place = f"column {self.columns[j]!r}{labelled}"
         raise ValueError(
             f"X must be finite, but X[{row}, {j}], in {place}, is {values[row, column]}"
         )
@@ -280,9 +276,8 @@ def read_classes(
             + ". For more classes, use RobustClassifier" * (len(found) > 2)
         )
     # Labels leave the precision to X, unless they are floats themselves.
-    signs = np.where(cells == classes[1], 1, -1).astype(
-        cells.dtype if cells.dtype.kind == "f" else np.int8
-    )
+    dtype = cells.dtype if cells.dtype.kind == "f" else np.int8
+    signs = np.where(cells == classes[1], 1, -1).astype(dtype)
     return signs.reshape(np.shape(y)), None if classes == (-1, 1) else classes
 
 

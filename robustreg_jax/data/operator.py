@@ -152,9 +152,8 @@ class Operator(Design):
     def check_finite(self) -> None:
         super().check_finite()
         mismatch = on_host(_mismatch(self))
-        raise_unless(
-            [finite("a product of X with random numbers", mismatch), _adjoint_requirement(mismatch)]
-        )
+        is_finite = finite("a product of X with random numbers", mismatch)
+        raise_unless([is_finite, _adjoint_requirement(mismatch)])
 
 
 @StoredProgram
@@ -205,9 +204,8 @@ def read_operator(operator: Any) -> Operator:
     traced = jax.make_jaxpr(product)(jax.ShapeDtypeStruct(shape[1:], dtype))
     content = b"".join(np.asarray(on_host(value)).tobytes() for value in _constants(traced.jaxpr))
     digest = hashlib.sha256(str(traced.jaxpr).encode() + content).digest()
-    return Operator(
-        list(map(device_array, traced.consts)), _Code(traced.jaxpr, shape, dtype, digest)
-    )
+    code = _Code(traced.jaxpr, shape, dtype, digest)
+    return Operator(list(map(device_array, traced.consts)), code)
 
 
 @StoredProgram

@@ -40,9 +40,8 @@ def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
     least = epsilon(scale) ** 0.5 * problem.location()[1]
     if isinstance(problem.loss, Huber):  # Its bias from one outlier can mark the others.
         least = jnp.maximum(least, _HUBER_BIAS)
-    return (problem.weights > 0) & ~(
-        jnp.abs(residual) <= OUTLIER_CUTOFF * jnp.maximum(scale, least)
-    )
+    is_within = jnp.abs(residual) <= OUTLIER_CUTOFF * jnp.maximum(scale, least)
+    return (problem.weights > 0) & ~is_within
 
 
 class Diagnosis(NamedTuple):
@@ -81,35 +80,27 @@ def _by_deviance(
     kept = jnp.where(loss.robust & (z > NORMAL_REACH), 0, kept)
     means = rows.means(residual)
     squares = jnp.where(kept > 0, divide((problem.y - means) ** 2, means), 0)
-    return z > CUTOFF, divide(
-        jnp.sum(kept * squares), jnp.maximum(jnp.sum(kept) - used, 0), jnp.nan
-    )
+    df = jnp.maximum(jnp.sum(kept) - used, 0)
+    return z > CUTOFF, divide(jnp.sum(kept * squares), df, jnp.nan)
 
 
 def _r_squared(problem: Problem, residual: Rows, kept: Rows, scale: Scalar) -> Scalar:
-    """Return R². After a robust fit the rows have Tukey's weights, as in `lmrob` (Renaud and
-    Victoria-Feser 2010).
-    """
+    """Return R², with Tukey's weights after a robust fit (Renaud and Victoria-Feser 2010)."""
     if problem.loss.robust:
         edge = float(Tukey().c) * jnp.maximum(scale, LEAST_SCALE * or_one(problem.location()[1]))
         kept *= jnp.maximum(1 - (residual / edge) ** 2, 0) ** 2
     y, residual = (jnp.where(kept > 0, values, 0) for values in (problem.y, residual))
     y -= dot(kept, y) / jnp.sum(kept) * float(problem.centred or problem.X.identity)
     whole, left = dot(kept, y * y), dot(kept, residual * residual)
-    return divide(
-        whole - left, whole + (_BISQUARE_SHRINKAGE - 1) * problem.loss.robust * left, jnp.nan
-    )
+    correction = (_BISQUARE_SHRINKAGE - 1) * problem.loss.robust * left
+    return divide(whole - left, whole + correction, jnp.nan)
 
 
 def diagnose(problem: Problem, solution: Solution, reasons: Int8[Array, " n"]) -> Diagnosis:
     """Judge the rows of a standardized problem, which has weight even on those set aside."""
     loss, present, aside = problem.loss, problem.weights > 0, reasons != Reason.kept.value
-    kept, dispersion, r_squared, total_ratio = (
-        jnp.where(aside, 0, problem.weights),
-        None,
-        None,
-        None,
-    )
+    kept = jnp.where(aside, 0, problem.weights)
+    dispersion = r_squared = total_ratio = None
     residual = unshifted = residuals(problem, solution.coef, solution.intercept)
     mean, two_valued = jnp.zeros_like(solution.scale), jnp.bool_(False)
     outliers = present & (solution.row_weights < 0.5)

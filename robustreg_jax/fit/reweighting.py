@@ -81,9 +81,8 @@ def reweight(problem: Problem, raw: Outcome | Solution, limits: Limits) -> Rewei
     def refit(state: _Pass) -> _Pass:
         (last, status, steps), kept = state.done.outcome, state.next_weights
         start = Start(last.coef, jnp.where(kept > 0, last.residual, 0), last.intercept)
-        new = minimize(
-            ProximalNewton(), problem.on_rows(kept), start, limits._replace(live=state.running)
-        )
+        if_running = limits._replace(live=state.running)
+        new = minimize(ProximalNewton(), problem.on_rows(kept), start, if_running)
         best = new.best._replace(residual=residuals(problem, new.best.coef, new.best.intercept))
         outcome = Outcome(best, jnp.maximum(status, new.status), steps + new.steps)
         scale = _inlier_scale(problem, best.residual, kept, best.coef)
@@ -98,9 +97,8 @@ def reweight(problem: Problem, raw: Outcome | Solution, limits: Limits) -> Rewei
     best = blank_iterate(problem, jnp.nan)
     best = best._replace(coef=fit.coef, intercept=fit.intercept, residual=residual)
     live = limits.live & (raw.status != Status.invalid_input.value)
-    start = _Pass(
-        Reweighted(Outcome(best, raw.status, raw.steps), weights), first, jnp.int32(0), live
-    )
+    unweighted = Reweighted(Outcome(best, raw.status, raw.steps), weights)
+    start = _Pass(unweighted, first, jnp.int32(0), live)
     return while_loop(lambda state: state.running, refit, start).done
 
 

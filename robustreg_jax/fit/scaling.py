@@ -87,11 +87,10 @@ def _swept(task: FitTask, near: Rows | None) -> ScaledProblem:
         choice = sweep.run_guarded(fixed, far, settings, valid)
     outcome, lam, unit, weights = choice
     problem = with_choice(problem, lam if task.chooses_lam else raw.separable.lam, unit)
-    solution = (
-        summarize_reweighted(problem, outcome, weights)
-        if task.reweights
-        else summarize(problem, outcome)
-    )
+    if task.reweights:
+        solution = summarize_reweighted(problem, outcome, weights)
+    else:
+        solution = summarize(problem, outcome)
     units = units._replace(y_scale=units.y_scale * unit)
     return ScaledProblem(replace(problem, X=None, known_location=None), solution, units, grid)
 
@@ -122,9 +121,8 @@ def _pilot_factor(problem: Problem) -> Array:
 
 def s_loss(problem: Problem, used: Scalar) -> SScale:
     """Return the loss that gives an MM-estimator its scale, for a fit with so many variables."""
-    return SScale(jnp.full_like(used, 0.5)).for_fitted(
-        used + float(problem.intercept), problem.weights
-    )
+    coefficients = used + float(problem.intercept)
+    return SScale(jnp.full_like(used, 0.5)).for_fitted(coefficients, problem.weights)
 
 
 @StoredProgram
@@ -184,9 +182,7 @@ def named_pilot(task: FitTask, name: str, unpenalized: bool) -> ScaledProblem:
 
 @StoredProgram
 def with_given_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
-    """Put the task's problem in the units of the pilot, with a grid for the λ of a separable
-    penalty.
-    """
+    """Put the problem in the units of the pilot, with a grid for a separable penalty's λ."""
     raw, (_, start, units, *_) = task.raw, pilot
     residual = pilot.problem.response - pilot.problem.location()[0] * float(raw.intercept)
     if start is not None:

@@ -63,9 +63,7 @@ def _share_at_median(values: Lists, lists: ListWeights) -> PerList:
 
 
 def find_copies(X: Design, y: Rows, weights: Rows) -> Copies:
-    """Find the copies among rows whose X and y are centred at their medians, or whose y holds
-    labels.
-    """
+    """Find the copies among rows that are centred at their medians. Labels need no centring."""
     (number, position), share = distinct_rows(X, y, weights), weights / jnp.sum(weights)
     shares = segment_sums(share, number)
     distinct = jnp.sum(shares > 0, dtype=jnp.int32)

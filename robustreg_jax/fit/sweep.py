@@ -105,9 +105,8 @@ class Sweep(eqx.Module):
 
     @classmethod
     def grid(cls, pivotal: Scalar) -> Float[Array, " m"]:
-        return falling(
-            pivotal * 2**cls.octaves, 4.0**-cls.octaves, 2 * cls.octaves * cls.per_octave + 1
-        )
+        count = 2 * cls.octaves * cls.per_octave + 1
+        return falling(pivotal * 2**cls.octaves, 4.0**-cls.octaves, count)
 
     @property
     def _entry(self) -> int:
@@ -121,9 +120,8 @@ class Sweep(eqx.Module):
     def _judged(self, problem: Problem, choice: Choice, scale: Scalar) -> _Judgement:
         """Judge a fit by residuals that are capped, or one outlier would flatten the criterion."""
         (fit, _, _), unit = choice.outcome, choice.unit
-        dispersion = problem.residual_loss.dispersion(
-            fit.residual, fit.score, problem.weights, scale / unit
-        )
+        loss = problem.residual_loss
+        dispersion = loss.dispersion(fit.residual, fit.score, problem.weights, scale / unit)
         slopes = with_choice(problem, choice.lam, unit).separable.column_slopes(fit.coef)
         return _Judgement(
             criterion=self._information(problem, fit.coef, unit * dispersion),
@@ -162,9 +160,8 @@ class Sweep(eqx.Module):
         scale = to_ladder(jnp.maximum(scale * choice.unit, LEAST_SCALE))
         # Both fits are judged on the lesser of their scales, in a loop that is compiled once.
         both = jax.tree.map(lambda *pair: jnp.stack(pair), choice, state.best)
-        judged = lax.map(
-            partial(self._judged, problem, scale=jnp.minimum(scale, state.best_scale)), both
-        )
+        common_scale = jnp.minimum(scale, state.best_scale)
+        judged = lax.map(partial(self._judged, problem, scale=common_scale), both)
         new, best = take(judged, 0), take(judged, 1)
 
         # The criterion chooses the variables. Between fits of the same ones, the less biased wins.
@@ -176,9 +173,8 @@ class Sweep(eqx.Module):
 
         trails = new.criterion > best.criterion + self.hopeless * self.price
         is_bloated = ~wins & (new.variables > 1.5 * best.variables + self.hopeless)
-        too_large = (
-            is_bloated | (trails & (new.variables > best.variables)) | (2 * new.variables > n)
-        )
+        is_overfitted = trails & (new.variables > best.variables)
+        too_large = is_bloated | is_overfitted | (2 * new.variables > n)
         is_complete = (new.variables >= self.columns) & (new.bias == 0)  # No smaller λ changes it.
         goes_on = ~too_large & ~is_complete & (position + 1 < self.lams.size)
         descending = state.descending & ((position < self._entry) | goes_on)
@@ -223,9 +219,8 @@ class Sweep(eqx.Module):
         scale = jnp.maximum(loss.scale(residual, near.weights), LEAST_SCALE / choice.unit)
         dispersion = choice.unit * loss.dispersion(residual, fit.score, near.weights, scale)
         missed = jnp.where(choice.weights > 0, 0, problem.weights - near.weights)
-        return self._information(near, fit.coef, dispersion) + jnp.sum(missed) / jnp.sum(
-            near.weights
-        )
+        charge = jnp.sum(missed) / jnp.sum(near.weights)
+        return self._information(near, fit.coef, dispersion) + charge
 
     def run_guarded(
         self, problem: Problem, far: Bool[Array, " n"], settings: Settings, valid: Flag
@@ -237,9 +232,8 @@ class Sweep(eqx.Module):
         """
         weights = jnp.where(far, 0, problem.weights)
         kept = problem.loss_as(SubsetLoss).count(problem.weights)  # Both sweeps keep so many rows.
-        near = replace(
-            problem, loss=Trimmed(jnp.minimum((kept + 0.5) / jnp.sum(weights), 1)), weights=weights
-        )
+        keep = jnp.minimum((kept + 0.5) / jnp.sum(weights), 1)
+        near = replace(problem, loss=Trimmed(keep), weights=weights)
         wanted = 1 + (valid & jnp.any(far)).astype(jnp.int32)
 
         def next_sweep(state: tuple[Choice, Scalar, Count]) -> tuple[Choice, Scalar, Count]:

@@ -234,11 +234,8 @@ def _with_absent_rows(problem: Problem, best: Iterate) -> tuple[Rows, Iterate]:
     They are far too small to change anything, but with them the rows have their residuals and their
     ranks, and so their weights have derivatives. A row that is wild enough to matter gets none.
     """
-    loss, present, spread = (
-        problem.residual_loss,
-        problem.weights > 0,
-        or_one(problem.location()[1]),
-    )
+    loss, present = problem.residual_loss, problem.weights > 0
+    spread = or_one(problem.location()[1])
     polyhedral = isinstance(loss, PolyhedralLoss)  # Its derivatives divide by powers of a share.
     share = float(jnp.finfo(spread.dtype).tiny) ** (0.3 if polyhedral else 0.8)
     predict = problem.fitted if isinstance(problem, ModelProblem) else problem.X.times

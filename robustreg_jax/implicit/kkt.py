@@ -50,8 +50,7 @@ def with_tangent_of(value: Array, guide: Array) -> Array:
 
 
 class KKTSystem(eqx.Module):
-    """A system holds what is fixed near a solution, and the point that changes are measured
-    from."""
+    """What stays fixed near a solution, and the point that changes are measured from."""
 
     coef: Coefs
     residual: Rows
@@ -141,8 +140,7 @@ class Hessian(NamedTuple):
 
 
 class SmoothKKT(KKTSystem):
-    """A smooth loss fixes the support and its signs. The other unknown is the intercept's
-    change."""
+    """A smooth loss fixes the support and its signs. The other unknown moves the intercept."""
 
     intercept: bool = eqx.field(static=True)
 
@@ -186,9 +184,8 @@ class SmoothKKT(KKTSystem):
 
             def times(move: Vector) -> Vector:
                 image = view.correlate(share * weighting.contrast(view.times(move), share))
-                return jnp.where(
-                    mask, image + bend * move + (blocks.times(move) if blocks else 0), 0
-                )
+                of_groups = blocks.times(move) if blocks else 0
+                return jnp.where(mask, image + bend * move + of_groups, 0)
 
             return view.put(checked_solve(times, solve, view.take(coef_rhs), size))
 
@@ -200,8 +197,7 @@ class MScaleKKT(SmoothKKT):
     """An M-scale has the conditions of its tangent loss, whose scale moves with the residuals."""
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
-        """Solve for the tangent loss, and correct for the change in the scale by Woodbury's
-        formula.
+        """Solve for the tangent loss, and correct for the scale by Woodbury's formula.
 
         With the gradient g, and the image a of the residuals under the tangent loss's Hessian, the
         correction is γ·ggᵀ − agᵀ − gaᵀ, in which γ is the curvature along the residuals.
@@ -214,9 +210,8 @@ class MScaleKKT(SmoothKKT):
         design = CentredDesign(problem.X, self.origin, share)
         coefs = jnp.where(self.support(problem)[None], design.correlate(rows), 0)
         intercepts = jnp.sum(rows, axis=1) * float(self.intercept)
-        sides = Unknowns(
-            jnp.concatenate([coefs, rhs.coef[None]]), jnp.append(intercepts, rhs.other)
-        )
+        coef_sides = jnp.concatenate([coefs, rhs.coef[None]])
+        sides = Unknowns(coef_sides, jnp.append(intercepts, rhs.other))
         moves = lax.map(lambda side: SmoothKKT.solve_hessian(self, fixed, side), sides)
         products = dot(coefs, moves.coef.T) + intercepts[:, None] * moves.other[None]
         zero, along = jnp.zeros_like(scale), jnp.sum(rows[1] * u)
@@ -236,8 +231,7 @@ class ModelKKT(SmoothKKT):
         return self.residual + jnp.where(problem.share > 0, raw - lax.stop_gradient(raw), 0)
 
     def solve_hessian(self, problem: Problem, rhs: Unknowns) -> Unknowns:
-        """The result is NaN unless the minimum is isolated, as far as conjugate gradients can
-        tell."""
+        """The result is NaN unless conjugate gradients find the minimum to be isolated."""
         assert isinstance(problem, ModelProblem)
 
         def gradient(coef: Coefs) -> Coefs:

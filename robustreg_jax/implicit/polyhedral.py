@@ -39,9 +39,7 @@ class _Refinement(NamedTuple):
 
 
 class _CoefPart(NamedTuple):
-    """This holds the columns, a solve with the eliminated system, the penalty's Hessian and the
-    norms.
-    """
+    """The columns, a solve with the eliminated system, the penalty's Hessian and the norms."""
 
     view: Block | CentredDesign
     solve: LinearMap
@@ -113,8 +111,9 @@ class PolyhedralKKT(KKTSystem):
         return Unknowns(view.put(end.coef + failure), end.multiplier + failure)
 
     def _factor(self, problem: Problem, inverse_curvature: Scalar) -> Scalar:
-        """Return 1 / smoothing for the elimination. A large one refines fast, but must not round
-        off the penalty's curvature.
+        """Return 1 / smoothing for the elimination.
+
+        A large one refines fast, but must not round off the penalty's curvature.
         """
         least = epsilon(inverse_curvature) ** (1 / 3) * inverse_curvature / self.score.size
         return 1 / jnp.maximum(problem.loss_as(PolyhedralLoss).dual_curvature, least)

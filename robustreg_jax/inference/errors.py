@@ -154,9 +154,8 @@ def _linearized(question: Question, standardized: _Columns) -> _Linearized:
     weights, loss, noise_fit = problem.weights, problem.residual_loss, question.mm_fit or solution
     residual = residuals(problem, noise_fit.coef, noise_fit.intercept)
     # A residual is zero if rounding or the tolerance of the solve can account for it.
-    size = (
-        problem.location()[1] + jnp.sum(jnp.abs(solution.coef) * norm) + jnp.abs(solution.intercept)
-    )
+    fitted_size = jnp.sum(jnp.abs(solution.coef) * norm) + jnp.abs(solution.intercept)
+    size = problem.location()[1] + fitted_size
     zero = lax.stop_gradient(rounding(size, Ulps.solve) + 10 * solution.error * solution.scale)
     support = real & jnp.append(True, solution.coef != 0)
     columns = None if question.wide else Whitened.of(A, weights)
@@ -209,17 +208,15 @@ def _terms(question: Question, linear: _Linearized, units: SampleUnits) -> Matri
 
 def _first_that_applies(*cases: tuple[Obstacle, Any]) -> Array:
     obstacles, conditions = zip(*cases, strict=True)
-    return jnp.select(
-        jnp.broadcast_arrays(*conditions), list(np.array(obstacles, np.int32)), np.int32(0)
-    )
+    numbers = list(np.array(obstacles, np.int32))
+    return jnp.select(jnp.broadcast_arrays(*conditions), numbers, np.int32(0))
 
 
 def _table_obstacle(question: Question, linear: _Linearized, df: Scalar) -> Count:
     """Return the reason, if there is one, why no estimate has an error."""
     fit, status = linear.fit, question.solution.status
-    others = [
-        other.status for other in (*question.neighbours, question.s_fit, question.mm_fit) if other
-    ]
+    refits = *question.neighbours, question.s_fit, question.mm_fit
+    others = [refit.status for refit in refits if refit]
     unsolved = (
         (as_ended(status) != Status.converged.value)
         | (sum(others) != Status.converged.value)
@@ -271,9 +268,8 @@ def _without_estimate(
     influence: Influence, columns: _Columns, weights: Rows
 ) -> tuple[Array, Array]:
     """Flag the estimates that the design leaves open, and those that the loss does."""
-    free, flat = (
-        jnp.sum(columns.in_data(part.T) ** 2, axis=0) for part in (influence.free, influence.flat)
-    )
+    directions = influence.free, influence.flat
+    free, flat = (jnp.sum(columns.in_data(part.T) ** 2, axis=0) for part in directions)
     any_change = jnp.append(1 + jnp.sum((columns.mean / columns.norm) ** 2), columns.norm**-2)
     variance = dot(weights, columns.in_data(influence.plain) ** 2)
     return free > _UNSUPPORTED**2 * any_change, flat > _UNSUPPORTED * variance
@@ -283,9 +279,8 @@ def _without_estimate(
 def answer(question: Question) -> Inference:
     """Return the table in the units of the data, for the padded columns."""
     problem, unit = normalized(question.problem), question.unit
-    problem = replace(
-        problem, loss=problem.loss.with_dispersion(question.solution.scale).prepared()
-    )
+    estimated = problem.loss.with_dispersion(question.solution.scale)
+    problem = replace(problem, loss=estimated.prepared())
     problem = problem if question.aside is None else _with_doubtful_rows(problem, question)
     question, weights = replace(question, problem=problem), problem.weights
     columns, is_corrected = _Columns.of(problem, question.shifts[0]), question.errors == "robust"
@@ -300,12 +295,10 @@ def answer(question: Question) -> Inference:
     if question.aside is not None:  # The doubtful rows would move the estimate by this step.
         covariance += step[:, None] * step[None]
 
-    # The degrees of freedom are those for noise whose variance is the curvature, as in a
-    # likelihood.
+    # The degrees of freedom take the noise's variance to be the curvature, as in a likelihood.
     noise = root(weights * question.mass * linear.pull)
-    ways, loadings = lax.stop_gradient(
-        (ways[:2], columns.in_data(linear.influence.rows) * noise[:, None])
-    )
+    loadings = columns.in_data(linear.influence.rows) * noise[:, None]
+    ways, loadings = lax.stop_gradient((ways[:2], loadings))
     df = linear.fit.n - linear.fit.used
     df = reduce(jnp.minimum, [units.n_clusters - 1 for units in ways]) if question.clusters else df
     limits_on_df = [units.degrees_of_freedom(loadings) for units in ways if is_corrected]

@@ -143,9 +143,8 @@ def _recovered(result: Solution, call: Call, weight_kind: WeightKind) -> tuple[A
     floats = "coef", "intercept", "scale", "row_weights", "objective", "error", "dual"
     fit = Solution(*cast([fields[name] for name in floats], dtype), result.status, result.steps)  # pyright: ignore[reportCallIssue]
     aside = padding.rows(aside)
-    return _as_fitted(
-        call.problem, fit, unit, y_shift, at_origin, aside, reweighted, weight_kind
-    ), unit
+    fitted = _as_fitted(call.problem, fit, unit, y_shift, at_origin, aside, reweighted, weight_kind)
+    return fitted, unit
 
 
 def _start_at(fit: Solution, problem: Problem) -> Start:
@@ -279,21 +278,15 @@ def infer(
     """
     if hasattr(result, "_with_result"):
         options: dict[str, Any] = {"level": level, "weights": weights, "offset": offset, "key": key}
-        options |= {
-            "errors": errors,
-            "clusters": clusters,
-            "lags": lags,
-            "weight_kind": weight_kind,
-        }
+        options |= {"errors": errors, "weight_kind": weight_kind}
+        options |= {"clusters": clusters, "lags": lags}
         return result._with_result(partial(infer, X=X, y=y, **options))
     if not isinstance(result, Result):
         raise TypeError(f"result must be that of fit or solve, but got a {type(result).__name__}")
     if not isinstance(result, Solution) or hasattr(result, "mu"):
         raise TypeError(refusal(f"a {type(result).__name__} is not the fit of one linear model"))
-    lags, is_iid = (
-        positive_integer("lags", lags, 0),
-        one_of("errors", errors, *get_args(Errors)) == "iid",
-    )
+    lags = positive_integer("lags", lags, 0)
+    is_iid = one_of("errors", errors, *get_args(Errors)) == "iid"
     if is_iid + (clusters is not None) + bool(lags) > 1:
         raise ValueError('errors="iid", clusters and lags each say how rows depend: pass only one')
     if X is None:

@@ -67,13 +67,10 @@ class Whitened(NamedTuple):
         triangle = jnp.linalg.qr(jnp.pad(scaled, [(0, max(k - len(A), 0)), (0, 0)]), mode="r")
         _, sizes, directions = jnp.linalg.svd(triangle)
         is_used = sizes > epsilon(n) ** 0.5 / 3
-        to_coef = (
-            directions.T
-            * jnp.where(is_used, divide(1, sizes * jnp.sqrt(lax.stop_gradient(n))), 0)[None]
-        )
-        return Whitened(
-            dot(A, to_coef), to_coef, jnp.where(is_used[None], 0, directions.T), weights
-        )
+        lengths = sizes * jnp.sqrt(lax.stop_gradient(n))
+        to_coef = directions.T * jnp.where(is_used, divide(1, lengths), 0)[None]
+        redundant = jnp.where(is_used[None], 0, directions.T)
+        return Whitened(dot(A, to_coef), to_coef, redundant, weights)
 
     @property
     def rank(self) -> Scalar:
@@ -104,9 +101,8 @@ class Whitened(NamedTuple):
         coef = dot(self.weights * size, self.basis)
         terms = self.basis * (root(self.weights) * (size - dot(self.basis, coef)))[:, None]
         error = root(jnp.sum(dot(rows, dot(terms.T, terms)) * rows, axis=1))
-        return jnp.abs(residual) < CUTOFF * math.sqrt(math.pi / 2) * (
-            dot(rows, coef) + CUTOFF * error
-        )
+        largest_mean_size = dot(rows, coef) + CUTOFF * error
+        return jnp.abs(residual) < CUTOFF * math.sqrt(math.pi / 2) * largest_mean_size
 
     def hat_root(self, curvature: Rows) -> Matrix:
         """Return the Q for which the hat matrix of least squares with these row weights is QQᵀ."""
@@ -154,9 +150,9 @@ def by_lassos(
     real: Bool[Array, " k"],
     support: Bool[Array, " k"],
 ) -> tuple[Influence, Flag]:
-    """Find the influence by one batch of lassos with the row weights `mass`, and say if they
-    converged.
+    """Find the influence by one batch of lassos, and say if they converged.
 
+    Their rows have the weights `mass`.
     The `support` includes the intercept.
     """
     A, mass, n = *lax.stop_gradient((A, mass)), jnp.sum(weights)
@@ -176,8 +172,7 @@ def by_lassos(
     plain, curved = (dot(rows, left * A) for rows in (weights, weights * curvature))
     # A column that the support explains has no estimate. The others keep theirs.
     is_known = (plain > epsilon(n) ** 0.5 * n) & (curved > 0)
-    rows, plain = (
-        jnp.where(is_known[None], divide(left, total[None]), 0) for total in (curved, plain)
-    )
+    totals = curved, plain
+    rows, plain = (jnp.where(is_known[None], divide(left, total[None]), 0) for total in totals)
     free = jnp.diag((real & ~is_known).astype(n.dtype))
     return Influence(rows, plain, free, 0 * free[:, :1]), jnp.all(status == Status.converged.value)

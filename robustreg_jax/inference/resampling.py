@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..backend import Compiled, StoredProgram
-from ..backend.arrays import Predictions, RowIndex, Rows, Scalar, cast, is_traced, on_host
+from ..backend.arrays import Predictions, RowIndex, Rows, Scalar, cast, on_host
 from ..backend.control_flow import take
 from ..backend.devices import check_fits
 from ..call import Call, Options, prepare
 from ..data.buckets import narrow_bucket
-from ..data.data import Shift, scalar
+from ..data.data import Shift
 from ..entry import Inputs, read_inputs
 from ..fit.standardize import Units, in_units
 from ..linalg.arithmetic import divide, rounding
@@ -27,12 +27,13 @@ from ..penalties import Regularizer
 from ..problem.linear import Problem, Status, solver_weights, weight_requirements
 from ..results.base import MOST_VARIABLES, Facts, Names, Result, is_among
 from ..results.fit import FitResult
+from ..results.prediction import read_level
 from ..results.solution import Solution
 from ..selection.folds import Samples
 from ..selection.table import Grid, RunOptions, next_start, sweep, zero_start
 from ..solve import compiled_solve
 from ..solvers import Solver
-from ..terms import all_hold, fields_of, positive_integer, probability, raise_unless
+from ..terms import all_hold, fields_of, positive_integer
 from .result import WHICH_WEIGHTS
 from .sample import WeightKind, are_sampling, as_observations, cluster_numbers, read_kind
 
@@ -75,10 +76,7 @@ class Bootstrap(Solution):
         return self._percentiles(self.predict(X, offset=offset), level)
 
     def _percentiles(self, values: Array, level: Any) -> tuple[Array, Array]:
-        level = scalar("level", level)
-        if not is_traced(level):
-            raise_unless([probability("level", on_host(level))])
-        return _percentiles(values, self.status, cast(level, values.dtype))
+        return _percentiles(values, self.status, read_level(level, values.dtype))
 
     def _summary_facts(self, names: Names) -> Facts:
         facts = super()._summary_facts(names)
@@ -98,10 +96,8 @@ def _percentiles(
 ) -> tuple[Array, Array]:
     """A draw that found no estimate might lie anywhere, so it counts as beyond both ends."""
     found = is_among(status, Status.converged, Status.stalled, Status.collapsed)[..., None]
-    tail, far = (
-        jnp.where((level > 0) & (level < 1), (1 - level) / 2, jnp.nan),
-        jnp.finfo(level.dtype).max,
-    )
+    tail = jnp.where((level > 0) & (level < 1), (1 - level) / 2, jnp.nan)
+    far = jnp.finfo(level.dtype).max
 
     def end(side: int) -> Array:
         least = jnp.quantile(jnp.where(found, side * values, -far), tail, axis=-2) + 0 * tail
@@ -127,9 +123,8 @@ def _resampled(
         drawn = mass * gamma(branch(seed, running_count(given > 0)), divide(given, mass))
         if clusters:
             ways = zip(branches(seed, 2), clusters[:2], strict=False)
-            drawn = math.prod(
-                (gamma(branch(part, way), jnp.ones_like(given)) for part, way in ways), start=given
-            )
+            factors = (gamma(branch(part, way), jnp.ones_like(given)) for part, way in ways)
+            drawn = math.prod(factors, start=given)
         return drawn * (jnp.sum(given) / jnp.sum(drawn))
 
     batch = max(_BATCH_ENTRIES // weights.size, 1)
@@ -160,17 +155,13 @@ def _prepared(inputs: Inputs, options: Options, clusters: Any) -> tuple[Call, Un
     """Prepare the problem to resample, which is that of `inputs.init` if that is a fit."""
     if (model := inputs.init) is None:
         return prepare(inputs, options, clusters, centres=None, bucket=narrow_bucket), None
-    if (
-        inputs.data.X.shape != (shape := (model.dual.shape[-1], model.coef.shape[-1]))
-        or model.status.ndim
-    ):
+    shape = model.dual.shape[-1], model.coef.shape[-1]
+    if inputs.data.X.shape != shape or model.status.ndim:
         raise ValueError(f"X and y must be those of the fit, whose X had the shape {shape}")
-    inputs = inputs._replace(
-        loss=Squared() if model._reweighted else model.loss, penalty=model.penalty
-    )
-    call = prepare(
-        inputs, options, clusters, centres=inputs.source.has_intercept, bucket=narrow_bucket
-    )
+    loss = Squared() if model._reweighted else model.loss
+    inputs = inputs._replace(loss=loss, penalty=model.penalty)
+    centres = inputs.source.has_intercept
+    call = prepare(inputs, options, clusters, centres=centres, bucket=narrow_bucket)
     padding, origin = call.padding, np.zeros(call.padding.shape[1])
     scales: Any = origin, padding.columns(model.x_scale, 1), np.zeros(()), model.y_scale
     units = cast(Units(*scales), call.problem.y.dtype)
@@ -275,7 +266,6 @@ def bootstrap(
         call.report_cells(result.status, "The intervals allow for that, and may have no end.")
         return call.with_terms(call.padding.cropped(result))
 
-    inputs = read_inputs(
-        X, y, loss, penalty, weights, offset, intercept, clusters=clusters, **known
-    )
+    known["clusters"] = clusters
+    inputs = read_inputs(X, y, loss, penalty, weights, offset, intercept, **known)
     return inputs.for_each_response(resampled, mesh)

@@ -170,9 +170,8 @@ def _joint_test(table: "Inference", index: Int[Array, " q"]) -> JointTest:
     correlation = table.covariance[index][:, index] / (error[:, None] * error[None])
     z = table.estimate[index] / error
     # Without more clusters than coefficients their covariance is singular.
-    statistic = jnp.where(
-        df >= count, jnp.sum(z * jnp.linalg.solve(correlation, z)) / count, jnp.nan
-    )
+    wald = jnp.sum(z * jnp.linalg.solve(correlation, z))
+    statistic = jnp.where(df >= count, wald / count, jnp.nan)
     if not table._corrected:
         return JointTest(statistic, f_tail(statistic, count, df), df)
     # The covariance is an estimate too, which Hotelling's T² allows for.
@@ -189,9 +188,8 @@ def _contrast(table: "Inference", matrix: Float[Array, "m p"]) -> "Inference":
     def worst(values: Array) -> Array:
         return jnp.max(jnp.where(matrix != 0, values[None], jnp.zeros_like(values[0])), axis=1)
 
-    value = jnp.where(
-        worst(jnp.isnan(table.estimate)), jnp.nan, dot(matrix, jnp.nan_to_num(table.estimate))
-    )
+    value = dot(matrix, jnp.nan_to_num(table.estimate))
+    value = jnp.where(worst(jnp.isnan(table.estimate)), jnp.nan, value)
     covariance = dot(matrix, dot(jnp.nan_to_num(table.covariance), matrix.T))
     unknown = worst(jnp.isnan(table.std_error))
     covariance = jnp.where(unknown[:, None] | unknown[None], jnp.nan, covariance)

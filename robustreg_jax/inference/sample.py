@@ -18,9 +18,9 @@ _MOST_FREQUENCY = 10  # Whole weights with a greater mean may as well be a surve
 
 def read_kind(weight_kind: Any) -> WeightKind:
     """Check the word for the kind of weights."""
-    return (
-        None if weight_kind is None else one_of("weight_kind", weight_kind, "frequency", "sampling")
-    )
+    if weight_kind is None:
+        return None
+    return one_of("weight_kind", weight_kind, "frequency", "sampling")
 
 
 def are_sampling(weights: AnyArray, kind: WeightKind) -> tuple[Any, Any]:
@@ -77,7 +77,6 @@ def cluster_numbers(clusters: Any, call: Call) -> tuple[RowIndex, ...]:
         raise ValueError(f"clusters may run in one or two ways, but it has {len(ways)} columns")
     if len(ways) == 2:
         arrays, size = (jnp, {"size": n}) if is_traced(ways) else (np, {})
-        ways.append(
-            arrays.unique(arrays.stack(ways, 1), return_inverse=True, axis=0, **size)[1].ravel()
-        )
+        pairs = arrays.stack(ways, 1)
+        ways.append(arrays.unique(pairs, return_inverse=True, axis=0, **size)[1].ravel())
     return tuple(call.padding.rows(way.astype(np.uint32)) for way in ways)

@@ -65,8 +65,9 @@ class Fitted(NamedTuple):
 
 
 def smooth_scores(fit: Fitted, at: Expansion) -> Scores:
-    """Return the scores of a smooth loss, with the small-sample correction of Huber (1981, section
-    7.6).
+    """Return the scores of a smooth loss, corrected for a small sample.
+
+    The correction is that of Huber (1981, section 7.6).
     """
     score, curvature = (jnp.where(fit.weights > 0, part, 0) for part in at[1:3])
     mean = fit.mean(curvature)
@@ -143,9 +144,7 @@ def rank_scores(fit: Fitted, score: Rows) -> Scores:
 
 
 def reweighted_scores(fit: Fitted, at: Expansion) -> Scores:
-    """Return the scores of least squares on the rows within a cutoff, which change as the fit
-    moves.
-    """
+    """Return the scores of least squares on the rows within a cutoff, which follow the fit."""
     scores = smooth_scores(fit, at)
     # Rows that cross the cutoff take this part of the curvature away, if the noise is normal.
     edge = 2 * OUTLIER_CUTOFF * NormalDist().pdf(OUTLIER_CUTOFF) / WITHIN

@@ -107,8 +107,7 @@ def _threshold(size: Scalar, columns: Scalar, bound: Scalar, draws: int) -> Scal
     up_to_three_quarters = 1 / (2 * (2 * tau - 1 - 1 / draws))
     beyond = 4 * (1 - tau + 1 / draws) / (1 + 2 / draws)
     factor = jnp.where(tau <= 0.75, up_to_three_quarters, beyond)
-    # The theorem starts at τ = ½ + 2/draws. Half a step less keeps the comparison safe from
-    # rounding.
+    # The theorem starts at τ = ½ + 2/draws. Half a step less makes that safe from rounding.
     least = 0.5 + jnp.maximum(jnp.minimum(theta**2, 1 / draws + 0.75 * theta**2), 1.5 / draws)
     is_covered = (tau > least) & (3 * theta**2 <= 1)
     return jnp.min(jnp.where(is_covered & (factor * size * theta <= bound), tau, jnp.inf))

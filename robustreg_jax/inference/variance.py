@@ -73,9 +73,8 @@ class SampleUnits(NamedTuple):
 
         def solved(operator: LinearMap, rhs: Rows) -> Rows:
             tol = epsilon(rhs) ** 0.75
-            return conjugate_gradients(operator, rhs, lambda x: x, rtol=tol, max_steps=_MOST_STEPS)[
-                0
-            ]
+            end = conjugate_gradients(operator, rhs, lambda x: x, rtol=tol, max_steps=_MOST_STEPS)
+            return end.solution
 
         return lax.custom_linear_solve(operator, values, solved, symmetric=True)
 
@@ -160,9 +159,9 @@ def _at_least(covariance: Matrix, floor: Matrix, size: Vector) -> Matrix:
 
 
 def two_way_covariance(parts: Sequence[Matrix], is_corrected: bool) -> Matrix:
-    """Combine the covariances of two ways and of their intersection (Cameron, Gelbach and Miller
-    2011).
+    """Combine the covariances of two ways and of their intersection.
 
+    The formula is that of Cameron, Gelbach and Miller (2011).
     With few clusters the difference can come out too small, or negative. The corrected one is at
     least that of either way, after MacKinnon, Nielsen and Webb (2024).
     """

@@ -138,9 +138,8 @@ def _joined(second: Segment, first: Segment) -> Segment:
         [length * entry for entry in reversed(row)]
         for length, row in zip(lengths, first.compliance.rows, strict=True)
     ] + first.transition
-    both = Quadratic.diagonal(
-        [*(1 / jnp.maximum(compliance, 1) for compliance in compliances), *first.cost.pivots]
-    )
+    inverses = [1 / jnp.maximum(compliance, 1) for compliance in compliances]
+    both = Quadratic.diagonal([*inverses, *first.cost.pivots])
     both = both._replace(upper=both.upper[:order] + first.cost.upper)
     for row, weight in zip(second.cost.rows, second.cost.pivots, strict=True):
         both = both.with_square([inner(row, column) for column in columns], weight)
@@ -155,7 +154,7 @@ def _joined(second: Segment, first: Segment) -> Segment:
     return Segment(Quadratic(both.pivots[order:], both.upper[order:]), columns[order:], compliance)
 
 
-class Solved(NamedTuple):
+class ChainMove(NamedTuple):
     """A move of the coefficients, the differences after it, and the slope of their price."""
 
     move: Coefs
@@ -262,7 +261,7 @@ class Chain(NamedTuple):
         loose = jnp.where(knots, 1, held * pivot * scaled)
         return Chain(_Step(widths, pivot, gain, held, loose), first, size, unit)
 
-    def solve(self, rhs: Coefs, jumps: Jumps, slopes: Jumps) -> Solved:
+    def solve(self, rhs: Coefs, jumps: Jumps, slopes: Jumps) -> ChainMove:
         """Minimize over d, with u = jumps + Dd in place of Dd and slopes·u − rhs·d added.
 
         Differences that rounding has left in `jumps` are thereby taken out again.
@@ -280,9 +279,8 @@ class Chain(NamedTuple):
 
         zeros = varying([jnp.zeros_like(self.size)] * len(self.first.pivots))
         offsets = steps.held * steps.pivot * before
-        q, costates = _affine_scan(
-            earlier, zeros, (rhs / self.size, offsets, slopes, steps), reverse=True
-        )
+        entries = rhs / self.size, offsets, slopes, steps
+        q, costates = _affine_scan(earlier, zeros, entries, reverse=True)
 
         def later(x: State, at: tuple[Array, Array, _Step]) -> tuple[State, tuple[Array, Array]]:
             aim, before, step = at
@@ -294,7 +292,7 @@ class Chain(NamedTuple):
         move, leads = _affine_scan(later, self.first.solve(q), (aims, before, steps))[1]
         multipliers = slopes + steps.held * steps.pivot * (aims - leads)
         after = steps.loose * (aims - leads)
-        return Solved(move, after[:m] * self.unit, multipliers[:m] * self.size / self.unit)
+        return ChainMove(move, after[:m] * self.unit, multipliers[:m] * self.size / self.unit)
 
     def curvatures(self) -> Jumps:
         """Return the curvature in each difference, less its price, while all else adjusts."""

@@ -178,9 +178,8 @@ def search_lengths(
 
     def at_once() -> LineStep[T]:
         lengths = jnp.asarray(_TRIAL_LENGTHS, start.length.dtype)
-        trials = LineStep(
-            lengths, *jax.vmap(attempt)(lengths), lax.iota(jnp.int32, lengths.size) + 1
-        )
+        points, gains = jax.vmap(attempt)(lengths)
+        trials = LineStep(lengths, points, gains, lax.iota(jnp.int32, lengths.size) + 1)
         longest = lax.argmax(trials.accepted.at[-1].set(True), 0, jnp.uint32)
         return select(live, *varying((take(trials, longest), start)))
 
@@ -223,9 +222,8 @@ def find_root(
 
     low, high = (jnp.full_like(start, end) for end in ends)
     first = _Bracket(start, low, high, jnp.int32(0), jnp.asarray(live))
-    return while_loop(
-        lambda state: state.running, narrow, lax.stop_gradient(first), per_test=4
-    ).root
+    end = while_loop(lambda state: state.running, narrow, lax.stop_gradient(first), per_test=4)
+    return end.root
 
 
 def differentiable_root(function: Callable[[Array], Array], root: Array) -> Array:

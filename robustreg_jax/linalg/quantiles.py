@@ -19,7 +19,7 @@ from ..backend.arrays import Flag, Rows, Scalar, cast
 from ..backend.control_flow import while_loop
 from ..backend.devices import by_platform, varying
 from .arithmetic import Ulps, divide, rounding, with_derivatives_of
-from .sorting import ordered_bits
+from .sorting import falling_powers_of_two, ordered_bits
 from .sums import Reduction, dot, largest, smallest, together, total
 
 MAD_TO_SIGMA = 1.482602218505602
@@ -152,7 +152,7 @@ def _edges(keys: Keys, lists: ListWeights, amounts: PerList, bits: int) -> Array
             return jnp.where(falls_short, edge + bit, edge), None
 
         zeros = varying(jnp.zeros(amounts.shape, jnp.uint32))
-        return lax.scan(next_bit, zeros, np.uint32(1) << np.arange(bits, dtype=np.uint32)[::-1])[0]
+        return lax.scan(next_bit, zeros, falling_powers_of_two(bits))[0]
 
     digit_bits = min(max(length.bit_length() - _BITS_PER_BIN, 1), _MOST_DIGIT_BITS)
     bins, first_bin = 1 << digit_bits, lax.iota(jnp.uint32, amounts.size).reshape(amounts.shape)
@@ -201,26 +201,20 @@ def _middle_by_bisection(keys: Keys, lists: ListWeights, counted: Counted, q: Sc
         cut = jnp.clip(midpoint, *guess)
         cut = jnp.where((low <= cut) & (cut < high), cut, midpoint)
         sides = keys <= lists.each(cut), counted & (keys > lists.each(cut))
-        below, above = (
-            map(lists.sums, sides)
-            if keys.size >= _LONG
-            else lists.reduce(*(total(lists.weights_of(side)) for side in sides))
-        )
+        if keys.size >= _LONG:
+            below, above = map(lists.sums, sides)
+        else:
+            below, above = lists.reduce(*(total(lists.weights_of(side)) for side in sides))
         # Unsigned, a distance from the cut is huge for the keys on the other side.
-        distances = (
-            (lists.each(cut) - keys).astype(unsigned),
-            (keys - lists.each(cut + 1)).astype(unsigned),
-        )
+        differences = lists.each(cut) - keys, keys - lists.each(cut + 1)
+        distances = [difference.astype(unsigned) for difference in differences]
         down, up = lists.reduce(*(smallest(d, np.iinfo(unsigned).max) for d in distances))
         last_left, first_right = cut - down.astype(cut.dtype), cut + 1 + up.astype(cut.dtype)
         surplus, margin = (1 - q) * below - q * above, weight_margin(q * (below + above))
         lies_left = (surplus >= -margin) & (below > 0)
         splits_evenly = (surplus <= margin) & (above > 0)
-        return jnp.where(
-            lies_left[None],
-            jnp.stack([low, last_left, jnp.where(splits_evenly, first_right, last_left)]),
-            jnp.stack([first_right, high, upper]),
-        )
+        left = jnp.stack([low, last_left, jnp.where(splits_evenly, first_right, last_left)])
+        return jnp.where(lies_left[None], left, jnp.stack([first_right, high, upper]))
 
     shape = jax.eval_shape(lists.sums, counted).shape
     start = jnp.stack([jnp.full(shape, key, keys.dtype) for key in (least, most, most)])
@@ -322,10 +316,8 @@ def untied_weights(y: Rows, weights: Rows, centre: Scalar | None = None) -> Rows
     an end of the range. A few rows that differ from all the others are outliers, and do not count.
     """
     y, present = lax.stop_gradient(y), weights > 0
-    ends = together(
-        smallest(jnp.where(present, y, jnp.inf), jnp.inf),
-        largest(jnp.where(present, y, -jnp.inf), -jnp.inf),
-    )
+    least = smallest(jnp.where(present, y, jnp.inf), jnp.inf)
+    ends = together(least, largest(jnp.where(present, y, -jnp.inf), -jnp.inf))
     values = jnp.stack([median(y, weights) if centre is None else centre, *ends])
     others = jnp.where(y[None] != values[:, None], weights[None], 0)
     others = others[lax.argmin(jnp.sum(others, axis=1), 0, jnp.uint32)]

@@ -1,5 +1,4 @@
-"""The library's one generator of random numbers: a hash of a seed and of labels, such as row
-numbers.
+"""The library's one generator of random numbers: a hash of a seed and of labels.
 
 A draw depends neither on the precision, nor on how many are drawn, nor on JAX's generator. It also
 compiles far more quickly than `jax.random` does.

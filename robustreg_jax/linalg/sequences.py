@@ -115,9 +115,7 @@ def previous(known: CoefMask) -> Int[Array, " p"]:
 def interpolated(
     values: Coefs, known: CoefMask, gaps: Float[Array, " p-1"] | None, *, extend: bool
 ) -> Coefs:
-    """Join the known entries by lines. Beyond them the result is constant, unless it is to
-    `extend`.
-    """
+    """Join the known entries by lines. Beyond them it is constant, unless told to `extend`."""
     p = values.size
     before, after = previous(known), p - 1 - previous(known[::-1])[::-1]
     first, last = jnp.minimum(after[0], p - 1), jnp.maximum(before[-1], 0)

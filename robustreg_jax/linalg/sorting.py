@@ -83,6 +83,11 @@ def top_indices(values: Float[Array, " n"], k: int) -> UInt32[Array, " k"]:
     return lax.top_k(values.astype(jnp.float32), k)[1].astype(jnp.uint32)
 
 
+def falling_powers_of_two(count: int) -> UInt32[Array, " count"]:
+    """Return the strides of a binary search among 2 to this power positions."""
+    return jnp.asarray(np.uint32(1) << np.arange(count, dtype=np.uint32)[::-1])
+
+
 def count_below(
     ascending: Rows,
     count: UInt32[Array, ""],
@@ -98,7 +103,7 @@ def count_below(
         return varying(jnp.where(below, found + stride, found)), None
 
     def all_strides() -> Array:
-        strides = np.uint32(1) << np.arange(ascending.size.bit_length(), dtype=np.uint32)[::-1]
+        strides = falling_powers_of_two(ascending.size.bit_length())
         return lax.scan(halve, none, strides, unroll=True)[0]
 
     def needed_strides() -> Array:

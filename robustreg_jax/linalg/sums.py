@@ -9,6 +9,7 @@ number. Several reductions taken `together` stay one, but keep fewer digits than
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -76,9 +77,8 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
             lax.dynamic_slice_in_dim(b, first, length, max(b.ndim - 2, 0)),
         )
 
-    return by_platform(
-        cpu=lambda: sum_of_blocks(part, a.shape[-1], block), default=lambda: plain_dot(a, b)
-    )
+    in_blocks = partial(sum_of_blocks, part, a.shape[-1], block)
+    return by_platform(cpu=in_blocks, default=lambda: plain_dot(a, b))
 
 
 class Reduction(NamedTuple):
@@ -160,9 +160,8 @@ def deviations(values: Rows, weights: Rows, segment: RowIndex) -> Rows:
     """Subtract from each value the mean of its segment. Rows of weight zero get zero."""
     # The second pass removes the first one's rounding error, which is relative to the values.
     for _ in range(2):
-        values = jnp.where(
-            weights > 0, values - segment_means(values, weights, segment)[segment], 0
-        )
+        means = segment_means(values, weights, segment)[segment]
+        values = jnp.where(weights > 0, values - means, 0)
     return values
 
 

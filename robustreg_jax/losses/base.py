@@ -169,9 +169,7 @@ class Loss(Term):
         return jnp.asarray(self.normal_curvature, y.dtype)
 
     def remainder(self, y: Rows, weights: Rows) -> Scalar | float:
-        """Return what the objective has beyond the loss that the solvers see, which is never
-        negative.
-        """
+        """Return what the objective has beyond the solvers' loss. That loss is never negative."""
         return 0.0
 
     def prepared(self) -> Self:
@@ -179,9 +177,7 @@ class Loss(Term):
         return self
 
     def for_ties(self, tied: Flag) -> Self:
-        """Return the loss that `fit` uses, for noise of scale 1, if much of y is `tied` at one
-        value.
-        """
+        """Return the loss that `fit` uses for noise of scale 1, if much of y is `tied`."""
         return self
 
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
@@ -242,9 +238,7 @@ class ResidualLoss(Loss):
         return LossGap(value, slack, value, slack, jnp.zeros_like(value))
 
     def dispersion(self, residual: Rows, score: Rows, weights: Rows, scale: Scalar) -> Scalar:
-        """Return a number whose log stands for the mean negative log-likelihood, with outliers
-        capped.
-        """
+        """Return the exp of about the mean negative log-likelihood, with outliers capped."""
         return self.fit(residual, score, weights, scale).capped_value
 
     def scale(self, residual: Rows, weights: Rows) -> Scalar:

@@ -158,9 +158,8 @@ class LogLinkLoss(MeanLoss):
     def response_requirements(self, y: AnyArray, weights: AnyArray) -> list[Requirement]:
         name, kind, absent = type(self).__name__, self.family.name, weights <= 0
         if not self.takes_zeros:
-            return [
-                Requirement("y", y, (y > 0) | absent, f"positive for {name} (Tweedie takes zeros)")
-            ]
+            rule = f"positive for {name} (Tweedie takes zeros)"
+            return [Requirement("y", y, (y > 0) | absent, rule)]
         rule = f"{'a count' if kind == 'counts' else 'an amount'}, and so not negative, for {name}"
         positive = ((y > 0) & ~absent).sum()
         has_mean = (positive > 0) | absent.all()  # The check of the weights names that case.
@@ -219,9 +218,8 @@ class _CountRows(DevianceRows):
         y, base, mean = self.y, self.base, self.means(residual)
         excess = base * jnp.expm1(-residual) + (base - y)
         value = excess + y * (residual + jnp.log(or_one(y / base)))
-        return Expansion(
-            value, -excess, mean, jnp.maximum(mean, -excess / jnp.maximum(residual, 1))
-        )
+        secant = -excess / jnp.maximum(residual, 1)
+        return Expansion(value, -excess, mean, jnp.maximum(mean, secant))
 
 
 class _RobustCountRows(_CountRows):
@@ -263,9 +261,8 @@ class _RobustCountRows(_CountRows):
         value, score, curvature = taylor(lambda r: term(self._root_means(r)), residual)
         value += at.value + _MARGIN - term(root(self.y))
         curvature += at.curvature
-        return Expansion(
-            value, at.score + score, curvature, jnp.maximum(at.safe_curvature, curvature)
-        )
+        safe = jnp.maximum(at.safe_curvature, curvature)
+        return Expansion(value, at.score + score, curvature, safe)
 
     def deviances(self, residual: Rows) -> Rows:
         return 2 * self._clipped(residual).value

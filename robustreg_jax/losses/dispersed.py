@@ -35,9 +35,7 @@ _REACH = 20.0
 """The table covers logs from −20 to 20, and a tail is followed for so many of its scales."""
 _KNOTS = np.sinh(np.linspace(-1, 1, 129) * np.arcsinh(_REACH))
 """The pieces are narrowest near zero, where single counts start or stop being clipped."""
-_CUBIC_INTEGRAL = np.linalg.inv(np.vander(np.linspace(0, 1, 4), increasing=True)).T / np.arange(
-    1, 5
-)
+_CUBIC_INTEGRAL = np.linalg.inv(np.vander(np.arange(4) / 3, increasing=True)).T / np.arange(1, 5)
 """It maps four values of a cubic on [0, 1] to the coefficients of t to t⁴ in its integral."""
 _TAIL_STEPS = 64
 _MOST_CLAIMS = 48  # They hold all the probability for a mean of up to `_REACH` claims.
@@ -176,9 +174,8 @@ class DispersedLoss(LogLinkLoss):
 
     def at_least(self, part: float) -> Self:
         """Return the loss with a bound on its estimate, at this part of its `variation`."""
-        return self.replaced(
-            _least=jnp.maximum(self._least, part * lax.stop_gradient(self.variation))
-        )
+        least = part * lax.stop_gradient(self.variation)
+        return self.replaced(_least=jnp.maximum(self._least, least))
 
     def is_at_bound(self) -> Flag:
         return self.variation <= self._least + rounding(self._least, Ulps.solve)
@@ -262,10 +259,8 @@ class DispersedLoss(LogLinkLoss):
         if self.c is None:
             expected = jnp.maximum(jnp.sum(weights) - used, 1)
         else:
-            size, expected = (
-                jnp.minimum(size, self._wider_clip(f)),
-                dot(weights, self.expected(3, f)),
-            )
+            size = jnp.minimum(size, self._wider_clip(f))
+            expected = dot(weights, self.expected(3, f))
         return jnp.log(dot(weights, size**2) / expected + epsilon(size))
 
     def settled(
@@ -281,9 +276,8 @@ class DispersedLoss(LogLinkLoss):
 
         def search(state: _Search[T]) -> _Search[T]:
             at = state.following
-            fit, excess = refit(
-                loss.with_variation(jnp.exp(at)).prepared(), state.fit, state.unsettled
-            )
+            tried = loss.with_variation(jnp.exp(at)).prepared()
+            fit, excess = refit(tried, state.fit, state.unsettled)
             low, high = bracket = jnp.where(jnp.stack([excess > 0, excess < 0]), at, state.bracket)
             secant = jnp.nan_to_num((state.excess - excess) / (at - state.last), nan=1.0)
             move = excess / jnp.maximum(secant, jnp.abs(excess) / _MOST_MOVE)
@@ -294,9 +288,7 @@ class DispersedLoss(LogLinkLoss):
 
         first, ends = jnp.log(loss.variation), jnp.array([-jnp.inf, jnp.inf], least.dtype)
         start = _Search(fit, first, first * jnp.nan, first, ends, jnp.int32(0), jnp.bool_(True))
-        end = while_loop(
-            lambda state: state.unsettled & (state.rounds < _MOST_ROUNDS), search, start
-        )
+        end = while_loop(lambda now: now.unsettled & (now.rounds < _MOST_ROUNDS), search, start)
         return loss.with_variation(jnp.exp(end.last)), end.fit, end.unsettled
 
     def settled_on(self, y: Rows, residual: Rows, weights: Rows, tol: Scalar) -> Self:
@@ -332,11 +324,8 @@ class _DispersedRows(DevianceRows):
         return dot(weights, self._values(jnp.where(weights > 0, residual, 0))) / jnp.sum(weights)
 
     def pearson_residuals(self, residual: Rows) -> Rows:
-        relative = jnp.where(
-            self.y > 0,
-            jnp.expm1(self.loss._logs(self.y, residual)[1]),
-            self.y / self.means(0 * residual) - 1,
-        )
+        log_ratio, at_zero = self.loss._logs(self.y, residual)[1], self.y / self.means(0 * residual)
+        relative = jnp.where(self.y > 0, jnp.expm1(log_ratio), at_zero - 1)
         return relative * jnp.sqrt(self._weights(residual) / self.loss.least_dispersion)
 
     def row_weights(self, residual: Rows, scale: Scalar, weights: Rows) -> Rows:
@@ -383,9 +372,8 @@ class _ClippedRows(_DispersedRows):
     def information(self, residual: Rows) -> tuple[Rows, Rows]:
         loss, (weights, variances) = self.loss.prepared(), super().information(residual)
         bias, gain, square = (loss.expected(k, loss._logs(self.y, residual)[0]) for k in range(3))
-        return weights * gain, jnp.maximum(
-            variances * square - (loss.least_dispersion * bias) ** 2, 0
-        )
+        variances = variances * square - (loss.least_dispersion * bias) ** 2
+        return weights * gain, jnp.maximum(variances, 0)
 
 
 def _integral_table(moments_at: Callable[[Scalar], Array], like: Scalar) -> Array:
@@ -516,9 +504,8 @@ class Tweedie(DispersedLoss):
         return 2 * jnp.exp(self._log_weights(f) / 2) / (2 - self.power)
 
     def _claim_size(self, f: Array) -> Array:
-        return (
-            (2 - self.power) * jnp.sqrt(self.least_dispersion) * jnp.exp(-self._log_weights(f) / 2)
-        )
+        variation = jnp.sqrt(self.least_dispersion) * jnp.exp(-self._log_weights(f) / 2)
+        return (2 - self.power) * variation
 
     def _clipping_residual(self, y: Array, side: Array) -> Array:
         """Solve ln(exp(a₀ + a·r) + exp(b₀ + b·r)) = 0 by Newton's steps, as it is convex."""
@@ -527,9 +514,8 @@ class Tweedie(DispersedLoss):
 
         def step(r: Array, _: None) -> tuple[Array, None]:
             first, second = a0 + a * r, b0 + b * r
-            return r - jnp.logaddexp(first, second) / (
-                b + (a - b) * lax.logistic(first - second)
-            ), None
+            rate = b + (a - b) * lax.logistic(first - second)
+            return r - jnp.logaddexp(first, second) / rate, None
 
         start = jnp.where((y > 0) & (b0 < 0), 0, -b0 / b)
         return lax.scan(step, start, length=6)[0]
@@ -609,11 +595,8 @@ class NegativeBinomial(DispersedLoss):
     def _clipping_residual(self, y: Array, side: Array) -> Array:
         c, anchor = self.c, self.anchor(y)
         middle = y + c * (c + jnp.sqrt(c * c + 4 * y * (1 + self.dispersion * y))) / 2
-        return jnp.log(
-            anchor
-            / middle
-            * jnp.where(side > 0, (middle / anchor) ** 2, or_one(1 - c * c * self.dispersion))
-        )
+        ratio = jnp.where(side > 0, (middle / anchor) ** 2, or_one(1 - c * c * self.dispersion))
+        return jnp.log(anchor / middle * ratio)
 
     def _saddlepoint_error(self, y: Array) -> Array:
         shape = 1 / self.dispersion

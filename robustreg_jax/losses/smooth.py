@@ -133,18 +133,14 @@ class Differentiable(ResidualLoss):
 
 
 class Rowwise(Differentiable):
-    """A loss in which each row's part depends on that row alone: on its residual, its margin or its
-    y.
-    """
+    """A loss in which each row's part depends only on its own residual, margin or y."""
 
     def least_score(self, like: Rows) -> Scalar:
         """The scale for scores if they all vanish, as they do when classes are separated."""
         return jnp.zeros((), like.dtype)
 
     def information(self, residual: Rows) -> tuple[Rows, Rows]:
-        """Return each row's mean curvature and the variance of its score, if the fitted model is
-        true.
-        """
+        """Return each row's mean curvature and its score's variance, under the fitted model."""
         curvature = self.expand(residual).curvature
         return curvature, jnp.maximum(curvature, 0)
 

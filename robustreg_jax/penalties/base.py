@@ -274,9 +274,8 @@ class Penalty(Regularizer):
 
     def _widened(self, p: int, width: int, identity: bool) -> Self | None:
         def widen(name: str, values: Array) -> Any:
-            return extended(
-                np.broadcast_to(host_array(values), p), (width,), UNBOUNDED.get(name, 1)
-            )
+            for_each = np.broadcast_to(host_array(values), p)
+            return extended(for_each, (width,), UNBOUNDED.get(name, 1))
 
         # One factor for all stays so. A bound must not move the added coefficients off zero.
         fields = self.by_coefficient if self.factor.ndim else self.bounds
@@ -289,9 +288,8 @@ class Penalty(Regularizer):
         if upper is not None:
             rules.append(Requirement("upper", upper, upper > -np.inf, "a number above −∞"))
         if lower is not None and upper is not None:
-            rules.append(
-                Requirement("(upper − lower)", upper - lower, lower <= upper, "nonnegative")
-            )
+            ordered = Requirement("(upper − lower)", upper - lower, lower <= upper, "nonnegative")
+            rules.append(ordered)
         rules += [nonnegative("lam", self.lam), nonnegative("factor", self.factor)]
         return [*rules, fraction("l1_ratio", self.l1_ratio)]
 
@@ -367,9 +365,8 @@ class Penalty(Regularizer):
         return self._thresholds_at_unit(like)
 
     def lambda_max(self, correlation: Coefs) -> Scalar:
-        lam = self.geometry(correlation).dual_norm(
-            correlation, self._thresholds_at_unit(correlation)
-        )
+        thresholds = self._thresholds_at_unit(correlation)
+        lam = self.geometry(correlation).dual_norm(correlation, thresholds)
         return jnp.where(jnp.all(jnp.isfinite(correlation)), lam, jnp.nan)
 
     def trial_values(self, lam: Scalar, bound: Scalar) -> dict[str, Array]:

@@ -39,9 +39,7 @@ class Box(NamedTuple):
     upper: Coefs
 
     def snapped(self, coef: Coefs) -> Coefs:
-        """Move the coefficients within the bounds, and onto one wherever only rounding keeps them
-        off.
-        """
+        """Move the coefficients within the bounds, and onto any that only rounding keeps off."""
         for bound in self:
             near = jnp.abs(coef - bound) < rounding(jnp.abs(coef))
             coef = jnp.where(near, bound, coef)
@@ -290,8 +288,9 @@ class GroupGeometry(Geometry):
         return jnp.sum(jnp.where(self.lengths(coef) > 0, 1 / self.counts, 0))
 
     def shrink(self, point: Coefs, step: Coefs, thresholds: Sizes) -> Coefs:
-        """Shrink the entries and then the groups. With bounds other than zero this is only near the
-        prox.
+        """Shrink the entries and then the groups.
+
+        With bounds other than zero this is only near the prox.
         """
         point = super().shrink(point, step, thresholds)
         part = divide(step * self.group_thresholds(thresholds), self.lengths(point))

@@ -39,9 +39,7 @@ class QuadraticSpline(Penalty):
     @property
     @abc.abstractmethod
     def knots(self) -> tuple[Array, Array] | None:
-        """The sizes at which the slope starts to fall and reaches zero, or `None` if it never
-        falls.
-        """
+        """The sizes at which the slope starts to fall and reaches zero, if it ever falls."""
 
 
 class L1(QuadraticSpline):

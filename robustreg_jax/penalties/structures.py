@@ -148,9 +148,8 @@ class _Ordered(Structure):
     def curve_points(self, n: int) -> bytes | None:
         if not hasattr(self, "_points") or is_traced(points := self._points):
             return None
-        return np.asarray(
-            np.arange(n) if points is None else on_host(numeric_points(points)), float
-        ).tobytes()
+        positions = np.arange(n) if points is None else on_host(numeric_points(points))
+        return np.asarray(positions, float).tobytes()
 
     @abc.abstractmethod
     def _on_distinct(self) -> Projector: ...
@@ -256,9 +255,8 @@ class _Spline(_Ordered):
 
     def reach(self, coef: Coefs, move: Coefs) -> Scalar:
         coef, operator = self._distinct(coef), self.operator
-        return first_zero(
-            operator(coef) * jnp.abs(operator.evident_signs(coef)), operator(self._distinct(move))
-        )
+        jumps = operator(coef) * jnp.abs(operator.evident_signs(coef))
+        return first_zero(jumps, operator(self._distinct(move)))
 
     def degrees_of_freedom(self, coef: Coefs) -> Scalar:
         knots = jnp.abs(self.operator.evident_signs(self._distinct(coef)))

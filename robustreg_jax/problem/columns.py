@@ -74,9 +74,8 @@ def size_buckets(
     sizes.append(last := min(top, X.shape[1]))
     if factored and copy_share == 1 and not X.sparse:
         steps = itertools.pairwise((buckets[-1], *_FACTORED_SIZES))
-        sizes += [
-            min(size, X.shape[1]) for below, size in steps if below < min(X.shape[1], 3 * n // 2)
-        ]
+        most_useful = min(X.shape[1], 3 * n // 2)
+        sizes += [min(size, X.shape[1]) for below, size in steps if below < most_useful]
     return SizeBuckets(tuple(sizes), last if copies else 0)
 
 
@@ -188,8 +187,7 @@ class Columns(eqx.Module):
     def _product(
         self, in_tiles: Callable[[Block], T], at_once: Callable[[Block], T], on_x: Callable[[], T]
     ) -> T:
-        """Choose among three forms of a product: on some tiles of the copy, on all of it, or on
-        X."""
+        """Choose the form of a product: on some tiles of the copy, on all of it, or on X."""
         if self.block is None:
             return on_x()
         view = self._view(top := self.sizes[-1] if self.slot is None else len(self.block))
@@ -261,13 +259,11 @@ def choose_columns(
     p, lane_size = X.shape[1], jnp.uint32(X.shape[1])
     if not sizes:
         others = 1 - jnp.minimum(wanted, p).astype(share.dtype) / p
-        find_edge = partial(
-            quantile, jnp.minimum(priority, huge(share)), jnp.ones_like(priority), others
-        )
+        capped = jnp.minimum(priority, huge(share))
+        find_edge = partial(quantile, capped, jnp.ones_like(priority), others)
         if X.matrix_free:  # Fewer columns cost no less, so a set only keeps too many from entering.
-            edge = when(
-                jnp.sum(priority > 1, dtype=jnp.int32) > wanted, find_edge, 0 * others - jnp.inf
-            )
+            are_too_many = jnp.sum(priority > 1, dtype=jnp.int32) > wanted
+            edge = when(are_too_many, find_edge, 0 * others - jnp.inf)
         else:
             edge = find_edge()
         member = priority >= edge
@@ -280,9 +276,8 @@ def choose_columns(
         if buckets.copied:
             block = jnp.where(share[:, None] > 0, X.dense - origin[None], 0)
             X, origin = Dense(block), jnp.zeros_like(origin)
-        norm = X.norms(
-            origin if buckets.copied else loop_bound(origin, priority > 0), share, centred
-        )
+        shift = origin if buckets.copied else loop_bound(origin, priority > 0)
+        norm = X.norms(shift, share, centred)
         return Columns(design, block, index, None, member, norm, lane_size, sizes)
     for k in reversed(sizes):
         lane_size = jnp.where(wanted <= k, k, lane_size)
@@ -303,8 +298,7 @@ def choose_columns(
 
 
 class DenseSystem(NamedTuple):
-    """This holds the matrix factor·⟨X, contrast(X)⟩ + diagonal, built from the active rows
-    alone."""
+    """The matrix factor·⟨X, contrast(X)⟩ + diagonal, built from the active rows alone."""
 
     gram: Float[Array, "k k"]
     diagonal: Vector
@@ -380,9 +374,8 @@ class ImplicitSystem(NamedTuple):
         inverse = partial(jnp.multiply, jnp.where(mask, divide(1, self.approximate_diagonal), 0))
         if self.terms:
             inverse = self.terms[-1].inverse(self.approximate_diagonal, mask)
-        return conjugate_gradients(
-            self.times, rhs, inverse, rtol=self.rtol, max_steps=self.max_steps
-        ).solution
+        limits = {"rtol": self.rtol, "max_steps": self.max_steps}
+        return conjugate_gradients(self.times, rhs, inverse, **limits).solution
 
 
 System: TypeAlias = DenseSystem | ImplicitSystem

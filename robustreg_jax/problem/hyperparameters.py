@@ -30,9 +30,8 @@ def hyperparameters(loss: Loss, penalty: Regularizer) -> dict[str, Any]:
     """Return every hyperparameter by its full name. A strength that was left unset is `None`."""
     leaves = jax.tree.leaves_with_path({"loss": loss, "penalty": penalty}, is_none)
     named = ((_name(path), leaf) for path, leaf in leaves)
-    return {
-        name: leaf for name, leaf in named if leaf is not None or name == strength_name(penalty)
-    }
+    strength = strength_name(penalty)
+    return {name: leaf for name, leaf in named if leaf is not None or name == strength}
 
 
 def strength_name(penalty: Regularizer) -> str:
@@ -41,9 +40,7 @@ def strength_name(penalty: Regularizer) -> str:
 
 
 def full_name(name: Any, loss: Loss, penalty: Regularizer) -> str:
-    """Find the one full name that ends in `name`. "lam" stands for the main number of a structure
-    too.
-    """
+    """Find the one full name that ends in `name`. A structure's main number is also "lam"."""
     if isinstance(name, str) and name == "lam" and penalty.strength_field:
         return strength_name(penalty)
     known = list(hyperparameters(loss, penalty))
@@ -58,11 +55,8 @@ def full_name(name: Any, loss: Loss, penalty: Regularizer) -> str:
 
 def terms_with(loss: Any, penalty: Any, new: Mapping[str, Any]) -> tuple[Loss, Regularizer]:
     """Return the terms with these hyperparameters replaced."""
-    terms = jax.tree.map_with_path(
-        lambda path, leaf: new.get(_name(path), leaf),
-        {"loss": loss, "penalty": penalty},
-        is_leaf=is_none,
-    )
+    terms = {"loss": loss, "penalty": penalty}
+    terms = jax.tree.map_with_path(lambda at, old: new.get(_name(at), old), terms, is_leaf=is_none)
     return terms["loss"], terms["penalty"]
 
 

@@ -65,9 +65,7 @@ class Problem(eqx.Module):
     penalty: Regularizer
     intercept: bool = eqx.field(static=True)
     copy_share: float = eqx.field(default=1.0, static=True)
-    """A solver should copy at most this part of X, which is less if X is sharded or shared by a
-    batch.
-    """
+    """A solver may copy this part of X, which is less if X is sharded or shared by a batch."""
     known_location: tuple[Scalar, Scalar] | None = None
     """It saves the two sorts of `location()`, where several solves share that."""
     unpadded: tuple[Scalar, Scalar] | None = None
@@ -105,9 +103,7 @@ class Problem(eqx.Module):
         return replace(self, weights=factor * self.weights, copy_weight=None)
 
     def location(self) -> tuple[Scalar, Scalar]:
-        """Return the robust centre and spread of the `response`. A y without units has a spread of
-        1.
-        """
+        """Return the robust centre and spread of the `response`. Without units the spread is 1."""
         if self.known_location is not None:
             return self.known_location
         if not self.loss.has_units:

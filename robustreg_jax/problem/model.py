@@ -82,9 +82,7 @@ class Parameters(eqx.Module):
 
 
 def as_scalar_function(model: Any) -> Callable[[Array], Float[Array, ""]]:
-    """Wrap a model so that it runs at full precision, and returns a scalar for an array of one
-    entry.
-    """
+    """Wrap a model to run at full precision, and to return a scalar for a single entry."""
 
     def predict(row: Array) -> Float[Array, ""]:
         with jax.default_matmul_precision("highest"):

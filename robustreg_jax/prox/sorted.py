@@ -25,8 +25,7 @@ def frequencies(weights: Rows) -> Rows:
     """Read weights as repeat counts. Positive ones that average below 1 are scaled up to that."""
     count = jnp.sum(weights > 0, dtype=weights.dtype)
     factor = jnp.maximum(1, divide(count, jnp.sum(weights)))
-    # A weight of zero may have NaN as its derivative, which must not reach the others by the
-    # factor.
+    # A zero weight may have NaN as its derivative, which the factor must not pass on.
     return jnp.where(weights == 0, weights * lax.stop_gradient(factor), weights * factor)
 
 

@@ -211,9 +211,8 @@ def _group_threshold(
     x = soft_threshold(jnp.where(sparse <= 1, x, jnp.nan), sparse * lam, step)
     length = group_norms(x, groups.astype(jnp.uint32))
     edge = (1 - sparse) * lam * jnp.sqrt(counts)
-    return x * divide(
-        soft_threshold(length, edge, step), length, (edge * step == 0).astype(x.dtype)
-    )
+    has_no_kink = (edge * step == 0).astype(x.dtype)
+    return x * divide(soft_threshold(length, edge, step), length, has_no_kink)
 
 
 def group_threshold(

@@ -114,18 +114,14 @@ class Result(Stored):
         result, index = jax.device_get(self), getattr(self, "_index", None)
         if parts := result._by_quantile():
             texts = {q: with_source(part, None, index).summary(names) for q, part in parts.items()}
-            return Text(
-                "\n".join(
-                    text.replace("\n", f" at the quantile {q:g}\n", 1) for q, text in texts.items()
-                )
-            )
+            titled = (t.replace("\n", f" at the quantile {q:g}\n", 1) for q, t in texts.items())
+            return Text("\n".join(titled))
         facts = with_source(result, None, index)._summary_facts(names)
 
         width = max(map(len, facts)) + 2
         new_line = "\n" + " " * (width + 2)
-        lines = (
-            f"  {title:<{width}}" + text.replace("\n", new_line) for title, text in facts.items()
-        )
+        indented = {title: text.replace("\n", new_line) for title, text in facts.items()}
+        lines = (f"  {title:<{width}}{text}" for title, text in indented.items())
         return Text("\n".join([type(self).__name__, *lines]))
 
 

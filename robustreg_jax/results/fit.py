@@ -9,20 +9,17 @@ from ..backend.arrays import (
     AnyArray,
     PerResult,
     Predictions,
-    cast,
     device_array,
-    is_traced,
-    on_host,
 )
-from ..data.data import Shift, scalar
+from ..data.data import Shift
 from ..data.levels import read_matrix
 from ..linalg.random import Key
 from ..losses import DispersedLoss, LogLinkLoss
 from ..penalties import L1, SCAD, Penalty, Regularizer
-from ..terms import along, brief, probability, raise_unless
+from ..terms import along, brief
 from .base import Facts, Names, is_among
 from .migrations import EXPLANATIONS, Reason
-from .prediction import HeldOut, interval_ends, interval_offsets
+from .prediction import HeldOut, interval_ends, interval_offsets, read_level
 from .solution import Solution
 
 _WHY_CHOSEN = {
@@ -167,16 +164,13 @@ class FitResult(Solution):
                 "predict_interval is not for labels, subgroups or X=None, and a fit that an "
                 "earlier release stored has to be made again"
             )
-        if not is_traced(level := scalar("level", level)):
-            raise_unless([probability("level", on_host(level))])
         rows, fitted = read_matrix(X, self._source.encoding), self.predict(X, offset=offset)
+        level = read_level(level, fitted.dtype)
         at_origin = np.zeros(self._level.shape, fitted.dtype)
         index = self.replaced(coef=self._held_out.direction, _level=at_origin)._linear(rows)
         has_link = isinstance(self.loss, LogLinkLoss)
         feature = fitted if has_link else self._linear(rows)
-        offsets = interval_offsets(
-            self._held_out, self.set_aside, feature, index, cast(level, fitted.dtype)
-        )
+        offsets = interval_offsets(self._held_out, self.set_aside, feature, index, level)
         return interval_ends(fitted, offsets, has_link)
 
     @property

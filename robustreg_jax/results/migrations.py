@@ -88,9 +88,8 @@ def fit_from_format_2(state: State) -> State:
     Format 2 marked a row that the screen had set aside for its X by a `dual` of −0.
     """
     screened, loss = state.pop("_screened", False), state["loss"]
-    dual, row_weights, outliers, scale = jax.device_get(
-        [state[name] for name in ("dual", "row_weights", "outliers", "scale")]
-    )
+    names = "dual", "row_weights", "outliers", "scale"
+    dual, row_weights, outliers, scale = jax.device_get([state[name] for name in names])
     far = np.signbit(dual) & screened
     cases = {
         Reason.kept: row_weights != 0,

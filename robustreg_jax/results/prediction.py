@@ -8,20 +8,23 @@ G'Sell, Rinaldo, Tibshirani and Wasserman 2018).
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from ..backend import Compiled, StoredProgram
-from ..backend.arrays import Matrix, Predictions, Rows, Scalar, Vector
+from ..backend.arrays import Matrix, Predictions, Rows, Scalar, Vector, cast, is_traced, on_host
+from ..data.data import scalar
 from ..linalg.arithmetic import divide, or_one
 from ..linalg.quantiles import ListWeights, centres_and_spreads, median, quantile
 from ..linalg.sums import dot
-from ..terms import along
+from ..terms import along, probability, raise_unless
 
 _LEAST_SIZE = 0.4
 """This part of a row's scale is added to its size, whose log would have no bound below."""
@@ -30,6 +33,13 @@ _PRIOR_ROWS = 10.0
 """The scale's slopes are shrunken as by so many rows that all have the same noise."""
 _LEAST_MISSED = 0.25
 """However many rows were set aside, the others are missed at this part of the nominal rate."""
+
+
+def read_level(level: Any, dtype: np.dtype) -> Any:
+    """Read the chance that an interval should cover. A traced one is checked where it is used."""
+    if not is_traced(level := scalar("level", level)):
+        raise_unless([probability("level", on_host(level))])
+    return cast(level, dtype)
 
 
 class HeldOut(eqx.Module):
@@ -54,16 +64,13 @@ def _scales(held_out: HeldOut, weights: Rows, features: Float[Array, "2 m"]) -> 
         bent = jnp.arcsinh(divide(values - centre[:, None], spread[:, None]))
         return jnp.concatenate([jnp.ones_like(bent[:1]), bent, jnp.hypot(bent, 1.0)]).T
 
-    size, A = (
-        jnp.abs(held_out.residual - median(held_out.residual, weights)),
-        basis(held_out.features),
-    )
+    size = jnp.abs(held_out.residual - median(held_out.residual, weights))
+    A = basis(held_out.features)
     prior = _PRIOR_ROWS * jnp.diag((lax.iota(jnp.int32, A.shape[1]) > 0).astype(A.dtype))
     solver = jnp.linalg.solve(dot(A.T * weights[None], A) + prior, A.T)
     leverage = jnp.minimum(weights, 1) * jnp.sum(A.T * solver, 0)
-    coef = (
-        jnp.zeros_like(A[0]).at[0].set(jnp.log(or_one(jnp.sum(weights * size) / jnp.sum(weights))))
-    )
+    mean_size = jnp.sum(weights * size) / jnp.sum(weights)
+    coef = jnp.zeros_like(A[0]).at[0].set(jnp.log(or_one(mean_size)))
     log_size = size
     for _ in range(_PASSES):
         log_size = jnp.log(size + _LEAST_SIZE * jnp.exp(dot(A, coef)))
@@ -96,8 +103,7 @@ def interval_offsets(
     kept = replace(held_out, residual=jnp.where(weights > 0, held_out.residual, 0))
     scale, new_scale = _scales(kept, weights, jnp.stack([fitted, index]))
     z, missed = held_out.residual / scale, jnp.where((level > 0) & (level < 1), 1 - level, jnp.nan)
-    # New rows like those that were set aside will come too, and the others make up for their
-    # misses.
+    # New rows like those set aside will come too, and the others make up for their misses.
     low, high = _ends(z, weights, missed)
     is_lost = aside & ~((low <= z) & (z <= high))
     lost = jnp.sum(jnp.where(is_lost, held_out.weights, 0)) / jnp.sum(held_out.weights)

@@ -140,11 +140,10 @@ class Solution(Solved):
                 counts and amounts it is the log of the mean. Several quantiles are sorted.
         """
         is_at_points = self._source.is_curve and X is not None and np.shape(X)[1:] in ((), (1,))
-        fitted = (
-            self._at_points(X)
-            if is_at_points
-            else self._linear(read_matrix(X, self._source.encoding))
-        )
+        if is_at_points:
+            fitted = self._at_points(X)
+        else:
+            fitted = self._linear(read_matrix(X, self._source.encoding))
         return plus_offset(self, self._uncrossed(fitted), X, offset)
 
     def _uncrossed(self, fitted: Any) -> Any:

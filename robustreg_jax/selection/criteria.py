@@ -117,17 +117,15 @@ def along_path(problem: Problem, solutions: Solution) -> tuple[Float[Array, " m"
     variables = lax.map(problem.penalty.degrees_of_freedom, solutions.coef)
     scale, ended = data.spread, as_ended(solutions.status) == Status.converged.value
     if problem.loss.has_units:
-        scales = lax.map(
-            lambda fit: residual_scale(fit[0], problem, fit[1]), (residuals, variables)
-        )
+        sized = residuals, variables
+        scales = lax.map(lambda fit: residual_scale(fit[0], problem, fit[1]), sized)
         scale = jnp.min(jnp.where(ended & (2 * variables <= n), scales, scale))
         scale = jnp.maximum(scale, LEAST_SCALE * data.spread)
     if problem.loss.estimates_dispersion:  # As for Mallows' Cp, all are judged with the same one.
         usual = median(solutions.scale, (ended & (2 * variables <= n)).astype(n.dtype))
         loss = problem.loss.with_dispersion(usual).prepared().of_residuals(problem.y, False)
-    losses = lax.map(
-        lambda fit: loss.dispersion(fit[0], fit[1], weights, scale), (residuals, solutions.dual)
-    )
+    fits = residuals, solutions.dual
+    losses = lax.map(lambda fit: loss.dispersion(fit[0], fit[1], weights, scale), fits)
     p = varying_columns(problem)
     prices = (
         jax.vmap(partial(mean_price, problem, n=n, each=price(name, n, p)))(solutions.coef)

@@ -76,9 +76,8 @@ class CrossValidation(Solved):
 
 def column_status(cells: CellScore, usable: Bool[Array, " folds"]) -> Int[Array, " m"]:
     """The worst status over the usable folds. A score that is not finite counts as invalid."""
-    status = jnp.where(
-        jnp.isfinite(cells.value), as_ended(cells.status), Status.invalid_input.value
-    )
+    has_score = jnp.isfinite(cells.value)
+    status = jnp.where(has_score, as_ended(cells.status), Status.invalid_input.value)
     return jnp.max(jnp.where(usable[:, None] | ~jnp.any(usable), status, 0), axis=0)
 
 
@@ -214,16 +213,6 @@ def cross_validate(
         solution = call.with_terms(result.solution, {grid.name: result.lam_min})
         return result.replaced(solution=solution)
 
-    inputs = read_inputs(
-        X,
-        y,
-        loss,
-        penalty,
-        weights,
-        offset,
-        intercept,
-        validation=validation,
-        folds=folds,
-        matrix_free=True,
-    )
+    arguments = X, y, loss, penalty, weights, offset, intercept
+    inputs = read_inputs(*arguments, validation=validation, folds=folds, matrix_free=True)
     return inputs.for_each_response(validated, mesh)

@@ -226,9 +226,8 @@ class Folds(Samples):
             value = jnp.sum(jnp.where(weights > 0, weights * value, 0)) / jnp.sum(weights)
         usable = self.usable[fold]
         status = jnp.where(usable, solution.status, Status.invalid_input.value)
-        value, objective = jnp.where(
-            usable, jnp.stack([value.astype(y.dtype), solution.objective]), jnp.nan
-        )
+        both = jnp.stack([value.astype(y.dtype), solution.objective])
+        value, objective = jnp.where(usable, both, jnp.nan)
         return CellScore(value, objective, status, solution.steps)
 
 

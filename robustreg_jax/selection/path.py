@@ -133,9 +133,8 @@ def prepare_grid(
         raise ValueError(f"only lam and k have a default grid: pass the values of {name} as lams")
     values = checked_values("lams", grid.lams)
     penalty = with_strength(penalty) if given is None or name == LAM else penalty
-    call = prepare(
-        inputs._replace(penalty=penalty), options, values, grid.lam_ratio, others, centres=None
-    )
+    inputs = inputs._replace(penalty=penalty)
+    call = prepare(inputs, options, values, grid.lam_ratio, others, centres=None)
     call = with_first_start(call, run)
     if values is None:
         return call, default_grid(call, grid, name)
@@ -208,10 +207,8 @@ def solve_path(call: Call, grid: Grid, run: RunOptions) -> Path:
     result = _as_path(call.problem, grid.values, sweep(call, grid, None, run))
     status = shortened(result.status, grid.size)
     # A small λ may well separate the classes. Its entry has the status, and so has a fit from it.
-    call.report_cells(
-        status if call.traced else as_ended(on_host(status)),
-        "Those entries are best iterates: see `status`.",
-    )
+    status = status if call.traced else as_ended(on_host(status))
+    call.report_cells(status, "Those entries are best iterates: see `status`.")
     return result
 
 

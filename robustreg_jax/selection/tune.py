@@ -414,18 +414,8 @@ def tune(
     """
     options, splitting = Options(solver, tol, max_steps, key), FoldOptions.of(folds, key, score)
     run = RunOptions(warm_start, batch_size, mesh, progress)
-    inputs = read_inputs(
-        X,
-        y,
-        loss,
-        penalty,
-        weights,
-        offset,
-        intercept,
-        validation=validation,
-        folds=folds,
-        matrix_free=True,
-    )
+    arguments = X, y, loss, penalty, weights, offset, intercept
+    inputs = read_inputs(*arguments, validation=validation, folds=folds, matrix_free=True)
     given = inputs.loss, checked_penalty(inputs)
     is_list = isinstance(over, Sequence) and len(over) and not isinstance(over, str)
     names = [full_name(name, *given) for name in (over if is_list else [over])]
@@ -457,8 +447,7 @@ def tune(
         terms = {"loss": loss.with_dispersion(solution.scale), "penalty": penalty}
         solution = solution.replaced(**terms)
         reached = {"score": best.score, "gradient": best.gradient, "solution": solution}
-        return call.finished(
-            Tuning(**terms, **reached, scores=history.score, status=history.status)
-        )
+        result = Tuning(**terms, **reached, scores=history.score, status=history.status)
+        return call.finished(result)
 
     return inputs.for_each_response(tuned, mesh)

@@ -126,9 +126,8 @@ class LinearEstimator(BaseEstimator):
         if encoding is not None and Frame.of("X", X) is not None:
             validate_data(self, X, reset=False, skip_check_array=True)
             # A fold of a cross-validation may lack a rare level, and must still predict it.
-            encoding.check_finite(
-                values := read_matrix(X, encoding, unseen_as_reference=True), index
-            )
+            values = read_matrix(X, encoding, unseen_as_reference=True)
+            encoding.check_finite(values, index)
         elif encoding is not None and encoding.has_levels:
             raise TypeError("X must be a data frame, as the one in the fit had categorical columns")
         values = self._validated(X, values, reset=False) @ self.encoded_coef_.T + self.intercept_
@@ -239,6 +238,5 @@ class TunedEstimator(LinearEstimator):
 
         matrix: Any = Encoded(X, self._source.encoding)
         with jax.enable_x64(X.dtype == np.float64):
-            return [
-                in_numpy(fit(matrix, y, loss, penalty, weights=w, **options)) for y, w in targets
-            ]
+            results = (fit(matrix, y, loss, penalty, weights=w, **options) for y, w in targets)
+            return list(map(in_numpy, results))

@@ -117,9 +117,8 @@ class RobustClassifier(OffsetScoreMixin, ClassifierMixin, TunedEstimator):
         targets = [(sign, _balanced(sign, weights) if balances else given) for sign in signs]
         is_default = is_auto(self.loss) and X.dtype == np.float64
         options = {"tol": _LIKELIHOOD_TOL if is_default else None, "offset": offset}
-        self.results_ = results = self._fits(
-            X, targets, loss, folds=self._folds(X, y, groups), **options
-        )
+        folds = self._folds(X, y, groups)
+        self.results_ = results = self._fits(X, targets, loss, folds=folds, **options)
         self.classes_ = classes
         self._set_coef(np.stack([result.coef for result in results]))
         self.intercept_ = np.stack([result.intercept for result in results])

@@ -26,9 +26,7 @@ from .base import (
 
 
 def _response(y: np.ndarray, X: np.ndarray) -> Float[np.ndarray, " n"]:
-    """Return y as floats. In a float32 fit it keeps its digits until `fit` has taken out its
-    origin.
-    """
+    """Return y as floats. In a float32 fit it keeps its digits until its origin is taken out."""
     return y.astype(X.dtype if np.can_cast(y.dtype, X.dtype) else np.float64)
 
 

@@ -100,8 +100,7 @@ def minimize(
 
 
 def _small_outcome(best: Iterate, least_pivot: Scalar, tol: Scalar, steps: Count) -> Outcome:
-    """Leave a lane unsolved if its columns are nearly collinear, for the solver that checks
-    that."""
+    """Leave a lane with nearly collinear columns to the solver, which checks for those."""
     sound = (best.error <= tol) & (least_pivot > epsilon(tol) ** 0.5)
     return Outcome(best, jnp.where(sound, jnp.int32(Status.converged), Status.stalled.value), steps)
 
@@ -236,8 +235,7 @@ class InteriorPoint(NamedTuple):
     """
 
     max_shape: tuple[int, int] = 2048, 16
-    """The method holds the products of all pairs of columns, so a larger X is left to the
-    solver."""
+    """The method holds the products of all pairs of columns, so it takes no larger X."""
     max_steps: int = 30
     """So is a lane that needs more steps."""
     margin: float = 10

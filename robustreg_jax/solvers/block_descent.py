@@ -24,7 +24,7 @@ from ..penalties import Regularizer
 from ..problem.linear import Iterate, Problem, Standing, Start, centre, centred_copy
 from ..terms import one_of
 from .block_iterate import BlockProblem, BlockStart, ordinary_norms, total_error
-from .block_restarts import RestartSearch, Source, gather_starts
+from .block_restarts import RestartSearch, StartKind, gather_starts
 from .block_steps import BlockSteps
 from .loop import Limits, Report, blank_iterate
 from .multistart import GivenStart, SeededSolver
@@ -105,9 +105,8 @@ class _DualDescent(NamedTuple):
 
         def one_round(state: _DualState) -> _DualState:
             goal = jnp.maximum(limits.tol / 2, self.roughness * state.slack)
-            left = Limits(goal, limits.steps - state.steps, state.running).within(
-                self.descent_steps
-            )
+            left = Limits(goal, limits.steps - state.steps, state.running)
+            left = left.within(self.descent_steps)
             rough, step = state.slack > limits.tol / 2, state.loss.step
             inner = task._replace(problem=replace(problem, loss=state.loss), rough=rough)
             descent = method.descend(inner, state.start, left)
@@ -202,9 +201,9 @@ class BlockDescent(SeededSolver):
         searching = no if polyhedral else limits.live & (~setup.given | doubted)
         starts = gather_starts(problem, setup, seed_of(self._key), searching)
         if polyhedral:
-            coef = jnp.where(setup.given, starts.coef[Source.given], starts.coef[Source.null])
+            coef = jnp.where(setup.given, starts.coef[StartKind.given], starts.coef[StartKind.null])
             coef = coef - jnp.mean(coef) if problem.floats else coef
-            intercept = starts.intercept[Source.given] - data.intercept(coef)
+            intercept = starts.intercept[StartKind.given] - data.intercept(coef)
             active = problem.penalty.projector().first_active_set(coef)
             start = BlockStart(active, intercept * float(problem.intercept), data.spread)
             best, steps = _DualDescent().run(task, method, start, given, limits)

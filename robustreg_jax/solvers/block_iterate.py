@@ -257,8 +257,9 @@ def blank_point(task: BlockProblem, start: BlockStart) -> BlockIterate:
 
 
 def total_error(task: BlockProblem, point: BlockIterate) -> Scalar:
-    """Return the number that must meet the tolerance. A gap may exceed 1, and so shows early
-    progress.
+    """Return the number that must meet the tolerance.
+
+    A gap may exceed 1, and so shows early progress.
     """
     error = jnp.where(task.rough, point.error, point.gap)
     return jnp.where(point.collapsed, 1, jnp.maximum(error, point.scale_error))

@@ -42,7 +42,7 @@ from .loop import Limits
 from .multistart import PILOT_COUNT, GivenStart, trimmed_starts
 
 
-class Source(enum.IntEnum):
+class StartKind(enum.IntEnum):
     """Where a restart starts. From `pilot` on, the numbers count the robust starts."""
 
     exchange = -3
@@ -83,7 +83,7 @@ def _has_exchanges(problem: Problem) -> bool:
 
 
 class StartingPoints(NamedTuple):
-    """The known points that restarts begin at, in the order of `Source`."""
+    """The known points that restarts begin at, in the order of `StartKind`."""
 
     coef: Float[Array, "m p"]
     intercept: Float[Array, " m"]
@@ -214,36 +214,38 @@ class RestartSearch(NamedTuple):
 
     def _schedule(self) -> list[Restart]:
         """List the restarts that follow the one from the caller's start."""
-        problem, penalty, go_on = self.task.problem, self.task.problem.penalty, Restart(Source.last)
+        problem, penalty, go_on = (
+            self.task.problem,
+            self.task.problem.penalty,
+            Restart(StartKind.last),
+        )
         if problem.X.identity and isinstance(problem.loss, ScaleLoss):
-            restarts = [Restart(Source.null, relaxed=True, held_scale=1.0), go_on]
-            restarts += [Restart(Source.data, held_scale=2.0), go_on, Restart(Source.pilot)]
+            restarts = [Restart(StartKind.null, relaxed=True, held_scale=1.0), go_on]
+            restarts += [Restart(StartKind.data, held_scale=2.0), go_on, Restart(StartKind.pilot)]
         elif _has_pilot(problem):
-            restarts = [
-                Restart(Source.null),
-                *(Restart(Source.pilot + i) for i in range(PILOT_COUNT)),
-            ]
+            pilots = [Restart(StartKind.pilot + i) for i in range(PILOT_COUNT)]
+            restarts = [Restart(StartKind.null), *pilots]
         elif problem.loss.convex:
-            restarts = [Restart(Source.null)]
+            restarts = [Restart(StartKind.null)]
         else:
-            restarts = [Restart(Source.null, relaxed=True), go_on]
+            restarts = [Restart(StartKind.null, relaxed=True), go_on]
             if problem.X.identity and problem.loss.has_units:
-                restarts += [Restart(Source.pilot)]
+                restarts += [Restart(StartKind.pilot)]
         if isinstance(penalty, Structure) and not penalty.convex:
             stages = self.rho_stages if penalty.iterative else self.k_stages
-            restarts += [Restart(Source.best, looseness=1.0)]
-            restarts += [Restart(Source.last, looseness=k / stages) for k in range(stages)[::-1]]
-        return [*restarts, Restart(Source.exchange)] if _has_exchanges(problem) else restarts
+            restarts += [Restart(StartKind.best, looseness=1.0)]
+            restarts += [Restart(StartKind.last, looseness=k / stages) for k in range(stages)[::-1]]
+        return [*restarts, Restart(StartKind.exchange)] if _has_exchanges(problem) else restarts
 
     def _start(self, state: RestartState, source: Count) -> BlockStart:
         """Find the point that a restart from this source begins at."""
-        task, index, exchanges = self.task, jnp.maximum(source, 0), source == Source.exchange
+        task, index, exchanges = self.task, jnp.maximum(source, 0), source == StartKind.exchange
         coef = jnp.nan_to_num(self.starts.coef[index])
         intercept = self.starts.intercept[index] - self.data.intercept(coef)
         intercept *= float(task.problem.intercept)
-        has_scale = (source == Source.given) & (self.given_scale > 0)
+        has_scale = (source == StartKind.given) & (self.given_scale > 0)
         scale = jnp.where(has_scale, self.given_scale, _first_scale(task, coef, intercept))
-        earlier = select(source == Source.last, state.last.as_start, state.best.as_start)
+        earlier = select(source == StartKind.last, state.last.as_start, state.best.as_start)
         if _has_exchanges(task.problem):
             exchange = partial(_exchanged, task, state.best, self.exchange_candidates)
             coef, intercept = when(exchanges, exchange, (coef, intercept))
@@ -257,7 +259,7 @@ class RestartSearch(NamedTuple):
         If the caller's start is known to be the only one, the others are not even compiled.
         """
         problem, penalty, max_steps = self.task.problem, self.task.problem.penalty, limits.steps
-        restarts = [Restart(Source.given), *([] if given_only else self._schedule())]
+        restarts = [Restart(StartKind.given), *([] if given_only else self._schedule())]
         dtypes = np.int32, bool, problem.y.dtype, problem.y.dtype
         columns = list(map(jnp.array, zip(*restarts, strict=True), dtypes))
         if not problem.convex:
@@ -274,9 +276,8 @@ class RestartSearch(NamedTuple):
             scale = jnp.where(held_scale > 0, held_scale * self.noise_scale, start.scale)
 
             is_candidate, steps_left = free & ~relaxed, limits.steps - state.steps
-            wanted = jnp.where(
-                source < 0, self.searching, self.starts.wanted[jnp.maximum(source, 0)]
-            )
+            is_listed = self.starts.wanted[jnp.maximum(source, 0)]
+            wanted = jnp.where(source < 0, self.searching, is_listed)
             # Even with no steps left, some start has to be made feasible.
             live = limits.live & wanted & ((steps_left > 0) | (state.grade < 0))
             tol = jnp.where(is_candidate, limits.tol, self.rough_tol)
@@ -289,12 +290,12 @@ class RestartSearch(NamedTuple):
             wins = Standing(change, grade).beats(Standing(0 * change, state.grade), end.noise)
             wins &= live & is_candidate & jnp.isfinite(end.objective + end.error)
             best, grade = select(wins, (end, grade), (state.best, state.grade))
-            repeats = (wins & (source == Source.exchange)).astype(jnp.int32)
+            repeats = (wins & (source == StartKind.exchange)).astype(jnp.int32)
             steps = state.steps + jnp.maximum(descent.steps, repeats)
             return RestartState(best, grade, end, state.restart + 1 - repeats, steps)
 
         spread, zero = self.task.spread, jnp.int32(0)
-        active = penalty.projector().first_active_set(self.starts.coef[Source.null])
+        active = penalty.projector().first_active_set(self.starts.coef[StartKind.null])
         blank = blank_point(self.task, BlockStart(active, 0 * spread, spread))
         blank = blank._replace(objective=blank.objective + jnp.nan)
         first = RestartState(best=blank, grade=zero - 1, last=blank, restart=zero, steps=zero)

@@ -142,9 +142,8 @@ class BlockSteps(eqx.Module):
             rows = design.share * (safe + exactness * (hessian(fitted) - safe)) - coupling * eta
             in_intercept, in_eta = jnp.sum(jnp.stack([rows, -coupling * fitted]), axis=1)
             in_intercept *= float(problem.intercept)
-            in_coef = (
-                design.correlate(rows) - metric.mean * in_intercept + (added - diagonal) * coef
-            )
+            of_loss = design.correlate(rows) - metric.mean * in_intercept
+            in_coef = of_loss + (added - diagonal) * coef
             in_eta += exactness * (precision.second - precision.safe_second) * eta
             return jnp.append(in_coef, jnp.stack([in_intercept - metric.mass * intercept, in_eta]))
 
@@ -173,9 +172,8 @@ class BlockSteps(eqx.Module):
 
         def slope_at(length: Scalar) -> tuple[Scalar, Scalar]:
             score = task.expand(here.residual - length * fitted, here.scale).score
-            return first_slope + jnp.sum(
-                task.design.share * (at.score - score) * fitted
-            ), 0 * length
+            growth = jnp.sum(task.design.share * (at.score - score) * fitted)
+            return first_slope + growth, 0 * length
 
         most = jnp.where(live, task.problem.penalty.reach(here.active.coef, move.coef), 1)
         length = find_root(slope_at, most, (0, most), 0, live, self.length_rtol)
@@ -220,9 +218,8 @@ class BlockSteps(eqx.Module):
         at, metric, correlation, mean_score = task.slopes(task.residual(coef, intercept), scale)
         inflated = state.inflation * self.prox_metric(task, metric.diagonal)
         point = coef + correlation / inflated
-        active = task.problem.penalty.projector().project(
-            point, inflated, here.active, state.running
-        )
+        projector = task.problem.penalty.projector()
+        active = projector.project(point, inflated, here.active, state.running)
         change = active.coef - coef
         mean_change = jnp.sum(metric.mean * change)
         # An inflation beyond the safe one shows that the intercept's curvature is too low as well.

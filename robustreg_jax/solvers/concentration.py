@@ -55,8 +55,7 @@ def trimmed_iterate(
 
 
 class Subset(NamedTuple):
-    """This holds the rows to keep, and the origins that a fit's intercept was last measured
-    from."""
+    """The rows to keep, and the origins that a fit's intercept was last measured from."""
 
     kept: Rows
     origin: Coefs
@@ -100,10 +99,9 @@ class Concentration(Solver[None, tuple[Subset, Position]]):
     ) -> tuple[tuple[Subset, Position], Report]:
         (subset, position), squares = state, problem.on_rows(state[0].kept)
         data = centre(squares)
-        position = position._replace(
-            intercept=subset.intercept_for(data, position),
-            candidates=Candidates.of(position.candidates.correlation),
-        )
+        intercept = subset.intercept_for(data, position)
+        candidates = Candidates.of(position.candidates.correlation)
+        position = position._replace(intercept=intercept, candidates=candidates)
         objective, origin = SmoothObjective.of(squares, data.spread), data.design.origin
         position, fit, end = smooth_round(objective, data, position, limits.within(ROUND_STEPS))
         # The residuals of the kept rows are those of the certificate, with all their digits.

@@ -109,9 +109,8 @@ def _escapes(
     near, far = _bend(at)
     fading = (near < _FADED * loss.least_score(move)) & (far < near / 4)
     # A fit to the moves of those rows alone is rid of what was left to do in the other rows.
-    direction = jax.scipy.linalg.cho_solve(
-        (factor, False), regression.correlate(jnp.where(fading, move, 0))
-    )
+    correlation = regression.correlate(jnp.where(fading, move, 0))
+    direction = jax.scipy.linalg.cho_solve((factor, False), correlation)
     move = regression.fitted(jnp.where(endless, direction, 0))
     terms = jnp.stack([near * move * move, at.score[0] * move]) * problem.share[None]
     terms = jnp.where(problem.share[None] > 0, terms, 0)

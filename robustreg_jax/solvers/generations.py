@@ -110,8 +110,7 @@ class Evolution(NamedTuple):
     opening: int = 2
     """In this many first generations, all fits but the best are new."""
     heat: tuple[float, float] = 0.015, 0.3
-    """The noise on the log of a size has a spread in this range: from a swap to a tenth of the
-    rows."""
+    """The noise on the log of a size has this range of spreads: a swap to a tenth of the rows."""
     least_residual_share: float = 0.05
     """A fitted residual is taken to be at least this part of what it would be if left out."""
     steps: tuple[int, int] = 4, 300

@@ -35,8 +35,7 @@ _PROGRESS = 0.9  # An error must fall by a tenth to count as progress.
 
 
 class Limits(NamedTuple):
-    """The limits say when to stop. A lane that is not `live` must take no step, in any inner
-    loop."""
+    """When to stop. A lane that is not `live` must take no step, in any inner loop."""
 
     tol: Scalar
     steps: Count
@@ -47,8 +46,7 @@ class Limits(NamedTuple):
     """If it is set, the solve is one of a search, which checks the free columns of its winner."""
 
     def within(self, steps: int) -> "Limits":
-        """Return the limits of a round of at most so many steps. A lane that is not live gets
-        none."""
+        """Return the limits of a round of at most so many steps, or of none if not `live`."""
         return self._replace(steps=jnp.where(self.live, jnp.minimum(self.steps, steps), 0))
 
 
@@ -69,9 +67,7 @@ SmallSolver: TypeAlias = Callable[[Problem, Start | None, Limits], Outcome]
 
 
 class Solver(Term, Generic[Setup, State]):
-    """A solver is a method, given as its first state and a round of steps that ends in a
-    certificate.
-    """
+    """A method, given as its first state and a round of steps that ends in a certificate."""
 
     default_max_steps: ClassVar[int] = 10_000
     patience: ClassVar[int]
@@ -129,9 +125,7 @@ class Solver(Term, Generic[Setup, State]):
         return start, jnp.int32(0)
 
     def for_small_lanes(self, problem: Problem) -> "SmallSolver | None":
-        """Offer a quicker method for one of many small problems. If it fails, the solver takes
-        over.
-        """
+        """Offer a quicker method for many small problems. Where it fails, the solver takes over."""
         return None
 
     @abc.abstractmethod
@@ -164,9 +158,8 @@ class Task(NamedTuple):
 def blank_iterate(problem: Problem, fill: float) -> Iterate:
     """Return an iterate with one value everywhere, to start a loop with."""
     rows, scalar = jnp.full_like(problem.y, fill), jnp.full((), fill, problem.y.dtype)
-    coef, intercept = (
-        jnp.full(shape, scalar) for shape in (problem.width, problem.intercept_shape)
-    )
+    coef = jnp.full(problem.width, scalar)
+    intercept = jnp.full(problem.intercept_shape, scalar)
     return Iterate(coef, intercept, rows, rows, scalar, scalar, scalar)
 
 
@@ -174,10 +167,8 @@ def blank_iterate(problem: Problem, fill: float) -> Iterate:
 def run(task: Task) -> Outcome:
     """Run rounds until the certificate holds, or the solver has to give up."""
     solver, problem, start, limits = task
-    solver, problem = (
-        solver.delegate(),
-        replace(problem, X=problem.X.prepared(problem.share), loss=problem.loss.prepared()),
-    )
+    solver, X = solver.delegate(), problem.X.prepared(problem.share)
+    problem = replace(problem, X=X, loss=problem.loss.prepared())
     start, first_steps = solver.presolve(problem, start, limits)
     setup, state = solver.begin(problem, start)
 

@@ -221,8 +221,7 @@ def newton_direction(
 
     # At the null model only the intercept moves, and that needs no Gram matrix.
     movable = jnp.any(model.released(0 * squares, model.gradient, jnp.sign(model.coef)) != 0)
-    move = when_on_cpu(
-        live & movable, lambda: columns.on_bucket(on_bucket), jnp.zeros_like(squares)
-    )
+    solve = partial(columns.on_bucket, on_bucket)
+    move = when_on_cpu(live & movable, solve, jnp.zeros_like(squares))
     move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
     return move, columns.times(move)

@@ -196,8 +196,7 @@ class NewtonDescent(NamedTuple):
     max_trials: int = 12
     """The line search gives up after this many, and the damping rises instead."""
     max_travel: float = 16
-    """After a longer way than this many sizes of the fit, another round must renew the
-    residuals."""
+    """After a way of so many sizes of the fit, another round must renew the residuals."""
 
     def _direction(self, state: SmoothState) -> _Direction:
         objective, columns, problem = self.objective, self.columns, self.objective.problem
@@ -218,9 +217,8 @@ class NewtonDescent(NamedTuple):
         concavity, of_groups = geometry.hessian(coef, 0 * second, (1 - damping) * second)
         of_groups = None if objective.linearized is True else of_groups
         shift = safe_mass * jnp.maximum(self.shift * damping, epsilon(coef))
-        hessian = Curvature(
-            weighting, jnp.ones_like(mass), shift, ridge + concavity, of_groups, stride
-        )
+        diagonal = ridge + concavity
+        hessian = Curvature(weighting, jnp.ones_like(mass), shift, diagonal, of_groups, stride)
         model = QuadraticModel(coef, reduced, pair.thresholds, geometry)
         move, fitted = newton_direction(columns, model, hessian, True, state.running)
         intercept = alone - weighting.best_constant(fitted, share)

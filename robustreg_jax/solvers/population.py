@@ -362,8 +362,7 @@ class PopulationDescent(NamedTuple):
     newton_columns: int = 24
     """With at most this many columns, a Gram matrix for each fit costs less than it saves."""
     overshoot: float = 1.9
-    """A step may go this many times its best length. Below 2 it descends, and long ones save
-    steps."""
+    """A step may go this many times its best length. Below 2 it descends, and goes farther."""
     lengths: tuple[float, float] = 1e-4, 1e3
     """The Barzilai–Borwein lengths stay in this range."""
     least_diagonal: float = 1e-3
@@ -392,8 +391,7 @@ class PopulationDescent(NamedTuple):
         return products.reshape(*sums.shape, -1) - sums[:, :, None] * mean[:, None]
 
     def _lower(self, fits: Population, parabolas: Parabolas) -> Population:
-        """Run one phase, with the intercept minimized out. With few columns, Newton steps
-        alternate."""
+        """Run one phase, with the intercept minimized out. Few columns get Newton steps too."""
         sample, design, (mass, score) = self.sample, self.sample.design, parabolas
         ridge = sample.problem.separable.ridge / sample.x_scale / sample.x_scale
         ridge, variance = ridge.astype(mass.dtype)[None], sample.variances(mass)
@@ -430,9 +428,8 @@ class PopulationDescent(NamedTuple):
         mean = sample.mean_of(score, mass)
         fits = Population(fits.coef, fits.intercept + mean)
         start = _Descent(fits, score - mass * mean, jnp.ones_like(mean), jnp.int32(0))
-        return while_loop(
-            lambda s: self.live & (s.steps < self.steps), step, start, per_test=4
-        ).fits
+        end = while_loop(lambda s: self.live & (s.steps < self.steps), step, start, per_test=4)
+        return end.fits
 
     def concentrate(self, fits: Population, first: Parabolas) -> tuple[Population, Majorization]:
         """Lower the fits on the `first` parabolas, and in each later phase on those of the loss."""
@@ -444,8 +441,7 @@ class PopulationDescent(NamedTuple):
         return repeated(phase, (fits, Majorization(fits.intercept, first, first.mass)), self.phases)
 
     def on_few_columns(self, fits: Population, first: Parabolas) -> tuple[Population, Majorization]:
-        """`concentrate` on the columns that some fit has or is about to take in, if they are
-        few."""
+        """Do `concentrate` on the columns that some fit has or is about to take in, if few."""
         sample, (n, p) = self.sample, self.sample.bucket
         count = min(max(self.screened_per_row * n, self.screened[0]), self.screened[1])
         saves_time = 3 * count <= 2 * p and count <= sample.design.most_dense_columns(1)

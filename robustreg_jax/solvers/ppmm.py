@@ -156,9 +156,8 @@ class RowWorkingSet(NamedTuple):
         first = _Fit(cold, data.y, none, none, limits.live)
         if not problem.penalty.convex:  # The noise of a sample could lead to another minimum.
             residual = data.y - design.times(coef)
-            first = first._replace(
-                residual=residual - loss.centre(residual, weights), fits=none + 1
-            )
+            from_centre = residual - loss.centre(residual, weights)
+            first = first._replace(residual=from_centre, fits=none + 1)
         end = while_loop(lambda fit: fit.running, refit, first)
         return end.start, end.steps
 
@@ -257,8 +256,7 @@ class PPMM(Solver[CentredData, _PPMMState]):
         return self.rules.rows.start(Task(self, problem, start, limits), count)
 
     def _fresh_terms(self, dual_centre: Rows, step: Scalar) -> ProximalTerms:
-        """A step the size of the loss ties about a third of the rows, which determines a
-        Hessian."""
+        """A step the size of the loss ties a third of the rows, enough to determine a Hessian."""
         damping, slack = self.rules.first_damping / step, jnp.full_like(step, jnp.inf)
         return ProximalTerms(dual_centre, step, damping, jnp.int32(0), slack, jnp.bool_(False))
 

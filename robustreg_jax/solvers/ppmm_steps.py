@@ -253,8 +253,7 @@ class ProximalDescent(NamedTuple):
         line = _Line(point, fitted, proximal.step, state.envelope, slope, ridge_curvature)
         length, envelope = line.search(loss, problem.weights, live)
 
-        # After two full steps the damping falls by the square of its rate. It rises if nothing
-        # moved.
+        # Two full steps lower the damping by the square of its rate, and no move raises it.
         full, rate = (length == 1) & moves, self.damping_rate
         rise = jnp.where(moves, jnp.minimum(rate, 1 / length), rate)
         factor = jnp.where(full, jnp.where(state.full, rate**-2, 1 / rate), rise)

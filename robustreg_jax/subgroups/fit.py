@@ -282,9 +282,8 @@ def fit_subgroups(
     least: Any = np.asarray(positive_integer("min_group_size", min_group_size), inputs.data.dtype)
     terms = term_named("fusion", fusion), inputs.grouping_levels(inputs.penalty)
     unset = [isinstance(term, Penalty) and term.is_unset for term in terms]
-    fusion, penalty = (
-        with_strength(t) if is_unset else t for t, is_unset in zip(terms, unset, strict=True)
-    )
+    pairs = zip(terms, unset, strict=True)
+    fusion, penalty = (with_strength(term) if is_unset else term for term, is_unset in pairs)
 
     def fitted(inputs: Inputs) -> SubgroupFit:
         call = prepare_subgroups(inputs, fusion, Options(solver, tol, max_steps), centres=True)
@@ -292,8 +291,7 @@ def fit_subgroups(
         problem, reasons, scales, _ = screened(all_rows(call.problem), purpose)
         assert isinstance(problem, FusedProblem) and scales is not None
         raw, choices = replace(problem, copy_weight=None), (least, most, *unset)
-        return call.finished(
-            _fit(_SubgroupTask(raw, scales, reasons, call.settings, call.shifts, *choices))
-        )
+        task = _SubgroupTask(raw, scales, reasons, call.settings, call.shifts, *choices)
+        return call.finished(_fit(task))
 
     return inputs._replace(penalty=penalty).for_each_response(fitted)

@@ -37,9 +37,7 @@ from ..solvers.certificate import PrimalDual, relative_error
 from .problem import FusedProblem, Groups, grouped, total_of
 
 _MOST_SWEEPS = 2000
-"""A solve with the Hessian takes at most this many sweeps, at the rate of the solver's
-majorization.
-"""
+"""A solve with the Hessian takes at most so many sweeps, at the rate of the majorization."""
 
 
 class FusedSetup(NamedTuple):
@@ -127,9 +125,8 @@ def fused_iterate(
     score = jnp.where(share > 0, jnp.clip(score, -bound - blur, bound + blur), 0)
     unit, cap = score_unit(problem, data.spread, score), CAP * data.spread
     pair_sums = problem.fusion.pair_sums(groups, groups.centre)
-    infeasible, fusion_slacks = _imbalance(
-        problem, groups, pair_sums.mean_slope, score, blur, unit, cap
-    )
+    mean_slope = pair_sums.mean_slope
+    infeasible, fusion_slacks = _imbalance(problem, groups, mean_slope, score, blur, unit, cap)
 
     exact = jnp.clip(residual, -bound, bound) if smoothing else jnp.sign(residual)
     # Each sum is taken twice: in full, and with gross outliers capped.

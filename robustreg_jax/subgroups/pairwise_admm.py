@@ -192,9 +192,8 @@ class PairwiseADMM(Solver[_PairwiseSetup, _PairwiseState]):
         )
         pair_mean = dot(2 * fused_pairs - state.differences, share)
 
-        left = (
-            target - dot(ridge.A, state.coef) - (pair_mean if self.update == "joint" else state.mu)
-        )
+        intercepts = pair_mean if self.update == "joint" else state.mu
+        left = target - dot(ridge.A, state.coef) - intercepts
         intercept = jnp.sum(share * target)
         free = state.coef + ridge.solve(dot(share * (left - intercept), ridge.A) - state.multiplier)
         fitted = dot(ridge.A, free)

@@ -168,9 +168,7 @@ def over_cells(
     fusion_lams: Float[Array, " a"],
     lams: Float[Array, " b"],
 ) -> R:
-    """Run `cell` for each pair, along one axis. A CPU takes them in turn, and other devices in
-    batches.
-    """
+    """Run `cell` for each pair, along one axis: in turn on a CPU, and in batches elsewhere."""
     count = fusion_lams.size * lams.size
 
     def at(index: Array) -> R:
@@ -206,9 +204,7 @@ def largest_lambdas(problem: FusedProblem, tol: Scalar, live: Flag) -> tuple[Sca
 def fusion_grid(
     problem: FusedProblem, start: Pilot, largest: Callable[[], Scalar], count: int
 ) -> Float[Array, " m"]:
-    """Return λ from one group down to many. A concave fusion's is a distance, and follows the
-    noise.
-    """
+    """Return λ from one group down to many. For a concave fusion it follows the noise."""
     if problem.fusion.convex:
         top = largest()
         top = jnp.where((top > 0) & (top < jnp.inf), top, 1)
@@ -356,12 +352,10 @@ def subgroup_path(
     values = {"fusion_lams": fusion_lams, "lams": [0.0] if penalty is None else lams}
 
     def solutions(inputs: Inputs) -> SubgroupPath:
-        call = prepare_subgroups(
-            inputs, with_strength(fusion), Options(solver, tol, max_steps), values
-        )
-        result = _path(
-            call.problem, call.settings, *(_checked(*grid, call) for grid in values.items())
-        )
+        options = Options(solver, tol, max_steps)
+        call = prepare_subgroups(inputs, with_strength(fusion), options, values)
+        grids = (_checked(*grid, call) for grid in values.items())
+        result = _path(call.problem, call.settings, *grids)
         call.report_cells(result.status, "Those entries are best iterates: see `status`.")
         return call.with_terms(call.padding.cropped(result), {LAM: result.lam})
 

@@ -109,9 +109,7 @@ class _Lanes(NamedTuple):
     remainder: _EachRows
     score: _EachRows
     variance: _Each
-    """The variance of a fitted value. Times a row's score, it is how far that row has moved its
-    fit.
-    """
+    """The variance of a fitted value. Times a row's score, it is how far the row moved its fit."""
     mixture: _Mixture
     prior: _Each
     """The probability that a penalized slope is not zero."""
@@ -131,9 +129,8 @@ def _em_step(
 ) -> tuple[_Mixture, _Likelihood]:
     """Return the next mixture, and the likelihood under this one."""
     (centre, part, scale), eps = mixture, epsilon(share)
-    z = jnp.clip(
-        (residual[:, None] - centre[..., None]) / scale[..., None], -rules.farthest, rules.farthest
-    )
+    z = (residual[:, None] - centre[..., None]) / scale[..., None]
+    z = jnp.clip(z, -rules.farthest, rules.farthest)
     trust = rules.df / (rules.df + z * z)
     joint = part[..., None] * trust ** ((rules.df + 1) // 2)
     density = jnp.sum(joint, axis=1) + rules.background * scale
@@ -232,9 +229,8 @@ def mixture_pilot(problem: FusedProblem, live: Flag, thorough: bool = False) -> 
         fitted = data.design.times(divide(move, norm[None]))
         fitted -= mean(fitted)
         # The move takes the columns for uncorrelated, and is cut where they add up to more.
-        length = rules.damping * jnp.minimum(
-            divide(_sums(move * move), mean(fitted * fitted), 1.0), 1
-        )
+        best_length = divide(_sums(move * move), mean(fitted * fitted), 1.0)
+        length = rules.damping * jnp.minimum(best_length, 1)
 
         # A slope counts half, as leaving one out has already charged for its size.
         parameters = (_sums(inclusion) / 2 + 2 * counts)[:, 0]
@@ -278,9 +274,8 @@ def mixture_pilot(problem: FusedProblem, live: Flag, thorough: bool = False) -> 
     coef = jnp.where(end.inclusion[best] > 0.5, divide(end.coef[best], norm), 0)
     square = end.mixture.scale[best, 0] ** 2
     # Leave-one-out residuals hold the error of the fit as well as the noise.
-    scale = jnp.sqrt(
-        jnp.maximum(square - end.variance[best, 0], (1 - rules.most_leverage) * square)
-    )
+    least_variance = (1 - rules.most_leverage) * square
+    scale = jnp.sqrt(jnp.maximum(square - end.variance[best, 0], least_variance))
     modes = (sizes > slot) & (_host(end.mixture, rules.one_mode) == slot)
     centres = jnp.where(modes, end.mixture.centre, jnp.inf)[best]
     label = lax.argmin(jnp.abs(end.remainder[best][None] - centres[:, None]), 0, jnp.uint32)

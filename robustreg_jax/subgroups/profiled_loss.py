@@ -180,9 +180,7 @@ class TautString(NamedTuple):
 
 
 def _bordering(scores: RowScores, fitted: Rows, weights: Rows, block: RowIndex) -> Rows:
-    """Return the intercepts of ascending rows. One that is free within an interval takes its
-    middle.
-    """
+    """Return the intercepts of ascending rows. One with a free interval takes its middle."""
     # A group starts where the string lets the intercepts part, and the pooled blocks do part.
     starts = jnp.roll(scores.contact, 1) & (block != jnp.roll(block, 1)) & (weights > 0)
     group = running_count(starts.at[0].set(False))
@@ -199,9 +197,7 @@ class Profiled(SortedLoss):
 
     string: TautString
     tangent: Rows | None
-    """The tangent of the correction. With `None` the string's scores count, which need not be
-    convex.
-    """
+    """The tangent of the correction. With `None` the string's scores count, convex or not."""
 
     def _ordered(self, point: Rows, total: Scalar, weights: Rows) -> tuple[RowIndex, RowScores]:
         """The order of the rows, and their scores in it."""

@@ -211,9 +211,8 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
             string = intercepts.majorizer(one_group(problem.weights), jnp.max(jnp.abs(score)))
             tangent, taken, conclusive = None, jnp.int32(0), jnp.bool_(True)
         else:
-            goal = jnp.maximum(
-                goal, jnp.minimum(rules.roughness * state.least_error, rules.first_goal)
-            )
+            rough_goal = jnp.minimum(rules.roughness * state.least_error, rules.first_goal)
+            goal = jnp.maximum(goal, rough_goal)
             descent = intercepts.descend(state.remainder, state.mu, goal, limits.live)
             string, tangent, taken = descent.string, descent.tangent, descent.steps
             # The absolute loss has many scores for one fit, and PPMM's suit the slopes better.
@@ -229,9 +228,8 @@ class SortedFusion(Solver[FusedSetup, _SortedState]):
         inner = Limits(goal, steps, limits.live)
         best, status, steps = minimize_within(PPMM(), problem.slopes_only(loss, unit), start, inner)
         mu, exact_ties = _intercepts(problem, setup, loss, best, limits)
-        point = FusedPoint(
-            best.coef, grouped(mu, problem.weights), best.residual, unit * best.score
-        )
+        groups = grouped(mu, problem.weights)
+        point = FusedPoint(best.coef, groups, best.residual, unit * best.score)
         iterate = fused_iterate(problem, setup, point, best.scale)
 
         # PPMM is asked for more digits if its ties are not exact, or if it is content too soon.

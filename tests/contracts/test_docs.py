@@ -140,13 +140,17 @@ def test_the_table_of_combinations_is_what_the_solvers_take():
     (_, *heads), *cells = (row for row in rows if len(row) > 2)
     kinds = {row[0]: names(row[1]) for row in rows if len(row) == 2}
     arguments = {"Grouped": (rr.L1(), [0, 0]), "L1Ball": (1,), "Distance": (rr.NonNegative(), 1)}
-    solvers = [own() for own in PUBLIC.values() if inspect.isclass(own) and issubclass(own, Solver)]
+    solvers = [
+        kind() for kind in PUBLIC.values() if inspect.isclass(kind) and issubclass(kind, Solver)
+    ]
     for losses, *row in cells:
         for head, cell in zip(heads, row, strict=True):
             X = Identity(2) if "None" in head else Dense(np.eye(2))
             for loss, name in itertools.product(names(losses), kinds[head.partition("with")[0]]):
                 pair = X, PUBLIC[loss](), PUBLIC[name](*arguments.get(name, ()))
-                assert {takes(own, *pair) for own in solvers} - {None} == set(names(cell)), pair
+                assert {takes(solver, *pair) for solver in solvers} - {None} == set(names(cell)), (
+                    pair
+                )
                 assert takes(None, *pair) == next(iter(names(cell)), None)
     assert concrete_terms() == {name for row in cells for name in names(row[0])}.union(
         *kinds.values()

@@ -301,7 +301,9 @@ def test_converged_is_never_false(solver, seed):
         warnings.simplefilter("ignore", rr.ConvergenceWarning)
         results = [solver(X, y, penalty, weights=weights, max_steps=k) for k in (2, 6, 20, 5000)]
     assert results[-1].converged
-    for result in {int(own.steps): own for own in results if own.converged}.values():
+    for result in {
+        int(solution.steps): solution for solution in results if solution.converged
+    }.values():
         solver.assert_optimal(result, X, y, penalty, weights)
 
 

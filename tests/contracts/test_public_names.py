@@ -35,13 +35,13 @@ def members(kind):
         return [f"_fields = {kind._fields}"]
     if not issubclass(kind, Result) and not kind.__module__.startswith(rr.sklearn.__name__):
         return []
-    own = (
+    defined = (
         {field.name: None for field in dataclasses.fields(kind)} if issubclass(kind, Result) else {}
     )
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("robustreg_jax"):
-            own |= vars(base)
-    names = sorted(name for name in own if name[0] != "_" and not name.endswith("_request"))
+            defined |= vars(base)
+    names = sorted(name for name in defined if name[0] != "_" and not name.endswith("_request"))
     methods = {name for name in names if callable(getattr(kind, name, None))}
     return [
         name + (str(parameters(getattr(kind, name))) if name in methods else "") for name in names
@@ -62,11 +62,13 @@ def lines():
 
 def arguments(line):
     """Those that may be given by position, and all by their names, each with its default."""
-    own = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
-    defaults = [None] * (len(own.args) - len(own.defaults)) + own.defaults + own.kw_defaults
-    named = zip(own.args + own.kwonlyargs, defaults, strict=True)
-    rest = {"**": ""} if own.kwarg else {}
-    return [a.arg for a in own.args], {a.arg: d and ast.unparse(d) for a, d in named} | rest
+    parsed = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
+    defaults = (
+        [None] * (len(parsed.args) - len(parsed.defaults)) + parsed.defaults + parsed.kw_defaults
+    )
+    named = zip(parsed.args + parsed.kwonlyargs, defaults, strict=True)
+    rest = {"**": ""} if parsed.kwarg else {}
+    return [a.arg for a in parsed.args], {a.arg: d and ast.unparse(d) for a, d in named} | rest
 
 
 def still_works(old, new):
@@ -74,7 +76,7 @@ def still_works(old, new):
     if old == new or "(" not in old or "(" not in new or " = " in old:
         return old == new
     (before, given), (now, known) = arguments(old), arguments(new)
-    kept = all(name in known and own in (None, known[name]) for name, own in given.items())
+    kept = all(name in known and default in (None, known[name]) for name, default in given.items())
     optional = all(known[name] is not None for name in known.keys() - given.keys())
     return now[: len(before)] == before and kept and optional
 

@@ -114,7 +114,7 @@ def test_searches_and_structures_on_a_mesh(family, how):
         result = run(split(X, mesh, None, "devices"), y)
     elif how == "shard_map":
         mapped = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=lanes, out_specs=lanes)
-        result = jax.jit(mapped)(*(split(np.stack([own] * 4), mesh, "devices") for own in (X, y)))
+        result = jax.jit(mapped)(*(split(np.stack([part] * 4), mesh, "devices") for part in (X, y)))
     else:
         over, value = ("loss.delta", loss.delta) if family == "isotonic" else ("lam", penalty.lam)
         result = rr.path(X, y, loss, penalty, [value] * 4, over=over, mesh=mesh, warm_start=False)

@@ -83,5 +83,7 @@ def test_a_large_x_is_copied_once_from_the_host_and_never_on_its_device():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert padded.shape == (4352, 304) and peak < 1.1 * padded.nbytes
-    own = jax.device_put(X)
-    assert call(own).problem.X.dense.unsafe_buffer_pointer() == own.unsafe_buffer_pointer()
+    on_device = jax.device_put(X)
+    assert (
+        call(on_device).problem.X.dense.unsafe_buffer_pointer() == on_device.unsafe_buffer_pointer()
+    )

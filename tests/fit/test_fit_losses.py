@@ -11,8 +11,10 @@ SHAPE = (60, 20)
 
 
 def assert_solves_what_it_reports(model, X, y, intercept=True):
-    own, kept = standardized(model), 1.0 * ~np.asarray(model._screened_out)
-    assert_solves(own, X / own.x_scale, y / own.y_scale, own.loss, own.penalty, kept, intercept)
+    scaled, kept = standardized(model), 1.0 * ~np.asarray(model._screened_out)
+    assert_solves(
+        scaled, X / scaled.x_scale, y / scaled.y_scale, scaled.loss, scaled.penalty, kept, intercept
+    )
 
 
 def test_a_bounded_loss_finds_the_truth_the_scale_and_the_outliers():

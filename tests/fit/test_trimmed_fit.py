@@ -40,9 +40,9 @@ def test_a_sparse_truth_survives_leverage_points_that_break_the_lasso_and_huber(
     error = np.linalg.norm((model.coef - truth) * unit)
     for peer in LassoCV(max_iter=10**5), HuberRegressor(max_iter=10**4):
         assert np.linalg.norm((peer.fit(X, y).coef_ - truth) * unit) > max(3 * error, 1.2)
-    own = standardized(model)
-    data = X / own.x_scale, y / own.y_scale
-    assert_solves(own, *data, rr.Squared(), own.penalty, own.row_weights)
+    scaled = standardized(model)
+    data = X / scaled.x_scale, y / scaled.y_scale
+    assert_solves(scaled, *data, rr.Squared(), scaled.penalty, scaled.row_weights)
 
 
 @pytest.mark.slow
@@ -77,8 +77,10 @@ def test_the_raw_fit_without_an_intercept_solves_the_trimmed_problem():
     X[:, 7], y = 2.0, y + 20
     model = rr.fit(X, y, TRIMMED, rr.L1(0.1), reweight=False, intercept=False)
     assert model.row_weights.sum() == 75 and model.coef[7] > 5 and model.outliers[:20].all()
-    own = standardized(model)
-    assert_solves(own, X / own.x_scale, y / own.y_scale, TRIMMED, own.penalty, None, False)
+    scaled = standardized(model)
+    assert_solves(
+        scaled, X / scaled.x_scale, y / scaled.y_scale, TRIMMED, scaled.penalty, None, False
+    )
 
 
 @pytest.mark.slow

@@ -71,7 +71,9 @@ def test_those_of_lmrob_but_for_the_variance_of_the_scale():
 def test_least_squares_has_the_textbook_errors_with_weights_as_frequencies(dtype):
     X, y = regression(0, (40, 3))
     X, weights, clusters = X * [1, 1e3, 1e-3] + [0, 1e4, 0], np.arange(40) % 3, np.arange(40) // 4
-    A, b, groups = (np.repeat(own, weights, axis=0) for own in (np.c_[np.ones(40), X], y, clusters))
+    A, b, groups = (
+        np.repeat(part, weights, axis=0) for part in (np.c_[np.ones(40), X], y, clusters)
+    )
     (n, k), solver = A.shape, np.linalg.pinv(A, rcond=1e-18)
     r, leverage = b - A @ solver @ b, np.diag(A @ solver)
     sums = np.array([(solver * r)[:, groups == g].sum(1) for g in range(10)])
@@ -120,7 +122,7 @@ def either_precision(request):
 def test_a_penalized_fit_of_many_rows_is_debiased_in_the_units_and_names_of_the_data(
     either_precision,
 ):
-    X, y = (own.astype(float) for own in stackloss())
+    X, y = (part.astype(float) for part in stackloss())
     model = rr.fit(X, y)
     table = rr.infer(model, X.iloc[:, ::-1], y)
     loss = rr.Huber(model.loss.delta * model.y_scale)
@@ -189,7 +191,7 @@ def test_under_jit_and_vmap_an_unsupported_lane_has_no_numbers():
     batch = jax.jit(jax.vmap(run))(X, y)
     assert batch.supported.tolist() == [True, False] and np.isnan(batch.p_value[1]).all()
     np.testing.assert_allclose(batch.upper[0], run(X[0], y[0]).upper, rtol=1e-6)
-    assert "exact fit" in jax.tree.map(lambda own: own[1], batch).summary()
+    assert "exact fit" in jax.tree.map(lambda leaf: leaf[1], batch).summary()
 
 
 @pytest.mark.slow
@@ -202,7 +204,7 @@ def test_an_s_estimate_with_no_intercept_has_errors():
 
 
 def test_it_asks_for_the_weights_of_the_fit():
-    X, y = (own.astype(float) for own in stackloss())
+    X, y = (part.astype(float) for part in stackloss())
     weights = 1.0 + np.arange(len(y)) % 2
     with pytest.raises(ValueError, match="the fit had weights="):
         rr.infer(rr.solve(X, y, rr.Squared(), weights=weights), X, y)

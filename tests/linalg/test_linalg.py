@@ -25,8 +25,10 @@ def test_argsort_is_stable_and_exact(n, dtype):
     base = rng.choice([-np.inf, -1e20, -3.0, 1e-20, 1.0, 7.0, np.inf], n).astype(dtype)
     values = base * (1 + rng.integers(0, 50, n).astype(dtype) * np.finfo(dtype).eps)
     np.testing.assert_array_equal(argsort(values), np.argsort(values, kind="stable"))
-    for own in values, rng.standard_normal(n).astype(dtype):  # The hint may be wrong or right.
-        np.testing.assert_array_equal(argsort(own, apart=True), np.argsort(own, kind="stable"))
+    for entries in values, rng.standard_normal(n).astype(dtype):  # The hint may be wrong or right.
+        np.testing.assert_array_equal(
+            argsort(entries, apart=True), np.argsort(entries, kind="stable")
+        )
 
 
 def test_weighted_median_is_that_of_the_repeated_rows():
@@ -50,11 +52,11 @@ def test_medians_by_counting_are_those_of_the_repeated_rows(dtype):
         lists = [normal, normal * 1e-30, normal**21, normal.round(), normal > 1, 0 * normal, close]
         lists = np.array([*lists, -close]).astype(dtype)
         for weights in counts * 1.0, counts * 1.1:
-            for own, centre, spread in zip(lists, *describe(lists, weights), strict=True):
-                own = np.repeat(own, counts)
-                sizes = abs(own - np.median(own))
+            for entries, centre, spread in zip(lists, *describe(lists, weights), strict=True):
+                entries = np.repeat(entries, counts)
+                sizes = abs(entries - np.median(entries))
                 typical = np.median(sizes[sizes > 0]) if sizes.any() else 0
-                assert centre == np.median(own)
+                assert centre == np.median(entries)
                 assert spread == pytest.approx(MAD_TO_SIGMA * typical, rel=1e-6, abs=0)
 
 

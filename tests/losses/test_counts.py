@@ -64,7 +64,7 @@ def test_the_robust_loss_is_the_integral_of_the_papers_score(c):
     y = np.random.default_rng(0).poisson(means * np.resize([1, 3, 0.3], 60)).astype(float)
     residual = np.log(np.maximum(y, 1) / means)
     at = jax.jit(lambda loss: loss.of_residuals(y, False).expand(residual))(rr.RobustPoisson(c))
-    expected = np.array([score(*own, c) for own in zip(y, means, strict=True)])
+    expected = np.array([score(*pair, c) for pair in zip(y, means, strict=True)])
     assert np.abs((at.score - expected) / means**0.5).max() < 2e-5 and at.value.min() > 0
     for i in 20, 28, 31:
         area = quad(
@@ -93,7 +93,8 @@ def test_the_epilepsy_data_give_the_fit_of_glmrob():
 def test_small_and_large_counts_in_float32(loss, level):
     X, y, offset = counts(level)
     single, double = (
-        rr.solve(X.astype(own), y.astype(own), loss, offset=offset) for own in ("f4", "f8")
+        rr.solve(X.astype(precision), y.astype(precision), loss, offset=offset)
+        for precision in ("f4", "f8")
     )
     np.testing.assert_allclose(single.coef, double.coef, atol=2e-4)
 
@@ -135,8 +136,8 @@ def test_the_default_fit_keeps_weak_effects_beside_very_unequal_exposures(loss):
         y = rng.poisson(truth).astype(float)
         model, family = rr.fit(X, y, loss, offset=offset), sm.families.Poisson()
         peer = sm.GLM(y, sm.add_constant(X), family, offset=offset).fit()
-        own = np.exp(model.predict(X, offset=offset))
-        assert family.deviance(truth, own) < 2.5 * family.deviance(truth, peer.mu)
+        predicted = np.exp(model.predict(X, offset=offset))
+        assert family.deviance(truth, predicted) < 2.5 * family.deviance(truth, peer.mu)
         assert not model.set_aside.any()
 
 
@@ -222,10 +223,13 @@ def test_a_given_penalty_is_cross_validated():
 
 def test_an_offset_is_taken_from_a_numeric_response():
     (X, y), offset = regression(0), np.linspace(50, 90, 40)
-    for call in rr.fit, lambda *data, **own: rr.solve(*data, rr.Huber(), rr.L1(0.1), **own):
-        own, plain = call(X, y + offset, offset=offset), call(X, y)
+    for call in (
+        rr.fit,
+        lambda *data, **keywords: rr.solve(*data, rr.Huber(), rr.L1(0.1), **keywords),
+    ):
+        shifted, plain = call(X, y + offset, offset=offset), call(X, y)
         np.testing.assert_allclose(
-            own.predict(X, offset=offset), plain.predict(X) + offset, atol=1e-7
+            shifted.predict(X, offset=offset), plain.predict(X) + offset, atol=1e-7
         )
 
     def relative(y, prediction, weights):

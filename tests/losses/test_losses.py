@@ -122,9 +122,9 @@ def test_a_backward_path_of_mm_starts_from_boosting():
     assert path.lam.tolist() == lams.tolist() and path.coef[-1].any()
     entries = [jax.tree.map(lambda leaf, k=k: np.asarray(leaf)[k], path) for k in range(6)]
     for entry, before in zip(entries, [*entries[1:], entries[-1]], strict=True):
-        own = at(penalty, entry.lam)
-        assert_solves(entry, X, y, loss, own)
-        assert entry.objective <= objective_of(before, X, y, loss, own) + 1e-12
+        term = at(penalty, entry.lam)
+        assert_solves(entry, X, y, loss, term)
+        assert entry.objective <= objective_of(before, X, y, loss, term) + 1e-12
 
 
 @pytest.mark.slow

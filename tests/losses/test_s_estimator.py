@@ -16,7 +16,7 @@ def test_the_loss_is_the_m_scale_of_repeated_rows(breakdown, dtype):
     rng = np.random.default_rng(0)
     residual, weights = rng.standard_t(1, 40), rng.integers(0, 3, 40)
     value = jax.jit(rr.SScale.value)
-    loss = jax.tree.map(lambda own: own.astype(dtype), rr.SScale(breakdown))
+    loss = jax.tree.map(lambda leaf: leaf.astype(dtype), rr.SScale(breakdown))
     for unit in 1, 1e-12, 1e12:
         ours = value(loss, (unit * residual).astype(dtype), weights.astype(dtype))
         expected = unit * m_scale(np.repeat(residual, weights), breakdown)
@@ -37,8 +37,8 @@ def test_no_descent_from_a_random_start_ends_lower(lam):
     assert solution.converged and solution.objective == pytest.approx(objective(ours), rel=1e-9)
     assert solution.scale == pytest.approx(objective(ours) - lam * np.abs(ours[1:]).sum())
     rows = (rng.choice(40, 4, replace=False) for _ in range(8))
-    starts = [ours, *(np.linalg.solve(np.c_[np.ones(4), X[own]], y[own]) for own in rows)]
-    ends = [minimize(objective, own, method="Nelder-Mead").fun for own in starts]
+    starts = [ours, *(np.linalg.solve(np.c_[np.ones(4), X[subset]], y[subset]) for subset in rows)]
+    ends = [minimize(objective, start, method="Nelder-Mead").fun for start in starts]
     assert solution.objective <= min(ends) * (1 + 1e-8)
 
 
@@ -99,8 +99,8 @@ def test_derivatives_of_the_s_and_the_mm_estimate():
         lambda y: rr.solve(X, y, rr.SScale(0.3 + y[0] / 99), rr.L1(0.1 + y[1] / 99), tol=1e-12),
         lambda y: rr.fit(X, y, rr.Tukey(), pilot="s", tol=1e-12),
     ):
-        expected = central_difference(lambda y, own=estimate: own(y).coef[0], y, way)
-        slopes = jax.jit(jax.grad(lambda y, own=estimate: own(y).coef[0]))(y)
+        expected = central_difference(lambda y, fitter=estimate: fitter(y).coef[0], y, way)
+        slopes = jax.jit(jax.grad(lambda y, fitter=estimate: fitter(y).coef[0]))(y)
         assert slopes @ way == pytest.approx(expected, rel=1e-5)
 
 

@@ -36,9 +36,9 @@ def best_of_all_subsets(X, y, h, lam):
     A, b = (values[rows] - values[rows].mean(1, keepdims=True) for values in (X, y[:, None]))
     best = np.inf
     for signs in map(np.array, itertools.product((-1, 0, 1), repeat=X.shape[1])):
-        own = A * np.abs(signs)
-        coef = np.linalg.pinv(own.mT @ own) @ (own.mT @ b - h * lam * signs[:, None])
-        values = np.mean((b - own @ coef) ** 2, (1, 2)) / 2 + lam * np.abs(coef).sum((1, 2))
+        used = A * np.abs(signs)
+        coef = np.linalg.pinv(used.mT @ used) @ (used.mT @ b - h * lam * signs[:, None])
+        values = np.mean((b - used @ coef) ** 2, (1, 2)) / 2 + lam * np.abs(coef).sum((1, 2))
         best = min(best, values.min())
     return best
 
@@ -68,7 +68,9 @@ def test_the_prox_is_the_best_over_all_subsets_with_ties_and_repeats():
             return step * loss_value(rr.Trimmed(0.6), z, 0 * z) + np.sum((z - x) ** 2) / 2
 
         subsets = (np.isin(np.arange(7), rows) for rows in itertools.combinations(range(7), h))
-        assert value(z) == pytest.approx(min(value(x / (1 + step / h * own)) for own in subsets))
+        assert value(z) == pytest.approx(
+            min(value(x / (1 + step / h * subset)) for subset in subsets)
+        )
         weights = rng.integers(0, 3, 7) + np.eye(7, dtype=int)[0] * 2
         rows, z = np.repeat(np.arange(7), weights), rr.prox.trimmed(x, 0.6, step, weights)
         repeated = np.bincount(

@@ -52,12 +52,12 @@ def parts(penalty, p):
     factor = np.broadcast_to(plain.factor, p)
     terms = [([j], sparse * factor[j], plain) for j in range(p)]
     for label in np.unique(getattr(penalty, "groups", [])):
-        own = np.flatnonzero(np.asarray(penalty.groups) == label)
+        members = np.flatnonzero(np.asarray(penalty.groups) == label)
         terms.append(
             (
-                own,
-                (1 - sparse) * factor[own].mean(),
-                plain.replaced(lam=plain.lam * len(own) ** 0.5),
+                members,
+                (1 - sparse) * factor[members].mean(),
+                plain.replaced(lam=plain.lam * len(members) ** 0.5),
             )
         )
     return terms
@@ -66,14 +66,14 @@ def parts(penalty, p):
 def majorizer(penalty, at, variable):
     """The penalty's value at a point, and the convex function that touches it there."""
     value, expression = 0.0, 0.0
-    for own, weight, plain in parts(penalty, len(at)):
-        size, ratio = np.linalg.norm(at[own], keepdims=True), float(plain.l1_ratio)
+    for members, weight, plain in parts(penalty, len(at)):
+        size, ratio = np.linalg.norm(at[members], keepdims=True), float(plain.l1_ratio)
         ridge, tangent = (1 - ratio) * float(plain.lam) / 2, ratio * slope(plain, size)[0]
         level = ratio * profile(plain, size)[0]
         value += weight * (level + ridge * size[0] ** 2)
         if weight:
-            expression += weight * (level + tangent * (cp.norm(variable[own]) - size[0]))
-            expression += weight * ridge * cp.sum_squares(variable[own]) if ridge else 0
+            expression += weight * (level + tangent * (cp.norm(variable[members]) - size[0]))
+            expression += weight * ridge * cp.sum_squares(variable[members]) if ridge else 0
     return value, expression
 
 
@@ -85,8 +85,8 @@ def assert_optimal(solution, X, y, loss, penalty, weights):
         cp.Variable(X.shape[1]),
     )
     lower, upper = (
-        np.full(len(coef), end if own is None else own, solution.coef.dtype)
-        for own, end in ((penalty.lower, -np.inf), (penalty.upper, np.inf))
+        np.full(len(coef), end if bound is None else bound, solution.coef.dtype)
+        for bound, end in ((penalty.lower, -np.inf), (penalty.upper, np.inf))
     )
     assert solution.converged and (lower <= coef).all() and (coef <= upper).all()
     fitted, (value, expression) = (
@@ -94,8 +94,8 @@ def assert_optimal(solution, X, y, loss, penalty, weights):
         majorizer(penalty, coef, free),
     )
     loss, other = with_scale(loss, solution), cp.Variable() + X @ free
-    own = loss_value(loss, y, fitted, weights)
-    np.testing.assert_allclose(solution.objective, own + value, rtol=rel)
+    of_loss = loss_value(loss, y, fitted, weights)
+    np.testing.assert_allclose(solution.objective, of_loss + value, rtol=rel)
     if isinstance(loss, rr.Trimmed):
         loss, weights = rr.Squared(), kept_weights(loss, y - fitted, weights)
     if loss.convex:
@@ -103,13 +103,15 @@ def assert_optimal(solution, X, y, loss, penalty, weights):
     else:
         share, move = weights / weights.sum(), other - fitted
         slopes = central_difference(lambda f: row_losses(loss, y, f), fitted, 1)
-        expression += own + (share * slopes) @ move + float(loss.bound) * share @ cp.square(move)
+        expression += (
+            of_loss + (share * slopes) @ move + float(loss.bound) * share @ cp.square(move)
+        )
     box = [
         free[np.isfinite(end)] * side <= (end * side)[np.isfinite(end)]
         for end, side in ((lower, -1), (upper, 1))
         if np.isfinite(end).any()
     ]
-    np.testing.assert_allclose(own + value, minimum(expression, *box), rtol=rel)
+    np.testing.assert_allclose(of_loss + value, minimum(expression, *box), rtol=rel)
 
 
 CASES = [
@@ -143,11 +145,11 @@ CASES = [
 @pytest.mark.parametrize(
     ("loss", "kind", "form", "shape", "solver", "precision"),
     CASES,
-    ids=lambda own: getattr(own, "__name__", str(own).partition("(")[0]),
+    ids=lambda value: getattr(value, "__name__", str(value).partition("(")[0]),
 )
 def test_a_conic_solver_finds_nothing_lower(loss, kind, form, shape, solver, precision):
     for seed in range(6):
-        X, y = (own.astype(precision).astype(float) for own in data_for(loss, seed, shape))
+        X, y = (part.astype(precision).astype(float) for part in data_for(loss, seed, shape))
         weights = (
             np.random.default_rng(seed).integers(0, 3, 40) * 1.0
             if seed % 2 and loss.convex
@@ -231,7 +233,7 @@ def test_lambda_max_is_where_the_first_coefficient_leaves(loss):
         fits = (
             rr.solve(X, y, loss, penalty.replaced(lam=np.float64(k * top))) for k in (1.001, 0.98)
         )
-        assert [bool(own.coef.any()) for own in fits] == [False, True]
+        assert [bool(solution.coef.any()) for solution in fits] == [False, True]
 
 
 def test_the_pivotal_lambda_of_groups_is_that_of_permutations():
@@ -247,7 +249,7 @@ def test_the_pivotal_lambda_of_groups_is_that_of_permutations():
 
 @pytest.mark.parametrize(
     "loss",
-    ["auto", *(pytest.param(own, marks=slow) for own in (rr.Huber(), rr.Trimmed()))],
+    ["auto", *(pytest.param(loss, marks=slow) for loss in (rr.Huber(), rr.Trimmed()))],
     ids=repr,
 )
 def test_fit_selects_whole_groups_within_bounds_in_the_units_of_the_data(loss):

@@ -72,7 +72,7 @@ OTHERS = [
 
 @pytest.mark.parametrize(
     ("loss", "name", "form", "precision"),
-    QUICK + [pytest.param(*own, marks=slow) for own in OTHERS],
+    QUICK + [pytest.param(*case, marks=slow) for case in OTHERS],
 )
 def test_a_conic_solver_finds_nothing_lower(loss, name, form, precision):
     loss, points = (
@@ -113,8 +113,8 @@ def test_a_conic_solver_finds_nothing_lower(loss, name, form, precision):
     [
         ("quantile", "isotonic", False),
         *(
-            pytest.param(*own, marks=slow)
-            for own in [("rank", "trend", False), ("quantile", "convex", True)]
+            pytest.param(*case, marks=slow)
+            for case in [("rank", "trend", False), ("quantile", "convex", True)]
         ),
     ],
 )

@@ -48,7 +48,7 @@ def assert_is_optimal(case, X, y, weights, dtype=np.float64):
     value = loss_value(HUBER, y, solution.predict(data[0]), weights) + getattr(term, "value", 0)
     assert solution.converged and not (identity and solution.intercept)
     np.testing.assert_allclose([solution.objective, value], best, rtol=slack(dtype))
-    assert all(np.max(own.violation()) < slack(dtype) for own in constraints)
+    assert all(np.max(constraint.violation()) < slack(dtype) for constraint in constraints)
 
 
 @pytest.mark.quick_cases("isotonic", "trend", "nonnegative", "ball", "convex")
@@ -81,7 +81,7 @@ def test_sparse_least_squares_finds_the_best_subset():
         X = X + 2 * X[:, 7:] - X[:, 6:7]
         solution = rr.solve(X, y, rr.Squared(), rr.Sparse(k))
         subsets = itertools.combinations(range(8), k)
-        best = min(np.linalg.lstsq(np.c_[X[:, own], np.ones(40)], y)[1][0] for own in subsets)
+        best = min(np.linalg.lstsq(np.c_[X[:, subset], np.ones(40)], y)[1][0] for subset in subsets)
         assert solution.converged and np.count_nonzero(solution.coef) == k
         assert solution.objective == pytest.approx(best / 80, rel=1e-9)
 
@@ -91,8 +91,8 @@ def test_cross_validation_interpolates_the_held_out_points():
     result = rr.cross_validate(None, y, HUBER, trend, folds=FOLDS, n_lams=4)
     assert result.converged.all()
     for fold, column in np.ndindex(5, 4):
-        held, own = fold == FOLDS, rr.TrendFilter(result.lams[column], 2, POINTS)
-        alone = rr.solve(None, np.where(held, 0, y), HUBER, own, weights=~held)
+        held, term = fold == FOLDS, rr.TrendFilter(result.lams[column], 2, POINTS)
+        alone = rr.solve(None, np.where(held, 0, y), HUBER, term, weights=~held)
         coef, inner = np.asarray(alone.coef), held & (np.arange(40) % 39 > 0)
         np.testing.assert_allclose(
             coef[inner], np.interp(POINTS[inner], POINTS[~held], coef[~held])

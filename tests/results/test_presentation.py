@@ -45,10 +45,13 @@ def test_a_fit_tells_and_shows_its_terms_variables_and_outliers():
     with pytest.raises(ValueError, match="names has 2 entries, but there are 8 columns"):
         model.summary("ab")
 
-    own = matplotlib.pyplot.subplots()[1]
-    assert rr.plot.outliers(model, X, y, ax=own) is own and own.texts[0].get_text() == "7"
+    given_axes = matplotlib.pyplot.subplots()[1]
+    assert (
+        rr.plot.outliers(model, X, y, ax=given_axes) is given_axes
+        and given_axes.texts[0].get_text() == "7"
+    )
     kept, aside = (model.outliers & ~model.set_aside).sum(), model.set_aside.sum()
-    assert legend(own) == [f"outlier: {kept}", f"set aside: {aside}"]
+    assert legend(given_axes) == [f"outlier: {kept}", f"set aside: {aside}"]
     with pytest.raises(ValueError, match="X must be the 40 rows that were fitted"):
         rr.plot.outliers(model, X[:5], y[:5])
 
@@ -76,7 +79,7 @@ def test_a_failure_a_batch_and_a_trace_are_told_as_such():
     assert "0 of 2 converged" in jax.tree.map(lambda leaf: np.stack([leaf] * 2), cut).summary()
     assert "coef=" in repr(jax.tree.map(np.shape, cut))
     with pytest.raises(TypeError, match="summary needs values"):
-        jax.jit(lambda own: own.summary())(cut)
+        jax.jit(lambda traced: traced.summary())(cut)
     assert repr(rr.L1(0.1, factor=np.ones(4))) == "L1(lam=0.1, factor=f64[4])"
 
 

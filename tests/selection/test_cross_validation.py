@@ -56,9 +56,9 @@ def test_a_fold_is_the_same_as_deleting_its_rows(family):
     (X, y), (loss, penalty) = regression(0), FAMILIES[family]
     result = rr.cross_validate(X, y, loss, penalty, LAMS, folds=FOLDS)
     for k, j in np.ndindex(5, 6):
-        rows, own = k != FOLDS, at(penalty, LAMS[j])
-        solution = rr.solve(X[rows], y[rows], loss, own)
-        best = objective_of(solution, X[rows], y[rows], loss, own)
+        rows, term = k != FOLDS, at(penalty, LAMS[j])
+        solution = rr.solve(X[rows], y[rows], loss, term)
+        best = objective_of(solution, X[rows], y[rows], loss, term)
         assert result.objectives[k, j] == pytest.approx(best, rel=1e-7)
         score = capped_error(y[~rows] - solution.predict(X[~rows]))
         assert result.scores[k, j] == pytest.approx(score, rel=1e-5)
@@ -73,8 +73,8 @@ def test_each_cell_equals_a_solve_on_its_rows(family):
     assert result.converged.shape == (5, 6) and result.converged.all()
     np.testing.assert_allclose(result.scores, separate_scores(X, y, loss, penalty), rtol=1e-5)
     for k, j in np.ndindex(5, 6):
-        rows, own = k != FOLDS, at(penalty, LAMS[j])
-        best = objective_of(separate_solve(X, y, loss, own, ~rows), X[rows], y[rows], loss, own)
+        rows, term = k != FOLDS, at(penalty, LAMS[j])
+        best = objective_of(separate_solve(X, y, loss, term, ~rows), X[rows], y[rows], loss, term)
         assert result.objectives[k, j] == pytest.approx(best, rel=1e-7)
 
     mean, error = result.scores.mean(0), np.std(result.scores, 0, ddof=1) / 5**0.5

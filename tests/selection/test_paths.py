@@ -216,6 +216,6 @@ def test_a_nan_in_x_is_located():
 @pytest.mark.slow
 def test_a_long_path_has_the_entries_of_a_short_one():
     X, y, lams = *regression(0), np.geomspace(1, 0.01, 70)
-    long, short = (rr.path(X, y, rr.Huber(), LASSO, own) for own in (lams, lams[::10]))
+    long, short = (rr.path(X, y, rr.Huber(), LASSO, grid) for grid in (lams, lams[::10]))
     assert long.converged.all() and long.coef.shape == (70, 8)
     np.testing.assert_allclose(long.coef[::10], short.coef, atol=1e-6)

@@ -30,7 +30,9 @@ def test_iris(loss):
 def test_classes_between_others_are_not_masked():
     X = normal(0)
     y = np.digitize(X[:, 0] + X[:, 1] + 0.2 * normal(1)[:, 0], [-1.5, -0.5, 0.5, 1.5])
-    model, peer = (own.fit(X[:300], y[:300]) for own in (RobustClassifier(), LogisticRegression()))
+    model, peer = (
+        estimator.fit(X[:300], y[:300]) for estimator in (RobustClassifier(), LogisticRegression())
+    )
     chances = model.predict_proba(X[300:])
     assert recall_score(y[300:], model.predict(X[300:]), average=None).min() > 0.75
     assert log_loss(y[300:], chances) < log_loss(y[300:], peer.predict_proba(X[300:]))
@@ -46,9 +48,12 @@ def test_a_rare_separable_class_is_found_with_finite_slopes(loss):
         X = normal(seed)
         y = 2 * X[:, 0] - X[:, 1] > 2.8
         model, peer = (
-            own.fit(X[:300], y[:300]) for own in (RobustClassifier(loss), LogisticRegression())
+            estimator.fit(X[:300], y[:300])
+            for estimator in (RobustClassifier(loss), LogisticRegression())
         )
-        ours, theirs = (recall_score(y[300:], own.predict(X[300:])) for own in (model, peer))
+        ours, theirs = (
+            recall_score(y[300:], estimator.predict(X[300:])) for estimator in (model, peer)
+        )
         assert ours > theirs and model.score(X[300:], y[300:]) > 0.96
         assert np.abs(model.coef_).max() < 100
 
@@ -75,17 +80,17 @@ def test_clean_labels_give_the_chances_of_logistic_regression():
 
 def test_wild_cells_do_not_flatten_the_boundary():
     X = normal(3)
-    y, own = X[:, 0] + X[:, 1] > 0, X[:300].copy()
-    own[::10, 0] *= 100
-    assert RobustClassifier().fit(own, y[:300]).score(X[300:], y[300:]) > 0.96
+    y, training_X = X[:, 0] + X[:, 1] > 0, X[:300].copy()
+    training_X[::10, 0] *= 100
+    assert RobustClassifier().fit(training_X, y[:300]).score(X[300:], y[300:]) > 0.96
 
 
 def test_the_noisy_logistic_loss_is_the_likelihood_of_switched_labels():
     X, y = data_for(rr.Logistic(), 0)
 
-    def deviance(own):
-        chance = 0.1 + 0.8 * expit(y * (own[0] + X @ own[1:]))
-        return -np.mean(np.log(chance / 0.9)) + 0.05 * own[1:] @ own[1:] / 2
+    def deviance(estimator):
+        chance = 0.1 + 0.8 * expit(y * (estimator[0] + X @ estimator[1:]))
+        return -np.mean(np.log(chance / 0.9)) + 0.05 * estimator[1:] @ estimator[1:] / 2
 
     solution = rr.solve(X, y, rr.NoisyLogistic(0.1), rr.L1(0.05, l1_ratio=0))
     expected = minimize(deviance, np.zeros(9), tol=1e-10)

@@ -35,7 +35,9 @@ NAMES = list("abcdefgh")
 def test_scikit_learns_checks(kind):
     with jax.enable_x64(False):
         results = check_estimator(kind(), on_skip=None, on_fail=None)
-    failed = {own["check_name"]: own["exception"] for own in results if own["status"] == "failed"}
+    failed = {
+        check["check_name"]: check["exception"] for check in results if check["status"] == "failed"
+    }
     assert not failed and len(results) > 50
 
 

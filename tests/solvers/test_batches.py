@@ -79,13 +79,13 @@ def test_small_problems_are_solved_together_and_odd_ones_by_the_full_solver(dtyp
     def run(X, y, weights, lam):
         return rr.solve(X, y, HUBER, rr.L1(lam, l1_ratio=0.8), weights=weights)
 
-    data = [own.astype(dtype) for own in (X, y, weights, lam)]
+    data = [part.astype(dtype) for part in (X, y, weights, lam)]
     batch = jax.device_get(jax.jit(jax.vmap(run))(*data))
     assert np.flatnonzero(~batch.converged).tolist() == [2, 3]
     assert (batch.status[2:4] == rr.Status.invalid_input).all()
     accuracy = 1e-7 if dtype == np.float64 else 1e-4
     for k in np.flatnonzero(batch.converged):
-        alone = run(*(own[k] for own in data))
+        alone = run(*(part[k] for part in data))
         assert batch.objective[k] == pytest.approx(float(alone.objective), rel=accuracy)
         np.testing.assert_array_equal(batch.coef[k] == 0, alone.coef == 0)
 
@@ -101,7 +101,7 @@ def test_small_quantile_fits_are_solved_together_unless_they_have_a_penalty():
 
     batch = jax.device_get(jax.jit(jax.vmap(run))(weights, lam))
     assert batch.converged.all() and np.median(batch.steps) < 12
-    for own, strength, objective, intercept, coef in zip(
+    for lane_X, strength, objective, intercept, coef in zip(
         weights / weights.sum(1, keepdims=True),
         lam,
         batch.objective,
@@ -112,13 +112,13 @@ def test_small_quantile_fits_are_solved_together_unless_they_have_a_penalty():
         limits = {
             "A_ub": np.r_[X.T, -X.T],
             "b_ub": np.full(6, strength),
-            "bounds": np.c_[q - 1, q] * own[:, None],
+            "bounds": np.c_[q - 1, q] * lane_X[:, None],
         }
         best, r = (
             -linprog(-y, A_eq=np.ones((1, 40)), b_eq=[0], **limits).fun,
             y - intercept - X @ coef,
         )
-        value = own @ (r * (q - (r < 0))) + strength * np.abs(coef).sum()
+        value = lane_X @ (r * (q - (r < 0))) + strength * np.abs(coef).sum()
         assert objective == pytest.approx(best, rel=2e-8) and value == pytest.approx(best, rel=2e-8)
 
 
@@ -211,14 +211,14 @@ def test_an_isotonic_fit_ascends_in_whatever_order_sums_are_added(patch):
 )
 def test_an_accelerators_default_batch_holds_at_most_a_gigabyte(call, shape, patch):
     patch(devices, "AS_ACCELERATOR", True)
-    X, y = (jax.ShapeDtypeStruct(own, np.float32) for own in (shape, shape[:1]))
+    X, y = (jax.ShapeDtypeStruct(size, np.float32) for size in (shape, shape[:1]))
     assert jax.jit(call).lower(X, y).compile().memory_analysis().temp_size_in_bytes < 2**30
 
 
 def test_an_accelerator_standardizes_a_few_columns_at_a_time(patch):
 
     patch(devices, "AS_ACCELERATOR", True)
-    X, weights = (jax.ShapeDtypeStruct(own, np.float32) for own in ((20_000, 5000), (20_000,)))
+    X, weights = (jax.ShapeDtypeStruct(size, np.float32) for size in ((20_000, 5000), (20_000,)))
     program = jax.jit(lambda X, w: column_scales(Dense(X), w)[1]).lower(X, weights).compile()
     assert program.memory_analysis().temp_size_in_bytes < 20_000 * 5000 * 4 / 2
 
@@ -227,6 +227,6 @@ def test_the_schedule_follows_the_data_and_the_default_device(monkeypatch):
 
     placed = jax.device_put(np.ones(3), jax.devices()[2])
     with jax.default_device(jax.devices()[1]):
-        assert [devices.device_of([own]).id for own in (np.ones(3), placed)] == [1, 2]
+        assert [devices.device_of([array]).id for array in (np.ones(3), placed)] == [1, 2]
     monkeypatch.setattr(devices, "get_default_device", lambda: type("GPU", (), {"platform": "gpu"}))
     assert devices.runs_on_cpu(placed) and not devices.runs_on_cpu(np.ones(3))

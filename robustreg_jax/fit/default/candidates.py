@@ -204,9 +204,8 @@ def follow_path(
         fit = fit._replace(lam=lam, coef=end.coef, intercept=end.intercept, df=df, error=error)
 
         value, crowded = error + _price(search, fit), (2 * k > n) & (k > 1)
-        unshrunken = ~jnp.any(
-            support & (current.separable.column_slopes(fit.coef / rules.room) > 0)
-        )
+        is_shrunken = current.separable.column_slopes(fit.coef / rules.room) > 0
+        unshrunken = ~jnp.any(support & is_shrunken)
         predicts_better = Standing(value).beats(Standing(best.value), rules.tie / n) & ~crowded
         # The error chooses SCAD's variables. Among fits of the same ones, the greatest λ that
         # shrinks none wins, or else the least λ.
@@ -216,9 +215,8 @@ def follow_path(
         best = select(wins, _Best(fit, value, unshrunken), best)
 
         hopeless = value > best.value + rules.hopeless / n
-        below_floor = lam < rules.floor * noise.unit(noise_parameter) / jnp.sqrt(
-            n * noise.curvature
-        )
+        least_lam = rules.floor * noise.unit(noise_parameter) / jnp.sqrt(n * noise.curvature)
+        below_floor = lam < least_lam
         # The lasso's error can fall again after a rise, so it goes on to twice the variables.
         overgrown = hopeless & (df > jnp.where(is_scad, best.fit.df, 2 * best.fit.df + 2))
         complete = is_scad & (k >= columns) & unshrunken
@@ -309,9 +307,8 @@ def selection_df(search: Search, fit: Candidate) -> Scalar:
     truth that is plainly sparse wins against the dense fits, and a lucky subset does not.
     """
     n, noise, problem = search.n, search.noise, problem_of(search.problem, search.noise, fit)
-    mass = problem.share * noise.working_weights(
-        problem, residuals(problem, fit.coef, fit.intercept)
-    )
+    residual = residuals(problem, fit.coef, fit.intercept)
+    mass = problem.share * noise.working_weights(problem, residual)
     support = _support(search, fit.coef, mass, -jnp.abs(fit.coef))
     z, counted = support.z_scores(noise.unit(fit.noise_parameter), n), support.coef != 0
     geometry = problem.geometry.taken(lambda values: values[support.positions])

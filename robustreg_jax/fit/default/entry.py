@@ -213,9 +213,8 @@ class _TallHuber(NamedTuple):
         def reweighted(state: _Reweighting) -> _Reweighting:
             noise = state.noise.updated(problem, state.residual)
             at = expansion(replace(problem, loss=noise.loss(noise.parameter)), state.residual)
-            gram = weighted_gram(
-                _with_constant(problem), share * at.safe_curvature, problem.width + 1
-            )
+            curvature = share * at.safe_curvature
+            gram = weighted_gram(_with_constant(problem), curvature, problem.width + 1)
             mean_score = jnp.sum(share * at.score) * float(problem.intercept)
             gradient = jnp.append(mean_score, X.correlate(share * at.score))
             step = jittered_solve(gram, jnp.trace(gram), gradient)
@@ -282,9 +281,8 @@ def _default_fit(
     if fixed.X.is_tall and fixed.loss.has_units:
         chosen, outcome, noise = _TallHuber().choose_penalty(fixed, settings, valid)
     else:
-        chosen, outcome, noise = _choose_penalty(
-            fixed, noise_for(fixed, chooses_rate), settings, valid
-        )
+        noise = noise_for(fixed, chooses_rate)
+        chosen, outcome, noise = _choose_penalty(fixed, noise, settings, valid)
         outcome = checked_on_free_columns(problem_of(fixed, noise, chosen), outcome, settings.tol)
 
     problem = problem_of(problem, noise, chosen)
@@ -297,9 +295,8 @@ def _default_fit(
     solution, lams = summarize(problem, outcome), _grid(problem.separable)
     least = noise.least_precision / jnp.sum(fixed.weights)
     lams = jnp.where(problem.separable.l1_ratio == 0, jnp.maximum(lams, least), lams)
-    df = chosen.df + jnp.where(
-        chosen.family == Family.scad.value, jnp.maximum(chosen.search_df, 0), 0
-    )
+    has_searched = chosen.family == Family.scad.value
+    df = chosen.df + jnp.where(has_searched, jnp.maximum(chosen.search_df, 0), 0)
     # The winner among many fits has had luck in its held-out error, in proportion to √df.
     df += jnp.sqrt(chosen.df) / 2
     return ScaledProblem(replace(problem, X=None), solution, units, lams, df)  # pyright: ignore[reportArgumentType]
@@ -364,13 +361,8 @@ def with_quantile_penalty(task: FitTask, pilot: ScaledProblem) -> ScaledProblem:
     raw, start, valid = task.raw, pilot.solution, is_valid(task.raw, task.settings)
     assert start is not None
     problem = replace(pilot.with_design(raw.X), loss=raw.loss)
-    fixed, residual, settings = lax.stop_gradient(
-        (
-            problem.by_observations(),
-            pilot.residuals(raw.X),
-            task.settings.for_pilot(ProximalNewton()),
-        )
-    )
+    fixed, residual = lax.stop_gradient((problem.by_observations(), pilot.residuals(raw.X)))
+    settings = lax.stop_gradient(task.settings.for_pilot(ProximalNewton()))
     loss, weights = fixed.loss_as(Pinball), fixed.weights
     low, high = loss.slopes
     q = high / (high - low)

@@ -55,9 +55,7 @@ class Noise(eqx.Module):
     reweightings: ClassVar[int]
     """How many weighted least-squares fits take one fit's row weights near to another's."""
     least_precision: ClassVar[float] = 0.0
-    """A ridge penalty stands for a normal prior on a standardized slope, of at least this
-    precision.
-    """
+    """Ridge stands for a normal prior on a standardized slope, of at least this precision."""
     l1_ratio: ClassVar[float] = 1.0
     """The sparse penalties have this `l1_ratio`."""
 
@@ -106,9 +104,9 @@ class Noise(eqx.Module):
 
 
 class HeavyTails(Noise):
-    """The noise in numbers, for Huber's loss. The parameter is its scale, less for heavy tails and
-    for ties.
+    """The noise in numbers, for Huber's loss.
 
+    The parameter is its scale, which is lowered for heavy tails and for ties.
     A narrower loss is more efficient for heavy tails. With ties in y it keeps the fit near the
     value that most rows have.
     """
@@ -142,9 +140,8 @@ class HeavyTails(Noise):
         """Return the model before anything is fitted."""
         counted = problem.untied > 0
         for_ties = jnp.sqrt(1 - jnp.sum(jnp.where(counted, 0, problem.share)))
-        return HeavyTails(
-            jnp.full_like(for_ties, jnp.nan), counted, for_ties, jnp.ones_like(for_ties)
-        )
+        unknown = jnp.full_like(for_ties, jnp.nan)
+        return HeavyTails(unknown, counted, for_ties, jnp.ones_like(for_ties))
 
     @property
     def parameter(self) -> Scalar:
@@ -191,9 +188,8 @@ class HeavyTails(Noise):
         centre, spread = self._centre_and_scale(problem, held_out, problem.weights)
         first = jnp.isnan(self.known)
         size = jnp.abs(held_out - jnp.where(first, centre, 0))
-        winsorized = jnp.sqrt(
-            jnp.sum(problem.share * jnp.minimum(size, self.ordinary * spread) ** 2)
-        )
+        clipped = jnp.minimum(size, self.ordinary * spread)
+        winsorized = jnp.sqrt(jnp.sum(problem.share * clipped**2))
         scale = jnp.where(first, jnp.maximum(winsorized, spread / 2), self.known)
         size = jnp.minimum(size, jnp.where(first, self.caps[0] * scale, self.caps[1] * scale))
         mean = jnp.sum(problem.share * Huber(HUBER * self.for_tails * scale).profile(size))
@@ -335,9 +331,8 @@ class Deviances(Noise):
     def working_weights(self, problem: Problem, residual: Rows) -> Rows:
         rows = self.given.of_residuals(problem.y, problem.intercept)
         trust = rows.row_weights(residual, self.known, problem.weights)
-        return jnp.maximum(
-            self.given.fisher_weights(rows.means(residual)) * trust, _LEAST_CURVATURE
-        )
+        curvature = self.given.fisher_weights(rows.means(residual))
+        return jnp.maximum(curvature * trust, _LEAST_CURVATURE)
 
     def score_held_out(self, problem: Problem, held_out: Rows) -> HeldOutScore:
         """Score by the mean deviance, and by its log where the dispersion is above its floor."""
@@ -345,9 +340,8 @@ class Deviances(Noise):
         floor = self.given.least_dispersion
         deviance = rows.deviances(jnp.where(problem.weights > 0, held_out, 0))
         if self.given.robust:
-            deviance = jnp.minimum(
-                deviance, self.cap**2 * rows.robust_dispersion(held_out, problem.weights)
-            )
+            dispersion = rows.robust_dispersion(held_out, problem.weights)
+            deviance = jnp.minimum(deviance, self.cap**2 * dispersion)
         mean = jnp.sum(problem.share * deviance)
         error = jnp.where(mean > floor, jnp.log(mean / floor), mean / floor - 1) / 2
         return HeldOutScore(error, jnp.sqrt(jnp.maximum(mean, floor)), mean <= epsilon(mean))

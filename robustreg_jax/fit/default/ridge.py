@@ -242,6 +242,5 @@ def _reweighted(problem: Problem, noise: Noise, last: Candidate, rules: RidgeRul
 
 def best_ridge(problem: Problem, noise: Noise, start: Candidate) -> Candidate:
     """Reweight from `start`, choosing λ anew each time (Gu 1992)."""
-    return repeated(
-        partial(_reweighted, problem, noise, rules=RidgeRules()), start, noise.reweightings
-    )
+    step = partial(_reweighted, problem, noise, rules=RidgeRules())
+    return repeated(step, start, noise.reweightings)

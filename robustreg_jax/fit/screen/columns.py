@@ -200,7 +200,7 @@ def _forward_selection(
     return while_loop(lambda state: state.running, add_column, start)[:2]
 
 
-class Candidates(NamedTuple):
+class BasisColumns(NamedTuple):
     """The columns to choose a basis from, with their wild cells moved in."""
 
     X: Design
@@ -211,12 +211,12 @@ class Candidates(NamedTuple):
     """The most columns that a basis may hold."""
 
     @staticmethod
-    def of(sample: Sample, reach: Reach, most: int) -> "Candidates":
+    def of(sample: Sample, reach: Reach, most: int) -> "BasisColumns":
         """A column that singles out one row would let that row fit itself, and is left out."""
         present = (sample.weights > 0).astype(sample.weights.dtype)
         varies = sample.X.column_sums(present, lambda x: [x != 0])[0] > 1
         X = sample.X.mapped(jnp.clip, *(jnp.where(varies, end, 0) for end in reach))
-        return Candidates(X, varies, jnp.sum(varies, dtype=present.dtype), min(varies.size, most))
+        return BasisColumns(X, varies, jnp.sum(varies, dtype=present.dtype), min(varies.size, most))
 
     def all_fit(self, weights: Rows) -> Flag:
         """Whether these rows are enough to fit all columns, so that none need be chosen."""
@@ -224,7 +224,7 @@ class Candidates(NamedTuple):
         return (self.n_varying == 1) | (self.n_varying <= room)
 
 
-def choose_basis(sample: Sample, candidates: Candidates, trusted: Rows, live: Flag) -> Basis:
+def choose_basis(sample: Sample, candidates: BasisColumns, trusted: Rows, live: Flag) -> Basis:
     """Take all columns that vary or, if the trusted rows are too few, those that explain y."""
     X, size, share = candidates.X, candidates.size, trusted / jnp.sum(trusted)
     (squares,) = X.column_sums(share, lambda x: [x * x])

@@ -42,7 +42,7 @@ from ...losses import DispersedLoss, LogLinkLoss, ResponseFamily
 from ...problem.linear import Problem, solver_weights
 from ...results.migrations import Reason
 from ..standardize import Copies, Scales, copies_in, has_two_values, scales_of
-from .columns import Basis, Candidates, Reach, Sample, choose_basis, column_reach, draw_sample
+from .columns import Basis, BasisColumns, Reach, Sample, choose_basis, column_reach, draw_sample
 from .lines import Line, Majority, Prediction, SecondLine, find_majority, find_second_line
 from .noise import NoiseEnvelope, Verdict, estimate_noise
 from .thresholds import COMMON, CUTOFF, GAP_ROWS, NORMAL_REACH, ROWS_PER_COLUMN, Effort, lie_apart
@@ -80,7 +80,7 @@ class _Search(NamedTuple):
     searches: Count
 
 
-def _majority(sample: Sample, candidates: Candidates, tame: Rows, effort: Effort) -> _Search:
+def _majority(sample: Sample, candidates: BasisColumns, tame: Rows, effort: Effort) -> _Search:
     """Choose the columns and find their line. Outliers blur a selection, so that runs twice."""
     wanted = jnp.where(candidates.all_fit(tame), 1, jnp.int32(2))
 
@@ -115,7 +115,7 @@ class _Learned(NamedTuple):
 def _learn(sample: Sample, effort: Effort) -> _Learned:
     """Find the wild rows, the majority's line, any second line, and the noise."""
     reach = column_reach(sample, effort.reach_steps)
-    candidates, excess = Candidates.of(sample, reach, effort.most_columns), reach.excess(sample.X)
+    candidates, excess = BasisColumns.of(sample, reach, effort.most_columns), reach.excess(sample.X)
     # A row is wild if its wild cells are longer than a whole ordinary row, whose squared length is
     # the number of columns. It would decide any line by itself, so it has no part in one, unless
     # hardly any other rows are left.
@@ -314,9 +314,8 @@ def _on_log_scale(
 def _screen(
     X: Design, response: Response, weights: Rows, scales: Scales, copies: Copies
 ) -> tuple[Rows, Reasons]:
-    X, y, least_error, fixed, scales, copies = lax.stop_gradient(
-        (X, response.y, response.least_error, solver_weights(weights), scales, copies)
-    )
+    X, y, least_error = lax.stop_gradient((X, response.y, response.least_error))
+    fixed, scales, copies = lax.stop_gradient((solver_weights(weights), scales, copies))
     X = X.rescaled(fixed, scales.x_centre, scales.x_spread)
     y = jnp.where(fixed > 0, y - scales.y_centre, 0) / scales.y_scale
     reasons = _screen_rows(X, Response(y, least_error, response.purpose), fixed, copies)
@@ -382,8 +381,9 @@ def _by_sign(y: Rows, if_positive: T, otherwise: T) -> T:
 
 
 def _screen_on_log_scale(rows: Kept, loss: LogLinkLoss, purpose: Purpose) -> tuple[Rows, Reasons]:
-    """Screen counts or amounts. Positive amounts are judged among themselves, as beside many zeros
-    they would all stand apart.
+    """Screen counts or amounts.
+
+    Positive amounts are judged among themselves, as beside many zeros they would all stand apart.
     """
     raw, _, scales, copies = rows
     are_counts, number = loss.family is ResponseFamily.counts, raw.y.dtype.type
@@ -415,8 +415,6 @@ def screened(rows: Kept, purpose: Purpose | None) -> Kept:
     else:
         response = Response(raw.y, np.zeros(raw.y.shape, raw.y.dtype), purpose)  # pyright: ignore[reportArgumentType]
         weights, reasons = _screen(raw.X, response, raw.weights, scales, copies)
-    raw, keeps_all = (
-        replace(raw, weights=weights),
-        not is_traced(reasons) and not on_host(reasons).any(),
-    )
+    raw = replace(raw, weights=weights)
+    keeps_all = not is_traced(reasons) and not on_host(reasons).any()
     return Kept(raw, reasons, scales if keeps_all else scales_of(raw), copies)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -174,7 +173,7 @@ def find_majority(
         return varying((halves, jax.vmap(fitted)(jnp.where(joins, 1, halves)))), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(fitted), sizes))
-    kinds = np.repeat([True, False], [effort.concentration_steps, effort.growth_steps])
+    kinds = jnp.array([True] * effort.concentration_steps + [False] * effort.growth_steps)
     (_, fits), _ = lax.scan(step, varying((sizes, blank._replace(sizes=sizes))), kinds)
     # The error of a prediction is about the scale times √(rows / df).
     rows = dot(fits.members, weights)

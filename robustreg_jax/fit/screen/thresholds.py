@@ -46,8 +46,10 @@ TREND_RANGE = 3.0
 this fraction of the typical scale. It is set by the benchmark."""
 
 CROWDING = 4.0
-"""Two rows at the mean squared distance count as exp(−2·CROWDING) neighbours. It is set by the
-benchmark."""
+"""Two rows at the mean squared distance count as exp(−2·CROWDING) neighbours.
+
+It is set by the benchmark.
+"""
 
 
 SHARE_POWER = 1.5

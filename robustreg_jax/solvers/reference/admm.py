@@ -39,9 +39,7 @@ class ADMMRules(NamedTuple):
 
 
 class RidgeSystem(NamedTuple):
-    """This is the linear system of an iteration, for A = (X − origin − mean) / norm and the shares
-    M.
-    """
+    """The linear system of an iteration, for A = (X − origin − mean) / norm and the shares M."""
 
     A: Matrix
     mean: Coefs

@@ -60,8 +60,7 @@ class LinearDescent(Solver[None, tuple[Subset, Position]]):
 
 
 class _FromElementalFits(BatchedMultiStart):
-    """A solver that finishes the best of many fits of a few random rows, or else the given
-    start."""
+    """A solver that finishes the given start, or else the best of many fits of a few rows."""
 
     phases: ClassVar[int]
     """A start is fitted this many times: to its few rows, and then to the rows that it keeps."""
