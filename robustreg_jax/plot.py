@@ -311,7 +311,7 @@ def outliers(
 
 
 def _leverage_columns(result: Solution, rows: _Rows) -> np.ndarray:
-    """Return the numeric columns, in robust units. Of many, take those with the largest effects."""
+    """Return the numeric columns, or else the levels. Of many, take the largest effects."""
     encoding, most = result._source.encoding, min(max(len(rows.y) // 5, 1), _MOST_COLUMNS)
     effects = np.abs(on_host(result.coef)) * on_host(getattr(result, "x_scale", 1))
     is_level = np.zeros(len(effects), bool) if encoding is None else encoding.is_level
@@ -320,21 +320,24 @@ def _leverage_columns(result: Solution, rows: _Rows) -> np.ndarray:
         X = on_host(rows.X.dense)[:, index]
     else:
         X = jax.tree.map(jnp.asarray, rows.X).columns(index.astype(np.uint32))
-    X = np.asarray(X, float)[rows.position]
-    X -= np.median(X, axis=0)
-    spread = np.median(np.abs(X), axis=0)
-    varies = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
-    if not varies.any():
-        raise ValueError("robust distances need a column of X that is no dummy: use plot.outliers")
-    return X[:, varies] / spread[varies]
+    return np.asarray(X, float)[rows.position]
 
 
 def _robust_distances(X: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the distances of the rows, and the one that 97.5% of normal rows stay within.
 
     They come from the reweighted minimum covariance determinant (Rousseeuw and Van Driessen 1999).
-    Its steps start from the rows near the medians, and from those that the fit has kept.
+    Its steps start from the rows near the medians, and from those that the fit has kept. Dummies
+    are left out. If there are no other columns, no cell is wild, and the distance is Mahalanobis's.
     """
+    X = X - np.median(X, axis=0)
+    spread = np.median(np.abs(X), axis=0)
+    is_numeric = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
+    if not is_numeric.any():
+        X -= X.mean(axis=0)
+        leverage, rank = np.sum(X * np.linalg.pinv(X).T, axis=1), np.linalg.matrix_rank(X)
+        return np.sqrt(len(X) * np.abs(leverage)), chdtri(max(rank, 1), 1 - WITHIN) ** 0.5
+    X = X[:, is_numeric] / spread[is_numeric]
     n, p = X.shape
     middle, cutoff = chdtri(p, 0.5), chdtri(p, 1 - WITHIN)
 

@@ -1,6 +1,6 @@
 """One object of every public class, for `test_stored.py`.
 
-`releases/` holds them as each release made them. `python tests/stored.py 0.3.0` writes the file of
+`releases/` holds them as each release made them. `python tests/stored.py VERSION` writes the file of
 a new release. Never write an older one again. The lists here may gain entries and lose none.
 """
 
@@ -73,6 +73,9 @@ RESULTS = {
     "MM fit of few rows": lambda: rr.fit(X[:30], Y[:30], rr.Tukey(), pilot="s"),
     "infer": lambda: rr.infer(rr.solve(X, Y, rr.Huber()), X, Y),
     "bootstrap": lambda: rr.bootstrap(X, Y, rr.Huber(), draws=20),
+    "fit of a formula": lambda: rr.fit("y ~ bs(dose, df=4) + age * site", FRAME.assign(y=BY_SITE)),
+    "fit of quantiles": lambda: rr.fit(X, Y, rr.Quantile([0.25, 0.75]), None),
+    "fit of amounts": lambda: rr.fit(BAD_X, COUNTS + 0.5, rr.Gamma(2.0)),
     "stability_selection": lambda: rr.stability_selection(X, Y, rr.Huber(), rr.L1()),
 }
 ESTIMATORS = [
@@ -115,15 +118,14 @@ def write(version):
     estimators = [call() for call in ESTIMATORS]
     results = {name: call() for name, call in RESULTS.items()}
     samples = rr.datasets.rank_example(1, 4, 3), rr.datasets.l2e_curve(n=4)
+    samples += rr.datasets.subgroup_example(4, 5), results["infer"].test([0, 1])
     contents = {
         "terms": [(pickle.dumps(term), repr(term), leaf_file(term)) for term in TERMS],
         "results": {k: (pickle.dumps(r), leaf_file(r), predictions(r)) for k, r in results.items()},
         "readings": {name: readings(result) for name, result in results.items()},
         "summaries": {name: str(result.summary()) for name, result in results.items()},
         "estimators": [(pickle.dumps(model), predictions(model)) for model in estimators],
-        "others": pickle.dumps(
-            [*samples, rr.datasets.subgroup_example(4, 5), rr.Status.stalled, rr.ConvergenceWarning]
-        ),
+        "others": pickle.dumps([*samples, rr.Status.stalled, rr.ConvergenceWarning]),
         "functions": {
             name: pickle.dumps(value)
             for module in (rr, rr.prox, rr.plot, rr.datasets)

@@ -68,7 +68,7 @@ class StabilitySelection(Solved):
             "result": ", ".join(self._headline()),
             "lam": f"{self.lam:.4g}",
             "threshold": f"{self.threshold:.3g}",
-            "frequencies": variables(chosen, self._names(names, len(chosen))),
+            "frequencies": variables(chosen, self._names(names, len(chosen)), None),
         }
 
 

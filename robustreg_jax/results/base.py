@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int
 from ..backend import Compiled
 from ..backend.control_flow import take
 from ..data.frames import are_positions, listed
+from ..data.levels import Encoding
 from ..problem.linear import Status
 from ..terms import Stored
 from .migrations import Source, upgraded
@@ -73,7 +74,8 @@ class Result(Stored):
         rows = np.flatnonzero(flags)
         index = getattr(self, "_index", None)
         word, labels = ("rows", rows) if index is None else ("index", index[rows])
-        return f"{len(rows)} of {len(flags)}" + f": {word} {listed(labels)}" * bool(len(rows))
+        count = len(flags) - self._source.dropped_rows
+        return f"{len(rows)} of {count}" + f": {word} {listed(labels)}" * bool(len(rows))
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
@@ -179,17 +181,18 @@ def is_among(codes: Array, *wanted: int) -> Any:
     return isin(codes, np.array(wanted, codes.dtype))
 
 
-def variables(coef: Any, labels: list[str], is_level: Any = False) -> str:
+def variables(coef: Any, labels: list[str], encoding: Encoding | None) -> str:
     """Return the count of the nonzero coefficients, and a table of them.
 
-    The levels of factors come after the numeric columns, and cannot crowd those out of the table.
+    Terms of fewer columns come first, so that a factor of many levels cannot crowd them out.
     """
     coef = np.asarray(coef)
-    used, is_level = np.flatnonzero(coef), np.broadcast_to(is_level, coef.shape)
-    shown = used[np.lexsort((-np.abs(coef[used]), is_level[used]))[:MOST_VARIABLES]]
-    shown = shown[np.lexsort((shown, is_level[shown]))]
+    term = np.arange(len(coef)) if encoding is None else encoding.sources
+    used, term_size = np.flatnonzero(coef), np.bincount(term)[term]
+    shown = used[np.lexsort((-np.abs(coef[used]), term_size[used]))[:MOST_VARIABLES]]
+    shown = shown[np.lexsort((shown, term_size[shown] > 1))]
     width = max((len(labels[j]) for j in shown), default=0)
-    which = f"{len(shown)} shown" if is_level.any() else f"the largest {len(shown)}"
+    which = f"{len(shown)} shown" if np.any(term_size > 1) else f"the largest {len(shown)}"
     head = f"{len(used)} of {len(coef)}" + f", {which}:" * (len(shown) < len(used))
     return "\n".join([head, *(f"{labels[j]:<{width}}  {coef[j]: .5g}" for j in shown)])
 

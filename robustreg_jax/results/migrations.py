@@ -4,7 +4,7 @@
 | --- | --- | --- |
 | 1 | 0.1.0 | |
 | 2 | 0.2.0 | Only static fields were added, and their defaults suit format 1. |
-| 3 | later | A result has a `Source` and its terms. A fit has the reasons for setting rows aside. |
+| 3 | 0.3.0 | A result has a `Source` and its terms. A fit has the reasons for setting rows aside. |
 
 A field that an upgrade does not set gets its default.
 """
@@ -41,6 +41,11 @@ class Source(NamedTuple):
     """The rows of a curve lie at these float64 positions, if those are known."""
     quantiles: tuple[float, ...] | None = None
     """The result has a leading axis for these quantiles. Traced ones are NaN."""
+
+    @property
+    def dropped_rows(self) -> int:
+        """How many rows a formula has dropped for a missing value."""
+        return self.encoding.formula.dropped if self.encoding and self.encoding.formula else 0
 
     def check_given_again(self, **arguments: Any) -> None:
         """Raise if the weights or the offset are `None`, though the fit had them."""

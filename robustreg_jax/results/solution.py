@@ -220,13 +220,12 @@ class Solution(Solved):
 
     def _facts(self, names: Names) -> Facts:
         n, p, encoding = self.row_weights.size, self.coef.size, self._source.encoding
-        data = {"data": f"{n} rows, {p} column" + "s" * (p != 1)}
-        table = variables(self.coef, self._names(names, p), bool(encoding) and encoding.is_level)
+        data = {"data": f"{n - self._source.dropped_rows} rows, {p} column" + "s" * (p != 1)}
+        table = variables(self.coef, self._names(names, p), encoding)
         model = {"intercept": f"{float(self.intercept):.5g}", "variables": table}
         if formula := encoding and encoding.formula:
-            rows = f"{n - formula.dropped} rows, {p} column" + "s" * (p != 1)
             dropped = f", after dropping {formula.dropped} rows with a missing value"
-            data = {"data": rows + dropped * bool(formula.dropped), "formula": formula.text}
+            data = {"data": data["data"] + dropped * bool(formula.dropped), "formula": formula.text}
         elif encoding and encoding.has_levels:
             model["reference levels"] = ", ".join(encoding.references)
         if self.classes:

@@ -16,7 +16,7 @@ from stored import X, Y, predictions
 
 import robustreg_jax as rr
 
-VERSIONS = "0.1.0", "0.2.0"
+VERSIONS = "0.1.0", "0.2.0", "0.3.0"
 RELEASED = {version: stored.released(version) for version in VERSIONS}
 NEWEST = RELEASED[VERSIONS[-1]]
 FIRST_RESULTS = pickle.loads((stored.RELEASES / "0.1.0-results.pickle").read_bytes())
@@ -56,8 +56,7 @@ def test_every_public_class_is_stored():
     modules = rr, rr.datasets, rr.sklearn
     public = [getattr(module, name) for module in modules for name in module.__all__]
     missing = {kind for kind in public if isinstance(kind, type)} - set(map(type, objects))
-    unreleased = {rr.JointTest, rr.Gamma, rr.Tweedie, rr.NegativeBinomial}
-    assert missing - unreleased == {rr.Penalty, rr.SmoothLoss, rr.ConvergenceWarning}
+    assert missing == {rr.Penalty, rr.SmoothLoss, rr.ConvergenceWarning}
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -90,8 +89,9 @@ def test_each_result_opens_whole(version, name):
 
 
 def test_a_screened_fit_keeps_the_reason_for_each_row():
-    pickled = NEWEST["results"]["screened fit"][0]
-    lines = [line for line in NEWEST["summaries"]["screened fit"].splitlines() if "(" in line]
+    format_2 = RELEASED["0.2.0"]
+    pickled = format_2["results"]["screened fit"][0]
+    lines = [line for line in format_2["summaries"]["screened fit"].splitlines() if "(" in line]
     assert sum("of 40" in line for line in lines) == 2
     assert all(line in pickle.loads(pickled).summary() for line in lines)
 

@@ -41,6 +41,7 @@ def test_least_squares_is_that_of_statsmodels_with_its_tests_and_dropped_rows():
     np.testing.assert_allclose(found[:2], expected[["statistic", "pvalue"]].astype(float), 1e-5)
     assert f"{term}: F =" in table.summary() and f"{term}[T.a]" in model.feature_names
     assert "38 rows, 8 columns, after dropping 2 rows" in model.summary()
+    assert f"{model.outliers.sum()} of 38" in model.summary()
     assert (np.isnan(model.predict(GAPS)) == ~COMPLETE).all()
 
 

@@ -154,6 +154,20 @@ def test_diagnostics_tell_the_kinds_of_rows_apart():
         assert right.get_title() == "residuals of pay"
 
 
+def test_dummies_alone_get_the_distances_of_mahalanobis():
+    X = np.eye(3)[np.repeat([0, 1, 2], [60, 36, 4])]
+    distance, cutoff = rr.plot._robust_distances(X, np.zeros(100, bool))
+    np.testing.assert_allclose(distance**2, 1 / (X @ X.mean(axis=0)) - 1)
+    assert np.flatnonzero(distance > cutoff).tolist() == [96, 97, 98, 99]
+
+
+def test_a_factor_of_many_levels_crowds_no_small_one_out_of_the_summary():
+    rng, rows = np.random.default_rng(0), np.arange(120)
+    frame = pd.DataFrame({"state": rows % 30, "law": rng.integers(0, 2, 120)}, dtype="category")
+    y = 10.0 * (rows % 30) + 0.1 * frame.law.astype(float) + rng.normal(size=120)
+    assert "law[" in rr.solve(frame, y, rr.Squared()).summary().partition("reference")[0]
+
+
 def test_robust_distances_see_through_a_cluster():
     X = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 2000)
     distance, cutoff = rr.plot._robust_distances(X, np.zeros(2000, bool))
