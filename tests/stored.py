@@ -1,7 +1,7 @@
 """One object of every public class, for `test_stored.py`.
 
-`releases/` holds them as each release made them. `python tests/stored.py VERSION` writes the file of
-a new release. Never write an older one again. The lists here may gain entries and lose none.
+`releases/` holds them as each release made them. `python tests/stored.py VERSION` writes the file
+of a new release. Never write an older one again. The lists here may gain entries and lose none.
 """
 
 import io

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from ..backend.arrays import CoefMask, Coefs, Count, Flag, Rows, Scalar, Vector
+from ..backend.arrays import CoefMask, Coefs, Count, Flag, LinearMap, Rows, Scalar, Vector
 from ..backend.control_flow import cond, largest_over_lanes, when, while_loop
 from ..backend.devices import on_cpu, varying
 from ..data.buckets import bucket
@@ -37,6 +37,7 @@ _ALWAYS_COMPACT = 192  # A block this narrow is cheap, however few the rows.
 _LEAST_TOP = 128  # With a ridge part there can be more nonzeros than rows.
 _TILE = 32  # Products run tile by tile, so one compiled loop serves every bucket.
 _TALL = 4096  # From this many rows a tile is at most an eighth of the block, to bound its copies.
+_NEAR_ZERO = 4  # A column whose origin is within so many deviations costs no digit uncentred.
 _GENEROSITY = 2  # Conjugate gradients are slow for a piecewise linear loss, so it may copy more.
 _FACTORED_SIZES = 1536, 2304
 """For such a loss it factors these larger sets too. They are rare, and so have no copy."""
@@ -184,6 +185,14 @@ class Columns(eqx.Module):
         is_copied = self.block is not None and (self.slot is None or k <= len(self.block))
         return Block(self.design, self.block if is_copied else None, self.index, self.slot, k)
 
+    def _on_x(self, plain: LinearMap, centred: LinearMap, vector: Array) -> Array:
+        """Multiply by X in place. A CPU takes a third of the time if it need not centre first."""
+        if not self.design.X.is_tall:
+            return centred(vector)
+        is_far = (self.norm > 0) & (jnp.abs(self.design.origin) > _NEAR_ZERO * self.norm)
+        loses_digits = largest_over_lanes(jnp.any(is_far)) | ~on_cpu()
+        return cond(loses_digits, partial(centred, vector), partial(plain, vector))
+
     def _product(
         self, in_tiles: Callable[[Block], T], at_once: Callable[[Block], T], on_x: Callable[[], T]
     ) -> T:
@@ -210,7 +219,7 @@ class Columns(eqx.Module):
             zeros = jnp.zeros_like(self.design.share)
             return _over_tiles(self.size, (view.k, zeros.size), partial(add, view), zeros)
 
-        on_x = partial(self.design.centred_times, coef)
+        on_x = partial(self._on_x, self.design.times, self.design.centred_times, coef)
         return self._product(in_tiles, lambda view: view.times(view.take(coef)), on_x)
 
     def correlate(self, rows: Rows) -> Coefs:
@@ -224,7 +233,7 @@ class Columns(eqx.Module):
             zeros = jnp.zeros(view.k, rows.dtype)
             return view.put(_over_tiles(self.size, (view.k, rows.size), partial(fill, view), zeros))
 
-        on_x = partial(self.design.centred_correlate, rows)
+        on_x = partial(self._on_x, self.design.correlate, self.design.centred_correlate, rows)
         products = self._product(in_tiles, lambda view: view.put(view.correlate(rows)), on_x)
         return jnp.where(self.norm > 0, products, 0)
 
