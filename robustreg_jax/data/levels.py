@@ -54,10 +54,11 @@ def _holds_numbers(column: Column, counts: Counter[Any]) -> bool:
 
 
 def _spelling(level: Any) -> Any:
-    """Return a level without its case, its outer spaces and its Unicode form."""
+    """Return a level without its case, its Unicode form, spare spaces and hidden signs."""
     if not isinstance(level, str):
         return level
-    return unicodedata.normalize("NFKC", level).strip().casefold()
+    text = unicodedata.normalize("NFKC", level).casefold()
+    return " ".join("".join(filter(str.isprintable, word)) for word in text.split())
 
 
 def _check_spellings(title: str, levels: Iterable[Any]) -> None:

@@ -55,13 +55,21 @@ def test_text_of_digits_is_levels_if_they_are_few_and_otherwise_refused(library)
         solved([f"{k:05}" for k in range(40)], library)
 
 
-@pytest.mark.parametrize("other", ["Café", "café ", unicodedata.normalize("NFD", "café")])
+@pytest.mark.parametrize(
+    "other", ["Café", "café ", "café\x7f", unicodedata.normalize("NFD", "café")]
+)
 def test_two_spellings_of_a_level_are_both_shown(other):
     column = ["café", "café", "tea", other] * 10
     with pytest.raises(ValueError) as error:
         solved(column)
     assert ascii(other) in str(error.value) and ascii("café") in str(error.value)
     assert len(solved(pd.Categorical(column)).feature_names) == 9
+
+
+@pytest.mark.parametrize("other", ["iced\ttea", "iced\ntea", "iced  tea", "iced\u200b tea"])
+def test_spaces_that_look_alike_make_no_new_level(other):
+    with pytest.raises(ValueError, match="differ only in case, spaces"):
+        solved(["iced tea", "iced tea", "coffee", other] * 10)
 
 
 @pytest.mark.parametrize("library", [pd, pl])

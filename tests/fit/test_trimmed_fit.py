@@ -71,7 +71,6 @@ def test_exact_and_constant_responses():
     assert constant.intercept == 4 and not constant.coef.any() and not constant.outliers.any()
 
 
-@pytest.mark.slow
 def test_the_raw_fit_without_an_intercept_solves_the_trimmed_problem():
     X, y, _ = example(0, leverage=0)
     X[:, 7], y = 2.0, y + 20

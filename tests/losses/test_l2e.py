@@ -88,7 +88,6 @@ def test_every_step_lowers_the_one_objective_and_all_methods_end_alike(method):
     np.testing.assert_allclose(ends[-1].coef, rr.solve(X, y, L2E, penalty).coef, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_sparse_truth_is_found_under_leverage_where_the_neutral_start_fails():
     errors = []
     for seed in range(6):

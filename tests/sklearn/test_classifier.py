@@ -26,7 +26,6 @@ def test_iris(loss):
     assert cross_val_score(RobustClassifier(loss), *load_iris(return_X_y=True), cv=3).mean() > 0.93
 
 
-@pytest.mark.slow
 def test_classes_between_others_are_not_masked():
     X = normal(0)
     y = np.digitize(X[:, 0] + X[:, 1] + 0.2 * normal(1)[:, 0], [-1.5, -0.5, 0.5, 1.5])

@@ -191,3 +191,11 @@ def test_the_numbers_of_a_term_are_nested_parameters():
     pipeline = make_pipeline(RobustRegressor(rr.Huber()))
     search = GridSearchCV(pipeline, grid, scoring="neg_median_absolute_error", error_score="raise")
     assert search.fit(X, y).best_estimator_[0].result_.loss.delta == 1
+
+
+def test_the_intercept_and_the_seed_reach_the_fit():
+    X, y = regression(0)
+    model = RobustRegressor(fit_intercept=False, cv=3, random_state=5).fit(X, y + 3)
+    again = clone(model).fit(X, y + 3)
+    assert model.intercept_ == 0 and model.lam_ == again.lam_
+    np.testing.assert_allclose(model.predict(X), X @ model.coef_, atol=1e-10)
