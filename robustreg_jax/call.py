@@ -149,6 +149,8 @@ class Call(NamedTuple):
         codes = np.asarray(on_host(status))
         if np.all(codes == Status.invalid_input):
             self.raise_for_data()
+        if np.any(codes == Status.invalid_input):  # The fold that holds out a NaN can be solved.
+            self.inputs.data.X.check_finite()
         failed = np.argwhere(codes != Status.converged)
         if len(failed):
             cause = _CAUSES[Status(codes[tuple(failed[0])])]

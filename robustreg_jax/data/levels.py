@@ -21,7 +21,7 @@ from jaxtyping import Array
 
 from ..backend.arrays import AnyArray, host_array, is_traced
 from ..backend.devices import check_fits
-from ..terms import row_name, warn
+from ..terms import finite, raise_unless, row_name, warn
 from .design import Design
 from .frames import Column, Frame, Labels, as_number, listed
 from .sparse import is_sparse
@@ -268,6 +268,8 @@ def read_classes(
     missing = np.equal(cells, None) | (cells != cells)  # pyright: ignore[reportArgumentType, reportCallIssue]
     for row in np.flatnonzero(missing.any(axis=1))[:1]:
         raise ValueError(f"y must be finite, but the label in {columns[0].row(row)} is missing")
+    if cells.dtype.kind == "f":
+        raise_unless([finite("y", cells.reshape(np.shape(y)))], columns[0].labels)
     found = in_order(set(cells[present].ravel().tolist()))
     usual = [pair for pair in ((-1, 1), (0, 1)) if set(found) < set(pair)]
     classes = classes or (usual[0] if usual else tuple(found))

@@ -30,7 +30,8 @@ _CHUNKS = (32, 64, 128)
 """A Gram update from listed rows takes one of these numbers of them."""
 
 _DENSE_CHUNK = 1024  # A Gram update takes this many rows, whose copy stays in the cache.
-_ACCELERATOR_CHUNK = 2**22  # An accelerator takes the rows for so many entries at once.
+_ACCELERATOR_CHUNK = 2**20  # An accelerator takes the rows for so many entries at once.
+_WHOLE_LIST = 2**18  # It takes fewer from a list, of whose rows each lane holds several copies.
 GroupIndex: TypeAlias = UInt32[Array, " k"]
 """Each entry holds the position of the first one in its group."""
 RowReader: TypeAlias = Callable[[UInt32[Array, " c"]], Float[Array, "c k"]]
@@ -58,7 +59,7 @@ def by_row_chunks(work: Callable[[int], T], n: int, k: int, on_cpu: int = _DENSE
 
 def _by_listed_chunks(work: Callable[[int], T], length: int, k: int) -> T:
     """Call `work` with the length of a list's chunks. An accelerator takes a short list whole."""
-    if length == (chunk := chunk_rows(length)) or length * k > _ACCELERATOR_CHUNK:
+    if length == (chunk := chunk_rows(length)) or length * k > _WHOLE_LIST:
         return work(chunk)
     return by_platform(cpu=lambda: work(chunk), default=lambda: work(length))
 

@@ -9,6 +9,7 @@ over the two tails. Those are tabulated as cubic pieces, whose integral complete
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -82,6 +83,10 @@ class DispersedLoss(LogLinkLoss):
     _table: Array = eqx.field(default=None, kw_only=True, repr=False)
 
     def _set(self, c: ArrayLike | None, dispersion: ArrayLike | None) -> None:
+        """Set every field, as Equinox applies no default after a custom `__init__`."""
+        for field in dataclasses.fields(self):
+            if field.default is not dataclasses.MISSING:
+                setattr(self, field.name, field.default)
         self.c, self.dispersion = number_or_unset(c), number_or_unset(dispersion)
         self._estimates = dispersion is None
 

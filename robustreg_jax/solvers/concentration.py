@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from ..backend.arrays import CoefMask, Coefs, Rows, Scalar
+from ..backend.arrays import CoefMask, Coefs, Flag, Rows, Scalar
 from ..backend.control_flow import select, while_loop
 from ..data.design import CentredDesign
 from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
@@ -117,6 +117,10 @@ class _SState(NamedTuple):
     position: Position
     noise_scale: Scalar
     tangent: SmoothLoss
+    objective: Scalar
+    error: Scalar
+    majorizes: Flag
+    """It says that Newton's steps have failed, and so each round is one step of MM."""
 
 
 class SDescent(Solver[CentredData, _SState]):
@@ -125,6 +129,9 @@ class SDescent(Solver[CentredData, _SState]):
     A round holds the scale fixed, and takes Newton steps on the bisquare that has the same scores.
     Then it computes the scale anew. The certificate is that of the bisquare, with the change that
     the new scale makes to the scores.
+
+    Beside a penalty, those steps can lead away from a minimum. Once a round gains nothing, each is
+    one step of reweighted least squares, whose parabolas lie above the M-scale itself.
     """
 
     round_steps: ClassVar[int] = 6
@@ -174,14 +181,18 @@ class SDescent(Solver[CentredData, _SState]):
         residual = position.residual(data)
         noise_scale, tangent = problem.loss_as(MScaleLoss).tangent(residual, problem.weights)
         score = tangent.of_residuals(residual, False).score(residual, problem.weights)
-        return data, _SState(position.with_scores(data, score), noise_scale, tangent)
+        position, unknown = position.with_scores(data, score), jnp.full_like(noise_scale, jnp.inf)
+        objective = noise_scale + problem.separable.value(position.coef)
+        return data, _SState(position, noise_scale, tangent, objective, unknown, jnp.bool_(False))
 
     def advance(
         self, problem: Problem, setup: CentredData, state: _SState, limits: Limits
     ) -> tuple[_SState, Report]:
         bisquare = SmoothObjective.of(replace(problem, loss=state.tangent), setup.spread)
-        left = limits.within(self.round_steps)
-        position, fit, end = smooth_round(bisquare, setup, state.position, left)
+        left = limits.within(jnp.where(state.majorizes, 1, jnp.int32(self.round_steps)))
+        damping = jnp.where(state.majorizes, 1, state.position.damping)
+        start = state.position._replace(damping=damping)
+        position, fit, end = smooth_round(bisquare, setup, start, left)
         loss, weights = problem.loss_as(MScaleLoss), problem.weights
         scale, tangent = loss.tangent(fit.residual, weights, state.noise_scale)
         score = tangent.of_residuals(fit.residual, False).score(fit.residual, weights)
@@ -193,4 +204,9 @@ class SDescent(Solver[CentredData, _SState]):
         penalty = problem.separable.value(fit.coef)
         error, score = jnp.where(exact, jnp.sign(penalty), error), jnp.where(exact, 0, score)
         iterate = fit._replace(score=score, objective=scale + penalty, error=error, scale=scale)
-        return _SState(position, scale, tangent), Report(iterate, end.steps, collapsed=exact)
+        # Between objectives that differ only by rounding, the smaller error decides.
+        noise = rounding(iterate.objective, Ulps.sum)
+        gains = iterate.objective < state.objective + jnp.where(error < state.error, noise, -noise)
+        moved = _SState(position, scale, tangent, iterate.objective, error, state.majorizes)
+        state = select(gains | state.majorizes, moved, state._replace(majorizes=jnp.bool_(True)))
+        return state, Report(iterate, end.steps, collapsed=exact)

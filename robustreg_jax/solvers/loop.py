@@ -45,7 +45,7 @@ class Limits(NamedTuple):
     is_candidate: Literal[True] | None = None
     """If it is set, the solve is one of a search, which checks the free columns of its winner."""
 
-    def within(self, steps: int) -> "Limits":
+    def within(self, steps: Count | int) -> "Limits":
         """Return the limits of a round of at most so many steps, or of none if not `live`."""
         return self._replace(steps=jnp.where(self.live, jnp.minimum(self.steps, steps), 0))
 

@@ -275,7 +275,7 @@ def test_bad_input_is_named(method):
         ({"penalty": rr.L1(-1)}, "lam must be finite and nonnegative"),
         ({"penalty": rr.SCAD(0.1, a=2)}, "a must be finite and greater than 2"),
         ({"X": scipy.sparse.csr_array(holed)}, r"X\[3, 2\] is nan"),
-        *[({"y": (y + 1) / 2}, "[-−]1")] * method.loss.classifies,
+        *[({"y": np.arange(N) % 3}, "two labels")] * method.loss.classifies,
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             method.call(**{"X": X, "y": y, **arguments})

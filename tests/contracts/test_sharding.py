@@ -52,7 +52,7 @@ def test_a_wide_x_sharded_by_columns_is_never_gathered():
 
 @pytest.mark.slow
 def test_a_tall_sharded_x_is_not_copied_for_a_solve_or_its_gradient():
-    X, y = regression(0, (40, 60))
+    X, y = regression(0, (280, 60))  # A smaller X may be copied whole.
 
     def size(X, lam):
         solution = rr.solve(X, y, rr.Rank(0.5), rr.L1(lam), tol=1e-13)
@@ -60,7 +60,7 @@ def test_a_tall_sharded_x_is_not_copied_for_a_solve_or_its_gradient():
 
     sharded = split(X, mesh_of(AxisType.Auto), None, "devices")
     program = jax.jit(jax.grad(size, 1, has_aux=True)).lower(sharded, 0.1).compile()
-    assert_holds_no_whole(program, 40, 60)
+    assert_holds_no_whole(program, 280, 60)
     slope, coef = program(sharded, 0.1)
     np.testing.assert_allclose(coef, size(X, 0.1)[1], atol=1e-6)
     expected = central_difference(lambda lam: size(X, lam)[0], 0.1, 1)

@@ -199,7 +199,9 @@ def test_both_modes_work_under_shard_map(family):
 
 ENTRY_POINTS = {
     "smooth rank": lambda X, y: rr.fit(X, y, rr.Rank(1.0), rr.L1(0.1)).coef,
-    "rank and ridge": lambda X, y: rr.fit(X, y, rr.Rank(), rr.L1(0.3, l1_ratio=0.2)).coef,
+    "rank and ridge": lambda X, y: (
+        rr.fit(X, y, rr.Rank(), rr.L1(0.3, l1_ratio=0.2), tol=1e-13).coef
+    ),
     "rank pilot": lambda X, y: rr.fit(X, y, rr.Huber(), rr.L1(0.2), pilot="rank").coef,
     "default pilot": lambda X, y: rr.fit(X, y, rr.Huber(), rr.L1(0.2)).coef,
     "trimmed": lambda X, y: rr.fit(X, y, rr.Trimmed(), rr.L1(0.2)).coef,

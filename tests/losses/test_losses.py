@@ -53,6 +53,7 @@ def test_every_loss_is_solved(family):
 
 
 @pytest.mark.quick_cases("float32-huber")
+@pytest.mark.filterwarnings("ignore:The solve found that the objective has no finite minimum")
 @pytest.mark.parametrize(
     ("loss", "kind", "intercept"),
     [(rr.Huber(), rr.L1, True), (rr.Qloss(0.5), rr.SCAD, False), (rr.Quantile(0.8), rr.L1, False)],

@@ -55,6 +55,13 @@ def test_a_path_and_its_cross_validation():
     np.testing.assert_allclose(chosen.solution.coef, [2, -1.5, 1], atol=0.5)
 
 
+def test_a_penalized_descent_does_not_swing_about_its_minimum():
+    for seed in range(6):
+        X, y = regression(seed, (40, 3))
+        y[:8] += 30
+        assert rr.cross_validate(X, y, S, rr.L1(), [1.8, 0.5, 0.13], folds=4).converged.all()
+
+
 def test_an_exact_fit_of_most_rows_has_a_scale_of_zero():
     X, noisy = regression(0, (40, 3))
     y = np.where(np.arange(40) < 15, noisy + 9, X @ [1.0, 2, 3])

@@ -185,7 +185,7 @@ def test_a_narrow_huber_loss_converges_in_float32():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::robustreg_jax.ConvergenceWarning")
-def test_a_solve_that_is_cut_short_keeps_its_derivatives():
+def test_a_solve_that_is_cut_short_has_no_derivative():
     X, y = regression(0)
 
     def slope(y, steps):
@@ -194,4 +194,4 @@ def test_a_solve_that_is_cut_short_keeps_its_derivatives():
 
     gradient = jax.jit(jax.grad(slope, has_aux=True))
     (rough, error), (exact, _) = gradient(y, 3), gradient(y, 100)
-    assert error > 0.5 and rough @ exact > 0
+    assert error > 0.5 and np.isnan(rough).all() and np.isfinite(exact).all() and exact.any()

@@ -70,8 +70,11 @@ def test_lambda_max_follows_the_mix_the_smoothing_and_repeated_rows():
 
 
 def assert_equals_separate_solves(path, X, y, loss, penalty, **options):
-    assert path.converged.all()
-    for k, lam in enumerate(path.lam):
+    # Without a penalty, a bounded loss of labels may fall for ever.
+    endless = (path.status == rr.Status.unbounded) & (path.lam == 0) & loss.classifies
+    assert (path.converged | endless).all()
+    for k in np.flatnonzero(~endless):
+        lam = path.lam[k]
         alone = rr.solve(X, y, loss, at(penalty, lam), **options)
         assert path.objective[k] == pytest.approx(float(alone.objective), rel=1e-7)
         # With a median the optimum can be a whole segment.

@@ -179,10 +179,10 @@ def _in_lost_level(
         levels = X.mapped(lambda x: (x != 0).astype(weights.dtype))
         share_aside = partial(_share_by_level, levels, counts, weights, aside, effort)
         by_all, by_judged = lax.map(share_aside, jnp.stack([is_level, judged]))
-        # A level is no excuse for a bad leverage point, unless it is what gives the leverage.
-        excusable = ~has_leverage | (levels.times(is_thin.astype(n.dtype)) > 1 / 2)
-        # Most rows of such a level are set aside, and the judged levels do not account for that.
-        return excusable & (by_all > 1 / 2) & (by_judged <= 1 / 2)
+        in_thin_level = levels.times(is_thin.astype(n.dtype)) > 1 / 2
+        # Any other level excuses no leverage point, nor a row that the judged levels account for.
+        is_excused = in_thin_level | (~has_leverage & (by_judged <= 1 / 2))
+        return is_excused & (by_all > 1 / 2)
 
     return when(jnp.any(is_level & ~judged) & jnp.any(aside), explained, jnp.zeros_like(aside))
 
