@@ -31,7 +31,7 @@ _CHUNKS = (32, 64, 128)
 
 _DENSE_CHUNK = 1024  # A Gram update takes this many rows, whose copy stays in the cache.
 _ACCELERATOR_CHUNK = 2**20  # An accelerator takes the rows for so many entries at once.
-_WHOLE_LIST = 2**18  # It takes fewer from a list, of whose rows each lane holds several copies.
+_COPIED_CHUNK = 2**18  # It takes fewer where each lane of a batch holds several copies of them.
 GroupIndex: TypeAlias = UInt32[Array, " k"]
 """Each entry holds the position of the first one in its group."""
 RowReader: TypeAlias = Callable[[UInt32[Array, " c"]], Float[Array, "c k"]]
@@ -49,9 +49,15 @@ def _even_chunk(n: int, most: int) -> int:
     return -(-n // chunks)
 
 
-def by_row_chunks(work: Callable[[int], T], n: int, k: int, on_cpu: int = _DENSE_CHUNK) -> T:
+def by_row_chunks(
+    work: Callable[[int], T],
+    n: int,
+    k: int,
+    on_cpu: int = _DENSE_CHUNK,
+    entries: int = _ACCELERATOR_CHUNK,
+) -> T:
     """Call `work` with the length of the chunks in which to take n rows of k columns."""
-    short, long = (_even_chunk(n, max(on_cpu, most)) for most in (0, _ACCELERATOR_CHUNK // k))
+    short, long = (_even_chunk(n, max(on_cpu, most)) for most in (0, entries // k))
     if short == long:
         return work(short)
     return by_platform(cpu=lambda: work(short), default=lambda: work(long))
@@ -59,7 +65,7 @@ def by_row_chunks(work: Callable[[int], T], n: int, k: int, on_cpu: int = _DENSE
 
 def _by_listed_chunks(work: Callable[[int], T], length: int, k: int) -> T:
     """Call `work` with the length of a list's chunks. An accelerator takes a short list whole."""
-    if length == (chunk := chunk_rows(length)) or length * k > _WHOLE_LIST:
+    if length == (chunk := chunk_rows(length)) or length * k > _COPIED_CHUNK:
         return work(chunk)
     return by_platform(cpu=lambda: work(chunk), default=lambda: work(length))
 
@@ -290,7 +296,7 @@ def triangular_factor(
         first = start, jnp.uint32(0)
         return (add_chunk(first) if chunks == 1 else while_loop(unfinished, add_chunk, first))[0]
 
-    return by_row_chunks(in_chunks, n, k, max(_DENSE_CHUNK, 4 * k))
+    return by_row_chunks(in_chunks, n, k, max(_DENSE_CHUNK, 4 * k), _COPIED_CHUNK)
 
 
 def group_sums(values: Vector, groups: GroupIndex) -> Vector:
