@@ -65,7 +65,9 @@ def _new_subsets(sample: Sample, seed: Seed, count: int) -> tuple[FitRows, PerFi
     sizes = jnp.where(kind == _Kind.similar_y, in_y, in_x + y_part * y_part * in_y)
     fraction = jnp.where(large, 1 - 0.9 * cut, sample.fraction * (1 - 0.6 * cut * cut))
     fraction = jnp.maximum(jnp.where(elemental, 0, fraction), elemental_share(sample))
-    return jnp.where(elemental | large, draws, sizes * (1 + noise * draws)), fraction
+    # A row is drawn by its weight, or the far rows that a sample favours would be in every subset.
+    by_weight = divide(draws, sample.share[None] / jnp.max(sample.share), 1.0)
+    return jnp.where(elemental | large, by_weight, sizes * (1 + noise * draws)), fraction
 
 
 def _variables_per_row(active: Bool[Array, "m p"], part: FitRows) -> PerFit:

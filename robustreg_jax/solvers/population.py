@@ -241,7 +241,8 @@ def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
     """Return the median and the median absolute deviation of each column, in a few random rows."""
     X, present = problem.X, problem.weights > 0
     rows = top_indices(jnp.where(present, draws, 0), min(_FEW, len(X)))
-    counts = ListWeights(present[rows].astype(draws.dtype))
+    # A sample holds far rows in excess, and only their small weights keep them from the median.
+    counts = ListWeights(problem.weights[rows])
     origin, spread = centres_and_spreads(X.rows(rows).T, counts)
     scale = spread / MAD_TO_SIGMA
     if not problem.centred:

@@ -260,3 +260,12 @@ def test_keys_agree_where_the_fit_nearly_interpolates():
     ends = [rr.solve(X, y, rr.Trimmed(), rr.L1(0.05), key=jax.random.key(k)) for k in range(3)]
     objectives = [float(end.objective) for end in ends]
     assert np.count_nonzero(ends[0].coef) > 20 and max(objectives) < 1.02 * min(objectives)
+
+
+def test_the_search_in_a_sample_is_not_captured_by_the_far_rows_that_it_favours():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((10_000, 10))
+        y = X.sum(axis=1) + rng.standard_t(3, 10_000)
+        X[:1000], y[:1000] = X[:1000] + 20, rng.standard_normal(1000)
+        np.testing.assert_allclose(rr.solve(X, y, rr.Trimmed()).coef, 1, atol=0.3)
