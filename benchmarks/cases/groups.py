@@ -60,10 +60,10 @@ def adelie(data: Data, _: float) -> tuple[Cost, Point]:
     return spent, Point(coef=point.coef[-1], intercept=point.intercept[-1])
 
 
-def group_cases(loss: Any, peer: Peer, least: float = 0.04) -> list[Case]:
+def group_cases(loss: Any, peer: Peer) -> list[Case]:
     return [
         Case(f"2,000 × 8,000, λ at {part}", partial(grouped, part, loss), solve, objective, peer)
-        for part in (0.2, least)
+        for part in (0.2, 0.04)
     ]
 
 
@@ -99,9 +99,7 @@ ADELIE = Peer("adelie", lambda: "ADELIE_PYTHON" in os.environ, adelie)
 GROUPS = [
     Group("Group lasso, skglm", group_cases(rr.Squared(), skglm())),
     Group("Group lasso, adelie", group_cases(rr.Squared(), ADELIE)),
-    Group(
-        "Rank group lasso, skglm's plain one", group_cases(rr.Rank(), skglm(comparable=False), 0.08)
-    ),
+    Group("Rank group lasso, skglm's plain one", group_cases(rr.Rank(), skglm(comparable=False))),
     Group(
         "Huber lasso on a sparse X, skglm",
         [
