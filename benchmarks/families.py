@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from loops import kernels, waits
+from loops import waits
 from timing import cost, in_fresh_process, table
 
 import robustreg_jax as rr
@@ -82,10 +82,10 @@ def _loops(name: str) -> list:
     else:
         call = (FAMILIES | PROCEDURES)[name], *sample(200, 20)
     counts = waits(*call)
-    return [name, counts.total(), kernels(*call), f"`{counts.most_common(1)[0][0]}`"]
+    return [name, counts.total(), f"`{counts.most_common(1)[0][0]}`"]
 
 
 def loops() -> str:
     names = *FAMILIES, *SEQUENCES, *PROCEDURES
     rows = [in_fresh_process(_loops, name, double=False, as_accelerator=True) for name in names]
-    return table(("", "waits", "kernels", "most waits are in"), rows)
+    return table(("", "waits", "most waits are in"), rows)

@@ -5,8 +5,6 @@ length. The program is interpreted on the CPU, with a counter in each of those p
 """
 
 import collections
-import re
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -108,18 +106,3 @@ def waits(function: Callable[..., Any], *arguments: Any) -> Counts:
     jax.block_until_ready(jax.jit(partial(_run, counts, program))(*jax.tree.leaves(arguments)))
     jax.effects_barrier()
     return counts
-
-
-def kernels(function: Callable[..., Any], *arguments: Any) -> int:
-    """How many the compiled program launches here. Another device's compiler fuses differently."""
-    program, options = jax.jit(function).lower(*arguments).compile(), jax.profiler.ProfileOptions()
-    names = set(re.findall(r"^\s*(?:ROOT )?%?(\S+) = ", program.as_text(), re.M))
-    names = {name for name in names if not name.startswith(("while", "cond", "call"))}
-    options.python_tracer_level = 0
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, profiler_options=options):
-            jax.block_until_ready(program(*arguments))
-        data = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    return sum(
-        e.name in names for plane in data.planes for line in plane.lines for e in line.events
-    )
