@@ -322,7 +322,7 @@ def assert_solves(solution, X, y, loss, penalty, weights=None, intercept=True):
     if solution.status == rr.Status.unbounded:  # Then twice the fit must be no worse.
         farther = solution.replaced(coef=2 * solution.coef, intercept=2 * solution.intercept)
         assert objective_of(farther, X, y, loss, penalty, weights) <= value
-    assert solution.status in (rr.Status.converged, rr.Status.unbounded)
+    assert solution.converged or (loss.classifies and solution.status == rr.Status.unbounded)
     assert intercept or solution.intercept == 0
     np.testing.assert_allclose(solution.objective, value, rtol=rel, atol=rel / 100)
     if isinstance(loss, rr.Trimmed):
