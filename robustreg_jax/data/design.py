@@ -250,10 +250,6 @@ class Design(eqx.Module):
         """Return the columns' means and rough variances, which are zero for the constant ones."""
         raise NotImplementedError(f"{type(self).__name__} is not matrix-free")
 
-    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
-        """Return the largest distance from the origin in each column."""
-        return self._by_tiles(lambda tile, at: Dense(tile).widest(origin[at], weights))
-
     def mapped(self, function: Callable[..., Array], *per_column: Coefs) -> "Design":
         """Return the design with entries `function(X[i, j], *(v[j] for v in per_column))`."""
         return Dense(function(self.dense, *take(per_column, None)))
@@ -314,8 +310,8 @@ class _Rescaled(Design):
         return self.centred.X.matrix_free
 
     @property
-    def fixed_dtype(self) -> np.dtype | None:
-        return self.centred.X.fixed_dtype
+    def _dtype(self) -> np.dtype:
+        return self.scale.dtype
 
     def norms(self, origin: Coefs, share: Rows, centred: bool) -> Coefs:
         X, shift, _ = self.centred
@@ -421,10 +417,6 @@ class Dense(Design):
 
         mean, square = self._column_totals(terms, share)
         return deviation(mean, square, centred)
-
-    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
-        distance = jnp.where(weights[:, None] > 0, jnp.abs(self.matrix - origin[None]), 0)
-        return replicated(jnp.max(distance, axis=0))
 
     def row_sums(self, function: Callable[..., Array], *per_column: Coefs) -> Rows:
         return fused_sums(function(self.matrix, *take(per_column, None)), 1)

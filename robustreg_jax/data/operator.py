@@ -25,7 +25,7 @@ from ..backend.arrays import Coefs, LinearMap, Matrix, Rows, Scalar, device_arra
 from ..backend.control_flow import over_batches
 from ..backend.devices import varying
 from ..linalg.arithmetic import Ulps, divide, epsilon, or_one, rounding
-from ..linalg.random import branch, branches, uniform
+from ..linalg.random import white_noise
 from ..terms import Requirement, finite, raise_unless
 from .design import Dense, Design
 
@@ -65,12 +65,6 @@ def _products(X: "Operator", vectors: Array, transposed: bool) -> Array:
     one = (X.linearized or X.maps)[transposed]
     images = jnp.vectorize(one, signature="(a)->(b)")(varying(vectors.astype(X.code.dtype)))
     return images.astype(vectors.dtype)
-
-
-def _noise(label: Array | int, size: int, dtype: np.dtype) -> Array:
-    """Draw uniform numbers of mean 0 and variance 1. Unlike signs, a few never cancel exactly."""
-    draws = uniform(branches(branch(jnp.uint32(0), label), size))
-    return 3**0.5 * (2 * draws.astype(dtype) - 1)
 
 
 class Operator(Design):
@@ -132,7 +126,7 @@ class Operator(Design):
         mean = self.correlate(share)
 
         def square(label: Array) -> Coefs:
-            rows = jnp.sqrt(share) * _noise(label, len(self), share.dtype)
+            rows = jnp.sqrt(share) * white_noise(label, len(self), share.dtype)
             return self.correlate(rows - share * jnp.sum(rows)) ** 2
 
         batch = max(self.cpu_tile // max(self.shape), 1)
@@ -159,7 +153,7 @@ class Operator(Design):
 @StoredProgram
 def _mismatch(X: Operator) -> Scalar:
     """Return the relative difference of ⟨u, Xv⟩ and ⟨Xᵀu, v⟩, for random u and v."""
-    u, v = (_noise(side, size, X.code.dtype) for side, size in enumerate(X.shape))
+    u, v = (white_noise(side, size, X.code.dtype) for side, size in enumerate(X.shape))
     image, back = X.times(v), X.correlate(u)
     size = jnp.linalg.norm(image) + jnp.linalg.norm(back)
     return divide(jnp.abs(jnp.sum(u * image) - jnp.sum(back * v)), size)

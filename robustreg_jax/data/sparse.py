@@ -250,12 +250,6 @@ class SparseDesign(Design):
         lists = RaggedWeights(jnp.maximum(jnp.append(*self._split_weights(weights)), 0), owner, p)
         return describe(jnp.append(*self._stored_and_others), lists)
 
-    def widest(self, origin: Coefs, weights: Rows) -> Coefs:
-        def describe(values: Lists, lists: ListWeights) -> Coefs:
-            return -lists.minima(jnp.where(lists.present, -jnp.abs(values - lists.each(origin)), 0))
-
-        return self.by_columns(describe, weights)
-
     def entries(self, rows: Array, columns: Array) -> Float[Array, "*c k"]:
         """Find the entries by a binary search in each column."""
         shape = *rows.shape, columns.size

@@ -45,6 +45,12 @@ def branches(seed: Seed, count: int) -> Seed:
     return branch(seed, lax.iota(jnp.uint32, count))
 
 
+def white_noise(label: Array | int, size: int, dtype: np.dtype) -> Float[Array, " size"]:
+    """Draw uniform numbers of mean 0 and variance 1. Unlike signs, a few never cancel exactly."""
+    draws = uniform(branches(branch(jnp.uint32(0), label), size))
+    return 3**0.5 * (2 * draws.astype(dtype) - 1)
+
+
 def seed_of(words: UInt32[AnyArray, " k"]) -> Seed:
     """Return one seed that depends on all of a key's words."""
     return reduce(branch, jnp.asarray(words), jnp.uint32(0))

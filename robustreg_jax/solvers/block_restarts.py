@@ -6,7 +6,6 @@ with the best grade wins, and between equal grades the one with the lowest objec
 """
 
 import enum
-import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -69,10 +68,8 @@ class Restart(NamedTuple):
 
 
 def _has_pilot(problem: Problem) -> bool:
-    """Whether the loss can let go of leverage points, and X has the entries to search for them."""
-    loss, X = problem.loss, problem.X
-    has_entries = not X.identity and not (X.matrix_free and math.prod(X.shape) > X.cheap_block)
-    return loss.has_units and not loss.convex and has_entries
+    """Whether X can have leverage points, and the loss can let go of them."""
+    return problem.loss.has_units and not problem.loss.convex and not problem.X.identity
 
 
 def _has_exchanges(problem: Problem) -> bool:
@@ -214,23 +211,23 @@ class RestartSearch(NamedTuple):
 
     def _schedule(self) -> list[Restart]:
         """List the restarts that follow the one from the caller's start."""
-        problem, penalty, go_on = (
-            self.task.problem,
-            self.task.problem.penalty,
-            Restart(StartKind.last),
-        )
-        if problem.X.identity and isinstance(problem.loss, ScaleLoss):
+        problem, go_on = self.task.problem, Restart(StartKind.last)
+        penalty, has_scale = problem.penalty, isinstance(problem.loss, ScaleLoss)
+        from_relaxation = [Restart(StartKind.null, relaxed=True), go_on]
+        if problem.X.identity and has_scale:
             restarts = [Restart(StartKind.null, relaxed=True, held_scale=1.0), go_on]
             restarts += [Restart(StartKind.data, held_scale=2.0), go_on, Restart(StartKind.pilot)]
         elif _has_pilot(problem):
             pilots = [Restart(StartKind.pilot + i) for i in range(PILOT_COUNT)]
-            restarts = [Restart(StartKind.null), *pilots]
+            # Trimmed fits are poor starts where each column touches few rows, as in a blur. There
+            # L2E collapses in any case, unless the structure ties the columns together.
+            relaxes = penalty.ordered or not has_scale
+            restarts = [Restart(StartKind.null), *pilots, *from_relaxation * relaxes]
         elif problem.loss.convex:
             restarts = [Restart(StartKind.null)]
         else:
-            restarts = [Restart(StartKind.null, relaxed=True), go_on]
-            if problem.X.identity and problem.loss.has_units:
-                restarts += [Restart(StartKind.pilot)]
+            has_running_median = problem.X.identity and problem.loss.has_units
+            restarts = from_relaxation + [Restart(StartKind.pilot)] * has_running_median
         if isinstance(penalty, Structure) and not penalty.convex:
             stages = self.rho_stages if penalty.iterative else self.k_stages
             restarts += [Restart(StartKind.best, looseness=1.0)]

@@ -5,10 +5,12 @@ A `Sample` is the data, standardized and in float32, and for a tall X only some 
 products, so m fits cost little more than one.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +23,8 @@ from ..backend.devices import by_platform, replicated
 from ..data.buckets import Shape, narrow_bucket, rounded_up
 from ..data.design import Dense, Design, leverage_shares
 from ..linalg.arithmetic import divide, or_one
-from ..linalg.quantiles import MAD_TO_SIGMA, ListWeights, centres_and_spreads, least_rows
-from ..linalg.random import Seed, branch, uniform
+from ..linalg.quantiles import MAD_TO_SIGMA, ListWeights, centres_and_spreads, least_rows, median
+from ..linalg.random import Seed, branch, uniform, white_noise
 from ..linalg.sorting import top_indices
 from ..linalg.sums import dot, running_count
 from ..losses import HighBreakdownLoss, MScaleLoss, Rowwise, SubsetLoss
@@ -33,11 +35,13 @@ _ROWS, _ROWS_PER_COLUMN = 1536, 10  # So many are enough to tell the basins of a
 _FEW = 31  # The median of this many rows lies in the bulk of a column that is a quarter wild.
 _FRACTION = 0.75  # A fit suits this share of the rows, if its loss does not say how many.
 _WILD = 1e8  # An entry that is clipped at so many scales is still an outlier, and its square fits.
+_PROBES = 8  # So many products give the squared length of a row to within about a half.
 _LEAST_VARIANCE = 1e-5  # A column with less of its mean square as variance counts as constant.
 PerFit: TypeAlias = Float[Array, "m 1"]
 FitCoefs: TypeAlias = Float[Array, "m p"]
 FitRows: TypeAlias = Float[Array, "m n"]
 FitSizes: TypeAlias = Float[Array, "m *kinds p"]
+_tamed = partial(jnp.clip, min=-_WILD, max=_WILD)
 
 
 class WithTranspose(Dense):
@@ -237,17 +241,66 @@ def some_rows(problem: Problem, seed: Seed, count: int) -> Problem:
     return replace(problem, X=Dense(X.rows(rows)), y=y, weights=weights, offset=offset)
 
 
-def _origin_and_scale(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
-    """Return the median and the median absolute deviation of each column, in a few random rows."""
-    X, present = problem.X, problem.weights > 0
-    rows = top_indices(jnp.where(present, draws, 0), min(_FEW, len(X)))
+class _AlikeSquares(Design):
+    """The squared entries of standardized columns, taken to be equal within each row."""
+
+    mean_square: Rows
+    width: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(X: Design, dtype: np.dtype) -> "_AlikeSquares":
+        """Estimate them from products with white noise (Hutchinson 1989)."""
+        p, labels = X.shape[1], lax.iota(jnp.uint32, _PROBES)
+        images = X.times(jax.vmap(lambda label: white_noise(label, p, dtype))(labels))
+        return _AlikeSquares(jnp.mean(images * images, axis=0) / p, p)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.mean_square.size, self.width
+
+    def times(self, coef: FitCoefs) -> FitRows:
+        return jnp.sum(coef, axis=1, keepdims=True) * self.mean_square[None]
+
+    def correlate(self, rows: FitRows) -> FitCoefs:
+        return jnp.repeat(dot(rows, self.mean_square)[:, None], self.width, axis=1)
+
+
+def _is_known_by_products(X: Design) -> bool:
+    """Whether it is an operator whose entries are too many to store."""
+    return X.matrix_free and math.prod(X.shape) > X.cheap_block
+
+
+def _origin_and_spread(problem: Problem, draws: Rows) -> tuple[Coefs, Coefs]:
+    """Return a robust centre and standard deviation of each column, or zero if none shows.
+
+    They are taken from a few random rows. The columns of an operator may be zero in nearly all
+    rows, as those of a blur are. They get their moments, with less weight on the long rows.
+    """
+    X, weights = problem.X, problem.weights
+    if _is_known_by_products(X):
+        mean, variance = X.estimates(problem.share)
+        standardized = X.rescaled(weights, mean, or_one(jnp.sqrt(variance)))
+        sizes = _AlikeSquares.of(standardized, weights.dtype).mean_square
+        weights *= jnp.minimum(divide(median(sizes, weights), sizes, 1.0), 1) ** 2
+        mean, variance = X.estimates(weights / jnp.sum(weights))
+        return mean, jnp.sqrt(variance)
+    rows = top_indices(jnp.where(weights > 0, draws, 0), min(_FEW, len(X)))
     # A sample holds far rows in excess, and only their small weights keep them from the median.
-    counts = ListWeights(problem.weights[rows])
-    origin, spread = centres_and_spreads(X.rows(rows).T, counts)
-    scale = spread / MAD_TO_SIGMA
-    if not problem.centred:
-        origin, scale = jnp.zeros_like(origin), jnp.maximum(jnp.abs(origin), scale)
-    return origin, jnp.where(scale > 0, scale, or_one(X.widest(origin, problem.weights)))
+    origin, spread = centres_and_spreads(X.rows(rows).T, ListWeights(weights[rows]))
+    # A column that is constant there, such as a rare dummy, gets the mean size of its other cells.
+    size, part = X.column_sums(problem.share, lambda x, at: [abs(x - at), x != at], origin)
+    return origin, jnp.where(spread > 0, spread, MAD_TO_SIGMA * divide(size, part))
+
+
+def _standardized(problem: Problem, origin: Coefs, scale: Coefs) -> tuple[Design, Design]:
+    """Return (X − origin) / scale in float32, and its squares."""
+    single = np.dtype(np.float32)
+    if _is_known_by_products(problem.X):
+        X = problem.X.rescaled(*cast((problem.share, origin, scale), single))
+        return X, _AlikeSquares.of(X, single)
+    X = problem.X.rescaled(problem.weights, origin, scale).mapped(_tamed)
+    X = X.with_values(lambda values, _: values.astype(single))
+    return WithTranspose.of(X), WithTranspose.of(X.mapped(jnp.square))
 
 
 def sample_rows(n: int, p: int) -> int:
@@ -268,19 +321,23 @@ def take_sample(problem: Problem, seed: Seed) -> Sample:
     columns = jnp.asarray(problem.given_shape[1], jnp.float32)
     problem = some_rows(problem, branch(seed, 0), sample_rows(n, p))
     seeds = branch(seed, running_count(problem.weights > 0))
-    origin, scale = _origin_and_scale(problem, uniform(seeds))
+    origin, spread = _origin_and_spread(problem, uniform(seeds))
+    scale = spread / MAD_TO_SIGMA
+    if not problem.centred:
+        origin, scale = jnp.zeros_like(origin), jnp.maximum(jnp.abs(origin), scale)
+    scale = or_one(scale)
     if isinstance(problem.penalty, Penalty):  # The length of a group needs one unit.
         scale = problem.geometry.group_largest(scale)
-    present, tamed = problem.weights > 0, partial(jnp.clip, min=-_WILD, max=_WILD)
-    X = problem.X.rescaled(problem.weights, origin, scale).mapped(tamed)
-    X = X.with_values(lambda values, _: values.astype(jnp.float32))
+    present, (X, squares) = problem.weights > 0, _standardized(problem, origin, scale)
+    y = jnp.where(present, _tamed((problem.response - y_origin) / y_scale), 0)
+    lengths = squares.times(jnp.ones((1, p), jnp.float32))[0]
     return Sample(
         problem=replace(problem, X=None),
-        design=WithTranspose.of(X),
-        squares=WithTranspose.of(X.mapped(jnp.square)),
+        design=X,
+        squares=squares,
         share=problem.share.astype(jnp.float32),
-        y=jnp.where(present, tamed((problem.response - y_origin) / y_scale), 0).astype(jnp.float32),
-        distance=jnp.sqrt(jnp.where(present, jnp.maximum(X.row_sums(jnp.square), 0), 0) / columns),
+        y=y.astype(jnp.float32),
+        distance=jnp.sqrt(jnp.where(present, jnp.maximum(lengths, 0), 0) / columns),
         columns=columns,
         seeds=seeds,
         x_origin=origin,

@@ -23,7 +23,7 @@ def test_the_defaults_agree_with_an_array():
         return (
             (X.dense, X.columns(index), X.rows(index), X.entries(index[:2], index)),
             (X.centred_times(origin, origin), X.centred_correlate(origin, share)),
-            (X.widest(origin, weights), X.row_sums(jnp.subtract, origin)),
+            X.row_sums(jnp.subtract, origin),
             (standard.dense, standard.rows(index), standard.column_sums(share, lambda x: [x])),
         )
 

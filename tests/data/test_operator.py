@@ -8,12 +8,13 @@ import pytest
 import scipy.fft
 import scipy.sparse
 from jax.extend.core import jaxprs_in_params
+from jax.scipy.fft import dct
 from jax.sharding import AxisType
 from oracles import TALL, WIDE, assert_solves, central_difference, data_for, regression
 
 import robustreg_jax as rr
 from robustreg_jax.backend import devices
-from robustreg_jax.data.operator import read_operator
+from robustreg_jax.data.operator import Operator, read_operator
 
 X, Y = regression(0)
 
@@ -163,11 +164,39 @@ def test_a_bad_operator_is_refused(function, kind, message):
         rr.objective(operator, Y, rr.Huber(), coef=np.ones(40))
 
 
-@pytest.mark.parametrize("call", [rr.fit, lambda X, y: rr.solve(X, y, rr.Trimmed(), rr.L1(1.0))])
+@pytest.mark.parametrize("call", [rr.fit, lambda X, y: rr.solve(X, y, "rank", solver=rr.ADMM())])
 def test_what_needs_the_entries_refuses_beyond_the_memory(call, monkeypatch):
     monkeypatch.setattr(devices, "limit", lambda _: 1e9)
     with pytest.raises(MemoryError, match="A dense copy of X"):
         call(blur(KERNEL, 2**15), np.cos(np.arange(2**15)))
+
+
+@pytest.mark.quick_cases("Tukey*Sparse*")
+@pytest.mark.parametrize(
+    ("loss", "penalty"),
+    [(rr.Tukey(), rr.Sparse(10)), (rr.Tukey(), rr.L1Ball(30.0)), (rr.Trimmed(), rr.MCP(0.3))],
+    ids=repr,
+)
+def test_leverage_points_do_not_trap_a_large_operator(loss, penalty, monkeypatch):
+    """A seventh of the rows are eight times as long, and follow other coefficients."""
+    monkeypatch.setattr(Operator, "dense", None)
+    rng, is_bad = np.random.default_rng(0), np.arange(1024) < 150
+    rows, gain = rng.permutation(SIZE)[:1024], np.where(is_bad, 8, 1) * SIZE**0.5
+    truth, other = (3.0 * (rng.permutation(SIZE) < 10) for _ in range(2))
+    X = lx.FunctionLinearOperator(lambda c: gain * dct(c, norm="ortho")[rows], jnp.zeros(SIZE))
+    y = np.where(is_bad, X.mv(other), X.mv(truth)) + rng.normal(size=1024)
+    solution = rr.solve(X, y, loss, penalty)
+    assert solution.converged
+    np.testing.assert_allclose(solution.coef, truth, atol=0.3)
+
+
+@pytest.mark.slow
+def test_a_bounded_loss_deblurs_a_matrix_from_its_convex_relaxation():
+    size = 512
+    truth = np.repeat(np.random.default_rng(1).normal(size=8), size // 8)
+    X, y = blurred(KERNEL, np.eye(size)).T, blurred(KERNEL, truth) + NOISE[:size]
+    terms = rr.Tukey(1.0), rr.TrendFilter(0.3 / size, 1)
+    assert rr.solve(X, y, *terms).objective <= rr.solve(X, y, *terms, init=truth).objective * 1.05
 
 
 @pytest.mark.slow

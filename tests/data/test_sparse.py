@@ -44,11 +44,7 @@ def test_every_way_to_read_it_agrees_with_the_dense_one():
         some = CentredDesign(*X.only(member, origin), share)
         return (
             (X.times(coef), X.correlate(share), X.columns(index), X.rows(index), origin, X.dense),
-            (
-                X.norms(origin, share, True),
-                X.widest(origin, weights),
-                X.row_sums(jnp.subtract, origin),
-            ),
+            (X.norms(origin, share, True), X.row_sums(jnp.subtract, origin)),
             (
                 scaled,
                 standard.times(coef[0]) * weights,
