@@ -171,7 +171,7 @@ def _standardized(task: _SubgroupTask, valid: Flag) -> tuple[FusedProblem, Pilot
     assert isinstance(problem, FusedProblem)
     y, weights, one = problem.y, problem.weights, jnp.ones_like(units.y_scale)
     problem = replace(problem, known_location=(0 * one, one))
-    first = mixture_pilot(problem, valid, thorough=True)
+    first = mixture_pilot(problem.by_observations(), valid, thorough=True)
     unit = jnp.maximum(first.scale, LEAST_SCALE)
     problem = replace(problem, y=y / unit, known_location=(0 * one, 1 / unit))
 
@@ -195,7 +195,7 @@ def _chosen(task: _SubgroupTask, problem: FusedProblem, first: Pilot, limits: Li
         lams = falling(GRID_TOP * noise_lambda(problem, normal_score(problem, 1.0)), _RATIO, _COUNT)
     start = Start(first.coef, jnp.zeros_like(problem.y))
     judge = GroupCriterion(task.most_groups, task.least_rows)
-    each = judge.unit_price(problem)
+    each = judge.unit_price(counted := problem.by_observations())
 
     def cell(fusion_lam: Scalar, lam: Scalar) -> _GridCell:
         at_lams = problem_at(problem, fusion_lam, lam)
@@ -203,7 +203,7 @@ def _chosen(task: _SubgroupTask, problem: FusedProblem, first: Pilot, limits: Li
         # A fusion that keeps a small group apart from a large one is too weak to hold it together.
         # So unless its λ was given, the pilot's groups compete with its own.
         partitions = jnp.stack([best.intercept, first.mu][: 1 + task.chooses_fusion])
-        choices = lax.map(lambda mu: judge.choose(at_lams, best.coef, mu, each), partitions)
+        choices = lax.map(lambda mu: judge.choose(counted, best.coef, mu, each), partitions)
         criterion = take(choices, lax.argmin(choices.bic, 0, jnp.uint32))
         return _GridCell(fusion_lam, lam, best.coef, criterion, status, steps)
 
@@ -262,7 +262,7 @@ def fit_subgroups(
 
     Args:
         max_groups: The most groups to keep.
-        min_group_size: A fused group with less weight than this counts as stray rows.
+        min_group_size: A fused group of fewer rows counts as stray rows. Copies count once.
         screen: Whether to set bad leverage points aside first, as `fit` does. No row goes for its y
             alone, and `Squared` keeps every row.
 
@@ -290,8 +290,8 @@ def fit_subgroups(
         purpose = Purpose.subgroups if flag("screen", screen) and inputs.loss.robust else None
         problem, reasons, scales, _ = screened(all_rows(call.problem), purpose)
         assert isinstance(problem, FusedProblem) and scales is not None
-        raw, choices = replace(problem, copy_weight=None), (least, most, *unset)
-        task = _SubgroupTask(raw, scales, reasons, call.settings, call.shifts, *choices)
+        choices = least, most, *unset
+        task = _SubgroupTask(problem, scales, reasons, call.settings, call.shifts, *choices)
         return call.finished(_fit(task))
 
     return inputs._replace(penalty=penalty).for_each_response(fitted)

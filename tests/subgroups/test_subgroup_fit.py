@@ -86,6 +86,14 @@ def test_units_origins_order_and_repeats_do_not_matter():
     np.testing.assert_array_equal(1 - other.labels, plain.labels[rows])
 
 
+def test_copies_of_the_rows_make_no_groups():
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(40, 50))
+    y = X[:, 0] + rng.normal(size=40)
+    model = rr.fit_subgroups(np.tile(X, (5, 1)), np.tile(y, 5))
+    assert model.n_groups == 1 and np.flatnonzero(model.coef).tolist() == [0]
+
+
 def test_degenerate_responses():
     X, _, coef, mu, labels = example(0, 2)
     constant = rr.fit_subgroups(X, np.full(200, 2.5, np.float32))
