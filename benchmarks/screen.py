@@ -93,8 +93,10 @@ REMOVALS = {
     "GAP_ROWS": 1.0,
     "GROUP_SHIFT": 1e9,
     "COMMON": 1.0,
+    "MOST_BAD": 1.0,
     "TREND_RANGE": 1.0,
     "CROWDING": 1e-9,
+    "LEAST_CLUSTER": 1e9,
     "SHARE_POWER": 1.0,
 }
 

@@ -32,6 +32,8 @@ from ..results.solution import Solution
 from ..selection.criteria import Criterion, distinct_rows
 
 _DEPENDENCE = 10.0  # Columns that depend on each other can make equal rows this much more likely.
+_IMPUTED = 0.1  # An imputed mean is within this part of the mean of the rows that are fitted.
+_RAREST = 0.03  # A mean below this part of the next value is more likely a dummy beside typos.
 CLIP = 5.0
 """Cells are clipped at so many median absolute deviations, which normal data almost never reach."""
 
@@ -86,17 +88,29 @@ class Scales(NamedTuple):
     """The scaled median absolute deviation of each column."""
 
 
-def _without_sentinel(sizes: Lists, lists: ListWeights, spread: PerList) -> PerList:
-    """Return the spread of a dummy's own two values, where a sentinel such as −999 has set it.
+def is_at_mean(cell: Array, mean: Array) -> Array:
+    """Whether a cell may be an imputed mean. Both are measured from the column's median."""
+    return jnp.abs(cell - mean) < _IMPUTED * jnp.abs(mean)
 
-    The spread is taken from the rows that are off the median, and most may be sentinels.
+
+def _without_fillers(centred: Lists, lists: ListWeights, spread: PerList) -> PerList:
+    """Return the spread of a dummy's own two values, where a filler of missing cells has set it.
+
+    The spread is taken from the rows that are off the median, and most of those may be fillers.
+    The two values that are nearest to the median show either kind:
+
+    - If the first is the column's mean, it was imputed, and the second is the dummy's.
+    - Otherwise a second one that is far beyond the first is a sentinel, such as −999.
     """
-    sizes = MAD_TO_SIGMA * sizes
+    sizes, mean = MAD_TO_SIGMA * jnp.abs(centred), MAD_TO_SIGMA * jnp.abs(lists.means(centred))
     off_median = lists.present & (sizes > 0)
     nearest = lists.minima(jnp.where(off_median, sizes, jnp.inf))
     following = lists.minima(jnp.where(off_median & (sizes > lists.each(nearest)), sizes, jnp.inf))
-    has_sentinel = (following >= spread) & (following < jnp.inf) & (CLIP * nearest < spread)
-    return jnp.where(has_sentinel, nearest, spread)
+    has_filler = (following >= spread) & (following < jnp.inf)
+    is_imputed = is_at_mean(nearest, mean) & (nearest > _RAREST * following)
+    is_sentinel = CLIP * nearest < spread
+    mended = jnp.where(is_imputed, following, jnp.where(is_sentinel, nearest, spread))
+    return jnp.where(has_filler, mended, spread)
 
 
 def column_scales(X: Design, weights: Rows) -> tuple[Coefs, Coefs, Coefs]:
@@ -109,7 +123,7 @@ def column_scales(X: Design, weights: Rows) -> tuple[Coefs, Coefs, Coefs]:
     def describe(columns: Lists, lists: ListWeights) -> tuple[PerList, PerList, PerList]:
         centre, spread = centres_and_spreads(columns, lists)
         centred = jnp.where(lists.present, columns - lists.each(centre), 0)
-        spread = _without_sentinel(jnp.abs(centred), lists, spread)
+        spread = _without_fillers(centred, lists, spread)
         clipped = jnp.clip(divide(centred, lists.each(spread)), -CLIP, CLIP)
         variance = lists.means((clipped - lists.each(lists.means(clipped))) ** 2)
         constant = or_one(jnp.abs(centre))  # It matters without an intercept.

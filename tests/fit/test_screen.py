@@ -177,6 +177,36 @@ def test_a_sentinel_does_not_erase_the_effect_of_a_dummy(sentinel, count):
     assert rows(model.set_aside) == list(range(count)) and abs(model.coef[5] - 5) < 1
 
 
+@pytest.mark.parametrize(("share", "missing"), [(0.1, 0.15), (0.1, 0.3), (0.2, 0.3)])
+def test_an_imputed_mean_does_not_make_outliers_of_a_dummy(share, missing):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, dummy = rng.normal(size=(300, 4)), 1.0 * (rng.permutation(300) < share * 300)
+        y, is_missing = X[:, 0] + 5 * dummy + rng.normal(size=300), rng.random(300) < missing
+        dummy[is_missing] = dummy[~is_missing].mean()
+        assert abs(rr.fit(np.c_[X, dummy], y).coef[4] - 5) < 1
+
+
+def test_a_cluster_does_not_take_the_place_of_a_noisy_level():
+    for seed in range(8):
+        rng, level = np.random.default_rng(seed), np.arange(200) % 5 == 0
+        X = np.c_[rng.normal(size=(200, 5)), level]
+        y = X[:, 0] + 2 * level + (1 + level) * rng.normal(size=200)
+        X[:20] = np.c_[[1.3, -1.3, 1.3, 0, 0] + 0.1 * rng.normal(size=(20, 5)), np.ones(20)]
+        y[:20] = X[:20, 0] + 14 + 0.3 * rng.normal(size=20)
+        aside = rr.fit(X, y).set_aside
+        assert aside[:20].all() and aside[20:].sum() <= 2
+
+
+def test_nearly_half_of_the_rows_are_not_wild():
+    """Cells a hair beside a common value give their column a spread of that hair."""
+    X, y, rng = clean(0)
+    X[:, 5] = np.r_[np.full(96, 3.0), np.full(12, 3.01), rng.integers(4, 6, 92)]
+    y += 2 * X[:, 5] + 2.5 * (X[:, 5] == 3.01)
+    model = rr.fit(X, y)
+    assert abs(model.coef[5] - 2) < 0.4 and model.set_aside.sum() <= 3
+
+
 def test_copies_of_the_rows_change_nothing():
     for seed in range(4):
         rng = np.random.default_rng(seed)

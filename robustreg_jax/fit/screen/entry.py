@@ -41,11 +41,20 @@ from ...linalg.sums import dot
 from ...losses import DispersedLoss, LogLinkLoss, ResponseFamily
 from ...problem.linear import Problem, solver_weights
 from ...results.migrations import Reason
-from ..standardize import Copies, Scales, copies_in, has_two_values, scales_of
+from ..standardize import Copies, Scales, copies_in, has_two_values, is_at_mean, scales_of
 from .columns import Basis, BasisColumns, Reach, Sample, choose_basis, column_reach, draw_sample
 from .lines import Line, Majority, Prediction, SecondLine, find_majority, find_second_line
 from .noise import NoiseEnvelope, Verdict, estimate_noise
-from .thresholds import COMMON, CUTOFF, GAP_ROWS, NORMAL_REACH, ROWS_PER_COLUMN, Effort, lie_apart
+from .thresholds import (
+    COMMON,
+    CUTOFF,
+    GAP_ROWS,
+    MOST_BAD,
+    NORMAL_REACH,
+    ROWS_PER_COLUMN,
+    Effort,
+    lie_apart,
+)
 
 RowMask: TypeAlias = Bool[Array, " n"]
 Reasons: TypeAlias = Int8[Array, " n"]
@@ -118,9 +127,10 @@ def _learn(sample: Sample, effort: Effort) -> _Learned:
     candidates, excess = BasisColumns.of(sample, reach, effort.most_columns), reach.excess(sample.X)
     # A row is wild if its wild cells are longer than a whole ordinary row, whose squared length is
     # the number of columns. It would decide any line by itself, so it has no part in one, unless
-    # hardly any other rows are left.
+    # there are more such rows than can be bad, or hardly any others.
     tame_rows = jnp.sum(jnp.where(excess > candidates.n_varying, 0, sample.weights))
-    most_excess = jnp.where(tame_rows >= 2 * ROWS_PER_COLUMN, candidates.n_varying, jnp.inf)
+    needed = jnp.maximum((1 - MOST_BAD) * jnp.sum(sample.weights), 2 * ROWS_PER_COLUMN)
+    most_excess = jnp.where(tame_rows >= needed, candidates.n_varying, jnp.inf)
     tame = jnp.where(excess > most_excess, 0, sample.weights)
 
     basis, majority, _ = _majority(sample, candidates, tame, effort)
@@ -163,12 +173,21 @@ def _in_lost_level(
     none of its rows. Or the line may rest on a few rows of a noisy level. Most of the level then
     seems to stand apart, though the fit itself could follow it.
 
-    A level is the rows off the median in a column that is mostly at its median. Regressing on all
-    levels at once also finds a reference level, which has no column.
+    A level is the rows that are at neither the median nor an imputed mean, in a column that is
+    mostly at those. Regressing on all levels at once also finds a reference level, which has no
+    column.
     """
     weights = (weights > 0).astype(weights.dtype)
     n, remaining = jnp.sum(weights), jnp.where(aside, 0, weights)
-    counts, left = (X.column_sums(rows, lambda x: [x != 0])[0] for rows in (weights, remaining))
+    mean = X.correlate(weights / n)
+
+    def is_member(x: Array, mean: Array) -> Array:
+        return ((x != 0) & ~is_at_mean(x, mean)).astype(weights.dtype)
+
+    def members(rows: Rows) -> Coefs:
+        return X.column_sums(rows, lambda x, mean: [is_member(x, mean)], mean)[0]
+
+    counts, left = members(weights), members(remaining)
     is_level = (counts > 0) & (2 * counts <= n)
     in_basis = jnp.zeros(counts.shape, bool).at[basis.positions].max(basis.used)
     # The line cannot judge a level of which it has kept only a few rows, and less than half.
@@ -176,7 +195,7 @@ def _in_lost_level(
     judged = is_level & in_basis & ~is_thin
 
     def explained() -> RowMask:
-        levels = X.mapped(lambda x: (x != 0).astype(weights.dtype))
+        levels = X.mapped(is_member, mean)
         share_aside = partial(_share_by_level, levels, counts, weights, aside, effort)
         by_all, by_judged = lax.map(share_aside, jnp.stack([is_level, judged]))
         in_thin_level = levels.times(is_thin.astype(n.dtype)) > 1 / 2

@@ -28,6 +28,7 @@ from .thresholds import (
     CUTOFF,
     GAP_ROWS,
     HIGH_LEVERAGE,
+    LEAST_CLUSTER,
     SHARE_POWER,
     Effort,
     is_behind_gap,
@@ -136,6 +137,25 @@ def _orderings(
     return jnp.vstack([jnp.exp(jnp.arcsinh(signed)), *distances])
 
 
+def _after_challenge(fits: _Fits, leader: Array, weights: Rows) -> Array:
+    """Return the number of the leading line, or of a rival that is better on the rows they share.
+
+    A line through a cluster can have the least scale only because it loses the noisiest rows, such
+    as those of the cluster's level. So a rival, which rejects a cluster of the leader's rows and
+    holds over twice as many others, is compared by the scale of the rows that both hold.
+    """
+    rows, common = dot(fits.members, weights), fits.members * (fits.members[leader] * weights)[None]
+    gained, lost = rows - jnp.sum(common, axis=1), dot(1 - fits.members, common[leader])
+    squares = (
+        jnp.sum(jnp.where(common > 0, common * sizes**2, 0), axis=1)
+        for sizes in (fits.sizes, fits.sizes[leader][None])
+    )
+    relative_cost = jnp.sqrt(divide(*squares, jnp.inf)) * (rows[leader] / rows) ** SHARE_POWER
+    wins = (lost > LEAST_CLUSTER) & (gained > 2 * lost) & (relative_cost < 1)
+    rival = lax.argmin(jnp.where(wins, relative_cost, 1), 0, jnp.uint32)
+    return jnp.where(wins[rival], rival, leader)
+
+
 def find_majority(
     whitened: Matrix, sample: Sample, weights: Rows, coefficients: Scalar, effort: Effort
 ) -> Majority:
@@ -178,7 +198,8 @@ def find_majority(
     # The error of a prediction is about the scale times √(rows / df).
     rows = dot(fits.members, weights)
     cost = fits.scale * jnp.sqrt(rows / fits.df) / (rows + fits.excused) ** SHARE_POWER
-    best = take(fits, lax.argmin(jnp.where(jnp.isnan(cost), jnp.inf, cost), 0, jnp.uint32))
+    leader = lax.argmin(jnp.where(jnp.isnan(cost), jnp.inf, cost), 0, jnp.uint32)
+    best = take(fits, _after_challenge(fits, leader, weights))
     return Majority(best.line, jnp.maximum(best.scale, least_scale), best.members > 0)
 
 
