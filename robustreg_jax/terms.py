@@ -204,6 +204,15 @@ FORMAT = 3
 """The number of the format that is pickled. `results/migrations` upgrades the earlier ones."""
 
 
+class Module(eqx.Module):
+    """A module that the host handles in every call. Its methods are those of any Python object.
+
+    Equinox wraps a method in a new module at each use, which takes a quarter of a small solve.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
 class Stored(eqx.Module):
     """A module that users may have pickled with an earlier release, and may export."""
 
@@ -238,7 +247,7 @@ class Stored(eqx.Module):
         return state
 
 
-class Term(Stored):
+class Term(Stored, Module):
     """A loss, a penalty or a solver."""
 
     def requirements(self) -> list[Requirement]:

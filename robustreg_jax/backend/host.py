@@ -101,8 +101,8 @@ def refuse_forked_child() -> None:
         )
 
 
-_compilers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
-"""The threads that compile. They crash the interpreter if it shuts down while they run."""
+_blocking: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+"""The threads that wait inside XLA. They crash the interpreter if it shuts down meanwhile."""
 
 _stopped: ContextVar[threading.Event | None] = ContextVar("stopped", default=None)
 """In a worker of `in_threads`, the event that its caller no longer waits for it."""
@@ -117,7 +117,7 @@ def _in_this_precision(work: Callable[[], T]) -> Callable[[], T]:
     return jax.enable_x64(jax.config.jax_enable_x64)(work)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _in_thread(work: Callable[[], T], compiles: bool = False) -> Future[T]:
+def _in_thread(work: Callable[[], T], blocks: bool = True) -> Future[T]:
     """Start `work` in a thread that does not keep the process alive."""
     future: Future[T] = Future()
     work = _in_this_precision(work)
@@ -129,16 +129,16 @@ def _in_thread(work: Callable[[], T], compiles: bool = False) -> Future[T]:
             future.set_exception(error)
 
     thread = threading.Thread(target=copy_context().run, args=(run,), daemon=True)
-    if compiles:
-        _compilers.add(thread)
+    if blocks:
+        _blocking.add(thread)
     thread.start()
     return future
 
 
 @atexit.register
-def _leave_compilers() -> None:
-    """Let abandoned compilations finish or, if Ctrl-C is ending the script, end it at once."""
-    for thread in filter(threading.Thread.is_alive, list(_compilers)):
+def _leave_threads() -> None:
+    """Let abandoned threads finish or, if Ctrl-C is ending the script, end it at once."""
+    for thread in filter(threading.Thread.is_alive, list(_blocking)):
         if isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
             sys.stdout.flush()
             signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -148,7 +148,7 @@ def _leave_compilers() -> None:
 
 def compiled_aside(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile in another thread. Interrupting XLA's own wait would crash the process at exit."""
-    return _in_thread(lowered.compile, compiles=True).result()
+    return _in_thread(lowered.compile).result()
 
 
 def _watched(results: T) -> T:
@@ -167,7 +167,7 @@ def _watched(results: T) -> T:
 def run_interruptibly(launch: Callable[[], T]) -> T:
     """Launch a program that may run for long, in such a way that Ctrl-C can abandon it."""
     if stopped := _stopped.get():
-        results = _watched(launch())
+        results = jax.block_until_ready(launch())
         if stopped.is_set():
             raise CancelledError
         return results
@@ -179,7 +179,7 @@ def run_interruptibly(launch: Callable[[], T]) -> T:
         results = jax.block_until_ready(launched.result())
     except KeyboardInterrupt:
         # The launcher lives until its program ends, as a new thread could inherit its queue.
-        _in_thread(lambda: (_watched(launched.result()), launcher.shutdown()))
+        _in_thread(lambda: (_watched(launched.result()), launcher.shutdown()), blocks=False)
         raise
     _idle_launchers.append(launcher)
     return results
@@ -220,7 +220,7 @@ def compiling_meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
 
     def start_once() -> None:
         _on_miss.set(None)
-        started.append(_in_thread(prepare, compiles=True))
+        started.append(_in_thread(prepare))
 
     token = _on_miss.set(start_once)
     try:

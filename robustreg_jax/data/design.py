@@ -43,7 +43,7 @@ from ..backend.devices import (
 from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
 from ..linalg.quantiles import Lists, ListWeights
 from ..linalg.sums import dot, fused_sums, plain_dot, running_count, sum_of_blocks, together, total
-from ..terms import Requirement
+from ..terms import Module, Requirement
 from .buckets import Shape, ample_rows, bucket
 
 T = TypeVar("T")
@@ -82,7 +82,7 @@ def _floating_arrays(X: "Design") -> list[AnyArray]:
     return list(filter(eqx.is_inexact_array, jax.tree.leaves(X)))
 
 
-class Design(eqx.Module):
+class Design(Module):
     """An n × p matrix that is known by its products.
 
     A subclass holds its arrays as fields, and gives `shape`, `times` and `correlate`. The other

@@ -24,7 +24,7 @@ from ..linalg.quantiles import centre_and_spread, median, untied_weights
 from ..losses import Loss, ResidualLoss, Squared
 from ..penalties import Geometry, Penalty, Regularizer
 from ..prox.sorted import frequencies
-from ..terms import Requirement, nonnegative
+from ..terms import Module, Requirement, nonnegative
 
 P = TypeVar("P", bound="Problem")
 
@@ -54,7 +54,7 @@ def weight_requirements(weights: AnyArray) -> list[Requirement]:
     ]
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """Minimize loss(y − intercept − X·coef) + penalty(coef). All leaves have one floating type."""
 
     X: Design
