@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from scipy.special import chdtr, chdtri, ndtri
+from scipy.special import ndtri
 
 from .backend import Compiled
 from .backend.arrays import Rows, cast, on_host
@@ -16,9 +16,9 @@ from .data.data import one_per_row
 from .data.design import Dense, Design
 from .data.frames import listed, numeric
 from .entry import read_inputs
-from .fit.diagnosis import OUTLIER_CUTOFF, WITHIN
+from .fit.diagnosis import OUTLIER_CUTOFF, robust_distances
 from .inference.result import Inference
-from .losses import LEAST_SCALE, DispersedLoss, LogLinkLoss
+from .losses import DispersedLoss, LogLinkLoss
 from .results.base import Names
 from .results.solution import Solution
 from .selection.cross_validation import CrossValidation
@@ -323,42 +323,6 @@ def _leverage_columns(result: Solution, rows: _Rows) -> np.ndarray:
     return np.asarray(X, float)[rows.position]
 
 
-def _robust_distances(X: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the distances of the rows, and the one that 97.5% of normal rows stay within.
-
-    They come from the reweighted minimum covariance determinant (Rousseeuw and Van Driessen 1999).
-    Its steps start from the rows near the medians, and from those that the fit has kept. Dummies
-    are left out. If there are no other columns, no cell is wild, and the distance is Mahalanobis's.
-    """
-    X = X - np.median(X, axis=0)
-    spread = np.median(np.abs(X), axis=0)
-    is_numeric = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
-    if not is_numeric.any():
-        X -= X.mean(axis=0)
-        leverage, rank = np.sum(X * np.linalg.pinv(X).T, axis=1), np.linalg.matrix_rank(X)
-        return np.sqrt(len(X) * np.abs(leverage)), chdtri(max(rank, 1), 1 - WITHIN) ** 0.5
-    X = X[:, is_numeric] / spread[is_numeric]
-    n, p = X.shape
-    middle, cutoff = chdtri(p, 0.5), chdtri(p, 1 - WITHIN)
-
-    def fitted(rows: np.ndarray) -> tuple[float, np.ndarray]:
-        centred = X - X[rows].mean(axis=0)
-        variances, axes = np.linalg.eigh(centred[rows].T @ centred[rows] / len(rows))
-        variances = np.maximum(variances, LEAST_SCALE)  # Columns may be collinear.
-        squares = np.sum((centred @ axes) ** 2 / variances, axis=1)
-        return np.log(variances).sum(), squares
-
-    ends = []
-    for squares in np.sum(X * X, axis=1), fitted(np.flatnonzero(~aside))[1]:
-        record = np.inf
-        while (step := fitted(np.argsort(squares)[: (3 * n + p) // 4]))[0] < record:
-            record, squares = step
-        ends.append((record, squares))
-    squares = min(ends, key=lambda end: end[0])[1]
-    squares = fitted(np.flatnonzero(squares <= cutoff / middle * np.median(squares)))[1]
-    return np.sqrt(squares * chdtr(p + 2, cutoff) / WITHIN), cutoff**0.5
-
-
 def diagnostics(
     result: Solution,
     X: ArrayLike | str,
@@ -384,7 +348,7 @@ def diagnostics(
         raise ValueError("diagnostics needs an X, and a y that is no label: use plot.outliers")
     if ax is not None and np.shape(ax) != (2,):  # pyright: ignore[reportCallIssue, reportArgumentType]
         raise ValueError("ax must hold two axes, as from pyplot.subplots(1, 2)")
-    distance, cutoff = _robust_distances(_leverage_columns(result, rows), rows.aside)
+    distance, cutoff = robust_distances(_leverage_columns(result, rows), rows.aside)
     (up, name), far = rows.residuals(result, "deviance"), distance > cutoff
     left, right = _figure(2) if ax is None else ax
     normal = ndtri((np.argsort(np.argsort(up)) + 0.5) / len(up))

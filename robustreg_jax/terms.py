@@ -231,9 +231,13 @@ class Stored(eqx.Module):
                 f"this {type(self).__name__} was stored by a later release of robustreg_jax, in "
                 f"format {number}: upgrade the library, which reads up to format {FORMAT}"
             )
+        self._set_with_defaults(self._upgraded(state, number))
+
+    def _set_with_defaults(self, values: dict[str, Any]) -> None:
+        """Set these fields, and the others to their defaults. Only `__init__` applies those."""
         fields = dataclasses.fields(self)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
-        for name, value in (defaults | self._upgraded(state, number)).items():
+        for name, value in (defaults | values).items():
             object.__setattr__(self, name, value)
 
     def replaced(self, **fields: Any) -> Self:

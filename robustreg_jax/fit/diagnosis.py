@@ -1,9 +1,11 @@
-"""What the residuals of a fit say of its rows and of the noise."""
+"""What the residuals of a fit and the distances in X say of its rows and of the noise."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int8
+from scipy.special import chdtr, chdtri
 
 from ..backend.arrays import Coefs, Flag, Rows, Scalar
 from ..data.design import CentredDesign
@@ -42,6 +44,42 @@ def is_outlying(problem: Problem, residual: Rows, scale: Scalar) -> Flag:
         least = jnp.maximum(least, _HUBER_BIAS)
     is_within = jnp.abs(residual) <= OUTLIER_CUTOFF * jnp.maximum(scale, least)
     return (problem.weights > 0) & ~is_within
+
+
+def robust_distances(X: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the distances of the rows, and the one that 97.5% of normal rows stay within.
+
+    They come from the reweighted minimum covariance determinant (Rousseeuw and Van Driessen 1999).
+    Its steps start from the rows near the medians, and from those that the fit has kept. Dummies
+    are left out. If there are no other columns, no cell is wild, and the distance is Mahalanobis's.
+    """
+    X = X - np.median(X, axis=0)
+    spread = np.median(np.abs(X), axis=0)
+    is_numeric = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
+    if not is_numeric.any():
+        X -= X.mean(axis=0)
+        leverage, rank = np.sum(X * np.linalg.pinv(X).T, axis=1), np.linalg.matrix_rank(X)
+        return np.sqrt(len(X) * np.abs(leverage)), chdtri(max(rank, 1), 1 - WITHIN) ** 0.5
+    X = X[:, is_numeric] / spread[is_numeric]
+    n, p = X.shape
+    middle, cutoff = chdtri(p, 0.5), chdtri(p, 1 - WITHIN)
+
+    def fitted(rows: np.ndarray) -> tuple[float, np.ndarray]:
+        centred = X - X[rows].mean(axis=0)
+        variances, axes = np.linalg.eigh(centred[rows].T @ centred[rows] / len(rows))
+        variances = np.maximum(variances, LEAST_SCALE)  # Columns may be collinear.
+        squares = np.sum((centred @ axes) ** 2 / variances, axis=1)
+        return np.log(variances).sum(), squares
+
+    ends = []
+    for squares in np.sum(X * X, axis=1), fitted(np.flatnonzero(~aside))[1]:
+        record = np.inf
+        while (step := fitted(np.argsort(squares)[: (3 * n + p) // 4]))[0] < record:
+            record, squares = step
+        ends.append((record, squares))
+    squares = min(ends, key=lambda end: end[0])[1]
+    squares = fitted(np.flatnonzero(squares <= cutoff / middle * np.median(squares)))[1]
+    return np.sqrt(squares * chdtr(p + 2, cutoff) / WITHIN), cutoff**0.5
 
 
 class Diagnosis(NamedTuple):

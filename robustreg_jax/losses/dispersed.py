@@ -9,7 +9,6 @@ over the two tails. Those are tabulated as cubic pieces, whose integral complete
 """
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -84,11 +83,8 @@ class DispersedLoss(LogLinkLoss):
 
     def _set(self, c: ArrayLike | None, dispersion: ArrayLike | None) -> None:
         """Set every field, as Equinox applies no default after a custom `__init__`."""
-        for field in dataclasses.fields(self):
-            if field.default is not dataclasses.MISSING:
-                setattr(self, field.name, field.default)
+        self._set_with_defaults({"_estimates": dispersion is None})
         self.c, self.dispersion = number_or_unset(c), number_or_unset(dispersion)
-        self._estimates = dispersion is None
 
     @abc.abstractmethod
     def half_deviance(self, y: Array, residual: Array) -> Array:

@@ -298,6 +298,11 @@ class Standing(NamedTuple):
         return ~jnp.isnan(self.value) & (better | jnp.isnan(best.value))
 
 
+def margin_by_error(noise: Scalar, error: Scalar, best_error: Scalar) -> Scalar:
+    """Return the margin with which the smaller error decides between objectives within `noise`."""
+    return jnp.where(error < best_error, -noise, noise)
+
+
 def normalized(problem: P) -> P:
     """Return the problem as the solvers take it: with frequencies, and the location of y known."""
     problem = replace(problem, weights=solver_weights(problem.weights))

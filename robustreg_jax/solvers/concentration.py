@@ -17,7 +17,7 @@ from ..linalg.arithmetic import Ulps, divide, epsilon, rounding
 from ..linalg.quantiles import median
 from ..linalg.sums import largest, smallest, together
 from ..losses import MScaleLoss, SmoothLoss, SubsetLoss
-from ..problem.linear import CentredData, Iterate, Problem, Start, centre
+from ..problem.linear import CentredData, Iterate, Problem, Standing, Start, centre, margin_by_error
 from .loop import Limits, Report, Solver
 from .newton_steps import Position, SmoothObjective, smooth_round
 from .working_set import ROUND_STEPS, Candidates
@@ -204,9 +204,8 @@ class SDescent(Solver[CentredData, _SState]):
         penalty = problem.separable.value(fit.coef)
         error, score = jnp.where(exact, jnp.sign(penalty), error), jnp.where(exact, 0, score)
         iterate = fit._replace(score=score, objective=scale + penalty, error=error, scale=scale)
-        # Between objectives that differ only by rounding, the smaller error decides.
-        noise = rounding(iterate.objective, Ulps.sum)
-        gains = iterate.objective < state.objective + jnp.where(error < state.error, noise, -noise)
+        margin = margin_by_error(rounding(iterate.objective, Ulps.sum), error, state.error)
+        gains = Standing(iterate.objective).beats(Standing(state.objective), margin)
         moved = _SState(position, scale, tangent, iterate.objective, error, state.majorizes)
         state = select(gains | state.majorizes, moved, state._replace(majorizes=jnp.bool_(True)))
         return state, Report(iterate, end.steps, collapsed=exact)

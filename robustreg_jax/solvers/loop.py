@@ -21,7 +21,7 @@ from ..linalg.arithmetic import rounding
 from ..linalg.random import Key
 from ..losses import Loss
 from ..penalties import Regularizer
-from ..problem.linear import Iterate, Outcome, Problem, Standing, Start, Status
+from ..problem.linear import Iterate, Outcome, Problem, Standing, Start, Status, margin_by_error
 from ..terms import Term
 from .working_set import WORKING_SET_SIZES
 
@@ -179,9 +179,8 @@ def run(task: Task) -> Outcome:
         new, steps = report.iterate, steps + report.steps
         broken = ~jnp.isfinite(new.objective + new.error)
         converged = ~broken & (new.error <= limits.tol) & report.conclusive
-        # Between objectives that differ only by rounding, the smaller error decides.
         noise = rounding(jnp.abs(new.objective))
-        margin = jnp.where(new.error < best.error, -noise, noise)
+        margin = margin_by_error(noise, new.error, best.error)
         standing = Standing(jnp.where(broken, jnp.nan, new.objective), converged)
         best_so_far = select(standing.beats(Standing(best.objective, False), margin), new, best)
 

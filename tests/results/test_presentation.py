@@ -14,6 +14,7 @@ import scipy.sparse
 from oracles import grouped_regression, regression
 
 import robustreg_jax as rr
+from robustreg_jax.fit.diagnosis import robust_distances
 
 matplotlib.use("Agg")
 NAMES = list("abcdefgh")
@@ -156,7 +157,7 @@ def test_diagnostics_tell_the_kinds_of_rows_apart():
 
 def test_dummies_alone_get_the_distances_of_mahalanobis():
     X = np.eye(3)[np.repeat([0, 1, 2], [60, 36, 4])]
-    distance, cutoff = rr.plot._robust_distances(X, np.zeros(100, bool))
+    distance, cutoff = robust_distances(X, np.zeros(100, bool))
     np.testing.assert_allclose(distance**2, 1 / (X @ X.mean(axis=0)) - 1)
     assert np.flatnonzero(distance > cutoff).tolist() == [96, 97, 98, 99]
 
@@ -170,10 +171,10 @@ def test_a_factor_of_many_levels_crowds_no_small_one_out_of_the_summary():
 
 def test_robust_distances_see_through_a_cluster():
     X = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 2000)
-    distance, cutoff = rr.plot._robust_distances(X, np.zeros(2000, bool))
+    distance, cutoff = robust_distances(X, np.zeros(2000, bool))
     assert np.mean(distance > cutoff) == pytest.approx(0.025, abs=0.01)
     X[:300] = X[:300] / 10 + [2, -2]
-    assert np.all(rr.plot._robust_distances(X, np.zeros(2000, bool))[0][:300] > cutoff)
+    assert np.all(robust_distances(X, np.zeros(2000, bool))[0][:300] > cutoff)
 
 
 def test_labels_do_not_overlap():

@@ -146,11 +146,12 @@ def _after_challenge(fits: _Fits, leader: Array, weights: Rows) -> Array:
     """
     rows, common = dot(fits.members, weights), fits.members * (fits.members[leader] * weights)[None]
     gained, lost = rows - jnp.sum(common, axis=1), dot(1 - fits.members, common[leader])
-    squares = (
+    squares, leaders = (
         jnp.sum(jnp.where(common > 0, common * sizes**2, 0), axis=1)
         for sizes in (fits.sizes, fits.sizes[leader][None])
     )
-    relative_cost = jnp.sqrt(divide(*squares, jnp.inf)) * (rows[leader] / rows) ** SHARE_POWER
+    relative_scale = jnp.sqrt(divide(squares, leaders, jnp.inf))
+    relative_cost = relative_scale * (rows[leader] / rows) ** SHARE_POWER
     wins = (lost > LEAST_CLUSTER) & (gained > 2 * lost) & (relative_cost < 1)
     rival = lax.argmin(jnp.where(wins, relative_cost, 1), 0, jnp.uint32)
     return jnp.where(wins[rival], rival, leader)
