@@ -82,9 +82,6 @@ wooldridge meap93 math10
 Ecdat Clothing tsales sales
 Stat2Data Diamonds TotalPrice PricePerCt
 Stat2Data MetroHealth83 NumMDs City SqrtMDs RateMDs
-"""
-# These had no part in setting any constant.
-UNSEEN = """
 AER CollegeDistance education
 AER DoctorVisits visits
 AER GrowthSW growth
@@ -105,6 +102,29 @@ robustbase NOxEmissions LNOx julday
 robustbase salinity Y
 wooldridge gpa2 colgpa
 wooldridge wage2 wage lwage
+"""
+# These had no part in setting any constant or rule.
+UNSEEN = """
+AER CPS1988 wage
+AER CigarettesSW packs state
+AER OECDGrowth gdp85
+AER NaturalGas consumption state statecode
+DAAG cfseal heart
+DAAG litters brainwt
+DAAG rainforest wood root rootsk branch bark
+Ecdat Bwages wage sex
+Ecdat Males wage nr residence
+Ecdat Workinghours hours
+modeldata concrete compressive_strength
+modeldata crickets rate
+mosaicData Utilities totalbill gasbill elecbill notes
+openintro evals score course_id prof_id
+openintro starbucks calories item
+robustbase aircraft Y
+Stat2Data FirstYearGPA GPA
+Stat2Data Perch Weight Obs
+wooldridge attend final stndfnl
+wooldridge sleep75 sleep case slpnaps leis1 leis2 leis3 rlxall
 """
 CLASSIFICATION = """
 datasets iris Species
