@@ -43,7 +43,16 @@ from ...problem.linear import Problem, solver_weights
 from ...results.migrations import Reason
 from ..standardize import Copies, Scales, copies_in, has_two_values, is_at_mean, scales_of
 from .columns import Basis, BasisColumns, Reach, Sample, choose_basis, column_reach, draw_sample
-from .lines import Line, Majority, Prediction, SecondLine, find_majority, find_second_line
+from .lines import (
+    Bend,
+    Line,
+    Majority,
+    Prediction,
+    SecondLine,
+    find_bend,
+    find_majority,
+    find_second_line,
+)
 from .noise import NoiseEnvelope, Verdict, estimate_noise
 from .thresholds import (
     COMMON,
@@ -116,13 +125,14 @@ class _Learned(NamedTuple):
     """The weights of the sample's rows that are not wild."""
     basis: Basis
     second: SecondLine
+    bend: Bend
     noise: NoiseEnvelope
     trust: Rows
     """The part of each sampled row that counts in the line of `noise`."""
 
 
-def _learn(sample: Sample, effort: Effort) -> _Learned:
-    """Find the wild rows, the majority's line, any second line, and the noise."""
+def _learn(sample: Sample, purpose: Purpose, effort: Effort) -> _Learned:
+    """Find the wild rows, the majority's line, any second line or bend, and the noise."""
     reach = column_reach(sample, effort.reach_steps)
     candidates, excess = BasisColumns.of(sample, reach, effort.most_columns), reach.excess(sample.X)
     # A row is wild if its wild cells are longer than a whole ordinary row, whose squared length is
@@ -138,8 +148,12 @@ def _learn(sample: Sample, effort: Effort) -> _Learned:
     majority, second = find_second_line(whitened, sample, tame, majority, effort.mixture_turns)
     prediction = majority.line.predict(whitened, sample.y, jnp.zeros_like(tame))
     eligible = (tame > 0) & ~(second.side_by_side & second.holds(whitened, sample.y, prediction))
-    noise, trust = estimate_noise(columns, whitened, sample, eligible, majority, effort.noise_turns)
-    return _Learned(reach, most_excess, tame, basis, second, noise, trust)
+    bend = find_bend(whitened, sample, tame, majority)
+    if purpose == Purpose.labels:  # A parabola through labels turns back to the wrong class.
+        bend = bend._replace(direction=jnp.zeros_like(bend.direction))
+    bent = bend.added_to(whitened)
+    noise, trust = estimate_noise(columns, bent, sample, eligible, majority, effort.noise_turns)
+    return _Learned(reach, most_excess, tame, basis, second, bend, noise, trust)
 
 
 def _share_by_level(
@@ -247,7 +261,7 @@ def _examined(
 
     def examine(columns: Matrix, rows: Any) -> tuple[Prediction, Rows, RowMask]:
         whitened = basis.whitened(Dense(columns))
-        prediction = noise.line.predict(whitened, y[rows], held_out[rows])
+        prediction = noise.line.predict(learned.bend.added_to(whitened), y[rows], held_out[rows])
         z = noise.standardized(basis.columns(Dense(columns)), prediction)
         return prediction, z, learned.second.holds(whitened, y[rows], prediction)
 
@@ -267,7 +281,8 @@ def _screen_rows(X: Design, response: Response, weights: Rows, copies: Copies) -
     """Return a `Reason` for each row. The columns have a median of 0 and a robust spread of 1."""
     y, effort = jnp.clip(response.y, -1 / epsilon(weights), 1 / epsilon(weights)), Effort()
     sample, numbers = draw_sample(X, y, weights, copies, effort.sample_size)
-    reach, most_excess, tame, basis, second, noise, trust = learned = _learn(sample, effort)
+    learned = _learn(sample, response.purpose, effort)
+    reach, most_excess, tame, basis, second, _, noise, trust = learned
 
     excess, weights = reach.excess(X), weights / copies.weight
     wild = excess > most_excess

@@ -204,6 +204,42 @@ def find_majority(
     return Majority(best.line, jnp.maximum(best.scale, least_scale), best.members > 0)
 
 
+class Bend(NamedTuple):
+    """One more column for the line, which is the square of its fitted value (Tukey 1949)."""
+
+    direction: Vector
+    """The slopes at unit length, or zero if the line is to stay straight."""
+    largest: Scalar
+    """The square grows no further than in the sample, or a wild cell would excuse any y."""
+
+    def square(self, whitened: Matrix) -> Rows:
+        return jnp.minimum(dot(whitened, self.direction) ** 2, self.largest)
+
+    def added_to(self, whitened: Matrix) -> Matrix:
+        return jnp.column_stack([whitened, self.square(whitened)])
+
+
+def find_bend(whitened: Matrix, sample: Sample, weights: Rows, majority: Majority) -> Bend:
+    """Let the line bend if its own rows clearly do, as it would lose the ends of a curve.
+
+    The test is that of the square's coefficient, with an error that allows for unequal noise.
+    """
+    slopes = majority.line.coef.at[0].set(0)
+    direction = divide(slopes, jnp.linalg.norm(slopes))
+    bend = Bend(direction, jnp.max(jnp.where(weights > 0, dot(whitened, direction) ** 2, 0)))
+    mass, held_out = (jnp.where(majority.members, rows, 0) for rows in (weights, sample.held_out))
+    line = Line.through(whitened, sample.y, mass)
+    straight, square = line.predict(whitened, sample.y, held_out), bend.square(whitened)
+    # Only the part of the square that no line follows can show a bend.
+    square -= dot(whitened, dot(line.covariance, dot(mass * square, whitened)))
+    square, residual = (jnp.where(mass > 0, x, 0) for x in (square, sample.y - straight.fitted))
+    agreement, length = jnp.sum(mass * square * residual), jnp.sum(mass * square**2)
+    rest = 1 - held_out * (straight.leverage + divide(square**2, length))
+    variances = divide((residual - divide(agreement, length) * square) ** 2, jnp.abs(rest))
+    chance = jnp.sum(mass * square**2 * jnp.maximum(variances, sample.least_scale**2))
+    return bend._replace(direction=jnp.where(agreement**2 > CUTOFF**2 * chance, direction, 0))
+
+
 class SecondLine(NamedTuple):
     """The line of the smaller group."""
 

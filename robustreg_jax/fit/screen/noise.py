@@ -8,6 +8,7 @@ and lognormal noise hundreds. But a tail must fall: rows behind a gap are no par
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
@@ -181,5 +182,8 @@ def estimate_noise(
 
     pair, trust = jnp.stack([zero, zero]), (majority.members & eligible).astype(y.dtype)
     flat = Trend(jnp.uint32(0), slope=zero, centre=zero, ends=pair)
-    first = NoiseEnvelope(*majority[:2], flat, widths=pair, gaps=pair, rows=zero, coefficients=zero)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(Line.through, whitened, y, weights))
+    first = NoiseEnvelope(
+        blank, majority.scale, flat, widths=pair, gaps=pair, rows=zero, coefficients=zero
+    )
     return repeated(turn, _Turn(first, trust, trust), turns)[:2]
