@@ -236,8 +236,11 @@ def find_bend(whitened: Matrix, sample: Sample, weights: Rows, majority: Majorit
     agreement, length = jnp.sum(mass * square * residual), jnp.sum(mass * square**2)
     rest = 1 - held_out * (straight.leverage + divide(square**2, length))
     variances = divide((residual - divide(agreement, length) * square) ** 2, jnp.abs(rest))
-    chance = jnp.sum(mass * square**2 * jnp.maximum(variances, sample.least_scale**2))
-    return bend._replace(direction=jnp.where(agreement**2 > CUTOFF**2 * chance, direction, 0))
+    # The ends decide the test, and the few rows there may have small residuals by chance.
+    pooled = jnp.maximum(jnp.sum(mass * variances) / jnp.sum(mass), sample.least_scale**2)
+    error = jnp.sqrt(jnp.maximum(jnp.sum(mass * square**2 * variances), pooled * length))
+    is_clear = jnp.abs(agreement) > CUTOFF * student_factor(jnp.sum(mass * rest)) * error
+    return bend._replace(direction=jnp.where(is_clear, direction, 0))
 
 
 class SecondLine(NamedTuple):
