@@ -234,7 +234,7 @@ class Stored(eqx.Module):
         self._set_with_defaults(self._upgraded(state, number))
 
     def _set_with_defaults(self, values: dict[str, Any]) -> None:
-        """Set these fields, and the others to their defaults. Only `__init__` applies those."""
+        """Set these fields, and every other field that has a default to that default."""
         fields = dataclasses.fields(self)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
         for name, value in (defaults | values).items():

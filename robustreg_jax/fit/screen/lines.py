@@ -220,7 +220,7 @@ class Bend(NamedTuple):
 
 
 def find_bend(whitened: Matrix, sample: Sample, weights: Rows, majority: Majority) -> Bend:
-    """Let the line bend if its own rows clearly do, as it would lose the ends of a curve.
+    """Test whether the majority lies on a curve, whose ends a straight line would set aside.
 
     The test is that of the square's coefficient, with an error that allows for unequal noise.
     """

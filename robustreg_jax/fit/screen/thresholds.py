@@ -43,6 +43,7 @@ share that sparse LTS trims (Alfons, Croux and Gelper 2013)."""
 
 MOST_BAD = 0.42
 """The screen is built for two fifths of bad rows. With more wild ones, a spread is at fault."""
+
 TREND_RANGE = 3.0
 """A trend in the noise is trusted to this multiple of the range that it was seen on, and down to
 this fraction of the typical scale. It is set by the benchmark."""
@@ -53,9 +54,12 @@ CROWDING = 4.0
 It is set by the benchmark.
 """
 
-
 LEAST_CLUSTER = 2.0
-"""A line is challenged only over a greater weight of its rows. It is set by the benchmark."""
+"""A rival must reject more than this weight of the leading line's rows to challenge it.
+
+It is set by the benchmark.
+"""
+
 SHARE_POWER = 1.5
 """Lines compete by their scale over this power of the share of rows that they hold. With less, a
 part of curved data can win against the whole. It is set by the benchmark."""
